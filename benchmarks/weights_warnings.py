@@ -5,14 +5,18 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
+from pathlib import Path
 
+import geopandas
+import libpysal
 import numpy as np
 import pandas as pd
+import shapely
 from scipy.spatial.distance import cdist
 
 from benchmarks.common import markdown, reference
 from spsel import SpatialProbit, Weights
-from spsel._utils.exceptions import InputError, WeightsWarning
+from spsel._utils.exceptions import DataWarning, InputError, WeightsWarning
 
 Trials = Iterator[tuple[str, Callable[[], object]]]
 
@@ -118,6 +122,47 @@ def joins(degrees: np.ndarray, rng: np.random.Generator) -> Trials:
     )
 
 
+def areas(degrees: np.ndarray, rng: np.random.Generator) -> Trials:
+    """The cells around the places, and a grid of as many squares."""
+    km = in_kilometres(degrees)
+    hull = shapely.multipoints(km)
+    cells = shapely.get_parts(shapely.voronoi_polygons(hull))
+    cells = shapely.intersection(cells, shapely.buffer(shapely.envelope(hull), 0.01 * km.max()))
+    x, y = np.divmod(np.arange(len(km)), int(np.sqrt(len(km))))
+    grid = shapely.box(x, y, x + 1, y + 1)
+
+    def build(shapes: np.ndarray, rule: str) -> Callable[[], object]:
+        return partial(Weights.from_polygons, geopandas.GeoDataFrame(geometry=shapes), rule=rule)
+
+    for shapes, rule in product((cells, grid), ("queen", "rook")):
+        yield "sound: cells or squares", build(shapes, rule)
+        yield "sound: cells or squares", build(shapes[rng.random(len(shapes)) < 0.9], rule)
+    moved = geopandas.GeoSeries(grid).translate(1e-4).to_numpy()
+    yield "wrong: a gap between two sheets", build(np.where(x > 2, moved, grid), "queen")
+    yield "wrong: rook on buffered squares", build(shapely.buffer(grid, 1e-3), "rook")
+
+
+def real_areas() -> Trials:
+    """The maps of polygons that come with libpysal."""
+    for path in sorted((Path(libpysal.__file__).parent / "examples").glob("*/*.shp")):
+        frame = geopandas.read_file(path)
+        if len(frame) >= 30 and frame.geom_type.str.contains("Polygon").all():
+            for rule in "queen", "rook":
+                yield f"real: {path.stem}", partial(Weights.from_polygons, frame, rule=rule)
+
+
+def absences(degrees: np.ndarray, rng: np.random.Generator) -> Trials:
+    """Panels of four periods. Isolates are reported as a fact, whenever absent rows leave some."""
+    places = pd.DataFrame(in_kilometres(degrees), columns=["e", "n"]).rename_axis("id")
+    w = Weights.from_coordinates(places, "e", "n", "id", k=5)
+    panel = places.reset_index().merge(pd.Series(range(4), name="t"), how="cross")
+    panel = panel.assign(x=rng.normal(size=len(panel)), s=rng.integers(0, 2, len(panel)))
+    for share in 0, 0.1, 0.3:
+        data = panel[(panel["t"] == 0) | (rng.random(len(panel)) >= share)]
+        kind = f"sound: 5 neighbours, {share:.0%} of later rows absent"
+        yield kind, partial(SpatialProbit, "s ~ x", data, w=w, unit="id", time="t")
+
+
 def objects(trial: Callable[[], object]) -> bool:
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
@@ -125,7 +170,7 @@ def objects(trial: Callable[[], object]) -> bool:
             trial()
         except InputError:
             return True
-    return any(each.category is WeightsWarning for each in seen)
+    return any(each.category in (WeightsWarning, DataWarning) for each in seen)
 
 
 def main() -> None:
@@ -133,6 +178,11 @@ def main() -> None:
     for degrees in maps(rng):
         for kind, trial in (*coordinates(degrees), *values(degrees, rng), *joins(degrees, rng)):
             counts[kind].append(objects(trial))
+    for degrees in maps(rng):
+        for kind, trial in (*areas(degrees, rng), *absences(degrees, rng)):
+            counts[kind].append(objects(trial))
+    for kind, trial in real_areas():
+        counts[kind].append(objects(trial))
     rows = [(kind, sum(each), len(each)) for kind, each in sorted(counts.items())]
     print(markdown(["Input", "Warned or refused", "Of"], rows))
 

@@ -238,6 +238,11 @@ def _is_map(path: Path | None) -> bool:
 def _read_weights(path: Path | None, options: argparse.Namespace) -> Weights | None:
     if path is None:
         return None
+    if not (path.suffix or path.exists()):
+        raise InputError(
+            f"There is no file {path} with a network. For a column of sampling weights, use "
+            "--sample-weights; to link the members of a column's groups, --group."
+        )
     of_map = ("unit", "rule", *_NEARNESS) if _is_map(path) else ()
     return Weights.read(
         path,

@@ -80,7 +80,13 @@ def _isin(values: Values, among: Values) -> pd.Series:
 
 
 def _as_numeric(values: Values) -> Values:
-    return real(pd.to_numeric(pd.Series(values).astype(object)))
+    try:
+        return real(pd.to_numeric(pd.Series(values).astype(object)))
+    except ValueError:
+        raise ValueError(
+            "the labels are not numbers. For R's codes 1, 2, 3 of the levels, make a column with "
+            "x.astype('category').cat.codes + 1."
+        ) from None
 
 
 FUNCTIONS: dict[str, Callable[..., Values]] = {

@@ -11,6 +11,7 @@ from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputErr
 from spsel._utils.messages import counted, listing
 from spsel.design import (
     columns,
+    formulas,
     lags,
     left_sides,
     periods,
@@ -27,6 +28,7 @@ from spsel.design.matching import match
 from spsel.design.mundlak import chosen_terms, unmet
 from spsel.design.rows import identify, key_columns
 from spsel.design.specification import Specification
+from spsel.io import doubts
 from spsel.io.frames import as_frame, column, column_names
 
 MAX_ROWS = 10_000_000
@@ -65,6 +67,8 @@ def build_design(
 
     factors = [x for each in given.all for x in (each.left, *each.factors, *each.lags.values())]
     frame = columns.gather(data, columns.present(data, factors))
+    for name in {formulas.categorized(each) or each.expr for each in factors}.intersection(frame):
+        column(frame, name)  # only code, such as x.map(len), can use a column of lists
     state = left_sides.indicator_values(first.left, frame)
     seen = _seen(kind, state)
     weight = np.ones(len(data))
@@ -106,7 +110,8 @@ def build_design(
     )
     asked = chosen_terms(mundlak, [first, *given.outcomes], column_names(data), indicator)
     with_means = asked if is_panel else set()
-    sample = Sample(frame, labels, unit_of_row, with_means, means == "local", alerts)
+    added = indicator if kind == "treatment" else None
+    sample = Sample(frame, labels, unit_of_row, with_means, means == "local", added, alerts)
     chosen = Left(np.ones_like(selected), selected.astype(float), True)
     built = [build_equation("selection", first, sample, chosen, links, lagged[0])]
     for left in [each.left for each in given.outcomes[:1]]:
@@ -118,14 +123,25 @@ def build_design(
         alerts.extend(_exclusion(built[0], built[-1]))
         left_sides.check_unexplained(built[-1])
     if kind == "treatment":
-        alerts += treatment.held_fixed(built[1], first.left, selected)
+        alerts += treatment.held_fixed(built[1], first.left, selected, unit_of_row, period_of_row)
     ordered = [first, *given.variance, *given.outcomes]
     alerts += suspects.regressors(ordered, sample, observed, (unit, time))
+    alerts += suspects.keys(rows, keep)
+    # Where the outcome's own column tells who is selected, a code in it marks the others.
+    outcome_names = columns.present(plain, [each.left for each in given.outcomes])
+    sources = plain.drop(columns=outcome_names if kind == "sample" else [])
+    alerts += suspects.inspect(sources, [first.left], left=True)
+    if sample_weights is not None:
+        alerts += doubts.about(sample_weights, pd.Series(weight[position]))
     if not isinstance(mundlak, bool | np.bool_):
         alerts += unmet(asked, [each.recipe for each in built], is_panel)
     period_ids, ticks = rows.periods[period_codes], None
     if is_panel:
-        ticks = periods.clock(period_ids, column(data, time).dtype)
+        dtype = column(data, time).dtype
+        ticks = periods.clock(period_ids, dtype)
+        alerts += periods.alphabetical(period_ids, dtype)
+    in_order = not is_panel or (ticks is not None and (np.diff(ticks) > 0).all())
+    alerts += suspects.running(factors, unit, is_panel, bool(in_order and keep.all()))
     if errors is not None and errors.serial:
         alerts += periods.check_clock(ticks, period_ids, unit_of_row, period_of_row)
     variance = None
@@ -188,6 +204,7 @@ def _with_indicator(
         wider = lags.with_lags(coded, each.lags, weights[j > 0])
         wider = frame.assign(**{name: wider[name] for name in each.lags})
         alerts += each.alerts + suspects.ratios(each, wider)
+        alerts += suspects.factor_codes(each, frame)
         if kind == "treatment" and j == 1:
             found[j] = treatment.with_indicator(each, left, wider, selected)
     if reads:

@@ -35,7 +35,7 @@ def present(data: pd.DataFrame, factors: Iterable[Factor]) -> list[str]:
 
 def gather(data: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """The named columns, in plain types, with blank text as missing and indexed by position."""
-    values = {name: plain(_without_blanks(column(data, name))) for name in names}
+    values = {name: plain(_without_blanks(column(data, name, nested=True))) for name in names}
     return pd.DataFrame(values, index=pd.RangeIndex(len(data)))
 
 

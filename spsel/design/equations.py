@@ -1,6 +1,8 @@
 """One equation's columns and means, checked so that its coefficients can be estimated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from spsel.design.design import Equation, Recipe
 from spsel.design.formulas import Parsed
 from spsel.design.matching import Matched
 from spsel.design.mundlak import unit_means
-from spsel.design.separation import separating
+from spsel.design.separation import one_sided, separating
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Sample:
     unit: np.ndarray
     with_means: set[Term]
     local_means: bool
+    treatment: str | None  # the indicator, if the outcome equation holds it
     alerts: list[SpselWarning]
 
 
@@ -61,7 +64,7 @@ def build_equation(
         raise InputError(f"{where}, a column is named Intercept. Rename it, or leave it out.")
     columns.check_finite(matrix[used], names, sample.labels[used])
     _check_rows(int(used.sum()), len(names), where)
-    rank.check_rank(matrix[used], names, where)
+    rank.check_rank(matrix[used], names, where, sample.treatment if role == "outcome" else None)
     for expression, levels in unseen.items():
         sample.alerts.append(
             DataWarning(
@@ -80,15 +83,16 @@ def build_equation(
     if left.binary:  # a few isolates may separate, and then the prior holds their row sums
         own = np.delete(matrix, sums, 1), np.delete(names, sums).tolist()
         terms = [f"mean({names[j]})" for j in mean_of]
-        keep = _without_separation(role, *own, means, terms, left, sample.alerts)
+        certain = partial(one_sided, spec, frame, matrix, left.response > 0, used)
+        keep = _without_separation(role, *own, means, terms, left, certain, sample.alerts)
         mean_of, means = mean_of[keep], means[:, keep]
 
     known = np.isfinite(matrix)
-    partial = [names[j] for j in mean_of if not known[:, j].all()]
-    if partial:
+    gappy = [names[j] for j in mean_of if not known[:, j].all()]
+    if gappy:
         sample.alerts.append(
             DataWarning(
-                f"The unit means of {', '.join(partial)} use only the rows where they are known "
+                f"The unit means of {', '.join(gappy)} use only the rows where they are known "
                 "(the overall mean for a unit with none). That can bias the fit when being known "
                 "depends on selection; to avoid it, list the other terms in mundlak=."
             )
@@ -178,6 +182,7 @@ def _without_separation(
     means: np.ndarray,
     terms: list[str],
     left: Left,
+    certain: Callable[[], tuple[list[str], int]],
     alerts: list[SpselWarning],
 ) -> np.ndarray:
     """Refuse columns that predict a binary left side perfectly, and say which means can stay."""
@@ -188,13 +193,16 @@ def _without_separation(
         return keep
     own, decided = separating(matrix, positive) if terms else (involved, decided)
     if len(own):
-        culprits = [names[j] for j in own if names[j] != "Intercept"]
+        culprits, rows = certain()
+        if rows < decided:  # it takes several columns together
+            culprits, rows = [names[j] for j in own if names[j] != "Intercept"], decided
+        more = f" and {len(culprits) - 30} more" if culprits[30:] else ""
         state, among = "are selected", "among the selected or the unselected"
         if role != "selection":
             state, among = "have the outcome 1", "with one outcome"
         raise InputError(
-            f"Perfect separation: {', '.join(culprits[:8])} can tell for certain whether "
-            f"{decided:,} of the {len(matrix):,} rows {state}, so the {role} equation has "
+            f"Perfect separation: {', '.join(culprits[:30])}{more} can tell for certain whether "
+            f"{rows:,} of the {len(matrix):,} rows {state}, so the {role} equation has "
             f"no finite estimate. Remove the term, merge a category that is seen only {among}, or "
             "drop those rows."
         )

@@ -76,6 +76,8 @@ def parse(text: object, what: str, columns: Collection[Hashable]) -> Parsed:
             )
         nodes = list(_operations(DefaultFormulaParser().get_ast(right)))
         losses = [loss for node in nodes if (loss := outline.loss(node))]
+        for piece, _ in _split(text):
+            losses += habits.wide_negations(piece)
         terms = outline.terms(Formula(right))
     except InputError as error:
         raise InputError(f"Cannot read {where}. {error}") from None

@@ -10,11 +10,22 @@ from spsel._utils.exceptions import InputError
 from spsel.design import syntax
 
 _LAG = (
-    "Make the lag, lead or difference a column first, with data.groupby(unit)[name].shift() on "
-    "rows sorted by period."
+    "Make the lag, lead or difference a column first: merge the data, on unit and period, with a "
+    "copy whose period is moved by one. data.groupby(unit)[name].shift() on rows sorted by period "
+    "gives the same only if no unit skips a period, as it reaches across gaps."
 )
+WITHIN_UNITS = (
+    "Make it a column first, as with data.groupby(unit)[name].cumsum() on rows sorted by period."
+)
+RUNNING = {
+    *("cumsum", "cumprod", "cummax", "cummin", "cummean", "cumcount", "nancumsum", "nancumprod"),
+    *("cumulative_sum", "cumulative_prod", "accumulate", "rolling", "expanding", "ewm", "rank"),
+    *("ffill", "bfill", "pad", "backfill", "interpolate", "roll", "ediff1d", "gradient"),
+    *("convolve", "sort", "sorted", "sort_values", "argsort", "flip", "rev", "duplicated"),
+}
+_WIDE_NEGATION = re.compile(r"!(?!=)\s*[\w.]*(\([^()]*\))?\s*[-+*/]")
 _PREFIXED = re.compile(r"(?<![\w.])(?:i|c|ibn|i?b(\d+)|([LFDSlfds]\d*)+)\.([^\W\d]\w*)(?![\w.(])")
-_SHIFTS = ("shift", "diff", "pct_change")
+SHIFTS = ("shift", "diff", "pct_change")
 _FUNCTIONS = {
     "offset": "An offset is not supported. In an outcome formula subtract it: 'I(y - x) ~ ...'.",
     "ns": "For a natural spline, write cr(x, df=4, constraints='center').",
@@ -73,13 +84,35 @@ def check_operators(outline: str, spelled: Callable[[str], str]) -> None:
         raise InputError("List the terms: a dot for all other columns is not supported.")
 
 
+def called(node: ast.AST) -> str | None:
+    """The f of ``f(x)``, ``x.f()``, ``np.f(x)`` or ``x.transform('f')``."""
+    match node:
+        case ast.Call(func=ast.Attribute(attr="transform"), args=[ast.Constant(value=name), *_]):
+            return str(name)
+        case ast.Call(func=ast.Attribute(attr=name)):
+            return name
+    return syntax.callee(node)
+
+
+def wide_negations(code: str) -> list[str]:
+    """What to say if ! is followed by arithmetic, which R and Stata read differently."""
+    message = (
+        f"the ! of {code} negates all the arithmetic after it, as in R. Show what it applies to "
+        "with brackets: (!a) * b, or !(a * b)."
+    )
+    return [message] if _WIDE_NEGATION.search(re.sub(syntax.QUOTED, "x", code)) else []
+
+
 def check_call(node: ast.AST) -> None:
     """Refuse a function that would give a wrong column, or that has another name here."""
     if not isinstance(node, ast.Call):
         return
     code, name = ast.unparse(node), syntax.callee(node)
-    if name in ("lag", "lead", "diff") or getattr(node.func, "attr", "") in _SHIFTS:
+    if name in ("lag", "lead", "diff") or getattr(node.func, "attr", "") in SHIFTS:
         raise InputError(f"{code} would shift across units. {_LAG}")
+    starts_empty = called(node) == "rolling" and len(node.args) + len(node.keywords) == 1
+    if name in RUNNING - {"sorted"} or starts_empty:
+        raise InputError(f"{code} would read other rows, across units. {WITHIN_UNITS}")
     if name == "I" and node.keywords:
         raise InputError(why_unreadable(code, ""))
     if name in _FUNCTIONS:

@@ -66,7 +66,7 @@ def outcome_values(
                 "family='probit', or with family='gaussian' to keep the linear approximation."
             )
         )
-    alerts += suspects.inspect(seen.select_dtypes("number"), [factor])
+    alerts += suspects.inspect(seen, [factor], left=True)
     response = np.zeros(len(frame))
     response[observed] = values
     return response

@@ -1,5 +1,6 @@
 """Weights matched to the rows by id: one block for each period, normalised after subsetting."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from spsel._utils.messages import counted, listing
 from spsel._utils.sizes import LARGE_NETWORK
 from spsel.design.readings import BY_POSITION, doubt
 from spsel.design.rows import Rows
+from spsel.io.frames import column_names
 from spsel.weights.groups import Groups, Links, over_periods, subset
 from spsel.weights.ids import distinct, keys, locate, row_numbers
 from spsel.weights.limits import MAX_LINKS, check_size
@@ -35,11 +37,13 @@ def match(
     """The block-diagonal weights of the rows in ``keep``."""
     if source is None:
         return Matched()
+    _refuse_column(source, name, rows)
     periods = np.unique(rows.period[keep])
     layers = _layers(as_weights(source), name, rows, periods)
-    places = _places(layers, name, rows, keep, alerts)
+    places, lacked = _places(layers, name, rows, keep, alerts)
     _check_size(layers, places, rows, keep)
-    blocks, radii, stranded, located = [], [], set(), []
+    blocks, radii, located = [], [], []
+    stranded, deserted = set(), set()  # by dropped rows, and by rows that the data never had
     done: dict[tuple[Weights, bytes], tuple[Links, float]] = {}
     for period, layer in layers.items():
         here = rows.period == period
@@ -53,20 +57,34 @@ def match(
             located.append(layer.network.places.take(place))
         blocks.append(done[key][0])
         radii.append(done[key][1])
-        dropped = places[layer][rows.unit[here & ~keep]]
-        if len(dropped):
-            lonely = (blocks[-1].sum(axis=1) == 0) & (place >= 0)
-            lost = layer.network.links @ np.bincount(dropped[dropped >= 0], minlength=layer.n)
-            stranded.update(units[lonely][lost[place[lonely]] > 0].tolist())
+        lonely = (blocks[-1].sum(axis=1) == 0) & (place >= 0)
+        if lonely.any():
+            links, alone = layer.network.links, place[lonely]
+            dropped = places[layer][rows.unit[here & ~keep]]
+            lost = (links @ np.bincount(dropped[dropped >= 0], minlength=layer.n))[alone] > 0
+            stranded.update(units[lonely][lost].tolist())
+            deserted.update(units[lonely][~lost & (links.sum(axis=1)[alone] > 0)].tolist())
     matrix = over_periods(blocks)
     if not matrix.nnz:
         raise InputError(
             f"{name} has no links among the units that are in the data in the same period. "
             "Check its ids, or fit the model without weights."
         )
+    alerts += _absences(name, rows, lacked, rows.units[sorted(deserted)])
     where = Places.stacked(located) if len(located) == len(layers) else None
     whole = _whole(layer.network.links, place) if len(layers) == 1 else None
     return Matched(matrix, max(radii), frozenset(stranded), where, whole)
+
+
+def _refuse_column(source: object, name: str, rows: Rows) -> None:
+    is_name = isinstance(source, str) and source in column_names(rows.table)
+    is_flat = isinstance(source, list | tuple) and all(map(np.isscalar, source))
+    shape = getattr(source, "shape", ())
+    if is_name or is_flat or len(shape) == 1 or shape == (rows.n_given, 1):
+        raise InputError(
+            f"{name}= takes a network, but was given one column. For sampling weights, name the "
+            "column in sample_weights=; to link the members of groups, use Weights.from_groups."
+        )
 
 
 def _whole(links: Links, place: np.ndarray) -> Whole | None:
@@ -96,8 +114,8 @@ def _layers(weights: ByPeriod, name: str, rows: Rows, periods: np.ndarray) -> di
 
 def _places(
     layers: dict[int, Weights], name: str, rows: Rows, keep: np.ndarray, alerts: list[SpselWarning]
-) -> dict[Weights, np.ndarray]:
-    """For each set of weights, the row in it of each unit code, or -1."""
+) -> tuple[dict[Weights, np.ndarray], list[Hashable]]:
+    """For each set of weights, the row in it of each unit code, or -1; and the ids left over."""
     places: dict[Weights, np.ndarray] = {}
     unlisted = np.zeros(len(rows.units), bool)
     unused, doubts = [], []
@@ -138,23 +156,33 @@ def _places(
                 "right, list all units in ids= to silence this; if not, check the ids."
             )
         )
-    if unused:
-        extra_ids = list(dict.fromkeys(unused))
-        renumbered = rows.units.name is None and rows.table.index.equals(
-            pd.RangeIndex(rows.n_given)
+    return places, list(dict.fromkeys(unused))
+
+
+def _absences(
+    name: str, rows: Rows, lacked: list[Hashable], deserted: pd.Index
+) -> list[SpselWarning]:
+    """A warning about the units that the data lack, and the isolates that absent units leave."""
+    said = []
+    if lacked:
+        said.append(
+            f"The data lack {counted(len(lacked), 'unit')} of {name} ({listing(lacked)}). Their "
+            "links were left out, and the rest normalised again. If they should be in the data, "
+            "check the ids."
         )
-        caution = (
-            " The data's index only counts the rows: if it was reset after rows were dropped, "
-            "positions have shifted and the units are mismatched. Name an id column (unit=)."
-        )
-        alerts.append(
-            WeightsWarning(
-                f"The data lack {counted(len(extra_ids), 'unit')} of {name} "
-                f"({listing(extra_ids)}). Their links were left out, and the rest normalised "
-                f"again. If they should be in the data, check the ids.{caution * renumbered}"
+        if rows.units.name is None and rows.table.index.equals(pd.RangeIndex(rows.n_given)):
+            said.append(
+                "The data's index only counts the rows: if it was reset after rows were dropped, "
+                "positions have shifted and the units are mismatched. Name an id column (unit=)."
             )
+    if len(deserted):
+        when = " in some period" if len(rows.periods) > 1 else ""
+        said.append(
+            f"Absent units leave {counted(len(deserted), 'isolate')}, whose neighbours in {name} "
+            f"all lack a row{when}: {listing(deserted)}. An isolate depends on no other unit. To "
+            "avoid that, build the weights on the rows that the data have."
         )
-    return places
+    return [WeightsWarning(" ".join(said))] if said else []
 
 
 def _numbered(network: Network, rows: Rows) -> Network:

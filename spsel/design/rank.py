@@ -47,7 +47,9 @@ def partners(matrix: np.ndarray, names: Sequence[str]) -> list[str]:
     return [name for name, share in zip(names, shares, strict=False) if share > 1e-6]
 
 
-def check_rank(matrix: np.ndarray, names: Sequence[str], where: str) -> None:
+def check_rank(
+    matrix: np.ndarray, names: Sequence[str], where: str, treatment: str | None = None
+) -> None:
     """Refuse collinear columns, naming the first set of them."""
     keep = independent(matrix)
     if keep.all():
@@ -55,6 +57,14 @@ def check_rank(matrix: np.ndarray, names: Sequence[str], where: str) -> None:
     j = int(keep.argmin())
     found = partners(matrix[:, : j + 1], names)
     fault = f"is collinear with {', '.join(found[:8])}" if found else "is constant"
-    others = [name for name, kept in zip(names, keep, strict=True) if not kept][1:9]
+    others = [name for name, kept in zip(names, keep, strict=True) if not kept][1:]
+    others = [name for name in others if name != treatment][:8]
     also = f" Also collinear: {', '.join(others)}." if others else ""
+    if names[j] == treatment:
+        raise InputError(
+            f"{where}, the treatment {treatment} {fault}{' and more' * (len(found) > 8)}. The "
+            "model adds the treatment itself, so drop one of those columns, as by merging a level "
+            f"with the base. Write the rest as interactions, such as {treatment}:x, if they change "
+            f"with the treatment.{also}"
+        )
     raise InputError(f"{where}, {names[j]} {fault}. Remove it from the formula.{also}")

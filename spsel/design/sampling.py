@@ -5,8 +5,10 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from spsel._utils.exceptions import InputError
+from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.messages import counted, listing
+from spsel.design.design import Design
+from spsel.io import doubts
 from spsel.io.frames import column, numbers
 from spsel.weights.ids import factorize, is_blank
 
@@ -56,3 +58,13 @@ def read_clusters(data: pd.DataFrame, name: Hashable, used: np.ndarray) -> np.nd
             "Name a finer grouping, or leave cluster= out."
         )
     return codes
+
+
+def doubt_clusters(design: Design) -> tuple[SpselWarning, ...]:
+    """Warnings about codes and spellings among a fit's clusters."""
+    if design.clusters is None:
+        return ()
+    name = design.clusters_column
+    codes, labels = factorize(column(design.data, name)[design.clusters >= 0], str(name))
+    found = doubts.about(name, pd.Series(labels[codes]), lumped=True)
+    return tuple(alert for alert in found if str(alert) not in map(str, design.alerts))

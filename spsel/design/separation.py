@@ -5,8 +5,12 @@ a_i'b >= 0 for all i and > 0 for some (Albert and Anderson 1984).
 """
 
 import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
 from scipy.special import expit
 
+from spsel._utils.messages import listing
+from spsel.design import columns
 from spsel.design.rank import standardized
 
 _NEWTON_STEPS = 16
@@ -22,6 +26,31 @@ def separating(matrix: np.ndarray, selected: np.ndarray) -> tuple[np.ndarray, in
         return np.zeros(0, int), 0
     involved = np.flatnonzero(np.abs(direction) > _SLACK * np.abs(direction).max())
     return involved, int((signed @ direction > 10 * _SLACK).sum())
+
+
+def one_sided(
+    spec: ModelSpec, frame: pd.DataFrame, matrix: np.ndarray, selected: np.ndarray, used: np.ndarray
+) -> tuple[list[str], int]:
+    """Every level and column that is seen in one state only, and how many rows they decide."""
+    frame, matrix, selected = frame[used].reset_index(drop=True), matrix[used], selected[used]
+    found, decided = [], np.zeros(len(matrix), bool)
+    for term, indices in spec.term_indices.items():
+        if term.degree == 1 and columns.is_categorical(term.factors[0], frame):
+            values = columns.values_of(term.factors[0], frame)
+            shares = pd.Series(selected).groupby(values, observed=True).mean()
+            levels = shares.index[shares % 1 == 0]
+            if len(levels):
+                found.append(
+                    f"{term} at {len(levels)} of its {len(shares)} levels ({listing(levels, 50)})"
+                )
+                decided |= values.isin(levels).to_numpy()
+            continue
+        for j in indices:
+            active = matrix[:, j] != 0
+            if len(np.unique((matrix[active, j] > 0) == selected[active])) == 1:
+                found.append(spec.column_names[j])
+                decided |= active
+    return found, int(decided.sum())
 
 
 def _overlaps(signed: np.ndarray) -> bool:

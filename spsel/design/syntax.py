@@ -13,46 +13,58 @@ from spsel._utils.exceptions import InputError
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 
-_PIECES = re.compile(
-    rf"{QUOTED}|(?<![\w.])[^\W\d][\w.]*|%in%|%/%|%%|&&?|\|\|?|[!~]=|[!^\n]", re.DOTALL
-)
+_PIECES = re.compile(rf"{QUOTED}|(?<![\w.])[^\W\d][\w.]*|%in%|%/%|%%|&&?|\|\|?|[!~]=|.", re.DOTALL)
 # R's & and | bind less tightly than a comparison, as Python's words do.
 _SPELLINGS = {
     **{"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "~=": "!=", "\n": " "},
-    **{"^": "**", "%%": "%", "%/%": "//", "%in%": "@"},
+    **{"^": "**", "%%": "@", "%/%": "@", "%in%": "@"},
     **{"TRUE": "True", "T": "True", "FALSE": "False", "F": "False", "NA": "np.nan"},
     **{"as.factor": "factor", "as.character": "factor", "is.na": "is_na"},
     **{"as.numeric": "as_numeric", "as.double": "as_numeric", "as.integer": "as_integer"},
 }
+_SPECIAL = {"%%": ast.Mod, "%/%": ast.FloorDiv, "%in%": ast.MatMult, "@": ast.MatMult}
+_ENDS_NEGATION = {"&", "&&", "|", "||", "and", "or", "if", "else", ",", ")", "]", "}"}
 
 
 def read(code: str, columns: Collection[Hashable]) -> ast.expr:
     """The tree of ``code``. Raises SyntaxError."""
     aliases: dict[str, str] = {}
 
-    def respelled(piece: str, negation: str) -> str:
-        if piece[0] == "`" or (piece in columns and "." in piece and piece[0] not in "'\""):
+    def respelled(piece: str) -> str:
+        if piece[0] == "`" or (piece in columns and "." in piece[1:] and piece[0] not in "'\""):
             piece = f"`{piece.strip('`')}`"
-        elif piece not in columns:
-            return negation if piece == "!" else _SPELLINGS.get(piece, piece)
+        elif piece not in columns or not re.match(r"[^\W\d]", piece):
+            return _SPELLINGS.get(piece, piece)
         elif piece.isascii() and not keyword.iskeyword(piece):
             return piece
         # Python would also fold a name such as µg to other characters.
         aliases[alias := f"_quoted_{len(aliases)}"] = piece
         return alias
 
-    def parsed(negation: str) -> ast.expr:
-        python = _PIECES.sub(lambda match: respelled(match[0], negation), code)
-        return ast.parse(python.strip(), mode="eval").body
-
-    try:
-        tree = parsed(" not ")
-    except SyntaxError:  # "not" cannot follow an operator, as in 2 * !a
-        tree = parsed("~")
+    pieces = _with_negations(_PIECES.findall(code))
+    python = "".join(map(respelled, pieces))
+    tree = ast.parse(python.strip(), mode="eval").body
+    tree = _Special([piece for piece in pieces if piece in _SPECIAL]).visit(tree)
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = aliases.get(node.id, node.id)
     return _Elementwise().visit(tree)
+
+
+def _with_negations(pieces: list[str]) -> list[str]:
+    """Each ! as (not ...), which as in R reaches to the next & or |, even in 2 * !a == b."""
+    found, unclosed = [], [0]  # at each depth of brackets
+    for piece in pieces:
+        if piece in _ENDS_NEGATION:
+            found.append(")" * unclosed[-1])
+            unclosed[-1] = 0
+        if piece in ("(", "[", "{"):
+            unclosed.append(0)
+        elif piece in (")", "]", "}") and unclosed[1:]:
+            unclosed.pop()
+        unclosed[-1] += piece == "!"
+        found.append("(not " if piece == "!" else piece)
+    return [piece for piece in [*found, ")" * unclosed[-1]] if piece]
 
 
 def call(function: str, *arguments: ast.expr) -> ast.Call:
@@ -96,6 +108,31 @@ def names(tree: ast.AST) -> list[str]:
     return list(dict.fromkeys(name for name in found if name is not None and name not in bound))
 
 
+class _Special(ast.NodeTransformer):
+    """R's %%, %/% and %in%, which were all parsed as @, and bind more tightly than * and /."""
+
+    def __init__(self, signs: list[str]) -> None:
+        self.signs = iter(signs)
+
+    def visit_IfExp(self, node: ast.IfExp) -> ast.expr:
+        parts = node.body, node.test, node.orelse  # as they are written
+        node.body, node.test, node.orelse = map(self.visit, parts)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if not isinstance(node.op, ast.MatMult):
+            self.generic_visit(node)
+            return node
+        left = node.left = self.visit(node.left)
+        node.op = _SPECIAL[next(self.signs)]()
+        node.right = self.visit(node.right)
+        is_product = isinstance(getattr(left, "op", None), ast.Mult | ast.Div)
+        if is_product and left.col_offset == node.col_offset:  # so it has no brackets
+            node.left, left.right = left.right, node
+            return left
+        return node
+
+
 class _Elementwise(ast.NodeTransformer):
     """Logic and R's idioms, as operators and functions that work on whole columns."""
 
@@ -126,15 +163,8 @@ class _Elementwise(ast.NodeTransformer):
         return reduce(lambda left, right: ast.BinOp(left, ast.BitAnd(), right), pairs)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        if not isinstance(node.op, ast.MatMult):
-            return self.generic_visit(node)
-        left, among = node.left, self.visit(node.right)
-        unbracketed = isinstance(left, ast.BinOp) and left.col_offset == node.col_offset
-        if unbracketed and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
-            # %in% binds more tightly than * and /.
-            member = call("isin", self.visit(left.right), among)
-            return ast.BinOp(self.visit(left.left), left.op, member)
-        return call("isin", self.visit(left), among)
+        self.generic_visit(node)
+        return call("isin", node.left, node.right) if isinstance(node.op, ast.MatMult) else node
 
     def visit_IfExp(self, node: ast.IfExp) -> ast.expr:
         self.generic_visit(node)

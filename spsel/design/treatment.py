@@ -73,25 +73,42 @@ def lagging_indicator(
     return replace(formula, lags=found)
 
 
-def held_fixed(outcome: Equation, indicator: Factor, selected: np.ndarray) -> list[SpselWarning]:
+def held_fixed(
+    outcome: Equation, indicator: Factor, selected: np.ndarray, unit: np.ndarray, period: np.ndarray
+) -> list[SpselWarning]:
     """A warning about terms that move with the treatment in a way that the formula hides."""
     name, found = indicator.expr, []
     sources = set(formulas.variables([indicator])) - {name}
+    # A column of the period alone, or of the unit, holds no treatment that varies within them.
+    keys = [key for key in (unit, period) if not _is_set_by(key, selected)]
     for term, indices in outcome.recipe.spec.term_indices.items():
         variables = formulas.variables(term.factors)
         if shared := sources.intersection(variables):
             found.append(f"{term} uses {', '.join(sorted(shared))}, which defines the treatment")
         elif name not in variables and outcome.recipe.lags.keys().isdisjoint(variables):
-            for state, rows in ("untreated", ~selected), ("treated", selected):
-                for j in indices:
-                    active = outcome.columns[:, j] != 0
-                    if not active[rows].any() and (1 - rows.mean()) ** active.sum() < _CHANCE:
+            active = outcome.columns[:, indices] != 0
+            # Where some of a term's levels have both states, the others just lack treated rows.
+            if (active[selected].any(0) & active[~selected].any(0)).any():
+                continue
+            for j in indices:
+                values = outcome.columns[:, j]
+                if any(_is_set_by(key, values) for key in keys):
+                    continue
+                for state, rows in ("untreated", ~selected), ("treated", selected):
+                    chance = (1 - rows.mean()) ** np.count_nonzero(values)
+                    if not values[rows].any() and chance < _CHANCE:
                         found.append(f"{outcome.names[j]} is 0 in every {state} row")
     message = (
         f"In the outcome equation, {'; '.join(found[:5])}. Treatment effects hold such a term "
         f"fixed. If it changes with the treatment, write it as an interaction, such as {name}:x."
     )
     return [SpecificationWarning(message)] if found else []
+
+
+def _is_set_by(key: np.ndarray, values: np.ndarray) -> bool:
+    one = np.zeros(key.max() + 1)
+    one[key] = values
+    return bool((one[key] == values).all())
 
 
 def _by_state(values: pd.Series, selected: np.ndarray) -> tuple[str | float, ...] | None:

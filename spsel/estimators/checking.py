@@ -1,5 +1,6 @@
 """The checks of a fit's errors: their table, their remedies, and the warning."""
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +24,11 @@ FAULTS = {
     "variance": "unequal in spread",
     "means": "correlated with the neighbours' unit means",
 }
-_TRANSFORM = "transform the outcome, for example by log(), or look for outliers"
+_LOGGED = re.compile(r"(?i)(?<![a-z])(log|ln|asinh|arcsinh|ihs)|log(?![a-z])")
+_UNEXPLAINED = (
+    "look for a term that either equation lacks, as no further regressor of the outcome explains "
+    "the spread"
+)
 _LONGER = "add period dummies, or a trend that differs between groups"
 
 
@@ -79,8 +84,19 @@ class Findings:
             if "serial" in left and self.no_ar1
             else _LONGER
         )
-        steps += dict.fromkeys(serial if name == "serial" else _TRANSFORM for name in left)
+        advice = {"serial": serial, "variance": _UNEXPLAINED}
+        steps += dict.fromkeys(advice.get(name) or self._reshaping() for name in left)
         return "; ".join(steps)
+
+    def _reshaping(self) -> str:
+        """A logarithm helps only a positive outcome with a wide range and a long right tail."""
+        values = self.design.response[self.design.observed]
+        low, high = np.quantile(values, [0.05, 0.95])
+        is_logged = _LOGGED.search(self.design.equations[-1].formula.partition("~")[0])
+        leans_right = self.tests.get("skewness", (0.0, 1.0))[0] > 0
+        if values.min() > 0 and high > 3 * low and leans_right and not is_logged:
+            return "transform the outcome, for example by log(), or look for outliers"
+        return "look for outliers, or for a term that the outcome equation lacks"
 
 
 def of_posterior(design: Design, noise: np.ndarray, locality: np.ndarray) -> Findings:
@@ -106,7 +122,10 @@ def with_checks(
         name: Check(statistic=z, p_value=p, remedy=findings.remedy([name]))
         for name, (z, p) in findings.tests.items()
     }
-    alerts = estimate.alerts
+    design, alerts = findings.design, estimate.alerts
+    if table and design.is_panel and design.ticks is None and "serial" not in table:
+        remedy = f"not checked, as the periods have no order. {periods.WAY_OUT}"
+        table["serial"] = Check(statistic=np.nan, p_value=np.nan, remedy=remedy)
     if failed := [name for name in findings.failed if name in harmful]:
         faults = ", ".join(f"{FAULTS[name]} ({p_text(table[name]['p_value'])})" for name in failed)
         message = (

@@ -8,6 +8,7 @@ from scipy import special
 
 from spsel._utils.exceptions import ConvergenceWarning
 from spsel.design.design import Design
+from spsel.design.sampling import doubt_clusters
 from spsel.estimators.checking import Findings, with_checks
 from spsel.estimators.covariance import sum_by
 from spsel.estimators.estimate import Estimate
@@ -22,6 +23,7 @@ def checked(
     estimate: Estimate, design: Design, method: str, robust: Callable[[], Estimate]
 ) -> Estimate:
     """Add the checks. ``robust`` fits again with a sandwich, to see whether a fault matters."""
+    estimate = replace(estimate, alerts=estimate.alerts + doubt_clusters(design))
     if design.equations[-1].binary:
         return replace(estimate, details=estimate.details | {"checks": {}})
     if not np.isfinite(estimate.values).all():
@@ -82,7 +84,10 @@ def _tests(
             share = max(_correlation(errors, group, seen)[0] - shared, 0)
             noise += np.sqrt(share) * rng.normal(size=(draws, group.max() + 1))[:, group]
             shared += share
-        noise += np.sqrt(1 - shared) * rng.normal(size=noise.shape)
+        # Dealt out in the order of time, so that the periods' spelling has no effect.
+        time = design.period if design.ticks is None else design.ticks[design.period]
+        order = np.lexsort((design.unit, time))
+        noise[:, order] += np.sqrt(1 - shared) * rng.normal(size=noise.shape)
         for name, null in _statistics(design, residuals.spread(noise), seen).items():
             t = (found[name] - null.mean()) / (null.std(ddof=1) * np.sqrt(1 + 1 / draws))
             found[name] = -np.sign(t) * special.ndtri(

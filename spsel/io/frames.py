@@ -1,12 +1,15 @@
 """Users' tables as pandas, and their columns as plain NumPy types."""
 
+import contextlib
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import suggestion
+from spsel.io import doubts
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -20,10 +23,7 @@ def as_frame(data: object, what: str = "data") -> pd.DataFrame:
 
         # A Categorical lists its labels as they first appear; only an Enum declares an order.
         table = data.lazy().with_columns(pl.col(pl.Categorical).cast(pl.String)).collect()
-        try:
-            return table.to_pandas()
-        except ImportError:  # to_pandas needs pyarrow
-            return pd.DataFrame(table.to_dict(as_series=False))
+        return pd.DataFrame({values.name: _from_polars(values) for values in table})
     if isinstance(data, dict):
         try:
             return pd.DataFrame(data)
@@ -32,23 +32,45 @@ def as_frame(data: object, what: str = "data") -> pd.DataFrame:
     raise InputError(f"The {what} must be a pandas or Polars DataFrame, not {type(data).__name__}.")
 
 
+def _from_polars(values: Any) -> pd.Series:
+    """One column, which may never be used, and so must not fail."""
+    from polars.exceptions import PanicException
+
+    # pyarrow may be absent, and lacks types such as Int128.
+    with contextlib.suppress(Exception, PanicException):
+        return values.to_pandas()
+    with contextlib.suppress(Exception, PanicException):
+        return pd.Series(values.to_list())
+    return pd.Series([[]] * len(values))  # `column` refuses these
+
+
 def column_names(frame: pd.DataFrame) -> list[Hashable]:
     """The columns, then the named levels of the index."""
     return [*frame.columns, *(name for name in frame.index.names if name is not None)]
 
 
-def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """A column or an index level, indexed by position."""
+def column(frame: pd.DataFrame, name: Hashable, nested: bool = False) -> pd.Series:
+    """A column or an index level, indexed by position. Its cells may be lists if ``nested``."""
     if not isinstance(name, Hashable):
         raise InputError(f"Give the name of a column, not a {type(name).__name__}.")
     if name in frame.columns:
         values = frame[name]
         if isinstance(values, pd.DataFrame):
             raise InputError(f"The table has several columns named {name!r}. Rename or drop one.")
+        if not nested and is_nested(values):
+            raise InputError(
+                f"Column {name!r} holds lists, records or other values that spsel cannot read. "
+                "Convert it to one number or label in each row."
+            )
         return values.reset_index(drop=True)
     if name is not None and name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name))
     raise InputError(f"The table has no column {name!r}. {suggestion(name, column_names(frame))}")
+
+
+def is_nested(values: pd.Series) -> bool:
+    cells = values.dropna().head(100) if values.dtype.kind == "O" else []
+    return not all(isinstance(cell, Hashable) for cell in cells)
 
 
 def split(frame: pd.DataFrame, by: Hashable, most: int) -> dict[Hashable, np.ndarray]:
@@ -59,6 +81,7 @@ def split(frame: pd.DataFrame, by: Hashable, most: int) -> dict[Hashable, np.nda
             f"{by!r} has {len(names):,} values, and by= takes 1 to {most:,} groups. Bin it "
             "first, for example with pandas.qcut."
         )
+    doubts.issue(*doubts.about(by, column(frame, by)))
     return {name: codes == j for j, name in enumerate(names)}
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 from scipy import linalg, special
 
-from spsel.design import rank
+from spsel.design import formulas, rank
 from spsel.design.design import Design
 from spsel.design.errors import is_rare
 from spsel.design.periods import succession
@@ -32,7 +32,7 @@ def statistics(
         return {}
     centred = np.where(seen, errors - errors[:, seen].mean(1, keepdims=True), 0.0)
     found, own = {}, centred[:, seen] / centred[:, seen].std(1, keepdims=True)
-    if design.is_panel:
+    if design.is_panel and (design.ticks is not None or design.n_periods == 2):
         ticks = np.arange(design.n_periods) if design.ticks is None else design.ticks
         previous, gap = succession(design.unit, design.period, ticks)
         if (pairs := (gap > 0) & seen & seen[previous]).sum() >= FEWEST_ROWS:
@@ -83,12 +83,16 @@ def _explained(basis: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return ((squares @ basis) ** 2).sum(1) / squares.var(1)
 
 
-def candidates(design: Design) -> list[Candidate]:
-    """Every term of the equations, the outcome's first."""
+def candidates(design: Design, excluded: bool = True) -> list[Candidate]:
+    """The equations' terms, the outcome's first, with or without those ``excluded`` from it."""
     found: dict[Term, Candidate] = {}
+    own = (term for outcome in design.outcomes for term in outcome.recipe.spec.terms)
+    variables = set(formulas.variables(formulas.factors(own)))
     for equation in reversed(design.equations):
         for term, indices in equation.recipe.spec.term_indices.items():
             if not term.degree or not indices or term in found:
+                continue
+            if not (excluded or variables.issuperset(formulas.variables(term.factors))):
                 continue
             parts, columns = (
                 [_spelled(f, design) for f in term.factors],
@@ -108,7 +112,10 @@ def _spelled(factor: Factor, design: Design) -> str:
 
 
 def variance_terms(design: Design, errors: np.ndarray, seen: np.ndarray) -> list[str]:
-    """The terms that best explain the errors' spread beyond the model's, chosen one at a time."""
+    """The terms that best explain the errors' spread beyond the model's, chosen one at a time.
+
+    None uses an excluded regressor, since the fit rests on its having no part in the outcome.
+    """
     squares, chosen = _ranked_squares(errors[:8, seen]), list[str]()
     own = np.zeros((design.n_rows, 0)) if design.variance is None else design.variance.columns
 
@@ -130,10 +137,10 @@ def variance_terms(design: Design, errors: np.ndarray, seen: np.ndarray) -> list
         df = wider.shape[1] - basis.shape[1]
         return np.log(special.chdtrc(df, np.clip(gain, 0, 1200))) - gain / 1e3, wider, parts
 
-    basis, waiting = _basis(own[seen]), candidates(design)
+    basis, waiting = _basis(own[seen]), candidates(design, excluded=False)
     for _ in range(min(_MOST_TERMS, len(waiting))):
         chance, basis, parts = min((widened(basis, each) for each in waiting), key=lambda x: x[0])
-        if chosen and chance > np.log(0.01 / len(waiting)):
+        if chance > np.log(0.01 / len(waiting) if chosen else 0.05):
             break
         chosen += parts
     return chosen

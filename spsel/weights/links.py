@@ -1,10 +1,7 @@
 """One period's links before normalisation, and the checks that every source goes through."""
 
-import inspect
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,6 +10,7 @@ from scipy import sparse
 
 from spsel._utils.exceptions import InputError, WeightsWarning
 from spsel._utils.messages import counted, listing
+from spsel.io import doubts
 from spsel.weights.groups import Groups, Links, are_alike, subset
 
 Origin = Literal[
@@ -132,10 +130,7 @@ def is_one_way(network: Network) -> bool:
 
 def warn(message: str) -> None:
     """Issue a WeightsWarning that points at the caller's own line."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, WeightsWarning, stacklevel=level)
+    doubts.issue(WeightsWarning(message))
 
 
 def _check_values(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, ids: pd.Index) -> None:

@@ -17,6 +17,10 @@ from spsel.weights.links import Networks, warn
 _SNAP = 1e-9  # of the largest coordinate: about a centimetre, in degrees or in metres
 _EDGE = 100  # a border is longer than this many snaps, and a corner shorter
 _SLIVER = 1e-3  # of an area's width: a narrower gap is a slip of the pen, and no strait
+_GAP = 5e-3  # of an area's width, if the gap runs on for the next share of it
+_ALONGSIDE = 0.1
+_SPOT = 40  # perimeter² / area: 16 for a square, and 40 for a strip of 8 by 1
+_CLOSE = "If the map has gaps, close them with the GeoDataFrame's buffer."
 _IN_PARTS = "join each unit's parts with the GeoDataFrame's dissolve"
 
 
@@ -37,7 +41,9 @@ def from_polygons(
     codes = pd.factorize(shapely.to_wkb(shapely.normalize(np.asarray(shapes.array))))[0]
     given = shapes.iloc[np.unique(codes, return_index=True)[1]]
     distinct = given.make_valid()
-    places, touching = geometry.places_of(distinct), _touching(np.asarray(distinct.array), rule)
+    places, areas = geometry.places_of(distinct), np.asarray(distinct.array)
+    names = members[np.unique(codes, return_index=True)[1]]
+    touching = _touching(areas, names, rule)
     networks: Networks = {}
     for period, rows in by_period(frame, time):
         ids, at = one_per_unit(members[rows], codes[rows, None], "polygon", _IN_PARTS)
@@ -51,13 +57,14 @@ def from_polygons(
             )
         links = sparse.csr_array(touching[at][:, at] - sparse.eye_array(len(at)))
         links.eliminate_zeros()
-        _question_islands(np.asarray(distinct.array)[at], ids, np.diff(links.indptr) == 0)
+        if not _question_islands(areas[at], ids, np.diff(links.indptr) == 0):
+            _question_gaps(areas[at], ids, links)
         marks = {shapes.name: np.asarray(given.array)[at]}
         networks[period] = of_table(links, ids, members.name, marks, places.take(at))
     return networks
 
 
-def _touching(areas: np.ndarray, rule: str) -> sparse.csr_array:
+def _touching(areas: np.ndarray, ids: pd.Index, rule: str) -> sparse.csr_array:
     """Which areas meet or overlap, each with itself too.
 
     Shared vertices would miss a corner on another's edge, and exact contact would miss borders
@@ -72,31 +79,67 @@ def _touching(areas: np.ndarray, rule: str) -> sparse.csr_array:
     first, second = first[first < second], second[first < second]
     if rule == "rook":
         shared = shapely.intersection(*(np.asarray(grown.array)[side] for side in (first, second)))
-        along = shapely.length(shared) > 2 * _EDGE * snap
-        first, second = first[along], second[along]
+        length, sizes = shapely.length(shared), np.sqrt(shapely.area(areas))
+        along = length > 2 * _EDGE * snap
+        is_small = length < 2 * _ALONGSIDE * np.minimum(sizes[first], sizes[second])
+        spot = along & is_small & (length**2 < _SPOT * shapely.area(shared))
+        if spot.any():
+            warn(
+                f"{_pairs(ids, first[spot], second[spot])} overlap in a small spot only, as "
+                "corners do after a buffer. They were taken to share no border; rule='queen' "
+                "links them."
+            )
+        first, second = first[along & ~spot], second[along & ~spot]
     upper = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(n, n))
     return sparse.csr_array(upper + upper.T + sparse.eye_array(n))
 
 
-def _question_islands(areas: np.ndarray, ids: pd.Index, lonely: np.ndarray) -> None:
-    """True islands are sound input; areas that all but touch another are not."""
+def _question_islands(areas: np.ndarray, ids: pd.Index, lonely: np.ndarray) -> bool:
+    """True islands are sound input; areas that all but touch another are not, and give True."""
     import shapely
 
     alone = np.flatnonzero(lonely)
     if len(alone) in (0, len(areas)):  # without any link, the caller refuses
-        return
+        return False
     found, gap = shapely.STRtree(areas).query_nearest(
         areas[alone], exclusive=True, all_matches=False, return_distance=True
     )
     alone, snap = alone[found[0]], _SNAP * np.abs(shapely.total_bounds(areas)).max()
     near = alone[(2 * snap < gap) & (gap < _SLIVER * np.sqrt(shapely.area(areas[alone])))]
     if len(near):
-        warn(
-            f"Units {listing(ids[near])} have no neighbour, but all but touch one. If the map has "
-            "gaps, close them with the GeoDataFrame's buffer."
-        )
+        warn(f"Units {listing(ids[near])} have no neighbour, but all but touch one. {_CLOSE}")
     elif lonely.mean() > 0.5:
         warn(
             f"{lonely.mean():.0%} of the polygons touch no other. To link them by distance, use "
             "Weights.from_coordinates, or k= or band= for a file."
         )
+    return bool(len(near))
+
+
+def _question_gaps(areas: np.ndarray, ids: pd.Index, links: sparse.csr_array) -> None:
+    """Areas that run side by side without a link. Corners that nearly meet are no fault."""
+    import shapely
+
+    sizes = np.sqrt(shapely.area(areas))
+    boxes = shapely.box(*(shapely.bounds(areas) + _GAP * np.outer(sizes, [-1, -1, 1, 1])).T)
+    first, second = shapely.STRtree(areas).query(boxes)
+    smaller = (sizes[first] < sizes[second]) | ((sizes[first] == sizes[second]) & (first < second))
+    unlinked = smaller & (links[first, second] == 0)
+    first, second = first[unlinked], second[unlinked]
+    near = shapely.dwithin(areas[first], areas[second], _GAP * sizes[first])
+    first, second = first[near], second[near]
+    grown = shapely.buffer(areas[first], _GAP * sizes[first], quad_segs=1)
+    shared = shapely.intersection(grown, shapely.boundary(areas[second]))
+    beside = shapely.length(shared) > _ALONGSIDE * sizes[first]
+    if beside.any():
+        warn(
+            f"{_pairs(ids, first[beside], second[beside])} all but touch along a border, and are "
+            f"not linked. {_CLOSE}"
+        )
+
+
+def _pairs(ids: pd.Index, first: np.ndarray, second: np.ndarray) -> str:
+    example = f"{listing(ids[first[:1]])} and {listing(ids[second[:1]])}"
+    if len(first) == 1:
+        return f"Units {example}"
+    return f"{len(first):,} pairs of units, such as {example},"

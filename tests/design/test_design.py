@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -231,7 +233,7 @@ def test_a_category_seen_only_among_the_unselected(dtype):
     design = build(data, outcome="y ~ kind", mundlak=False)
     assert design.outcome.names == ("Intercept", "kind[T.b]", "kind[T.c]")
     assert "'_idle' only in unselected rows" in only_alert(design, DataWarning)
-    with pytest.raises(InputError, match=r"Perfect separation: kind\[T"):
+    with pytest.raises(InputError, match=r"separation: kind at 1 of its 4 levels \('_idle'"):
         build(data, "s ~ x + kind")
 
 
@@ -242,10 +244,14 @@ def test_an_indicator_may_be_whether_the_outcome_is_known():
 def test_incomplete_rows_are_dropped_with_one_warning():
     pairs = Weights.from_groups(DATA.assign(pair=(DATA.id - 1001) // 2), "id", "pair")
     data = DATA.assign(z=DATA.z.mask(DATA.index == 0), year=DATA.year.mask(DATA.index == 119))
-    message = only_alert(design := build(data, w=pairs), DataWarning)
+    design = build(data, w=pairs)
+    message, absent = map(str, design.alerts)
+    assert "1 isolate" in absent and "1039" in absent  # whose partner's last row has no period
     assert "Dropped 2 of 120 rows" in message and "year: 1, z: 1" in message
     assert "1 isolate" in message and "1002" in message
-    assert_same(build(DATA[1:-1], w=pairs), design)
+    without = build(DATA[1:-1], w=pairs)
+    assert "2 isolates" in only_alert(without, WeightsWarning)
+    assert_same(replace(without, alerts=()), design)
     with pytest.raises(InputError, match=r"missing in 2 rows .* index 0, 119"):
         build(data, missing="raise")
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import spsel
 from spsel._utils.exceptions import InputError
 from spsel.design.build import build_design
-from spsel.design.suspects import missing_codes
+from spsel.io.doubts import missing_codes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -55,6 +55,19 @@ ARITHMETIC = {
     "I(age.pow(13))": age**13,
     "log(age, 2)": np.log2(age),
     "I(age %% 7 + age %/% 7)": age % 7 + age // 7,
+    "I(10 * age %/% 10)": 10 * (age // 10),
+    "I(10 * age // 7)": 10 * age // 7,
+    "I((10 * age) %/% 7)": 10 * age // 7,
+    "I(x / age %/% 7 %% 11 * 3)": x / (age // 7 % 11) * 3,
+    "I(x * age %% 7 %in% c(1, 2))": x * np.isin(age % 7, [1, 2]),
+    "I(2 * -age %% 7)": 2 * (-age % 7),
+    "I(age %% 7 if age %in% c(30, 31) else age %/% 7)": np.where(
+        np.isin(age, [30, 31]), age % 7, age // 7
+    ),
+    "I(x * !age %in% c(30, 31))": x * ~np.isin(age, [30, 31]),
+    "ifelse(!age > 30 & up, 2 * !age == 25, 1)": np.where(
+        (age <= 30) & (x > 0), 2 * (age != 25), 1
+    ),
     "I(old + up)": 1.0 * (age > 40) + (x > 0),
     "I(old - up)": 1.0 * (age > 40) - (x > 0),
     "I(-old)": -1.0 * (age > 40),
@@ -80,6 +93,12 @@ def test_arithmetic_is_that_of_real_numbers(storage):
         data = DATA.astype({"age": storage, "old": flag})
     for term, expected in ARITHMETIC.items():
         np.testing.assert_allclose(column(term, data), expected, rtol=1e-12, err_msg=term)
+
+
+def test_a_negation_that_reaches_over_arithmetic_is_rs_and_pointed_out():
+    design = build("I(!old + !up)")
+    np.testing.assert_array_equal(design.outcome.columns[:, 1], (age <= 40) & (x > 0))
+    assert "brackets" in str(design.alerts)
 
 
 def test_integers_beyond_64_bits_and_their_products():

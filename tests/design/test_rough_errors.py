@@ -137,7 +137,8 @@ def with_errors(sim=SIM, data=None, **options):
         (lambda: with_errors(ding_egger(40, 2), serial="ar1"), "three rows"),
         (
             lambda: with_errors(
-                data=SIM.data.assign(period=SIM.data["period"].map("w{}".format)), serial="ar1"
+                data=SIM.data.assign(period=SIM.data["period"].map(dict(enumerate("wxyz")))),
+                serial="ar1",
             ),
             "have an order",
         ),

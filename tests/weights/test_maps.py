@@ -2,6 +2,7 @@
 
 import json
 import sys
+from contextlib import nullcontext
 
 import geopandas
 import numpy as np
@@ -72,6 +73,21 @@ def test_invalid_and_overlapping_polygons_link_and_an_island_does_not():
     frame = shapes(bow_tie, box(-1, 0, 0, 1), box(2, 0, 3, 1), box(2.9, 0, 4, 1), box(9, 0, 10, 1))
     found = np.argwhere(np.triu(linked(Weights.from_polygons(frame, rule="rook"))))
     assert found.tolist() == [[0, 1], [0, 2], [2, 3]]
+
+
+@pytest.mark.parametrize("rule", EXPECTED)
+def test_a_gap_that_leaves_no_island_is_pointed_out_and_a_buffer_closes_it(rule):
+    def parted(gap):
+        left = CELLS[:, 0] + gap * (CELLS[:, 0] > 1)
+        return shapes(*box(left, CELLS[:, 1], left + 1, CELLS[:, 1] + 1))
+
+    Weights.from_polygons(parted(0.05), rule=rule)  # a strait
+    with pytest.warns(WeightsWarning, match="4 pairs .* all but touch"):
+        Weights.from_polygons(parted(1e-3), rule=rule)
+    closed = shapes(*parted(1e-3).buffer(2e-3))
+    with pytest.warns(WeightsWarning, match="24 pairs") if rule == "rook" else nullcontext():
+        w = Weights.from_polygons(closed, rule=rule)
+    np.testing.assert_array_equal(linked(w), EXPECTED[rule])
 
 
 def test_a_panel_repeats_its_polygons():
