@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import gzip
+import importlib.util
 import io
 import itertools
 import re
@@ -22,6 +23,7 @@ from spsel._utils.exceptions import DataWarning, InputError
 from spsel._utils.messages import listing
 from spsel.io import maps
 from spsel.io.cells import typed
+from spsel.io.frames import as_frame
 
 MAX_BYTES = 1_000_000_000
 MAX_EXCEL_BYTES = 100_000_000
@@ -337,13 +339,26 @@ def _read_stata(path: Path) -> pd.DataFrame:
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
-    from pyarrow import parquet
+    from pyarrow import ArrowNotImplementedError, parquet
 
-    if path.is_file():  # a folder of parts has no one footer
-        shape = parquet.read_metadata(path)
-        if shape.num_rows * shape.num_columns > MAX_PARQUET_CELLS:
-            raise InputError(
-                f"{path.name} has {shape.num_rows:,} rows of {shape.num_columns:,} columns, and "
-                f"the limit is {MAX_PARQUET_CELLS:,} cells. Save only what the model uses."
-            )
-    return pd.read_parquet(path)
+    try:
+        if path.is_file():  # a folder of parts has no one footer
+            shape = parquet.read_metadata(path)
+            _check_cells(path, shape.num_rows, shape.num_columns)
+        return pd.read_parquet(path)
+    except ArrowNotImplementedError:  # a type that only Polars writes, such as Int128
+        if not importlib.util.find_spec("polars"):
+            raise
+    import polars as pl
+
+    table = pl.scan_parquet(path)
+    _check_cells(path, table.select(pl.len()).collect().item(), len(table.collect_schema()))
+    return as_frame(table)
+
+
+def _check_cells(path: Path, rows: int, columns: int) -> None:
+    if rows * columns > MAX_PARQUET_CELLS:
+        raise InputError(
+            f"{path.name} has {rows:,} rows of {columns:,} columns, and the limit is "
+            f"{MAX_PARQUET_CELLS:,} cells. Save only what the model uses."
+        )

@@ -122,7 +122,8 @@ def _question_gaps(areas: np.ndarray, ids: pd.Index, links: sparse.csr_array) ->
 
     sizes = np.sqrt(shapely.area(areas))
     boxes = shapely.box(*(shapely.bounds(areas) + _GAP * np.outer(sizes, [-1, -1, 1, 1])).T)
-    first, second = shapely.STRtree(areas).query(boxes)
+    tree = shapely.STRtree(areas)
+    first, second = tree.query(boxes)
     smaller = (sizes[first] < sizes[second]) | ((sizes[first] == sizes[second]) & (first < second))
     unlinked = smaller & (links[first, second] == 0)
     first, second = first[unlinked], second[unlinked]
@@ -131,10 +132,15 @@ def _question_gaps(areas: np.ndarray, ids: pd.Index, links: sparse.csr_array) ->
     grown = shapely.buffer(areas[first], _GAP * sizes[first], quad_segs=1)
     shared = shapely.intersection(grown, shapely.boundary(areas[second]))
     beside = shapely.length(shared) > _ALONGSIDE * sizes[first]
-    if beside.any():
+    first, second = first[beside], second[beside]
+    across = shapely.shortest_line(shapely.centroid(shared[beside]), areas[first])
+    pair, found = tree.query(shapely.centroid(across), predicate="intersects")
+    filled = pair[(found != first[pair]) & (found != second[pair])]  # by a thin area between them
+    first, second = np.delete(first, filled), np.delete(second, filled)
+    if len(first):
         warn(
-            f"{_pairs(ids, first[beside], second[beside])} all but touch along a border, and are "
-            f"not linked. {_CLOSE}"
+            f"{_pairs(ids, first, second)} all but touch along a border, and are not linked. "
+            f"{_CLOSE}"
         )
 
 

@@ -106,3 +106,13 @@ def test_a_wide_table_is_read(write):
 def test_a_table_too_wide_is_refused(write):
     with pytest.raises(InputError, match="60,001 columns, and the limit is 50,000"):
         read_table(write("1," * 60_000))
+
+
+def test_parquet_with_a_type_that_only_polars_has(tmp_path):
+    pl = pytest.importorskip("polars")
+    table = pl.DataFrame({"x": [0.5, 1.5], "k": pl.Series([1, 2**100], dtype=pl.Int128)})
+    table.write_parquet(tmp_path / "wide.parquet")
+    assert read_table(tmp_path / "wide.parquet").to_dict("list") == {
+        "x": [0.5, 1.5],
+        "k": [1, 2**100],
+    }

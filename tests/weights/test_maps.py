@@ -82,6 +82,7 @@ def test_a_gap_that_leaves_no_island_is_pointed_out_and_a_buffer_closes_it(rule)
         return shapes(*box(left, CELLS[:, 1], left + 1, CELLS[:, 1] + 1))
 
     Weights.from_polygons(parted(0.05), rule=rule)  # a strait
+    Weights.from_polygons(shapes(*parted(1e-3).geometry, box(2, 0, 2.001, 4)), rule=rule)  # a road
     with pytest.warns(WeightsWarning, match="4 pairs .* all but touch"):
         Weights.from_polygons(parted(1e-3), rule=rule)
     closed = shapes(*parted(1e-3).buffer(2e-3))
