@@ -17,6 +17,7 @@ _TERMS = 65
 _WIDEST_BAND = 2000  # past this bandwidth an LU factor fills in
 _PLANAR_BAND = 4  # unless it is within this many roots of the size, as on a map
 _SMALL_BLOCK = 256
+_POWERS = 96  # an even number
 
 
 def evaluate(coefficients: Array, rho: Array) -> Array:
@@ -52,6 +53,24 @@ def interpolate(matrix: Links, blocks: Blocks | None) -> tuple[np.ndarray, float
     coefficients = np.zeros(_TERMS)
     coefficients[:count] = chebyshev.chebfit(nodes, values, count - 1)
     return coefficients, float(np.abs(coefficients[count - 3 : count]).sum()) + noise
+
+
+def within_span(matrix: Links, basis: np.ndarray) -> np.ndarray:
+    """The coefficients of -∫ tr(P W R) dρ, for the projection P on an orthonormal basis.
+
+    That is the part of the log-determinant that lies in the basis's span. It is the sum of
+    -rho^k tr(P W^k) / k, and the late traces are taken to repeat, the odd and the even ones apart.
+    """
+    traces, power = np.empty(_POWERS), basis
+    for j in range(_POWERS):
+        power = matrix @ power
+        traces[j] = np.vdot(basis, power)
+    lasting, alternating = (traces[-1] + traces[-2]) / 2, (traces[-1] - traces[-2]) / 2
+    nodes, k = chebyshev.chebpts1(_TERMS), np.arange(1, _POWERS + 1)
+    rhos = np.tanh(ATANH_MAX * nodes)
+    values = lasting * np.log1p(-rhos) + alternating * np.log1p(rhos)
+    values -= (rhos[:, None] ** k / k) @ (traces - lasting - alternating * (-1.0) ** k)
+    return chebyshev.chebfit(nodes, values, _TERMS - 1)
 
 
 def _bandwidth(matrix: sparse.csr_array) -> int:

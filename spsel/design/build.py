@@ -11,6 +11,7 @@ from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputErr
 from spsel._utils.messages import counted, listing
 from spsel.design import (
     columns,
+    dummies,
     formulas,
     lags,
     left_sides,
@@ -122,6 +123,8 @@ def build_design(
         built.append(build_equation(name, formula, sample, own, outcome_links, lagged[-1]))
         alerts.extend(_exclusion(built[0], built[-1]))
         left_sides.check_unexplained(built[-1])
+    for equation in built:
+        alerts += dummies.unidentified(equation, indicator)
     if kind == "treatment":
         alerts += treatment.held_fixed(built[1], first.left, selected, unit_of_row, period_of_row)
     ordered = [first, *given.variance, *given.outcomes]

@@ -20,6 +20,7 @@ from spsel._utils.exceptions import (
     SpselWarning,
 )
 from spsel.design.design import Design
+from spsel.design.dummies import advice_at_edge
 from spsel.design.errors import Errors
 from spsel.estimators.checking import of_posterior, with_checks
 from spsel.estimators.estimate import Details, Estimate, Settings
@@ -247,10 +248,10 @@ def _findings(pooled: np.ndarray, problem: Problem, as_printed: bool) -> Iterato
     sizes = dict(zip(problem.labels, np.quantile(np.abs(pooled), 0.9, axis=0), strict=True))
     for equation in problem.equations:
         if sizes.get(("spatial", name := f"rho_{equation.name}"), 0) * equation.radius > 0.99:
+            rho = pooled[:, problem.labels.index(("spatial", name))].mean()
             yield BoundaryWarning(
                 f"The posterior of {name} reaches the edge of its range, so normal intervals do "
-                "not describe it. A common shock may be missing from the formula: try period or "
-                "region dummies."
+                f"not describe it. {advice_at_edge(equation, problem.design.indicator, rho)}"
             )
     if sizes.get(DF, np.inf) < 2.5:
         yield BoundaryWarning(

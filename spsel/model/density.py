@@ -86,7 +86,7 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
     latent = data.latent or _sample_latents(posterior.sides, parameters)
     xi = jnp.stack(list(map(Side.innovations, posterior.sides, latent, parameters.coefs, rho)))
     density = Law(posterior.panel, posterior.structure, noise).likelihood(xi)(factors)
-    density += sum(side.operator.log_det(rho[e]) for e, side in enumerate(posterior.sides))
+    density += sum(posterior.log_det(e, rho[e]) for e in range(count))
     numpyro.factor(PREFIX + "density", density)
     numpyro.deterministic(COMPLETION, Completion(coef, rho, factors, noise, latent, xi))  # type: ignore[arg-type]
 

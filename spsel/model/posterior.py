@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spsel.algebra import small
+from spsel.algebra import logdet, small
 from spsel.design.design import Design
 from spsel.model.errors import Noise, Structure, build_structure, log_spread
 from spsel.model.factors import Factors
@@ -35,12 +35,17 @@ class Posterior(NamedTuple):
     def by_equation(self, coef: Array) -> list[Array]:
         return jnp.split(coef, np.cumsum([side.size for side in self.sides[:-1]], dtype=int))
 
+    def log_det(self, equation: int, rho: Array) -> Array:
+        """Of the filter, less the part that a lag's regressors absorb."""
+        series, absorbed = self.sides[equation].operator.chebyshev, self.prior.absorbed[equation]
+        return logdet.evaluate(series if absorbed is None else series - absorbed, rho)
+
     def log_jacobian(self, equation: int, rho: Array) -> Array:
         """The part of rho's log density that is free of the data: log det and the prior."""
         shapes = self.prior.rho[equation]
         if shapes is None:
             return jnp.zeros_like(rho)
-        return self.sides[equation].operator.log_det(rho) + stretched_beta(shapes).log_prob(rho)
+        return self.log_det(equation, rho) + stretched_beta(shapes).log_prob(rho)
 
     def parameters(self, coef: Array, rho: Array, factors: Factors, noise: Noise) -> Parameters:
         (error, unit), variance = map(jnp.array, factors.covariances()), None

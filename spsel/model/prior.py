@@ -1,5 +1,6 @@
 """The prior on the device: of the coefficients, of each rho, and of the errors."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ from jax import Array
 from scipy import linalg
 
 from spsel._utils.exceptions import InputError
-from spsel.algebra import small
+from spsel.algebra import logdet, small
 from spsel.algebra.logdet import RHO_MAX
+from spsel.design import dummies
 from spsel.design.design import Equation
 from spsel.model.centring import find_centring
 from spsel.model.errors import Structure
@@ -24,6 +26,7 @@ from spsel.model.units import Scale
 _INDEX_SD = 10.0
 _LEVEL_SD = 1000.0
 _ROW_SUM_SD = 1.5  # a few isolates may separate, and then nothing else holds their index
+_DIFFUSE_SD = 5.0  # of the index, when a term moves as far as a dummy does
 _SIGMA_SCALE = 2.5  # in standard deviations of the observed outcome
 EXCESS_DF = (2.0, 0.1)  # the shape and the rate of a gamma prior
 VARIANCE_SD = 1.0  # of the log variance, in each direction that its terms move it
@@ -34,6 +37,7 @@ class PriorArrays(NamedTuple):
     precision: Array  # (k, k)
     rho: tuple[Array | None, ...]  # beta shapes; None without weights
     errors: dict[str, Array]  # for each free number of `describe`: beta shapes, or sigma's scale
+    absorbed: tuple[Array | None, ...]  # under a lag, see `_absorbed`
 
 
 def stretched_beta(shapes: Array, bound: float = RHO_MAX) -> dist.Distribution:
@@ -108,7 +112,34 @@ def resolve_prior(prior: JointPrior, problem: Problem, effects: bool) -> PriorAr
         scaled = linalg.solve_triangular(root, to_user, lower=True)
         precision = scaled.T @ scaled
     arrays = np.concatenate(means), precision, shapes, _error_prior(prior, problem, effects)
-    return PriorArrays(*jax.device_put(arrays))
+    return PriorArrays(*jax.device_put((*arrays, tuple(_absorbed(problem, precision)))))
+
+
+def _absorbed(problem: Problem, precision: np.ndarray) -> Iterator[np.ndarray | None]:
+    """The series of the part of a lag's log-determinant that its regressors absorb.
+
+    Errors along a column with a diffuse prior cannot be told from its coefficient, so they say
+    nothing of rho. Counting them pulls it down (compare Martellosio and Hillier 2020).
+    """
+    cov, start = np.linalg.inv(precision), 0
+    for equation, scale in zip(problem.equations, problem.units.scales, strict=True):
+        own, start = slice(start, start + len(scale.matrix)), start + len(scale.matrix)
+        if equation.weights is None or not equation.lag:
+            yield None
+            continue
+        columns = equation.regressors
+        sd = np.sqrt(((scale.matrix @ cov[own, own]) * scale.matrix).sum(1)) / scale.response
+        diffuse = 2 * sd * _typical_gaps(columns) > _DIFFUSE_SD
+        free = diffuse & dummies.exogenous(equation, problem.design.indicator)
+        basis = np.linalg.qr(columns[:, free])[0]
+        yield logdet.within_span(equation.weights / equation.radius, basis)
+
+
+def _typical_gaps(columns: np.ndarray) -> np.ndarray:
+    """From each column's mean: 1/2 for a dummy, however rare, and for the intercept."""
+    gaps, constant = columns - columns.mean(0), np.ptp(columns, axis=0) == 0
+    typical = (gaps**2).sum(0) / np.maximum(np.abs(gaps).sum(0), 1e-300)
+    return np.where(constant, np.abs(columns[0]) / 2, typical)
 
 
 def _by_equation(prior: JointPrior, count: int) -> list[Prior]:
@@ -156,10 +187,8 @@ def _equation_prior(
     variation = (regressors - level).T @ (regressors - level) / len(regressors)
     precision = variation / _INDEX_SD**2 + np.outer(level, level) / _LEVEL_SD**2
     for j in equation.added_sums:
-        gaps = equation.regressors[:, j] - equation.regressors[:, j].mean()
-        typical = gaps @ gaps / np.abs(gaps).sum()  # 1/2 for isolates, however few
         limit = _ROW_SUM_SD if equation.binary else _INDEX_SD * scale.response
-        effect = to_user[j] * typical / limit
+        effect = to_user[j] * _typical_gaps(equation.regressors[:, [j]]) / limit
         precision += np.outer(effect, effect)
     if (own := ~np.isnan(sd)).any():
         others = np.linalg.inv(to_user)[:, ~own] @ to_user[~own]
