@@ -48,6 +48,11 @@ class Operator(NamedTuple):
         assert isinstance(self.blocks, EqualGroups)
         return self.blocks
 
+    def transposed(self) -> "Operator":
+        """For products and solves."""
+        blocks = self.blocks and self.blocks.transposed()
+        return self._replace(rows=self.columns, columns=self.rows, blocks=blocks)
+
     def lag(self, x: Array, transpose: bool = False) -> Array:
         """W x, or W' x."""
         if x.size == 0:

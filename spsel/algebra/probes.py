@@ -88,9 +88,7 @@ def probe_error(layout: Layout, probes: Probes, rho: float) -> float:
 
 @Program
 def _rows_of_inverse(operator: Operator, rho: Array, picked: Array) -> Array:
-    blocks = operator.blocks and operator.blocks.transposed()
-    transposed = operator._replace(rows=operator.columns, columns=operator.rows, blocks=blocks)
-    return transposed.solve(rho, picked, 1e-8)
+    return operator.transposed().solve(rho, picked, 1e-8)
 
 
 def _probes(layout: Layout, colour: np.ndarray, count: int, exact: bool) -> Probes:

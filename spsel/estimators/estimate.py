@@ -26,12 +26,14 @@ class Details(TypedDict, total=False):
     simulation_draws: int
     simulation_noise: float
     rho_from: str
-    rho_from_reason: str
+    rho_from_reason: str  # in older files
+    rho_mean_weight: float
     rho_outcome_mean: float
     rho_outcome_residuals: float
     rho_outcome_within: float
     rho_disagreement_pvalue: float
     profile: dict[str, list[float]]
+    projected: list[str]  # the error terms that were moved to a valid covariance
     regimes: list["Details"]  # with two outcomes, each one's entries on rho
     llf_no_selection: float
     peaks: list[dict[str, float]]

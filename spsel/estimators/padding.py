@@ -57,10 +57,17 @@ def _units_for(units: Units, real: Sequence[np.ndarray]) -> Units:
     return units._replace(scales=tuple(map(widened, units.scales, real)), shown=shown)
 
 
-def padded(problem: Problem) -> Problem:
-    """With zero columns, and unseen rows at the end of each side."""
+def padded(problem: Problem, spare: Sequence[int] = (), rows: bool = True) -> Problem:
+    """With zero columns, and if ``rows`` is set, unseen rows at the end of each side.
+
+    On a network, each side has at least its ``spare`` count of zero columns after its local ones.
+    """
     if any(equation.weights is not None for equation in problem.equations):
-        return _on_layout(problem, problem.layout.padded)
+        return _on_layout(problem, problem.layout.padded if rows else problem.layout, spare)
+    return _without_weights(problem) if rows else problem
+
+
+def _without_weights(problem: Problem) -> Problem:
     units, rows = padded_units(problem), rows_for(problem.design.n_rows)
     operator = build_layout([sparse.csr_array((rows, rows))], np.arange(rows)).operators[0]
 
@@ -73,10 +80,12 @@ def padded(problem: Problem) -> Problem:
     return problem._replace(sides=tuple(map(side, problem.sides)), units=units)
 
 
-def _on_layout(problem: Problem, layout: Layout) -> Problem:
+def _on_layout(problem: Problem, layout: Layout, spare: Sequence[int] = ()) -> Problem:
     rows, sides, real = layout.device_rows, [], []
-    for side, operator in zip(problem.sides, layout.operators, strict=False):
-        blocks = [(x, block_width(x.shape[1], len(layout.order))) for x in side[:2]]
+    for e, (side, operator) in enumerate(zip(problem.sides, layout.operators, strict=False)):
+        counts = side.local.shape[1] + (spare[e] if spare else 0), side.spread.shape[1]
+        widths = (block_width(count, len(layout.order)) for count in counts)
+        blocks = list(zip((side.local, side.spread), widths, strict=True))
         real.append(np.hstack([np.arange(width) < x.shape[1] for x, width in blocks]))
         local, spread = jax.device_put([pad(x, rows, width) for x, width in blocks])
         left = jax.device_put(jax.tree.map(lambda x: pad(x, rows), side[3:]))

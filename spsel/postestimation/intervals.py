@@ -56,11 +56,10 @@ def wald_interval(
     below, above = value - lower, upper - value
     if not np.isfinite(value + error):
         return np.full(2, np.nan)
-    if bounds == UNBOUNDED:
+    if bounds == UNBOUNDED or min(below, above) < 0:  # it must hold even an impossible estimate
         return value + reach
-    if min(below, above) <= error:
-        # So near a bound the transformed interval explodes, and beyond it there is none.
-        return np.clip(np.clip(value, lower, upper) + reach, lower, upper)
+    if min(below, above) <= error:  # so near a bound, the transformed interval explodes
+        return np.clip(value + reach, lower, upper)
     if np.isinf(upper):
         return lower + below * np.exp(reach / below)
     logits = np.log(below / above) + reach * (1 / below + 1 / above)

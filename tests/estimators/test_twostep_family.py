@@ -15,11 +15,10 @@ from twostep_cases import first_stage, fitted, panel_of, result_of, two_regimes
 
 import spsel
 from spsel._utils.compiling import Program
-from spsel.estimators.estimate import Estimate
 from spsel.estimators.residuals import Residuals
-from spsel.estimators.twostep import choice, components
+from spsel.estimators.twostep import components, own_means
 from spsel.estimators.twostep.fit import TwoStep
-from spsel.estimators.twostep.stages import Stack, Theta
+from spsel.estimators.twostep.stages import Stack, Theta, stages_of
 from spsel.model.problem import build_problem
 
 pytestmark = [
@@ -195,13 +194,15 @@ def test_an_outcome_lag_is_least_squares_on_spread_regressors():
     assert all(least_squares(rho + step)[1] > least for step in (-1e-4, 1e-4))
 
 
-@pytest.mark.parametrize(("error", "expected"), [(0.01, None), (0.2, None), (0.4, "weak")])
-def test_the_residuals_do_not_overrule_the_mean_of_a_lag(error, expected):
-    details = {"rho_outcome_residuals": 0.0, "rho_disagreement_pvalue": 0.001}
-    cov = np.array([[error**2]])
-    estimate = Estimate([("spatial", "rho_outcome")], np.array([0.5]), cov, "", details=details)
-    assert choice.objection(estimate, 1) is not None
-    assert choice.objection(estimate, 1, lag=True) == expected
+def test_the_residuals_do_not_overrule_the_mean_of_a_lag():
+    """The regressors spread by 0.5, and the errors not at all."""
+    panel = panel_of("sample")
+    lagged = dense.inverse(panel.m, 0.5) @ panel.x[:, :2] @ [1, 4]
+    y = lagged + np.random.default_rng(0).standard_normal(len(lagged))
+    model = replace(panel, frame=panel.frame.assign(y=y)).model(dependence=("error", "lag"))
+    second = TwoStep(build_problem(model.design), first_stage()[0], "auto").seconds[0]
+    assert second.theta.rho_error < 0.3
+    assert second.theta.rho_mean == pytest.approx(second.minimum.rho, abs=0.005)
 
 
 @pytest.mark.parametrize("method", ["twostep", "ml", "nlls"])
@@ -216,8 +217,8 @@ def test_a_new_specification_without_weights_compiles_nothing(method, caplog):
 def test_the_unreported_means_average_zero_over_the_rows_without_an_outcome_too():
     """Predictions leave these terms out, so any other mean would bias an average effect."""
     problem = build_problem(panel_of("sample").model().design)
-    fit = TwoStep(problem, first_stage()[0], "residuals", [False])
-    outcome = choice.with_own_means(fit.parts[0], fit.seconds[0])
-    added = outcome.regressors[:, [name.startswith(choice.NUISANCE) for name in outcome.names]]
+    outcome, stages = problem.equations[1], stages_of(problem)
+    spread = stages.outcome.operator.solve(0.5, stages.outcome.spread)
+    added = own_means.beyond(outcome, stages, spread)
     assert added.size and not outcome.seen.all()
     np.testing.assert_allclose(added.mean(0) / added.std(0), 0, atol=1e-9)

@@ -1,67 +1,108 @@
-"""``rho_from="auto"``: which estimate of rho_outcome to report, at no cost to the slopes."""
+"""``rho_from="auto"``: a weighted mean of the two estimates of the outcome's rho.
 
-from dataclasses import replace
+The weights need only rough standard errors. Those here are closed forms, so that no simulation
+noise reaches an estimate, and every step is continuous in the data.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from spsel.design.design import Equation
+from spsel.algebra.logdet import RHO_MAX
 from spsel.design.mundlak import unit_means
-from spsel.estimators.estimate import Details, Estimate
-from spsel.estimators.twostep.second_stage import SecondStage
+from spsel.estimators.twostep.least_squares import LinearFit
 from spsel.model.problem import Problem
+from spsel.weights.groups import Links, overlap
 
-_WEAK = 0.15  # a wider interval often holds the residuals' value by chance, and still misses rho
-_WEAK_LAG = 0.3  # the regressors then have next to no effect that could spill over
-_Z = 1.9599
-NUISANCE = "\0"  # no formula can give a term this name
-
-
-def objection(
-    estimate: Estimate, radius: float, block: str = "outcome", lag: bool = False
-) -> str | None:
-    """Why the mean's rho is not to be reported, if it is not.
-
-    A lag's rho is first of all the regressors' spillover, so the residuals do not overrule it.
-    """
-    j, details = estimate.labels.index(("spatial", f"rho_{block}")), estimate.details
-    if "regimes" in details:
-        details = details["regimes"][int(block[-1])]
-    rho, error = estimate.values[j] * radius, np.sqrt(estimate.cov[j, j]) * radius
-    if not error < (_WEAK_LAG if lag else _WEAK):
-        return "weak"
-    if lag:
-        return None
-    if 1 - abs(rho) <= error:
-        return "bound"
-    pooled = details["rho_outcome_residuals"] * radius
-    within = details.get("rho_outcome_within", np.nan) * radius
-    if abs(within - rho) < max(abs(within - pooled), _Z * error):  # the residuals' is at fault
-        return None
-    # The interval is a Wald interval in atanh(rho), and must hold the residuals' value.
-    gap = abs(np.arctanh(rho) - np.arctanh(pooled)) * (1 - rho**2)
-    differs = details.get("rho_disagreement_pvalue", 1) < 0.05 or gap > _Z * error
-    return "disagreement" if differs else None
+_TOLERATED = 0.1  # the error in the mean's estimate at which both have one weight
+_TOLERATED_UNDER_LAG = 0.3  # in atanh(rho)
+_TERMS = 50  # of the series for R
 
 
-def within_rho(problem: Problem, residual: np.ndarray, pooled: float, error: float) -> Details:
-    """The residuals' rho without the unit effects, if it is clearly the stronger.
+class Blend(NamedTuple):
+    rho: float
+    weight: float  # of the mean's estimate
+    within: float = np.nan  # the residuals' estimate without the unit effects
+    own_means: float = 0.0  # the share of their least-squares coefficients that those terms get
 
-    Unit effects that do not spread pull the ``pooled`` estimate towards 0. The step from it is
-    that of a rough estimator, whose own bias cancels.
-    """
+
+def blend(problem: Problem, by_mean: float, by_residuals: float, fit: LinearFit) -> Blend:
+    """``fit`` is the least squares at the residuals' rho."""
     design, layout = problem.design, problem.layout
     seen, unit = design.observed[layout.order], design.unit[layout.order]
+    links, residual = layout.matrices[-1], np.asarray(fit.residual)[: design.n_rows]
+    slopes = np.asarray(fit.jacobian)[: design.n_rows]
+    error = _error_of_mean(links, by_residuals, slopes, residual, unit, seen)
+    if design.equations[-1].lag:
+        weight = 1 / (1 + (error / (1 - by_mean**2) / _TOLERATED_UNDER_LAG) ** 4)
+        return Blend(weight * by_mean + (1 - weight) * by_residuals, weight)
+    step, noise = _step_within(links, by_residuals, residual, unit, seen)
+    away = max(step * np.sign(by_residuals + step), 0)  # local unit effects only pull towards 0
+    other = by_residuals + step * _clarity(away / noise)
+    weight = 1 / (1 + ((error**2 + (by_mean - other) ** 2) / _TOLERATED**2) ** 2)
+    rho = weight * by_mean + (1 - weight) * other
+    # Means that spread less than the errors are the usual fault, so less evidence will do.
+    gap = (rho - by_mean) / error
+    own_means = _clarity(gap if gap > 0 else gap**2 / 6)
+    return Blend(rho, weight, by_residuals + step if design.is_panel else np.nan, own_means)
+
+
+def _clarity(z: float) -> float:
+    """From 0 for a z-score of 0, by a third at 1, to nearly 1 at 3."""
+    return float(-np.expm1(-((z / 1.5) ** 2)))
+
+
+def _error_of_mean(
+    links: Links,
+    rho: float,
+    slopes: np.ndarray,
+    residual: np.ndarray,
+    unit: np.ndarray,
+    seen: np.ndarray,
+) -> float:
+    """Of least squares, from the mean's ``slopes`` in its parameters, of which rho is the last."""
+    others, own = slopes[:, :-1], slopes[:, -1]
+    own = own - others @ np.linalg.lstsq(others, own, rcond=1e-10)[0]
+    start = spread = own.reshape(links.shape[0], -1)
+    for _ in range(_TERMS):
+        spread = start + rho * (links.T @ spread)
+    by_site = residual.reshape(start.shape)
+    shocks = (by_site - rho * (links @ by_site)).ravel()[seen]
+    counts, square = np.bincount(unit[seen]), shocks @ shocks
+    pairs = max(counts @ (counts - 1), 1)
+    lasting = np.clip((_square(unit[seen], shocks) - square) / pairs, 0, square / seen.sum())
+    variance = (square / seen.sum() - lasting) * np.vdot(spread, spread)
+    variance += lasting * _square(unit, spread.ravel())
+    return float(np.clip(np.sqrt(variance) / max(own @ own, 1e-150), 1e-12, 1e3))
+
+
+def _square(unit: np.ndarray, values: np.ndarray) -> float:
+    """The sum of the units' squared totals."""
+    return float((np.bincount(unit, values) ** 2).sum())
+
+
+def _step_within(
+    links: Links, rho: float, residual: np.ndarray, unit: np.ndarray, seen: np.ndarray
+) -> tuple[float, float]:
+    """From the residuals' rho to that within units, and the step's standard error.
+
+    Both ends come from one rough estimator, whose own bias cancels.
+    """
+    rows, units = seen.sum(), len(np.unique(unit[seen]))
+    if rows == units:
+        return 0.0, 1.0
     residual = np.where(seen, residual, np.nan)[:, None]
     within = residual - unit_means(residual, unit)
-    rough = [_moment_rho(layout.matrices[-1], each) for each in (residual, within)]
-    step, radius = rough[1] - rough[0], design.equations[-1].radius
-    if not (step * np.sign(rough[1]) > _Z * error and abs(pooled + step) < 1):
-        return {}
-    return {"rho_outcome_within": float((pooled + step) / radius)}
+    step = _moment_rho(links, within) - _moment_rho(links, residual)
+    between = 1 - np.nansum(within**2) / np.nansum(residual**2)
+    by_site = seen.reshape(links.shape[0], -1).astype(float)
+    information = np.vdot(by_site, links.power(2) @ by_site + overlap(links, links.T) @ by_site)
+    variance = (rows / units + rows / (rows - units)) / information
+    noise = max(between, 1e-9) * (1 - rho**2) * variance**0.5
+    return float(np.clip(rho + step, -RHO_MAX, RHO_MAX) - rho), float(noise)
 
 
-def _moment_rho(weights: sparse.csr_array, residual: np.ndarray) -> float:
+def _moment_rho(weights: Links, residual: np.ndarray) -> float:
     """Where the innovations are uncorrelated with their lag (Kelejian and Prucha 1999)."""
     by_site = residual.reshape(weights.shape[0], -1)
     seen, u = ~np.isnan(by_site), np.nan_to_num(by_site)
@@ -69,28 +110,3 @@ def _moment_rho(weights: sparse.csr_array, residual: np.ndarray) -> float:
     second = weights @ lag
     a, b, c = np.vdot(u, lag), np.vdot(u, second) + np.vdot(lag, lag), np.vdot(lag, second)
     return float(2 * a / max(b + np.sqrt(max(b**2 - 4 * a * c, 0)), 1e-300))
-
-
-def with_own_means(problem: Problem, second: SecondStage) -> Equation:
-    """The outcome, with the part of the unit means that their spread form lacks as nuisance terms.
-
-    Spread by the residuals' rho, the means may no longer absorb a unit's own, and the slopes would
-    take that up. These terms are orthogonal to the spread ones over all rows, seen or not, so the
-    model and its averages stand without them.
-    """
-    design, stages = problem.design, second.equations.stages
-    outcome, seen = design.equations[1], np.asarray(stages.observed)
-    spread = second.spreader.at("outcome", second.theta.rho_error).outcome_means
-
-    def beyond(columns: np.ndarray, other: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        base = np.column_stack([other, spread])
-        return columns - base @ np.linalg.lstsq(base[rows], columns[rows], rcond=1e-10)[0]
-
-    means = np.asarray(stages.outcome.spread)[:, : outcome.means.shape[1]]  # of mean square 1
-    own = beyond(means, np.ones(len(seen)), np.asarray(stages.sign) != 0)
-    new = beyond(own, np.asarray(stages.outcome.local), seen)[seen] / np.sqrt(seen.sum())
-    _, sizes, axes = np.linalg.svd(new, full_matrices=False)
-    own = (own @ axes[sizes > 1e-6].T)[np.argsort(problem.layout.order)]
-    k, count = outcome.n_local, own.shape[1]
-    names = *outcome.names[:k], *(f"{NUISANCE}{j}" for j in range(count)), *outcome.names[k:]
-    return replace(outcome, means=np.hstack([own, outcome.means]), names=names, n_local=k + count)

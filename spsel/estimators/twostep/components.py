@@ -101,6 +101,13 @@ def project(thetas: Sequence[Theta], across: np.ndarray) -> tuple[Stack, list[fl
     return Stack(valid, across), list(moved)
 
 
+def as_shown(valid: Theta, theta: Theta) -> Theta:
+    """With Var(ξ_B) as it was estimated, even if too small for tau, and μ's share of it valid."""
+    ratio = max(theta.variance, 0) / valid.variance
+    unit_cov, unit_var = valid.unit_cov * ratio**0.5, valid.unit_var_outcome * ratio
+    return valid._replace(variance=theta.variance, unit_cov=unit_cov, unit_var_outcome=unit_var)
+
+
 def _nearest(theta: Theta) -> tuple[Theta, float]:
     """The distance is the largest change in the unit effects' share of any direction's variance."""
     theta = theta._replace(variance=max(theta.variance, theta.tau**2 / _EDGE, 1e-300))

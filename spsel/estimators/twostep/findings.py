@@ -12,7 +12,7 @@ from spsel._utils.exceptions import (
     SpecificationWarning,
     SpselWarning,
 )
-from spsel.design.design import Design
+from spsel.design.dummies import advice_at_edge
 from spsel.estimators.estimate import Details
 from spsel.estimators.twostep.least_squares import Minimum
 from spsel.estimators.twostep.regime import at_bound
@@ -28,6 +28,16 @@ def profile_details(minimum: Minimum, scale: Scale) -> Details:
     rho, ssr = minimum.profile
     profile = {"rho": (rho / scale.radius).tolist(), "ssr": (ssr * scale.response**2).tolist()}
     return {"rho_outcome_mean": minimum.rho / scale.radius, "profile": profile}
+
+
+def rho_details(second: SecondStage) -> Details:
+    scale = second.problem.units.scales[-1]
+    weight, within = second.blend.weight, second.blend.within
+    details = Details(rho_from="mean" if weight > 0.5 else "residuals", rho_mean_weight=weight)
+    details["rho_outcome_residuals"] = float(second.theta.rho_error / scale.radius)
+    if np.isfinite(within):
+        details["rho_outcome_within"] = float(within / scale.radius)
+    return details if second.minimum is None else details | profile_details(second.minimum, scale)
 
 
 def of_regimes(details: list[Details]) -> Details:
@@ -61,12 +71,10 @@ def minimum_alerts(minimum: Minimum) -> list[SpselWarning]:
     return alerts
 
 
-def second_stage_alerts(
-    design: Design, second: SecondStage, moved: float, rho_from: str, details: Details
-) -> list[SpselWarning]:
+def second_stage_alerts(second: SecondStage, moved: float, details: Details) -> list[SpselWarning]:
+    theta, design, alerts = second.theta, second.problem.design, []
     assert design.outcome is not None
-    theta, alerts = second.theta, []
-    if design.outcome.weights is not None and rho_from == "mean" and second.minimum is not None:
+    if details.get("rho_from") == "mean" and second.minimum is not None:
         alerts += minimum_alerts(second.minimum)
         if not design.outcome.spread.size:
             alerts.append(
@@ -79,8 +87,7 @@ def second_stage_alerts(
         alerts.append(
             BoundaryWarning(
                 "The residuals put rho_outcome at the edge of its range, where the standard errors "
-                "are rough. A common shock may be missing from the outcome formula: try "
-                "period or region dummies."
+                f"are rough. {advice_at_edge(design.outcome, design.indicator, theta.rho_error)}"
             )
         )
     if details.get("rho_disagreement_pvalue", 1) < 0.01:
@@ -93,7 +100,7 @@ def second_stage_alerts(
                 "Regressors and errors then spread differently, against a lag model. Add W(x) "
                 "terms, or build the model with dependence='error' and W(x) terms."
             )
-        elif "rho_outcome_within" in details:
+        elif _within_units_agree(details):
             cause = (
                 f"Within units they give about {details['rho_outcome_within']:.2f}, so the unit "
                 "effects spread less than the other errors, which the model cannot allow for. "
@@ -120,10 +127,18 @@ def second_stage_alerts(
             BoundaryWarning(
                 "The moment estimates of the unit effects were not a valid covariance matrix, and "
                 f"were moved to the nearest one (a change of {moved:.2f} in a variance share). "
-                "Read them with care; method='bayes' keeps them valid."
+                "Those that moved have no standard error. method='bayes' keeps them valid."
             )
         )
     return alerts
+
+
+def _within_units_agree(details: Details) -> bool:
+    """Whether the residuals within units side with the mean, against the pooled ones."""
+    within = details.get("rho_outcome_within", np.nan)
+    return abs(within - details["rho_outcome_mean"]) < abs(
+        within - details["rho_outcome_residuals"]
+    )
 
 
 def algebra_alerts(error: float) -> list[SpselWarning]:

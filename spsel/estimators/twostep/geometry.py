@@ -35,6 +35,7 @@ class Geometry(NamedTuple):
     outcome_means: Array  # R_M Zbar
     own: Array  # (4, rows) the diagonals of R_A R_A', R_B R_B', R_B R_A', R_M R_A'
     between: Array  # (4, pairs) entry (1, 2) of R_A R_A', R_B R_B', R_B R_A', R_A R_B'
+    lost: Array  # (3, 2) to the outcome's dummies; see `Dummies.lost`
 
 
 @Program
@@ -112,6 +113,7 @@ def geometry(selection: Field, mean: Field, error: Field, pairs: Pairs) -> Geome
         mean.outcome_means,
         jnp.stack([diagonal(*fields) for fields in own]),
         products[pairs.which].T[np.array([0, 3, 2, 1])],
+        jnp.zeros((3, 2)),
     )
 
 

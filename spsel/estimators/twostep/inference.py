@@ -38,9 +38,10 @@ class Inference:
         self.across = Across(regimes) if regimes[1:] else None
         across = self.across.solve() if self.across else np.zeros(0)
         self.valid, self.moved = components.project(thetas, across)
-        both = zip(self.valid.thetas, thetas, strict=True)
-        shown = tuple(valid._replace(variance=theta.variance) for valid, theta in both)
-        self.values, self.to_user = Stack(shown, self.valid.across).reported(problem.units)
+        shown = Stack(tuple(map(components.as_shown, self.valid.thetas, thetas)), self.valid.across)
+        self.values, self.to_user = shown.reported(problem.units)
+        moments = Stack(thetas, np.where(np.isnan(across), self.valid.across, across))
+        self.projected = ~np.isclose(self.values, moments.reported(problem.units)[0], 1e-9, 0, True)
 
         *self.places, last = self.valid.places()
         size = self.to_user.shape[1]
@@ -61,23 +62,46 @@ class Inference:
         probed = regime.second.spreader.at("selection", theta[-1]).probes
         return score_data(self.problem.sides[0], theta, self.problem.layout, regime.probes, probed)
 
-    def _influence(self, information: np.ndarray, untied: bool = False) -> np.ndarray:
-        """Maps the equations' values to the parameters' errors, with 0 for fixed parameters."""
+    def _influences(self, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two maps from the equations' values to the parameters' errors, with 0 for fixed ones.
+
+        In the first each mean has its own rho, and no unreported terms. The second is the fit's.
+        """
         k, size = len(information), len(self.free)
-        slopes, used = np.zeros((size, size)), np.eye(size)
+        slopes, used, own = np.zeros((size, size)), np.eye(size), self.free.copy()
         slopes[:k, :k], slopes[k:] = information, -self.jacobian
-        for regime, places in zip(self.regimes, self.places, strict=True):
-            if regime.tied and not (untied and regime.second.minimum is not None):
-                # The mean's equation for rho gives way to rho_mean = rho_error.
+        regimes = list(zip(self.regimes, self.places, strict=True))
+
+        def solved(free: np.ndarray) -> np.ndarray:
+            found = np.zeros((size, size))
+            found[np.ix_(free, free)] = invert(slopes[np.ix_(free, free)])
+            return found @ used
+
+        def tie(rho_mean: int, rho_error: int, weight: float, by_mean: np.ndarray | float) -> None:
+            """The mean's equation for rho gives way to a weighted mean of the two estimates."""
+            slopes[rho_mean] = 0
+            slopes[rho_mean, [rho_mean, rho_error]] = 1, weight - 1
+            used[rho_mean] = weight * np.nan_to_num(by_mean)
+
+        for regime, places in regimes:
+            own[places[regime.second.unreported]] = False
+            if regime.second.minimum is None:
                 rho_mean, rho_error = places[regime.rhos]
-                slopes[rho_mean] = used[rho_mean] - used[rho_error]
-                used[rho_mean] = 0
-        influence, free = np.zeros((size, size)), np.ix_(self.free, self.free)
-        influence[free] = invert(slopes[free])
-        return influence @ used
+                tie(rho_mean, rho_error, 0.0, 0.0)
+        apart = solved(own)
+        for regime, places in regimes:
+            rho_mean, rho_error = places[regime.rhos]
+            if regime.second.blend.weight < 1:
+                tie(rho_mean, rho_error, regime.second.blend.weight, apart[rho_mean])
+        whole = solved(self.free)
+        for regime, places in regimes:
+            terms = places[regime.second.unreported]
+            slopes[terms] = np.eye(size)[terms]
+            used[terms] = regime.second.blend.own_means * np.nan_to_num(whole[terms])
+        return apart, solved(self.free)
 
     def _weights(self, information: np.ndarray) -> np.ndarray:
-        return self.to_user @ self._influence(information)
+        return self.to_user @ self._influences(information)[1]
 
     def _simulated(
         self, information: np.ndarray | None, seed: int, progress: bool | None
@@ -150,7 +174,7 @@ class Inference:
             for regime in self.regimes
             if at_bound(regime.theta.rho_mean)
         ]
-        fixed = self.fixed | np.array([label in edges for label in problem.labels])
+        fixed = self.fixed | self.projected | np.array([label in edges for label in problem.labels])
         failed = fixed | ~(np.diag(matrix) > 0)
         matrix[failed] = matrix[:, failed] = np.nan
         if (failed & ~fixed).any():
@@ -161,8 +185,8 @@ class Inference:
                     "drop near-collinear terms, or use rho_from='residuals'."
                 ),
             )
-        untied, by_regime = self._influence(information, untied=True), []
-        for regime, valid, places in zip(self.regimes, self.valid.thetas, self.places, strict=True):
-            rhos = untied[places[regime.rhos]]
-            by_regime.append(regime.disagreement(rhos @ meat @ rhos.T, valid))
+        apart, by_regime = self._influences(information)[0], []
+        for regime, places in zip(self.regimes, self.places, strict=True):
+            rhos = apart[places[regime.rhos]]
+            by_regime.append(regime.disagreement(rhos @ meat @ rhos.T))
         return Covariance(matrix, details, by_regime, alerts)

@@ -61,7 +61,8 @@ def linear_fit(stages: Stages, first: Correction, field: Field, slope: Field) ->
         return jnp.where(stages.observed[:, None], root[:, None] * columns, 0.0)
 
     columns, change = jax.jvp(regressors, (field,), (slope,))
-    norms = jnp.maximum(jnp.linalg.norm(columns, axis=0), 1e-300)
+    norms = jnp.linalg.norm(columns, axis=0)
+    norms = jnp.where(norms > 0, norms, jnp.inf)  # a column of zeros gets a coefficient of 0
     coef = jnp.linalg.lstsq(columns / norms[None], response, rcond=1e-12)[0] / norms
     residual = response - columns @ coef
     ssr, gradient = jax.jvp(lambda r: r @ r, (residual,), (-change @ coef,))

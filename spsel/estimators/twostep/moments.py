@@ -178,7 +178,8 @@ def evaluate(
     """
 
     def at(flat: ArrayLike, geometry: Geometry, given: Selection) -> Evaluation:
-        rows, joint = expectations(named(flat, stages), geometry, given, stages, pairs)
+        theta = named(flat, stages)
+        rows, joint = expectations(theta, geometry, given, stages, pairs)
         sample = Sample(stages.observed, stages.response - rows.structural, stages.weight)
         # The information identity: a score's expected derivative is minus its product with the
         # other scores. This stand-in has that derivative, and the score's value.
@@ -187,9 +188,19 @@ def evaluate(
         by_row, neighbour, within = (
             part.sum(0) for part in terms(rows, joint, scored, sample, pairs)
         )
-        return Evaluation(rows, joint, jnp.hstack([by_row[:-1], neighbour, by_row[-1], within]))
+        lost = geometry.lost @ _left_by_selection(theta, given, stages.observed)
+        totals = by_row[:-1], neighbour + lost[0], by_row[-1] + lost[1], within.at[-1].add(lost[2])
+        return Evaluation(rows, joint, jnp.hstack(totals))
 
     return jax.jvp(at, point, direction)
+
+
+def _left_by_selection(theta: Theta, given: Selection, seen: Array) -> Array:
+    """Roughly the variances of the outcome's ξ and μ, given the indicators."""
+    narrowing = given.correction * (given.correction * given.sd**2 + given.propensity)
+    explained = theta.tau * jnp.where(seen, narrowing, 0).sum() / jnp.maximum(seen.sum(), 1)
+    variances = jnp.stack([theta.variance, theta.unit_var_outcome])
+    return variances - explained * jnp.stack([theta.tau, theta.unit_cov])
 
 
 class Equations:
@@ -247,6 +258,10 @@ class Equations:
             given, change = condition(point, tangent, self.bare, self.pairs, signs or self.signs)
             self._last = last = key, signs, given
         return (*point, last[2]), (*tangent, change)
+
+    def with_outcome(self, stages: Stages) -> None:
+        """For stages that differ in the outcome's columns alone."""
+        self.stages, self.bare = stages, stages.bare()
 
     def use(self, **instruments: np.ndarray) -> None:
         self.instruments = self.instruments._replace(**jax.device_put(instruments))

@@ -12,7 +12,7 @@ from spsel.algebra.logdet import RHO_MAX
 from spsel.design.design import Design
 from spsel.design.rebuild import equation_on
 from spsel.estimators.estimate import Details
-from spsel.estimators.twostep import choice, own_noise
+from spsel.estimators.twostep import own_noise
 from spsel.estimators.twostep.second_stage import SecondStage, linearise, mean_slopes
 from spsel.estimators.twostep.stages import Theta, estimated
 from spsel.model.problem import Problem
@@ -43,19 +43,19 @@ class Regime:
     free : those of them that are not taken as known
     """
 
-    def __init__(self, problem: Problem, probes: Array, second: SecondStage, tied: bool) -> None:
-        """With ``tied``, the mean takes the residuals' rho."""
-        self.problem, self.probes, self.second, self.tied = problem, probes, second, tied
+    def __init__(self, problem: Problem, probes: Array, second: SecondStage) -> None:
+        self.problem, self.probes, self.second = problem, probes, second
         self.theta = theta = second.theta
         self.rhos = rho_mean, rho_error = [theta.place("rho_mean"), theta.place("rho_error")]
         self.used = estimated(problem)
+        self.used[second.unreported] = True
         self.jacobian, self.geometry, self.moves = self._linearised = linearise(second, self.used)
 
         self.free = free = self.used.copy()
         free[rho_error] &= not at_bound(theta.rho_error)
         # Even at its bound the mean's rho is not taken as known: tau and the Mundlak coefficients
         # shrink with 1 - rho, and would look far too precise.
-        free[rho_mean] = free[rho_error if tied else rho_mean]
+        free[rho_mean] &= free[rho_error] or second.blend.weight > 0
         # No unit may have two outcomes, which leaves their covariance open.
         effects = slice(theta.place("unit_var_selection"), None)
         free[effects] = np.diag(self.jacobian[effects, effects]) != 0
@@ -74,7 +74,8 @@ class Regime:
 
     def extra_variance(self, valid: Theta, common: float) -> np.ndarray:
         """What the residuals add to the variance of each row's own noise."""
-        (design, layout, *_), (_, _, equations, spreader) = self.problem, self.second
+        design, layout = self.problem.design, self.problem.layout
+        equations, spreader = self.second.equations, self.second.spreader
         assert design.outcome is not None
         stages, (residual, variance) = equations.stages, self.residuals(valid)
         field = spreader.at("outcome", valid.rho_error)
@@ -114,17 +115,11 @@ class Regime:
         by_state[:, : design.n_rows, :k] = whitened[:, self.problem.layout.order]
         return by_state, ()
 
-    def disagreement(self, cov: np.ndarray, valid: Theta) -> Details:
+    def disagreement(self, cov: np.ndarray) -> Details:
         """The test that the mean and the residuals estimate one rho. ``cov`` is that of the two."""
         minimum, pooled = self.second.minimum, self.theta.rho_error
         variance = cov[0, 0] + cov[1, 1] - cov[0, 1] - cov[1, 0]
         if minimum is None or not (self.free[self.rhos].all() and variance > 0):
             return {}
         z = (minimum.rho - pooled) / np.sqrt(variance)
-        found = Details(rho_disagreement_pvalue=float(2 * special.ndtr(-abs(z))))
-        if self.tied or not self.problem.design.is_panel:
-            return found
-        residual, error = self.residuals(valid)[0], np.sqrt(abs(cov[1, 1]))
-        return found | choice.within_rho(
-            self.problem, residual[: self.problem.design.n_rows], pooled, error
-        )
+        return Details(rho_disagreement_pvalue=float(2 * special.ndtr(-abs(z))))

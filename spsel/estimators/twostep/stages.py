@@ -99,6 +99,10 @@ class Theta(NamedTuple):
     def flat(self) -> np.ndarray:
         return np.hstack(self)
 
+    @property
+    def rhos(self) -> tuple[float, float, float]:
+        return self.rho_selection, self.rho_mean, self.rho_error
+
     def place(self, name: str) -> int:
         """Where a parameter starts, counted from the end, as stage 2's equations end alike."""
         return -sum(np.size(value) for value in self[self._fields.index(name) :])

@@ -1,0 +1,135 @@
+"""Dummies for areas of a network absorb what neighbours share, and rho must allow for that."""
+
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+import spsel
+from spsel.algebra import logdet
+from spsel.estimators.twostep.fitted_dummies import dummies_of
+from spsel.estimators.twostep.pairs import choose_pairs
+from spsel.estimators.twostep.stages import stages_of
+from spsel.model.posterior import build_posterior
+from spsel.model.problem import build_problem
+
+UNITS = pd.DataFrame({"id": np.arange(240)}).assign(
+    group=lambda d: d.id // 6, area=lambda d: d.id // 12
+)
+GROUPS = spsel.Weights.from_groups(UNITS, "id", "group")
+PLACES = UNITS.assign(east=UNITS["id"] + np.random.default_rng(0).normal(size=240), north=0.0)
+NEAREST = spsel.Weights.from_coordinates(PLACES, "east", "north", "id", k=3)
+
+
+def sample(seed=0, periods=1):
+    """Nothing is linked. Every group has both states, and the treatment's error is its own."""
+    rng, data = (
+        np.random.default_rng(seed),
+        UNITS.merge(pd.DataFrame({"t": range(periods)}), "cross"),
+    )
+    data[["x", "z", "u"]] = rng.normal(size=(len(data), 3))
+    order = (data["z"] + rng.normal(size=len(data))).groupby(data["group"]).rank(pct=True)
+    data["s"] = 1 * (order > 0.5)
+    return data.assign(y=data["s"] + 0.2 * data["x"] + data["u"])
+
+
+def model(data, outcome="y ~ x + C(area)", kind=spsel.TreatmentSelection, w=GROUPS, **options):
+    return kind("s ~ z", outcome, data, w_outcome=w, unit="id", time="t", **options)
+
+
+def absorbed(design, rho, prior=None):
+    series = build_posterior(design, prior or spsel.JointPrior())[0].prior.absorbed[1]
+    return -float(logdet.evaluate(series, np.array(rho)))
+
+
+@pytest.mark.parametrize("rho", [-0.9, 0.5, 0.95])
+@pytest.mark.parametrize("w", [GROUPS, NEAREST])
+def test_the_factor_is_the_integral_of_the_trace_without_the_treatment(w, rho, x64):
+    design = model(sample(), "y ~ x * s + W(s) + C(area)", w=w, dependence=("error", "lag")).design
+    outcome = design.outcome
+    free = outcome.columns[:, [name not in ("s", "x:s", "W(s)") for name in outcome.names]]
+    links, projection = outcome.weights.toarray(), free @ np.linalg.pinv(free)
+    expected = integrate.quad(
+        lambda r: np.trace(projection @ links @ dense.inverse(links, r)), 0, rho
+    )
+    assert absorbed(design, rho) == pytest.approx(expected[0], rel=1e-4)
+
+
+@pytest.mark.parametrize(("sd", "count"), [(None, 20), (100, 20), (0.5, 0)])
+def test_only_dummies_with_a_diffuse_prior_count(sd, count, x64):
+    design = model(sample(), "y ~ C(area)", dependence=("error", "lag")).design
+    found = absorbed(design, 0.5, spsel.JointPrior(outcome=spsel.Prior(sd=sd)))
+    assert found == pytest.approx(-count * np.log(0.5), abs=1e-6)
+
+
+@pytest.mark.parametrize("sampler", ["gibbs", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_the_posterior_of_a_lag_is_the_restricted_likelihoods(sampler):
+    """With the errors' correlation held near 0, the outcome is a linear model of its own."""
+    lagged = model(sample(), "y ~ C(area)", dependence=("error", "lag"))
+    fit = lagged.fit("bayes", sampler=sampler, prior=spsel.JointPrior(error_correlation=(2e3, 2e3)))
+    outcome, grid = lagged.design.outcome, np.linspace(-0.999, 0.999, 400)
+    links, (rows, k) = outcome.weights.toarray(), outcome.columns.shape
+    sums = [
+        np.linalg.lstsq(outcome.columns, (np.eye(rows) - r * links) @ outcome.response)[1][0]
+        for r in grid
+    ]
+    # Of the 40 groups' means, the dummies take 20.
+    density = 20 * np.log1p(-grid) + 200 * np.log1p(grid / 5) - (rows - k - 1) * np.log(sums) / 2
+    weights = np.exp(density - density.max())
+    drawn = fit.diagnostics.loc["spatial", "rho_outcome"]
+    assert abs(drawn["mean"] - np.average(grid, weights=weights)) < 4 * drawn["mcse"]
+
+
+@pytest.mark.parametrize("dependence", ["error", "lag"])
+def test_what_the_residuals_lose_to_dummies_equals_the_dense_formula(dependence, x64):
+    options = {"kind": spsel.SampleSelection, "w": NEAREST, "dependence": ("error", dependence)}
+    design = model(sample(periods=2), **options).design
+    problem, outcome = build_problem(design), design.outcome
+    dummies = dummies_of(problem, stages_of(problem), choose_pairs(problem.layout))
+    links, seen = outcome.weights.toarray(), np.ix_(outcome.seen, outcome.seen)
+    others = (design.unit[:, None] == design.unit) - np.eye(design.n_rows)
+
+    def lost(rho):
+        inverse, areas = dense.inverse(links, rho[0]), outcome.columns[:, 2:]
+        areas = (inverse @ areas if dependence == "lag" else areas)[outcome.seen]
+        areas = areas - areas.mean(0)
+        rest, found = np.eye(len(areas)) - areas @ np.linalg.pinv(areas), []
+        for weights in (links, np.eye(len(links)), others / 2):
+            for cov in (inverse @ inverse.T)[seen], (inverse @ others @ inverse.T)[seen]:
+                found.append((weights[seen] * (cov - rest @ cov @ rest)).sum())
+        return np.array(found)
+
+    value, slope = map(np.ravel, dummies.lost(0.4))
+    np.testing.assert_allclose(value, lost([0.4]), rtol=1e-6)
+    np.testing.assert_allclose(slope, dense.differences(lost, np.array([0.4])).ravel(), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
+def test_the_residuals_rho_is_centred_on_the_truth_with_dummies():
+    """Without the allowance, nearly every estimate is negative."""
+    rhos = [
+        model(sample(seed)).fit(cov_type="robust").params["spatial"].item() for seed in range(30)
+    ]
+    assert stats.binomtest(int((np.array(rhos) > 0).sum()), 30).pvalue > 0.001
+
+
+@pytest.mark.parametrize("dependence", ["error", "lag"])
+@pytest.mark.parametrize("term", ["C(group)", "C(group):C(t)", "made"])
+def test_dummies_for_the_networks_own_groups_are_flagged(term, dependence):
+    data = sample(periods=1 + ("(t)" in term))
+    made = pd.get_dummies(data["group"], prefix="g", drop_first=True, dtype=int)
+    term = " + ".join(made) if term == "made" else term
+    with pytest.warns(spsel.IdentificationWarning, match="rho_outcome.*its own groups"):
+        model(data.join(made), f"y ~ x + {term}", dependence=("error", dependence), mundlak=False)
+
+
+@pytest.mark.parametrize(("term", "periods"), [("C(area)", 1), ("C(group)", 2), ("C(t)", 2)])
+def test_dummies_that_leave_shared_shocks_are_not_flagged(term, periods):
+    assert not model(sample(periods=periods), f"y ~ x + {term}").design.alerts
+
+
+def test_no_warning_asks_for_more_dummies_where_they_are_the_cause():
+    with pytest.warns(spsel.SpselWarning):
+        fit = model(sample(), "y ~ x + C(group)").fit(cov_type="robust")
+    assert "own groups" in str(fit.warnings) and "region dummies" not in str(fit.warnings)
