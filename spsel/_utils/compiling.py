@@ -37,6 +37,9 @@ _CPU_OPTIONS: dict[str, bool | str] = {
     "xla_cpu_use_fusion_emitters": False,
     # This pass would take out every `optimization_barrier` before loops are fused.
     "xla_disable_hlo_passes": "cse_barrier_expander",
+    # JAX 0.10.2 gives wrong sums beyond 16,384 rows where it fuses them with a product in YNNPACK
+    # (jax-ml/jax#39103). This leaves that library single products only.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _SERIAL = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
 

@@ -297,3 +297,17 @@ def test_a_later_process_finds_a_program_until_the_source_changes(tmp_path, fold
     # After the edit this one runs the old code, and must not store it under the new code's name.
     assert process("edit") == ["0.25", "True", "0.25", "False"]
     assert process("") == ["0.5", "False"] and len(list(folder.iterdir())) == 2
+
+
+def squared_lengths(matrix, rows):
+    return jax.vmap(lambda row: ((matrix @ row) ** 2).sum())(rows)
+
+
+@pytest.mark.parametrize("serial", [False, True])
+def test_a_sum_of_small_products_is_right_on_many_rows(serial):
+    rng = np.random.default_rng(0)
+    matrix, rows = rng.normal(size=(3, 3)), rng.normal(size=(20_000, 3))
+    expected = ((rows @ matrix.T) ** 2).sum(axis=1)
+    np.testing.assert_allclose(Program(squared_lengths, serial)(matrix, rows), expected)
+    if np.allclose(jax.jit(squared_lengths)(matrix, rows), expected):
+        pytest.skip("this JAX compiles the sum rightly without the guard")
