@@ -3,6 +3,7 @@
 import copy
 import functools
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -193,14 +194,29 @@ class Fit:
         return found
 
     def test_no_selection(self) -> ChiSquareTest:
-        """Wald test that ``tau``, the covariance of selection's error with an outcome's, is zero.
+        """Test that ``tau``, the covariance of selection's error with an outcome's, is zero.
 
-        A switching regression has one for each regime, and both are tested.
+        A switching regression has one for each regime, and both are tested. After ``"ml"`` this is
+        the likelihood ratio test, unless the covariance is robust, as it is with clusters or sample
+        weights. Otherwise it is the Wald test.
         """
         count = len(self._facts.equations)
         terms = ["tau" + ending(count, e) for e in range(1, count)]
         hypothesis = f"No selection ({' = '.join(terms)} = 0)"
-        return self._test_zero([("error", term) for term in terms], hypothesis, "tau")
+        labels = [("error", term) for term in terms]
+        if self.method != "ml":
+            return self._test_zero(labels, hypothesis, "tau")
+        restricted = self._estimate.details.get("llf_no_selection")
+        if self.cov_type == "robust":
+            note = "Wald, as the covariance is robust"
+        elif restricted is None or self.llf is None:
+            note = "Wald, as this result lacks the likelihood without selection; fit again for that"
+        elif not self.converged:
+            raise InputError("The fit found no maximum, so there is no test. Its warnings say why.")
+        else:
+            statistic, name = max(2 * (self.llf - restricted), 0.0), "likelihood ratio"
+            return ChiSquareTest(hypothesis, statistic, len(terms), method=name, note=name)
+        return replace(self._test_zero(labels, hypothesis, "tau"), note=note)
 
     def test_no_spatial_dependence(self) -> ChiSquareTest:
         """Wald test that every ``rho`` is zero."""

@@ -1,4 +1,4 @@
-"""Wald tests of linear restrictions."""
+"""Wald tests of linear restrictions, and the result of any chi-squared test."""
 
 from dataclasses import dataclass
 
@@ -24,18 +24,24 @@ class ChiSquareTest:
     statistic : float
     df : int
     pvalue : float
+    method : {"Wald", "likelihood ratio"}
+    note : str
+        Which test this is and why, where there was a choice.
     """
 
     hypothesis: str
     statistic: float
     df: int
+    method: str = "Wald"
+    note: str = ""
 
     @property
     def pvalue(self) -> float:
         return float(special.chdtrc(self.df, self.statistic))
 
     def __repr__(self) -> str:
-        return f"{self.hypothesis}: chi2({self.df}) = {self.statistic:.2f}, {p_text(self.pvalue)}"
+        text = f"{self.hypothesis}: chi2({self.df}) = {self.statistic:.2f}, {p_text(self.pvalue)}"
+        return f"{text} ({self.note})" if self.note else text
 
 
 def linear_test(
