@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic import ModelSpec
 
 from spsel.design import formulas
-from spsel.postestimation.slopes import column_slopes
+from spsel.postestimation.slopes import column_slopes, jumping
 
 
 @dataclass
@@ -18,6 +18,12 @@ class Caveats:
     numerical: bool = False
     # A factor may be flat in one state of the treatment only, so it must be so in all.
     _steps: dict[tuple[int, str], set[str]] = field(default_factory=dict)
+    _jumps: dict[tuple[int, str], list[str]] = field(default_factory=dict)
+
+    @property
+    def jumps(self) -> list[str]:
+        """The factors that have both a slope and jumps."""
+        return sorted(set().union(*self._jumps.values()) - set(self.steps))
 
     @property
     def steps(self) -> list[str]:
@@ -25,6 +31,8 @@ class Caveats:
 
     def slopes(self, spec: ModelSpec, frame: pd.DataFrame, variable: str) -> np.ndarray:
         found = column_slopes(spec, frame, variable)
+        if (id(spec), variable) not in self._jumps:
+            self._jumps[id(spec), variable] = jumping(spec, frame, variable)
         self.numerical |= found.numerical
         self._steps.setdefault((id(spec), variable), set(found.steps)).intersection_update(
             found.steps

@@ -5,6 +5,7 @@ differentiates each factor's own expression, and formulaic multiplies the result
 """
 
 import copy
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ from formulaic.utils.stateful_transforms import stateful_transform
 
 from spsel.design import arithmetic, columns, formulas
 from spsel.design.arithmetic import Values
+
+_INTERVALS, _HALVINGS = 256, 16  # of the search for jumps
 
 
 class Slopes(NamedTuple):
@@ -36,6 +39,11 @@ TRACEABLE = {
     **{name: getattr(jnp, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2")},
     **{"np": jnp, "ln": jnp.log, "sqrt": jnp.sqrt, "asinh": jnp.arcsinh},
     **{"I": lambda x: x, "exp10": arithmetic.FUNCTIONS["exp10"]},
+    **{name: getattr(jnp, name) for name in ("expm1", "sin", "cos", "floor", "ceil", "sign")},
+    "ceiling": jnp.ceil,
+    "ifelse": lambda condition, yes, no: jnp.where(condition != 0, yes, no),
+    "pmax": lambda *values: reduce(jnp.maximum, values),
+    "pmin": lambda *values: reduce(jnp.minimum, values),
     **dict.fromkeys(("center", "scale", "standardize"), _rescale),
 }
 
@@ -89,19 +97,75 @@ def _autodiff(
     return np.asarray(slope) if agrees else None
 
 
+def _values(factor: Factor, spec: ModelSpec, frame: pd.DataFrame) -> Values:
+    with np.errstate(all="ignore"):
+        return arithmetic.Materializer(frame)._evaluate_factor(factor, spec, set()).values
+
+
+def _as_matrix(values: Values) -> np.ndarray:
+    values = values.__wrapped__
+    if isinstance(values, dict):
+        return np.column_stack(list(values.values())).astype(float)
+    return np.asarray(values, float).reshape(len(values), -1)
+
+
 def _difference(factor: Factor, spec: ModelSpec, frame: pd.DataFrame, variable: str) -> Values:
-    """Central differences, one-sided at the ends of the data, beyond which a spline is refused."""
+    """Central differences, one-sided at a jump and at the data's ends, where a spline stops."""
     x = frame[variable].to_numpy(dtype=float)
     spread = np.nanstd(x)
     step = 1e-5 * np.clip(np.abs(x), 1e-3 * spread, spread)
-    ends = [np.clip(x + sign * step, np.nanmin(x), np.nanmax(x)) for sign in (-1, 1)]
-    moved = (columns.materialize(spec, frame.assign(**{variable: end}))[2] for end in ends)
-    low, high = (evaluated[factor.expr].values.__wrapped__ for evaluated in moved)
+    points = np.clip(x + np.arange(-2, 3)[:, None] * step, np.nanmin(x), np.nanmax(x))
+    values = [_values(factor, spec, frame.assign(**{variable: point})) for point in points]
+    with np.errstate(all="ignore"):
+        rises = np.diff([_as_matrix(own) for own in values], axis=0)
+        slopes = rises / np.diff(points, axis=0)[..., None]
+        # A side has no jump if its next step has the same slope.
+        inner, outer = slopes[[1, 2]], slopes[[0, 3]]
+        smooth = np.abs(inner - outer) <= 0.01 * np.abs(outer)
+        average = np.where(smooth, inner, 0).sum(axis=0) / smooth.sum(axis=0)
+    flattest = np.nan_to_num(np.abs(slopes), nan=np.inf).argmin(axis=0)
+    slope = np.where(smooth.any(axis=0), average, np.take_along_axis(slopes, flattest[None], 0)[0])
+    like = values[0].__wrapped__
+    if isinstance(like, dict | pd.DataFrame):
+        return dict(zip(like, slope.T, strict=True))
+    return slope.reshape(np.shape(like))
 
-    def slope(low: Values, high: Values) -> np.ndarray:
-        rise = np.asarray(high, dtype=float) - np.asarray(low, dtype=float)
-        return (rise.T / (ends[1] - ends[0])).T
 
-    if isinstance(low, dict | pd.DataFrame):
-        return {name: slope(low[name], high[name]) for name in low}
-    return slope(low, high)
+def jumping(spec: ModelSpec, frame: pd.DataFrame, variable: str) -> list[str]:
+    """The numeric factors that jump somewhere within the range of ``variable``."""
+    distinct = np.unique(frame[variable].dropna().to_numpy(dtype=float))
+    grid = np.quantile(distinct, np.linspace(0, 1, _INTERVALS + 1))
+    # Each interval lies beside the other variables of a row from that part of the range.
+    ordered = frame.dropna(subset=variable).sort_values(variable)
+    rows = ordered.take(np.linspace(0, len(ordered) - 1, _INTERVALS).astype(int))
+    return [
+        factor.expr
+        for factor in formulas.factors(spec.terms)
+        if factor.eval_method is Factor.EvalMethod.PYTHON
+        and variable in formulas.variables([factor])
+        and _jumps(factor, spec, rows.reset_index(drop=True), variable, grid)
+    ]
+
+
+def _jumps(
+    factor: Factor, spec: ModelSpec, rows: pd.DataFrame, variable: str, grid: np.ndarray
+) -> bool:
+    """Halve each interval towards its steeper part. Only a jump's rise does not shrink."""
+
+    def at(x: np.ndarray) -> np.ndarray:
+        return _as_matrix(_values(factor, spec, rows.assign(**{variable: x})))
+
+    ends = np.array([grid[:-1], grid[1:]])
+    if columns.is_categorical(factor, rows):
+        return False
+    heights, rises = np.array([at(end) for end in ends]), []
+    with np.errstate(invalid="ignore"):
+        for _ in range(_HALVINGS):
+            middle = ends.mean(axis=0)
+            height = at(middle)
+            by_half = np.abs(heights - height).sum(axis=2)
+            dropped = by_half.argmin(axis=0), np.arange(len(middle))
+            ends[dropped], heights[dropped] = middle, height
+            rises.append(by_half.max(axis=0))
+    rounding = 1e-9 * np.abs(heights).sum(axis=(0, 2))
+    return bool((rises[-1] > 0.9 * rises[_HALVINGS // 2] + rounding).any())
