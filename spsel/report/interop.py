@@ -15,7 +15,7 @@ from spsel.report.summary import UNTESTED
 TOKENS = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
 
 
-def to_arviz(draws: pd.DataFrame, fit: Fit) -> object:
+def to_arviz(draws: pd.DataFrame, fit: Fit, log_likelihood: bool) -> object:
     arviz, xarray = require("arviz", "arviz"), require("xarray", "arviz")
     chains, length = draws.index.levshape
     variables: dict[str, tuple[tuple[str, ...], object]] = {}
@@ -30,9 +30,12 @@ def to_arviz(draws: pd.DataFrame, fit: Fit) -> object:
         else:
             variables |= {term: (("chain", "draw"), values[..., j]) for j, term in enumerate(terms)}
     groups = {"posterior": xarray.Dataset(variables, coords)}
-    if (pointwise := fit._estimate.log_likelihood) is not None:
+    pointwise = fit._estimate.log_likelihood
+    if log_likelihood and pointwise is not None:
         order, index = user_rows(fit._design, fit.nobs)
         kept = thinned_draws(fit.settings["warmup"], length, pointwise.shape[1])
+        # ArviZ divides the posterior's effective size by the number of the terms' draws.
+        groups["posterior"] = groups["posterior"].isel(draw=list(kept))
         groups["log_likelihood"] = xarray.Dataset(
             {"observed": (("chain", "draw", "row"), pointwise[..., order].astype(float))},
             {"chain": range(chains), "draw": kept, "row": index.to_flat_index().to_numpy()},

@@ -93,12 +93,14 @@ class Results(Fit):
 
     @double_precision
     def predict(self, data: object = None, *, draws: int = DRAWS) -> pd.DataFrame:
-        """The probability of selection and the expected outcome, for each row that was used.
+        """The probability of selection and the expected outcome, for the fitted rows or others.
 
         Parameters
         ----------
         data : DataFrame, optional
-            The fitted units and periods, in any order, with changed regressors.
+            Without a network, any rows: what needs a missing value is NaN, and a unit's means
+            also use its fitted rows in other periods. With a network, the fitted units and
+            periods, in any order, with changed regressors.
         draws : int
             How many posterior draws a Bayesian fit averages over.
 
@@ -323,9 +325,13 @@ class Results(Fit):
         """Write the summary as a LaTeX table, or return the text if there is no path."""
         return deliver(self.summary(alpha).as_latex() + "\n", path)
 
-    def to_arviz(self) -> Any:
-        """The draws as an ``InferenceData`` for ArviZ 0.x, or a ``DataTree`` for 1.x."""
-        return interop.to_arviz(self._posterior(), self)
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The draws as an ``InferenceData`` for ArviZ 0.x, or a ``DataTree`` for 1.x.
+
+        A pointwise log-likelihood is kept for about 1,000 draws, and ArviZ needs the posterior at
+        the same ones. ``log_likelihood=False`` leaves it out, and gives every draw.
+        """
+        return interop.to_arviz(self._posterior(), self, log_likelihood)
 
     def to_list(self) -> list[interop.TableColumn]:
         """The hook by which ``maketables.ETable`` reads a fit."""

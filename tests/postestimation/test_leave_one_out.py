@@ -51,6 +51,23 @@ def test_the_smoothing_is_that_of_arviz():
     )
 
 
+def test_arviz_finds_thinned_independent_draws_fully_efficient():
+    import arviz
+
+    fit = scored(cases.model(), 0.0)
+    draws = np.random.default_rng(1).normal(size=(2, 3200, len(fit.params)))
+    object.__setattr__(fit._estimate, "draws", draws)
+    container = fit.to_arviz()
+    kept = container.log_likelihood["draw"].to_numpy()
+    assert list(container.posterior["draw"]) == list(kept)
+    tau = fit.draws["error", "tau"].to_numpy().reshape(2, -1)
+    np.testing.assert_array_equal(container.posterior["tau"], tau[:, kept])
+    np.testing.assert_array_equal(fit.to_arviz(log_likelihood=False).posterior["tau"], tau)
+    # With the whole posterior the efficiency is 8, the tail a third as long, and k off by 0.3.
+    found, expected = (arviz.loo(container, pointwise=True, reff=reff) for reff in (None, 1.0))
+    assert np.abs(found.pareto_k - expected.pareto_k).mean() < 0.04
+
+
 def test_rows_that_are_all_but_certain_raise_no_alarm():
     fit = scored(cases.model(), 0.0, 3.0)
     terms = fit._estimate.log_likelihood
