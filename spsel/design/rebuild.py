@@ -5,13 +5,15 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
-from spsel.design import columns
+from spsel.design import columns, formulas, left_sides
 from spsel.design.design import Design, Equation
 from spsel.design.lags import with_lags
 from spsel.design.mundlak import unit_means
 from spsel.design.rows import identify
-from spsel.io.frames import as_frame
+from spsel.io.frames import as_frame, column_names
 from spsel.weights.ids import locate
+
+POSITION = "__spsel_position__"  # a column that carries the order of the user's rows
 
 
 def equation_on(
@@ -31,15 +33,42 @@ def equation_on(
     recipe, values = equation.recipe, variables_on(design, equation, frame, selected, neighbours)
     matrix, unseen = columns.evaluate(recipe.spec, values)
     needed = matrix[equation.known]
-    if unseen and np.isnan(needed).any():
-        expression, levels = next(iter(unseen.items()))
-        raise InputError(
-            f"{expression} has levels that the fit has no coefficient for: {listing(levels)}. "
-            "Use the levels of the fitted data."
-        )
+    if np.isnan(needed).any():
+        check_levels(unseen)
     columns.check_finite(needed, recipe.spec.column_names, frame.index[equation.known])
     means = unit_means(matrix[:, recipe.mean_of], design.unit)
     return np.where(np.isfinite(matrix), matrix, recipe.fill), means
+
+
+def check_levels(unseen: columns.Levels) -> None:
+    for expression, levels in unseen.items():
+        if levels:
+            raise InputError(
+                f"{expression} has levels that the fit has no coefficient for: {listing(levels)}. "
+                "Use the levels of the fitted data."
+            )
+
+
+def check_complete(equation: Equation, frame: pd.DataFrame, labels: pd.Index) -> None:
+    """Refuse a missing value that the fitted data had, in a model with a network."""
+    own = columns.absent(frame, formulas.factors(equation.recipe.spec.terms))
+    gaps = {name: rows & equation.known for name, rows in own.items()}
+    for name, rows in (gaps | columns.absent(frame, equation.recipe.lags.values())).items():
+        if rows.any():
+            raise InputError(
+                f"{name} is missing in {counted(int(rows.sum()), 'row')} (index "
+                f"{listing(labels[rows])}). Units depend on their neighbours, so no row can be "
+                "left out. Fill it in, for example with its fitted values."
+            )
+
+
+def states_in(design: Design, data: pd.DataFrame) -> np.ndarray | None:
+    """The indicator as 0, 1 or NaN, if other data have its columns."""
+    left = formulas.parse(design.selection.formula, "selection", column_names(design.data)).left
+    needed = columns.present(design.data, [left])
+    if columns.present(data, [left]) != needed:
+        return None
+    return left_sides.indicator_values(left, columns.gather(data, needed))
 
 
 def variables_on(

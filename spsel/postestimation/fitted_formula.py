@@ -1,6 +1,6 @@
 """An equation's columns on changed data, in each state of the treatment."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -29,10 +29,15 @@ class Columns(NamedTuple):
 
 
 class FittedFormula:
-    """The formula of one equation. Frames hold plain columns, with rows in the design's order."""
+    """The formula of one equation. Frames hold plain columns, with rows in the design's order.
 
-    def __init__(self, design: Design, equation: Equation) -> None:
-        self.design, self.equation = design, equation
+    If the design holds other rows than the fit's, ``fitted`` is the formula on the fit's own.
+    """
+
+    def __init__(
+        self, design: Design, equation: Equation, fitted: "FittedFormula | None" = None
+    ) -> None:
+        self.design, self.equation, self._fitted = design, equation, fitted
         self.recipe, self.known = equation.recipe, equation.known
         self.variables = [name for name in self.recipe.variables if name != design.indicator]
         self.states: tuple[float | None, ...] = (None,)
@@ -98,12 +103,19 @@ class FittedFormula:
 
     def check_changeable(self, variable: str) -> None:
         """Refuse a variable in a term like ``I(x - x.mean())``, which would undo the change."""
-        if term := self._across_rows.get(variable):
+        if term := (self._fitted or self)._across_rows.get(variable):
             raise InputError(
                 f"{term} takes its value in one row from other rows, so a change in {variable} "
-                "would also change what its coefficient means. Use center() or scale(), or make "
-                "the term a column of the data, and fit again."
+                "or in the rows would also change what its coefficient means. Use center() or "
+                "scale(), or make the term a column of the data, and fit again."
             )
+
+    def variables_in(self, names: Collection[str]) -> set[str]:
+        """The data's columns behind these coefficients."""
+        column_of = [*range(self.equation.columns.shape[1]), *self.recipe.mean_of]
+        used = {j for j, name in zip(column_of, self.equation.names, strict=False) if name in names}
+        terms = [term for term, own in self.recipe.spec.term_indices.items() if used & set(own)]
+        return set(self._sources(formulas.variables(formulas.factors(terms))))
 
     def _in_state(self, point: Point, state: float | None) -> Point:
         name = self.design.indicator

@@ -14,6 +14,7 @@ from spsel._utils.exceptions import InputError, SpecificationWarning
 from spsel._utils.messages import suggestion
 from spsel.design import formulas
 from spsel.design.facts import ordered_index
+from spsel.postestimation import ready_made
 from spsel.postestimation.expectations import Scenario, Setting, responses, stacked
 from spsel.postestimation.points import Caveats, Point
 from spsel.postestimation.prediction import Predictor
@@ -45,9 +46,11 @@ def average(
     shares = rows / rows.sum(axis=1, keepdims=True)
     held = f", neighbours' {design.indicator} fixed" * design.spills
     tables, keys = [], []
-    for variable, levels in _variables(predictor, variables).items():
+    chosen = _variables(predictor, variables)
+    _warn_of_ready_made(predictor, chosen)
+    for variable, levels in chosen.items():
         for name, description, *moves in _contrasts(predictor, variable, levels, proportional):
-            table = predictor.with_intervals((_effects, names), alpha, *moves, shares)
+            table = predictor.with_intervals((_effects, names), alpha, *moves, shares, of=variable)
             change = [description + held * (x != "probability") for x in names for _ in EFFECTS]
             tables.append(_without_rounding_noise(table).assign(change=change))
             keys += [(response, name, effect) for response in names for effect in EFFECTS]
@@ -120,6 +123,23 @@ def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
     return dict(variables)
 
 
+def _warn_of_ready_made(predictor: Predictor, variables: Iterable[str]) -> None:
+    design, frame = predictor.design, predictor.frame
+    if design.kind == "treatment":
+        frame = frame.assign(**{design.indicator: design.selected})
+    sides = list(predictor.formulas.values())
+    found = (ready_made.relations(frame[side.known]) for side in sides[1:] or sides)
+    for column, sources, term in dict.fromkeys(each for own in found for each in own):
+        if column != design.indicator and not {column, *sources}.isdisjoint(variables):
+            warnings.warn(
+                f"{column} is computed from {' and '.join(sources)}, but the effects change one "
+                f"column and hold the others fixed, so they mislead. Write it in the formula, as "
+                f"in {term}, and fit again.",
+                SpecificationWarning,
+                stacklevel=5,
+            )
+
+
 def _contrasts(
     predictor: Predictor, variable: str, given: Levels, proportional: bool
 ) -> Iterator[Contrast]:
@@ -166,10 +186,12 @@ def _derivative(predictor: Predictor, variable: str, proportional: bool) -> Cont
     values, caveats = predictor.frame[variable].to_numpy(dtype=float), Caveats()
     motion = {variable: values if proportional else np.ones_like(values)}
     move = _move(predictor, Point(predictor.frame, motion, caveats))
-    if caveats.steps:
+    omitted = [f"{factor}, which moves only in jumps" for factor in caveats.steps]
+    omitted += [f"the jumps of {factor}" for factor in caveats.jumps]
+    if omitted:
         warnings.warn(
-            f"The derivative in {variable} leaves out {', '.join(caveats.steps)}, which moves only "
-            f"in jumps. To include it, compare two values: {{{variable!r}: (low, high)}}.",
+            f"The derivative in {variable} leaves out {', and '.join(omitted)}. To include that, "
+            f"compare two values: {{{variable!r}: (low, high)}}.",
             SpecificationWarning,
             stacklevel=6,
         )

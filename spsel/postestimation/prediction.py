@@ -9,11 +9,12 @@ import pandas as pd
 from spsel._utils.checks import check_count
 from spsel._utils.compiling import PyTree
 from spsel._utils.exceptions import DataWarning, InputError
-from spsel.design import columns, formulas, left_sides
+from spsel.design import columns
 from spsel.design.design import Design
-from spsel.design.rebuild import align
+from spsel.design.other_rows import other_rows
+from spsel.design.rebuild import POSITION, align, check_complete, states_in
 from spsel.estimators.estimate import Estimate
-from spsel.io.frames import as_frame, column_names
+from spsel.io.frames import as_frame
 from spsel.model.parameters import ending
 from spsel.postestimation import expectations, programs
 from spsel.postestimation.expansion import Spread
@@ -21,17 +22,20 @@ from spsel.postestimation.expectations import POTENTIAL, RESPONSES, Regressors, 
 from spsel.postestimation.fitted_formula import Columns, FittedFormula
 from spsel.postestimation.points import Point
 
-POSITION = "__spsel_position__"
-
 
 class Predictor:
     """What predictions and effects share. Call it in double precision."""
 
-    def __init__(self, estimate: Estimate, design: Design, draws: int) -> None:
+    def __init__(
+        self, estimate: Estimate, design: Design, draws: int, fitted: "Predictor | None" = None
+    ) -> None:
+        """``fitted`` is the predictor of the fit's own rows, if the design holds others."""
         check_count(draws, "draws", 2)
+        self._estimate, self._draws = estimate, draws
+        originals = fitted.formulas if fitted else {}
         self.design, labels, count = design, estimate.labels, len(design.equations)
-        self.formulas = {
-            equation.name: FittedFormula(design, equation)
+        self.formulas: dict[str, FittedFormula] = {
+            equation.name: FittedFormula(design, equation, originals.get(equation.name))
             for equation in design.equations
             if (equation.name, equation.names[0]) in labels
         }
@@ -42,6 +46,7 @@ class Predictor:
         source = [labels.index(label) if label in labels else 0 for label in wanted]
         self.thetas = np.where(present, estimate.points(draws)[:, source], 0.0)
         self.cov = np.where(np.outer(present, present), estimate.cov[np.ix_(source, source)], 0.0)
+        self._labels = wanted
         if not np.isfinite(self.thetas).all():
             raise InputError("The fit failed and has no estimates to use. Its warnings say why.")
         by_label = dict(zip(wanted, self.thetas.T, strict=True))
@@ -137,11 +142,26 @@ class Predictor:
         return known
 
     def with_intervals(
-        self, statistic: programs.Statistic, alpha: float, *arrays: PyTree
+        self, statistic: programs.Statistic, alpha: float, *arrays: PyTree, of: str | None = None
     ) -> pd.DataFrame:
-        """Of a function of the parameters, the setting and these arrays."""
-        given = self.thetas, self.cov, alpha, self.setting
+        """For an effect ``of`` a variable, by default the treatment.
+
+        The statistic is a function of the parameters, the setting and these arrays.
+        """
+        given = self.thetas, self._cov_for(of or self.design.indicator), alpha, self.setting
         return programs.with_intervals(statistic, *given, *arrays)
+
+    def _cov_for(self, variable: str) -> np.ndarray:
+        """A term that rests on one cluster spoils its own effect only: to others it is a level."""
+        cov = self.cov.copy()
+        for block, variances in self._estimate.details.get("one_cluster_variances", {}).items():
+            own = self.formulas[block].variables_in(variances)
+            if self.design.kind == "switching" and block != "selection":
+                own.add(self.design.indicator)
+            if variable not in own:
+                places = [self._labels.index((block, name)) for name in variances]
+                cov[places, places] = list(variances.values())
+        return cov
 
     def expectations(self, frame: pd.DataFrame | None = None) -> pd.DataFrame:
         """Every response in the design's order, with NaN where a regressor is unknown."""
@@ -160,35 +180,50 @@ class Predictor:
         if data is None:
             return self.in_user_order(self.expectations())
         given = as_frame(data)
+        if all(equation.weights is None for equation in self.design.equations):
+            return self._predict_any(given)
         aligned = align(self.design, given.assign(**{POSITION: np.arange(len(given))}))
         frame = self.gather(aligned)
-        for name in frame:
-            if not frame[name].equals(self.frame[name]):
-                self.check_changeable(name)
-        if self.design.spills and (states := self._states(aligned)) is not None:
+        self._check_changes(frame)
+        for formula in self.formulas.values():
+            check_complete(formula.equation, frame, aligned.index)
+        states = states_in(self.design, aligned) if self.design.spills else None
+        if states is not None:
+            if np.isnan(states).any():
+                raise InputError(
+                    f"{self.design.indicator} is missing in some rows, and the neighbours' "
+                    "outcomes depend on it. Fill it in, or leave its column out to keep it as it "
+                    "was observed."
+                )
             frame[self.design.indicator] = states
         table = self.expectations(frame).set_axis(aligned.index)
         return table.take(np.argsort(aligned[POSITION].to_numpy()))
+
+    def _predict_any(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Without a network, where no row depends on another unit's."""
+        if not len(data):
+            raise InputError("The data have no rows to predict.")
+        design, has_state, shown = other_rows(self.design, data, self.formulas, list(self.frame))
+        table = pd.DataFrame(columns=list(self.responses), dtype=float)
+        if len(design.position):
+            self._check_changes(design.data)
+            with np.errstate(invalid="ignore"):  # a mean of values that are all missing
+                table = Predictor(self._estimate, design, self._draws, self).expectations()
+        if design.kind in ("treatment", "switching"):
+            by_state = ["linear", "counterfactual"] + ["outcome"] * ("probability" not in table)
+            table.loc[~has_state, table.columns.intersection(by_state)] = np.nan
+        table = table.set_axis(design.position)[design.position >= 0]
+        return table.reindex(shown).set_axis(data.index[shown])
+
+    def _check_changes(self, frame: pd.DataFrame) -> None:
+        for name in frame:
+            if not frame[name].equals(self.frame[name]):
+                self.check_changeable(name)
 
     def _selected(self, frame: pd.DataFrame | None) -> np.ndarray:
         if frame is None or self.design.indicator not in frame:
             return self.design.selected
         return frame[self.design.indicator].to_numpy() > 0
-
-    def _states(self, data: pd.DataFrame) -> np.ndarray | None:
-        """The indicator, if changed data still give it."""
-        formula, names = self.design.selection.formula, column_names(self.design.data)
-        left = formulas.parse(formula, "selection", names).left
-        needed = columns.present(self.design.data, [left])
-        if columns.present(data, [left]) != needed:
-            return None
-        states = left_sides.indicator_values(left, columns.gather(data, needed))
-        if np.isnan(states).any():
-            raise InputError(
-                f"{left.expr} is missing in some rows, and the neighbours' outcomes depend on it. "
-                "Fill it in, or leave its column out to keep it as it was observed."
-            )
-        return states
 
     def residuals(self) -> pd.DataFrame:
         """Each left side less its expectation given what precedes it, in the design's order."""

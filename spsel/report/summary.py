@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from spsel._utils.exceptions import InputError
-from spsel._utils.messages import p_cell, p_text
+from spsel._utils.messages import listing, p_cell, p_text
 from spsel.design.facts import Facts
 from spsel.mcmc.diagnostics import worst
 from spsel.model import parameters as names
@@ -232,6 +232,8 @@ def _findings(results: Fit) -> Iterator[str]:
                 if "ess_tail" in table
                 else "ESS is for the mean only: an interval's limits may be less precise."
             )
+    for block, terms in details.get("one_cluster_variances", {}).items():
+        yield f"No standard error in {block}, as each rests on one cluster: {listing(terms, 3)}"
     if checks := details.get("checks"):
         found = ", ".join(f"{name} {p_text(check['p_value'])}" for name, check in checks.items())
         yield f"Checks of the errors: {found}"

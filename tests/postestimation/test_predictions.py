@@ -93,7 +93,7 @@ def test_changed_data_are_matched_by_unit_and_period(fit):
         (DATA.drop(columns="x"), "no column 'x'"),
         (DATA.assign(sector="z"), "no coefficient for"),
         (DATA.assign(size=0.0), r"log\(size\) is infinite"),
-        (DATA.assign(x=np.nan), "infinite or undefined"),
+        (DATA.assign(x=np.nan), "x is missing in 80 rows"),
     ],
 )
 def test_unusable_data_are_refused(fit, data, message):

@@ -1,0 +1,83 @@
+"""Coefficients that rest on one cluster, whose sampling error a sandwich cannot see.
+
+If a combination of the regressors is zero outside one cluster, the fit sets that cluster's score
+for it to zero. The sandwich then takes the combination to be known without error.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from spsel._utils.exceptions import IdentificationWarning
+from spsel._utils.messages import listing
+from spsel.design.design import Design, Equation
+from spsel.estimators.estimate import Estimate
+
+_ALONE = 0.95  # the share of a combination's sum of squares that one cluster holds
+_HARMLESS = 0.05  # the share of a coefficient's classical variance that may go unseen
+
+
+def without_unseen_errors(estimate: Estimate, design: Design) -> Estimate:
+    """Move such coefficients' variances from a robust covariance to the details, and warn."""
+    if estimate.cov_type != "robust":
+        return estimate
+    cluster = design.unit if design.clusters is None else design.clusters
+    cov, alerts = estimate.cov.copy(), estimate.alerts
+    variances: dict[str, dict[str, float]] = {}
+    for equation in design.equations:
+        if (equation.name, equation.names[0]) not in estimate.labels:
+            continue
+        unseen, counts = _unseen(equation, cluster, design.row_weight)
+        names = np.array(equation.names)
+        for name in names[unseen].tolist():
+            j = estimate.labels.index((equation.name, name))
+            if np.isfinite(cov[j, j]):
+                variances.setdefault(equation.name, {})[name] = float(cov[j, j])
+                cov[j, j] = np.nan
+        # Nobody reads the dummies of all clusters, but a switching regression's effects use them.
+        in_effects = design.kind == "switching" and equation is not design.selection
+        if counts.min() > 0 and not in_effects:
+            has_more = counts.max() > np.median(counts)
+            unseen &= has_more & _varies_within(equation, cluster)
+        if unseen.any():
+            alerts += (_warning(names[unseen].tolist(), equation.name, design),)
+    if not variances:
+        return estimate
+    details = estimate.details | {"one_cluster_variances": variances}
+    return replace(estimate, cov=cov, details=details, alerts=alerts)
+
+
+def _unseen(
+    equation: Equation, cluster: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which coefficients are affected, and how many combinations each cluster holds alone."""
+    columns = (equation.regressors * np.sqrt(weight)[:, None])[equation.seen]
+    basis, triangle = linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="economic")
+    inverse, cluster = np.linalg.pinv(triangle), cluster[equation.seen]
+    leverage = np.bincount(cluster, (basis**2).sum(axis=1))
+    lost, counts = np.zeros(len(inverse)), np.zeros(len(leverage), int)
+    for code in np.flatnonzero(leverage > _ALONE):
+        _, sizes, directions = np.linalg.svd(basis[cluster == code], full_matrices=False)
+        alone = directions[sizes**2 > _ALONE]
+        lost += ((inverse @ alone.T) ** 2).sum(axis=1)
+        counts[code] = len(alone)
+    return lost > _HARMLESS * (inverse**2).sum(axis=1), counts[np.bincount(cluster) > 0]
+
+
+def _varies_within(equation: Equation, cluster: np.ndarray) -> np.ndarray:
+    columns = equation.regressors[equation.seen]
+    _, first, code = np.unique(cluster[equation.seen], return_index=True, return_inverse=True)
+    return np.asarray((columns != columns[first[code]]).any(axis=0))
+
+
+def _warning(names: list[str], block: str, design: Design) -> IdentificationWarning:
+    group = "unit" if design.is_panel else "row"
+    if design.clusters is not None:
+        group = f"cluster of {design.clusters_column!r}"
+    return IdentificationWarning(
+        f"In the {block} equation there is no standard error for {listing(names)}: the estimate "
+        f"rests on a single {group}, as when a dummy, a category or the base category lies in one, "
+        "and a robust covariance cannot measure its error. Other coefficients keep theirs. Merge "
+        "the category with another, choose a wider base category, or drop the term."
+    )

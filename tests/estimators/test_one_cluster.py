@@ -1,0 +1,93 @@
+"""Coefficients that rest on one cluster."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from survey_cases import survey
+
+import spsel
+
+DATA = survey(1200).eval("capital = 1 * (town == 0)\ntoll = 5 + capital * age\narea = town // 8")
+DATA["zone"] = np.where(DATA["town"] == 0, "a", np.where(DATA["town"] % 2, "b", "c"))
+
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
+
+
+def fit(outcome, method="nlls", selection="s ~ x + z"):
+    return spsel.TreatmentSelection(selection, outcome, DATA).fit(method, cluster="town")
+
+
+def lacking(res):
+    return list(res.bse.index[res.bse.isna()])
+
+
+def warned(res):
+    return " ".join(str(alert) for alert in res.warnings if "rests on a single" in str(alert))
+
+
+@pytest.mark.parametrize("method", ["twostep", "ml"])
+@pytest.mark.parametrize("block", ["selection", "outcome"])
+def test_a_dummy_for_one_cluster_has_no_standard_error(method, block):
+    own = block == "outcome"
+    res = fit("y ~ x" + " + capital" * own, method, "s ~ x + z" + " + capital" * (not own))
+    assert lacking(res) == [(block, "capital")] and "'capital'" in warned(res)
+
+
+@pytest.mark.parametrize(
+    ("term", "names"),
+    [
+        ("capital", ["capital"]),
+        ("toll", ["Intercept", "toll"]),
+        ("x:capital", ["x:capital"]),
+        ("zone", ["Intercept", "zone[T.b]", "zone[T.c]"]),
+        ("C(area)", []),
+    ],
+)
+def test_other_coefficients_keep_the_usual_sandwich(term, names):
+    res = fit(f"y ~ x + {term}")
+    assert lacking(res) == [("outcome", name) for name in names]
+    assert bool(warned(res)) == bool(names) and all(name in warned(res) for name in names)
+    assert res.bse["outcome", "x"] == pytest.approx(usual(f"y ~ s + x + {term}")["x"])
+
+
+def usual(formula):
+    options = {"groups": DATA["town"], "use_correction": False}
+    return smf.ols(formula, DATA).fit(cov_type="cluster", cov_kwds=options).bse * (40 / 39) ** 0.5
+
+
+def test_dummies_for_every_cluster_are_ordinary():
+    res = fit("y ~ x + C(town)")
+    assert not warned(res) and "rests on one cluster" in str(res.summary())
+    expected = usual("y ~ s + x + C(town)")[["x", "s"]]
+    np.testing.assert_allclose(res.bse["outcome"].dropna(), expected)
+    said = warned(fit("y ~ x + C(town) + toll"))
+    assert "'toll'" in said and "C(town)" not in said
+
+
+def test_only_the_effects_of_those_terms_lose_their_errors(tmp_path):
+    model = spsel.SpatialProbit("s ~ x + z + capital", DATA)
+    model.fit(cluster="town").save(tmp_path / "fit.spsel")
+    errors = spsel.load(tmp_path / "fit.spsel", model).marginal_effects()["std_error"]
+    options = {"groups": DATA["town"], "use_correction": False}
+    other = smf.probit("s ~ x + z + capital", DATA).fit(
+        disp=0, cov_type="cluster", cov_kwds=options
+    )
+    expected = other.get_margeff().margeff_se[0] * (40 / 39) ** 0.5
+    assert errors["probability", "x", "total"] == pytest.approx(expected, 1e-5)
+    assert np.isnan(errors["probability", "capital", "total"])
+
+
+def test_a_switching_regression_compares_the_dummies():
+    res = spsel.SwitchingRegression("s ~ x + z", "y ~ x + C(town)", DATA).fit(
+        "nlls", cluster="town"
+    )
+    assert warned(res) and np.isnan(res.treatment_effects().loc["ATE", "std_error"])
+
+
+@pytest.mark.parametrize("method", ["twostep", "ml", "nlls"])
+def test_a_panel_is_clustered_by_unit(method):
+    data = survey(150, 4).eval("giant = 1 * (id == 3)")
+    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x + giant", data, unit="id", time="t")
+    res = model.fit(method)
+    assert ("outcome", "giant") in lacking(res) and "single unit" in warned(res)
+    assert np.isfinite(res.bse["outcome", "x"])

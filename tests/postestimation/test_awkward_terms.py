@@ -1,0 +1,82 @@
+"""Marginal effects through jumps, kinks and ready-made columns."""
+
+import warnings
+
+import numpy as np
+import pytest
+import results_cases as cases
+from survey_cases import survey
+
+import spsel
+from spsel.postestimation.ready_made import relations
+
+DATA = survey(200).eval("d = 1 * (z > 0)\ne = 1 * (x > 0)\nkids = town % 3\nyear = 1990 + town")
+AGE, X = DATA["age"], DATA["x"]
+
+
+def effect(terms, data=DATA):
+    """The coefficients, the effect of age, and what was warned of."""
+    res = cases.results(spsel.TreatmentSelection("s ~ z", f"y ~ {terms}", data), "nlls")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = res.marginal_effects("age", on="linear")["estimate"].iloc[0]
+    return res.params["outcome"], found, " ".join(str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(
+    ("term", "slope", "jumps"),
+    [
+        ("ifelse(age >= 40, age, 0)", AGE >= 40, True),
+        ("np.where(age > 40, log(age), x)", (AGE > 40) / AGE, True),
+        ("I(age^2 if age < 40 else 0)", 2 * AGE * (AGE < 40), True),
+        ("I(age.where(age >= 40, 0))", AGE >= 40, True),
+        ("I(age.apply(lambda a: 1.001 * a if a > 40 else a))", 1 + 0.001 * (AGE > 40), True),
+        ("I(age * (age %/% 10))", AGE // 10, True),
+        ("I(age * floor(age / 10))", AGE // 10, True),
+        ("I(age %% 10)", 1, True),
+        ("I(age.floordiv(10))", 0, True),
+        ("np.round(age / 10)", 0, True),
+        ("np.digitize(age, [30, 40])", 0, True),
+        ("ifelse(age > 40, age - 40, 0)", AGE > 40, False),
+        ("ifelse(sector == 'farm', age, 0)", DATA["sector"] == "farm", False),
+        ("pmax(age - 40, 0)", (AGE > 40) + 0.5 * (AGE == 40), False),
+        ("pmin(age, 40.5)", AGE <= 40, False),
+        ("I(age.clip(upper=40))", (AGE < 40) + 0.5 * (AGE == 40), False),
+        ("log(age - 19.999)", 1 / (AGE - 19.999), False),
+    ],
+)
+def test_a_derivative_is_the_slope_beside_any_jump(term, slope, jumps):
+    params, found, said = effect(term)
+    assert found == pytest.approx(params.drop(["Intercept", "s"]).item() * np.mean(slope), 1e-6)
+    assert ("jumps" in said) == jumps
+
+
+@pytest.mark.parametrize(
+    ("made", "term"),
+    [
+        (AGE**2 / 100, "I(age^2)"),
+        ((AGE - 40) ** 2, "I(age^2)"),
+        (AGE**3, "I(age^3)"),
+        (np.log(AGE).round(3), "log(age)"),
+        (np.log(AGE).astype("float32"), "log(age)"),
+        (AGE * X, "age:x"),
+        ((AGE - AGE.mean()) * (X - 1), "age:x"),
+        (AGE * (DATA["sector"] == "mill"), "age:sector"),
+        (AGE * DATA["s"], "age:s"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:In the outcome equation")
+def test_a_ready_made_column_is_named(made, term):
+    said = effect("age + x + sector + made", DATA.assign(made=made))[2]
+    assert said.count("is computed from") == 1 and "made is" in said and term in said
+
+
+@pytest.mark.parametrize("made", ["d * e", "kids ** 2", "year ** 2"])
+def test_sources_with_few_or_close_values(made):
+    frame = DATA[["d", "e", "kids", "year"]].eval(f"made = {made}")
+    assert [found.column for found in relations(frame)] == ["made"]
+
+
+def test_related_columns_are_not_taken_for_ready_made_ones():
+    data = DATA.assign(near=AGE**2 + 50 * X, total=AGE + DATA["kids"], old=1 * (DATA["z"] > 2))
+    assert not relations(data[["age", "near", "total", "kids", "old", "d", "e", "sector"]])
+    assert not effect("age + x + made", DATA.assign(made=X**2))[2]
