@@ -338,6 +338,7 @@ def _checked(
         from spsel.estimators.posterior import fit_bayes
 
         return fit_bayes(design, seed=seed, progress=progress, **options)
+    from spsel.estimators.leverage import without_unseen_errors
     from spsel.estimators.residual_checks import checked
 
     run: Callable[..., Estimate]
@@ -353,6 +354,7 @@ def _checked(
     pointwise = maximised and options.pop("log_likelihood", False)
     robust = options | {"cov_type": "robust"}
     estimate = checked(run(**options), design, method, lambda: run(**robust))
+    estimate = without_unseen_errors(estimate, design)
     if not pointwise:
         return estimate
     from spsel.estimators.posterior import with_log_likelihood

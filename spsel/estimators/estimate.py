@@ -20,6 +20,7 @@ class Details(TypedDict, total=False):
     """Further findings, as JSON values. Each is there if the method has it."""
 
     clusters: int
+    one_cluster_variances: dict[str, dict[str, float]]  # too small; by block and term
     log_det_error: float
     algebra: str
     algebra_error: float
