@@ -86,7 +86,8 @@ def draw(
         raise InputError("Name both coordinates, x and y, or neither.")
     code, heading = 0, ""
     if design.time_column is not None:
-        code = 0 if period is None else int(locate(pd.Index([period]), design.period_ids)[0])
+        earliest = 0 if design.ticks is None else int(design.ticks.argmin())
+        code = earliest if period is None else int(locate(pd.Index([period]), design.period_ids)[0])
         if code < 0:
             raise InputError(f"There is no period {period!r}, only {listing(design.period_ids)}.")
         heading = literal(f"{design.time_column} {design.period_ids[code]}: ")

@@ -199,8 +199,10 @@ def _sources(name: str, details: dict[str, Any], setting: str | None) -> Iterato
         pvalue = details.get("rho_disagreement_pvalue")
         test = "" if pvalue is None else f" (equal: {p_text(pvalue)})"
         yield f"{name}: {', '.join(sources)}{test}"
-    # Older files have the source among the settings.
-    if origin := details.get("rho_from") or setting:
+    weight = details.get("rho_mean_weight", 0)
+    if setting == "auto" and "rho_mean_weight" in details and "rho_outcome_mean" in details:
+        yield f"The table's {name} combines these, with a weight of {weight:.0%} on the mean's."
+    elif origin := details.get("rho_from") or setting:
         reason = RHO_REASONS.get(details.get("rho_from_reason", ""))
         yield f"The table's {name} is from the {origin}{f', as {reason}' if reason else ''}."
 
@@ -234,6 +236,8 @@ def _findings(results: Fit) -> Iterator[str]:
             )
     for block, terms in details.get("one_cluster_variances", {}).items():
         yield f"No standard error in {block}, as each rests on one cluster: {listing(terms, 3)}"
+    if projected := details.get("projected"):
+        yield f"Moved to a valid covariance, so without a standard error: {', '.join(projected)}"
     if checks := details.get("checks"):
         found = ", ".join(f"{name} {p_text(check['p_value'])}" for name, check in checks.items())
         yield f"Checks of the errors: {found}"

@@ -43,10 +43,12 @@ def absorbed(design, rho, prior=None):
     return -float(logdet.evaluate(series, np.array(rho)))
 
 
+@pytest.mark.filterwarnings("ignore::spsel.WeightsWarning")
 @pytest.mark.parametrize("rho", [-0.9, 0.5, 0.95])
 @pytest.mark.parametrize("w", [GROUPS, NEAREST])
 def test_the_factor_is_the_integral_of_the_trace_without_the_treatment(w, rho, x64):
-    design = model(sample(), "y ~ x * s + W(s) + C(area)", w=w, dependence=("error", "lag")).design
+    data = sample().drop(index=range(0, 240, 7))  # so that the groups differ in their share treated
+    design = model(data, "y ~ x * s + W(s) + C(area)", w=w, dependence=("error", "lag")).design
     outcome = design.outcome
     free = outcome.columns[:, [name not in ("s", "x:s", "W(s)") for name in outcome.names]]
     links, projection = outcome.weights.toarray(), free @ np.linalg.pinv(free)

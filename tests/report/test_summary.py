@@ -130,6 +130,12 @@ def test_a_formula_never_wraps_within_a_name(names, spelling, plus):
         ({"rho_from": "residuals", "rho_from_reason": "weak"}, {}, "barely identifies"),
         ({"rho_from": "residuals", "rho_from_reason": "disagreement"}, {}, "disagrees"),
         ({"rho_from": "residuals", "rho_from_reason": "local"}, {}, "local means"),
+        (
+            {"rho_mean_weight": 0.25, "rho_outcome_mean": 0.4},
+            {"rho_from": "auto"},
+            "weight of 25% on the mean's",
+        ),
+        ({"projected": ["unit_cov"]}, {}, "without a standard error: unit_cov"),
         ({}, {"means": "local"}, "Unit means: local"),
     ],
 )
