@@ -13,9 +13,11 @@ from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
 from spsel._utils.progress import stage
 from spsel.design.build import build_design
-from spsel.design.design import Dependence, Design, Family, Kind, Means
+from spsel.design.design import Design
 from spsel.design.errors import Errors
+from spsel.design.roles import Kind
 from spsel.design.sampling import read_clusters
+from spsel.design.system import Dependence, Family, Means
 from spsel.estimators.estimate import Estimate, Settings
 from spsel.results.results import Results
 
@@ -230,9 +232,11 @@ class SpatialProbit:
 def _default_method(design: Design) -> str:
     if design.errors is not None:
         return "bayes"
-    if not (design.binary or design.spills):
+    if not (design.system.binary or design.system.spills):
         return "twostep"
-    return "ml" if all(equation.weights is None for equation in design.equations) else "bayes"
+    return (
+        "ml" if all(equation.weights is None for equation in design.system.equations) else "bayes"
+    )
 
 
 def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:
@@ -249,12 +253,13 @@ def _fit(
     _check_options(design, method, options)
     check_count(seed, "seed", 0)
     cluster = options.pop("cluster", None)
-    if cluster is not None or design.sample_weights is not None:
+    if cluster is not None or design.sampling.is_weighted:
         options["cov_type"] = _robust(options.get("cov_type"), cluster is not None)
     if cluster is not None:
-        used = design.observed if method == "nlls" else np.ones(design.n_rows, bool)
-        codes = read_clusters(design.data, cluster, used)
-        design = dataclasses.replace(design, clusters=codes, clusters_column=cluster)
+        used = design.system.observed if method == "nlls" else np.ones(design.index.n_rows, bool)
+        codes = read_clusters(design.source.data, cluster, used)
+        sampling = dataclasses.replace(design.sampling, clusters=codes, clusters_column=cluster)
+        design = dataclasses.replace(design, sampling=sampling)
     with stage("fitting", progress=progress):
         estimate = _checked(design, method, int(seed), progress, options)
     _issue(estimate.alerts, 5)
@@ -265,11 +270,11 @@ def _fit(
         settings["means"] = "local"
     if design.errors is not None:
         settings["errors"] = repr(design.errors)
-    if design.sample_weights is not None:
-        settings["sample_weights"] = str(design.sample_weights_column)
-    if design.clusters is not None:
+    if design.sampling.is_weighted:
+        settings["sample_weights"] = str(design.sampling.weights_column)
+    if design.sampling.clusters is not None:
         settings["cluster"] = str(cluster)
-        estimate.details["clusters"] = int(design.clusters.max()) + 1
+        estimate.details["clusters"] = int(design.sampling.clusters.max()) + 1
     estimate = dataclasses.replace(estimate, settings=settings, alerts=alerts)
     return Results(estimate, design, method)
 
@@ -292,17 +297,18 @@ def _check_options(design: Design, method: str, options: dict[str, Any]) -> None
             f"Only method='bayes' fits {design.errors}. For method={method!r}, build the model "
             "without errors=; cov_type='robust' and cluster= then allow for such errors."
         )
-    if design.binary and method in ("twostep", "nlls"):
+    if design.system.binary and method in ("twostep", "nlls"):
         raise InputError(
             f"method={method!r} is not consistent for a binary outcome. Use method='bayes', or "
             "method='ml' if there is no network."
         )
-    if design.spills and method == "twostep":
+    if design.system.spills and method == "twostep":
         raise InputError(
-            f"The neighbours' {design.indicator} enters the outcome, by W() or by the lag. It is "
-            "endogenous too, and the two-step corrects only for a row's own. Use method='bayes'."
+            f"The neighbours' {design.system.indicator} enters the outcome, by W() or by the lag. "
+            "It is endogenous too, and the two-step corrects only for a row's own. Use "
+            "method='bayes'."
         )
-    if method == "bayes" and design.sample_weights is not None:
+    if method == "bayes" and design.sampling.is_weighted:
         raise InputError(
             "sample_weights= has no agreed meaning in a posterior. Use method='ml' or "
             "method='twostep', without errors=, or build the model without the weights."
@@ -314,14 +320,14 @@ def _check_options(design: Design, method: str, options: dict[str, Any]) -> None
         )
     allowed, reason = set(_OPTIONS[method]), f"method={method!r}"
     if method == "twostep":
-        if design.outcome is None or design.outcome.weights is None:
+        if design.system.outcome is None or design.system.outcome.weights is None:
             allowed.remove("rho_from")
-        if design.outcome is None:
+        if design.system.outcome is None:
             allowed.add("log_likelihood")
-        if design.selection.weights is None:
+        if design.system.selection.weights is None:
             allowed -= set(_SAMPLING)
             reason += " without weights, where nothing is sampled,"
-        elif design.outcome is None:
+        elif design.system.outcome is None:
             reason = "SpatialProbit"
     if unused := sorted(set(options) - allowed):
         raise InputError(
@@ -350,7 +356,7 @@ def _checked(
         from spsel.estimators import ml, nlls
 
         run = functools.partial(ml.fit_ml if method == "ml" else nlls.fit_nlls, design)
-    maximised = design.outcome is None and design.selection.weights is None
+    maximised = design.system.outcome is None and design.system.selection.weights is None
     pointwise = maximised and options.pop("log_likelihood", False)
     robust = options | {"cov_type": "robust"}
     estimate = checked(run(**options), design, method, lambda: run(**robust))

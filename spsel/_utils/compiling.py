@@ -75,7 +75,7 @@ class _ReadyError(Exception):
 _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 
-def rehearse(calls: Callable[[], object]) -> None:
+def precompile(calls: Callable[[], object]) -> None:
     """Compile side by side, in the background, the programs that ``calls`` goes through.
 
     None of them runs, and each returns zeros. It stops at a program that is compiled already, since
@@ -92,7 +92,7 @@ def rehearse(calls: Callable[[], object]) -> None:
     except _ReadyError:
         pass
     except Exception as error:  # if it is real, the real call will raise it
-        _LOG.debug("Cannot rehearse: %r", error)
+        _LOG.debug("Cannot precompile: %r", error)
     finally:
         _POOL.reset(token)
         pool.shutdown(wait=False)

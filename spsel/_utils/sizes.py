@@ -6,12 +6,12 @@ from jax.typing import ArrayLike
 LARGE_NETWORK = 2**15  # rows; beyond that, the work on any padding would outweigh a compilation
 
 
-def roomy(count: int) -> int:
+def coarse_size(count: int) -> int:
     """The first of 0, 1, 2, 3, 4, 6, 8, 12, 16, 24, ... that holds ``count``."""
     return _rounded_up(int(count), 2)
 
 
-def snug(count: int) -> int:
+def fine_size(count: int) -> int:
     """The first of 0, 1, ..., 8, 10, 12, 14, 16, 20, 24, ... that holds ``count``."""
     return _rounded_up(int(count), 3)
 

@@ -11,11 +11,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spsel._utils.exceptions import InputError
-from spsel._utils.sizes import pad, roomy, snug
+from spsel._utils.sizes import coarse_size, fine_size, pad
 from spsel.algebra.formats import rank_in_group, rank_in_row
 from spsel.algebra.greedy import colour_in_turn
 from spsel.algebra.hubs import PIECE, Pieces, Split, find_hubs, split_rows
-from spsel.weights.links import Whole
+from spsel.weights.links import ParentNetwork
 
 MAX_PRECISION_ENTRIES = 100_000_000
 _BYTES_AN_ENTRY = 120  # at the peak, while the tables are built
@@ -86,7 +86,7 @@ def refuse_if_too_large(matrix: sparse.csr_array) -> None:
 
 
 def build_schedule(
-    matrix: sparse.csr_array, hubs: np.ndarray | None = None, whole: Whole | None = None
+    matrix: sparse.csr_array, hubs: np.ndarray | None = None, whole: ParentNetwork | None = None
 ) -> Schedule:
     """``hubs`` marks the rows to split, if not those that `find_hubs` chooses.
 
@@ -135,7 +135,11 @@ def _plan(
     both: sparse.csr_array, columns: sparse.csr_array, rounded: bool
 ) -> tuple[np.ndarray, list[tuple[int, int, int, int]]]:
     """Each site's slot, and each tier's steps, degree, entries and width."""
-    degree, entries, room = np.diff(both.indptr), np.diff(columns.indptr), snug if rounded else int
+    degree, entries, room = (
+        np.diff(both.indptr),
+        np.diff(columns.indptr),
+        fine_size if rounded else int,
+    )
     base = max(32, 2 * np.median(degree))
     level = np.ceil(np.log(np.maximum(degree / base, 1)) / np.log(3))
     slot, shapes, used = np.zeros(len(degree), dtype=np.int32), [], 0
@@ -147,7 +151,7 @@ def _plan(
         if sites > 4 * _WIDEST * count:
             width, fewest = _WIDEST, 0
         else:
-            count = roomy(count) if rounded else count
+            count = coarse_size(count) if rounded else count
             each = -(-(sites + sites // 32) // count)
             parts = -(-each // _WIDEST)
             width = -(-each // parts)

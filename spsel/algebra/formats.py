@@ -10,8 +10,8 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from spsel._utils.sizes import snug
-from spsel.weights.links import Whole
+from spsel._utils.sizes import fine_size
+from spsel.weights.links import ParentNetwork
 
 # Up to this many entries a row, one fused loop over separate gathers is several times faster
 # than a gather and a reduction. Beyond it, it only adds compilation.
@@ -59,7 +59,7 @@ class PaddedRows(NamedTuple):
 
 def padded_rows(matrix: sparse.csr_array, whole: sparse.csr_array | None = None) -> PaddedRows:
     """If it is part of a ``whole``, that alone decides which of a few lengths the tables have."""
-    room = int if whole is None else snug
+    room = int if whole is None else fine_size
     degree = np.diff((matrix if whole is None else whole).indptr)
     length, width = _cheapest_lengths(degree)
     length, rows = room(length), matrix.shape[0]
@@ -137,12 +137,12 @@ def rank_in_group(group: np.ndarray) -> np.ndarray:
     return rank
 
 
-def dense_blocks(matrix: sparse.csr_array, whole: Whole | None = None) -> Blocks | None:
+def dense_blocks(matrix: sparse.csr_array, whole: ParentNetwork | None = None) -> Blocks | None:
     """The dense form, where components are small or already nearly full; otherwise None.
 
     A ``whole`` decides in its place. Sites beyond the whole's own must have no links.
     """
-    sites, room = matrix.shape[0], int if whole is None else snug
+    sites, room = matrix.shape[0], int if whole is None else fine_size
     pattern = matrix if whole is None else whole.links
     component = connected_components(pattern, directed=False)[1]
     sizes = np.bincount(component)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from spsel._utils.sizes import LARGE_NETWORK, snug
+from spsel._utils.sizes import LARGE_NETWORK, fine_size
 from spsel.algebra import locality, logdet
 from spsel.algebra.colouring import Schedule, build_schedule, count_pairs, refuse_if_too_large
 from spsel.algebra.formats import UNROLL, PaddedRows, dense_blocks, padded_rows
@@ -21,7 +21,7 @@ from spsel.algebra.hubs import find_hubs
 from spsel.algebra.operator import Operator
 from spsel.algebra.panels import SMALLEST_BLOCK, build_panels
 from spsel.weights.groups import Groups, Links, are_alike, block_diagonal, subset
-from spsel.weights.links import Whole
+from spsel.weights.links import ParentNetwork
 
 _OUTLINED = 4  # links a row
 _MOST_PAIRS = 4_000_000  # in the sweep's tables of a whole network that lends its shapes
@@ -41,7 +41,7 @@ class Layout:
     # (units, units) every link of any period or matrix, summed. A few stand for those of `Groups`.
     unit_graph: sparse.csr_array
     colourings: dict[int, np.ndarray] = field(default_factory=dict)  # for probes, made on demand
-    whole: Whole | None = None  # of the only network, with the place of each site
+    whole: ParentNetwork | None = None  # of the only network, with the place of each site
     is_padded: bool = False
 
     @property
@@ -62,8 +62,8 @@ class Layout:
         whole, real = self.whole, len(self.site_unit)
         if whole is not None:
             order = reverse_cuthill_mckee(whole.links)
-            whole = Whole(whole.links[order][:, order], np.argsort(order)[whole.place])
-        sites = snug(real if whole is None else whole.links.shape[0])
+            whole = ParentNetwork(whole.links[order][:, order], np.argsort(order)[whole.place])
+        sites = fine_size(real if whole is None else whole.links.shape[0])
         made = {key: _with_room(m.tocsr(), own, sites, whole) for key, (m, own) in pairs.items()}
         operators = tuple(made[id(own)] for own in self.operators)
         return replace(self, operators=operators, is_padded=True)
@@ -74,7 +74,9 @@ _RECENT: OrderedDict[bytes, Layout] = OrderedDict()
 _LOCK = threading.Lock()
 
 
-def build_layout(matrices: Sequence[Links], unit: np.ndarray, whole: Whole | None = None) -> Layout:
+def build_layout(
+    matrices: Sequence[Links], unit: np.ndarray, whole: ParentNetwork | None = None
+) -> Layout:
     """Lay out matrices of spectral radius at most 1, on rows sorted by period and unit."""
     digest = hashlib.blake2b(unit.tobytes() + str(jax.default_device.value).encode())
     for matrix in matrices:
@@ -91,7 +93,7 @@ def build_layout(matrices: Sequence[Links], unit: np.ndarray, whole: Whole | Non
     return layout
 
 
-def _build(matrices: Sequence[Links], unit: np.ndarray, whole: Whole | None) -> Layout:
+def _build(matrices: Sequence[Links], unit: np.ndarray, whole: ParentNetwork | None) -> Layout:
     layers = _count_layers(matrices, unit)
     sites = len(unit) // layers
     firsts = [subset(matrix, np.arange(sites)) for matrix in matrices]
@@ -195,12 +197,12 @@ def build_operator(matrix: Links, layers: int = 1) -> tuple[Operator, float]:
 
 
 def _with_room(
-    matrix: sparse.csr_array, plain: Operator, sites: int, whole: Whole | None
+    matrix: sparse.csr_array, plain: Operator, sites: int, whole: ParentNetwork | None
 ) -> Operator:
     wide = matrix.copy()
     wide.resize((sites, sites))
     if whole is None:
-        whole = Whole(matrix, np.arange(matrix.shape[0]))
+        whole = ParentNetwork(matrix, np.arange(matrix.shape[0]))
     elif not matrix.nnz:
         whole = whole._replace(links=sparse.csr_array(whole.links.shape))
     blocks = dense_blocks(wide, whole)

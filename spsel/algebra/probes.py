@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from spsel._utils.compiling import Program
-from spsel._utils.sizes import snug
+from spsel._utils.sizes import fine_size
 from spsel.algebra.formats import rank_in_group
 from spsel.algebra.greedy import colour_in_turn
 from spsel.algebra.layout import Layout
@@ -93,7 +93,7 @@ def _rows_of_inverse(operator: Operator, rho: Array, picked: Array) -> Array:
 
 def _probes(layout: Layout, colour: np.ndarray, count: int, exact: bool) -> Probes:
     sign = np.random.default_rng(0).choice([-1.0, 1.0], len(colour))
-    unit, columns = layout.site_unit, snug(count) if layout.is_padded else count
+    unit, columns = layout.site_unit, fine_size(count) if layout.is_padded else count
     signs = np.zeros((layout.operators[0].n_sites, columns))
     signs[np.arange(len(unit)), colour[unit]] = sign[unit]
     signs[len(unit) :, 0] = 1  # padding must not have a variance of 0

@@ -22,15 +22,18 @@ from spsel.design import (
     suspects,
     treatment,
 )
-from spsel.design.design import Design, Equation, Family, Kind, Means
-from spsel.design.equations import Left, Sample, build_equation
+from spsel.design.design import Design, RowIndex, Sampling, Source
+from spsel.design.equations import Sample, build_equation
 from spsel.design.errors import Errors, variance_terms
 from spsel.design.matching import match
 from spsel.design.mundlak import chosen_terms, unmet
+from spsel.design.roles import ROLES, SELECTION, Kind, Role
 from spsel.design.rows import identify, key_columns
 from spsel.design.specification import Specification
+from spsel.design.system import Equation, Family, Means, System
 from spsel.io import doubts
 from spsel.io.frames import as_frame, column, column_names
+from spsel.observations import FAMILIES, Thresholds
 
 MAX_ROWS = 10_000_000
 
@@ -71,7 +74,7 @@ def build_design(
     for name in {formulas.categorized(each) or each.expr for each in factors}.intersection(frame):
         column(frame, name)  # only code, such as x.map(len), can use a column of lists
     state = left_sides.indicator_values(first.left, frame)
-    seen = _seen(kind, state)
+    seen = {role: (state == role.state) | (role.state is None) for role in ROLES[kind][1:]}
     weight = np.ones(len(data))
     if sample_weights is not None:
         weight = sampling.read_sample_weights(data, sample_weights, any(networks))
@@ -113,14 +116,14 @@ def build_design(
     with_means = asked if is_panel else set()
     added = indicator if kind == "treatment" else None
     sample = Sample(frame, labels, unit_of_row, with_means, means == "local", added, alerts)
-    chosen = Left(np.ones_like(selected), selected.astype(float), True)
-    built = [build_equation("selection", first, sample, chosen, links, lagged[0])]
+    chosen = Thresholds(selected.astype(float), np.ones_like(selected))
+    built = [build_equation(SELECTION, first, sample, chosen, links, lagged[0])]
     for left in [each.left for each in given.outcomes[:1]]:
         response = left_sides.outcome_values(left, plain, observed, labels, family, alerts)
-    for (name, used), formula in zip(seen.items(), given.outcomes, strict=True):
-        left_sides.check_varies(response[used], formula.left, f"in every row of {name}")
-        own = Left(used, np.where(used, response, 0.0), family == "probit")
-        built.append(build_equation(name, formula, sample, own, outcome_links, lagged[-1]))
+    for (role, used), formula in zip(seen.items(), given.outcomes, strict=True):
+        left_sides.check_varies(response[used], formula.left, f"in every row of {role.block}")
+        own = FAMILIES[family or "gaussian"](np.where(used, response, 0.0), used)
+        built.append(build_equation(role, formula, sample, own, outcome_links, lagged[-1]))
         alerts.extend(_exclusion(built[0], built[-1]))
         left_sides.check_unexplained(built[-1])
     for equation in built:
@@ -152,36 +155,19 @@ def build_design(
         frame = lags.with_lags(frame, formula.lags, outcome_links.matrix)
         variance = variance_terms(formula.right, frame, observed, labels, alerts)
     spills = any(lags.uses(each.lags, [indicator]) for each in given.all)
+    spills = spills or (kind == "treatment" and lagged[-1])
+    places = links.places or outcome_links.places
     return Design(
-        kind=kind,
-        indicator=indicator,
-        equations=tuple(built),
-        unit=unit_of_row,
-        period=period_of_row,
-        data=data.take(position),
-        position=position,
+        System(kind, indicator, built[0], tuple(built[1:]), spills),
+        RowIndex(unit_of_row, period_of_row, period_ids, ticks),
+        Source(data.take(position), position, unit, time, len(data) - len(position), places),
+        Sampling(weight[position], sample_weights),
         alerts=tuple({str(alert): alert for alert in alerts}.values()),
-        unit_column=unit,
-        time_column=time,
-        period_ids=period_ids,
-        n_dropped=len(data) - len(position),
         means=means,
         errors=errors,
         variance=variance,
-        ticks=ticks,
-        sample_weights=None if sample_weights is None else weight[position],
-        sample_weights_column=sample_weights,
-        places=links.places or outcome_links.places,
-        whole=outcome_links.whole if same or w is None else None,
-        spills=spills or (kind == "treatment" and lagged[-1]),
+        parent=outcome_links.whole if same or w is None else None,
     )
-
-
-def _seen(kind: Kind, state: np.ndarray) -> dict[str, np.ndarray]:
-    """The model's outcome equations, each with the rows in which it is seen."""
-    if kind == "switching":
-        return {"outcome_0": state == 0, "outcome_1": state == 1}
-    return {} if kind == "probit" else {"outcome": (state == 1) | (kind == "treatment")}
 
 
 def _with_indicator(
@@ -221,7 +207,7 @@ def _gaps(
     frame: pd.DataFrame,
     given: Specification,
     state: np.ndarray,
-    seen: dict[str, np.ndarray],
+    seen: dict[Role, np.ndarray],
     lag: bool,
 ) -> dict[str, np.ndarray]:
     """For each variable with gaps, the rows that need it and lack it."""

@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -56,7 +56,7 @@ def absent(frame: pd.DataFrame, factors: Iterable[Factor]) -> dict[str, np.ndarr
     return {name: frame[name].isna().to_numpy() for name in names}
 
 
-def any_of(masks: dict[str, np.ndarray], n: int) -> np.ndarray:
+def any_of(masks: Mapping[Any, np.ndarray], n: int) -> np.ndarray:
     return np.logical_or.reduce([np.zeros(n, bool), *masks.values()])
 
 

@@ -6,7 +6,7 @@ from scipy import linalg
 from spsel._utils.exceptions import IdentificationWarning, SpselWarning
 from spsel._utils.messages import listing
 from spsel.design import formulas, rank
-from spsel.design.design import Equation
+from spsel.design.system import Equation
 from spsel.weights.groups import overlap, subset
 
 _SHARE_LEFT = 0.25  # of the information on rho

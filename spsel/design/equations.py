@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,13 @@ from formulaic.parser.types import Term
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
 from spsel.design import columns, formulas, intercept, lags, rank
-from spsel.design.design import Equation, Recipe
 from spsel.design.formulas import Parsed
 from spsel.design.matching import Matched
 from spsel.design.mundlak import unit_means
+from spsel.design.roles import SELECTION, Role
 from spsel.design.separation import one_sided, separating
+from spsel.design.system import Equation, Recipe
+from spsel.observations import Observation, Thresholds
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +33,9 @@ class Sample:
     alerts: list[SpselWarning]
 
 
-class Left(NamedTuple):
-    """What is seen of an equation's left side."""
-
-    seen: np.ndarray
-    response: np.ndarray  # 0 where it is not seen
-    binary: bool
-
-
-_ROWS = {"outcome_0": "untreated", "outcome_1": "treated"}
-_OTHERS = {"selected": "unselected", "untreated": "treated", "treated": "untreated"}
-
-
 def build_equation(
-    role: str, formula: Parsed, sample: Sample, left: Left, weights: Matched, lag: bool
+    role: Role, formula: Parsed, sample: Sample, left: Observation, weights: Matched, lag: bool
 ) -> Equation:
-    """The equation whose block is named ``role``."""
     used, given, with_means = left.seen, formula, sample.with_means
     if not lag:
         formula = lags.with_row_sums(formula, sample.frame, weights.matrix, used)
@@ -56,10 +44,10 @@ def build_equation(
         with_means = with_means.union(added)
     frame = lags.with_lags(sample.frame, formula.lags, weights.matrix)
     spec, matrix, unseen = columns.learn(formula.right, frame, used)
-    names, among = list(spec.column_names), _ROWS.get(role, "selected")
-    where = f"In the {role} equation" + ("" if used.all() else f", among the {among} rows")
+    names, among = list(spec.column_names), role.rows[0]
+    where = f"In the {role.block} equation" + ("" if used.all() else f", among the {among} rows")
     if lag:
-        _check_known(matrix, names, sample.labels, role)
+        _check_known(matrix, names, sample.labels, role.block)
     if names.count("Intercept") > 1:
         raise InputError(f"{where}, a column is named Intercept. Rename it, or leave it out.")
     columns.check_finite(matrix[used], names, sample.labels[used])
@@ -68,8 +56,9 @@ def build_equation(
     for expression, levels in unseen.items():
         sample.alerts.append(
             DataWarning(
-                f"{expression} is {listing(levels)} only in {_OTHERS[among]} rows, so the {role} "
-                "equation has no coefficient for that. The rows still count for selection."
+                f"{expression} is {listing(levels)} only in {role.rows[1]} rows, so the "
+                f"{role.block} equation has no coefficient for that. The rows still count for "
+                "selection."
             )
         )
 
@@ -80,11 +69,13 @@ def build_equation(
     mean_of, means = mean_of[keep], means[:, keep]
     _check_rows(int(used.sum()), len(names) + len(mean_of), where)
     sums = [j for term in added for j in spec.term_indices[term]]
-    if left.binary:  # a few isolates may separate, and then the prior holds their row sums
+    if isinstance(
+        left, Thresholds
+    ):  # a few isolates may separate, and then the prior holds their row sums
         own = np.delete(matrix, sums, 1), np.delete(names, sums).tolist()
         terms = [f"mean({names[j]})" for j in mean_of]
-        certain = partial(one_sided, spec, frame, matrix, left.response > 0, used)
-        keep = _without_separation(role, *own, means, terms, left, certain, sample.alerts)
+        certain = partial(one_sided, spec, frame, matrix, left.value > 0, used)
+        keep = _without_separation(role.block, *own, means, terms, left, certain, sample.alerts)
         mean_of, means = mean_of[keep], means[:, keep]
 
     known = np.isfinite(matrix)
@@ -115,11 +106,11 @@ def build_equation(
             DataWarning(
                 f"The weights of {counted(int(unplaced.sum()), 'row')} (index "
                 f"{listing(sample.labels[unplaced])}) have a sum that no {among} row's have, as an "
-                f"isolate's do, so the {role} equation cannot tell their level and predicts "
+                f"isolate's do, so the {role.block} equation cannot tell their level and predicts "
                 "nothing for them. They still count for selection. To predict them, link them."
             )
         )
-    if role == "selection" and len(mean_of) and _never_changes(left.response, sample.unit):
+    if role == SELECTION and len(mean_of) and _never_changes(left.value, sample.unit):
         sample.alerts.append(
             IdentificationWarning(
                 "No unit ever changes its state, so selection can say nothing of changes in "
@@ -133,11 +124,9 @@ def build_equation(
     names += [f"mean({names[j]})" for j in mean_of] + [intercept.ROW_SUM] * (row_sum is not None)
     variables = columns.present(sample.frame, [*formula.factors, *formula.lags.values()])
     return Equation(
-        name=role,
+        role=role,
         n_local=n_local,
-        seen=used,
-        binary=left.binary,
-        response=left.response,
+        observation=left,
         formula=formula.text,
         columns=filled,
         means=means,
@@ -181,13 +170,13 @@ def _without_separation(
     names: list[str],
     means: np.ndarray,
     terms: list[str],
-    left: Left,
+    left: Observation,
     certain: Callable[[], tuple[list[str], int]],
     alerts: list[SpselWarning],
 ) -> np.ndarray:
     """Refuse columns that predict a binary left side perfectly, and say which means can stay."""
     k, keep = len(names), np.ones(len(terms), bool)
-    matrix, means, positive = matrix[left.seen], means[left.seen], left.response[left.seen] > 0
+    matrix, means, positive = matrix[left.seen], means[left.seen], left.value[left.seen] > 0
     involved, decided = separating(np.hstack([matrix, means]), positive)
     if not len(involved):
         return keep

@@ -3,11 +3,15 @@
 import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from spsel.design.design import Design, Kind
+from spsel.design.design import Design
+from spsel.design.parameters import DF, PHI, Parameter, reported
+from spsel.design.roles import ROLES, Kind, Label
+from spsel.observations import Thresholds
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,15 @@ class Facts:
     equations: dict[str, EquationFacts]  # by block
     fingerprint: list[float]
 
+    @cached_property
+    def parameters(self) -> dict[Label, Parameter]:
+        """All that such a model can have, beyond its coefficients."""
+        has_scale, radii = zip(
+            *((not e.binary, e.radius) for e in self.equations.values()), strict=True
+        )
+        found = *reported(ROLES[self.kind], has_scale, radii), DF, PHI
+        return {each.label: each for each in found}
+
     def has_rows_of(self, other: "Facts") -> bool:
         """Whether the states, outcomes, units and periods are the same, row by row."""
         return self.n_rows == other.n_rows and agree(self.fingerprint[:4], other.fingerprint[:4])
@@ -52,13 +65,13 @@ def ordered_index(keys: Sequence[tuple], names: Sequence[Hashable]) -> pd.MultiI
 
 def describe(design: Design) -> Facts:
     return Facts(
-        kind=design.kind,
-        indicator=design.indicator,
-        n_rows=design.n_rows,
-        n_selected=int(design.selected.sum()),
-        n_observed=int(design.observed.sum()),
-        n_units=design.n_units,
-        n_periods=design.n_periods,
+        kind=design.system.kind,
+        indicator=design.system.indicator,
+        n_rows=design.index.n_rows,
+        n_selected=int(design.system.selected.sum()),
+        n_observed=int(design.system.observed.sum()),
+        n_units=design.index.n_units,
+        n_periods=design.index.n_periods,
         equations={
             e.name: EquationFacts(
                 e.formula,
@@ -66,9 +79,9 @@ def describe(design: Design) -> Facts:
                 list(e.names[e.columns.shape[1] :][: e.means.shape[1]]),
                 float(e.radius),
                 lag=e.lag,
-                binary=e.binary,
+                binary=isinstance(e.observation, Thresholds),
             )
-            for e in design.equations
+            for e in design.system.equations
         },
         fingerprint=_fingerprint(design),
     )
@@ -79,15 +92,20 @@ def _fingerprint(design: Design) -> list[float]:
 
     A hash would do on one machine, but the last digit of a logarithm differs between them.
     """
-    stream = hashlib.shake_128(b"spsel").digest(4 * design.n_rows)
+    stream = hashlib.shake_128(b"spsel").digest(4 * design.index.n_rows)
     left, right = np.frombuffer(stream, "<u2").reshape(2, -1) / 65535 - 0.5
-    columns = [design.selected, design.response, design.unit, design.period]
-    for equation in design.equations:
+    columns = [
+        design.system.selected,
+        design.system.response,
+        design.index.unit,
+        design.index.period,
+    ]
+    for equation in design.system.equations:
         columns += list((equation.spread if equation.lag else equation.local).T)
         if equation.weights is not None:
             columns.append(equation.weights @ right)
-    if design.sample_weights is not None:
-        columns.append(design.sample_weights)
+    if design.sampling.is_weighted:
+        columns.append(design.sampling.weights)
     matrix = np.column_stack(columns).astype(float)
     size = np.linalg.norm(matrix, axis=0)
     return (left @ matrix / np.where(size > 0, size, 1) + np.log1p(size)).tolist()

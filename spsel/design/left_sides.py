@@ -5,30 +5,20 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
-from spsel._utils.messages import counted, listing
+from spsel._utils.messages import counted
 from spsel.design import columns, rank, suspects
-from spsel.design.design import Equation, Family
-from spsel.io.frames import numbers, plain
-from spsel.weights.ids import keys
-
-_CODES = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
+from spsel.design.system import Equation, Family
+from spsel.io.frames import plain
+from spsel.observations import FAMILIES, Thresholds
 
 
-def indicator_values(factor: Factor, frame: pd.DataFrame, noun: str = "indicator") -> np.ndarray:
-    """The indicator, or a binary outcome, as 0, 1 or NaN."""
+def indicator_values(factor: Factor, frame: pd.DataFrame) -> np.ndarray:
+    """The indicator as 0, 1 or NaN."""
     known = ~columns.any_of(columns.absent(frame, [factor]), len(frame))
     result = np.full(len(frame), np.nan)
-    if not known.any():
-        return result
-    codes, labels = pd.factorize(columns.values_of(factor, frame[known].reset_index(drop=True)))
-    meanings = [_CODES.get(str(key).casefold()) for key in keys(labels)]
-    if None in meanings:
-        raise InputError(
-            f"The {noun} {factor.expr} must be 0/1, True/False or yes/no, but its values are "
-            f"{listing(sorted(keys(labels), key=str), 8)}. Recode it, or write the condition on "
-            "the left of the formula, as in 'I(x == 2) ~ ...'."
-        )
-    result[known] = np.array([*meanings, np.nan])[codes]
+    if known.any():
+        values = columns.values_of(factor, frame[known].reset_index(drop=True))
+        result[known] = Thresholds.read(values, f"indicator {factor.expr}")
     return result
 
 
@@ -52,10 +42,9 @@ def outcome_values(
     """The outcome, 0 where it is not observed. Those rows are never evaluated."""
     seen = frame.loc[observed, columns.present(frame, [factor])].reset_index(drop=True)
     seen = pd.DataFrame({name: plain(values) for name, values in seen.items()})
-    if family == "probit":
-        values = indicator_values(factor, seen, "binary outcome")
-    else:
-        values = numbers(columns.values_of(factor, seen), f"The outcome {factor.expr}")
+    values = FAMILIES[family or "gaussian"].read(
+        columns.values_of(factor, seen), f"outcome {factor.expr}"
+    )
     columns.check_finite(values[:, None], [f"The outcome {factor.expr}"], labels[observed])
     check_varies(values, factor, "wherever it is observed")
     if family is None and len(distinct := np.unique(values)) == 2:
@@ -82,7 +71,9 @@ def check_varies(values: np.ndarray, factor: Factor, where: str) -> None:
 
 def check_unexplained(outcome: Equation) -> None:
     """Refuse an outcome that is a sum of its regressors, which leaves no error to model."""
-    matrix = np.column_stack([outcome.columns, outcome.means, outcome.response])[outcome.seen]
+    matrix = np.column_stack([outcome.columns, outcome.means, outcome.observation.value])[
+        outcome.seen
+    ]
     if not rank.independent(matrix)[-1]:
         raise InputError(
             f"The outcome equation {outcome.formula!r} fits exactly: the outcome is a linear "

@@ -15,7 +15,7 @@ from spsel.io.frames import column_names
 from spsel.weights.groups import Groups, Links, over_periods, subset
 from spsel.weights.ids import distinct, keys, locate, row_numbers
 from spsel.weights.limits import MAX_LINKS, check_size
-from spsel.weights.links import Network, Places, Whole
+from spsel.weights.links import Network, ParentNetwork, Places
 from spsel.weights.normalize import normalized, radius
 from spsel.weights.weights import ByPeriod, Weights, as_weights
 
@@ -28,7 +28,7 @@ class Matched:
     radius: float = 1.0
     stranded: frozenset[int] = frozenset()  # units whose only neighbours were dropped rows
     places: Places | None = None  # of each row
-    whole: Whole | None = None
+    whole: ParentNetwork | None = None
 
 
 def match(
@@ -87,10 +87,10 @@ def _refuse_column(source: object, name: str, rows: Rows) -> None:
         )
 
 
-def _whole(links: Links, place: np.ndarray) -> Whole | None:
+def _whole(links: Links, place: np.ndarray) -> ParentNetwork | None:
     """The network as it was given, if the rows at ``place`` make up most of it."""
     is_near = links.shape[0] <= min(1.5 * len(place), LARGE_NETWORK) and (place >= 0).all()
-    return Whole(links, place) if is_near and not isinstance(links, Groups) else None
+    return ParentNetwork(links, place) if is_near and not isinstance(links, Groups) else None
 
 
 def _layers(weights: ByPeriod, name: str, rows: Rows, periods: np.ndarray) -> dict[int, Weights]:

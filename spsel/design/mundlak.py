@@ -8,8 +8,8 @@ from scipy import sparse
 
 from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
 from spsel.design import formulas
-from spsel.design.design import Recipe
 from spsel.design.formulas import Parsed
+from spsel.design.system import Recipe
 
 
 def chosen_terms(

@@ -9,9 +9,11 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel.design import columns, formulas
-from spsel.design.design import Design, Equation
+from spsel.design.design import Design
 from spsel.design.rebuild import POSITION, align, check_levels, states_in, variables_on
 from spsel.design.rows import identify
+from spsel.design.system import Equation
+from spsel.observations import Thresholds
 from spsel.weights.ids import locate
 
 
@@ -31,57 +33,58 @@ def other_rows(
     frame, position = columns.gather(data, variables), data[POSITION].to_numpy()
     shown, state = np.sort(position), np.full(len(data), np.nan)
     if fitted is not None:
-        state = 1.0 * design.selected
-    if design.kind in ("treatment", "switching") and _is_by_row(design):
+        state = 1.0 * design.system.selected
+    if design.system.kind in ("treatment", "switching") and _is_by_row(design):
         given = states_in(design, data)
         state = state if given is None else given
 
     usable, unit = np.ones(len(data), bool), np.arange(len(data))
     if "selection" in blocks:
-        usable = _complete(design.selection, frame)
+        usable = _complete(design.system.selection, frame)
     labels, others = data.index, np.zeros(0, int)
-    if any(len(e.recipe.mean_of) for e in design.equations if e.name in blocks):
+    if any(len(e.recipe.mean_of) for e in design.system.equations if e.name in blocks):
         unit, others = _units(design, data)
         usable &= unit >= 0
     frame = frame[usable]
     if len(others):
-        frame = pd.concat([frame, columns.gather(design.data.take(others), variables)])
+        frame = pd.concat([frame, columns.gather(design.source.data.take(others), variables)])
     frame = frame.reset_index(drop=True)
-    state = np.append(state[usable], design.selected[others])
+    state = np.append(state[usable], design.system.selected[others])
     equations = [
         replace(e, known=_known(design, e, frame, labels[usable]), unplaced=np.False_)
         if e.name in blocks and len(frame)
         else e
-        for e in design.equations
+        for e in design.system.equations
     ]
-    equations[0] = replace(equations[0], response=np.nan_to_num(state))
+    selection = replace(equations[0], observation=Thresholds(np.nan_to_num(state), None))
+    unit = np.unique(np.append(unit[usable], design.index.unit[others]), return_inverse=True)[1]
+    position = np.append(position[usable], np.full(len(others), -1))
     moved = replace(
         design,
-        equations=tuple(equations),
-        data=frame,
-        unit=np.unique(np.append(unit[usable], design.unit[others]), return_inverse=True)[1],
-        position=np.append(position[usable], np.full(len(others), -1)),
+        system=replace(design.system, selection=selection, outcomes=tuple(equations[1:])),
+        index=replace(design.index, unit=unit),
+        source=design.source._replace(data=frame, position=position),
     )
     return OtherRows(moved, ~np.isnan(state), shown)
 
 
 def _as_fitted(design: Design, data: pd.DataFrame) -> pd.DataFrame | None:
     """The fitted rows, if this is the fitted table. Another may well have the same index."""
-    if len(data) not in (design.n_rows, design.n_rows + design.n_dropped):
+    if len(data) not in (design.index.n_rows, design.index.n_rows + design.source.n_dropped):
         return None
     try:
         aligned = align(design, data)
     except InputError:
         return None
-    shared = aligned.columns.drop_duplicates(keep=False).intersection(design.data.columns)
-    unchanged = [name for name in shared if aligned[name].equals(design.data[name])]
+    shared = aligned.columns.drop_duplicates(keep=False).intersection(design.source.data.columns)
+    unchanged = [name for name in shared if aligned[name].equals(design.source.data[name])]
     varying = (aligned[name].astype(str).nunique() > 1 for name in unchanged)
-    return aligned if design.unit_column is not None or any(varying) else None
+    return aligned if design.source.unit_column is not None or any(varying) else None
 
 
 def _is_by_row(design: Design) -> bool:
     """Whether a row's indicator ignores the other rows, as ``I(x > x.median())`` does not."""
-    return bool(np.all(states_in(design, design.data[design.selected]) == 1))
+    return bool(np.all(states_in(design, design.source.data[design.system.selected]) == 1))
 
 
 def _complete(equation: Equation, frame: pd.DataFrame) -> np.ndarray:
@@ -92,12 +95,12 @@ def _complete(equation: Equation, frame: pd.DataFrame) -> np.ndarray:
 def _units(design: Design, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Each row's unit, or -1; and those units' fitted rows in the periods that the data lack."""
     try:
-        given, _ = identify(data, design.unit_column, design.time_column)
+        given, _ = identify(data, design.source.unit_column, design.source.time_column)
     except InputError as error:
         raise InputError(f"The unit means need each row's unit and period. {error}") from None
-    fitted, _ = identify(design.data, design.unit_column, design.time_column)
+    fitted, _ = identify(design.source.data, design.source.unit_column, design.source.time_column)
     old = locate(given.units, fitted.units)
-    codes = np.where(old < 0, design.n_units + np.arange(len(old)), old)[given.unit]
+    codes = np.where(old < 0, design.index.n_units + np.arange(len(old)), old)[given.unit]
     period = locate(given.periods, fitted.periods)[given.period]
     unit = np.full(len(data), -1)
     unit[given.position] = codes
@@ -115,7 +118,7 @@ def _known(design: Design, equation: Equation, frame: pd.DataFrame, labels: pd.I
     spec = equation.recipe.spec
     matrix, unseen = evaluate(frame)
     if unseen:
-        met = evaluate(design.data)[1]  # in rows without this outcome
+        met = evaluate(design.source.data)[1]  # in rows without this outcome
         check_levels({k: [x for x in new if x not in met.get(k, [])] for k, new in unseen.items()})
     if equation.known.all():
         complete = _complete(equation, frame)[: len(labels)]

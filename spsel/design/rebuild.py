@@ -6,10 +6,11 @@ import pandas as pd
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
 from spsel.design import columns, formulas, left_sides
-from spsel.design.design import Design, Equation
+from spsel.design.design import Design
 from spsel.design.lags import with_lags
 from spsel.design.mundlak import unit_means
 from spsel.design.rows import identify
+from spsel.design.system import Equation
 from spsel.io.frames import as_frame, column_names
 from spsel.weights.ids import locate
 
@@ -36,7 +37,7 @@ def equation_on(
     if np.isnan(needed).any():
         check_levels(unseen)
     columns.check_finite(needed, recipe.spec.column_names, frame.index[equation.known])
-    means = unit_means(matrix[:, recipe.mean_of], design.unit)
+    means = unit_means(matrix[:, recipe.mean_of], design.index.unit)
     return np.where(np.isfinite(matrix), matrix, recipe.fill), means
 
 
@@ -64,8 +65,10 @@ def check_complete(equation: Equation, frame: pd.DataFrame, labels: pd.Index) ->
 
 def states_in(design: Design, data: pd.DataFrame) -> np.ndarray | None:
     """The indicator as 0, 1 or NaN, if other data have its columns."""
-    left = formulas.parse(design.selection.formula, "selection", column_names(design.data)).left
-    needed = columns.present(design.data, [left])
+    left = formulas.parse(
+        design.system.selection.formula, "selection", column_names(design.source.data)
+    ).left
+    needed = columns.present(design.source.data, [left])
     if columns.present(data, [left]) != needed:
         return None
     return left_sides.indicator_values(left, columns.gather(data, needed))
@@ -79,10 +82,10 @@ def variables_on(
     neighbours: float | np.ndarray | None = None,
 ) -> pd.DataFrame:
     """What the equation's formula reads, with each W(x) as a variable. See `equation_on`."""
-    recipe, name = equation.recipe, design.indicator
+    recipe, name = equation.recipe, design.system.indicator
 
     def in_state(values: pd.DataFrame, state: float | np.ndarray | None) -> pd.DataFrame:
-        state = np.broadcast_to(design.selected if state is None else state, len(frame))
+        state = np.broadcast_to(design.system.selected if state is None else state, len(frame))
         return values.assign(**{name: state.astype(float)}) if name in recipe.variables else values
 
     values = columns.gather(frame, [other for other in recipe.variables if other != name])
@@ -97,8 +100,8 @@ def align(design: Design, data: object) -> pd.DataFrame:
     Rows that the fit dropped may be there; other units or periods may not.
     """
     frame = as_frame(data)
-    fitted, _ = identify(design.data, design.unit_column, design.time_column)
-    given, _ = identify(frame, design.unit_column, design.time_column)
+    fitted, _ = identify(design.source.data, design.source.unit_column, design.source.time_column)
+    given, _ = identify(frame, design.source.unit_column, design.source.time_column)
     if not (fitted.has_ids and given.has_ids):
         return _by_position(design, frame)
     unit = locate(given.units, fitted.units)[given.unit]
@@ -106,7 +109,7 @@ def align(design: Design, data: object) -> pd.DataFrame:
     width = len(fitted.units)
     wanted = pd.Index(fitted.period * width + fitted.unit)
     found = wanted.get_indexer(np.where((unit < 0) | (period < 0), -1, period * width + unit))
-    source = np.full(design.n_rows, -1)
+    source = np.full(design.index.n_rows, -1)
     source[fitted.position[found[found >= 0]]] = given.position[found >= 0]
     if (source < 0).any():
         lacking = fitted.units[np.unique(fitted.unit[source[fitted.position] < 0])]
@@ -114,7 +117,7 @@ def align(design: Design, data: object) -> pd.DataFrame:
             f"The new data lack {counted(int((source < 0).sum()), 'row')} of the fit (units "
             f"{listing(lacking)}). Units depend on their neighbours, so give all fitted rows."
         )
-    if len(frame) > design.n_rows + design.n_dropped:
+    if len(frame) > design.index.n_rows + design.source.n_dropped:
         raise InputError(
             f"The new data have rows that the fit did not (index "
             f"{listing(frame.index.delete(source))}). Give the fitted units and periods only."
@@ -123,12 +126,14 @@ def align(design: Design, data: object) -> pd.DataFrame:
 
 
 def _by_position(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
-    if frame.index.equals(design.data.index):
+    if frame.index.equals(design.source.data.index):
         return frame
-    n_given = design.n_rows + design.n_dropped
-    if len(frame) != n_given or not frame.index[design.position].equals(design.data.index):
+    n_given = design.index.n_rows + design.source.n_dropped
+    if len(frame) != n_given or not frame.index[design.source.position].equals(
+        design.source.data.index
+    ):
         raise InputError(
             "The index has repeated values, so rows can be matched only by position. Give the "
             f"{n_given:,} rows in their first order, or fit with an id column (unit=)."
         )
-    return frame.take(design.position)
+    return frame.take(design.source.position)

@@ -62,9 +62,11 @@ def read_clusters(data: pd.DataFrame, name: Hashable, used: np.ndarray) -> np.nd
 
 def doubt_clusters(design: Design) -> tuple[SpselWarning, ...]:
     """Warnings about codes and spellings among a fit's clusters."""
-    if design.clusters is None:
+    if design.sampling.clusters is None:
         return ()
-    name = design.clusters_column
-    codes, labels = factorize(column(design.data, name)[design.clusters >= 0], str(name))
+    name = design.sampling.clusters_column
+    codes, labels = factorize(
+        column(design.source.data, name)[design.sampling.clusters >= 0], str(name)
+    )
     found = doubts.about(name, pd.Series(labels[codes]), lumped=True)
     return tuple(alert for alert in found if str(alert) not in map(str, design.alerts))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from spsel._utils.exceptions import InputError
 from spsel.design import formulas, lags
-from spsel.design.design import Kind
 from spsel.design.errors import Errors
 from spsel.design.formulas import Parsed
+from spsel.design.roles import Kind
 
 
 class Specification(NamedTuple):

@@ -12,8 +12,8 @@ from formulaic.parser.types import Factor, Term
 
 from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
 from spsel.design import columns, formulas, syntax
-from spsel.design.design import Equation
 from spsel.design.formulas import Parsed
+from spsel.design.system import Equation
 
 _CHANCE = 1e-6
 _ONE = Factor("1", eval_method="literal")

@@ -48,7 +48,7 @@ class Findings:
             for name, (_, p) in tests.items()
             if p < (_MEANS_LEVEL if name == "means" else LEVEL)
         ]
-        self._errors, self._seen = errors, design.observed if seen is None else seen
+        self._errors, self._seen = errors, design.system.observed if seen is None else seen
 
     @cached_property
     def terms(self) -> list[str]:
@@ -56,7 +56,9 @@ class Findings:
 
     @cached_property
     def no_ar1(self) -> str | None:
-        return periods.unfit(self.design.ticks, self.design.unit, self.design.period)
+        return periods.unfit(
+            self.design.index.ticks, self.design.index.unit, self.design.index.period
+        )
 
     def errors_for(self, names: Collection[str]) -> Errors:
         """The model's errors, widened to allow for these faults."""
@@ -90,9 +92,9 @@ class Findings:
 
     def _reshaping(self) -> str:
         """A logarithm helps only a positive outcome with a wide range and a long right tail."""
-        values = self.design.response[self.design.observed]
+        values = self.design.system.response[self.design.system.observed]
         low, high = np.quantile(values, [0.05, 0.95])
-        is_logged = _LOGGED.search(self.design.equations[-1].formula.partition("~")[0])
+        is_logged = _LOGGED.search(self.design.system.equations[-1].formula.partition("~")[0])
         leans_right = self.tests.get("skewness", (0.0, 1.0))[0] > 0
         if values.min() > 0 and high > 3 * low and leans_right and not is_logged:
             return "transform the outcome, for example by log(), or look for outliers"
@@ -104,7 +106,7 @@ def of_posterior(design: Design, noise: np.ndarray, locality: np.ndarray) -> Fin
 
     Twice the median p-value is a p-value too, however the draws depend on each other.
     """
-    scores, outcome = checks.statistics(design, noise), design.equations[-1]
+    scores, outcome = checks.statistics(design, noise), design.system.equations[-1]
     if outcome.weights is not None and outcome.means.size and design.means == "spread":
         scores["means"] = locality
     tests = {
@@ -123,7 +125,7 @@ def with_checks(
         for name, (z, p) in findings.tests.items()
     }
     design, alerts = findings.design, estimate.alerts
-    if table and design.is_panel and design.ticks is None and "serial" not in table:
+    if table and design.index.is_panel and design.index.ticks is None and "serial" not in table:
         remedy = f"not checked, as the periods have no order. {periods.WAY_OUT}"
         table["serial"] = Check(statistic=np.nan, p_value=np.nan, remedy=remedy)
     if failed := [name for name in findings.failed if name in harmful]:

@@ -57,10 +57,10 @@ def clustered(
     clusters cut links.
     """
     design, order = problem.design, problem.layout.order
-    if design.clusters is not None:
-        meat = _within(terms[used], design.clusters[order][used], paired)
+    if design.sampling.clusters is not None:
+        meat = _within(terms[used], design.sampling.clusters[order][used], paired)
         return meat, (*_too_few(design), *_cutting(design, rho))
-    graph, unit = problem.layout.unit_graph, design.unit[order][used]
+    graph, unit = problem.layout.unit_graph, design.index.unit[order][used]
     units = graph.shape[0]
     by_unit = sum_by(unit, units, terms[used])
     near = neighbourhoods(problem.layout)
@@ -68,7 +68,7 @@ def clustered(
     counted = (np.bincount(unit, minlength=units) > 0).astype(float)
     clusters = counted.sum() ** 2 / ((counted @ near) ** 2).sum()
     alerts: tuple[SpselWarning, ...] = ()
-    if design.sample_weights is not None:
+    if design.sampling.is_weighted:
         alerts = _too_few(design)
     elif clusters < _FEWEST_EFFECTIVE:
         alerts = (
@@ -105,19 +105,26 @@ def _few(basis: str, advice: str) -> IdentificationWarning:
 
 def _too_few(design: Design) -> tuple[SpselWarning, ...]:
     """Clusters count for less if they differ in weight, or if few hold the rows of one state."""
-    cluster = design.unit if design.clusters is None else design.clusters
-    noun = "clusters" if design.clusters is not None else "units" if design.is_panel else "rows"
+    cluster = design.index.unit if design.sampling.clusters is None else design.sampling.clusters
+    noun = (
+        "clusters"
+        if design.sampling.clusters is not None
+        else "units"
+        if design.index.is_panel
+        else "rows"
+    )
     advice = "Cluster by a finer grouping if that is independent too, or leave cluster= out."
-    if design.clusters is None:
+    if design.sampling.clusters is None:
         advice = "Look for extreme sample weights."
     elif (count := cluster.max() + 1) < _FEWEST:
         return (_few(f"only {count} clusters", advice),)
-    for state in (1,) if design.kind == "sample" else (1, 0):
-        rows = design.selected == state
-        sizes = np.bincount(cluster[rows], design.row_weight[rows])
+    for state in (1,) if design.system.kind == "sample" else (1, 0):
+        rows = design.system.selected == state
+        sizes = np.bincount(cluster[rows], design.sampling.row_weight[rows])
         if (effective := sizes.sum() ** 2 / (sizes @ sizes)) < _FEWEST_EFFECTIVE:
             basis = (
-                f"the equivalent of {effective:.0f} equal {noun} where {design.indicator} = {state}"
+                f"the equivalent of {effective:.0f} equal {noun} "
+                f"where {design.system.indicator} = {state}"
             )
             return (_few(basis, advice),)
     return ()
@@ -125,10 +132,14 @@ def _too_few(design: Design) -> tuple[SpselWarning, ...]:
 
 def _cutting(design: Design, rho: float) -> Iterator[SpselWarning]:
     """Warnings if the clusters part rows that the model itself takes to be dependent."""
-    assert design.clusters is not None
-    cluster, unit = (codes[design.clusters >= 0] for codes in (design.clusters, design.unit))
+    assert design.sampling.clusters is not None
+    cluster, unit = (
+        codes[design.sampling.clusters >= 0]
+        for codes in (design.sampling.clusters, design.index.unit)
+    )
     together, spells = (
-        np.unique(codes, return_counts=True)[1] for codes in (cluster * design.n_units + unit, unit)
+        np.unique(codes, return_counts=True)[1]
+        for codes in (cluster * design.index.n_units + unit, unit)
     )
     if (pairs := spells @ (spells - 1)) and (share := 1 - together @ (together - 1) / pairs) > 0.25:
         yield SpecificationWarning(
@@ -137,8 +148,8 @@ def _cutting(design: Design, rho: float) -> Iterator[SpselWarning]:
             "within units, or leave cluster= out."
         )
     shares, linked = [0.0], Groups(cluster, np.ones(cluster.max() + 1))
-    for weights in (e.weights for e in design.equations if e.weights is not None):
-        if (known := subset(weights, np.flatnonzero(design.clusters >= 0))).nnz:
+    for weights in (e.weights for e in design.system.equations if e.weights is not None):
+        if (known := subset(weights, np.flatnonzero(design.sampling.clusters >= 0))).nnz:
             shares.append(1 - overlap(known, linked).sum() / known.sum())
     if abs(rho) * max(shares) > 0.1:  # roughly the share by which a mean's standard error is short
         yield SpecificationWarning(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import SpselWarning
-from spsel.model.parameters import Label
+from spsel.design.roles import Label
 
 
 class Check(TypedDict):

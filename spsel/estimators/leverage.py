@@ -11,7 +11,8 @@ from scipy import linalg
 
 from spsel._utils.exceptions import IdentificationWarning
 from spsel._utils.messages import listing
-from spsel.design.design import Design, Equation
+from spsel.design.design import Design
+from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
 
 _ALONE = 0.95  # the share of a combination's sum of squares that one cluster holds
@@ -22,13 +23,13 @@ def without_unseen_errors(estimate: Estimate, design: Design) -> Estimate:
     """Move such coefficients' variances from a robust covariance to the details, and warn."""
     if estimate.cov_type != "robust":
         return estimate
-    cluster = design.unit if design.clusters is None else design.clusters
+    cluster = design.index.unit if design.sampling.clusters is None else design.sampling.clusters
     cov, alerts = estimate.cov.copy(), estimate.alerts
     variances: dict[str, dict[str, float]] = {}
-    for equation in design.equations:
+    for equation in design.system.equations:
         if (equation.name, equation.names[0]) not in estimate.labels:
             continue
-        unseen, counts = _unseen(equation, cluster, design.row_weight)
+        unseen, counts = _unseen(equation, cluster, design.sampling.row_weight)
         names = np.array(equation.names)
         for name in names[unseen].tolist():
             j = estimate.labels.index((equation.name, name))
@@ -36,7 +37,7 @@ def without_unseen_errors(estimate: Estimate, design: Design) -> Estimate:
                 variances.setdefault(equation.name, {})[name] = float(cov[j, j])
                 cov[j, j] = np.nan
         # Nobody reads the dummies of all clusters, but a switching regression's effects use them.
-        in_effects = design.kind == "switching" and equation is not design.selection
+        in_effects = design.system.kind == "switching" and equation is not design.system.selection
         if counts.min() > 0 and not in_effects:
             has_more = counts.max() > np.median(counts)
             unseen &= has_more & _varies_within(equation, cluster)
@@ -72,9 +73,9 @@ def _varies_within(equation: Equation, cluster: np.ndarray) -> np.ndarray:
 
 
 def _warning(names: list[str], block: str, design: Design) -> IdentificationWarning:
-    group = "unit" if design.is_panel else "row"
-    if design.clusters is not None:
-        group = f"cluster of {design.clusters_column!r}"
+    group = "unit" if design.index.is_panel else "row"
+    if design.sampling.clusters is not None:
+        group = f"cluster of {design.sampling.clusters_column!r}"
     return IdentificationWarning(
         f"In the {block} equation there is no standard error for {listing(names)}: the estimate "
         f"rests on a single {group}, as when a dummy, a category or the base category lies in one, "

@@ -16,21 +16,22 @@ from spsel._utils.exceptions import (
 )
 from spsel._utils.precision import double_precision
 from spsel.design.design import Design
+from spsel.design.parameters import UNIT_EFFECTS
 from spsel.estimators import covariance, padding
 from spsel.estimators.estimate import Details, Estimate
 from spsel.estimators.optimize import FLAT, Objective, Optimum, maximize
 from spsel.estimators.peaks import ANGLES, EDGE, survey
 from spsel.model.likelihood import (
-    Point,
-    Rows,
+    OlsenPoint,
+    Whitened,
     as_parameters,
     indexed,
     log_likelihood,
-    rows_of,
     start,
+    whitened,
 )
-from spsel.model.parameters import ending
 from spsel.model.problem import Problem, build_problem
+from spsel.observations import Thresholds
 
 COV_TYPES = ("hessian", "robust", "opg")
 RIVAL_GAP = 1.92  # a likelihood ratio test at 5% does not reject a peak this close to the top
@@ -49,8 +50,8 @@ class ProbitFit(NamedTuple):
 @double_precision
 def fit_probit(x: np.ndarray, selected: np.ndarray, weight: np.ndarray | float = 1.0) -> ProbitFit:
     """Fit ``P(selected) = Φ(x coef)``: the case of one equation. ``weight`` has mean 1."""
-    (rows, k), sign = x.shape, np.where(selected, 1.0, -1.0)
-    data = rows_of(np.asarray(x, float), sign, np.ones(rows, bool), binary=True)
+    rows, k = x.shape
+    data = whitened(np.asarray(x, float), Thresholds(1.0 * np.asarray(selected), None))
     objective, back = _objective([data], weight), data.frame.whitening
     best, cov = maximize(objective, np.zeros(k)), np.full((k, k), np.nan)
     if best.curvature > FLAT:
@@ -59,7 +60,7 @@ def fit_probit(x: np.ndarray, selected: np.ndarray, weight: np.ndarray | float =
     return ProbitFit(back @ best.params, cov, scores, -rows * best.loss, best.converged)
 
 
-def _objective(data: Sequence[Rows], weight: np.ndarray | float) -> Objective:
+def _objective(data: Sequence[Whitened], weight: np.ndarray | float) -> Objective:
     return Objective(log_likelihood, *indexed(data), weight)
 
 
@@ -67,18 +68,19 @@ def _objective(data: Sequence[Rows], weight: np.ndarray | float) -> Objective:
 def fit_ml(design: Design, *, cov_type: str | None = None) -> Estimate:
     """Maximise the likelihood of a cross-section, or the pooled likelihood of a panel."""
     cov_type, problem = _check(design, cov_type), build_problem(design)
-    problem = problem.showing(
-        (block, term) for block, term in problem.labels if block != "error" or "unit_" not in term
-    )
+    lasting = [p.label for p in design.system.parameters.values() if p.quantity in UNIT_EFFECTS]
+    problem = problem.showing(label for label in problem.labels if label not in lasting)
     order, data, log_scale = problem.layout.order, [], 0.0
-    weight, count = design.row_weight[order], len(design.outcomes)
+    weight, count = design.sampling.row_weight[order], len(design.system.outcomes)
     for equation, side, scale in zip(
-        design.equations, problem.sides, problem.units.scales, strict=True
+        design.system.equations, problem.sides, problem.units.scales, strict=True
     ):
-        left = np.asarray(side.sign if equation.binary else side.response)
-        columns, seen = np.hstack([side.local, side.spread]), equation.seen[order]
-        data.append(rows_of(columns, left, seen, equation.binary))
-        log_scale += weight[seen].sum() * np.log(data[-1].frame.scale * scale.response)
+        data.append(
+            whitened(np.hstack([side.local, side.spread]), jax.device_get(side.observation))
+        )
+        seen = equation.seen[order]
+        if side.observation.is_linear:  # only a density changes with the units
+            log_scale += weight[seen].sum() * np.log(data[-1].frame.scale * scale.response)
     objective, (first, tree) = _objective(data, weight), jax.tree.flatten(start(data))
     independent, profiles, peaks = survey(objective, np.hstack(first), count)
     best = peaks[0]
@@ -86,14 +88,16 @@ def fit_ml(design: Design, *, cov_type: str | None = None) -> Estimate:
     values, jacobian = _reported(problem, jax.tree.unflatten(tree, parts), data)
 
     def llf(point: Optimum) -> float:
-        return float(-design.n_rows * point.loss - log_scale) * design.weight_scale
+        return float(-design.index.n_rows * point.loss - log_scale) * design.sampling.weights.mean()
 
     # Peaks are compared at weights of mean 1, whose unit would otherwise decide.
-    found = [_Peak(np.tanh(p.params[-count:]), llf(p) / design.weight_scale) for p in peaks]
-    alerts = _failures(best, found, design.binary)
+    found = [
+        _Peak(np.tanh(p.params[-count:]), llf(p) / design.sampling.weights.mean()) for p in peaks
+    ]
+    alerts = _failures(best, found, design.system.binary)
     cov = np.full((len(values), len(values)), np.nan)
     if not alerts:
-        meat, alerts = design.n_rows * best.hessian, _cautions(found, design, cov_type)
+        meat, alerts = design.index.n_rows * best.hessian, _cautions(found, design, cov_type)
         if cov_type == "opg":
             meat = (scores := objective.scores(best)).T @ scores
         bread = jacobian @ np.linalg.inv(meat)
@@ -102,7 +106,7 @@ def fit_ml(design: Design, *, cov_type: str | None = None) -> Estimate:
             alerts += few
         cov = bread @ meat @ bread.T
 
-    ends = [ending(count + 1, e) for e in range(1, count + 1)]
+    ends = [outcome.role.suffix for outcome in design.system.outcomes]
     details = Details(llf_no_selection=llf(independent), peaks=[])
     for peak, own in zip(peaks, found, strict=True):
         named = zip(ends, own.correlations.tolist(), strict=True)
@@ -123,7 +127,7 @@ def fit_ml(design: Design, *, cov_type: str | None = None) -> Estimate:
 
 
 def _reported(
-    problem: Problem, point: Point, data: Sequence[Rows]
+    problem: Problem, point: OlsenPoint, data: Sequence[Whitened]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The labelled values, and their Jacobian in the point."""
     units = padding.padded_units(problem)
@@ -135,21 +139,21 @@ def _reported(
 
 
 def _check(design: Design, cov_type: str | None) -> str:
-    if design.outcome is None:
+    if design.system.outcome is None:
         raise InputError('method="ml" needs an outcome equation.')
-    if any(equation.weights is not None for equation in design.equations):
+    if design.system.is_spatial:
         raise InputError(
             'method="ml" has no spatial form. Build the model without weights, or use '
             'method="bayes" (the same likelihood, with weights) or method="twostep".'
         )
     if cov_type is None:
-        cov_type = "robust" if design.is_panel else "hessian"
+        cov_type = "robust" if design.index.is_panel else "hessian"
     if cov_type not in COV_TYPES:
         raise InputError(
             f'For method="ml", cov_type is "hessian" or "robust", or "opg" for the outer product '
             f"of the scores, not {cov_type!r}."
         )
-    if cov_type == "robust" and design.clusters is None and design.n_units < 2:
+    if cov_type == "robust" and design.sampling.clusters is None and design.index.n_units < 2:
         raise InputError('Clustering by unit needs two units or more. Use cov_type="hessian".')
     return cov_type
 
@@ -225,7 +229,7 @@ def _cautions(peaks: list[_Peak], design: Design, cov_type: str) -> tuple[SpselW
         for peak in peaks[1:2]
         if top.llf - peak.llf < RIVAL_GAP
     ]
-    if design.is_panel and cov_type != "robust":
+    if design.index.is_panel and cov_type != "robust":
         alerts.append(
             SpecificationWarning(
                 f'cov_type="{cov_type}" treats the rows of one unit as independent. '

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from spsel._utils.exceptions import ConvergenceWarning, InputError, SpselWarning
-from spsel.design.design import Design, Equation
+from spsel.design.design import Design
+from spsel.design.system import Equation
 from spsel.estimators.covariance import clustered, invert
 from spsel.estimators.estimate import Details, Estimate
 from spsel.estimators.padding import padded
@@ -32,7 +33,7 @@ def fit_nlls(design: Design, *, cov_type: str = "robust") -> Estimate:
     """Ding and Egger's eq. 12. With nothing that spreads rho drops out, and this is OLS."""
     if cov_type not in COV_TYPES:
         raise InputError(f"cov_type must be one of {COV_TYPES} for 'nlls', not {cov_type!r}.")
-    outcomes = design.outcomes
+    outcomes = design.system.outcomes
     rhos = [("spatial", f"rho_{e.name}") for e in outcomes if _spreads(e)]
     labels = [(outcome.name, name) for outcome in outcomes for name in outcome.names] + rhos
     problem = padded(build_problem(design).showing(labels))
@@ -48,7 +49,7 @@ def fit_nlls(design: Design, *, cov_type: str = "robust") -> Estimate:
     if cov_type == "robust":
         terms = np.hstack([f.jacobian * np.asarray(f.minimum.fit.residual)[:, None] for f in fits])
         meat, alerts = clustered(
-            terms[: design.n_rows], problem, design.observed[problem.layout.order]
+            terms[: design.index.n_rows], problem, design.system.observed[problem.layout.order]
         )
     else:
         both = zip(squares, fits, outcomes, strict=True)

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from spsel._utils.sizes import LARGE_NETWORK, pad, roomy, snug
+from spsel._utils.sizes import LARGE_NETWORK, coarse_size, fine_size, pad
 from spsel.algebra.layout import Layout, build_layout
-from spsel.model.parameters import Parameters
+from spsel.model.parameters import ParameterValues
 from spsel.model.posterior import Posterior
 from spsel.model.problem import Problem, Side
 from spsel.model.units import Scale, Units
@@ -21,11 +21,11 @@ T = TypeVar("T")
 
 
 def rows_for(count: int) -> int:
-    return -(-count // CHUNK) * CHUNK if count > _LARGE else max(256, roomy(count))
+    return -(-count // CHUNK) * CHUNK if count > _LARGE else max(256, coarse_size(count))
 
 
 def width_for(count: int, rows: int) -> int:
-    return count if rows > _LARGE else max(16, roomy(count))
+    return count if rows > _LARGE else max(16, coarse_size(count))
 
 
 def widen(tree: T, width: int) -> T:
@@ -35,12 +35,12 @@ def widen(tree: T, width: int) -> T:
 
 def block_width(count: int, rows: int) -> int:
     """For local or spread columns on a network, where each costs more than without one."""
-    return count if rows > LARGE_NETWORK else max(snug(count), -(-count // 4) * 4)
+    return count if rows > LARGE_NETWORK else max(fine_size(count), -(-count // 4) * 4)
 
 
 def padded_units(problem: Problem) -> Units:
     """For coefficients that have zeros after each equation's own."""
-    width = width_for(max(side.size for side in problem.sides), problem.design.n_rows)
+    width = width_for(max(side.size for side in problem.sides), problem.design.index.n_rows)
     return _units_for(problem.units, [np.arange(width) < side.size for side in problem.sides])
 
 
@@ -68,14 +68,14 @@ def padded(problem: Problem, spare: Sequence[int] = (), rows: bool = True) -> Pr
 
 
 def _without_weights(problem: Problem) -> Problem:
-    units, rows = padded_units(problem), rows_for(problem.design.n_rows)
+    units, rows = padded_units(problem), rows_for(problem.design.index.n_rows)
     operator = build_layout([sparse.csr_array((rows, rows))], np.arange(rows)).operators[0]
 
     def side(given: Side) -> Side:
         columns = pad(np.hstack([given.local, given.spread]), rows, len(units.scales[0].matrix))
-        left = (None if x is None else pad(x, rows) for x in (given.sign, given.response))
-        local, spread, sign, response = jax.device_put((columns, np.zeros((rows, 0)), *left))
-        return Side(local, spread, operator, sign, response)
+        left = jax.tree.map(lambda x: pad(x, rows), (given.observation, given.real))
+        local, spread, left = jax.device_put((columns, np.zeros((rows, 0)), left))
+        return Side(local, spread, operator, *left)
 
     return problem._replace(sides=tuple(map(side, problem.sides)), units=units)
 
@@ -88,7 +88,7 @@ def _on_layout(problem: Problem, layout: Layout, spare: Sequence[int] = ()) -> P
         blocks = list(zip((side.local, side.spread), widths, strict=True))
         real.append(np.hstack([np.arange(width) < x.shape[1] for x, width in blocks]))
         local, spread = jax.device_put([pad(x, rows, width) for x, width in blocks])
-        left = jax.device_put(jax.tree.map(lambda x: pad(x, rows), side[3:]))
+        left = jax.device_put(jax.tree.map(lambda x: pad(x, rows), (side.observation, side.real)))
         sides.append(Side(local, spread, operator, *left))
     units = _units_for(problem.units, real)
     return problem._replace(layout=layout, sides=tuple(sides), units=units)
@@ -111,7 +111,7 @@ def padded_posterior(posterior: Posterior, problem: Problem) -> tuple[Posterior,
 
 
 def linearise(
-    units: Units, function: Callable[..., Parameters], point: object, *given: object
+    units: Units, function: Callable[..., ParameterValues], point: object, *given: object
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Units.linearise`, in one program however many parameters are shown."""
     count, room = len(units.shown), sum(len(scale.matrix) for scale in units.scales) + 24

@@ -22,6 +22,7 @@ from spsel._utils.exceptions import (
 from spsel.design.design import Design
 from spsel.design.dummies import advice_at_edge
 from spsel.design.errors import Errors
+from spsel.design.roles import Label
 from spsel.estimators.checking import of_posterior, with_checks
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.padding import padded_posterior
@@ -31,7 +32,7 @@ from spsel.mcmc.runner import Plan, make_plan, run_chains
 from spsel.mcmc.state import State
 from spsel.mcmc.thinning import Thinned
 from spsel.model.density import ModelData, joint_model
-from spsel.model.parameters import DF, PHI, Label, ending
+from spsel.model.parameters import DF, PHI, ending
 from spsel.model.pointwise import Pointwise, build_pointwise, log_terms
 from spsel.model.posterior import build_posterior
 from spsel.model.prior_options import ALGORITHMS, JointPrior, choose_prior, wishart_prior
@@ -64,7 +65,7 @@ def fit_bayes(
     own = prior if callable(prior) and not isinstance(prior, type) else None
     asked = sampling.get("sampler")
     sampling["sampler"], algorithm = _choose_sampler(design, asked, algorithm, imputation, own)
-    chosen = choose_prior(None if own else prior, algorithm, design.is_panel)
+    chosen = choose_prior(None if own else prior, algorithm, design.index.is_panel)
     printed = imputation == "marginal"
     estimate = sample(design, chosen, sampling, seed, progress, None, own, algorithm, printed)
     name = "default" if prior is None else getattr(prior, "__name__", repr(prior))
@@ -96,7 +97,7 @@ def sample(
     labels, alerts = list(problem.labels), list[SpselWarning]()
     run = functools.partial(run_chains, plan=plan, seed=seed, progress=progress)
     extra: list[Label] = []
-    checked = len(problem.sides) > 1 and not design.binary  # a sign shows little of an error
+    checked = len(problem.sides) > 1 and not design.system.binary  # a sign shows little of an error
     pointwise = build_pointwise(posterior, problem) if keep else None
 
     def thinning(terms: Task, shared: PyTree) -> Thinned | None:
@@ -105,12 +106,13 @@ def sample(
         def measure(states: PyTree) -> np.ndarray:
             return np.asarray(program(states, shared))[:, place]
 
-        return Thinned(measure, plan.chains, design.n_rows) if keep else None
+        return Thinned(measure, plan.chains, design.index.n_rows) if keep else None
 
     if kind == "nuts":
         # A fresh object for a user's function, whose globals may have changed since it compiled.
         model = joint_model if own_model is None else functools.partial(own_model)
-        data = ModelData(posterior, problem.units, problem.labels)
+        rhos = tuple(design.system.parameters[equation.role.rho] for equation in problem.equations)
+        data = ModelData(posterior, problem.units, problem.labels, rhos)
         free, added = scalar_sites(model, data)
         init, step, glance, terms = nuts_kernel(model, free, added, plan.warmup)
         thinned = thinning(terms, (data, pointwise))
@@ -164,7 +166,7 @@ def sample(
         settings=Settings(sampler=kind, chains=plan.chains, warmup=warmup, draws=draws.shape[1]),
         alerts=(*alerts, *diagnostics.check(table), *_findings(pooled, problem, as_printed)),
     )
-    if design.binary:
+    if design.system.binary:
         return replace(estimate, details=estimate.details | Details(checks={}))
     if seen is None or not np.isfinite(noise := np.asarray(seen.own_noise)).all():
         return estimate
@@ -176,7 +178,7 @@ def with_log_likelihood(
     estimate: Estimate, design: Design, seed: int, progress: bool | None
 ) -> Estimate:
     """A probit without weights is maximised. To be ranked, it needs a posterior's terms too."""
-    if design.sample_weights is not None:
+    if design.sampling.is_weighted:
         raise InputError(
             "log_likelihood=True needs a posterior, in which sample_weights= has no agreed "
             "meaning. Leave one of them out."
@@ -221,16 +223,16 @@ def _choose_sampler(
             f"{option} takes the errors to be ideal. Leave it out to fit {design.errors}."
         )
     others = {
-        "a switching regression": design.kind == "switching",
-        "a binary outcome": design.binary,
-        "dependence='lag'": any(equation.lag for equation in design.equations),
+        "a switching regression": design.system.kind == "switching",
+        "a binary outcome": design.system.binary,
+        "dependence='lag'": any(equation.lag for equation in design.system.equations),
     }
     for other in (name for name, present in others.items() if present):
         raise InputError(
             f"{option} is for the model of Doğan and Taşpınar's paper, and not for {other}. Leave "
             "it out to get the default sampler."
         )
-    if design.is_panel:
+    if design.index.is_panel:
         raise InputError(
             f"{option} is for cross-sections, as in Doğan and Taşpınar's paper, but these data are "
             "a panel. Leave it out to get the default sampler."
@@ -251,7 +253,7 @@ def _findings(pooled: np.ndarray, problem: Problem, as_printed: bool) -> Iterato
             rho = pooled[:, problem.labels.index(("spatial", name))].mean()
             yield BoundaryWarning(
                 f"The posterior of {name} reaches the edge of its range, so normal intervals do "
-                f"not describe it. {advice_at_edge(equation, problem.design.indicator, rho)}"
+                f"not describe it. {advice_at_edge(equation, problem.design.system.indicator, rho)}"
             )
     if sizes.get(DF, np.inf) < 2.5:
         yield BoundaryWarning(

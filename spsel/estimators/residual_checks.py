@@ -24,13 +24,13 @@ def checked(
 ) -> Estimate:
     """Add the checks. ``robust`` fits again with a sandwich, to see whether a fault matters."""
     estimate = replace(estimate, alerts=estimate.alerts + doubt_clusters(design))
-    if design.equations[-1].binary:
+    if design.system.equations[-1].binary:
         return replace(estimate, details=estimate.details | {"checks": {}})
     if not np.isfinite(estimate.values).all():
         return estimate
     with np.errstate(all="ignore"):
         findings = _Remedies(design, *_tests(Residuals(estimate, design), design))
-    spatial = any(equation.weights is not None for equation in design.equations)
+    spatial = design.system.is_spatial
     if method == "ml":
         findings.biased = ("tails", "skewness", "variance")
     if estimate.cov_type != "robust" and not (method == "twostep" and spatial):
@@ -52,9 +52,11 @@ class _Remedies(Findings):
 
     def remedy(self, names: Collection[str]) -> str:
         if set(names) & set(self.biased):
-            if self.design.clusters is not None:
-                return f"use fit('twostep', cluster={self.design.clusters_column!r})"
-            modelled = f"; or {super().remedy(names)}" if self.design.sample_weights is None else ""
+            if self.design.sampling.clusters is not None:
+                return f"use fit('twostep', cluster={self.design.sampling.clusters_column!r})"
+            modelled = (
+                f"; or {super().remedy(names)}" if not self.design.sampling.is_weighted else ""
+            )
             return f"use fit('twostep', cov_type='robust'){modelled}"
         if set(names) & set(self.short):
             return f"use fit({self.method!r}, cov_type='robust')"
@@ -65,28 +67,32 @@ def _tests(
     residuals: Residuals, design: Design
 ) -> tuple[dict[str, tuple[float, float]], np.ndarray, np.ndarray]:
     """Each check's z-score and p-value, the errors, and the rows that were checked."""
-    rng, weight = np.random.default_rng(0), design.row_weight
+    rng, weight = np.random.default_rng(0), design.sampling.row_weight
     # Rows kept in proportion to their sample weights look like the population.
-    chance = weight / np.quantile(weight[design.observed], 0.99)
-    chance *= _MOST_ROWS / max(chance[design.observed].sum(), _MOST_ROWS)
-    seen = design.observed & (rng.random(design.n_units)[design.unit] < chance)
-    errors = np.zeros((1, design.n_rows))
+    chance = weight / np.quantile(weight[design.system.observed], 0.99)
+    chance *= _MOST_ROWS / max(chance[design.system.observed].sum(), _MOST_ROWS)
+    seen = design.system.observed & (rng.random(design.index.n_units)[design.index.unit] < chance)
+    errors = np.zeros((1, design.index.n_rows))
     errors[0, seen] = residuals.normal(seen)
     found = {name: z[0] for name, z in _statistics(design, errors, seen).items()}
 
-    groups = [] if design.clusters is None else [design.clusters]
-    groups += [design.unit] * design.is_panel
-    if found and (groups or design.equations[-1].weights is not None):
+    groups = [] if design.sampling.clusters is None else [design.sampling.clusters]
+    groups += [design.index.unit] * design.index.is_panel
+    if found and (groups or design.system.equations[-1].weights is not None):
         # Dependent rows widen the statistics, so normal errors as dependent give their null.
-        draws = int(np.clip(1_000_000 // design.n_rows, 16, 64))
-        noise, shared = np.zeros((draws, design.n_rows)), 0.0
+        draws = int(np.clip(1_000_000 // design.index.n_rows, 16, 64))
+        noise, shared = np.zeros((draws, design.index.n_rows)), 0.0
         for group in groups:
             share = max(_correlation(errors, group, seen)[0] - shared, 0)
             noise += np.sqrt(share) * rng.normal(size=(draws, group.max() + 1))[:, group]
             shared += share
         # Dealt out in the order of time, so that the periods' spelling has no effect.
-        time = design.period if design.ticks is None else design.ticks[design.period]
-        order = np.lexsort((design.unit, time))
+        time = (
+            design.index.period
+            if design.index.ticks is None
+            else design.index.ticks[design.index.period]
+        )
+        order = np.lexsort((design.index.unit, time))
         noise[:, order] += np.sqrt(1 - shared) * rng.normal(size=noise.shape)
         for name, null in _statistics(design, residuals.spread(noise), seen).items():
             t = (found[name] - null.mean()) / (null.std(ddof=1) * np.sqrt(1 + 1 / draws))
@@ -106,14 +112,14 @@ def _statistics(design: Design, errors: np.ndarray, seen: np.ndarray) -> dict[st
     found = checks.statistics(design, errors, seen)
     if "serial" not in found:
         return found
-    counts = np.bincount(design.unit, seen)
+    counts = np.bincount(design.index.unit, seen)
     if counts.max() < 3:
         return {name: z for name, z in found.items() if name != "serial"}
     centred = _centred(errors, seen)
-    share = _correlation(errors, design.unit, seen)[:, None]
-    means = sum_by(design.unit, len(counts), centred.T).T / np.maximum(counts, 1)
+    share = _correlation(errors, design.index.unit, seen)[:, None]
+    means = sum_by(design.index.unit, len(counts), centred.T).T / np.maximum(counts, 1)
     means *= 1 - np.sqrt((1 - share) / (1 - share + counts * share))
-    within = checks.statistics(design, centred - means[:, design.unit], seen)
+    within = checks.statistics(design, centred - means[:, design.index.unit], seen)
     return found | {"serial": within["serial"]}
 
 

@@ -10,11 +10,13 @@ from scipy import special
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import pad
 from spsel.algebra.probes import choose_probes
-from spsel.design.design import Design, Equation
+from spsel.design.design import Design
+from spsel.design.roles import Label
+from spsel.design.system import Equation
 from spsel.estimators.estimate import Details, Estimate
 from spsel.estimators.padding import block_width
 from spsel.estimators.twostep.geometry import Field, spread
-from spsel.model.parameters import RHO_SELECTION, Label, ending
+from spsel.model.parameters import RHO_SELECTION, ending
 from spsel.model.problem import layout_of
 
 _EDGE = 0.99  # of a row's correlation with selection
@@ -30,13 +32,13 @@ class Residuals:
     """
 
     def __init__(self, estimate: Estimate, design: Design) -> None:
-        outcomes = design.outcomes
-        if design.binary:
+        outcomes = design.system.outcomes
+        if design.system.binary:
             raise InputError("A binary outcome has no residuals. Use plot_probabilities().")
-        spatial = any(equation.weights is not None for equation in design.equations)
+        spatial = design.system.is_spatial
         self._layout, self._design = layout_of(design).padded if spatial else None, design
         # Each row is in the regime whose outcome it shows.
-        self._regime = design.selected * (len(outcomes) - 1)
+        self._regime = design.system.selected * (len(outcomes) - 1)
         by_regime = estimate.details.get("regimes", [estimate.details] * len(outcomes))
         value = dict(zip(estimate.labels, estimate.values.tolist(), strict=True))
         found = [self._outcome(value, e, own) for e, own in enumerate(by_regime, 1)]
@@ -48,8 +50,8 @@ class Residuals:
         self, value: dict[Label, float], e: int, details: Details
     ) -> tuple[float, np.ndarray]:
         """The errors' rho in equation ``e``, and the rows' arrays if all were in that regime."""
-        design, end = self._design, ending(len(self._design.equations), e)
-        first, outcome = equations = design.selection, design.equations[e]
+        design, end = self._design, ending(len(self._design.system.equations), e)
+        first, outcome = equations = design.system.selection, design.system.equations[e]
         tau, sigma = (value.get(("error", name + end)) for name in ("tau", "sigma"))
         rho_first = value.get(RHO_SELECTION, 0.0) * first.radius
         rho_mean = value.get(("spatial", f"rho_{outcome.name}"), 0.0) * outcome.radius
@@ -66,7 +68,7 @@ class Residuals:
 
         def diagonal(left: tuple[int, float], right: tuple[int, float]) -> np.ndarray:
             if self._layout is None:
-                return np.ones(design.n_rows)
+                return np.ones(design.index.n_rows)
             by_site = np.einsum("sp,sp->s", at(*left)[0], at(*right)[0])
             return np.repeat(by_site, self._layout.layers)[np.argsort(self._layout.order)]
 
@@ -76,7 +78,7 @@ class Residuals:
             rho = 0.0 if outcome.weights is None else _rough_rho(outcome, u * seen)
             u, zero = u / np.sqrt(np.mean(u[seen] ** 2)), np.zeros(len(u))
             return rho, np.stack([fitted, u, 1 + zero, zero, zero])
-        a, b, sign = (0, rho_first), (1, rho), np.where(design.selected, 1.0, -1.0)
+        a, b, sign = (0, rho_first), (1, rho), np.where(design.system.selected, 1.0, -1.0)
         sd, size = np.sqrt(diagonal(a, a)), np.sqrt(diagonal(b, b))
         # With this sign, the row's state says that its selection error exceeds -index.
         index = sign * mean(*a) / sd

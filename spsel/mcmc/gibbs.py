@@ -22,7 +22,7 @@ from spsel.mcmc.state import Block, Regressors, Sampler, State
 from spsel.model.discrepancy import Completion, Discrepancy, discrepancy
 from spsel.model.errors import Noise
 from spsel.model.factors import Factors
-from spsel.model.parameters import Parameters
+from spsel.model.parameters import ParameterValues
 from spsel.model.posterior import Posterior
 from spsel.model.problem import Problem
 
@@ -50,14 +50,16 @@ def build_sampler(posterior: Posterior, problem: Problem) -> Sampler:
         blocks = [DetachEffects(), *blocks, serial and Persistence(), weaving, DrawEffects()]
     blocks.append(None if heavy is None and variance is None else OwnNoise())
     for e, side in enumerate(posterior.sides):
-        if not side.is_latent:
+        if not side.observation.is_latent:
             continue
         blocks.append(Slope(e) if side.sign is None else None)
         # On a network that changes, a shift moves ε, and takes it to be ideal.
         fixed = problem.layout.layers > 1 or posterior.prior.rho[e] is None
         blocks += [plan_shifts(problem, e) if panel and (ideal or fixed) else None, Latent(e, True)]
         # A continuous outcome alone mixes as well without it, for the time that it takes.
-        carried = e == 0 and (problem.sides[2:] or (problem.sides[1:] and problem.design.binary))
+        carried = e == 0 and (
+            problem.sides[2:] or (problem.sides[1:] and problem.design.system.binary)
+        )
         blocks.append(Ridge() if carried else None)
     # Interweaving costs several cycles, and leaves rho to them: a step with it has two.
     cycles += weaving is not None and bool(weaving.useful)
@@ -86,7 +88,7 @@ def init(key: Array, sampler: Sampler) -> State:
         tuple((zero,) * e + (jnp.sqrt(share),) for e in rows if units),
     )
     latent = tuple(
-        jnp.asarray(side.response) if side.sign is None else side.sign * (0.5 + 1.5 * u[3, e])
+        jnp.where(side.real, side.observation.where_seen(side.observation.start(u[3, e]), 0), 0)
         for e, side in enumerate(sides)
     )
     noise, (heavy, variance, serial) = Noise(), posterior.structure
@@ -109,7 +111,7 @@ def init(key: Array, sampler: Sampler) -> State:
     return normalized(state, posterior)
 
 
-def step(key: Array, state: State, sampler: Sampler) -> tuple[State, Parameters]:
+def step(key: Array, state: State, sampler: Sampler) -> tuple[State, ParameterValues]:
     def cycle(key: Array, state: State, sampler: Sampler) -> State:
         # Without the barriers XLA would work a block's scalars out again for every row.
         keys = lax.optimization_barrier(jax.random.split(key, len(sampler.blocks)))

@@ -12,9 +12,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from spsel.model.conditional_mean import normal_cdf
-
-RELAXATION = -0.9
+from spsel.gaussian.draws import RELAXATION, overrelax
+from spsel.gaussian.moments import normal_cdf
 
 _NODES, _CELLS = 16, 60
 _DEPTH = 9.0  # the window holds what is within this of the highest log density
@@ -25,11 +24,6 @@ _EDGES = np.linspace(0, 1, _CELLS + 1)
 _INTERPOLATE = np.array(
     [np.interp((_EDGES[1:] + _EDGES[:-1]) / 2, _PLACES, row) for row in np.eye(_NODES)]
 )
-
-
-def overrelax(z: Array, noise: Array, relaxation: Array | float = RELAXATION) -> Array:
-    """Adler's move, which leaves a standard normal invariant."""
-    return relaxation * z + (1 - relaxation**2) ** 0.5 * noise
 
 
 def accepts(log_ratio: Array, noise: Array) -> Array:

@@ -13,11 +13,12 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from spsel._utils.compiling import Program
+from spsel._utils.pytrees import pytree
 from spsel.algebra.logdet import RHO_MAX
 from spsel.mcmc import regression
 from spsel.mcmc.blocks.latent import Latent
 from spsel.mcmc.moves import accepts, draw_scale
-from spsel.mcmc.state import Block, Sampler, State, block
+from spsel.mcmc.state import Block, Sampler, State
 from spsel.mcmc.sweep import sweep
 from spsel.model.posterior import Posterior
 
@@ -36,7 +37,7 @@ def build_sampler(
     return Sampler(model, _regressors(model), blocks)
 
 
-@block
+@pytree
 class PrintedImputation:
     """The paper's step, which does not leave its posterior invariant.
 
@@ -45,7 +46,7 @@ class PrintedImputation:
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
         keys, (first, second) = jax.random.split(key), sampler.posterior.sides
-        given = state.latent[0], state.rho[0], state.fitted[0], 1.0, first.sign
+        given = state.latent[0], state.rho[0], state.fitted[0], 1.0, first.observation
         state = state.with_latent(0, *sweep(keys[0], first.operator, *given))
         if second.missing is None:
             return state
@@ -56,7 +57,7 @@ class PrintedImputation:
         return state.with_latent(1, latent, second.operator.lag(latent))
 
 
-@block
+@pytree
 class PaperParameters:
     algorithm: Array
     df: Array  # (2,) of the chi-squares for ξ², and for the working parameter

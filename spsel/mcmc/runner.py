@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.checks import check_count
-from spsel._utils.compiling import rehearse
+from spsel._utils.compiling import precompile
 from spsel._utils.progress import Stage, stage
 from spsel.mcmc.diagnostics import is_enough
 from spsel.mcmc.thinning import Thinned
@@ -125,7 +125,7 @@ def run_chains(
     glances: deque[Discrepancy] = deque(maxlen=-(-_GLANCES // plan.chains))
     warmup, kept, done = plan.warmup, plan.draws, 0
     with stage("sampling", warmup + kept, progress) as bar:
-        rehearse(each_once)
+        precompile(each_once)
         state = start(origin, data)
         while True:
             wanted = range(0) if thinned is None else thinned.plan(warmup, kept)

@@ -1,10 +1,8 @@
 """What a chain carries, and what its blocks share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar, dataclass_transform
+from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,7 +14,6 @@ from spsel.model.posterior import Posterior
 SETTLING = 30  # steps of plain draws: from a far start, over-relaxation would only overshoot
 TUNING = 100  # steps in which the strides adapt
 Rows = tuple[Array, ...]  # one array for each equation
-T = TypeVar("T")
 
 
 def replaced(values: Sequence[Array], place: int, value: Array) -> Rows:
@@ -93,13 +90,3 @@ class Sampler(NamedTuple):
             own, start = slice(start, start + len(coef)), start + len(coef)
             fitted.append(coef @ plain[own] - (state.rho[e] * coef) @ lagged[own])
         return state._replace(fitted=tuple(fitted))
-
-
-def static() -> Any:
-    """A block's field that shapes its program."""
-    return field(metadata={"static": True})
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def block(cls: type[T]) -> type[T]:
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))

@@ -13,37 +13,9 @@ from spsel.algebra.colouring import Schedule, Tier
 from spsel.algebra.formats import UNROLL, take_rows
 from spsel.algebra.operator import Operator
 from spsel.algebra.panels import Panels
-from spsel.mcmc.moves import overrelax
-from spsel.mcmc.normal import upper_quantile, upper_tail
-
-_FAR = 30.0  # the normal tail underflows near 38
-_TINY = 2.0**-54
-_REFRESH = 0.3
-
-
-def positive_normal(mean: Array, uniform: Array) -> Array:
-    """N(mean, 1) truncated to positive values, by its inverse survival function."""
-    bound = -mean
-    near = jnp.minimum(bound, _FAR)
-    excess = upper_quantile(uniform * upper_tail(near)) - near
-    # Far out, the log survival function of the excess e is -e (a + 1/a) - e²/2 to a relative
-    # 2/a⁴. So a draw made at the clamped bound carries over to the real one.
-    exponential = excess * (_FAR + 1 / _FAR + excess / 2)
-    hazard = bound + 1 / bound
-    carried = 2 * exponential / (hazard + jnp.sqrt(hazard**2 + 2 * exponential))
-    return jnp.maximum(jnp.where(bound > _FAR, carried, excess), 1e-300)
-
-
-def _mirror(mean: Array, current: Array, uniform: Array) -> Array:
-    """A level for `positive_normal`: mostly the opposite of that of ``current``, or else fresh.
-
-    Both keep a uniform level uniform. The fresh ones let the chain forget rounding errors, so that
-    they do not change a seed's draws. Far in the tail, where the level of ``current``
-    would underflow, all are fresh.
-    """
-    level = upper_tail(current - mean) / upper_tail(jnp.minimum(-mean, _FAR))
-    mirrored = jnp.where(uniform < _REFRESH, uniform / _REFRESH, jnp.maximum(1 - level, _TINY))
-    return jnp.where(-mean < _FAR, mirrored, uniform)
+from spsel.gaussian.draws import TINY
+from spsel.gaussian.tails import upper_quantile
+from spsel.observations import Observation
 
 
 def sweep(
@@ -53,13 +25,13 @@ def sweep(
     rho: ArrayLike,
     target: Array,
     sd: ArrayLike,
-    sign: Array | None,
+    observation: Observation,
     free: Array | None = None,
     relaxed: bool = False,
 ) -> tuple[Array, Array]:
     """One sweep that leaves (I - rho W) latent ~ N(target, sd²) invariant, and W times its result.
 
-    ``latent``, ``target``, ``sign`` (±1; 0 or None for no truncation) and ``free`` (the rows to
+    ``latent``, ``target``, the ``observation`` and ``free`` (the rows to
     draw; None for all) have shape (rows,). ``sd`` is one number, or one for each layer or each row.
     Under ``vmap`` the batch joins the periods as columns. A ``relaxed`` sweep moves each value to
     the far side of its conditional, not to a fresh draw.
@@ -68,12 +40,12 @@ def sweep(
     slots = operator.schedule.site.size if isinstance(operator.schedule, Schedule) else shape[0]
     # One call makes the auxiliary variables' levels too, after those of the slots.
     uniform = jax.random.uniform(key, ((slots + operator.n_auxiliary) * shape[1],))
-    uniform = jnp.maximum(uniform, _TINY).reshape(-1, shape[1])
+    uniform = jnp.maximum(uniform, TINY).reshape(-1, shape[1])
     rho = jnp.full((1, shape[1]), rho, dtype=latent.dtype)
     sd = jnp.reshape(sd, (-1, shape[1])) if jnp.ndim(sd) else jnp.full_like(rho, sd)
-    sign, free = jax.tree.map(lambda x: x.reshape(shape), (sign, free))
+    observation, free = jax.tree.map(lambda x: x.reshape(shape), (observation, free))
     law = _Law(rho, target.reshape(shape), sd, uniform[slots:])
-    fields = latent.reshape(shape), law, _Rules(uniform[:slots], sign, free)
+    fields = latent.reshape(shape), law, _Rules(uniform[:slots], observation, free)
     drawn, lagged = _column_sweep(relaxed)(operator, fields)
     return drawn.reshape(latent.shape), lagged.reshape(latent.shape)
 
@@ -98,30 +70,20 @@ class _Rules(NamedTuple):
     """What a draw needs beside its conditional mean and variance."""
 
     uniform: Array  # by slot
-    sign: Array | None
+    observation: Observation
     free: Array | None
 
     def by_slot(self, schedule: Schedule) -> "_Rules":
-        sign, free = jax.tree.map(lambda x: take_rows(x, schedule.site), (self.sign, self.free))
-        return _Rules(self.uniform, sign, free)
+        rest = jax.tree.map(lambda x: take_rows(x, schedule.site), (self.observation, self.free))
+        return _Rules(self.uniform, *rest)
 
     def at(self, tier: Tier, start: Array) -> "_Rules":
         return jax.tree.map(lambda x: tier.own(x, start), self)
 
     def draw(self, relaxed: bool, current: Array, mean: Array, spread: Array) -> Array:
         """``mean`` is in units of ``spread``."""
-        (level, sign, free), standard = self, current / spread
-        if sign is None:
-            noise = -upper_quantile(level)
-            drawn = spread * (mean + (overrelax(standard - mean, noise) if relaxed else noise))
-        else:
-            # A value of unknown sign is drawn so far from the bound that it is never cut off.
-            side = jnp.where(sign < 0, -1.0, 1.0)
-            lift = jnp.where(sign == 0, _FAR - mean, 0.0)
-            if relaxed:
-                level = _mirror(side * mean + lift, side * standard + lift, level)
-            drawn = spread * side * (positive_normal(side * mean + lift, level) - lift)
-        return drawn if free is None else jnp.where(free, drawn, current)
+        drawn = self.observation.draw(self.uniform, current, mean, spread, relaxed)
+        return drawn if self.free is None else jnp.where(self.free, drawn, current)
 
 
 def _with_lag(relaxed: bool, operator: Operator, fields: tuple) -> tuple[Array, Array]:

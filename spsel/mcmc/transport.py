@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spsel.algebra import small
-from spsel.mcmc.sweep import positive_normal
-from spsel.model.conditional_mean import normal_cdf
+from spsel.gaussian.draws import positive_normal
+from spsel.gaussian.moments import normal_cdf
 from spsel.model.factors import Factors
 from spsel.model.problem import Side
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jax import Array
 
-from spsel.design.design import Equation
 from spsel.design.intercept import Absorber, combination, local_absorber
+from spsel.design.system import Equation
 
 Values = TypeVar("Values", np.ndarray, Array)
 
@@ -49,7 +49,7 @@ def no_centring(size: int) -> Centring:
 def find_centring(equation: Equation) -> Centring:
     local, spread, seen = equation.local, equation.spread, equation.seen
     found, padding = no_centring(len(equation.names)), (0, spread.shape[1])
-    level = 0.0 if equation.binary else float(equation.response[seen].mean())
+    level = equation.observation.level_and_scale()[0]
     if equation.lag:
         return _under_lag(equation, level)
     constant = combination(local[seen], np.ones(seen.sum()))

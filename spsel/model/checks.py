@@ -27,14 +27,16 @@ def statistics(
     design: Design, errors: np.ndarray, seen: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
     """The z-scores of each draw of (draws, rows), in the design's order, over the rows seen."""
-    seen = design.observed if seen is None else seen
+    seen = design.system.observed if seen is None else seen
     if (n := int(seen.sum())) < FEWEST_ROWS:
         return {}
     centred = np.where(seen, errors - errors[:, seen].mean(1, keepdims=True), 0.0)
     found, own = {}, centred[:, seen] / centred[:, seen].std(1, keepdims=True)
-    if design.is_panel and (design.ticks is not None or design.n_periods == 2):
-        ticks = np.arange(design.n_periods) if design.ticks is None else design.ticks
-        previous, gap = succession(design.unit, design.period, ticks)
+    if design.index.is_panel and (design.index.ticks is not None or design.index.n_periods == 2):
+        ticks = (
+            np.arange(design.index.n_periods) if design.index.ticks is None else design.index.ticks
+        )
+        previous, gap = succession(design.index.unit, design.index.period, ticks)
         if (pairs := (gap > 0) & seen & seen[previous]).sum() >= FEWEST_ROWS:
             products = centred[:, pairs] * centred[:, previous[pairs]]
             found["serial"] = products.sum(1) / np.linalg.norm(products, axis=1)
@@ -86,9 +88,9 @@ def _explained(basis: np.ndarray, squares: np.ndarray) -> np.ndarray:
 def candidates(design: Design, excluded: bool = True) -> list[Candidate]:
     """The equations' terms, the outcome's first, with or without those ``excluded`` from it."""
     found: dict[Term, Candidate] = {}
-    own = (term for outcome in design.outcomes for term in outcome.recipe.spec.terms)
+    own = (term for outcome in design.system.outcomes for term in outcome.recipe.spec.terms)
     variables = set(formulas.variables(formulas.factors(own)))
-    for equation in reversed(design.equations):
+    for equation in reversed(design.system.equations):
         for term, indices in equation.recipe.spec.term_indices.items():
             if not term.degree or not indices or term in found:
                 continue
@@ -107,7 +109,9 @@ def candidates(design: Design, excluded: bool = True) -> list[Candidate]:
 
 
 def _spelled(factor: Factor, design: Design) -> str:
-    is_column = factor.expr in design.data.columns or factor.expr in design.data.index.names
+    is_column = (
+        factor.expr in design.source.data.columns or factor.expr in design.source.data.index.names
+    )
     return f"`{factor.expr}`" if is_column and not factor.expr.isidentifier() else factor.expr
 
 
@@ -117,7 +121,7 @@ def variance_terms(design: Design, errors: np.ndarray, seen: np.ndarray) -> list
     None uses an excluded regressor, since the fit rests on its having no part in the outcome.
     """
     squares, chosen = _ranked_squares(errors[:8, seen]), list[str]()
-    own = np.zeros((design.n_rows, 0)) if design.variance is None else design.variance.columns
+    own = np.zeros((design.index.n_rows, 0)) if design.variance is None else design.variance.columns
 
     def widened(basis: np.ndarray, candidate: Candidate) -> tuple[float, np.ndarray, list[str]]:
         """The log of the p-value of the gain, the wider basis, and the parts that can be fitted."""

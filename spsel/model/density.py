@@ -13,10 +13,12 @@ from numpyro.distributions import constraints
 
 from spsel._utils.exceptions import InputError
 from spsel.algebra.logdet import RHO_MAX
+from spsel.design.parameters import POSITIVE, Parameter
+from spsel.design.roles import Label
 from spsel.model.discrepancy import Completion
 from spsel.model.errors import Law, Noise
-from spsel.model.factors import from_description
-from spsel.model.parameters import Label, Parameters, block_of, ending
+from spsel.model.factors import Key, from_description
+from spsel.model.parameters import ParameterValues
 from spsel.model.posterior import Posterior
 from spsel.model.prior import error_distribution, noise_priors, stretched_beta
 from spsel.model.problem import Side
@@ -33,6 +35,7 @@ class ModelData:
     posterior: Posterior
     units: Units
     labels: tuple[Label, ...] = field(metadata={"static": True})
+    rhos: tuple[Parameter, ...] = field(metadata={"static": True})
     latent: Sequence[Array] | None = None  # if given, the density is that of the complete data
 
 
@@ -78,7 +81,7 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
     )
     coef = jnp.asarray(numpyro.sample(PREFIX + "coef", normal))
     count, scalars = len(posterior.sides), _sample_scalars(data, priors)
-    rho = jnp.stack([scalars.get(f"rho_{block_of(count, e)}", 0.0) for e in range(count)])
+    rho = jnp.stack([scalars.get(("rho", (e,)), 0.0) for e in range(count)])
     factors = from_description(scalars, count)
     noise = _sample_noise(posterior)
     parameters = posterior.parameters(coef, rho, factors, noise)
@@ -97,32 +100,32 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
 def row_log_density(theta: Array, side: Side, latent: Array) -> Array:
     """Each row's share of that density for one equation; theta is its coefficients, then rho."""
     rows = dist.Normal().log_prob(side.innovations(latent, theta[:-1], theta[-1]))
-    return rows + side.operator.log_det(theta[-1]) / jnp.count_nonzero(jnp.asarray(side.sign))
+    return rows + side.operator.log_det(theta[-1]) / side.real.sum()
 
 
-def _sample_scalars(data: ModelData, priors: Mapping[str, object]) -> dict[str, Array]:
+def _sample_scalars(data: ModelData, priors: Mapping[str, object]) -> dict[Key, Array]:
     """On the device's scale: rho times the spectral radius, and sigma over the outcome's s.d."""
-    prior, scales, count = data.posterior.prior, data.units.scales, len(data.units.scales)
-    sizes = {"sigma" + ending(count, e): scales[e].response for e in range(1, count)}
+    prior, scales = data.posterior.prior, data.units.scales
     # For each: the default prior, the range, and the factor that gives the user's units.
-    table: dict[str, tuple[dist.Distribution, float, float, float]] = {
-        f"rho_{block_of(count, e)}": (stretched_beta(own), -RHO_MAX, RHO_MAX, 1 / scales[e].radius)
-        for e, own in enumerate(prior.rho)
-        if own is not None
+    table: dict[Parameter, tuple[dist.Distribution, float, float, float]] = {
+        each: (stretched_beta(shapes), -RHO_MAX, RHO_MAX, 1 / scale.radius)
+        for each, shapes, scale in zip(data.rhos, prior.rho, scales, strict=False)
+        if shapes is not None
     }
-    for name, given in prior.errors.items():
-        bounds = -1 if "correlation" in name else 0, np.inf if name in sizes else 1
-        table[name] = error_distribution(name, given), *bounds, sizes.get(name, 1)
-    if unknown := [name for name in priors if name not in table]:
+    for each, given in prior.errors.items():
+        size = scales[each.equations[0]].response if each.support == POSITIVE else 1
+        table[each] = error_distribution(each, given), *each.support, size
+    names = [each.term for each in table]
+    if unknown := [name for name in priors if name not in names]:
         raise InputError(
-            f"This model has no prior named {', '.join(unknown)}. It has {', '.join(table)}. For a "
+            f"This model has no prior named {', '.join(unknown)}. It has {', '.join(names)}. For a "
             "coefficient, put a numpyro.factor on the value that joint_model returns."
         )
     return {
-        name: _sample_own(name, priors[name], *rest)
-        if name in priors
-        else jnp.asarray(numpyro.sample(PREFIX + name, default))
-        for name, (default, *rest) in table.items()
+        (each.quantity, each.equations): _sample_own(each.term, priors[each.term], *rest)
+        if each.term in priors
+        else jnp.asarray(numpyro.sample(PREFIX + each.term, default))
+        for each, (default, *rest) in table.items()
     }
 
 
@@ -160,27 +163,22 @@ def _sample_own(name: str, prior: object, lower: float, upper: float, factor: fl
     return value
 
 
-def _sample_latents(sides: Sequence[Side], parameters: Parameters) -> list[Array]:
+def _sample_latents(sides: Sequence[Side], parameters: ParameterValues) -> list[Array]:
     """Each complete left side. Written about roughly its mean, it lets NUTS move that."""
     found, deviation = [], jnp.zeros(())
     for e, side in enumerate(sides):
-        if side.response is not None and side.missing is None:
-            found.append(side.response)
+        observation = side.observation
+        if not observation.is_latent:
+            found.append(observation.value)
             continue
         flat = dist.ImproperUniform(constraints.real, (), (len(side.local),))
         free = jnp.asarray(numpyro.sample(f"{PREFIX}free_{e}", flat))
         index = _approximate_index(side, parameters.coefs[e], parameters.rho[e])
         tau = parameters.cov[e, 0] if e else 0.0
         spread = jnp.sqrt(parameters.cov[e, e] - tau**2)
-        if side.sign is None:
-            # Rows that are seen get a standard normal that enters nothing, so shapes stay fixed.
-            value, terms = jnp.asarray(side.response), -(free**2) / 2
-        else:
-            argument = free + side.sign * index
-            value, terms = side.sign * jax.nn.softplus(argument), jax.nn.log_sigmoid(argument)
-        if side.missing is not None:
-            value = jnp.where(side.missing, index + tau * deviation + spread * free, value)
-            terms = jnp.where(side.missing, jnp.log(spread), terms)
+        value, terms = observation.constrain(free, index)
+        value = observation.where_seen(value, index + tau * deviation + spread * free)
+        terms = observation.where_seen(terms, jnp.log(spread))
         numpyro.factor(f"{PREFIX}jacobian_{e}", terms.sum())
         found.append(value)
         deviation = deviation if e else found[0] - index

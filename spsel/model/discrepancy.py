@@ -41,7 +41,7 @@ def discrepancy(key: Array, posterior: Posterior, draw: Completion) -> Discrepan
         locality = _locality(posterior, law, draw)
     outcomes = zip(posterior.sides[1:], law.own_noise(errors, factors), factors.own, strict=True)
     seen = small.total(
-        own / jnp.sqrt(small.dot(row, row)) * (1 if side.missing is None else ~side.missing)
+        side.observation.where_seen(own / jnp.sqrt(small.dot(row, row)), 0.0)
         for side, own, row in outcomes
     )
     return Discrepancy(seen if law.weight is None else seen * jnp.sqrt(law.weight), locality)

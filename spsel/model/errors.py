@@ -55,14 +55,14 @@ def build_structure(problem: Problem) -> Structure:
         variance = (terms.columns @ problem.units.variance[1:, 1:] + problem.units.variance[0, 1:])[
             order
         ]
-    if errors is not None and errors.serial and design.ticks is not None:
-        period = design.period[order]
-        previous, gap = succession(problem.unit, period, design.ticks)
-        linked = np.zeros((design.n_periods,) * 2, bool)
+    if errors is not None and errors.serial and design.index.ticks is not None:
+        period = design.index.period[order]
+        previous, gap = succession(problem.unit, period, design.index.ticks)
+        linked = np.zeros((design.index.n_periods,) * 2, bool)
         linked[period[gap > 0], period[previous[gap > 0]]] = True
-        colour = np.full(design.n_periods, -1)
-        for t in np.argsort(design.ticks):
-            colour[t] = min(set(range(design.n_periods)) - set(colour[linked[t]]))
+        colour = np.full(design.index.n_periods, -1)
+        for t in np.argsort(design.index.ticks):
+            colour[t] = min(set(range(design.index.n_periods)) - set(colour[linked[t]]))
         rolled = np.roll(np.arange(len(order)).reshape(-1, problem.layout.layers), 1, 1).ravel()
         rings = (None, None) if (previous == rolled).all() else (previous, np.argsort(previous))
         colours = colour[period] == np.unique(colour)[:, None]

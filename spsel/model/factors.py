@@ -8,9 +8,9 @@ from jax import Array
 
 from spsel.algebra import small
 from spsel.algebra.small import Matrix, Vector
-from spsel.model.parameters import block_of, ending
 
 Triangle = tuple[tuple[Array, ...], ...]
+Key = tuple[str, tuple[int, ...]]  # the quantity and the equations of a `Parameter`
 
 
 class Factors(NamedTuple):
@@ -51,43 +51,43 @@ class Factors(NamedTuple):
         return Factors.of(*([[g * entry for entry in row] for g, row in part] for part in parts))
 
 
-def describe(factors: Factors) -> dict[str, tuple[Array, Array]]:
-    """Each named number, with its factor in the Jacobian of the map to them all.
+def describe(factors: Factors) -> dict[Key, tuple[Array, Array]]:
+    """Each number that can have a prior, with its factor in the Jacobian of the map to them all.
 
     A correlation between two outcomes is partial, given selection.
     """
-    count, found = len(factors.error), {}
+    found: dict[Key, tuple[Array, Array]] = {}
     error, unit = factors.covariances()
     for e, variance in enumerate(factors.variances()):
         # The first column of ε's factor is sd times the slopes.
-        found["sigma" + ending(count, e) if e else "scale"] = (
-            jnp.sqrt(variance),
-            factors.sd if e else jnp.ones(()),
-        )
+        found["sigma", (e,)] = jnp.sqrt(variance), factors.sd if e else jnp.ones(())
         if factors.unit:
             slope = jnp.sqrt(error[e][e] * unit[e][e] / variance**3)
-            found[f"unit_share_{block_of(count, e)}"] = unit[e][e] / variance, slope
-    for name, triangle in (("error", factors.error), ("unit", factors.unit)):
+            found["unit_share", (e,)] = unit[e][e] / variance, slope
+    for quantity, triangle in (
+        ("error_correlation", factors.error),
+        ("unit_correlation", factors.unit),
+    ):
         for e, row in enumerate(triangle):
             left = [small.dot(row[j:], row[j:]) for j in range(e + 1)]
             for j in range(e):
-                value, slope = row[j] / jnp.sqrt(left[j]), jnp.sqrt(left[j + 1]) / left[j]
-                found[f"{name}_correlation{ending(count, e, j)}"] = value, slope
+                found[quantity, (e, j)] = (
+                    row[j] / jnp.sqrt(left[j]),
+                    jnp.sqrt(left[j + 1]) / left[j],
+                )
     return found
 
 
-def from_description(values: Mapping[str, Array], count: int) -> Factors:
-    """The inverse of `describe`. A missing s.d. is 1, and a missing correlation 0."""
+def from_description(values: Mapping[Key, Array], count: int) -> Factors:
+    """The inverse of `describe`. A missing s.d. is 1, and a missing share 0."""
 
-    def row(name: str, e: int) -> list[Array]:
-        share = values.get(f"unit_share_{block_of(count, e)}", 0.0)
-        left = jnp.sqrt(share if name == "unit" else 1 - share)
-        left, entries = left * (values.get("sigma" + ending(count, e), 1.0) if e else 1.0), []
+    def row(correlations: str, e: int, share: Array | float) -> list[Array]:
+        left, entries = jnp.sqrt(share) * values.get(("sigma", (e,)), 1.0), []
         for j in range(e):
-            correlation = values.get(f"{name}_correlation{ending(count, e, j)}", 0.0)
-            entries.append(left * correlation)
-            left *= jnp.sqrt(1 - correlation**2)
+            entries.append(left * values[correlations, (e, j)])
+            left *= jnp.sqrt(1 - values[correlations, (e, j)] ** 2)
         return [*entries, left]
 
-    units = range(count if "unit_share_selection" in values else 0)
-    return Factors.of([row("error", e) for e in range(count)], [row("unit", e) for e in units])
+    shares = {own[0]: x for (quantity, own), x in values.items() if quantity == "unit_share"}
+    error = [row("error_correlation", e, 1 - shares.get(e, 0.0)) for e in range(count)]
+    return Factors.of(error, [row("unit_correlation", e, shares[e]) for e in sorted(shares)])

@@ -18,8 +18,9 @@ from scipy import sparse
 from spsel._utils.exceptions import InputError
 from spsel.algebra import small
 from spsel.design import columns, lags
-from spsel.design.design import Design, Equation
+from spsel.design.design import Design
 from spsel.design.rebuild import equation_on, variables_on
+from spsel.design.system import Equation
 from spsel.model.problem import Problem
 from spsel.model.row_law import Quadratic
 
@@ -61,17 +62,21 @@ class Spill(NamedTuple):
 def build_spill(problem: Problem) -> Spill | None:
     """None where a flip only shifts the row's own outcome, which leaves every ξ as it was."""
     design, order = problem.design, problem.layout.order
-    if not (design.spills and problem.sides[1:]):
+    if not (design.system.spills and problem.sides[1:]):
         return None
-    nothing = sparse.csr_array((design.n_rows,) * 2)
-    networks = [nothing if e.weights is None else e.weights / e.radius for e in design.equations]
+    nothing = sparse.csr_array((design.index.n_rows,) * 2)
+    networks = [
+        nothing if e.weights is None else e.weights / e.radius for e in design.system.equations
+    ]
     degree = np.diff(networks[-1].indptr)
     if degree[networks[-1].indices].sum() > _MOST_ENTRIES:
-        raise _refusal(f"the neighbours' {design.indicator} in the outcome, with so many links")
-    moved = [_changes(design, equation) for equation in design.equations]
+        raise _refusal(
+            f"the neighbours' {design.system.indicator} in the outcome, with so many links"
+        )
+    moved = [_changes(design, equation) for equation in design.system.equations]
     lagged = [
         [nothing if equation.lag else network @ change for change in own.values()]
-        for equation, network, own in zip(design.equations, networks, moved, strict=True)
+        for equation, network, own in zip(design.system.equations, networks, moved, strict=True)
     ]
     plain = [list(own.values()) for own in moved]
     every = itertools.chain(networks, *plain, *lagged)
@@ -94,13 +99,17 @@ def build_spill(problem: Problem) -> Spill | None:
 
 def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
     """For each regressor that a flip moves, its change in row j when row i flips, at (j, i)."""
-    recipe, rows, other = equation.recipe, np.arange(design.n_rows), 1.0 - design.selected
-    if design.indicator not in recipe.variables or equation is design.selection:
+    recipe, rows, other = (
+        equation.recipe,
+        np.arange(design.index.n_rows),
+        1.0 - design.system.selected,
+    )
+    if design.system.indicator not in recipe.variables or equation is design.system.selection:
         return {}
-    now, flipped = (variables_on(design, equation, design.data, s, s) for s in (None, other))
-    own = equation_on(design, equation, design.data, other)[0] - equation.columns
+    now, flipped = (variables_on(design, equation, design.source.data, s, s) for s in (None, other))
+    own = equation_on(design, equation, design.source.data, other)[0] - equation.columns
     row, column, change = rows, rows, own
-    if names := lags.uses(recipe.lags, [design.indicator]):
+    if names := lags.uses(recipe.lags, [design.system.indicator]):
         assert equation.weights is not None
         links = equation.weights.tocoo()
         frame = now.take(links.row).reset_index(drop=True)  # a row for each link
@@ -113,8 +122,8 @@ def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
     moved = np.flatnonzero((np.abs(change) > 1e-12 * np.abs(equation.columns).max(0)).any(0))
     nested = any(lags.uses(recipe.lags, [name]) for name in names)
     if nested or np.isin(moved, recipe.mean_of).any():
-        raise _refusal(f"a unit mean or a second W() of the neighbours' {design.indicator}")
-    shape = design.n_rows, design.n_rows
+        raise _refusal(f"a unit mean or a second W() of the neighbours' {design.system.indicator}")
+    shape = design.index.n_rows, design.index.n_rows
     return {int(j): sparse.csr_array((change[:, j], (row, column)), shape) for j in moved}
 
 
@@ -123,13 +132,13 @@ def variance_change(problem: Problem) -> Array | None:
     design, whitening = problem.design, problem.units.variance
     if design.variance is None or whitening is None:
         return None
-    terms, selected = design.variance.columns, design.selected
+    terms, selected = design.variance.columns, design.system.selected
     change = np.zeros_like(terms)
     for j, name in enumerate(design.variance.names):
         off, on = terms[~selected, j], terms[selected, j]
         if np.ptp(off) == np.ptp(on) == 0:
             change[:, j] = np.where(selected, -1, 1) * (on[0] - off[0])
-        elif re.search(rf"(?<![\w.\[]){re.escape(design.indicator)}(?![\w.])", name):
+        elif re.search(rf"(?<![\w.\[]){re.escape(design.system.indicator)}(?![\w.])", name):
             raise _refusal(f"{name} in the variance formula")
     if not change.any():
         return None

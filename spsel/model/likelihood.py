@@ -5,25 +5,25 @@ has no σ. Given the correlations, the log-likelihood is concave in all others (
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from spsel.model.conditional_mean import log_bivariate_cdf
-from spsel.model.parameters import Parameters
+from spsel.model.parameters import ParameterValues
 from spsel.model.problem import whitening
+from spsel.observations import Observation
 
 
-class Rows(NamedTuple):
+class Whitened(NamedTuple):
     """One equation, with columns that are orthogonal where it is seen, and 0 elsewhere."""
 
     columns: np.ndarray
-    left: np.ndarray  # the sign, or the standardised least-squares residual
-    seen: np.ndarray
-    binary: bool
+    observation: Observation  # if it has a scale, of the standardised least-squares residual
     frame: "Frame"
 
 
@@ -35,65 +35,54 @@ class Frame(NamedTuple):
     scale: float  # of the residual
 
 
-class Point(NamedTuple):
+class OlsenPoint(NamedTuple):
     coefs: tuple[np.ndarray, ...]
     precision: np.ndarray  # (outcomes,) 1 / σ; empty if they are binary
     angle: np.ndarray  # (outcomes,) atanh of the correlation
 
 
-class Seen(NamedTuple):
-    """What a row shows. No row shows two outcomes."""
-
-    sign: Array
-    left: Array  # 0 where there is no outcome
-    outcome: Array  # bool
-
-
-def rows_of(columns: np.ndarray, left: np.ndarray, seen: np.ndarray, binary: bool) -> Rows:
+def whitened(columns: np.ndarray, observation: Observation) -> Whitened:
+    """For an observation that is on the host."""
+    seen = np.ones(len(columns), bool) if observation.seen is None else observation.seen
     matrix = whitening(columns[seen])
     white = np.where(seen[:, None], columns @ matrix, 0.0)
-    fitted = np.zeros(len(matrix)) if binary else white.T @ left / seen.sum()
-    residual = left - white @ fitted
-    scale = float(np.sqrt(residual @ residual / seen.sum()))
-    return Rows(white, residual / scale, seen, binary, Frame(matrix, fitted, scale))
+    fitted, scale = np.zeros(len(matrix)), 1.0
+    if observation.has_scale:
+        fitted = white.T @ observation.value / seen.sum()
+        scale = float(np.linalg.norm(observation.value - white @ fitted) / np.sqrt(seen.sum()))
+    observation = replace(observation, seen=seen).standardised(white @ fitted, scale)
+    return Whitened(white, observation, Frame(matrix, fitted, scale))
 
 
-def start(data: Sequence[Rows]) -> Point:
-    coefs = tuple(np.zeros(rows.columns.shape[1]) for rows in data)
-    return Point(coefs, np.ones(sum(not rows.binary for rows in data)), np.zeros(len(data) - 1))
+def start(data: Sequence[Whitened]) -> OlsenPoint:
+    coefs = tuple(np.zeros(each.columns.shape[1]) for each in data)
+    scales = sum(each.observation.has_scale for each in data)
+    return OlsenPoint(coefs, np.ones(scales), np.zeros(len(data) - 1))
 
 
-def indexed(data: Sequence[Rows]) -> tuple[list[np.ndarray], Seen]:
-    """The columns that turn a flat `Point` into the indices of `log_likelihood`, and the rest."""
-    (first, *outcomes), nothing = data, np.zeros(len(data[0].left))
-    blocks = [first.columns]
-    if outcomes:
-        regime = np.column_stack([rows.seen for rows in outcomes]).astype(float)
-        blocks += [np.hstack([rows.columns for rows in outcomes]), regime]
-        blocks += [regime] * (not outcomes[0].binary)
-    left = sum((rows.left for rows in outcomes), nothing)
-    seen = sum((rows.seen for rows in outcomes), nothing)
-    return blocks, Seen._make((first.left, left, seen > 0))
+def indexed(data: Sequence[Whitened]) -> tuple[list[np.ndarray], list[Observation]]:
+    """The columns that turn a flat point into the indices of `log_likelihood`, and the data."""
+    first, *outcomes = data
+    if not outcomes:
+        return [first.columns], [first.observation]
+    regime = np.column_stack([each.observation.seen for each in outcomes]).astype(float)
+    # No row shows two outcomes, and one that it does not show is 0.
+    shown = jax.tree.map(lambda *x: sum(x[1:], x[0]), *(each.observation for each in outcomes))
+    blocks = [first.columns, np.hstack([each.columns for each in outcomes]), regime]
+    return blocks + [regime] * shown.has_scale, [first.observation, shown]
 
 
-def log_likelihood(indices: Sequence[Array], seen: Seen) -> Array:
+def log_likelihood(indices: Sequence[Array], observations: Sequence[Observation]) -> Array:
     """By row, from selection's index and then the index, precision and angle of its own outcome."""
-    index, *outcome = indices
-    if not outcome:
-        return log_ndtr(seen.sign * index)
-    mean, *precision, angle = outcome
-    if not precision:
-        both = log_bivariate_cdf(seen.sign * index, seen.left * mean, seen.sign * seen.left * angle)
-        return jnp.where(seen.outcome, both, log_ndtr(seen.sign * index))
-    # The outcome's density, times the indicator's probability given the outcome.
-    error = precision[0] * seen.left - mean
-    scale = jnp.where(seen.outcome, precision[0] / np.sqrt(2 * np.pi), 1.0)
-    # With r = tanh(angle), this is (index + r error) / √(1 − r²).
-    given = index * jnp.cosh(angle) + error * jnp.sinh(angle)
-    return jnp.log(scale) - error**2 / 2 + log_ndtr(seen.sign * given)
+    sign = 2 * observations[0].value - 1
+    if not observations[1:]:
+        return log_ndtr(sign * indices[0])
+    index, mean, *precision, angle = indices
+    sd = 1 / observations[1].where_seen(precision[0], 1.0) if precision else jnp.ones(())
+    return observations[1].log_probability(sd * mean, sd, sign * index, sign * angle)
 
 
-def as_parameters(point: Point, frames: Sequence[Frame]) -> Parameters:
+def as_parameters(point: OlsenPoint, frames: Sequence[Frame]) -> ParameterValues:
     count = len(frames)
     precision = jnp.append(np.ones(count - len(point.precision)), point.precision)
     sd = jnp.array([frame.scale for frame in frames]) / precision
@@ -103,4 +92,4 @@ def as_parameters(point: Point, frames: Sequence[Frame]) -> Parameters:
         jnp.dot(frame.whitening, frame.least_squares + sd[e] * point.coefs[e])
         for e, frame in enumerate(frames)
     )
-    return Parameters(coefs, jnp.zeros(count), cov, 0 * cov)
+    return ParameterValues(coefs, jnp.zeros(count), cov, 0 * cov)

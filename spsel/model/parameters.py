@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-Label = tuple[str, str]  # (block, term)
+from spsel.design.roles import Label
 
+# TEMPORARY: these labels, `ending` and `block_of` give way to `Role` and `Parameter`.
 RHO_SELECTION: Label = ("spatial", "rho_selection")
 RHO_OUTCOME: Label = ("spatial", "rho_outcome")
 TAU: Label = ("error", "tau")
@@ -18,7 +19,7 @@ DF: Label = ("error", "df")
 PHI: Label = ("error", "phi")
 
 
-class Parameters(NamedTuple):
+class ParameterValues(NamedTuple):
     """In the device's units, with selection first. An equation seen only in sign has variance 1."""
 
     coefs: tuple[Array, ...]

@@ -5,7 +5,6 @@ those rows belong to different units and are independent: the row's precision is
 The unit effects, the row's own λ and its unseen outcomes are integrated out.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,11 +15,10 @@ from jax.scipy.special import log_ndtr
 
 from spsel.algebra.layout import Product, on_device
 from spsel.algebra.small import Matrix, Vector
-from spsel.model.conditional_mean import log_bivariate_cdf
 from spsel.model.discrepancy import Completion
 from spsel.model.flips import Spill, build_spill, variance_change
 from spsel.model.posterior import Posterior
-from spsel.model.problem import Problem, Side
+from spsel.model.problem import Problem
 from spsel.model.row_law import Quadratic, RowLaw
 from spsel.weights.groups import overlap
 
@@ -58,7 +56,7 @@ def log_terms(draw: Completion, data: Pointwise) -> Array:
     """(rows,) in the user's units."""
     law, noise, spill = RowLaw(data.posterior, draw), draw.noise, data.spill
     around = flipped = _through_neighbours(drawn := law.own(), draw.rho, data)
-    sign, steps, reweighted = jnp.asarray(data.posterior.sides[0].sign), None, jnp.ones(())
+    sign, steps, reweighted = 2 * data.posterior.sides[0].observation.value - 1, None, jnp.ones(())
     if spill is not None:
         steps = spill.steps(data.posterior.by_equation(draw.coef), draw.rho)
         flipped = around.plus(spill.around(drawn, steps, draw.rho))
@@ -116,18 +114,13 @@ def _through_neighbours(own: Quadratic, rho: Array, data: Pointwise) -> Quadrati
 
 def _log_seen(data: Pointwise, mean: Vector, cov: Matrix) -> Array:
     """Of the selection's sign and the one outcome that a row shows, if any."""
-    sides: Sequence[Side] = data.posterior.sides
-    sign, sd = jnp.asarray(sides[0].sign), jnp.sqrt(cov[0][0])
-    z = sign * mean[0] / sd
-    found = log_ndtr(z)
-    for e, side in enumerate(sides[1:], 1):
+    first, *outcomes = (side.observation for side in data.posterior.sides)
+    sign, sd = 2 * first.value - 1, jnp.sqrt(cov[0][0])
+    index = sign * mean[0] / sd
+    found = log_ndtr(index)
+    for e, observation in enumerate(outcomes, 1):
         spread = jnp.sqrt(cov[e][e])
-        r = sign * cov[e][0] / (sd * spread)
-        if side.sign is not None:
-            term = log_bivariate_cdf(z, side.sign * mean[e] / spread, jnp.arctanh(side.sign * r))
-        else:
-            gap = (jnp.asarray(side.response) - mean[e]) / spread
-            term = log_ndtr((z + r * gap) * lax.rsqrt(1 - r**2)) - gap**2 / 2
-            term -= jnp.log(np.sqrt(2 * np.pi) * spread) + data.log_scales[e]
-        found = term if side.missing is None else jnp.where(side.missing, found, term)
+        angle = jnp.arctanh(sign * cov[e][0] / (sd * spread))
+        term = observation.log_probability(mean[e], spread, index, angle)
+        found = observation.where_seen(term - observation.is_linear * data.log_scales[e], found)
     return found

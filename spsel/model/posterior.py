@@ -11,7 +11,7 @@ from spsel.design.design import Design
 from spsel.model.errors import Noise, Structure, build_structure, log_spread
 from spsel.model.factors import Factors
 from spsel.model.panel import Panel, build_panel
-from spsel.model.parameters import Parameters
+from spsel.model.parameters import ParameterValues
 from spsel.model.prior import PriorArrays, anchored, resolve_prior, stretched_beta
 from spsel.model.prior_options import JointPrior
 from spsel.model.problem import Problem, Side, build_problem
@@ -47,22 +47,24 @@ class Posterior(NamedTuple):
             return jnp.zeros_like(rho)
         return self.log_det(equation, rho) + stretched_beta(shapes).log_prob(rho)
 
-    def parameters(self, coef: Array, rho: Array, factors: Factors, noise: Noise) -> Parameters:
+    def parameters(
+        self, coef: Array, rho: Array, factors: Factors, noise: Noise
+    ) -> ParameterValues:
         (error, unit), variance = map(jnp.array, factors.covariances()), None
         if self.structure.variance is not None and noise.slopes is not None:
             level = log_spread(self.structure.variance, noise.slopes).mean()
             own = jnp.stack([small.dot(row, row) for row in factors.own])
             variance = jnp.append(level + jnp.log(own), noise.slopes)
         coefs = tuple(self.by_equation(coef))
-        return Parameters(coefs, rho, error + unit, unit, noise.df, noise.phi, variance)
+        return ParameterValues(coefs, rho, error + unit, unit, noise.df, noise.phi, variance)
 
 
 def build_posterior(
     design: Design, prior: JointPrior, count: int | None = None
 ) -> tuple[Posterior, Problem]:
     """Of the first ``count`` equations. One alone is pooled: it ignores the unit effects."""
-    problem = build_problem(design, anchored(prior, design.equations[:count]), count)
-    effects = design.is_panel and len(problem.sides) > 1
+    problem = build_problem(design, anchored(prior, design.system.equations[:count]), count)
+    effects = design.index.is_panel and len(problem.sides) > 1
     panel = build_panel(problem.unit, effects, problem.layout.layers > 1)
     structure = build_structure(problem) if problem.sides[1:] else Structure()
     return Posterior(

@@ -1,5 +1,6 @@
 """The prior on the device: of the coefficients, of each rho, and of the errors."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,12 +14,12 @@ from scipy import linalg
 from spsel._utils.exceptions import InputError
 from spsel.algebra import logdet, small
 from spsel.algebra.logdet import RHO_MAX
-from spsel.design import dummies
-from spsel.design.design import Equation
+from spsel.design import dummies, parameters
+from spsel.design.parameters import POSITIVE, SHARE, Parameter
+from spsel.design.system import Equation
 from spsel.model.centring import find_centring
 from spsel.model.errors import Structure
 from spsel.model.factors import Factors, describe
-from spsel.model.parameters import block_of, ending
 from spsel.model.prior_options import JointPrior, Prior, by_term, covariance_matrix, hyperparameter
 from spsel.model.problem import Problem, Side
 from spsel.model.units import Scale
@@ -36,7 +37,7 @@ class PriorArrays(NamedTuple):
     mean: Array  # (k,) of every equation's coefficients
     precision: Array  # (k, k)
     rho: tuple[Array | None, ...]  # beta shapes; None without weights
-    errors: dict[str, Array]  # for each free number of `describe`: beta shapes, or sigma's scale
+    errors: dict[Parameter, Array]  # beta shapes, or sigma's scale
     absorbed: tuple[Array | None, ...]  # under a lag, see `_absorbed`
 
 
@@ -47,10 +48,10 @@ def stretched_beta(shapes: Array, bound: float = RHO_MAX) -> dist.Distribution:
     return dist.TransformedDistribution(dist.Beta(shapes[0], shapes[1]), stretch)
 
 
-def error_distribution(name: str, given: Array) -> dist.Distribution:
-    if name.startswith("sigma"):
+def error_distribution(parameter: Parameter, given: Array) -> dist.Distribution:
+    if parameter.support == POSITIVE:
         return dist.HalfNormal(given)
-    return dist.Beta(*given) if "share" in name else stretched_beta(given, 1.0)
+    return dist.Beta(*given) if parameter.support == SHARE else stretched_beta(given, 1.0)
 
 
 def noise_priors(structure: Structure) -> dict[str, dist.Distribution]:
@@ -66,22 +67,21 @@ def noise_priors(structure: Structure) -> dict[str, dist.Distribution]:
     return found
 
 
-def log_prior(factors: Factors, errors: dict[str, Array]) -> Array:
+def log_prior(factors: Factors, errors: dict[Parameter, Array]) -> Array:
     """`error_distribution` as a density of the factors, less the constants that slow a grid.
 
     The scale of a binary equation is left free, and flat in its logarithm.
     """
-    terms, jacobian = [], jnp.ones(())
-    for name, (value, slope) in describe(factors).items():
-        if name not in errors:
-            jacobian *= 1.0 if "correlation" in name else slope / value
-            continue
-        jacobian *= slope
-        if name.startswith("sigma"):
-            terms.append(-((value / errors[name]) ** 2) / 2)
+    described, terms = describe(factors), []
+    jacobian = math.prod((slope for _, slope in described.values()), start=jnp.ones(()))
+    for parameter, given in errors.items():
+        value = described.pop((parameter.quantity, parameter.equations))[0]
+        if parameter.support == POSITIVE:
+            terms.append(-((value / given) ** 2) / 2)
         else:
-            gaps = value if "share" in name else 1 + value, 1 - value
-            terms += [(errors[name][j] - 1) * jnp.log(gap) for j, gap in enumerate(gaps)]
+            gaps = value - parameter.support[0], parameter.support[1] - value
+            terms += [(given[j] - 1) * jnp.log(gap) for j, gap in enumerate(gaps)]
+    jacobian /= math.prod(scale for scale, _ in described.values())
     return small.total(terms) + jnp.log(jacobian)
 
 
@@ -130,7 +130,7 @@ def _absorbed(problem: Problem, precision: np.ndarray) -> Iterator[np.ndarray | 
         columns = equation.regressors
         sd = np.sqrt(((scale.matrix @ cov[own, own]) * scale.matrix).sum(1)) / scale.response
         diffuse = 2 * sd * _typical_gaps(columns) > _DIFFUSE_SD
-        free = diffuse & dummies.exogenous(equation, problem.design.indicator)
+        free = diffuse & dummies.exogenous(equation, problem.design.system.indicator)
         basis = np.linalg.qr(columns[:, free])[0]
         yield logdet.within_span(equation.weights / equation.radius, basis)
 
@@ -146,24 +146,19 @@ def _by_equation(prior: JointPrior, count: int) -> list[Prior]:
     return [prior.selection] + [prior.outcome] * (count - 1)
 
 
-def _error_prior(prior: JointPrior, problem: Problem, effects: bool) -> dict[str, np.ndarray]:
-    count, found = len(problem.sides), {}
-
-    def shapes(name: str) -> np.ndarray:
-        return hyperparameter(prior, name, (1, 1), (2,))
-
-    for e, (equation, scale) in enumerate(
-        zip(problem.equations, problem.units.scales, strict=True)
-    ):
-        if not equation.binary:
-            size = hyperparameter(prior, "sigma_scale", _SIGMA_SCALE * scale.response)
-            found["sigma" + ending(count, e)] = size / scale.response
-        if effects:
-            name = "unit_share_outcome" if e else "unit_share_selection"
-            found[f"unit_share_{block_of(count, e)}"] = shapes(name)
-        for name in ("error_correlation", "unit_correlation")[: 1 + effects]:
-            for j in range(e):
-                found[name + ending(count, e, j)] = np.ones(2) if j else shapes(name)
+def _error_prior(prior: JointPrior, problem: Problem, effects: bool) -> dict[Parameter, np.ndarray]:
+    roles, has_scale = zip(
+        *((e.role, e.observation.has_scale) for e in problem.equations), strict=True
+    )
+    found = {}
+    for each in parameters.with_priors(roles, has_scale, effects):
+        size = problem.units.scales[each.equations[0]].response
+        if each.prior is None:
+            found[each] = np.ones(2)
+        elif each.support == POSITIVE:
+            found[each] = hyperparameter(prior, each.prior, _SIGMA_SCALE * size) / size
+        else:
+            found[each] = hyperparameter(prior, each.prior, (1, 1), (2,))
     return found
 
 
@@ -181,13 +176,13 @@ def _equation_prior(
 
     # The default is a g-prior. The level is freer, since it must offset means that spread.
     regressors = np.hstack([side.local, side.spread])
-    if side.missing is not None and not equation.lag:
-        regressors = regressors[~np.asarray(side.missing)]
+    if side.observation.seen is not None and not equation.lag:
+        regressors = regressors[np.asarray(side.observation.seen)]
     level = regressors.mean(0)
     variation = (regressors - level).T @ (regressors - level) / len(regressors)
     precision = variation / _INDEX_SD**2 + np.outer(level, level) / _LEVEL_SD**2
     for j in equation.added_sums:
-        limit = _ROW_SUM_SD if equation.binary else _INDEX_SD * scale.response
+        limit = _INDEX_SD * scale.response if equation.observation.has_scale else _ROW_SUM_SD
         effect = to_user[j] * _typical_gaps(equation.regressors[:, [j]]) / limit
         precision += np.outer(effect, effect)
     if (own := ~np.isnan(sd)).any():

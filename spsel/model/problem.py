@@ -1,6 +1,7 @@
 """A design as device arrays, in units that suit the numerics."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,10 +13,12 @@ from scipy import linalg, sparse
 from spsel._utils.exceptions import InputError
 from spsel.algebra.layout import Layout, build_layout
 from spsel.algebra.operator import Operator
-from spsel.design.design import Design, Equation
+from spsel.design.design import Design
+from spsel.design.roles import Label
+from spsel.design.system import Equation
 from spsel.model.centring import find_centring, no_centring
-from spsel.model.parameters import Label
 from spsel.model.units import Scale, Units, label_places
+from spsel.observations import Observation
 
 
 class Side(NamedTuple):
@@ -24,18 +27,25 @@ class Side(NamedTuple):
     local: Array  # (rows, k)
     spread: Array  # (rows, m)
     operator: Operator
-    sign: Array | None = None  # of a binary equation: ±1, or 0 where nothing is seen
-    response: Array | None = None  # of any other: 0 where it is not seen
-    missing: Array | None = None  # (rows,) bool; None where every row is seen
+    observation: Observation
+    real: Array  # (rows,) bool: False in the rows that padding adds
+
+    @property
+    def sign(self) -> Array | None:  # TEMPORARY
+        own = self.observation
+        return None if own.is_linear else own.where_seen(own.sign, 0.0) * self.real  # type: ignore[attr-defined]
+
+    @property
+    def response(self) -> Array | None:  # TEMPORARY
+        return self.observation.value if self.observation.is_linear else None
+
+    @property
+    def missing(self) -> Array | None:  # TEMPORARY
+        return None if self.observation.seen is None else ~self.observation.seen
 
     @property
     def size(self) -> int:
         return self.local.shape[-1] + self.spread.shape[-1]
-
-    @property
-    def is_latent(self) -> bool:
-        """Whether anything of the left side is not seen."""
-        return self.sign is not None or self.missing is not None
 
     def split(self, coef: Array) -> tuple[Array, Array]:
         """L beta, and S delta before it spreads over the network."""
@@ -64,12 +74,12 @@ class Problem(NamedTuple):
 
     @property
     def equations(self) -> tuple[Equation, ...]:
-        return self.design.equations[: len(self.sides)]
+        return self.design.system.equations[: len(self.sides)]
 
     @property
     def unit(self) -> np.ndarray:
         """Each device row's unit, numbered by first appearance so that neighbours stay close."""
-        return pd.factorize(self.design.unit[self.layout.order])[0]
+        return pd.factorize(self.design.index.unit[self.layout.order])[0]
 
     def showing(self, labels: Iterable[Label]) -> "Problem":
         """For a method that estimates only these parameters."""
@@ -79,22 +89,26 @@ class Problem(NamedTuple):
 
 
 def layout_of(design: Design) -> Layout:
-    empty = sparse.csr_array((design.n_rows, design.n_rows))
-    matrices = [empty if e.weights is None else e.weights / e.radius for e in design.equations]
-    return build_layout(matrices, design.unit, design.whole)
+    empty = sparse.csr_array((design.index.n_rows, design.index.n_rows))
+    matrices = [
+        empty if e.weights is None else e.weights / e.radius for e in design.system.equations
+    ]
+    return build_layout(matrices, design.index.unit, design.parent)
 
 
 def build_problem(
     design: Design, anchored: Collection[str] = (), count: int | None = None
 ) -> Problem:
     """Of the first ``count`` equations. The ``anchored`` ones are not centred."""
-    layout, equations = layout_of(design), design.equations[:count]
+    layout, equations = layout_of(design), design.system.equations[:count]
     pairs = zip(equations, layout.operators, strict=False)
     built = [_side(e, operator, layout.order, e.name in anchored) for e, operator in pairs]
     sides, scales = zip(*built, strict=True)
     places, variance = label_places(design, len(sides)), None
     if design.variance is not None and sides[1:]:
-        variance = whitening(np.column_stack([np.ones(design.n_rows), design.variance.columns]))
+        variance = whitening(
+            np.column_stack([np.ones(design.index.n_rows), design.variance.columns])
+        )
     units = Units(scales, np.array(list(places.values())), variance)
     return Problem(design, layout, sides, units, tuple(places))
 
@@ -106,14 +120,12 @@ def _side(
     centring = no_centring(len(equation.names)) if anchored else find_centring(equation)
     spread = equation.spread - centring.levels[local.shape[1] :]
     maps = whitening(local[seen]), whitening(spread)
-    size = 1.0 if equation.binary else float(equation.response[seen].std()) or 1.0
-    left = 2 * equation.response - 1 if equation.binary else equation.response - centring.response
-    arrays = {
-        "local": local @ maps[0],
-        "spread": spread @ maps[1],
-        "sign" if equation.binary else "response": np.where(seen, left / size, 0.0),
-    } | ({} if seen.all() else {"missing": ~seen})
-    side = Side(operator=operator, **jax.device_put({k: x[order] for k, x in arrays.items()}))
+    size = equation.observation.level_and_scale()[1]
+    left = equation.observation.standardised(centring.response, size)
+    left = replace(left, seen=None) if seen.all() else left
+    arrays = local @ maps[0], spread @ maps[1], left, np.ones(len(seen), bool)
+    local, spread, left, real = jax.device_put(jax.tree.map(lambda x: x[order], arrays))
+    side = Side(local, spread, operator, left, real)
     return side, Scale(size * linalg.block_diag(*maps), centring, float(equation.radius), size)
 
 

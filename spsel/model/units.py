@@ -12,8 +12,10 @@ from jax.flatten_util import ravel_pytree
 from spsel._utils.compiling import Program
 from spsel.design.design import Design
 from spsel.design.errors import Errors
+from spsel.design.parameters import DF, PHI
+from spsel.design.roles import Label
 from spsel.model.centring import Centring
-from spsel.model.parameters import DF, PHI, Label, Parameters, ending
+from spsel.model.parameters import ParameterValues
 
 
 class Scale(NamedTuple):
@@ -35,7 +37,7 @@ class Units(NamedTuple):
     shown: np.ndarray  # where each labelled parameter lies among all that are computed
     variance: np.ndarray | None = None  # to the user's coefficients of the log variance
 
-    def __call__(self, parameters: Parameters) -> Array:
+    def __call__(self, parameters: ParameterValues) -> Array:
         """The labelled parameters, on a last axis. It takes NumPy or JAX, with any leading axes."""
         xp = parameters.rho.__array_namespace__()
         batch = parameters.rho.shape[:-1]
@@ -61,14 +63,14 @@ class Units(NamedTuple):
         return xp.concatenate([part.reshape(*batch, -1) for part in parts], -1)[..., self.shown]
 
     def linearise(
-        self, function: Callable[..., Parameters], point: object, *given: object
+        self, function: Callable[..., ParameterValues], point: object, *given: object
     ) -> tuple[np.ndarray, np.ndarray]:
         """The labelled values of ``function(point, *given)``, and their Jacobian in the point."""
         return jax.device_get(_linearised(function)(self, point, *given))
 
 
 @functools.cache
-def _linearised(function: Callable[..., Parameters]) -> Program:
+def _linearised(function: Callable[..., ParameterValues]) -> Program:
     def report(units: Units, point: object, *given: object) -> tuple[Array, Array]:
         flat, unravel = ravel_pytree(point)
         slopes = jax.jacfwd(lambda x: units(function(unravel(x), *given)))(flat)
@@ -79,28 +81,23 @@ def _linearised(function: Callable[..., Parameters]) -> Program:
 
 def label_places(design: Design, count: int) -> dict[Label, int]:
     """The model's parameters in the order of ``params``, with their places in `Units`."""
-    equations, panel, errors = design.equations[:count], design.is_panel, design.errors or Errors()
+    equations, errors = design.system.equations[:count], design.errors or Errors()
     terms = [(equation.name, term) for equation in equations for term in equation.names]
     places = {label: place for place, label in enumerate(terms)}
     rest = len(terms) + np.arange((2 + 3 * count) * count).reshape(-1, count)
-    rho, sd, (cov, correlation, unit) = rest[0], rest[1], rest[2:].reshape(3, count, count)
-    for e, equation in enumerate(equations):
-        if equation.weights is not None:
-            places["spatial", f"rho_{equation.name}"] = rho[e]
-    for e in range(1, count):
-        places["error", "tau" + ending(count, e)] = cov[e, 0]
-        if not equations[e].binary:
-            places["error", "sigma" + ending(count, e)] = sd[e]
-        places["error", "correlation" + ending(count, e)] = correlation[e, 0]
-    if count > 2 and equations[-1].weights is not None:  # no row is seen in both regimes
-        places["error", "correlation_regimes"] = correlation[2, 1]
-    for e, equation in enumerate(equations if panel and count > 1 else ()):
-        for other in range(e):
-            places["error", "unit_cov" + ending(count, e, other)] = unit[e, other]
-        places["error", f"unit_var_{equation.name}"] = unit[e, e]
-    noise = [DF] * (errors.tails == "t") + [PHI] * bool(errors.serial)
+    cov, correlation, unit = rest[2:].reshape(3, count, count)
+    arrays = {"rho": rest[0], "sigma": rest[1], "tau": cov, "correlation": correlation}
+    if equations[-1].weights is not None:  # no row shows two outcomes, but neighbours do
+        arrays["outcome_correlation"] = correlation
+    if design.index.is_panel and count > 1:
+        arrays |= {"unit_cov": unit, "unit_var": unit}
+    unlinked = [equation.role.rho for equation in equations if equation.weights is None]
+    for label, each in design.system.parameters.items():
+        if each.quantity in arrays and each.equations[0] < count and label not in unlinked:
+            places[label] = arrays[each.quantity][each.equations]
+    noise = [DF.label] * (errors.tails == "t") + [PHI.label] * bool(errors.serial)
     if design.variance is not None:
-        levels = ["Intercept" + ending(count, e) for e in range(1, count)]
+        levels = ["Intercept" + outcome.role.suffix for outcome in equations[1:]]
         noise += [("variance", term) for term in (*levels, *design.variance.names)]
     return places | {
         label: rest.max() + 1 + j for j, label in enumerate(noise if count > 1 else ())

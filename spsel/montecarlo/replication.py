@@ -165,7 +165,9 @@ def _fit(simulation: Any, seed: int, alpha: float, options: Mapping[str, object]
 def _true_effects(simulation: Any) -> pd.Series:
     """Those of the true model at the true parameters, given the simulated rows."""
     design = simulation.model().design
-    terms = [(equation.name, name) for equation in design.equations for name in equation.names]
+    terms = [
+        (equation.name, name) for equation in design.system.equations for name in equation.names
+    ]
     truth = dict.fromkeys(terms, 0.0) | dict(simulation.truth)
     known = Estimate(list(truth), np.array(list(truth.values())), np.zeros((len(truth),) * 2), "")
     return Results(known, design, "truth").treatment_effects()["estimate"]

@@ -30,20 +30,22 @@ def residual_test(predictor: Predictor, w: object, replications: int, seed: int)
     check_count(seed, "seed", 0)
     weights = _matched(design, w)
     theta = predictor.thetas.mean(axis=0)
-    on = ("probability", "outcome_selected", "outcome_unselected")[: 1 + 2 * bool(design.outcomes)]
+    on = ("probability", "outcome_selected", "outcome_unselected")[
+        : 1 + 2 * bool(design.system.outcomes)
+    ]
     flat = programs.jacobian(theta, predictor.setting, static=(expectations.responses, on))
-    jacobian = np.asarray(flat).reshape(len(on), design.n_rows, -1)
+    jacobian = np.asarray(flat).reshape(len(on), design.index.n_rows, -1)
     tests = {}
     for block, residuals in predictor.residuals().items():
         seen = residuals.notna().to_numpy()
         gradient = jacobian[0]
         if block == "outcome":
-            gradient = np.where(design.selected[:, None], jacobian[1], jacobian[2])
+            gradient = np.where(design.system.selected[:, None], jacobian[1], jacobian[2])
         tests[block] = _moran(
             residuals.to_numpy()[seen],
             _orthonormal(gradient[seen]),
             subset(weights, np.flatnonzero(seen)),
-            design.unit[seen],
+            design.index.unit[seen],
             replications,
             np.random.default_rng(seed),
         )
@@ -62,12 +64,16 @@ def residual_test(predictor: Predictor, w: object, replications: int, seed: int)
 
 def _matched(design: Design, w: object) -> Links:
     """The weights on the design's rows."""
-    rows, _ = identify(design.data, design.unit_column, design.time_column)
-    # Weights without ids go by position in the user's table, which design.data has lost.
+    rows, _ = identify(design.source.data, design.source.unit_column, design.source.time_column)
+    # Weights without ids go by position in the user's table, which design.source.data has lost.
     order = rows.position
-    rows = replace(rows, position=design.position[order], n_given=design.n_rows + design.n_dropped)
+    rows = replace(
+        rows,
+        position=design.source.position[order],
+        n_given=design.index.n_rows + design.source.n_dropped,
+    )
     alerts: list[SpselWarning] = []
-    matrix = match(w, "w", rows, np.ones(design.n_rows, dtype=bool), alerts).matrix
+    matrix = match(w, "w", rows, np.ones(design.index.n_rows, dtype=bool), alerts).matrix
     if matrix is None:
         raise InputError("The test needs weights, such as spsel.Weights.from_groups(...).")
     for alert in alerts:

@@ -116,17 +116,17 @@ class Spread:
     ) -> None:
         spatial = any(rho is not None for rho in rhos)
         layout = layout_of(design) if spatial else None
-        self._order = layout.order if layout else np.arange(design.n_rows)
+        self._order = layout.order if layout else np.arange(design.index.n_rows)
         self._place = np.argsort(self._order)
         self._site = self._place // layout.layers if layout else np.zeros_like(self._place)
         self._expansions = [
-            Expansion(layout.operators[e], float(design.equations[e].radius), rho)
+            Expansion(layout.operators[e], float(design.system.equations[e].radius), rho)
             if layout and rho is not None
             else Expansion(None, 0.0, np.zeros(1))
             for e, rho in enumerate(rhos)
         ]
         self._local, self._pairs = design.means == "local", pairs
-        self._binary = [False, *(equation.binary for equation in design.equations[1:])]
+        self._binary = [False, *(equation.binary for equation in design.system.equations[1:])]
         blocks = [np.ones((1, 1))] if layout is None else self._probes(layout)
         own, covariance, variance, self._entries = functools.reduce(
             lambda total, part: jax.tree.map(np.add, total, part), map(self._probed, blocks)

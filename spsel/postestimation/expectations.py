@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr
 
-from spsel.model.conditional_mean import bivariate_cdf, correction, normal_cdf
+from spsel.gaussian.moments import bivariate_cdf, correction, normal_cdf
 from spsel.postestimation.expansion import Diagonals
 
 RESPONSES = ("probability", "outcome", "outcome_selected", "outcome_unselected", "linear")

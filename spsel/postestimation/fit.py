@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from spsel._utils.exceptions import ConvergenceWarning, InputError, SpselWarning
 from spsel.design.design import Design
 from spsel.design.facts import Facts, ordered_index
+from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate
-from spsel.model.parameters import Label, ending
+from spsel.model.parameters import ending
 from spsel.postestimation import intervals, wald
 from spsel.postestimation.leave_one_out import LeaveOneOut, leave_one_out
 from spsel.postestimation.wald import ChiSquareTest

@@ -11,10 +11,11 @@ from formulaic.parser.types import Term
 
 from spsel._utils.exceptions import InputError
 from spsel.design import columns, formulas
-from spsel.design.design import Design, Equation
+from spsel.design.design import Design
 from spsel.design.lags import inner_values
 from spsel.design.mundlak import unit_means
 from spsel.design.rebuild import equation_on, variables_on
+from spsel.design.system import Equation
 from spsel.postestimation.points import Point
 from spsel.postestimation.reach import Reach
 
@@ -39,12 +40,12 @@ class FittedFormula:
     ) -> None:
         self.design, self.equation, self._fitted = design, equation, fitted
         self.recipe, self.known = equation.recipe, equation.known
-        self.variables = [name for name in self.recipe.variables if name != design.indicator]
+        self.variables = [name for name in self.recipe.variables if name != design.system.indicator]
         self.states: tuple[float | None, ...] = (None,)
-        if design.kind == "treatment" and equation is design.outcome:
+        if design.system.kind == "treatment" and equation is design.system.outcome:
             self.states = (0.0, 1.0)
-        elif design.kind == "switching" and design.indicator in self.recipe.variables:
-            self.states = (float(equation is design.outcome),)
+        elif design.system.kind == "switching" and design.system.indicator in self.recipe.variables:
+            self.states = (float(equation is design.system.outcome),)
         width, mean_of = equation.columns.shape[1], self.recipe.mean_of
         self._n_local = 0 if equation.lag else width
         places = np.arange(self._n_local, len(equation.names))
@@ -82,7 +83,7 @@ class FittedFormula:
         The treatment around is as observed, unless the frame holds the indicator.
         """
         if self.states != (None,):
-            self.check_changeable(self.design.indicator)
+            self.check_changeable(self.design.system.indicator)
         around = self._with_lags(self._in_state(around, None))
         matrix = self._matrix(around)
         rest = self._regressors(matrix, around)[:, self._n_local :]
@@ -118,10 +119,10 @@ class FittedFormula:
         return set(self._sources(formulas.variables(formulas.factors(terms))))
 
     def _in_state(self, point: Point, state: float | None) -> Point:
-        name = self.design.indicator
+        name = self.design.system.indicator
         if name not in self.recipe.variables or (state is None and name in point.frame):
             return point
-        values = 1.0 * self.design.selected if state is None else state
+        values = 1.0 * self.design.system.selected if state is None else state
         return point._replace(frame=point.frame.assign(**{name: values}))
 
     def _with_lags(self, point: Point) -> Point:
@@ -141,7 +142,7 @@ class FittedFormula:
 
     def _depart(self, own: Point, around: Point) -> tuple[Point, np.ndarray]:
         """A row's data with the lags that it then meets, and what changes in the other rows."""
-        reach, rows = self.reach, self.design.n_rows
+        reach, rows = self.reach, self.design.index.n_rows
         before = after = around.take(reach.target)
         for name, inner in self.recipe.lags.items():
             shift = np.zeros((rows + len(reach.target), around.get(name).shape[1]))
@@ -172,13 +173,13 @@ class FittedFormula:
         self._check(matrix[self.known], point, np.flatnonzero(self.known))
         level, sums = float(point.motion is None), self.equation.row_sum
         filled = np.where(np.isfinite(matrix), matrix, level * self.recipe.fill)
-        means = unit_means(matrix[:, self.recipe.mean_of], self.design.unit)
+        means = unit_means(matrix[:, self.recipe.mean_of], self.design.index.unit)
         return np.column_stack([filled, means, *([] if sums is None else [level * sums])])
 
     def _check(self, matrix: np.ndarray, point: Point, rows: np.ndarray) -> None:
         if point.motion is None:
             names = self.recipe.spec.column_names
-            columns.check_finite(matrix, names, self.design.data.index[rows])
+            columns.check_finite(matrix, names, self.design.source.data.index[rows])
         elif not np.isfinite(matrix).all():
             variable = next(iter(point.motion))
             raise InputError(
@@ -189,19 +190,19 @@ class FittedFormula:
 
     @cached_property
     def _observed(self) -> pd.DataFrame:
-        return variables_on(self.design, self.equation, self.design.data)
+        return variables_on(self.design, self.equation, self.design.source.data)
 
     @cached_property
     def _counts(self) -> np.ndarray:
         """For each row, how many values lie behind its unit's means of the W() terms."""
         matrix = columns.evaluate(self.recipe.spec, self._observed)[0][:, self._near_means]
-        counts = np.zeros((self.design.n_units, matrix.shape[1]))
-        np.add.at(counts, self.design.unit, np.isfinite(matrix))
-        return np.maximum(counts, 1)[self.design.unit]
+        counts = np.zeros((self.design.index.n_units, matrix.shape[1]))
+        np.add.at(counts, self.design.index.unit, np.isfinite(matrix))
+        return np.maximum(counts, 1)[self.design.index.unit]
 
     @cached_property
     def _inner_specs(self) -> dict[str, ModelSpec]:
-        used = np.ones(self.design.n_rows, bool)
+        used = np.ones(self.design.index.n_rows, bool)
         return {
             name: columns.learn(SimpleFormula([Term([inner])]), self._observed, used)[0]
             for name, inner in self.recipe.lags.items()

@@ -6,8 +6,9 @@ from scipy import special
 
 from spsel._utils.checks import check_alpha
 from spsel.design.facts import Facts
+from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate
-from spsel.model.parameters import Label, ending
+from spsel.model.parameters import ending
 
 UNBOUNDED = (-np.inf, np.inf)
 

@@ -127,7 +127,7 @@ def standard_error(
 ) -> tuple[float, tuple[SpselWarning, ...]]:
     """Of the sum of (rows,), by a HAC on the union of the networks, clustered by unit."""
     known = [design for design in designs if design is not None]
-    unit = known[0].unit if known else np.arange(len(terms))
+    unit = known[0].index.unit if known else np.arange(len(terms))
     units, alerts = int(unit.max()) + 1, list[SpselWarning]()
     near = neighbourhoods(*map(layout_of, known)) if known else sparse.eye_array(units)
     sums = sum_by(unit, units, (terms - terms.mean())[:, None])[:, 0]
@@ -147,5 +147,5 @@ def user_rows(design: Design | None, rows: int) -> tuple[np.ndarray, pd.Index]:
     """The design's rows in the order of the user's data, and their index there."""
     if design is None:
         return np.arange(rows), pd.RangeIndex(rows)
-    order = np.argsort(design.position)
-    return order, design.data.index[order]
+    order = np.argsort(design.source.position)
+    return order, design.source.data.index[order]

@@ -42,9 +42,9 @@ def average(
     alpha: float,
 ) -> pd.DataFrame:
     design, names = predictor.design, _responses(predictor, on)
-    rows = np.array(list(map(predictor.averaged, names))) * design.row_weight
+    rows = np.array(list(map(predictor.averaged, names))) * design.sampling.row_weight
     shares = rows / rows.sum(axis=1, keepdims=True)
-    held = f", neighbours' {design.indicator} fixed" * design.spills
+    held = f", neighbours' {design.system.indicator} fixed" * design.system.spills
     tables, keys = [], []
     chosen = _variables(predictor, variables)
     _warn_of_ready_made(predictor, chosen)
@@ -105,13 +105,17 @@ def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
     """Each variable, with the two values to compare if the user gave them."""
     design, known = predictor.design, list(predictor.frame)
     if variables is None:
-        variables = [name for name in known if name not in (design.unit_column, design.time_column)]
+        variables = [
+            name
+            for name in known
+            if name not in (design.source.unit_column, design.source.time_column)
+        ]
     if not isinstance(variables, Mapping):
         variables = dict.fromkeys([variables] if isinstance(variables, str) else variables)
     if not variables:
         raise InputError("There is no regressor to change.")
     for name, levels in variables.items():
-        if name == design.indicator:
+        if name == design.system.indicator:
             raise InputError(f"{name} is the indicator. treatment_effects() gives its effect.")
         if name not in known:
             raise InputError(
@@ -125,12 +129,12 @@ def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
 
 def _warn_of_ready_made(predictor: Predictor, variables: Iterable[str]) -> None:
     design, frame = predictor.design, predictor.frame
-    if design.kind == "treatment":
-        frame = frame.assign(**{design.indicator: design.selected})
+    if design.system.kind == "treatment":
+        frame = frame.assign(**{design.system.indicator: design.system.selected})
     sides = list(predictor.formulas.values())
     found = (ready_made.relations(frame[side.known]) for side in sides[1:] or sides)
     for column, sources, term in dict.fromkeys(each for own in found for each in own):
-        if column != design.indicator and not {column, *sources}.isdisjoint(variables):
+        if column != design.system.indicator and not {column, *sources}.isdisjoint(variables):
             warnings.warn(
                 f"{column} is computed from {' and '.join(sources)}, but the effects change one "
                 f"column and hold the others fixed, so they mislead. Write it in the formula, as "

@@ -33,13 +33,13 @@ class Predictor:
         check_count(draws, "draws", 2)
         self._estimate, self._draws = estimate, draws
         originals = fitted.formulas if fitted else {}
-        self.design, labels, count = design, estimate.labels, len(design.equations)
+        self.design, labels, count = design, estimate.labels, len(design.system.equations)
         self.formulas: dict[str, FittedFormula] = {
             equation.name: FittedFormula(design, equation, originals.get(equation.name))
-            for equation in design.equations
+            for equation in design.system.equations
             if (equation.name, equation.names[0]) in labels
         }
-        rhos = [("spatial", f"rho_{equation.name}") for equation in design.equations]
+        rhos = [("spatial", f"rho_{equation.name}") for equation in design.system.equations]
         wanted = [(b, name) for b, f in self.formulas.items() for name in f.equation.names]
         wanted += [*rhos, *(("error", "tau" + ending(count, e)) for e in range(1, count))]
         present = np.array([label in labels for label in wanted])
@@ -50,13 +50,13 @@ class Predictor:
         if not np.isfinite(self.thetas).all():
             raise InputError("The fit failed and has no estimates to use. Its warnings say why.")
         by_label = dict(zip(wanted, self.thetas.T, strict=True))
-        self._sides = [self.formulas.get(equation.name) for equation in design.equations]
+        self._sides = [self.formulas.get(equation.name) for equation in design.system.equations]
         self.spread = Spread(
             design,
             [by_label[rho] if rho in labels else None for rho in rhos],
             [side.reach.pairs if side else np.zeros((2, 0), int) for side in self._sides],
         )
-        self.frame = self.gather(design.data)
+        self.frame = self.gather(design.source.data)
         self.responses = (
             RESPONSES[:1] * ("selection" in self.formulas)
             + RESPONSES[1:] * (count > 1)
@@ -67,8 +67,8 @@ class Predictor:
             self.spread.diagonals,
             tuple(side.is_mean if side else np.zeros(0, bool) for side in self._sides),
             tuple(side.echoed if side else np.zeros(0, int) for side in self._sides),
-            design.selected,
-            None if "selection" in self.formulas else design.selected.astype(float),
+            design.system.selected,
+            None if "selection" in self.formulas else design.system.selected.astype(float),
         )
 
     def gather(self, data: pd.DataFrame) -> pd.DataFrame:
@@ -77,7 +77,7 @@ class Predictor:
 
     def scenario(self, point: Point, alone: bool = False) -> Scenario:
         """If every unit has these data, or each ``alone`` while the others keep theirs."""
-        rows, scenario = self.design.n_rows, []
+        rows, scenario = self.design.index.n_rows, []
         others = point._replace(frame=self.frame, motion=None if point.motion is None else {})
         nothing = np.zeros((1, rows, 0))
         for e, side in enumerate(self._sides):
@@ -131,7 +131,7 @@ class Predictor:
                 "No row has the regressors of both regimes, so they cannot be compared. Use "
                 "regressors that are known whether or not a row is treated."
             )
-        if self.design.kind == "switching" and not known.all():
+        if self.design.system.kind == "switching" and not known.all():
             warnings.warn(
                 f"The average is over {known.sum():,} of the {len(known):,} rows: the rest lack a "
                 "regressor of the regime that they are not in, or have a level or a sum of weights "
@@ -148,7 +148,7 @@ class Predictor:
 
         The statistic is a function of the parameters, the setting and these arrays.
         """
-        given = self.thetas, self._cov_for(of or self.design.indicator), alpha, self.setting
+        given = self.thetas, self._cov_for(of or self.design.system.indicator), alpha, self.setting
         return programs.with_intervals(statistic, *given, *arrays)
 
     def _cov_for(self, variable: str) -> np.ndarray:
@@ -156,8 +156,8 @@ class Predictor:
         cov = self.cov.copy()
         for block, variances in self._estimate.details.get("one_cluster_variances", {}).items():
             own = self.formulas[block].variables_in(variances)
-            if self.design.kind == "switching" and block != "selection":
-                own.add(self.design.indicator)
+            if self.design.system.kind == "switching" and block != "selection":
+                own.add(self.design.system.indicator)
             if variable not in own:
                 places = [self._labels.index((block, name)) for name in variances]
                 cov[places, places] = list(variances.values())
@@ -180,22 +180,22 @@ class Predictor:
         if data is None:
             return self.in_user_order(self.expectations())
         given = as_frame(data)
-        if all(equation.weights is None for equation in self.design.equations):
+        if all(equation.weights is None for equation in self.design.system.equations):
             return self._predict_any(given)
         aligned = align(self.design, given.assign(**{POSITION: np.arange(len(given))}))
         frame = self.gather(aligned)
         self._check_changes(frame)
         for formula in self.formulas.values():
             check_complete(formula.equation, frame, aligned.index)
-        states = states_in(self.design, aligned) if self.design.spills else None
+        states = states_in(self.design, aligned) if self.design.system.spills else None
         if states is not None:
             if np.isnan(states).any():
                 raise InputError(
-                    f"{self.design.indicator} is missing in some rows, and the neighbours' "
+                    f"{self.design.system.indicator} is missing in some rows, and the neighbours' "
                     "outcomes depend on it. Fill it in, or leave its column out to keep it as it "
                     "was observed."
                 )
-            frame[self.design.indicator] = states
+            frame[self.design.system.indicator] = states
         table = self.expectations(frame).set_axis(aligned.index)
         return table.take(np.argsort(aligned[POSITION].to_numpy()))
 
@@ -205,14 +205,14 @@ class Predictor:
             raise InputError("The data have no rows to predict.")
         design, has_state, shown = other_rows(self.design, data, self.formulas, list(self.frame))
         table = pd.DataFrame(columns=list(self.responses), dtype=float)
-        if len(design.position):
-            self._check_changes(design.data)
+        if len(design.source.position):
+            self._check_changes(design.source.data)
             with np.errstate(invalid="ignore"):  # a mean of values that are all missing
                 table = Predictor(self._estimate, design, self._draws, self).expectations()
-        if design.kind in ("treatment", "switching"):
+        if design.system.kind in ("treatment", "switching"):
             by_state = ["linear", "counterfactual"] + ["outcome"] * ("probability" not in table)
             table.loc[~has_state, table.columns.intersection(by_state)] = np.nan
-        table = table.set_axis(design.position)[design.position >= 0]
+        table = table.set_axis(design.source.position)[design.source.position >= 0]
         return table.reindex(shown).set_axis(data.index[shown])
 
     def _check_changes(self, frame: pd.DataFrame) -> None:
@@ -221,21 +221,23 @@ class Predictor:
                 self.check_changeable(name)
 
     def _selected(self, frame: pd.DataFrame | None) -> np.ndarray:
-        if frame is None or self.design.indicator not in frame:
-            return self.design.selected
-        return frame[self.design.indicator].to_numpy() > 0
+        if frame is None or self.design.system.indicator not in frame:
+            return self.design.system.selected
+        return frame[self.design.system.indicator].to_numpy() > 0
 
     def residuals(self) -> pd.DataFrame:
         """Each left side less its expectation given what precedes it, in the design's order."""
         design, expected, found = self.design, self.expectations(), {}
         if "probability" in expected:
-            found["selection"] = design.selected - expected["probability"]
+            found["selection"] = design.system.selected - expected["probability"]
         if "outcome" in expected:
             mean = expected["outcome_selected"].where(
-                design.selected, expected["outcome_unselected"]
+                design.system.selected, expected["outcome_unselected"]
             )
-            found["outcome"] = (design.response - mean).where(design.observed)
+            found["outcome"] = (design.system.response - mean).where(design.system.observed)
         return pd.DataFrame(found)
 
     def in_user_order(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.set_axis(self.design.data.index).take(np.argsort(self.design.position))
+        return table.set_axis(self.design.source.data.index).take(
+            np.argsort(self.design.source.position)
+        )

@@ -25,7 +25,7 @@ class Reach:
 
     def lag(self, change: np.ndarray) -> np.ndarray:
         """How W x moves, from how x does. Both have each row's own change, then the pairs'."""
-        moved, rows = np.zeros_like(change), np.arange(self._design.n_rows)
+        moved, rows = np.zeros_like(change), np.arange(self._design.index.n_rows)
         if len(self.target):
             places = np.append(rows, self.target), np.append(rows, self.source)
             for j in np.flatnonzero(change.any(axis=0)):
@@ -59,11 +59,14 @@ class Reach:
         design, count = self._design, len(self.target)
         if not self._with_means or not count:
             return np.zeros((2, 0), int), sparse.csr_array((0, count)), np.zeros(0, int)
-        keys = design.unit[self.source].astype(np.int64) * design.n_units + design.unit[self.target]
+        keys = (
+            design.index.unit[self.source].astype(np.int64) * design.index.n_units
+            + design.index.unit[self.target]
+        )
         keys, pair = np.unique(keys, return_inverse=True)
-        row = np.full((design.n_units, design.n_periods), -1)
-        row[design.unit, design.period] = np.arange(design.n_rows)
-        ends = row[np.stack(np.divmod(keys, design.n_units))]
+        row = np.full((design.index.n_units, design.index.n_periods), -1)
+        row[design.index.unit, design.index.period] = np.arange(design.index.n_rows)
+        ends = row[np.stack(np.divmod(keys, design.index.n_units))]
         both = (ends >= 0).all(axis=0)
         total = sparse.csr_array((np.ones(count), (pair, np.arange(count))))
         return ends[:, both], total, both.nonzero()[0]

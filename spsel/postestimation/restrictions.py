@@ -11,8 +11,8 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 
 from spsel._utils.exceptions import InputError
+from spsel.design.roles import Label
 from spsel.io.frames import as_floats
-from spsel.model.parameters import Label
 
 Restriction = str | Label | Mapping[str | Label, object]
 

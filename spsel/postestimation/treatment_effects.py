@@ -32,20 +32,22 @@ def average(
     estimate: Estimate, design: Design, predictor: Lazy, by: Hashable | None, alpha: float
 ) -> pd.DataFrame:
     _require_treatment(design)
-    linear, everyone = _is_linear(design), np.ones(design.n_rows, dtype=bool)
+    linear, everyone = _is_linear(design), np.ones(design.index.n_rows, dtype=bool)
     known = everyone if linear else predictor().averaged("outcome")
-    groups = {None: everyone} if by is None else split(design.data, by, MOST_GROUPS)
-    populations = np.array([everyone, design.selected, ~design.selected, everyone, everyone])
-    populations = populations[: 5 if design.spills else 3] & known
-    group = np.zeros(design.n_rows, int)
+    groups = {None: everyone} if by is None else split(design.source.data, by, MOST_GROUPS)
+    populations = np.array(
+        [everyone, design.system.selected, ~design.system.selected, everyone, everyone]
+    )
+    populations = populations[: 5 if design.system.spills else 3] & known
+    group = np.zeros(design.index.n_rows, int)
     for code, members in enumerate(groups.values()):
         group[members] = code
     populations &= np.logical_or.reduce(list(groups.values()))
     counts, sizes = (
         np.array([np.bincount(group, rows, len(groups)) for rows in weights]).T
-        for weights in (populations, populations * design.row_weight)
+        for weights in (populations, populations * design.sampling.row_weight)
     )
-    shares = (populations * design.row_weight).T / np.where(sizes > 0, sizes, 1)[group]
+    shares = (populations * design.sampling.row_weight).T / np.where(sizes > 0, sizes, 1)[group]
     if linear:
         table = _linear(estimate, design, shares, group, len(groups), alpha)
     else:
@@ -85,13 +87,13 @@ def marginal(design: Design, predictor: Lazy, p: object, alpha: float) -> pd.Dat
             "This fit has no selection equation, so no margin of treatment. Use another method, "
             "or treatment_effects()."
         )
-    weight = fitted.averaged("outcome") * design.row_weight
+    weight = fitted.averaged("outcome") * design.sampling.row_weight
     table = fitted.with_intervals((_at_margins,), alpha, special.ndtri(grid), weight / weight.sum())
     return table.set_axis(pd.Index(grid, name="p"))
 
 
 def _require_treatment(design: Design) -> None:
-    if design.kind not in ("treatment", "switching"):
+    if design.system.kind not in ("treatment", "switching"):
         raise InputError(
             "Treatment effects need an outcome in both states: a TreatmentSelection or "
             "SwitchingRegression model. For a regressor's effect, use marginal_effects()."
@@ -100,8 +102,8 @@ def _require_treatment(design: Design) -> None:
 
 def _extremes(design: Design, frame: pd.DataFrame) -> list[Point]:
     """Nobody treated and everybody, where others' treatment matters."""
-    states = (0.0, 1.0) if design.spills else ()
-    return [Point(frame.assign(**{design.indicator: state})) for state in states]
+    states = (0.0, 1.0) if design.system.spills else ()
+    return [Point(frame.assign(**{design.system.indicator: state})) for state in states]
 
 
 def _given_state(theta: Array, setting: Setting) -> Array:
@@ -136,8 +138,8 @@ def _at_margins(theta: Array, setting: Setting, resistances: Array, shares: Arra
 
 def _is_linear(design: Design) -> bool:
     """Where both states share one error that cancels, an effect is a sum of coefficients."""
-    outcome = design.equations[-1]
-    return design.kind == "treatment" and not (outcome.binary or outcome.lag)
+    outcome = design.system.equations[-1]
+    return design.system.kind == "treatment" and not (outcome.binary or outcome.lag)
 
 
 def _linear(
@@ -161,8 +163,8 @@ def _linear(
 
 def _gaps(estimate: Estimate, design: Design) -> tuple[list[np.ndarray], list[int]]:
     """For each of EFFECTS, what it adds to each outcome column; and their coefficients' places."""
-    formula = FittedFormula(design, design.equations[-1])
-    frame = columns.gather(design.data, formula.variables)
+    formula = FittedFormula(design, design.system.equations[-1])
+    frame = columns.gather(design.source.data, formula.variables)
     now, *ends = (formula.columns(at).local for at in (Point(frame), *_extremes(design, frame)))
     gaps = [direct := now[1] - now[0]] * 3
     if ends:

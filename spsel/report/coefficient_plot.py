@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from spsel.model.parameters import Label
+from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 from spsel.report import headline
 from spsel.report.plots import Terms, choose, figure, full_name, literal

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from spsel._utils.exceptions import BoundaryWarning, InputError
-from spsel.model.parameters import Label
+from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 from spsel.report import coefficient_plot, headline
 from spsel.report.summary import HEADINGS, UNTESTED, dependence_of, has_binary_outcome
@@ -90,7 +90,7 @@ def plot_coefficients(
     ----------
     results : mapping from name to Results, or list of Results
     terms : list, optional
-        Parameters, as ``(block, term)`` or as a term that only one block has, each in a panel
+        ParameterValues, as ``(block, term)`` or as a term that only one block has, each in a panel
         of its own. The default is an overview: the treatment's effect, up to 16 slopes of the
         outcome equation (of the selection equation, for a probit), the rhos and the correlation.
     alpha : float

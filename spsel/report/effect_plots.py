@@ -42,7 +42,7 @@ def averages(table: pd.DataFrame, design: Design, alpha: float, converged: bool)
     if grouped:
         names = [literal(f"{group}: {effect}") for group, effect in table.index]
         ax.set_ylabel(literal(table.index.names[0]))
-    elif design.spills:
+    elif design.system.spills:
         names[:3] = (f"Direct {name}" for name in names[:3])
     ax.set_yticks(range(len(table)), names)
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
@@ -67,7 +67,7 @@ def margins(
     ax.fill_between(table.index, *limits, color=line.get_color(), alpha=0.25, lw=0, label=band)
     ax.axhline(average, color="k", linestyle="--", linewidth=1, label="ATE")
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    states = probability[design.selected], probability[~design.selected]
+    states = probability[design.system.selected], probability[~design.system.selected]
     low, high = max(map(np.min, states)), min(map(np.max, states))
     # Outside the probabilities that both states have, only normality speaks.
     ax.axvspan(0, low, color="0.93", zorder=-1, label="no overlap: extrapolated")
@@ -79,10 +79,9 @@ def margins(
 
 
 def _effect_of(design: Design) -> str:
-    response = design.equations[-1].formula.partition("~")[0].strip()
-    return literal(
-        f"Effect of {design.indicator} on {f'P({response})' if design.binary else response}"
-    )
+    response = design.system.equations[-1].formula.partition("~")[0].strip()
+    response = f"P({response})" if design.system.binary else response
+    return literal(f"Effect of {design.system.indicator} on {response}")
 
 
 def _doubt(converged: bool) -> str:

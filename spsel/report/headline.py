@@ -20,7 +20,7 @@ class Headline(NamedTuple):
 def is_needed(fit: Fit) -> bool:
     facts = fit._facts
     *_, outcome = facts.equations.values()
-    spills = outcome.lag or (fit._design is not None and fit._design.spills)
+    spills = outcome.lag or (fit._design is not None and fit._design.system.spills)
     return facts.kind == "switching" or (facts.kind == "treatment" and (outcome.binary or spills))
 
 

@@ -50,17 +50,19 @@ def shading(
         return Shading(f"Residual of the {side}", values.to_numpy(), signed=True)
     if color == "effect":
         effects = treatment_effects.by_row(estimate, design, predictor)
-        name = f"{'Direct effect' if design.spills else 'Effect'} of {design.indicator}"
+        name = (
+            f"{'Direct effect' if design.system.spills else 'Effect'} of {design.system.indicator}"
+        )
         return Shading(name, effects, bool((effects < 0).any() and (effects > 0).any()))
     if color == "probability":
         expected = predictor().expectations()
         if "probability" not in expected:
             raise InputError("This fit has no selection equation, so no probabilities.")
-        return Shading(f"Probability of {design.indicator} = 1", expected[color].to_numpy())
-    if color not in (names := column_names(design.data)):
+        return Shading(f"Probability of {design.system.indicator} = 1", expected[color].to_numpy())
+    if color not in (names := column_names(design.source.data)):
         hint = suggestion(color, [*COLORS, *names])
         raise InputError(f"color must be {listing(COLORS)} or a column, not {color!r}. {hint}")
-    return Shading(str(color), numbers(column(design.data, color), repr(color)))
+    return Shading(str(color), numbers(column(design.source.data, color), repr(color)))
 
 
 def draw(
@@ -74,26 +76,36 @@ def draw(
     """Draw where the units lie or, if that is unknown, by distance along the links."""
     linked = {
         name: e.weights
-        for name, e in {each.name: each for each in design.equations}.items()
+        for name, e in {each.name: each for each in design.system.equations}.items()
         if e.weights is not None
     }
-    if equation == "outcome" and design.outcome is not None and design.outcome.name in linked:
-        equation = design.outcome.name  # the regimes share one network
+    if (
+        equation == "outcome"
+        and design.system.outcome is not None
+        and design.system.outcome.name in linked
+    ):
+        equation = design.system.outcome.name  # the regimes share one network
     if equation not in linked:
         way_out = f"Use equation={next(iter(linked))!r}." if linked else "Give the model w=."
         raise InputError(f"The model has no weights for an equation {equation!r}. {way_out}")
     if (x is None) != (y is None):
         raise InputError("Name both coordinates, x and y, or neither.")
     code, heading = 0, ""
-    if design.time_column is not None:
-        earliest = 0 if design.ticks is None else int(design.ticks.argmin())
-        code = earliest if period is None else int(locate(pd.Index([period]), design.period_ids)[0])
+    if design.source.time_column is not None:
+        earliest = 0 if design.index.ticks is None else int(design.index.ticks.argmin())
+        code = (
+            earliest
+            if period is None
+            else int(locate(pd.Index([period]), design.index.period_ids)[0])
+        )
         if code < 0:
-            raise InputError(f"There is no period {period!r}, only {listing(design.period_ids)}.")
-        heading = literal(f"{design.time_column} {design.period_ids[code]}: ")
+            raise InputError(
+                f"There is no period {period!r}, only {listing(design.index.period_ids)}."
+            )
+        heading = literal(f"{design.source.time_column} {design.index.period_ids[code]}: ")
     elif period is not None:
         raise InputError("A cross-section has no periods. Leave period out.")
-    rows = design.period == code
+    rows = design.index.period == code
     weights = linked[equation][rows][:, rows]
     graph = sparse.csr_array(weights + weights.T)
     places = _places(design, x, y, rows)
@@ -111,9 +123,9 @@ def draw(
     ink = {"colors": "0.7"} if outlines is None else {"colors": "0.1", "alpha": 0.7}
     ax.add_collection(lines(points[pairs], linewidths=0.3, zorder=1, **ink))
     size = float(np.clip(12_000 / len(points), 0.5, 40)) / (1 if outlines is None else 3)
-    selected, marks = design.selected[rows], []
+    selected, marks = design.system.selected[rows], []
     for state, marker in ((False, "s"), (True, "o")):
-        here, name = points[selected == state], state_name(design.indicator, state)
+        here, name = points[selected == state], state_name(design.system.indicator, state)
         style = {"color": f"C{state:d}" if shade is None else "0.3", "linewidths": 0}
         marks.append(ax.scatter(*here.T, s=size, marker=marker, label=name, zorder=2, **style))
     fig.legend(loc="outside lower center", ncols=2, frameon=False, markerscale=(40 / size) ** 0.5)
@@ -136,12 +148,16 @@ def draw(
 
 def _places(design: Design, x: Hashable, y: Hashable, rows: np.ndarray) -> Places | None:
     if x is not None:
-        points = np.column_stack([numbers(column(design.data, n), repr(n)) for n in (x, y)])
-        known = design.places is not None and design.places.degrees and design.places.axes == (x, y)
+        points = np.column_stack([numbers(column(design.source.data, n), repr(n)) for n in (x, y)])
+        known = (
+            design.source.places is not None
+            and design.source.places.degrees
+            and design.source.places.axes == (x, y)
+        )
         return Places(points[rows], known or look_like_degrees(points, (x, y)), (x, y))
-    if design.places is not None:
-        return design.places.take(rows)
-    shapes = geometry.geometry_of(design.data)
+    if design.source.places is not None:
+        return design.source.places.take(rows)
+    shapes = geometry.geometry_of(design.source.data)
     if shapes is not None and np.isfinite(shapes.bounds.to_numpy()[rows]).all():
         return geometry.places_of(shapes[rows])
     return None

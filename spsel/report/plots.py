@@ -9,7 +9,7 @@ from scipy import special
 
 from spsel._utils.checks import require
 from spsel._utils.exceptions import InputError
-from spsel.model.parameters import Label
+from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.restrictions import position_of
 from spsel.report.summary import by_regime

@@ -14,11 +14,10 @@ import pandas as pd
 
 from spsel._utils import exceptions
 from spsel._utils.exceptions import InputError, SpselWarning
-from spsel.design.design import Kind
 from spsel.design.facts import EquationFacts, Facts
+from spsel.design.roles import Kind, Label
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.io.writing import PathLike, write_atomically
-from spsel.model.parameters import Label
 
 FORMAT = "spsel results"
 VERSION = 2

@@ -42,7 +42,7 @@ def load(path: PathLike, model: object = None) -> Results:
         raise InputError(f"model must be an spsel model, not a {type(model).__name__}.")
     difference = _difference(facts, describe(model.design))
     column = estimate.settings.get("sample_weights")
-    if (column is None) != (model.design.sample_weights is None):
+    if (column is None) == model.design.sampling.is_weighted:
         difference = (
             f"the fit had {f'sample_weights={column!r}' if column else 'no sample weights'}"
         )

@@ -259,12 +259,12 @@ class Results(Fit):
         from spsel.estimators.residuals import Residuals
 
         design = self._data()
-        if design.outcome is None:
+        if design.system.outcome is None:
             raise InputError("A probit has no outcome to plot. Use plot_probabilities().")
         if not np.isfinite(self._estimate.values).all():
             raise InputError("The fit failed and has no estimates to use. Its warnings say why.")
-        found, seen = Residuals(self._estimate, design), design.observed
-        response = design.outcome.formula.partition("~")[0].strip()
+        found, seen = Residuals(self._estimate, design), design.system.observed
+        response = design.system.outcome.formula.partition("~")[0].strip()
         return plots.residuals(found.normal(seen), found.fitted[seen], response)
 
     @double_precision
@@ -275,9 +275,9 @@ class Results(Fit):
         design = self._data()
         probability = self._predictor().expectations()["probability"].to_numpy()
         if by is None:
-            return plots.overlap(probability, design.selected, design.indicator)
-        groups = split(design.data, by, plots.MOST_GROUPS)
-        return plots.by_group(probability, design.selected, by, groups)
+            return plots.overlap(probability, design.system.selected, design.system.indicator)
+        groups = split(design.source.data, by, plots.MOST_GROUPS)
+        return plots.by_group(probability, design.system.selected, by, groups)
 
     @double_precision
     def plot_network(

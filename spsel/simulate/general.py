@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
-from spsel.design.design import Dependence, Family, Kind, Means
+from spsel.design.roles import Kind
 from spsel.design.specification import read_dependence
+from spsel.design.system import Dependence, Family, Means
 from spsel.simulate.process import Side, generate, regressors_of, stream, written
 from spsel.simulate.roughness import Roughness
 from spsel.simulate.simulation import INDICATOR, INTERCEPT, RESPONSE, TIME, UNIT, Simulation

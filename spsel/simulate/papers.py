@@ -9,7 +9,7 @@ from scipy import sparse
 
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
-from spsel.design.design import Kind
+from spsel.design.roles import Kind
 from spsel.simulate.process import Side, generate, stream
 from spsel.simulate.roughness import Roughness
 from spsel.simulate.simulation import TIME, UNIT, Simulation

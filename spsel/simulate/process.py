@@ -14,8 +14,9 @@ from scipy import sparse
 
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
-from spsel.design.design import Family, Kind, Means
+from spsel.design.roles import Kind
 from spsel.design.specification import check_options
+from spsel.design.system import Family, Means
 from spsel.model import parameters as names
 from spsel.simulate.roughness import Roughness
 from spsel.simulate.simulation import INDICATOR, INTERCEPT, RESPONSE, TIME, UNIT, Simulation

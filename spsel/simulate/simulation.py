@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from spsel.design.design import Dependence, Family, Kind, Means
 from spsel.design.errors import Errors
+from spsel.design.roles import Kind
+from spsel.design.system import Dependence, Family, Means
 from spsel.models import SampleSelection, SpatialProbit, SwitchingRegression, TreatmentSelection
 from spsel.weights.weights import ByPeriod
 

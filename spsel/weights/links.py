@@ -151,7 +151,7 @@ def _pairs(rows: np.ndarray, columns: np.ndarray, ids: pd.Index) -> str:
     return ", ".join(shown) + (", ..." if len(rows) > 3 else "")
 
 
-class Whole(NamedTuple):
+class ParentNetwork(NamedTuple):
     """A network of which a model may use only some units. Its shapes then serve every part."""
 
     links: sparse.csr_array

@@ -206,7 +206,8 @@ def test_singular_hessian_is_an_alert():
     design = small_design(small_frame(0))
     columns = np.column_stack([np.ones(300), design.selected & (np.arange(300) < 50)])
     separated = dataclasses.replace(design.selection, columns=columns)
-    estimate = fit_ml(dataclasses.replace(design, equations=(separated, design.outcome)))
+    system = dataclasses.replace(design.system, selection=separated)
+    estimate = fit_ml(dataclasses.replace(design, system=system))
     assert kinds(estimate) == ["ConvergenceWarning"]
     assert "singular" in str(estimate.alerts[0])
     assert np.isnan(estimate.cov).all()

@@ -20,7 +20,7 @@ from spsel.estimators.twostep.fit import TwoStep
 from spsel.estimators.twostep.pairs import choose_pairs
 from spsel.model.posterior import build_posterior
 from spsel.model.problem import build_problem
-from spsel.weights.links import Whole
+from spsel.weights.links import ParentNetwork
 from spsel.weights.normalize import normalized
 
 pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
@@ -64,7 +64,7 @@ def test_every_part_of_a_network_has_its_shapes_and_its_own_values(seed, units, 
     def part(count):
         place = rng.permutation(units)[:count]
         matrix = normalized(links[place][:, place], "row")
-        return build_layout([matrix], np.arange(count), Whole(links, place)).padded
+        return build_layout([matrix], np.arange(count), ParentNetwork(links, place)).padded
 
     with jax.enable_x64(True):
         whole, layout = part(units), part(units - 3)

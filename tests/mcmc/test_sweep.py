@@ -8,8 +8,9 @@ import pytest
 from scipy import special, stats
 
 from spsel.algebra.layout import build_operator
-from spsel.mcmc.normal import upper_quantile, upper_tail
-from spsel.mcmc.sweep import positive_normal, sweep
+from spsel.gaussian.draws import positive_normal
+from spsel.gaussian.tails import upper_quantile, upper_tail
+from spsel.mcmc.sweep import sweep
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from spsel.model.conditional_mean import bivariate_cdf, log_bivariate_cdf, mills_ratio, pair_moments
+from spsel.gaussian.moments import bivariate_cdf, log_bivariate_cdf, mills_ratio, pair_moments
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -251,10 +251,10 @@ def test_a_rehearsal_compiles_ahead_and_runs_nothing(folder, monkeypatch):
     def calls():
         seen.append(last(own(stored(SERIES, np.float64(0.5)))))
 
-    compiling.rehearse(calls)
+    compiling.precompile(calls)
     assert seen == [0] and len(traces) == 2
     calls()
-    compiling.rehearse(calls)  # now it stops at once
+    compiling.precompile(calls)  # now it stops at once
     assert seen == [0, pytest.approx(2 * HALF)] and len(traces) == 2
     assert run(args=(SERIES, np.float64(0.5))) == (pytest.approx(HALF), True)
 

@@ -29,11 +29,11 @@ class Blend(NamedTuple):
 def blend(problem: Problem, by_mean: float, by_residuals: float, fit: LinearFit) -> Blend:
     """``fit`` is the least squares at the residuals' rho."""
     design, layout = problem.design, problem.layout
-    seen, unit = design.observed[layout.order], design.unit[layout.order]
-    links, residual = layout.matrices[-1], np.asarray(fit.residual)[: design.n_rows]
-    slopes = np.asarray(fit.jacobian)[: design.n_rows]
+    seen, unit = design.system.observed[layout.order], design.index.unit[layout.order]
+    links, residual = layout.matrices[-1], np.asarray(fit.residual)[: design.index.n_rows]
+    slopes = np.asarray(fit.jacobian)[: design.index.n_rows]
     error = _error_of_mean(links, by_residuals, slopes, residual, unit, seen)
-    if design.equations[-1].lag:
+    if design.system.equations[-1].lag:
         weight = 1 / (1 + (error / (1 - by_mean**2) / _TOLERATED_UNDER_LAG) ** 4)
         return Blend(weight * by_mean + (1 - weight) * by_residuals, weight)
     step, noise = _step_within(links, by_residuals, residual, unit, seen)
@@ -44,7 +44,7 @@ def blend(problem: Problem, by_mean: float, by_residuals: float, fit: LinearFit)
     # Means that spread less than the errors are the usual fault, so less evidence will do.
     gap = (rho - by_mean) / error
     own_means = _clarity(gap if gap > 0 else gap**2 / 6)
-    return Blend(rho, weight, by_residuals + step if design.is_panel else np.nan, own_means)
+    return Blend(rho, weight, by_residuals + step if design.index.is_panel else np.nan, own_means)
 
 
 def _clarity(z: float) -> float:

@@ -73,10 +73,10 @@ def minimum_alerts(minimum: Minimum) -> list[SpselWarning]:
 
 def second_stage_alerts(second: SecondStage, moved: float, details: Details) -> list[SpselWarning]:
     theta, design, alerts = second.theta, second.problem.design, []
-    assert design.outcome is not None
+    assert design.system.outcome is not None
     if details.get("rho_from") == "mean" and second.minimum is not None:
         alerts += minimum_alerts(second.minimum)
-        if not design.outcome.spread.size:
+        if not design.system.outcome.spread.size:
             alerts.append(
                 IdentificationWarning(
                     "Without unit means that spread, the outcome's mean barely identifies "
@@ -87,7 +87,8 @@ def second_stage_alerts(second: SecondStage, moved: float, details: Details) -> 
         alerts.append(
             BoundaryWarning(
                 "The residuals put rho_outcome at the edge of its range, where the standard errors "
-                f"are rough. {advice_at_edge(design.outcome, design.indicator, theta.rho_error)}"
+                "are rough. "
+                + advice_at_edge(design.system.outcome, design.system.indicator, theta.rho_error)
             )
         )
     if details.get("rho_disagreement_pvalue", 1) < 0.01:
@@ -95,7 +96,7 @@ def second_stage_alerts(second: SecondStage, moved: float, details: Details) -> 
             "Unit means and errors then spread differently, against the model. Build the model "
             "with means='local'."
         )
-        if design.outcome.lag:
+        if design.system.outcome.lag:
             cause = (
                 "Regressors and errors then spread differently, against a lag model. Add W(x) "
                 "terms, or build the model with dependence='error' and W(x) terms."

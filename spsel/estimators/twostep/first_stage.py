@@ -34,7 +34,7 @@ def fit_first_stage(
     chosen, scale = Prior() if prior is None else prior, problem.units.scales[0]
     if not isinstance(chosen, Prior):
         raise InputError(f"prior must be a spsel.Prior here, not {type(prior).__name__}.")
-    if problem.design.selection.weights is None:
+    if problem.design.system.selection.weights is None:
         return _maximise(problem)
     record = sample(problem.design, JointPrior(chosen), sampling, seed, progress, count=1)
     settings = record.settings | Settings(prior="default" if prior is None else repr(prior))
@@ -49,8 +49,8 @@ def fit_first_stage(
 
 def _maximise(problem: Problem) -> FirstStage:
     side, design = problem.sides[0], problem.design
-    weight = design.row_weight[problem.layout.order]
-    rows, own = design.n_rows, np.flatnonzero(problem.units.scales[0].real)
+    weight = design.sampling.row_weight[problem.layout.order]
+    rows, own = design.index.n_rows, np.flatnonzero(problem.units.scales[0].real)
     columns, sign = np.hstack([side.local, side.spread])[:rows, own], np.asarray(side.sign)[:rows]
     fit = fit_probit(columns, sign > 0, weight)
     failure = ConvergenceWarning(
@@ -58,7 +58,7 @@ def _maximise(problem: Problem) -> FirstStage:
         "selection almost perfectly, or are almost collinear. Drop or merge some."
     )
     alerts = () if fit.converged else (failure,)
-    llf = fit.llf * design.weight_scale
+    llf = fit.llf * design.sampling.weights.mean()
     record = Estimate([], fit.coef, fit.cov, "hessian", llf=llf, alerts=alerts)
     size = side.size + 1
     theta, cov, scores = np.zeros(size), np.zeros((size, size)), np.zeros((len(side.local), size))

@@ -37,15 +37,15 @@ def fit_twostep(
     prior: object = None,
     **sampling: Unpack[Sampling],
 ) -> Estimate:
-    closed_form = design.outcome is None and not design.is_panel
-    own = "hessian" if design.selection.weights is None else "posterior"
+    closed_form = design.system.outcome is None and not design.index.is_panel
+    own = "hessian" if design.system.selection.weights is None else "posterior"
     kinds = (*COV_TYPES, own) if closed_form else COV_TYPES
     if cov_type not in kinds:
         raise InputError(f"cov_type must be one of {kinds} here, not {cov_type!r}.")
     if rho_from not in RHO_SOURCES:
         raise InputError(f"rho_from must be one of {RHO_SOURCES}, not {rho_from!r}.")
     # The latent information sums over all rows, so it can have no padded ones.
-    spare = [0, *(own_means.count(outcome) for outcome in design.outcomes)]
+    spare = [0, *(own_means.count(outcome) for outcome in design.system.outcomes)]
     problem = padded(build_problem(design), spare, rows=cov_type != "latent")
     first = fit_first_stage(problem, seed=seed, progress=progress, prior=prior, **sampling)
     if closed_form and cov_type not in ("robust", "latent"):
@@ -73,7 +73,7 @@ class TwoStep:
 
     def __init__(self, problem: Problem, first: FirstStage, rho_from: str) -> None:
         self.problem, self.first, self.parts = problem, first, by_outcome(problem)
-        count, outcome, layout = len(self.parts), problem.design.outcome, problem.layout
+        count, outcome, layout = len(self.parts), problem.design.system.outcome, problem.layout
         self.rho_from = rho_from
         self.spatial = outcome is not None and outcome.weights is not None
         stages = [stages_of(part) for part in self.parts]
@@ -123,7 +123,7 @@ class TwoStep:
 
     def estimate(self, cov_type: str, seed: int, progress: bool | None = False) -> Estimate:
         (design, layout, *_), inference = self.problem, self.inference
-        if cov_type == "murphy-topel" and design.is_panel and not layout.unit_graph.nnz:
+        if cov_type == "murphy-topel" and design.index.is_panel and not layout.unit_graph.nnz:
             cov_type = "robust"  # nothing is simulated: it is the sandwich, clustered by unit
         matrix, details, by_regime, alerts = inference.covariance(cov_type, seed, progress)
         settings = Settings(cov_type=cov_type)
@@ -131,7 +131,7 @@ class TwoStep:
             details["algebra"] = "exact" if self.probes.exact else "approximate"
             details["algebra_error"] = self.algebra_error
             details["log_det_error"] = layout.log_det_error
-        if design.outcome is not None:
+        if design.system.outcome is not None:
             warned = [self._findings(e, own) for e, own in enumerate(by_regime)]
             details.update(findings.of_regimes(by_regime))
             alerts += findings.named(warned)
@@ -150,7 +150,7 @@ class TwoStep:
             values=inference.values[kept],
             cov=matrix[np.ix_(kept, kept)],
             cov_type=cov_type,
-            llf=record.llf if design.outcome is None else None,
+            llf=record.llf if design.system.outcome is None else None,
             details=details,
             settings=record.settings | settings,
             alerts=(*record.alerts, *alerts, *findings.algebra_alerts(self.algebra_error)),

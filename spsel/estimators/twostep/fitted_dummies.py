@@ -42,12 +42,12 @@ class Dummies(NamedTuple):
 
 def dummies_of(problem: Problem, stages: Stages, pairs: Pairs) -> Dummies | None:
     (design, layout, *_), outcome = problem, problem.equations[-1]
-    places = dummies.places_of(outcome, design.indicator)
-    if outcome is design.selection or outcome.weights is None or not len(places):
+    places = dummies.places_of(outcome, design.system.indicator)
+    if outcome is design.system.selection or outcome.weights is None or not len(places):
         return None
-    shape = len(stages.sign), block_width(len(places), design.n_rows)
+    shape = len(stages.sign), block_width(len(places), design.index.n_rows)
     columns = pad(outcome.columns[:, places][layout.order], *shape)
-    counts = np.bincount(design.unit)
+    counts = np.bincount(design.index.unit)
     neighbours = np.asarray(pairs.weight).sum() * outcome.radius / outcome.weights.sum()
     within = np.asarray(pairs.real).sum() / max(counts @ (counts - 1) / 2, 1)
     seen, kept = np.asarray(stages.observed, float)[:, None], np.array([neighbours, 1, within])

@@ -107,7 +107,7 @@ class Inference:
         self, information: np.ndarray | None, seed: int, progress: bool | None
     ) -> tuple[np.ndarray, np.ndarray, Details, Alerts]:
         """The first stage's information, which is the latent one if not given, and the meat."""
-        plain = information is None or self.problem.design.outcome is None
+        plain = information is None or self.problem.design.system.outcome is None
         outcomes, alerts = [], list[SpselWarning]()
         for regime, valid in zip(self.regimes, self.valid.thetas, strict=True):
             by_state, rough = regime.simulated_instruments()
@@ -142,8 +142,8 @@ class Inference:
         if self.across:
             blocks.append(self.across.terms(self.valid.across))
         terms, paired = sandwich.by_row(scores, blocks, self.regimes[0].second.equations.pairs)
-        if robust or self.problem.design.is_panel:
-            real = terms[: self.problem.design.n_rows]
+        if robust or self.problem.design.index.is_panel:
+            real = terms[: self.problem.design.index.n_rows]
             return clustered(real, self.problem, paired=paired, rho=self._reach)
         # No row is in two regimes, and given its indicator its terms have mean zero.
         meat, k = np.zeros((len(self.free),) * 2), len(information)

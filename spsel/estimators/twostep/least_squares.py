@@ -11,7 +11,7 @@ from spsel._utils.compiling import Program, PyTree
 from spsel.algebra.logdet import RHO_MAX
 from spsel.estimators.twostep.geometry import Field, Spreader, diagonal
 from spsel.estimators.twostep.stages import Stages
-from spsel.model.conditional_mean import correction
+from spsel.gaussian.moments import correction
 
 # Closer towards 1, where R changes fastest.
 SCAN = np.array(

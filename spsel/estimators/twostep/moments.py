@@ -19,7 +19,7 @@ from spsel.estimators.covariance import sum_by
 from spsel.estimators.twostep.geometry import Geometry
 from spsel.estimators.twostep.pairs import Pairs
 from spsel.estimators.twostep.stages import Stages, Theta
-from spsel.model.conditional_mean import PairMoments, correction, pair_moments
+from spsel.gaussian.moments import PairMoments, correction, pair_moments
 
 
 class Rows(NamedTuple):

@@ -11,7 +11,7 @@ from jax import Array
 
 from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.progress import stage
-from spsel._utils.sizes import snug
+from spsel._utils.sizes import fine_size
 from spsel.algebra.locality import Cells
 from spsel.algebra.operator import Solver, solver_at
 from spsel.estimators.covariance import sum_by
@@ -192,7 +192,7 @@ def simulate_covariance(
     """
     rows = len(simulator.stages.sign)
     size = 32 if rows <= 10_000 else 8 if rows <= 100_000 else 4  # to bound the memory
-    units = rows if 2 * len(cells.of_unit) > rows else snug(len(cells.of_unit))  # with room
+    units = rows if 2 * len(cells.of_unit) > rows else fine_size(len(cells.of_unit))  # with room
     program = batched(one_draw(units, information is None), size)
     batches: list[tuple[np.ndarray, np.ndarray]] = []
     with stage("standard errors", 2 * size, progress) as bar:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from spsel.design.design import Equation
+from spsel.design.system import Equation
 from spsel.estimators.twostep.stages import Stages
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from spsel._utils.sizes import LARGE_NETWORK, pad, snug
+from spsel._utils.sizes import LARGE_NETWORK, fine_size, pad
 from spsel.algebra.layout import Layout
 from spsel.weights.groups import some_links
 
@@ -53,7 +53,7 @@ def choose_pairs(layout: Layout) -> Pairs:
         fewest = min((layout.whole.links + layout.whole.links.T).nnz // 2, most)
 
     def room(count: int) -> int:
-        return count if rows > LARGE_NETWORK or not count else snug(max(count, fewest))
+        return count if rows > LARGE_NETWORK or not count else fine_size(max(count, fewest))
 
     def filled(x: np.ndarray) -> np.ndarray:
         return x[..., np.minimum(np.arange(room(x.shape[-1])), x.shape[-1] - 1)]

@@ -24,13 +24,13 @@ def at_bound(rho: float) -> bool:
 
 def _columns_by_state(design: Design) -> np.ndarray | None:
     """The outcome's columns untreated and treated; None for a term such as ``s - s.mean()``."""
-    outcome = design.outcome
+    outcome = design.system.outcome
     assert outcome is not None
     try:
-        columns = np.stack([equation_on(design, outcome, design.data, s)[0] for s in (0, 1)])
+        columns = np.stack([equation_on(design, outcome, design.source.data, s)[0] for s in (0, 1)])
     except InputError:
         return None
-    error = np.where(design.selected[:, None], columns[1], columns[0]) - outcome.columns
+    error = np.where(design.system.selected[:, None], columns[1], columns[0]) - outcome.columns
     return columns if (np.abs(error) <= 1e-8 * np.abs(outcome.columns).max(0)).all() else None
 
 
@@ -63,7 +63,7 @@ class Regime:
     @cached_property
     def _columns(self) -> np.ndarray | None:
         design = self.problem.design
-        return _columns_by_state(design) if design.kind == "treatment" else None
+        return _columns_by_state(design) if design.system.kind == "treatment" else None
 
     def residuals(self, valid: Theta) -> tuple[np.ndarray, np.ndarray]:
         """With their variances under the model."""
@@ -76,17 +76,21 @@ class Regime:
         """What the residuals add to the variance of each row's own noise."""
         design, layout = self.problem.design, self.problem.layout
         equations, spreader = self.second.equations, self.second.spreader
-        assert design.outcome is not None
+        assert design.system.outcome is not None
         stages, (residual, variance) = equations.stages, self.residuals(valid)
         field = spreader.at("outcome", valid.rho_error)
         diagonal = np.einsum("sp,sp->s", self.probes, field.probes)[: len(layout.site_unit)]
-        total = np.asarray(self.geometry.own)[1, : design.n_rows : layout.layers]
+        total = np.asarray(self.geometry.own)[1, : design.index.n_rows : layout.layers]
         reach = own_noise.squared_inverse(layout.matrices[-1], diagonal, total)
-        fixed = [design.selection.columns, design.selection.means, design.outcome.means]
-        states = [design.outcome.columns] * 2 if self._columns is None else self._columns
+        fixed = [
+            design.system.selection.columns,
+            design.system.selection.means,
+            design.system.outcome.means,
+        ]
+        states = [design.system.outcome.columns] * 2 if self._columns is None else self._columns
         columns = np.stack([np.hstack([*fixed, own])[layout.order] for own in states])
-        seen, state = design.observed[layout.order], design.selected[layout.order]
-        excess = (residual**2 - variance)[: design.n_rows]
+        seen, state = design.system.observed[layout.order], design.system.selected[layout.order]
+        excess = (residual**2 - variance)[: design.index.n_rows]
         extra = own_noise.extra_variance(excess, seen, state, columns, reach, common)
         return pad(extra, 2, len(stages.sign))
 
@@ -98,21 +102,24 @@ class Regime:
         for state, sign in zip(by_state, (-1.0, 1.0), strict=True):
             signs = tuple(np.full(own.shape, sign) for own in equations.signs)
             state[:, -2:] = mean_slopes(self.second, self._linearised, corrected, signs)[:, -2:]
-        if design.kind != "treatment":
+        if design.system.kind != "treatment":
             return by_state, ()
         if (columns := self._columns) is None:
+            name = design.system.indicator
             message = (
-                f"The outcome's terms cannot be evaluated row by row for another value of "
-                f"{design.indicator}, so the standard errors hold them fixed and are rough. Write "
-                f"interactions as {design.indicator}:x, with any transformation applied to x."
+                f"The outcome's terms cannot be evaluated row by row for another value of {name}, "
+                "so the standard errors hold them fixed and are rough. Write interactions as "
+                f"{name}:x, with any transformation applied to x."
             )
             by_state[:] = equations.instruments.mean
             return by_state, (ApproximationWarning(message),)
-        assert design.outcome is not None
-        k, scale = design.outcome.n_local, self.problem.units.scales[1]
-        local = np.stack([np.hstack([state, design.outcome.means])[:, :k] for state in columns])
+        assert design.system.outcome is not None
+        k, scale = design.system.outcome.n_local, self.problem.units.scales[1]
+        local = np.stack(
+            [np.hstack([state, design.system.outcome.means])[:, :k] for state in columns]
+        )
         whitened = local @ scale.matrix[:k, :k] / scale.response
-        by_state[:, : design.n_rows, :k] = whitened[:, self.problem.layout.order]
+        by_state[:, : design.index.n_rows, :k] = whitened[:, self.problem.layout.order]
         return by_state, ()
 
     def disagreement(self, cov: np.ndarray) -> Details:

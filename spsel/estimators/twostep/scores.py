@@ -12,6 +12,7 @@ from spsel.algebra.layout import Layout
 from spsel.mcmc.sweep import sweep
 from spsel.model.density import row_log_density
 from spsel.model.problem import Side
+from spsel.observations import Thresholds
 
 
 class ScoreData(NamedTuple):
@@ -43,12 +44,13 @@ def observed_scores(key: Array, data: ScoreData, latent: Array, sign: Array) -> 
     """
     side, coef, rho = data.side, data.theta[:-1], data.theta[-1]
     direct, mundlak = side.split(coef)
+    states = Thresholds(1.0 * (sign > 0), None)
     target = direct - rho * side.operator.lag(direct) + mundlak
 
     def advance(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         latent, total = state
         own_key = jax.random.fold_in(key, count)
-        latent, _ = sweep(own_key, side.operator, latent, rho, target, 1.0, sign, relaxed=True)
+        latent, _ = sweep(own_key, side.operator, latent, rho, target, 1.0, states, relaxed=True)
         return latent, lax.cond(
             count < data.dropped,
             lambda: total,
@@ -58,7 +60,7 @@ def observed_scores(key: Array, data: ScoreData, latent: Array, sign: Array) -> 
     start = latent, jnp.zeros((len(data.theta), len(latent)))
     _, total = lax.fori_loop(0, data.dropped + data.averaged, advance, start)
     scores = (total / data.averaged).at[-1].add(data.centring).T
-    return jnp.where(jnp.asarray(side.sign)[:, None] != 0, scores, 0.0)
+    return jnp.where(side.real[:, None], scores, 0.0)
 
 
 def panel_log_density(

@@ -37,7 +37,7 @@ class SecondStage:
         self.theta = Theta.start(stages)._replace(selection=first[:-1], rho_selection=first[-1])
         self.minimum: Minimum | None = None
         self.blend, self.unreported = choice.Blend(0.0, 1.0), np.zeros(0, int)
-        outcome = problem.design.outcome
+        outcome = problem.design.system.outcome
         if outcome is None:
             self._solve_components()
             return
@@ -83,7 +83,9 @@ class SecondStage:
             before, rho = rho, components.solve_rho(self.equations, at, rho)
             self.theta = at(rho)[0]
             # What dummies take from the neighbours' products depends on the unit effects.
-            if not (self.dummies and self.problem.design.is_panel and abs(rho - before) > 1e-4):
+            if not (
+                self.dummies and self.problem.design.index.is_panel and abs(rho - before) > 1e-4
+            ):
                 return
             self._solve_components()
 
@@ -111,10 +113,10 @@ class SecondStage:
 
     def _solve_components(self) -> None:
         theta, shape = self.theta, self.geometry(self.theta)
-        if self.problem.design.outcome is not None:
+        if self.problem.design.system.outcome is not None:
             variance, _ = components.solve_linear(self.equations, theta, shape, "variance")
             theta = theta._replace(variance=variance)
-        if self.problem.design.is_panel:
+        if self.problem.design.index.is_panel:
             theta = components.solve_unit_effects(self.equations, theta, shape)
         self.theta = theta
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from spsel._utils.sizes import pad
 from spsel.estimators import padding
-from spsel.model.parameters import Parameters
+from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem, Side
 from spsel.model.units import Units
 
@@ -42,7 +42,7 @@ def by_outcome(problem: Problem) -> list[Problem]:
     design, sides, scales = problem.design, problem.sides, problem.units.scales
     return [
         Problem(
-            replace(design, equations=(design.selection, design.equations[e])),
+            replace(design, system=replace(design.system, outcomes=(design.system.equations[e],))),
             problem.layout,
             (sides[0], sides[e]),
             Units((scales[0], scales[e]), np.zeros(0, int)),
@@ -55,25 +55,33 @@ def by_outcome(problem: Problem) -> list[Problem]:
 def estimated(problem: Problem) -> np.ndarray:
     """Which entries of a flat `Theta` the model has, given its weights, periods and padding."""
     design, (first, *coefs) = problem.design, (scale.real for scale in problem.units.scales)
-    outcome = design.outcome is not None
-    spatial = outcome and design.equations[-1].weights is not None
-    errors = [outcome, spatial, spatial, outcome] + [outcome and design.is_panel] * 3
-    return np.hstack([first, design.selection.weights is not None, *coefs, errors])
+    outcome = design.system.outcome is not None
+    spatial = outcome and design.system.equations[-1].weights is not None
+    errors = [outcome, spatial, spatial, outcome] + [outcome and design.index.is_panel] * 3
+    return np.hstack([first, design.system.selection.weights is not None, *coefs, errors])
 
 
 def stages_of(problem: Problem) -> Stages:
     design, order, (first, *rest) = problem.design, problem.layout.order, problem.sides
     rows = len(first.local)  # with any padding
     nothing = jax.device_put(np.zeros((rows, 0)))
-    second = rest[0] if rest else Side(nothing, nothing, first.operator)
+    second = rest[0] if rest else first._replace(local=nothing, spread=nothing)
     response = np.zeros(rows) if second.response is None else second.response
-    codes = (code.astype(np.int32) for code in (design.unit, design.period))
+    codes = (code.astype(np.int32) for code in (design.index.unit, design.index.period))
     seen, unit, period, weight = (
-        pad(x[order], rows) for x in (design.observed, *codes, design.row_weight)
+        pad(x[order], rows) for x in (design.system.observed, *codes, design.sampling.row_weight)
     )
-    sides = first, second._replace(response=None, missing=None)
-    given = None if design.sample_weights is None else jax.device_put(weight)
-    arrays = jax.device_put((first.sign, seen, response, unit, period))
+    sides = first, second._replace(observation=first.observation)
+    given = None if not design.sampling.is_weighted else jax.device_put(weight)
+    arrays = jax.device_put(
+        (
+            np.where(first.real, 2 * np.asarray(first.observation.value) - 1, 0.0),
+            seen,
+            response,
+            unit,
+            period,
+        )
+    )
     return Stages._make((*arrays, *sides, given))
 
 
@@ -147,11 +155,11 @@ class Stack(NamedTuple):
         return values, slopes @ np.eye(places.max() + 1)[places]
 
 
-def as_parameters(point: Theta | Stack) -> Parameters:
+def as_parameters(point: Theta | Stack) -> ParameterValues:
     stack = Stack((point,)) if isinstance(point, Theta) else point
     first, outcomes = stack.thetas[0], [theta for theta in stack.thetas if theta.outcome.size]
     count = 1 + len(outcomes)
     cov, unit = (jnp.array(matrix)[:count, :count] for matrix in stack.covariances())
     coefs = tuple(map(jnp.asarray, (first.selection, *(theta.outcome for theta in outcomes))))
     rho = jnp.array([first.rho_selection, *(theta.rho_mean for theta in outcomes)])
-    return Parameters(coefs, rho, cov, unit)
+    return ParameterValues(coefs, rho, cov, unit)

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from spsel._utils.pytrees import pytree, static
 from spsel.algebra.logdet import ATANH_MAX, RHO_MAX
-from spsel.mcmc.moves import draw_on_grid, draw_scalar, draw_scale, overrelax
+from spsel.gaussian.draws import overrelax
+from spsel.mcmc.moves import draw_on_grid, draw_scalar, draw_scale
 from spsel.mcmc.regression import normal_equations, weighed_products
-from spsel.mcmc.state import Regressors, Sampler, State, block, static
+from spsel.mcmc.state import Regressors, Sampler, State
 from spsel.model.posterior import Posterior
 
 _TABLE = 2048
@@ -53,7 +55,7 @@ def log_marginal(powers: Array, rho: Array) -> Array:
     return -jnp.log(diagonal[:, :-1]).sum(1) - diagonal[:, -1] ** 2 / 2
 
 
-@block
+@pytree
 class Coefficients:
     proposals: Array | Grid  # an array holds each `log_jacobian` at even steps in atanh(rho)
     rarely: bool = static()  # whether rho is drawn in a step's first cycle only

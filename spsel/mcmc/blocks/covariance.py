@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from spsel._utils.pytrees import pytree
 from spsel.algebra import small
 from spsel.mcmc.moves import draw_scalar
 from spsel.mcmc.regression import scale_terms
-from spsel.mcmc.state import Sampler, State, block
+from spsel.mcmc.state import Sampler, State
 from spsel.model.factors import Factors
 from spsel.model.posterior import Posterior
 from spsel.model.prior import log_prior
@@ -51,7 +52,7 @@ def normalized(state: State, posterior: Posterior, attached: bool = False) -> St
     return state._replace(factors=state.factors.scaled(shrink))
 
 
-@block
+@pytree
 class Covariance:
     def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
         posterior, panel = sampler.posterior, sampler.posterior.panel

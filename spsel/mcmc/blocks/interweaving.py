@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from spsel._utils.pytrees import pytree
 from spsel.algebra import small
 from spsel.algebra.small import Matrix
 from spsel.mcmc.blocks.covariance import free_scale_prior, normalized
 from spsel.mcmc.newton import Expansion, newton_steps
-from spsel.mcmc.state import Sampler, State, block
+from spsel.mcmc.state import Sampler, State
 from spsel.model.factors import Factors
 from spsel.model.problem import Problem
 
@@ -33,17 +34,17 @@ _SELDOM = 0.1  # switches a row
 def plan_interweaving(problem: Problem) -> "Interweaving | None":
     """For one continuous outcome in a long panel. Short ones mix well without the move."""
     design, binary = problem.design, [equation.binary for equation in problem.equations]
-    if design.n_rows < _LONG_PANEL * design.n_units or binary != [True, False]:
+    if design.index.n_rows < _LONG_PANEL * design.index.n_units or binary != [True, False]:
         return None
-    by_unit = np.lexsort((design.period, design.unit))
-    switch = (np.diff(design.unit[by_unit]) == 0) & np.diff(design.selected[by_unit])
-    weights = np.empty(design.n_rows)
+    by_unit = np.lexsort((design.index.period, design.index.unit))
+    switch = (np.diff(design.index.unit[by_unit]) == 0) & np.diff(design.system.selected[by_unit])
+    weights = np.empty(design.index.n_rows)
     weights[by_unit] = np.append(switch, 0) + np.append(0, switch) + 1e-6
-    weights /= np.bincount(design.unit, weights)[design.unit]
+    weights /= np.bincount(design.index.unit, weights)[design.index.unit]
     return Interweaving(*jax.device_put((weights[problem.layout.order], switch.mean() < _SELDOM)))
 
 
-@block
+@pytree
 class Interweaving:
     pivots: Array  # (rows,) weights that sum to 1 in a unit, on the rows where it switches
     useful: Array  # a value, so that panels of one shape share a program

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spsel.mcmc.state import Sampler, State, block, static
+from spsel._utils.pytrees import pytree, static
+from spsel.mcmc.state import Sampler, State
 from spsel.mcmc.sweep import sweep
 
 
-@block
+@pytree
 class Latent:
     equation: int = static()
     relaxed: bool = static()
@@ -16,21 +17,20 @@ class Latent:
     def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
         e, posterior, law = self.equation, sampler.posterior, sampler.law(state)
         side, rho = posterior.sides[e], state.rho[e]
-        free = side.missing if side.sign is None else None
 
         def draw(state: State, key: Array, free: Array | None) -> State:
             residual, variance = law.given_rest(state.errors(posterior.panel), state.factors, e)
             target = state.latent[e] - rho * state.lagged[e] - residual
             if law.serial is not None and law.weight is None and posterior.panel.unit is None:
                 variance = variance.reshape(posterior.panel.n_units, -1)[0]  # alike in a period
-            given = rho, target, jnp.sqrt(variance), side.sign, free, self.relaxed
+            given = rho, target, jnp.sqrt(variance), side.observation, free, self.relaxed
             latent, lagged = sweep(key, side.operator, state.latent[e], *given)
-            latent = jnp.where(posterior.sides[0].sign == 0, 0.0, latent)  # padding stays 0
+            latent = jnp.where(side.real, latent, 0.0)  # padding stays 0
             return state.with_latent(e, latent, lagged)
 
         if law.serial is None:
-            return draw(state, key, free)
+            return draw(state, key, None)
         # Given the periods before and after it, a period's errors are independent again.
-        colours = law.serial.colours if free is None else law.serial.colours & free[None]
+        colours = law.serial.colours
         inputs = jax.random.split(key, len(colours)), colours
         return lax.scan(lambda state, own: (draw(state, *own), None), state, inputs)[0]

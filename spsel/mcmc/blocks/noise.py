@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from spsel._utils.pytrees import pytree
 from spsel.algebra import small
 from spsel.mcmc.newton import draw_by_newton
-from spsel.mcmc.state import SETTLING, Sampler, State, block
+from spsel.mcmc.state import SETTLING, Sampler, State
 from spsel.model.errors import Noise, log_spread
 from spsel.model.factors import Factors
 from spsel.model.prior import log_prior, noise_priors
@@ -16,7 +17,7 @@ from spsel.model.prior import log_prior, noise_priors
 _AT_ONCE = 4
 
 
-@block
+@pytree
 class OwnNoise:
     """The noise's s.d. moves with them, as the data fix the t's scale and not its variance."""
 

@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spsel._utils.pytrees import pytree
 from spsel.algebra.logdet import RHO_MAX
 from spsel.mcmc.blocks.covariance import free_scale_prior, normalized
 from spsel.mcmc.newton import draw_by_newton
-from spsel.mcmc.state import SETTLING, Sampler, State, block
+from spsel.mcmc.state import SETTLING, Sampler, State
 from spsel.model.prior import noise_priors
 
 
-@block
+@pytree
 class Persistence:
     """It holds the innovations' covariance fixed, which the data know far better than Σ_ε."""
 

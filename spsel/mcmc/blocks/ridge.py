@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spsel._utils.pytrees import pytree
 from spsel.algebra import small
 from spsel.algebra.derivatives import second_order
+from spsel.gaussian.moments import mills_ratio
 from spsel.mcmc.blocks.covariance import free_scale_prior, normalized
 from spsel.mcmc.moves import accepts
-from spsel.mcmc.state import TUNING, Sampler, State, block
+from spsel.mcmc.state import TUNING, Sampler, State
 from spsel.mcmc.transport import RowModel
-from spsel.model.conditional_mean import mills_ratio
 from spsel.model.factors import Factors
 from spsel.model.problem import Side
 
@@ -37,7 +38,7 @@ class _Path(NamedTuple):
     kept: Array  # the s.d. that the selection error keeps where the outcome is seen
 
 
-@block
+@pytree
 class Ridge:
     """A guided walk (Gustafson 1998): each correlation keeps its direction until a rejection."""
 
@@ -69,7 +70,7 @@ class Ridge:
             angles = own * stride * (1 + jnp.tanh(noise[0]) / 2)
             new, rows = moved(_turned(old.factors, angles, [path.kept for path in paths[1:]]))
             latent, approximation = rows.values(levels)
-            for e in (e for e, side in enumerate(sides) if side.is_latent):
+            for e in (e for e, side in enumerate(sides) if side.observation.is_latent):
                 new = new.with_latent(e, latent[e], sides[e].operator.lag(latent[e]))
             after = log_density(new) - approximation
             taken = accepts(after - before, noise[1])

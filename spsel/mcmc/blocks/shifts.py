@@ -12,21 +12,22 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from scipy import sparse
 
+from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.colouring import Schedule, Tier, build_schedule, count_pairs
 from spsel.algebra.groups import EqualGroups
 from spsel.algebra.hubs import Pieces, find_hubs, split_rows
 from spsel.algebra.panels import Panels
-from spsel.mcmc.moves import overrelax
-from spsel.mcmc.state import Sampler, State, block, replaced, static
-from spsel.model.conditional_mean import normal_cdf
+from spsel.gaussian.draws import overrelax
+from spsel.gaussian.moments import normal_cdf
+from spsel.mcmc.state import Sampler, State, replaced
 from spsel.model.problem import Problem
 
 _MOST_PAIRS = 5e6
 _RELAXATION = -0.6
 
 
-@block
+@pytree
 class UnitShifts:
     schedule: Schedule | Panels | None  # of W̄; None for fixed equal groups
     change: Array | None  # (slots,) the diagonal of (W - W̄)'(W - W̄), unless W is fixed
@@ -46,10 +47,7 @@ class UnitShifts:
         else:
             spread = panel.repeat((effect - ratio * panel.reduce(error)) / panel.seen, rows)
             pull = rho * panel.reduce(lag(spread + ratio * error, transpose=True)) - effect
-        if side.sign is None:
-            gaps = jnp.stack([jnp.where(jnp.asarray(side.missing), jnp.inf, 0.0)] * 2)
-        else:
-            gaps = jnp.where(jnp.stack([side.sign, -side.sign]) > 0, jnp.abs(latent)[None], jnp.inf)
+        gaps = side.observation.where_seen(side.observation.room(latent), jnp.inf)
         given = key, pull, panel.reduce(gaps, "min"), rho, variance**0.5
         if self.schedule is None:
             shift = _all_at_once(side.operator.groups, *given)
@@ -133,7 +131,7 @@ def plan_shifts(problem: Problem, equation: int) -> UnitShifts | None:
     layout, unit = problem.layout, problem.unit
     if layout.layers > 1:
         return UnitShifts(layout.operators[equation].schedule, None, None, equation)
-    if (matrix := layout.matrices[equation]).nnz > _MOST_PAIRS * problem.design.n_periods:
+    if (matrix := layout.matrices[equation]).nnz > _MOST_PAIRS * problem.design.index.n_periods:
         return None
     member = sparse.csr_array((np.ones(len(unit)), (np.arange(len(unit)), unit)))
     count = member.sum(axis=0)

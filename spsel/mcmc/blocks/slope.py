@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
-from spsel.mcmc.moves import accepts, overrelax
-from spsel.mcmc.state import Sampler, State, block, replaced, static
+from spsel.gaussian.draws import overrelax
+from spsel.mcmc.moves import accepts
+from spsel.mcmc.state import Sampler, State, replaced
 from spsel.model.prior import log_prior
 
 
-@block
+@pytree
 class Slope:
     """Its conditional is normal but for its prior."""
 

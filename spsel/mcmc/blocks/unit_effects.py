@@ -7,12 +7,13 @@ may move with the effects integrated out.
 import jax
 from jax import Array
 
+from spsel._utils.pytrees import pytree
 from spsel.algebra import small
-from spsel.mcmc.moves import overrelax
-from spsel.mcmc.state import Sampler, State, block
+from spsel.gaussian.draws import overrelax
+from spsel.mcmc.state import Sampler, State
 
 
-@block
+@pytree
 class DetachEffects:
     def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
         standard: list[Array] = []
@@ -22,7 +23,7 @@ class DetachEffects:
         return state._replace(effects=tuple(standard))
 
 
-@block
+@pytree
 class DrawEffects:
     def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
         noise = jax.random.normal(key, (len(state.effects), sampler.posterior.panel.n_units))

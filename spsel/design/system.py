@@ -1,0 +1,137 @@
+"""A model's equations, each with its role and the rows in which it is seen."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from formulaic import ModelSpec
+from formulaic.parser.types import Factor
+
+from spsel.design.parameters import Parameter, reported
+from spsel.design.roles import Kind, Label, Role
+from spsel.observations import Observation
+from spsel.weights.groups import Links
+
+Means = Literal["spread", "local"]
+Family = Literal["gaussian", "probit"]
+Dependence = Literal["error", "lag"]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """What it takes to make an equation's columns again from changed data."""
+
+    spec: ModelSpec  # with the fitted transforms and levels
+    variables: tuple[str, ...]  # the data's columns that it uses, and a treatment indicator
+    mean_of: np.ndarray  # (m,) the column behind each Mundlak term
+    fill: np.ndarray  # (k,) what stands in for an unknown value
+    lags: Mapping[str, Factor]  # for each variable such as W(x), its x
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """A (v - L beta) = S delta + μ + ε, with a row for each row of the design."""
+
+    role: Role
+    formula: str
+    columns: np.ndarray  # (rows, k), finite; a treatment outcome includes the indicator
+    means: np.ndarray  # (rows, m) Mundlak terms; m may be 0
+    row_sum: np.ndarray | None  # (rows,) W 1, where the intercept needs it to absorb an origin
+    names: tuple[str, ...]  # of those three in turn
+    n_local: int  # how many of them are in L; the rest are in S
+    weights: Links | None  # (rows, rows), normalised, with links inside periods only
+    radius: float  # rho lies within ±1 / radius
+    observation: Observation
+    known: np.ndarray  # (rows,) bool: False in unseen rows with filled-in columns, or unplaced
+    recipe: Recipe
+    unplaced: np.ndarray | np.bool_ = np.False_  # see `intercept.unplaced`
+    lag: bool = False  # of v itself: every regressor then spreads
+    added_sums: tuple[int, ...] = ()  # the regressors that are W 1, which the user did not write
+
+    @property
+    def name(self) -> str:
+        return self.role.block
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The rows where something is seen of v."""
+        return self.observation.seen
+
+    @property
+    def binary(self) -> bool:  # TEMPORARY
+        return not self.observation.has_scale
+
+    @property
+    def response(self) -> np.ndarray:  # TEMPORARY
+        return self.observation.value
+
+    @property
+    def regressors(self) -> np.ndarray:
+        sums = [] if self.row_sum is None else [self.row_sum]
+        return np.column_stack([self.columns, self.means, *sums])
+
+    @property
+    def local(self) -> np.ndarray:
+        """The regressors that act on their own row."""
+        return self.regressors[:, : self.n_local]
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The regressors that spread over the network, as the errors do."""
+        return self.regressors[:, self.n_local :]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Equations whose errors are jointly normal."""
+
+    kind: Kind
+    indicator: str  # the name of the selection indicator
+    selection: Equation
+    outcomes: tuple[Equation, ...]  # no row shows more than one
+    spills: bool = False  # whether the neighbours' indicators enter the outcome
+
+    @property
+    def equations(self) -> tuple[Equation, ...]:
+        return self.selection, *self.outcomes
+
+    @property
+    def outcome(self) -> Equation | None:
+        """The last outcome equation. A probit has none."""
+        return self.outcomes[-1] if self.outcomes else None
+
+    @cached_property
+    def parameters(self) -> dict[Label, Parameter]:
+        """All that these equations can have, beyond their coefficients."""
+        roles, radii = zip(*((e.role, e.radius) for e in self.equations), strict=True)
+        has_scale = [e.observation.has_scale for e in self.equations]
+        return {each.label: each for each in reported(roles, has_scale, radii)}
+
+    @property
+    def is_spatial(self) -> bool:
+        return any(equation.weights is not None for equation in self.equations)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether every outcome is seen as it is, where it is seen."""
+        return all(outcome.observation.is_linear for outcome in self.outcomes)
+
+    @property
+    def binary(self) -> bool:  # TEMPORARY
+        return not self.is_linear
+
+    @cached_property
+    def selected(self) -> np.ndarray:
+        return self.selection.observation.value > 0
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Where an outcome is seen."""
+        return sum((outcome.seen for outcome in self.outcomes), np.zeros_like(self.selected))
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        """The outcome, 0 where it is not seen."""
+        return sum((outcome.observation.value for outcome in self.outcomes), 0.0 * self.selected)

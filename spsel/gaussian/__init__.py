@@ -1,0 +1,1 @@
+"""The normal distribution: its tails, its truncated moments, and draws from it."""

@@ -1,0 +1,41 @@
+"""Draws of a normal, whole or truncated, from given noise."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from spsel.gaussian.tails import upper_quantile, upper_tail
+
+FAR = 30.0  # the normal tail underflows near 38
+TINY = 2.0**-54
+RELAXATION = -0.9
+_REFRESH = 0.3
+
+
+def overrelax(z: Array, noise: Array, relaxation: Array | float = RELAXATION) -> Array:
+    """Adler's move, which leaves a standard normal invariant."""
+    return relaxation * z + (1 - relaxation**2) ** 0.5 * noise
+
+
+def positive_normal(mean: Array, uniform: Array) -> Array:
+    """N(mean, 1) truncated to positive values, by its inverse survival function."""
+    bound = -mean
+    near = jnp.minimum(bound, FAR)
+    excess = upper_quantile(uniform * upper_tail(near)) - near
+    # Far out, the log survival function of the excess e is -e (a + 1/a) - e²/2 to a relative
+    # 2/a⁴. So a draw made at the clamped bound carries over to the real one.
+    exponential = excess * (FAR + 1 / FAR + excess / 2)
+    hazard = bound + 1 / bound
+    carried = 2 * exponential / (hazard + jnp.sqrt(hazard**2 + 2 * exponential))
+    return jnp.maximum(jnp.where(bound > FAR, carried, excess), 1e-300)
+
+
+def mirrored_level(mean: Array, current: Array, uniform: Array) -> Array:
+    """A level for `positive_normal`: mostly the opposite of that of ``current``, or else fresh.
+
+    Both keep a uniform level uniform. The fresh ones let the chain forget rounding errors, so that
+    they do not change a seed's draws. Far in the tail, where the level of ``current``
+    would underflow, all are fresh.
+    """
+    level = upper_tail(current - mean) / upper_tail(jnp.minimum(-mean, FAR))
+    mirrored = jnp.where(uniform < _REFRESH, uniform / _REFRESH, jnp.maximum(1 - level, TINY))
+    return jnp.where(-mean < FAR, mirrored, uniform)
