@@ -23,13 +23,13 @@ CHAINS, SWEEPS = 4, 100
 def sweep_cost(design: Design) -> dict[str, float]:
     """CPU nanoseconds a site."""
     side = build_problem(design).sides[0]
-    start = jnp.tile(side.sign, (CHAINS, 1))
+    start = jnp.tile(side.observation.sign, (CHAINS, 1))
     words = key_data(0, 0, SWEEPS * CHAINS).reshape(SWEEPS, CHAINS, 2)
 
     def cost(relaxed: bool) -> float:
         def run(latent: Array, words: Array, side: Side) -> Array:
             def move(own: Array, x: Array) -> Array:
-                given = 0.5 + x[0] / 1000, x / 10, 1.0, side.sign  # each chain has its own rho
+                given = 0.5 + x[0] / 1000, x / 10, 1.0, side.observation  # a rho for each
                 return sweep(as_key(own), side.operator, x, *given, relaxed=relaxed)[0]
 
             return lax.scan(lambda x, own: (jax.vmap(move)(own, x), None), latent, words)[0]

@@ -19,15 +19,8 @@ from spsel.design.roles import Kind
 from spsel.design.sampling import read_clusters
 from spsel.design.system import Dependence, Family, Means
 from spsel.estimators.estimate import Estimate, Settings
+from spsel.estimators.methods import TWOSTEP, check_options, check_support, choose_method
 from spsel.results.results import Results
-
-_SAMPLING = ("sampler", "draws", "warmup", "chains", "prior")
-_OPTIONS = {
-    "twostep": (*_SAMPLING, "cov_type", "cluster", "rho_from"),
-    "bayes": (*_SAMPLING, "algorithm", "imputation", "log_likelihood"),
-    "ml": ("cov_type", "cluster"),
-    "nlls": ("cov_type", "cluster"),
-}
 
 
 class _SelectionModel:
@@ -143,8 +136,8 @@ class _SelectionModel:
             For all but ``"bayes"``: a column whose groups are independent. The covariance is then
             ``"robust"``, times G / (G - 1). With a network, the groups replace its kernel.
         rho_from : {"auto", "mean", "residuals"}
-            For ``"twostep"``: what identifies ``rho_outcome``. ``"auto"`` takes the mean unless
-            that estimate is at a bound, barely identified, or contradicted by the residuals.
+            For ``"twostep"``: what identifies ``rho_outcome``. ``"auto"`` takes a weighted mean
+            of the two, in which the mean's weight falls with its noise and with their disagreement.
         algorithm : {1, 2, 3, 4, 5}, optional
             For ``"bayes"``: one of Doğan and Taşpınar's samplers instead of the default.
         imputation : {"exact", "marginal"}
@@ -229,16 +222,6 @@ class SpatialProbit:
         return _fit(self.design, "twostep", seed, progress, options)
 
 
-def _default_method(design: Design) -> str:
-    if design.errors is not None:
-        return "bayes"
-    if not (design.system.binary or design.system.spills):
-        return "twostep"
-    return (
-        "ml" if all(equation.weights is None for equation in design.system.equations) else "bayes"
-    )
-
-
 def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:
     for alert in alerts:
         warnings.warn(alert, stacklevel=depth)
@@ -248,23 +231,25 @@ def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:
 def _fit(
     design: Design, asked: str | None, seed: int, progress: bool | None, options: dict[str, Any]
 ) -> Results:
-    method = _default_method(design) if asked is None else asked
-    options = {name: value for name, value in options.items() if value is not None}
-    _check_options(design, method, options)
     check_count(seed, "seed", 0)
-    cluster = options.pop("cluster", None)
-    if cluster is not None or design.sampling.is_weighted:
-        options["cov_type"] = _robust(options.get("cov_type"), cluster is not None)
+    options = {name: value for name, value in options.items() if value is not None}
+    method = choose_method(design, asked)
+    check_support(method, design)
+    given, cluster = list(options), options.pop("cluster", None)
     if cluster is not None:
-        used = design.system.observed if method == "nlls" else np.ones(design.index.n_rows, bool)
+        used = np.ones(design.index.n_rows, bool) if method.corrects else design.system.observed
         codes = read_clusters(design.source.data, cluster, used)
         sampling = dataclasses.replace(design.sampling, clusters=codes, clusters_column=cluster)
         design = dataclasses.replace(design, sampling=sampling)
+        check_support(method, design)
+    check_options(method, design, given)
+    if cluster is not None or design.sampling.is_weighted:
+        options["cov_type"] = _robust(options.get("cov_type"), cluster is not None)
     with stage("fitting", progress=progress):
-        estimate = _checked(design, method, int(seed), progress, options)
+        estimate = _checked(design, method.name, int(seed), progress, options)
     _issue(estimate.alerts, 5)
     settings, alerts = Settings(seed=int(seed)) | estimate.settings, design.alerts + estimate.alerts
-    if asked is None and method != "twostep":
+    if asked is None and method is not TWOSTEP:
         settings["method"] = "default"
     if design.means == "local":
         settings["means"] = "local"
@@ -276,7 +261,7 @@ def _fit(
         settings["cluster"] = str(cluster)
         estimate.details["clusters"] = int(design.sampling.clusters.max()) + 1
     estimate = dataclasses.replace(estimate, settings=settings, alerts=alerts)
-    return Results(estimate, design, method)
+    return Results(estimate, design, method.name)
 
 
 def _robust(cov_type: object, clustered: bool) -> str:
@@ -286,54 +271,6 @@ def _robust(cov_type: object, clustered: bool) -> str:
             f"{cov_type!r}. Leave cov_type out."
         )
     return "robust"
-
-
-def _check_options(design: Design, method: str, options: dict[str, Any]) -> None:
-    """An option that would be ignored is an error."""
-    if method not in _OPTIONS:
-        raise InputError(f"method must be one of {tuple(_OPTIONS)}, not {method!r}.")
-    if method != "bayes" and design.errors not in (None, Errors()):
-        raise InputError(
-            f"Only method='bayes' fits {design.errors}. For method={method!r}, build the model "
-            "without errors=; cov_type='robust' and cluster= then allow for such errors."
-        )
-    if design.system.binary and method in ("twostep", "nlls"):
-        raise InputError(
-            f"method={method!r} is not consistent for a binary outcome. Use method='bayes', or "
-            "method='ml' if there is no network."
-        )
-    if design.system.spills and method == "twostep":
-        raise InputError(
-            f"The neighbours' {design.system.indicator} enters the outcome, by W() or by the lag. "
-            "It is endogenous too, and the two-step corrects only for a row's own. Use "
-            "method='bayes'."
-        )
-    if method == "bayes" and design.sampling.is_weighted:
-        raise InputError(
-            "sample_weights= has no agreed meaning in a posterior. Use method='ml' or "
-            "method='twostep', without errors=, or build the model without the weights."
-        )
-    if method == "bayes" and "cluster" in options:
-        raise InputError(
-            "A posterior has no clustered form. Use cluster= with method='twostep', or with "
-            "method='ml' if there is no network."
-        )
-    allowed, reason = set(_OPTIONS[method]), f"method={method!r}"
-    if method == "twostep":
-        if design.system.outcome is None or design.system.outcome.weights is None:
-            allowed.remove("rho_from")
-        if design.system.outcome is None:
-            allowed.add("log_likelihood")
-        if design.system.selection.weights is None:
-            allowed -= set(_SAMPLING)
-            reason += " without weights, where nothing is sampled,"
-        elif design.system.outcome is None:
-            reason = "SpatialProbit"
-    if unused := sorted(set(options) - allowed):
-        raise InputError(
-            f"{reason} does not use {', '.join(unused)}. Its options are "
-            f"{', '.join(sorted(allowed))}."
-        )
 
 
 def _checked(

@@ -52,7 +52,7 @@ def build_equation(
         raise InputError(f"{where}, a column is named Intercept. Rename it, or leave it out.")
     columns.check_finite(matrix[used], names, sample.labels[used])
     _check_rows(int(used.sum()), len(names), where)
-    rank.check_rank(matrix[used], names, where, sample.treatment if role == "outcome" else None)
+    rank.check_rank(matrix[used], names, where, None if role == SELECTION else sample.treatment)
     for expression, levels in unseen.items():
         sample.alerts.append(
             DataWarning(

@@ -139,13 +139,6 @@ def _reported(
 
 
 def _check(design: Design, cov_type: str | None) -> str:
-    if design.system.outcome is None:
-        raise InputError('method="ml" needs an outcome equation.')
-    if design.system.is_spatial:
-        raise InputError(
-            'method="ml" has no spatial form. Build the model without weights, or use '
-            'method="bayes" (the same likelihood, with weights) or method="twostep".'
-        )
     if cov_type is None:
         cov_type = "robust" if design.index.is_panel else "hessian"
     if cov_type not in COV_TYPES:

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,9 +32,10 @@ def correction(index: Array, variance: Array, sign: Array | float) -> Array:
 
 def mills_ratio(z: Array, sign: Array | float) -> Array:
     """E[e | s], the generalised inverse Mills ratio lambda; ``sign`` is 2s - 1."""
-    return sign * jnp.exp(-(z**2) / 2 - _LOG_ROOT_2PI - log_ndtr(sign * z))
+    return sign * jnp.exp(_log_density(z) - log_ndtr(sign * z))
 
 
+@jax.custom_jvp
 def bivariate_cdf(h: Array, k: Array, r: Array) -> Array:
     """P(e1 < h, e2 < k) at correlation r, by quadrature over t = tan(asin(r) / 2).
 
@@ -53,8 +55,27 @@ def bivariate_cdf(h: Array, k: Array, r: Array) -> Array:
     return jnp.where(from_below, 0.0, normal_cdf(h) * normal_cdf(k)) + half * integral / jnp.pi
 
 
+@bivariate_cdf.defjvp
+def _bivariate_cdf_jvp(point: tuple, change: tuple) -> tuple[Array, Array]:
+    h, k, r = point
+    slopes = _log_slopes(h, k, r, jnp.sqrt(1 - r**2))
+    return bivariate_cdf(*point), sum(jnp.exp(a) * b for a, b in zip(slopes, change, strict=True))
+
+
+def _log_slopes(h: Array, k: Array, r: Array, root: Array) -> tuple[Array, Array, Array]:
+    """The logs of Φ₂'s derivatives in h, k and r, so that no quadrature is differentiated."""
+    given_h, given_k = (k - r * h) / root, (h - r * k) / root
+    in_r = _log_density(h) + _log_density(given_h) - jnp.log(root)
+    return _log_density(h) + log_ndtr(given_h), _log_density(k) + log_ndtr(given_k), in_r
+
+
+def _log_density(z: Array) -> Array:
+    return -(z**2) / 2 - _LOG_ROOT_2PI
+
+
+@jax.custom_jvp
 def log_bivariate_cdf(h: Array, k: Array, angle: Array) -> Array:
-    """log P(e1 < h, e2 < k) at the correlation tanh(angle), for a likelihood and its derivatives.
+    """log P(e1 < h, e2 < k) at the correlation tanh(angle), for a likelihood.
 
     Dearer than `bivariate_cdf`, but as accurate in any tail and next to ±1. It integrates over
     whichever of e1 + e2 and e1 - e2 varies less, so the integrand is never steep. Over the
@@ -71,19 +92,27 @@ def log_bivariate_cdf(h: Array, k: Array, angle: Array) -> Array:
 
     def piece(bound: Array, end: Array, base: Array, slope: Array) -> tuple[Array, Array, Array]:
         """∫ φ(x) Φ((base + slope x) / large) up to ``end``: by node, two exponents and a factor."""
-        mode = lax.stop_gradient(-turned * jnp.minimum(bound, 0))
+        mode = -turned * jnp.minimum(bound, 0)
         top = jnp.where(end < mode + _REACH, end, mode + _REACH)
-        half = lax.stop_gradient(top - mode + jnp.hypot(jnp.maximum(mode - top, 0), _REACH)) / 2
+        half = (top - mode + jnp.hypot(jnp.maximum(mode - top, 0), _REACH)) / 2
         x = top[None] - half[None] * (1 + nodes)
         exponent, factor = _scaled_cdf((base / large)[None] + (slope / large)[None] * x)
         return -(x**2) / 2, exponent, factor * half[None] * weights
 
     bound, stop, base = (jnp.where(positive, a, b) for a, b in ((k, h), (-end, end), (k, -k)))
     pieces = piece(h, end, h, turned), piece(bound, stop, base, small)
-    most = lax.stop_gradient(jnp.maximum(*(mass + own for mass, own, _ in pieces)).max(0))
+    most = jnp.maximum(*(mass + own for mass, own, _ in pieces)).max(0)
     first, second = (jnp.exp(mass - most[None] + own) * factor for mass, own, factor in pieces)
     total = (first + jnp.where(positive, 1.0, -1.0)[None] * second).sum(0)
     return most + jnp.log(jnp.maximum(total, 1e-100)) - _LOG_ROOT_2PI
+
+
+@log_bivariate_cdf.defjvp
+def _log_bivariate_cdf_jvp(point: tuple, change: tuple) -> tuple[Array, Array]:
+    h, k, angle = point
+    value, root = log_bivariate_cdf(*point), 1 / jnp.cosh(angle)
+    in_h, in_k, in_r = (jnp.exp(x - value) for x in _log_slopes(h, k, jnp.tanh(angle), root))
+    return value, in_h * change[0] + in_k * change[1] + in_r * root**2 * change[2]
 
 
 def _scaled_cdf(z: Array) -> tuple[Array, Array]:
@@ -112,7 +141,7 @@ def pair_moments(z: Array, sign: Array, r: Array) -> PairMoments:
     probability = jnp.maximum(bivariate_cdf(sign[0] * z[0], sign[1] * z[1], both * r), 1e-150)
     root = jnp.sqrt(1 - r**2)
     other = (z[::-1] - r[None] * z) / root[None]
-    density = jnp.exp(-(z**2) / 2 - _LOG_ROOT_2PI) / probability[None]
+    density = jnp.exp(_log_density(z)) / probability[None]
     first = sign * density * normal_cdf(sign[::-1] * other)
-    cross = both * density[0] * jnp.exp(-(other[0] ** 2) / 2 - _LOG_ROOT_2PI) / root
+    cross = both * density[0] * jnp.exp(_log_density(other[0])) / root
     return PairMoments(jnp.log(probability), first, -z * first - (r * cross)[None], cross)

@@ -29,6 +29,7 @@ class Observation(ABC):
     value: Any  # 0 where it is not seen
     seen: Any  # bool; on the device, None if every row is
 
+    noun: ClassVar[str]  # for messages
     has_scale: ClassVar[bool]  # whether the data show the errors' variance; otherwise it is 1
     is_linear: ClassVar[bool]  # whether y is v, so that it has residuals and its mean is v's
 

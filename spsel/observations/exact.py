@@ -21,6 +21,7 @@ from spsel.observations.base import Latent, Observation
 class Exact(Observation):
     """y = v."""
 
+    noun = "a continuous outcome"
     has_scale = True
     is_linear = True
 

@@ -26,6 +26,7 @@ _RAREST = 20.0  # standard deviations, beyond which a probability's square would
 class Thresholds(Observation):
     """y = 1 if v > 0, and else 0."""
 
+    noun = "a binary outcome"
     has_scale = False
     is_linear = False
 

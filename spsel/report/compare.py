@@ -90,7 +90,7 @@ def plot_coefficients(
     ----------
     results : mapping from name to Results, or list of Results
     terms : list, optional
-        ParameterValues, as ``(block, term)`` or as a term that only one block has, each in a panel
+        Parameters, as ``(block, term)`` or as a term that only one block has, each in a panel
         of its own. The default is an overview: the treatment's effect, up to 16 slopes of the
         outcome equation (of the selection equation, for a probit), the rhos and the correlation.
     alpha : float

@@ -171,7 +171,9 @@ def test_terms_that_share_a_cluster_are_multiplied_once(seed, count):
 
 def test_with_a_network_the_clusters_replace_the_kernel(monkeypatch):
     monkeypatch.setattr(twostep, "fit_first_stage", lambda *_, **__: first_stage()[0])
-    monkeypatch.setattr(twostep, "padded", lambda problem: problem)  # as that first stage is not
+    monkeypatch.setattr(
+        twostep, "padded", lambda problem, *_, **__: problem
+    )  # as that stage is not
     with warnings.catch_warnings(action="ignore"):
         spatial = panel_of("treatment").model()
     unit, time = spatial.design.unit_column, spatial.design.time_column

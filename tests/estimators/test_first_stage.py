@@ -128,7 +128,8 @@ def test_the_samplers_agree_on_a_larger_asymmetric_network():
 def density_case(x64):
     """The tiny problem on the device, the map to the user's parameters, and its row order."""
     posterior, problem = build_posterior(tiny()[1].design, spsel.JointPrior(PRIOR))
-    data = ModelData(posterior, problem.units, problem.labels)
+    rho = problem.design.system.parameters["spatial", "rho_selection"]
+    data = ModelData(posterior, problem.units, problem.labels, (rho,))
     to_user = linalg.block_diag(problem.units.scales[0].matrix, 1 / RADIUS)
     return gibbs.build_sampler(posterior, problem), data, to_user, problem.layout.order
 

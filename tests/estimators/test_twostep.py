@@ -111,7 +111,8 @@ def test_residuals_that_put_rho_at_its_bound_are_flagged():
     wave = 100 * np.cos(2 * np.pi * SIM.data["unit"] * 34 / 250)
     result = fit(data=SIM.data.assign(y=SIM.data["y"] + wave), rho_from="residuals")
     assert result.params["spatial", "rho_outcome"] == pytest.approx(-0.999)
-    assert list(result.bse.index[result.bse.isna()]) == [("spatial", "rho_outcome")]
+    lacking = result.bse.index[result.bse.isna()].get_level_values("term")
+    assert list(lacking) == ["rho_outcome", *result.details["projected"]]
     assert any("residuals put rho_outcome at the edge" in str(a) for a in result.warnings)
 
 

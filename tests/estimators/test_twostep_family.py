@@ -157,7 +157,8 @@ def test_a_regime_on_a_network_is_a_sample_selection_fit():
     np.testing.assert_allclose(both.params[ours], alone.params[theirs], atol=1e-7)
     noise = np.hypot(*(fit.details["simulation_noise"] for fit in (both, alone)))
     np.testing.assert_allclose(both.bse[ours], alone.bse[theirs], rtol=3 * noise)
-    assert (both.bse > 0).all() and len(both.details["regimes"]) == 2
+    assert (both.bse.drop(both.details.get("projected", []), level="term") > 0).all()
+    assert len(both.details["regimes"]) == 2
 
 
 @given(st.lists(st.floats(-1.5, 1.5), min_size=9, max_size=9))

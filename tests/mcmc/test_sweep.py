@@ -11,6 +11,7 @@ from spsel.algebra.layout import build_operator
 from spsel.gaussian.draws import positive_normal
 from spsel.gaussian.tails import upper_quantile, upper_tail
 from spsel.mcmc.sweep import sweep
+from spsel.observations import Exact, Thresholds
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -46,9 +47,11 @@ def test_the_draw_is_finite_and_positive_at_the_extremes():
 
 def swept(operator, start, rho, target, sd, sign, free, relaxed):
     """One sweep of each row of ``start``."""
-
     keys = jax.random.split(jax.random.key(0), len(start))
-    return np.asarray(SWEEPS(keys, operator, start, rho, target, sd, sign, free, relaxed))
+    seen = Exact(start, np.zeros(start.shape, bool))
+    if sign is not None:
+        seen = Thresholds(1.0 * (sign > 0), None)
+    return np.asarray(SWEEPS(keys, operator, start, rho, target, sd, seen, free, relaxed))
 
 
 @pytest.mark.parametrize(

@@ -290,10 +290,9 @@ class Case:
         """The fields of an equation's `Side` that the simulated data change."""
         equation, scale, selected = self.equations[e], self.scales[e], latent[0] > 0
         seen = ~selected if equation.name == "outcome_0" else selected | equation.seen.all()
-        shown = {"sign": np.sign(latent[e]) * seen} if equation.binary else {}
-        shown = (shown or {"response": latent[e] * seen}) | (
-            {} if seen.all() else {"missing": ~seen}
-        )
+        observation = self.sampler.posterior.sides[e].observation
+        value = latent[e] if observation.is_linear else 1.0 * (latent[e] > 0)
+        shown = {"observation": type(observation)(value * seen, None if seen.all() else seen)}
         if "s" in equation.names:
             means = np.tile(self.means[e], (len(selected), 1, 1))
             columns = np.concatenate([self._columns(e, selected), means], -1)
@@ -328,8 +327,7 @@ class Case:
         state = jax.device_get(batched(_advance, n)((words, state, shown), self.sampler))
 
         for e, before in enumerate(shown):
-            for name, after in self._shown(e, state.latent).items():
-                np.testing.assert_array_equal(after, before[name])
+            jax.tree.map(np.testing.assert_array_equal, self._shown(e, state.latent), before)
         error, unit = (
             np.array([np.broadcast_arrays(*row, np.zeros(n))[:-1] for row in cov]).transpose(
                 2, 0, 1

@@ -1,0 +1,130 @@
+"""The methods, and what each supports. Defaults, refusals and the manual's table follow from it."""
+
+import pkgutil
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+from spsel._utils.exceptions import InputError
+from spsel.design.design import Design
+from spsel.design.errors import Errors
+from spsel.estimators.estimate import Estimate
+
+
+class Feature(NamedTuple):
+    """Something that a model may have, and that some method cannot fit."""
+
+    is_in: Callable[[Design], object]
+    refusal: str  # why not, as a format of ``method`` and ``design``
+    without: str = ""  # how to leave it out, where that is a choice
+
+
+NETWORK = Feature(
+    lambda design: design.system.is_spatial,
+    "method={method!r} has no spatial form.",
+    "build the model without weights",
+)
+ERROR_LAW = Feature(
+    lambda design: design.errors not in (None, Errors()),
+    "Only method='bayes' fits {design.errors}.",
+    "build the model without errors=, and allow for such errors by cov_type='robust' or cluster=",
+)
+NONLINEAR = Feature(
+    lambda design: not design.system.is_linear,
+    "method={method!r} is not consistent for {design.system.outcome.observation.noun}.",
+)
+SPILLOVER = Feature(
+    lambda design: design.system.spills,
+    "The neighbours' {design.system.indicator} enters the outcome, by W() or by the lag. It is "
+    "endogenous too, and the two-step corrects only for a row's own.",
+)
+SAMPLE_WEIGHTS = Feature(
+    lambda design: design.sampling.is_weighted,
+    "sample_weights= has no agreed meaning in a posterior.",
+    "build the model without the weights",
+)
+CLUSTERS = Feature(
+    lambda design: design.sampling.clusters is not None,
+    "A posterior has no clustered form.",
+    "leave cluster= out",
+)
+
+_SAMPLING = ("sampler", "draws", "warmup", "chains", "prior")
+_SANDWICH = ("cov_type", "cluster")
+
+
+class Method(NamedTuple):
+    name: str
+    function: str  # named and not imported, since each is slow to load
+    options: tuple[str, ...]
+    lacks: tuple[Feature, ...]
+    corrects: bool = True  # for selection
+
+    def supports(self, design: Design) -> bool:
+        return not any(feature.is_in(design) for feature in self.lacks)
+
+    def fit(self, design: Design, **options: Any) -> Estimate:
+        return pkgutil.resolve_name(f"spsel.estimators.{self.function}")(design, **options)
+
+
+# The first that supports a model is its default.
+TWOSTEP, ML, BAYES, NLLS = _ALL = (
+    Method(
+        "twostep",
+        "twostep.fit:fit_twostep",
+        (*_SAMPLING, *_SANDWICH, "rho_from"),
+        (ERROR_LAW, NONLINEAR, SPILLOVER),
+    ),
+    Method("ml", "ml:fit_ml", _SANDWICH, (ERROR_LAW, NETWORK)),
+    Method(
+        "bayes",
+        "posterior:fit_bayes",
+        (*_SAMPLING, "algorithm", "imputation", "log_likelihood"),
+        (SAMPLE_WEIGHTS, CLUSTERS),
+    ),
+    Method("nlls", "nlls:fit_nlls", _SANDWICH, (ERROR_LAW, NONLINEAR), corrects=False),
+)
+METHODS = {method.name: method for method in _ALL}
+
+
+def valid_methods(design: Design) -> list[Method]:
+    """The default first. To give any ``errors`` is to ask for the posterior."""
+    valid = [method for method in METHODS.values() if method.supports(design)]
+    return sorted(valid, key=lambda method: design.errors is not None and method is not BAYES)
+
+
+def choose_method(design: Design, asked: str | None) -> Method:
+    if asked is None:
+        return next((method for method in valid_methods(design) if method.corrects), BAYES)
+    if asked not in METHODS:
+        raise InputError(f"method must be one of {tuple(METHODS)}, not {asked!r}.")
+    return METHODS[asked]
+
+
+def check_support(method: Method, design: Design) -> None:
+    """A refusal names the methods that do fit."""
+    for feature in method.lacks:
+        if feature.is_in(design):
+            others = [f"method={each.name!r}" for each in valid_methods(design) if each.corrects]
+            ways = [f"use {' or '.join(others)}"] * bool(others) + [feature.without]
+            advice = ", or ".join(filter(None, ways)) or "leave out the options that others lack"
+            reason = feature.refusal.format(method=method.name, design=design)
+            raise InputError(f"{reason} {advice[0].upper()}{advice[1:]}.")
+
+
+def check_options(method: Method, design: Design, given: Collection[str]) -> None:
+    """An option that would be ignored is an error."""
+    allowed, reason, system = set(method.options), f"method={method.name!r}", design.system
+    if all(outcome.weights is None for outcome in system.outcomes):
+        allowed.discard("rho_from")
+    if not system.outcomes:
+        allowed.add("log_likelihood")
+        reason = "SpatialProbit"
+    if method is TWOSTEP and system.selection.weights is None:
+        allowed -= set(_SAMPLING)
+        reason += " without weights, where nothing is sampled,"
+    unused = sorted(set(given) - allowed)
+    if unused:
+        raise InputError(
+            f"{reason} does not use {', '.join(unused)}. Its options are "
+            f"{', '.join(sorted(allowed))}."
+        )
