@@ -14,12 +14,15 @@ from spsel._utils.exceptions import (
     SpselWarning,
     WeightsWarning,
 )
+from spsel.bounds import LeeBounds, lee_bounds
 from spsel.design.errors import Errors
 from spsel.model.density import joint_model
 from spsel.model.prior_options import JointPrior, Prior
 from spsel.models import SampleSelection, SpatialProbit, SwitchingRegression, TreatmentSelection
+from spsel.observations import Censored
 from spsel.report.compare import compare, plot_coefficients
 from spsel.report.ranking import rank
+from spsel.report.sensitivity import Sensitivity
 from spsel.results.loading import load
 from spsel.results.results import Results
 from spsel.weights.weights import Weights
@@ -29,15 +32,18 @@ __version__ = version("spsel")
 __all__ = [
     "ApproximationWarning",
     "BoundaryWarning",
+    "Censored",
     "ConvergenceWarning",
     "DataWarning",
     "Errors",
     "IdentificationWarning",
     "InputError",
     "JointPrior",
+    "LeeBounds",
     "Prior",
     "Results",
     "SampleSelection",
+    "Sensitivity",
     "SpatialProbit",
     "SpecificationWarning",
     "SpselWarning",
@@ -48,6 +54,7 @@ __all__ = [
     "compare",
     "datasets",
     "joint_model",
+    "lee_bounds",
     "load",
     "montecarlo",
     "plot_coefficients",

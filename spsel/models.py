@@ -1,14 +1,10 @@
 """The models: a thin front to the design, the estimators and the results."""
 
-import dataclasses
-import functools
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Literal
 
-import numpy as np
-
-from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
 from spsel._utils.progress import stage
@@ -16,10 +12,8 @@ from spsel.design.build import build_design
 from spsel.design.design import Design
 from spsel.design.errors import Errors
 from spsel.design.roles import Kind
-from spsel.design.sampling import read_clusters
 from spsel.design.system import Dependence, Family, Means
-from spsel.estimators.estimate import Estimate, Settings
-from spsel.estimators.methods import TWOSTEP, check_options, check_support, choose_method
+from spsel.estimators import fitting
 from spsel.results.results import Results
 
 
@@ -43,6 +37,11 @@ class _SelectionModel:
         errors: Errors | None = None,
         missing: str = "drop",
         sample_weights: str | None = None,
+        groups: str | None = None,
+        unit_effects: Means = "spread",
+        absorbing: bool = False,
+        selection_family: Literal["probit", "ordered"] = "probit",
+        endogenous: str | Sequence[str] | None = None,
     ) -> None:
         """Check the data, and build the design.
 
@@ -50,7 +49,9 @@ class _SelectionModel:
         ----------
         selection, outcome : str
             Formulas, such as ``"export ~ log(size) + tariff"``. A formula is run as Python code.
-            ``W(x)`` is the neighbours' weighted x.
+            ``W(x)`` is the neighbours' weighted x, and ``lag(x)``, ``lead(x)`` and ``diff(x)`` read
+            a unit's other periods. Fixed effects follow a bar, as in ``"y ~ x | firm + year"``. An
+            outcome may be ``interval(low, high)``.
         data : pandas or Polars DataFrame
             One row for each unit and period.
         w : Weights, libpysal W or Graph, matrix, or mapping from period to one of them, optional
@@ -69,8 +70,9 @@ class _SelectionModel:
         dependence : {"error", "lag"}, or a pair for selection and outcome
             Whether the errors depend on the neighbours' errors, or the latent propensity and the
             outcome on the neighbours' own. Under a lag every regressor spreads.
-        family : {"gaussian", "probit"}, optional
-            Of the outcome. The default is Gaussian, with a warning if it has only two values.
+        family : {"gaussian", "probit", "ordered", "poisson"} or Censored, optional
+            Of the outcome. The default is Gaussian, with a warning if it has only a few values, or
+            piles up at one end.
         errors : Errors, optional
             Heavy tails, unequal variances or serial correlation, for ``"bayes"``.
         missing : {"drop", "raise"}
@@ -79,6 +81,18 @@ class _SelectionModel:
             A column of sampling weights, as Stata's ``pweight``. They weigh the fit and its
             average effects, and make the covariance robust. A weight of 0 drops the row. Not with
             a network, nor for ``"bayes"``.
+        groups : str, optional
+            A column of villages, schools or firms. Each gets a random effect, and every equation
+            gets the groups' means of the regressors. It suits groups too small for fixed effects.
+        unit_effects : {"spread", "local"}
+            Whether a panel's unit effects spread over the network as the errors do.
+        absorbing : bool
+            Whether a unit that is treated stays so. Selection is then the hazard of adoption.
+        selection_family : {"probit", "ordered"}
+            With ``"ordered"``, the treatment has several doses.
+        endogenous : str or list of str, optional
+            For each continuous regressor that is endogenous, a formula with its instruments, such
+            as ``"educ ~ motheduc + fatheduc"``. The outcome's exogenous regressors are added.
         """
         self.design = build_design(
             self._kind,
@@ -96,6 +110,11 @@ class _SelectionModel:
             errors=errors,
             missing=missing,
             sample_weights=sample_weights,
+            groups=groups,
+            unit_effects=unit_effects,
+            absorbing=absorbing,
+            selection_family=selection_family,
+            endogenous=endogenous,
         )
         _issue(self.design.alerts)
 
@@ -114,8 +133,7 @@ class _SelectionModel:
         method : {"twostep", "bayes", "ml", "nlls"}
             Ding and Egger's two steps; the joint posterior; maximum likelihood (without weights);
             or the outcome equation with no correction, as a baseline. The default is
-            ``"twostep"`` where that is valid: without ``errors``, a binary outcome or the
-            neighbours' treatment. Otherwise it is ``"ml"`` where that exists, and else ``"bayes"``.
+            the first of ``"twostep"``, ``"ml"`` and ``"bayes"`` that is valid for the model.
         seed : int
             The same seed gives the same result.
         progress : bool, optional
@@ -132,9 +150,13 @@ class _SelectionModel:
             ``"twostep"``: ``"murphy-topel"`` (default), ``"robust"`` or ``"latent"``.
             ``"ml"``: ``"hessian"``, ``"robust"`` or ``"opg"``.
             ``"nlls"``: ``"robust"`` or ``"classical"``.
-        cluster : str, optional
-            For all but ``"bayes"``: a column whose groups are independent. The covariance is then
-            ``"robust"``, times G / (G - 1). With a network, the groups replace its kernel.
+        cluster : str or pair of str, optional
+            For all but ``"bayes"``: a column whose groups are independent, or a list of two for
+            two-way clusters. The covariance is then ``"robust"``, times G / (G - 1) for the smaller
+            G. With a network, the groups replace its kernel.
+        fix : mapping, optional
+            Values at which to hold coefficients, rhos or correlations, by the names that
+            `Results.wald_test` takes: ``fix={"correlation": 0.3}``.
         rho_from : {"auto", "mean", "residuals"}
             For ``"twostep"``: what identifies ``rho_outcome``. ``"auto"`` takes a weighted mean
             of the two, in which the mean's weight falls with its noise and with their disagreement.
@@ -153,7 +175,14 @@ class _SelectionModel:
 
 
 class SampleSelection(_SelectionModel):
-    """An outcome that is seen only where the selection indicator is 1."""
+    """An outcome that is seen only where the selection indicator is 1.
+
+    Examples
+    --------
+    >>> model = spsel.SampleSelection("lfp ~ educ + age + kids5", "log(wage) ~ educ", women)
+    >>> model.fit().params["outcome", "educ"].round(2).item()
+    0.11
+    """
 
     _kind = "sample"
 
@@ -162,6 +191,13 @@ class TreatmentSelection(_SelectionModel):
     """An outcome that is always seen, and shifted by a treatment that units choose.
 
     The indicator enters the outcome equation once, whether or not its formula names it.
+
+    Examples
+    --------
+    >>> sim = spsel.simulate.ding_egger(500, 1, kind="treatment")
+    >>> model = spsel.TreatmentSelection("s ~ x1 + x2", "y ~ x1", sim.data)
+    >>> model.fit().treatment_effects().index.tolist()
+    ['ATE', 'ATT', 'ATU']
     """
 
     _kind = "treatment"
@@ -170,7 +206,15 @@ class TreatmentSelection(_SelectionModel):
 class SwitchingRegression(_SelectionModel):
     """An outcome that follows one equation among the untreated, and another among the treated.
 
-    ``outcome`` is one formula for both regimes, or a pair: (untreated, treated).
+    ``outcome`` is one formula for both regimes, or a pair: (untreated, treated). With an ordered
+    treatment it is one formula, or one for each level.
+
+    Examples
+    --------
+    >>> sim = spsel.simulate.ding_egger(500, 1, kind="treatment")
+    >>> res = spsel.SwitchingRegression("s ~ x1 + x2", "y ~ x1", sim.data).fit()
+    >>> res.params["outcome_1"].index.tolist()
+    ['Intercept', 'x1']
     """
 
     _kind = "switching"
@@ -179,7 +223,13 @@ class SwitchingRegression(_SelectionModel):
 class SpatialProbit:
     """The selection equation alone: a probit whose errors are correlated over a network.
 
-    The arguments are those of `SampleSelection`, with one formula.
+    The arguments are those of `SampleSelection`, with one formula. ``family`` may be
+    ``"ordered"``.
+
+    Examples
+    --------
+    >>> spsel.SpatialProbit("lfp ~ educ + kids5", women).fit().params.index.levels[0].tolist()
+    ['selection']
     """
 
     def __init__(
@@ -195,7 +245,13 @@ class SpatialProbit:
         dependence: Dependence = "error",
         missing: str = "drop",
         sample_weights: str | None = None,
+        family: Literal["probit", "ordered"] | None = None,
+        groups: str | None = None,
+        unit_effects: Means = "spread",
+        absorbing: bool = False,
     ) -> None:
+        if family not in (None, "probit", "ordered"):
+            raise InputError(f"A SpatialProbit's family is 'probit' or 'ordered', not {family!r}.")
         self.design = build_design(
             "probit",
             formula,
@@ -209,6 +265,10 @@ class SpatialProbit:
             dependence=dependence,
             missing=missing,
             sample_weights=sample_weights,
+            selection_family=family or "probit",
+            groups=groups,
+            unit_effects=unit_effects,
+            absorbing=absorbing,
         )
         _issue(self.design.alerts)
 
@@ -216,10 +276,11 @@ class SpatialProbit:
         """Sample the posterior, or without weights maximise the likelihood.
 
         The options are ``sampler``, ``draws``, ``warmup``, ``chains``, ``prior``, ``cov_type``,
-        ``cluster`` and ``log_likelihood``, as in `SampleSelection.fit`. In a panel, standard errors
-        allow for unit effects.
+        ``cluster``, ``fix`` and ``log_likelihood``, as in `SampleSelection.fit`. A panel is pooled,
+        with standard errors that allow for unit effects. Where pooling is not valid, as with a lag
+        of the indicator, the posterior holds those effects and ``method`` is ``"bayes"``.
         """
-        return _fit(self.design, "twostep", seed, progress, options)
+        return _fit(self.design, None, seed, progress, options)
 
 
 def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:
@@ -231,75 +292,11 @@ def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:
 def _fit(
     design: Design, asked: str | None, seed: int, progress: bool | None, options: dict[str, Any]
 ) -> Results:
-    check_count(seed, "seed", 0)
-    options = {name: value for name, value in options.items() if value is not None}
-    method = choose_method(design, asked)
-    check_support(method, design)
-    given, cluster = list(options), options.pop("cluster", None)
-    if cluster is not None:
-        used = np.ones(design.index.n_rows, bool) if method.corrects else design.system.observed
-        codes = read_clusters(design.source.data, cluster, used)
-        sampling = dataclasses.replace(design.sampling, clusters=codes, clusters_column=cluster)
-        design = dataclasses.replace(design, sampling=sampling)
-        check_support(method, design)
-    check_options(method, design, given)
-    if cluster is not None or design.sampling.is_weighted:
-        options["cov_type"] = _robust(options.get("cov_type"), cluster is not None)
+    request = fitting.read_request(design, asked, seed, options)
     with stage("fitting", progress=progress):
-        estimate = _checked(design, method.name, int(seed), progress, options)
+        estimate = fitting.fit(request, progress)
     _issue(estimate.alerts, 5)
-    settings, alerts = Settings(seed=int(seed)) | estimate.settings, design.alerts + estimate.alerts
-    if asked is None and method is not TWOSTEP:
-        settings["method"] = "default"
-    if design.means == "local":
-        settings["means"] = "local"
-    if design.errors is not None:
-        settings["errors"] = repr(design.errors)
-    if design.sampling.is_weighted:
-        settings["sample_weights"] = str(design.sampling.weights_column)
-    if design.sampling.clusters is not None:
-        settings["cluster"] = str(cluster)
-        estimate.details["clusters"] = int(design.sampling.clusters.max()) + 1
-    estimate = dataclasses.replace(estimate, settings=settings, alerts=alerts)
-    return Results(estimate, design, method.name)
-
-
-def _robust(cov_type: object, clustered: bool) -> str:
-    if cov_type not in (None, "robust"):
-        raise InputError(
-            f"{'cluster=' if clustered else 'sample_weights='} needs cov_type='robust', not "
-            f"{cov_type!r}. Leave cov_type out."
-        )
-    return "robust"
-
-
-def _checked(
-    design: Design, method: str, seed: int, progress: bool | None, options: dict[str, Any]
-) -> Estimate:
-    """The estimate, with the checks of its errors. Each estimator is slow to import."""
-    if method == "bayes":
-        from spsel.estimators.posterior import fit_bayes
-
-        return fit_bayes(design, seed=seed, progress=progress, **options)
-    from spsel.estimators.leverage import without_unseen_errors
-    from spsel.estimators.residual_checks import checked
-
-    run: Callable[..., Estimate]
-    if method == "twostep":
-        from spsel.estimators.twostep.fit import fit_twostep
-
-        run = functools.partial(fit_twostep, design, seed=seed, progress=progress)
-    else:
-        from spsel.estimators import ml, nlls
-
-        run = functools.partial(ml.fit_ml if method == "ml" else nlls.fit_nlls, design)
-    maximised = design.system.outcome is None and design.system.selection.weights is None
-    pointwise = maximised and options.pop("log_likelihood", False)
-    robust = options | {"cov_type": "robust"}
-    estimate = checked(run(**options), design, method, lambda: run(**robust))
-    estimate = without_unseen_errors(estimate, design)
-    if not pointwise:
-        return estimate
-    from spsel.estimators.posterior import with_log_likelihood
-
-    return with_log_likelihood(estimate, design, seed, progress)
+    if asked is None and request.method.name != "twostep":
+        estimate.settings["method"] = "default"
+    estimate = replace(estimate, alerts=design.alerts + estimate.alerts)
+    return Results(estimate, request.design, request.method.name, request)

@@ -19,7 +19,8 @@ from spsel.weights.links import ParentNetwork
 
 MAX_PRECISION_ENTRIES = 100_000_000
 _BYTES_AN_ENTRY = 120  # at the peak, while the tables are built
-_WIDEST = 512
+_WIDEST = {"cpu": 512}  # sites in a step: a processor's cache holds that many
+_WIDEST_ELSEWHERE = 2**22  # each step is a launch, so a whole colour goes at once
 _REGION = 8192  # sites
 
 Carry = TypeVar("Carry")
@@ -141,6 +142,7 @@ def _plan(
         fine_size if rounded else int,
     )
     base = max(32, 2 * np.median(degree))
+    widest = _WIDEST.get(jax.default_backend(), _WIDEST_ELSEWHERE)
     level = np.ceil(np.log(np.maximum(degree / base, 1)) / np.log(3))
     slot, shapes, used = np.zeros(len(degree), dtype=np.int32), [], 0
     for members in (np.flatnonzero(level == value) for value in np.unique(level)):
@@ -148,12 +150,12 @@ def _plan(
         colour = _first_fit(graph)
         # Where a colour takes many steps anyway, it need not be like the others.
         count, sites = int(colour.max()) + 1, room(len(members))
-        if sites > 4 * _WIDEST * count:
-            width, fewest = _WIDEST, 0
+        if sites > 4 * widest * count:
+            width, fewest = widest, 0
         else:
             count = coarse_size(count) if rounded else count
             each = -(-(sites + sites // 32) // count)
-            parts = -(-each // _WIDEST)
+            parts = -(-each // widest)
             width = -(-each // parts)
             colour, fewest = _evened(graph, colour, count, parts * width), parts * count * rounded
         place, steps = _pack(colour, width)

@@ -109,8 +109,16 @@ class Blocks(NamedTuple):
     def _unpack(self, x: Array) -> Array:
         return take_rows(x.reshape(self.site.size, -1), self.slot)
 
-    def times(self, x: Array, transpose: bool) -> Array:
-        return self._unpack((self.value.mT if transpose else self.value) @ self._pack(x))
+    def is_filled_by(self, matrix: sparse.csr_array) -> bool:
+        """Whether this form multiplies faster than padded rows."""
+        return bool(matrix.nnz > max(self.value.size / 16, UNROLL * len(self.slot) / 2))
+
+    def times(self, x: Array) -> Array:
+        return self._unpack(self.value @ self._pack(x.reshape(len(self.slot), -1))).reshape(x.shape)
+
+    def solver(self, rho: float) -> jax.tree_util.Partial:
+        inverse = np.linalg.inv(np.eye(self.value.shape[1]) - rho * np.asarray(self.value))
+        return jax.tree_util.Partial(Blocks.times, self._replace(value=jax.device_put(inverse)))
 
     def transposed(self) -> "Blocks":
         return self._replace(value=self.value.mT)

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 
 from spsel._utils.compiling import Program, PyTree
-from spsel.algebra.formats import Blocks
-from spsel.algebra.operator import Operator
+from spsel.algebra.filters import Filter
 
 _FEWEST, _MOST = 20, 64  # vectors: a shorter basis serves too few values of rho
 _AT_ONCE = 4
@@ -26,7 +25,7 @@ Vector = TypeVar("Vector")  # a pytree of arrays that the operator takes
 
 
 class Krylov(Generic[Vector]):
-    def __init__(self, operator: Operator, source: Vector, room: int) -> None:
+    def __init__(self, operator: Filter, source: Vector, room: int) -> None:
         """The basis grows as it is needed, to at most ``room`` vectors."""
         self._operator, self._source, self._room = operator, source, min(room, _MOST)
         self._basis, self._recurrence = [source], np.zeros((_MOST, _MOST))
@@ -62,14 +61,13 @@ class Krylov(Generic[Vector]):
         return total
 
 
-def bases_for(operators: Sequence[Operator], source: Vector) -> list[Krylov[Vector] | None]:
+def bases_for(operators: Sequence[Filter], source: Vector) -> list[Krylov[Vector] | None]:
     """One for each operator, or None where its own solve is as cheap or memory is short."""
     distinct = {id(operator): operator for operator in operators}
     room = _ENTRIES // (len(distinct) * sum(part.size for part in jax.tree.leaves(source)))
 
-    def basis(operator: Operator) -> Krylov[Vector] | None:
-        blocks = operator.blocks
-        costly = blocks is None or (isinstance(blocks, Blocks) and blocks.value.shape[1] > _SMALL)
+    def basis(operator: Filter) -> Krylov[Vector] | None:
+        costly = operator.direct_size > _SMALL
         return Krylov(operator, source, room) if costly and room >= _FEWEST else None
 
     made = {key: basis(operator) for key, operator in distinct.items()}
@@ -86,7 +84,7 @@ def _added(coefficients: Array, vectors: list[PyTree]) -> PyTree:
 
 
 @Program
-def _next_vector(operator: Operator, before: PyTree, last: PyTree) -> tuple[PyTree, Array]:
+def _next_vector(operator: Filter, before: PyTree, last: PyTree) -> tuple[PyTree, Array]:
     """All have one length, or are 0 once the basis is complete. Also returns H's new column."""
     vector, square = jax.tree.map(operator.lag, last), jnp.maximum(_inner(last, last), 1e-300)
     column = []

@@ -14,18 +14,15 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spsel._utils.sizes import LARGE_NETWORK, fine_size
 from spsel.algebra import locality, logdet
-from spsel.algebra.colouring import Schedule, build_schedule, count_pairs, refuse_if_too_large
-from spsel.algebra.formats import UNROLL, PaddedRows, dense_blocks, padded_rows
-from spsel.algebra.groups import EqualGroups, equal_groups
+from spsel.algebra.colouring import count_pairs, refuse_if_too_large
+from spsel.algebra.filters import FILTERS, Filter
+from spsel.algebra.formats import dense_blocks
 from spsel.algebra.hubs import find_hubs
-from spsel.algebra.operator import Operator
-from spsel.algebra.panels import SMALLEST_BLOCK, build_panels
 from spsel.weights.groups import Groups, Links, are_alike, block_diagonal, subset
 from spsel.weights.links import ParentNetwork
 
 _OUTLINED = 4  # links a row
 _MOST_PAIRS = 4_000_000  # in the sweep's tables of a whole network that lends its shapes
-Product = PaddedRows | EqualGroups
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +33,7 @@ class Layout:
     layers: int
     site_unit: np.ndarray  # (sites,)
     matrices: tuple[Links, ...]  # (sites, sites) each
-    operators: tuple[Operator, ...]
+    operators: tuple[Filter, ...]
     log_det_error: float
     # (units, units) every link of any period or matrix, summed. A few stand for those of `Groups`.
     unit_graph: sparse.csr_array
@@ -55,8 +52,7 @@ class Layout:
         A whole network decides them for all its parts. A large layout is left as it is, and so is
         one of equal groups or large dense blocks.
         """
-        tabled = all(isinstance(each.schedule, Schedule) for each in self.operators)
-        if self.is_padded or len(self.order) > LARGE_NETWORK or not tabled:
+        if self.is_padded or len(self.order) > LARGE_NETWORK:
             return self
         pairs = {id(own): (m, own) for m, own in zip(self.matrices, self.operators, strict=True)}
         whole, real = self.whole, len(self.site_unit)
@@ -64,8 +60,10 @@ class Layout:
             order = reverse_cuthill_mckee(whole.links)
             whole = ParentNetwork(whole.links[order][:, order], np.argsort(order)[whole.place])
         sites = fine_size(real if whole is None else whole.links.shape[0])
-        made = {key: _with_room(m.tocsr(), own, sites, whole) for key, (m, own) in pairs.items()}
-        operators = tuple(made[id(own)] for own in self.operators)
+        made = {key: own.padded(m, sites, whole) for key, (m, own) in pairs.items()}
+        operators = tuple(filter(None, (made[id(own)] for own in self.operators)))
+        if len(operators) < len(self.operators):
+            return self
         return replace(self, operators=operators, is_padded=True)
 
 
@@ -105,7 +103,7 @@ def _build(matrices: Sequence[Links], unit: np.ndarray, whole: ParentNetwork | N
     by_proximity = reverse_cuthill_mckee(union)  # neighbours then share cache lines
 
     ordered: list[Links] = []
-    operators: list[Operator] = []
+    operators: list[Filter] = []
     error = 0.0
     for first in firsts:
         if ordered and type(first) is type(firsts[0]) and are_alike(first, firsts[0]):
@@ -168,48 +166,16 @@ def _count_layers(matrices: Sequence[Links], unit: np.ndarray) -> int:
     return periods
 
 
-def on_device(matrix: Links) -> Product:
-    """For products alone."""
-    return equal_groups(matrix) if isinstance(matrix, Groups) else padded_rows(matrix.tocsr())
-
-
-def build_operator(matrix: Links, layers: int = 1) -> tuple[Operator, float]:
-    """The operator, and the estimated error of its log-determinant."""
-    if isinstance(matrix, Groups):
-        coefficients, error = logdet.interpolate(matrix, None)
-        series = jax.device_put(layers * coefficients)
-        return Operator(None, None, equal_groups(matrix), series, None), layers * error
-    blocks = dense_blocks(matrix)
+def build_operator(matrix: Links, layers: int = 1) -> tuple[Filter, float]:
+    """The filter, and the estimated error of its log-determinant."""
+    blocks = None if isinstance(matrix, Groups) else dense_blocks(matrix)
     coefficients, error = logdet.interpolate(matrix, blocks)
-    full = blocks is not None and matrix.nnz > max(
-        blocks.value.size / 16, UNROLL * len(blocks.slot) / 2
-    )
-    operator = Operator(
-        rows=None if full else padded_rows(matrix),
-        columns=None if full else padded_rows(matrix.T.tocsr()),
-        blocks=blocks,
-        chebyshev=jax.device_put(layers * coefficients),
-        schedule=build_panels(blocks)
-        if blocks and full and blocks.value.shape[1] >= SMALLEST_BLOCK
-        else build_schedule(matrix),
-    )
-    return operator, layers * error
+    series = jax.device_put(layers * coefficients)
+    return next(filter(None, (kind.of(matrix, blocks, series) for kind in FILTERS))), layers * error
 
 
-def _with_room(
-    matrix: sparse.csr_array, plain: Operator, sites: int, whole: ParentNetwork | None
-) -> Operator:
-    wide = matrix.copy()
-    wide.resize((sites, sites))
-    if whole is None:
-        whole = ParentNetwork(matrix, np.arange(matrix.shape[0]))
-    elif not matrix.nnz:
-        whole = whole._replace(links=sparse.csr_array(whole.links.shape))
-    blocks = dense_blocks(wide, whole)
-    full = plain.rows is None and blocks is not None
-    return plain._replace(
-        rows=None if full else padded_rows(wide, whole.links),
-        columns=None if full else padded_rows(wide.T.tocsr(), whole.links.T.tocsr()),
-        blocks=blocks,
-        schedule=build_schedule(wide, whole=whole),
-    )
+def products_of(matrix: Links) -> Filter:
+    """For `Filter.lag` alone, and so without a log-determinant."""
+    matrix = matrix if isinstance(matrix, Groups) else matrix.tocsr()
+    series = jax.device_put(np.zeros(0))
+    return next(filter(None, (kind.of(matrix, None, series) for kind in FILTERS)))

@@ -17,10 +17,10 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from spsel._utils.compiling import Program
 from spsel._utils.sizes import fine_size
+from spsel.algebra.filters import Filter
 from spsel.algebra.formats import rank_in_group
 from spsel.algebra.greedy import colour_in_turn
 from spsel.algebra.layout import Layout
-from spsel.algebra.operator import Operator
 from spsel.weights.groups import Groups
 
 _COUNTS = (32, 64, 128, 256, 512)
@@ -53,7 +53,7 @@ def choose_probes(layout: Layout, rho: float, some_links: bool = False) -> Probe
     largest = int(np.bincount(component).max())
     if layout.is_padded and layout.whole is not None:
         largest = int(np.bincount(connected_components(layout.whole.links, False)[1]).max())
-    factorised = all(operator.blocks is not None for operator in layout.operators)
+    factorised = all(np.isfinite(operator.direct_size) for operator in layout.operators)
     if largest <= _COUNTS[0] or (factorised and sites * largest <= _MOST_ENTRIES):
         return _probes(layout, rank_in_group(component), largest, exact=True)
     for count in [n for n in _COUNTS if n * sites <= _MOST_ENTRIES] or _COUNTS[:1]:
@@ -87,7 +87,7 @@ def probe_error(layout: Layout, probes: Probes, rho: float) -> float:
 
 
 @Program
-def _rows_of_inverse(operator: Operator, rho: Array, picked: Array) -> Array:
+def _rows_of_inverse(operator: Filter, rho: Array, picked: Array) -> Array:
     return operator.transposed().solve(rho, picked, 1e-8)
 
 

@@ -5,10 +5,12 @@ Written out entry by entry, their algebra fuses into one loop over units, strata
 
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from operator import add
+from operator import add, mul
 
 import jax.numpy as jnp
 from jax import Array
+
+_COFACTORS = 3  # rows, up to which they are the shortest way
 
 Vector = Sequence[Array]
 Matrix = Sequence[Vector]  # a lower triangle leaves out its zeros
@@ -44,11 +46,17 @@ def _cofactor(matrix: Matrix, i: int, j: int) -> Array:
 
 
 def determinant(matrix: Matrix) -> Array:
+    """Beyond three rows, of a positive definite matrix."""
+    if len(matrix) > _COFACTORS:
+        return reduce(mul, (row[-1] ** 2 for row in cholesky(matrix)))
     return total(entry * _cofactor(matrix, 0, j) for j, entry in enumerate(matrix[0]))
 
 
 def inverse(matrix: Matrix) -> Matrix:
-    """Of a symmetric matrix."""
+    """Of a positive definite matrix."""
+    if len(matrix) > _COFACTORS:
+        root, size = cholesky(matrix), len(matrix)
+        return gram([forward(root, list(jnp.eye(size)[j])) for j in range(size)])
     scale, places = 1 / determinant(matrix), range(len(matrix))
     return [[scale * _cofactor(matrix, min(i, j), max(i, j)) for j in places] for i in places]
 
@@ -61,6 +69,14 @@ def cholesky(matrix: Matrix) -> Matrix:
             row.append((given[j] - dot(row, rows[j])) / rows[j][j])
         rows.append([*row, jnp.sqrt(given[i] - dot(row, row))])
     return rows
+
+
+def forward(root: Matrix, values: Vector) -> list[Array]:
+    """Solves with a lower triangle."""
+    found: list[Array] = []
+    for row, value in zip(root, values, strict=True):
+        found.append((value - dot(row, found)) / row[-1])
+    return found
 
 
 def given_others(cov: Matrix, values: Vector, own: int) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
-FIT_OPTIONS = (*_SAMPLING, "cov_type", "cluster", "rho_from", "log_likelihood")
+FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "log_likelihood")
 ERRORS = ("tails", "variance", "serial")
 
 
@@ -19,6 +19,13 @@ class _Parser(argparse.ArgumentParser):
 
 def _path(text: str) -> Path:
     return Path(os.path.expanduser(text))  # noqa: PTH111 (Path's own raises for an unknown user)
+
+
+def _limit(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -53,9 +60,22 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         default=[],
         metavar="F",
         help="a formula, such as 'log(wage) ~ age + W(age)'; a probit has none, and switching may "
-        "have two: the untreated's, then the treated's",
+        "have one for each regime, from the untreated upwards",
     )
-    add("--family", choices=["gaussian", "probit"], help="of the outcome; probit if it is binary")
+    add(
+        "--family",
+        choices=["gaussian", "probit", "ordered", "poisson", "censored"],
+        help="of the outcome; probit if it is binary",
+    )
+    add("--lower", type=_limit, metavar="X", help="a censored outcome's limit: a number or column")
+    add("--upper", type=_limit, metavar="X", help="its upper limit")
+    add("--selection-family", choices=["probit", "ordered"], help="ordered for doses of treatment")
+    add(
+        "--endogenous",
+        action="append",
+        metavar="F",
+        help="a regressor and its instruments, as in 'educ ~ motheduc' (repeatable)",
+    )
     add(
         "--dependence",
         nargs="+",
@@ -68,6 +88,9 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     add("--mundlak", action="append", metavar="TERM", help="give only this a mean (repeatable)")
     add("--no-mundlak", action="store_true", help="add no unit means")
     add("--means", choices=["spread", "local"], default="spread", help="how far unit means act")
+    add("--random-effects", metavar="C", help="the column of groups with correlated effects")
+    add("--unit-effects", choices=["spread", "local"], default="spread", help="how far they act")
+    add("--absorbing", action="store_true", help="a unit that is treated stays so")
     add("--tails", choices=["normal", "t"], help="of the outcome's own noise")
     add("--variance", metavar="F", help="terms in that noise's log variance, as in '~ log(size)'")
     add("--serial", choices=["ar1"], help="let a unit's errors persist")
@@ -106,7 +129,14 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
     add("--warmup", type=int, metavar="N")
     add("--chains", type=int, metavar="N")
     add("--cov-type", choices=["murphy-topel", "robust", "latent", "hessian", "opg", "classical"])
-    add("--cluster", metavar="C", help="cluster the standard errors by this column")
+    add("--cluster", action="append", metavar="C", help="cluster by this column (once or twice)")
+    add(
+        "--fix",
+        nargs=3,
+        action="append",
+        metavar=("BLOCK", "TERM", "VALUE"),
+        help="hold a parameter, as in --fix error correlation 0.3 (repeatable)",
+    )
     add("--rho-from", choices=["auto", "mean", "residuals"], help="default: auto")
     add("--algorithm", type=int, choices=range(1, 6))
     add("--imputation", choices=["exact", "marginal"])

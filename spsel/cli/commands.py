@@ -40,7 +40,8 @@ _WORD = re.compile(
 )
 _PYTHON_OPTION = re.compile(
     r"""\b(unit|time|mundlak|missing|method|cov_type|rho_from|sampler|means|match_by"""
-    r"""|cluster|sample_weights|k|band|metric|rule|family|dependence|log_likelihood)="""
+    r"""|cluster|sample_weights|k|band|metric|rule|family|dependence|log_likelihood"""
+    r"""|unit_effects|absorbing|selection_family|endogenous|groups)="""
     r"""(?:['"]([\w-]+)['"]|\('(\w+)', '(\w+)'\)|\[\.\.\.\]|True)?(?![\w'"])"""
 )
 
@@ -115,6 +116,8 @@ def _fit(options: argparse.Namespace) -> int:
     use_compilation_cache()
     with _plain_warnings() as shown:
         settings = {name: getattr(options, name) for name in ("method", *FIT_OPTIONS)}
+        settings["cluster"] = options.cluster and _one_or_several(options.cluster)
+        settings["fix"] = options.fix and {(a, b): _number(x) for a, b, x in options.fix}
         results = _model(options, data, w, w_outcome).fit(
             seed=options.seed,
             **{name: value for name, value in settings.items() if value is not None},
@@ -140,21 +143,26 @@ def _fit(options: argparse.Namespace) -> int:
 def _model(
     options: argparse.Namespace, data: pd.DataFrame, w: object, w_outcome: Weights | None
 ) -> Any:
-    names = ("unit", "time", "missing", "means", "sample_weights")
+    names = ("unit", "time", "missing", "means", "sample_weights", "unit_effects", "absorbing")
     shared: dict[str, Any] = {name: getattr(options, name) for name in names} | {
         "w": w,
+        "groups": options.random_effects,
         "mundlak": options.mundlak or not options.no_mundlak,
-        "dependence": _one_or_pair(options.dependence),
+        "dependence": _one_or_several(options.dependence),
     }
     if options.model == "probit":
-        return spsel.SpatialProbit(options.selection, data, **shared)
+        return spsel.SpatialProbit(options.selection, data, family=options.family, **shared)
+    if options.selection_family:
+        shared["selection_family"] = options.selection_family
+    censored = options.family == "censored"
     errors = {name: value for name in ERRORS if (value := getattr(options, name))}
     return getattr(spsel, _MODELS[options.model])(
         options.selection,
-        _one_or_pair(_outcomes(options)),
+        _one_or_several(_outcomes(options)),
         data,
         w_outcome=w_outcome,
-        family=options.family,
+        family=spsel.Censored(options.lower, options.upper) if censored else options.family,
+        endogenous=options.endogenous,
         errors=spsel.Errors(**errors) if errors else None,
         **shared,
     )
@@ -165,15 +173,26 @@ def _outcomes(options: argparse.Namespace) -> list[str]:
     return options.outcome if options.model == "switching" else options.outcome[-1:]
 
 
-def _one_or_pair(values: list[str]) -> str | tuple[str, ...]:
+def _one_or_several(values: list[str]) -> str | tuple[str, ...]:
     return values[0] if len(values) == 1 else tuple(values)
 
 
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--fix takes a block, a term and a number, not {text!r}.") from None
+
+
 def _read_data(options: argparse.Namespace) -> pd.DataFrame:
-    words = _variables(" ".join([options.selection, *_outcomes(options), options.variance or ""]))
-    words += [options.sample_weights] if options.sample_weights else []
-    keys = [key for key in (options.unit, options.time, options.group, options.cluster) if key]
-    ids = options.unit, options.group, options.cluster if options.cluster != options.time else None
+    formulas = [options.selection, *_outcomes(options), options.variance or ""]
+    words = _variables(" ".join([*formulas, *(options.endogenous or [])]))
+    words += [
+        x for x in (options.sample_weights, options.lower, options.upper) if isinstance(x, str)
+    ]
+    clusters = [key for key in options.cluster or [] if key != options.time]
+    ids = options.unit, options.group, options.random_effects, *clusters
+    keys = [key for key in (*ids, options.time) if key]
     keys += options.coordinates or []
     return read_table(
         options.data,
@@ -198,14 +217,19 @@ def _variables(formulas: str) -> list[str]:
 
 def _check_options(options: argparse.Namespace) -> None:
     has_file = options.weights or options.weights_outcome
-    for name in ("outcome", "family", "weights_outcome", "method", *ERRORS):
+    of_outcome = ["outcome", "weights_outcome", "endogenous", "selection_family", "method", *ERRORS]
+    for name in of_outcome + ["family"] * (options.family != "ordered"):
         if options.model == "probit" and getattr(options, name):
             raise InputError(
                 f"--model probit fits the selection equation alone, so --{name.replace('_', '-')} "
                 "does not apply. For a binary outcome, use another model with --family probit."
             )
-    if len(_outcomes(options)) > 2:
+    if len(_outcomes(options)) > 2 and options.selection_family != "ordered":
         raise InputError("Give --outcome once for both regimes, or twice: untreated, then treated.")
+    if options.family != "censored" and (options.lower, options.upper) != (None, None):
+        raise InputError("--lower and --upper are the limits of --family censored.")
+    if options.model == "sample" and options.selection_family:
+        raise InputError("--selection-family needs --model treatment or switching.")
     if options.effects_out and options.effects_out.resolve() in map(Path.resolve, options.out):
         raise InputError("--effects-out and --out name the same file. Rename one.")
     if options.mundlak and options.no_mundlak:
@@ -296,4 +320,5 @@ def _say(level: str, message: object) -> None:
 
 def _as_flag(option: re.Match[str]) -> str:
     """An argument that a message names, as it is typed on the command line."""
-    return " ".join(filter(None, [f"--{option[1].replace('_', '-')}", *option.groups()[1:]]))
+    flag = "random-effects" if option[1] == "groups" else option[1].replace("_", "-")
+    return " ".join(filter(None, [f"--{flag}", *option.groups()[1:]]))

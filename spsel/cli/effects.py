@@ -13,10 +13,16 @@ def collect(results: Results) -> pd.DataFrame:
     """The treatment's effects, if there is one, and then the marginal effects."""
     facts, tables = results._facts, []
     if facts.kind in ("treatment", "switching"):
-        labels = {"on": "outcome", "variable": facts.indicator, "change": "0 to 1"}
-        tables.append(results.treatment_effects().reset_index().assign(**labels))
+        labels = {"on": "outcome", "variable": facts.indicator}
+        table = results.treatment_effects().reset_index()
+        tables.append(table.assign(**labels | {"change": table.get("contrast", "0 to 1")}))
     tables.append(results.marginal_effects().reset_index())
-    return pd.concat(tables, ignore_index=True)[["on", "variable", "effect", "change", *NUMBERS]]
+    found = pd.concat(tables, ignore_index=True)
+    if "category" in found:  # of an ordered left side
+        found["on"] += (
+            (" = " + found["category"].dropna().astype(str)).reindex(found.index).fillna("")
+        )
+    return found[["on", "variable", "effect", "change", *NUMBERS]]
 
 
 def typeset(effects: pd.DataFrame) -> Table:

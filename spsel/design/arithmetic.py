@@ -97,6 +97,7 @@ FUNCTIONS: dict[str, Callable[..., Values]] = {
     "pmax": lambda *values: reduce(np.maximum, values),
     "pmin": lambda *values: reduce(np.minimum, values),
     **{"ifelse": _ifelse, "isin": _isin, "is_na": pd.isna, "factor": TRANSFORMS["C"]},
+    "whole": lambda x: pd.Series(x).astype("Int64").astype(object),
     **{"as_numeric": _as_numeric, "as_integer": lambda x: np.trunc(_as_numeric(x))},
 }
 _KNOWN = TRANSFORMS | FUNCTIONS

@@ -1,245 +1,424 @@
 """From the user's formulas, table and weights to a checked Design."""
 
-from collections.abc import Hashable, Iterator
-from typing import Any
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from formulaic import SimpleFormula
 from scipy import sparse
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
 from spsel.design import (
     columns,
+    controls,
     dummies,
     formulas,
+    history,
     lags,
     left_sides,
     periods,
     rank,
     sampling,
+    shifts,
     specification,
     suspects,
     treatment,
 )
-from spsel.design.design import Design, RowIndex, Sampling, Source
+from spsel.design.design import Design, Past, RowIndex, Sampling, Source
+from spsel.design.effects import Grouping
 from spsel.design.equations import Sample, build_equation
-from spsel.design.errors import Errors, variance_terms
-from spsel.design.matching import match
+from spsel.design.errors import variance_terms
+from spsel.design.matching import Matched, match
 from spsel.design.mundlak import chosen_terms, unmet
-from spsel.design.roles import ROLES, SELECTION, Kind, Role
+from spsel.design.roles import Kind, roles_of
 from spsel.design.rows import identify, key_columns
-from spsel.design.specification import Specification
-from spsel.design.system import Equation, Family, Means, System
+from spsel.design.specification import Options, Specification
+from spsel.design.system import Equation, System, coded
 from spsel.io import doubts
 from spsel.io.frames import as_frame, column, column_names
-from spsel.observations import FAMILIES, Thresholds
+from spsel.observations import Censored, Exact
+from spsel.weights.ids import is_blank
 
 MAX_ROWS = 10_000_000
 
 
-def build_design(
-    kind: Kind,
-    selection: str,
-    outcome: object,
-    data: Any,
-    *,
-    w: Any = None,
-    w_outcome: Any = None,
-    unit: Hashable | None = None,
-    time: Hashable | None = None,
-    mundlak: Any = True,
-    means: Means = "spread",
-    dependence: object = "error",
-    family: Family | None = None,
-    errors: Errors | None = None,
-    missing: str = "drop",
-    sample_weights: Hashable | None = None,
-) -> Design:
+def build_design(kind: Kind, selection: str, outcome: object, data: Any, **keywords: Any) -> Design:
     """Check a model's inputs and lay them out as arrays. ``outcome`` is None for a probit."""
-    data = as_frame(data)
-    specification.check_options(means, family, errors, missing)
-    networks = [w is not None, w is not None or w_outcome is not None][: 1 + (kind != "probit")]
-    lagged = specification.read_dependence(dependence, networks, means)
+    data, options = as_frame(data), Options(**keywords)
     if not 0 < len(data) <= MAX_ROWS:
         raise InputError(f"The data have {len(data):,} rows; spsel takes 1 to {MAX_ROWS:,}.")
-    alerts: list[SpselWarning] = []
-    given = specification.parse(kind, selection, outcome, errors, column_names(data))
-    first, indicator = given.selection, given.selection.left.expr
-    unit, time = key_columns(data, unit, time, alerts)
-    rows, gaps = identify(data, unit, time)
+    builder = _Builder(kind, selection, outcome, data, options)
+    builder.keep_complete_rows()
+    again = functools.partial(build_design, kind, selection, outcome, data.copy(False), **keywords)
+    return replace(builder.design(), probing=again)
 
-    factors = [x for each in given.all for x in (each.left, *each.factors, *each.lags.values())]
-    frame = columns.gather(data, columns.present(data, factors))
-    for name in {formulas.categorized(each) or each.expr for each in factors}.intersection(frame):
-        column(frame, name)  # only code, such as x.map(len), can use a column of lists
-    state = left_sides.indicator_values(first.left, frame)
-    seen = {role: (state == role.state) | (role.state is None) for role in ROLES[kind][1:]}
-    weight = np.ones(len(data))
-    if sample_weights is not None:
-        weight = sampling.read_sample_weights(data, sample_weights, any(networks))
-    gaps = _gaps(gaps, frame, given, state, seen, lagged[-1])
-    gaps = {name: left for name, gap in gaps.items() if (left := gap & (weight != 0)).any()}
-    incomplete = columns.any_of(gaps, len(data))
-    keep = (~incomplete & (weight != 0))[rows.position]
-    if gaps:
-        _check_dropping(gaps, data.index, missing, keep.any())
 
-    position = rows.position[keep]
-    sampling.check_sample_weights(weight[position], sample_weights, data.index[position])
-    selected, seen = state[position] == 1, {name: own[position] for name, own in seen.items()}
-    observed = columns.any_of(seen, len(position))
-    left_sides.check_both_states(selected, indicator)
-    links = match(w, "w", rows, keep, alerts)
-    same = w_outcome is None or w_outcome is w
-    outcome_links = links if same else match(w_outcome, "w_outcome", rows, keep, alerts)
-    if gaps:
-        stranded = rows.units[sorted(links.stranded | outcome_links.stranded)]
-        alerts.insert(0, _dropped(gaps, int(incomplete.sum()), len(data), stranded))
+class _Builder:
+    """It starts on the whole table, and `keep_complete_rows` cuts that to the design's rows."""
 
-    unit_codes, unit_of_row = np.unique(rows.unit[keep], return_inverse=True)
-    period_codes, period_of_row = np.unique(rows.period[keep], return_inverse=True)
-    is_panel = len(unit_codes) < len(position)
-    if not is_panel and len(period_codes) > 1 and unit is None:
-        alerts.append(
-            DataWarning(
-                "No unit is seen twice, because the index serves as the id. For a panel, name "
-                "the id column (unit=)."
+    def __init__(
+        self, kind: Kind, selection: str, outcome: object, data: pd.DataFrame, options: Options
+    ) -> None:
+        self.kind, self.options, self.alerts = kind, options, list[SpselWarning]()
+        has_w = options.w is not None
+        self.networks = [has_w, has_w or options.w_outcome is not None][: 1 + (kind != "probit")]
+        self.lagged = specification.read_dependence(
+            options.dependence, self.networks, options.means
+        )
+        given = specification.parse(kind, selection, outcome, options, column_names(data))
+        self.keys = key_columns(data, options.unit, options.time, self.alerts)
+        self.rows, self.gaps = identify(data, *self.keys)
+        self.data, left = data, given.selection.left
+        self._read_past(given)
+        self.factors = [
+            x for each in given.all for x in (each.left, *each.factors, *each.lags.values())
+        ]
+        limits = options.family.columns if isinstance(options.family, Censored) else []
+        names = [*columns.present(self.data, self.factors), *limits, *self.initial]
+        self.frame = columns.gather(self.data, cast(list[str], names))
+        for name in {formulas.categorized(x) or x.expr for x in self.factors}.intersection(
+            self.frame
+        ):
+            column(self.frame, name)  # only code, such as x.map(len), can use a column of lists
+        family = options.selection_family
+        self.state, self.levels = left_sides.indicator_values(left, self.frame, family)
+        if kind == "switching":
+            regimes = specification.for_regimes(given.outcomes, outcome, len(self.levels))
+            given = given._replace(outcomes=regimes)
+        self.given, self.indicator = given, left.expr
+        self.roles = roles_of(kind, len(self.levels), (x.left.expr for x in given.endogenous))
+        self.seen = [(self.state == role.state) | (role.state is None) for role in self.roles]
+        if options.absorbing:
+            line = shifts.Timeline.of(data, *self.keys, "absorbing=True")
+            self.seen[0] = history.at_risk(line, self.state, left.expr, data.index)
+
+    def _read_past(self, given: Specification) -> None:
+        """Add the columns that come from a unit's other periods."""
+        options, lefts = (
+            self.options,
+            [each.left for each in (given.selection, *given.outcomes[:1])],
+        )
+        if options.absorbing:
+            shifts.Timeline.of(self.data, *self.keys, "absorbing=True")
+        families = options.selection_family, options.family
+        binary = {x.expr: x for x, own in zip(lefts, families, strict=False) if own == "probit"}
+        initial = history.initial_values(self.kind, given, options.absorbing)
+        self.data = shifts.with_shifts(self.data, {**given.shifts, **initial}, *self.keys, binary)
+        self.initial = [name for name in initial if self.data[name].dtype.kind in "bif"]
+        lagged = [history.own_lags(given, left) for left in lefts]
+        own = {name: x for each in lagged for name, x in each.items() if x.kind == "lag"}
+        self.past = Past(dict(given.shifts), own, options.absorbing)
+        self.lagged_lefts = [own.keys() & each.keys() for each in lagged]
+        timed = [name for name, shift in given.shifts.items() if shift.kind == "since"]
+        regressors = formulas.variables(each.left for each in given.endogenous)
+        self.moving = {lefts[0].expr, *own, *timed, *regressors}
+
+    def keep_complete_rows(self) -> None:
+        options, rows, data = self.options, self.rows, self.data
+        weight = np.ones(len(data))
+        if options.sample_weights is not None:
+            weight = sampling.read_sample_weights(data, options.sample_weights, any(self.networks))
+        gaps: dict[str, np.ndarray] = {}
+        for name, lacking in (pair for source in self._gaps() for pair in source.items()):
+            if (lacking & (weight != 0)).any():
+                gaps[name] = lacking & (weight != 0) | gaps.get(name, False)
+        incomplete = columns.any_of(gaps, len(data))
+        self.keep = keep = (~incomplete & (weight != 0))[rows.position]
+        # A lag is missing in a unit's first period by its nature, which is no fault of the data.
+        due = self._before_any_lag()
+        faults = {name: own & ~due for name, own in gaps.items() if (own & ~due).any()}
+        if faults or not keep.any():
+            _check_dropping(faults if keep.any() else gaps, data.index, options.missing, keep.any())
+        self.position = position = rows.position[keep]
+        self.weight, self.labels = weight[position], data.index[position]
+        sampling.check_sample_weights(self.weight, options.sample_weights, self.labels)
+        self.state = self.state[position]
+        self.seen = [own[position] for own in self.seen]
+        self.chosen = left_sides.selection_of(self.state, self.levels, self.seen[0], self.indicator)
+        self.links = [match(options.w, "w", rows, keep, self.alerts)] * 2
+        if options.w_outcome is not None and options.w_outcome is not options.w:
+            self.links[1] = match(options.w_outcome, "w_outcome", rows, keep, self.alerts)
+        if faults:
+            stranded = rows.units[sorted(self.links[0].stranded | self.links[1].stranded)]
+            self.alerts.insert(
+                0, _dropped(faults, int((incomplete & ~due).sum()), len(data), stranded)
             )
+        self.frame = self.frame.take(position).reset_index(drop=True)
+        self.kept = data.take(position)
+        units, periods_ = (
+            np.unique(x[keep], return_inverse=True) for x in (rows.unit, rows.period)
         )
-    frame = frame.take(position).reset_index(drop=True)
-    labels, plain = data.index[position], frame.copy()
-    given = _with_indicator(
-        kind, given, frame, selected, [links.matrix, outcome_links.matrix], alerts
-    )
-    asked = chosen_terms(mundlak, [first, *given.outcomes], column_names(data), indicator)
-    with_means = asked if is_panel else set()
-    added = indicator if kind == "treatment" else None
-    sample = Sample(frame, labels, unit_of_row, with_means, means == "local", added, alerts)
-    chosen = Thresholds(selected.astype(float), np.ones_like(selected))
-    built = [build_equation(SELECTION, first, sample, chosen, links, lagged[0])]
-    for left in [each.left for each in given.outcomes[:1]]:
-        response = left_sides.outcome_values(left, plain, observed, labels, family, alerts)
-    for (role, used), formula in zip(seen.items(), given.outcomes, strict=True):
-        left_sides.check_varies(response[used], formula.left, f"in every row of {role.block}")
-        own = FAMILIES[family or "gaussian"](np.where(used, response, 0.0), used)
-        built.append(build_equation(role, formula, sample, own, outcome_links, lagged[-1]))
-        alerts.extend(_exclusion(built[0], built[-1]))
-        left_sides.check_unexplained(built[-1])
-    for equation in built:
-        alerts += dummies.unidentified(equation, indicator)
-    if kind == "treatment":
-        alerts += treatment.held_fixed(built[1], first.left, selected, unit_of_row, period_of_row)
-    ordered = [first, *given.variance, *given.outcomes]
-    alerts += suspects.regressors(ordered, sample, observed, (unit, time))
-    alerts += suspects.keys(rows, keep)
-    # Where the outcome's own column tells who is selected, a code in it marks the others.
-    outcome_names = columns.present(plain, [each.left for each in given.outcomes])
-    sources = plain.drop(columns=outcome_names if kind == "sample" else [])
-    alerts += suspects.inspect(sources, [first.left], left=True)
-    if sample_weights is not None:
-        alerts += doubts.about(sample_weights, pd.Series(weight[position]))
-    if not isinstance(mundlak, bool | np.bool_):
-        alerts += unmet(asked, [each.recipe for each in built], is_panel)
-    period_ids, ticks = rows.periods[period_codes], None
-    if is_panel:
-        dtype = column(data, time).dtype
-        ticks = periods.clock(period_ids, dtype)
-        alerts += periods.alphabetical(period_ids, dtype)
-    in_order = not is_panel or (ticks is not None and (np.diff(ticks) > 0).all())
-    alerts += suspects.running(factors, unit, is_panel, bool(in_order and keep.all()))
-    if errors is not None and errors.serial:
-        alerts += periods.check_clock(ticks, period_ids, unit_of_row, period_of_row)
-    variance = None
-    for formula in given.variance:
-        frame = lags.with_lags(frame, formula.lags, outcome_links.matrix)
-        variance = variance_terms(formula.right, frame, observed, labels, alerts)
-    spills = any(lags.uses(each.lags, [indicator]) for each in given.all)
-    spills = spills or (kind == "treatment" and lagged[-1])
-    places = links.places or outcome_links.places
-    return Design(
-        System(kind, indicator, built[0], tuple(built[1:]), spills),
-        RowIndex(unit_of_row, period_of_row, period_ids, ticks),
-        Source(data.take(position), position, unit, time, len(data) - len(position), places),
-        Sampling(weight[position], sample_weights),
-        alerts=tuple({str(alert): alert for alert in alerts}.values()),
-        means=means,
-        errors=errors,
-        variance=variance,
-        parent=outcome_links.whole if same or w is None else None,
-    )
+        self.index = RowIndex(units[1], periods_[1], rows.periods[periods_[0]])
 
+    def _before_any_lag(self) -> np.ndarray:
+        """The rows for which a shift would reach beyond their unit's first or last period."""
+        due = np.zeros(len(self.data), bool)
+        if moved := [x for x in self.past.shifts.values() if x.kind in ("lag", "lead", "diff")]:
+            line = shifts.Timeline.of(self.data, *self.keys, "A lag")
+            for kind, _, steps in moved:
+                own = line._replace(tick=-line.tick) if kind == "lead" else line
+                due |= (own.tick - own.earliest(line.unit >= 0) < steps) & (line.unit >= 0)
+        return due
 
-def _with_indicator(
-    kind: Kind,
-    given: Specification,
-    frame: pd.DataFrame,
-    selected: np.ndarray,
-    weights: list[sparse.csr_array | None],
-    alerts: list[SpselWarning],
-) -> Specification:
-    """The formulas in terms of the 0/1 indicator, which joins the frame if any of them reads it."""
-    left = given.selection.left
-    found = [treatment.lagging_indicator(each, left, frame, selected) for each in given.all]
-    sources = columns.present(frame, [left])
-    for name in lags.uses(found[0].lags, [left.expr]) + lags.uses(found[0].lags, sources):
-        raise InputError(
-            f"{name} is the neighbours' choice, which depends on a unit's own. Leave it out of the "
-            "selection formula, and build the model with dependence=('lag', 'error')."
+    def _gaps(self) -> Iterator[dict[str, np.ndarray]]:
+        """For each variable, the rows that need it and lack it."""
+        given, frame, data = self.given, self.frame, self.data
+        yield self.gaps | {self.indicator: np.isnan(self.state)}
+        observed = np.any([np.zeros(len(data), bool), *self.seen[1 : 1 + len(given.outcomes)]], 0)
+        needs = [np.ones(len(data), bool), *self.seen[1:], *[observed] * len(given.variance)]
+        for each, rows in zip(given.all, needs, strict=True):
+            lacking = left_sides.absent(each, frame) | columns.absent(frame, each.factors)
+            lacking |= {name: is_blank(column(data, name)) for own in each.effects for name in own}
+            yield {name: absent & rows for name, absent in lacking.items()}
+        yield {name: frame[name].isna().to_numpy() for name in self.initial}
+        if self.options.groups is not None:
+            yield {str(self.options.groups): is_blank(column(data, self.options.groups))}
+        spreading = [inner for each in given.all for inner in each.lags.values()]
+        spreading += [
+            factor for each in given.outcomes if self.lagged[-1] for factor in each.factors
+        ]
+        reason = (
+            "inside W() or under dependence='lag' it is needed in every row, as it reaches the "
         )
-    reads = kind == "treatment" or any(lags.uses(each.lags, [left.expr]) for each in found)
-    coded = frame.assign(**{left.expr: selected.astype(float)}) if reads else frame
-    for j, each in enumerate(found):
-        wider = lags.with_lags(coded, each.lags, weights[j > 0])
-        wider = frame.assign(**{name: wider[name] for name in each.lags})
-        alerts += each.alerts + suspects.ratios(each, wider)
-        alerts += suspects.factor_codes(each, frame)
-        if kind == "treatment" and j == 1:
-            found[j] = treatment.with_indicator(each, left, wider, selected)
-    if reads:
-        frame[left.expr] = coded[left.expr]
-    count = 1 + len(given.outcomes)
-    return Specification(given.selection, found[1:count], found[count:])
+        yield self._everywhere(spreading, reason + "neighbours. Leave it out, or leave out the lag")
+        own = [factor for each in given.endogenous for factor in (each.left, *each.factors)]
+        reason = "the equation of an endogenous regressor needs it in every row. Leave it out"
+        yield self._everywhere(own, reason)
 
+    def _everywhere(self, factors: list[Any], reason: str) -> dict[str, np.ndarray]:
+        """The gaps of variables that every row needs. To drop a whole state would bias the fit."""
+        lacking = columns.absent(self.frame, factors)
+        for name, rows in lacking.items():
+            for state, level in enumerate(self.levels):
+                if (
+                    (self.state == state).any()
+                    and rows[self.state == state].all()
+                    and not rows.all()
+                ):
+                    raise InputError(
+                        f"{name} is missing wherever {self.indicator} is {level}, but {reason}."
+                    )
+        return lacking
 
-def _gaps(
-    keys: dict[str, np.ndarray],
-    frame: pd.DataFrame,
-    given: Specification,
-    state: np.ndarray,
-    seen: dict[Role, np.ndarray],
-    lag: bool,
-) -> dict[str, np.ndarray]:
-    """For each variable with gaps, the rows that need it and lack it."""
-    first, gaps = given.selection, dict[str, np.ndarray]()
-    sources = [keys, {first.left.expr: np.isnan(state)}, columns.absent(frame, first.factors)]
-    used = [*seen.values(), *[columns.any_of(seen, len(frame))] * len(given.variance)]
-    for each, rows in zip(given.all[1:], used, strict=True):
-        lacking = columns.absent(frame, [each.left, *each.factors])
-        sources.append({name: absent & rows for name, absent in lacking.items()})
-    sources += _spreading(given, frame, state, lag)
-    for source in sources:
-        for name, rows in source.items():
-            if rows.any():
-                gaps[name] = rows | gaps.get(name, False)
-    return gaps
-
-
-def _spreading(
-    given: Specification, frame: pd.DataFrame, state: np.ndarray, lag: bool
-) -> Iterator[dict[str, np.ndarray]]:
-    """The gaps of the variables that reach the neighbours, which every row needs."""
-    factors = [inner for each in given.all for inner in each.lags.values()]
-    factors += [factor for each in given.outcomes if lag for factor in each.factors]
-    yield (lacking := columns.absent(frame, factors))
-    for name, rows in lacking.items():
-        for value in (0, 1):
-            if (state == value).any() and rows[state == value].all() and not rows.all():
-                raise InputError(
-                    f"{name} is missing wherever {given.selection.left.expr} is {value}, but "
-                    "inside W() or under dependence='lag' it is needed in every row, as it reaches "
-                    "the neighbours. Leave it out, or leave out the lag."
+    def design(self) -> Design:
+        options, alerts, (unit, time) = self.options, self.alerts, self.keys
+        if not self.index.is_panel and self.index.n_periods > 1 and unit is None:
+            alerts.append(
+                DataWarning(
+                    "No unit is seen twice, because the index serves as the id. For a panel, name "
+                    "the id column (unit=)."
                 )
+            )
+        if options.unit_effects == "local" and not self.index.is_panel:
+            raise InputError(
+                "unit_effects='local' needs a panel (unit= and time=). For the effects of villages "
+                "or firms in a cross-section, use groups=."
+            )
+        plain, groups = self.frame.copy(), None
+        given = self._with_indicator()
+        asked = chosen_terms(options.mundlak, given.equations, column_names(self.data), self.moving)
+        if options.groups is not None:
+            groups = controls.read_groups(self.kept, options.groups, self.index.unit)
+        given, added = self._with_controls(given, groups)
+        names = dict.fromkeys(own for each in given.equations for own in each.effects)
+        sample = Sample(
+            self.frame,
+            self.labels,
+            self.index.unit,
+            asked if self.index.is_panel else set(),
+            options.means == "local",
+            self.indicator if self.kind == "treatment" else None,
+            self.moving,
+            {own: Grouping.of(self.kept, own) for own in names},
+            alerts,
+        )
+        system = self._system(given, sample, plain)
+        self._doubt(given, sample, system, plain, groups)
+        if not isinstance(options.mundlak, bool | np.bool_):
+            alerts += unmet(asked, [each.recipe for each in system.equations], self.index.is_panel)
+        variance = None
+        for formula in given.variance:
+            frame = lags.with_lags(self.frame, formula.lags, self.links[1].matrix)
+            variance = variance_terms(formula.right, frame, system.observed, self.labels, alerts)
+        index, places = self._timed(), self.links[0].places or self.links[1].places
+        n_dropped, is_one = len(self.data) - len(self.position), self.links[0] is self.links[1]
+        return Design(
+            system,
+            index,
+            Source(self.kept, self.position, unit, time, n_dropped, places),
+            Sampling(self.weight, options.sample_weights),
+            alerts=tuple({str(alert): alert for alert in alerts}.values()),
+            means=options.means,
+            errors=options.errors,
+            variance=variance,
+            parent=self.links[1].whole if is_one or options.w is None else None,
+            groups=groups,
+            unit_effects=options.unit_effects if system.is_spatial else "spread",
+            past=self.past,
+            controls=added,
+        )
+
+    def _weights(self, given: Specification) -> list[sparse.csr_array | None]:
+        return [self.links[e > 0].matrix for e in range(len(given.all))]
+
+    def _with_indicator(self) -> Specification:
+        """The formulas in terms of the coded indicator, which joins the frame if any reads it."""
+        given, frame, selected = self.given, self.frame, self.state == 1
+        left, is_binary, found = given.selection.left, len(self.levels) == 2, given.all
+        if is_binary:
+            found = [treatment.lagging_indicator(each, left, frame, selected) for each in found]
+        own = found[0].lags
+        for name in lags.uses(own, [left.expr]) + lags.uses(own, columns.present(frame, [left])):
+            raise InputError(
+                f"{name} is the neighbours' choice, which depends on a unit's own. Leave it out of "
+                "the selection formula, and build the model with dependence=('lag', 'error')."
+            )
+        reads = self.kind == "treatment" or any(lags.uses(x.lags, [left.expr]) for x in found)
+        read = frame.assign(**{left.expr: coded(self.state, self.levels)}) if reads else frame
+        for j, (each, weights) in enumerate(zip(found, self._weights(given), strict=True)):
+            wider = lags.with_lags(read, each.lags, weights)
+            wider = frame.assign(**{name: wider[name] for name in each.lags})
+            self.alerts += [*each.alerts, *suspects.ratios(each, wider)]
+            self.alerts += suspects.factor_codes(each, frame)
+            if self.kind == "treatment" and j == 1 and is_binary:
+                each = history.as_event_study(each, left)
+                found[j] = treatment.with_indicator(each, left, wider, selected)
+            elif self.kind == "treatment" and j == 1:
+                found[j] = treatment.with_doses(each, left)
+        if reads:
+            frame[left.expr] = read[left.expr]
+        return given.replaced([given.selection, *found[1:]])
+
+    def _with_controls(
+        self, given: Specification, groups: Grouping | None
+    ) -> tuple[Specification, dict[str, Grouping]]:
+        """Each equation gains the initial values and the group means."""
+        unit = self.keys[0]
+        added = {name: Grouping.of(self.kept, [unit]) for name in self.initial if unit is not None}
+        names, found = list(self.initial), given.all
+        if groups is not None:
+            weights = self._weights(given)[: len(given.equations)]
+            means = controls.group_means(given.equations, weights, self.frame, groups, self.moving)
+            self.frame, self.kept = self.frame.assign(**means), self.kept.assign(**means)
+            added, names = added | dict.fromkeys(means, groups), [*names, *means]
+        for j, each in enumerate(given.equations):
+            if 0 < j <= len(given.outcomes) and self.options.probed:
+                found[j] = each = _with_probed(each, self.options.probed)
+            found[j] = controls.with_controls(each, names) if names else each
+        return given.replaced(found), added
+
+    def _system(self, given: Specification, sample: Sample, plain: pd.DataFrame) -> System:
+        count, lefts = len(given.outcomes), [self.chosen]
+        links: list[Matched] = self.links
+        first = build_equation(
+            self.roles[0], given.selection, sample, self.chosen, links[0], self.lagged[0]
+        )
+        if count:
+            observed = np.any(self.seen[1 : 1 + count], axis=0)
+            given_ = given.outcomes[0], plain, observed, self.labels, self.options, self.alerts
+            response = left_sides.outcome_of(*given_)
+            lefts += [response.only(rows) for rows in self.seen[1 : 1 + count]]
+        for each, rows in zip(given.endogenous, self.seen[1 + count :], strict=True):
+            values, name = columns.values_of(each.left, plain), f"endogenous {each.left.expr}"
+            lefts.append(Exact.read(values, name, self.labels).placed(rows))
+        built = [first]
+        for e, (role, each, left) in enumerate(
+            zip(self.roles, given.equations, lefts, strict=True)
+        ):
+            if e:
+                left_sides.check_varies(
+                    left.value[left.seen], each.left, f"in every row of {role.block}"
+                )
+                probed = set(self.options.probed) if e <= count else set()
+                own = replace(sample, with_means=sample.with_means - probed)
+                built.append(build_equation(role, each, own, left, links[1], self.lagged[-1]))
+                left_sides.check_explained(built[-1], each.left)
+        spills = any(lags.uses(each.lags, [self.indicator]) for each in given.all)
+        spills = spills or (self.kind == "treatment" and self.lagged[-1])
+        outcomes, endogenous = tuple(built[1 : 1 + count]), tuple(built[1 + count :])
+        system = System(self.kind, self.indicator, first, outcomes, spills, endogenous, self.levels)
+        _check_instruments(system)
+        self._check_dynamics(system)
+        return system
+
+    def _check_dynamics(self, system: System) -> None:
+        serial = self.options.errors is not None and self.options.errors.serial
+        for names, equation in zip(
+            self.lagged_lefts, (system.selection, system.last), strict=False
+        ):
+            for name in (name for name in names if name in equation.recipe.variables):
+                if equation.effects.absorb(self.index.unit):
+                    raise InputError(
+                        f"With a fixed effect for each unit, the coefficient of {name} is "
+                        "biased in "
+                        "any short panel (Nickell 1981). Leave out those effects: the model gives "
+                        "each unit a random effect, tied to its means and first values."
+                    )
+                if serial and equation is not system.selection:
+                    raise InputError(
+                        f"With serial='ar1', {name} is correlated with the error in a way that the "
+                        "first values do not capture. Leave out one of the two."
+                    )
+
+    def _doubt(
+        self,
+        given: Specification,
+        sample: Sample,
+        system: System,
+        plain: pd.DataFrame,
+        groups: Grouping | None,
+    ) -> None:
+        """Warn of what can be fitted, but is probably not meant."""
+        alerts, first, index = self.alerts, given.selection, self.index
+        for outcome in system.outcomes:
+            alerts += _exclusion(system.selection, outcome)
+        for equation in system.equations:
+            alerts += dummies.unidentified(equation)
+        if self.kind == "treatment":
+            selected = system.selected
+            alerts += treatment.held_fixed(
+                system.last, first.left, selected, index.unit, index.period
+            )
+        ordered = [first, *given.endogenous, *given.variance, *given.outcomes]
+        alerts += suspects.regressors(ordered, sample, system.observed, [*self.keys, *self.initial])
+        alerts += suspects.keys(self.rows, self.keep)
+        for grouping in filter(None, [*sample.groupings.values(), groups]):
+            if not set(grouping.columns) <= set(self.keys):
+                alerts += sampling.doubt_levels(grouping)
+        # Where the outcome's own column tells who is selected, a code in it marks the others.
+        outcome_names = columns.present(plain, [each.left for each in given.outcomes])
+        sources = plain.drop(columns=outcome_names if self.kind == "sample" else [])
+        alerts += suspects.inspect(sources, [first.left], left=True)
+        if self.options.sample_weights is not None:
+            alerts += doubts.about(self.options.sample_weights, pd.Series(self.weight))
+
+    def _timed(self) -> RowIndex:
+        """The index with its periods' places in time, and the warnings that need those."""
+        index, errors, alerts, ticks = self.index, self.options.errors, self.alerts, None
+        if index.is_panel:
+            dtype = column(self.data, self.keys[1]).dtype
+            ticks = periods.clock(index.period_ids, dtype)
+            alerts += periods.alphabetical(index.period_ids, dtype)
+        in_order = not index.is_panel or (ticks is not None and (np.diff(ticks) > 0).all())
+        is_whole = bool(in_order and self.keep.all())
+        alerts += suspects.running(self.factors, self.keys[0], index.is_panel, is_whole)
+        if errors is not None and errors.serial:
+            alerts += periods.check_clock(ticks, index.period_ids, index.unit, index.period)
+        if ticks is not None:
+            line = shifts.Timeline(index.unit, ticks[index.period])
+            is_kept = self.kind != "sample" and len(self.levels) == 2 and not self.past.absorbing
+            alerts += history.doubts(self.given, line, self.kept, self.state, is_kept)
+        return replace(index, ticks=ticks)
+
+
+def _with_probed(outcome: formulas.Parsed, terms: tuple[Any, ...]) -> formulas.Parsed:
+    own = formulas.lags_of(formulas.factors(terms))
+    right = SimpleFormula(dict.fromkeys([*outcome.right, *terms]))
+    return replace(outcome, right=right, lags={**outcome.lags, **own})
 
 
 def _tally(gaps: dict[str, np.ndarray]) -> str:
@@ -273,11 +452,32 @@ def _dropped(
     return DataWarning(message)
 
 
+def _new_directions(outcome: Equation, extra: np.ndarray) -> int:
+    """How many of these columns the outcome's exogenous regressors and its effects do not span."""
+    own = outcome.columns[:, outcome.exogenous[: outcome.columns.shape[1]]]
+    spanned = np.hstack([np.ones((len(own), 1)), own, outcome.means])
+    both = rank.within(np.hstack([spanned, extra]), outcome.effects)[outcome.seen]
+    return int(rank.independent(both)[spanned.shape[1] :].sum())
+
+
+def _check_instruments(system: System) -> None:
+    for outcome in system.outcomes if system.endogenous else ():
+        counts = [_new_directions(outcome, each.columns) for each in system.endogenous]
+        total = _new_directions(outcome, np.hstack([each.columns for each in system.endogenous]))
+        if not all(counts) or total < len(counts):
+            raise InputError(
+                f"There are too few instruments: {total} for "
+                f"{counted(len(counts), 'endogenous regressor')}. "
+                "Each formula in endogenous= needs a variable on its right that the outcome lacks, "
+                "and there must be as many of those as formulas."
+            )
+
+
 def _exclusion(selection: Equation, outcome: Equation) -> list[SpselWarning]:
     """A warning unless selection has a regressor that the outcome's do not span."""
-    spanned = np.hstack([np.ones((len(outcome.seen), 1)), outcome.columns, outcome.means])
-    both = np.hstack([spanned, selection.columns])[outcome.seen]
-    if rank.independent(both)[spanned.shape[1] :].any():
+    own = np.arange(selection.columns.shape[1])
+    shared = [selection.names[j] in outcome.names for j in own]
+    if _new_directions(outcome, selection.columns[:, np.logical_not(shared)]):
         return []
     return [
         IdentificationWarning(

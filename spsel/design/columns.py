@@ -121,18 +121,6 @@ def evaluate(spec: ModelSpec, frame: pd.DataFrame) -> tuple[np.ndarray, Levels]:
     return matrix, unseen
 
 
-def check_finite(matrix: np.ndarray, names: Iterable[str], labels: pd.Index) -> None:
-    """Refuse infinite and undefined values, naming the column and the user's rows."""
-    bad = ~np.isfinite(matrix)
-    for name, rows in zip(names, bad.T, strict=True):
-        if rows.any():
-            raise InputError(
-                f"{name} is infinite or undefined in {counted(int(rows.sum()), 'row')} (index "
-                f"{listing(labels[rows])}). Look for infinite values, or for a log or division of "
-                "zero or less; correct them, or set them to missing to drop those rows."
-            )
-
-
 def _spec(terms: SimpleFormula, transform_state: dict[str, object] | None = None) -> ModelSpec:
     state = transform_state or {}
     return ModelSpec(formula=terms, output="numpy", na_action="ignore", transform_state=state)  # type: ignore[arg-type]
@@ -228,7 +216,8 @@ def _check_categories(terms: SimpleFormula, frame: pd.DataFrame, used: np.ndarra
         raise InputError(
             f"The formula would make about {width:,} columns of {len(frame):,} rows, most of them "
             f"for {max(widths, key=widths.__getitem__)}. The limits are {MAX_COLUMNS:,} columns "
-            f"and {MAX_CELLS:,} cells. Merge categories; a panel's unit effects need no dummies."
+            f"and {MAX_CELLS:,} cells. Merge categories, or write them as fixed effects: '... | "
+            "column'."
         )
 
 

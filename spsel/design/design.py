@@ -1,7 +1,7 @@
 """The checked, immutable arrays that every estimator starts from."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,8 +9,12 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import SpselWarning
+from spsel.design.effects import Grouping
 from spsel.design.errors import Errors, VarianceTerms
-from spsel.design.system import Means, System
+from spsel.design.formulas import Shift
+from spsel.design.parameters import Parameter
+from spsel.design.roles import Label
+from spsel.design.system import System
 from spsel.weights.links import ParentNetwork, Places
 
 
@@ -58,8 +62,20 @@ class Sampling:
 
     weights: np.ndarray  # (rows,) positive, as they were given; ones if none were
     weights_column: Hashable | None = None
-    clusters: np.ndarray | None = None  # (rows,) codes; -1 in rows that the fit ignores
-    clusters_column: Hashable | None = None
+    clusterings: tuple[Grouping, ...] = ()  # a code is -1 in rows that the fit ignores
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        """The codes of the one with fewer clusters."""
+        return (
+            min(self.clusterings, key=lambda x: len(x.labels)).codes if self.clusterings else None
+        )
+
+    @property
+    def cluster_option(self) -> Hashable | list[Hashable]:
+        """As ``cluster=`` takes them."""
+        names = [each.columns[0] for each in self.clusterings]
+        return names[0] if len(names) == 1 else names
 
     @property
     def is_weighted(self) -> bool:
@@ -71,6 +87,14 @@ class Sampling:
         return self.weights / self.weights.mean()
 
 
+class Past(NamedTuple):
+    """How a unit's other periods enter."""
+
+    shifts: Mapping[str, Shift] = {}  # the columns that were made from them
+    own_lags: Mapping[str, Shift] = {}  # those that make the model dynamic
+    absorbing: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """A model's data."""
@@ -80,10 +104,27 @@ class Design:
     source: Source
     sampling: Sampling
     alerts: tuple[SpselWarning, ...]
-    means: Means = "spread"
+    means: str = "spread"
     errors: Errors | None = None
     variance: VarianceTerms | None = None  # those that the errors name
     parent: ParentNetwork | None = None  # a cross-section's network, before any row was left out
+    groups: Grouping | None = None  # that have random effects
+    unit_effects: str = "spread"
+    past: Past = field(default_factory=Past)
+    controls: Mapping[str, Grouping] = field(default_factory=dict)  # with what each is constant in
+    fixed: Mapping[Label, Parameter] = field(default_factory=dict)  # in one fit
+    probing: Callable[..., "Design"] | None = None  # builds it again, with ``probed`` terms
+
+    @cached_property
+    def without_unit_effects(self) -> tuple[bool, ...]:
+        """For each equation of a panel, whether fixed effects have taken the place of its μ."""
+        unit, equations = self.index.unit, self.system.equations
+        return tuple(self.index.is_panel and each.effects.absorb(unit) for each in equations)
+
+    @property
+    def has_unit_effects(self) -> bool:
+        """Whether every equation has a μ."""
+        return self.index.is_panel and not any(self.without_unit_effects)
 
     if not TYPE_CHECKING:
 
@@ -93,3 +134,12 @@ class Design:
                 if isinstance(part, System | RowIndex | Source) and hasattr(part, name):
                     return getattr(part, name)
             raise AttributeError(name)
+
+
+def pools_unit_effects(design: Design) -> bool:
+    """Whether fixed effects have taken an outcome's μ, and left selection's.
+
+    A pooled method's tau is then neither the whole covariance nor the part within units.
+    """
+    first, *rest = design.without_unit_effects
+    return any(rest) and not first

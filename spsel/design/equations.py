@@ -1,23 +1,28 @@
 """One equation's columns and means, checked so that its coefficients can be estimated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Term
+from formulaic import SimpleFormula
+from formulaic.parser.types import Factor, Term
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
 from spsel.design import columns, formulas, intercept, lags, rank
+from spsel.design.effects import FixedEffects, Grouping
 from spsel.design.formulas import Parsed
 from spsel.design.matching import Matched
 from spsel.design.mundlak import unit_means
 from spsel.design.roles import SELECTION, Role
 from spsel.design.separation import one_sided, separating
 from spsel.design.system import Equation, Recipe
-from spsel.observations import Observation, Thresholds
+from spsel.io.frames import check_finite
+from spsel.observations import Observation
+
+_INTERCEPT = Term([Factor("1", eval_method="literal")])
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +35,29 @@ class Sample:
     with_means: set[Term]
     local_means: bool
     treatment: str | None  # the indicator, if the outcome equation holds it
+    moving: set[str]  # the variables that are not exogenous
+    groupings: dict[tuple[str, ...], Grouping]  # by their columns
     alerts: list[SpselWarning]
 
 
 def build_equation(
     role: Role, formula: Parsed, sample: Sample, left: Observation, weights: Matched, lag: bool
 ) -> Equation:
-    used, given, with_means = left.seen, formula, sample.with_means
+    used, with_means = left.seen, sample.with_means
+    groupings = [sample.groupings[names] for names in formula.effects]
+    effects = FixedEffects.of(groupings, used, left.open_ends())
+    if effects or left.n_cuts:  # the level is estimated, and then given to them
+        formula = replace(formula, right=SimpleFormula(dict.fromkeys([_INTERCEPT, *formula.right])))
+    given = formula
     if not lag:
         formula = lags.with_row_sums(formula, sample.frame, weights.matrix, used)
     added = [term for term in formula.right if term not in given.right]
     if formulas.lags_of(formulas.factors(with_means.intersection(given.right))):
         with_means = with_means.union(added)
     frame = lags.with_lags(sample.frame, formula.lags, weights.matrix)
+    _check_levels(effects, role.block)
+    formula = _without_repeats(formula, added, frame, left, effects)
+    added = [term for term in added if term in formula.right]
     spec, matrix, unseen = columns.learn(formula.right, frame, used)
     names, among = list(spec.column_names), role.rows[0]
     where = f"In the {role.block} equation" + ("" if used.all() else f", among the {among} rows")
@@ -50,9 +65,10 @@ def build_equation(
         _check_known(matrix, names, sample.labels, role.block)
     if names.count("Intercept") > 1:
         raise InputError(f"{where}, a column is named Intercept. Rename it, or leave it out.")
-    columns.check_finite(matrix[used], names, sample.labels[used])
+    check_finite(matrix[used], names, sample.labels[used])
     _check_rows(int(used.sum()), len(names), where)
     rank.check_rank(matrix[used], names, where, None if role == SELECTION else sample.treatment)
+    _check_absorbed(matrix, names, effects, where)
     for expression, levels in unseen.items():
         sample.alerts.append(
             DataWarning(
@@ -65,17 +81,18 @@ def build_equation(
     terms = spec.term_indices.items()
     mean_of = np.array([j for term, js in terms if term in with_means for j in js], int)
     means = unit_means(matrix[:, mean_of], sample.unit)
-    keep = rank.independent(np.hstack([matrix, means])[used])[len(names) :]
+    keep = rank.independent(rank.within(np.hstack([matrix, means]), effects)[used])[len(names) :]
     mean_of, means = mean_of[keep], means[:, keep]
-    _check_rows(int(used.sum()), len(names) + len(mean_of), where)
+    count = len(names) + len(mean_of) + max(effects.projector.solve.rank - 1, 0)
+    _check_rows(int(effects.informative.sum()), count, where)
     sums = [j for term in added for j in spec.term_indices[term]]
-    if isinstance(
-        left, Thresholds
-    ):  # a few isolates may separate, and then the prior holds their row sums
+    if not left.has_scale:
+        # A few isolates may separate, and then the prior holds their row sums.
         own = np.delete(matrix, sums, 1), np.delete(names, sums).tolist()
         terms = [f"mean({names[j]})" for j in mean_of]
-        certain = partial(one_sided, spec, frame, matrix, left.value > 0, used)
-        keep = _without_separation(role.block, *own, means, terms, left, certain, sample.alerts)
+        rows = effects.informative
+        certain = partial(one_sided, spec, frame, matrix, left.value > 0, rows)
+        keep = _without_separation(role, *own, means, terms, left, rows, certain, sample.alerts)
         mean_of, means = mean_of[keep], means[:, keep]
 
     known = np.isfinite(matrix)
@@ -93,6 +110,9 @@ def build_equation(
     n_local = 0 if lag else len(names) + len(mean_of) * sample.local_means
     both = np.hstack([filled, means])
     row_sum = intercept.row_sums(both[:, :n_local], both[:, n_local:], weights.matrix, used)
+    if lag and row_sum is not None and effects:
+        wider = rank.within(np.column_stack([both, row_sum]), effects)
+        row_sum = row_sum if rank.independent(wider)[-1] else None
     if (row_sum is not None or sums) and intercept.ROW_SUM in names:
         raise InputError(
             f"{where}, the name {intercept.ROW_SUM} is needed for the row sums of the weights, "
@@ -110,7 +130,12 @@ def build_equation(
                 "nothing for them. They still count for selection. To predict them, link them."
             )
         )
-    if role == SELECTION and len(mean_of) and _never_changes(left.value, sample.unit):
+    if (
+        role == SELECTION
+        and len(mean_of)
+        and used.all()
+        and _never_changes(left.value, sample.unit)
+    ):
         sample.alerts.append(
             IdentificationWarning(
                 "No unit ever changes its state, so selection can say nothing of changes in "
@@ -123,6 +148,10 @@ def build_equation(
         names[sums[0]] = intercept.ROW_SUM
     names += [f"mean({names[j]})" for j in mean_of] + [intercept.ROW_SUM] * (row_sum is not None)
     variables = columns.present(sample.frame, [*formula.factors, *formula.lags.values()])
+    exogenous = np.ones(len(names), bool)
+    for term, places in spec.term_indices.items():
+        exogenous[places] = formulas.is_free_of(term, sample.moving, formula.lags)
+    unplaced = unplaced | ~effects.known
     return Equation(
         role=role,
         n_local=n_local,
@@ -135,11 +164,61 @@ def build_equation(
         radius=weights.radius,
         known=known.all(axis=1) & ~unplaced,
         unplaced=unplaced,
-        recipe=Recipe(spec, tuple(variables), mean_of, fill, formula.lags),
+        recipe=Recipe(formula.left, spec, tuple(variables), mean_of, fill, formula.lags),
+        effects=effects,
+        exogenous=exogenous,
         row_sum=row_sum,
         lag=lag,
         added_sums=(*sums, *[len(names) - 1] * (row_sum is not None)),
     )
+
+
+def _without_repeats(
+    formula: Parsed, sums: list[Term], frame: pd.DataFrame, left: Observation, effects: FixedEffects
+) -> Parsed:
+    """Leave out the terms that the user did not write, where the others span or separate them."""
+    optional = [term for term in [*formula.optional, *sums] if term in formula.right]
+    if not (formula.optional or (sums and effects)):
+        return formula
+    own = [term for term in formula.right if term not in optional]
+    spec, matrix, _ = columns.learn(formula.right, frame, left.seen)
+    if not np.isfinite(matrix[left.seen]).all():
+        return formula
+    owner = [term for term in own + optional for _ in spec.term_indices[term]]
+    matrix = matrix[:, [j for term in own + optional for j in spec.term_indices[term]]]
+    rows, is_own = effects.informative, np.array([term in own for term in owner])
+    keep = rank.independent(rank.within(matrix, effects)[rows]) | is_own
+    while not left.has_scale:
+        involved = np.flatnonzero(keep)[separating(matrix[rows][:, keep], left.value[rows])[0]]
+        if is_own[involved].all():
+            break
+        keep[involved.max()] = False
+    lost = {term for term, kept in zip(owner, keep, strict=True) if not kept}
+    return replace(formula, right=SimpleFormula(t for t in formula.right if t not in lost))
+
+
+def _check_levels(effects: FixedEffects, block: str) -> None:
+    if effects and not effects.informative.any():
+        names = " and ".join(grouping.name for grouping in effects.groupings)
+        raise InputError(
+            f"The left side of the {block} equation never varies within a level of {names}, so "
+            "those effects leave nothing to estimate. Use wider levels, or groups=."
+        )
+
+
+def _check_absorbed(
+    matrix: np.ndarray, names: list[str], effects: FixedEffects, where: str
+) -> None:
+    if not effects:
+        return
+    left = rank.within(matrix, effects)[effects.informative]
+    own = " and ".join(grouping.name for grouping in effects.groupings)
+    if absorbed := [name for name, column in zip(names, left.T, strict=True) if not column.any()]:
+        raise InputError(
+            f"{where}, the effects of {own} absorb {listing(absorbed, 8)}, which does not vary "
+            "apart from them. Remove it from the formula, or use wider effects or groups=."
+        )
+    rank.check_rank(left, names, f"{where}, given the effects of {own}")
 
 
 def _never_changes(state: np.ndarray, unit: np.ndarray) -> bool:
@@ -165,35 +244,38 @@ def _check_rows(n_rows: int, n_columns: int, where: str) -> None:
 
 
 def _without_separation(
-    role: str,
+    role: Role,
     matrix: np.ndarray,
     names: list[str],
     means: np.ndarray,
     terms: list[str],
     left: Observation,
+    used: np.ndarray,
     certain: Callable[[], tuple[list[str], int]],
     alerts: list[SpselWarning],
 ) -> np.ndarray:
-    """Refuse columns that predict a binary left side perfectly, and say which means can stay."""
+    """Refuse columns that predict a left side's category perfectly. Say which means can stay."""
     k, keep = len(names), np.ones(len(terms), bool)
-    matrix, means, positive = matrix[left.seen], means[left.seen], left.value[left.seen] > 0
+    matrix, means, positive = matrix[used], means[used], left.value[used]
     involved, decided = separating(np.hstack([matrix, means]), positive)
     if not len(involved):
         return keep
     own, decided = separating(matrix, positive) if terms else (involved, decided)
     if len(own):
         culprits, rows = certain()
-        if rows < decided:  # it takes several columns together
+        if rows < decided or left.n_cuts:  # it takes several columns together
             culprits, rows = [names[j] for j in own if names[j] != "Intercept"], decided
         more = f" and {len(culprits) - 30} more" if culprits[30:] else ""
         state, among = "are selected", "among the selected or the unselected"
-        if role != "selection":
+        if left.n_cuts:
+            state, among = "lie above a cut", "at one end"
+        elif role != SELECTION:
             state, among = "have the outcome 1", "with one outcome"
         raise InputError(
             f"Perfect separation: {', '.join(culprits[:30])}{more} can tell for certain whether "
-            f"{rows:,} of the {len(matrix):,} rows {state}, so the {role} equation has "
+            f"{rows:,} of the {len(matrix):,} rows {state}, so the {role.block} equation has "
             f"no finite estimate. Remove the term, merge a category that is seen only {among}, or "
-            "drop those rows."
+            "drop those rows. Fixed effects, written '... | column', take such levels as they are."
         )
     # The user did not write these terms, so they give way.
     while (involved >= k).any():
@@ -201,8 +283,8 @@ def _without_separation(
         involved, _ = separating(np.hstack([matrix, means[:, keep]]), positive)
     alerts.append(
         IdentificationWarning(
-            f"Left {', '.join(np.array(terms)[~keep])} out of the {role} equation, because of "
-            "perfect separation. Choose the means with mundlak=[...]."
+            f"Left {', '.join(np.array(terms)[~keep])} out of the {role.block} equation, "
+            "because of perfect separation. Choose the means with mundlak=[...]."
         )
     )
     return keep

@@ -11,6 +11,7 @@ from formulaic import SimpleFormula
 from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
 from spsel._utils.messages import listing
 from spsel.design import columns, rank
+from spsel.io.frames import check_finite
 
 _RIGHT_SIDE = r"\s*~?(?=\s*\S)(`[^`]*`|[^~`])+"
 _FEWEST = 5  # rows that can tell a variance of their own
@@ -78,7 +79,7 @@ def variance_terms(
             "The variance formula needs its intercept and at least one term, as in '~ x'. For "
             "equal variances, leave it out."
         )
-    columns.check_finite(matrix[seen], names, labels[seen])
+    check_finite(matrix[seen], names, labels[seen])
     rank.check_rank(matrix[seen], names, "In the variance formula")
     if thin := [
         name for name, own in zip(names[1:], matrix[seen].T[1:], strict=True) if is_rare(own)

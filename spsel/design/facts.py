@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,16 @@ import pandas as pd
 
 from spsel.design.design import Design
 from spsel.design.parameters import DF, PHI, Parameter, reported
-from spsel.design.roles import ROLES, Kind, Label
-from spsel.observations import Thresholds
+from spsel.design.roles import Kind, Label, Role, roles_of
+from spsel.design.system import Equation
+from spsel.observations import FAMILIES, Interval, Observation
+
+
+@dataclass(frozen=True)
+class EffectFacts:
+    name: str
+    n_levels: int  # that have a row that is seen
+    n_certain: int  # those of them in which the left side never varies
 
 
 @dataclass(frozen=True)
@@ -21,7 +29,18 @@ class EquationFacts:
     means: list[str]  # those of the names that are Mundlak terms
     radius: float  # rho lies within ±1 / radius
     lag: bool  # whether the left side is lagged, and not only the error
-    binary: bool  # whether only its sign is seen
+    family: str
+    effects: list[EffectFacts] = field(default_factory=list)
+    n_certain: int = 0  # the rows in their levels that never vary
+    terms: dict[str, list[str]] = field(default_factory=dict)  # the names of those with several
+
+    @property
+    def observation(self) -> type[Observation]:
+        return FAMILIES[self.family]
+
+    @property
+    def response(self) -> str:
+        return self.formula.partition("~")[0].strip()
 
 
 @dataclass(frozen=True)
@@ -37,15 +56,31 @@ class Facts:
     n_periods: int
     equations: dict[str, EquationFacts]  # by block
     fingerprint: list[float]
+    states: dict[str, int] = field(default_factory=dict)  # the rows at each of 3 or more levels
+    endogenous: list[str] = field(default_factory=list)
+
+    @cached_property
+    def roles(self) -> tuple[Role, ...]:
+        return roles_of(self.kind, len(self.states) or 2, self.endogenous)
+
+    @property
+    def outcomes(self) -> list[Role]:
+        return list(self.roles[1 : len(self.roles) - len(self.endogenous)])
+
+    @property
+    def last(self) -> EquationFacts:
+        """Of the last outcome, or of a probit's one equation."""
+        return self.equations[self.roles[len(self.outcomes)].block]
 
     @cached_property
     def parameters(self) -> dict[Label, Parameter]:
-        """All that such a model can have, beyond its coefficients."""
-        has_scale, radii = zip(
-            *((not e.binary, e.radius) for e in self.equations.values()), strict=True
-        )
-        found = *reported(ROLES[self.kind], has_scale, radii), DF, PHI
-        return {each.label: each for each in found}
+        """All that such a model can have, beyond its equations' own terms."""
+        has_scale = [each.observation.has_scale for each in self.equations.values()]
+        radii = [each.radius for each in self.equations.values()]
+        return {each.label: each for each in (*reported(self.roles, has_scale, radii), DF, PHI)}
+
+    def is_testable(self, label: Label) -> bool:
+        return label not in self.parameters or self.parameters[label].is_testable
 
     def has_rows_of(self, other: "Facts") -> bool:
         """Whether the states, outcomes, units and periods are the same, row by row."""
@@ -64,6 +99,7 @@ def ordered_index(keys: Sequence[tuple], names: Sequence[Hashable]) -> pd.MultiI
 
 
 def describe(design: Design) -> Facts:
+    levels, counts = design.system.levels, np.bincount(design.system.state).tolist()
     return Facts(
         kind=design.system.kind,
         indicator=design.system.indicator,
@@ -72,18 +108,30 @@ def describe(design: Design) -> Facts:
         n_observed=int(design.system.observed.sum()),
         n_units=design.index.n_units,
         n_periods=design.index.n_periods,
-        equations={
-            e.name: EquationFacts(
-                e.formula,
-                list(e.names),
-                list(e.names[e.columns.shape[1] :][: e.means.shape[1]]),
-                float(e.radius),
-                lag=e.lag,
-                binary=isinstance(e.observation, Thresholds),
-            )
-            for e in design.system.equations
-        },
+        equations={each.name: _describe_equation(each) for each in design.system.equations},
         fingerprint=_fingerprint(design),
+        states=dict(zip(map(str, levels), counts, strict=True)) if len(levels) > 2 else {},
+        endogenous=[each.name for each in design.system.endogenous],
+    )
+
+
+def _describe_equation(equation: Equation) -> EquationFacts:
+    effects, names = equation.effects, equation.names
+    counts = (effects.split(own != 0) for own in (effects.estimable, effects.certain))
+    terms = equation.recipe.spec.term_indices.items()
+    return EquationFacts(
+        equation.formula,
+        list(names),
+        list(names[equation.columns.shape[1] :][: equation.means.shape[1]]),
+        float(equation.radius),
+        equation.lag,
+        equation.observation.family,
+        [
+            EffectFacts(grouping.name, int(seen.sum()), int(certain.sum()))
+            for grouping, seen, certain in zip(effects.groupings, *counts, strict=True)
+        ],
+        int(effects.seen.sum() - effects.informative.sum()),
+        {str(t): [names[j] for j in js] for t, js in terms if js and names[js[0]] != str(t)},
     )
 
 
@@ -95,15 +143,22 @@ def _fingerprint(design: Design) -> list[float]:
     stream = hashlib.shake_128(b"spsel").digest(4 * design.index.n_rows)
     left, right = np.frombuffer(stream, "<u2").reshape(2, -1) / 65535 - 0.5
     columns = [
-        design.system.selected,
+        design.system.state,
         design.system.response,
         design.index.unit,
         design.index.period,
     ]
     for equation in design.system.equations:
         columns += list((equation.spread if equation.lag else equation.local).T)
+        columns += [grouping.codes for grouping in equation.effects.groupings]
         if equation.weights is not None:
             columns.append(equation.weights @ right)
+    columns += [equation.observation.value for equation in design.system.endogenous]
+    columns += [*design.system.last.observation.open_ends()] * isinstance(
+        design.system.last.observation, Interval
+    )
+    columns += [] if design.groups is None else [design.groups.codes]
+    columns += [design.system.selection.seen] * design.past.absorbing
     if design.sampling.is_weighted:
         columns.append(design.sampling.weights)
     matrix = np.column_stack(columns).astype(float)

@@ -6,6 +6,7 @@ import copy
 import re
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -20,16 +21,25 @@ from spsel.design.arithmetic import FUNCTIONS
 
 MAX_LENGTH = 20_000
 
-_CONSTANTS = {*TRANSFORMS, *FUNCTIONS, "int", "float", "bool", "str"}
+CONSTANTS = {*TRANSFORMS, *FUNCTIONS, "int", "float", "bool", "str"}
 _HANDLES_MISSING = re.compile(r"is_?na|notna|isnull|notnull|isnan|isfinite|fillna|nan_to_num")
 _PIECE = re.compile(rf"{syntax.QUOTED}|%in%|[\w.]+|.", re.DOTALL)
 _SLOT = re.compile(r"_(\d+)_")
+_SHIFTS = ("lag", "lead", "diff", "first", "since")
 _UNREADABLE = (FormulaicError, SyntaxError, ValueError, TypeError)
+
+
+class Shift(NamedTuple):
+    """A unit's value in another of its periods."""
+
+    kind: str  # one of `_SHIFTS`
+    inner: Factor
+    steps: int
 
 
 @dataclass(frozen=True)
 class Parsed:
-    """``left ~ right``."""
+    """``left ~ right | effects``."""
 
     text: str
     left: Factor
@@ -37,6 +47,10 @@ class Parsed:
     alerts: tuple[SpselWarning, ...] = ()
     nestings: tuple[tuple[Factor, str], ...] = ()  # each a / b: the factor a, and the text
     lags: Mapping[str, Factor] = field(default_factory=dict)  # for each W(x), its x
+    shifts: Mapping[str, Shift] = field(default_factory=dict)  # inner ones first
+    effects: tuple[tuple[str, ...], ...] = ()  # the columns of each
+    optional: tuple[Term, ...] = ()  # those of the terms that the user did not write
+    ends: tuple[Factor, ...] = ()  # of a left side that is an interval
 
     @property
     def factors(self) -> list[Factor]:
@@ -69,6 +83,8 @@ def parse(text: object, what: str, columns: Collection[Hashable]) -> Parsed:
         if not (left.strip() and tilde and right.strip()) or "~" in right:
             raise InputError(f"It needs a left and a right side. {hint}")
         habits.check_operators(right, outline.spelled)
+        right, bar, after = right.partition("|")
+        effects = outline.effects(after) if bar else ()
         if not (slot := _SLOT.fullmatch(left.strip("() \t\n"))):
             raise InputError(
                 "It needs one variable on its left. Wrap arithmetic in I(), as in "
@@ -96,9 +112,29 @@ def parse(text: object, what: str, columns: Collection[Hashable]) -> Parsed:
     )
     if lags_of([response]):
         raise InputError(f"Cannot read {where}. W() belongs on the right side.")
-    parsed = Parsed(text, response, SimpleFormula(terms), alerts, nestings, lags_of(factors(terms)))
-    for factor in (parsed.left, *parsed.factors, *parsed.lags.values()):
-        _check_factor(factor, what, [*columns, *parsed.lags])
+    ends: tuple[Factor, ...] = ()
+    if syntax.callee(tree := tree_of(response)) == "interval" and what == "outcome":
+        if not isinstance(tree, ast.Call) or len(tree.args) != 2 or tree.keywords:
+            raise InputError(f"Cannot read {where}. Write its two ends: interval(low, high).")
+        ends = tuple(coded(ast.unparse(end), end) for end in tree.args)
+    own = [response, *factors(terms)]
+    shifts = {name: x for factor in own for name, x in factor.metadata.get("shifts", {}).items()}
+    parsed = Parsed(
+        text,
+        response,
+        SimpleFormula(terms),
+        alerts,
+        nestings,
+        lags_of(own),
+        shifts,
+        effects,
+        (),
+        ends,
+    )
+    inner = [*parsed.lags.values(), *(shift.inner for shift in shifts.values())]
+    named = [Factor(name, eval_method="lookup") for each in effects for name in each]
+    for factor in (*(ends or [response]), *parsed.factors, *inner, *named):
+        _check_factor(factor, what, [*columns, *parsed.lags, *shifts])
     return parsed
 
 
@@ -144,6 +180,14 @@ def variables(among: Iterable[Factor]) -> list[str]:
     return list(dict.fromkeys(name for factor in among for name in syntax.names(tree_of(factor))))
 
 
+def is_free_of(term: Term, names: Collection[str], lags: Mapping[str, Factor]) -> bool:
+    """Whether a term reads none of these variables, not even through the neighbours."""
+    return all(
+        name not in names and (name not in lags or is_free_of(Term([lags[name]]), names, lags))
+        for name in variables(term.factors)
+    )
+
+
 def required(among: Iterable[Factor]) -> list[str]:
     """The variables whose absence leaves a row incomplete; ``x.notna()`` does not need x."""
     needed: list[str] = []
@@ -182,6 +226,24 @@ class _Outline:
             return self.factors[int(slot[1])] if slot else factor
 
         return [Term(map(filled, term.factors)) for term in terms]
+
+    def effects(self, text: str) -> tuple[tuple[str, ...], ...]:
+        """What follows a bar: columns, and their combinations by ^."""
+        if not re.fullmatch(r"\s*_\d+_\s*([+^:]\s*_\d+_\s*)*", text):
+            raise InputError(
+                "After the bar, list the columns that have fixed effects, as in '| firm + year' or "
+                "'| state^year'. Instruments belong in the selection formula or in endogenous=."
+            )
+        found = []
+        for part in text.split("+"):
+            own = [self.factors[int(slot)] for slot in _SLOT.findall(part)]
+            names = [categorized(factor) or syntax.name_of(tree_of(factor)) for factor in own]
+            if None in names:
+                raise InputError(
+                    f"A fixed effect needs a column, not {self.spelled(part)}. Make it one first."
+                )
+            found.append(tuple(dict.fromkeys(map(str, names))))
+        return tuple(dict.fromkeys(found))
 
     def written(self, node: ASTNode | Token) -> str:
         if not isinstance(node, ASTNode):
@@ -261,18 +323,38 @@ def _factor(code: str, columns: Collection[Hashable]) -> Factor:
         habits.check_call(node)
     lags = _Lags()
     factor = coded(ast.unparse(tree), lags.visit(copy.deepcopy(tree)))
-    factor.metadata["lags"] = lags.found
+    factor.metadata.update(lags=lags.found, shifts=lags.shifts)
     return factor
 
 
 class _Lags(ast.NodeTransformer):
-    """Makes each W(x) a variable of that name, and keeps its x."""
+    """Makes each W(x), lag(x) and so on a variable of that name, and keeps its x."""
 
     def __init__(self) -> None:
         self.found: dict[str, Factor] = {}
+        self.shifts: dict[str, Shift] = {}
+
+    def _shift(self, node: ast.Call, kind: str) -> ast.AST:
+        name, more = ast.unparse(node), [*node.args[1:], *(each.value for each in node.keywords)]
+        steps = getattr(more[0], "value", None) if more else 1
+        if not node.args or more[1:] or type(steps) is not int or steps < 1:
+            raise InputError(
+                f"{name} must hold a variable, and perhaps a positive whole number of periods, as "
+                f"in {kind}(x, 2)."
+            )
+        if "W" in map(syntax.callee, ast.walk(node)):
+            raise InputError(f"In {name}, put W() outside, as in W({kind}(x)).")
+        label, inner = ast.unparse(node.args[0]).strip("`"), self.visit(node.args[0])
+        if not syntax.names(inner):
+            raise InputError(f"{name} must hold a variable, as in {kind}(x).")
+        name = name.replace("`", "")
+        self.shifts[name] = Shift(kind, coded(label, inner), steps)
+        return syntax.variable(name)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if syntax.callee(node) != "W":
+        if (kind := syntax.callee(node)) in _SHIFTS:
+            return self._shift(node, str(kind))
+        if kind != "W":
             return self.generic_visit(node)
         name = ast.unparse(node)
         if len(node.args) != 1 or node.keywords or isinstance(node.args[0], ast.Starred):
@@ -290,13 +372,13 @@ class _Lags(ast.NodeTransformer):
 def _check_factor(factor: Factor, what: str, columns: Collection[Hashable]) -> None:
     is_code = factor.eval_method is Factor.EvalMethod.PYTHON
     for name in variables([factor]):
-        if name not in columns and not (is_code and name in _CONSTANTS):
+        if name not in columns and not (is_code and name in CONSTANTS):
             raise InputError(
                 f"The {what} formula uses {name!r}, which is not a column of the data. "
                 f"{suggestion(name, columns)}"
             )
     for name in filter(None, map(syntax.callee, ast.walk(tree_of(factor)))):
-        if name not in _CONSTANTS and not hasattr(builtins, name):
+        if name not in CONSTANTS and not hasattr(builtins, name):
             raise InputError(
                 f"The {what} formula calls {name}(), which spsel does not know. Use one of "
                 "NumPy's functions, as in np.tanh(x), or make the term a column of the data."

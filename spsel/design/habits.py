@@ -9,11 +9,7 @@ import pandas as pd
 from spsel._utils.exceptions import InputError
 from spsel.design import syntax
 
-_LAG = (
-    "Make the lag, lead or difference a column first: merge the data, on unit and period, with a "
-    "copy whose period is moved by one. data.groupby(unit)[name].shift() on rows sorted by period "
-    "gives the same only if no unit skips a period, as it reaches across gaps."
-)
+_LAG = "Write lag(x), lead(x) or diff(x), which keep to a unit's rows and respect gaps."
 WITHIN_UNITS = (
     "Make it a column first, as with data.groupby(unit)[name].cumsum() on rows sorted by period."
 )
@@ -65,20 +61,13 @@ def check_stata(text: str, columns: Collection[Hashable]) -> None:
 
 
 def check_operators(outline: str, spelled: Callable[[str], str]) -> None:
-    """Refuse a bar or a dot between the factors of a right side."""
+    """Refuse a bar in brackets, or a dot, between the factors of a right side."""
     before, bar, after = outline.partition("|")
-    if bar:
-        groups = [spelled(slot) for slot in re.findall(r"_\d+_", after)]
-        dummies = " + ".join(name if name.startswith("C(") else f"C({name})" for name in groups)
-        if before.count("(") > before.count(")"):
-            raise InputError(
-                "A bar in brackets is not supported. A panel's random effects come from unit= and "
-                f"time=; for dummies write {dummies}, and for a condition I(a | b)."
-            )
+    if bar and before.count("(") > before.count(")"):
+        group = spelled("".join(re.findall(r"_\d+_", after)[:1]))
         raise InputError(
-            "Terms after a bar are not supported. For fixed effects, write "
-            f"'... ~ {spelled(before)} + {dummies}'; a panel's unit effects come from unit= and "
-            "time=, and instruments belong in the selection formula."
+            f"A bar in brackets is not supported. For random effects pass groups={group!r}, for "
+            f"fixed effects write '... | {group}', and for a condition I(a | b)."
         )
     if re.search(r"(?<!\d)\.(?!\d)", outline):
         raise InputError("List the terms: a dot for all other columns is not supported.")
@@ -108,7 +97,7 @@ def check_call(node: ast.AST) -> None:
     if not isinstance(node, ast.Call):
         return
     code, name = ast.unparse(node), syntax.callee(node)
-    if name in ("lag", "lead", "diff") or getattr(node.func, "attr", "") in SHIFTS:
+    if getattr(node.func, "attr", "") in SHIFTS:
         raise InputError(f"{code} would shift across units. {_LAG}")
     starts_empty = called(node) == "rolling" and len(node.args) + len(node.keywords) == 1
     if name in RUNNING - {"sorted"} or starts_empty:

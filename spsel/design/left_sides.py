@@ -1,4 +1,7 @@
-"""The left sides: the selection indicator and the outcome."""
+"""The left sides: the selection indicator, the outcome and any endogenous regressor."""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,59 +9,106 @@ from formulaic.parser.types import Factor
 
 from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
 from spsel._utils.messages import counted
-from spsel.design import columns, rank, suspects
-from spsel.design.system import Equation, Family
+from spsel.design import columns, rank, shifts, suspects
+from spsel.design.formulas import Parsed
+from spsel.design.specification import Options
+from spsel.design.system import Equation
 from spsel.io.frames import plain
-from spsel.observations import FAMILIES, Thresholds
+from spsel.observations import Censored, Interval, Observation, Ordered, Thresholds
+
+_MASS = 0.1  # the share of the rows at one end that suggests censoring
+_FEW_VALUES = 7
 
 
-def indicator_values(factor: Factor, frame: pd.DataFrame) -> np.ndarray:
-    """The indicator as 0, 1 or NaN."""
+def indicator_values(
+    factor: Factor, frame: pd.DataFrame, family: str = "probit"
+) -> tuple[np.ndarray, tuple]:
+    """Each row's state from 0, or NaN; and the levels of an ordered indicator."""
     known = ~columns.any_of(columns.absent(frame, [factor]), len(frame))
-    result = np.full(len(frame), np.nan)
+    result, name, levels = np.full(len(frame), np.nan), f"indicator {factor.expr}", (0, 1)
     if known.any():
         values = columns.values_of(factor, frame[known].reset_index(drop=True))
-        result[known] = Thresholds.read(values, f"indicator {factor.expr}")
-    return result
+        if family == "ordered":
+            result[known], levels = Ordered.levels_of(values, name, frame.index[known])
+        else:
+            result[known] = Thresholds.read(values, name, frame.index[known]).value
+    return result, levels if len(levels) > 2 else (0, 1)
 
 
-def check_both_states(selected: np.ndarray, indicator: str) -> None:
-    if selected.all() or not selected.any():
-        who, state = ("Everybody", 1) if selected.all() else ("Nobody", 0)
+def selection_of(state: np.ndarray, levels: tuple, seen: np.ndarray, indicator: str) -> Observation:
+    """Its value is the state in every row, even where selection is not seen."""
+    present = np.unique(state[seen])
+    if len(levels) > 2 and len(present) < len(levels):
+        lacking = levels[min(set(range(len(levels))) - set(present))]
         raise InputError(
-            f"{who} is selected: {indicator} is {state} in all {len(selected):,} complete rows. "
+            f"No complete row has {indicator} = {lacking!r}, so its cuts cannot be told apart. "
+            "Merge that level with a neighbour, and check which rows are missing."
+        )
+    if len(present) < 2:
+        who, value = ("Everybody", 1) if state[seen].all() else ("Nobody", 0)
+        raise InputError(
+            f"{who} is selected: {indicator} is {value} in all {seen.sum():,} complete rows. "
             "The model needs rows of both kinds; check the indicator and which rows are missing."
         )
+    return Ordered(state, seen, levels) if len(levels) > 2 else Thresholds(state, seen)
 
 
-def outcome_values(
-    factor: Factor,
+def absent(formula: Parsed, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The rows that lack the left side. An interval needs only one of its ends."""
+    if not formula.ends:
+        return columns.absent(frame, [formula.left])
+    ends = (columns.any_of(columns.absent(frame, [end]), len(frame)) for end in formula.ends)
+    return {formula.left.expr: np.logical_and(*ends)}
+
+
+def outcome_of(
+    formula: Parsed,
     frame: pd.DataFrame,
     observed: np.ndarray,
     labels: pd.Index,
-    family: Family | None,
+    options: Options,
     alerts: list[SpselWarning],
-) -> np.ndarray:
-    """The outcome, 0 where it is not observed. Those rows are never evaluated."""
+) -> Observation:
+    """The rows where it is not observed are never evaluated."""
+    factor, family = formula.left, options.family
     seen = frame.loc[observed, columns.present(frame, [factor])].reset_index(drop=True)
     seen = pd.DataFrame({name: plain(values) for name, values in seen.items()})
-    values = FAMILIES[family or "gaussian"].read(
-        columns.values_of(factor, seen), f"outcome {factor.expr}"
+    values: Any = [shifts.values_of(end, seen) for end in formula.ends]
+    values = values or columns.values_of(factor, seen)
+    if isinstance(family, Censored):
+        values = values, frame[observed]
+    kind = Interval if formula.ends else options.observation
+    found = kind.read(values, f"outcome {factor.expr}", labels[observed], family)
+    check_varies(found.value, factor, "wherever it is observed")
+    codes = suspects.inspect(seen, [factor], left=True)
+    if family is None and found.is_linear and not codes:  # a code for missing is no limit
+        alerts.extend(_other_family(found.value, factor.expr))
+    alerts += codes
+    return found.placed(observed)
+
+
+def _other_family(values: np.ndarray, name: str) -> Iterator[SpselWarning]:
+    """A warning if an outcome that was given no family is plainly not normal."""
+    distinct, counts = np.unique(values, return_counts=True)
+    is_whole = not (distinct % 1).any()
+    shares = counts[[0, -1]] / len(values)
+    piled = (shares > _MASS) & (counts[[0, -1]] >= 10)
+    if len(distinct) == 2:
+        fault, family = f"only two values, {distinct[0]:g} and {distinct[1]:g}", "'probit'"
+    elif is_whole and len(distinct) <= min(_FEW_VALUES, len(values) // 5):
+        fault = f"only {len(distinct)} whole values"
+        family = "'ordered'" + " or, if they are counts, 'poisson'" * bool(distinct[0] >= 0)
+    elif piled.any():
+        end, limit = (0, "lower") if piled[0] else (-1, "upper")
+        fault = f"{shares[end]:.0%} of its values at its {('minimum', 'maximum')[end]}, "
+        fault, family = f"{fault}{distinct[end]:g}", f"spsel.Censored({limit}={distinct[end]:.9g})"
+        family += " or, if it is a count, 'poisson'" * bool(is_whole and distinct[end] == 0)
+    else:
+        return
+    yield SpecificationWarning(
+        f"The outcome {name} has {fault}, but the model takes its errors to be normal. Build it "
+        f"with family={family}, or with family='gaussian' to keep the linear approximation."
     )
-    columns.check_finite(values[:, None], [f"The outcome {factor.expr}"], labels[observed])
-    check_varies(values, factor, "wherever it is observed")
-    if family is None and len(distinct := np.unique(values)) == 2:
-        alerts.append(
-            SpecificationWarning(
-                f"The outcome {factor.expr} has only two values, {distinct[0]:g} and "
-                f"{distinct[1]:g}, but the model takes its errors to be normal. Build it with "
-                "family='probit', or with family='gaussian' to keep the linear approximation."
-            )
-        )
-    alerts += suspects.inspect(seen, [factor], left=True)
-    response = np.zeros(len(frame))
-    response[observed] = values
-    return response
 
 
 def check_varies(values: np.ndarray, factor: Factor, where: str) -> None:
@@ -69,14 +119,23 @@ def check_varies(values: np.ndarray, factor: Factor, where: str) -> None:
         )
 
 
-def check_unexplained(outcome: Equation) -> None:
-    """Refuse an outcome that is a sum of its regressors, which leaves no error to model."""
-    matrix = np.column_stack([outcome.columns, outcome.means, outcome.observation.value])[
-        outcome.seen
-    ]
-    if not rank.independent(matrix)[-1]:
+def check_explained(equation: Equation, factor: Factor) -> None:
+    """Refuse a left side that leaves no error to model, or a regime that lacks a category."""
+    own, seen = equation.observation, equation.seen
+    check_varies(own.value[seen], factor, f"in every row of {equation.name}")
+    if isinstance(own, Ordered) and len(np.unique(own.value[seen])) < len(own.levels):
         raise InputError(
-            f"The outcome equation {outcome.formula!r} fits exactly: the outcome is a linear "
-            f"function of {', '.join(rank.partners(matrix, outcome.names)[:8])}, with no error "
+            f"A category of {factor.expr} has no row in {equation.name}, so its cuts cannot be "
+            "told apart there. Merge it with a neighbour."
+        )
+    matrix = np.column_stack([equation.columns, equation.means, own.value])
+    matrix = rank.within(matrix, equation.effects)[seen]
+    if not rank.independent(matrix)[-1]:
+        sources = rank.partners(matrix, equation.names)[:8] + ["its effects"] * bool(
+            equation.effects
+        )
+        raise InputError(
+            f"The outcome equation {equation.formula!r} fits exactly: the outcome is a linear "
+            f"function of {', '.join(sources)}, with no error "
             "left to model. Remove the regressors that it was computed from."
         )

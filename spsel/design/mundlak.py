@@ -13,14 +13,15 @@ from spsel.design.system import Recipe
 
 
 def chosen_terms(
-    mundlak: object, equations: list[Parsed], columns: Collection[Hashable], indicator: str
+    mundlak: object, equations: list[Parsed], columns: Collection[Hashable], moving: Collection[str]
 ) -> set[Term]:
-    """The terms that get a mean where it is not collinear."""
-    terms = {term for equation in equations for term in equation.right}
-    moving = {indicator}
-    for name, inner in (pair for equation in equations for pair in equation.lags.items()):
-        moving |= {name} if moving.intersection(formulas.variables([inner])) else set()
-    allowed = {term for term in terms if moving.isdisjoint(formulas.variables(term.factors))}
+    """The terms that get a mean where it is not collinear. None reads a ``moving`` variable."""
+    allowed = {
+        term
+        for each in equations
+        for term in each.right
+        if formulas.is_free_of(term, moving, each.lags)
+    }
     if isinstance(mundlak, bool | np.bool_):
         return allowed if mundlak else set()
     if not isinstance(mundlak, Iterable):

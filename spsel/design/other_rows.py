@@ -13,7 +13,7 @@ from spsel.design.design import Design
 from spsel.design.rebuild import POSITION, align, check_levels, states_in, variables_on
 from spsel.design.rows import identify
 from spsel.design.system import Equation
-from spsel.observations import Thresholds
+from spsel.io.frames import check_finite
 from spsel.weights.ids import locate
 
 
@@ -30,10 +30,19 @@ def other_rows(
     data = data.assign(**{POSITION: np.arange(len(data))})
     fitted = _as_fitted(design, data)
     data = data if fitted is None else fitted
+    extra = getattr(getattr(design.system.last.observation, "option", None), "columns", [])
+    extra += [
+        name
+        for e in design.system.equations
+        if e.name in blocks
+        for x in e.effects.groupings
+        for name in x.columns
+    ]
+    variables = [*variables, *extra]
     frame, position = columns.gather(data, variables), data[POSITION].to_numpy()
     shown, state = np.sort(position), np.full(len(data), np.nan)
     if fitted is not None:
-        state = 1.0 * design.system.selected
+        state = 1.0 * design.system.state
     if design.system.kind in ("treatment", "switching") and _is_by_row(design):
         given = states_in(design, data)
         state = state if given is None else given
@@ -49,19 +58,26 @@ def other_rows(
     if len(others):
         frame = pd.concat([frame, columns.gather(design.source.data.take(others), variables)])
     frame = frame.reset_index(drop=True)
-    state = np.append(state[usable], design.system.selected[others])
-    equations = [
-        replace(e, known=_known(design, e, frame, labels[usable]), unplaced=np.False_)
-        if e.name in blocks and len(frame)
-        else e
-        for e in design.system.equations
-    ]
-    selection = replace(equations[0], observation=Thresholds(np.nan_to_num(state), None))
+    state = np.append(state[usable], design.system.state[others])
+
+    def moved_to(e: Equation) -> Equation:
+        if e.name not in blocks or not len(frame):
+            return e
+        effects = e.effects.on(frame)
+        known = _known(design, e, frame, labels[usable]) & effects.known
+        return replace(e, known=known, unplaced=~effects.known, effects=effects)
+
+    selection, *outcomes = map(moved_to, (design.system.selection, *design.system.outcomes))
+    at_risk = np.ones(len(state), bool)
+    if fitted is not None:
+        at_risk[: usable.sum()] = selection.seen[usable]
+    own = replace(selection.observation, value=np.nan_to_num(state), seen=at_risk)
+    selection = replace(selection, observation=own)
     unit = np.unique(np.append(unit[usable], design.index.unit[others]), return_inverse=True)[1]
     position = np.append(position[usable], np.full(len(others), -1))
     moved = replace(
         design,
-        system=replace(design.system, selection=selection, outcomes=tuple(equations[1:])),
+        system=replace(design.system, selection=selection, outcomes=tuple(outcomes)),
         index=replace(design.index, unit=unit),
         source=design.source._replace(data=frame, position=position),
     )
@@ -84,7 +100,8 @@ def _as_fitted(design: Design, data: pd.DataFrame) -> pd.DataFrame | None:
 
 def _is_by_row(design: Design) -> bool:
     """Whether a row's indicator ignores the other rows, as ``I(x > x.median())`` does not."""
-    return bool(np.all(states_in(design, design.source.data[design.system.selected]) == 1))
+    rows = design.system.selected
+    return bool(np.all(states_in(design, design.source.data[rows]) == design.system.state[rows]))
 
 
 def _complete(equation: Equation, frame: pd.DataFrame) -> np.ndarray:
@@ -122,5 +139,5 @@ def _known(design: Design, equation: Equation, frame: pd.DataFrame, labels: pd.I
         check_levels({k: [x for x in new if x not in met.get(k, [])] for k, new in unseen.items()})
     if equation.known.all():
         complete = _complete(equation, frame)[: len(labels)]
-        columns.check_finite(matrix[: len(labels)][complete], spec.column_names, labels[complete])
+        check_finite(matrix[: len(labels)][complete], spec.column_names, labels[complete])
     return np.asarray(np.isfinite(matrix).all(axis=1))

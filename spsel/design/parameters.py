@@ -1,4 +1,4 @@
-"""The parameters beyond the coefficients: what each is called, what it is, and where it can lie."""
+"""The model's parameters: what each is called, what it is, where it can lie, and if it is fixed."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spsel.design.roles import Label, Role
+from spsel.design.roles import Label, Part, Role
 
 REAL, POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
 SHARE, CORRELATION = (0.0, 1.0), (-1.0, 1.0)
-UNIT_EFFECTS = ("unit_var", "unit_cov")  # the quantities that only a panel has
+COMPONENTS = ("unit_var", "unit_cov", "group_var", "group_cov")  # of the errors' covariance
+CORRELATIONS = ("correlation", "regimes_correlation", "regressor_correlation")
 
 
 class Parameter(NamedTuple):
@@ -21,36 +22,53 @@ class Parameter(NamedTuple):
     equations: tuple[int, ...] = ()  # the places of the one or two that it belongs to
     support: tuple[float, float] = REAL
     prior: str | None = None  # the field of `JointPrior` that sets its prior
+    fixed: float | None = None
 
     @property
     def term(self) -> str:
         return self.label[1]
+
+    @property
+    def is_testable(self) -> bool:
+        """A z test of 0 means nothing where that is the edge of the range, or outside it."""
+        return self.support[0] < 0
 
 
 DF = Parameter(("error", "df"), "df", support=(2.0, np.inf))
 PHI = Parameter(("error", "phi"), "phi", support=CORRELATION)
 
 
+def cut_labels(role: Role, count: int) -> list[Label]:
+    return [(role.block, f"cut_{j + 1}") for j in range(count)]
+
+
 def reported(
     roles: Sequence[Role], has_scale: Sequence[bool], radii: Sequence[float]
 ) -> Iterator[Parameter]:
-    """All that equations with these roles can have, in the order of ``params``."""
+    """All that equations with these roles can have beyond their own terms, as in ``params``."""
     for e, (role, radius) in enumerate(zip(roles, radii, strict=True)):
         yield Parameter(role.rho, "rho", (e,), (-1 / radius, 1 / radius) if radius else REAL)
-    for e, role in enumerate(roles[1:], 1):
+    outcomes = [e for e, role in enumerate(roles) if role.part is Part.OUTCOME]
+    for e in outcomes:
         # Between two variances of 1, a covariance is a correlation.
-        yield Parameter(role.error("tau"), "tau", (e, 0), REAL if has_scale[e] else CORRELATION)
+        yield Parameter(roles[e].error("tau"), "tau", (e, 0), REAL if has_scale[e] else CORRELATION)
         if has_scale[e]:
-            yield Parameter(role.error("sigma"), "sigma", (e,), POSITIVE)
-        yield Parameter(role.error("correlation"), "correlation", (e, 0), CORRELATION)
-    for j, e in combinations(range(1, len(roles)), 2):
-        label = "error", "correlation" + roles[e].suffix_with(roles[j])
-        yield Parameter(label, "outcome_correlation", (e, j), CORRELATION)
-    for e, role in enumerate(roles):
+            yield Parameter(roles[e].error("sigma"), "sigma", (e,), POSITIVE)
+        yield Parameter(roles[e].error("correlation"), "correlation", (e, 0), CORRELATION)
+    for j, e in combinations(outcomes, 2):
+        label = roles[e].error("correlation", roles[j])
+        yield Parameter(label, "regimes_correlation", (e, j), CORRELATION)
+    for e in range(len(outcomes) + 1, len(roles)):
+        yield Parameter(roles[e].error("sigma"), "sigma", (e,), POSITIVE)
         for j in range(e):
-            yield Parameter(("error", "unit_cov" + role.suffix_with(roles[j])), "unit_cov", (e, j))
-        label = "error", f"unit_var_{role.block}"
-        yield Parameter(label, "unit_var", (e, e), POSITIVE if has_scale[e] else SHARE)
+            label = roles[e].error("correlation", roles[j])
+            yield Parameter(label, "regressor_correlation", (e, j), CORRELATION)
+    for level in ("unit", "group"):
+        for e, role in enumerate(roles):
+            for j in range(e):
+                yield Parameter(role.error(f"{level}_cov", roles[j]), f"{level}_cov", (e, j))
+            label = "error", f"{level}_var_{role.block}"
+            yield Parameter(label, f"{level}_var", (e, e), POSITIVE if has_scale[e] else SHARE)
 
 
 def with_priors(
@@ -58,12 +76,16 @@ def with_priors(
 ) -> Iterator[Parameter]:
     """The errors' free numbers, which have independent priors. `joint_model` takes their terms."""
     for e, role in enumerate(roles):
+        is_own = role.part is not Part.REGRESSOR  # whose priors keep their defaults
         if has_scale[e]:
-            yield Parameter(role.error("sigma"), "sigma", (e,), POSITIVE, "sigma_scale")
+            field = "sigma_scale" if is_own else None
+            yield Parameter(role.error("sigma"), "sigma", (e,), POSITIVE, field)
         if effects:
-            field = "unit_share_outcome" if e else "unit_share_selection"
+            field = f"unit_share_{role.part.name.lower()}" if is_own else None
             yield Parameter(("error", f"unit_share_{role.block}"), "unit_share", (e,), SHARE, field)
         for quantity in ("error_correlation", "unit_correlation")[: 1 + effects]:
-            for j in range(e):  # between two outcomes it is partial, given selection, and uniform
-                label = "error", quantity + role.suffix_with(roles[j])
-                yield Parameter(label, quantity, (e, j), CORRELATION, None if j else quantity)
+            for j in range(e):  # given the equations before the j-th, and beyond selection uniform
+                field = quantity if is_own and not j else None
+                yield Parameter(
+                    role.error(quantity, roles[j]), quantity, (e, j), CORRELATION, field
+                )

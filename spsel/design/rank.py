@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spsel._utils.exceptions import InputError
+from spsel.design.effects import FixedEffects
 
 _TOLERANCE = 1e-7  # R's; it also catches an exact sum that was stored in single precision
 _ROUNDING = 1e-12
@@ -38,6 +39,17 @@ def independent(matrix: np.ndarray) -> np.ndarray:
         if length > tolerance:
             basis[:, j] = vector / length
     return np.asarray(basis.any(axis=0))
+
+
+def within(matrix: np.ndarray, effects: FixedEffects) -> np.ndarray:
+    """What fixed effects leave of the columns after the first, which is an intercept."""
+    if not effects:
+        return matrix
+    rows = effects.informative
+    centred = np.where(rows[:, None], matrix[:, 1:] - matrix[rows, 1:].mean(0), 0.0)
+    left = rows[:, None] * effects.projector.residuals(centred)
+    is_left = np.linalg.norm(left, axis=0) > _TOLERANCE * np.linalg.norm(centred, axis=0)
+    return np.column_stack([matrix[:, 0], left * is_left])
 
 
 def partners(matrix: np.ndarray, names: Sequence[str]) -> list[str]:

@@ -5,13 +5,14 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
-from spsel.design import columns, formulas, left_sides
+from spsel.design import columns, formulas, left_sides, shifts
 from spsel.design.design import Design
 from spsel.design.lags import with_lags
 from spsel.design.mundlak import unit_means
 from spsel.design.rows import identify
 from spsel.design.system import Equation
-from spsel.io.frames import as_frame, column_names
+from spsel.io.frames import as_frame, check_finite
+from spsel.observations import Thresholds
 from spsel.weights.ids import locate
 
 POSITION = "__spsel_position__"  # a column that carries the order of the user's rows
@@ -36,7 +37,7 @@ def equation_on(
     needed = matrix[equation.known]
     if np.isnan(needed).any():
         check_levels(unseen)
-    columns.check_finite(needed, recipe.spec.column_names, frame.index[equation.known])
+    check_finite(needed, recipe.spec.column_names, frame.index[equation.known])
     means = unit_means(matrix[:, recipe.mean_of], design.index.unit)
     return np.where(np.isfinite(matrix), matrix, recipe.fill), means
 
@@ -64,14 +65,33 @@ def check_complete(equation: Equation, frame: pd.DataFrame, labels: pd.Index) ->
 
 
 def states_in(design: Design, data: pd.DataFrame) -> np.ndarray | None:
-    """The indicator as 0, 1 or NaN, if other data have its columns."""
-    left = formulas.parse(
-        design.system.selection.formula, "selection", column_names(design.source.data)
-    ).left
+    """Each row's state or NaN, if other data have the indicator's columns."""
+    left, levels = design.system.selection.recipe.left, design.system.levels
     needed = columns.present(design.source.data, [left])
     if columns.present(data, [left]) != needed:
         return None
-    return left_sides.indicator_values(left, columns.gather(data, needed))
+    if len(levels) == 2:
+        return left_sides.indicator_values(left, columns.gather(data, needed))[0]
+    codes = locate(shifts.values_of(left, data), pd.Index(levels))
+    return np.where(codes < 0, np.nan, codes)
+
+
+def with_derived(design: Design, data: pd.DataFrame) -> pd.DataFrame:
+    """Other data with the columns that the model made: shifts anew, and controls as fitted."""
+    source, lefts = design.source, (design.system.selection, design.system.last)
+    binary = {
+        x.recipe.left.expr: x.recipe.left for x in lefts if isinstance(x.observation, Thresholds)
+    }
+    wanted = {name: shift for name, shift in design.past.shifts.items() if name not in data}
+    used = {name for x in design.system.equations for name in x.recipe.variables}
+    if used.intersection(wanted):
+        data = shifts.with_shifts(data, wanted, source.unit_column, source.time_column, binary)
+    for name, grouping in design.controls.items():
+        if name in used and name not in data:
+            by_level = np.full(len(grouping.labels) + 1, np.nan)
+            by_level[grouping.codes] = source.data[name]
+            data = data.assign(**{name: by_level[grouping.on(data).codes]})
+    return data
 
 
 def variables_on(
@@ -85,8 +105,12 @@ def variables_on(
     recipe, name = equation.recipe, design.system.indicator
 
     def in_state(values: pd.DataFrame, state: float | np.ndarray | None) -> pd.DataFrame:
-        state = np.broadcast_to(design.system.selected if state is None else state, len(frame))
-        return values.assign(**{name: state.astype(float)}) if name in recipe.variables else values
+        state = np.broadcast_to(design.system.state if state is None else state, len(frame))
+        return (
+            values.assign(**{name: design.system.coded(state)})
+            if name in recipe.variables
+            else values
+        )
 
     values = columns.gather(frame, [other for other in recipe.variables if other != name])
     return in_state(

@@ -1,16 +1,16 @@
 """How the rows were sampled: their weights, and the clusters that are independent."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.messages import counted, listing
-from spsel.design.design import Design
+from spsel.design.effects import Grouping
 from spsel.io import doubts
 from spsel.io.frames import column, numbers
-from spsel.weights.ids import factorize, is_blank
 
 
 def read_sample_weights(data: pd.DataFrame, name: Hashable, has_network: bool) -> np.ndarray:
@@ -37,36 +37,37 @@ def check_sample_weights(weights: np.ndarray, name: Hashable, labels: pd.Index) 
             )
 
 
-def read_clusters(data: pd.DataFrame, name: Hashable, used: np.ndarray) -> np.ndarray:
-    """Each row's cluster, from 0. Only the ``used`` rows need one; the others get -1."""
-    if isinstance(name, list | tuple) and not (isinstance(name, tuple) and name in data.columns):
+def read_clusters(data: pd.DataFrame, given: object, used: np.ndarray) -> tuple[Grouping, ...]:
+    """One or two clusterings. Only the ``used`` rows need a cluster; the others get -1."""
+    is_list = isinstance(given, list) or (isinstance(given, tuple) and given not in data.columns)
+    names: Any = given if is_list else [given]
+    if not 0 < len(names) <= 2 or (names[1:] and names[0] == names[1]):
         raise InputError(
-            "cluster= takes the name of one column. For nested levels name the widest; two-way "
-            "clustering is not available."
+            "cluster= takes the name of one column, or a list of two different ones. For nested "
+            "levels name the widest."
         )
-    values = column(data, name)[used]
-    if (blank := is_blank(values)).any():
-        raise InputError(
-            f"The cluster {name!r} is missing in {counted(int(blank.sum()), 'row')}, at index "
-            f"{listing(data.index[used][blank])}. Fill it in, or drop those rows."
-        )
-    codes = np.full(len(data), -1)
-    codes[used], labels = factorize(values, f"The cluster {name!r}")
-    if len(labels) < 2:
-        raise InputError(
-            f"The cluster {name!r} has one value only, and a clustered covariance needs many. "
-            "Name a finer grouping, or leave cluster= out."
-        )
-    return codes
+    found = []
+    for name in names:
+        own = Grouping.of(pd.DataFrame({name: column(data, name)[used]}), [name])
+        if (blank := own.codes < 0).any():
+            raise InputError(
+                f"The cluster {name!r} is missing in {counted(int(blank.sum()), 'row')}, at index "
+                f"{listing(data.index[used][blank])}. Fill it in, or drop those rows."
+            )
+        if len(own.labels) < 2:
+            raise InputError(
+                f"The cluster {name!r} has one value only, and a clustered covariance needs many. "
+                "Name a finer grouping, or leave cluster= out."
+            )
+        codes = np.full(len(data), -1)
+        codes[used] = own.codes
+        found.append(own._replace(codes=codes))
+    return tuple(found)
 
 
-def doubt_clusters(design: Design) -> tuple[SpselWarning, ...]:
-    """Warnings about codes and spellings among a fit's clusters."""
-    if design.sampling.clusters is None:
-        return ()
-    name = design.sampling.clusters_column
-    codes, labels = factorize(
-        column(design.source.data, name)[design.sampling.clusters >= 0], str(name)
-    )
-    found = doubts.about(name, pd.Series(labels[codes]), lumped=True)
-    return tuple(alert for alert in found if str(alert) not in map(str, design.alerts))
+def doubt_levels(grouping: Grouping) -> list[SpselWarning]:
+    """Warnings about codes and spellings among its columns."""
+    rows, found = grouping.labels[grouping.codes[grouping.codes >= 0]], []
+    for j, name in enumerate(grouping.columns):
+        found += doubts.about(name, pd.Series(rows.get_level_values(j)), lumped=True)
+    return found

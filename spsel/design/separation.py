@@ -20,12 +20,18 @@ _SLACK = 1e-6
 
 def separating(matrix: np.ndarray, selected: np.ndarray) -> tuple[np.ndarray, int]:
     """A few columns that together separate, and how many rows they decide; none if all is well."""
+    width, levels = matrix.shape[1], int(selected.max()) + 1
+    if levels > 2:  # a row is above the cut below it, and below the next
+        above, below = np.flatnonzero(selected > 0), np.flatnonzero(selected < levels - 1)
+        cut = np.append(selected[above] - 1, selected[below])[:, None] == np.arange(1, levels - 1)
+        matrix = np.hstack([matrix[np.append(above, below)], cut])
+        selected = np.arange(len(matrix)) < len(above)
     signed = standardized(matrix) * (np.where(selected, 1, -1) * np.sqrt(len(matrix)))[:, None]
     direction = None if _overlaps(signed) else _sparsest_direction(signed)
     if direction is None:
         return np.zeros(0, int), 0
     involved = np.flatnonzero(np.abs(direction) > _SLACK * np.abs(direction).max())
-    return involved, int((signed @ direction > 10 * _SLACK).sum())
+    return involved[involved < width], int((signed @ direction > 10 * _SLACK).sum())
 
 
 def one_sided(

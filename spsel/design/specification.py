@@ -1,31 +1,134 @@
 """A model's formulas and options, read and checked against each other."""
 
-from collections.abc import Collection, Hashable
-from typing import NamedTuple
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from formulaic import SimpleFormula
+from formulaic.parser.types import Factor
 
 from spsel._utils.exceptions import InputError
 from spsel.design import formulas, lags
 from spsel.design.errors import Errors
-from spsel.design.formulas import Parsed
-from spsel.design.roles import Kind
+from spsel.design.formulas import Parsed, Shift
+from spsel.design.roles import OTHER_BLOCKS, Kind
+from spsel.observations import FAMILIES, Censored, Interval, Observation
+from spsel.observations.censored import Tobit
+
+_NAMED = [name for name, kind in FAMILIES.items() if not issubclass(kind, Interval)]
+_CHOICES = {
+    "missing": ("drop", "raise"),
+    "means": ("spread", "local"),
+    "unit_effects": ("spread", "local"),
+    "selection_family": ("probit", "ordered"),
+    "absorbing": (False, True),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """A model's keywords, as `SampleSelection` describes them."""
+
+    w: Any = None
+    w_outcome: Any = None
+    unit: Hashable | None = None
+    time: Hashable | None = None
+    mundlak: Any = True
+    means: str = "spread"
+    dependence: Any = "error"
+    family: str | Censored | None = None
+    errors: Errors | None = None
+    missing: str = "drop"
+    sample_weights: Hashable | None = None
+    groups: Hashable | None = None
+    unit_effects: str = "spread"
+    absorbing: bool = False
+    selection_family: str = "probit"
+    endogenous: Any = None
+    probed: tuple[Any, ...] = ()  # terms that a check adds to the outcome, without their means
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if not isinstance(value := getattr(self, name), Hashable) or value not in choices:
+                raise InputError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {value!r}.")
+        if not (isinstance(self.family, Censored | None) or self.family in _NAMED):
+            raise InputError(
+                f"family must be None, {', '.join(map(repr, _NAMED))} or a spsel.Censored, not "
+                f"{self.family!r}."
+            )
+        if not isinstance(self.errors, Errors | None):
+            raise InputError(
+                f"errors must be a spsel.Errors, such as Errors(tails='t'), not {self.errors!r}."
+            )
+        self.check_errors(self.observation)
+
+    @property
+    def observation(self) -> type[Observation]:
+        return Tobit if isinstance(self.family, Censored) else FAMILIES[self.family or "gaussian"]
+
+    def check_errors(self, kind: type[Observation]) -> None:
+        if self.errors is None or not (self.errors.tails == "t" or self.errors.variance):
+            return
+        if not kind.is_linear:
+            raise InputError(
+                f"With family={kind.family!r}, tails and variance would change the probabilities "
+                f"themselves. Leave them out: of Errors, only serial='ar1' goes with {kind.noun}."
+            )
+        if self.endogenous is not None:
+            raise InputError(
+                "tails and variance describe the outcome's own noise, which an endogenous "
+                "regressor "
+                "shares. Leave them out, and use method='twostep' with cov_type='robust'."
+            )
 
 
 class Specification(NamedTuple):
     selection: Parsed
     outcomes: list[Parsed]
+    endogenous: list[Parsed]
     variance: list[Parsed]  # the formula of the errors' variance, if there is one
 
     @property
+    def equations(self) -> list[Parsed]:
+        return [self.selection, *self.outcomes, *self.endogenous]
+
+    @property
     def all(self) -> list[Parsed]:
-        return [self.selection, *self.outcomes, *self.variance]
+        return [*self.equations, *self.variance]
+
+    @property
+    def shifts(self) -> dict[str, Shift]:
+        return {name: shift for each in self.all for name, shift in each.shifts.items()}
+
+    def replaced(self, found: list[Parsed]) -> "Specification":
+        """With these in the places of `all`."""
+        first, *rest = found
+        parts = [[rest.pop(0) for _ in part] for part in self[1:]]  # type: ignore[attr-defined]
+        return Specification(first, *parts)
+
+    def sources(self, factors: Iterable[Factor]) -> set[str]:
+        """The variables behind these factors, through any shift."""
+        found, shifts = set(formulas.variables(factors)) - formulas.CONSTANTS, self.shifts
+        inner = [shifts[name].inner for name in found if name in shifts]
+        found = found or set(formulas.variables(factors))
+        return found - shifts.keys() | (self.sources(inner) if inner else set())
 
 
 def parse(
-    kind: Kind, selection: str, outcome: object, errors: Errors | None, names: Collection[Hashable]
+    kind: Kind, selection: str, outcome: object, options: Options, names: Collection[Hashable]
 ) -> Specification:
+    """A switching regression may still have one outcome formula for all its regimes."""
     first = formulas.parse(selection, "selection", names)
-    texts = [] if kind == "probit" else _regimes(outcome) if kind == "switching" else [outcome]
+    is_list = kind == "switching" and isinstance(outcome, list | tuple) and outcome
+    texts: Any = [] if kind == "probit" else outcome if is_list else [outcome]
     outcomes = [formulas.parse(text, "outcome", names) for text in texts]
+    if kind == "sample" and (options.selection_family == "ordered" or options.absorbing):
+        raise InputError(
+            "selection_family='ordered' and absorbing=True describe a treatment. Use "
+            "TreatmentSelection or SwitchingRegression, or leave them out."
+        )
+    if options.selection_family == "ordered" and options.absorbing:
+        raise InputError("absorbing=True needs a binary treatment. Leave one of the two out.")
     for each in outcomes:
         if each.left in (first.left, *each.factors):
             raise InputError(
@@ -37,10 +140,16 @@ def parse(
                 f"The regimes have different outcomes, {outcomes[0].left.expr} and "
                 f"{each.left.expr}. Put both in one column, and name it in both formulas."
             )
-    found = Specification(first, outcomes, _parse_variance(errors, outcomes, names))
+        if each.ends and options.family not in (None, "gaussian"):
+            raise InputError(f"{each.left.expr} is its own family. Leave family= out.")
+        if each.ends:
+            options.check_errors(Interval)
+    variance = _parse_variance(options.errors, outcomes, names)
+    endogenous = _parse_endogenous(options.endogenous, first, outcomes, names)
+    found = Specification(first, outcomes, endogenous, variance)
     for each in outcomes[:1]:
         own = [name for name in formulas.variables([each.left]) if name in names]
-        for name in (name for other in found.all for name in lags.uses(other.lags, own)):
+        for name in (name for other in found.all for name in own and lags.uses(other.lags, own)):
             raise InputError(
                 f"{name} is the neighbours' outcome, which depends on a unit's own. Leave it out, "
                 "and build the model with dependence=('error', 'lag')."
@@ -48,15 +157,48 @@ def parse(
     return found
 
 
-def _regimes(outcome: object) -> list[object]:
+def for_regimes(outcomes: list[Parsed], outcome: object, count: int) -> list[Parsed]:
     if not isinstance(outcome, list | tuple):
-        return [outcome] * 2
-    if len(outcome) != 2:
-        raise InputError(
-            f"outcome must be one formula, or a pair for the untreated and the treated, not "
-            f"{len(outcome)}."
-        )
-    return list(outcome)
+        return outcomes * count
+    if len(outcomes) != count:
+        each = "a pair for the untreated and the treated" if count == 2 else f"{count}, by level"
+        raise InputError(f"outcome must be one formula, or {each}, not {len(outcomes)}.")
+    return outcomes
+
+
+def _parse_endogenous(
+    given: object, first: Parsed, outcomes: list[Parsed], names: Collection[Hashable]
+) -> list[Parsed]:
+    """Each gains the outcome's exogenous terms and effects, which instrument for themselves."""
+    texts = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    found = [formulas.parse(text, "endogenous", names) for text in texts]
+    lefts = [each.left for each in (first, *outcomes[:1], *found)]
+    moving = {first.left.expr, *formulas.variables(lefts)} & {first.left.expr, *names}
+    used = formulas.variables(f for each in outcomes for f in [*each.factors, *each.lags.values()])
+    for j, each in enumerate(found):
+        name, own = each.left.expr, set(formulas.variables([each.left])) & moving
+        if lefts.count(each.left) > 1 or own.isdisjoint(used) or each.ends:
+            raise InputError(
+                f"The left side of the endogenous formula {each.text!r} must be a regressor of the "
+                "outcome other than the treatment, with one such formula."
+            )
+        if name in ("selection", "outcome", *OTHER_BLOCKS) or name.startswith("outcome_"):
+            raise InputError(f"{name!r} names a block of the results. Rename that column.")
+        for term in (t for t in each.right if not formulas.is_free_of(t, moving, each.lags)):
+            raise InputError(
+                f"In {each.text!r}, {term} is endogenous itself, so it is no instrument. Remove it."
+            )
+        for outcome in outcomes:
+            terms = [t for t in outcome.right if formulas.is_free_of(t, moving, outcome.lags)]
+            terms = [term for term in terms if term not in found[j].right]
+            found[j] = replace(
+                found[j],
+                right=SimpleFormula([*found[j].right, *terms]),
+                lags={**formulas.lags_of(formulas.factors(terms)), **found[j].lags},
+                effects=tuple(dict.fromkeys([*found[j].effects, *outcome.effects])),
+                optional=(*found[j].optional, *terms),
+            )
+    return found
 
 
 def _parse_variance(
@@ -77,24 +219,6 @@ def _parse_variance(
             "Use the regressors that drive it."
         )
     return [found]
-
-
-def check_options(means: str, family: str | None, errors: Errors | None, missing: str) -> None:
-    if missing not in ("drop", "raise"):
-        raise InputError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    if means not in ("spread", "local"):
-        raise InputError(f"means must be 'spread' or 'local', not {means!r}.")
-    if family not in (None, "gaussian", "probit"):
-        raise InputError(f"family must be None, 'gaussian' or 'probit', not {family!r}.")
-    if not isinstance(errors, Errors | None):
-        raise InputError(
-            f"errors must be a spsel.Errors, such as Errors(tails='t'), not {errors!r}."
-        )
-    if family == "probit" and errors is not None and (errors.tails == "t" or errors.variance):
-        raise InputError(
-            "With family='probit', tails and variance would change the probabilities themselves. "
-            "Leave them out: of Errors, only serial='ar1' goes with a binary outcome."
-        )
 
 
 def read_dependence(dependence: object, networks: list[bool], means: str) -> tuple[bool, ...]:

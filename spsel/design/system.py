@@ -6,16 +6,18 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 
-from spsel.design.parameters import Parameter, reported
+from spsel.design.effects import FixedEffects
+from spsel.design.parameters import Parameter, cut_labels, reported
 from spsel.design.roles import Kind, Label, Role
-from spsel.observations import Observation
+from spsel.observations import Censored, Observation
 from spsel.weights.groups import Links
 
 Means = Literal["spread", "local"]
-Family = Literal["gaussian", "probit"]
+Family = Literal["gaussian", "probit", "ordered", "poisson"] | Censored
 Dependence = Literal["error", "lag"]
 
 
@@ -23,6 +25,7 @@ Dependence = Literal["error", "lag"]
 class Recipe:
     """What it takes to make an equation's columns again from changed data."""
 
+    left: Factor
     spec: ModelSpec  # with the fitted transforms and levels
     variables: tuple[str, ...]  # the data's columns that it uses, and a treatment indicator
     mean_of: np.ndarray  # (m,) the column behind each Mundlak term
@@ -32,7 +35,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """A (v - L beta) = S delta + μ + ε, with a row for each row of the design."""
+    """A (v - L beta - D c) = S delta + μ + ε, with a row for each row of the design."""
 
     role: Role
     formula: str
@@ -46,6 +49,8 @@ class Equation:
     observation: Observation
     known: np.ndarray  # (rows,) bool: False in unseen rows with filled-in columns, or unplaced
     recipe: Recipe
+    effects: FixedEffects  # under a lag they spread, as all regressors do
+    exogenous: np.ndarray  # (regressors,) bool: those that move with no left side
     unplaced: np.ndarray | np.bool_ = np.False_  # see `intercept.unplaced`
     lag: bool = False  # of v itself: every regressor then spreads
     added_sums: tuple[int, ...] = ()  # the regressors that are W 1, which the user did not write
@@ -60,12 +65,14 @@ class Equation:
         return self.observation.seen
 
     @property
-    def binary(self) -> bool:  # TEMPORARY
-        return not self.observation.has_scale
+    def hides_intercept(self) -> bool:
+        """Effects and cuts take its place in ``params``. It is then the first column."""
+        return bool(self.effects) or self.observation.n_cuts > 0
 
     @property
-    def response(self) -> np.ndarray:  # TEMPORARY
-        return self.observation.value
+    def cuts(self) -> list[Label]:
+        count = self.observation.n_cuts
+        return cut_labels(self.role, count and count + 1)
 
     @property
     def regressors(self) -> np.ndarray:
@@ -92,15 +99,22 @@ class System:
     selection: Equation
     outcomes: tuple[Equation, ...]  # no row shows more than one
     spills: bool = False  # whether the neighbours' indicators enter the outcome
+    endogenous: tuple[Equation, ...] = ()  # of regressors
+    levels: tuple = (0, 1)  # the indicator's
 
     @property
     def equations(self) -> tuple[Equation, ...]:
-        return self.selection, *self.outcomes
+        return self.selection, *self.outcomes, *self.endogenous
 
     @property
     def outcome(self) -> Equation | None:
         """The last outcome equation. A probit has none."""
         return self.outcomes[-1] if self.outcomes else None
+
+    @property
+    def last(self) -> Equation:
+        """That, or a probit's one equation."""
+        return self.outcome or self.selection
 
     @cached_property
     def parameters(self) -> dict[Label, Parameter]:
@@ -118,13 +132,18 @@ class System:
         """Whether every outcome is seen as it is, where it is seen."""
         return all(outcome.observation.is_linear for outcome in self.outcomes)
 
-    @property
-    def binary(self) -> bool:  # TEMPORARY
-        return not self.is_linear
+    @cached_property
+    def state(self) -> np.ndarray:
+        """Each row's place among the ``levels``."""
+        return self.selection.observation.value.astype(int)
+
+    def coded(self, state: object) -> object:
+        """States as the formulas read the indicator."""
+        return coded(np.asarray(state), self.levels)
 
     @cached_property
     def selected(self) -> np.ndarray:
-        return self.selection.observation.value > 0
+        return self.state > 0
 
     @cached_property
     def observed(self) -> np.ndarray:
@@ -135,3 +154,10 @@ class System:
     def response(self) -> np.ndarray:
         """The outcome, 0 where it is not seen."""
         return sum((outcome.observation.value for outcome in self.outcomes), 0.0 * self.selected)
+
+
+def coded(state: np.ndarray, levels: tuple) -> object:
+    """Two states as 0 and 1, and more as ordered categories."""
+    if len(levels) == 2:
+        return state.astype(float)
+    return pd.Categorical.from_codes(state.astype(int), pd.Index(levels), ordered=True)

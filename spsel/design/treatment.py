@@ -59,6 +59,17 @@ def with_indicator(
     return replace(outcome, right=right)
 
 
+def with_doses(outcome: Parsed, indicator: Factor) -> Parsed:
+    """The formula with an ordered indicator in it once, as a dummy for each level but the first."""
+    lookup = Factor(indicator.expr, eval_method="lookup")
+
+    def spelled(factor: Factor) -> Factor:
+        return lookup if indicator.expr in (factor.expr, formulas.categorized(factor)) else factor
+
+    terms = [Term(map(spelled, term.factors)) for term in outcome.right]
+    return replace(outcome, right=SimpleFormula(dict.fromkeys([*terms, Term([lookup])])))
+
+
 def lagging_indicator(
     formula: Parsed, indicator: Factor, frame: pd.DataFrame, selected: np.ndarray
 ) -> Parsed:
@@ -85,7 +96,7 @@ def held_fixed(
         variables = formulas.variables(term.factors)
         if shared := sources.intersection(variables):
             found.append(f"{term} uses {', '.join(sorted(shared))}, which defines the treatment")
-        elif name not in variables and outcome.recipe.lags.keys().isdisjoint(variables):
+        elif outcome.exogenous[indices].all() and outcome.recipe.lags.keys().isdisjoint(variables):
             active = outcome.columns[:, indices] != 0
             # Where some of a term's levels have both states, the others just lack treated rows.
             if (active[selected].any(0) & active[~selected].any(0)).any():

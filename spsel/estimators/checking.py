@@ -16,14 +16,16 @@ from spsel.estimators.estimate import Check, Estimate
 from spsel.model import checks
 
 LEVEL = 0.01  # four checks then raise at most 4% of false alarms together
-_MEANS_LEVEL = 0.05  # only a posterior has this check, and its p-values are far too large
+_MEANS_LEVEL = 0.05  # for a posterior's checks of the network, whose p-values are far too large
 FAULTS = {
     "serial": "serially correlated",
     "tails": "heavy-tailed",
     "skewness": "skewed",
     "variance": "unequal in spread",
     "means": "correlated with the neighbours' unit means",
+    "effects": "less alike between neighbours in the long run than from period to period",
 }
+_REMEDIES = {"means": "means='local'", "effects": "unit_effects='local'"}  # only a posterior's
 _LOGGED = re.compile(r"(?i)(?<![a-z])(log|ln|asinh|arcsinh|ihs)|log(?![a-z])")
 _UNEXPLAINED = (
     "look for a term that either equation lacks, as no further regressor of the outcome explains "
@@ -46,7 +48,7 @@ class Findings:
         self.failed = [
             name
             for name, (_, p) in tests.items()
-            if p < (_MEANS_LEVEL if name == "means" else LEVEL)
+            if p < (_MEANS_LEVEL if name in _REMEDIES else LEVEL)
         ]
         self._errors, self._seen = errors, design.system.observed if seen is None else seen
 
@@ -65,6 +67,8 @@ class Findings:
         errors = self.design.errors or Errors()
         if "serial" in names and not self.no_ar1:
             errors = replace(errors, serial="ar1")
+        if self.design.system.endogenous:  # whose own noise the outcome's is tied to
+            return errors
         if "tails" in names:
             errors = replace(errors, tails="t")
         if "variance" in names and self.terms:
@@ -75,12 +79,12 @@ class Findings:
     def remedy(self, names: Collection[str]) -> str:
         """As code to paste, where the model can allow for the fault."""
         now, steps = self.design.errors or Errors(), []
-        options = ["means='local'"] * ("means" in names)
+        options = [_REMEDIES[name] for name in names if name in _REMEDIES]
         if (wider := self.errors_for(names)) != now:
             options.append(f"errors=spsel.{wider}")
         if options:
             steps.append(f"build the model with {', '.join(options)} and fit('bayes')")
-        left = [name for name in names if name != "means" and self.errors_for([name]) == now]
+        left = [name for name in names if name not in _REMEDIES and self.errors_for([name]) == now]
         serial = (
             f"use Errors(serial='ar1'), which {self.no_ar1}"
             if "serial" in left and self.no_ar1
@@ -94,21 +98,23 @@ class Findings:
         """A logarithm helps only a positive outcome with a wide range and a long right tail."""
         values = self.design.system.response[self.design.system.observed]
         low, high = np.quantile(values, [0.05, 0.95])
-        is_logged = _LOGGED.search(self.design.system.equations[-1].formula.partition("~")[0])
+        is_logged = _LOGGED.search(self.design.system.last.formula.partition("~")[0])
         leans_right = self.tests.get("skewness", (0.0, 1.0))[0] > 0
         if values.min() > 0 and high > 3 * low and leans_right and not is_logged:
             return "transform the outcome, for example by log(), or look for outliers"
         return "look for outliers, or for a term that the outcome equation lacks"
 
 
-def of_posterior(design: Design, noise: np.ndarray, locality: np.ndarray) -> Findings:
+def of_posterior(design: Design, noise: np.ndarray, locality: dict[str, np.ndarray]) -> Findings:
     """From draws of the standardised noise, each of which obeys the model (Johnson 2007).
 
     Twice the median p-value is a p-value too, however the draws depend on each other.
     """
-    scores, outcome = checks.statistics(design, noise), design.system.equations[-1]
-    if outcome.weights is not None and outcome.means.size and design.means == "spread":
-        scores["means"] = locality
+    scores, outcome = checks.statistics(design, noise), design.system.last
+    if outcome.weights is not None and locality:
+        if outcome.means.size and design.means == "spread":
+            scores["means"] = locality["means"]
+        scores["effects"] = locality["effects"]
     tests = {
         name: (float(np.median(z)), min(1.0, 2 * float(np.median(checks.p_values(name, z)))))
         for name, z in scores.items()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
-from scipy import sparse
+from scipy import linalg, sparse
 
 from spsel._utils.exceptions import IdentificationWarning, SpecificationWarning, SpselWarning
 from spsel.algebra.layout import neighbourhoods
@@ -58,8 +58,14 @@ def clustered(
     """
     design, order = problem.design, problem.layout.order
     if design.sampling.clusters is not None:
-        meat = _within(terms[used], design.sampling.clusters[order][used], paired)
-        return meat, (*_too_few(design), *_cutting(design, rho))
+        ways = [each.codes[order][used] for each in design.sampling.clusterings]
+        meat = (
+            _two_way(terms[used], ways, paired)
+            if ways[1:]
+            else _within(terms[used], ways[0], paired)
+        )
+        cuts = [list(_cutting(design, each.codes, rho)) for each in design.sampling.clusterings]
+        return meat, (*_too_few(design), *min(cuts, key=len))
     graph, unit = problem.layout.unit_graph, design.index.unit[order][used]
     units = graph.shape[0]
     by_unit = sum_by(unit, units, terms[used])
@@ -96,6 +102,24 @@ def _within(terms: np.ndarray, cluster: np.ndarray, paired: Paired | None) -> np
     return meat * count / (count - 1)
 
 
+def _two_way(terms: np.ndarray, ways: list[np.ndarray], paired: Paired | None) -> np.ndarray:
+    """Cameron, Gelbach and Miller's (2011), with negative eigenvalues set to 0."""
+    cells = np.unique(ways[0] * (ways[1].max() + 1) + ways[1], return_inverse=True)[1]
+    counts = np.array([codes.max() + 1 for codes in (*ways, cells)])
+    first, second, both = (
+        _within(terms, codes, paired) * (count - 1) / count
+        for codes, count in zip((*ways, cells), counts, strict=True)
+    )
+    meat, size = first + second - both, np.sqrt(np.maximum(np.diag(first + second), 1e-300))
+    if np.isfinite(meat).all():
+        # In the metric of the sum, so that the repair does not depend on the parameters' units.
+        scaled, whole = (x / size / size[:, None] for x in (meat, first + second))
+        values, vectors = linalg.eigh(scaled, whole + 1e-10 * np.eye(len(whole)))
+        loadings = size[:, None] * (whole @ vectors)
+        meat = meat - (loadings * np.minimum(values, 0)) @ loadings.T
+    return meat * counts[:2].min() / (counts[:2].min() - 1)
+
+
 def _few(basis: str, advice: str) -> IdentificationWarning:
     return IdentificationWarning(
         f"The robust covariance rests on {basis}, so its standard errors are likely to be too "
@@ -130,13 +154,9 @@ def _too_few(design: Design) -> tuple[SpselWarning, ...]:
     return ()
 
 
-def _cutting(design: Design, rho: float) -> Iterator[SpselWarning]:
+def _cutting(design: Design, clusters: np.ndarray, rho: float) -> Iterator[SpselWarning]:
     """Warnings if the clusters part rows that the model itself takes to be dependent."""
-    assert design.sampling.clusters is not None
-    cluster, unit = (
-        codes[design.sampling.clusters >= 0]
-        for codes in (design.sampling.clusters, design.index.unit)
-    )
+    cluster, unit = (codes[clusters >= 0] for codes in (clusters, design.index.unit))
     together, spells = (
         np.unique(codes, return_counts=True)[1]
         for codes in (cluster * design.index.n_units + unit, unit)
@@ -149,7 +169,7 @@ def _cutting(design: Design, rho: float) -> Iterator[SpselWarning]:
         )
     shares, linked = [0.0], Groups(cluster, np.ones(cluster.max() + 1))
     for weights in (e.weights for e in design.system.equations if e.weights is not None):
-        if (known := subset(weights, np.flatnonzero(design.sampling.clusters >= 0))).nnz:
+        if (known := subset(weights, np.flatnonzero(clusters >= 0))).nnz:
             shares.append(1 - overlap(known, linked).sum() / known.sum())
     if abs(rho) * max(shares) > 0.1:  # roughly the share by which a mean's standard error is short
         yield SpecificationWarning(

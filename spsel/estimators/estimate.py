@@ -1,13 +1,15 @@
 """What every estimator returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import SpselWarning
 from spsel.design.roles import Label
+from spsel.estimators.fitted_effects import FittedEffects
 
 
 class Check(TypedDict):
@@ -19,7 +21,11 @@ class Check(TypedDict):
 class Details(TypedDict, total=False):
     """Further findings, as JSON values. Each is there if the method has it."""
 
-    clusters: int
+    clusters: int | list[int]
+    acceptance: dict[str, float]  # of each Gibbs block
+    identification: dict[str, list[float]]  # each statistic with its p-value
+    excluded: list[str]  # the terms of selection that the outcome lacks
+    profile_intervals: dict[str, dict[str, list[float]]]  # at 95%, by block and term
     one_cluster_variances: dict[str, dict[str, float]]  # too small; by block and term
     log_det_error: float
     algebra: str
@@ -50,7 +56,12 @@ class Settings(TypedDict, total=False):
     means: str
     errors: str
     sample_weights: str
-    cluster: str
+    cluster: str | list[str]
+    groups: str
+    unit_effects: str
+    absorbing: bool
+    family: str
+    fix: list[list[Any]]  # block, term and value
     cov_type: str
     rho_from: str
     sampler: str
@@ -81,12 +92,29 @@ class Estimate:
     details: Details = field(default_factory=Details)
     settings: Settings = field(default_factory=Settings)
     alerts: tuple[SpselWarning, ...] = ()  # returned, not raised: the model's fit issues them
+    effects: FittedEffects | None = None
+    # What the estimator can still work out, until `fitting` has used it.
+    robust: Callable[[], np.ndarray] | None = None  # the covariance
+    profiler: Callable[[], Any] | None = None
 
-    def points(self, most: int | None = None) -> np.ndarray:
-        """Rows of parameters: evenly thinned posterior draws, or else the one estimate."""
+    @property
+    def blocks(self) -> set[str]:
+        """Those that were fitted, even if effects are all that they have."""
+        return {each[0] for each in (*self.labels, *(self.effects.levels if self.effects else ()))}
+
+    def points(self, most: int | None = None, with_effects: bool = False) -> np.ndarray:
+        """Rows of parameters, and perhaps of fixed effects: thinned draws, or the one estimate."""
         if self.cov_type != "posterior" or self.draws is None:
-            return self.values[None]
-        order = [self.draw_labels.index(label) for label in self.labels]
-        pooled = self.draws.reshape(-1, len(self.draw_labels))[:, order]
+            effects = self.effects.values if with_effects and self.effects else ()
+            return np.append(self.values, effects)[None]
+        pooled = self.draws.reshape(-1, len(self.draw_labels))
+        if with_effects and self.effects is not None and self.effects.draws is not None:
+            pooled = np.hstack([pooled[self.effects.at], self.effects.draws])
         count = min(most or len(pooled), len(pooled))
-        return pooled[np.linspace(0, len(pooled) - 1, count).round().astype(int)]
+        pooled = pooled[np.linspace(0, len(pooled) - 1, count).round().astype(int)]
+        drawn = dict(zip(self.draw_labels, pooled.T, strict=False))
+        columns = [
+            drawn.get(x, np.full(count, value))
+            for x, value in zip(self.labels, self.values, strict=True)
+        ]
+        return np.column_stack([*columns, pooled[:, len(self.draw_labels) :]])

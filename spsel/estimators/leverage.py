@@ -11,6 +11,7 @@ from scipy import linalg
 
 from spsel._utils.exceptions import IdentificationWarning
 from spsel._utils.messages import listing
+from spsel.design import rank
 from spsel.design.design import Design
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
@@ -27,9 +28,13 @@ def without_unseen_errors(estimate: Estimate, design: Design) -> Estimate:
     cov, alerts = estimate.cov.copy(), estimate.alerts
     variances: dict[str, dict[str, float]] = {}
     for equation in design.system.equations:
-        if (equation.name, equation.names[0]) not in estimate.labels:
+        if equation.name not in estimate.blocks:
             continue
-        unseen, counts = _unseen(equation, cluster, design.sampling.row_weight)
+        ways = [each.codes for each in design.sampling.clusterings] or [cluster]
+        found = [_unseen(equation, codes, design.sampling.row_weight) for codes in ways]
+        unseen, counts = np.any([own for own, _ in found], axis=0), found[0][1]
+        unseen &= [(equation.name, name) in estimate.labels for name in equation.names]
+        unseen &= [(equation.name, name) not in design.fixed for name in equation.names]
         names = np.array(equation.names)
         for name in names[unseen].tolist():
             j = estimate.labels.index((equation.name, name))
@@ -53,8 +58,12 @@ def _unseen(
     equation: Equation, cluster: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which coefficients are affected, and how many combinations each cluster holds alone."""
-    columns = (equation.regressors * np.sqrt(weight)[:, None])[equation.seen]
-    basis, triangle = linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="economic")
+    columns = (rank.within(equation.regressors, equation.effects) * np.sqrt(weight)[:, None])[
+        equation.seen
+    ]
+    basis, triangle = linalg.qr(
+        columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), mode="economic"
+    )
     inverse, cluster = np.linalg.pinv(triangle), cluster[equation.seen]
     leverage = np.bincount(cluster, (basis**2).sum(axis=1))
     lost, counts = np.zeros(len(inverse)), np.zeros(len(leverage), int)
@@ -75,7 +84,7 @@ def _varies_within(equation: Equation, cluster: np.ndarray) -> np.ndarray:
 def _warning(names: list[str], block: str, design: Design) -> IdentificationWarning:
     group = "unit" if design.index.is_panel else "row"
     if design.sampling.clusters is not None:
-        group = f"cluster of {design.sampling.clusters_column!r}"
+        group = f"cluster of {design.sampling.cluster_option!r}"
     return IdentificationWarning(
         f"In the {block} equation there is no standard error for {listing(names)}: the estimate "
         f"rests on a single {group}, as when a dummy, a category or the base category lies in one, "

@@ -5,8 +5,10 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from spsel._utils.exceptions import InputError
-from spsel.design.design import Design
+from spsel.design.design import Design, pools_unit_effects
 from spsel.design.errors import Errors
+from spsel.design.fixing import held
+from spsel.design.formulas import variables
 from spsel.estimators.estimate import Estimate
 
 
@@ -31,6 +33,52 @@ ERROR_LAW = Feature(
 NONLINEAR = Feature(
     lambda design: not design.system.is_linear,
     "method={method!r} is not consistent for {design.system.outcome.observation.noun}.",
+)
+DYNAMICS = Feature(
+    lambda design: design.past.own_lags,
+    "A lag of the indicator or the outcome is correlated with the unit effects, so a pooled method "
+    "such as {method!r} is not consistent.",
+)
+ABSORBING = Feature(
+    lambda design: design.past.absorbing,
+    "With absorbing=True, the units that can still adopt are a selected few, so a pooled "
+    "correction such as {method!r} is not consistent.",
+)
+LOCAL_EFFECTS = Feature(
+    lambda design: (
+        design.system.is_spatial and (design.groups is not None or design.unit_effects == "local")
+    ),
+    "The two-step takes all of the errors to spread over the network, and groups= and "
+    "unit_effects='local' add a part that does not.",
+)
+LAGGED_EFFECTS = Feature(
+    lambda design: any(each.lag and each.effects for each in design.system.equations),
+    "Under dependence='lag' fixed effects spread, and method={method!r} cannot then eliminate "
+    "them.",
+    "write them as dummies, with C()",
+)
+LINKED_ORDER = Feature(
+    lambda design: design.system.selection.observation.n_cuts and design.system.is_spatial,
+    "The two-step has no covariance for ordered selection on a network.",
+)
+ENDOGENOUS = Feature(
+    lambda design: design.system.endogenous,
+    "method={method!r} takes every regressor to be exogenous.",
+    "build the model without endogenous=",
+)
+NO_INSTRUMENTING = Feature(
+    lambda design: any(
+        each.lag
+        or not {*variables([each.recipe.left])}.isdisjoint(design.system.selection.recipe.variables)
+        for each in design.system.endogenous
+    ),
+    "The two-step instruments an endogenous regressor only where it acts on its own row's outcome "
+    "alone: not in selection, and not under a lag.",
+)
+WITHHELD = Feature(
+    lambda design: pools_unit_effects(design) and held(design, "correlation"),
+    "With fixed effects for the units in the outcome alone, method={method!r} has no "
+    "correlation to fix: its tau is neither the whole covariance nor the part within units.",
 )
 SPILLOVER = Feature(
     lambda design: design.system.spills,
@@ -72,16 +120,33 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
         "twostep",
         "twostep.fit:fit_twostep",
         (*_SAMPLING, *_SANDWICH, "rho_from"),
-        (ERROR_LAW, NONLINEAR, SPILLOVER),
+        (
+            ERROR_LAW,
+            NONLINEAR,
+            DYNAMICS,
+            ABSORBING,
+            SPILLOVER,
+            LOCAL_EFFECTS,
+            LAGGED_EFFECTS,
+            LINKED_ORDER,
+            NO_INSTRUMENTING,
+            WITHHELD,
+        ),
     ),
-    Method("ml", "ml:fit_ml", _SANDWICH, (ERROR_LAW, NETWORK)),
+    Method("ml", "ml:fit_ml", _SANDWICH, (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, WITHHELD)),
     Method(
         "bayes",
         "posterior:fit_bayes",
         (*_SAMPLING, "algorithm", "imputation", "log_likelihood"),
         (SAMPLE_WEIGHTS, CLUSTERS),
     ),
-    Method("nlls", "nlls:fit_nlls", _SANDWICH, (ERROR_LAW, NONLINEAR), corrects=False),
+    Method(
+        "nlls",
+        "nlls:fit_nlls",
+        _SANDWICH,
+        (ERROR_LAW, NONLINEAR, DYNAMICS, LAGGED_EFFECTS, ENDOGENOUS),
+        corrects=False,
+    ),
 )
 METHODS = {method.name: method for method in _ALL}
 
@@ -113,11 +178,11 @@ def check_support(method: Method, design: Design) -> None:
 
 def check_options(method: Method, design: Design, given: Collection[str]) -> None:
     """An option that would be ignored is an error."""
-    allowed, reason, system = set(method.options), f"method={method.name!r}", design.system
+    allowed, reason, system = {*method.options, "fix"}, f"method={method.name!r}", design.system
     if all(outcome.weights is None for outcome in system.outcomes):
         allowed.discard("rho_from")
     if not system.outcomes:
-        allowed.add("log_likelihood")
+        allowed = allowed - {"algorithm", "imputation"} | {"log_likelihood"}
         reason = "SpatialProbit"
     if method is TWOSTEP and system.selection.weights is None:
         allowed -= set(_SAMPLING)

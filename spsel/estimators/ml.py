@@ -1,9 +1,9 @@
 """Maximum likelihood without weights, for any list of equations."""
 
-from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from spsel._utils.exceptions import (
@@ -15,127 +15,140 @@ from spsel._utils.exceptions import (
     SpselWarning,
 )
 from spsel._utils.precision import double_precision
+from spsel.design import fixing
 from spsel.design.design import Design
-from spsel.design.parameters import UNIT_EFFECTS
-from spsel.estimators import covariance, padding
+from spsel.design.parameters import COMPONENTS
+from spsel.design.roles import Label
+from spsel.estimators import covariance, fitted_effects, padding, peaks
 from spsel.estimators.estimate import Details, Estimate
-from spsel.estimators.optimize import FLAT, Objective, Optimum, maximize
-from spsel.estimators.peaks import ANGLES, EDGE, survey
-from spsel.model.likelihood import (
-    OlsenPoint,
-    Whitened,
-    as_parameters,
-    indexed,
-    log_likelihood,
-    start,
-    whitened,
-)
-from spsel.model.problem import Problem, build_problem
-from spsel.observations import Thresholds
+from spsel.estimators.likelihood import Likelihood
+from spsel.estimators.optimize import FLAT, Optimum
+from spsel.estimators.peaks import EDGE
+from spsel.estimators.profiles import Profiler
+from spsel.model.problem import build_problem
 
 COV_TYPES = ("hessian", "robust", "opg")
 RIVAL_GAP = 1.92  # a likelihood ratio test at 5% does not reject a peak this close to the top
 
 
-class ProbitFit(NamedTuple):
-    """A fitted probit, in the units of its columns."""
-
-    coef: np.ndarray  # (k,)
-    cov: np.ndarray  # (k, k), the inverse observed information; NaN where that is singular
-    scores: np.ndarray  # (rows, k)
-    llf: float
-    converged: bool  # False also under separation, where no maximum exists
-
-
 @double_precision
-def fit_probit(x: np.ndarray, selected: np.ndarray, weight: np.ndarray | float = 1.0) -> ProbitFit:
-    """Fit ``P(selected) = Φ(x coef)``: the case of one equation. ``weight`` has mean 1."""
-    rows, k = x.shape
-    data = whitened(np.asarray(x, float), Thresholds(1.0 * np.asarray(selected), None))
-    objective, back = _objective([data], weight), data.frame.whitening
-    best, cov = maximize(objective, np.zeros(k)), np.full((k, k), np.nan)
-    if best.curvature > FLAT:
-        cov = back @ np.linalg.solve(rows * best.hessian, back.T)
-    scores = objective.scores(best) @ np.linalg.inv(back)
-    return ProbitFit(back @ best.params, cov, scores, -rows * best.loss, best.converged)
+def fit_ml(
+    design: Design, *, cov_type: str | None = None, memory: dict | None = None, **_: object
+) -> Estimate:
+    """Maximise the likelihood of a cross-section, or the pooled likelihood of a panel.
+
+    Fits that share a ``memory`` climb from the peaks of the last, and scan no more.
+    """
+    cov_type, fit = _check(design, cov_type), Maximum(design, memory)
+    robust = lambda: fit.covariance("robust")[0]  # noqa: E731
+    return replace(fit.estimate(cov_type), robust=robust, profiler=lambda: fit.profiler)
 
 
-def _objective(data: Sequence[Whitened], weight: np.ndarray | float) -> Objective:
-    return Objective(log_likelihood, *indexed(data), weight)
-
-
-@double_precision
-def fit_ml(design: Design, *, cov_type: str | None = None) -> Estimate:
-    """Maximise the likelihood of a cross-section, or the pooled likelihood of a panel."""
-    cov_type, problem = _check(design, cov_type), build_problem(design)
-    lasting = [p.label for p in design.system.parameters.values() if p.quantity in UNIT_EFFECTS]
-    problem = problem.showing(label for label in problem.labels if label not in lasting)
-    order, data, log_scale = problem.layout.order, [], 0.0
-    weight, count = design.sampling.row_weight[order], len(design.system.outcomes)
-    for equation, side, scale in zip(
-        design.system.equations, problem.sides, problem.units.scales, strict=True
-    ):
-        data.append(
-            whitened(np.hstack([side.local, side.spread]), jax.device_get(side.observation))
+class Maximum:
+    def __init__(self, design: Design, memory: dict | None = None) -> None:
+        problem, known = padding.with_padded_units(build_problem(design)), design.system.parameters
+        pooled = (
+            x for x in problem.labels if x not in known or known[x].quantity not in COMPONENTS
         )
-        seen = equation.seen[order]
-        if side.observation.is_linear:  # only a density changes with the units
-            log_scale += weight[seen].sum() * np.log(data[-1].frame.scale * scale.response)
-    objective, (first, tree) = _objective(data, weight), jax.tree.flatten(start(data))
-    independent, profiles, peaks = survey(objective, np.hstack(first), count)
-    best = peaks[0]
-    parts = np.split(best.params, np.cumsum([len(part) for part in first[:-1]]))
-    values, jacobian = _reported(problem, jax.tree.unflatten(tree, parts), data)
+        self.design, self.problem = design, problem.showing(pooled)
+        self.model = model = Likelihood(self.problem)
+        starts = [
+            at.moved(
+                at.along_held(np.where(model.free, 0, model.start.params - at.params), model.free)
+            )
+            for at in (memory or {}).get("peaks", ())
+        ]
+        found = peaks.climbed(model.objective, starts, model.free, model.scanned)
+        self.survey = peaks.Survey(model.start, [], found)
+        if not (found and found[0].converged):
+            self.survey = peaks.survey(model.objective, model.start, model.free, model.scanned)
+        if memory is not None:
+            memory["peaks"] = [at for at in self.survey.peaks if at.converged]
+        self.best = self.survey.peaks[0]
+        self.values, self.jacobian = model.reported(self.best)
+        self._growth = self._by_label(False, of_coefficients=False)
 
-    def llf(point: Optimum) -> float:
-        return float(-design.index.n_rows * point.loss - log_scale) * design.sampling.weights.mean()
+    def _by_label(self, robust: bool, of_coefficients: bool = True) -> np.ndarray:
+        """What the effects' degrees of freedom multiply a sigma, a tau or a standard error by."""
+        growth: dict[Label, float] = {}
+        for each in self.design.system.equations:
+            own, nested = (
+                fitted_effects.inflation(self.design, each, x) ** 0.5 for x in (False, robust)
+            )
+            growth |= {each.role.error(term): own for term in ("sigma", "tau")}
+            growth |= {(each.name, term): nested for term in each.names if of_coefficients}
+        return np.array([growth.get(label, 1.0) for label in self.problem.labels])
 
-    # Peaks are compared at weights of mean 1, whose unit would otherwise decide.
-    found = [
-        _Peak(np.tanh(p.params[-count:]), llf(p) / design.sampling.weights.mean()) for p in peaks
-    ]
-    alerts = _failures(best, found, design.system.binary)
-    cov = np.full((len(values), len(values)), np.nan)
-    if not alerts:
-        meat, alerts = design.index.n_rows * best.hessian, _cautions(found, design, cov_type)
+    @cached_property
+    def profiler(self) -> Profiler:
+        return Profiler(self.model, self.survey, self._growth)
+
+    def covariance(self, cov_type: str) -> tuple[np.ndarray, tuple[SpselWarning, ...]]:
+        model, alerts = self.model, tuple[SpselWarning, ...]()
+        meat = model.objective.rows * self.best.hessian
         if cov_type == "opg":
-            meat = (scores := objective.scores(best)).T @ scores
-        bread = jacobian @ np.linalg.inv(meat)
+            scores = model.objective.scores(self.best)
+            meat = scores.T @ scores
+        bread = (
+            self._by_label(cov_type == "robust")[:, None] * self.jacobian @ model.covariance(meat)
+        )
         if cov_type == "robust":
-            meat, few = covariance.clustered(objective.scores(best), problem)
-            alerts += few
+            meat, alerts = covariance.clustered(model.objective.scores(self.best), self.problem)
         cov = bread @ meat @ bread.T
+        return (cov + cov.T) / 2, alerts
 
-    ends = [outcome.role.suffix for outcome in design.system.outcomes]
-    details = Details(llf_no_selection=llf(independent), peaks=[])
-    for peak, own in zip(peaks, found, strict=True):
-        named = zip(ends, own.correlations.tolist(), strict=True)
-        details["peaks"].append({f"correlation{end}": r for end, r in named} | {"llf": llf(peak)})
-    details["correlation_profile"] = {"correlation": np.tanh(ANGLES).tolist()} | {
-        f"llf{end}": [*map(llf, profile)] for end, profile in zip(ends, profiles, strict=True)
-    }
-    return Estimate(
-        labels=list(problem.labels),
-        values=values,
-        cov=(cov + cov.T) / 2,
-        cov_type=cov_type,
-        llf=llf(best),
-        details=details,
-        settings={"cov_type": cov_type},
-        alerts=alerts,
-    )
+    def estimate(self, cov_type: str) -> Estimate:
+        design, model, best = self.design, self.model, self.best
+        places = model.places.angles[1 : 1 + len(design.system.outcomes), 0]
+        # Peaks are compared at weights of mean 1, whose unit would otherwise decide.
+        unit = design.sampling.weights.mean()
+        found = [
+            _Peak(np.tanh(at.params[places]), model.llf(at) / unit) for at in self.survey.peaks
+        ]
+        alerts = _failures(best, found, not design.system.is_linear)
+        cov = np.full((len(self.values),) * 2, np.nan)
+        if not alerts:
+            cov, few = self.covariance(cov_type)
+            alerts = _cautions(found, design, cov_type) + few
+        return Estimate(
+            labels=list(self.problem.labels),
+            values=self.values * self._growth,
+            cov=cov,
+            cov_type=cov_type,
+            llf=model.llf(best),
+            effects=self._effects(),
+            details=self._details(found, unit),
+            settings={"cov_type": cov_type},
+            alerts=alerts,
+        )
 
+    def _details(self, found: list["_Peak"], unit: float) -> Details:
+        model, (independent, profiles, _) = self.model, self.survey
+        ends = [outcome.role.suffix for outcome in self.design.system.outcomes]
+        details = Details(peaks=[])
+        for peak in found:
+            named = zip(ends, peak.correlations.tolist(), strict=True)
+            details["peaks"].append(
+                {f"correlation{end}": r for end, r in named} | {"llf": peak.llf * unit}
+            )
+        if profiles and not fixing.held(self.design, "correlation"):
+            angles = sorted({angle for profile in profiles for angle in profile})
+            details["llf_no_selection"] = model.llf(independent)
+            details["correlation_profile"] = {"correlation": np.tanh(angles).tolist()} | {
+                f"llf{end}": [model.llf(own[x]) if x in own else np.nan for x in angles]
+                for end, own in zip(ends, profiles, strict=True)
+            }
+        return details
 
-def _reported(
-    problem: Problem, point: OlsenPoint, data: Sequence[Whitened]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The labelled values, and their Jacobian in the point."""
-    units = padding.padded_units(problem)
-    width = len(units.scales[0].matrix)
-    coefs, frames = padding.widen((point.coefs, [rows.frame for rows in data]), width)
-    values, slopes = padding.linearise(units, as_parameters, point._replace(coefs=coefs), frames)
-    unused = [e * width + j for e, own in enumerate(point.coefs) for j in range(len(own), width)]
-    return values, np.delete(slopes, unused, 1)
+    def _effects(self) -> fitted_effects.FittedEffects | None:
+        best, free = self.best, self.model.free
+        if best.information is None:
+            return None
+        coefs = self.model.natural(np.vstack([best.params, np.eye(len(free))[free]])).coefs
+        effects = np.vstack([best.effects, best.response.T[free]])
+        reported = np.vstack([self.values, self.jacobian.T[free]]) * self._growth
+        information, valid = self.model.objective.rows * best.information, np.isfinite(self.values)
+        return fitted_effects.linearised(self.problem, effects, coefs, reported, information, valid)
 
 
 def _check(design: Design, cov_type: str | None) -> str:

@@ -1,191 +1,205 @@
-"""Newton's method as an Optax chain, for the likelihoods of models without weights.
+"""Newton's method for the likelihoods of models without weights.
 
 A row's likelihood depends on a few indices, each linear in a block of the parameters. Autodiff
-works on those, so its cost does not grow with the columns. Rows and columns are padded to a few
-sizes, so that a new specification compiles nothing.
+works on those, so neither its cost nor its program depends on the columns. Fixed effects are
+eliminated from each step.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from spsel._utils.compiling import Program, PyTree
-from spsel._utils.sizes import pad
-from spsel.estimators import padding
+from spsel._utils.sizes import coarse_size
+from spsel.design.effects import LevelSolver
 
 # The thresholds are absolute: the loss is a mean over rows, and the columns are whitened.
 TOLERANCE = 1e-18  # on the squared Newton decrement
 FLAT = 1e-10  # a smaller curvature counts as none
 MAX_STEPS = 100
+_LONGEST_STEP = 4.0
+_CHUNK = 4096  # rows; a density that is a quadrature needs kilobytes for each
 
-Density = Callable[[Sequence[Array], PyTree], Array]  # each row's log, from its indices and data
-
-
-class Table(NamedTuple):
-    columns: tuple[Array, ...]  # (k, rows) for each index
-    data: PyTree
-    share: Array  # (rows,) of the weight; 0 in the padding
+Density = Callable[[Array, PyTree], Array]  # each row's log, from (indices, rows) and its data
 
 
-class Objective:
-    """The mean of a log density over rows with this ``weight``, which has mean 1.
-
-    The first two blocks are regressors. Any other has a column for each regime.
-    """
-
-    def __init__(
-        self,
-        density: Density,
-        blocks: Sequence[np.ndarray],
-        data: PyTree,
-        weight: np.ndarray | float = 1.0,
-    ) -> None:
-        self.density, self._blocks, self._count = density, blocks, len(blocks[0])
-        sizes, rows = [block.shape[1] for block in blocks], padding.rows_for(self._count)
-        widths = [
-            padding.width_for(max(sizes[:2]), rows) if j < 2 else 2 for j in range(len(sizes))
-        ]
-        self.real = np.concatenate([np.arange(w) < k for w, k in zip(widths, sizes, strict=True)])
-        columns = tuple(pad(b.T, w, rows) for b, w in zip(blocks, widths, strict=True))
-        share = np.broadcast_to(weight, self._count) / self._count
-        rest = jax.tree.map(lambda x: pad(x, rows), (data, share))
-        self.table = Table(*jax.device_put((columns, *rest)))
-
-    def padded(self, values: np.ndarray) -> np.ndarray:
-        found = np.zeros(len(self.real), values.dtype)
-        found[self.real] = values
-        return found
-
-    def scores(self, at: "Optimum") -> np.ndarray:
-        """Each row's, times its weight: (rows, p)."""
-        slopes = -self._count * at.slopes[:, : self._count, None]
-        return np.hstack([block * own for block, own in zip(self._blocks, slopes, strict=True)])
+class Index(NamedTuple):
+    columns: np.ndarray  # (rows, k)
+    dummies: sparse.csr_array | None = None  # (rows, levels)
+    offset: np.ndarray | float = 0.0
 
 
 class Optimum(NamedTuple):
-    """Where the search ended. Derivatives are those of the mean negative log-likelihood."""
+    """Where a search ended. Derivatives are of the mean loss, with the effects at their best."""
 
     params: np.ndarray  # (p,)
+    effects: np.ndarray  # (levels,)
     loss: float
-    hessian: np.ndarray  # (p, p), with the identity in the place of fixed parameters
-    decrement: float  # g' H⁻¹ g: twice the gain that one more step promises
-    curvature: float  # the Hessian's smallest eigenvalue
-    steps: int
-    slopes: np.ndarray  # (indices, rows) the derivatives in each row's indices
+    gradient: np.ndarray
+    hessian: np.ndarray
+    response: np.ndarray  # (levels, p) how the best effects move with the parameters
+    information: sparse.csr_array | None = None  # the Hessian in the effects
+    slopes: np.ndarray = np.zeros(0)  # (indices, rows) the derivatives in each row's indices
+    decrement: float = np.inf  # g' H⁻¹ g: twice the gain that one more step promises
+    curvature: float = np.nan  # the Hessian's smallest eigenvalue in the free directions
+    steps: int = 0
 
     @property
     def converged(self) -> bool:
         """Whether this is a strict local optimum."""
         return bool(self.decrement <= TOLERANCE and self.curvature > FLAT)
 
+    def moved(self, step: np.ndarray) -> "Optimum":
+        """A start, with the effects following."""
+        return self._replace(params=self.params + step, effects=self.effects + self.response @ step)
+
+    def along_held(self, step: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """A step in the fixed parameters, with what the free ones do in answer."""
+        found = step.copy()
+        found[free] = _descent(self.hessian[np.ix_(free, free)], -self.hessian[free] @ step)[0]
+        return found
+
+    def along(self, direction: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The cheapest step that raises ``direction @ params`` by 1, within the basis ``free``."""
+        step = free @ _descent(free.T @ self.hessian @ free, free.T @ direction)[0]
+        return step / (direction @ step)
+
+
+class Objective:
+    """The mean of a log density over rows with this ``weight``, which has mean 1."""
+
+    def __init__(
+        self, density: Density, indices: Sequence[Index], data: PyTree, weight: np.ndarray
+    ) -> None:
+        self.indices, self.rows, self._program = indices, len(weight), _derivatives(density)
+        size = min(max(coarse_size(self.rows), 256), _CHUNK)
+        self._share = -weight / self.rows
+        self._chunks = np.arange(-(-self.rows // size) * size).reshape(-1, size) % self.rows
+        self._data = [jax.device_put(jax.tree.map(lambda x, r=r: x[r], data)) for r in self._chunks]
+        self.places = _slices([index.columns.shape[1] for index in indices])
+        sizes = [0 if index.dummies is None else index.dummies.shape[1] for index in indices]
+        self.levels, self._with_effects = _slices(sizes), np.flatnonzero(sizes).tolist()
+
+    def start(self, params: np.ndarray, effects: np.ndarray) -> Optimum:
+        return Optimum(params, effects, np.inf, 0 * params, np.eye(0), np.zeros((len(effects), 0)))
+
+    def by_row(self, at: Optimum) -> tuple[float, np.ndarray, np.ndarray]:
+        """The loss, and its first and second derivatives in each row's indices."""
+        own = zip(self.indices, self.places, strict=True)
+        values = np.array([index.columns @ at.params[place] + index.offset for index, place in own])
+        for a in self._with_effects:
+            values[a] += self.indices[a].dummies @ at.effects[self.levels[a]]
+        parts = [
+            self._program(values[:, r], x) for r, x in zip(self._chunks, self._data, strict=True)
+        ]
+        found = np.concatenate(parts, axis=-1)[..., : self.rows] * self._share
+        return float(found[0, 0].sum()), found[0, 1:], found[1:, 1:]
+
+    def expand(
+        self, at: Optimum, first: np.ndarray, second: np.ndarray
+    ) -> tuple[Optimum, np.ndarray, float]:
+        """With its derivatives; and the effects' own Newton step, with its decrement."""
+        columns, places = [index.columns for index in self.indices], self.places
+        gradient = np.hstack([own @ x for own, x in zip(first, columns, strict=True)])
+        hessian = np.empty((len(gradient),) * 2)
+        for a, b in combinations_with_replacement(range(len(columns)), 2):
+            hessian[places[a], places[b]] = columns[a].T @ (second[a, b, :, None] * columns[b])
+            hessian[places[b], places[a]] = hessian[places[a], places[b]].T
+        at = at._replace(gradient=gradient, hessian=hessian, slopes=first)
+        if not self._with_effects:
+            return at._replace(response=np.zeros((0, len(gradient)))), np.zeros(0), 0.0
+        own: dict[int, Any] = {a: self.indices[a].dummies for a in self._with_effects}
+        blocks = [[(d.T * second[a, b]) @ e for b, e in own.items()] for a, d in own.items()]
+        information = sparse.block_array(blocks, format="csr")
+        pulls = np.vstack(
+            [
+                d.T
+                @ np.column_stack(
+                    [*(h[:, None] * x for h, x in zip(second[a], columns, strict=True)), first[a]]
+                )
+                for a, d in own.items()
+            ]
+        )
+        solved = -LevelSolver(information)(pulls)
+        rest = pulls[:, :-1].T @ solved
+        at = at._replace(gradient=gradient + rest[:, -1], hessian=hessian + rest[:, :-1])
+        at = at._replace(response=solved[:, :-1], information=information)
+        return at, solved[:, -1], -pulls[:, -1] @ solved[:, -1]
+
+    def scores(self, at: Optimum) -> np.ndarray:
+        """Each row's, times its weight, and net of the effects: (rows, p)."""
+        slopes = -self.rows * at.slopes[..., None]
+        found = np.hstack([x.columns * own for x, own in zip(self.indices, slopes, strict=True)])
+        for a in self._with_effects:
+            found += slopes[a] * (self.indices[a].dummies @ at.response[self.levels[a]])
+        return found
+
 
 def maximize(
-    objective: Objective,
-    start: np.ndarray,
-    *,
-    free: np.ndarray | None = None,
-    tolerance: float = TOLERANCE,
+    objective: Objective, start: Optimum, free: np.ndarray, tolerance: float = TOLERANCE
 ) -> Optimum:
-    """Climb from ``start`` in the parameters marked ``free``."""
-    free, real = np.ones(len(start), bool) if free is None else free, objective.real
-    given = objective.padded(start), objective.table, objective.padded(free), tolerance
-    params, numbers, hessian, slopes = map(np.asarray, _newton(objective.density)(*given))
-    loss, decrement, curvature, steps = numbers.tolist()
-    hessian = hessian[real][:, real]
-    return Optimum(params[real], loss, hessian, decrement, curvature, int(steps), slopes)
+    """Climb from ``start``, in the directions that the orthonormal columns of ``free`` span."""
+    at, (loss, *slopes) = start, objective.by_row(start)
+    for steps in range(1, MAX_STEPS + 1):
+        if not (np.isfinite(loss) and np.isfinite(slopes[1]).all()):
+            return at._replace(loss=np.inf, decrement=np.inf)
+        at, own_step, decrement = objective.expand(at._replace(loss=loss), *slopes)
+        step, curvature = _descent(free.T @ at.hessian @ free, -free.T @ at.gradient)
+        step = free @ step
+        decrement -= at.gradient @ step
+        at = at._replace(decrement=decrement, curvature=curvature, steps=steps)
+        length = min(1.0, _LONGEST_STEP / np.abs([*step, *own_step / 2, 1e-300]).max())
+        if decrement <= tolerance:  # the last step needs no check
+            ended = at.moved(length * step)
+            return ended._replace(
+                effects=ended.effects + length * own_step,
+                loss=loss - decrement / 2,
+                gradient=at.gradient + at.hessian @ (length * step),
+            )
+        while True:
+            trial = at.moved(length * step)
+            trial = trial._replace(effects=trial.effects + length * own_step)
+            loss, *slopes = objective.by_row(trial)
+            # The slack admits the last steps, whose gain is below the loss's rounding error.
+            if loss <= at.loss - 1e-4 * length * decrement + 1e-13:
+                break
+            length /= 3
+            if length < 1e-9:
+                return at
+        at = trial
+    return at._replace(loss=loss)
 
 
-def _indices(params: Array, table: Table) -> list[Array]:
-    parts = jnp.split(params, np.cumsum([len(block) for block in table.columns[:-1]]))
-    return [part @ block for part, block in zip(parts, table.columns, strict=True)]
+def _descent(hessian: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, float]:
+    """Absolute eigenvalues keep the direction downhill where the loss is not convex."""
+    values, vectors = np.linalg.eigh(hessian)
+    step = vectors @ (pull @ vectors / np.maximum(np.abs(values), FLAT / 100))
+    return step, float(values.min(initial=np.inf))
 
 
-def _loss(density: Density, table: Table, indices: Sequence[Array]) -> Array:
-    return -table.share @ density(indices, table.data)
-
-
-def _by_row(density: Density, params: Array, table: Table) -> tuple[Array, list, list]:
-    """The loss, and its first and second derivatives in each row's indices.
-
-    No row's density depends on another's index, so one direction moves all rows at once.
-    """
-
-    def chunk(given: tuple[list[Array], Table]) -> tuple[Array, list, list]:
-        def slopes(shift: Array) -> tuple[list[Array], tuple[Array, list[Array]]]:
-            moved = [index + own for index, own in zip(given[0], shift, strict=True)]
-            value, first = jax.value_and_grad(_loss, 2)(density, given[1], moved)
-            return first, (value, first)
-
-        second, (value, first) = jax.jacfwd(slopes, has_aux=True)(jnp.zeros(len(given[0])))
-        return value, first, second
-
-    rows, given = len(table.share), (_indices(params, table), table._replace(columns=()))
-    if rows <= 2 * padding.CHUNK:
-        return chunk(given)
-    # A density that is a quadrature needs kilobytes for each row.
-    value, *rest = jax.lax.map(chunk, jax.tree.map(lambda x: x.reshape(-1, padding.CHUNK), given))
-    first, second = jax.tree.map(lambda x: x.reshape(rows, *x.shape[2:]), rest)
-    return value.sum(), first, second
-
-
-def _second_order(
-    density: Density, params: Array, table: Table
-) -> tuple[Array, Array, Array, Array]:
-    """The loss, its gradient and Hessian, and its derivatives in the indices."""
-    (value, first, second), blocks = _by_row(density, params, table), table.columns
-    places = range(len(blocks))
-    upper = {
-        (a, b): blocks[a] @ (blocks[b] * second[a][None, :, b]).T
-        for a in places
-        for b in places[a:]
-    }
-    hessian = [[upper[a, b] if a <= b else upper[b, a].T for b in places] for a in places]
-    gradient = jnp.hstack([blocks[a] @ first[a] for a in places])
-    return value, gradient, jnp.block(hessian), jnp.stack(first)
+def _slices(sizes: Sequence[int]) -> list[slice]:
+    ends = np.cumsum(sizes)
+    return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
 
 @functools.cache
-def _newton(density: Density) -> Program:
-    def newton(start: Array, table: Table, free: Array, tolerance: float) -> tuple[Array, ...]:
-        import optax  # slow to load
+def _derivatives(density: Density) -> Program:
+    def derivatives(indices: Array, data: PyTree) -> Array:
+        """[[f, f'], [f', f'']] by row. One direction moves all rows, as none enters another."""
 
-        def loss(params: Array) -> Array:
-            return _loss(density, table, _indices(params, table))
+        def first(shift: Array) -> tuple[Array, Array]:
+            value, pull = jax.vjp(lambda x: density(x, data), indices + shift[:, None])
+            both = jnp.vstack([value, *pull(jnp.ones_like(value))])
+            return both, both
 
-        # `atol` admits the last steps, whose gain is below the rounding error of the loss.
-        optimizer = optax.chain(
-            optax.scale(-1.0),
-            optax.scale_by_backtracking_linesearch(
-                50, decrease_factor=0.5, increase_factor=jnp.inf, atol=1e-13
-            ),
-        )
+        second, both = jax.jacfwd(first, has_aux=True)(jnp.zeros(len(indices)))
+        return jnp.concatenate([both[None], jnp.moveaxis(second, -1, 0)])
 
-        def step(last: tuple[Array, ...]) -> tuple[Array, ...]:
-            params, (*_, steps), *_ = last
-            value, gradient, hessian, slopes = _second_order(density, params, table)
-            hessian = jnp.where(jnp.outer(free, free), hessian, jnp.eye(len(free)))
-            gradient = jnp.where(free, gradient, 0.0)
-            # Absolute eigenvalues keep the direction downhill where the loss is not convex.
-            eigenvalues, vectors = jnp.linalg.eigh(hessian)
-            move = vectors @ (gradient @ vectors / jnp.maximum(jnp.abs(eigenvalues), FLAT / 100))
-            move = jnp.where(free, move, 0.0)
-            update, _ = optimizer.update(
-                move, optimizer.init(params), params, value=value, grad=gradient, value_fn=loss
-            )
-            numbers = jnp.stack([value, gradient @ move, eigenvalues[0], steps + 1])
-            return optax.apply_updates(params, update), numbers, hessian, slopes
-
-        def unfinished(last: tuple[Array, ...]) -> Array:
-            _, decrement, _, steps = last[1]
-            return (decrement > tolerance) & (steps < MAX_STEPS)
-
-        far, slopes = jnp.array([jnp.inf, jnp.inf, 0, 0]), jnp.stack(_indices(start, table))
-        first: tuple[Array, ...] = start, far, jnp.eye(len(start)), slopes
-        return jax.lax.while_loop(unfinished, step, first)
-
-    return Program(newton)
+    return Program(derivatives)

@@ -8,20 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from spsel._utils.sizes import LARGE_NETWORK, coarse_size, fine_size, pad
+from spsel.algebra.filters import Filter
 from spsel.algebra.layout import Layout, build_layout
 from spsel.model.parameters import ParameterValues
 from spsel.model.posterior import Posterior
 from spsel.model.problem import Problem, Side
 from spsel.model.units import Scale, Units
 
-CHUNK = 1024  # rows; any padded number beyond twice this is a multiple of it
+_CHUNK = 1024  # rows
 _LARGE = 2**16  # rows; beyond that, the work on the padding would outweigh a compilation
 
 T = TypeVar("T")
 
 
 def rows_for(count: int) -> int:
-    return -(-count // CHUNK) * CHUNK if count > _LARGE else max(256, coarse_size(count))
+    return -(-count // _CHUNK) * _CHUNK if count > _LARGE else max(256, coarse_size(count))
 
 
 def width_for(count: int, rows: int) -> int:
@@ -42,6 +43,19 @@ def padded_units(problem: Problem) -> Units:
     """For coefficients that have zeros after each equation's own."""
     width = width_for(max(side.size for side in problem.sides), problem.design.index.n_rows)
     return _units_for(problem.units, [np.arange(width) < side.size for side in problem.sides])
+
+
+def with_padded_units(problem: Problem) -> Problem:
+    """For an estimator that works on the host, and needs only the way back compiled."""
+    units = padded_units(problem)
+    width, rows = len(units.scales[0].matrix), problem.design.index.n_rows
+
+    def side(given: Side) -> Side:
+        held = None if given.held is None else np.append(given.held, np.zeros(width - given.size))
+        spread = pad(given.spread, rows, width - given.local.shape[1])
+        return given._replace(spread=spread, held=held)  # type: ignore[arg-type]
+
+    return problem._replace(sides=tuple(map(side, problem.sides)), units=units)
 
 
 def _units_for(units: Units, real: Sequence[np.ndarray]) -> Units:
@@ -72,12 +86,23 @@ def _without_weights(problem: Problem) -> Problem:
     operator = build_layout([sparse.csr_array((rows, rows))], np.arange(rows)).operators[0]
 
     def side(given: Side) -> Side:
-        columns = pad(np.hstack([given.local, given.spread]), rows, len(units.scales[0].matrix))
-        left = jax.tree.map(lambda x: pad(x, rows), (given.observation, given.real))
-        local, spread, left = jax.device_put((columns, np.zeros((rows, 0)), left))
-        return Side(local, spread, operator, *left)
+        width = len(units.scales[0].matrix)
+        columns = pad(np.hstack([given.local, given.spread]), rows, width)
+        return _filled(given, operator, columns, np.zeros((rows, 0)), np.arange(width) < given.size)
 
     return problem._replace(sides=tuple(map(side, problem.sides)), units=units)
+
+
+def _filled(
+    side: Side, operator: Filter, local: np.ndarray, spread: np.ndarray, real: np.ndarray
+) -> Side:
+    """With these padded columns, of which the ``real`` are the model's, and with as many rows."""
+    left, held = jax.tree.map(lambda x: pad(x, len(local)), (side.observation, side.real)), None
+    if side.held is not None:
+        held = np.full(len(real), np.nan)
+        held[real] = side.held
+    columns, (observation, mask), values = jax.device_put(((local, spread), left, held))
+    return Side(columns[0], columns[1], operator, observation, mask, side.part, values)
 
 
 def _on_layout(problem: Problem, layout: Layout, spare: Sequence[int] = ()) -> Problem:
@@ -87,9 +112,8 @@ def _on_layout(problem: Problem, layout: Layout, spare: Sequence[int] = ()) -> P
         widths = (block_width(count, len(layout.order)) for count in counts)
         blocks = list(zip((side.local, side.spread), widths, strict=True))
         real.append(np.hstack([np.arange(width) < x.shape[1] for x, width in blocks]))
-        local, spread = jax.device_put([pad(x, rows, width) for x, width in blocks])
-        left = jax.device_put(jax.tree.map(lambda x: pad(x, rows), (side.observation, side.real)))
-        sides.append(Side(local, spread, operator, *left))
+        local, spread = (pad(x, rows, width) for x, width in blocks)
+        sides.append(_filled(side, operator, local, spread, real[-1]))
     units = _units_for(problem.units, real)
     return problem._replace(layout=layout, sides=tuple(sides), units=units)
 
@@ -100,8 +124,7 @@ def padded_posterior(posterior: Posterior, problem: Problem) -> tuple[Posterior,
     Rows are added only where zeros enter no sum: for a probit, and for one continuous outcome with
     ideal errors in a cross-section.
     """
-    plain = not posterior.panel.n_units and all(part is None for part in posterior.structure)
-    plain &= [equation.binary for equation in problem.equations] in ([True], [True, False])
+    plain = posterior.is_heckman and posterior.structure.is_ideal and not posterior.panel.n_units
     wide = _on_layout(problem, problem.layout.padded if plain else problem.layout)
     real = np.hstack([scale.real for scale in wide.units.scales])
     mean, precision = np.zeros(len(real)), np.eye(len(real))

@@ -1,16 +1,16 @@
 """The posterior of a model's equations, by any of the samplers."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from numbers import Integral
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import jax
 import numpy as np
 from jax import Array
 
-from spsel._utils.batching import Task, batched
+from spsel._utils.batching import batched
 from spsel._utils.compiling import PyTree
 from spsel._utils.exceptions import (
     BoundaryWarning,
@@ -19,22 +19,26 @@ from spsel._utils.exceptions import (
     SpecificationWarning,
     SpselWarning,
 )
+from spsel.design import fixing
 from spsel.design.design import Design
 from spsel.design.dummies import advice_at_edge
 from spsel.design.errors import Errors
+from spsel.design.parameters import DF, PHI
 from spsel.design.roles import Label
+from spsel.estimators import fitted_effects
 from spsel.estimators.checking import of_posterior, with_checks
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.padding import padded_posterior
 from spsel.mcmc import diagnostics, gibbs, paper
 from spsel.mcmc.nuts import Model, nuts_kernel, scalar_sites
-from spsel.mcmc.runner import Plan, make_plan, run_chains
-from spsel.mcmc.state import State
-from spsel.mcmc.thinning import Thinned
+from spsel.mcmc.runner import Plan, Run, make_plan, run_chains
+from spsel.mcmc.state import Sampler, State
+from spsel.mcmc.thinning import Thinned, thinned_draws
+from spsel.model import levels
 from spsel.model.density import ModelData, joint_model
-from spsel.model.parameters import DF, PHI, ending
+from spsel.model.discrepancy import Completion
 from spsel.model.pointwise import Pointwise, build_pointwise, log_terms
-from spsel.model.posterior import build_posterior
+from spsel.model.posterior import Posterior, build_posterior
 from spsel.model.prior_options import ALGORITHMS, JointPrior, choose_prior, wishart_prior
 from spsel.model.problem import Problem
 
@@ -60,14 +64,19 @@ def fit_bayes(
     prior: object = None,
     algorithm: int | None = None,
     imputation: str = "exact",
+    memory: object = None,
     **sampling: Unpack[Sampling],
 ) -> Estimate:
     own = prior if callable(prior) and not isinstance(prior, type) else None
     asked = sampling.get("sampler")
     sampling["sampler"], algorithm = _choose_sampler(design, asked, algorithm, imputation, own)
-    chosen = choose_prior(None if own else prior, algorithm, design.index.is_panel)
+    chosen = choose_prior(
+        None if own else prior,
+        algorithm,
+        design.has_unit_effects and design.unit_effects == "spread",
+    )
     printed = imputation == "marginal"
-    estimate = sample(design, chosen, sampling, seed, progress, None, own, algorithm, printed)
+    estimate = sample(design, chosen, sampling, seed, progress, False, own, algorithm, printed)
     name = "default" if prior is None else getattr(prior, "__name__", repr(prior))
     settings = Settings(algorithm=algorithm, imputation=imputation, prior=name)
     return replace(estimate, settings=estimate.settings | settings)
@@ -79,34 +88,26 @@ def sample(
     sampling: Sampling,
     seed: int,
     progress: bool | None,
-    count: int | None = None,
+    pooled: bool = False,
     own_model: Model | None = None,
     algorithm: int | None = None,
     as_printed: bool = False,
 ) -> Estimate:
-    """The posterior of the first ``count`` equations."""
+    """The posterior of all equations, or the ``pooled`` one of selection alone."""
     kind = sampling.get("sampler", "gibbs")
     if kind not in ("gibbs", "nuts"):
         raise InputError(f"sampler must be 'gibbs' or 'nuts', not {kind!r}.")
     if not isinstance(keep := sampling.get("log_likelihood", False), bool | np.bool_):
         raise InputError(f"log_likelihood must be True or False, not {keep!r}.")
-    default = ALGORITHM_PLAN if algorithm else PROBIT_PLAN if count == 1 else GIBBS_PLAN
+    default = ALGORITHM_PLAN if algorithm else PROBIT_PLAN if pooled else GIBBS_PLAN
     asked = sampling.get("chains", 4), sampling.get("warmup"), sampling.get("draws")
     plan = make_plan(*asked, NUTS_PLAN if kind == "nuts" else default)
-    posterior, problem = build_posterior(design, prior, count)
-    labels, alerts = list(problem.labels), list[SpselWarning]()
+    posterior, problem = build_posterior(design, prior, pooled)
+    labels, alerts, details = list(problem.labels), list[SpselWarning](), Details()
     run = functools.partial(run_chains, plan=plan, seed=seed, progress=progress)
-    extra: list[Label] = []
-    checked = len(problem.sides) > 1 and not design.system.binary  # a sign shows little of an error
-    pointwise = build_pointwise(posterior, problem) if keep else None
-
-    def thinning(terms: Task, shared: PyTree) -> Thinned | None:
-        program, place = batched(terms, plan.chains), np.argsort(problem.layout.order)
-
-        def measure(states: PyTree) -> np.ndarray:
-            return np.asarray(program(states, shared))[:, place]
-
-        return Thinned(measure, plan.chains, design.index.n_rows) if keep else None
+    unwatched = [*fixing.constants(design), *fitted_effects.hidden_labels(design)]
+    is_watched, extra = [label not in unwatched for label in labels], list[Label]()
+    checked = len(problem.sides) > 1 and design.system.is_linear  # a bound shows little of an error
 
     if kind == "nuts":
         # A fresh object for a user's function, whose globals may have changed since it compiled.
@@ -114,17 +115,18 @@ def sample(
         rhos = tuple(design.system.parameters[equation.role.rho] for equation in problem.equations)
         data = ModelData(posterior, problem.units, problem.labels, rhos)
         free, added = scalar_sites(model, data)
-        init, step, glance, terms = nuts_kernel(model, free, added, plan.warmup)
-        thinned = thinning(terms, (data, pointwise))
-        (values, diverged), warmup, seen = run(
-            init,
-            step,
+        kernel = nuts_kernel(model, free, added, plan.warmup)
+        is_watched, extra = is_watched + [True] * len(added), [("extra", name) for name in added]
+        kept = _Kept(posterior, problem, plan.chains, bool(keep), kernel.completion, data)
+        done: Run[Any] = run(
+            kernel.init,
+            kernel.step,
             data,
-            monitor=lambda record: record.values,
-            glance=glance if checked else None,
-            thinned=thinned,
+            monitor=lambda record: record.values[..., is_watched],
+            inspect=kernel.inspect if checked else None,
+            thinned=kept.all,
         )
-        draws, extra = np.asarray(values), [("extra", name) for name in added]
+        draws, diverged = map(np.asarray, done.records)
         if diverged.mean() > 0.002:
             message = (
                 f"NUTS diverged in {int(diverged.sum())} of {diverged.size} draws, so they may "
@@ -140,38 +142,112 @@ def sample(
             wishart = wishart_prior(prior, problem.units.scales[1].response, algorithm)
             sampler = paper.build_sampler(posterior, algorithm, *wishart, as_printed)
         real = np.flatnonzero(np.hstack([scale.real for scale in units.scales]))
-        look, thinned = gibbs.glance if checked else None, thinning(_gibbs_terms, (pointwise, real))
-        parameters, warmup, seen = run(
+        kept = _Kept(
+            posterior, problem, plan.chains, bool(keep), _unpadded, (real, posterior.sides[0].real)
+        )
+        done = run(
             gibbs.init,
             gibbs.step,
             sampler,
-            monitor=units.__call__,
-            glance=look,
-            thinned=thinned,
+            monitor=lambda record: units(record)[..., is_watched],
+            inspect=gibbs.inspect if checked else None,
+            thinned=kept.all,
         )
-        draws = np.asarray(units(parameters))
+        draws = np.asarray(units(done.records))
+        details["acceptance"] = _acceptance(sampler, done.state)
 
-    table = diagnostics.summarize(draws, labels + extra)
-    pooled, layout = draws[..., : len(labels)].reshape(-1, len(labels)), problem.layout
+    watched = [label for label, own in zip(labels + extra, is_watched, strict=True) if own]
+    table = diagnostics.summarize(draws[..., is_watched], watched)
+    flat, layout = draws[..., : len(labels)].reshape(-1, len(labels)), problem.layout
+    if layout.unit_graph.nnz:
+        details["log_det_error"] = layout.log_det_error
+    effects = None
+    if kept.effects is not None:
+        own = kept.effects.values()
+        at = np.add.outer(
+            draws.shape[1] * np.arange(plan.chains),
+            thinned_draws(done.warmup, draws.shape[1], own.shape[1]),
+        ).ravel()
+        effects = fitted_effects.of_draws(problem, own.reshape(len(at), -1), flat[at], at)
     estimate = Estimate(
         labels,
-        pooled.mean(0),
-        np.cov(pooled.T),
+        flat.mean(0),
+        np.atleast_2d(np.cov(flat.T)),
         "posterior",
-        draws=draws,
+        draws=np.asarray(draws),
         draw_labels=labels + extra,
         diagnostics=table,
-        log_likelihood=None if thinned is None else thinned.values(),
-        details=Details(log_det_error=layout.log_det_error) if layout.unit_graph.nnz else {},
-        settings=Settings(sampler=kind, chains=plan.chains, warmup=warmup, draws=draws.shape[1]),
-        alerts=(*alerts, *diagnostics.check(table), *_findings(pooled, problem, as_printed)),
+        log_likelihood=None if kept.terms is None else kept.terms.values(),
+        effects=effects,
+        details=details,
+        settings=Settings(
+            sampler=kind, chains=plan.chains, warmup=done.warmup, draws=draws.shape[1]
+        ),
+        alerts=(*alerts, *diagnostics.check(table), *_findings(flat, problem, as_printed)),
     )
-    if design.system.binary:
-        return replace(estimate, details=estimate.details | Details(checks={}))
+    if not (checked or pooled):
+        return replace(estimate, details=details | Details(checks={}))
+    seen = done.discrepancies
     if seen is None or not np.isfinite(noise := np.asarray(seen.own_noise)).all():
         return estimate
-    noise, locality = noise[:, np.argsort(layout.order)], np.asarray(seen.locality)
-    return with_checks(estimate, of_posterior(design, noise, locality))
+    noise = noise[:, np.argsort(layout.order)]
+    return with_checks(estimate, of_posterior(design, noise, jax.device_get(seen.scores)))
+
+
+class _Kept:
+    """What is too large to record at every draw: each row's term, and each level's effect."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        problem: Problem,
+        chains: int,
+        terms: bool,
+        complete: Callable[..., Completion],
+        data: PyTree,
+    ) -> None:
+        self.terms: Thinned | None = None
+        self.effects: Thinned | None = None
+        by_row, by_level = (batched(own, chains) for own in _measures(complete))
+        if terms:
+            shared, place = (
+                (data, build_pointwise(posterior, problem)),
+                np.argsort(problem.layout.order),
+            )
+            self.terms = Thinned(
+                lambda states: np.asarray(by_row(states, shared))[:, place], chains, len(place)
+            )
+        if rows := [place for own in levels.places(problem) for place in own]:
+
+            def measure(states: PyTree) -> np.ndarray:
+                found = jax.device_get(by_level(states, (data, posterior.levels)))
+                return np.hstack([found[t][:, row] for t, row in rows])
+
+            self.effects = Thinned(
+                measure, chains, sum(posterior.levels[t].shape[1] for t, _ in rows), float
+            )
+        self.all = [each for each in (self.terms, self.effects) if each is not None]
+
+
+@functools.lru_cache(maxsize=16)
+def _measures(complete: Callable[..., Completion]) -> tuple[Callable, Callable]:
+    def terms(state: PyTree, shared: tuple[PyTree, Pointwise]) -> Array:
+        return log_terms(complete(state, shared[0]), shared[1])
+
+    def effects(state: PyTree, shared: tuple[PyTree, tuple[levels.Levels, ...]]) -> list[Array]:
+        draw = complete(state, shared[0])
+        return [own.whole(c, draw.rho) for own, c in zip(shared[1], draw.levels, strict=True)]
+
+    return terms, effects
+
+
+def _acceptance(sampler: Sampler, state: State) -> dict[str, float]:
+    turns = np.asarray(state.steps).mean() * (1 if sampler.cycles is None else int(sampler.cycles))
+    names = (
+        f"{type(block).__name__} {getattr(block, 'equation', '')}".strip()
+        for block in sampler.blocks
+    )
+    return dict(zip(names, (np.asarray(state.accepted).mean(0) / turns).tolist(), strict=True))
 
 
 def with_log_likelihood(
@@ -183,16 +259,18 @@ def with_log_likelihood(
             "log_likelihood=True needs a posterior, in which sample_weights= has no agreed "
             "meaning. Leave one of them out."
         )
-    sampled = sample(design, JointPrior(), Sampling(log_likelihood=True), seed, progress, count=1)
+    sampled = sample(
+        design, JointPrior(), Sampling(log_likelihood=True), seed, progress, pooled=True
+    )
     alerts = estimate.alerts + sampled.alerts
     return replace(estimate, log_likelihood=sampled.log_likelihood, alerts=alerts)
 
 
-def _gibbs_terms(state: State, shared: tuple[Pointwise, Array]) -> Array:
-    """Without the state's padding: ``shared`` ends with the places of the real coefficients."""
-    (data, real), draw = shared, gibbs.completion(state)
-    latent, xi = jax.tree.map(lambda x: x[..., : data.posterior.n_rows], (draw.latent, draw.xi))
-    return log_terms(draw._replace(coef=draw.coef[real], latent=latent, xi=xi), data)
+def _unpadded(state: State, real: tuple[Array, Array]) -> Completion:
+    """``real`` holds the places of the model's own coefficients, and an entry for each row."""
+    draw = gibbs.completion(state)
+    latent, xi = jax.tree.map(lambda x: x[..., : len(real[1])], (draw.latent, draw.xi))
+    return draw._replace(coef=draw.coef[real[0]], latent=latent, xi=xi)
 
 
 def _choose_sampler(
@@ -224,7 +302,11 @@ def _choose_sampler(
         )
     others = {
         "a switching regression": design.system.kind == "switching",
-        "a binary outcome": design.system.binary,
+        design.system.last.observation.noun: not design.system.is_linear,
+        "ordered selection": len(design.system.levels) > 2,
+        "an endogenous regressor": design.system.endogenous,
+        "effects": design.groups or any(equation.effects for equation in design.system.equations),
+        "fix=": design.fixed,
         "dependence='lag'": any(equation.lag for equation in design.system.equations),
     }
     for other in (name for name, present in others.items() if present):
@@ -248,31 +330,32 @@ def _findings(pooled: np.ndarray, problem: Problem, as_printed: bool) -> Iterato
             "towards zero. Use it only to reproduce their tables."
         )
     sizes = dict(zip(problem.labels, np.quantile(np.abs(pooled), 0.9, axis=0), strict=True))
+    sizes = {label: size for label, size in sizes.items() if label not in problem.design.fixed}
     for equation in problem.equations:
-        if sizes.get(("spatial", name := f"rho_{equation.name}"), 0) * equation.radius > 0.99:
-            rho = pooled[:, problem.labels.index(("spatial", name))].mean()
+        if sizes.get(label := equation.role.rho, 0) * equation.radius > 0.99:
+            rho = pooled[:, problem.labels.index(label)].mean()
             yield BoundaryWarning(
-                f"The posterior of {name} reaches the edge of its range, so normal intervals do "
-                f"not describe it. {advice_at_edge(equation, problem.design.system.indicator, rho)}"
+                f"The posterior of {label[1]} reaches the edge of its range, so normal "
+                f"intervals do not describe it. {advice_at_edge(equation, rho)}"
             )
-    if sizes.get(DF, np.inf) < 2.5:
+    if sizes.get(DF.label, np.inf) < 2.5:
         yield BoundaryWarning(
             "The posterior of df lies near 2, where the noise has no variance. Then sigma and the "
             "correlation rest on the prior: read tau instead, and look for outliers."
         )
-    if sizes.get(PHI, 0) > 0.99:
+    if sizes.get(PHI.label, 0) > 0.99:
         yield BoundaryWarning(
             "The posterior of phi comes near ±1, so the errors may not be stationary. Add period "
             "dummies, or model the outcome's change."
         )
-    count = len(problem.sides)
-    for e, equation in enumerate(problem.equations[1:], 1):
-        if sizes.get(("error", name := "correlation" + ending(count, e)), 0) > 0.98:
+    for equation in problem.design.system.outcomes:
+        if sizes.get(label := equation.role.error("correlation"), 0) > 0.98:
             cause = (
-                "A binary outcome says little of it: add a variable that moves only selection."
-                if equation.binary
+                f"{equation.observation.noun.capitalize()} says little of it: add a variable that "
+                "moves only selection."
+                if not equation.observation.has_scale
                 else "The outcome itself may decide selection, as in a Tobit model, or the errors "
                 "may be far from normal. Check the outcome's transformation."
             )
-            name = name if count > 2 else "the correlation"
+            name = label[1] if equation.role.suffix else "the correlation"
             yield BoundaryWarning(f"The posterior of {name} comes near ±1. {cause}")

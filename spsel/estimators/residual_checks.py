@@ -1,6 +1,6 @@
 """The checks of a fit that has no posterior, and which of them its intervals depend on."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,6 @@ from scipy import special
 
 from spsel._utils.exceptions import ConvergenceWarning
 from spsel.design.design import Design
-from spsel.design.sampling import doubt_clusters
 from spsel.estimators.checking import Findings, with_checks
 from spsel.estimators.covariance import sum_by
 from spsel.estimators.estimate import Estimate
@@ -19,12 +18,9 @@ _MOST_ROWS = 50_000  # more would cost time, and find only faults too small to m
 _SHORT = 1.1  # a 95% interval whose standard error should be this much larger covers 92.5%
 
 
-def checked(
-    estimate: Estimate, design: Design, method: str, robust: Callable[[], Estimate]
-) -> Estimate:
-    """Add the checks. ``robust`` fits again with a sandwich, to see whether a fault matters."""
-    estimate = replace(estimate, alerts=estimate.alerts + doubt_clusters(design))
-    if design.system.equations[-1].binary:
+def checked(estimate: Estimate, design: Design, method: str) -> Estimate:
+    """Add the checks. The fit's sandwich shows whether a fault matters."""
+    if not design.system.last.observation.is_linear:
         return replace(estimate, details=estimate.details | {"checks": {}})
     if not np.isfinite(estimate.values).all():
         return estimate
@@ -39,8 +35,11 @@ def checked(
     if any(isinstance(alert, ConvergenceWarning) for alert in estimate.alerts):
         harmful = ()
     elif set(findings.failed) & set(findings.short) - set(harmful):
-        slopes = [block.startswith("outcome") for block, _ in estimate.labels]
-        if (np.diag(robust().cov) > _SHORT**2 * np.diag(estimate.cov))[slopes].any():
+        slopes = [block in (x.name for x in design.system.outcomes) for block, _ in estimate.labels]
+        if (
+            estimate.robust
+            and (np.diag(estimate.robust()) > _SHORT**2 * np.diag(estimate.cov))[slopes].any()
+        ):
             harmful += findings.short
     return with_checks(estimate, findings, harmful)
 
@@ -53,7 +52,7 @@ class _Remedies(Findings):
     def remedy(self, names: Collection[str]) -> str:
         if set(names) & set(self.biased):
             if self.design.sampling.clusters is not None:
-                return f"use fit('twostep', cluster={self.design.sampling.clusters_column!r})"
+                return f"use fit('twostep', cluster={self.design.sampling.cluster_option!r})"
             modelled = (
                 f"; or {super().remedy(names)}" if not self.design.sampling.is_weighted else ""
             )
@@ -76,9 +75,9 @@ def _tests(
     errors[0, seen] = residuals.normal(seen)
     found = {name: z[0] for name, z in _statistics(design, errors, seen).items()}
 
-    groups = [] if design.sampling.clusters is None else [design.sampling.clusters]
+    groups = [each.codes for each in design.sampling.clusterings]
     groups += [design.index.unit] * design.index.is_panel
-    if found and (groups or design.system.equations[-1].weights is not None):
+    if found and (groups or design.system.last.weights is not None or design.system.last.effects):
         # Dependent rows widen the statistics, so normal errors as dependent give their null.
         draws = int(np.clip(1_000_000 // design.index.n_rows, 16, 64))
         noise, shared = np.zeros((draws, design.index.n_rows)), 0.0
@@ -94,7 +93,7 @@ def _tests(
         )
         order = np.lexsort((design.index.unit, time))
         noise[:, order] += np.sqrt(1 - shared) * rng.normal(size=noise.shape)
-        for name, null in _statistics(design, residuals.spread(noise), seen).items():
+        for name, null in _statistics(design, residuals.as_fitted(noise), seen).items():
             t = (found[name] - null.mean()) / (null.std(ddof=1) * np.sqrt(1 + 1 / draws))
             found[name] = -np.sign(t) * special.ndtri(
                 max(special.stdtr(draws - 1, -abs(t)), 1e-300)

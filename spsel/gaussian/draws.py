@@ -39,3 +39,26 @@ def mirrored_level(mean: Array, current: Array, uniform: Array) -> Array:
     level = upper_tail(current - mean) / upper_tail(jnp.minimum(-mean, FAR))
     mirrored = jnp.where(uniform < _REFRESH, uniform / _REFRESH, jnp.maximum(1 - level, TINY))
     return jnp.where(-mean < FAR, mirrored, uniform)
+
+
+def whole_normal(level: Array, current: Array, mean: Array, sd: Array, relaxed: bool) -> Array:
+    """N(mean sd, sd²), perhaps on the far side of ``current``."""
+    noise = -upper_quantile(level)
+    return sd * (mean + (overrelax(current / sd - mean, noise) if relaxed else noise))
+
+
+def normal_between(level: Array, current: Array, low: Array, high: Array, relaxed: bool) -> Array:
+    """A standard normal within these limits, as `positive_normal` and `mirrored_level` draw one."""
+    sign = jnp.where(low + high > 0, 1.0, -1.0)
+    near = jnp.maximum(jnp.minimum(sign * low, sign * high), -FAR)
+    far = jnp.maximum(sign * low, sign * high)
+    # Far in the tail the share beyond the far end is that of an exponential, nearly.
+    steep = jnp.exp((near - far) * (near + far) / 2) * near / jnp.maximum(far, 1)
+    tail = upper_tail(jnp.minimum(near, FAR))
+    beyond = jnp.where(near < FAR, upper_tail(far) / tail, steep)
+    if relaxed:
+        own = (upper_tail(sign * current) / tail - beyond) / jnp.maximum(1 - beyond, TINY)
+        mirrored = jnp.where(level < _REFRESH, level / _REFRESH, jnp.clip(1 - own, TINY, 1))
+        level = jnp.where(near < FAR, mirrored, level)
+    share = jnp.minimum(beyond + level * (1 - beyond), 1 - 2 * TINY)
+    return sign * (near + positive_normal(-near, share))

@@ -1,4 +1,4 @@
-"""The correction for selection, and the moments of standard normals e given 1[e > -z]."""
+"""The bivariate normal: its probabilities, and its moments given two signs."""
 
 import functools
 from typing import NamedTuple
@@ -13,26 +13,13 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _FINE_RULE = np.polynomial.legendre.leggauss(36)
 _REACH = 7.0  # standard deviations on either side of an integrand's mode
 _LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
+RAREST = 20.0  # standard deviations, beyond which a probability's square would underflow
 _FAR = -15.0  # below it, the asymptotic series of Φ / φ is exact to 1e-13
 _TAIL_SERIES = (np.cumprod(1.0 - 2 * np.arange(9)) / np.sqrt(2 * np.pi))[::-1].tolist()
 
 
 def normal_cdf(z: Array) -> Array:
     return 0.5 * lax.erfc(-z * 0.5**0.5)
-
-
-def correction(index: Array, variance: Array, sign: Array | float) -> Array:
-    """E[u | s] for each unit of covariance between u and a selection error of this variance.
-
-    With that covariance at tau diag(R_B R_A'), the product is Ding and Egger's tau psi lambda.
-    """
-    sd = jnp.sqrt(variance)
-    return mills_ratio(index / sd, sign) / sd
-
-
-def mills_ratio(z: Array, sign: Array | float) -> Array:
-    """E[e | s], the generalised inverse Mills ratio lambda; ``sign`` is 2s - 1."""
-    return sign * jnp.exp(_log_density(z) - log_ndtr(sign * z))
 
 
 @jax.custom_jvp
@@ -59,17 +46,19 @@ def bivariate_cdf(h: Array, k: Array, r: Array) -> Array:
 def _bivariate_cdf_jvp(point: tuple, change: tuple) -> tuple[Array, Array]:
     h, k, r = point
     slopes = _log_slopes(h, k, r, jnp.sqrt(1 - r**2))
-    return bivariate_cdf(*point), sum(jnp.exp(a) * b for a, b in zip(slopes, change, strict=True))
+    return bivariate_cdf(*point), jnp.sum(
+        jnp.stack([jnp.exp(a) * b for a, b in zip(slopes, change, strict=True)]), 0
+    )
 
 
 def _log_slopes(h: Array, k: Array, r: Array, root: Array) -> tuple[Array, Array, Array]:
     """The logs of Φ₂'s derivatives in h, k and r, so that no quadrature is differentiated."""
     given_h, given_k = (k - r * h) / root, (h - r * k) / root
-    in_r = _log_density(h) + _log_density(given_h) - jnp.log(root)
-    return _log_density(h) + log_ndtr(given_h), _log_density(k) + log_ndtr(given_k), in_r
+    in_r = log_density(h) + log_density(given_h) - jnp.log(root)
+    return log_density(h) + log_ndtr(given_h), log_density(k) + log_ndtr(given_k), in_r
 
 
-def _log_density(z: Array) -> Array:
+def log_density(z: Array) -> Array:
     return -(z**2) / 2 - _LOG_ROOT_2PI
 
 
@@ -141,7 +130,7 @@ def pair_moments(z: Array, sign: Array, r: Array) -> PairMoments:
     probability = jnp.maximum(bivariate_cdf(sign[0] * z[0], sign[1] * z[1], both * r), 1e-150)
     root = jnp.sqrt(1 - r**2)
     other = (z[::-1] - r[None] * z) / root[None]
-    density = jnp.exp(_log_density(z)) / probability[None]
+    density = jnp.exp(log_density(z)) / probability[None]
     first = sign * density * normal_cdf(sign[::-1] * other)
-    cross = both * density[0] * jnp.exp(_log_density(other[0])) / root
+    cross = both * density[0] * jnp.exp(log_density(other[0])) / root
     return PairMoments(jnp.log(probability), first, -z * first - (r * cross)[None], cross)

@@ -1,14 +1,14 @@
 """Users' tables as pandas, and their columns as plain NumPy types."""
 
 import contextlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError
-from spsel._utils.messages import suggestion
+from spsel._utils.messages import counted, listing, suggestion
 from spsel.io import doubts
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -130,3 +130,15 @@ def as_floats(given: object) -> np.ndarray:
         return np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         return np.array(np.nan)
+
+
+def check_finite(matrix: np.ndarray, names: Iterable[str], labels: pd.Index) -> None:
+    """Refuse infinite and undefined values, naming the column and the user's rows."""
+    bad = ~np.isfinite(matrix)
+    for name, rows in zip(names, bad.T, strict=True):
+        if rows.any():
+            raise InputError(
+                f"{name} is infinite or undefined in {counted(int(rows.sum()), 'row')} (index "
+                f"{listing(labels[rows])}). Look for infinite values, or for a log or division of "
+                "zero or less; correct them, or set them to missing to drop those rows."
+            )

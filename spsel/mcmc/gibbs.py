@@ -1,77 +1,70 @@
 """The Gibbs sampler: a list of blocks, chosen from the model's equations."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from spsel._utils.compiling import Program
-from spsel.mcmc.blocks.coefficients import Coefficients, plan_coefficients
-from spsel.mcmc.blocks.covariance import Covariance, normalized
-from spsel.mcmc.blocks.interweaving import plan_interweaving
-from spsel.mcmc.blocks.latent import Latent
+from spsel.mcmc.blocks import coefficients
+from spsel.mcmc.blocks.covariance import Covariance, HeldCovariance, normalized
+from spsel.mcmc.blocks.cuts import Cuts
+from spsel.mcmc.blocks.interweaving import Interweaving
+from spsel.mcmc.blocks.latent import LatentSweep
+from spsel.mcmc.blocks.levels import LevelEffects, Loadings
 from spsel.mcmc.blocks.noise import OwnNoise
 from spsel.mcmc.blocks.persistence import Persistence
 from spsel.mcmc.blocks.ridge import Ridge
-from spsel.mcmc.blocks.shifts import plan_shifts
+from spsel.mcmc.blocks.shifts import UnitShifts
 from spsel.mcmc.blocks.slope import Slope
 from spsel.mcmc.blocks.unit_effects import DetachEffects, DrawEffects
 from spsel.mcmc.regression import build_regressors
-from spsel.mcmc.state import Block, Regressors, Sampler, State
+from spsel.mcmc.state import Block, Context, Sampler, State
 from spsel.model.discrepancy import Completion, Discrepancy, discrepancy
 from spsel.model.errors import Noise
-from spsel.model.factors import Factors
+from spsel.model.factors import Factors, describe, from_description
 from spsel.model.parameters import ParameterValues
 from spsel.model.posterior import Posterior
 from spsel.model.problem import Problem
 
+# In the order in which they run. Between the first and `DrawEffects`, μ is integrated out.
+SHARED: tuple[type[Block], ...] = (
+    DetachEffects,
+    coefficients.Coefficients,
+    Covariance,
+    HeldCovariance,
+    Persistence,
+    Interweaving,
+    DrawEffects,
+    LevelEffects,
+    Loadings,
+    OwnNoise,
+)
+BY_EQUATION: tuple[type[Block], ...] = (Slope, UnitShifts, LatentSweep, Cuts, Ridge)
 
-@Program
-def _precompute(posterior: Posterior) -> tuple[Regressors, Coefficients]:
-    regressors = build_regressors(posterior)
-    return regressors, plan_coefficients(posterior, regressors)
+_regressors = Program(build_regressors)
 
 
 def build_sampler(posterior: Posterior, problem: Problem) -> Sampler:
-    """Collapsed, over-relaxed updates of the parameters, then each equation's latent values."""
-    regressors, coefficients = _precompute(posterior)
-    panel, weaving, (heavy, variance, serial) = (
-        bool(posterior.panel.n_units),
-        None,
-        posterior.structure,
-    )
-    ideal = heavy is None and variance is None and serial is None
-    cycles = _cycles(posterior) if ideal and not panel else 1
-    coefficients = replace(coefficients, rarely=cycles > 1)
-    blocks: list[Block | None] = [coefficients, Covariance() if problem.sides[1:] else None]
-    if panel:
-        weaving = plan_interweaving(problem) if ideal else None
-        blocks = [DetachEffects(), *blocks, serial and Persistence(), weaving, DrawEffects()]
-    blocks.append(None if heavy is None and variance is None else OwnNoise())
-    for e, side in enumerate(posterior.sides):
-        if not side.observation.is_latent:
-            continue
-        blocks.append(Slope(e) if side.sign is None else None)
-        # On a network that changes, a shift moves ε, and takes it to be ideal.
-        fixed = problem.layout.layers > 1 or posterior.prior.rho[e] is None
-        blocks += [plan_shifts(problem, e) if panel and (ideal or fixed) else None, Latent(e, True)]
-        # A continuous outcome alone mixes as well without it, for the time that it takes.
-        carried = e == 0 and (
-            problem.sides[2:] or (problem.sides[1:] and problem.design.system.binary)
-        )
-        blocks.append(Ridge() if carried else None)
+    """The blocks that apply, and that move nothing which is fixed."""
+    context = Context(problem, posterior, _regressors(posterior), _held(posterior, problem))
+    kinds = [(kind, 0) for kind in SHARED]
+    kinds += [(kind, e) for e in range(len(posterior.sides)) for kind in BY_EQUATION]
+    planned = (kind.plan(context, e) for kind, e in kinds if not kind.moves & context.held)
+    blocks = tuple(filter(None, planned))
     # Interweaving costs several cycles, and leaves rho to them: a step with it has two.
-    cycles += weaving is not None and bool(weaving.useful)
-    looped = None if weaving is None and cycles == 1 else jax.device_put(cycles)
-    return Sampler(posterior, regressors, tuple(filter(None, blocks)), looped)
+    weaving = [bool(block.useful) for block in blocks if isinstance(block, Interweaving)]
+    cycles = coefficients.cycles(posterior) + sum(weaving)
+    looped = jax.device_put(cycles) if weaving or cycles > 1 else None
+    return Sampler(posterior, context.regressors, blocks, looped)
 
 
-def _cycles(posterior: Posterior) -> int:
-    """With many coefficients, a draw of rho costs several cycles without it, and mixes sooner."""
-    spatial = any(shapes is not None for shapes in posterior.prior.rho)
-    count = min(max((len(posterior.prior.mean) + 2) // 10, 1), 6)
-    return count if spatial and posterior.sides[1:] else 1
+def _held(posterior: Posterior, problem: Problem) -> frozenset[str]:
+    """A coefficient that is fixed where the data show no scale also fixes that scale."""
+    fixed = (x for x in problem.design.fixed.values() if x.quantity == "coefficient")
+    sides = [side for x in fixed for side in posterior.sides[x.equations[0] :][:1]]
+    scale = any(not side.observation.has_scale for side in sides)
+    return frozenset(["correlation"] * bool(posterior.prior.held_correlations) + ["scale"] * scale)
 
 
 def init(key: Array, sampler: Sampler) -> State:
@@ -87,37 +80,73 @@ def init(key: Array, sampler: Sampler) -> State:
         tuple((zero,) * e + (sd * (0.5 + u[2, e]),) for e in rows[:-1]),
         tuple((zero,) * e + (jnp.sqrt(share),) for e in rows if units),
     )
-    latent = tuple(
-        jnp.where(side.real, side.observation.where_seen(side.observation.start(u[3, e]), 0), 0)
-        for e, side in enumerate(sides)
+    cuts = tuple(
+        (0.5 + u[3, e]) * jnp.arange(1, x.observation.n_cuts + 1) for e, x in enumerate(sides)
     )
-    noise, (heavy, variance, serial) = Noise(), posterior.structure
-    if heavy is not None:
+    cuts = cuts if any(own.size for own in cuts) else ()
+    seen = [side.observation.given(cuts[e] if cuts else ()) for e, side in enumerate(sides)]
+    latent = tuple(
+        jnp.where(side.real, own.where_seen(own.start(0.01 + 0.98 * u[3, e]), 0), 0)
+        for e, (side, own) in enumerate(zip(sides, seen, strict=True))
+    )
+    noise, structure = Noise(), posterior.structure
+    if structure.heavy:
         noise = noise._replace(df=4 + 16 * u[5, 0], mixing=jnp.ones(posterior.n_rows))
-    if variance is not None:
-        noise = noise._replace(slopes=jnp.zeros(variance.shape[1]))
+    if structure.variance is not None:
+        noise = noise._replace(slopes=jnp.zeros(structure.variance.shape[1]))
     state = State(
-        jnp.zeros_like(posterior.prior.mean),
-        jnp.where(spatial, 1.1 * u[4] - 0.4, 0.0),
-        factors,
+        posterior.holding(jnp.zeros_like(posterior.prior.mean)),
+        jnp.where(spatial, 1.1 * u[4] - 0.4, posterior.prior.held_rho),
+        _completed(factors, posterior, 0.3 + 0.5 * u[0, -1]),
         latent,
         tuple(side.operator.lag(own) for side, own in zip(sides, latent, strict=True)),
         tuple(jnp.zeros_like(own) for own in latent),
         tuple(jnp.zeros(units) for _ in factors.unit),
         jnp.array(0),
-        noise if serial is None else noise._replace(phi=0.7 * u[6, 0] - 0.1),
+        noise if structure.serial is None else noise._replace(phi=0.7 * u[6, 0] - 0.1),
         jnp.full(len(sides) * (len(sides) - 1) // 2, 3 / posterior.n_rows**0.5),
+        (),
+        cuts,
+        jnp.zeros(len(sampler.blocks)),
     )
-    return normalized(state, posterior)
+    keys = jax.random.split(key, len(posterior.levels))
+    for own, levels in zip(keys, posterior.levels, strict=True):
+        z = levels.random(jax.random.normal(own, levels.shape)) * (levels.component is not None)
+        state = state._replace(levels=(*state.levels, levels.coloured(z, state.factors)))
+    return (
+        normalized(sampler.refitted(state), posterior)
+        if state.levels
+        else normalized(state, posterior)
+    )
+
+
+def _completed(factors: Factors, posterior: Posterior, size: Array) -> Factors:
+    """With the components, and scaled already. Lasting effects start with any fixed correlation."""
+    held, count = posterior.prior.held_correlations, len(posterior.sides)
+    if not (held or posterior.components or posterior.held is not None):
+        return factors
+    values = {key: value for key, (value, _) in describe(factors).items()}
+    values |= {("unit_correlation", pair): r for pair, r in held.items()}
+    values |= {key: 0 * x for key, x in values.items() if key[0] == "error_correlation" and held}
+    if held:  # so small that ε can make up the rest
+        size *= jnp.sqrt(1 - jnp.abs(jnp.array([*held.values()])).max()) / 2
+        values |= {key: size**2 for key in values if key[0] == "unit_share"}
+    for t, each in enumerate(posterior.components):
+        own = each.equations
+        values |= {(f"loading_{t}", (e, j)): size * np.float64(e == j) for e in own for j in own}
+    found = from_description(values, count, posterior.components, held)
+    return found.scaled(posterior.shrinkage(found))
 
 
 def step(key: Array, state: State, sampler: Sampler) -> tuple[State, ParameterValues]:
     def cycle(key: Array, state: State, sampler: Sampler) -> State:
         # Without the barriers XLA would work a block's scalars out again for every row.
         keys = lax.optimization_barrier(jax.random.split(key, len(sampler.blocks)))
+        accepted = []
         for j, block in enumerate(sampler.blocks):
-            state = lax.optimization_barrier(block(keys[j], state, sampler))
-        return state
+            state, info = lax.optimization_barrier(block(keys[j], state, sampler))
+            accepted.append(info.accepted)
+        return state._replace(accepted=jnp.asarray(state.accepted) + jnp.array(accepted))
 
     def turn(j: Array, state: State) -> State:
         return cycle(jax.random.fold_in(key, j), state, sampler._replace(turn=j))
@@ -126,14 +155,16 @@ def step(key: Array, state: State, sampler: Sampler) -> tuple[State, ParameterVa
         state = cycle(key, state, sampler)
     else:
         state = lax.fori_loop(0, sampler.cycles, turn, state)
-    parameters = sampler.posterior.parameters(state.coef, state.rho, state.factors, state.noise)
+    given = state.coef, state.rho, state.factors, state.noise, state.cuts
+    parameters = sampler.posterior.parameters(*given)
     return state._replace(steps=state.steps + 1), parameters
 
 
 def completion(state: State) -> Completion:
     xi = jnp.stack(state.innovations())
-    return Completion(state.coef, state.rho, state.factors, state.noise, state.latent, xi)
+    parameters = state.coef, state.rho, state.factors, state.noise
+    return Completion(*parameters, state.latent, xi, state.levels, state.cuts)
 
 
-def glance(key: Array, state: State, sampler: Sampler) -> Discrepancy:
+def inspect(key: Array, state: State, sampler: Sampler) -> Discrepancy:
     return discrepancy(key, sampler.posterior, completion(state))

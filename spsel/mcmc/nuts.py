@@ -13,10 +13,9 @@ from numpyro.infer import NUTS, init_to_uniform
 from numpyro.infer.hmc import HMCState
 
 from spsel._utils.exceptions import InputError
-from spsel.mcmc.runner import Glance, Init, Step
+from spsel.mcmc.runner import Init, Inspect, Step
 from spsel.model.density import COMPLETION, PREFIX, REPORTED, ModelData
 from spsel.model.discrepancy import Completion, Discrepancy, discrepancy
-from spsel.model.pointwise import Pointwise, log_terms
 
 Model = Callable[[ModelData], object]
 
@@ -29,8 +28,8 @@ class Transition(NamedTuple):
 class Kernel(NamedTuple):
     init: Init[ModelData, HMCState]
     step: Step[HMCState, ModelData, Transition]
-    glance: Glance[HMCState, ModelData]
-    terms: Callable[[HMCState, tuple[ModelData, Pointwise]], Array]  # of the log-likelihood
+    inspect: Inspect[HMCState, ModelData]
+    completion: Callable[[HMCState, ModelData], Completion]
 
 
 def scalar_sites(model: Model, data: ModelData) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -71,10 +70,7 @@ def nuts_kernel(model: Model, free: tuple[str, ...], added: tuple[str, ...], war
     def completion(state: HMCState, data: ModelData) -> Completion:
         return kernel.postprocess_fn((data,), {})(state.z)[COMPLETION]
 
-    def glance(key: Array, state: HMCState, data: ModelData) -> Discrepancy:
+    def inspect(key: Array, state: HMCState, data: ModelData) -> Discrepancy:
         return discrepancy(key, data.posterior, completion(state, data))
 
-    def terms(state: HMCState, shared: tuple[ModelData, Pointwise]) -> Array:
-        return log_terms(completion(state, shared[0]), shared[1])
-
-    return Kernel(init, step, glance, terms)
+    return Kernel(init, step, inspect, completion)

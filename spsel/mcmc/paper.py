@@ -16,9 +16,9 @@ from spsel._utils.compiling import Program
 from spsel._utils.pytrees import pytree
 from spsel.algebra.logdet import RHO_MAX
 from spsel.mcmc import regression
-from spsel.mcmc.blocks.latent import Latent
+from spsel.mcmc.blocks.latent import LatentSweep
 from spsel.mcmc.moves import accepts, draw_scale
-from spsel.mcmc.state import Block, Sampler, State
+from spsel.mcmc.state import Block, Info, Sampler, State
 from spsel.mcmc.sweep import sweep
 from spsel.model.posterior import Posterior
 
@@ -32,38 +32,38 @@ def build_sampler(
     given_tau = algorithm in (2, 3)
     df = [prior_df + model.n_rows + given_tau, prior_df * (2 if algorithm == 5 else 1)]
     first = PaperParameters(*jax.device_put((np.int32(algorithm), np.array(df), scale)))
-    drawn: list[Block] = [Latent(e, False) for e in range(1 + (model.sides[1].missing is not None))]
+    drawn = [LatentSweep(e, False) for e, x in enumerate(model.sides) if x.observation.is_latent]
     blocks = first, *([PrintedImputation()] if as_printed else drawn)
     return Sampler(model, _regressors(model), blocks)
 
 
 @pytree
-class PrintedImputation:
+class PrintedImputation(Block):
     """The paper's step, which does not leave its posterior invariant.
 
     It draws y* without the outcomes, and the missing outcomes without the observed ones.
     """
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         keys, (first, second) = jax.random.split(key), sampler.posterior.sides
         given = state.latent[0], state.rho[0], state.fitted[0], 1.0, first.observation
         state = state.with_latent(0, *sweep(keys[0], first.operator, *given))
-        if second.missing is None:
-            return state
+        if second.observation.seen is None:
+            return state, Info()
         shock = state.factors.slopes[0] * state.innovations()[0]
         shock += state.factors.own[0][0] * jax.random.normal(keys[1], shock.shape)
         drawn = second.operator.solve(state.rho[1], state.fitted[1] + shock)
-        latent = jnp.where(second.missing, drawn, state.latent[1])
-        return state.with_latent(1, latent, second.operator.lag(latent))
+        latent = second.observation.where_seen(state.latent[1], drawn)
+        return state.with_latent(1, latent, second.operator.lag(latent)), Info()
 
 
 @pytree
-class PaperParameters:
+class PaperParameters(Block):
     algorithm: Array
     df: Array  # (2,) of the chi-squares for ξ², and for the working parameter
     scale: Array  # (2, 2) of the prior
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         model, k, products = sampler.posterior, len(state.coef), regression.moments(state, sampler)
         normal_key, gamma_key = jax.random.split(key)
         noise = jax.random.normal(normal_key, (k + 7,))
@@ -83,13 +83,15 @@ class PaperParameters:
         )
         tau, rest = lax.switch(self.algorithm - 1, updates, given, noise[k], chi_squares)
         factors = state.factors._replace(slopes=(tau,), own=((rest,),))
-        state = state._replace(coef=coef, factors=factors)
+        state, before = state._replace(coef=coef, factors=factors), state.rho
         for e, shapes in enumerate(model.prior.rho):
             if shapes is not None:
                 state = _walk_rho(noise[k + 1 + 2 * e :][:2], state, model, products, e)
         factor = _selection_scale(noise[k + 5 :], state, model, products)
         factor = jnp.where(self.algorithm == 5, factor, 1.0)
-        return sampler.refitted(state.rescaled(0, factor, model))
+        return sampler.refitted(state.rescaled(0, factor, model)), Info(
+            (state.rho != before).sum() / 2
+        )
 
 
 def _residual_weights(model: Posterior, coef: Array, rho: Array) -> Array:

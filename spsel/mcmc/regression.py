@@ -32,7 +32,8 @@ def moments(state: State, sampler: Sampler) -> Array:
     """Cross-products of all columns, (strata, 2, j, 2, j)."""
     panel, regressors = sampler.posterior.panel, sampler.regressors
     k, count = len(state.coef), len(state.rho)
-    drawn = jnp.stack([*state.latent, *state.lagged])
+    latent, lagged = sampler.left_sides(state)
+    drawn = jnp.stack([*latent, *lagged])
     mixed = panel.products(drawn, regressors.columns, regressors.sums)
     whole = jnp.block([[regressors.products, mixed.mT], [mixed, panel.products(drawn, drawn)]])
     places = np.arange(2 * k).reshape(2, k), 2 * k + np.arange(2 * count).reshape(2, count)
@@ -54,7 +55,8 @@ def weighed_products(state: State, sampler: Sampler) -> Array:
     if law.ideal:
         return weigh(posterior, moments(state, sampler), factors)
     plain, lagged = jnp.split(sampler.regressors.columns, 2)
-    u = law.difference(jnp.vstack([plain, *state.latent, lagged, *state.lagged]))
+    left, left_lagged = sampler.left_sides(state)
+    u = law.difference(jnp.vstack([plain, *left, lagged, *left_lagged]))
     equation = np.tile(equation_of(posterior), 2)
     first, rest = (jnp.array(part)[:, equation] for part in law.precisions(factors))
     weighted = law.weighted(u) @ u.T
@@ -85,7 +87,13 @@ def normal_equations(posterior: Posterior, weighed: Array, rho: Array) -> Array:
     filtered = (weighed * filters[:, :, None, None] * filters[None, None]).sum((0, 2))
     fold = jnp.asarray(np.eye(k + 1)[np.minimum(np.arange(len(equation)), k)])  # each left side
     prior = jnp.hstack([jnp.eye(k), posterior.prior.mean[:, None]])
-    return fold.T @ filtered @ fold + prior.T @ posterior.prior.precision @ prior
+    system = fold.T @ filtered @ fold + prior.T @ posterior.prior.precision @ prior
+    if (held := posterior.held) is None:
+        return system
+    # A fixed coefficient joins the left side. Its place is left to a normal that enters nothing.
+    free = jnp.append(jnp.isnan(held), True)
+    given = jnp.diag(1.0 * free).at[:k, k].set(-jnp.nan_to_num(held))
+    return given.T @ system @ given + jnp.diag(1.0 * ~free)
 
 
 def scale_terms(posterior: Posterior, coef: Array) -> tuple[Array, Array]:

@@ -2,9 +2,8 @@
 
 import functools
 from collections import deque
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +14,13 @@ from jax.typing import ArrayLike
 from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.checks import check_count
 from spsel._utils.compiling import precompile
-from spsel._utils.progress import Stage, stage
+from spsel._utils.progress import stage
 from spsel.mcmc.diagnostics import is_enough
 from spsel.mcmc.thinning import Thinned
 from spsel.model.discrepancy import Discrepancy
 
 CHUNK = 50  # one program serves every length of run, and no callback is needed for progress
-_GLANCES = 32
+_CHECKED = 32
 _THREADED = 2**17  # numbers in the chains' states: with fewer, threads only wait for one another
 
 Data = TypeVar("Data")
@@ -29,7 +28,7 @@ State = TypeVar("State")
 Record = TypeVar("Record")
 Init = Callable[[Array, Data], State]
 Step = Callable[[Array, State, Data], tuple[State, Record]]
-Glance = Callable[[Array, State, Data], Discrepancy]
+Inspect = Callable[[Array, State, Data], Discrepancy]
 
 
 class Plan(NamedTuple):
@@ -44,7 +43,10 @@ class Plan(NamedTuple):
 class Run(NamedTuple, Generic[Record]):
     records: Record  # each leaf is (chains, kept, ...)
     warmup: int
-    glances: Discrepancy | None  # each leaf is (some draws, ...), from the ends of the last chunks
+    discrepancies: (
+        Discrepancy | None
+    )  # each leaf is (some draws, ...), from the ends of the last chunks
+    state: Any  # the chains' last
 
 
 def make_plan(chains: int, warmup: int | None, draws: int | None, default: Plan) -> Plan:
@@ -56,15 +58,11 @@ def make_plan(chains: int, warmup: int | None, draws: int | None, default: Plan)
     return Plan(int(chains), dropped, int(draws or default.draws), int(draws or default.most))
 
 
-def progress_bar(progress: bool | None, total: int, label: str) -> AbstractContextManager[Stage]:
-    return stage(label, total, progress)
-
-
 @functools.lru_cache(maxsize=64)
 def programs(
-    init: Init[Data, State], step: Step[State, Data, Record], glance: Glance[State, Data] | None
+    init: Init[Data, State], step: Step[State, Data, Record], inspect: Inspect[State, Data] | None
 ) -> tuple[Callable, Callable, Callable]:
-    """The functions of one chain that get compiled: its start, a chunk, and a glance."""
+    """A chain's functions that get compiled: its start, a chunk, and a look at the errors."""
 
     def start(words: Array, data: Data) -> State:
         return init(as_key(words), data)
@@ -83,7 +81,7 @@ def programs(
         return lax.fori_loop(span[0], span[1], advance, (state, blank))
 
     def look(item: tuple[Array, State], data: Data) -> Discrepancy | None:
-        return glance and glance(as_key(~item[0][0]), item[1], data)
+        return inspect and inspect(as_key(~item[0][0]), item[1], data)
 
     return start, chunk, look
 
@@ -97,17 +95,17 @@ def run_chains(
     seed: int,
     progress: bool | None,
     monitor: Callable[[Record], ArrayLike],
-    glance: Glance[State, Data] | None = None,
-    thinned: Thinned[State] | None = None,
+    inspect: Inspect[State, Data] | None = None,
+    thinned: Sequence[Thinned[State]] = (),
 ) -> Run[Record]:
     """Run ``init(key, data) -> state``, then ``step(key, state, data) -> (state, record)``.
 
     Both are written for one chain, and must be the same objects from fit to fit if nothing is to
-    compile again. ``monitor`` maps the records to what must converge. ``glance`` gives
+    compile again. ``monitor`` maps the records to what must converge. ``inspect`` gives
     something too large to record at every step, and ``thinned`` is shown the states that it asks
     for.
     """
-    begin, steps, looking = programs(init, step, glance)
+    begin, steps, looking = programs(init, step, inspect)
     start, look = batched(begin, plan.chains), batched(looking, plan.chains)
     origin = key_data(seed, 0, plan.chains)
 
@@ -118,38 +116,44 @@ def run_chains(
     def each_once() -> None:
         item = np.zeros((plan.chains, CHUNK, 2), origin.dtype), start(origin, data)
         chunk(item, (data, np.array([0, CHUNK])))
-        if glance is not None:
+        if inspect is not None:
             look(item, data)
 
     pieces: list[Record] = []
-    glances: deque[Discrepancy] = deque(maxlen=-(-_GLANCES // plan.chains))
+    discrepancies: deque[Discrepancy] = deque(maxlen=-(-_CHECKED // plan.chains))
     warmup, kept, done = plan.warmup, plan.draws, 0
     with stage("sampling", warmup + kept, progress) as bar:
         precompile(each_once)
         state = start(origin, data)
         while True:
-            wanted = range(0) if thinned is None else thinned.plan(warmup, kept)
+            wanted = [each.plan(warmup, kept) for each in thinned]
             while done < warmup + kept or done % CHUNK:
                 number, first = divmod(done, CHUNK)
                 if not first:
                     words = key_data(seed, 1 + number, plan.chains * CHUNK)
                     words = words.reshape(plan.chains, CHUNK, 2)
-                pauses = (j + 1 for j in range(first, CHUNK) if CHUNK * number + j in wanted)
+                due = range(CHUNK * number + first, CHUNK * (number + 1))
+                pauses = (j % CHUNK + 1 for j in due if any(j in own for own in wanted))
                 last = next(pauses, CHUNK)
                 state, piece = chunk((words, state), (data, np.array([first, last])))
                 pieces.append(_between(piece, first, last))
                 done += last - first
-                if thinned is not None and done - 1 in wanted:
-                    thinned.add(done - 1, state)
-                if glance is not None and last == CHUNK and done > warmup:
-                    glances.append(look((words, state), data))
+                for each, own in zip(thinned, wanted, strict=True):
+                    if done - 1 in own:
+                        each.add(done - 1, state)
+                if inspect is not None and last == CHUNK and done > warmup:
+                    discrepancies.append(look((words, state), data))
                 bar.update(last - first)
             span = slice(warmup, warmup + kept)
             records = jax.tree.map(lambda *x, span=span: np.concatenate(x, 1)[:, span], *pieces)
             draws = np.asarray(monitor(records))
             if kept >= plan.most or not np.isfinite(draws).all() or is_enough(draws):
-                seen = jax.tree.map(lambda *x: np.concatenate(x), *glances) if glances else None
-                return Run(records, warmup, seen)
+                seen = (
+                    jax.tree.map(lambda *x: np.concatenate(x), *discrepancies)
+                    if discrepancies
+                    else None
+                )
+                return Run(records, warmup, seen, state)
             kept = min(plan.most, CHUNK * -(-int(1.3 * kept) // CHUNK))
             warmup = max(warmup, kept // 5)  # a slow chain also forgets its start slowly
             bar.total = warmup + kept

@@ -1,7 +1,8 @@
 """What a chain carries, and what its blocks share."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,6 +11,8 @@ from spsel.model.errors import Law, Noise
 from spsel.model.factors import Factors
 from spsel.model.panel import Panel
 from spsel.model.posterior import Posterior
+from spsel.model.problem import Problem
+from spsel.observations import Observation
 
 SETTLING = 30  # steps of plain draws: from a far start, over-relaxation would only overshoot
 TUNING = 100  # steps in which the strides adapt
@@ -26,11 +29,14 @@ class State(NamedTuple):
     factors: Factors
     latent: Rows  # v, the completed left side
     lagged: Rows  # W v
-    fitted: Rows  # A L beta + S delta
+    fitted: Rows  # A (L beta + D c) + S delta
     effects: Rows  # μ by unit; empty without unit effects
     steps: Array  # made so far
     noise: Noise = Noise()
     strides: Array | tuple[()] = ()  # of each correlation's walk, with its direction
+    levels: tuple[Array, ...] = ()  # c, for each of the posterior's
+    cuts: Rows = ()  # empty if no equation has any
+    accepted: Array | tuple[()] = ()  # for each block, summed over the steps
 
     def innovations(self) -> list[Array]:
         """ξ = μ + ε."""
@@ -42,17 +48,26 @@ class State(NamedTuple):
         xi = self.innovations()
         return [x - panel.repeat(mu, len(x)) for x, mu in zip(xi, self.effects, strict=False)] or xi
 
+    def observation(self, e: int, posterior: Posterior) -> Observation:
+        return posterior.sides[e].observation.given(self.cuts[e] if self.cuts else ())
+
     def with_latent(self, e: int, latent: Array, lagged: Array) -> "State":
         return self._replace(
             latent=replaced(self.latent, e, latent), lagged=replaced(self.lagged, e, lagged)
         )
 
     def rescaled(self, e: int, factor: Array, posterior: Posterior) -> "State":
-        """Multiply a binary equation's values and coefficients, which leaves its signs alone."""
+        """Multiply all of an equation that has no scale, which leaves what is seen of it alone."""
         factor = lax.optimization_barrier(factor)
+        pairs = zip(posterior.levels, self.levels, strict=True)
         return self.with_latent(e, factor * self.latent[e], factor * self.lagged[e])._replace(
             coef=jnp.where(posterior.equation_of == e, factor * self.coef, self.coef),
             fitted=replaced(self.fitted, e, factor * self.fitted[e]),
+            levels=tuple(
+                c.at[own.equations.index(e)].multiply(factor) if e in own.equations else c
+                for own, c in pairs
+            ),
+            cuts=self.cuts and replaced(self.cuts, e, factor * self.cuts[e]),
         )
 
 
@@ -64,8 +79,31 @@ class Regressors(NamedTuple):
     products: Array  # (strata, 2 k, 2 k)
 
 
-class Block(Protocol):
-    def __call__(self, key: Array, state: State, sampler: "Sampler") -> State: ...
+class Info(NamedTuple):
+    accepted: Array | float = 1.0  # the share of its proposals; 1 for an exact draw
+
+
+class Context(NamedTuple):
+    """What a block is planned from."""
+
+    problem: Problem
+    posterior: Posterior
+    regressors: Regressors
+    held: frozenset[str]  # which of "correlation" and "scale" no block may move
+
+
+class Block(ABC):
+    """A move that leaves the posterior as it is."""
+
+    moves: ClassVar[frozenset[str]] = frozenset()  # among what a fit may hold
+
+    @classmethod
+    def plan(cls, context: Context, e: int) -> "Block | None":
+        """None where it does not apply. ``e`` matters to those that serve one equation each."""
+        return cls()
+
+    @abstractmethod
+    def __call__(self, key: Array, state: State, sampler: "Sampler") -> tuple[State, Info]: ...
 
 
 class Sampler(NamedTuple):
@@ -83,10 +121,19 @@ class Sampler(NamedTuple):
         return Law(self.posterior.panel, self.posterior.structure, state.noise)
 
     def refitted(self, state: State) -> State:
-        """After a change in the coefficients or in rho."""
+        """After a change in the coefficients, the levels' effects or rho."""
         plain, lagged = jnp.split(self.regressors.columns, 2)
-        fitted, start = [], 0
+        fitted, start, offsets = [], 0, self.posterior.offsets(state.levels)
         for e, coef in enumerate(self.posterior.by_equation(state.coef)):
-            own, start = slice(start, start + len(coef)), start + len(coef)
-            fitted.append(coef @ plain[own] - (state.rho[e] * coef) @ lagged[own])
+            own, start, rho = slice(start, start + len(coef)), start + len(coef), state.rho[e]
+            offset = offsets[e].plain - rho * offsets[e].lagged
+            fitted.append(coef @ plain[own] - (rho * coef) @ lagged[own] + offset)
         return state._replace(fitted=tuple(fitted))
+
+    def left_sides(self, state: State) -> tuple[list[Array], list[Array]]:
+        """v and W v, less the levels' effects."""
+        offsets = self.posterior.offsets(state.levels)
+        return (
+            [v - own.plain for v, own in zip(state.latent, offsets, strict=True)],
+            [v - own.lagged for v, own in zip(state.lagged, offsets, strict=True)],
+        )

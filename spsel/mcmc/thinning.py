@@ -14,16 +14,22 @@ State = TypeVar("State")
 
 
 class Thinned(Generic[State]):
-    """Keeps ``measure(states)``, of shape (chains, rows), in single precision.
+    """Keeps ``measure(states)``, of shape (chains, rows), by default in single precision.
 
     The stride is a power of 2, so that a run that is extended only has to drop draws.
     """
 
-    def __init__(self, measure: Callable[[State], ArrayLike], chains: int, rows: int) -> None:
+    def __init__(
+        self,
+        measure: Callable[[State], ArrayLike],
+        chains: int,
+        rows: int,
+        dtype: type = np.float32,
+    ) -> None:
         total = min(MOST_DRAWS, max(FEWEST_DRAWS, _MOST_NUMBERS // rows))
         self._measure, self._most = measure, max(total // chains, 16)
         self._found: dict[int, np.ndarray] = {}
-        self._end = 0
+        self._end, self._dtype = 0, dtype
 
     def plan(self, warmup: int, draws: int) -> range:
         """The iterations to `add`. They go on past the end, in case the run does."""
@@ -34,7 +40,7 @@ class Thinned(Generic[State]):
         return wanted
 
     def add(self, iteration: int, states: State) -> None:
-        self._found[iteration] = np.asarray(self._measure(states), np.float32)
+        self._found[iteration] = np.asarray(self._measure(states), self._dtype)
 
     def values(self) -> np.ndarray:
         """(chains, some draws, rows)."""

@@ -1,7 +1,6 @@
 """Latent values to their quantiles in a model of independent rows, and back."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,12 +9,43 @@ from jax import Array, lax
 
 from spsel.algebra import small
 from spsel.gaussian.draws import positive_normal
-from spsel.gaussian.moments import normal_cdf
+from spsel.gaussian.moments import log_density, normal_cdf
+from spsel.gaussian.windows import ENDLESS
 from spsel.model.factors import Factors
-from spsel.model.problem import Side
+from spsel.observations import Observation
 
 _RANGE = (-6.0, 25.0)  # of a standardised value; beyond it, a quantile loses its digits
 T = TypeVar("T")
+
+
+class Limits(NamedTuple):
+    """Where a row's value may go: 0 < sign (v - edge) < width."""
+
+    seen: Array | None
+    value: Array
+    stays: Array | None  # the rows that are held at their value
+    sign: Array | None  # 0 where it is free or stays; None if no row has a bound
+    edge: Array | None = None
+    width: Array | None = None  # None if no row has two bounds
+
+
+def limits_of(observation: Observation, latent: Array) -> Limits:
+    seen = observation.where_seen(jnp.ones(len(latent), bool), False)
+    if not observation.n_bounds:
+        return Limits(observation.seen, latent, seen, None)
+    down, up = jnp.minimum(observation.room(latent), ENDLESS)
+    stays = seen & observation.is_exact
+    sign = jnp.where(seen & ~stays, jnp.where(down < ENDLESS / 2, 1.0, -1.0), 0.0)
+    edge = jnp.where(sign == 0, 0.0, jnp.where(sign > 0, latent - down, latent + up))
+    width = jnp.where(sign == 0, ENDLESS, down + up) if observation.n_bounds > 1 else None
+    return Limits(
+        observation.seen,
+        latent,
+        None if observation.is_exact is False else stays,
+        sign,
+        edge,
+        width,
+    )
 
 
 class _Column(NamedTuple):
@@ -23,9 +53,26 @@ class _Column(NamedTuple):
 
     mean: Array
     scale: Array
-    sign: Array | None  # as in `Side`
-    response: Array | None
-    free: Array | None  # the rows where a continuous variable is not seen
+    limits: Limits
+
+    def ends(self, centre: Array, sd: Array) -> tuple[Array, Array | None]:
+        """The `Window` of its residual, given that residual's mean and s.d."""
+        own = self.limits
+        near = own.sign * ((self.mean - own.edge) / self.scale + centre) / sd  # type: ignore[operator]
+        return near, None if own.width is None else near - own.width / (self.scale * sd)
+
+    def masses(self, centre: Array, sd: Array) -> tuple[Array, Array | float]:
+        near, far = self.ends(centre, sd)
+        return normal_cdf(near), 0.0 if far is None else normal_cdf(far)
+
+    def log_density(self, centre: Array, sd: Array, z: Array) -> Array:
+        """Less the log of the scale, which no move changes."""
+        sign, stays, terms = self.limits.sign, self.limits.stays, -(z**2) / 2 - jnp.log(sd)
+        if sign is not None:
+            near, far = self.masses(centre, sd)
+            inside = (sign * z > _RANGE[0]) & (sign * z < _RANGE[1])
+            terms = jnp.where(inside, terms - jnp.log(jnp.where(sign == 0, 1, near - far)), jnp.nan)
+        return (terms if stays is None else jnp.where(stays, 0.0, terms)).sum()
 
 
 # From a place in the walk, its variable, and the residual's mean and s.d., to that residual.
@@ -35,24 +82,24 @@ Rule = Callable[[int, _Column, Array, Array], Array]
 class RowModel(NamedTuple):
     """Each (v - mean) / scale has the covariance of ε. A density is NaN outside `_RANGE`."""
 
-    sides: Sequence[Side]
+    limits: Sequence[Limits]
     means: Sequence[Array]
     scales: Sequence[Array]
     factors: Factors
     weight: Array | None  # (rows,) the precision of the own noise, over its average
 
     def levels(self, latent: Sequence[Array]) -> tuple[list[Array], Array]:
-        """Quantiles where a sign is seen, else standard normals; and the values' log density."""
+        """Quantiles where there are bounds, else standard normals; and the values' log density."""
         values, terms = [latent[0], *self._seen_first(latent[1:])], list[Array]()
         found = [jnp.zeros(())] * len(values)
 
         def rule(place: int, own: _Column, centre: Array, sd: Array) -> Array:
-            residual = (values[place] - own.mean) / own.scale
+            residual, sign = (values[place] - own.mean) / own.scale, own.limits.sign
             found[place] = z = (residual - centre) / sd
-            if own.sign is not None:
-                level = normal_cdf(-own.sign * z) / normal_cdf(_bound(own, centre, sd))
-                found[place] = jnp.where(own.sign == 0, z, level)
-            terms.append(_log_density(own, centre, sd, z))
+            if sign is not None:
+                near, far = own.masses(centre, sd)
+                found[place] = jnp.where(sign == 0, z, (normal_cdf(-sign * z) - far) / (near - far))
+            terms.append(own.log_density(centre, sd, z))
             return residual
 
         self._walk(rule)
@@ -63,73 +110,75 @@ class RowModel(NamedTuple):
         found, terms = [jnp.zeros(())] * len(levels), list[Array]()
 
         def rule(place: int, own: _Column, centre: Array, sd: Array) -> Array:
-            z = levels[place]
+            z, (_, kept, stays, sign, edge, width) = levels[place], own.limits
             value = own.mean + own.scale * (centre + sd * z)
-            if own.sign is not None:
-                bound, unseen = _bound(own, centre, sd), own.sign == 0
-                height = own.sign * positive_normal(bound, jnp.where(unseen, 0.5, z))
-                value = jnp.where(unseen, value, own.scale * sd * height)
-                z = jnp.where(unseen, z, height - own.sign * bound)
-            elif own.response is not None and own.free is not None:
-                value = jnp.where(own.free, value, own.response)
+            if sign is not None:
+                bound, level = own.ends(centre, sd)[0], jnp.where(sign == 0, 0.5, z)
+                if width is not None:
+                    near, far = own.masses(centre, sd)
+                    level += (1 - level) * far / near
+                height = positive_normal(bound, level)
+                height = height if width is None else jnp.minimum(height, width / (own.scale * sd))
+                assert edge is not None
+                value = jnp.where(sign == 0, value, edge + sign * own.scale * sd * height)
+                z = jnp.where(sign == 0, z, sign * (height - bound))
+            value = value if stays is None else jnp.where(stays, kept, value)
             found[place] = value = lax.optimization_barrier(value)
-            terms.append(_log_density(own, centre, sd, z))
+            terms.append(own.log_density(centre, sd, z))
             return (value - own.mean) / own.scale
 
-        if (response := self._columns()[1].response) is not None:
-            found[1] = response
         self._walk(rule)
         return [found[0], *self._seen_first(found[1:])], small.total(terms)
 
-    def _seen_first(self, pair: Sequence[T]) -> Sequence[T]:
-        """Swap the regimes in the rows where the second is seen. That is its own inverse."""
-        if len(pair) < 2:
-            return pair
-        swap = partial(jnp.where, jnp.asarray(self.sides[1].missing))
-        return [jax.tree.map(swap, pair[1 - j], pair[j]) for j in (0, 1)]
+    def _seen_first(self, regimes: Sequence[T]) -> list[T]:
+        """In each row, swap the first regime with the one that is seen. That is its own inverse."""
+        found = list(regimes)
+        for j, own in enumerate(self.limits[2:], 1):
 
-    def _columns(self) -> list[_Column]:
-        first, *rest = (
-            _Column(mean, scale, side.sign, side.response, side.missing)
-            for side, mean, scale in zip(self.sides, self.means, self.scales, strict=True)
-        )
-        if not rest[1:]:
-            return [first, *rest]
-        seen, unseen = self._seen_first(rest)
-        return [first, seen._replace(free=None), _Column(*unseen[:2], None, None, None)]
+            def pick(a: T, b: T, seen: Array | None = own.seen) -> T:
+                return jax.tree.map(lambda x, y: jnp.where(jnp.asarray(seen), x, y), a, b)
+
+            found[0], found[j] = pick(found[j], found[0]), pick(found[0], found[j])
+        return found
 
     def _walk(self, rule: Rule) -> None:
-        """Selection given what is seen of the outcome, then that outcome, then the other regime."""
-        (first, seen, *unseen), (sd, slopes, own, _) = self._columns(), self.factors
-        spread, noise = 1.0 if self.weight is None else 1 / self.weight, small.gram(own)
+        """Selection given what is seen of the outcome, then that outcome, then other regimes."""
+        first, *outcomes = map(_Column, self.means, self.scales, self.limits)
+        (seen, *unseen), (sd, slopes, own, *_) = self._seen_first(outcomes), self.factors
+        spread = 1.0 if self.weight is None else 1 / self.weight
+        rows = self._seen_first([self._seen_first(row) for row in small.gram(own)])
+        root = small.cholesky([[spread * entry for entry in row] for row in rows])
         slopes = tuple(self._seen_first(slopes))
-        variances = self._seen_first([spread * row[j] for j, row in enumerate(noise)])
-        total = (slopes[0] * sd) ** 2 + variances[0]
-        if seen.sign is None:
-            residual, known = (jnp.asarray(seen.response) - seen.mean) / seen.scale, jnp.ones(())
-        else:  # its moments given its sign stand in for it (Mendell and Elston 1974)
-            z = jnp.maximum(_bound(seen, jnp.zeros(()), jnp.sqrt(total)), -_RANGE[1])
-            ratio = jnp.exp(-(z**2) / 2) / (normal_cdf(z) * (2 * jnp.pi) ** 0.5)
-            residual, known = seen.sign * ratio * jnp.sqrt(total), ratio * (ratio + z)
-        pull = slopes[0] * sd**2 / total * (1 if seen.free is None else ~seen.free)
+        total = (slopes[0] * sd) ** 2 + root[0][0] ** 2
+        residual, known = _stand_in(seen, jnp.sqrt(total))
+        pull = slopes[0] * sd**2 / total * (1 if seen.limits.seen is None else seen.limits.seen)
         chosen = rule(0, first, pull * residual, jnp.sqrt(sd**2 - pull**2 * total * known))
-        if seen.sign is not None or seen.free is not None:
-            residual = rule(1, seen, slopes[0] * chosen, jnp.sqrt(variances[0]))
-        for other in unseen:
-            slope = spread * noise[1][0] / variances[0]
-            centre = slopes[1] * chosen + slope * (residual - slopes[0] * chosen)
-            rule(2, other, centre, jnp.sqrt(variances[1] - slope**2 * variances[0]))
+        free = [each._replace(limits=Limits(None, each.mean, None, None)) for each in unseen]
+        noise: list[Array] = []
+        for place, (column, slope, row) in enumerate(zip([seen, *free], slopes, root, strict=True)):
+            centre = slope * chosen + small.dot(row, noise)
+            noise.append((rule(1 + place, column, centre, row[-1]) - centre) / row[-1])
 
 
-def _bound(own: _Column, centre: Array, sd: Array) -> Array:
-    return jnp.asarray(own.sign) * (own.mean / own.scale + centre) / sd
+def _stand_in(seen: _Column, sd: Array) -> tuple[Array, Array]:
+    """The outcome's residual, and the share of its variance that the data remove.
 
-
-def _log_density(own: _Column, centre: Array, sd: Array, z: Array) -> Array:
-    """Less the log of the scale, which no move changes."""
+    Where it is only bounded, its moments stand in for it (Mendell and Elston 1974).
+    """
+    own = seen.limits
+    exact = (own.value - seen.mean) / seen.scale
     if own.sign is None:
-        terms = -(z**2) / 2 - jnp.log(sd)
-        return (terms if own.free is None else jnp.where(own.free, terms, 0.0)).sum()
-    mass = jnp.where(own.sign == 0, 1.0, normal_cdf(_bound(own, centre, sd)))
-    inside = (own.sign * z > _RANGE[0]) & (own.sign * z < _RANGE[1])
-    return jnp.where(inside, -(z**2) / 2 - jnp.log(sd * mass), jnp.nan).sum()
+        return exact, jnp.ones(())
+    near, far = seen.ends(jnp.zeros(()), sd)
+    near = jnp.maximum(near, -_RANGE[1])
+    height, mass = jnp.exp(log_density(near)), normal_cdf(near)
+    moment = near * height
+    if far is not None:
+        far = jnp.clip(far, -30, near - 1e-3)
+        other = jnp.exp(log_density(far))
+        height, moment = height - other, moment - far * other
+        mass = jnp.maximum(mass - normal_cdf(far), 1e-9 * mass)
+    found = own.sign * sd * height / mass, jnp.clip((height / mass) ** 2 + moment / mass, 0, 1)
+    if own.stays is None:
+        return found
+    return jnp.where(own.stays, exact, found[0]), jnp.where(own.stays, 1.0, found[1])

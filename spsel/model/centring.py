@@ -22,7 +22,7 @@ class Centring(NamedTuple):
     levels: np.ndarray  # (k,) of the regressors; 0 for local ones
     absorber: Absorber
     response: float
-    lagged: np.ndarray  # (k,) under a lag, the coefficients that make W times that
+    lagged: np.ndarray  # (k,) under a lag, those that make W times that column
 
     def restore(self, coef: Values, rho: Values) -> Values:
         """The user's coefficients from the centred ones, (..., k)."""
@@ -33,12 +33,21 @@ class Centring(NamedTuple):
         level = coef @ self.levels / (1 - rho * (self.absorber.coef @ self.levels))
         return coef - self._offset(level, rho)
 
+    def without_intercept(self, coef: Values, rho: Values) -> tuple[Values, Values]:
+        """The coefficients after v is shifted so that the first is 0, and that shift."""
+        level = -coef[..., 0] / (1 - rho * self.lagged[0])
+        return coef + level[..., None] * (self.constant - rho[..., None] * self.lagged), level
+
+    def undone(self) -> "Centring":
+        """Nothing is taken out."""
+        return self._replace(levels=0 * self.levels, response=0.0)
+
     def _offset(self, level: Values, rho: Values) -> Values:
         spilt = level * rho / (1 - rho * self.absorber.eigenvalue)
         shape = (1,) * level.ndim + (-1,)
         in_constant = (self.response - level)[..., None] * self.constant.reshape(shape)
         in_sums = spilt[..., None] * self.absorber.coef.reshape(shape)
-        return in_constant - in_sums - rho[..., None] * self.lagged.reshape(shape)
+        return in_constant - in_sums - (rho * self.response)[..., None] * self.lagged.reshape(shape)
 
 
 def no_centring(size: int) -> Centring:
@@ -78,4 +87,4 @@ def _under_lag(equation: Equation, level: float) -> Centring:
     lagged = sums.mean() * constant
     if np.ptp(sums) > 1e-12 * sums.mean():
         lagged += np.linalg.lstsq(spread / size, sums - sums.mean())[0] / size
-    return found._replace(constant=constant, response=level, lagged=level * lagged)
+    return found._replace(constant=constant, response=level, lagged=lagged)

@@ -64,7 +64,10 @@ def _kurtosis_score(kurtosis: np.ndarray, n: float) -> np.ndarray:
 
 
 def p_values(name: str, z: np.ndarray) -> np.ndarray:
-    if name == "means":  # a tenth of the level goes to negative dependence, which is rare
+    if name in (
+        "means",
+        "effects",
+    ):  # a tenth of the level goes to negative dependence, which is rare
         return np.minimum(special.ndtr(-z) / 0.9, special.ndtr(z) / 0.1)
     return 2 * special.ndtr(-np.abs(z)) if name in TWO_SIDED else special.ndtr(-z)
 
@@ -90,9 +93,15 @@ def candidates(design: Design, excluded: bool = True) -> list[Candidate]:
     found: dict[Term, Candidate] = {}
     own = (term for outcome in design.system.outcomes for term in outcome.recipe.spec.terms)
     variables = set(formulas.variables(formulas.factors(own)))
-    for equation in reversed(design.system.equations):
+    drawn = formulas.variables(each.recipe.left for each in design.system.endogenous)
+    for equation in (*reversed(design.system.outcomes), design.system.selection):
         for term, indices in equation.recipe.spec.term_indices.items():
             if not term.degree or not indices or term in found:
+                continue
+            if (
+                not formulas.is_free_of(term, drawn, equation.recipe.lags)
+                or str(term) in design.controls
+            ):
                 continue
             if not (excluded or variables.issuperset(formulas.variables(term.factors))):
                 continue

@@ -1,5 +1,6 @@
 """The density of any list of equations, as a NumPyro model."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -17,10 +18,10 @@ from spsel.design.parameters import POSITIVE, Parameter
 from spsel.design.roles import Label
 from spsel.model.discrepancy import Completion
 from spsel.model.errors import Law, Noise
-from spsel.model.factors import Key, from_description
+from spsel.model.factors import Factors, Key, from_description
 from spsel.model.parameters import ParameterValues
-from spsel.model.posterior import Posterior
-from spsel.model.prior import error_distribution, noise_priors, stretched_beta
+from spsel.model.posterior import Offset, Posterior
+from spsel.model.prior import CUT_SD, LOADING_SD, error_distribution, noise_priors, stretched_beta
 from spsel.model.problem import Side
 from spsel.model.units import Units
 
@@ -79,19 +80,39 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
     normal = dist.MultivariateNormal(
         prior.mean, precision_matrix=prior.precision, validate_args=False
     )
-    coef = jnp.asarray(numpyro.sample(PREFIX + "coef", normal))
+    free = jnp.asarray(numpyro.sample(PREFIX + "coef", normal))
+    coef = posterior.holding(free)
+    if posterior.held is not None:  # the prior is that given them, and their places enter nothing
+        unused = jnp.where(jnp.isnan(posterior.held), 0.0, free)
+        given = normal.log_prob(coef) - normal.log_prob(free) - unused @ unused / 2
+        numpyro.factor(PREFIX + "held", given)
     count, scalars = len(posterior.sides), _sample_scalars(data, priors)
-    rho = jnp.stack([scalars.get(("rho", (e,)), 0.0) for e in range(count)])
-    factors = from_description(scalars, count)
-    noise = _sample_noise(posterior)
-    parameters = posterior.parameters(coef, rho, factors, noise)
-
-    latent = data.latent or _sample_latents(posterior.sides, parameters)
+    rho = jnp.stack([scalars.get(("rho", (e,)), prior.held_rho[e]) for e in range(count)])
+    factors = from_description(scalars, count, posterior.components, prior.held_correlations)
+    factors = factors.scaled(posterior.shrinkage(factors)) if factors.components else factors
+    noise, cuts, levels = (
+        _sample_noise(posterior),
+        _sample_cuts(posterior),
+        _sample_levels(posterior, factors),
+    )
+    parameters, offsets = (
+        posterior.parameters(coef, rho, factors, noise, cuts),
+        posterior.offsets(levels),
+    )
+    latent = data.latent or _sample_latents(posterior.sides, parameters, offsets)
     xi = jnp.stack(list(map(Side.innovations, posterior.sides, latent, parameters.coefs, rho)))
+    xi -= jnp.stack(
+        [
+            jnp.broadcast_to(x.plain - r * x.lagged, xi.shape[1])
+            for x, r in zip(offsets, rho, strict=True)
+        ]
+    )
     density = Law(posterior.panel, posterior.structure, noise).likelihood(xi)(factors)
     density += sum(posterior.log_det(e, rho[e]) for e in range(count))
     numpyro.factor(PREFIX + "density", density)
-    numpyro.deterministic(COMPLETION, Completion(coef, rho, factors, noise, latent, xi))  # type: ignore[arg-type]
+    numpyro.deterministic(
+        COMPLETION, Completion(coef, rho, factors, noise, latent, xi, levels, cuts)
+    )  # type: ignore[arg-type]
 
     values = numpyro.deterministic(REPORTED, data.units(parameters))
     return dict(zip(data.labels, jnp.asarray(values), strict=True))
@@ -115,6 +136,11 @@ def _sample_scalars(data: ModelData, priors: Mapping[str, object]) -> dict[Key, 
     for each, given in prior.errors.items():
         size = scales[each.equations[0]].response if each.support == POSITIVE else 1
         table[each] = error_distribution(each, given), *each.support, size
+    for t, component in enumerate(data.posterior.components):
+        for j, e in itertools.combinations_with_replacement(component.equations, 2):
+            each = Parameter(("error", f"loading_{t}_{e}_{j}"), f"loading_{t}", (e, j))
+            law = dist.HalfNormal(LOADING_SD) if e == j else dist.Normal(0, LOADING_SD)
+            table[each] = law, 0.0 if e == j else -np.inf, np.inf, 1.0
     names = [each.term for each in table]
     if unknown := [name for name in priors if name not in names]:
         raise InputError(
@@ -146,6 +172,31 @@ def _sample_noise(posterior: Posterior) -> Noise:
     return noise._replace(df=df, mixing=mixing)
 
 
+def _sample_cuts(posterior: Posterior) -> tuple[Array, ...]:
+    counts, found = [side.observation.n_cuts for side in posterior.sides], []
+    for e, count in enumerate(counts if any(counts) else ()):
+        flat = dist.ImproperUniform(constraints.positive, (), (count,))
+        found.append(
+            jnp.cumsum(numpyro.sample(f"{PREFIX}gaps_{e}", flat)) if count else jnp.zeros(0)
+        )
+        numpyro.factor(f"{PREFIX}cuts_{e}", -((found[-1] / CUT_SD) ** 2).sum() / 2)
+    return tuple(found)
+
+
+def _sample_levels(posterior: Posterior, factors: Factors) -> tuple[Array, ...]:
+    """The random part is standardised. The diffuse part is in its own units."""
+    found = []
+    for t, levels in enumerate(posterior.levels):
+        flat = dist.ImproperUniform(constraints.real, (), levels.shape)
+        free = jnp.asarray(numpyro.sample(f"{PREFIX}levels_{t}", flat))
+        own = 0 * free if levels.component is None else levels.random(free)
+        found.append(levels.coloured(own, factors) + free - own)
+        numpyro.factor(
+            f"{PREFIX}levels_{t}_prior", -((own**2).sum() + (levels.diffuse(free) ** 2).sum()) / 2
+        )
+    return tuple(found)
+
+
 def _sample_own(name: str, prior: object, lower: float, upper: float, factor: float) -> Array:
     """Sample where the parameter's range and the prior's support meet."""
     if not isinstance(prior, dist.Distribution) or prior.shape() or prior.is_discrete:
@@ -163,17 +214,20 @@ def _sample_own(name: str, prior: object, lower: float, upper: float, factor: fl
     return value
 
 
-def _sample_latents(sides: Sequence[Side], parameters: ParameterValues) -> list[Array]:
+def _sample_latents(
+    sides: Sequence[Side], parameters: ParameterValues, offsets: Sequence[Offset]
+) -> list[Array]:
     """Each complete left side. Written about roughly its mean, it lets NUTS move that."""
     found, deviation = [], jnp.zeros(())
     for e, side in enumerate(sides):
-        observation = side.observation
+        observation = side.observation.given(parameters.cuts[e] if parameters.cuts else ())
         if not observation.is_latent:
             found.append(observation.value)
             continue
         flat = dist.ImproperUniform(constraints.real, (), (len(side.local),))
         free = jnp.asarray(numpyro.sample(f"{PREFIX}free_{e}", flat))
         index = _approximate_index(side, parameters.coefs[e], parameters.rho[e])
+        index += offsets[e].plain
         tau = parameters.cov[e, 0] if e else 0.0
         spread = jnp.sqrt(parameters.cov[e, e] - tau**2)
         value, terms = observation.constrain(free, index)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.small import Matrix, Vector
 from spsel.design.periods import succession
@@ -31,12 +32,21 @@ class Serial(NamedTuple):
     colours: Array  # (colours, rows) bool; no unit's successive rows share one
 
 
-class Structure(NamedTuple):
-    """What the model allows of its errors. None stands for the ideal."""
+@pytree
+class Structure:
+    """What the model allows of its errors. The defaults are the ideal."""
 
-    heavy: tuple[()] | None = None
+    heavy: bool = static(default=False)
     variance: Array | None = None  # (rows, terms) centred and whitened
     serial: Serial | None = None
+
+    @property
+    def is_unequal(self) -> bool:
+        return self.heavy or self.variance is not None
+
+    @property
+    def is_ideal(self) -> bool:
+        return not self.is_unequal and self.serial is None
 
 
 class Noise(NamedTuple):
@@ -48,7 +58,8 @@ class Noise(NamedTuple):
     phi: Array | None = None
 
 
-def build_structure(problem: Problem) -> Structure:
+def build_structure(problem: Problem, by_unit: bool) -> Structure:
+    """``by_unit``: whether the panel knows its units, as it does where it holds their effects."""
     design, order, errors = problem.design, problem.layout.order, problem.design.errors
     variance, serial = None, None
     if (terms := design.variance) is not None and problem.units.variance is not None:
@@ -64,10 +75,11 @@ def build_structure(problem: Problem) -> Structure:
         for t in np.argsort(design.index.ticks):
             colour[t] = min(set(range(design.index.n_periods)) - set(colour[linked[t]]))
         rolled = np.roll(np.arange(len(order)).reshape(-1, problem.layout.layers), 1, 1).ravel()
-        rings = (None, None) if (previous == rolled).all() else (previous, np.argsort(previous))
+        in_turn = by_unit and (previous == rolled).all()
+        rings = (None, None) if in_turn else (previous, np.argsort(previous))
         colours = colour[period] == np.unique(colour)[:, None]
         serial = Serial(*jax.device_put((*rings, *np.unique(gap, return_inverse=True), colours)))
-    heavy = () if errors is not None and errors.tails == "t" else None
+    heavy = errors is not None and errors.tails == "t"
     return Structure(heavy, jax.device_put(variance), serial)
 
 
@@ -193,6 +205,8 @@ class Law:
         )
         squares = [[self.weighted(a) @ b for b in own] for a in own]
         selection = -size * jnp.log(factors.sd) - first @ first / factors.sd**2 / 2
+        if not own:
+            return selection
         return selection + gaussian(squares, small.gram(factors.own), jnp.asarray(size))
 
     def precisions(self, factors: Factors) -> tuple[Matrix, Matrix]:
@@ -228,6 +242,12 @@ class Law:
             pull -= self._along(self.kept * pull, -1)
             precision += self._along(self.kept**2 * precision, -1)
         return pull / precision, 1 / precision
+
+    def whitened(self, errors: Vector, factors: Factors) -> Array:
+        """ε as independent standard normals."""
+        own = jnp.stack([errors[0], *small.forward(factors.own, self.own_noise(errors, factors))])
+        own = own if self.weight is None else own * jnp.sqrt(self.weight)
+        return own.at[0].set(self.difference(errors[0]) / factors.sd)
 
     def own_noise(self, errors: Vector, factors: Factors) -> list[Array]:
         """Each outcome's u less its regression on selection's."""

@@ -64,6 +64,8 @@ def build_spill(problem: Problem) -> Spill | None:
     design, order = problem.design, problem.layout.order
     if not (design.system.spills and problem.sides[1:]):
         return None
+    if len(design.system.levels) > 2 or design.past.absorbing:
+        raise _refusal("the neighbours' treatment in the outcome, if it is ordered or absorbing")
     nothing = sparse.csr_array((design.index.n_rows,) * 2)
     networks = [
         nothing if e.weights is None else e.weights / e.radius for e in design.system.equations
@@ -133,6 +135,8 @@ def variance_change(problem: Problem) -> Array | None:
     if design.variance is None or whitening is None:
         return None
     terms, selected = design.variance.columns, design.system.selected
+    if len(design.system.levels) > 2 or design.past.absorbing:
+        raise _refusal("a variance formula, if the treatment is ordered or absorbing")
     change = np.zeros_like(terms)
     for j, name in enumerate(design.variance.names):
         off, on = terms[~selected, j], terms[selected, j]

@@ -5,6 +5,7 @@ those rows belong to different units and are independent: the row's precision is
 The unit effects, the row's own λ and its unseen outcomes are integrated out.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,17 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from spsel.algebra.layout import Product, on_device
+from spsel.algebra.filters import Filter
+from spsel.algebra.layout import products_of
 from spsel.algebra.small import Matrix, Vector
+from spsel.design.roles import Part
 from spsel.model.discrepancy import Completion
 from spsel.model.flips import Spill, build_spill, variance_change
 from spsel.model.posterior import Posterior
 from spsel.model.problem import Problem
 from spsel.model.row_law import Quadratic, RowLaw
+from spsel.observations import Observation
+from spsel.observations.joint import log_joint
 from spsel.weights.groups import overlap
 
 _NODES = 32  # in log λ, where the trapezoid rule converges geometrically
@@ -28,7 +33,7 @@ _CUT = 14.0  # they reach to where the density of log λ has fallen by e to this
 
 class Pointwise(NamedTuple):
     posterior: Posterior
-    overlaps: tuple[tuple[Product, ...], ...]  # (W_e ∘ W_f)′ for f ≤ e
+    overlaps: tuple[tuple[Filter, ...], ...]  # (W_e ∘ W_f)′ for f ≤ e
     log_scales: Array  # (equations,) of what each left side was divided by
     spill: Spill | None
     variance: Array | None  # what a flip of the indicator adds to a row's variance terms
@@ -40,13 +45,13 @@ def build_pointwise(posterior: Posterior, problem: Problem) -> Pointwise:
     return Pointwise(posterior, build_overlaps(problem), jax.device_put(scales), *flips)
 
 
-def build_overlaps(problem: Problem) -> tuple[tuple[Product, ...], ...]:
+def build_overlaps(problem: Problem) -> tuple[tuple[Filter, ...], ...]:
     matrices = problem.layout.matrices[: len(problem.sides)]
-    made: dict[tuple[int, int], Product] = {}  # equations mostly share one matrix
+    made: dict[tuple[int, int], Filter] = {}  # equations mostly share one matrix
 
-    def between(e: int, f: int) -> Product:
+    def between(e: int, f: int) -> Filter:
         if (pair := (id(matrices[e]), id(matrices[f]))) not in made:
-            made[pair] = on_device(overlap(matrices[e], matrices[f]).T)
+            made[pair] = products_of(overlap(matrices[e], matrices[f]).T)
         return made[pair]
 
     return tuple(tuple(between(e, f) for f in range(e + 1)) for e in range(len(matrices)))
@@ -56,7 +61,9 @@ def log_terms(draw: Completion, data: Pointwise) -> Array:
     """(rows,) in the user's units."""
     law, noise, spill = RowLaw(data.posterior, draw), draw.noise, data.spill
     around = flipped = _through_neighbours(drawn := law.own(), draw.rho, data)
-    sign, steps, reweighted = 2 * data.posterior.sides[0].observation.value - 1, None, jnp.ones(())
+    sides, cuts = data.posterior.sides, draw.cuts or [jnp.zeros(0)] * len(data.posterior.sides)
+    shown = [side.observation.given(own) for side, own in zip(sides, cuts, strict=True)]
+    sign, steps, reweighted = 2 * sides[0].observation.value - 1, None, jnp.ones(())
     if spill is not None:
         steps = spill.steps(data.posterior.by_equation(draw.coef), draw.rho)
         flipped = around.plus(spill.around(drawn, steps, draw.rho))
@@ -66,7 +73,7 @@ def log_terms(draw: Completion, data: Pointwise) -> Array:
     def masses(factor: Array | float) -> Array:
         """The logs of the row's density integrated over what is not seen, and over everything."""
         mass, mean, cov = law.own(factor).plus(around).integrated(draw.latent)
-        seen = mass + _log_seen(data, mean, cov)
+        seen = mass + _log_seen(data, shown, mean, cov)
         if spill is None and data.variance is None:
             return jnp.stack([seen, mass])
         same = mass + log_ndtr(sign * mean[0] * lax.rsqrt(cov[0][0]))
@@ -104,7 +111,7 @@ def _through_neighbours(own: Quadratic, rho: Array, data: Pointwise) -> Quadrati
 
     def entry(e: int, f: int) -> Array:
         by_site = own.precision[e][f].reshape(operators[e].n_sites, -1)
-        return rho[e] * rho[f] * data.overlaps[e][f].times(by_site).ravel()
+        return rho[e] * rho[f] * data.overlaps[e][f].lag(by_site).ravel()
 
     places = range(len(operators))
     lower = [[entry(e, f) for f in range(e + 1)] for e in places]
@@ -112,15 +119,22 @@ def _through_neighbours(own: Quadratic, rho: Array, data: Pointwise) -> Quadrati
     return Quadratic(jnp.zeros(()), slope, precision)
 
 
-def _log_seen(data: Pointwise, mean: Vector, cov: Matrix) -> Array:
-    """Of the selection's sign and the one outcome that a row shows, if any."""
-    first, *outcomes = (side.observation for side in data.posterior.sides)
-    sign, sd = 2 * first.value - 1, jnp.sqrt(cov[0][0])
-    index = sign * mean[0] / sd
-    found = log_ndtr(index)
-    for e, observation in enumerate(outcomes, 1):
-        spread = jnp.sqrt(cov[e][e])
-        angle = jnp.arctanh(sign * cov[e][0] / (sd * spread))
-        term = observation.log_probability(mean[e], spread, index, angle)
-        found = observation.where_seen(term - observation.is_linear * data.log_scales[e], found)
+def _log_seen(data: Pointwise, seen: Sequence[Observation], mean: Vector, cov: Matrix) -> Array:
+    """Of selection, the one outcome that a row shows if any, and the endogenous regressors."""
+    parts = [side.part for side in data.posterior.sides]
+    outcomes, regressors = (
+        [e for e, own in enumerate(parts) if own is part] for part in (Part.OUTCOME, Part.REGRESSOR)
+    )
+
+    def joint(places: list[int]) -> Array:
+        own, block = [seen[e] for e in places], [[cov[e][f] for f in places] for e in places]
+        units = (
+            x.where_seen(x.is_exact * data.log_scales[e], 0.0)
+            for e, x in zip(places, own, strict=True)
+        )
+        return log_joint(own, [mean[e] for e in places], block) - sum(units)
+
+    found = joint([0, *outcomes[:1], *regressors])
+    for e in outcomes[1:]:
+        found = seen[e].where_seen(joint([0, e, *regressors]), found)
     return found

@@ -14,12 +14,14 @@ from scipy import linalg
 from spsel._utils.exceptions import InputError
 from spsel.algebra import logdet, small
 from spsel.algebra.logdet import RHO_MAX
-from spsel.design import dummies, parameters
-from spsel.design.parameters import POSITIVE, SHARE, Parameter
+from spsel.design import fixing, parameters
+from spsel.design.effects import Projector
+from spsel.design.parameters import CORRELATIONS, POSITIVE, SHARE, Parameter
+from spsel.design.roles import Part
 from spsel.design.system import Equation
 from spsel.model.centring import find_centring
 from spsel.model.errors import Structure
-from spsel.model.factors import Factors, describe
+from spsel.model.factors import Factors, Key, describe
 from spsel.model.prior_options import JointPrior, Prior, by_term, covariance_matrix, hyperparameter
 from spsel.model.problem import Problem, Side
 from spsel.model.units import Scale
@@ -30,15 +32,19 @@ _ROW_SUM_SD = 1.5  # a few isolates may separate, and then nothing else holds th
 _DIFFUSE_SD = 5.0  # of the index, when a term moves as far as a dummy does
 _SIGMA_SCALE = 2.5  # in standard deviations of the observed outcome
 EXCESS_DF = (2.0, 0.1)  # the shape and the rate of a gamma prior
+LOADING_SD = 1.5  # of a component's factor, in standard deviations of ξ
+CUT_SD = 10.0
 VARIANCE_SD = 1.0  # of the log variance, in each direction that its terms move it
 
 
 class PriorArrays(NamedTuple):
     mean: Array  # (k,) of every equation's coefficients
     precision: Array  # (k, k)
-    rho: tuple[Array | None, ...]  # beta shapes; None without weights
+    rho: tuple[Array | None, ...]  # beta shapes; None where it is not drawn
     errors: dict[Parameter, Array]  # beta shapes, or sigma's scale
     absorbed: tuple[Array | None, ...]  # under a lag, see `_absorbed`
+    held_rho: Array  # (equations,) of those that are not drawn
+    held_correlations: dict[tuple[int, ...], Array]
 
 
 def stretched_beta(shapes: Array, bound: float = RHO_MAX) -> dist.Distribution:
@@ -57,7 +63,7 @@ def error_distribution(parameter: Parameter, given: Array) -> dist.Distribution:
 def noise_priors(structure: Structure) -> dict[str, dist.Distribution]:
     """Of df - 2 (after Juárez and Steel 2010), of the whitened variance terms, and of phi."""
     found = {}
-    if structure.heavy is not None:
+    if structure.heavy:
         found["excess_df"] = dist.Gamma(*EXCESS_DF, validate_args=False)
     if structure.variance is not None:
         slopes = dist.Normal(0.0, VARIANCE_SD, validate_args=False)
@@ -72,17 +78,23 @@ def log_prior(factors: Factors, errors: dict[Parameter, Array]) -> Array:
 
     The scale of a binary equation is left free, and flat in its logarithm.
     """
-    described, terms = describe(factors), []
+    described = describe(factors)
     jacobian = math.prod((slope for _, slope in described.values()), start=jnp.ones(()))
-    for parameter, given in errors.items():
-        value = described.pop((parameter.quantity, parameter.equations))[0]
-        if parameter.support == POSITIVE:
-            terms.append(-((value / given) ** 2) / 2)
+    values = {key: value for key, (value, _) in described.items()}
+    return log_description_prior(values, errors) + jnp.log(jacobian)
+
+
+def log_description_prior(values: dict[Key, Array], errors: dict[Parameter, Array]) -> Array:
+    priors, terms = {(each.quantity, each.equations): each for each in errors}, []
+    for key, value in values.items():
+        if key not in priors:
+            terms.append(-jnp.log(value) if key[0] == "sigma" else -((value / LOADING_SD) ** 2) / 2)
+        elif priors[key].support == POSITIVE:
+            terms.append(-((value / errors[priors[key]]) ** 2) / 2)
         else:
-            gaps = value - parameter.support[0], parameter.support[1] - value
-            terms += [(given[j] - 1) * jnp.log(gap) for j, gap in enumerate(gaps)]
-    jacobian /= math.prod(scale for scale, _ in described.values())
-    return small.total(terms) + jnp.log(jacobian)
+            gaps = value - priors[key].support[0], priors[key].support[1] - value
+            terms += [(errors[priors[key]][j] - 1) * jnp.log(gap) for j, gap in enumerate(gaps)]
+    return small.total(terms)
 
 
 def anchored(prior: JointPrior, equations: tuple[Equation, ...]) -> list[str]:
@@ -94,12 +106,12 @@ def anchored(prior: JointPrior, equations: tuple[Equation, ...]) -> list[str]:
         mean, sd = (by_term(x, equation.names, k) for k, x in (("mean", own.mean), ("sd", own.sd)))
         return bool((level & ((np.nan_to_num(mean) != 0) | ~np.isnan(sd))).any())
 
-    pairs = zip(_by_equation(prior, len(equations)), equations, strict=True)
+    pairs = zip(_by_equation(prior, equations), equations, strict=True)
     return [e.name for own, e in pairs if prior.coef_cov is not None or anchors(own, e)]
 
 
 def resolve_prior(prior: JointPrior, problem: Problem, effects: bool) -> PriorArrays:
-    own, scales = _by_equation(prior, len(problem.sides)), problem.units.scales
+    own, scales = _by_equation(prior, problem.equations), problem.units.scales
     means, precisions, shapes = zip(
         *map(_equation_prior, own, problem.equations, problem.sides, scales), strict=True
     )
@@ -111,8 +123,15 @@ def resolve_prior(prior: JointPrior, problem: Problem, effects: bool) -> PriorAr
         to_user = linalg.block_diag(*(scale.matrix for scale in scales))
         scaled = linalg.solve_triangular(root, to_user, lower=True)
         precision = scaled.T @ scaled
+    rho = {e: x * scales[e].radius for (e,), x in fixing.held(problem.design, "rho").items()}
+    shapes = tuple(None if e in rho else own for e, own in enumerate(shapes))
     arrays = np.concatenate(means), precision, shapes, _error_prior(prior, problem, effects)
-    return PriorArrays(*jax.device_put((*arrays, tuple(_absorbed(problem, precision)))))
+    correlations = fixing.held(problem.design, *CORRELATIONS).items()
+    held = (
+        np.array([rho.get(e, 0.0) for e in range(len(scales))]),
+        {pair: np.array(x) for pair, x in correlations if pair[0] < len(scales)},
+    )
+    return PriorArrays(*jax.device_put((*arrays, tuple(_absorbed(problem, precision)), *held)))
 
 
 def _absorbed(problem: Problem, precision: np.ndarray) -> Iterator[np.ndarray | None]:
@@ -130,9 +149,25 @@ def _absorbed(problem: Problem, precision: np.ndarray) -> Iterator[np.ndarray | 
         columns = equation.regressors
         sd = np.sqrt(((scale.matrix @ cov[own, own]) * scale.matrix).sum(1)) / scale.response
         diffuse = 2 * sd * _typical_gaps(columns) > _DIFFUSE_SD
-        free = diffuse & dummies.exogenous(equation, problem.design.system.indicator)
-        basis = np.linalg.qr(columns[:, free])[0]
+        free = diffuse & equation.exogenous
+        free &= [(equation.name, name) not in problem.design.fixed for name in equation.names]
+        basis = _diffuse_span(equation, columns[:, free])
         yield logdet.within_span(equation.weights / equation.radius, basis)
+
+
+def _diffuse_span(equation: Equation, columns: np.ndarray) -> np.ndarray:
+    """Q, for the projection Q Q' on these columns and on the fixed effects that are diffuse."""
+    effects = equation.effects
+    if not effects:
+        return np.linalg.qr(columns)[0]
+    projector = Projector(effects.dummies[:, effects.estimable], np.ones(len(columns)))
+    centred = columns - columns.mean(0)
+    centred = centred[:, centred.any(0)] / np.linalg.norm(centred[:, centred.any(0)], axis=0)
+    within = projector.residuals(centred)
+    if equation.observation.is_linear:
+        return np.hstack([linalg.orth(within, 1e-7), projector.sketch()])
+    level = np.full((len(columns), 1), len(columns) ** -0.5)
+    return linalg.orth(np.hstack([level, within, centred - within]), 1e-7)
 
 
 def _typical_gaps(columns: np.ndarray) -> np.ndarray:
@@ -142,20 +177,21 @@ def _typical_gaps(columns: np.ndarray) -> np.ndarray:
     return np.where(constant, np.abs(columns[0]) / 2, typical)
 
 
-def _by_equation(prior: JointPrior, count: int) -> list[Prior]:
-    return [prior.selection] + [prior.outcome] * (count - 1)
+def _by_equation(prior: JointPrior, equations: tuple[Equation, ...]) -> list[Prior]:
+    own = {Part.SELECTION: prior.selection, Part.OUTCOME: prior.outcome, Part.REGRESSOR: Prior()}
+    return [own[equation.role.part] for equation in equations]
 
 
 def _error_prior(prior: JointPrior, problem: Problem, effects: bool) -> dict[Parameter, np.ndarray]:
     roles, has_scale = zip(
         *((e.role, e.observation.has_scale) for e in problem.equations), strict=True
     )
-    found = {}
+    found, held = {}, fixing.held(problem.design, *CORRELATIONS)
     for each in parameters.with_priors(roles, has_scale, effects):
         size = problem.units.scales[each.equations[0]].response
-        if each.prior is None:
-            found[each] = np.ones(2)
-        elif each.support == POSITIVE:
+        if each.quantity == "error_correlation" and each.equations in held:
+            continue
+        if each.support == POSITIVE:
             found[each] = hyperparameter(prior, each.prior, _SIGMA_SCALE * size) / size
         else:
             found[each] = hyperparameter(prior, each.prior, (1, 1), (2,))

@@ -175,9 +175,13 @@ def covariance_matrix(value: ArrayLike, size: int, name: str) -> np.ndarray:
 
 
 def hyperparameter(
-    prior: JointPrior, name: str, default: ArrayLike, shape: tuple[int, ...] = (), least: float = 0
+    prior: JointPrior,
+    name: str | None,
+    default: ArrayLike,
+    shape: tuple[int, ...] = (),
+    least: float = 0,
 ) -> np.ndarray:
-    given = getattr(prior, name)
+    given = None if name is None else getattr(prior, name)
     value = as_floats(default if given is None else given)
     if value.shape != shape or not (np.isfinite(value) & (value > least)).all():
         what = "a pair of finite numbers" if shape else "a finite number"

@@ -11,12 +11,13 @@ from jax import Array
 from scipy import linalg, sparse
 
 from spsel._utils.exceptions import InputError
+from spsel.algebra.filters import Filter
 from spsel.algebra.layout import Layout, build_layout
-from spsel.algebra.operator import Operator
 from spsel.design.design import Design
-from spsel.design.roles import Label
+from spsel.design.effects import Projector
+from spsel.design.roles import Label, Part
 from spsel.design.system import Equation
-from spsel.model.centring import find_centring, no_centring
+from spsel.model.centring import find_centring
 from spsel.model.units import Scale, Units, label_places
 from spsel.observations import Observation
 
@@ -26,22 +27,11 @@ class Side(NamedTuple):
 
     local: Array  # (rows, k)
     spread: Array  # (rows, m)
-    operator: Operator
+    operator: Filter
     observation: Observation
     real: Array  # (rows,) bool: False in the rows that padding adds
-
-    @property
-    def sign(self) -> Array | None:  # TEMPORARY
-        own = self.observation
-        return None if own.is_linear else own.where_seen(own.sign, 0.0) * self.real  # type: ignore[attr-defined]
-
-    @property
-    def response(self) -> Array | None:  # TEMPORARY
-        return self.observation.value if self.observation.is_linear else None
-
-    @property
-    def missing(self) -> Array | None:  # TEMPORARY
-        return None if self.observation.seen is None else ~self.observation.seen
+    part: Part
+    held: Array | None = None  # (k + m,) the value of each fixed coefficient, and else NaN
 
     @property
     def size(self) -> int:
@@ -70,7 +60,8 @@ class Problem(NamedTuple):
     layout: Layout
     sides: tuple[Side, ...]
     units: Units
-    labels: tuple[Label, ...]
+    labels: tuple[Label, ...]  # with the intercepts that fixed effects hide
+    projections: tuple[np.ndarray, ...] = ()  # (levels, k): the regressors on each one's dummies
 
     @property
     def equations(self) -> tuple[Equation, ...]:
@@ -87,6 +78,16 @@ class Problem(NamedTuple):
         shown = self.units.shown[[self.labels.index(label) for label in kept]]
         return self._replace(units=self.units._replace(shown=shown), labels=kept)
 
+    def effects(self, e: int, c: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """Fixed effects in the user's units, from the device's and the centred coefficients.
+
+        It is linear, and takes leading axes. The first grouping gets the hidden intercept.
+        """
+        scale, projection = self.units.scales[e], self.projections[e]
+        centred = coef[..., : projection.shape[1]]
+        is_first = np.arange(len(projection)) < len(self.equations[e].effects.groupings[0].labels)
+        return scale.response * c - centred @ projection.T + intercept[..., None] * is_first
+
 
 def layout_of(design: Design) -> Layout:
     empty = sparse.csr_array((design.index.n_rows, design.index.n_rows))
@@ -102,31 +103,65 @@ def build_problem(
     """Of the first ``count`` equations. The ``anchored`` ones are not centred."""
     layout, equations = layout_of(design), design.system.equations[:count]
     pairs = zip(equations, layout.operators, strict=False)
-    built = [_side(e, operator, layout.order, e.name in anchored) for e, operator in pairs]
-    sides, scales = zip(*built, strict=True)
+    built = [_side(design, e, operator, layout.order, e.name in anchored) for e, operator in pairs]
+    sides, scales, projections = zip(*built, strict=True)
     places, variance = label_places(design, len(sides)), None
     if design.variance is not None and sides[1:]:
-        variance = whitening(
-            np.column_stack([np.ones(design.index.n_rows), design.variance.columns])
-        )
+        columns = np.column_stack([np.ones(design.index.n_rows), design.variance.columns])
+        variance = whitening(columns)
     units = Units(scales, np.array(list(places.values())), variance)
-    return Problem(design, layout, sides, units, tuple(places))
+    return Problem(design, layout, sides, units, tuple(places), projections)
 
 
 def _side(
-    equation: Equation, operator: Operator, order: np.ndarray, anchored: bool
-) -> tuple[Side, Scale]:
-    seen, local = equation.seen, equation.local
-    centring = no_centring(len(equation.names)) if anchored else find_centring(equation)
-    spread = equation.spread - centring.levels[local.shape[1] :]
-    maps = whitening(local[seen]), whitening(spread)
-    size = equation.observation.level_and_scale()[1]
+    design: Design, equation: Equation, operator: Filter, order: np.ndarray, anchored: bool
+) -> tuple[Side, Scale, np.ndarray]:
+    seen, k, centring = equation.seen, equation.n_local, find_centring(equation)
+    given = (design.fixed.get((equation.name, name)) for name in equation.names)
+    fixed = np.array([np.nan if each is None else each.fixed for each in given], float)
+    is_level = (centring.constant != 0) | (centring.absorber.coef != 0) | (centring.lagged != 0)
+    if anchored or np.isfinite(fixed[is_level]).any() or (equation.lag and equation.effects):
+        centring = centring.undone()
+    columns, projection = equation.regressors - centring.levels, _projection(equation)
+    if equation.effects:
+        columns, fixed[0] = columns - equation.effects.dummies @ projection, 0.0
+    is_held, size = np.isfinite(fixed), equation.observation.level_and_scale()[1]
+    maps = _held_last(columns[seen, :k], is_held[:k]), _held_last(columns[:, k:], is_held[k:])
+    matrix, held = size * linalg.block_diag(*maps), None
+    if is_held.any():
+        held = fixed.copy()
+        held[is_held] = np.linalg.solve(matrix[np.ix_(is_held, is_held)], fixed[is_held])
     left = equation.observation.standardised(centring.response, size)
     left = replace(left, seen=None) if seen.all() else left
-    arrays = local @ maps[0], spread @ maps[1], left, np.ones(len(seen), bool)
+    arrays = columns[:, :k] @ maps[0], columns[:, k:] @ maps[1], left, np.ones(len(seen), bool)
     local, spread, left, real = jax.device_put(jax.tree.map(lambda x: x[order], arrays))
-    side = Side(local, spread, operator, left, real)
-    return side, Scale(size * linalg.block_diag(*maps), centring, float(equation.radius), size)
+    side = Side(local, spread, operator, left, real, equation.role.part, jax.device_put(held))
+    scale = Scale(matrix, centring, float(equation.radius), size, float(not equation.effects))
+    return side, scale, projection
+
+
+def _projection(equation: Equation) -> np.ndarray:
+    """Of the regressors that the effects act beside, or else their coefficients could not move.
+
+    Where the effects have a normal prior, an endogenous regressor is only centred.
+    """
+    effects, regressors = equation.effects, equation.regressors
+    found = np.zeros((effects.dummies.shape[1], regressors.shape[1]))
+    if effects:
+        rows = equation.seen | equation.lag
+        own = np.arange(1, len(regressors.T) if equation.lag else equation.n_local)
+        found[: len(effects.groupings[0].labels), own] = centre = regressors[rows][:, own].mean(0)
+        is_whole = (rows == effects.informative).all()
+        projector = effects.projector if is_whole else Projector(effects.dummies, rows)
+        free = equation.exogenous[own] | equation.observation.is_linear
+        found[:, own[free]] += projector.coefficients((regressors[:, own] - centre)[:, free])
+    return found
+
+
+def _held_last(block: np.ndarray, is_held: np.ndarray) -> np.ndarray:
+    """`whitening` in an order that ties the fixed coefficients to their own places alone."""
+    order = np.argsort(is_held, kind="stable")
+    return whitening(block[:, order])[np.ix_(*[np.argsort(order)] * 2)]
 
 
 def whitening(block: np.ndarray) -> np.ndarray:

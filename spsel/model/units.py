@@ -1,6 +1,7 @@
 """The one mapping from the device's parameters to the user's labels and units."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ class Scale(NamedTuple):
     centring: Centring
     radius: float  # the device's rho is the user's times this
     response: float  # what the left side was divided by
+    in_cuts: float = 1.0  # 1 if any cuts take the intercept, and 0 if effects do
 
     @property
     def real(self) -> np.ndarray:
@@ -46,12 +48,21 @@ class Units(NamedTuple):
             scale.centring.restore(coef @ scale.matrix.T, own)
             for scale, coef, own in zip(self.scales, parameters.coefs, rho, strict=True)
         ]
+        cuts = []
+        for e, (scale, own) in enumerate(zip(self.scales, parameters.cuts, strict=False)):
+            if own.shape[-1]:
+                shifted, level = scale.centring.without_intercept(coefs[e], rho[e])
+                coefs[e] = coefs[e] + scale.in_cuts * (shifted - coefs[e])
+                level = scale.in_cuts * level[..., None]
+                cuts += [level, own + level]
         size = xp.stack([scale.response for scale in self.scales])
-        size = xp.broadcast_to(xp.outer(size, size), parameters.cov.shape)
-        cov = parameters.cov * size
-        sd = xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1))
-        correlation = cov / (sd[..., None] * sd[..., None, :])
-        parts = [*coefs, xp.stack(rho, -1), sd, cov, correlation, parameters.unit_cov * size]
+        size = xp.outer(size, size)
+        cov, unit = parameters.cov * size, parameters.unit_cov * size
+        group = 0 * cov if parameters.group_cov is None else parameters.group_cov * size
+        within = cov if parameters.within is None else parameters.within
+        sd, own_sd = (xp.sqrt(xp.diagonal(x, axis1=-2, axis2=-1)) for x in (cov, within))
+        correlation = within / (own_sd[..., None] * own_sd[..., None, :])
+        parts = [*coefs, *cuts, xp.stack(rho, -1), sd, cov, correlation, unit, group]
         parts += [value for value in (parameters.df, parameters.phi) if value is not None]
         if parameters.variance is not None and self.variance is not None:
             outcomes = len(self.scales) - 1
@@ -83,22 +94,40 @@ def label_places(design: Design, count: int) -> dict[Label, int]:
     """The model's parameters in the order of ``params``, with their places in `Units`."""
     equations, errors = design.system.equations[:count], design.errors or Errors()
     terms = [(equation.name, term) for equation in equations for term in equation.names]
-    places = {label: place for place, label in enumerate(terms)}
-    rest = len(terms) + np.arange((2 + 3 * count) * count).reshape(-1, count)
-    cov, correlation, unit = rest[2:].reshape(3, count, count)
-    arrays = {"rho": rest[0], "sigma": rest[1], "tau": cov, "correlation": correlation}
+    terms += [label for equation in equations for label in equation.cuts]
+    places: dict[Label, int] = {}
+    numbered = dict(zip(terms, itertools.count()))
+    for equation in equations:
+        own = [label for label in terms if label[0] == equation.name]
+        if equation.cuts:  # the first cut and the intercept are one parameter
+            own.remove(equation.cuts[0] if equation.effects else own[0])
+        places |= {label: numbered[label] for label in own}
+    rest = len(terms) + np.arange((2 + 4 * count) * count).reshape(-1, count)
+    cov, correlation, unit, group = rest[2:].reshape(4, count, count)
+    arrays = {"rho": rest[0], "sigma": rest[1], "tau": cov}
+    arrays |= {"correlation": correlation, "regressor_correlation": correlation}
     if equations[-1].weights is not None:  # no row shows two outcomes, but neighbours do
-        arrays["outcome_correlation"] = correlation
-    if design.index.is_panel and count > 1:
+        arrays["regimes_correlation"] = correlation
+    if design.index.is_panel:
         arrays |= {"unit_cov": unit, "unit_var": unit}
-    unlinked = [equation.role.rho for equation in equations if equation.weights is None]
+    if design.groups is not None:
+        arrays |= {"group_cov": group, "group_var": group}
+    lacking = [equation.role.rho for equation in equations if equation.weights is None]
     for label, each in design.system.parameters.items():
-        if each.quantity in arrays and each.equations[0] < count and label not in unlinked:
+        is_absorbed = any(design.without_unit_effects[e] for e in each.equations)
+        if arrays.get(each.quantity) is unit and is_absorbed:
+            continue
+        if each.quantity in arrays and each.equations[0] < count and label not in lacking:
             places[label] = arrays[each.quantity][each.equations]
     noise = [DF.label] * (errors.tails == "t") + [PHI.label] * bool(errors.serial)
     if design.variance is not None:
         levels = ["Intercept" + outcome.role.suffix for outcome in equations[1:]]
         noise += [("variance", term) for term in (*levels, *design.variance.names)]
-    return places | {
-        label: rest.max() + 1 + j for j, label in enumerate(noise if count > 1 else ())
-    }
+    return places | dict(zip(noise if count > 1 else (), itertools.count(rest.max() + 1)))
+
+
+def labels_of(design: Design) -> list[Label]:
+    """Those that a user sees, by any method."""
+    hidden = [(each.name, each.names[0]) for each in design.system.equations if each.effects]
+    places = label_places(design, len(design.system.equations))
+    return [label for label in places if label not in hidden]

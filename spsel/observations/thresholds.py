@@ -13,38 +13,43 @@ from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel._utils.pytrees import pytree
 from spsel.gaussian.draws import FAR, mirrored_level, positive_normal
-from spsel.gaussian.moments import bivariate_cdf, log_bivariate_cdf, normal_cdf
+from spsel.gaussian.moments import RAREST, bivariate_cdf, log_bivariate_cdf, normal_cdf
+from spsel.gaussian.windows import Window
 from spsel.observations.base import Latent, Observation
 from spsel.weights.ids import keys
 
 _CODES = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
-_EDGE = 1 - 1e-10  # of a row's correlation with selection
-_RAREST = 20.0  # standard deviations, beyond which a probability's square would underflow
 
 
 @pytree
 class Thresholds(Observation):
     """y = 1 if v > 0, and else 0."""
 
-    noun = "a binary outcome"
-    has_scale = False
-    is_linear = False
+    family, noun = "probit", "a binary outcome"
+    has_scale, n_bounds = False, 1
 
     @property
     def sign(self) -> Any:
         return 2 * self.value - 1
 
-    @staticmethod
-    def read(values: pd.Series, name: str) -> np.ndarray:
+    @classmethod
+    def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
         codes, labels = pd.factorize(values)
         meanings = [_CODES.get(str(key).casefold()) for key in keys(labels)]
         if None in meanings:
             raise InputError(
                 f"The {name} must be 0/1, True/False or yes/no, but its values are "
                 f"{listing(sorted(keys(labels), key=str), 8)}. Recode it, or write the condition "
-                "on the left of the formula, as in 'I(x == 2) ~ ...'."
+                "on the left of the formula, as in 'I(x == 2) ~ ...'. If the values are ordered "
+                "levels, use the family 'ordered'."
             )
-        return np.array([*meanings, np.nan])[codes]
+        return cls(np.array([*meanings, np.nan])[codes], None)
+
+    def open_ends(self) -> np.ndarray:
+        return np.array([self.value == 0, self.value == 1])
+
+    def window(self, mean: Array, sd: Array | float = 1.0) -> Window:
+        return Window(self.sign, self.sign * mean / sd)
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
         both = log_bivariate_cdf(index, self.sign * mean / sd, self.sign * angle)
@@ -68,25 +73,18 @@ class Thresholds(Observation):
         argument = free + self.sign * mean
         return self.sign * jax.nn.softplus(argument), jax.nn.log_sigmoid(argument)
 
-    @staticmethod
-    def expected(latent: Latent) -> Array:
-        return normal_cdf(_standard(latent, jnp.ones(()))[0])
+    def expected(self, latent: Latent, measure: int) -> Array:
+        return exceeds(latent, 0.0, None)
 
-    @staticmethod
-    def given_state(latent: Latent, index: Array, variance: Array, sign: Array | float) -> Array:
-        mean, correlation = _standard(latent, variance)
-        z = jnp.clip(sign * index / jnp.sqrt(variance), -_RAREST, _RAREST)
-        both = bivariate_cdf(*jnp.broadcast_arrays(mean, z, sign * correlation))
-        return jnp.clip(both / normal_cdf(z), 0.0, 1.0)
-
-    @staticmethod
-    def at_margin(latent: Latent, variance: Array, resistance: Array) -> Array:
-        mean, correlation = _standard(latent, variance)
-        return normal_cdf((mean - correlation * resistance) / jnp.sqrt(1 - correlation**2))
+    def beyond(self, latent: Latent, measure: int, index: Array) -> Array:
+        return exceeds(latent, 0.0, index)
 
 
-def _standard(latent: Latent, variance: Array) -> tuple[Array, Array]:
-    """The standardised mean, and the correlation with a selection error of this variance."""
-    assert latent.variance is not None
-    correlation = latent.covariance / jnp.sqrt(latent.variance * variance)
-    return latent.mean / jnp.sqrt(latent.variance), jnp.clip(correlation, -_EDGE, _EDGE)
+def exceeds(latent: Latent, cut: Array | float, index: Array | None) -> Array:
+    """P(v > cut), perhaps given that the standardised selection error exceeds -index."""
+    mean = (latent.mean - cut) / jnp.sqrt(latent.variance)
+    if index is None:
+        return normal_cdf(mean)
+    z = jnp.clip(index, -RAREST, RAREST)
+    both = bivariate_cdf(*jnp.broadcast_arrays(jnp.clip(mean, -30, 30), z, latent.correlation))
+    return jnp.clip(both / normal_cdf(z), 0.0, 1.0)

@@ -9,10 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import ApproximationWarning, InputError, SpselWarning
 from spsel.design.design import Design
+from spsel.design.effects import Projector
 from spsel.design.matching import match
 from spsel.design.rows import identify
 from spsel.postestimation import expectations, programs
@@ -29,21 +31,21 @@ def residual_test(predictor: Predictor, w: object, replications: int, seed: int)
     check_count(replications, "replications", 19)
     check_count(seed, "seed", 0)
     weights = _matched(design, w)
-    theta = predictor.thetas.mean(axis=0)
-    on = ("probability", "outcome_selected", "outcome_unselected")[
-        : 1 + 2 * bool(design.system.outcomes)
-    ]
-    flat = programs.jacobian(theta, predictor.setting, static=(expectations.responses, on))
-    jacobian = np.asarray(flat).reshape(len(on), design.index.n_rows, -1)
-    tests = {}
+    theta, tests = predictor.thetas.mean(axis=0), {}
+    parts = np.split(theta, [len(theta) - predictor.uncertain.n_effects])
     for block, residuals in predictor.residuals().items():
-        seen = residuals.notna().to_numpy()
-        gradient = jacobian[0]
-        if block == "outcome":
-            gradient = np.where(design.system.selected[:, None], jacobian[1], jacobian[2])
+        seen, on = residuals.notna().to_numpy(), tuple(predictor.behind_residuals[block])
+        flat = programs.jacobian(*parts, predictor.setting, static=(expectations.responses, on))
+        gradient = np.tensordot(
+            np.arange(1, len(on) + 1), np.reshape(flat, (len(on), len(seen), -1)), 1
+        )
+        own = [design.system.selection] if block == "selection" else design.system.outcomes
+        dummies = sparse.hstack([sparse.diags_array(1.0 * x.seen) @ x.effects.dummies for x in own])
+        effects = Projector(dummies.tocsr()[seen], np.ones(seen.sum()))
         tests[block] = _moran(
             residuals.to_numpy()[seen],
-            _orthonormal(gradient[seen]),
+            effects,
+            _orthonormal(effects.residuals(gradient[seen])),
             subset(weights, np.flatnonzero(seen)),
             design.index.unit[seen],
             replications,
@@ -91,6 +93,7 @@ def _orthonormal(gradient: np.ndarray) -> np.ndarray:
 
 def _moran(
     residuals: np.ndarray,
+    effects: Projector,
     basis: np.ndarray,
     weights: Links,
     unit: np.ndarray,
@@ -103,7 +106,7 @@ def _moran(
 
     def project(errors: np.ndarray) -> np.ndarray:
         # This removes the estimation error to first order, whichever estimator made it.
-        return errors - basis @ (basis.T @ errors)
+        return effects.residuals(errors) - basis @ (basis.T @ errors)
 
     def statistic(errors: np.ndarray) -> np.ndarray:
         return scale * (errors * (weights @ errors)).sum(axis=0) / (errors**2).sum(axis=0)

@@ -20,8 +20,8 @@ from scipy import sparse
 
 from spsel._utils.compiling import Program
 from spsel._utils.exceptions import ApproximationWarning
+from spsel.algebra.filters import Filter
 from spsel.algebra.layout import Layout
-from spsel.algebra.operator import Operator
 from spsel.algebra.probes import choose_probes, probe_error, probed_diagonal
 from spsel.design.design import Design
 from spsel.model.problem import layout_of
@@ -51,14 +51,14 @@ class Diagonals(NamedTuple):
     bases: tuple[Basis, ...]
     own: tuple[Array, ...]  # diag R_j, (sites, size)
     covariance: tuple[Array, ...]  # diag(R_j R_A'), (sites, size j, size A)
-    variance: tuple[Array | None, ...]  # diag(R_j R_j') of a binary outcome
+    variance: tuple[Array | None, ...]  # diag(R_j R_j') of an outcome whose mean is not v's
     site: Array | np.ndarray  # (rows,) the site of each row of the design
 
 
 class Expansion:
     """One equation's R over some values of its rho."""
 
-    def __init__(self, operator: Operator | None, radius: float, rho: np.ndarray) -> None:
+    def __init__(self, operator: Filter | None, radius: float, rho: np.ndarray) -> None:
         self.operator = operator
         angles = np.arctanh(rho * radius)
         low, high = float(angles.min()), float(angles.max())
@@ -95,12 +95,12 @@ def _count_nodes(half_width: float) -> int:
 
 
 @Program
-def _solve(operator: Operator, angle: float, x: Array) -> Array:
+def _solve(operator: Filter, angle: float, x: Array) -> Array:
     return operator.solve(jnp.tanh(angle), x)
 
 
 @Program
-def _solve_with_slope(operator: Operator, angle: float, x: Array) -> tuple[Array, Array]:
+def _solve_with_slope(operator: Filter, angle: float, x: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda angle: _solve(operator, angle, x), (angle,), (1.0,))
 
 
@@ -109,10 +109,15 @@ class Spread:
 
     ``rhos`` holds each equation's values of rho, or None where the fit has no such parameter.
     ``pairs`` holds for each the rows and columns, (2, pairs), of other entries that are needed.
+    ``variances`` says whether the outcomes' are.
     """
 
     def __init__(
-        self, design: Design, rhos: list[np.ndarray | None], pairs: list[np.ndarray]
+        self,
+        design: Design,
+        rhos: list[np.ndarray | None],
+        pairs: list[np.ndarray],
+        variances: bool,
     ) -> None:
         spatial = any(rho is not None for rho in rhos)
         layout = layout_of(design) if spatial else None
@@ -126,7 +131,7 @@ class Spread:
             for e, rho in enumerate(rhos)
         ]
         self._local, self._pairs = design.means == "local", pairs
-        self._binary = [False, *(equation.binary for equation in design.system.equations[1:])]
+        self._variances = [False, *[variances] * len(rhos[1:])]
         blocks = [np.ones((1, 1))] if layout is None else self._probes(layout)
         own, covariance, variance, self._entries = functools.reduce(
             lambda total, part: jax.tree.map(np.add, total, part), map(self._probed, blocks)
@@ -135,6 +140,10 @@ class Spread:
         if self._local:
             own = tuple(each.unchanged(np.ones(len(own[0]))) for each in self._expansions)
         self.diagonals = jax.device_put(Diagonals(bases, own, covariance, variance, self._site))
+
+    def spreading(self, side: int) -> tuple[Filter, np.ndarray] | None:
+        operator = self._expansions[side].operator
+        return None if operator is None else (operator, self._order)
 
     def apply(self, side: int, x: np.ndarray) -> np.ndarray:
         """The terms of R x for x (rows, m), as (rows, m, size). Side 0 is selection."""
@@ -166,8 +175,8 @@ class Spread:
             tuple(np.einsum("sp,spk->sk", signs, each) for each in solved),
             tuple(probed_diagonal(each, solved[0]) for each in solved),
             tuple(
-                probed_diagonal(each, each) if binary else None
-                for each, binary in zip(solved, self._binary, strict=True)
+                probed_diagonal(each, each) if is_needed else None
+                for each, is_needed in zip(solved, self._variances, strict=True)
             ),
             tuple(map(entries, range(len(solved)))),
         )

@@ -7,22 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import ndtr
 
-from spsel.gaussian.moments import bivariate_cdf, correction, normal_cdf
+from spsel.algebra.filters import Filter
+from spsel.gaussian.windows import Window
+from spsel.observations.base import Latent, Observation
 from spsel.postestimation.expansion import Diagonals
 
-RESPONSES = ("probability", "outcome", "outcome_selected", "outcome_unselected", "linear")
-POTENTIAL = ("outcome_0", "outcome_1", "counterfactual")
 Values = Array | np.ndarray
-_EDGE = 1 - 1e-10  # of a row's correlation with selection
-_FAR = 20.0  # standard deviations, beyond which a probability's square would underflow
+
+
+class Response(NamedTuple):
+    """Something to predict."""
+
+    kind: str  # "probability", "outcome", "given", "potential", "counterfactual" or "linear"
+    state: int | None = None  # None for the row's own, where one is needed
+    measure: int = 0  # of the observation
 
 
 class Regressors(NamedTuple):
     """One equation's, when each row in turn departs from the data around it.
 
-    Views are different data. States are the row's own treatment: 0 and 1, or one for both. An
+    Views are different data. States are the row's own treatment: each level, or one for all. An
     equation that the fit lacks has no columns.
     """
 
@@ -40,12 +45,23 @@ def stacked(*scenarios: Scenario) -> Scenario:
     return jax.device_put(jax.tree.map(lambda *views: np.concatenate(views), *scenarios))
 
 
-class Theta(NamedTuple):
+class Quantities(NamedTuple):
     """What a prediction depends on, in the user's units. Below, ``theta`` is this made flat."""
 
-    coefs: list[Array]
-    rho: Array  # (equations,)
-    tau: Array  # (outcomes,)
+    coefs: list
+    cuts: list  # a binary left side has one, which is 0
+    rho: list
+    tau: list  # 1 for selection
+    sigma: list
+    local: list  # for each equation, parts of its variance that do not spread, then of its tau
+    effects: list
+
+
+class Placed(NamedTuple):
+    """An equation's fixed effects on the rows."""
+
+    codes: Values  # (groupings, rows) into its effects; one beyond them for a level that has none
+    spreading: tuple[Filter, Values] | None  # under a lag: the filter, and its order of the rows
 
 
 class Setting(NamedTuple):
@@ -53,84 +69,95 @@ class Setting(NamedTuple):
     diagonals: Diagonals
     is_mean: tuple[np.ndarray, ...]  # by equation, (m,) whether a spread column is a unit mean
     echoed: tuple[np.ndarray, ...]  # and (c,) the places of those with a W() term
-    selected: np.ndarray
-    state: np.ndarray | None  # the indicator, in a fit that takes it as given
+    placed: tuple[Placed, ...]
+    shapes: Quantities  # of zeros
+    observation: Observation
+    state: np.ndarray
+    is_given: np.ndarray  # (rows,) where the state is no choice, or the fit takes it as given
 
 
-class Arm(NamedTuple):
-    """The outcome that a row would have in one state. Arrays are (views or 1, rows)."""
-
-    mean: Array
-    covariance: Array  # with the selection error
-    variance: Array | None  # of a binary outcome's error
-
-
-class Rows(NamedTuple):
-    """Each row's joint distribution of selection and its outcomes."""
+class RowDistribution(NamedTuple):
+    """Each row's selection and outcomes. Arrays are (views or 1, rows)."""
 
     propensity: Array  # the latent variable's mean
-    variance: Array
-    arms: tuple[Arm, ...]  # untreated and treated; one for both; or none, in a probit
-    state: Array | None
+    sd: Array
+    cuts: Array
+    arms: tuple[Latent, ...]  # the outcome in each state; one for all; or none, in a probit
+    setting: Setting
 
-    @property
-    def z(self) -> Array:
-        return self.propensity / jnp.sqrt(self.variance)
+    def window(self, state: int) -> Window:
+        ends = [(cut - self.propensity) / self.sd for cut in self.cuts[max(state - 1, 0) :][:2]]
+        if state in (0, len(self.cuts)):
+            return Window(1.0, -ends[0]) if state else Window(-1.0, ends[0])
+        return Window.between(*ends)
 
-    @property
-    def probability(self) -> Array:
-        return ndtr(self.z) if self.state is None else self.state
+    def probability(self, state: int) -> Array:
+        return jnp.exp(self.window(state).log_probability())
 
-    def expected(self, arm: Arm) -> Array:
-        """Whatever the row's state."""
-        return arm.mean if arm.variance is None else normal_cdf(self._standard(arm)[0])
+    def arm(self, state: int) -> Latent:
+        return self.arms[min(state, len(self.arms) - 1)]
 
-    def given(self, arm: Arm, sign: Array | float) -> Array:
-        """Given the row's state, with ``sign`` as 2s - 1."""
-        if arm.variance is None:
-            return arm.mean + arm.covariance * correction(self.propensity, self.variance, sign)
-        (a, r), z = self._standard(arm), jnp.clip(sign * self.z, -_FAR, _FAR)
-        both = bivariate_cdf(*jnp.broadcast_arrays(a, z, sign * r))
-        return jnp.clip(both / normal_cdf(z), 0.0, 1.0)
+    def expected(self, arm: int, measure: int) -> Array:
+        """The outcome that a row would have in the state ``arm``, whatever it chooses."""
+        return self.setting.observation.expected(self.arm(arm), measure)
 
-    def at_margin(self, arm: Arm, resistance: Array) -> Array:
-        """Given that the standardised selection error is minus ``resistance``."""
-        if arm.variance is None:
-            return arm.mean - arm.covariance / jnp.sqrt(self.variance) * resistance
-        a, r = self._standard(arm)
-        return normal_cdf((a - r * resistance) / jnp.sqrt(1 - r**2))
+    def given(self, arm: int, state: int, measure: int) -> Array:
+        """The same, given that it chooses ``state``."""
+        window, own = self.window(state), self.arm(arm)
+        own = own._replace(loading=window.sign * own.loading)
+        return window.average(lambda index: self.setting.observation.beyond(own, measure, index))
 
-    def outcome(self) -> Array:
-        """Of the state that the row chooses."""
-        if len(self.arms) == 1:
-            return self.expected(self.arms[0])
-        untreated, treated = self.arms
-        if untreated.variance is None and untreated.covariance is treated.covariance:
-            low, high = untreated.mean, treated.mean  # one error serves both, and averages out
-        else:
-            low, high = self.given(untreated, -1.0), self.given(treated, 1.0)
-        return low + self.probability * (high - low)
+    def at_margin(self, arm: int, resistance: Array, measure: int) -> Array:
+        """The same, given that the standardised selection error is minus ``resistance``."""
+        mean, variance, loading, cuts = self.arm(arm)
+        variance = jnp.maximum(variance - loading**2, 1e-10 * variance)
+        own = Latent(mean - loading * resistance, variance, 0 * loading, cuts)
+        return self.setting.observation.expected(own, measure)
 
-    def _standard(self, arm: Arm) -> tuple[Array, Array]:
-        """A binary outcome's standardised mean, and its correlation with selection."""
-        assert arm.variance is not None
-        r = arm.covariance / jnp.sqrt(arm.variance * self.variance)
-        return arm.mean / jnp.sqrt(arm.variance), jnp.clip(r, -_EDGE, _EDGE)
+    def in_own_state(self, by_state: list[Array]) -> Array:
+        return jnp.select([self.setting.state == j for j in range(len(by_state))], by_state)
+
+    def response(self, which: Response) -> Array:
+        (kind, state, measure), states = which, range(len(self.cuts) + 1)
+        if kind == "probability":
+            return self.probability(int(state or 0))
+        if kind == "linear":
+            return self.in_own_state([self.arm(j).mean for j in states])
+        if kind == "counterfactual":
+            return self.in_own_state([self.given(1 - j, j, measure) for j in states])
+        if kind == "given":
+            own = [self.given(j, j, measure) for j in (states if state is None else [state])]
+            return self.in_own_state(own) if state is None else own[0]
+        if kind == "potential" or len(self.arms) == 1:
+            return self.expected(int(state or 0), measure)
+        chosen = sum(self.probability(j) * self.given(j, j, measure) for j in states)
+        known = self.in_own_state([self.expected(j, measure) for j in states])
+        return jnp.where(self.setting.is_given, known, chosen)
 
 
-def rows_of(theta: Array, setting: Setting, within: bool = False) -> Rows:
+def rows_of(theta: Array, setting: Setting, within: bool = False) -> RowDistribution:
     """In each view. ``within`` puts before them the first once more, with its unit means held."""
     diagonals, site, count = setting.diagonals, setting.diagonals.site, len(setting.scenario)
-    sizes = [jnp.zeros(side.local.shape[-1] + side.own.shape[-1]) for side in setting.scenario]
-    coefs, rho, tau = ravel_pytree(Theta(sizes, jnp.zeros(count), jnp.zeros(count - 1)))[1](theta)
+    at: Quantities = ravel_pytree(setting.shapes)[1](theta)
     weights = [
-        basis.weights(rho[e], diagonals.own[e].shape[-1]) for e, basis in enumerate(diagonals.bases)
+        basis.weights(at.rho[e], diagonals.own[e].shape[-1])
+        for e, basis in enumerate(diagonals.bases)
     ]
+
+    def offset(e: int) -> Array:
+        codes, spreading = setting.placed[e]
+        found = jnp.append(at.effects[e], 0.0)[codes].sum(0)
+        if spreading is None:
+            return found
+        operator, order = spreading
+        return found.at[order].set(
+            operator.solve(at.rho[e] * diagonals.bases[e].radius, found[order])
+        )
 
     def mean(e: int) -> Array:
         """(states, views, rows)"""
         side, weight = setting.scenario[e], weights[e]
-        slopes, rest = jnp.split(coefs[e], side.local.shape[-1:])
+        slopes, rest = jnp.split(at.coefs[e], side.local.shape[-1:])
         moving = jnp.stack([jnp.where(setting.is_mean[e], 0.0, rest)] * within + [rest], axis=1)
         departure = (diagonals.own[e] @ weight)[site][None, None, :, None] * (side.own @ moving)
         if side.echo.shape[-2]:
@@ -138,34 +165,23 @@ def rows_of(theta: Array, setting: Setting, within: bool = False) -> Rows:
         spread = (side.spread @ weight @ rest)[:, None, :, None] + departure
         total = (side.local @ slopes)[..., None] + spread
         views = jnp.concatenate([total[:1, ..., 0], total[..., 1]]) if within else total[..., 0]
-        return views.swapaxes(0, 1)
+        return views.swapaxes(0, 1) + offset(e)
 
-    def diagonal(terms: Array, left: int, right: int) -> Array:
-        return (terms @ weights[right] @ weights[left])[site][None]
+    def by_row(whole: Array, local: Array, terms: Array | None, left: int, right: int) -> Array:
+        spread = 1.0 if terms is None else (terms @ weights[right] @ weights[left])[site][None]
+        return local.sum() + (whole - local.sum()) * spread
 
-    means, arms = [mean(e) for e in range(count)], []
+    sd, arms = jnp.sqrt(by_row(at.tau[0], at.local[0][0], diagonals.covariance[0], 0, 0)), []
     for e in range(1, count):
-        covariance = tau[e - 1] * diagonal(diagonals.covariance[e], e, 0)
-        variance = None if (terms := diagonals.variance[e]) is None else diagonal(terms, e, e)
-        arms += [Arm(by_state, covariance, variance) for by_state in means[e]]
-    state = None if setting.state is None else jnp.asarray(setting.state)[None]
-    return Rows(means[0][0], diagonal(diagonals.covariance[0], 0, 0), tuple(arms), state)
+        loading = by_row(at.tau[e], at.local[e][1], diagonals.covariance[e], e, 0) / sd
+        variance = by_row(at.sigma[e] ** 2, at.local[e][0], diagonals.variance[e], e, e)
+        arms += [Latent(by_state, variance, loading, at.cuts[e]) for by_state in mean(e)]
+    return RowDistribution(mean(0)[0], sd, at.cuts[0], tuple(arms), setting)
 
 
-def responses(theta: Array, setting: Setting, on: tuple[str, ...], within: bool = False) -> Array:
-    """The responses, (on, views, rows)."""
-    rows, selected = rows_of(theta, setting, within), setting.selected[None]
-    arms = rows.arms
-    formulas = {
-        "probability": lambda: rows.probability,
-        "outcome": rows.outcome,
-        "outcome_selected": lambda: rows.given(arms[-1], 1.0),
-        "outcome_unselected": lambda: rows.given(arms[0], -1.0),
-        "linear": lambda: jnp.where(selected, arms[-1].mean, arms[0].mean),
-        "outcome_0": lambda: rows.expected(arms[0]),
-        "outcome_1": lambda: rows.expected(arms[-1]),
-        "counterfactual": lambda: jnp.where(
-            selected, rows.given(arms[0], 1.0), rows.given(arms[-1], -1.0)
-        ),
-    }
-    return jnp.stack([formulas[name]() for name in on])
+def responses(
+    theta: Array, setting: Setting, on: tuple[Response, ...], within: bool = False
+) -> Array:
+    """(on, views, rows)"""
+    rows = rows_of(theta, setting, within)
+    return jnp.stack(jnp.broadcast_arrays(*map(rows.response, on)))

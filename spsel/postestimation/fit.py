@@ -3,19 +3,24 @@
 import copy
 import functools
 import warnings
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from spsel._utils.checks import check_alpha
 from spsel._utils.exceptions import ConvergenceWarning, InputError, SpselWarning
+from spsel._utils.precision import double_precision
 from spsel.design.design import Design
 from spsel.design.facts import Facts, ordered_index
+from spsel.design.fixing import position_of
 from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate
-from spsel.model.parameters import ending
 from spsel.postestimation import intervals, wald
 from spsel.postestimation.leave_one_out import LeaveOneOut, leave_one_out
 from spsel.postestimation.wald import ChiSquareTest
@@ -138,7 +143,7 @@ class Fit:
         The columns are ``block``, ``term``, ``estimate``, ``std_error``, ``statistic``,
         ``p_value``, ``lower`` and ``upper``.
         """
-        return self._table(*self.conf_int(alpha).to_numpy().T).reset_index()
+        return self._table(*Fit.conf_int(self, alpha).to_numpy().T).reset_index()
 
     def wald_test(self, restrictions: object, value: ArrayLike = 0.0) -> ChiSquareTest:
         """Test that linear combinations of the parameters equal ``value``.
@@ -148,7 +153,8 @@ class Fit:
         restrictions : equations, name, mapping, list of these, or matrix
             Equations are text such as ``"x1 = x2 = 0, 2 * [outcome]x3 = 1"``, with terms as in
             ``params`` and the block in brackets where two have the term.
-            A name is ``(block, term)``, or a term that only one block has. A mapping gives each
+            A name is ``(block, term)``, or a term that only one block has. A term with several
+            columns, such as ``"C(village)"``, tests them all. A mapping gives each
             name its multiplier. A matrix has a column for each of ``params``.
         value : float or sequence of float
             The right-hand sides.
@@ -158,7 +164,104 @@ class Fit:
         ChiSquareTest
             With ``statistic``, ``df`` and ``pvalue``.
         """
+        if isinstance(restrictions, str | tuple):
+            restrictions = self._columns_of(restrictions)
         return wald.linear_test(self._estimate, restrictions, value)
+
+    def _columns_of(self, name: str | tuple) -> object:
+        """The labels of a term that has several columns, such as a category; else the name."""
+        equations = self._facts.equations.items()
+        terms = {
+            (block, term): names for block, own in equations for term, names in own.terms.items()
+        }
+        if not any(name in (label, label[1], "[{}]{}".format(*label)) for label in terms):
+            return name
+        label = list(terms)[position_of(name, list(terms))]
+        return [(label[0], column) for column in terms[label]]
+
+    @double_precision
+    def derived(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
+        """A function of the parameters, with its uncertainty: Stata's ``nlcom``.
+
+        Parameters
+        ----------
+        function : callable
+            It takes the parameters, by the names that `wald_test` takes, and uses ``jax.numpy``.
+            It may give a number, several, or a dict of them.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            Like `tidy`: by the delta method, or for a Bayesian fit from the draws.
+
+        Examples
+        --------
+        >>> res.derived(lambda p: jnp.exp(p["outcome", "educ"]) - 1)["estimate"].round(2).item()
+        0.11
+        """
+        check_alpha(alpha)
+        labels, points, names = self._estimate.labels, self._estimate.points(), list[str]()
+
+        def flat(values: jax.Array) -> jax.Array:
+            found = function(_ByName(labels, values))
+            parts = found if isinstance(found, Mapping) else {"derived": found}
+            parts = {name: jnp.asarray(own, float).ravel() for name, own in parts.items()}
+            names[:] = [
+                f"{name}" + f"[{j}]" * (len(x) > 1)
+                for name, x in parts.items()
+                for j in range(len(x))
+            ]
+            return jnp.concatenate(list(parts.values()))
+
+        try:
+            values = np.asarray(jax.vmap(flat)(jax.device_put(points)))
+            if len(values) > 1:
+                table = intervals.by_draws(values, alpha)
+            else:
+                slopes = np.asarray(jax.jacfwd(flat)(points[0]))
+                table = intervals.by_delta_method(values[0], slopes, self._estimate.cov, alpha)
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "The function must be written with jax.numpy, as in jnp.exp and jnp.where, and not "
+                "with NumPy, math or if."
+            ) from error
+        return pd.concat([pd.DataFrame({"block": "derived", "term": names}), table], axis=1)
+
+    def fixed_effects(self) -> pd.Series:
+        """The effects that a formula names after ``|``, indexed by block, factor and level.
+
+        An equation's first factor holds its intercept, and each other's first level is 0. An effect
+        is infinite where the left side never varies, and NaN for a level with no row that is seen.
+
+        Examples
+        --------
+        >>> by_city = spsel.SampleSelection(selection, "log(wage) ~ educ | city", women).fit()
+        >>> by_city.fixed_effects().index.tolist()
+        [('outcome', 'city', 0), ('outcome', 'city', 1)]
+        """
+        effects = self._estimate.effects
+        if effects is None:
+            raise InputError(
+                "This fit has no fixed effects. Write them as in 'y ~ x | firm + year'."
+            )
+        values = np.where(
+            effects.certain != 0, np.copysign(np.inf, effects.certain), effects.values
+        )
+        parts = np.array([level[:2] for level in effects.levels])
+        for block in dict.fromkeys(parts[:, 0]):
+            own = parts[:, 0] == block
+            first, *others = (own & (parts[:, 1] == name) for name in dict.fromkeys(parts[own, 1]))
+            for rows in others:
+                base = values[rows][np.isfinite(values[rows])][0]
+                values = values + base * (1.0 * first - rows)
+        return pd.Series(
+            values, ordered_index(effects.levels, ["block", "factor", "level"]), name="estimate"
+        )
+
+    @property
+    def _fixed(self) -> list[Label]:
+        return [(block, term) for block, term, _ in self._estimate.settings.get("fix", [])]
 
     def check(self) -> pd.DataFrame:
         """Whether the outcome's errors look as the model says. Every fit runs these checks.
@@ -201,10 +304,11 @@ class Fit:
         the likelihood ratio test, unless the covariance is robust, as it is with clusters or sample
         weights. Otherwise it is the Wald test.
         """
-        count = len(self._facts.equations)
-        terms = ["tau" + ending(count, e) for e in range(1, count)]
+        labels = [role.error("tau") for role in self._facts.outcomes]
+        terms = [term for _, term in labels]
         hypothesis = f"No selection ({' = '.join(terms)} = 0)"
-        labels = [("error", term) for term in terms]
+        if any(role.error("correlation") in self._fixed for role in self._facts.outcomes):
+            raise InputError("The correlation is fixed, so there is no test. Fit without fix=.")
         if self.method != "ml":
             return self._test_zero(labels, hypothesis, "tau")
         restricted = self._estimate.details.get("llf_no_selection")
@@ -222,7 +326,7 @@ class Fit:
     def test_no_spatial_dependence(self) -> ChiSquareTest:
         """Wald test that every ``rho`` is zero."""
         lack = "rho (test_residual_dependence tests a fit without weights)"
-        labels = [("spatial", f"rho_{block}") for block in self._facts.equations]
+        labels = [role.rho for role in self._facts.roles]
         return self._test_zero(labels, "No spatial dependence", lack)
 
     def test_no_correlated_effects(self) -> ChiSquareTest:
@@ -238,10 +342,19 @@ class Fit:
         return table.set_axis(label_index(self._estimate.labels))
 
     def _test_zero(self, labels: list[Label], hypothesis: str, lack: str) -> ChiSquareTest:
-        present = [label for label in labels if label in self._estimate.labels]
+        present = [x for x in labels if x in self._estimate.labels and x not in self._fixed]
         if not present:
             raise InputError(f"There is nothing to test: this {self.method} fit has no {lack}.")
         return wald.linear_test(self._estimate, present, hypothesis=hypothesis)
+
+
+@dataclass(frozen=True)
+class _ByName:
+    labels: list[Label]
+    values: Any
+
+    def __getitem__(self, name: Any) -> Any:
+        return self.values[position_of(name, self.labels)]
 
 
 def label_index(labels: list[Label]) -> pd.MultiIndex:

@@ -16,6 +16,7 @@ from spsel.design.lags import inner_values
 from spsel.design.mundlak import unit_means
 from spsel.design.rebuild import equation_on, variables_on
 from spsel.design.system import Equation
+from spsel.io.frames import check_finite
 from spsel.postestimation.points import Point
 from spsel.postestimation.reach import Reach
 
@@ -41,11 +42,12 @@ class FittedFormula:
         self.design, self.equation, self._fitted = design, equation, fitted
         self.recipe, self.known = equation.recipe, equation.known
         self.variables = [name for name in self.recipe.variables if name != design.system.indicator]
-        self.states: tuple[float | None, ...] = (None,)
-        if design.system.kind == "treatment" and equation is design.system.outcome:
-            self.states = (0.0, 1.0)
-        elif design.system.kind == "switching" and design.system.indicator in self.recipe.variables:
-            self.states = (float(equation is design.system.outcome),)
+        system = design.system
+        self.states: tuple[int | None, ...] = (None,)
+        if system.kind == "treatment" and equation is system.outcome:
+            self.states = tuple(range(len(system.levels)))
+        elif system.kind == "switching" and system.indicator in self.recipe.variables:
+            self.states = (equation.role.state,)
         width, mean_of = equation.columns.shape[1], self.recipe.mean_of
         self._n_local = 0 if equation.lag else width
         places = np.arange(self._n_local, len(equation.names))
@@ -118,12 +120,14 @@ class FittedFormula:
         terms = [term for term, own in self.recipe.spec.term_indices.items() if used & set(own)]
         return set(self._sources(formulas.variables(formulas.factors(terms))))
 
-    def _in_state(self, point: Point, state: float | None) -> Point:
+    def _in_state(self, point: Point, state: int | None) -> Point:
         name = self.design.system.indicator
         if name not in self.recipe.variables or (state is None and name in point.frame):
             return point
-        values = 1.0 * self.design.system.selected if state is None else state
-        return point._replace(frame=point.frame.assign(**{name: values}))
+        system, motion = self.design.system, point.motion
+        values = system.coded(system.state if state is None else np.full(len(point.frame), state))
+        motion = motion and {other: speed for other, speed in motion.items() if other != name}
+        return point._replace(frame=point.frame.assign(**{name: values}), motion=motion)
 
     def _with_lags(self, point: Point) -> Point:
         for name in self.recipe.lags:
@@ -179,7 +183,7 @@ class FittedFormula:
     def _check(self, matrix: np.ndarray, point: Point, rows: np.ndarray) -> None:
         if point.motion is None:
             names = self.recipe.spec.column_names
-            columns.check_finite(matrix, names, self.design.source.data.index[rows])
+            check_finite(matrix, names, self.design.source.data.index[rows])
         elif not np.isfinite(matrix).all():
             variable = next(iter(point.motion))
             raise InputError(

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from spsel._utils.checks import check_alpha
 from spsel.design.facts import Facts
-from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate
-from spsel.model.parameters import ending
 
 UNBOUNDED = (-np.inf, np.inf)
 
@@ -18,7 +17,7 @@ def limits(estimate: Estimate, facts: Facts, alpha: float) -> np.ndarray:
     check_alpha(alpha)
     if len(draws := estimate.points()) > 1:
         return equal_tailed(draws, alpha)
-    ranges = admissible_ranges(facts)
+    ranges = {label: each.support for label, each in facts.parameters.items()}
     rows = zip(estimate.labels, estimate.values, standard_errors(estimate.cov), strict=True)
     return np.array([wald_interval(x, se, alpha, ranges.get(at, UNBOUNDED)) for at, x, se in rows])
 
@@ -26,21 +25,6 @@ def limits(estimate: Estimate, facts: Facts, alpha: float) -> np.ndarray:
 def standard_errors(cov: np.ndarray) -> np.ndarray:
     variances = np.diag(cov)
     return np.sqrt(np.where(variances >= 0, variances, np.nan))
-
-
-def admissible_ranges(facts: Facts) -> dict[Label, tuple[float, float]]:
-    ranges = {("error", "correlation_regimes"): (-1.0, 1.0)}
-    for e, (block, equation) in enumerate(facts.equations.items()):
-        ranges["error", f"unit_var_{block}"] = (0.0, 1.0 if equation.binary else np.inf)
-        if equation.radius > 0:
-            ranges["spatial", f"rho_{block}"] = (-1 / equation.radius, 1 / equation.radius)
-        if e:
-            end = ending(len(facts.equations), e)
-            ranges["error", "correlation" + end] = (-1.0, 1.0)
-            ranges["error", "sigma" + end] = (0.0, np.inf)
-            if equation.binary:  # both variances are 1, so tau is the correlation
-                ranges["error", "tau" + end] = (-1.0, 1.0)
-    return ranges
 
 
 def equal_tailed(draws: np.ndarray, alpha: float) -> np.ndarray:
@@ -68,11 +52,11 @@ def wald_interval(
 
 
 def by_delta_method(
-    values: np.ndarray, jacobian: np.ndarray, cov: np.ndarray, alpha: float
+    values: np.ndarray, jacobian: np.ndarray, cov: np.ndarray, alpha: float, more: ArrayLike = 0.0
 ) -> pd.DataFrame:
-    """For values (q,) with the Jacobian (q, p)."""
+    """For values (q,) with the Jacobian (q, p), and perhaps ``more`` variance of their own."""
     valid, used = np.isfinite(cov), jacobian != 0
-    variances = ((jacobian @ np.where(valid, cov, 0)) * jacobian).sum(axis=1)
+    variances = ((jacobian @ np.where(valid, cov, 0)) * jacobian).sum(axis=1) + np.asarray(more)
     # A missing covariance spoils only the values that depend on it.
     spoilt = ((used @ ~valid) & used).any(axis=1) | ~(variances >= 0)
     errors = np.sqrt(np.where(spoilt, np.nan, variances))

@@ -14,13 +14,14 @@ from spsel._utils.exceptions import InputError, SpecificationWarning
 from spsel._utils.messages import suggestion
 from spsel.design import formulas
 from spsel.design.facts import ordered_index
-from spsel.postestimation import ready_made
-from spsel.postestimation.expectations import Scenario, Setting, responses, stacked
+from spsel.postestimation import programs, ready_made
+from spsel.postestimation.expectations import Response, Scenario, Setting, responses, stacked
 from spsel.postestimation.points import Caveats, Point
 from spsel.postestimation.prediction import Predictor
 
 EFFECTS = ("direct", "spillover", "total", "within")
 
+_CHOICE = (Response("probability", 1),)
 Levels = Sequence[object] | None  # the values to compare, or None for a derivative
 Variables = str | Iterable[str] | Mapping[str, Levels] | None
 
@@ -32,6 +33,7 @@ class Contrast(NamedTuple):
     description: str
     start: Scenario | None
     end: Scenario
+    frame: pd.DataFrame  # the data at the end
 
 
 def average(
@@ -42,21 +44,48 @@ def average(
     alpha: float,
 ) -> pd.DataFrame:
     design, names = predictor.design, _responses(predictor, on)
-    rows = np.array(list(map(predictor.averaged, names))) * design.sampling.row_weight
-    shares = rows / rows.sum(axis=1, keepdims=True)
+    which = tuple(predictor.responses[name] for name in names)
+    shares = np.array(list(map(predictor.averaged, which))) * design.sampling.row_weight
+    shares /= shares.sum(axis=1, keepdims=True)
     held = f", neighbours' {design.system.indicator} fixed" * design.system.spills
     tables, keys = [], []
     chosen = _variables(predictor, variables)
     _warn_of_ready_made(predictor, chosen)
     for variable, levels in chosen.items():
-        for name, description, *moves in _contrasts(predictor, variable, levels, proportional):
-            table = predictor.with_intervals((_effects, names), alpha, *moves, shares, of=variable)
-            change = [description + held * (x != "probability") for x in names for _ in EFFECTS]
-            tables.append(_without_rounding_noise(table).assign(change=change))
-            keys += [(response, name, effect) for response in names for effect in EFFECTS]
+        for contrast in _contrasts(predictor, variable, levels, proportional):
+            name, description, *moves, _ = contrast
+            take_up = _take_up(predictor, variable, contrast)
+            table = predictor.with_intervals(
+                (_effects, which), alpha, *moves, take_up, shares, of=variable
+            )
+            effects = EFFECTS + ("policy",) * (take_up is not None)
+            notes = [held] * len(EFFECTS) + [f", neighbours' {design.system.indicator} responds"]
+            rows = [
+                ((response, name, effect), description + note * (own.kind != "probability"))
+                for response, own in zip(names, which, strict=True)
+                for effect, note in zip(effects, notes, strict=False)
+            ]
+            table = _without_rounding_noise(table, len(effects)).assign(change=[x for _, x in rows])
+            shown = [key[2] != "policy" or key[0] != "probability" for key, _ in rows]
+            tables.append(table[shown])
+            keys += [key for (key, _), is_shown in zip(rows, shown, strict=True) if is_shown]
     order = np.argsort([names.index(key[0]) for key in keys], kind="stable")
     index = ordered_index([keys[j] for j in order], ["on", "variable", "effect"])
     return pd.concat(tables).take(order).set_axis(index)
+
+
+def _by_row(
+    theta: Array, setting: Setting, start: Scenario | None, end: Scenario, on: tuple[Response, ...]
+) -> Array:
+    """(on, 3, rows): with the unit means held, for each unit alone, and for all at once."""
+
+    def at(move: Scenario) -> Array:
+        return responses(theta, setting._replace(scenario=move), on, within=True)
+
+    if start is not None:
+        return at(end) - at(start)
+    still = jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), setting.scenario, end)
+    return jax.jvp(at, (still,), (end,))[1]
 
 
 def _effects(
@@ -64,26 +93,50 @@ def _effects(
     setting: Setting,
     start: Scenario | None,
     end: Scenario,
+    take_up: tuple[Scenario, Scenario, Array] | None,
     shares: Array,
-    on: tuple[str, ...],
+    on: tuple[Response, ...],
 ) -> Array:
-    """Average effects, (on, EFFECTS). ``shares`` holds each row's weight in them, (on, rows)."""
+    """Average effects, (on, effects). ``shares`` holds each row's weight in them, (on, rows)."""
+    within, direct, total = jnp.moveaxis(_by_row(theta, setting, start, end, on), 1, 0)
+    effects = [direct, total - direct, total, within]
+    if take_up is not None:
+        at, direction, usual = take_up
+        passed_on = jax.jvp(
+            lambda x: responses(theta, setting._replace(scenario=x), on), (at,), (direction,)
+        )[1]
+        # Other parameters change how much take-up rises, and hardly where.
+        own = _by_row(theta, setting, start, end, _CHOICE)[0, -1]
+        effects.append(total + passed_on[:, 0] * (own @ usual) / jnp.maximum(usual @ usual, 1e-300))
+    return (jnp.stack(effects, 1) * shares[:, None]).sum(-1)
 
-    def at(move: Scenario) -> Array:
-        return responses(theta, setting._replace(scenario=move), on, within=True)
 
-    if start is None:
-        still = jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), setting.scenario, end)
-        by_row = jax.jvp(at, (still,), (end,))[1]
-    else:
-        by_row = at(end) - at(start)
-    within, direct, total = jnp.moveaxis(by_row, 1, 0)
-    return (jnp.stack([direct, total - direct, total, within], 1) * shares[:, None]).sum(-1)
+def _take_up(
+    predictor: Predictor, variable: str, contrast: Contrast
+) -> tuple[Scenario, Scenario, np.ndarray] | None:
+    """Where neighbours' treatment matters: the changed data, and how take-up moves them."""
+    system, first = predictor.design.system, predictor.formulas.get("selection")
+    if not (
+        system.spills
+        and first
+        and variable in first.variables
+        and "probability" in predictor.responses
+    ):
+        return None
+    if predictor.design.past.absorbing:
+        return None
+    moves = predictor.setting, contrast.start, contrast.end
+    rise = np.reshape(
+        programs.mean_of_draws(predictor.thetas, *moves, static=(_by_row, _CHOICE)), (3, -1)
+    )[-1]
+    frame = contrast.frame.assign(**{system.indicator: system.coded(system.state)})
+    direction = predictor.scenario(Point(frame, {system.indicator: rise}, Caveats()))
+    return stacked(predictor.scenario(Point(frame))), stacked(direction), rise
 
 
-def _without_rounding_noise(table: pd.DataFrame) -> pd.DataFrame:
+def _without_rounding_noise(table: pd.DataFrame, count: int) -> pd.DataFrame:
     """Where nothing can spill over, total less direct is rounding error, with any p-value."""
-    cells = table.to_numpy(copy=True).reshape(-1, len(EFFECTS), table.shape[1])
+    cells = table.to_numpy(copy=True).reshape(-1, count, table.shape[1])
     spillover, total = (cells[:, EFFECTS.index(name)] for name in ("spillover", "total"))
     size, error = np.abs(spillover[:, :2]).T
     noise = 1e-12 * np.nansum(np.abs(total[:, :2]), axis=1)
@@ -94,8 +147,13 @@ def _without_rounding_noise(table: pd.DataFrame) -> pd.DataFrame:
 def _responses(predictor: Predictor, on: str | Iterable[str] | None) -> tuple[str, ...]:
     available = predictor.responses
     if on is None:
-        return tuple(name for name in available if name in ("probability", "outcome"))
-    names = (on,) if isinstance(on, str) else tuple(dict.fromkeys(on))
+        return tuple(
+            name for name, own in available.items() if own.kind in ("probability", "outcome")
+        )
+    # The name of an ordered response stands for all its categories.
+    asked = (on,) if isinstance(on, str) else on
+    found = ([x for x in available if name in (x, x.partition("[")[0])] or [name] for name in asked)
+    names = tuple(dict.fromkeys(name for own in found for name in own))
     if not names or not set(names) <= set(available):
         raise InputError(f"on is {on!r}, but this fit predicts: {', '.join(available)}.")
     return names
@@ -104,11 +162,13 @@ def _responses(predictor: Predictor, on: str | Iterable[str] | None) -> tuple[st
 def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
     """Each variable, with the two values to compare if the user gave them."""
     design, known = predictor.design, list(predictor.frame)
+    timed = [name for name, shift in design.past.shifts.items() if shift.kind == "since"]
     if variables is None:
         variables = [
             name
             for name in known
-            if name not in (design.source.unit_column, design.source.time_column)
+            if name
+            not in (design.source.unit_column, design.source.time_column, *design.controls, *timed)
         ]
     if not isinstance(variables, Mapping):
         variables = dict.fromkeys([variables] if isinstance(variables, str) else variables)
@@ -128,7 +188,8 @@ def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
 
 
 def _warn_of_ready_made(predictor: Predictor, variables: Iterable[str]) -> None:
-    design, frame = predictor.design, predictor.frame
+    design = predictor.design
+    frame = predictor.frame.drop(columns=list(design.controls), errors="ignore")
     if design.system.kind == "treatment":
         frame = frame.assign(**{design.system.indicator: design.system.selected})
     sides = list(predictor.formulas.values())
@@ -152,11 +213,11 @@ def _contrasts(
     if levels is None:
         yield _derivative(predictor, variable, proportional)
         return
-    start = _set_to(predictor, variable, levels[0])
+    start = _set_to(predictor, variable, levels[0])[0]
     for level in levels[1:]:
         binary = given or list(levels) == [0, 1]
         name = variable if binary else f"{variable}[T.{level}]"
-        yield Contrast(name, f"{levels[0]} to {level}", start, _set_to(predictor, variable, level))
+        yield Contrast(name, f"{levels[0]} to {level}", start, *_set_to(predictor, variable, level))
 
 
 def _levels(predictor: Predictor, variable: str) -> Levels:
@@ -172,7 +233,7 @@ def _levels(predictor: Predictor, variable: str) -> Levels:
     return [0, 1] if set(values.dropna().unique()) == {0, 1} else None
 
 
-def _set_to(predictor: Predictor, variable: str, level: object) -> Scenario:
+def _set_to(predictor: Predictor, variable: str, level: object) -> tuple[Scenario, pd.DataFrame]:
     values = predictor.frame[variable]
     if values.dtype.kind in "bif":
         if not isinstance(level, int | float | np.number | np.bool_):
@@ -183,7 +244,7 @@ def _set_to(predictor: Predictor, variable: str, level: object) -> Scenario:
     else:
         raise InputError(f"{variable} is never {level!r}. {suggestion(level, values.unique())}")
     frame = predictor.frame.assign(**{variable: changed.where(values.notna())})
-    return _move(predictor, predictor.checked(frame))
+    return _move(predictor, predictor.checked(frame)), frame
 
 
 def _derivative(predictor: Predictor, variable: str, proportional: bool) -> Contrast:
@@ -200,7 +261,7 @@ def _derivative(predictor: Predictor, variable: str, proportional: bool) -> Cont
             stacklevel=6,
         )
     description = ("dy/dlog(x)" if proportional else "dy/dx") + " (numerical)" * caveats.numerical
-    return Contrast(variable, description, None, move)
+    return Contrast(variable, description, None, move, predictor.frame)
 
 
 def _move(predictor: Predictor, point: Point) -> Scenario:

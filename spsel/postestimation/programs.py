@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from spsel._utils.compiling import Program, PyTree
 from spsel.postestimation import intervals
+from spsel.postestimation.quantities import Uncertain
 
 Statistic = tuple  # a function of (theta, *arrays, *options), then its options
 
@@ -26,13 +27,14 @@ def _compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def with_intervals(
-    statistic: Statistic, thetas: np.ndarray, cov: np.ndarray, alpha: float, *arrays: PyTree
+    statistic: Statistic, given: Uncertain, cov: np.ndarray, alpha: float, *arrays: PyTree
 ) -> pd.DataFrame:
     """A row for each of its values, from posterior draws or else by the delta method."""
-    if len(thetas) > 1:
-        return intervals.by_draws(np.asarray(_by_draw(thetas, *arrays, static=statistic)), alpha)
-    values, slopes = jax.device_get(_with_jacobian(thetas[0], *arrays, static=statistic))
-    return intervals.by_delta_method(values, slopes, cov, alpha)
+    if len(given.thetas) > 1:
+        draws = _by_draw(given.thetas, *arrays, static=statistic)
+        return intervals.by_draws(np.asarray(draws), alpha)
+    values, slopes = jax.device_get(_with_jacobian(given.thetas[0], *arrays, static=statistic))
+    return given.by_delta_method(values, slopes, cov, alpha)
 
 
 def _bound(statistic: Statistic, arrays: tuple[PyTree, ...]) -> Callable[[Array], Array]:
@@ -50,9 +52,9 @@ def mean_of_draws(thetas: Array, *arrays: PyTree, static: Statistic) -> Array:
 
 
 @_compiled
-def jacobian(theta: Array, *arrays: PyTree, static: Statistic) -> Array:
-    """Of the statistic made flat, (values, p), for one with a value in every row."""
-    return jax.jacfwd(_bound(static, arrays))(theta)
+def jacobian(theta: Array, held: Array, *arrays: PyTree, static: Statistic) -> Array:
+    """Of the statistic made flat, (values, p), in all but the ``held`` end of theta."""
+    return jax.jacfwd(lambda own: _bound(static, arrays)(jnp.append(own, held)))(theta)
 
 
 @_compiled

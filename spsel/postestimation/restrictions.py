@@ -11,6 +11,7 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 
 from spsel._utils.exceptions import InputError
+from spsel.design.fixing import position_of
 from spsel.design.roles import Label
 from spsel.io.frames import as_floats
 
@@ -92,18 +93,3 @@ def _equations(text: str, labels: list[Label]) -> np.ndarray:
             f"Cannot read {text!r}. Write linear equations, such as '2 * x1 = x2 - 1, tau = 0'."
         )
     return np.array([left - right for chain in chains for left, right in pairwise(chain)])
-
-
-def position_of(name: str | Label, labels: list[Label]) -> int:
-    """The position of a parameter, given as (block, term) or as a term that only one block has."""
-    found = [j for j, label in enumerate(labels) if name in (label, label[1])]
-    if len(found) > 1:
-        options = " or ".join(repr(labels[j]) for j in found)
-        raise InputError(
-            f"{name!r} is in {'both' if len(found) == 2 else 'all'} equations. Write {options}; "
-            f"within a hypothesis such as 'a = b', write [{labels[found[-1]][0]}]{name}."
-        )
-    if not found:
-        known = ", ".join(dict.fromkeys(term for _, term in labels))
-        raise InputError(f"There is no parameter {name!r}. The terms are: {known}.")
-    return found[0]

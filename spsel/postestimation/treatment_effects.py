@@ -1,6 +1,8 @@
 """Average and marginal treatment effects."""
 
-from collections.abc import Callable, Hashable
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +12,13 @@ from jax import Array, lax
 from scipy import special
 
 from spsel._utils.exceptions import InputError
-from spsel.design import columns
+from spsel.design import columns, formulas
 from spsel.design.design import Design
 from spsel.design.facts import ordered_index
 from spsel.estimators.estimate import Estimate
 from spsel.io.frames import as_floats, split
 from spsel.postestimation import intervals, programs
-from spsel.postestimation.expectations import Scenario, Setting, rows_of, stacked
+from spsel.postestimation.expectations import Response, Scenario, Setting, rows_of, stacked
 from spsel.postestimation.fitted_formula import FittedFormula
 from spsel.postestimation.points import Point
 from spsel.postestimation.prediction import Predictor
@@ -24,58 +26,99 @@ from spsel.postestimation.prediction import Predictor
 MOST_GROUPS = 1_000
 EFFECTS = ("ATE", "ATT", "ATU", "spillover", "total")
 MARGINS = np.arange(1, 20) / 20
+_OUTCOME = Response("outcome")
 
 Lazy = Callable[[], Predictor]  # it solves the network, which a linear effect does not need
+Doses = tuple[int, int]  # the states that are compared
 
 
 def average(
-    estimate: Estimate, design: Design, predictor: Lazy, by: Hashable | None, alpha: float
+    estimate: Estimate,
+    design: Design,
+    predictor: Lazy,
+    by: Hashable | None,
+    alpha: float,
+    scale: str = "formula",
 ) -> pd.DataFrame:
     _require_treatment(design)
-    linear, everyone = _is_linear(design), np.ones(design.index.n_rows, dtype=bool)
-    known = everyone if linear else predictor().averaged("outcome")
-    groups = {None: everyone} if by is None else split(design.source.data, by, MOST_GROUPS)
+    system, weight, everyone = (
+        design.system,
+        design.sampling.row_weight,
+        np.ones(design.index.n_rows, bool),
+    )
+    linear, pairs = _is_linear(design) and scale == "formula", _contrasts(design)
+    known = everyone if linear else predictor().averaged(_OUTCOME)
+    is_timed = by == "since" and by not in design.source.data
+    groups = (
+        {None: everyone}
+        if by is None
+        else _since(design)
+        if is_timed
+        else split(design.source.data, by, MOST_GROUPS)
+    )
+    group = np.argmax(list(groups.values()), axis=0)
     populations = np.array(
-        [everyone, design.system.selected, ~design.system.selected, everyone, everyone]
+        [[everyone, system.state == b, system.state == a, everyone, everyone] for a, b in pairs]
     )
-    populations = populations[: 5 if design.system.spills else 3] & known
-    group = np.zeros(design.index.n_rows, int)
-    for code, members in enumerate(groups.values()):
-        group[members] = code
-    populations &= np.logical_or.reduce(list(groups.values()))
+    populations = (
+        populations[:, : 5 if system.spills else 3] & known & np.any(list(groups.values()), axis=0)
+    )
+    if is_timed or (design.past.absorbing and not linear):
+        # By the time since adoption all rows are treated. Otherwise, a row's state after adoption
+        # is no choice to condition on.
+        populations[:, 1 + (linear and is_timed) : 3] = False
+        populations[:, 0] &= not (linear and is_timed)
     counts, sizes = (
-        np.array([np.bincount(group, rows, len(groups)) for rows in weights]).T
-        for weights in (populations, populations * design.sampling.row_weight)
+        np.array([[np.bincount(group, rows, len(groups)) for rows in own] for own in x])
+        for x in (populations, populations * weight)
     )
-    shares = (populations * design.sampling.row_weight).T / np.where(sizes > 0, sizes, 1)[group]
+    shares = np.moveaxis(populations * weight / np.where(sizes > 0, sizes, 1)[..., group], -1, 0)
+    measures: tuple[str, ...] = ("",)
     if linear:
         table = _linear(estimate, design, shares, group, len(groups), alpha)
     else:
         fitted = predictor()
         ends = [fitted.scenario(point) for point in _extremes(design, fitted.frame)]
-        views = stacked(fitted.setting.scenario, *ends)
-        table = fitted.with_intervals((_averages, len(groups)), alpha, views, shares, group)
-    keys = [(name, effect) for name in groups for effect in EFFECTS[: len(populations)]]
-    filled = np.flatnonzero(counts.ravel())
-    index = ordered_index([keys[j] for j in filled], [by, "effect"])
-    table = table.assign(rows=counts.ravel().astype(int)).take(filled)
-    return table.set_axis(index.get_level_values(1) if by is None else index)
+        views, measures = stacked(fitted.setting.scenario, *ends), fitted.observation.measures
+        table = fitted.with_intervals((_averages, len(groups), pairs), alpha, views, shares, group)
+    levels: dict[Hashable, Sequence[Any]] = {
+        by: list(groups),
+        "contrast": [f"{system.levels[b]} vs {system.levels[a]}" for a, b in pairs],
+        "effect": EFFECTS[: populations.shape[1]],
+        "category": [name[1:-1] for name in measures],
+    }
+    rows = np.moveaxis(counts, -1, 0).repeat(len(measures)).astype(int)
+    index = ordered_index(list(itertools.product(*levels.values())), list(levels))
+    table = table.assign(rows=rows).set_axis(index)[rows > 0]
+    idle = [by is None, len(pairs) == 1, False, len(measures) == 1]
+    table = table.droplevel([j for j, is_idle in enumerate(idle) if is_idle])
+    if is_timed:
+        return pd.concat([_leads(estimate, design, alpha), table])
+    if by is None and linear and len(pairs) == 1:
+        return pd.concat([table, *_long_run(estimate, design, shares[:, 0, 0], alpha)])
+    return table
+
+
+def _contrasts(design: Design) -> tuple[Doses, ...]:
+    """Each dose against the last, and then against none."""
+    doses = range(1, len(design.system.levels))
+    return *((j - 1, j) for j in doses), *((0, j) for j in doses[1:])
 
 
 def by_row(estimate: Estimate, design: Design, predictor: Lazy) -> np.ndarray:
     """Each row's direct effect, given its state. NaN where a regime's regressor is unknown."""
-    _require_treatment(design)
+    _require_treatment(design, simple="color='effect'")
     if _is_linear(design):
         gaps, used = _gaps(estimate, design)
-        return gaps[0] @ estimate.values[used]
+        return gaps[0][0] @ estimate.values[used]
     fitted = predictor()
     gains = programs.mean_of_draws(fitted.thetas, fitted.setting, static=(_given_state,))
-    return np.where(fitted.known()["outcome"], gains, np.nan)
+    return np.where(fitted.known(_OUTCOME) & design.system.selection.seen, gains, np.nan)
 
 
 def marginal(design: Design, predictor: Lazy, p: object, alpha: float) -> pd.DataFrame:
     """The effect on those who are just willing to be treated at a propensity of p."""
-    _require_treatment(design)
+    _require_treatment(design, simple="mte()")
     grid = MARGINS if p is None else np.atleast_1d(as_floats(p))
     if grid.ndim != 1 or not grid.size or not ((grid > 0) & (grid < 1)).all():
         raise InputError(
@@ -87,59 +130,85 @@ def marginal(design: Design, predictor: Lazy, p: object, alpha: float) -> pd.Dat
             "This fit has no selection equation, so no margin of treatment. Use another method, "
             "or treatment_effects()."
         )
-    weight = fitted.averaged("outcome") * design.sampling.row_weight
+    weight = fitted.averaged(_OUTCOME) * design.sampling.row_weight
     table = fitted.with_intervals((_at_margins,), alpha, special.ndtri(grid), weight / weight.sum())
     return table.set_axis(pd.Index(grid, name="p"))
 
 
-def _require_treatment(design: Design) -> None:
+def _require_treatment(design: Design, simple: str | None = None) -> None:
+    """``simple`` names a use that has room for one effect only."""
     if design.system.kind not in ("treatment", "switching"):
         raise InputError(
             "Treatment effects need an outcome in both states: a TreatmentSelection or "
             "SwitchingRegression model. For a regressor's effect, use marginal_effects()."
         )
+    if simple and any(each.observation.n_cuts for each in design.system.equations):
+        raise InputError(
+            f"{simple} needs one effect, but an ordered treatment or outcome has several. Use "
+            "treatment_effects()."
+        )
 
 
 def _extremes(design: Design, frame: pd.DataFrame) -> list[Point]:
-    """Nobody treated and everybody, where others' treatment matters."""
-    states = (0.0, 1.0) if design.system.spills else ()
-    return [Point(frame.assign(**{design.system.indicator: state})) for state in states]
+    """Everybody in each state, where others' treatment matters."""
+    system = design.system
+    states = (np.full(len(frame), j) for j in range(len(system.levels) * system.spills))
+    return [Point(frame.assign(**{system.indicator: system.coded(state)})) for state in states]
 
 
 def _given_state(theta: Array, setting: Setting) -> Array:
     rows = rows_of(theta, setting)
-    sign = jnp.where(setting.selected, 1.0, -1.0)[None]
-    return (rows.given(rows.arms[1], sign) - rows.given(rows.arms[0], sign))[0]
+    return rows.in_own_state([rows.given(1, j, 0) - rows.given(0, j, 0) for j in (0, 1)])[0]
 
 
 def _averages(
-    theta: Array, setting: Setting, views: Scenario, shares: Array, group: Array, count: int
+    theta: Array,
+    setting: Setting,
+    views: Scenario,
+    shares: Array,
+    group: Array,
+    count: int,
+    pairs: tuple[Doses, ...],
 ) -> Array:
-    """(groups, EFFECTS), from the data as they are and any `_extremes`, and the rows' shares."""
-    rows = rows_of(theta, setting._replace(scenario=views))
-    untreated, treated = map(rows.expected, rows.arms)
-    direct, given = treated[0] - untreated[0], _given_state(theta, setting)
-    effects = [direct, given, given]
-    if len(treated) > 1:
-        total = treated[2] - untreated[1]
-        effects += [total - direct, total]
-    return jax.ops.segment_sum(jnp.stack(effects, 1) * shares, group, count)
+    """(groups, pairs, effects, measures), from the data as they are and any `_extremes`."""
+    rows, plain = rows_of(theta, setting._replace(scenario=views)), rows_of(theta, setting)
+
+    def effects(a: int, b: int, measure: int) -> list[Array]:
+        low, high = (rows.expected(arm, measure) for arm in (a, b))
+        found = [high[0] - low[0]]
+        found += [(plain.given(b, j, measure) - plain.given(a, j, measure))[0] for j in (b, a)]
+        if len(high) > 1:
+            total = high[1 + b] - low[1 + a]
+            found += [total - found[0], total]
+        return found
+
+    measures = range(len(setting.observation.measures))
+    found = jnp.array([[effects(*pair, j) for j in measures] for pair in pairs]).transpose(
+        3, 0, 2, 1
+    )
+    return jax.ops.segment_sum(
+        jnp.where(shares[..., None] > 0, found * shares[..., None], 0), group, count
+    )
 
 
 def _at_margins(theta: Array, setting: Setting, resistances: Array, shares: Array) -> Array:
     rows = rows_of(theta, setting)
 
     def effect(resistance: Array) -> Array:
-        untreated, treated = (rows.at_margin(arm, resistance) for arm in rows.arms)
+        untreated, treated = (rows.at_margin(arm, resistance, 0) for arm in (0, 1))
         return (treated - untreated)[0] @ shares
 
     return lax.map(effect, resistances)
 
 
 def _is_linear(design: Design) -> bool:
-    """Where both states share one error that cancels, an effect is a sum of coefficients."""
-    outcome = design.system.equations[-1]
-    return design.system.kind == "treatment" and not (outcome.binary or outcome.lag)
+    """Where all states share one error that cancels, an effect is a sum of coefficients."""
+    outcome = design.system.last
+    return (
+        design.system.kind == "treatment"
+        and outcome.observation.predicts_latent
+        and not outcome.lag
+    )
 
 
 def _linear(
@@ -151,24 +220,94 @@ def _linear(
     alpha: float,
 ) -> pd.DataFrame:
     gaps, used = _gaps(estimate, design)
-    sums = np.zeros((count, len(gaps), len(used)))
-    for j, gap in enumerate(gaps):
-        np.add.at(sums[:, j], group, gap * shares[:, [j]])
-    contrasts = sums.reshape(-1, len(used))
+    sums = np.zeros((count, *shares.shape[1:], len(used)))
+    for i, j in np.ndindex(shares.shape[1:]):
+        np.add.at(sums[:, i, j], group, gaps[i][j] * shares[:, i, [j]])
+    return _combined(estimate, sums.reshape(-1, len(used)), used, alpha)
+
+
+def _combined(
+    estimate: Estimate, contrasts: np.ndarray, used: list[int], alpha: float
+) -> pd.DataFrame:
     values = estimate.points()[:, used] @ contrasts.T
     if len(values) > 1:
         return intervals.by_draws(values, alpha)
     return intervals.by_delta_method(values[0], contrasts, estimate.cov[np.ix_(used, used)], alpha)
 
 
-def _gaps(estimate: Estimate, design: Design) -> tuple[list[np.ndarray], list[int]]:
-    """For each of EFFECTS, what it adds to each outcome column; and their coefficients' places."""
-    formula = FittedFormula(design, design.system.equations[-1])
-    frame = columns.gather(design.source.data, formula.variables)
-    now, *ends = (formula.columns(at).local for at in (Point(frame), *_extremes(design, frame)))
-    gaps = [direct := now[1] - now[0]] * 3
-    if ends:
-        total = ends[1][1] - ends[0][0]
-        gaps += [total - direct, total]
-    names = formula.equation.names[: direct.shape[1]]
-    return gaps, [estimate.labels.index(("outcome", name)) for name in names]
+def _gaps(estimate: Estimate, design: Design) -> tuple[list[list[np.ndarray]], list[int]]:
+    """For each contrast and effect, what it adds to the outcome's columns; and their places."""
+    formula = FittedFormula(design, design.system.last)
+    frame, own = columns.gather(design.source.data, formula.variables), ~formula.equation.exogenous
+    points = Point(frame), *_extremes(design, frame)
+    now, *ends = (
+        formula.columns(at).local[..., own[: formula.equation.columns.shape[1]]] for at in points
+    )
+    gaps = []
+    for a, b in _contrasts(design):
+        gaps.append([now[b] - now[a]] * 3)
+        gaps[-1] += [ends[b][b] - ends[a][a] - gaps[-1][0], ends[b][b] - ends[a][a]] if ends else []
+    return gaps, [
+        estimate.labels.index(("outcome", name)) for name in np.array(formula.equation.names)[own]
+    ]
+
+
+def _long_run(
+    estimate: Estimate, design: Design, shares: np.ndarray, alpha: float
+) -> list[pd.DataFrame]:
+    """Of a lasting treatment, once the lags have worked through, if they are plain terms."""
+    outcome, system = design.system.last, design.system
+    terms = {term: formulas.variables(term.factors) for term in outcome.recipe.spec.terms}
+    lagged = {term: names for term, names in terms.items() if design.past.own_lags.keys() & names}
+    is_plain = all([str(term)] == names for term, names in lagged.items())
+    sources = {
+        str(term): design.past.own_lags[names[0]].inner.expr
+        for term, names in lagged.items()
+        if is_plain
+    }
+    if (
+        not sources
+        or not set(sources.values()) <= {system.indicator, outcome.recipe.left.expr}
+        or system.spills
+    ):
+        return []
+    gaps, used = _gaps(estimate, design)
+    own = np.array([sources.get(estimate.labels[j][1]) for j in used], object)
+    points = estimate.points()[:, used]
+    effect = points @ (shares @ gaps[0][0] + (own == system.indicator))
+    left = 1 - points @ (own == outcome.recipe.left.expr)
+    if np.mean(left > 0) < 1 - alpha / 2:  # the process may not settle
+        return []
+    table = intervals.by_draws((effect / left)[:, None], alpha).assign(rows=design.index.n_rows)
+    return [table.set_axis(pd.Index(["long_run"], name="effect"))]
+
+
+def _since(design: Design) -> dict[Hashable, np.ndarray]:
+    names = [name for name, shift in design.past.shifts.items() if shift.kind == "since"]
+    if not names:
+        own = design.system.indicator
+        raise InputError(
+            f"by='since' needs absorbing=True, and C(since({own})) in the outcome formula."
+        )
+    values = design.source.data[names[0]].to_numpy()
+    return {int(period): values == period for period in np.unique(values[values >= 0])}
+
+
+def _leads(estimate: Estimate, design: Design, alpha: float) -> pd.DataFrame | None:
+    """The outcome some periods before adoption, against the last of them."""
+    outcome, name = design.system.last, f"C(before({design.system.indicator}))"
+    for term, places in outcome.recipe.spec.term_indices.items():
+        if str(term) == name:
+            since = next(
+                design.source.data[x]
+                for x in formulas.variables(term.factors)
+                if x in design.past.shifts
+            )
+            dummies = outcome.columns[:, places]
+            used = [estimate.labels.index((outcome.name, outcome.names[j])) for j in places]
+            keys = [(int(period), "lead") for period in since.to_numpy()[dummies.argmax(0)]]
+            table = _combined(estimate, np.eye(len(used)), used, alpha).assign(
+                rows=dummies.sum(0).astype(int)
+            )
+            return table.set_axis(ordered_index(keys, ["since", "effect"]))
+    return None

@@ -1,5 +1,6 @@
 """Several fits side by side."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -7,16 +8,18 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from spsel._utils.exceptions import BoundaryWarning, InputError
+from spsel._utils.messages import listing
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 from spsel.report import coefficient_plot, headline
-from spsel.report.summary import HEADINGS, UNTESTED, dependence_of, has_binary_outcome
+from spsel.report.summary import HEADINGS, clusters_of, dependence_of, heading, outcome_kind
 from spsel.report.typesetting import Table, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Fits = Mapping[Any, Fit] | Iterable[Fit]
+Patterns = str | Iterable[str] | None
 STARS = (0.1, 0.05, 0.01)
 
 
@@ -27,6 +30,9 @@ def compare(
     decimals: int = 3,
     stars: bool = True,
     title: str = "",
+    keep: Patterns = None,
+    drop: Patterns = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Table:
     """A table with a column for each fit: estimates, and standard errors below them.
 
@@ -37,16 +43,28 @@ def compare(
     blocks : str or list of str, optional
         Which of ``"selection"``, ``"outcome"`` (with both regimes), ``"spatial"`` and ``"error"``
         to show, in order. ``"effects"`` holds the average treatment effects, and is shown by
-        default if in some fit no coefficient is the effect.
+        default if in some fit no coefficient is the effect. ``"marginal"`` holds the total average
+        marginal effects on the outcome, or for a probit on the probability.
     decimals : int
     stars : bool
         Mark p-values below 0.1, 0.05 and 0.01.
     title : str
+    keep, drop : str or list of str, optional
+        Regular expressions. A term is shown if some pattern in ``keep`` is found in it, in their
+        order, and none in ``drop`` is. A category that ``drop`` removes is named at the foot.
+    labels : mapping, optional
+        The printed name of each term, or of each variable in an interaction.
 
     Returns
     -------
     Table
         Print it, show it in a notebook, or call ``as_text()``, ``as_html()`` or ``as_latex()``.
+
+    Examples
+    --------
+    >>> table = spsel.compare([res], blocks="outcome", keep="educ", labels={"educ": "Schooling"})
+    >>> "Schooling" in table.as_latex()
+    True
     """
     fits = _named(results)
     if not isinstance(decimals, int) or not 0 <= decimals <= 15:
@@ -54,28 +72,36 @@ def compare(
     asked = None if blocks is None else [blocks] if isinstance(blocks, str) else list(blocks)
     leading = headline.BLOCK in asked if asked else any(map(headline.is_needed, fits.values()))
     effects = {name: headline.of(fit, 0.05) for name, fit in fits.items() if leading}
-    columns = [
-        _cells(headline.tidy(fit, 0.05, effects[name].table if leading else None), decimals, stars)
-        for name, fit in fits.items()
-    ]
-    labels = list(dict.fromkeys(label for column in columns for label in column))
-    present = [block for block in HEADINGS if any(label[0] == block for label in labels)]
+    columns = []
+    for name, fit in fits.items():
+        table = headline.tidy(fit, 0.05, effects[name].table if leading else None)
+        table = pd.concat([table, _marginal(fit)]) if "marginal" in (asked or ()) else table
+        columns.append(_cells(table, fit, decimals, stars))
+    found = list(dict.fromkeys(label for column in columns for label in column))
+    present = sorted(dict.fromkeys(block for block, _ in found), key=_block_order)
     shown = present if asked is None else [x for name in asked for x in _blocks(name, present)]
     if unknown := [block for block in shown if block not in present]:
         raise InputError(f"No fit has the block {unknown[0]!r}. They have {', '.join(present)}.")
+    kept = _chosen([label for label in found if label[0] in shown], keep, drop)
 
     def rows(block: str) -> list[list[str]]:
         return [
             [name, *(column.get(label, ("", ""))[line] for column in columns)]
-            for label in labels
+            for label in kept
             if label[0] == block
-            for line, name in enumerate((label[1], ""))
+            for line, name in enumerate((_printed(label[1], labels or {}), ""))
         ]
 
+    def title_of(block: str) -> str:
+        owners = (fit._facts for fit in fits.values() if block in fit._facts.equations)
+        return heading(block, next(owners, next(iter(fits.values()))._facts))
+
+    sections = [(title_of(block), rows(block)) for block in shown if rows(block)]
+    foot = _effects(fits, set(found) - set(kept), labels or {}) + _statistics(fits)
     return Table(
         title=title,
         header=["", *fits],
-        sections=[*((HEADINGS[block], rows(block)) for block in shown), ("", _statistics(fits))],
+        sections=[*sections, ("", foot)],
         notes=_notes(fits, stars)
         + [f"{name}: {note}" for name, found in effects.items() for note in found.notes],
     )
@@ -119,23 +145,105 @@ def _blocks(name: str, present: list[str]) -> list[str]:
     return [block for block in present if name in (block, block.partition("_")[0])] or [name]
 
 
-def _cells(table: pd.DataFrame, decimals: int, stars: bool) -> dict[Label, tuple[str, str]]:
+def _block_order(block: str) -> tuple[int, str]:
+    """The regimes and any endogenous regressors follow the outcome."""
+    known, is_regime = list(HEADINGS), re.fullmatch(r"outcome_\d+", block)
+    if block in known and not is_regime:
+        return known.index(block), ""
+    return known.index("outcome_1"), block.zfill(20) if is_regime else "~"
+
+
+def _chosen(labels: list[Label], keep: Patterns, drop: Patterns) -> list[Label]:
+    try:
+        wanted, unwanted = (
+            [re.compile(x) for x in ([given] if isinstance(given, str) else given or ())]
+            for given in (keep, drop)
+        )
+    except (re.error, TypeError) as error:
+        raise InputError(
+            f"keep and drop take regular expressions ({error}). Put a backslash before a bracket."
+        ) from None
+
+    def has(pattern: re.Pattern[str], term: str) -> bool:
+        """A term's own spelling counts too, whose brackets would mean something else."""
+        return bool(pattern.search(term)) or pattern.pattern in term
+
+    found = [x for pattern in wanted for x in labels if has(pattern, x[1])] if wanted else labels
+    found = [x for x in dict.fromkeys(found) if not any(has(pattern, x[1]) for pattern in unwanted)]
+    if not found:
+        terms = listing(dict.fromkeys(term for _, term in labels), 12)
+        raise InputError(f"keep and drop leave no term to show. The terms are {terms}.")
+    return found
+
+
+def _printed(term: str, labels: Mapping[str, str]) -> str:
+    parts = term.split(":")
+    if term in labels or labels.keys().isdisjoint(parts):
+        return str(labels.get(term, term))
+    return " × ".join(str(labels.get(part, part)) for part in parts)
+
+
+def _marginal(fit: Any) -> pd.DataFrame:
+    on = "outcome" if fit._facts.outcomes else "probability"
+    table = fit.marginal_effects(on=on).xs("total", level="effect")
+    names = [variable + response.removeprefix(on) for response, variable in table.index]
+    return table.assign(block="marginal", term=names)[fit.tidy().columns]
+
+
+def _effects(
+    fits: dict[str, Fit], hidden: set[Label], labels: Mapping[str, str]
+) -> list[list[str]]:
+    """A row for each kind of effects, and for each category whose dummies are not shown."""
+    found: dict[str, dict[str, list[str]]] = {}
+    for name, fit in fits.items():
+        fitted = {b: x for b, x in fit._facts.equations.items() if b in fit._estimate.blocks}
+        for block, equation in fitted.items():
+            own = [f"{_printed(each.name, labels)} effects" for each in equation.effects]
+            for term, columns in equation.terms.items():
+                if hidden.issuperset((block, column) for column in columns):
+                    own.append(f"{labels.get(term, term)} dummies")
+            for row in own:
+                found.setdefault(row, {}).setdefault(name, []).append(block)
+        if groups := fit.settings.get("groups"):
+            found.setdefault(f"{_printed(groups, labels)} random effects", {})[name] = list(fitted)
+
+    def cell(name: str, own: list[str]) -> str:
+        fitted = fits[name]._estimate.blocks.intersection(fits[name]._facts.equations)
+        return "no" if not own else "yes" if fitted == set(own) else ", ".join(own)
+
+    return [[row, *(cell(name, own.get(name, [])) for name in fits)] for row, own in found.items()]
+
+
+def _cells(
+    table: pd.DataFrame, fit: Fit, decimals: int, stars: bool
+) -> dict[Label, tuple[str, str]]:
     cells = {}
     for block, term, value, error, _, pvalue, *_ in table.to_numpy():
-        count = 0 if (block, term) in UNTESTED else sum(pvalue < level for level in STARS)
+        count = sum(pvalue < level for level in STARS) * fit._facts.is_testable((block, term))
         mark = ("*" * count).ljust(len(STARS)) if stars else " "
-        bracket = f"({number(error, decimals, digits=1)})" + " " * (len(mark) - 1)
+        inside = "fixed" if (block, term) in fit._fixed else number(error, decimals, digits=1)
+        bracket = f"({inside})" + " " * (len(mark) - 1)
         cells[block, term] = number(value, decimals, digits=1) + mark, bracket
     return cells
 
 
+def _strength(fit: Fit) -> str:
+    details = fit.details
+    return number(details["identification"]["excluded_f"][0], 1) if details.get("excluded") else ""
+
+
 def _statistics(fits: dict[str, Fit]) -> list[list[str]]:
+    is_treatment = all(fit._facts.kind in ("treatment", "switching") for fit in fits.values())
+    chosen = "Treated" if is_treatment else "Selected"
     rows = [
         ["Observations", *(f"{fit.nobs:,}" for fit in fits.values())],
-        ["Outcome", *("binary" * has_binary_outcome(fit._facts) for fit in fits.values())],
+        [chosen, *(f"{fit._facts.n_selected:,}" for fit in fits.values())],
+        ["Outcome", *(outcome_kind(fit._facts) for fit in fits.values())],
+        ["Excluded F", *map(_strength, fits.values())],
         ["Spatial lag", *map(_lagged, fits.values())],
         ["Covariance", *(fit.cov_type for fit in fits.values())],
-        ["Clustered by", *(fit.settings.get("cluster", "") for fit in fits.values())],
+        ["Clustered by", *(clusters_of(fit)[0] for fit in fits.values())],
+        ["Clusters", *(clusters_of(fit)[1] for fit in fits.values())],
         ["Sample weights", *(fit.settings.get("sample_weights", "") for fit in fits.values())],
         ["Log-likelihood", *("" if fit.llf is None else f"{fit.llf:.2f}" for fit in fits.values())],
     ]

@@ -21,10 +21,13 @@ MEANINGS = {
     "ATU": "ATU: on the untreated",
     "spillover": "Spillover: of the others' treatment",
     "total": "Total: of treating everybody",
+    "long_run": "Long run: of a lasting treatment",
 }
 
 
 def averages(table: pd.DataFrame, design: Design, alpha: float, converged: bool) -> "Figure":
+    if table.index.names[0] == "since" and "since" not in design.source.data:
+        return _event_study(table, design, alpha, converged)
     if len(table) > MOST_GROUPS:
         raise InputError(
             f"That is {len(table):,} effects, and a figure shows up to {MOST_GROUPS}. Give by= a "
@@ -40,7 +43,7 @@ def averages(table: pd.DataFrame, design: Design, alpha: float, converged: bool)
             ax.axhline(height - 0.5, color="0.85", linewidth=0.8, zorder=0)
     names = [MEANINGS[effect] for effect in effects]
     if grouped:
-        names = [literal(f"{group}: {effect}") for group, effect in table.index]
+        names = [literal(": ".join(map(str, key))) for key in table.index]
         ax.set_ylabel(literal(table.index.names[0]))
     elif design.system.spills:
         names[:3] = (f"Direct {name}" for name in names[:3])
@@ -49,6 +52,24 @@ def averages(table: pd.DataFrame, design: Design, alpha: float, converged: bool)
     ax.locator_params(axis="x", nbins=5)
     ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=caption(alpha))
     fig.suptitle(_effect_of(design) + _doubt(converged), fontsize="medium", fontweight="bold")
+    return fig
+
+
+def _event_study(table: pd.DataFrame, design: Design, alpha: float, converged: bool) -> "Figure":
+    fig, [[ax]] = figure(1, 1, (6.8, 4.2))
+    effects = table.index.get_level_values("effect")
+    for name, colour, label in (("lead", "0.45", "before adoption"), (effects[-1], "C0", "effect")):
+        if len(own := table[effects == name]):
+            periods = own.index.get_level_values("since")
+            ax.vlines(periods, own["lower"], own["upper"], color=colour)
+            ax.plot(periods, own["estimate"], "o", color=colour, label=label)
+    if "lead" in effects:
+        ax.plot(-1, 0, "o", color="0.45", markerfacecolor="white", label="base")
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="Periods since adoption", ylabel=caption(alpha))
+    ax.set_title(_effect_of(design) + _doubt(converged))
+    fig.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
     return fig
 
 
@@ -67,7 +88,8 @@ def margins(
     ax.fill_between(table.index, *limits, color=line.get_color(), alpha=0.25, lw=0, label=band)
     ax.axhline(average, color="k", linestyle="--", linewidth=1, label="ATE")
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    states = probability[design.system.selected], probability[~design.system.selected]
+    known, selected = np.isfinite(probability), design.system.selected
+    states = probability[known & selected], probability[known & ~selected]
     low, high = max(map(np.min, states)), min(map(np.max, states))
     # Outside the probabilities that both states have, only normality speaks.
     ax.axvspan(0, low, color="0.93", zorder=-1, label="no overlap: extrapolated")
@@ -79,8 +101,8 @@ def margins(
 
 
 def _effect_of(design: Design) -> str:
-    response = design.system.equations[-1].formula.partition("~")[0].strip()
-    response = f"P({response})" if design.system.binary else response
+    response = design.system.last.formula.partition("~")[0].strip()
+    response = f"P({response})" if not design.system.last.observation.has_scale else response
     return literal(f"Effect of {design.system.indicator} on {response}")
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from spsel.design.facts import Facts
 from spsel.postestimation.fit import Fit
 from spsel.report import headline
-from spsel.report.summary import dependence_of, has_binary_outcome
+from spsel.report.summary import dependence_of
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -31,7 +31,7 @@ def json_text(results: Fit, facts: Facts, alpha: float) -> str:
         "model": facts.kind,
         "method": results.method,
         "formulas": {block: equation.formula for block, equation in facts.equations.items()},
-        "family": "probit" if facts.kind == "probit" or has_binary_outcome(facts) else "gaussian",
+        "family": facts.last.family,
         "dependence": dependence_of(results, facts),
         "nobs": facts.n_rows,
         "n_selected": facts.n_selected,

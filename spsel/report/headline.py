@@ -19,9 +19,10 @@ class Headline(NamedTuple):
 
 def is_needed(fit: Fit) -> bool:
     facts = fit._facts
-    *_, outcome = facts.equations.values()
-    spills = outcome.lag or (fit._design is not None and fit._design.system.spills)
-    return facts.kind == "switching" or (facts.kind == "treatment" and (outcome.binary or spills))
+    design, outcome = fit._design, facts.last
+    spills = outcome.lag or (design is not None and (design.system.spills or design.past.own_lags))
+    is_indirect = bool(spills or not outcome.observation.predicts_latent)
+    return facts.kind == "switching" or (facts.kind == "treatment" and is_indirect)
 
 
 def of(fit: Fit, alpha: float) -> Headline:
@@ -47,5 +48,10 @@ def tidy(fit: Fit, alpha: float, effects: pd.DataFrame | None) -> pd.DataFrame:
     table = fit.tidy(alpha)
     if effects is None:
         return table
-    first = effects.assign(block=BLOCK, term=effects.index)[table.columns]
+    first = effects.assign(block=BLOCK, term=[*map(name_of, effects.index)])[table.columns]
     return pd.concat([first, table], ignore_index=True)
+
+
+def name_of(key: str | tuple[str, ...]) -> str:
+    """Of a row of `Results.treatment_effects`, which may also have a contrast and a category."""
+    return key if isinstance(key, str) else ", ".join(map(str, key))

@@ -10,7 +10,6 @@ from spsel.design.intercept import ROW_SUM
 from spsel.mcmc.thinning import thinned_draws
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.leave_one_out import user_rows
-from spsel.report.summary import UNTESTED
 
 TOKENS = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
 
@@ -24,7 +23,7 @@ def to_arviz(draws: pd.DataFrame, fit: Fit, log_likelihood: bool) -> object:
         part = draws.loc[:, draws.columns.get_level_values("block") == block]
         terms = list(part.columns.get_level_values("term"))
         values = part.to_numpy().reshape(chains, length, -1)
-        if block == "selection" or block.startswith("outcome"):
+        if block in fit._facts.equations:
             variables[block] = (("chain", "draw", f"{block}_term"), values)
             coords[f"{block}_term"] = terms
         else:
@@ -53,12 +52,12 @@ class TableColumn:
     """
 
     def __init__(self, results: Fit, facts: Facts) -> None:
-        *_, last = facts.equations
+        last = facts.roles[len(facts.outcomes)].block
         main = None if facts.kind == "switching" else last  # each regime's terms say whose they are
         table = results.tidy().rename(columns=TOKENS | {"lower": "ci95l", "upper": "ci95u"})
         table[["ci90l", "ci90u"]] = results.conf_int(0.1).to_numpy()
         labels = list(results.params.index)
-        table["p"] = table["p"].mask([label in UNTESTED for label in labels])
+        table["p"] = table["p"].mask([not facts.is_testable(label) for label in labels])
         shared = Counter(term for block, term in labels if block != "selection")
         names = [
             term
@@ -67,7 +66,7 @@ class TableColumn:
             for block, term in labels
         ]
         self.__maketables_coef_table__ = table.drop(columns=["block", "term"]).set_axis(names)
-        self.__maketables_depvar__ = facts.equations[last].formula.partition("~")[0].strip()
+        self.__maketables_depvar__ = facts.last.response
         # maketables writes names into LaTeX as they are, where an underscore is an error.
         self.__maketables_var_labels__ = {
             name: name.replace("_", " ")

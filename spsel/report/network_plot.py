@@ -55,10 +55,7 @@ def shading(
         )
         return Shading(name, effects, bool((effects < 0).any() and (effects > 0).any()))
     if color == "probability":
-        expected = predictor().expectations()
-        if "probability" not in expected:
-            raise InputError("This fit has no selection equation, so no probabilities.")
-        return Shading(f"Probability of {design.system.indicator} = 1", expected[color].to_numpy())
+        return Shading(f"Probability of {design.system.indicator} = 1", predictor().probability())
     if color not in (names := column_names(design.source.data)):
         hint = suggestion(color, [*COLORS, *names])
         raise InputError(f"color must be {listing(COLORS)} or a column, not {color!r}. {hint}")

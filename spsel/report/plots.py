@@ -9,9 +9,9 @@ from scipy import special
 
 from spsel._utils.checks import require
 from spsel._utils.exceptions import InputError
+from spsel.design.fixing import position_of
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
-from spsel.postestimation.restrictions import position_of
 from spsel.report.summary import by_regime
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ def residuals(errors: np.ndarray, fitted: np.ndarray, response: str) -> "Figure"
 def overlap(probability: np.ndarray, selected: np.ndarray, indicator: str) -> "Figure":
     fig, [[ax]] = figure(1, 1, (6.4, 4))
     for state in (False, True):
-        rows = probability[selected == state]
+        rows = probability[(selected == state) & np.isfinite(probability)]
         name = f"{state_name(indicator, state)} ({len(rows):,} rows)"
         ax.hist(rows, np.linspace(0, 1, 26), alpha=0.55, label=name)
     ax.set(xlabel="Predicted probability of selection", ylabel="Rows", xlim=(0, 1))
@@ -140,7 +140,7 @@ def by_group(
     fig, [[ax]] = figure(1, 1, (6.4, 1.4 + 0.32 * len(names)))
     places = np.arange(len(names))
     low, first, median, third, high = np.transpose(
-        [np.quantile(probability[rows], [0.05, 0.25, 0.5, 0.75, 0.95]) for rows in members]
+        [np.nanquantile(probability[rows], [0.05, 0.25, 0.5, 0.75, 0.95]) for rows in members]
     )
     ax.hlines(places, low, high, color="C0", linewidth=1, label="predicted: middle 90%")
     ax.hlines(places, first, third, color="C0", linewidth=6, label="middle half, and median")

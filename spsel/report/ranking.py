@@ -60,7 +60,7 @@ def rank(results: Fits) -> pd.DataFrame:
 def _check_comparable(fits: dict[str, Fit]) -> None:
     (first, reference), *others = ((name, fit._facts) for name, fit in fits.items())
     for name, facts in others:
-        ends = [list(each.equations.values())[-1].binary for each in (reference, facts)]
+        ends = [each.last.family for each in (reference, facts)]
         if facts.n_rows != reference.n_rows:
             fault = f"they have {reference.n_rows:,} and {facts.n_rows:,} rows"
             way_out = "Drop the rows that either lacks, and fit both again"
@@ -70,7 +70,9 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
         elif not facts.has_rows_of(reference):
             fault = "their indicators, outcomes, units or periods differ"
             way_out = "Give both the same data, unit=, time= and left sides, transformed alike"
-        elif ends[0] != ends[1]:
+        elif facts.endogenous != reference.endogenous:
+            fault, way_out = "one also predicts a regressor", "Give both the same endogenous="
+        elif ends[0] != ends[1] and not {*ends} <= {"probit", "ordered", "poisson"}:
             fault = "one gives the outcome a probability, and the other a density"
             way_out = "Give both the same family="
         else:

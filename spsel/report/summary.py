@@ -4,19 +4,20 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError
-from spsel._utils.messages import listing, p_cell, p_text
+from spsel._utils.messages import counted, listing, p_cell, p_text
 from spsel.design.facts import Facts
 from spsel.mcmc.diagnostics import worst
-from spsel.model import parameters as names
 from spsel.postestimation.fit import Fit
 from spsel.report import headline
 from spsel.report.typesetting import Table, number
 
 HEADINGS = {
     headline.BLOCK: "Average treatment effects",
+    "marginal": "Average marginal effects",
     "selection": "Selection equation",
     "outcome": "Outcome equation",
     "outcome_0": "Outcome equation of the untreated",
@@ -48,12 +49,13 @@ RHO_REASONS = {
     "disagreement": "the mean's estimate disagrees with theirs",
     "local": "local means say nothing of it",
 }
-# Zero is the edge of their range, so a z test of it means nothing.
-UNTESTED = {names.UNIT_VAR_SELECTION, names.DF} | {
-    (block, term + ending)
-    for block, term in (names.SIGMA, names.UNIT_VAR_OUTCOME)
-    for ending in ("", "_0", "_1")
-}
+
+
+def heading(block: str, facts: Facts) -> str:
+    for role in facts.outcomes:
+        if role.block == block and facts.states and role.state is not None:
+            return f"Outcome equation where {facts.indicator} = {list(facts.states)[role.state]}"
+    return HEADINGS.get(block, f"Equation of {block}")
 
 
 def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
@@ -64,19 +66,32 @@ def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
     sections: dict[str, list[list[str]]] = {}
     effects, remarks = headline.of(results, alpha) if headline.is_needed(results) else (None, [])
     table = headline.tidy(results, alpha, effects)
+    profiled = results.details.get("profile_intervals", {}) if alpha == 0.05 else {}
     for block, term, value, error, z, p, lower, upper in table.to_numpy():
+        lower, upper = profiled.get(block, {}).get(term, (lower, upper))
+        if (block, term) in results._fixed:
+            sections.setdefault(heading(block, facts), []).append(
+                [term, number(value), "fixed", *[""] * 4]
+            )
+            continue
         if posterior and (block, term) in sizes.index:
             middle = [number(sizes[block, term] // 1, 0, digits=0), number(r_hats[block, term], 3)]
-        elif posterior or (block, term) in UNTESTED:
+        elif posterior or not facts.is_testable((block, term)) or term in profiled.get(block, ()):
             middle = ["", ""]
         else:
             middle = [number(z, 2, digits=0), p_cell(p)]
         row = [term, number(value), number(error), *middle, number(lower), number(upper)]
-        sections.setdefault(HEADINGS[block], []).append(row)
+        sections.setdefault(heading(block, facts), []).append(row)
     if facts.kind == "treatment":
         sections[HEADINGS["outcome"]].sort(key=lambda row: _place(row[0], facts))
     alerts = [f"{type(alert).__name__}: {alert}" for alert in results.warnings]
-    model = MODELS[facts.kind] + ", binary outcome" * has_binary_outcome(facts)
+    model = MODELS[facts.kind] + f", {outcome_kind(facts)} outcome" * bool(outcome_kind(facts))
+    model = model.replace("Probit", "Ordered probit") if facts.states else model
+    if profiled:
+        names = " and ".join(term for own in profiled.values() for term in own)
+        remarks.append(
+            f"The intervals of {names} are profile intervals, as the instrument is weak."
+        )
     return Table(
         title=f"{model}: {estimator_name(results, facts)}",
         header=["", *header, *limits],
@@ -91,21 +106,23 @@ def _place(term: str, facts: Facts) -> int:
     name = re.escape(facts.indicator)
     bare = re.sub(r"""\[.*?\]|(?<!Q\()(["'])[^"']*\1""", "", term)  # levels are no variables
     uses = re.search(rf"(?<![\w.])(?<!\w ){name}(?![\w.(]| \w)", bare)
-    if term == facts.indicator:
+    if term == facts.indicator or term in facts.last.terms.get(facts.indicator, ()):
         return 0
     return 3 if not uses or term in facts.equations["outcome"].means else 1 + (":" in bare)
 
 
-def has_binary_outcome(facts: Facts) -> bool:
-    return any(equation.binary for equation in list(facts.equations.values())[1:])
+def outcome_kind(facts: Facts) -> str:
+    """A word such as "binary"; none for a continuous outcome, or for a probit."""
+    own = facts.last.observation
+    return "" if own.is_linear or not facts.outcomes else own.noun.split()[1]
 
 
 def dependence_of(results: Fit, facts: Facts) -> dict[str, str]:
     """For each fitted equation with a rho, "error" or "lag"."""
     return {
-        block: "lag" if equation.lag else "error"
-        for block, equation in facts.equations.items()
-        if ("spatial", f"rho_{block}") in results.params.index
+        role.block: "lag" if facts.equations[role.block].lag else "error"
+        for role in facts.roles
+        if role.rho in results.params.index
     }
 
 
@@ -131,13 +148,17 @@ def _preamble(results: Fit, facts: Facts) -> Iterator[str]:
     formulas = {
         block: re.sub(r"\s*\n\s*", " ", equation.formula.strip())
         for block, equation in facts.equations.items()
-        if block in results.params.index
+        if block in results._estimate.blocks or block in facts.endogenous
     }
     if facts.kind == "switching":
-        off, on = formulas.pop("outcome_0"), formulas.pop("outcome_1")
-        formulas |= {"outcome": on} if off == on else {"untreated": off, "treated": on}
+        own = {role.rows[0]: formulas.pop(role.block) for role in facts.outcomes}
+        formulas |= own if len(set(own.values())) > 1 else {"outcome": next(iter(own.values()))}
     for name, formula in formulas.items():
-        yield f"{name.capitalize() + ':':<14}{formula}"
+        title = "Endogenous:" if name in facts.endogenous else name.capitalize() + ":"
+        yield f"{title:<14}{formula}"
+    if family := results.settings.get("family"):
+        yield f"Family:       {family}"
+    yield from _effects(results, facts)
     if "lag" in (kinds := dependence_of(results, facts)).values():
         parts = dict.fromkeys(
             f"{kind} in {block.partition('_')[0]}" for block, kind in kinds.items()
@@ -147,41 +168,96 @@ def _preamble(results: Fit, facts: Facts) -> Iterator[str]:
         yield f"Method:       {results.method} (the default for this model)"
     state = "treated" if facts.kind in ("treatment", "switching") else "selected"
     rest = facts.n_rows - facts.n_selected
-    yield f"Observations: {facts.n_rows:,} ({facts.n_selected:,} {state}, {rest:,} not)"
+    counts = [f"{count:,} at {level}" for level, count in facts.states.items()]
+    counts = counts or [f"{facts.n_selected:,} {state}", f"{rest:,} not"]
+    yield f"Observations: {facts.n_rows:,} ({', '.join(counts)})"
     if facts.n_rows > facts.n_units:
         balanced = facts.n_rows == facts.n_units * facts.n_periods
         shape = "balanced" if balanced else "unbalanced"
         yield f"Panel:        {facts.n_units:,} units, {facts.n_periods:,} periods, {shape}"
     if results.settings.get("means") == "local":
         yield "Unit means:   local (only the errors spread over the network)"
+    if results.settings.get("unit_effects") == "local":
+        yield "Unit effects: local (they do not spread over the network)"
+    if groups := results.settings.get("groups"):
+        yield f"Groups:       {groups} (random effects, with the groups' means of the regressors)"
+    if results.settings.get("absorbing"):
+        yield "Absorbing:    selection is the hazard of adoption, among the untreated"
     if errors := results.settings.get("errors"):
         yield f"Errors:       {errors}"
     if column := results.settings.get("sample_weights"):
         yield f"Weighted by:  {column} (sample weights)"
     covariance = COVARIANCES.get(results.cov_type, results.cov_type)
-    if cluster := results.settings.get("cluster"):
-        covariance += f", clustered by {cluster} ({results.details['clusters']:,} clusters)"
+    if results.settings.get("cluster"):
+        covariance += ", clustered by {} ({} clusters)".format(*clusters_of(results))
     yield f"Covariance:   {covariance}"
     if results.llf is not None:
         yield f"Log-lik.:     {results.llf:.4f}{' (weighted)' if column else ''}"
 
 
+def clusters_of(results: Fit) -> tuple[str, str]:
+    """Their columns and their numbers."""
+    names, counts = results.settings.get("cluster", []), results.details.get("clusters", [])
+    return " and ".join(np.atleast_1d(names)), " and ".join(f"{x:,}" for x in np.atleast_1d(counts))
+
+
+def _effects(results: Fit, facts: Facts) -> Iterator[str]:
+    title, fitted = "Effects:", results._estimate.effects
+    for block, equation in facts.equations.items():
+        if not (equation.effects and fitted and block in results._estimate.blocks):
+            continue
+        levels = ", ".join(f"{each.name} ({each.n_levels:,} levels)" for each in equation.effects)
+        yield f"{title:<14}{levels} in {block}"
+        title, certain = "", sum(each.n_certain for each in equation.effects)
+        if certain and fitted.certain.any():
+            yield (
+                f"{'':<14}{counted(certain, 'level')} with {equation.n_certain:,} rows left "
+                f"{block} alone, as it never varies there"
+            )
+
+
 def _reading(facts: Facts, effects: pd.DataFrame | None) -> Iterator[str]:
     """Where a coefficient is not the effect that a reader would take it for."""
     if effects is not None:
-        scale = "the outcome's probability" if has_binary_outcome(facts) else "the outcome"
+        scale = "the outcome" + "'s probability" * (not facts.last.observation.has_scale)
+        names = effects.index.get_level_values("effect")
         yield (
             f"ATE, ATT and ATU are the effects of a row's own {facts.indicator} on {scale}, among "
-            "all, the treated and the untreated."
+            + (
+                "all, and those at the higher and the lower dose."
+                if facts.states
+                else "all, the treated and the untreated."
+            )
             + " total is that of treating everybody, and spillover is total less ATE."
-            * ("total" in effects.index)
+            * ("total" in names)
+            + " long_run is the ATE of a lasting treatment, once the lags have worked through."
+            * ("long_run" in names)
         )
-    if has_binary_outcome(facts) or any(equation.lag for equation in facts.equations.values()):
+    if (outcome_kind(facts) and not facts.last.observation.predicts_latent) or any(
+        equation.lag for equation in facts.equations.values()
+    ):
         yield "The coefficients are not marginal effects: see marginal_effects()."
 
 
 def _tests(results: Fit) -> Iterator[str]:
-    if any(block == "error" and term.startswith("tau") for block, term in results.params.index):
+    roles, fixed = results._facts.outcomes, results._fixed
+    if found := results.details.get("identification"):
+        share, (strength, _) = found["shape_share"][0], found["excluded_f"]
+        excluded = (
+            f"excluded F = {number(strength, 1)}"
+            if results.details["excluded"]
+            else "nothing is excluded"
+        )
+        others = "".join(
+            f"; {name} = {own[0]:.1f}"
+            for name, own in found.items()
+            if name.startswith("instrument")
+        )
+        rests = f"{share:.0%} of the correction rests on the normal shape"
+        yield f"Identification: {excluded}, and {rests}{others}"
+    if any(x.error("tau") in results.params.index for x in roles) and not any(
+        x.error("correlation") in fixed for x in roles
+    ):
         try:
             yield str(results.test_no_selection())
         except InputError:

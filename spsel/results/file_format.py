@@ -11,19 +11,21 @@ from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spsel._utils import exceptions
 from spsel._utils.exceptions import InputError, SpselWarning
-from spsel.design.facts import EquationFacts, Facts
-from spsel.design.roles import Kind, Label
+from spsel.design.facts import EffectFacts, EquationFacts, Facts
+from spsel.design.roles import OTHER_BLOCKS, Kind, Label
 from spsel.estimators.estimate import Details, Estimate, Settings
+from spsel.estimators.fitted_effects import FittedEffects
 from spsel.io.writing import PathLike, write_atomically
+from spsel.observations import FAMILIES
 
 FORMAT = "spsel results"
-VERSION = 2
+VERSION = 3
 HEADER = "header.json"
 MAX_BYTES = 2 * 1024**3  # unpacked
-BLOCKS = ("selection", "outcome", "outcome_0", "outcome_1", "spatial", "error", "variance")
 WARNINGS = {
     name: kind
     for name, kind in vars(exceptions).items()
@@ -37,7 +39,7 @@ Unchecked = dict[str, Any]  # JSON from a file: any use of it may raise one of t
 
 
 def write(path: PathLike, estimate: Estimate, facts: Facts, method: str) -> None:
-    table = estimate.diagnostics
+    table, effects = estimate.diagnostics, estimate.effects
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -50,12 +52,19 @@ def write(path: PathLike, estimate: Estimate, facts: Facts, method: str) -> None
         "cov_type": estimate.cov_type,
         "llf": estimate.llf,
         "log_likelihood": estimate.log_likelihood is not None,
+        "levels": None if effects is None else [(*x[:2], _plain(x[2])) for x in effects.levels],
         "details": estimate.details,
         "settings": estimate.settings,
         "warnings": [(type(alert).__name__, str(alert)) for alert in estimate.alerts],
     }
     arrays = {"values": estimate.values, "cov": estimate.cov}
     optional = {"draws": estimate.draws, "diagnostics": table}
+    if effects is not None:
+        own = dict(zip(effects._fields[1:], effects[1:], strict=True))
+        if effects.information is not None:
+            entries = effects.information.tocoo()
+            own["information"] = [entries.row, entries.col, entries.data]
+        optional |= {f"effects_{name}": array for name, array in own.items()}
     arrays |= {name: array for name, array in optional.items() if array is not None}
     arrays = {name: np.asarray(array, float) for name, array in arrays.items()}
     if estimate.log_likelihood is not None:
@@ -73,6 +82,11 @@ def write(path: PathLike, estimate: Estimate, facts: Facts, method: str) -> None
             # ZipInfo has a fixed date, so that the same fit gives the same bytes.
             archive.writestr(zipfile.ZipInfo(name), member_bytes, zipfile.ZIP_DEFLATED)
     write_atomically(path, content.getvalue())
+
+
+def _plain(label: object) -> object:
+    """A level's label as JSON has it."""
+    return label if isinstance(label, str | int | float) else str(label)
 
 
 def read(path: PathLike) -> tuple[Estimate, Facts, str]:
@@ -116,7 +130,14 @@ def _from_version_1(header: Unchecked) -> None:
         equation.update(lag=False, binary=block == "selection")
 
 
-MIGRATIONS = {1: _from_version_1}  # each brings a header to the next version
+def _from_version_2(header: Unchecked) -> None:
+    """It had no fixed effects, and an outcome was either continuous or binary."""
+    header["levels"] = None
+    for equation in header["facts"]["equations"].values():
+        equation["family"] = "probit" if equation.pop("binary") else "gaussian"
+
+
+MIGRATIONS = {1: _from_version_1, 2: _from_version_2}  # each brings a header to the next version
 
 
 def _estimate(header: Unchecked, archive: zipfile.ZipFile) -> Estimate:
@@ -128,8 +149,26 @@ def _estimate(header: Unchecked, archive: zipfile.ZipFile) -> Estimate:
             raise ValueError(f"{name} has the wrong type or shape")
         return found
 
-    labels = _labels(header["labels"], BLOCKS)
-    sampled = _labels(header["draw_labels"], (*BLOCKS, "extra"))  # the sites of a user's model
+    blocks = (*header["facts"]["equations"], *OTHER_BLOCKS)
+    labels, sampled, effects = (
+        _labels(header["labels"], blocks),
+        _labels(header["draw_labels"], blocks),
+        None,
+    )
+    if (levels := header["levels"]) is not None:
+        size = len(levels)
+        effects = FittedEffects(
+            [*map(tuple, levels)], array("effects_values", size), array("effects_certain", size)
+        )  # type: ignore[list-item]
+        if "effects_draws.npy" in archive.namelist():
+            draws = array("effects_draws", None, size)
+            effects = effects._replace(draws=draws, at=array("effects_at", len(draws)).astype(int))
+        else:
+            *ends, entries = array("effects_information", 3, None)
+            information = sparse.csr_array((entries, np.array(ends, int)), (size, size))
+            effects = effects._replace(
+                slopes=array("effects_slopes", size, len(labels)), information=information
+            )
     diagnostics = None
     if (columns := header["diagnostics"]) is not None:
         cells = array("diagnostics", len(sampled), len(columns))
@@ -147,6 +186,7 @@ def _estimate(header: Unchecked, archive: zipfile.ZipFile) -> Estimate:
         diagnostics=diagnostics,
         llf=None if header["llf"] is None else float(header["llf"]),
         log_likelihood=terms,
+        effects=effects,
         details=Details(**header["details"]),
         settings=Settings(**header["settings"]),
         alerts=tuple(WARNINGS.get(kind, SpselWarning)(text) for kind, text in header["warnings"]),
@@ -162,5 +202,12 @@ def _labels(pairs: list[list[str]], blocks: tuple[str, ...]) -> list[Label]:
 def _facts(fields: Unchecked) -> Facts:
     if fields["kind"] not in get_args(Kind):
         raise ValueError("unknown model")
-    equations = {block: EquationFacts(**entry) for block, entry in fields["equations"].items()}
+    equations = {
+        block: EquationFacts(
+            **entry | {"effects": [EffectFacts(**x) for x in entry.get("effects", ())]}
+        )
+        for block, entry in fields["equations"].items()
+    }
+    if any(each.family not in FAMILIES for each in equations.values()):
+        raise ValueError("unknown family")
     return Facts(**{**fields, "equations": equations})

@@ -46,6 +46,8 @@ def load(path: PathLike, model: object = None) -> Results:
         difference = (
             f"the fit had {f'sample_weights={column!r}' if column else 'no sample weights'}"
         )
+    if estimate.settings.get("unit_effects", "spread") != model.design.unit_effects:
+        difference = f"the fit had unit_effects={estimate.settings.get('unit_effects', 'spread')!r}"
     if difference:
         raise InputError(
             f"This model is not the one that {path} was fitted to: {difference}. Build it from "
@@ -58,12 +60,14 @@ def _difference(saved: Facts, given: Facts) -> str | None:
     for field, aspect in ASPECTS.items():
         if getattr(saved, field) != getattr(given, field):
             return f"its {aspect} is {getattr(given, field)}, not {getattr(saved, field)}"
+    if list(saved.equations) != list(given.equations):
+        return f"its equations are {', '.join(given.equations)}, not {', '.join(saved.equations)}"
     for block, old in saved.equations.items():
         new = given.equations[block]
         if new.lag != old.lag:
             return f"the fit had dependence={'lag' if old.lag else 'error'!r} in its {block}"
-        if new.binary != old.binary:
-            return f"the fit had family={'probit' if old.binary else 'gaussian'!r}"
+        if new.family != old.family:
+            return f"the fit had family={old.family!r}"
         # A fit without the row sums is the case where their coefficient is 0.
         if new.names not in (old.names, [*old.names, ROW_SUM]):
             return f"its {block} terms are {', '.join(new.names)}, not {', '.join(old.names)}"

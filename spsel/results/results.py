@@ -1,5 +1,6 @@
 """The one results class."""
 
+import warnings
 from collections.abc import Hashable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,10 +14,18 @@ from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
 from spsel.design.design import Design
 from spsel.design.facts import Facts, describe
+from spsel.design.fixing import position_of
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.fitting import Request, saved_request
 from spsel.io.frames import split
 from spsel.io.writing import PathLike, deliver
-from spsel.postestimation import dependence, marginal_effects, treatment_effects
+from spsel.postestimation import (
+    dependence,
+    instrumental,
+    marginal_effects,
+    sensitivity,
+    treatment_effects,
+)
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.prediction import Predictor
 from spsel.report import (
@@ -28,6 +37,7 @@ from spsel.report import (
     plots,
     summary,
 )
+from spsel.report.sensitivity import Sensitivity, likelihood_profile
 from spsel.report.typesetting import Table
 from spsel.results import file_format
 
@@ -35,6 +45,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DRAWS = 1000  # of a posterior, for predictions and effects
+MEANINGS = {
+    "excluded_f": "how strongly the excluded regressors move selection",
+    "shape_share": "the share of the correction that rests on the normal shape alone",
+    "correction_vif": "how nearly the outcome's regressors repeat the correction",
+    "overidentification": "chi-squared test that the excluded regressors agree",
+    "instrument_f": "how strongly its instruments move the endogenous regressor",
+}
 
 
 class Results(Fit):
@@ -50,11 +67,18 @@ class Results(Fit):
         The method that was fitted.
     """
 
-    def __init__(self, estimate: Estimate, design: Design | Facts, method: str) -> None:
+    def __init__(
+        self,
+        estimate: Estimate,
+        design: Design | Facts,
+        method: str,
+        request: Request | None = None,
+    ) -> None:
         facts = describe(design) if isinstance(design, Design) else design
         super().__init__(estimate, facts, method)
         self._design = design if isinstance(design, Design) else None
-        self._predictors: dict[int, Predictor] = {}
+        self._predictors: dict[tuple[int, str], Predictor] = {}
+        self._request = request
 
     def summary(self, alpha: float = 0.05) -> Table:
         """The estimates, counts, test of no selection, diagnostics and warnings.
@@ -63,6 +87,146 @@ class Results(Fit):
         Print it, or call its ``as_text()``, ``as_html()`` or ``as_latex()``.
         """
         return summary.summarize(self, self._facts, alpha)
+
+    @double_precision
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "wald", terms: plots.Terms = None
+    ) -> pd.DataFrame:
+        """Intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"wald", "profile"}
+            Wald intervals are built for a bounded parameter on a scale that keeps them within its
+            range; a Bayesian fit gives equal-tailed posterior intervals instead. After ``"ml"``,
+            profile intervals hold the values that the likelihood ratio does not reject. They stay
+            right where the instrument is weak.
+        terms : name or list of names, optional
+            As `wald_test` takes them. The default is all.
+
+        Examples
+        --------
+        >>> res.conf_int(method="profile", terms="correlation").columns.tolist()
+        ['lower', 'upper']
+        """
+        table, labels = super().conf_int(alpha), self._estimate.labels
+        single = isinstance(terms, str) or terms in labels
+        names: Any = labels if terms is None else [terms] if single else terms
+        places = [position_of(name, labels) for name in names]
+        table = table.iloc[places]
+        if method == "wald":
+            return table
+        if method != "profile" or self.method != "ml":
+            raise InputError(
+                f"method must be 'wald', or after fit('ml') 'profile'. Got {method!r} after "
+                f"{self.method!r}."
+            )
+        if not self.converged:
+            raise InputError(
+                "The fit found no maximum, so there is no profile. Its warnings say why."
+            )
+        profiler = self._again().estimate().profiler
+        assert profiler is not None
+        variances = np.diag(self._estimate.cov)[places]
+        limits, alerts = profiler().limits([labels[j] for j in places], variances, alpha)
+        for alert in alerts:
+            warnings.warn(alert, stacklevel=3)
+        return pd.DataFrame(limits, table.index, table.columns)
+
+    @double_precision
+    def identification(self) -> pd.DataFrame:
+        """How well the excluded regressors identify the correction.
+
+        Returns
+        -------
+        DataFrame
+            The ``statistic``, ``p_value`` and ``meaning`` of ``excluded_f``, ``shape_share`` and
+            ``correction_vif``. With two excluded terms or more it adds ``overidentification``, for
+            which it fits the model again; and an ``instrument_f`` for each endogenous regressor.
+
+        Examples
+        --------
+        >>> res.identification().index.tolist()
+        ['excluded_f', 'shape_share', 'correction_vif', 'overidentification']
+        """
+        found = dict(self._estimate.details.get("identification", {}))
+        if not found:
+            raise InputError(
+                "This result has no correction for selection to judge: it has no outcome or no "
+                "selection equation, it failed, or an earlier version saved it. Fit it again."
+            )
+        if self._design is not None and (
+            test := sensitivity.overidentification(self._again(), self._estimate)
+        ):
+            found["overidentification"] = test
+        meanings = (
+            next(x for start, x in MEANINGS.items() if name.startswith(start)) for name in found
+        )
+        table = pd.DataFrame([*found.values()], list(found), ["statistic", "p_value"], float)
+        return table.assign(meaning=list(meanings))
+
+    @double_precision
+    def instrumental(self, alpha: float = 0.05) -> pd.Series:
+        """The treatment's effect by two-stage least squares, which needs no normality.
+
+        The excluded regressors are the instruments. The covariance is robust within the fit's
+        clusters, or else within units and between near ones.
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``std_error``, and the Anderson-Rubin limits ``lower`` and ``upper``,
+            which are right however weak the instruments are, and may be infinite.
+
+        Examples
+        --------
+        >>> treated.instrumental().index.tolist()
+        ['estimate', 'std_error', 'lower', 'upper']
+        """
+        check_alpha(alpha)
+        return instrumental.two_stage(self._again().design, alpha)
+
+    @double_precision
+    def sensitivity(
+        self,
+        over: str = "correlation",
+        values: ArrayLike | None = None,
+        of: str | tuple[str, str] | None = None,
+        *,
+        alpha: float = 0.05,
+        progress: bool | None = None,
+    ) -> Sensitivity:
+        """Fit again over a range of values for what the data can hardly tell.
+
+        Parameters
+        ----------
+        over : str
+            The errors' ``"correlation"``, or in a switching regression one regime's, such as
+            ``"correlation_1"``. The name of an excluded regressor varies its direct effect on the
+            outcome instead.
+        values : sequence of float, optional
+            The default is 19 values: from -0.9 to 0.9 for a correlation.
+        of : name, optional
+            A term of the outcome, any parameter, or a row of `treatment_effects`. The default is
+            the average treatment effect, or under sample selection the outcome's first slope.
+        alpha : float
+        progress : bool, optional
+
+        Returns
+        -------
+        Sensitivity
+            With ``table``, ``breakdown`` and ``plot()``. Its text is a sentence.
+
+        Examples
+        --------
+        >>> curve = res.sensitivity(of="educ")
+        >>> len(curve.table), curve.breakdown
+        (19, None)
+        """
+        check_alpha(alpha)
+        found = sensitivity.curve(self._again(), self._estimate, over, values, of, alpha, progress)
+        return Sensitivity(found, alpha)
 
     @double_precision
     def test_residual_dependence(
@@ -92,7 +256,9 @@ class Results(Fit):
         return dependence.residual_test(self._predictor(), w, replications, seed)
 
     @double_precision
-    def predict(self, data: object = None, *, draws: int = DRAWS) -> pd.DataFrame:
+    def predict(
+        self, data: object = None, *, draws: int = DRAWS, scale: str = "formula"
+    ) -> pd.DataFrame:
         """The probability of selection and the expected outcome, for the fitted rows or others.
 
         Parameters
@@ -103,6 +269,8 @@ class Results(Fit):
             periods, in any order, with changed regressors.
         draws : int
             How many posterior draws a Bayesian fit averages over.
+        scale : {"formula", "levels"}
+            ``"levels"`` undoes a ``log`` on the outcome's left side, allowing for its variance.
 
         Returns
         -------
@@ -115,8 +283,10 @@ class Results(Fit):
             outcomes ``outcome_0`` and ``outcome_1``, and ``counterfactual``: that of the other
             regime, given the row's state. Where neighbours' treatment is in the outcome, it is
             that of ``data``, or else as observed: it does not respond to changed regressors.
+            An ordered left side has a column for each category, as in ``probability[2]``. With
+            an ordered treatment, ``outcome_given_state`` is given the row's own level.
         """
-        return self._predictor(draws).predict(data)
+        return self._predictor(draws, scale).predict(data)
 
     @double_precision
     def residuals(self, *, draws: int = DRAWS) -> pd.DataFrame:
@@ -137,6 +307,7 @@ class Results(Fit):
         proportional: bool = False,
         alpha: float = 0.05,
         draws: int = DRAWS,
+        scale: str = "formula",
     ) -> pd.DataFrame:
         """Average marginal effects, with delta-method or posterior intervals.
 
@@ -154,6 +325,8 @@ class Results(Fit):
         alpha : float
         draws : int
             How many posterior draws a Bayesian fit uses.
+        scale : {"formula", "levels"}
+            As in `predict`.
 
         Returns
         -------
@@ -161,24 +334,34 @@ class Results(Fit):
             Indexed by ``on``, ``variable`` and ``effect``. For a change in every period,
             ``direct`` is the effect of a unit's own change, ``total`` that of everybody's, and
             ``spillover`` the difference. ``within`` holds the unit means fixed. Where neighbours'
-            treatment is in the outcome it stays as observed, and only a row's own responds.
+            treatment is in the outcome it stays as observed, and only a row's own responds;
+            ``policy`` is then the total effect once their take-up responds too.
         """
         check_alpha(alpha)
-        return marginal_effects.average(self._predictor(draws), variables, on, proportional, alpha)
+        return marginal_effects.average(
+            self._predictor(draws, scale), variables, on, proportional, alpha
+        )
 
     @double_precision
     def treatment_effects(
-        self, by: Hashable | None = None, *, alpha: float = 0.05, draws: int = DRAWS
+        self,
+        by: Hashable | None = None,
+        *,
+        alpha: float = 0.05,
+        draws: int = DRAWS,
+        scale: str = "formula",
     ) -> pd.DataFrame:
         """Average effects of the treatment; for a binary outcome, on its probability.
 
         Parameters
         ----------
         by : str, optional
-            A column to group the rows by.
+            A column to group the rows by, or ``"since"`` for the periods since adoption.
         alpha : float
         draws : int
             How many posterior draws to use. An effect that is linear in the parameters uses all.
+        scale : {"formula", "levels"}
+            As in `predict`.
 
         Returns
         -------
@@ -186,12 +369,14 @@ class Results(Fit):
             The effect of a row's own treatment, with the others' as observed, on all rows
             (``ATE``), the treated (``ATT``) and the untreated (``ATU``). Where neighbours'
             treatment is in the outcome, ``total`` compares treating everybody with treating
-            nobody, and ``spillover`` is that less ``ATE``. ``rows`` counts those averaged.
+            nobody, and ``spillover`` is that less ``ATE``. ``rows`` counts those averaged. A
+            dynamic model adds ``long_run``. An ordered treatment has these for each ``contrast``,
+            and an ordered outcome for each ``category``.
         """
         check_alpha(alpha)
         check_count(draws, "draws", 2)
-        predictor = partial(self._predictor, draws)
-        return treatment_effects.average(self._estimate, self._data(), predictor, by, alpha)
+        predictor = partial(self._predictor, draws, scale)
+        return treatment_effects.average(self._estimate, self._data(), predictor, by, alpha, scale)
 
     @double_precision
     def mte(
@@ -232,7 +417,7 @@ class Results(Fit):
         """`mte` with pointwise intervals, shaded where the states' probabilities don't overlap."""
         table = self.mte(effect_plots.MARGINS, alpha=alpha)
         average = self.treatment_effects().loc["ATE", "estimate"]
-        probability = self._predictor().expectations()["probability"].to_numpy()
+        probability = self._predictor().probability()
         return effect_plots.margins(
             table, average, probability, self._data(), alpha, self.converged
         )
@@ -244,9 +429,15 @@ class Results(Fit):
         """
         return plots.trace(self._posterior(), terms, self._facts.indicator)
 
-    def plot_profile(self) -> "Figure":
-        """The sum of squared residuals against ``rho_outcome``, with its estimates."""
-        return plots.profile(self)
+    def plot_profile(self, over: str | None = None) -> "Figure":
+        """After ``"ml"``, the log-likelihood over the ``"correlation"``.
+
+        Without ``over``, the two-step and ``"nlls"`` draw the sum of squared residuals against
+        ``rho_outcome``, with its estimates.
+        """
+        if over is None and self.method != "ml":
+            return plots.profile(self)
+        return likelihood_profile(self, over)
 
     @double_precision
     def plot_residuals(self) -> "Figure":
@@ -270,10 +461,10 @@ class Results(Fit):
     @double_precision
     def plot_probabilities(self, by: Hashable | None = None) -> "Figure":
         """Predicted probabilities of selection, by the state observed or by a column's values."""
-        if "selection" not in self.params.index:
+        if "selection" not in self._estimate.blocks:
             raise InputError(f"A {self.method} fit has no selection equation, so no probabilities.")
         design = self._data()
-        probability = self._predictor().expectations()["probability"].to_numpy()
+        probability = self._predictor().probability()
         if by is None:
             return plots.overlap(probability, design.system.selected, design.system.indicator)
         groups = split(design.source.data, by, plots.MOST_GROUPS)
@@ -338,7 +529,7 @@ class Results(Fit):
         return [interop.TableColumn(self, self._facts)]
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_predictors": {}}
+        return self.__dict__ | {"_predictors": {}, "_request": None}
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -354,11 +545,17 @@ class Results(Fit):
             )
         return self._design
 
-    def _predictor(self, draws: int = DRAWS) -> Predictor:
+    def _predictor(self, draws: int = DRAWS, scale: str = "formula") -> Predictor:
         """The last one is kept, as it holds the network's solves."""
-        if draws not in self._predictors:
-            self._predictors = {draws: Predictor(self._estimate, self._data(), draws)}
-        return self._predictors[draws]
+        if (draws, scale) not in self._predictors:
+            self._predictors = {
+                (draws, scale): Predictor(self._estimate, self._data(), draws, scale)
+            }
+        return self._predictors[draws, scale]
+
+    def _again(self) -> Request:
+        """What fits the same model once more."""
+        return self._request or saved_request(self._data(), self.method, self._estimate.settings)
 
     def _posterior(self) -> pd.DataFrame:
         if not self.sampled:

@@ -48,6 +48,7 @@ def on_weights(
     means: Means = "spread",
     dependence: Dependence | Sequence[Dependence] = "error",
     family: Family | None = None,
+    selection_family: str = "probit",
     df: float | None = None,
     variance: Mapping[str, float] | None = None,
     phi: float | None = None,
@@ -82,8 +83,9 @@ def on_weights(
         For "switching" they are 3 by 3, with selection first.
     means : {"spread", "local"}
         Whether the unit means spread over the network.
-    dependence, family
-        As the models take them.
+    dependence, family, selection_family
+        As the models take them. An ordered left side has three values, which change where its
+        latent variable passes 0 and 1, and each dose of a treatment adds the effect ``"s"``.
     df : float, optional
         Gives the outcome's own noise t tails.
     variance : mapping, optional
@@ -111,7 +113,7 @@ def on_weights(
         del data[TIME]
     selection = _terms(selection, SELECTION, "selection", panel, treated=False)
     count, lagged = 1 + (kind == "switching"), read_dependence(dependence, [True] * 2, means)
-    defaults = BINARY_REGIMES if family == "probit" else REGIMES
+    defaults = BINARY_REGIMES if family in ("probit", "ordered", "poisson") else REGIMES
     given, rhos = _each(outcome, count, "outcome"), _each(rho_outcome, count, "rho_outcome")
     outcomes = [
         _terms(own, default, "outcome", panel, treated=kind == "treatment")
@@ -132,6 +134,7 @@ def on_weights(
         unit_cov=total * unit_share if unit_cov is None else unit_cov,
         means=means,
         family=family,
+        selection_family=selection_family,
         rough=Roughness(df, variance, phi),
         seed=seed,
         w=w,

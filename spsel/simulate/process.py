@@ -14,14 +14,15 @@ from scipy import sparse
 
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
-from spsel.design.roles import Kind
-from spsel.design.specification import check_options
+from spsel.design.roles import Kind, Label, Role, roles_of
+from spsel.design.specification import Options
 from spsel.design.system import Family, Means
-from spsel.model import parameters as names
+from spsel.observations import Censored
 from spsel.simulate.roughness import Roughness
 from spsel.simulate.simulation import INDICATOR, INTERCEPT, RESPONSE, TIME, UNIT, Simulation
 from spsel.weights.weights import ByPeriod
 
+CUTS = 0.0, 1.0  # between ordered values, where the error has variance 1
 MAX_TERMS = 50_000  # enough for rho up to 0.999 of its bound
 
 
@@ -35,7 +36,7 @@ class Side(NamedTuple):
 
 
 def stream(seed: int, purpose: int) -> np.random.Generator:
-    """Independent generators for the network (0), the regressors (1) and the errors (2, 3)."""
+    """Independent generators for the network (0), the regressors (1) and the errors (2 to 4)."""
     check_count(seed, "A seed", 0)
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[purpose]))
 
@@ -70,15 +71,20 @@ def generate(
     w_outcome: ByPeriod | None = None,
     means: Means = "spread",
     family: Family | None = None,
+    selection_family: str = "probit",
     rough: Roughness = Roughness(),  # noqa: B008 (immutable)
 ) -> Simulation:
     """Add ``s`` and ``y`` to a frame of ids and regressors. A probit ignores its one outcome."""
-    sides, binary = [selection, *outcomes], family == "probit"
+    sides, unscaled = [selection, *outcomes], family in ("probit", "ordered")
     if kind not in get_args(Kind) or (kind == "switching") != (len(outcomes) == 2):
         raise InputError(
             f'kind is "sample", "treatment", "probit" or (in on_weights) "switching", not {kind!r}.'
         )
-    check_options(means, family, rough.errors(), "drop")
+    Options(means=means, family=family, errors=rough.errors())
+    in_doses = (family if kind == "probit" else selection_family) == "ordered"
+    if selection_family != "probit" and (kind, selection_family) != ("treatment", "ordered"):
+        raise InputError('selection_family is "probit", or with kind="treatment" also "ordered".')
+    roles = roles_of("sample" if kind == "probit" else kind)
     if kind == "probit" and rough.errors():
         raise InputError("df, variance and phi belong to a model with an outcome. Leave them out.")
     error_cov = _covariance(error_cov, "error_cov", len(sides))
@@ -89,22 +95,29 @@ def generate(
     slopes = error_cov[0, 1:] / error_cov[0, 0] if error_cov[0, 0] else 0 * error_cov[0, 1:]
     errors = rough.apply(_normal(rng, error_cov, len(unit)), slopes, data, stream(seed, 3))
     errors += _normal(rng, unit_cov, len(ids))[:, unit]
-    noise = rough.truth(data, np.diag(error_cov)[1:] - slopes * error_cov[0, 1:])
+    noise = rough.truth(data, roles[1:], np.diag(error_cov)[1:] - slopes * error_cov[0, 1:])
 
     # What is seen only in sign is put on the scale where its error has variance 1.
-    scale = np.where([True] + [binary] * len(outcomes), np.sqrt(np.diag(total)), 1.0)
-    blocks, latent = [names.block_of(len(sides), e) for e in range(len(sides))], {}
+    scale = np.where([True] + [unscaled] * len(outcomes), np.sqrt(np.diag(total)), 1.0)
+    blocks, latent = [role.block for role in roles], {}
     for e, block in enumerate(blocks[: 1 if kind == "probit" else None]):
         latent[block] = _response(sides[e], data, unit, errors[e], f"rho_{block}", means) / scale[e]
-        data = data.assign(**{INDICATOR: (latent["selection"] > 0).astype(int)})
+        data = data.assign(
+            **{INDICATOR: np.searchsorted(CUTS[: 1 + in_doses], latent["selection"])}
+        )
     if kind != "probit":
         treated = latent["selection"] > 0
         response = np.where(treated, latent[blocks[-1]], latent[blocks[1]])
-        response = 1.0 * (response > 0) if binary else response
+        response = _recorded(response, family, stream(seed, 4))
         data[RESPONSE] = np.where(treated | (kind != "sample"), response, np.nan)
     covs = np.array([total, unit_cov]) / np.outer(scale, scale)
-    truth = _truth(dict(zip(blocks, sides, strict=True)), scale, covs[: 1 + (len(unit) > len(ids))])
-    truth = {key: x for key, x in truth.items() if not (binary and key[1].startswith("sigma"))}
+    truth = _truth(dict(zip(roles, sides, strict=True)), scale, covs[: 1 + (len(unit) > len(ids))])
+    truth = {key: x for key, x in truth.items() if not (unscaled and key[1].startswith("sigma"))}
+    for block in blocks[:1] * in_doses + blocks[1:] * (family == "ordered"):
+        shift = truth.pop((block, INTERCEPT), 0.0)
+        truth |= {(block, f"cut_{j + 1}"): cut - shift for j, cut in enumerate(CUTS)}
+    if in_doses and (effect := truth.pop(("outcome", INDICATOR), None)) is not None:
+        truth |= {("outcome", f"{INDICATOR}[T.{dose}]"): dose * effect for dose in (1, 2)}
     if kind == "probit":
         truth = {key: x for key, x in truth.items() if "selection" in (key[0], key[1][-9:])}
     index = pd.MultiIndex.from_tuples(truth := truth | noise, names=["block", "term"])
@@ -123,8 +136,20 @@ def generate(
         means=means,
         errors=rough.errors(),
         family=family,
+        selection_family=selection_family,
         dependence=tuple("lag" if side.lag else "error" for side in sides[:2]),
     )
+
+
+def _recorded(latent: np.ndarray, family: Family | None, rng: np.random.Generator) -> np.ndarray:
+    if isinstance(family, Censored):
+        if family.columns:
+            raise InputError("A simulated outcome's limits are numbers, and not columns.")
+        return np.clip(latent, family.lower, family.upper)  # type: ignore[arg-type]
+    if family == "poisson":
+        return 1.0 * rng.poisson(np.exp(latent))
+    cuts = {"probit": CUTS[:1], "ordered": CUTS}.get(family or "")
+    return latent if cuts is None else 1.0 * np.searchsorted(cuts, latent)
 
 
 def _covariance(matrix: ArrayLike, name: str, size: int) -> np.ndarray:
@@ -197,20 +222,18 @@ def _formula(response: str, side: Side) -> str:
     return f"{response} ~ {' + '.join(terms) or 1}"
 
 
-def _truth(sides: dict[str, Side], scale: np.ndarray, covs: np.ndarray) -> dict[names.Label, float]:
+def _truth(sides: dict[Role, Side], scale: np.ndarray, covs: np.ndarray) -> dict[Label, float]:
     """``covs`` holds the covariance of ξ, and in a panel that of μ."""
-    truth, count, sd = dict[names.Label, float](), len(sides), np.sqrt(np.diag(covs[0]))
-    for (block, side), size in zip(sides.items(), scale, strict=True):
-        truth |= {(block, term): value / size for term, value in side.coefficients.items()}
-    truth |= {("spatial", f"rho_{block}"): side.rho for block, side in sides.items()}
-    for e in range(1, count):
+    truth, roles, sd = dict[Label, float](), list(sides), np.sqrt(np.diag(covs[0]))
+    for (role, side), size in zip(sides.items(), scale, strict=True):
+        truth |= {(role.block, term): value / size for term, value in side.coefficients.items()}
+    truth |= {role.rho: side.rho for role, side in sides.items()}
+    for e, role in enumerate(roles[1:], start=1):
         own = {"tau": covs[0, e, 0], "sigma": sd[e], "correlation": covs[0, e, 0] / sd[e]}
-        truth |= {("error", name + names.ending(count, e)): x for name, x in own.items()}
-    if count > 2:
-        truth["error", "correlation_regimes"] = covs[0, 2, 1] / sd[1] / sd[2]
-    for e, block in enumerate(sides if len(covs) > 1 else ()):
-        truth |= {
-            ("error", "unit_cov" + names.ending(count, e, j)): covs[1, e, j] for j in range(e)
-        }
-        truth["error", f"unit_var_{block}"] = covs[1, e, e]
+        truth |= {role.error(name): x for name, x in own.items()}
+    if len(roles) > 2:
+        truth[roles[2].error("correlation", roles[1])] = covs[0, 2, 1] / sd[1] / sd[2]
+    for e, role in enumerate(roles if len(covs) > 1 else ()):
+        truth |= {role.error("unit_cov", roles[j]): covs[1, e, j] for j in range(e)}
+        truth["error", f"unit_var_{role.block}"] = covs[1, e, e]
     return truth

@@ -1,6 +1,6 @@
 """Simulated errors that are heavy-tailed, unequal or serially correlated."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +8,9 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel.design.errors import Errors
+from spsel.design.parameters import DF, PHI
 from spsel.design.periods import check_clock, clock
-from spsel.model import parameters as names
+from spsel.design.roles import Label, Role
 from spsel.simulate.simulation import INTERCEPT, TIME, UNIT
 
 
@@ -60,13 +61,15 @@ class Roughness(NamedTuple):
             errors[:, rows], when[here] = last[:, here], now
         return errors
 
-    def truth(self, data: pd.DataFrame, own: np.ndarray) -> dict[names.Label, float]:
+    def truth(
+        self, data: pd.DataFrame, roles: Sequence[Role], own: np.ndarray
+    ) -> dict[Label, float]:
         found = {
-            label: x for label, x in ((names.DF, self.df), (names.PHI, self.phi)) if x is not None
+            label: x for label, x in ((DF.label, self.df), (PHI.label, self.phi)) if x is not None
         }
         if self.variance:
-            levels = enumerate(np.log(own / self.spread(data).mean()), start=1)
-            terms = {INTERCEPT + names.ending(len(own) + 1, e): x for e, x in levels}
+            levels = zip(roles, np.log(own / self.spread(data).mean()), strict=True)
+            terms = {INTERCEPT + role.suffix: x for role, x in levels}
             terms |= self.variance
             found |= {("variance", term): value for term, value in terms.items()}
         return found

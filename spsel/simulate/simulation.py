@@ -43,7 +43,7 @@ class Simulation:
     means : {"spread", "local"}
     errors : Errors or None
         What the true model needs, if the errors are not ideal.
-    family, dependence
+    family, dependence, selection_family
         As the models take them.
     """
 
@@ -61,6 +61,7 @@ class Simulation:
     errors: Errors | None = None
     family: Family | None = None
     dependence: tuple[Dependence, ...] = ("error", "error")
+    selection_family: str = "probit"
 
     def model(self, **overrides: Any) -> Any:
         """The true model on these data, ready to fit.
@@ -79,9 +80,11 @@ class Simulation:
         spatial = overrides.get("w", self.w) is not None
         if self.kind == "probit":
             shared["dependence"] = self.dependence[0] if spatial else "error"
+            shared |= {"family": "ordered"} if self.family == "ordered" else {}
             return SpatialProbit(**{"formula": self.selection, **shared, **overrides})
         if spatial:
             shared |= {"w_outcome": self.w_outcome, "dependence": self.dependence}
         shared |= {"errors": self.errors, "family": self.family}
+        shared |= {"selection_family": self.selection_family} if self.kind == "treatment" else {}
         formulas = {"selection": self.selection, "outcome": self.outcome}
         return MODELS[self.kind](**{**formulas, **shared, **overrides})

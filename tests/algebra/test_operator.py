@@ -43,11 +43,11 @@ def built(name):
 def test_the_networks_reach_every_format():
     nearest, groups, hubs, large, linked, equal = (built(name)[1] for name in NETWORKS)
     assert nearest.rows is not None and nearest.blocks is not None
-    assert groups.rows is None and len(groups.blocks.value) > 1
+    assert len(groups.blocks.value) > 1
     assert hubs.blocks is None and hubs.rows.spill_row.size and len(hubs.schedule.tiers) > 1
     assert hubs.schedule.pieces is not None and large.schedule.pieces is None
     assert len(linked.schedule.columns) > 1
-    assert large.blocks is None and equal.schedule is None
+    assert large.blocks is None and type(equal).__name__ == "GroupFilter"
 
 
 @pytest.mark.parametrize("name", NETWORKS)
@@ -165,7 +165,7 @@ def test_the_colouring_is_valid(name):
 def test_sites_that_choose_their_colours_at_once_are_kept_apart(monkeypatch):
     monkeypatch.setattr(greedy, "_ONE_BY_ONE", 10)
     monkeypatch.setattr(greedy, "_STRETCH", 0.5)
-    monkeypatch.setattr(colouring, "_WIDEST", 4)
+    monkeypatch.setattr(colouring, "_WIDEST", {"cpu": 4})
     monkeypatch.setattr(colouring, "_REGION", 30)
     matrix = NETWORKS["nearest"]()
     assert_valid_schedule(matrix.toarray(), build_schedule(matrix))
@@ -181,11 +181,11 @@ def test_a_hub_takes_few_steps_and_few_entries():
 @pytest.mark.parametrize("unequal", [False, True])
 def test_auxiliary_normals_cancel_all_that_ties_a_group_together(unequal):
     w, operator, _ = built("equal")
-    separate, sites = jax.jit(type(operator.groups).separate), len(w)
+    separate, sites = jax.jit(type(operator).separate), len(w)
     for rho, spread in itertools.product([-0.99, -0.4, 0, 0.6, 0.999], [0, 1e-12, 1e-7, 1]):
         sd = 1.3 * np.random.default_rng(0).lognormal(0, spread, (sites if unequal else 1, 1))
         given = np.full((1, sites), rho), np.tile(sd, sites), np.eye(sites)
-        diagonal, noise = jax.device_get(separate(operator.groups, *given))
+        diagonal, noise = jax.device_get(separate(operator, *given))
         a = (np.eye(sites) - rho * w) / sd
         np.testing.assert_allclose(np.diag(diagonal[:, 0]) - noise @ noise.T, a.T @ a, atol=1e-7)
         # No smaller multiple of the rows' precisions would do.

@@ -166,7 +166,7 @@ def test_the_other_models_are_built(capsys, monkeypatch):
     commands.main([*start, "--model", "switching", *pair, "--dependence", "lag", "error"])
     commands.main([*start, "--model", "probit", "--dependence", "lag", "--log-likelihood"])
     (switching, left_out), (probit, options) = fits
-    found = [(e.names[1], e.lag, e.binary) for e in switching.equations]
+    found = [(e.names[1], e.lag, not e.observation.is_linear) for e in switching.equations]
     assert found == [("z", True, True), ("town", False, True), ("W(z)", False, True)]
     assert probit.selection.lag and probit.outcome is None
     assert (left_out, options) == ({"seed": 0}, {"seed": 0, "log_likelihood": True})
@@ -225,7 +225,7 @@ def test_a_group_may_be_a_regressor_too(design_of):
         (["--weights", "none.gal"], 1, "Cannot open none.gal: No such file"),
         (["--weights", "data.csv"], 1, "needs the columns focal and neighbor"),
         (["--draws", "10"], 1, "--method nlls does not use draws"),
-        (["--group", "town", "--method", "ml"], 1, "or use --method bayes"),
+        (["--group", "town", "--method", "ml"], 1, "or --method bayes"),
         (["--model", "probit"], 1, "--outcome does not apply"),
         (["--model", "switching", *["--outcome", "wage ~ z"] * 2], 1, "or twice"),
         (["--group", "town", "--selection", "works ~ W(works)"], 1, "--dependence lag error."),

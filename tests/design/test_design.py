@@ -323,7 +323,7 @@ def test_a_missing_code_in_selected_rows_is_flagged():
         ({"selection": "I(x > z) ~ x + z + fixed"}, "Perfect separation: x, z"),
         ({"selection": "s ~ x + log(kinds)"}, "Did you mean 'kind'"),
         ({"selection": "s ~ x + log(kind)"}, "Cannot evaluate"),
-        ({"selection": "s ~ x + lag(z)"}, "shift across units"),
+        ({"selection": "s ~ x + lead(s)"}, "lead"),
         ({"selection": "s ~ C(x):C(z)"}, "about 14,401 columns"),
         ({"selection": "s ~ x +"}, "Cannot read the selection formula"),
         ({"selection": "s ~ ."}, "a dot for all other columns"),

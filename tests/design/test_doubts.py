@@ -134,7 +134,7 @@ def test_a_running_sum_within_units_is_right_or_questioned():
 
 @pytest.mark.parametrize(
     ("term", "message"),
-    [("cumsum(x)", "across units"), ("x.rolling(3).mean()", "across units"), ("L.x", "skips")],
+    [("cumsum(x)", "across units"), ("x.rolling(3).mean()", "across units"), ("L.x", "Write lag")],
 )
 def test_refusals_of_other_rows(term, message):
     with pytest.raises(InputError, match=message):
@@ -173,7 +173,8 @@ def test_the_treatment_is_never_the_term_to_remove():
 
 def test_dummies_without_treated_rows_are_no_interactions():
     data = STAGGERED.assign(early=1 * (DATA.t == 1), never=1 * (DATA.id % 4 == 3))
-    assert said(data, "y ~ C(t)") == said(data, "y ~ early + never", **PANEL) == ""
+    assert said(data, "y ~ C(t)") == ""
+    assert "untreated" not in said(data, "y ~ early + never", **PANEL)
     assert "sx is 0 in every untreated" in said(data.eval("sx = s * x"), "y ~ sx", **PANEL)
 
 

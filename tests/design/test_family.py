@@ -85,9 +85,13 @@ def test_centring_under_a_lag_is_undone_exactly(w, x64):
     side, scale = problem.sides[1], problem.units.scales[1]
     coef = np.random.default_rng(0).normal(size=side.size)
     users = scale.centring.restore(scale.matrix @ coef, np.array(rho / scale.radius))
-    errors = outcome.response - rho / scale.radius * (outcome.weights @ outcome.response)
+    errors = outcome.observation.value - rho / scale.radius * (
+        outcome.weights @ outcome.observation.value
+    )
     expected = (errors - outcome.regressors @ users)[problem.layout.order] / scale.response
-    np.testing.assert_allclose(side.innovations(side.response, coef, rho), expected, atol=1e-8)
+    np.testing.assert_allclose(
+        side.innovations(side.observation.value, coef, rho), expected, atol=1e-8
+    )
 
 
 def test_each_regime_has_its_own_formula_and_rows():
@@ -109,10 +113,10 @@ def test_a_transform_of_the_outcome_is_one_for_both_regimes():
 def test_two_values_warn_unless_the_family_is_named():
     with pytest.warns(spsel.SpecificationWarning, match="family='probit'"):
         model("I(y > 1) ~ x1")
-    assert not model("I(y > 1) ~ x1", family="gaussian").design.binary
+    assert model("I(y > 1) ~ x1", family="gaussian").design.system.is_linear
     data = DATA.assign(y=np.where(DATA["y"] > 1, "Yes", "No"))
     design = model(data=data, family="probit").design
-    assert design.binary and (design.response == (design.data["y"] == "Yes")).all()
+    assert not design.system.is_linear and (design.response == (design.data["y"] == "Yes")).all()
 
 
 HIDDEN = DATA.assign(x3=DATA["x1"].where(DATA["s"] == 1) ** 2, region=DATA["unit"] % 3)
@@ -138,7 +142,7 @@ HIDDEN["name"] = HIDDEN["region"].map(dict(enumerate("abc")))
         ({"dependence": ("lag", "lag"), "w": None, "w_outcome": NEAR}, "Give the model w="),
         ({"dependence": "lag", "means": "local"}, "Leave one of them out"),
         ({"dependence": "sar"}, "'error' or 'lag'"),
-        ({"family": "logit"}, "'gaussian' or 'probit'"),
+        ({"family": "logit"}, "'gaussian', 'probit'"),
         ({"family": "probit"}, r"I\(x == 2\)"),
         ({"family": "probit", "outcome": "I(x1 > 0) ~ x1"}, "have the outcome 1"),
         ({"family": "probit", "errors": spsel.Errors("t")}, "only serial='ar1'"),

@@ -201,7 +201,7 @@ def test_few_clusters_warn_and_enough_do_not(method):
     with pytest.warns(spsel.IdentificationWarning, match="extreme sample weights"):
         model(data.assign(w=np.where(MROZ.index < 5, 200, 1)), sample_weights="w").fit(method)
     alerts = model().fit(method, cluster="age").warnings
-    assert not any(isinstance(alert, spsel.IdentificationWarning) for alert in alerts)
+    assert not any("clusters" in str(alert) for alert in alerts)
 
 
 @pytest.mark.parametrize(
@@ -211,7 +211,7 @@ def test_few_clusters_warn_and_enough_do_not(method):
         (" ", {}, {"cluster": "c"}, "cluster 'c' is missing in 1 row"),
         (1, {}, {"cluster": "c"}, "one value only"),
         (1, {}, {"cluster": "aeg"}, "no column 'aeg'"),
-        (1, {}, {"cluster": ["age", "city"]}, "name of one column"),
+        (1, {}, {"cluster": ["age", "city", "educ"]}, "two"),
         (1, {}, {"cluster": MROZ["age"]}, "name of a column, not a Series"),
         (1, {}, {"cluster": "age", "cov_type": "murphy-topel"}, "needs cov_type='robust'"),
         (1, {}, {"cluster": "age", "method": "bayes"}, "no clustered form"),

@@ -9,8 +9,9 @@ from scipy import integrate, stats
 import spsel
 from spsel.algebra import logdet
 from spsel.estimators.twostep.fitted_dummies import dummies_of
+from spsel.estimators.twostep.moments import Equations
 from spsel.estimators.twostep.pairs import choose_pairs
-from spsel.estimators.twostep.stages import stages_of
+from spsel.estimators.twostep.stages import Outcome, stages_of
 from spsel.model.posterior import build_posterior
 from spsel.model.problem import build_problem
 
@@ -73,7 +74,9 @@ def test_the_posterior_of_a_lag_is_the_restricted_likelihoods(sampler):
     outcome, grid = lagged.design.outcome, np.linspace(-0.999, 0.999, 400)
     links, (rows, k) = outcome.weights.toarray(), outcome.columns.shape
     sums = [
-        np.linalg.lstsq(outcome.columns, (np.eye(rows) - r * links) @ outcome.response)[1][0]
+        np.linalg.lstsq(outcome.columns, (np.eye(rows) - r * links) @ outcome.observation.value)[1][
+            0
+        ]
         for r in grid
     ]
     # Of the 40 groups' means, the dummies take 20.
@@ -88,7 +91,9 @@ def test_what_the_residuals_lose_to_dummies_equals_the_dense_formula(dependence,
     options = {"kind": spsel.SampleSelection, "w": NEAREST, "dependence": ("error", dependence)}
     design = model(sample(periods=2), **options).design
     problem, outcome = build_problem(design), design.outcome
-    dummies = dummies_of(problem, stages_of(problem), choose_pairs(problem.layout))
+    stages, pairs = stages_of(problem), choose_pairs(problem.layout)
+    equations = Equations(stages, Outcome(problem, stages), pairs, np.zeros(stages.n_rows))
+    dummies = dummies_of(problem, equations)
     links, seen = outcome.weights.toarray(), np.ix_(outcome.seen, outcome.seen)
     others = (design.unit[:, None] == design.unit) - np.eye(design.n_rows)
 

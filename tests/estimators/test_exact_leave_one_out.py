@@ -78,7 +78,7 @@ def test_an_extended_run_keeps_evenly_spaced_draws_in_bounded_memory():
         return states[:, None]
 
     held, thinned = [], Thinned(measure, chains=2, rows=2**19)
-    records, warmup, _ = run_chains(
+    records, warmup, *_ = run_chains(
         lambda key, data: data,
         lambda key, state, data: (state + 1, (state + 1)[None]),  # a trend never converges
         np.float32(0),
@@ -86,7 +86,7 @@ def test_an_extended_run_keeps_evenly_spaced_draws_in_bounded_memory():
         seed=0,
         progress=False,
         monitor=np.asarray,
-        thinned=thinned,
+        thinned=[thinned],
     )
     kept = thinned.values()
     assert (warmup, records.shape[1]) == (246, 1234) and 50 <= kept.shape[1] <= 100

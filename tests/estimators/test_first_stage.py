@@ -127,7 +127,7 @@ def test_the_samplers_agree_on_a_larger_asymmetric_network():
 @pytest.fixture
 def density_case(x64):
     """The tiny problem on the device, the map to the user's parameters, and its row order."""
-    posterior, problem = build_posterior(tiny()[1].design, spsel.JointPrior(PRIOR))
+    posterior, problem = build_posterior(tiny()[1].design, spsel.JointPrior(PRIOR), pooled=True)
     rho = problem.design.system.parameters["spatial", "rho_selection"]
     data = ModelData(posterior, problem.units, problem.labels, (rho,))
     to_user = linalg.block_diag(problem.units.scales[0].matrix, 1 / RADIUS)
@@ -196,7 +196,7 @@ def test_the_kernel_targets_the_numpyro_density(density_case, chains):
     options = {"seed": 0, "progress": False, "monitor": np.asarray}
     draws, *_ = run_chains(gibbs.init, step_with_latent, sampler, plan, **options)
     theta, latent = np.split(draws.reshape(12_000, -1), [3], axis=1)
-    assert (np.sign(latent) == np.asarray(data.posterior.sides[0].sign)).all()
+    assert (np.sign(latent) == np.asarray(data.posterior.sides[0].observation.sign)).all()
 
     scores = jax.jit(jax.vmap(jax.grad(joint, (0, 2)), (0, None, 0)))(theta, data, latent)
     identities = np.hstack([scores[0], np.hstack(scores) * np.hstack([theta, latent]) + 1])

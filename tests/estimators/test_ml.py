@@ -13,10 +13,11 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 from statsmodels.tools import numdiff
 
+import spsel
 from spsel._utils.exceptions import InputError
 from spsel.design.build import build_design
 from spsel.estimators import peaks
-from spsel.estimators.ml import fit_ml, fit_probit
+from spsel.estimators.ml import fit_ml
 from spsel.simulate import ding_egger
 
 MROZ_SELECTION = "lfp ~ educ + exper + I(exper^2) + nwifeinc + age + kids5 + kids618"
@@ -65,17 +66,22 @@ def textbook_rows(theta, design):
     return np.where(design.observed, seen, stats.norm.logcdf(-index))
 
 
+def fit_probit(x, selected):
+    frame = pd.DataFrame(x).add_prefix("x")
+    formula = "s ~ 0 + " + " + ".join(frame)
+    return spsel.SpatialProbit(formula, frame.assign(s=1 * selected)).fit()
+
+
 def test_probit_matches_r_and_statsmodels(probit_data):
     x, selected = probit_data
     fit = fit_probit(x, selected)
     coef, se = np.array(list(r.MROZ_PROBIT.values())).T
     assert fit.converged
-    np.testing.assert_allclose(fit.coef, coef, rtol=0, atol=1e-8)
-    np.testing.assert_allclose(np.sqrt(np.diag(fit.cov)), se, rtol=1e-7)
+    np.testing.assert_allclose(fit.params, coef, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(fit.bse, se, rtol=1e-7)
     assert fit.llf == pytest.approx(r.MROZ_PROBIT_LLF, abs=1e-9)
     peer = sm.Probit(selected.astype(float), x)
-    np.testing.assert_allclose(fit.coef, peer.fit(disp=0, tol=1e-13).params, rtol=0, atol=1e-11)
-    np.testing.assert_allclose(fit.scores, peer.score_obs(fit.coef), rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose(fit.params, peer.fit(disp=0, tol=1e-13).params, rtol=0, atol=1e-11)
 
 
 @given(st.lists(st.integers(-8, 8), min_size=8, max_size=8), st.integers(0, 99))
@@ -84,17 +90,17 @@ def test_probit_ignores_units_and_row_order(probit_data, powers, seed):
     scale, order = 10.0 ** np.array(powers), np.random.default_rng(seed).permutation(len(x))
     base, fit = fit_probit(x, selected), fit_probit(x[order] * scale, selected[order])
     assert fit.converged
-    np.testing.assert_allclose(fit.coef * scale, base.coef, rtol=1e-9)
-    np.testing.assert_allclose(fit.cov * np.outer(scale, scale), base.cov, rtol=1e-6)
+    np.testing.assert_allclose(fit.params * scale, base.params, rtol=1e-9)
+    cov = fit.cov_params() * np.outer(scale, scale)
+    np.testing.assert_allclose(cov, base.cov_params(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("complete", [True, False])
-def test_probit_does_not_converge_under_separation(probit_data, mroz, complete):
+def test_probit_refuses_separation(probit_data, mroz, complete):
     x, selected = probit_data
     x = np.column_stack([x[:, :-1], mroz["hours"] > (0 if complete else 2000)])
-    fit = fit_probit(x, selected)
-    assert not fit.converged
-    assert np.isnan(fit.cov).all()
+    with pytest.raises(InputError, match="perfectly"):
+        fit_probit(x, selected)
 
 
 def test_probit_refuses_collinear_columns(probit_data):

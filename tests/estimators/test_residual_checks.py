@@ -98,7 +98,7 @@ def test_a_quantile_residual_is_the_integral_that_defines_it(score, index, r):
     kept = stats.truncnorm(-index, np.inf)
     u = r * kept.mean() + score * np.sqrt(1 - r**2)
     residuals = Residuals.__new__(Residuals)
-    residuals._u, residuals._index, residuals._r = np.array([[u], [index], [r]])
+    residuals._u, residuals._index, residuals._r, residuals._far = np.c_[[u, index, r, -1e4]]
     side = -1 if score > 0 else 1
     grid = np.linspace(-index, 12, 20_001)
     below = stats.norm.cdf(side * (u - r * grid) / np.sqrt(1 - r**2))

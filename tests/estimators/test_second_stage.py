@@ -123,7 +123,8 @@ def test_murphy_topel_equals_the_dense_formula_within_simulation_error(kind, rho
     assert result.details["simulation_noise"] <= 0.04
     np.testing.assert_allclose(result.bse[labels], errors, rtol=3 * noise)
     difference = result.cov_params().loc[labels, labels] - expected
-    assert np.abs(difference / np.outer(errors, errors)).max(axis=None) < 6 * noise
+    # A variance has twice the relative noise of its root, and this is the largest of 105 entries.
+    assert np.abs(difference / np.outer(errors, errors)).max(axis=None) < 4 * 2 * noise
 
 
 def with_outcome(panel, y):

@@ -222,7 +222,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(base):
 
 
 def test_every_program_of_a_fit_lowers_for_cuda_without_callbacks(recorded):
-    assert {"chunk", "linear_fit", "evaluate", "draw"} <= assert_lowers_for_cuda(recorded[1])
+    assert {"chunk", "evaluate", "draw"} <= assert_lowers_for_cuda(recorded[1])
 
 
 ON_FOUR_DEVICES = f"""

@@ -18,7 +18,7 @@ from spsel._utils.compiling import Program
 from spsel.estimators.residuals import Residuals
 from spsel.estimators.twostep import components, own_means
 from spsel.estimators.twostep.fit import TwoStep
-from spsel.estimators.twostep.stages import Stack, Theta, stages_of
+from spsel.estimators.twostep.stages import Outcome, Stack, Theta, stages_of
 from spsel.model.problem import build_problem
 
 pytestmark = [
@@ -220,6 +220,6 @@ def test_the_unreported_means_average_zero_over_the_rows_without_an_outcome_too(
     problem = build_problem(panel_of("sample").model().design)
     outcome, stages = problem.equations[1], stages_of(problem)
     spread = stages.outcome.operator.solve(0.5, stages.outcome.spread)
-    added = own_means.beyond(outcome, stages, spread)
+    added = own_means.beyond(outcome, stages, spread, Outcome(problem, stages))
     assert added.size and not outcome.seen.all()
     np.testing.assert_allclose(added.mean(0) / added.std(0), 0, atol=1e-9)

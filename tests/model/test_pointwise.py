@@ -52,11 +52,8 @@ MODELS = {
 
 def some_draw(posterior, rng):
     """Arbitrary parameters, and latent values that agree with what is seen."""
-    count, rows, (heavy, variance, serial) = (
-        len(posterior.sides),
-        posterior.n_rows,
-        posterior.structure,
-    )
+    count, rows, allowed = len(posterior.sides), posterior.n_rows, posterior.structure
+    heavy, variance, serial = allowed.heavy, allowed.variance, allowed.serial
 
     def triangle():
         return [[*rng.uniform(-0.6, 0.6, e), rng.uniform(0.6, 0.9)] for e in range(count)]
@@ -64,15 +61,16 @@ def some_draw(posterior, rng):
     factors = Factors.of(triangle(), triangle() if posterior.panel.n_units else [])
     factors = factors if count > 1 else factors._replace(sd=1.0)
     noise = Noise(
-        *((3.0, rng.gamma(1.5, 1 / 1.5, rows)) if heavy is not None else (None, None)),
+        *((3.0, rng.gamma(1.5, 1 / 1.5, rows)) if heavy else (None, None)),
         None if variance is None else rng.uniform(0.3, 0.6, variance.shape[1]),
         None if serial is None else 0.6,
     )
     latent = []
     for side in posterior.sides:
         free = rng.normal(size=rows)
-        seen = side.response if side.sign is None else np.asarray(side.sign) * np.abs(free)
-        latent.append(np.where(False if side.missing is None else side.missing, free, seen))
+        own = side.observation
+        seen = own.value if own.is_linear else np.asarray(own.sign) * np.abs(free)
+        latent.append(np.asarray(own.where_seen(seen, free)))
     rho = [
         0.0 if own is None else x
         for own, x in zip(posterior.prior.rho, (0.7, 0.6, -0.5), strict=False)
@@ -145,8 +143,8 @@ class Dense:
         """log p(the other rows' latent values, this row's state, and perhaps its outcome)."""
         signs, given = {row: 2 * s[row] - 1}, np.arange(len(latent)) % self.n != row
         for e, equation in enumerate(self.design.outcomes if with_outcome else (), 1):
-            if equation.seen[row] and equation.binary:
-                signs[e * self.n + row] = 2 * equation.response[row] - 1
+            if equation.seen[row] and not equation.observation.is_linear:
+                signs[e * self.n + row] = 2 * equation.observation.value[row] - 1
             elif equation.seen[row]:
                 given[e * self.n + row] = True
         mean, own, sign = self.mean(s), list(signs), np.array(list(signs.values()))

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from spsel.gaussian.moments import bivariate_cdf, log_bivariate_cdf, mills_ratio, pair_moments
+from spsel.gaussian.moments import bivariate_cdf, log_bivariate_cdf, pair_moments
+from spsel.gaussian.windows import Window
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -17,7 +18,11 @@ pytestmark = pytest.mark.usefixtures("x64")
 def test_mills_ratio_and_its_derivative_hold_far_into_the_tails(sign):
     z = np.linspace(-40, 40, 161)
     exact = sign * np.sqrt(2 / np.pi) / special.erfcx(np.maximum(-sign * z, -35) / np.sqrt(2))
-    value, slope = jax.jit(lambda z: jax.jvp(lambda z: mills_ratio(z, sign), (z,), (z**0,)))(z)
+
+    def mean(z):
+        return Window.between(*((-z, z * 0 + np.inf) if sign > 0 else (z * 0 - np.inf, -z))).mean()
+
+    value, slope = jax.jit(lambda z: jax.jvp(mean, (z,), (z**0,)))(z)
     np.testing.assert_allclose(value, exact, rtol=1e-8, atol=1e-200)
     np.testing.assert_allclose(slope, -exact * (exact + z), rtol=1e-5, atol=1e-200)
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import spsel
 from spsel import InputError
+from spsel.design.effects import Projector
 from spsel.postestimation import dependence
 
 DATA, (EDGES, _) = cases.panel()
@@ -59,11 +60,11 @@ def test_size_and_power_with_unit_effects_and_a_smooth_regressor(shared):
     weights, unit = sparse.block_diag([ring] * 3, format="csr"), np.tile(np.arange(100), 3)
     waves = [wave(2 * np.pi * k * unit / 100) for wave in (np.sin, np.cos) for k in (1, 2)]
     basis = np.linalg.qr(np.column_stack([np.ones(300), *waves]))[0]
-    rejected = []
+    rejected, none = [], Projector(sparse.csr_array((300, 0)), np.ones(300))
     for _ in range(count):
         errors = (rng.normal(size=100)[unit] + rng.exponential(size=300) - 1) * (1 + unit % 2)
         errors += 4 * shared * (weights @ errors)
-        rejected.append(dependence._moran(errors, basis, weights, unit, 39, rng)[-1] <= 0.05)
+        rejected.append(dependence._moran(errors, none, basis, weights, unit, 39, rng)[-1] <= 0.05)
     if shared:
         assert np.mean(rejected) > 0.5
     else:

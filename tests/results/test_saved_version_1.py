@@ -28,7 +28,7 @@ def test_it_migrates_to_the_present_format(tmp_path):
     spsel.load(FILE).save(tmp_path / "new.spsel")
     res = spsel.load(tmp_path / "new.spsel")
     assert repr(res) == repr(spsel.load(FILE))
-    assert [(e.lag, e.binary) for e in res._facts.equations.values()] == [
+    assert [(e.lag, e.family == "probit") for e in res._facts.equations.values()] == [
         (False, True),
         (False, False),
     ]

@@ -77,7 +77,9 @@ def rewritten(source, target, header=(), **members):
 
 @st.composite
 def estimates(draw):
-    label = st.tuples(st.sampled_from(file_format.BLOCKS), st.text())
+    label = st.tuples(
+        st.sampled_from(("selection", "outcome", *file_format.OTHER_BLOCKS)), st.text()
+    )
     labels = draw(st.lists(label, min_size=1, max_size=4, unique=True))
     sampled = labels[: draw(st.integers(0, len(labels)))]
     sampled += [("extra", site) for site in draw(st.lists(st.text(), max_size=2, unique=True))]

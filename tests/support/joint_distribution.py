@@ -20,6 +20,7 @@ import spsel
 from spsel._utils.batching import as_key, batched, key_data
 from spsel.algebra.logdet import RHO_MAX
 from spsel.mcmc import gibbs, paper
+from spsel.mcmc.blocks import coefficients
 from spsel.mcmc.regression import build_regressors
 from spsel.mcmc.state import TUNING, State
 from spsel.model.errors import Noise
@@ -179,7 +180,7 @@ class Case:
         posterior, problem = build_posterior(design, prior)
         self.scales = problem.units.scales
         if variant.algorithm is None:
-            with mock.patch.object(gibbs, "_cycles", return_value=variant.cycles):
+            with mock.patch.object(coefficients, "cycles", return_value=variant.cycles):
                 self.sampler = gibbs.build_sampler(posterior, problem)
             if self.sampler.cycles is not None:
                 self.sampler = self.sampler._replace(cycles=np.array(2))
@@ -208,7 +209,9 @@ class Case:
             cov = _paper_prior(rng, n, self.variant.algorithm)
             return Draw(coefs, rho, cov, 0 * cov)
         sds = [
-            np.ones(n) if e.binary else np.abs(rng.normal(0, DEFAULT["sigma_scale"], n))
+            np.ones(n)
+            if not e.observation.has_scale
+            else np.abs(rng.normal(0, DEFAULT["sigma_scale"], n))
             for e in self.equations
         ]
         names = "unit_share_selection", "unit_share_outcome"
@@ -322,6 +325,7 @@ class Case:
             np.full(n, TUNING),
             draw.noise,
             np.random.default_rng(words[0]).choice([-0.4, 0.4], (n, 2 * len(scale) - 3)),
+            accepted=np.zeros((n, len(self.sampler.blocks))),
         )
         shown = [self._shown(e, latent) for e in self.each]
         state = jax.device_get(batched(_advance, n)((words, state, shown), self.sampler))
@@ -334,7 +338,7 @@ class Case:
             )
             for cov in state.factors.covariances()
         )
-        for e in (e for e in self.each if self.equations[e].binary):
+        for e in (e for e in self.each if not self.equations[e].observation.has_scale):
             np.testing.assert_allclose(error[:, e, e] + unit[:, e, e], 1)
         coefs = np.split(state.coef, np.cumsum([len(matrix) for matrix in to_user[:-1]]), axis=1)
         return Draw(
@@ -356,7 +360,7 @@ class Case:
                 for j in range(e):
                     size = np.sqrt(cov[:, j, j] * cov[:, e, e])
                     values[f"{name} correlation {j}{e}"] = cov[:, j, e] / size
-                if self.panel or not self.equations[e].binary:
+                if self.panel or self.equations[e].observation.has_scale:
                     values[f"{name} log variance {e}"] = np.log(cov[:, e, e])
         if self.panel:
             values["unit share"] = draw.unit_cov[:, 0, 0]

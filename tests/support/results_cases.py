@@ -10,9 +10,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 import spsel
+from spsel.design.roles import SELECTION as FIRST
 from spsel.estimators.estimate import Estimate
 from spsel.mcmc import diagnostics
-from spsel.model.parameters import RHO_SELECTION
 
 SELECTION = "s ~ log(size) + x + I(x^2) + d + sector"
 OUTCOMES = {"sample": "y ~ log(size) + x:d", "treatment": "y ~ log(size) + x:d + s:x"}
@@ -67,14 +67,14 @@ def estimate(design, method="twostep", **changes):
         for name in equation.names:
             values[equation.name, name] = rng.normal(0, 0.4)
     if first and first.weights is not None:
-        values[RHO_SELECTION] = 0.6
+        values[FIRST.rho] = 0.6
     for equation, rho in zip(design.outcomes, (-0.4 if first else 0.7, 0.5), strict=False):
         if equation.weights is not None:
             values["spatial", f"rho_{equation.name}"] = rho
     for equation, tau in zip(design.outcomes if first else (), (0.5, -0.3), strict=False):
         ending = equation.name.removeprefix("outcome")
         values["error", "tau" + ending] = tau
-        if not equation.binary:
+        if equation.observation.has_scale:
             values["error", "sigma" + ending] = 1.2
     labels, centre = list(values), np.array(list(values.values()))
     root = rng.normal(0, 0.02, (len(labels), len(labels) + 5))

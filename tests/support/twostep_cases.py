@@ -27,7 +27,8 @@ def first_stage():
     first = fit_first_stage(build_problem(design), seed=0)
     theta = Theta(first.theta[:-1], first.theta[-1], np.zeros(0))
     values, slopes = build_problem(design, count=1).units.linearise(as_parameters, theta)
-    slopes = slopes[:, : len(values)]
+    size = len(first.theta)
+    values, slopes = values[:size], slopes[:size, :size]
     return first, values, slopes @ first.cov @ slopes.T
 
 

@@ -19,7 +19,7 @@ from spsel._utils import compiling, fingerprint, store
 from spsel._utils.batching import batched
 from spsel._utils.compiling import Program
 from spsel.algebra import logdet, small
-from spsel.mcmc.blocks.latent import Latent
+from spsel.mcmc.blocks.latent import LatentSweep
 
 pytestmark = pytest.mark.usefixtures("x64")
 posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions")
@@ -83,7 +83,15 @@ def test_the_name_follows_closures_and_static_fields():
 
     def names():
         bound = [1, 1.0, True, "1", (1,), np.ones(1), np.ones((1, 1)), np.zeros(1), small.gram]
-        trees = [Latent(0, True), Latent(1, True), Latent(0, False), {"a": 0}, {"b": 0}, [0], (0,)]
+        trees = [
+            LatentSweep(0, True),
+            LatentSweep(1, True),
+            LatentSweep(0, False),
+            {"a": 0},
+            {"b": 0},
+            [0],
+            (0,),
+        ]
         return [
             *(name(functools.partial(small.dot, value)) for value in bound),
             *(name(functools.partial(small.dot, **{key: 1})) for key in ("left", "right")),

@@ -33,10 +33,12 @@ def blend(problem: Problem, by_mean: float, by_residuals: float, fit: LinearFit)
     links, residual = layout.matrices[-1], np.asarray(fit.residual)[: design.index.n_rows]
     slopes = np.asarray(fit.jacobian)[: design.index.n_rows]
     error = _error_of_mean(links, by_residuals, slopes, residual, unit, seen)
-    if design.system.equations[-1].lag:
+    if design.system.last.lag:
         weight = 1 / (1 + (error / (1 - by_mean**2) / _TOLERATED_UNDER_LAG) ** 4)
         return Blend(weight * by_mean + (1 - weight) * by_residuals, weight)
-    step, noise = _step_within(links, by_residuals, residual, unit, seen)
+    step, noise = 0.0, 1.0
+    if not design.system.last.effects:  # which the rough estimator would not allow for
+        step, noise = _step_within(links, by_residuals, residual, unit, seen)
     away = max(step * np.sign(by_residuals + step), 0)  # local unit effects only pull towards 0
     other = by_residuals + step * _clarity(away / noise)
     weight = 1 / (1 + ((error**2 + (by_mean - other) ** 2) / _TOLERATED**2) ** 2)

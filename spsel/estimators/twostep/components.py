@@ -8,7 +8,7 @@ from scipy import linalg
 
 from spsel.algebra.logdet import RHO_MAX
 from spsel.estimators.twostep.geometry import Geometry
-from spsel.estimators.twostep.moments import Equations
+from spsel.estimators.twostep.moments import Equations, Move
 from spsel.estimators.twostep.stages import Stack, Theta
 
 _EDGE = 0.995  # simulation needs covariance matrices that are not singular
@@ -19,7 +19,7 @@ def solve_linear(
 ) -> tuple[float, np.ndarray]:
     """Solve the equation of a parameter that enters linearly; also return all the totals then."""
     place = theta.place(name)
-    value, slope = equations(theta, geometry, place)
+    value, slope = equations(theta, geometry, Move(place))
     step = -value.totals[place] / slope.totals[place] if slope.totals[place] != 0 else np.nan
     return float(getattr(theta, name) + step), np.asarray(value.totals + step * slope.totals)
 
@@ -67,7 +67,7 @@ def solve_unit_effects(equations: Equations, theta: Theta, geometry: Geometry) -
             theta._replace(unit_var_selection=unit_var),
             theta.place("unit_var_selection"),
         )
-        return np.asarray(equations(trial, geometry, place)[1].joint.log_probability)
+        return np.asarray(equations(trial, geometry, Move(place))[1].joint.log_probability)
 
     real = np.asarray(pairs.real)
     root = falling_root(
@@ -75,7 +75,7 @@ def solve_unit_effects(equations: Equations, theta: Theta, geometry: Geometry) -
     )
     theta = theta._replace(unit_var_selection=root)
     equations.use(score=scores(root))
-    slope = equations(theta, geometry, theta.place("unit_cov"))[1]
+    slope = equations(theta, geometry, Move(theta.place("unit_cov")))[1]
     equations.use(unit_cov=np.asarray(slope.joint.mean))
 
     def solved(name: str) -> float:

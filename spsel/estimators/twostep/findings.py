@@ -12,6 +12,7 @@ from spsel._utils.exceptions import (
     SpecificationWarning,
     SpselWarning,
 )
+from spsel.design.design import pools_unit_effects
 from spsel.design.dummies import advice_at_edge
 from spsel.estimators.estimate import Details
 from spsel.estimators.twostep.least_squares import Minimum
@@ -83,12 +84,11 @@ def second_stage_alerts(second: SecondStage, moved: float, details: Details) -> 
                     "rho_outcome, and on a regular network not at all. Use rho_from='residuals'."
                 )
             )
-    if abs(theta.rho_error) > _NEAR_BOUND:
+    if abs(theta.rho_error) > _NEAR_BOUND and design.system.outcome.role.rho not in design.fixed:
         alerts.append(
             BoundaryWarning(
                 "The residuals put rho_outcome at the edge of its range, where the standard errors "
-                "are rough. "
-                + advice_at_edge(design.system.outcome, design.system.indicator, theta.rho_error)
+                "are rough. " + advice_at_edge(design.system.outcome, theta.rho_error)
             )
         )
     if details.get("rho_disagreement_pvalue", 1) < 0.01:
@@ -104,8 +104,8 @@ def second_stage_alerts(second: SecondStage, moved: float, details: Details) -> 
         elif _within_units_agree(details):
             cause = (
                 f"Within units they give about {details['rho_outcome_within']:.2f}, so the unit "
-                "effects spread less than the other errors, which the model cannot allow for. "
-                "rho_from='residuals' and method='bayes' would put rho_outcome too near 0."
+                "effects spread less than the other errors. Build the model with "
+                "unit_effects='local'."
             )
         alerts.append(
             SpecificationWarning(
@@ -115,7 +115,7 @@ def second_stage_alerts(second: SecondStage, moved: float, details: Details) -> 
             )
         )
     correlation = theta.tau / np.sqrt(max(theta.variance, 1e-300))
-    if abs(correlation) > 1:
+    if abs(correlation) > 1 and not pools_unit_effects(design):
         alerts.append(
             BoundaryWarning(
                 f"The two-step correlation is {correlation:.3f}, outside [-1, 1]. The correction "

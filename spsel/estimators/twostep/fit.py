@@ -6,11 +6,15 @@ from typing import Unpack
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from spsel._utils.exceptions import InputError, SpselWarning
 from spsel.algebra.probes import Probes, choose_probes, probe_error
 from spsel.design.design import Design
+from spsel.design.parameters import COMPONENTS
+from spsel.estimators import fitted_effects
 from spsel.estimators.estimate import Details, Estimate, Settings
+from spsel.estimators.fitted_effects import FittedEffects
 from spsel.estimators.padding import padded
 from spsel.estimators.posterior import Sampling
 from spsel.estimators.twostep import findings, own_means
@@ -18,8 +22,8 @@ from spsel.estimators.twostep.first_stage import FirstStage, fit_first_stage
 from spsel.estimators.twostep.geometry import Spreader
 from spsel.estimators.twostep.inference import Inference
 from spsel.estimators.twostep.regime import Regime
-from spsel.estimators.twostep.second_stage import SecondStage
-from spsel.estimators.twostep.stages import Stack, Theta, by_outcome, stages_of
+from spsel.estimators.twostep.second_stage import SecondStage, mean_tells_rho
+from spsel.estimators.twostep.stages import by_outcome, stages_of
 from spsel.model.problem import Problem, build_problem
 
 COV_TYPES = ("murphy-topel", "robust", "latent")
@@ -32,34 +36,43 @@ def fit_twostep(
     *,
     seed: int,
     progress: bool | None,
-    cov_type: str = "murphy-topel",
+    cov_type: str | None = None,
     rho_from: str = "auto",
     prior: object = None,
+    memory: dict | None = None,
     **sampling: Unpack[Sampling],
 ) -> Estimate:
-    closed_form = design.system.outcome is None and not design.index.is_panel
-    own = "hessian" if design.system.selection.weights is None else "posterior"
-    kinds = (*COV_TYPES, own) if closed_form else COV_TYPES
+    """Fits that share a ``memory`` share their first stage."""
+    system, memory = design.system, {} if memory is None else memory
+    closed_form = system.outcome is None and not design.index.is_panel
+    own = "hessian" if system.selection.weights is None else "posterior"
+    kinds: tuple[str, ...] = (*COV_TYPES, own) if closed_form else COV_TYPES
+    # A simulation of the fitted model would have to fit the effects, or draw the regressors, again.
+    is_plain = not (system.endogenous or any(each.effects for each in system.equations))
+    if not (is_plain and len(system.levels) == 2):
+        kinds = tuple(kind for kind in kinds if kind != "latent")
+    if system.is_spatial and not (is_plain or closed_form):
+        kinds = ("robust",)
+    cov_type = cov_type or kinds[0]
     if cov_type not in kinds:
         raise InputError(f"cov_type must be one of {kinds} here, not {cov_type!r}.")
-    if rho_from not in RHO_SOURCES:
-        raise InputError(f"rho_from must be one of {RHO_SOURCES}, not {rho_from!r}.")
+    if rho_from not in RHO_SOURCES[: 3 if mean_tells_rho(design) else 1] + RHO_SOURCES[-1:]:
+        why = (
+            "" if mean_tells_rho(design) else " with endogenous= or a fixed correlation, not 'mean'"
+        )
+        raise InputError(f"rho_from must be one of {RHO_SOURCES}{why}; got {rho_from!r}.")
     # The latent information sums over all rows, so it can have no padded ones.
-    spare = [0, *(own_means.count(outcome) for outcome in design.system.outcomes)]
-    problem = padded(build_problem(design), spare, rows=cov_type != "latent")
-    first = fit_first_stage(problem, seed=seed, progress=progress, prior=prior, **sampling)
+    spare = [0, *(own_means.count(outcome) for outcome in system.outcomes)]
+    problem = padded(build_problem(design, count=len(spare)), spare, rows=cov_type != "latent")
+    if "first" not in memory:
+        memory["first"] = fit_first_stage(
+            problem, seed=seed, progress=progress, prior=prior, **sampling
+        )
+    fit = TwoStep(problem, memory["first"], rho_from)
     if closed_form and cov_type not in ("robust", "latent"):
-        return _probit_alone(problem, first)
-    return TwoStep(problem, first, rho_from).estimate(cov_type, seed, progress)
-
-
-def _probit_alone(problem: Problem, first: FirstStage) -> Estimate:
-    """With one period there is nothing to correct."""
-    theta = Theta(first.theta[:-1], first.theta[-1], np.zeros(0))
-    values, jacobian = Stack((theta,)).reported(problem.units)
-    to_user = jacobian[:, : len(first.theta)]
-    cov = to_user @ first.cov @ to_user.T
-    return replace(first.record, labels=list(problem.labels), values=values, cov=cov)
+        return fit.probit_alone()
+    robust = lambda: fit.inference.covariance("robust", seed).matrix[np.ix_(fit.kept, fit.kept)]  # noqa: E731
+    return replace(fit.estimate(cov_type, seed, progress), robust=robust)
 
 
 def _probes(problem: Problem, rho: float) -> Probes:
@@ -94,14 +107,15 @@ class TwoStep:
                 break
             probes = better
             self.seconds = [
-                SecondStage(part, own, first.theta, Spreader(own, probes.signs), rho_from)
+                SecondStage(part, own, first, Spreader(own, probes.signs), rho_from)
                 for part, own in zip(self.parts, stages, strict=True)
             ]
             thetas = [second.theta for second in self.seconds]
             if not all(np.isfinite(theta.flat).all() for theta in thetas):
                 raise InputError(
                     "Stage 2 has no finite solution. Check that the outcome varies, and that the "
-                    "selection equation does not predict the indicator perfectly."
+                    "selection equation does not predict the indicator perfectly. A fixed "
+                    "correlation may also be too near ±1 for these data."
                 )
             rho = np.abs([theta.rhos for theta in thetas]).max()
             self.algebra_error = probe_error(layout, probes, rho)
@@ -114,10 +128,70 @@ class TwoStep:
         regimes = [Regime(second.problem, self.probes.signs, second) for second in self.seconds]
         return Inference(self.problem, self.first, regimes)
 
+    @cached_property
+    def kept(self) -> np.ndarray:
+        """The places of the labels. Those that need pairs of rows go where no pair shows them."""
+        known = self.problem.design.system.parameters
+        paired = [
+            x in known and known[x].quantity in (*COMPONENTS, "regimes_correlation")
+            for x in self.problem.labels
+        ]
+        return np.flatnonzero(~(np.array(paired) & self.inference.fixed))
+
+    def probit_alone(self) -> Estimate:
+        """With one period there is nothing to correct."""
+        inference, kept = self.inference, self.kept
+        to_user = inference.to_user[:, : len(self.first.theta)]
+        cov, labels = to_user @ self.first.cov @ to_user.T, [self.problem.labels[j] for j in kept]
+        values, effects = inference.values[kept], self._effects(cov)
+        return replace(
+            self.first.record,
+            labels=labels,
+            values=values,
+            cov=cov[np.ix_(kept, kept)],
+            effects=effects,
+        )
+
+    def _effects(self, cov: np.ndarray) -> FittedEffects | None:
+        """With their derivatives in the free parameters."""
+        problem, inference, first = self.problem, self.inference, self.first.effects
+        if not any(each.effects for each in problem.equations):
+            return None
+        size, k = len(inference.free), len(self.first.theta)
+        basis = np.eye(size)
+        coefs = [np.vstack([self.first.theta, basis[:, :k]])[:, : problem.sides[0].size]]
+        effects = (
+            [np.zeros((size + 1, 0))]
+            if first is None
+            else [np.vstack([first.values, basis[:, :k] @ first.response.T])]
+        )
+        informations = [sparse.csr_array((0, 0)) if first is None else first.information]
+        for regime, places in zip(inference.regimes, inference.places, strict=False):
+            if not regime.theta.outcome.size:
+                continue
+            equations, theta = regime.second.equations, regime.theta
+            mine = places[theta.place("outcome") : theta.place("tau")]
+            coefs.append(np.vstack([theta.outcome, basis[:, mine]]))
+            if (projector := equations.outcome.projector) is None:
+                continue
+            equations.moving(theta, regime.geometry)
+            slopes = -basis[:, places] @ projector.coefficients(regime.linear.mean).T
+            effects.append(np.vstack([equations.effects, slopes]))
+            weighted = projector.dummies.T * (projector.weight / max(theta.variance, 1e-12))
+            informations.append(weighted @ projector.dummies)
+        rows = np.append(True, inference.free)
+        reported = np.vstack([inference.values, inference.to_user.T])[rows]
+        information = sparse.block_diag(informations, format="csr")
+        given = np.hstack(effects)[rows], [x[rows] for x in coefs], reported, information
+        found = fitted_effects.linearised(
+            problem, *given, np.isfinite(np.diag(cov)), self.first.scores is not None
+        )
+        return found._replace(slopes=np.asarray(found.slopes)[:, self.kept])
+
     def _findings(self, e: int, details: Details) -> list[SpselWarning]:
         """The warnings of one outcome. What else it shows is added to its ``details``."""
         second = self.seconds[e]
-        if self.spatial:
+        if self.spatial and second.problem.equations[-1].role.rho not in self.problem.design.fixed:
             details.update(findings.rho_details(second))
         return findings.second_stage_alerts(second, self.inference.moved[e], details)
 
@@ -137,11 +211,9 @@ class TwoStep:
             alerts += findings.named(warned)
         if self.spatial:
             settings["rho_from"] = self.rho_from
-            details["rho_from"] = " and ".join(dict.fromkeys(own["rho_from"] for own in by_regime))
-        labels, record = self.problem.labels, self.first.record
-        # These are left out where no pair of rows shows them.
-        paired = [b == "error" and ("unit_" in term or "_regimes" in term) for b, term in labels]
-        kept = np.flatnonzero(~(np.array(paired) & inference.fixed))
+            if sources := [own["rho_from"] for own in by_regime if "rho_from" in own]:
+                details["rho_from"] = " and ".join(dict.fromkeys(sources))
+        labels, record, kept = self.problem.labels, self.first.record, self.kept
         if projected := [labels[j][1] for j in kept if inference.projected[j]]:
             details["projected"] = projected
         return replace(
@@ -151,6 +223,7 @@ class TwoStep:
             cov=matrix[np.ix_(kept, kept)],
             cov_type=cov_type,
             llf=record.llf if design.system.outcome is None else None,
+            effects=self._effects(matrix),
             details=details,
             settings=record.settings | settings,
             alerts=(*record.alerts, *alerts, *findings.algebra_alerts(self.algebra_error)),

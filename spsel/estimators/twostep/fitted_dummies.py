@@ -15,11 +15,12 @@ from jax.scipy.linalg import solve_triangular
 
 from spsel._utils.compiling import Program
 from spsel._utils.sizes import pad
-from spsel.algebra.operator import Operator
+from spsel.algebra.filters import Filter
 from spsel.design import dummies
+from spsel.design.effects import Projector
+from spsel.estimators.covariance import sum_by
 from spsel.estimators.padding import block_width
-from spsel.estimators.twostep.pairs import Pairs
-from spsel.estimators.twostep.stages import Stages
+from spsel.estimators.twostep.moments import Equations
 from spsel.model.problem import Problem
 
 
@@ -27,9 +28,11 @@ class Dummies(NamedTuple):
     columns: Array  # (rows, dummies), and zeros
     seen: Array  # (rows, 1)
     unit: Array
-    operator: Operator
+    operator: Filter
     spread: Array  # 1 under a lag, else 0
     kept: Array  # (3,) the share of its terms that each sum has
+    sketch: Array  # (rows, r) Q for the fixed effects, from `Projector.sketch`
+    sums: Array  # (3, rows, r) each sum's matrix times that, less half its part in their span
 
     def lost(self, rho: float) -> tuple[Array, Array]:
         """(3, 2), and its derivative in rho.
@@ -40,19 +43,43 @@ class Dummies(NamedTuple):
         return _with_slope(self, float(rho))
 
 
-def dummies_of(problem: Problem, stages: Stages, pairs: Pairs) -> Dummies | None:
+class Absorbed(NamedTuple):
+    """Fixed effects among independent rows take their number from the squares, and no more."""
+
+    rank: int
+
+    def lost(self, rho: float) -> tuple[np.ndarray, np.ndarray]:
+        return np.outer([0.0, self.rank, 0], [1, 0]), np.zeros((3, 2))
+
+
+def dummies_of(problem: Problem, equations: Equations) -> Dummies | Absorbed | None:
     (design, layout, *_), outcome = problem, problem.equations[-1]
-    places = dummies.places_of(outcome, design.system.indicator)
-    if outcome is design.system.selection or outcome.weights is None or not len(places):
+    stages, pairs, projector = equations.stages, equations.pairs, equations.outcome.projector
+    places = dummies.places_of(outcome)
+    places = places[[(outcome.name, outcome.names[j]) not in design.fixed for j in places]]
+    if outcome.weights is None:
+        places = places[:0]
+    if outcome is design.system.selection or not (len(places) or projector):
         return None
-    shape = len(stages.sign), block_width(len(places), design.index.n_rows)
-    columns = pad(outcome.columns[:, places][layout.order], *shape)
-    counts = np.bincount(design.index.unit)
-    neighbours = np.asarray(pairs.weight).sum() * outcome.radius / outcome.weights.sum()
+    if projector is not None and not pairs.which.size:
+        return Absorbed(projector.solve.rank)
+    shape = stages.n_rows, block_width(len(places), design.index.n_rows)
+    columns = equations.outcome.net(pad(outcome.columns[:, places][layout.order], *shape))
+    counts, neighbours = np.bincount(design.index.unit), 0.0
+    if outcome.weights is not None:
+        neighbours = np.asarray(pairs.weight).sum() * outcome.radius / outcome.weights.sum()
     within = np.asarray(pairs.real).sum() / max(counts @ (counts - 1) / 2, 1)
     seen, kept = np.asarray(stages.observed, float)[:, None], np.array([neighbours, 1, within])
     given = columns, seen, stages.unit, stages.outcome.operator, np.float64(outcome.lag), kept
-    return Dummies(*jax.device_put(given))
+    sketch, sums = np.zeros((stages.n_rows, 0)), np.zeros((3, stages.n_rows, 0))
+    if projector is not None:
+        plain = Projector(projector.dummies, seen[:, 0])
+        sketch, links, unit = plain.sketch(), layout.matrices[-1], np.asarray(stages.unit)
+        by_site = sketch[: design.index.n_rows].reshape(links.shape[0], -1)
+        near = pad((links @ by_site + links.T @ by_site).reshape(-1, sketch.shape[1]), len(unit))
+        parts = near, 2 * sketch, sum_by(unit, len(unit), sketch)[unit] - sketch
+        sums = np.stack([seen * (x + plain.residuals(x)) / 2 for x in parts])
+    return Dummies(*jax.device_put((*given, sketch, sums)))
 
 
 @Program
@@ -71,12 +98,12 @@ def _lost(data: Dummies, rho: Array) -> Array:
     gram = columns.T @ columns
     root = jnp.linalg.cholesky(gram + jnp.diag(1e-9 * jnp.diag(gram) + 1e-30))
     basis = solve_triangular(root, columns.T, lower=True).T
-    back = operator.transposed().solve(rho, basis)
+    back = operator.transposed().solve(rho, jnp.hstack([basis, data.sketch]))
     near = operator.lag(basis) + operator.lag(basis, transpose=True)
-    sums = jnp.stack([near, 2 * basis, other_periods(basis)])
+    sums = seen * jnp.stack([near, 2 * basis, other_periods(basis)])
+    sums = jnp.concatenate([sums - basis @ (basis.T @ sums) / 2, data.sums], axis=-1)
 
     def lost(shocks: Array) -> Array:
-        moved = seen * operator.solve(rho, shocks)
-        return jnp.tensordot(sums, moved - basis @ (basis.T @ moved) / 2, 2)
+        return jnp.tensordot(sums, operator.solve(rho, shocks), 2)
 
     return data.kept[:, None] * jax.lax.map(lost, jnp.stack([back, other_periods(back)])).T

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from spsel._utils.compiling import Program
+from spsel.algebra.filters import Filter
 from spsel.algebra.formats import take_rows
 from spsel.algebra.krylov import bases_for
-from spsel.algebra.operator import Operator
 from spsel.algebra.probes import probed_diagonal
 from spsel.estimators.twostep.pairs import Pairs
 from spsel.estimators.twostep.stages import Stages
@@ -39,7 +39,7 @@ class Geometry(NamedTuple):
 
 
 @Program
-def spread(operator: Operator, rho: Array, tolerance: Array, source: Field) -> Field:
+def spread(operator: Filter, rho: Array, tolerance: Array, source: Field) -> Field:
     blocks = [part.reshape(operator.n_sites, part.size // operator.n_sites) for part in source]
     solved = operator.solve(rho, jnp.hstack(blocks), tolerance)
     parts = jnp.split(solved, np.cumsum([block.shape[1] for block in blocks[:-1]]), axis=1)
@@ -47,7 +47,7 @@ def spread(operator: Operator, rho: Array, tolerance: Array, source: Field) -> F
 
 
 @Program
-def spread_with_slope(operator: Operator, rho: Array, source: Field) -> tuple[Field, Field]:
+def spread_with_slope(operator: Filter, rho: Array, source: Field) -> tuple[Field, Field]:
     return jax.jvp(lambda r: spread(operator, r, _TOLERANCE, source), (rho,), (1.0,))
 
 
@@ -67,6 +67,8 @@ class Spreader:
         self._kept: dict[tuple[str, float, float], Field] = {}
 
     def at(self, equation: str, rho: float, tolerance: float = _TOLERANCE) -> Field:
+        if rho == 0:
+            return self._source
         key = equation, float(rho), tolerance
         field = self._kept.pop(key, None)
         if field is None and (basis := self._bases[equation]) and (found := basis.solve(*key[1:])):
@@ -91,7 +93,7 @@ class Spreader:
 def diagonal(left: Field, right: Field) -> Array:
     """diag(R_left R_right') for every row."""
     by_site = probed_diagonal(left.probes[..., None], right.probes[..., None]).ravel()
-    return jnp.repeat(by_site, len(left.outcome_means) // len(by_site))
+    return by_site.repeat(len(left.outcome_means) // len(by_site))
 
 
 @Program

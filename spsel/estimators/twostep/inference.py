@@ -4,24 +4,27 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from spsel._utils.exceptions import ApproximationWarning, ConvergenceWarning, SpselWarning
 from spsel.algebra.locality import correlated_cells
+from spsel.design import fixing
 from spsel.estimators.covariance import clustered, invert
 from spsel.estimators.estimate import Details
+from spsel.estimators.fitted_effects import hidden_labels
 from spsel.estimators.twostep import components, murphy_topel, sandwich
 from spsel.estimators.twostep.across import Across
 from spsel.estimators.twostep.first_stage import FirstStage
 from spsel.estimators.twostep.regime import Regime, at_bound
 from spsel.estimators.twostep.scores import ScoreData, score_data
-from spsel.estimators.twostep.stages import Stack
+from spsel.estimators.twostep.stages import Stack, on_rows
 from spsel.model.problem import Problem
 
 Alerts = tuple[SpselWarning, ...]
 
 
-class Covariance(NamedTuple):
+class Sandwich(NamedTuple):
     matrix: np.ndarray
     details: Details
     by_regime: list[Details]
@@ -35,11 +38,15 @@ class Inference:
         self.problem, self.first, self.regimes = problem, first, regimes
         k = len(first.theta)
         thetas = tuple(regime.theta for regime in regimes)
-        self.across = Across(regimes) if regimes[1:] else None
+        is_paired = len(regimes) == 2 and regimes[0].second.equations.pairs.which.size
+        self.across = Across(regimes) if is_paired else None
         across = self.across.solve() if self.across else np.zeros(0)
         self.valid, self.moved = components.project(thetas, across)
         shown = Stack(tuple(map(components.as_shown, self.valid.thetas, thetas)), self.valid.across)
         self.values, self.to_user = shown.reported(problem.units)
+        self.known = np.array(
+            [label in fixing.constants(problem.design) for label in problem.labels]
+        )
         moments = Stack(thetas, np.where(np.isnan(across), self.valid.across, across))
         self.projected = ~np.isclose(self.values, moments.reported(problem.units)[0], 1e-9, 0, True)
 
@@ -60,7 +67,9 @@ class Inference:
     def scores(self) -> ScoreData:
         theta, regime = self.first.theta, self.regimes[0]
         probed = regime.second.spreader.at("selection", theta[-1]).probes
-        return score_data(self.problem.sides[0], theta, self.problem.layout, regime.probes, probed)
+        found = score_data(self.problem.sides[0], theta, self.problem.layout, regime.probes, probed)
+        offset = self.first.effects and regime.second.equations.offset
+        return found._replace(offset=jax.device_put(offset))
 
     def _influences(self, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Two maps from the equations' values to the parameters' errors, with 0 for fixed ones.
@@ -85,6 +94,12 @@ class Inference:
 
         for regime, places in regimes:
             own[places[regime.second.unreported]] = False
+            if (
+                r := regime.second.correlation
+            ) is not None:  # tau = r sigma takes its equation's place
+                tau, variance = places[[regime.theta.place(name) for name in ("tau", "variance")]]
+                slopes[tau] = used[tau] = 0
+                slopes[tau, [tau, variance]] = 1, -r / 2 / np.sqrt(regime.theta.variance)
             if regime.second.minimum is None:
                 rho_mean, rho_error = places[regime.rhos]
                 tie(rho_mean, rho_error, 0.0, 0.0)
@@ -138,24 +153,39 @@ class Inference:
         scores = self.first.scores
         if scores is None:
             scores = sandwich.first_stage_terms(self.scores, seed)
-        blocks = [sandwich.second_stage_terms(r.second, r.geometry) for r in self.regimes]
+        blocks, carried = map(
+            list, zip(*map(sandwich.second_stage_terms, self.regimes), strict=True)
+        )
         if self.across:
             blocks.append(self.across.terms(self.valid.across))
         terms, paired = sandwich.by_row(scores, blocks, self.regimes[0].second.equations.pairs)
-        if robust or self.problem.design.index.is_panel:
+        robust, k, of_effects = robust or self.problem.design.index.is_panel, len(information), 0.0
+        for own, places in zip(carried, self.places, strict=True):
+            terms[:, places[-own.shape[1] :]] += own
+        if (effects := self.first.effects) is not None:
+            dummies = on_rows(self.problem, self.problem.equations[0].effects.dummies)
+            pull = np.zeros((dummies.shape[1], len(self.free)))
+            for regime, places in zip(self.regimes, self.places, strict=True):
+                pull[:, places[k:]] = dummies.T @ regime.linear.in_selection
+            if robust and effects.scores is not None:
+                terms += effects.scores[:, None] * (dummies @ effects.covariance(pull))
+            else:
+                of_effects = pull.T @ effects.covariance(pull)
+        if robust:
             real = terms[: self.problem.design.index.n_rows]
-            return clustered(real, self.problem, paired=paired, rho=self._reach)
+            meat, alerts = clustered(real, self.problem, paired=paired, rho=self._reach)
+            return meat + of_effects, alerts
         # No row is in two regimes, and given its indicator its terms have mean zero.
-        meat, k = np.zeros((len(self.free),) * 2), len(information)
+        meat = np.zeros((len(self.free),) * 2)
         meat[:k, :k] = information
         for regime, valid, places in zip(self.regimes, self.valid.thetas, self.places, strict=True):
             equations, own = regime.second.equations, places[k:]
             variance = np.where(equations.stages.observed, regime.residuals(valid)[1], 0.0)
-            slopes, sigma = np.asarray(equations.instruments.mean), valid.place("variance")
+            slopes, sigma = regime.linear.instruments[:, :-5], valid.place("variance")
             meat[np.ix_(own, own)] = sandwich.heckman(terms[:, own], slopes, variance, sigma)
-        return meat, ()
+        return meat + of_effects, ()
 
-    def covariance(self, cov_type: str, seed: int, progress: bool | None = False) -> Covariance:
+    def covariance(self, cov_type: str, seed: int, progress: bool | None = False) -> Sandwich:
         problem, k = self.problem, len(self.first.theta)
         information, sampled = np.zeros((k, k)), np.ix_(self.free[:k], self.free[:k])
         information[sampled] = invert(self.first.cov[sampled])
@@ -170,11 +200,12 @@ class Inference:
         matrix = weights @ meat @ weights.T
         matrix = (matrix + matrix.T) / 2
         edges = [
-            ("spatial", f"rho_{regime.problem.equations[-1].name}")
+            regime.problem.equations[-1].role.rho
             for regime in self.regimes
             if at_bound(regime.theta.rho_mean)
         ]
-        fixed = self.fixed | self.projected | np.array([label in edges for label in problem.labels])
+        edges += hidden_labels(problem.design)
+        fixed = self.fixed | self.known | self.projected | [x in edges for x in problem.labels]
         failed = fixed | ~(np.diag(matrix) > 0)
         matrix[failed] = matrix[:, failed] = np.nan
         if (failed & ~fixed).any():
@@ -189,4 +220,4 @@ class Inference:
         for regime, places in zip(self.regimes, self.places, strict=True):
             rhos = apart[places[regime.rhos]]
             by_regime.append(regime.disagreement(rhos @ meat @ rhos.T))
-        return Covariance(matrix, details, by_regime, alerts)
+        return Sandwich(matrix, details, by_regime, alerts)

@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from spsel._utils.compiling import Program, PyTree
 from spsel.algebra.logdet import RHO_MAX
 from spsel.estimators.twostep.geometry import Field, Spreader, diagonal
-from spsel.estimators.twostep.stages import Stages
-from spsel.gaussian.moments import correction
+from spsel.estimators.twostep.stages import Outcome, Stages
 
 # Closer towards 1, where R changes fastest.
 SCAN = np.array(
@@ -23,17 +21,17 @@ class Correction(NamedTuple):
     """The first stage's part of psi lambda."""
 
     field: Field
-    ratio: Array  # (rows,) lambda / sqrt(v); 0 leaves the mean uncorrected
+    ratio: np.ndarray  # (rows,) lambda / sqrt(v); 0 leaves the mean uncorrected
 
 
 class LinearFit(NamedTuple):
-    """Each row is multiplied by the root of its sample weight."""
+    """Each row is multiplied by the root of its sample weight, and is 0 if it is not seen."""
 
-    ssr: Array
-    slope: Array  # of the profiled ssr in rho
-    coef: Array  # the outcome's, then tau
-    jacobian: Array  # (rows, coef + 1) of the mean, the last column for rho; 0 in unseen rows
-    residual: Array
+    ssr: float
+    slope: float  # of the profiled ssr in rho
+    coef: np.ndarray  # the outcome's, then tau
+    jacobian: np.ndarray  # (rows, coef + 1) of the mean, net of effects; the last is for rho
+    residual: np.ndarray
 
 
 class Minimum(NamedTuple):
@@ -43,43 +41,63 @@ class Minimum(NamedTuple):
     converged: bool = True
 
 
-@Program
-def first_correction(stages: Stages, coef: Array, field: Field) -> Correction:
-    index = stages.selection.expected(coef, field.selection_means)
-    return Correction(field, correction(index, diagonal(field, field), stages.sign))
+class Regression:
+    """Of one outcome on its local columns, those that spread, and the correction."""
+
+    def __init__(self, outcome: Outcome, stages: Stages, first: Correction) -> None:
+        self._outcome, self._first, side = outcome, first, stages.outcome
+        self._k, self._root = side.local.shape[1], np.sqrt(outcome.weight)[:, None]
+        self._held = np.append(
+            np.full(side.size, np.nan) if side.held is None else side.held, np.nan
+        )
+        local, own = np.asarray(side.local), self._held[: self._k]
+        self._response = self._net(np.asarray(stages.response) - local @ np.nan_to_num(own))
+        self._local = self._net(local * np.isnan(own))
+        self._inverse = np.linalg.pinv(self._local.T @ self._local, 1e-12, hermitian=True)
+
+    def _net(self, columns: np.ndarray) -> np.ndarray:
+        return self._root * self._outcome.net(columns.reshape(len(self._root), -1))
+
+    def _varying(self, field: Field) -> np.ndarray:
+        control = diagonal(jax.device_get(field), self._first.field) * self._first.ratio
+        return np.column_stack([field.outcome_means, control])
+
+    def fit(self, field: Field, slope: Field | None = None, tau: float = np.nan) -> LinearFit:
+        """At the rho of ``field``. By the envelope theorem the slope in rho holds coef fixed."""
+        whole, held = self._net(self._varying(field)), np.append(self._held[self._k : -1], tau)
+        varying, local, inverse = whole * np.isnan(held), self._local, self._inverse
+        response = self._response[:, 0] - whole @ np.nan_to_num(held)
+        if self._outcome.instruments is not None:
+            local = self._outcome.instrumented(local, varying)
+            inverse = np.linalg.pinv(local.T @ local, 1e-12, hermitian=True)
+        both = np.column_stack([varying, response])
+        explained = inverse @ (local.T @ both)
+        left, norms = both - local @ explained, np.linalg.norm(varying, axis=0)
+        norms[norms == 0] = np.inf  # a column of zeros gets a coefficient of 0
+        own = np.full(len(held), np.nan)
+        if np.isfinite(left).all():
+            vectors, sizes, axes = np.linalg.svd(left[:, :-1] / norms, full_matrices=False)
+            own = (left[:, -1] @ vectors / np.where(sizes > 1e-10, sizes, np.inf)) @ axes / norms
+        coef = np.append(explained[:, -1] - explained[:, :-1] @ own, own)
+        residual = response - self._local @ coef[: self._k] - varying @ own
+        coef += np.nan_to_num(np.append(self._held[:-1], tau))
+        in_rho = 0 * residual
+        if slope is not None:
+            in_rho = self._net(self._varying(slope) @ coef[self._k :])[:, 0]
+        jacobian = np.column_stack([local, varying, in_rho])
+        return LinearFit(residual @ residual, -2 * residual @ in_rho, coef, jacobian, residual)
 
 
-@Program
-def linear_fit(stages: Stages, first: Correction, field: Field, slope: Field) -> LinearFit:
-    """Least squares at the rho of ``field``. By the envelope theorem the slope holds coef fixed."""
-    root = stages.observed * (1.0 if stages.weight is None else jnp.sqrt(stages.weight))
-    response = root * stages.response
-
-    def regressors(field: Field) -> Array:
-        control = diagonal(field, first.field) * first.ratio
-        columns = jnp.column_stack([stages.outcome.local, field.outcome_means, control])
-        return jnp.where(stages.observed[:, None], root[:, None] * columns, 0.0)
-
-    columns, change = jax.jvp(regressors, (field,), (slope,))
-    norms = jnp.linalg.norm(columns, axis=0)
-    norms = jnp.where(norms > 0, norms, jnp.inf)  # a column of zeros gets a coefficient of 0
-    coef = jnp.linalg.lstsq(columns / norms[None], response, rcond=1e-12)[0] / norms
-    residual = response - columns @ coef
-    ssr, gradient = jax.jvp(lambda r: r @ r, (residual,), (-change @ coef,))
-    return LinearFit(ssr, gradient, coef, jnp.column_stack([columns, change @ coef]), residual)
+def fit_at(regression: Regression, spreader: Spreader, rho: float = 0.0) -> Minimum:
+    return Minimum(rho, regression.fit(spreader.at("outcome", rho)), np.zeros((2, 0)))
 
 
-def fit_without_weights(stages: Stages, first: Correction, spreader: Spreader) -> Minimum:
-    field = spreader.at("outcome", 0.0)
-    return Minimum(0.0, jax.device_get(linear_fit(stages, first, field, field)), np.zeros((2, 0)))
-
-
-def minimise(stages: Stages, first: Correction, spreader: Spreader) -> Minimum:
+def minimise(regression: Regression, spreader: Spreader) -> Minimum:
     """Scan the range of rho, polish every dip, and keep the lowest."""
     from scipy.interpolate import CubicSpline  # slow to load
 
     fields = (spreader.at("outcome", rho, 1e-5) for rho in SCAN)
-    scan = np.array([float(linear_fit(stages, first, field, field).ssr) for field in fields])
+    scan = np.array([regression.fit(field).ssr for field in fields])
     scan[~np.isfinite(scan)] = 2 * np.nanmax(scan)
     padded = np.pad(scan, 1, constant_values=np.inf)
     dips = np.flatnonzero((scan <= padded[:-2]) & (scan < padded[2:]))
@@ -93,7 +111,7 @@ def minimise(stages: Stages, first: Correction, spreader: Spreader) -> Minimum:
         fine = np.linspace(SCAN[near][0], SCAN[near][-1], 201)
         start = float(fine[curve(fine).argmin()])
         curvature = max(float(curve(start, 2)), 1e-9 * scan[dip])
-        found.append(_polish(stages, first, spreader, start, fine[0], fine[-1], curvature))
+        found.append(_polish(regression, spreader, start, fine[0], fine[-1], curvature))
     best = min(found, key=lambda minimum: minimum.fit.ssr)
     profile = np.array(
         sorted({**dict(zip(SCAN, scan, strict=True)), best.rho: best.fit.ssr}.items())
@@ -113,8 +131,7 @@ def _secant_step(gradient: Array, state: PyTree, rho: Array) -> tuple[Array, PyT
 
 
 def _polish(
-    stages: Stages,
-    first: Correction,
+    regression: Regression,
     spreader: Spreader,
     rho: float,
     lower: float,
@@ -124,7 +141,7 @@ def _polish(
     """Quasi-Newton steps, with bisection whenever one would leave the bracket."""
     state = None
     for _ in range(60):
-        fit = jax.device_get(linear_fit(stages, first, *spreader.with_slope("outcome", rho)))
+        fit = regression.fit(*spreader.with_slope("outcome", rho))
         lower, upper = (lower, rho) if fit.slope > 0 else (rho, upper)
         update, state = _secant_step(np.array([fit.slope / curvature]), state, np.array([rho]))
         step = float(np.asarray(update)[0])

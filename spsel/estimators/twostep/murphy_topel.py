@@ -13,7 +13,6 @@ from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.progress import stage
 from spsel._utils.sizes import fine_size
 from spsel.algebra.locality import Cells
-from spsel.algebra.operator import Solver, solver_at
 from spsel.estimators.covariance import sum_by
 from spsel.estimators.twostep import across
 from spsel.estimators.twostep import moments as m
@@ -28,13 +27,13 @@ _MOST_DRAWS = 2048
 _FIRST_STREAM = 2**20  # clear of the chains' random streams
 
 
-class Outcome(NamedTuple):
+class Tabulated(NamedTuple):
     """One regime. Each table has a leading axis over its combinations of signs."""
 
     instruments: m.Instruments
-    rows: m.Rows
+    rows: m.ByRow
     joint: m.Joint
-    solver: Solver
+    solver: Callable[[Array], Array]
     own_sd: Array  # (2, rows) of its own noise, under either indicator
     seen: Array  # (2,) bool, under either indicator
 
@@ -43,8 +42,8 @@ class Simulator(NamedTuple):
     stages: Stages
     pairs: Pairs
     scores: ScoreData
-    solver: Solver  # of selection
-    outcomes: tuple[Outcome, ...]
+    solver: Callable[[Array], Array]  # of selection
+    outcomes: tuple[Tabulated, ...]
     products: Array | None  # those of `Across`
     unit: Array  # the lower Cholesky factor of the covariance of mu
     shared: Array  # the first column of that of epsilon
@@ -57,7 +56,7 @@ def tabulate(
     valid: Theta,
     by_state: np.ndarray,
     extra: Callable[[float], np.ndarray] | None = None,
-) -> Outcome:
+) -> Tabulated:
     """The expectations under the ``valid`` parameters for every possible indicator.
 
     ``by_state`` is J_B where a row's indicator is 0, and where it is 1. ``extra`` maps the
@@ -68,34 +67,36 @@ def tabulate(
     error = spreader.at("outcome", valid.rho_error)
     shape = geometry(spreader.at("selection", valid.rho_selection), error, error, pairs)
     tables = []
-    for first, last in ((-1.0, -1.0), (-1.0, 1.0), (1.0, -1.0), (1.0, 1.0)):
-        signs = np.full(len(stages.sign), last), np.outer([first, last], np.ones(pairs.which.size))
-        value, in_var = equations(valid, shape, valid.place("unit_var_selection"), signs=signs)
-        _, in_cov = equations(valid, shape, valid.place("unit_cov"), signs=signs)
+    for first, last in ((0.0, 0.0), (0.0, 1.0), (1.0, 0.0), (1.0, 1.0)):
+        states = equations.states_of(last, np.array([[first], [last]]))
+        value, in_var = equations(valid, shape, m.Move(valid.place("unit_var_selection")), states)
+        _, in_cov = equations(valid, shape, m.Move(valid.place("unit_cov")), states)
         tables.append((value.rows, value.joint, in_var.joint.log_probability, in_cov.joint.mean))
     rows, joint, score, unit_cov = jax.tree.map(lambda *parts: np.stack(parts), *tables)
 
     total, unit = np.array(Stack((valid,)).covariances())
     common = _lower_root(total - unit)[1, 1] ** 2
     own_sd = np.sqrt(common + (extra(common) if extra else np.zeros(by_state.shape[:2])))
-    solver = solver_at(stages.outcome.operator, valid.rho_error)
-    seen = np.isin([-1, 1], np.asarray(stages.sign)[np.asarray(stages.observed)])
+    solver = stages.outcome.operator.solver(valid.rho_error)
+    seen = np.isin(
+        [0, 1], np.asarray(stages.selection.observation.value)[np.asarray(stages.observed)]
+    )
     instruments = m.Instruments(*jax.device_put((by_state, score, unit_cov)))
-    return Outcome(*jax.device_put((instruments, rows, joint, solver, own_sd, seen)))
+    return Tabulated(*jax.device_put((instruments, rows, joint, solver, own_sd, seen)))
 
 
 def build_simulator(
     equations: m.Equations,
     valid: Stack,
     scores: ScoreData,
-    outcomes: Sequence[Outcome],
+    outcomes: Sequence[Tabulated],
     products: np.ndarray | None,
 ) -> Simulator:
     stages, (total, unit) = equations.stages, np.array(valid.covariances())
     error = _lower_root(total - unit)
     own = error[1:, 1:] / np.maximum(np.linalg.norm(error[1:, 1:], axis=1, keepdims=True), 1e-300)
     own[~own.any(1)] = np.eye(len(own))[~own.any(1)]
-    solver = solver_at(stages.selection.operator, valid.thetas[0].rho_selection)
+    solver = stages.selection.operator.solver(valid.thetas[0].rho_selection)
     rest = solver, tuple(outcomes), products, _lower_root(unit), error[:, 0], own, unit[0, 0]
     return Simulator(stages, equations.pairs, scores, *jax.device_put(rest))
 
@@ -117,12 +118,12 @@ def one_draw(units: int, latent: bool) -> Callable[[Array, Simulator], tuple]:
     def draw(words: Array, data: Simulator) -> tuple[Array, list[m.Terms], Array]:
         stages, pairs = data.stages, data.pairs
         error_key, sweep_key = jax.random.split(as_key(words))
-        noise = jax.random.normal(error_key, (len(data.unit), units + len(stages.sign)))
+        noise = jax.random.normal(error_key, (len(data.unit), units + stages.n_rows))
         xi = (data.unit @ noise[:, :units])[:, stages.unit]
         xi += data.shared[:, None] * noise[:1, units:]
-        y_star = data.outcomes[0].rows.propensity[0] + data.solver.solve(xi[0], 1e-5)
+        y_star = data.outcomes[0].rows.propensity[0] + data.solver(xi[0])
         selected = y_star > 0
-        sign, (first, last) = jnp.where(selected, 1.0, -1.0), selected[pairs.rows]
+        first, last = selected[pairs.rows]
 
         def for_row(table: Array) -> Array:
             return jnp.where(selected, table[1], table[0])
@@ -133,20 +134,24 @@ def one_draw(units: int, latent: bool) -> Callable[[Array, Simulator], tuple]:
 
         errors, parts, noises = [], [], data.own @ noise[1:, units:]
         for outcome, shared, own in zip(data.outcomes, xi[1:], noises, strict=True):
-            errors.append(outcome.solver.solve(shared + own * for_row(outcome.own_sd), 1e-5))
+            errors.append(outcome.solver(shared + own * for_row(outcome.own_sd)))
             by_state, *by_pair = outcome.instruments
             mean = jnp.where(selected[:, None], by_state[1], by_state[0])
             instruments = m.Instruments(mean, *map(for_pair, by_pair))
             rows, joint = jax.tree.map(for_row, outcome.rows), jax.tree.map(for_pair, outcome.joint)
-            sample = m.Sample(for_row(outcome.seen) & (stages.sign != 0), errors[-1])
+            sample = m.Realised(
+                for_row(outcome.seen) & stages.selection.real, errors[-1], errors[-1][pairs.rows]
+            )
             parts.append(m.terms(rows, joint, instruments, sample, pairs))
         if data.products is not None:
             product = jnp.where(first, data.products[1], data.products[0])
-            parts.append(across.terms(product, selected, for_row(jnp.stack(errors)), None, pairs))
+            parts.append(
+                across.terms(product, selected, for_row(jnp.stack(errors))[pairs.rows], None, pairs)
+            )
         if latent:
             scores, information = latent_scores(data.scores, y_star, stages.unit, data.unit_var)
         else:
-            scores = observed_scores(sweep_key, data.scores, y_star, sign)
+            scores = observed_scores(sweep_key, data.scores, y_star)
             information = jnp.zeros((scores.shape[1],) * 2)
         return scores, parts, information
 
@@ -190,7 +195,7 @@ def simulate_covariance(
     matrix that turns the equations into the reported parameters. Returns the information, the
     equations' covariance, the number of draws and the relative noise that is left.
     """
-    rows = len(simulator.stages.sign)
+    rows = simulator.stages.n_rows
     size = 32 if rows <= 10_000 else 8 if rows <= 100_000 else 4  # to bound the memory
     units = rows if 2 * len(cells.of_unit) > rows else fine_size(len(cells.of_unit))  # with room
     program = batched(one_draw(units, information is None), size)

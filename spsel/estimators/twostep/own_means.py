@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from spsel.design.system import Equation
-from spsel.estimators.twostep.stages import Stages
+from spsel.estimators.twostep.stages import Outcome, Stages
 
 
 def count(outcome: Equation) -> int:
@@ -22,20 +22,21 @@ def plain(outcome: Equation, stages: Stages) -> np.ndarray:
     return np.asarray(stages.outcome.spread)[:, : count(outcome)]
 
 
-def beyond(outcome: Equation, stages: Stages, spread: Array) -> np.ndarray:
+def beyond(outcome: Equation, stages: Stages, spread: Array, rows_of: Outcome) -> np.ndarray:
     """The part that their ``spread`` form lacks, as far as it adds to the outcome's columns.
 
     It is orthogonal to that form over all rows, seen or not, so the model and its averages stand
     without it.
     """
-    seen, real = np.asarray(stages.observed), np.asarray(stages.sign) != 0
+    seen, real = np.asarray(stages.observed), np.asarray(stages.selection.real)
 
-    def net_of(columns: np.ndarray, other: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        base = np.column_stack([other, spread])
+    def net_of(columns: np.ndarray, base: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return columns - base @ np.linalg.lstsq(base[rows], columns[rows], rcond=1e-10)[0]
 
-    own = net_of(plain(outcome, stages), real, real)
-    new = net_of(own, np.asarray(stages.outcome.local), seen)[seen] / np.sqrt(seen.sum())
+    own = net_of(plain(outcome, stages), np.column_stack([real, spread]), real)
+    new = net_of(
+        rows_of.net(own), np.hstack([stages.outcome.local, rows_of.net(np.asarray(spread))]), seen
+    )[seen] / np.sqrt(seen.sum())
     _, sizes, axes = np.linalg.svd(new, full_matrices=False)
     return own @ axes[sizes > 1e-6].T / sizes[sizes > 1e-6]
 

@@ -28,7 +28,7 @@ class Pairs(NamedTuple):
     which: Array  # (pairs,) into sites
 
 
-def choose_pairs(layout: Layout) -> Pairs:
+def choose_pairs(layout: Layout, within_units: bool = True) -> Pairs:
     layers, sites = layout.layers, len(layout.site_unit)
     rows = layers * sites
     rng = np.random.default_rng(0)
@@ -44,7 +44,7 @@ def choose_pairs(layout: Layout) -> Pairs:
     unit = np.repeat(layout.site_unit, layers)
     by_unit, spells = np.argsort(unit, kind="stable"), np.bincount(unit)
     share = np.clip(2 * rows, _FEWEST_KEPT, _MOST_KEPT) / max((spells * (spells - 1) // 2).sum(), 1)
-    for gap in range(1, spells.max()):
+    for gap in range(1, spells.max() * within_units):
         both = np.stack([by_unit[:-gap], by_unit[gap:]])
         found.append(both[:, (unit[both[0]] == unit[both[1]]) & (rng.random(rows - gap) < share)])
 

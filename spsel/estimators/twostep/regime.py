@@ -13,7 +13,8 @@ from spsel.design.design import Design
 from spsel.design.rebuild import equation_on
 from spsel.estimators.estimate import Details
 from spsel.estimators.twostep import own_noise
-from spsel.estimators.twostep.second_stage import SecondStage, linearise, mean_slopes
+from spsel.estimators.twostep.linearisation import in_states, linearise
+from spsel.estimators.twostep.second_stage import SecondStage
 from spsel.estimators.twostep.stages import Theta, estimated
 from spsel.model.problem import Problem
 
@@ -49,7 +50,9 @@ class Regime:
         self.rhos = rho_mean, rho_error = [theta.place("rho_mean"), theta.place("rho_error")]
         self.used = estimated(problem)
         self.used[second.unreported] = True
-        self.jacobian, self.geometry, self.moves = self._linearised = linearise(second, self.used)
+        self.used[theta.place("unit_var_selection")] = second.lasting
+        self.linear = linearise(second, self.used)
+        self.geometry, self.moves, self.jacobian = *self.linear[:2], self.linear.jacobian
 
         self.free = free = self.used.copy()
         free[rho_error] &= not at_bound(theta.rho_error)
@@ -58,7 +61,7 @@ class Regime:
         free[rho_mean] &= free[rho_error] or second.blend.weight > 0
         # No unit may have two outcomes, which leaves their covariance open.
         effects = slice(theta.place("unit_var_selection"), None)
-        free[effects] = np.diag(self.jacobian[effects, effects]) != 0
+        free[effects] &= np.diag(self.jacobian[effects, effects]) != 0
 
     @cached_property
     def _columns(self) -> np.ndarray | None:
@@ -92,16 +95,13 @@ class Regime:
         seen, state = design.system.observed[layout.order], design.system.selected[layout.order]
         excess = (residual**2 - variance)[: design.index.n_rows]
         extra = own_noise.extra_variance(excess, seen, state, columns, reach, common)
-        return pad(extra, 2, len(stages.sign))
+        return pad(extra, 2, stages.n_rows)
 
     def simulated_instruments(self) -> tuple[np.ndarray, tuple[SpselWarning, ...]]:
         """J_B under either indicator. A treatment also changes the columns that it enters."""
         design, equations = self.problem.design, self.second.equations
-        by_state, tau = np.stack([equations.instruments.mean] * 2), self.theta.place("tau")
-        corrected = self.used & (np.arange(-len(self.used), 0) >= tau)
-        for state, sign in zip(by_state, (-1.0, 1.0), strict=True):
-            signs = tuple(np.full(own.shape, sign) for own in equations.signs)
-            state[:, -2:] = mean_slopes(self.second, self._linearised, corrected, signs)[:, -2:]
+        given = self.second, self.linear, self.used
+        by_state = np.stack([in_states(*given, equations.states_of(x, x)) for x in (0.0, 1.0)])
         if design.system.kind != "treatment":
             return by_state, ()
         if (columns := self._columns) is None:
@@ -111,7 +111,7 @@ class Regime:
                 "so the standard errors hold them fixed and are rough. Write interactions as "
                 f"{name}:x, with any transformation applied to x."
             )
-            by_state[:] = equations.instruments.mean
+            by_state[:] = in_states(*given, equations.states)
             return by_state, (ApproximationWarning(message),)
         assert design.system.outcome is not None
         k, scale = design.system.outcome.n_local, self.problem.units.scales[1]
@@ -120,6 +120,7 @@ class Regime:
         )
         whitened = local @ scale.matrix[:k, :k] / scale.response
         by_state[:, : design.index.n_rows, :k] = whitened[:, self.problem.layout.order]
+        by_state[..., :k] *= self.used[self.theta.place("outcome") :][:k]
         return by_state, ()
 
     def disagreement(self, cov: np.ndarray) -> Details:

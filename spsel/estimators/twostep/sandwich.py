@@ -2,27 +2,29 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from spsel._utils.batching import as_key, batched, key_data
-from spsel._utils.compiling import Program
 from spsel.estimators.covariance import Paired
+from spsel.estimators.fitted_effects import inflation
 from spsel.estimators.twostep import moments as m
-from spsel.estimators.twostep.geometry import Geometry
 from spsel.estimators.twostep.pairs import Pairs
+from spsel.estimators.twostep.regime import Regime
 from spsel.estimators.twostep.scores import ScoreData, observed_scores
-from spsel.estimators.twostep.second_stage import SecondStage
-from spsel.estimators.twostep.stages import Stages
 
 _STREAM = 2**21
 
 
-def second_stage_terms(second: SecondStage, geometry: Geometry) -> m.Terms:
-    equations = second.equations
-    value, _ = equations(second.theta, geometry)
-    return _terms(value, equations.instruments, equations.bare, equations.pairs)
+def second_stage_terms(regime: Regime) -> tuple[m.Terms, np.ndarray]:
+    """Also what fitting the outcome's effects adds to the last equations, (rows, 5)."""
+    design, equations = regime.problem.design, regime.second.equations
+    value, _ = equations(regime.theta, regime.geometry)
+    residual = np.asarray(equations.stages.response) - value.rows.structural - value.rows.correction
+    own = regime.linear.instruments * (equations.outcome.weight * residual)[:, None]
+    growth = np.sqrt(inflation(design, regime.problem.equations[-1], robust=True))
+    by_row, *paired = value.terms
+    return (np.hstack([growth * own[:, :-5], by_row]), *paired), own[:, -5:]  # type: ignore[return-value]
 
 
 def by_row(
@@ -41,17 +43,8 @@ def by_row(
     return np.hstack(terms), Paired(np.asarray(pairs.rows), np.hstack(own), np.array(places))
 
 
-@Program
-def _terms(
-    value: m.Evaluation, instruments: m.Instruments, stages: Stages, pairs: Pairs
-) -> m.Terms:
-    sample = m.Sample(stages.observed, stages.response - value.rows.structural, stages.weight)
-    return m.terms(value.rows, value.joint, instruments, sample, pairs)
-
-
 def _one_chain(words: Array, data: ScoreData) -> Array:
-    sign = jnp.asarray(data.side.sign)
-    return observed_scores(as_key(words), data, sign, sign)
+    return observed_scores(as_key(words), data, 2 * data.side.observation.value - 1)
 
 
 def first_stage_terms(data: ScoreData, seed: int) -> np.ndarray:

@@ -21,6 +21,7 @@ class ScoreData(NamedTuple):
     centring: Array  # (rows,) added to the score in rho
     dropped: Array  # sweeps
     averaged: Array
+    offset: Array | None = None  # what fixed effects add to the index
 
 
 def score_data(
@@ -37,14 +38,16 @@ def score_data(
     return ScoreData(side, *jax.device_put((theta, centring, np.int64(dropped), np.int64(4))))
 
 
-def observed_scores(key: Array, data: ScoreData, latent: Array, sign: Array) -> Array:
+def observed_scores(key: Array, data: ScoreData, latent: Array) -> Array:
     """E[complete-data score | s] (Fisher's identity), averaged over sweeps from ``latent``.
 
     Over-relaxed sweeps err in opposite directions, so a few of them average out well.
     """
     side, coef, rho = data.side, data.theta[:-1], data.theta[-1]
     direct, mundlak = side.split(coef)
-    states = Thresholds(1.0 * (sign > 0), None)
+    states = Thresholds(1.0 * (latent > 0), None)
+    offset = 0.0 if data.offset is None else data.offset
+    direct += offset
     target = direct - rho * side.operator.lag(direct) + mundlak
 
     def advance(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -54,7 +57,7 @@ def observed_scores(key: Array, data: ScoreData, latent: Array, sign: Array) -> 
         return latent, lax.cond(
             count < data.dropped,
             lambda: total,
-            lambda: total + jax.jacfwd(row_log_density)(data.theta, side, latent).T,
+            lambda: total + jax.jacfwd(row_log_density)(data.theta, side, latent - offset).T,
         )
 
     start = latent, jnp.zeros((len(data.theta), len(latent)))

@@ -1,17 +1,18 @@
 """Stage 2 and the error components, given the first stage's parameters."""
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 
+from spsel.design import fixing
+from spsel.design.design import Design
 from spsel.estimators.twostep import choice, components, least_squares, own_means
+from spsel.estimators.twostep.first_stage import FirstStage
 from spsel.estimators.twostep.fitted_dummies import dummies_of
-from spsel.estimators.twostep.geometry import Geometry, Spreader, geometry, geometry_slope
-from spsel.estimators.twostep.least_squares import LinearFit, Minimum
+from spsel.estimators.twostep.geometry import Geometry, Spreader, geometry
+from spsel.estimators.twostep.least_squares import Correction, LinearFit, Minimum, Regression
 from spsel.estimators.twostep.moments import Equations
 from spsel.estimators.twostep.pairs import choose_pairs
-from spsel.estimators.twostep.stages import Stages, Theta
+from spsel.estimators.twostep.stages import Outcome, Stages, Theta, has_components
 from spsel.model.problem import Problem
 
 _MOST_ROUNDS = 12
@@ -29,27 +30,36 @@ class SecondStage:
     """
 
     def __init__(
-        self, problem: Problem, stages: Stages, first: np.ndarray, spreader: Spreader, rho_from: str
+        self, problem: Problem, stages: Stages, first: FirstStage, spreader: Spreader, rho_from: str
     ) -> None:
-        self.problem, self.spreader = problem, spreader
-        self.equations = Equations(stages, choose_pairs(problem.layout))
-        self.dummies = dummies_of(problem, stages, self.equations.pairs)
-        self.theta = Theta.start(stages)._replace(selection=first[:-1], rho_selection=first[-1])
+        design, outcome = problem.design, problem.design.system.outcome
+        self.problem, self.first, self.spreader = problem, first, spreader
+        rho, self.lasting = first.theta[-1], has_components(design)
+        offset = first.offset(problem)
+        pairs = choose_pairs(problem.layout, self.lasting)
+        self.equations = Equations(stages, Outcome(problem, stages), pairs, offset)
+        self.dummies = dummies_of(problem, self.equations)
+        self.theta = Theta.start(stages)._replace(selection=first.theta[:-1], rho_selection=rho)
         self.minimum: Minimum | None = None
         self.blend, self.unreported = choice.Blend(0.0, 1.0), np.zeros(0, int)
-        outcome = problem.design.system.outcome
+        self.correlation: float | None = None  # if it is fixed
         if outcome is None:
             self._solve_components()
             return
-        selection = spreader.at("selection", first[-1])
-        self._correction = given = least_squares.first_correction(stages, first[:-1], selection)
-        if outcome.weights is None:
-            self.minimum = least_squares.fit_without_weights(stages, given, spreader)
-            self.theta = self._with_mean(0.0, self.minimum.fit)
+        if (label := outcome.role.error("correlation")) in design.fixed:
+            self.correlation = design.fixed[label].fixed
+        given = self.equations.moving(self.theta, self.geometry(self.theta))[0].given
+        field = jax.device_get(spreader.at("selection", rho))
+        self._correction = Correction(field, np.asarray(given.correction))
+        self._use(stages)
+        if outcome.weights is None or outcome.role.rho in design.fixed:
+            rho = fixing.constants(design).get(outcome.role.rho, 0.0) * outcome.radius
+            self.minimum = Minimum(rho, self._fit(rho), np.zeros((2, 0)))
+            self.theta = self._with_mean(rho, self.minimum.fit)._replace(rho_error=rho)
             self._solve_components()
             return
-        if rho_from == "mean" or outcome.spread.size:
-            self.minimum = least_squares.minimise(stages, given, spreader)
+        if rho_from == "mean" or (outcome.spread.size and mean_tells_rho(design)):
+            self.minimum = least_squares.minimise(self._regression, spreader)
         if rho_from == "auto" and self.minimum is not None:
             self._solve_both(self.minimum.rho)
         else:
@@ -57,16 +67,46 @@ class SecondStage:
             self.blend = choice.Blend(self.theta.rho_mean, float(rho_from == "mean"))
             self._solve_components()
 
+    def _use(self, stages: Stages) -> None:
+        """Stages that differ in the outcome's columns alone."""
+        self.equations.stages = stages
+        self._regression = Regression(self.equations.outcome, stages, self._correction)
+
+    def _fit(self, rho: float) -> LinearFit:
+        """Under a fixed correlation r, tau = r sigma, and sigma² is a quadratic in tau."""
+        field, r = self.spreader.at("outcome", rho), self.correlation
+        if not r:
+            return self._regression.fit(field, tau=np.nan if r is None else 0.0)
+        theta, variances = self.theta._replace(rho_mean=rho, rho_error=rho), []
+        shape, (level, unit) = (
+            self.geometry(theta),
+            (self._regression.fit(field, tau=x) for x in (0, 1)),
+        )
+        for tau in (-1.0, 0.0, 1.0):
+            trial = theta._replace(
+                outcome=(level.coef + tau * (unit.coef - level.coef))[:-1], tau=tau
+            )
+            variances.append(components.solve_linear(self.equations, trial, shape, "variance")[0])
+        a, b, c = np.array([[0.5, -1, 0.5], [-0.5, 0, 0.5], [0, 1, 0]]) @ variances
+        square = 1 / r**2 - a
+        tau = (
+            (b + np.sign(r) * np.sqrt(b**2 + 4 * square * c)) / (2 * square)
+            if square > 0
+            else np.inf
+        )
+        return (
+            self._regression.fit(field, tau=tau)
+            if np.isfinite(tau)
+            else level._replace(coef=level.coef * np.nan)
+        )
+
     def geometry(self, theta: Theta) -> Geometry:
         sides = zip(("selection", "outcome", "outcome"), theta.rhos, strict=True)
         shape = geometry(*(self.spreader.at(*side) for side in sides), self.equations.pairs)
         return shape._replace(lost=self.dummies.lost(theta.rho_error)[0]) if self.dummies else shape
 
     def _with_mean(self, rho: float, fit: LinearFit | None = None) -> Theta:
-        if fit is None:
-            field = self.spreader.at("outcome", rho)
-            fit = least_squares.linear_fit(self.equations.stages, self._correction, field, field)
-        coef = np.asarray(fit.coef)
+        coef = (fit or self._fit(rho)).coef
         return self.theta._replace(outcome=coef[:-1], tau=coef[-1], rho_mean=rho)
 
     def _solve_rho(self, held: Minimum | None) -> None:
@@ -83,32 +123,28 @@ class SecondStage:
             before, rho = rho, components.solve_rho(self.equations, at, rho)
             self.theta = at(rho)[0]
             # What dummies take from the neighbours' products depends on the unit effects.
-            if not (
-                self.dummies and self.problem.design.index.is_panel and abs(rho - before) > 1e-4
-            ):
+            if not (self.dummies and self.lasting and abs(rho - before) > 1e-4):
                 return
             self._solve_components()
 
     def _solve_both(self, by_mean: float) -> None:
         outcome, stages = self.problem.equations[1], self.equations.stages
         terms = own_means.plain(outcome, stages)
-        self.equations.with_outcome(own_means.including(outcome, stages, terms))
+        narrow = self._regression
+        self._use(own_means.including(outcome, stages, terms))
         self._solve_rho(None)
         fields = self.spreader.with_slope("outcome", self.theta.rho_error)
-        fit, wider = (
-            least_squares.linear_fit(own, self._correction, *fields)
-            for own in (stages, self.equations.stages)
-        )
-        fit = fit._replace(residual=wider.residual)
+        fit = narrow.fit(*fields)._replace(residual=self._regression.fit(fields[0]).residual)
         self.blend = choice.blend(self.problem, by_mean, self.theta.rho_error, fit)
         spread = self.spreader.at("outcome", self.blend.rho).outcome_means
-        terms = own_means.beyond(outcome, stages, spread)
-        self.equations.with_outcome(stages)
-        narrow = self._with_mean(self.blend.rho)
-        self.equations.with_outcome(own_means.including(outcome, stages, terms))
+        terms = own_means.beyond(outcome, stages, spread, self.equations.outcome)
+        plain = self._with_mean(
+            self.blend.rho, narrow.fit(self.spreader.at("outcome", self.blend.rho))
+        )
+        self._use(own_means.including(outcome, stages, terms))
         self.unreported = self.theta.place("outcome") + outcome.n_local + np.arange(terms.shape[1])
         wide, share = self._with_mean(self.blend.rho), self.blend.own_means
-        self.theta = jax.tree.map(lambda a, b: a + share * (b - a), narrow, wide)
+        self.theta = jax.tree.map(lambda a, b: a + share * (b - a), plain, wide)
         self._solve_components()
 
     def _solve_components(self) -> None:
@@ -116,46 +152,11 @@ class SecondStage:
         if self.problem.design.system.outcome is not None:
             variance, _ = components.solve_linear(self.equations, theta, shape, "variance")
             theta = theta._replace(variance=variance)
-        if self.problem.design.index.is_panel:
+        if self.lasting:
             theta = components.solve_unit_effects(self.equations, theta, shape)
         self.theta = theta
 
 
-class Linearised(NamedTuple):
-    jacobian: np.ndarray  # of the equations in every parameter; the mean's rows are -[G, H]
-    geometry: Geometry
-    moves: dict[int, Geometry]  # its derivative in the rho at each place
-
-
-def linearise(second: SecondStage, used: np.ndarray) -> Linearised:
-    """At the estimate, in the parameters that are ``used``. This also sets the instruments J_B."""
-    theta, equations = second.theta, second.equations
-    rhos = [theta.place(name) for name in ("rho_selection", "rho_mean", "rho_error")]
-    moves = {}
-    if used[rhos].any():
-        sides = zip(("selection", "outcome", "outcome"), theta.rhos, strict=True)
-        fields, slopes = zip(*(second.spreader.with_slope(*side) for side in sides), strict=True)
-        for parameter, direction in zip(rhos, np.eye(3), strict=True):
-            moves[parameter] = geometry_slope(fields, slopes, direction, equations.pairs)
-    if second.dummies:
-        moves[rhos[-1]] = moves[rhos[-1]]._replace(lost=second.dummies.lost(theta.rho_error)[1])
-    shape = second.geometry(theta)
-    found = Linearised(np.zeros((-theta.place("outcome"), len(used))), shape, moves)
-    equations.use(mean=mean_slopes(second, found, used))
-    for place in (np.flatnonzero(used) - len(used)).tolist():
-        found.jacobian[:, place] = equations(theta, shape, place, moves.get(place))[1].totals
-    return found
-
-
-def mean_slopes(
-    second: SecondStage, at: Linearised, used: np.ndarray, signs: tuple | None = None
-) -> np.ndarray:
-    """J_B: the derivatives of the outcome's mean, with the correction of these ``signs``."""
-    theta, equations = second.theta, second.equations
-    places = range(theta.place("outcome"), theta.place("rho_error"))
-    found = np.zeros((len(equations.stages.sign), len(places)))
-    for j, place in enumerate(places):
-        if used[place]:
-            rows = equations(theta, at.geometry, place, at.moves.get(place), signs)[1].rows
-            found[:, j] = rows.structural + rows.correction
-    return found
+def mean_tells_rho(design: Design) -> bool:
+    """Least squares has no say under instruments, or with tau tied to the residuals."""
+    return not (design.system.endogenous or fixing.held(design, "correlation"))

@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from spsel._utils.compiling import Program
 from spsel._utils.pytrees import pytree, static
 from spsel.algebra.logdet import ATANH_MAX, RHO_MAX
 from spsel.gaussian.draws import overrelax
 from spsel.mcmc.moves import draw_on_grid, draw_scalar, draw_scale
 from spsel.mcmc.regression import normal_equations, weighed_products
-from spsel.mcmc.state import Regressors, Sampler, State
+from spsel.mcmc.state import Block, Context, Info, Regressors, Sampler, State
 from spsel.model.posterior import Posterior
 
 _TABLE = 2048
@@ -56,11 +57,15 @@ def log_marginal(powers: Array, rho: Array) -> Array:
 
 
 @pytree
-class Coefficients:
+class Coefficients(Block):
     proposals: Array | Grid  # an array holds each `log_jacobian` at even steps in atanh(rho)
     rarely: bool = static()  # whether rho is drawn in a step's first cycle only
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block:
+        return cls(proposals(context.posterior, context.regressors), cycles(context.posterior) > 1)
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         posterior, k, count = sampler.posterior, len(state.coef), len(state.rho)
         noise, relaxation = jax.random.normal(key, (k + 2 * count + 2,)), sampler.relaxation(state)
         weighed = weighed_products(state, sampler)
@@ -105,7 +110,9 @@ class Coefficients:
         # The coefficients' standardised residual is independent of rho and of the scale.
         standard = overrelax(state.coef @ before[:k, :k] - before[k, :k], noise[:k], relaxation)
         centre = after[k, :k]
-        if count == 1:  # no covariance block follows, so the scale move is made here
+        if (
+            posterior.is_pooled_probit
+        ):  # no covariance block follows, so the scale move is made here
             pull = posterior.prior.precision @ posterior.prior.mean
             shrunk = solve_triangular(after[:k, :k], pull, lower=True)
             fitted, square = centre - shrunk, system[k, k] - pull @ posterior.prior.mean
@@ -113,14 +120,23 @@ class Coefficients:
             scale = draw_scale(noise[k : k + 2], *terms, relaxation)
             state, centre = state.rescaled(0, scale, posterior), scale * fitted + shrunk
         coef = solve_triangular(after[:k, :k], centre + standard, trans="T", lower=True)
-        return sampler.refitted(state._replace(coef=coef, rho=rho))
+        moved = (rho != state.rho).sum() / len(spatial) if spatial else 1.0
+        return sampler.refitted(state._replace(coef=posterior.holding(coef), rho=rho)), Info(moved)
 
 
-def plan_coefficients(posterior: Posterior, regressors: Regressors) -> Coefficients:
-    if (count := len(posterior.sides)) > 1:
+def cycles(posterior: Posterior) -> int:
+    """With many coefficients, a draw of rho costs several cycles without it, and mixes sooner."""
+    spatial = any(shapes is not None for shapes in posterior.prior.rho)
+    plain = posterior.structure.is_ideal and not (posterior.panel.n_units or posterior.levels)
+    count = min(max((len(posterior.prior.mean) + 2) // 10, 1), 6)
+    return count if spatial and plain and posterior.sides[1:] else 1
+
+
+@Program
+def proposals(posterior: Posterior, regressors: Regressors) -> Array | Grid:
+    if not posterior.is_pooled_probit:
         rho = jnp.tanh(np.linspace(-ATANH_MAX, ATANH_MAX, _TABLE) * (1 - 1e-4))
-        table = jnp.stack([posterior.log_jacobian(e, rho) for e in range(count)])
-        return Coefficients(table, False)
+        return jnp.stack([posterior.log_jacobian(e, rho) for e in range(len(posterior.sides))])
     cells = int(np.clip(8 * np.sqrt(posterior.n_rows), 128, 4096))  # narrow beside the posterior
     edges, k = np.tanh(np.linspace(-ATANH_MAX, ATANH_MAX, cells + 1)), posterior.sides[0].size
     rho, gram = jnp.asarray(edges[1:] + edges[:-1]) / 2, regressors.products.reshape(2, k, 2, k)
@@ -129,5 +145,4 @@ def plan_coefficients(posterior: Posterior, regressors: Regressors) -> Coefficie
     root = jnp.linalg.cholesky(_at(powers[:, None], rho[:, None, None]))
     whiten = solve_triangular(root, jnp.broadcast_to(jnp.eye(k), root.shape), lower=True)
     log_det = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(1)
-    grid = Grid(jnp.asarray(edges), whiten, posterior.log_jacobian(0, rho) - log_det)
-    return Coefficients(grid, False)
+    return Grid(jnp.asarray(edges), whiten, posterior.log_jacobian(0, rho) - log_det)

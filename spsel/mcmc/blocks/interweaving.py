@@ -20,9 +20,8 @@ from spsel.algebra import small
 from spsel.algebra.small import Matrix
 from spsel.mcmc.blocks.covariance import free_scale_prior, normalized
 from spsel.mcmc.newton import Expansion, newton_steps
-from spsel.mcmc.state import Sampler, State
+from spsel.mcmc.state import Block, Context, Info, Sampler, State
 from spsel.model.factors import Factors
-from spsel.model.problem import Problem
 
 TRIES = 3
 _PERSISTENCE = 0.5
@@ -31,28 +30,37 @@ _LONG_PANEL = 8
 _SELDOM = 0.1  # switches a row
 
 
-def plan_interweaving(problem: Problem) -> "Interweaving | None":
-    """For one continuous outcome in a long panel. Short ones mix well without the move."""
-    design, binary = problem.design, [equation.binary for equation in problem.equations]
-    if design.index.n_rows < _LONG_PANEL * design.index.n_units or binary != [True, False]:
-        return None
-    by_unit = np.lexsort((design.index.period, design.index.unit))
-    switch = (np.diff(design.index.unit[by_unit]) == 0) & np.diff(design.system.selected[by_unit])
-    weights = np.empty(design.index.n_rows)
-    weights[by_unit] = np.append(switch, 0) + np.append(0, switch) + 1e-6
-    weights /= np.bincount(design.index.unit, weights)[design.index.unit]
-    return Interweaving(*jax.device_put((weights[problem.layout.order], switch.mean() < _SELDOM)))
-
-
 @pytree
-class Interweaving:
+class Interweaving(Block):
     pivots: Array  # (rows,) weights that sum to 1 in a unit, on the rows where it switches
     useful: Array  # a value, so that panels of one shape share a program
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
-        return lax.cond(
+    moves = frozenset({"correlation", "scale"})
+
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        """For one continuous outcome in a long panel. Short ones mix well without the move."""
+        design, posterior = context.problem.design, context.posterior
+        index, is_plain = design.index, posterior.structure.is_ideal and posterior.held is None
+        if not (
+            is_plain and posterior.panel.n_units and posterior.sides[1:] and posterior.is_heckman
+        ):
+            return None
+        if index.n_rows < _LONG_PANEL * index.n_units:
+            return None
+        by_unit = np.lexsort((index.period, index.unit))
+        switch = (np.diff(index.unit[by_unit]) == 0) & np.diff(design.system.selected[by_unit])
+        weights = np.empty(index.n_rows)
+        weights[by_unit] = np.append(switch, 0) + np.append(0, switch) + 1e-6
+        weights /= np.bincount(index.unit, weights)[index.unit]
+        order = context.problem.layout.order
+        return cls(*jax.device_put((weights[order], switch.mean() < _SELDOM)))
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+        new = lax.cond(
             sampler.turn == 1, lambda: _move(key, state, sampler, self.pivots), lambda: state
         )
+        return new, Info(1.0 * (new.factors.sd != state.factors.sd))
 
 
 def _move(key: Array, state: State, sampler: Sampler, pivots: Array) -> State:
@@ -81,7 +89,7 @@ class _Flow:
             sampler.regressors.columns,
         )
         self.k = k = side.size
-        self.sign = sign = jnp.asarray(side.sign)
+        self.sign = sign = 2 * side.observation.value - 1
         error, rows = state.factors.covariances()[0], len(sign)
         self.other_variance = error[1][1]
         self.slope, self.variance = _on_outcome(error)
@@ -153,8 +161,9 @@ class _Flow:
             slope, variance = _on_outcome(panel.covariance(factors))
             standard = (weights[:1] - slope[:, None] * weights[1:]) * lax.rsqrt(variance)[:, None]
             jacobian = (1 + self.stayers) * jnp.log(factors.unit[0][0]) - 2 * jnp.log(factors.sd)
+            prior = free_scale_prior(posterior, self.state._replace(coef=coef))
             density = panel.log_likelihood(weights @ products @ weights.T, factors)
-            return density + free_scale_prior(posterior, coef)(factors) + jacobian, standard
+            return density + prior(factors) + jacobian, standard
 
         (value, _), push = jax.linearize(tangent, jnp.zeros(k + 2))
         score, standard = jax.vmap(push)(jnp.eye(k + 2))

@@ -5,32 +5,43 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spsel._utils.pytrees import pytree, static
-from spsel.mcmc.state import Sampler, State
+from spsel.mcmc.state import Block, Context, Info, Sampler, State
 from spsel.mcmc.sweep import sweep
 
 
 @pytree
-class Latent:
+class LatentSweep(Block):
     equation: int = static()
     relaxed: bool = static()
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        return cls(e, True) if context.posterior.sides[e].observation.is_latent else None
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         e, posterior, law = self.equation, sampler.posterior, sampler.law(state)
         side, rho = posterior.sides[e], state.rho[e]
 
         def draw(state: State, key: Array, free: Array | None) -> State:
             residual, variance = law.given_rest(state.errors(posterior.panel), state.factors, e)
             target = state.latent[e] - rho * state.lagged[e] - residual
-            if law.serial is not None and law.weight is None and posterior.panel.unit is None:
+            if law.serial is not None and law.weight is None and law.serial.previous is None:
                 variance = variance.reshape(posterior.panel.n_units, -1)[0]  # alike in a period
-            given = rho, target, jnp.sqrt(variance), side.observation, free, self.relaxed
+            given = (
+                rho,
+                target,
+                jnp.sqrt(variance),
+                state.observation(e, posterior),
+                free,
+                self.relaxed,
+            )
             latent, lagged = sweep(key, side.operator, state.latent[e], *given)
             latent = jnp.where(side.real, latent, 0.0)  # padding stays 0
             return state.with_latent(e, latent, lagged)
 
         if law.serial is None:
-            return draw(state, key, None)
+            return draw(state, key, None), Info()
         # Given the periods before and after it, a period's errors are independent again.
         colours = law.serial.colours
         inputs = jax.random.split(key, len(colours)), colours
-        return lax.scan(lambda state, own: (draw(state, *own), None), state, inputs)[0]
+        return lax.scan(lambda state, own: (draw(state, *own), None), state, inputs)[0], Info()

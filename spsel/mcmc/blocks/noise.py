@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from spsel._utils.pytrees import pytree
+from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.mcmc.newton import draw_by_newton
-from spsel.mcmc.state import SETTLING, Sampler, State
+from spsel.mcmc.state import SETTLING, Block, Context, Info, Sampler, State
 from spsel.model.errors import Noise, log_spread
 from spsel.model.factors import Factors
 from spsel.model.prior import log_prior, noise_priors
@@ -18,15 +18,22 @@ _AT_ONCE = 4
 
 
 @pytree
-class OwnNoise:
+class OwnNoise(Block):
     """The noise's s.d. moves with them, as the data fix the t's scale and not its variance."""
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
-        posterior, keys, variance = (
-            sampler.posterior,
-            jax.random.split(key),
-            sampler.posterior.structure.variance,
+    grows: bool = static()  # unless that would move a fixed correlation
+
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        return (
+            cls("correlation" not in context.held)
+            if context.posterior.structure.is_unequal
+            else None
         )
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+        posterior, keys = sampler.posterior, jax.random.split(key)
+        variance = posterior.structure.variance
         own = sampler.law(state).own_noise(state.errors(posterior.panel), state.factors)
         count, rows = len(own), len(own[0])
 
@@ -43,7 +50,7 @@ class OwnNoise:
         def log_density(factors: Factors, noise: Noise) -> Array:
             (squares, value), df = standard_squares(factors, noise), noise.df
             priors = noise_priors(posterior.structure)
-            value += log_prior(factors, posterior.prior.errors)
+            value += log_prior(factors, posterior.prior.errors) if self.grows else 0.0
             if noise.slopes is not None:
                 value += priors["variance"].log_prob(noise.slopes)
             if df is None:
@@ -54,12 +61,12 @@ class OwnNoise:
 
         def update(
             now: tuple[Factors, Noise], inputs: tuple[Array, Array]
-        ) -> tuple[tuple[Factors, Noise], None]:
+        ) -> tuple[tuple[Factors, Noise], Array]:
             (factors, noise), (key, directions) = now, inputs
 
             def moved(step: Array) -> tuple[Factors, Noise]:
                 """By the logs of the s.d. and of df - 2, at its two ends, and by some slopes."""
-                grown = jax.tree.map(lambda x: x * jnp.exp(step[0]), factors.own)
+                grown = jax.tree.map(lambda x: x * jnp.exp(self.grows * step[0]), factors.own)
                 df = None if noise.df is None else 2 + (noise.df - 2) * jnp.exp(step[-1])
                 slopes = (
                     None
@@ -69,10 +76,15 @@ class OwnNoise:
                 return factors._replace(own=grown), noise._replace(df=df, slopes=slopes)
 
             def density(step: Array) -> Array:
-                return log_density(*moved(step)) + len(jax.tree.leaves(factors.own)) * step[0]
+                jacobian = len(jax.tree.leaves(factors.own)) * step[0]
+                return log_density(*moved(step)) + (jacobian if self.grows else -(step[0] ** 2) / 2)
 
+            key, other = jax.random.split(key) if not self.grows else (key, key)
             start = jnp.zeros(1 + len(directions) + (noise.df is not None))
-            return moved(draw_by_newton(key, start, density, state.steps < SETTLING)), None
+            # Where it is idle, the first number is a standard normal that enters nothing.
+            start = start if self.grows else start.at[0].set(jax.random.normal(other))
+            step = draw_by_newton(key, start, density, state.steps < SETTLING)
+            return moved(step), step[-1] != 0
 
         # A Newton step in many slopes at once is seldom accepted.
         terms = 0 if variance is None else variance.shape[1]
@@ -81,11 +93,11 @@ class OwnNoise:
             turns, width, terms
         )
         inputs = jax.random.split(keys[0], turns), jnp.asarray(directions)
-        (factors, noise), _ = lax.scan(update, (state.factors, state.noise), inputs)
+        (factors, noise), taken = lax.scan(update, (state.factors, state.noise), inputs)
         if (df := noise.df) is not None:
             rate = df * (1 + standard_squares(factors, noise)[0] / (df - 2)) / 2
             noise = noise._replace(mixing=draw_gamma(keys[1], (df + count) / 2, rows) / rate)
-        return state._replace(factors=factors, noise=noise)
+        return state._replace(factors=factors, noise=noise), Info(taken.sum() / turns)
 
 
 def draw_gamma(key: Array, shape: Array, size: int) -> Array:

@@ -4,25 +4,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spsel._utils.pytrees import pytree
+from spsel._utils.pytrees import pytree, static
 from spsel.algebra.logdet import RHO_MAX
 from spsel.mcmc.blocks.covariance import free_scale_prior, normalized
 from spsel.mcmc.newton import draw_by_newton
-from spsel.mcmc.state import SETTLING, Sampler, State
+from spsel.mcmc.state import SETTLING, Block, Context, Info, Sampler, State
 from spsel.model.prior import noise_priors
 
 
 @pytree
-class Persistence:
+class Persistence(Block):
     """It holds the innovations' covariance fixed, which the data know far better than Σ_ε."""
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
+    grows: bool = static()  # if not, it holds Σ_ε instead, and with that whatever is fixed
+
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        return None if context.posterior.structure.serial is None else cls(not context.held)
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         posterior, old, before = sampler.posterior, state.factors, jnp.asarray(state.noise.phi)
-        xi, prior = jnp.stack(state.innovations()), free_scale_prior(posterior, state.coef)
+        xi, prior = jnp.stack(state.innovations()), free_scale_prior(posterior, state)
 
         def at(place: Array) -> tuple[State, Array]:
             phi = RHO_MAX * jnp.tanh(place[0])
-            growth = jnp.sqrt((1 - before**2) / (1 - phi**2))
+            growth = jnp.sqrt((1 - before**2) / (1 - phi**2)) if self.grows else 1.0
             sd, own = grown = jax.tree.map(lambda x: growth * x, (old.sd, old.own))
             jacobian = len(jax.tree.leaves(grown)) * jnp.log(growth) - 2 * jnp.log(
                 jnp.cosh(place[0])
@@ -33,8 +39,9 @@ class Persistence:
 
         def log_density(place: Array) -> Array:
             new, value = at(place)
-            return value + sampler.law(new).likelihood(xi)(new.factors) + prior(new.factors)
+            value += prior(new.factors) if self.grows else 0.0
+            return value + sampler.law(new).likelihood(xi)(new.factors)
 
         start = jnp.arctanh(before / RHO_MAX)[None]
         place = draw_by_newton(key, start, log_density, state.steps < SETTLING)
-        return normalized(at(place)[0], posterior)
+        return normalized(at(place)[0], posterior), Info(1.0 * (place[0] != start[0]))

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spsel._utils.pytrees import pytree
+from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.derivatives import second_order
-from spsel.gaussian.moments import mills_ratio
+from spsel.design.roles import Part
 from spsel.mcmc.blocks.covariance import free_scale_prior, normalized
 from spsel.mcmc.moves import accepts
-from spsel.mcmc.state import TUNING, Sampler, State
-from spsel.mcmc.transport import RowModel
+from spsel.mcmc.state import TUNING, Block, Context, Info, Sampler, State
+from spsel.mcmc.transport import RowModel, limits_of
 from spsel.model.factors import Factors
 from spsel.model.problem import Side
 
@@ -39,11 +39,26 @@ class _Path(NamedTuple):
 
 
 @pytree
-class Ridge:
+class Ridge(Block):
     """A guided walk (Gustafson 1998): each correlation keeps its direction until a rejection."""
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
-        posterior, law, paths = sampler.posterior, sampler.law(state), _paths(state, sampler)
+    linked: tuple[bool, ...] = static()  # whether each equation has weights
+
+    moves = frozenset({"correlation", "scale"})
+
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        """A continuous outcome alone mixes as well without it, for the time that it takes."""
+        sides = context.posterior.sides[1:]
+        is_slow = sides[1:] or any(not side.observation.is_linear for side in sides)
+        if e or not is_slow or sides[-1].part is Part.REGRESSOR:
+            return None
+        return cls(tuple(each.weights is not None for each in context.problem.equations))
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+        posterior, law = sampler.posterior, sampler.law(state)
+        paths = _paths(state, sampler, self.linked)
+        limits = [limits_of(state.observation(e, posterior), v) for e, v in enumerate(state.latent)]
         sides, count, stride = posterior.sides, len(state.strides), jnp.asarray(state.strides)
         noise = jax.random.normal(key, (count, 2))
 
@@ -54,13 +69,13 @@ class Ridge:
             coef = state.coef - jnp.hstack([path.coef * step for path, step, _ in parts])
             fitted = tuple(fitted - path.fitted * step for path, step, fitted in parts)
             means = [path.mean - path.shift * step for path, step, _ in parts]
-            rows = RowModel(sides, means, [path.scale for path in paths], factors, law.weight)
+            rows = RowModel(limits, means, [path.scale for path in paths], factors, law.weight)
             return state._replace(coef=coef, factors=factors, fitted=fitted), rows
 
         def log_density(new: State) -> Array:
             errors = new.errors(posterior.panel)
-            prior = free_scale_prior(posterior, new.coef)(new.factors)
-            polar = [jnp.log(small.dot(row, row)) / 2 for row in new.factors.own[1:]]
+            prior = free_scale_prior(posterior, new)(new.factors)
+            polar = [(len(x) - 1) * jnp.log(small.dot(x, x)) / 2 for x in new.factors.own[1:]]
             return law.given_effects(errors, new.factors) + prior + small.total(polar)
 
         levels, approximation = moved(state.factors)[1].levels(state.latent)
@@ -80,7 +95,8 @@ class Ridge:
         (new, _), taken = lax.scan(attempt, start, (np.eye(count), noise))
         gain = jnp.where(state.steps < TUNING, 3 / (5 + state.steps) ** 0.6, 0.0)
         strides = jnp.where(taken, 1, -1) * stride * jnp.exp(gain * (taken - _ACCEPTANCE))
-        return normalized(new._replace(strides=jnp.clip(strides, -1, 1)), posterior, attached=True)
+        new = new._replace(strides=jnp.clip(strides, -1, 1))
+        return normalized(new, posterior, attached=True), Info(taken.sum() / count)
 
 
 def _turned(factors: Factors, angles: Array, kept: list[Array]) -> Factors:
@@ -93,39 +109,49 @@ def _turned(factors: Factors, angles: Array, kept: list[Array]) -> Factors:
         x, y = x * jnp.cos(angle) + y * jnp.sin(angle), y * jnp.cos(angle) - x * jnp.sin(angle)
         return x, jnp.where(y > 0, y, jnp.nan)
 
-    slopes, own = [], []
+    slopes, own, others = [], [], iter(angles[len(kept) :])
     for j, (slope, row) in enumerate(zip(factors.slopes, factors.own, strict=True)):
         size, unit = jnp.sqrt(small.dot(row, row)), factors.sd * kept[j]
         share, left = turn(slope * unit, size, angles[j])
         slopes.append(share / unit)
-        row = tuple(entry * left / size for entry in row)
-        own.append(turn(row[0], row[1], angles[-1]) if j else row)
+        entries = [entry * left / size for entry in row]
+        for i in range(j):
+            entries[i], entries[j] = turn(entries[i], entries[j], next(others))
+        own.append(tuple(entries))
     return factors._replace(slopes=tuple(slopes), own=tuple(own))
 
 
-def _paths(state: State, sampler: Sampler) -> list[_Path]:
+def _paths(state: State, sampler: Sampler, linked: tuple[bool, ...]) -> list[_Path]:
     posterior, found = sampler.posterior, list[_Path]()
-    rows, zero = posterior.n_rows, jnp.zeros(())
-    for e, (side, coef) in enumerate(
-        zip(posterior.sides, posterior.by_equation(state.coef), strict=True)
-    ):
-        rho, k, spatial = state.rho[e], side.local.shape[1], posterior.prior.rho[e] is not None
+    rows, zero, offsets = posterior.n_rows, jnp.zeros(()), posterior.offsets(state.levels)
+    coefs = posterior.by_equation(state.coef)
+    for e, (side, coef, offset) in enumerate(zip(posterior.sides, coefs, offsets, strict=True)):
+        rho, k, spatial = state.rho[e], side.local.shape[1], linked[e]
         effects = [posterior.panel.repeat(mu, rows) for mu in state.effects[e : e + 1]]
+        if jnp.ndim(offset.plain):  # A v holds all of it, and so v what the series gives
+            effects.append(
+                offset.plain
+                - offset.local
+                - rho * (offset.lagged - side.operator.lag(offset.local + jnp.zeros(rows)))
+            )
         spread, scale = jnp.column_stack([side.spread, *effects]), jnp.ones(())
         if spatial:
             spread, scale = _reach(side, rho, spread), _scale(side, rho, rows)
         mean = side.local @ coef[:k] + spread @ jnp.append(coef[k:], np.ones(len(effects)))
+        mean += offset.local
         if e == 0:
-            index = mean / (scale * state.factors.sd)
-            ratio = mills_ratio(index, jnp.asarray(side.sign))
+            own = state.observation(0, posterior)
+            window = own.window(mean, scale * state.factors.sd)
+            ratio, narrowing = (own.where_seen(x, 0.0) for x in (window.mean(), window.narrowing()))
             found.append(_Path(mean, scale, 0 * coef, zero, zero, zero))
             continue
-        seen = jnp.ones(rows) if side.missing is None else 1.0 * ~side.missing
+        seen = side.observation.where_seen(jnp.ones(rows), 0.0)
         spread, share = spread[:, : side.size - k], seen / seen.sum()
         slopes = _regress(side.local, spread, share, scale * ratio)
+        slopes = slopes if side.held is None else slopes * jnp.isnan(side.held)
         direct, inside = side.split(slopes)
         fitted = direct - rho * side.operator.lag(direct) + inside
-        kept = jnp.sqrt(1 - share @ (ratio * (ratio + index)))
+        kept = jnp.sqrt(1 - share @ narrowing)
         found.append(_Path(mean, scale, slopes, direct + spread @ slopes[k:], fitted, kept))
     return found
 

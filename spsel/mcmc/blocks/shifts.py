@@ -9,62 +9,64 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 from scipy import sparse
 
 from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.colouring import Schedule, Tier, build_schedule, count_pairs
-from spsel.algebra.groups import EqualGroups
 from spsel.algebra.hubs import Pieces, find_hubs, split_rows
-from spsel.algebra.panels import Panels
-from spsel.gaussian.draws import overrelax
-from spsel.gaussian.moments import normal_cdf
-from spsel.mcmc.state import Sampler, State, replaced
+from spsel.gaussian.draws import TINY
+from spsel.gaussian.windows import ENDLESS
+from spsel.mcmc.state import Block, Context, Info, Sampler, State, replaced
+from spsel.mcmc.sweep import sweep
 from spsel.model.problem import Problem
+from spsel.observations import Interval
 
 _MOST_PAIRS = 5e6
-_RELAXATION = -0.6
 
 
 @pytree
-class UnitShifts:
-    schedule: Schedule | Panels | None  # of W̄; None for fixed equal groups
-    change: Array | None  # (slots,) the diagonal of (W - W̄)'(W - W̄), unless W is fixed
-    moving: Pieces | None  # the rows of W - W̄ that belong to hubs
+class UnitShifts(Block):
     equation: int = static()
+    schedule: Schedule | None = None  # of W̄, unless W is fixed
+    change: Array | None = None  # (slots,) the diagonal of (W - W̄)'(W - W̄)
+    moving: Pieces | None = None  # the rows of W - W̄ that belong to hubs
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        problem, posterior = context.problem, context.posterior
+        if not (posterior.panel.n_units and posterior.sides[e].observation.is_latent):
+            return None
+        if problem.layout.layers > 1:
+            return cls(e)
+        # On a network that changes, a shift moves ε, and takes it to be ideal.
+        is_valid = posterior.structure.is_ideal or problem.equations[e].weights is None
+        return _for_changing(problem, e) if is_valid else None
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         e, panel, rows = self.equation, sampler.posterior.panel, sampler.posterior.n_rows
         side, latent, rho = sampler.posterior.sides[e], state.latent[e], state.rho[e]
         lag, (error_cov, unit_cov) = side.operator.lag, state.factors.covariances()
         effect, variance = small.given_others(unit_cov, state.effects, e)
-        error, error_variance = small.given_others(error_cov, state.errors(panel), e)
-        ratio = variance / error_variance
-
-        if self.change is None:
-            pull = rho * lag(effect, transpose=True) - effect
+        own, still = state.observation(e, sampler.posterior), jnp.zeros_like(effect)
+        gaps = panel.reduce(own.where_seen(jnp.minimum(own.room(latent), ENDLESS), ENDLESS), "min")
+        room = Interval(still, None, -gaps[0], gaps[1])
+        if self.schedule is None:
+            shift, mean = sweep(
+                key, side.operator, still, rho, -effect, variance**0.5, room, None, True
+            )
         else:
+            error, error_variance = small.given_others(error_cov, state.errors(panel), e)
+            ratio = variance / error_variance
             spread = panel.repeat((effect - ratio * panel.reduce(error)) / panel.seen, rows)
             pull = rho * panel.reduce(lag(spread + ratio * error, transpose=True)) - effect
-        gaps = side.observation.where_seen(side.observation.room(latent), jnp.inf)
-        given = key, pull, panel.reduce(gaps, "min"), rho, variance**0.5
-        if self.schedule is None:
-            shift = _all_at_once(side.operator.groups, *given)
-        elif isinstance(self.schedule, Panels):
-            shift = _by_panels(self.schedule, *given)
-        else:
-            shift = self._sweep(self.schedule, ratio, *given)
-
+            shift = self._sweep(self.schedule, ratio, key, pull, room, rho, variance**0.5)
         by_row = panel.repeat(shift, rows)
-        if self.change is None:
-            lagged = panel.repeat(mean := lag(shift), rows)
-        else:
-            mean = panel.reduce(lagged := lag(by_row)) / panel.seen
+        lagged = panel.repeat(mean, rows) if self.schedule is None else lag(by_row)
+        mean = mean if self.schedule is None else panel.reduce(lagged) / panel.seen
+        effects = replaced(state.effects, e, state.effects[e] + shift - rho * mean)
         state = state.with_latent(e, latent + by_row, state.lagged[e] + lagged)
-        return state._replace(
-            effects=replaced(state.effects, e, state.effects[e] + shift - rho * mean)
-        )
+        return state._replace(effects=effects), Info()
 
     def _sweep(
         self,
@@ -72,65 +74,41 @@ class UnitShifts:
         ratio: Array,
         key: Array,
         pull: Array,
-        gaps: Array,
+        room: Interval,
         rho: Array,
         sd: Array,
     ) -> Array:
-        """Shifts from 0, each within -gaps[0] and gaps[1]. ``pull`` is sd² times the score at 0."""
-        diagonal = schedule.diagonal + (0 if self.change is None else ratio * self.change)
+        """Shifts from 0, each within its ``room``. ``pull`` is sd² times the score at 0."""
+        assert self.change is not None
+        diagonal = schedule.diagonal + ratio * self.change
         for pieces, scale in (schedule.pieces, sd), (self.moving, sd * ratio**0.5):
             if pieces is not None:
                 key, other = jax.random.split(key)
                 auxiliary = pieces.widen(jax.random.normal(other, (len(pieces.share), 1)))
                 pull += rho * scale * pieces.pull(auxiliary)[:, 0]
-        noise = jax.random.normal(key, schedule.site.shape)
-        fields = pull[schedule.site], *gaps[:, schedule.site], 1 + rho**2 * diagonal, noise
+        level = jnp.maximum(jax.random.uniform(key, schedule.site.shape), TINY)
+        fields = (
+            jax.tree.map(lambda x: x[schedule.site], (pull, room)),
+            1 + rho**2 * diagonal,
+            level,
+        )
 
         def step(shift: Array, start: Array, tier: Tier) -> Array:
-            pull, down, up, precision, noise = (tier.own(x, start) for x in fields)
-            quadratic = tier.quadratic + (0 if tier.change is None else ratio * tier.change)
+            (pull, room), precision, level = jax.tree.map(lambda x: tier.own(x, start), fields)
+            assert tier.change is not None
+            quadratic = tier.quadratic + ratio * tier.change
             others = shift.at[tier.neighbour].get(mode="promise_in_bounds")
             mean = (pull + rho * (others * (tier.linear - rho * quadratic)).sum(0)) / precision
-            drawn = _draw(mean, sd * lax.rsqrt(precision), down, up, noise)
+            spread = sd * lax.rsqrt(precision)
+            drawn = room.draw(level, room.value, mean / spread, spread, True)
             return lax.dynamic_update_slice(shift, drawn, [start])
 
-        return schedule.scan(step, jnp.zeros_like(noise))[schedule.slot]
+        return schedule.scan(step, jnp.zeros_like(level))[schedule.slot]
 
 
-def _all_at_once(
-    groups: EqualGroups, key: Array, pull: Array, gaps: Array, rho: Array, sd: Array
-) -> Array:
-    auxiliary, noise = jax.random.normal(key, (2, len(pull)))
-    precision, change = (
-        x[:, 0] for x in groups.separate(rho.reshape(1, 1), jnp.ones((1, 1)), auxiliary[:, None])
-    )
-    down, up = gaps
-    return _draw((pull + sd * change) / precision, sd * lax.rsqrt(precision), down, up, noise)
-
-
-def _by_panels(
-    panels: Panels, key: Array, pull: Array, gaps: Array, rho: Array, sd: Array
-) -> Array:
-    def draw(own: tuple[Array, ...], score: Array, precision: Array) -> tuple[Array, Array]:
-        shift = _draw((own[0] + score) / precision, sd * lax.rsqrt(precision), *own[1:])
-        return shift, shift
-
-    fields = tuple(x[:, None] for x in (pull, *gaps, jax.random.normal(key, pull.shape)))
-    return panels.sweep(draw, fields, rho.reshape(1, 1), jnp.ones((1, 1)), 0 * fields[0])[:, 0]
-
-
-def _draw(mean: Array, spread: Array, down: Array, up: Array, noise: Array) -> Array:
-    """Move a shift on from 0, within -down and up."""
-    ends = (-down - mean) / spread, (up - mean) / spread
-    drawn = mean + spread * _overrelax_between(-mean / spread, *ends, noise)
-    return jnp.where((drawn > -down) & (drawn < up), drawn, 0.0)
-
-
-def plan_shifts(problem: Problem, equation: int) -> UnitShifts | None:
+def _for_changing(problem: Problem, equation: int) -> UnitShifts | None:
     """None where the union of the periods' networks is too dense; the move is then left out."""
     layout, unit = problem.layout, problem.unit
-    if layout.layers > 1:
-        return UnitShifts(layout.operators[equation].schedule, None, None, equation)
     if (matrix := layout.matrices[equation]).nnz > _MOST_PAIRS * problem.design.index.n_periods:
         return None
     member = sparse.csr_array((np.ones(len(unit)), (np.arange(len(unit)), unit)))
@@ -156,14 +134,4 @@ def plan_shifts(problem: Problem, equation: int) -> UnitShifts | None:
         tiers.append(stored._replace(change=jax.device_put(table)))
         used += steps * width
     diagonal = jax.device_put(change.diagonal()[site])
-    return UnitShifts(schedule._replace(tiers=tuple(tiers)), diagonal, moving.pieces(), equation)
-
-
-def _overrelax_between(z: Array, lower: Array, upper: Array, noise: Array) -> Array:
-    """For a truncated standard normal. NaN where the interval's probability underflows."""
-    flip = jnp.where(lower > -upper, -1.0, 1.0)  # the CDF is accurate in the lower tail
-    here, *ends = normal_cdf(flip[None] * jnp.stack([z, lower, upper]))
-    mass = ends[1] - ends[0]
-    level = jnp.clip((here - ends[0]) / mass, 1e-16, 1 - 1e-16)
-    level = normal_cdf(overrelax(ndtri(level), noise, _RELAXATION))
-    return jnp.where(mass != 0, flip * ndtri(ends[0] + mass * level), jnp.nan)
+    return UnitShifts(equation, schedule._replace(tiers=tuple(tiers)), diagonal, moving.pieces())

@@ -12,17 +12,24 @@ from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.gaussian.draws import overrelax
 from spsel.mcmc.moves import accepts
-from spsel.mcmc.state import Sampler, State, replaced
+from spsel.mcmc.state import Block, Context, Info, Sampler, State, replaced
 from spsel.model.prior import log_prior
 
 
 @pytree
-class Slope:
+class Slope(Block):
     """Its conditional is normal but for its prior."""
 
     equation: int = static()
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
+    moves = frozenset({"correlation"})
+
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        own = context.posterior.sides[e].observation
+        return cls(e) if own.has_scale and own.is_latent else None
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         posterior, old, noise = sampler.posterior, state.factors, jax.random.normal(key, (2,))
         law = sampler.law(state)
         errors = [law.difference(x) for x in state.errors(posterior.panel)]
@@ -34,4 +41,5 @@ class Slope:
         new = old._replace(slopes=replaced(old.slopes, self.equation - 1, slope))
         gain = log_prior(new, posterior.prior.errors) - log_prior(old, posterior.prior.errors)
         taken = accepts(gain, noise[1])
-        return state._replace(factors=jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, old))
+        factors = jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, old)
+        return state._replace(factors=factors), Info(1.0 * taken)

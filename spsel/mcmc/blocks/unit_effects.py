@@ -10,24 +10,27 @@ from jax import Array
 from spsel._utils.pytrees import pytree
 from spsel.algebra import small
 from spsel.gaussian.draws import overrelax
-from spsel.mcmc.state import Sampler, State
+from spsel.mcmc.state import Block, Context, Info, Sampler, State
 
 
 @pytree
-class DetachEffects:
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
-        standard: list[Array] = []
-        given = sampler.law(state).effects(state.innovations(), state.factors)
-        for effect, mean, row in zip(state.effects, *given, strict=True):
-            standard.append((effect - mean - small.dot(row, standard)) / row[-1])
-        return state._replace(effects=tuple(standard))
+class DetachEffects(Block):
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        return cls() if context.posterior.panel.n_units else None
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+        mean, root = sampler.law(state).effects(state.innovations(), state.factors)
+        centred = [effect - own for effect, own in zip(state.effects, mean, strict=True)]
+        return state._replace(effects=tuple(small.forward(root, centred))), Info()
 
 
 @pytree
-class DrawEffects:
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> State:
+class DrawEffects(DetachEffects):
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         noise = jax.random.normal(key, (len(state.effects), sampler.posterior.panel.n_units))
         pairs, relaxation = zip(state.effects, noise, strict=True), sampler.relaxation(state)
         standard = [overrelax(old, fresh, relaxation) for old, fresh in pairs]
         rows = zip(*sampler.law(state).effects(state.innovations(), state.factors), strict=True)
-        return state._replace(effects=tuple(mean + small.dot(row, standard) for mean, row in rows))
+        effects = tuple(mean + small.dot(row, standard) for mean, row in rows)
+        return state._replace(effects=effects), Info()

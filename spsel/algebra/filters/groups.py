@@ -1,24 +1,44 @@
 """Equal-weight groups on the device. In each, I - rho W is c I - k 11', with k = rho w = c - 1."""
 
-from typing import NamedTuple
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from spsel.algebra.formats import take_rows
-from spsel.weights.groups import Groups
+from spsel._utils.compiling import PyTree
+from spsel._utils.pytrees import pytree
+from spsel.algebra.filters.base import Draw, Filter, Target
+from spsel.algebra.formats import Blocks, take_rows
+from spsel.weights.groups import Groups, Links
 
 _EQUAL = 1e-9  # precisions that differ by less than this share
 
 
-class EqualGroups(NamedTuple):
-    """Arguments have shape (sites, columns)."""
-
+@pytree
+class GroupFilter(Filter):
     group: Array  # (sites,)
     size: Array  # (groups, 1)
     weight: Array  # (groups, 1)
+
+    serial_steps = 1
+
+    @classmethod
+    def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
+        if not isinstance(matrix, Groups):
+            return None
+        arrays = matrix.group.astype(np.int32), 1.0 * matrix.size[:, None], matrix.weight[:, None]
+        return cls(series, *jax.device_put(arrays))
+
+    @property
+    def n_sites(self) -> int:
+        return self.group.shape[-1]
+
+    @property
+    def n_levels(self) -> tuple[int, int]:
+        return self.n_sites, self.n_sites
 
     def _total(self, x: Array) -> Array:
         return jax.ops.segment_sum(x, self.group, len(self.size), mode="promise_in_bounds")
@@ -26,15 +46,23 @@ class EqualGroups(NamedTuple):
     def _each(self, by_group: Array) -> Array:
         return take_rows(by_group, self.group)
 
-    def times(self, x: Array, transpose: bool = False) -> Array:
+    def _times(self, x: Array) -> Array:
         return self._each(self.weight) * (self._each(self._total(x)) - x)
 
-    def solve(self, rho: Array, x: Array) -> Array:
+    def _solve(self, rho: Array, x: Array, tolerance: ArrayLike) -> Array:
         k = rho * self.weight
         return (x + self._each(self._total(x) * k / (1 + k - k * self.size))) / self._each(1 + k)
 
-    def transposed(self) -> "EqualGroups":
+    def transposed(self) -> Self:
         return self
+
+    def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
+        weighted = self.residuals(values, target) / target.sd**2
+        precision, change = self.separate(target.rho, target.sd, target.noise)
+        score = target.rho * self.lag(weighted) - weighted + change
+        spread = jnp.sqrt(1 / precision)
+        conditional = lax.optimization_barrier((values / spread + spread * score, spread))
+        return draw(target.uniform, fields, values, *conditional)
 
     def separate(self, rho: Array, sd: Array, noise: Array) -> tuple[Array, Array]:
         """Auxiliary normals, given which all sites are independent.
@@ -71,8 +99,3 @@ class EqualGroups(NamedTuple):
 
 def _root(x: Array) -> Array:
     return jnp.sqrt(jnp.maximum(x, 0))
-
-
-def equal_groups(matrix: Groups) -> EqualGroups:
-    arrays = matrix.group.astype(np.int32), 1.0 * matrix.size[:, None], matrix.weight[:, None]
-    return EqualGroups(*jax.device_put(arrays))

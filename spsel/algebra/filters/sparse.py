@@ -1,0 +1,182 @@
+"""Any network: sites that are independent given the others are drawn together."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.sparse.linalg import bicgstab
+from jax.typing import ArrayLike
+
+from spsel._utils.compiling import PyTree
+from spsel._utils.pytrees import pytree
+from spsel.algebra.colouring import Schedule, Tier, build_schedule
+from spsel.algebra.filters.base import Draw, Filter, Target
+from spsel.algebra.formats import UNROLL, Blocks, PaddedRows, dense_blocks, padded_rows, take_rows
+from spsel.weights.groups import Links
+from spsel.weights.links import ParentNetwork
+
+
+@pytree
+class SparseFilter(Filter):
+    rows: PaddedRows | Blocks  # W, in the form that multiplies faster
+    columns: PaddedRows | Blocks
+    blocks: Blocks | None  # None where components are too large to factorise
+    schedule: Schedule
+
+    @classmethod
+    def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
+        if blocks is not None and blocks.is_filled_by(matrix):
+            return cls(series, blocks, blocks.transposed(), blocks, build_schedule(matrix))
+        products = padded_rows(matrix), padded_rows(matrix.T.tocsr())
+        return cls(series, *products, blocks, build_schedule(matrix))
+
+    def padded(self, matrix: Links, sites: int, whole: ParentNetwork | None) -> Self:
+        wide = matrix.tocsr().copy()
+        wide.resize((sites, sites))
+        if whole is None:
+            whole = ParentNetwork(matrix.tocsr(), np.arange(matrix.shape[0]))
+        elif not matrix.nnz:
+            whole = whole._replace(links=type(whole.links)(whole.links.shape))
+        blocks, schedule = dense_blocks(wide, whole), build_schedule(wide, whole=whole)
+        if blocks is not None and isinstance(self.rows, Blocks):
+            return type(self)(self.chebyshev, blocks, blocks.transposed(), blocks, schedule)
+        columns = padded_rows(wide.T.tocsr(), whole.links.T.tocsr())
+        return type(self)(self.chebyshev, padded_rows(wide, whole.links), columns, blocks, schedule)
+
+    @property
+    def n_sites(self) -> int:
+        return self.schedule.slot.shape[-1]
+
+    @property
+    def n_levels(self) -> tuple[int, int]:
+        return self.schedule.site.size, 0
+
+    @property
+    def serial_steps(self) -> int:
+        return sum(len(tier.neighbour) for tier in self.schedule.tiers)
+
+    @property
+    def direct_size(self) -> float:
+        return np.inf if self.blocks is None else self.blocks.value.shape[1]
+
+    def transposed(self) -> Self:
+        blocks = self.blocks and self.blocks.transposed()
+        return replace(self, rows=self.columns, columns=self.rows, blocks=blocks)
+
+    def _times(self, x: Array) -> Array:
+        # XLA would otherwise work out x, or the product, again for each of its uses.
+        return lax.optimization_barrier(self.rows.times(lax.optimization_barrier(x)))
+
+    def _solve(self, rho: Array, x: Array, tolerance: ArrayLike) -> Array:
+        if self.blocks is not None:
+            return self.blocks.solve(rho, x)
+        return lax.custom_linear_solve(
+            lambda v: v - rho * self.lag(v),
+            x,
+            solve=lambda system, b: _iterate(system, b, tolerance),
+            transpose_solve=lambda _, b: _iterate(
+                lambda v: v - rho * self.lag(v, transpose=True), b, tolerance
+            ),
+        )
+
+    def solver(self, rho: float) -> Callable[[Array], Array]:
+        return Filter.solver(self, rho) if self.blocks is None else self.blocks.solver(rho)
+
+    def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
+        schedule = self.schedule
+        by_slot = target.uniform, jax.tree.map(lambda x: take_rows(x, schedule.site), fields)
+
+        def draw_step(tier: Tier, start: Array, *conditional: Array) -> Array:
+            uniform, own = jax.tree.map(lambda x: tier.own(x, start), by_slot)
+            return draw(uniform, own, *conditional)
+
+        run = self._by_residuals if len(target.sd) > 1 else self._by_tables
+        return take_rows(run(draw_step, values, target), schedule.slot)
+
+    def _pull(self, values: Array, target: Target) -> Array:
+        """What the targets add to the precision times each site's mean."""
+        return target.mean - target.rho * self.lag(target.mean, transpose=True)
+
+    def _errors(self, values: Array, target: Target) -> tuple[Array, Array]:
+        """The precision and the value of each residual that a site can enter."""
+        return target.sd**-2, self.residuals(values, target)
+
+    def _by_tables(self, draw: Callable[..., Array], values: Array, target: Target) -> Array:
+        """With one variance, the precision is a polynomial in rho of stored entries."""
+        rho, schedule = target.rho, self.schedule
+        # The branch also keeps XLA from fusing this product into the gathers around it, which on a
+        # large network would cost more than all the draws.
+        pull = lax.cond(
+            jnp.abs(rho).max() <= 1,
+            lambda: self._pull(values, target),
+            lambda: jnp.full_like(target.mean, jnp.nan),
+        )
+        pull = take_rows(pull, schedule.site)
+
+        def step(latent: Array, start: Array, tier: Tier) -> Array:
+            own = functools.partial(tier.own, start=start)
+            precision = 1 + rho**2 * own(schedule.diagonal)[:, None]
+            spread = target.sd * jnp.sqrt(1 / precision)  # a loop with an rsqrt is not vectorised
+            mean = (own(pull) + _neighbour_pull(tier, latent, rho)) / (precision * spread)
+            drawn = draw(tier, start, own(latent), mean, spread)
+            return lax.dynamic_update_slice_in_dim(latent, drawn, start, 0)
+
+        return schedule.scan(step, take_rows(values, schedule.site))
+
+    def _by_residuals(self, draw: Callable[..., Array], values: Array, target: Target) -> Array:
+        """Otherwise each site reads the residuals that it enters, and then updates them."""
+        weights, errors = (jnp.pad(x, ((0, 1), (0, 0))) for x in self._errors(values, target))
+
+        def step(carry: tuple[Array, Array], start: Array, tier: Tier) -> tuple[Array, Array]:
+            (latent, errors), rows, shape = carry, tier.reached.ravel(), (*tier.reached.shape, -1)
+            entries = tier.direct[..., None] - tier.link[..., None] * target.rho[None]
+            weighted = entries * take_rows(weights, rows).reshape(shape)
+            precision, current = (weighted * entries).sum(0), tier.own(latent, start)
+            spread = jnp.sqrt(1 / jnp.where(precision > 0, precision, 1.0))  # it is 0 in padding
+            score = -(weighted * take_rows(errors, rows).reshape(shape)).sum(0)
+            # Without the barriers XLA would make the draw again for each residual that it enters.
+            conditional = lax.optimization_barrier((current / spread + spread * score, spread))
+            drawn = lax.optimization_barrier(draw(tier, start, current, *conditional))
+            change = (entries * (drawn - current)[None]).reshape(len(rows), -1)
+            errors = errors.at[rows].add(change, mode="promise_in_bounds")
+            return lax.dynamic_update_slice_in_dim(latent, drawn, start, 0), errors
+
+        return self.schedule.scan(step, (take_rows(values, self.schedule.site), errors))[0]
+
+
+def _neighbour_pull(tier: Tier, latent: Array, rho: Array) -> Array:
+    """Minus the off-diagonal part of the precision times the latent values, for one step."""
+    degree, width = tier.neighbour.shape
+    if degree > 2 * UNROLL:
+        values = take_rows(latent, tier.neighbour.T.ravel()).reshape(width, degree, -1)
+        sums = jnp.einsum("jkw,wkc->jwc", jnp.stack([tier.linear, tier.quadratic]), values)
+        return rho * (sums[0] - rho * sums[1])
+    total = jnp.zeros((width, latent.shape[1]))
+    values = take_rows(latent, tier.neighbour.ravel()).reshape(degree, *total.shape)
+    for value, linear, quadratic in zip(values, tier.linear, tier.quadratic, strict=True):
+        total += value * (linear[:, None] - rho * quadratic[:, None])
+    return lax.optimization_barrier(rho * total)
+
+
+def _iterate(system: Callable[[Array], Array], b: Array, tolerance: ArrayLike) -> Array:
+    """BiCGSTAB is fast but can break down; the Neumann series always converges, and mends it."""
+    guess = bicgstab(system, b, tol=tolerance, maxiter=400)[0]  # type: ignore[arg-type]
+    guess = jnp.where(jnp.abs(guess) < 1e6 * jnp.abs(b).max(), guess, 0.0)
+    goal = (10 * tolerance) ** 2 * jnp.vdot(b, b)
+
+    def refine(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        x, _, count = state
+        residual = b - system(x)
+        return x + residual, jnp.vdot(residual, residual), count + 1
+
+    x, error, _ = lax.while_loop(
+        lambda state: (state[1] > goal) & (state[2] < 50_000),
+        refine,
+        (guess, jnp.asarray(jnp.inf), 0),
+    )
+    return jnp.where(error <= goal, x, jnp.nan)

@@ -1,0 +1,63 @@
+"""Regressors that the model adds, and that are constant within a group or a unit."""
+
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.parser.types import Factor, Term
+from scipy import sparse
+
+from spsel._utils.exceptions import InputError
+from spsel.design import columns, formulas, lags
+from spsel.design.effects import Grouping
+from spsel.design.formulas import Parsed
+from spsel.design.mundlak import unit_means
+
+_FEWEST_GROUPS = 5
+
+
+def read_groups(data: pd.DataFrame, name: Hashable, unit: np.ndarray) -> Grouping:
+    found = Grouping.of(data, [name])
+    if len(found.labels) < _FEWEST_GROUPS or len(found.labels) == len(data):
+        raise InputError(
+            f"groups={name!r} has {len(found.labels):,} values in {len(data):,} rows. Random "
+            f"effects need {_FEWEST_GROUPS} groups or more, with several rows in some. For a few "
+            f"groups, write fixed effects: '... | {name}'."
+        )
+    if found.lies_within(unit):
+        raise InputError(
+            f"groups={name!r} are the panel's units, which have effects already. Leave it out; to "
+            "keep those from spreading, use unit_effects='local'."
+        )
+    return found
+
+
+def group_means(
+    equations: Sequence[Parsed],
+    weights: Sequence[sparse.csr_array | None],
+    frame: pd.DataFrame,
+    groups: Grouping,
+    moving: Collection[str],
+) -> dict[str, np.ndarray]:
+    """Of every exogenous column that varies within a group, whichever equation it is in."""
+    found = {}
+    for each, links in zip(equations, weights, strict=True):
+        terms = [term for term in each.right if formulas.is_free_of(term, moving, each.lags)]
+        wider = lags.with_lags(frame, each.lags, links)
+        known = ~columns.any_of(columns.absent(wider, formulas.factors(terms)), len(frame))
+        spec, matrix, _ = columns.learn(SimpleFormula(terms), wider, known)
+        for name, values in zip(spec.column_names, matrix.T, strict=True):
+            means = unit_means(values[:, None], groups.codes)[:, 0]
+            if np.nanmax(np.abs(values - means)) > 1e-9 * np.nanmax(np.abs(values)):
+                found[f"group_mean({name})"] = means
+    return found
+
+
+def with_controls(formula: Parsed, names: Iterable[str]) -> Parsed:
+    """They give way where they repeat other terms."""
+    used = formulas.variables(formula.factors)
+    added = [Term([Factor(name, eval_method="lookup")]) for name in names if name not in used]
+    right = SimpleFormula([*formula.right, *added])
+    return replace(formula, right=right, optional=(*formula.optional, *added))

@@ -1,0 +1,160 @@
+"""What a unit's past does to a model: initial conditions, and treatments that are kept for good."""
+
+import ast
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.parser.types import Factor, Term
+
+from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
+from spsel._utils.messages import counted, listing
+from spsel.design import columns, formulas, shifts, syntax
+from spsel.design.formulas import Parsed, Shift
+from spsel.design.roles import Kind
+from spsel.design.shifts import Timeline
+from spsel.design.specification import Specification
+
+_FEWEST_ADOPTIONS = 10  # so many without one reversal are no chance
+
+
+def own_lags(given: Specification, left: Factor) -> dict[str, Shift]:
+    """The shifts on any right side that read the variables of this left side."""
+    sources, found = given.sources([left]), {}
+    for each in given.all:
+        for name in formulas.variables([*each.factors, *each.lags.values()]):
+            shift = given.shifts.get(name)
+            if shift and shift.kind != "since" and sources <= given.sources([shift.inner]):
+                found[name] = shift
+    return found
+
+
+def initial_values(kind: Kind, given: Specification, absorbing: bool) -> dict[str, Shift]:
+    """Wooldridge's (2005) conditions, if the indicator or the outcome is lagged."""
+    first = given.selection.left
+    lefts = [first, *(each.left for each in given.outcomes[:1])]
+    lagged = [own_lags(given, left) for left in lefts]
+    for name, shift in (pair for own in lagged for pair in own.items()):
+        if shift.kind in ("lead", "diff"):
+            way_out = "Use lag() alone, or with absorbing=True write C(since(s)) for an event study"
+            raise InputError(
+                f"{name} reads the present or the future of a left side, so it cannot be a "
+                f"regressor. {way_out}."
+            )
+    for name, shift in given.shifts.items():
+        if shift.kind == "since" and not (absorbing and shift.inner.expr == first.expr):
+            raise InputError(
+                f"{name} counts the periods since a treatment was adopted for good. It needs "
+                f"absorbing=True, and the indicator inside: since({first.expr})."
+            )
+        if shift.kind == "since" and name in formulas.variables(given.selection.factors):
+            raise InputError(f"{name} tells the indicator itself. Leave it out of selection.")
+    if kind == "sample" and lagged[1]:
+        raise InputError(
+            f"{next(iter(lagged[1]))} is not seen where a unit was not selected, and dropping "
+            f"those rows would bias the fit. Leave it out; lag({first.expr}) can stay."
+        )
+    if not any(shift.kind == "lag" for own in lagged for shift in own.values()):
+        return {initial_name(first): Shift("first", first, 1)} if absorbing else {}
+    found = {
+        initial_name(left): Shift("first", left, 1) for left in lefts[: 1 + (kind != "sample")]
+    }
+    for shift in (shift for own in lagged for shift in own.values()):
+        for steps in range(1, shift.steps + 1):
+            found[initial_name(shift.inner, steps)] = Shift("first", shift.inner, steps)
+    moving = given.sources([*lefts, *(each.left for each in given.endogenous)])
+    for factor in (factor for each in given.all for factor in each.factors):
+        names = set(formulas.variables([factor]))
+        is_plain = names and names.isdisjoint([*moving, *given.shifts, *formulas.lags_of([factor])])
+        if is_plain and formulas.categorized(factor) is None:
+            found.setdefault(initial_name(factor), Shift("first", factor, 1))
+    return found
+
+
+def initial_name(factor: Factor, steps: int = 1) -> str:
+    return f"first({factor.expr}{f', {steps}' * (steps > 1)})"
+
+
+def at_risk(line: Timeline, state: np.ndarray, indicator: str, labels: pd.Index) -> np.ndarray:
+    """The rows in which a unit can still adopt. One that enters treated has none."""
+    adoption = line.earliest(state == 1)
+    if (back := (state == 0) & (line.tick > adoption)).any():
+        raise InputError(
+            f"With absorbing=True a unit that is treated stays so, but {indicator} returns to 0 in "
+            f"{counted(int(back.sum()), 'row')} (index {listing(labels[back])}). Correct those "
+            "rows, or leave absorbing out."
+        )
+    return (line.tick <= adoption) & (adoption > line.earliest(~np.isnan(state)))
+
+
+def doubts(
+    given: Specification, line: Timeline, data: pd.DataFrame, state: np.ndarray, is_kept: bool
+) -> Iterator[SpselWarning]:
+    """Signs of a past that the model does not know of. ``is_kept``: whether it may be absorbing."""
+    before, indicator = line.rows_at(line.tick - 1), given.selection.left.expr
+    change = (state - state[before])[before >= 0]
+    if is_kept and (change > 0).sum() >= _FEWEST_ADOPTIONS and not (change < 0).any():
+        yield SpecificationWarning(
+            f"{indicator} switches on {(change > 0).sum():,} times and never off. If a unit keeps "
+            "it for good, the later rows are no choices, and treating them as such biases the "
+            "correction. Build the model with absorbing=True."
+        )
+    lefts = [each.left for each in (given.selection, *given.outcomes[:1])]
+    own = columns.gather(data, columns.present(data, lefts)).select_dtypes(["number", "bool"])
+    candidates = {indicator: state} | {name: own[name].to_numpy(float) for name in own}
+    for left in lefts[1:]:
+        if len(own.columns) == len(columns.present(data, lefts)) and not given.outcomes[0].ends:
+            candidates[left.expr] = shifts.values_of(left, data).to_numpy(float)
+    used = [name for each in given.all for name in columns.present(data, each.factors)]
+    plain = columns.gather(data, [name for name in used if name not in given.shifts])
+    for name, values in plain.select_dtypes(["number", "bool"]).astype(float).items():
+        for source, steps in _lag_of(values.to_numpy(), candidates, line):
+            yield SpecificationWarning(
+                f"{name} equals lag({source}{f', {steps}' * (steps > 1)}), which is not exogenous, "
+                "so the estimates are biased. Write that in the formula instead, and the model "
+                "will allow for it."
+            )
+            break
+
+
+def _lag_of(
+    values: np.ndarray, candidates: dict[str, np.ndarray], line: Timeline
+) -> Iterator[tuple[str, int]]:
+    for steps in (1, 2):
+        before = line.rows_at(line.tick - steps)
+        for name, source in candidates.items():
+            rows = np.flatnonzero((before >= 0) & np.isfinite(values + source[before]))
+            past, now = source[before[rows]], source[rows]
+            same, moved = np.isclose(values[rows], past, 1e-4, 0), past != now
+            if moved.sum() >= _FEWEST_ADOPTIONS and min(same.mean(), same[moved].mean()) > 0.95:
+                yield name, steps
+
+
+def as_event_study(outcome: Parsed, indicator: Factor) -> Parsed:
+    """Write each term in ``since`` so that it moves with the treatment, and repeats no other.
+
+    The treatment's own coefficient is then the effect on adoption, and ``s:C(since(s))`` holds what
+    later periods add. A bare ``C(since(s))`` also gets the leads, as ``C(before(s))``.
+    """
+    names = [name for name, shift in outcome.shifts.items() if shift.kind == "since"]
+    terms = [own for term in outcome.right for own in _rewritten(term, names, indicator)]
+    return replace(outcome, right=SimpleFormula(dict.fromkeys(terms)))
+
+
+def _rewritten(term: Term, names: list[str], indicator: Factor) -> Iterable[Term]:
+    timed = [factor for factor in term.factors if formulas.categorized(factor) in names]
+    if not timed:
+        return [term]
+    since = syntax.call("as_integer", syntax.variable(names[0]))
+
+    def clipped(label: str, side: str, base: int) -> Factor:
+        values = syntax.call("whole", syntax.call(side, since, ast.Constant(base)))
+        contrast = syntax.call("Treatment", ast.Constant(base))
+        return formulas.coded(label, syntax.call("C", values, contrast))
+
+    others = [factor for factor in term.factors if factor not in (timed[0], indicator)]
+    found = [Term([indicator, clipped(timed[0].expr, "pmax", 0), *others])]
+    leads = clipped(f"C(before({indicator.expr}))", "pmin", -1)
+    return found + [Term([leads, *others])] * (indicator not in term.factors)

@@ -1,0 +1,115 @@
+"""Which of a fit's numbers predictions read, and how their uncertainty reaches a result."""
+
+import ast
+from functools import cached_property
+
+import jax
+import numpy as np
+import pandas as pd
+
+from spsel._utils.exceptions import InputError
+from spsel.design import formulas
+from spsel.design.design import Design
+from spsel.design.effects import LevelSolver
+from spsel.design.system import Equation
+from spsel.estimators.estimate import Estimate
+from spsel.observations import Observation
+from spsel.observations.poisson import Poisson
+from spsel.postestimation import intervals
+from spsel.postestimation.expectations import Quantities
+
+
+class Uncertain:
+    """`Quantities` as rows of draws, or as one row with a covariance.
+
+    Attributes
+    ----------
+    thetas : (draws or 1, quantities)
+    """
+
+    def __init__(self, estimate: Estimate, design: Design, draws: int) -> None:
+        self._estimate, system = estimate, design.system
+        points, place = estimate.points(draws, True), {x: j for j, x in enumerate(estimate.labels)}
+        zero, one = points.shape[1] + np.arange(2)
+        blocks = np.array(
+            [level[0] for level in estimate.effects.levels] if estimate.effects else []
+        )
+
+        def places(labels: list, absent: int = zero) -> np.ndarray:
+            return np.array([place.get(label, absent) for label in labels], int)
+
+        def local(each: Equation) -> np.ndarray:
+            levels = ["group", "unit"][: 1 + (design.unit_effects == "local")]
+            variances = [("error", f"{level}_var_{each.name}") for level in levels]
+            return np.stack(
+                [places(variances), places([each.role.error(f"{x}_cov") for x in levels])]
+            )
+
+        own, fitted = [system.selection, *system.outcomes], estimate.blocks
+        self.places = Quantities(
+            [places([(x.name, name) for name in x.names if x.name in fitted]) for x in own],
+            [places(x.cuts or [None]) for x in own],
+            [places([x.role.rho])[0] for x in own],
+            [one, *places([x.role.error("tau") for x in own[1:]])],
+            [one, *places([x.role.error("sigma") for x in own[1:]], one)],
+            [local(x) for x in own],
+            [len(place) + np.flatnonzero(blocks == x.name) for x in own],
+        )
+        self._source = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.places)])
+        if not np.isfinite(
+            points[:, : len(place)][:, self._source[self._source < len(place)]]
+        ).all():
+            raise InputError("The fit failed and has no estimates to use. Its warnings say why.")
+        self._values = np.hstack([np.nan_to_num(points), np.tile([0.0, 1.0], (len(points), 1))])
+        self.thetas = self._values[:, self._source]
+        self.n_effects = sum(map(len, self.places.effects))
+
+    def rho(self, e: int) -> np.ndarray | None:
+        place = self.places.rho[e]
+        return self._values[:, place] if place < len(self._estimate.labels) else None
+
+    @cached_property
+    def _solver(self) -> LevelSolver:
+        assert self._estimate.effects is not None
+        return LevelSolver(self._estimate.effects.information)
+
+    def by_delta_method(
+        self, values: np.ndarray, slopes: np.ndarray, cov: np.ndarray, alpha: float
+    ) -> pd.DataFrame:
+        """For ``slopes`` in the quantities, and a covariance of the labelled parameters."""
+        wide, effects, own = (
+            np.zeros((len(values), self._values.shape[1])),
+            self._estimate.effects,
+            0.0,
+        )
+        wide[:, self._source] = slopes
+        jacobian, in_effects = wide[:, : len(cov)], wide[:, len(cov) : -2]
+        if effects is not None and effects.slopes is not None and in_effects.any():
+            jacobian = jacobian + in_effects @ effects.slopes
+            own = (in_effects * self._solver(in_effects.T).T).sum(1)
+        return intervals.by_delta_method(values, jacobian, cov, alpha, own)
+
+
+def observation_for(estimate: Estimate, design: Design, scale: str) -> Observation:
+    """What turns the latent outcome into a prediction."""
+    outcome, errors = design.system.last, design.errors
+    if scale not in ("formula", "levels"):
+        raise InputError(f"scale must be 'formula' or 'levels', not {scale!r}.")
+    if scale == "formula":
+        return outcome.observation.on(design.source.data)
+    tree = formulas.tree_of(outcome.recipe.left)
+    is_log = isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("log", "ln", "np.log")
+    if not (is_log and len(tree.args) == 1 and not tree.keywords and outcome.observation.is_linear):  # type: ignore[attr-defined]
+        raise InputError(
+            f"scale='levels' undoes a natural logarithm on the left, as in 'log(wage) ~ ...', but "
+            f"this outcome is {outcome.recipe.left.expr}. Write log() in the formula, or leave "
+            "scale out."
+        )
+    if errors is not None and (errors.tails == "t" or errors.variance):
+        raise InputError(
+            "scale='levels' needs normal errors of one variance: under t tails the mean of the "
+            "levels is infinite. Fit without tails and variance, or leave scale out."
+        )
+    if outcome.role.error("sigma") not in estimate.labels:
+        raise InputError("scale='levels' needs sigma, which this method lacks. Use another method.")
+    return Poisson(None, None, None)  # whose mean is that of exp(v)

@@ -1,0 +1,211 @@
+"""How a conclusion changes with what the correction takes for granted."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spsel._utils.exceptions import ConvergenceWarning, InputError
+from spsel._utils.messages import listing
+from spsel._utils.progress import stage
+from spsel.design.design import Design
+from spsel.design.facts import describe
+from spsel.design.fixing import position_of
+from spsel.design.roles import Label
+from spsel.estimators import identification
+from spsel.estimators.estimate import Estimate
+from spsel.estimators.fitting import Request
+from spsel.estimators.methods import BAYES
+from spsel.io.frames import as_floats
+from spsel.postestimation import intervals, treatment_effects, wald
+from spsel.postestimation.prediction import Predictor
+
+COLUMNS = ["estimate", "std_error", "lower", "upper"]
+_GRID = np.linspace(-0.9, 0.9, 19).round(12)
+_DRAWS = 400  # for an effect that is not linear in the parameters
+_MOST_R_HAT = 1.1
+
+
+class Curve(NamedTuple):
+    table: pd.DataFrame
+    own: pd.Series  # the fit's ``value``, and its row
+    over: str  # in words
+    of: str
+
+
+def probed(request: Request, terms: Iterable) -> Request:
+    """With these terms of selection in each outcome too."""
+    design = request.design
+    assert design.probing is not None
+    wider = design.probing(probed=tuple(terms))
+    return request._replace(design=replace(wider, sampling=design.sampling, fixed=design.fixed))
+
+
+def overidentification(request: Request, estimate: Estimate) -> list[float] | None:
+    """The test that the excluded terms, but for the strongest, are absent from the outcome."""
+    terms, first = identification.excluded_terms(request.design), request.design.system.selection
+    if len(terms) < 2:
+        return None
+    ratios = dict(
+        zip(
+            estimate.labels,
+            np.abs(
+                intervals.table(estimate.values, intervals.standard_errors(estimate.cov))[
+                    "statistic"
+                ]
+            ),
+            strict=True,
+        )
+    )
+    names = {term: [first.names[j] for j in first.recipe.spec.term_indices[term]] for term in terms}
+    terms.remove(
+        max(terms, key=lambda term: np.nansum([ratios[first.name, x] ** 2 for x in names[term]]))
+    )
+    try:
+        wider = probed(request, terms)
+        found = wider.estimate()
+        blocks = [outcome.name for outcome in wider.design.system.outcomes]
+        added = [(block, name) for block in blocks for term in terms for name in names[term]]
+        test = wald.linear_test(found, [label for label in added if label in found.labels])
+    except InputError:
+        return [np.nan, np.nan]
+    return [test.statistic, test.pvalue]
+
+
+def curve(
+    request: Request,
+    estimate: Estimate,
+    over: object,
+    values: object,
+    of: object,
+    alpha: float,
+    progress: bool | None,
+) -> Curve:
+    design = request.design
+    if not (design.system.outcomes and request.method.corrects):
+        raise InputError("sensitivity() needs an outcome and a correction for selection.")
+    name, measure = _target(estimate, design, of, alpha)
+    own = measure(estimate, design)
+    request, labels, start, default, words = _varied(request, estimate, over, abs(own[0]))
+    grid = default if values is None else np.atleast_1d(as_floats(values))
+    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
+        raise InputError(f"values must be a list of finite numbers, not {values!r}.")
+    grid, rows, failed, more = np.unique(grid), [], [], dict[str, Any](memory={})
+    if request.method is BAYES:  # with the correlation held, short chains do
+        used = estimate.settings
+        more |= {"warmup": max(60, used["warmup"] // 3), "draws": max(140, used["draws"] // 5)}
+    requests = [request.holding(dict.fromkeys(labels, value)) for value in grid.tolist()]
+    with stage("sensitivity", len(grid), progress) as bar:
+        for value, each in zip(grid, requests, strict=True):
+            try:
+                found = each.estimate(**more)
+                rows.append(
+                    [*measure(found, each.design), np.nan if found.llf is None else found.llf]
+                )
+                failed += [value] * _has_failed(found)
+            except InputError:
+                rows.append([np.nan] * 5)
+                failed.append(value)
+            bar.update(1)
+    if failed:
+        message = (
+            f"The fit failed, or its chains disagree, at {listing(np.round(failed, 4))}. Do not "
+            "rely on those rows. Choose values= nearer the fit's own, or fit with more draws."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    table = pd.DataFrame(rows, pd.Index(grid, name=labels[0][1]), [*COLUMNS, "llf"])
+    return Curve(table, pd.Series([start, *own], ["value", *COLUMNS]), words, name)
+
+
+def _has_failed(found: Estimate) -> bool:
+    if found.cov_type == "posterior" and found.diagnostics is not None:
+        return not found.diagnostics["r_hat"].max(skipna=False) < _MOST_R_HAT
+    return any(isinstance(alert, ConvergenceWarning) for alert in found.alerts)
+
+
+def _varied(
+    request: Request, estimate: Estimate, over: object, size: float
+) -> tuple[Request, list[Label], float, np.ndarray, str]:
+    """The model and the labels to hold, the fit's own value, a grid, and what that is in words."""
+    system, value = request.design.system, dict(zip(estimate.labels, estimate.values, strict=True))
+    first, correlations = system.selection, [x.role.error("correlation") for x in system.outcomes]
+    for label in correlations:
+        if over in (label, label[1]):
+            request.holding({label: 0.0})  # which refuses a method that withholds it
+            whose = f" in {system.outcomes[correlations.index(label)].name}" * (
+                len(correlations) > 1
+            )
+            return request, [label], float(value[label]), _GRID, f"the errors' correlation{whose}"
+    terms = identification.excluded_terms(request.design)
+    places = {term: first.recipe.spec.term_indices[term] for term in terms}
+    single = {first.names[own[0]]: term for term, own in places.items() if len(own) == 1}
+    for name, term in single.items():
+        if over in (name, str(term)):
+            sigma = value.get(system.last.role.error("sigma"), 1.0)
+            reach = abs(value[first.name, name]) * max(sigma, size * (system.kind != "sample")) / 2
+            step = float(f"{reach / 9:.1g}")
+            labels = [(outcome.name, name) for outcome in system.outcomes]
+            grid = np.array([float(f"{j * step:.6g}") for j in range(-9, 10)])
+            return probed(request, [term]), labels, 0.0, grid, f"the direct effect of {name}"
+    options = [label[1] for label in correlations] + list(single)
+    raise InputError(
+        f"over must name a correlation with selection, or an excluded regressor that has one "
+        f"column: {listing(options, 12)}. Got {over!r}."
+    )
+
+
+def _target(
+    estimate: Estimate, design: Design, of: object, alpha: float
+) -> tuple[str, Callable[[Estimate, Design], np.ndarray]]:
+    """Its name, and what gives its estimate, standard error and limits from a fit."""
+    system = design.system
+    if of is None and system.kind == "sample":
+        slopes = [x for x in estimate.labels if x[0] == system.last.name and x[1] != "Intercept"]
+        of = (slopes or [(system.last.name, "Intercept")])[0]
+    if of is None or (isinstance(of, str) and of in treatment_effects.EFFECTS):
+
+        def effect(found: Estimate, own: Design) -> np.ndarray:
+            table = treatment_effects.average(
+                found, own, partial(Predictor, found, own, _DRAWS), None, alpha
+            )
+            rows = table[table.index.get_level_values("effect") == (of or "ATE")]
+            if rows.empty:
+                raise InputError(f"This model has no {of}. See treatment_effects().")
+            return rows[COLUMNS].to_numpy(float)[-1]
+
+        return f"the {of or 'average treatment effect'} of {system.indicator}", effect
+    is_outcomes = (
+        isinstance(of, str)
+        and len(system.outcomes) == 1
+        and (system.last.name, of) in estimate.labels
+    )
+    label = (
+        (system.last.name, str(of))
+        if is_outcomes
+        else estimate.labels[position_of(of, estimate.labels)]
+    )
+    facts = describe(design)
+
+    def parameter(found: Estimate, _: Design) -> np.ndarray:
+        j = found.labels.index(label)
+        error = intervals.standard_errors(found.cov)[j]
+        return np.array([found.values[j], error, *intervals.limits(found, facts, alpha)[j]])
+
+    return f"the coefficient of {label[1]}" if label[0] in facts.equations else label[1], parameter
+
+
+def breakdowns(table: pd.DataFrame, own: pd.Series) -> list[float | None]:
+    """Below and above the fit's value, where the interval first reaches 0, by interpolation."""
+    if own["lower"] <= 0 <= own["upper"]:
+        return [own["value"]] * 2
+    end, found = "lower" if own["lower"] > 0 else "upper", list[float | None]()
+    known = table[end].dropna()
+    for part in (known[known.index < own["value"]][::-1], known[known.index > own["value"]]):
+        values, limits = np.append(own["value"], part.index), np.append(own[end], part) / own[end]
+        j = int(np.argmax(limits <= 0))
+        found.append(float(np.interp(0, limits[[j, j - 1]], values[[j, j - 1]])) if j else None)
+    return found
