@@ -46,7 +46,7 @@ def test_the_networks_reach_every_format():
     assert len(groups.blocks.value) > 1
     assert hubs.blocks is None and hubs.rows.spill_row.size and len(hubs.schedule.tiers) > 1
     assert hubs.schedule.pieces is not None and large.schedule.pieces is None
-    assert len(linked.schedule.columns) > 1
+    assert len(linked.columns) > 1
     assert large.blocks is None and type(equal).__name__ == "GroupFilter"
 
 

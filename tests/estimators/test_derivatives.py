@@ -167,7 +167,7 @@ def test_the_second_stage_agrees_with_finite_differences_and_the_appendix(kind):
     order = [*range(k - 1), 2 * k - 3, *range(k - 1, 2 * k - 3), 2 * k - 1, 2 * k - 2]
     assert [labels[j][1] for j in order[-2:]] == ["tau", "rho_outcome"]
     both, back = values[order], np.linalg.inv(to_user[order, : 2 * k])
-    instruments = np.asarray(fit.seconds[0].equations.instruments.mean)
+    instruments = fit.inference.regimes[0].linear.mean[:, k : 2 * k]
     j_b = (size * instruments @ back[k:, k:])[np.argsort(problem.layout.order)][seen]
     g_and_h = -(size**2) * back[k:, k:].T @ fit.inference.jacobian[:k, : 2 * k] @ back
 

@@ -122,7 +122,7 @@ def test_residuals_on_a_network_equal_dense_algebra(x64):
     np.testing.assert_allclose(found.fitted[seen], predicted["outcome_selected"][seen], atol=1e-4)
     noise = np.random.default_rng(0).normal(size=(64, design.n_rows))
     expected = noise @ b.T / np.sqrt((b * b).sum(1))
-    np.testing.assert_allclose(found.spread(noise), expected, atol=1e-4)
+    np.testing.assert_allclose(found.as_fitted(noise), expected, atol=1e-4)
 
 
 def test_the_plot_draws_every_residual_and_survives_saving(tmp_path):

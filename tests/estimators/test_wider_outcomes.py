@@ -33,3 +33,44 @@ def test_ml_agrees_with_brute_quadrature(reference, name):
     np.testing.assert_allclose((res.params[labels] - case["coef"]) / case["se"], 0, atol=1e-3)
     np.testing.assert_allclose(res.bse[labels], case["se"], rtol=2e-3)
     assert res.llf == pytest.approx(case["llf"], abs=1e-4)
+
+
+def simulated(units=500, **options):
+    return spsel.simulate.on_weights(spsel.simulate.ding_egger(units, 1).w, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "ordered"},
+        {"family": "poisson", "kind": "treatment"},
+        {"family": spsel.Censored(0, 3), "kind": "treatment"},
+        {"selection_family": "ordered", "kind": "treatment"},
+    ],
+    ids=str,
+)
+def test_ml_finds_the_simulated_truth(options):
+    sim = simulated(3000, rho_selection=0, rho_outcome=0, **options)
+    res = sim.model(w=None).fit("ml")
+    assert ((res.params - sim.truth[res.params.index]).abs() < 4 * res.bse).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda y: y - 1, {"family": "poisson"}, "negative"),
+        (lambda y: y + 0.5, {"family": "poisson"}, "fractional"),
+        (lambda y: y, {"family": spsel.Censored(upper=1)}, "limit"),
+        (lambda y: y.map({0: "low", 1: "fair", 2: "high"}), {"family": "ordered"}, "order"),
+    ],
+)
+def test_values_that_the_family_cannot_have_are_refused(change, options, message):
+    data = simulated(family="ordered", kind="treatment").data
+    with pytest.raises(spsel.InputError, match=message):
+        spsel.TreatmentSelection("s ~ x1 + x2", "y ~ x1", data.assign(y=change(data.y)), **options)
+
+
+def test_a_mass_at_a_limit_names_the_family():
+    sim = simulated(family=spsel.Censored(lower=0), kind="treatment")
+    with pytest.warns(spsel.SpecificationWarning, match=r"Censored\(lower=0\)"):
+        sim.model(family=None)

@@ -77,7 +77,7 @@ def test_a_linear_spillover_uses_every_draw():
 
 def test_derivatives_under_a_lag():
     res, denses = case("durbin")
-    table = res.marginal_effects("x", draws=2)
+    table = res.marginal_effects("x", draws=2).drop("policy", level="effect")
     assert_summarises(table, [dense.slopes("x", ON) for dense in denses])
     assert list(table["change"][::4]) == ["dy/dx", "dy/dx, neighbours' s fixed"]
 

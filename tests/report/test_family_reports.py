@@ -72,10 +72,8 @@ def test_the_family_and_the_lag_are_named():
     content = json.loads(res.to_json())
     assert content["family"] == "probit"
     assert content["dependence"] == {"selection": "lag", "outcome": "error"}
-    assert spsel.compare([res]).sections[-1][1][1:3] == [
-        ["Outcome", "binary"],
-        ["Spatial lag", "selection"],
-    ]
+    foot = dict(spsel.compare([res]).sections[-1][1])
+    assert (foot["Outcome"], foot["Spatial lag"]) == ("binary", "selection")
 
 
 def test_comparisons_and_json_hold_the_effects(switching, fit):

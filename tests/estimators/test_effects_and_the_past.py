@@ -1,0 +1,121 @@
+"""Fixed effects, groups, clusters in two ways and dynamics."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from applied_cases import panel, villages
+
+import spsel
+
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
+
+DATA, PANEL = villages(), {"unit": "id", "time": "t"}
+SLOPES = [("selection", "x"), ("selection", "z"), ("outcome", "x")]
+
+
+@pytest.mark.parametrize("kind", [spsel.SampleSelection, spsel.TreatmentSelection])
+@pytest.mark.parametrize("method", ["twostep", "ml"])
+def test_fixed_effects_equal_dummies(kind, method):
+    absorbed, dummies = (
+        kind(f"s ~ x + z {terms}", f"y ~ x {terms}", DATA).fit(method, cov_type="robust")
+        for terms in ("| village + year", "+ C(village) + C(year)")
+    )
+    np.testing.assert_allclose(absorbed.params[SLOPES], dummies.params[SLOPES], atol=1e-6)
+    np.testing.assert_allclose(absorbed.bse[SLOPES[:2]], dummies.bse[SLOPES[:2]], rtol=1e-4)
+    np.testing.assert_allclose(absorbed.bse[SLOPES], dummies.bse[SLOPES], rtol=0.04)
+    columns = ["probability", "linear"]
+    np.testing.assert_allclose(absorbed.predict()[columns], dummies.predict()[columns], atol=1e-5)
+
+
+def test_a_level_without_variation_leaves_the_probit_alone():
+    data = DATA.assign(s=DATA.s.mask(DATA.village == 0, 1))
+    res = spsel.SampleSelection("s ~ x + z | village", "y ~ x | village", data).fit()
+    peer = smf.probit("s ~ x + z + C(village)", data.query("village > 0")).fit(disp=0)
+    np.testing.assert_allclose(res.params["selection"], peer.params[["x", "z"]], atol=1e-6)
+    assert res.nobs == len(data) and "1 level with 40 rows" in res.summary().as_text()
+
+
+def test_an_absorbed_regressor_is_named():
+    with pytest.raises(spsel.InputError, match="size"):
+        spsel.SampleSelection("s ~ x + z", "y ~ x + size | village", DATA.eval("size = village**2"))
+
+
+def test_small_levels_warn_and_large_ones_do_not():
+    def said(**size):
+        res = spsel.SpatialProbit("s ~ z + x | village", villages(**size)).fit()
+        return " ".join(map(str, res.warnings))
+
+    assert "rows for each level" in said(count=200, size=5)
+    assert said(count=5, size=200) == ""
+
+
+def test_two_way_clusters_are_the_sum_of_three_sandwiches():
+    data = DATA.assign(other=np.arange(len(DATA)) % 31)
+    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data)
+    res = model.fit("nlls", cluster=["village", "other"])
+    peer = smf.ols("y ~ x + s", data).fit(
+        cov_type="cluster",
+        cov_kwds={"groups": data[["village", "other"]].to_numpy(), "use_correction": False},
+    )
+    expected = peer.bse * np.sqrt(20 / 19)
+    np.testing.assert_allclose(res.bse["outcome"][expected.index], expected, rtol=1e-6)
+
+
+def test_shifts_respect_units_and_gaps():
+    data = panel(units=60).sample(frac=0.9, random_state=0)
+    before = data[["id", "t", "x"]].assign(t=data.t + 1).rename(columns={"x": "before"})
+    merged = data.merge(before, how="left").eval("change = x - before")
+    written, made = (
+        spsel.TreatmentSelection("s ~ z", f"y ~ {terms}", merged, mundlak=False, **PANEL).fit()
+        for terms in ("lag(x) + diff(x)", "before + change")
+    )
+    assert written.nobs == merged.before.count()
+    np.testing.assert_allclose(written.params, made.params, atol=1e-9)
+
+
+def test_a_past_that_the_model_does_not_know_warns():
+    def said(data, outcome):
+        model = spsel.TreatmentSelection("s ~ x + z", outcome, data, **PANEL)
+        return " ".join(map(str, model.design.alerts))
+
+    data = panel()
+    assert "lag(y)" in said(data.assign(old=data.groupby("id").y.shift()), "y ~ x + old")
+    assert "absorbing=True" in said(panel(absorbing=True), "y ~ x")
+    assert said(data, "y ~ x") == ""
+
+
+def test_the_two_way_estimate_of_a_real_panel(reference):
+    data = pd.read_csv(reference / "walmart.csv")
+    formulas = "any_open ~ log(total_pop)", "log_retail_emp ~ 1 | fips + year"
+    res = spsel.TreatmentSelection(*formulas, data, unit="fips", time="year").fit("nlls")
+    assert (res.params.iloc[0], res.bse.iloc[0]) == pytest.approx((0.081, 0.008), abs=5e-4)
+
+
+def assert_recovers(res, truth):
+    """Within four posterior standard deviations."""
+    assert res.method == "bayes" and res.converged
+    for term, value in truth.items():
+        assert abs(res.params["outcome", term] - value) < 4 * res.bse["outcome", term]
+
+
+@pytest.mark.slow
+def test_a_dynamic_outcome_and_its_long_run():
+    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x + lag(y)", panel(memory=0.5), **PANEL)
+    assert_recovers(res := model.fit(), {"s": 1, "x": 1, "lag(y)": 0.5})
+    effect = res.treatment_effects().loc["long_run"]
+    assert abs(effect["estimate"] - 2) < 4 * effect["std_error"]
+
+
+@pytest.mark.slow
+def test_a_treatment_that_is_kept():
+    data = panel(absorbing=True)
+    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, absorbing=True, **PANEL)
+    assert_recovers(model.fit(), {"s": 1, "x": 1})
+
+
+@pytest.mark.slow
+def test_small_groups():
+    data = villages(count=200, size=5)
+    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, groups="village")
+    assert_recovers(model.fit("bayes"), {"s": 1, "x": 1})

@@ -1,0 +1,94 @@
+"""What the correction rests on: its statistics, profiles, sensitivity and two benchmarks."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from twostep_cases import two_regimes
+
+import spsel
+
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
+
+EFFECT = "outcome", "s"
+
+
+def model(excluded=1.0):
+    data = two_regimes(correlations=(0.5, 0.5), excluded=excluded)
+    return spsel.TreatmentSelection("s ~ x + z", "y ~ x", data)
+
+
+@pytest.mark.parametrize("method", ["twostep", "ml"])
+def test_a_weak_instrument_warns_and_a_strong_one_does_not(method):
+    weak, strong = (model(size).fit(method) for size in (0.0, 1.0))
+    assert any("rests on the shape" in str(alert) for alert in weak.warnings)
+    assert not any(isinstance(alert, spsel.IdentificationWarning) for alert in strong.warnings)
+    found = strong.identification().loc["excluded_f", "statistic"]
+    assert found == pytest.approx(strong.tvalues["selection", "z"] ** 2)
+
+
+@pytest.mark.parametrize("name", ["correlation", EFFECT])
+def test_a_profile_interval_ends_where_the_likelihood_ratio_rejects(name):
+    res = model().fit("ml")
+    for end in res.conf_int(method="profile", terms=[name]).iloc[0]:
+        held = model().fit("ml", fix={name: end})
+        assert 2 * (res.llf - held.llf) == pytest.approx(stats.chi2.isf(0.05, 1), abs=0.02)
+
+
+@pytest.mark.parametrize("method", ["twostep", "ml"])
+def test_no_correlation_is_least_squares(method):
+    curve = model().fit(method).sensitivity(values=[0.0, 0.5])
+    plain, held = model().fit("nlls"), model().fit(method, fix={"correlation": 0.5})
+    expected = plain.params[EFFECT], held.params[EFFECT]
+    np.testing.assert_allclose(curve.table["estimate"], expected, atol=1e-6)
+    assert held.params["error", "correlation"] == pytest.approx(0.5)
+    assert held.bse["error", "correlation"] == 0
+
+
+def test_at_the_breakdown_value_the_interval_reaches_zero():
+    curve = model().fit("ml").sensitivity(of="x", over="z", values=np.linspace(-4, 4, 41))
+    effect = model().fit("ml").sensitivity()
+    held = model().fit("ml", fix={"correlation": effect.breakdown})
+    assert np.abs(held.conf_int().loc[EFFECT]).min() < 0.02
+    assert curve.table.loc[0.0, "estimate"] == pytest.approx(model().fit("ml").params["outcome", "x"])
+    assert effect.plot().axes
+
+
+def test_instrumental_is_two_stage_least_squares():
+    data, found = model().design.data, model().fit().instrumental()
+    x, z = (np.column_stack([np.ones(len(data)), data.x, data[name]]) for name in "sz")
+    bread = np.linalg.inv(z.T @ x)
+    coef = bread @ z.T @ data.y
+    scores = z * (data.y - x @ coef).to_numpy()[:, None]
+    assert found["estimate"] == pytest.approx(coef[2])
+    error = np.sqrt((bread @ scores.T @ scores @ bread.T)[2, 2])
+    assert found["std_error"] == pytest.approx(error, rel=0.01)
+    assert found["lower"] < coef[2] < found["upper"]
+
+
+def test_derived_is_the_delta_method():
+    res = model().fit()
+    found = res.derived(lambda p: jnp.exp(p[EFFECT])).iloc[0]
+    assert found["estimate"] == pytest.approx(np.exp(res.params[EFFECT]))
+    assert found["std_error"] == pytest.approx(np.exp(res.params[EFFECT]) * res.bse[EFFECT])
+
+
+def test_lee_bounds_trim_the_arm_with_more_selection():
+    """Of 100 rows in each arm, 80 of the treated are selected and 60 of the others."""
+    values = np.random.default_rng(0).normal(size=(2, 100))
+    values[0, 60:], values[1, 80:] = np.nan, np.nan
+    data = pd.DataFrame({"y": values.ravel(), "offered": np.repeat([0, 1], 100)})
+    bounds, ranked = spsel.lee_bounds("y ~ offered", data), np.sort(values[1, :80])
+    expected = np.array([ranked[:60].mean(), ranked[20:].mean()]) - np.nanmean(values[0])
+    np.testing.assert_allclose([bounds.lower, bounds.upper], expected)
+
+
+def test_lee_bounds_on_the_job_corps(reference):
+    bounds = spsel.lee_bounds("log_wage ~ offered", pd.read_csv(reference / "jobcorps.csv"))
+    assert (bounds.lower, bounds.upper) == pytest.approx((-0.0173, 0.1026), abs=5e-5)
+
+
+def test_a_table_keeps_drops_and_renames():
+    table = spsel.compare([model().fit()], drop="Intercept", labels={"x": "Size"}).as_text()
+    assert "Size" in table and "Intercept" not in table
