@@ -222,7 +222,7 @@ def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:
             effects.informative.sum(),
         )
         growth = _BIAS * count / rows
-        if not equation.observation.is_linear and growth * strongest > _MOST_BIAS:
+        if not equation.observation.has_scale and growth * strongest > _MOST_BIAS:
             names = [grouping.name for grouping in effects.groupings] + list(dummies)
             yield IdentificationWarning(
                 f"The {equation.name} equation has only {rows / count:.0f} rows for each level of "

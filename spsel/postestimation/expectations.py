@@ -130,7 +130,8 @@ class RowDistribution(NamedTuple):
             return self.in_own_state(own) if state is None else own[0]
         if kind == "potential" or len(self.arms) == 1:
             return self.expected(int(state or 0), measure)
-        chosen = sum(self.probability(j) * self.given(j, j, measure) for j in states)
+        gains = {j: self.given(j, j, measure) - self.given(0, j, measure) for j in states[1:]}
+        chosen = self.expected(0, measure) + sum(self.probability(j) * gains[j] for j in gains)
         known = self.in_own_state([self.expected(j, measure) for j in states])
         return jnp.where(self.setting.is_given, known, chosen)
 

@@ -3,11 +3,13 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from applied_cases import villages
 
 import spsel
 from spsel._utils import compiling
@@ -341,3 +343,20 @@ def test_flags_describe_the_errors(design_of):
     assert design.errors == spsel.Errors("t", "~ town")
     np.testing.assert_array_equal(design.variance.columns[:, 0], DATA["town"])
     assert design_of()[0].errors is None
+
+
+def test_the_flags_for_effects_limits_and_fixed_parameters(tmp_path, capsys):
+    data = villages().assign(y=lambda frame: frame.y.clip(lower=0))
+    data.to_csv(path := tmp_path / "villages.csv", index=False)
+    flags = ["fit", str(path), "--model", "treatment", "--selection", "s ~ x + z | year"]
+    flags += ["--outcome", "y ~ x", "--family", "censored", "--lower", "0", "--effects"]
+    flags += ["--cluster", "village", "--cluster", "year", "--fix", "error", "correlation", "0.4"]
+    saved = tmp_path / "fit.spsel"
+    assert commands.main([*flags, "--out", str(saved)]) == 0
+    assert "Average effects" in capsys.readouterr().out
+    with warnings.catch_warnings(action="ignore", category=spsel.SpselWarning):
+        model = spsel.TreatmentSelection(
+            "s ~ x + z | year", "y ~ x", data, family=spsel.Censored(0)
+        )
+        expected = model.fit(cluster=["village", "year"], fix={"correlation": 0.4})
+    pd.testing.assert_frame_equal(spsel.load(saved).tidy(), expected.tidy())

@@ -51,7 +51,9 @@ def test_at_the_breakdown_value_the_interval_reaches_zero():
     effect = model().fit("ml").sensitivity()
     held = model().fit("ml", fix={"correlation": effect.breakdown})
     assert np.abs(held.conf_int().loc[EFFECT]).min() < 0.02
-    assert curve.table.loc[0.0, "estimate"] == pytest.approx(model().fit("ml").params["outcome", "x"])
+    assert curve.table.loc[0.0, "estimate"] == pytest.approx(
+        model().fit("ml").params["outcome", "x"]
+    )
     assert effect.plot().axes
 
 
