@@ -118,7 +118,7 @@ def describe(design: Design) -> Facts:
 def _describe_equation(equation: Equation) -> EquationFacts:
     effects, names = equation.effects, equation.names
     counts = (effects.split(own != 0) for own in (effects.estimable, effects.certain))
-    terms = equation.recipe.spec.term_indices.items()
+    terms = [(t, js) for t, js in equation.recipe.spec.term_indices.items() if t.degree]
     return EquationFacts(
         equation.formula,
         list(names),

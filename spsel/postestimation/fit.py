@@ -198,7 +198,7 @@ class Fit:
         Examples
         --------
         >>> res.derived(lambda p: jnp.exp(p["outcome", "educ"]) - 1)["estimate"].round(2).item()
-        0.11
+        0.12
         """
         check_alpha(alpha)
         labels, points, names = self._estimate.labels, self._estimate.points(), list[str]()

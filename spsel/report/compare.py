@@ -200,7 +200,8 @@ def _effects(
         for block, equation in fitted.items():
             own = [f"{_printed(each.name, labels)} effects" for each in equation.effects]
             for term, columns in equation.terms.items():
-                if hidden.issuperset((block, column) for column in columns):
+                is_category = all("[T." in column for column in columns)
+                if is_category and hidden.issuperset((block, column) for column in columns):
                     own.append(f"{labels.get(term, term)} dummies")
             for row in own:
                 found.setdefault(row, {}).setdefault(name, []).append(block)

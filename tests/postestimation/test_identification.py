@@ -94,3 +94,10 @@ def test_lee_bounds_on_the_job_corps(reference):
 def test_a_table_keeps_drops_and_renames():
     table = spsel.compare([model().fit()], drop="Intercept", labels={"x": "Size"}).as_text()
     assert "Size" in table and "Intercept" not in table
+
+
+def test_a_table_names_the_dummies_that_it_leaves_out_and_nothing_else():
+    data = two_regimes().eval("area = g % 3")
+    res = spsel.SampleSelection("s ~ poly(x, 2) + z + C(area)", "y ~ x + C(area)", data).fit()
+    foot = dict(spsel.compare([res], keep="^x$").sections[-1][1])
+    assert {row: x for row, x in foot.items() if "dummies" in row} == {"C(area) dummies": "yes"}
