@@ -99,7 +99,7 @@ def test_probit_ignores_units_and_row_order(probit_data, powers, seed):
 def test_probit_refuses_separation(probit_data, mroz, complete):
     x, selected = probit_data
     x = np.column_stack([x[:, :-1], mroz["hours"] > (0 if complete else 2000)])
-    with pytest.raises(InputError, match="perfectly"):
+    with pytest.raises(InputError, match="Perfect separation: x7"):
         fit_probit(x, selected)
 
 
@@ -223,7 +223,7 @@ def test_unfinished_search_is_an_alert(monkeypatch):
     maximize = peaks.maximize
 
     def hasty(*arguments, **options):
-        return maximize(*arguments, **{**options, "tolerance": 0.1})
+        return maximize(*arguments[:3], **{**options, "tolerance": 0.1})
 
     monkeypatch.setattr(peaks, "maximize", hasty)
     estimate = fit_ml(small_design(small_frame(0)))
@@ -284,8 +284,8 @@ def test_new_data_of_the_same_shape_compile_nothing(probit_data, caplog):
 def test_bad_requests_name_the_way_out():
     sim = ding_egger(20)
     for weights in ({"w": sim.w}, {"w_outcome": sim.w}):
-        with pytest.raises(InputError, match=r'without weights.*"bayes"'):
-            fit_ml(panel_design(sim, **weights))
+        with pytest.raises(InputError, match=r"'bayes'.*without weights"):
+            sim.model(**{"w": None} | weights).fit("ml")
     with pytest.raises(InputError, match='"hessian" or "robust"'):
         fit_ml(panel_design(sim), cov_type="latent")
     with pytest.raises(InputError, match="fits exactly"):
