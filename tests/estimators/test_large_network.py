@@ -9,6 +9,8 @@ from twostep_cases import assert_lowers_for_cuda, recorded_programs
 import spsel
 from spsel.simulate import on_weights
 
+pytestmark = pytest.mark.slow
+
 UNITS = 1050
 
 

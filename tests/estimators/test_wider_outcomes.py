@@ -21,6 +21,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_ml_agrees_with_brute_quadrature(reference, name):
     case = json.loads((reference / "wider.json").read_text())[name]
@@ -39,6 +40,7 @@ def simulated(units=500, **options):
     return spsel.simulate.on_weights(spsel.simulate.ding_egger(units, 1).w, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
