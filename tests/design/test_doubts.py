@@ -174,7 +174,8 @@ def test_the_treatment_is_never_the_term_to_remove():
 def test_dummies_without_treated_rows_are_no_interactions():
     data = STAGGERED.assign(early=1 * (DATA.t == 1), never=1 * (DATA.id % 4 == 3))
     assert said(data, "y ~ C(t)") == ""
-    assert "untreated" not in said(data, "y ~ early + never", **PANEL)
+    (alert,) = build(data, "y ~ early + never", **PANEL).alerts
+    assert "absorbing=True" in str(alert)
     assert "sx is 0 in every untreated" in said(data.eval("sx = s * x"), "y ~ sx", **PANEL)
 
 

@@ -201,7 +201,8 @@ def test_few_clusters_warn_and_enough_do_not(method):
     with pytest.warns(spsel.IdentificationWarning, match="extreme sample weights"):
         model(data.assign(w=np.where(MROZ.index < 5, 200, 1)), sample_weights="w").fit(method)
     alerts = model().fit(method, cluster="age").warnings
-    assert not any("clusters" in str(alert) for alert in alerts)
+    others = [alert for alert in alerts if "rests on the shape" not in str(alert)]
+    assert not any(isinstance(alert, spsel.IdentificationWarning) for alert in others)
 
 
 @pytest.mark.parametrize(
