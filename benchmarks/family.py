@@ -1,6 +1,6 @@
-"""Coverage of 95% intervals for switching regressions, binary outcomes and lags.
+"""Coverage of 95% intervals for every kind of outcome, treatment, effect and lag.
 
-Units lie on a square, each linked to its 6 nearest: 500 in a cross-section, or 160 for 4 periods.
+Units lie on a square, each linked to its 6 nearest: 500 in a cross-section, or 160 in a panel.
 The parameters are the defaults of `spsel.simulate.on_weights`. An average effect's truth is its
 value in that data set at the true parameters.
 """
@@ -9,6 +9,7 @@ import argparse
 import functools
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,38 @@ from scipy import stats
 
 import spsel
 from benchmarks.common import RUNS, markdown, run_study, study_options
-from spsel.estimators.estimate import Estimate
+from spsel.montecarlo.replication import at_the_truth
 from spsel.simulate import Simulation
 
 SHORT = {"chains": 2, "warmup": 100, "draws": 500, "progress": False}
 DRAWS = 250  # for the effects
 DURBIN = {"Intercept": 1.0, "x1": 1.0, "W(x1)": 0.5}
 SPILLING = DURBIN | {"s": 1.0, "W(s)": 0.5}
+UNLINKED = {"rho_selection": 0.0, "rho_outcome": 0.0}  # such a model gets no network
+WIDER = {
+    "ordered": {"family": "ordered"},
+    "censored": {"family": spsel.Censored(lower=1)},
+    "interval": {"bands": [0, 1, 2, 3]},
+    "count": {"family": "poisson"},
+    "doses": {"selection_family": "ordered"},
+    "endogenous": {"endogenous": True},
+}
+GROUPED = {
+    "selection": {"Intercept": 0.25, "x1": 0.7, "x2": 0.7, "group_mean(x2)": -0.5},
+    "outcome": {"Intercept": 1.0, "x1": 1.0, "s": 1.0, "group_mean(x1)": 1, "group_mean(x2)": 1},
+}
+PANELS = {
+    "dynamic": {
+        "n_periods": 6,
+        "selection": {"Intercept": -0.25, "x1": 0.5, "x2": 0.7, "lag(s)": 0.5},
+        "outcome": {"Intercept": 0.0, "x1": 1.0, "s": 1.0, "lag(y)": 0.5},
+    },
+    "absorbing": {
+        "n_periods": 6,
+        "absorbing": True,
+        "selection": {"Intercept": -1.5, "x1": 0.4, "x2": 0.7},
+    },
+}
 
 # By name, the method and the options of the simulator.
 CASES = {
@@ -36,6 +62,12 @@ CASES = {
     "lag-sample-bayes": ("bayes", {"kind": "sample", "dependence": "lag", "outcome": DURBIN}),
     "lag-sample-twostep": ("twostep", {"kind": "sample", "dependence": "lag", "outcome": DURBIN}),
     "lag-treatment": ("bayes", {"kind": "treatment", "dependence": "lag", "outcome": SPILLING}),
+    **{name: ("bayes", own) for name, own in WIDER.items()},
+    **{f"{name}-panel": ("bayes", own | {"n_periods": 3}) for name, own in WIDER.items()},
+    **{name: ("bayes", own) for name, own in PANELS.items()},
+    **{f"{name}-unlinked": ("bayes", own | UNLINKED) for name, own in PANELS.items()},
+    **{f"groups-of-{size}": ("bayes", GROUPED | {"groups": 500 // size}) for size in (4, 50)},
+    "local-unit-effects": ("bayes", {"n_periods": 4, "unit_effects": "local"}),
 }
 GROUPS = ("Coefficients", "ρ", "τ", "Other", "Effects")
 
@@ -56,17 +88,21 @@ def effects(fit: spsel.Results, simulation: Simulation) -> pd.DataFrame:
         on = "probability" if simulation.kind == "probit" else "outcome"
         wanted = ["direct", "spillover", "total"] if "lag" in simulation.dependence else ["direct"]
         tables.append(fit.marginal_effects("x1", on=on, draws=DRAWS).loc[on, "x1"].loc[wanted])
-    return pd.concat({"effect": pd.concat(tables)}, names=["block", "term"])
+    table = pd.concat(tables)
+    table.index = [" ".join(map(str, np.atleast_1d(x))) for x in table.index.to_flat_index()]
+    return pd.concat({"effect": table}, names=["block", "term"])
+
+
+def model_of(simulation: Simulation) -> Any:
+    return simulation.model(**{} if simulation.truth["spatial"].any() else {"w": None})
 
 
 def data(name: str, seed: int) -> Simulation:
-    options = CASES[name][1]
+    options = {"kind": "treatment"} | CASES[name][1]
     w = network(160 if "n_periods" in options else 500)
     made = spsel.simulate.on_weights(w, seed=seed, **options)
-    truth = made.truth
-    known = Estimate(list(truth.index), truth.to_numpy(), np.eye(len(truth)), "hessian")
-    at_truth = effects(spsel.Results(known, made.model().design, "truth"), made)
-    return replace(made, truth=pd.concat([truth, at_truth["estimate"]]))
+    at_truth = effects(at_the_truth(made, model_of(made)), made)
+    return replace(made, truth=pd.concat([made.truth, at_truth["estimate"]]))
 
 
 class WithEffects:
@@ -75,7 +111,7 @@ class WithEffects:
     def __init__(self, name: str, simulation: Simulation, seed: int) -> None:
         method = CASES[name][0]
         options = SHORT | {"draws": 250} if method != "bayes" else SHORT
-        fit = simulation.model().fit(*filter(None, [method]), seed=seed, **options)
+        fit = model_of(simulation).fit(*filter(None, [method]), seed=seed, **options)
         own = fit.tidy().set_index(["block", "term"])
         self.table, self.warnings = pd.concat([own, effects(fit, simulation)]), fit.warnings
         self.params, self.bse = self.table["estimate"], self.table["std_error"]
@@ -98,7 +134,8 @@ def group(block: str, term: str) -> str:
 def report(studies: dict[str, spsel.montecarlo.Study]) -> tuple[str, pd.DataFrame]:
     rows, tables, chance = [], {}, 0.0
     for name, done in studies.items():
-        table = tables[name] = done.summary().reset_index().set_index(["block", "term"])
+        table = done.summary().reset_index().set_index(["block", "term"])
+        table = tables[name] = table[table["truth"].notna()]
         by_group = dict(list((100 * table["coverage"]).groupby(lambda label: group(*label))))
         cells = [
             "–".join(dict.fromkeys(f"{x:.1f}" for x in (own.min(), own.max())))

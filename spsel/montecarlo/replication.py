@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, NamedTuple, TypedDict
 
@@ -11,27 +11,16 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError, SpselWarning
+from spsel.design.specification import Options
 from spsel.estimators.estimate import Estimate
+from spsel.model.units import labels_of
 from spsel.report.headline import BLOCK
 from spsel.results.results import Results
 
 Estimator = Mapping[str, object] | Callable[..., object]  # options, or f(simulated, seed)
 Truths = Mapping[Hashable, pd.Series]  # by cell, or under None for a design without cells
 
-MODEL_OPTIONS = (
-    "selection",
-    "outcome",
-    "formula",
-    "w",
-    "w_outcome",
-    "mundlak",
-    "means",
-    "dependence",
-    "family",
-    "errors",
-    "missing",
-    "sample_weights",
-)
+MODEL_OPTIONS = ("selection", "outcome", "formula", *(field.name for field in fields(Options)))
 NUMBERS = ("truth", "estimate", "se", "lower", "upper")
 
 
@@ -158,19 +147,16 @@ def _fit(simulation: Any, seed: int, alpha: float, options: Mapping[str, object]
     if not wanted:
         return results
     found = results.treatment_effects(alpha=alpha)
-    table = found.assign(truth=_true_effects(simulation), se=found["std_error"])[list(NUMBERS)]
+    truth = at_the_truth(simulation, simulation.model()).treatment_effects()["estimate"]
+    table = found.assign(truth=truth, se=found["std_error"])[list(NUMBERS)]
     return WithEffects(results, [[BLOCK, *row] for row in table.itertuples()])
 
 
-def _true_effects(simulation: Any) -> pd.Series:
-    """Those of the true model at the true parameters, given the simulated rows."""
-    design = simulation.model().design
-    terms = [
-        (equation.name, name) for equation in design.system.equations for name in equation.names
-    ]
-    truth = dict.fromkeys(terms, 0.0) | dict(simulation.truth)
+def at_the_truth(simulation: Any, model: Any) -> Results:
+    """As if a fit had found the true parameters. Those that the process lacks are 0."""
+    truth = dict.fromkeys(labels_of(model.design), 0.0) | dict(simulation.truth)
     known = Estimate(list(truth), np.array(list(truth.values())), np.zeros((len(truth),) * 2), "")
-    return Results(known, design, "truth").treatment_effects()["estimate"]
+    return Results(known, model.design, "truth")
 
 
 def _truths(simulated: object) -> Truths:

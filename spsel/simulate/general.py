@@ -14,9 +14,18 @@ from spsel._utils.messages import listing
 from spsel.design.roles import Kind
 from spsel.design.specification import read_dependence
 from spsel.design.system import Dependence, Family, Means
-from spsel.simulate.process import Side, generate, regressors_of, stream, written
+from spsel.simulate.process import LAGS, Side, generate, regressors_of, stream, written
 from spsel.simulate.roughness import Roughness
-from spsel.simulate.simulation import INDICATOR, INTERCEPT, RESPONSE, TIME, UNIT, Simulation
+from spsel.simulate.simulation import (
+    ENDOGENOUS,
+    GROUP,
+    INDICATOR,
+    INTERCEPT,
+    RESPONSE,
+    TIME,
+    UNIT,
+    Simulation,
+)
 from spsel.weights.groups import Links, over_periods, subset
 from spsel.weights.ids import locate
 from spsel.weights.normalize import normalized
@@ -24,10 +33,29 @@ from spsel.weights.weights import ByPeriod, Weights, as_weights
 
 SELECTION = {INTERCEPT: 0.25, "x1": 0.7, "x2": 0.7, "mean(x1)": 0.5, "mean(x2)": 0.5}
 OUTCOME = {INTERCEPT: 1.0, "x1": 1.0, INDICATOR: 1.0, "mean(x1)": 2.0}
-REGIMES = OUTCOME, {INTERCEPT: 2.0, "x1": 1.5, "mean(x1)": 2.0}
+REGIMES = (
+    OUTCOME,
+    {INTERCEPT: 2.0, "x1": 1.5, "mean(x1)": 2.0},
+    {INTERCEPT: 3.0, "x1": 2.0, "mean(x1)": 2.0},
+)
 BINARY = {INTERCEPT: -0.25, "x1": 0.7, INDICATOR: 0.5, "mean(x1)": 0.5}
-BINARY_REGIMES = BINARY, {INTERCEPT: 0.25, "x1": 0.5, "mean(x1)": 0.5}
-TOTAL_COV = np.array([[1.0, 0.5, -0.25], [0.5, 1.0, 0.25], [-0.25, 0.25, 1.0]])
+BINARY_REGIMES = (
+    BINARY,
+    {INTERCEPT: 0.25, "x1": 0.5, "mean(x1)": 0.5},
+    {INTERCEPT: 0.5, "x1": 0.3, "mean(x1)": 0.5},
+)
+REGRESSOR = {INTERCEPT: 0.0, "x1": 0.5, "x3": 0.7}
+# Of selection, three regimes and an endogenous regressor.
+TOTAL_COV = np.array(
+    [
+        [1.0, 0.5, -0.25, 0.25, 0.3],
+        [0.5, 1.0, 0.25, 0.25, 0.4],
+        [-0.25, 0.25, 1.0, 0.25, 0.4],
+        [0.25, 0.25, 0.25, 1.0, 0.4],
+        [0.3, 0.4, 0.4, 0.4, 1.0],
+    ]
+)
+_HIDDEN_PERIODS = 12
 
 Terms = Mapping[str, float]
 T = TypeVar("T")
@@ -54,6 +82,12 @@ def on_weights(
     phi: float | None = None,
     seed: int = 0,
     regressor_seed: int | None = None,
+    groups: int | None = None,
+    group_cov: ArrayLike | None = None,
+    unit_effects: Means = "spread",
+    absorbing: bool = False,
+    endogenous: bool | Terms = False,
+    bands: Sequence[float] | None = None,
 ) -> Simulation:
     """Simulate a cross-section or a panel on given weights.
 
@@ -65,7 +99,7 @@ def on_weights(
     n_periods : int, optional
         For constant weights. The default is a cross-section.
     kind : {"sample", "treatment", "switching", "probit"}
-        For "switching", ``outcome`` and ``rho_outcome`` may be pairs: (untreated, treated).
+        For "switching", ``outcome`` and ``rho_outcome`` may have one entry for each regime.
     w_outcome : optional
         The outcome's weights, if they differ. They must hold every unit that is present.
     rho_selection, rho_outcome : float
@@ -75,15 +109,16 @@ def on_weights(
         neighbours' ``"W(x1)"`` or ``"W(s)"``. Regressors are independent standard normal. The
         defaults are 0.25 + 0.7 x1 + 0.7 x2 + 0.5 mean(x1) + 0.5 mean(x2) and 1 + x1 + s
         + 2 mean(x1), less the terms that the model lacks. For the treated regime and for binary
-        outcomes, see ``truth``.
+        outcomes, see ``truth``. With ``"lag(s)"`` or ``"lag(y)"``, the process begins 12 periods
+        before the data, and ``truth`` holds only each rho and the outcome's slopes.
     error_cov, unit_cov : 2 by 2 array, optional
         The covariances of the two equations' idiosyncratic errors and unit effects. Each is by
         default ``[[0.5, 0.25], [0.25, 0.5]]`` in a panel; a cross-section has twice that and no
         unit effects. ``truth`` is rescaled so that the selection errors' variances sum to 1.
-        For "switching" they are 3 by 3, with selection first.
+        Each further regime, and then an endogenous regressor, adds a row and a column.
     means : {"spread", "local"}
         Whether the unit means spread over the network.
-    dependence, family, selection_family
+    dependence, family, selection_family, unit_effects, absorbing
         As the models take them. An ordered left side has three values, which change where its
         latent variable passes 0 and 1, and each dose of a treatment adds the effect ``"s"``.
     df : float, optional
@@ -95,15 +130,38 @@ def on_weights(
     seed : int
     regressor_seed : int, optional
         Give it to hold the regressors fixed while ``seed`` changes.
+    groups : int, optional
+        Deals the units into so many groups, each with an effect that does not spread. An equation
+        may then have terms such as ``"group_mean(x1)"``.
+    group_cov : array, optional
+        The covariance of those effects. By default they take a fifth of the errors' covariance.
+    endogenous : bool or mapping
+        Adds the regressor ``e``, whose error is correlated with the others. A mapping gives the
+        coefficients of its equation, by default 0.5 x1 + 0.7 x3. A default outcome gains 0.5 e.
+    bands : list of float, optional
+        The outcome is recorded only as lying between two of these, in ``low`` and ``high``.
 
     Returns
     -------
     Simulation
+
+    Examples
+    --------
+    >>> ring = spsel.simulate.ding_egger(200).w
+    >>> sim = spsel.simulate.on_weights(ring, kind="treatment", family="poisson")
+    >>> sim.truth["outcome", "s"].item()
+    0.5
     """
     w = _with_ids(as_weights(w))
     w_outcome = None if w_outcome is None else _with_ids(as_weights(w_outcome))
     periods = _periods(w, w_outcome, n_periods)
-    present = {period: _at(w, period).network.labels for period in periods}
+    hidden = _hidden_periods(
+        [selection, *([outcome] if isinstance(outcome, Mapping) else outcome or [])],
+        w,
+        w_outcome,
+        periods,
+    )
+    present = {period: _at(w, period).network.labels for period in [*hidden, *periods]}
     data = pd.concat(
         [pd.DataFrame({UNIT: ids, TIME: [period] * len(ids)}) for period, ids in present.items()],
         ignore_index=True,
@@ -111,43 +169,77 @@ def on_weights(
     panel = bool(data[UNIT].duplicated().any())
     if len(periods) == 1 and not isinstance(w, dict) and not isinstance(w_outcome, dict):
         del data[TIME]
-    selection = _terms(selection, SELECTION, "selection", panel, treated=False)
-    count, lagged = 1 + (kind == "switching"), read_dependence(dependence, [True] * 2, means)
+    selection = _terms(selection, SELECTION, "selection", panel, grouped=bool(groups))
+    count = 1 + (kind == "switching") * (1 + (selection_family == "ordered"))
+    lagged = read_dependence(dependence, [True] * 2, means)
     defaults = BINARY_REGIMES if family in ("probit", "ordered", "poisson") else REGIMES
     given, rhos = _each(outcome, count, "outcome"), _each(rho_outcome, count, "rho_outcome")
+    more = {ENDOGENOUS: 0.5} if endogenous else {}
     outcomes = [
-        _terms(own, default, "outcome", panel, treated=kind == "treatment")
+        _terms(
+            own, default | more, "outcome", panel, treated=kind == "treatment", grouped=bool(groups)
+        )
         for own, default in zip(given, defaults, strict=False)
     ]
+    asked = endogenous if isinstance(endogenous, Mapping) else None
+    own = _terms(asked, REGRESSOR, "endogenous", panel) if endogenous else {}
     rng = stream(seed if regressor_seed is None else regressor_seed, 1)
-    for name in regressors_of(term for terms in (selection, *outcomes) for term in terms):
+    for name in regressors_of(term for terms in (selection, *outcomes, own) for term in terms):
         data[name] = rng.standard_normal(len(data))
+    if groups is not None:
+        check_count(groups, "groups", 1)
+        unit = pd.factorize(data[UNIT])[0]
+        data[GROUP] = rng.permutation(unit.max() + 1)[unit] % groups
     links = _links(w, present)
     outcome_links = links if w_outcome is None else _links(w_outcome, present)
-    unit_share, total = 0.5 if panel else 0.0, TOTAL_COV[: count + 1, : count + 1]
+    places = [*range(count + 1), *[-1] * bool(own)]
+    total, unit_share, group_share = (
+        TOTAL_COV[np.ix_(places, places)],
+        0.5 * panel,
+        0.2 * bool(groups),
+    )
     return generate(
         data,
         kind,
         Side(selection, rho_selection, links, lagged[0]),
-        *(Side(*own, outcome_links, lagged[1]) for own in zip(outcomes, rhos, strict=True)),
-        error_cov=total * (1 - unit_share) if error_cov is None else error_cov,
-        unit_cov=total * unit_share if unit_cov is None else unit_cov,
-        means=means,
-        family=family,
-        selection_family=selection_family,
+        *(Side(*each, outcome_links, lagged[1]) for each in zip(outcomes, rhos, strict=True)),
+        regressor=Side(own, rhos[0], outcome_links, lagged[1]) if own else None,
+        error_cov=total * (1 - group_share) * (1 - unit_share) if error_cov is None else error_cov,
+        unit_cov=total * (1 - group_share) * unit_share if unit_cov is None else unit_cov,
+        group_cov=groups and (total * group_share if group_cov is None else group_cov),
         rough=Roughness(df, variance, phi),
+        bands=bands,
+        hidden=sum(len(present[period]) for period in hidden),
         seed=seed,
         w=w,
         w_outcome=w_outcome,
+        means=means,
+        family=family,
+        selection_family=selection_family,
+        unit_effects=unit_effects,
+        absorbing=absorbing,
     )
+
+
+def _hidden_periods(
+    equations: Sequence[object], w: ByPeriod, w_outcome: ByPeriod | None, periods: list[Hashable]
+) -> list[Hashable]:
+    """Those before the data, if any equation has a lag in time."""
+    if not any(term in each for each in equations if isinstance(each, Mapping) for term in LAGS):
+        return []
+    if isinstance(w, dict) or isinstance(w_outcome, dict) or len(periods) < 3:
+        raise InputError("lag(s) and lag(y) need constant weights, and 3 periods or more.")
+    return list(range(-_HIDDEN_PERIODS, 0))
 
 
 def _each(value: T | Sequence[T], count: int, name: str) -> Sequence[T]:
     """One for each outcome equation."""
     if not isinstance(value, list | tuple):
         return [cast(T, value)] * count
-    if count != 2 or len(value) != 2:
-        raise InputError(f'{name} takes one value, or with kind="switching" a pair.')
+    if count == 1 or len(value) != count:
+        raise InputError(
+            f'{name} takes one value, or with kind="switching" a pair, or one for each dose.'
+        )
     return value
 
 
@@ -201,7 +293,8 @@ def _terms(
     name: str,
     panel: bool,
     *,
-    treated: bool,
+    treated: bool = False,
+    grouped: bool = False,
 ) -> dict[str, float]:
     """Every term of the model that will be fitted, in its order, with its coefficient."""
     if given is not None and not (isinstance(given, Mapping) and given):
@@ -211,13 +304,18 @@ def _terms(
     if name == "selection" and spilt in regressors:
         raise InputError(f"{spilt} belongs to the outcome. For selection, use dependence='lag'.")
     for term in regressors_of(regressors):
-        if not term.isidentifier() or term in (UNIT, TIME, RESPONSE):
+        if not term.isidentifier() or term in (UNIT, TIME, RESPONSE, GROUP):
             raise InputError(f"{term!r} cannot name a regressor. Use a plain name, such as x1.")
     terms = [
         *[INTERCEPT] * (INTERCEPT in values),
         *regressors,
         *[INDICATOR] * treated,
-        *(f"mean({term})" for term in regressors if panel and term != spilt),
+        *(
+            f"mean({term})"
+            for term in regressors
+            if panel and term not in (spilt, ENDOGENOUS, *LAGS)
+        ),
+        *(term for term in values if grouped and term.startswith("group_mean(")),
     ]
     if given is not None and (extra := [term for term in given if term not in terms]):
         raise InputError(

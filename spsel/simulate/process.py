@@ -4,8 +4,8 @@ It shares no algebra with the estimators, so that an error in theirs cannot canc
 """
 
 import re
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple, get_args
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,25 @@ from scipy import sparse
 
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
-from spsel.design.roles import Kind, Label, Role, roles_of
+from spsel.design.parameters import CORRELATIONS, reported
+from spsel.design.roles import Kind, Label, Part, Role, roles_of
 from spsel.design.specification import Options
-from spsel.design.system import Family, Means
 from spsel.observations import Censored
 from spsel.simulate.roughness import Roughness
-from spsel.simulate.simulation import INDICATOR, INTERCEPT, RESPONSE, TIME, UNIT, Simulation
-from spsel.weights.weights import ByPeriod
+from spsel.simulate.simulation import (
+    ENDOGENOUS,
+    GROUP,
+    INDICATOR,
+    INTERCEPT,
+    RESPONSE,
+    TIME,
+    UNIT,
+    Simulation,
+)
 
 CUTS = 0.0, 1.0  # between ordered values, where the error has variance 1
 MAX_TERMS = 50_000  # enough for rho up to 0.999 of its bound
+LAGS = f"lag({INDICATOR})", f"lag({RESPONSE})"
 
 
 class Side(NamedTuple):
@@ -48,15 +57,14 @@ def _inside(function: str, term: str) -> str | None:
 
 def written(terms: Iterable[str]) -> list[str]:
     """The terms that a formula names."""
-    return [
-        term for term in terms if term not in (INTERCEPT, INDICATOR) and not _inside("mean", term)
-    ]
+    added = (INTERCEPT, INDICATOR)
+    return [x for x in terms if x not in added and not _inside("(?:group_)?mean", x)]
 
 
 def regressors_of(terms: Iterable[str]) -> list[str]:
     """The columns of the data to be drawn."""
     names = dict.fromkeys(_inside("W", term) or term for term in written(terms))
-    return [name for name in names if name != INDICATOR]
+    return [name for name in names if name not in (INDICATOR, ENDOGENOUS, *LAGS)]
 
 
 def generate(
@@ -67,88 +75,139 @@ def generate(
     error_cov: ArrayLike,
     unit_cov: ArrayLike,
     seed: int,
-    w: ByPeriod,
-    w_outcome: ByPeriod | None = None,
-    means: Means = "spread",
-    family: Family | None = None,
-    selection_family: str = "probit",
+    group_cov: ArrayLike | None = None,
+    regressor: Side | None = None,
     rough: Roughness = Roughness(),  # noqa: B008 (immutable)
+    bands: Sequence[float] | None = None,
+    hidden: int = 0,
+    **keywords: Any,
 ) -> Simulation:
-    """Add ``s`` and ``y`` to a frame of ids and regressors. A probit ignores its one outcome."""
-    sides, unscaled = [selection, *outcomes], family in ("probit", "ordered")
-    if kind not in get_args(Kind) or (kind == "switching") != (len(outcomes) == 2):
-        raise InputError(
-            f'kind is "sample", "treatment", "probit" or (in on_weights) "switching", not {kind!r}.'
-        )
-    Options(means=means, family=family, errors=rough.errors())
-    in_doses = (family if kind == "probit" else selection_family) == "ordered"
-    if selection_family != "probit" and (kind, selection_family) != ("treatment", "ordered"):
-        raise InputError('selection_family is "probit", or with kind="treatment" also "ordered".')
-    roles = roles_of("sample" if kind == "probit" else kind)
-    if kind == "probit" and rough.errors():
-        raise InputError("df, variance and phi belong to a model with an outcome. Leave them out.")
-    error_cov = _covariance(error_cov, "error_cov", len(sides))
-    unit_cov = _covariance(unit_cov, "unit_cov", len(sides))
-    if np.any(np.diag(total := error_cov + unit_cov) == 0):
+    """Add ``s`` and ``y`` to a frame of ids and regressors. A probit ignores its one outcome.
+
+    The first ``hidden`` rows come before the data begin. The ``keywords`` are the true model's.
+    """
+    options = Options(errors=rough.errors(), **keywords)
+    in_doses = (options.family if kind == "probit" else options.selection_family) == "ordered"
+    _check_kind(kind, len(outcomes), options, in_doses)
+    sides = [selection, *outcomes, *filter(None, [regressor])]
+    roles = roles_of(kind.replace("probit", "sample"), 2 + in_doses, [ENDOGENOUS] * bool(regressor))  # type: ignore[arg-type]
+    given = {"error": error_cov, "unit": unit_cov, "group": group_cov}
+    covs = {k: _covariance(x, f"{k}_cov", len(sides)) for k, x in given.items() if x is not None}
+    if np.any(np.diag(total := sum(covs.values(), 0 * covs["error"])) == 0):
         raise InputError("Every error needs a positive variance, in error_cov or in unit_cov.")
-    (unit, ids), rng = pd.factorize(data[UNIT]), stream(seed, 2)
-    slopes = error_cov[0, 1:] / error_cov[0, 0] if error_cov[0, 0] else 0 * error_cov[0, 1:]
-    errors = rough.apply(_normal(rng, error_cov, len(unit)), slopes, data, stream(seed, 3))
-    errors += _normal(rng, unit_cov, len(ids))[:, unit]
-    noise = rough.truth(data, roles[1:], np.diag(error_cov)[1:] - slopes * error_cov[0, 1:])
+    spreading, local, noise = _errors(data, covs, rough, roles, options, seed)
 
     # What is seen only in sign is put on the scale where its error has variance 1.
-    scale = np.where([True] + [unscaled] * len(outcomes), np.sqrt(np.diag(total)), 1.0)
-    blocks, latent = [role.block for role in roles], {}
-    for e, block in enumerate(blocks[: 1 if kind == "probit" else None]):
-        latent[block] = _response(sides[e], data, unit, errors[e], f"rho_{block}", means) / scale[e]
-        data = data.assign(
-            **{INDICATOR: np.searchsorted(CUTS[: 1 + in_doses], latent["selection"])}
-        )
-    if kind != "probit":
-        treated = latent["selection"] > 0
-        response = np.where(treated, latent[blocks[-1]], latent[blocks[1]])
-        response = _recorded(response, family, stream(seed, 4))
-        data[RESPONSE] = np.where(treated | (kind != "sample"), response, np.nan)
-    covs = np.array([total, unit_cov]) / np.outer(scale, scale)
-    truth = _truth(dict(zip(roles, sides, strict=True)), scale, covs[: 1 + (len(unit) > len(ids))])
-    truth = {key: x for key, x in truth.items() if not (unscaled and key[1].startswith("sigma"))}
-    for block in blocks[:1] * in_doses + blocks[1:] * (family == "ordered"):
-        shift = truth.pop((block, INTERCEPT), 0.0)
-        truth |= {(block, f"cut_{j + 1}"): cut - shift for j, cut in enumerate(CUTS)}
-    if in_doses and (effect := truth.pop(("outcome", INDICATOR), None)) is not None:
-        truth |= {("outcome", f"{INDICATOR}[T.{dose}]"): dose * effect for dose in (1, 2)}
-    if kind == "probit":
-        truth = {key: x for key, x in truth.items() if "selection" in (key[0], key[1][-9:])}
-    index = pd.MultiIndex.from_tuples(truth := truth | noise, names=["block", "term"])
-    formulas = tuple(dict.fromkeys(_formula(RESPONSE, side) for side in outcomes))
+    has_scale = [
+        role.part is Part.REGRESSOR or (role.part is Part.OUTCOME and options.observation.has_scale)
+        for role in roles
+    ]
+    scale = np.where(has_scale, 1.0, np.sqrt(np.diag(total)))
+    is_shown, latent = np.arange(len(data)) >= hidden, dict[str, np.ndarray]()
+    data = data.assign(**dict.fromkeys([INDICATOR, RESPONSE], 0))
+
+    def solve(e: int) -> np.ndarray:
+        errors = spreading[e], local[e]
+        found = _response(sides[e], data, is_shown, *errors, roles[e].rho[1], options.means)
+        latent[roles[e].block] = found / scale[e]
+        return latent[roles[e].block]
+
+    if regressor:
+        data[ENDOGENOUS] = solve(-1)
+    # Each pass settles one more period of a process with a past.
+    for _ in range(data[TIME].nunique() if hidden else 1):
+        data[INDICATOR] = np.searchsorted(CUTS[: 1 + in_doses], solve(0))
+        if options.absorbing:
+            data[INDICATOR] = (data[INDICATOR] * is_shown).groupby(data[UNIT]).cummax()
+        if kind != "probit":
+            regimes = [solve(e) for e in range(1, 1 + len(outcomes))]
+            response = np.choose(data[INDICATOR], regimes, mode="clip")
+            response = _recorded(response, options.family, stream(seed, 4))
+            data[RESPONSE] = np.where((data[INDICATOR] > 0) | (kind != "sample"), response, np.nan)
+    data, left = data[is_shown].reset_index(drop=True), RESPONSE
+    if bands is not None:
+        data, left = _in_bands(data, bands, options), "interval(low, high)"
+
+    count = 1 if kind == "probit" else len(sides)
+    covs = {k: x / np.outer(scale, scale) for k, x in (covs | {"error": total}).items()}
+    covs = {k: x for k, x in covs.items() if k != "unit" or data[UNIT].duplicated().any()}
+    truth = dict(_coefficients(roles[:count], sides, scale, options, in_doses))
+    truth |= dict(_dependence(roles[:count], sides, has_scale[:count], covs)) | noise
+    if hidden:  # the first values change the meaning of all but these
+        kept = [role.block for role, own in zip(roles, has_scale, strict=True) if own]
+        truth = {
+            (block, term): x
+            for (block, term), x in truth.items()
+            if block == "spatial" or (block in kept and (term == INDICATOR or written([term])))
+        }
+    index = pd.MultiIndex.from_tuples(truth, names=["block", "term"])
+    formulas = [_formula(left, side) for side in outcomes]
     return Simulation(
-        data=data,
+        data=data.drop(columns=[RESPONSE] * (kind == "probit" or bands is not None)),
         truth=pd.Series(list(truth.values()), index, dtype=float, name="truth"),
-        latent=pd.DataFrame(latent),
+        latent=pd.DataFrame({role.block: latent[role.block][hidden:] for role in roles[:count]}),
         kind=kind,
         selection=_formula(INDICATOR, selection),
-        outcome=None if kind == "probit" else formulas if formulas[1:] else formulas[0],
-        w=w,
-        w_outcome=w_outcome,
+        outcome=None if count == 1 else tuple(formulas) if len({*formulas}) > 1 else formulas[0],
         unit=UNIT,
         time=TIME if TIME in data else None,
-        means=means,
         errors=rough.errors(),
-        family=family,
-        selection_family=selection_family,
         dependence=tuple("lag" if side.lag else "error" for side in sides[:2]),
+        groups=GROUP if "group" in covs else None,
+        endogenous=regressor and _formula(ENDOGENOUS, regressor),
+        **{"w_outcome": None, **keywords},
     )
 
 
-def _recorded(latent: np.ndarray, family: Family | None, rng: np.random.Generator) -> np.ndarray:
+def _check_kind(kind: Kind, count: int, options: Options, in_doses: bool) -> None:
+    if kind not in get_args(Kind) or count != 1 + (kind == "switching") * (1 + in_doses):
+        raise InputError(
+            f'kind is "sample", "treatment", "probit" or (in on_weights) "switching", not {kind!r}.'
+        )
+    if options.selection_family != "probit" and kind in ("sample", "probit"):
+        raise InputError('selection_family="ordered" needs kind="treatment" or "switching".')
+    if options.absorbing and (kind == "sample" or in_doses):
+        raise InputError("absorbing=True needs a binary treatment.")
+    if kind == "probit" and options.errors:
+        raise InputError("df, variance and phi belong to a model with an outcome. Leave them out.")
+
+
+def _errors(
+    data: pd.DataFrame,
+    covs: Mapping[str, np.ndarray],
+    rough: Roughness,
+    roles: Sequence[Role],
+    options: Options,
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray, dict[Label, float]]:
+    """(equations, rows) of those that spread and of those that do not; the true noise."""
+    rng, own = stream(seed, 2), covs["error"]
+    slopes = own[0, 1:] / own[0, 0] if own[0, 0] else 0 * own[0, 1:]
+    spreading = rough.apply(_normal(rng, own, len(data)), slopes, data, stream(seed, 3))
+    local = np.zeros_like(spreading)
+    for level, name in (("unit", UNIT), ("group", GROUP))[: len(covs) - 1]:
+        codes, labels = pd.factorize(data[name])
+        target = spreading if level == "unit" and options.unit_effects == "spread" else local
+        target += _normal(rng, covs[level], len(labels))[:, codes]
+    return spreading, local, rough.truth(data, roles[1:], np.diag(own)[1:] - slopes * own[0, 1:])
+
+
+def _in_bands(data: pd.DataFrame, bands: Sequence[float], options: Options) -> pd.DataFrame:
+    if options.family not in (None, "gaussian") or not len(bands) or (np.diff(bands) <= 0).any():
+        raise InputError("bands must be rising numbers, and goes with no family=.")
+    ends, place = np.array([np.nan, *bands, np.nan]), np.searchsorted(bands, data[RESPONSE])
+    low, high = (np.where(data[RESPONSE].isna(), np.nan, ends[place + j]) for j in (0, 1))
+    return data.assign(low=low, high=high)
+
+
+def _recorded(latent: np.ndarray, family: object, rng: np.random.Generator) -> np.ndarray:
     if isinstance(family, Censored):
         if family.columns:
             raise InputError("A simulated outcome's limits are numbers, and not columns.")
         return np.clip(latent, family.lower, family.upper)  # type: ignore[arg-type]
     if family == "poisson":
         return 1.0 * rng.poisson(np.exp(latent))
-    cuts = {"probit": CUTS[:1], "ordered": CUTS}.get(family or "")
+    cuts = {"probit": CUTS[:1], "ordered": CUTS}.get(str(family))
     return latent if cuts is None else 1.0 * np.searchsorted(cuts, latent)
 
 
@@ -179,18 +238,29 @@ def _normal(rng: np.random.Generator, cov: np.ndarray, size: int) -> np.ndarray:
 
 
 def _response(
-    side: Side, data: pd.DataFrame, unit: np.ndarray, error: np.ndarray, name: str, means: Means
+    side: Side,
+    data: pd.DataFrame,
+    is_shown: np.ndarray,
+    error: np.ndarray,
+    local: np.ndarray,
+    name: str,
+    means: str,
 ) -> np.ndarray:
-    """X β + (I − ρ W)⁻¹ (X̄ δ + ξ). Under a lag, X β is inside too."""
+    """X β + (I − ρ W)⁻¹ (X̄ δ + ξ). Under a lag, X β is inside too, and so are local errors."""
+    unit = pd.factorize(data[UNIT])[0]
 
     def column(term: str) -> np.ndarray:
         if inner := _inside("mean", term):
-            return (np.bincount(unit, column(inner)) / np.bincount(unit))[unit]
+            return (np.bincount(unit, column(inner) * is_shown) / np.bincount(unit, is_shown))[unit]
+        if inner := _inside("group_mean", term):
+            return pd.Series(column(inner)).groupby(data[GROUP]).transform("mean").to_numpy()
         if inner := _inside("W", term):
             return side.links @ column(inner)
+        if inner := _inside("lag", term):  # of a balanced panel, sorted by period
+            return np.append(np.zeros(unit.max() + 1), column(inner))[: len(unit)]
         return np.ones(len(unit)) if term == INTERCEPT else data[term].to_numpy(float)
 
-    direct, spreading = np.zeros(len(unit)), error.copy()
+    direct, spreading = local * (not side.lag), error + local * side.lag
     for term, value in side.coefficients.items():
         spreads = side.lag or (means == "spread" and _inside("mean", term))
         target = spreading if spreads else direct
@@ -222,18 +292,28 @@ def _formula(response: str, side: Side) -> str:
     return f"{response} ~ {' + '.join(terms) or 1}"
 
 
-def _truth(sides: dict[Role, Side], scale: np.ndarray, covs: np.ndarray) -> dict[Label, float]:
-    """``covs`` holds the covariance of ξ, and in a panel that of μ."""
-    truth, roles, sd = dict[Label, float](), list(sides), np.sqrt(np.diag(covs[0]))
-    for (role, side), size in zip(sides.items(), scale, strict=True):
-        truth |= {(role.block, term): value / size for term, value in side.coefficients.items()}
-    truth |= {role.rho: side.rho for role, side in sides.items()}
-    for e, role in enumerate(roles[1:], start=1):
-        own = {"tau": covs[0, e, 0], "sigma": sd[e], "correlation": covs[0, e, 0] / sd[e]}
-        truth |= {role.error(name): x for name, x in own.items()}
-    if len(roles) > 2:
-        truth[roles[2].error("correlation", roles[1])] = covs[0, 2, 1] / sd[1] / sd[2]
-    for e, role in enumerate(roles if len(covs) > 1 else ()):
-        truth |= {role.error("unit_cov", roles[j]): covs[1, e, j] for j in range(e)}
-        truth["error", f"unit_var_{role.block}"] = covs[1, e, e]
-    return truth
+def _coefficients(
+    roles: Sequence[Role], sides: list[Side], scale: np.ndarray, options: Options, in_doses: bool
+) -> Iterator[tuple[Label, float]]:
+    for role, side, size in zip(roles, sides, scale, strict=False):
+        own = {term: value / size for term, value in side.coefficients.items()}
+        is_ordered = {Part.SELECTION: in_doses, Part.OUTCOME: options.family == "ordered"}
+        if is_ordered.get(role.part):
+            shift = own.pop(INTERCEPT, 0.0)
+            own |= {f"cut_{j + 1}": cut - shift for j, cut in enumerate(CUTS)}
+        if in_doses and (effect := own.pop(INDICATOR, None)) is not None:
+            own |= {f"{INDICATOR}[T.{dose}]": dose * effect for dose in (1, 2)}
+        yield from (((role.block, term), value) for term, value in own.items())
+
+
+def _dependence(
+    roles: Sequence[Role], sides: list[Side], has_scale: list[bool], covs: Mapping[str, np.ndarray]
+) -> Iterator[tuple[Label, float]]:
+    """``covs`` holds the covariance of the whole error, and those of its components."""
+    sd = np.sqrt(np.diag(covs["error"]))
+    arrays = {"rho": np.array([side.rho for side in sides]), "sigma": sd, "tau": covs["error"]}
+    arrays |= dict.fromkeys(CORRELATIONS, covs["error"] / np.outer(sd, sd))
+    arrays |= {f"{level}_{part}": x for level, x in covs.items() for part in ("var", "cov")}
+    for each in reported(roles, has_scale, [1.0] * len(roles)):
+        if each.quantity in arrays:
+            yield each.label, arrays[each.quantity][each.equations]

@@ -12,6 +12,7 @@ from spsel.models import SampleSelection, SpatialProbit, SwitchingRegression, Tr
 from spsel.weights.weights import ByPeriod
 
 UNIT, TIME, INDICATOR, RESPONSE, INTERCEPT = "unit", "period", "s", "y", "Intercept"
+GROUP, ENDOGENOUS = "group", "e"
 MODELS = {
     "sample": SampleSelection,
     "treatment": TreatmentSelection,
@@ -43,7 +44,7 @@ class Simulation:
     means : {"spread", "local"}
     errors : Errors or None
         What the true model needs, if the errors are not ideal.
-    family, dependence, selection_family
+    family, dependence, selection_family, groups, unit_effects, absorbing, endogenous
         As the models take them.
     """
 
@@ -62,6 +63,10 @@ class Simulation:
     family: Family | None = None
     dependence: tuple[Dependence, ...] = ("error", "error")
     selection_family: str = "probit"
+    groups: str | None = None
+    unit_effects: Means = "spread"
+    absorbing: bool = False
+    endogenous: str | None = None
 
     def model(self, **overrides: Any) -> Any:
         """The true model on these data, ready to fit.
@@ -76,7 +81,8 @@ class Simulation:
         -------
         SampleSelection, TreatmentSelection, SwitchingRegression or SpatialProbit
         """
-        shared = {name: getattr(self, name) for name in ("data", "w", "unit", "time", "means")}
+        names = "data", "w", "unit", "time", "means", "groups", "unit_effects", "absorbing"
+        shared = {name: getattr(self, name) for name in names}
         spatial = overrides.get("w", self.w) is not None
         if self.kind == "probit":
             shared["dependence"] = self.dependence[0] if spatial else "error"
@@ -84,7 +90,7 @@ class Simulation:
             return SpatialProbit(**{"formula": self.selection, **shared, **overrides})
         if spatial:
             shared |= {"w_outcome": self.w_outcome, "dependence": self.dependence}
-        shared |= {"errors": self.errors, "family": self.family}
-        shared |= {"selection_family": self.selection_family} if self.kind == "treatment" else {}
+        shared |= {"errors": self.errors, "family": self.family, "endogenous": self.endogenous}
+        shared |= {"selection_family": self.selection_family}
         formulas = {"selection": self.selection, "outcome": self.outcome}
         return MODELS[self.kind](**{**formulas, **shared, **overrides})
