@@ -14,7 +14,8 @@ from benchmarks.common import RUNS, markdown
 def main() -> None:
     # The test suite runs the same code at a smaller size.
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
-    from joint_distribution import VARIANTS, z_scores
+    from joint_distribution import z_scores
+    from sampler_variants import VARIANTS
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chains", type=int, default=1000)

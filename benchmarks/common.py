@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import time
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import pandas as pd
 
 from spsel import montecarlo
 
@@ -44,6 +46,12 @@ def reference(name: str) -> Path | None:
     """A file in the folder of outside data, if there is one."""
     folder = os.environ.get("SPSEL_REFERENCE")
     return Path(folder, name) if folder and Path(folder, name).is_file() else None
+
+
+def table(name: str) -> pd.DataFrame:
+    if (path := reference(name)) is None:
+        sys.exit(f"This needs {name}, in the folder that SPSEL_REFERENCE names.")
+    return pd.read_csv(path)
 
 
 def study_options(description: str | None, replications: int) -> argparse.ArgumentParser:
@@ -80,6 +88,16 @@ class Clock:
 
     def read(self) -> dict[str, float]:
         return {"wall": time.perf_counter() - self._wall, "cpu": time.process_time() - self._cpu}
+
+
+def repeated(work: Callable[[], object], times: int = 3) -> float:
+    """The median CPU seconds of some work, after a first run in which it may compile."""
+    seconds = []
+    for _ in range(1 + times):
+        clock = Clock()
+        work()
+        seconds.append(clock.read()["cpu"])
+    return statistics.median(seconds[1:])
 
 
 def in_new_process(module: str, *arguments: object) -> dict[str, Any]:

@@ -41,6 +41,7 @@ from spsel.model.pointwise import Pointwise, build_pointwise, log_terms
 from spsel.model.posterior import Posterior, build_posterior
 from spsel.model.prior_options import ALGORITHMS, JointPrior, choose_prior, wishart_prior
 from spsel.model.problem import Problem
+from spsel.model.units import Units
 
 PROBIT_PLAN = Plan(chains=4, warmup=100, draws=250, most=10_000)
 GIBBS_PLAN = Plan(chains=4, warmup=200, draws=500, most=20_000)
@@ -134,13 +135,7 @@ def sample(
             )
             alerts.append(ConvergenceWarning(message))
     else:
-        if algorithm is None:
-            wide, units = padded_posterior(posterior, problem)
-            sampler = gibbs.build_sampler(wide, problem)
-        else:
-            units = problem.units
-            wishart = wishart_prior(prior, problem.units.scales[1].response, algorithm)
-            sampler = paper.build_sampler(posterior, algorithm, *wishart, as_printed)
+        sampler, units = gibbs_sampler(posterior, problem, prior, algorithm, as_printed)
         real = np.flatnonzero(np.hstack([scale.real for scale in units.scales]))
         kept = _Kept(
             posterior, problem, plan.chains, bool(keep), _unpadded, (real, posterior.sides[0].real)
@@ -192,6 +187,17 @@ def sample(
         return estimate
     noise = noise[:, np.argsort(layout.order)]
     return with_checks(estimate, of_posterior(design, noise, jax.device_get(seen.scores)))
+
+
+def gibbs_sampler(
+    posterior: Posterior, problem: Problem, prior: JointPrior, algorithm: int | None, printed: bool
+) -> tuple[Sampler, Units]:
+    """With the way back from its coefficients, which may be padded."""
+    if algorithm is None:
+        wide, units = padded_posterior(posterior, problem)
+        return gibbs.build_sampler(wide, problem), units
+    wishart = wishart_prior(prior, problem.units.scales[1].response, algorithm)
+    return paper.build_sampler(posterior, algorithm, *wishart, printed), problem.units
 
 
 class _Kept:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from spsel._utils.compiling import Program
 from spsel.mcmc.blocks import coefficients
+from spsel.mcmc.blocks.carrying import Carrying
 from spsel.mcmc.blocks.covariance import Covariance, HeldCovariance, normalized
 from spsel.mcmc.blocks.cuts import Cuts
 from spsel.mcmc.blocks.interweaving import Interweaving
@@ -38,6 +39,7 @@ SHARED: tuple[type[Block], ...] = (
     DrawEffects,
     LevelEffects,
     Loadings,
+    Carrying,
     OwnNoise,
 )
 BY_EQUATION: tuple[type[Block], ...] = (Slope, UnitShifts, LatentSweep, Cuts, Ridge)
@@ -104,20 +106,21 @@ def init(key: Array, sampler: Sampler) -> State:
         tuple(jnp.zeros(units) for _ in factors.unit),
         jnp.array(0),
         noise if structure.serial is None else noise._replace(phi=0.7 * u[6, 0] - 0.1),
-        jnp.full(len(sides) * (len(sides) - 1) // 2, 3 / posterior.n_rows**0.5),
-        (),
-        cuts,
-        jnp.zeros(len(sampler.blocks)),
+        cuts=cuts,
     )
     keys = jax.random.split(key, len(posterior.levels))
     for own, levels in zip(keys, posterior.levels, strict=True):
         z = levels.random(jax.random.normal(own, levels.shape)) * (levels.component is not None)
         state = state._replace(levels=(*state.levels, levels.coloured(z, state.factors)))
-    return (
-        normalized(sampler.refitted(state), posterior)
-        if state.levels
-        else normalized(state, posterior)
+    return started(
+        normalized(sampler.refitted(state) if state.levels else state, posterior), sampler
     )
+
+
+def started(state: State, sampler: Sampler) -> State:
+    for block in sampler.blocks:
+        state = block.started(state, sampler)
+    return state._replace(accepted=jnp.zeros(len(sampler.blocks)))
 
 
 def _completed(factors: Factors, posterior: Posterior, size: Array) -> Factors:

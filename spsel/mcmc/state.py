@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spsel.mcmc.hamiltonian import Metric
 from spsel.model.errors import Law, Noise
 from spsel.model.factors import Factors
 from spsel.model.panel import Panel
@@ -37,6 +38,12 @@ class State(NamedTuple):
     levels: tuple[Array, ...] = ()  # c, for each of the posterior's
     cuts: Rows = ()  # empty if no equation has any
     accepted: Array | tuple[()] = ()  # for each block, summed over the steps
+    metric: Metric | None = None
+
+    @property
+    def gain(self) -> Array:
+        """How fast a block's tuning follows its acceptance: 0 once that has ended."""
+        return jnp.where(self.steps < TUNING, 3 / (5 + self.steps) ** 0.6, 0.0)
 
     def innovations(self) -> list[Array]:
         """ξ = μ + ε."""
@@ -101,6 +108,10 @@ class Block(ABC):
     def plan(cls, context: Context, e: int) -> "Block | None":
         """None where it does not apply. ``e`` matters to those that serve one equation each."""
         return cls()
+
+    def started(self, state: State, sampler: "Sampler") -> State:
+        """With the first values of whatever it tunes."""
+        return state
 
     @abstractmethod
     def __call__(self, key: Array, state: State, sampler: "Sampler") -> tuple[State, Info]: ...

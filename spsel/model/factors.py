@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spsel._utils.pytrees import pytree, static
@@ -55,6 +56,13 @@ class Factors(NamedTuple):
     def error(self) -> Triangle:
         rows = zip(self.slopes, self.own, strict=True)
         return (self.sd,), *((slope * self.sd, *row) for slope, row in rows)
+
+    @property
+    def is_positive(self) -> np.ndarray:
+        """For each leaf. The first of those that are form the diagonal of `error`."""
+        roots = [self.own, self.unit, *(each.root for each in self.components)]
+        rows = [np.arange(len(row))[::-1] == 0 for root in roots for row in root]
+        return np.concatenate([np.arange(len(self.error)) == 0, *rows])
 
     def covariances(self) -> tuple[Matrix, Matrix]:
         """Σ_ε and Σ_μ."""

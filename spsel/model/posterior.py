@@ -72,17 +72,21 @@ class Posterior(NamedTuple):
     def by_equation(self, coef: Array) -> list[Array]:
         return jnp.split(coef, np.cumsum([side.size for side in self.sides[:-1]], dtype=int))
 
-    def offsets(self, effects: Sequence[Array]) -> list[Offset]:
-        found = [Offset()] * len(self.sides)
+    def offsets(self, effects: Sequence[Array], direct: Sequence[Array] = ()) -> list[Offset]:
+        """With ``direct``, each equation's includes that further local part."""
+        found = [Offset(x, 0.0, x) for x in direct] or [Offset()] * len(self.sides)
         for levels, c in zip(self.levels, effects, strict=True):
-            by_row = levels.member * c[:, levels.codes]
+            # Row by row, as XLA would transpose the whole on its way back, and slowly.
+            by_row = [
+                member * own[levels.codes] for member, own in zip(levels.member, c, strict=True)
+            ]
             for e, spreads, own in zip(levels.equations, levels.spreads, by_row, strict=True):
                 more: tuple[Array | float, ...] = (own, 0.0, 0.0) if spreads else (own, 0.0, own)
                 if levels.anchor is not None:
                     more = own + levels.anchor[0, levels.codes], levels.anchor[1, levels.codes], 0.0
                 found[e] = Offset(*(a + b for a, b in zip(found[e], more, strict=True)))
         return [
-            own._replace(lagged=own.lagged + side.operator.lag(jnp.asarray(own.local)))
+            own._replace(lagged=own.lagged + side.operator.reversible_lag(jnp.asarray(own.local)))
             if jnp.ndim(own.local)
             else own
             for own, side in zip(found, self.sides, strict=True)

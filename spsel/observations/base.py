@@ -1,6 +1,7 @@
 """The rule p(y | v) that ties a row's data to its latent value, which is normal."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,6 +13,9 @@ from jax import Array
 
 from spsel._utils.pytrees import pytree
 from spsel.gaussian.windows import Window
+
+# From the mean and s.d. of v, to v and to the log density that this adds in each row.
+Following = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Latent(NamedTuple):
@@ -43,6 +47,7 @@ class Observation(ABC):
     has_scale: ClassVar[bool] = True  # whether the data show the errors' variance; else it is 1
     is_linear: ClassVar[bool] = False  # whether y is v, so that it has residuals
     predicts_latent: ClassVar[bool] = False  # whether `expected` is the mean of v
+    is_noisy: ClassVar[bool] = False  # whether y is drawn given v, and so does not bound it
     n_bounds: ClassVar[int] = 0  # how many sides the data can bound v on, without fixing it
 
     @classmethod
@@ -136,6 +141,10 @@ class Observation(ABC):
     def room(self, latent: Array) -> Array:
         """(2, rows): how far v could move down, and up, and leave the data as likely."""
         return jnp.zeros((2, len(latent)))
+
+    def following(self, latent: Array, mean: Array, sd: Array) -> Following:
+        """How v moves from here with its normal's mean and s.d., in the rows that are seen."""
+        return lambda mean, sd: (latent, 0 * latent)
 
     @abstractmethod
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from spsel._utils.pytrees import pytree
 from spsel.gaussian.draws import whole_normal
 from spsel.gaussian.moments import log_density
 from spsel.gaussian.windows import Window
-from spsel.observations.base import Latent, Observation
+from spsel.observations.base import Following, Latent, Observation
 from spsel.observations.exact import Exact
 
 # The trapezoid rule in t, for nodes at sinh(t) curvatures from the mode: dense at the peak, and
@@ -33,6 +33,7 @@ class Poisson(Observation):
     shift: Any
 
     family, noun = "poisson", "a count outcome"
+    is_noisy = True
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
@@ -70,6 +71,7 @@ class Poisson(Observation):
         known = mean + self.shift + sd**2 * self.value + 2 * jnp.log(sd)
         log_w = jnp.where(known > 1, jnp.log(jnp.maximum(known, 1)), known)
         for _ in range(4):
+            log_w = lax.stop_gradient(log_w)  # at the root, the last step gives the derivative
             log_w -= (jnp.exp(log_w) + log_w - known) / (jnp.exp(log_w) + 1)
         return log_w - 2 * jnp.log(sd) - self.shift, sd / jnp.sqrt(1 + jnp.exp(log_w))
 
@@ -116,6 +118,17 @@ class Poisson(Observation):
         taken = level * 2.0**26 % 1 < jnp.exp(weight(after) - weight(before))
         drawn = jnp.where(taken, mode + _LOGISTIC * width * after, current)
         return self.where_seen(drawn, whole_normal(level, current, mean, sd, relaxed))
+
+    def following(self, latent: Array, mean: Array, sd: Array) -> Following:
+        mode, width = self._peak(mean, sd)
+        standard = (latent - mode) / width
+
+        def follow(mean: Array, sd: Array) -> tuple[Array, Array]:
+            mode, width = self._peak(mean, sd)
+            value = mode + width * standard
+            return value, self._log_mass(value) + jnp.log(width)
+
+        return follow
 
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
         v = self.start(jnp.asarray(0.5)) + free / jnp.sqrt(self.value + 1)

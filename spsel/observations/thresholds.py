@@ -15,9 +15,10 @@ from spsel._utils.pytrees import pytree
 from spsel.gaussian.draws import FAR, mirrored_level, positive_normal
 from spsel.gaussian.moments import RAREST, bivariate_cdf, log_bivariate_cdf, normal_cdf
 from spsel.gaussian.windows import Window
-from spsel.observations.base import Latent, Observation
+from spsel.observations.base import Following, Latent, Observation
 from spsel.weights.ids import keys
 
+_WIDTH = 1.3  # of the bend between the two, in standard deviations
 _CODES = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
 
 
@@ -69,9 +70,21 @@ class Thresholds(Observation):
     def room(self, latent: Array) -> Array:
         return jnp.where(jnp.stack([self.sign, -self.sign]) > 0, jnp.abs(latent)[None], jnp.inf)
 
+    def following(self, latent: Array, mean: Array, sd: Array) -> Following:
+        """Values far from 0 keep their distance from the mean, and those near it stay."""
+        height = jnp.abs(latent) / (_WIDTH * sd)
+        free = height + jnp.log(-jnp.expm1(-height)) - self.sign * mean / (_WIDTH * sd)
+
+        def follow(mean: Array, sd: Array) -> tuple[Array, Array]:
+            value, weight = self.constrain(free, mean / (_WIDTH * sd))
+            return _WIDTH * sd * value, weight + jnp.log(sd)
+
+        return follow
+
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
         argument = free + self.sign * mean
-        return self.sign * jax.nn.softplus(argument), jax.nn.log_sigmoid(argument)
+        height = jax.nn.softplus(argument)
+        return self.sign * height, argument - height
 
     def expected(self, latent: Latent, measure: int) -> Array:
         return exceeds(latent, 0.0, None)

@@ -1,5 +1,7 @@
 """Geweke's (2004) joint-distribution test of the Gibbs samplers.
 
+The sampler is built as `fit` builds it, with the same padding.
+
 Many independent chains start from the prior. Each then alternates between simulating the data
 from its parameters, with dense NumPy algebra in the user's units, and steps of the sampler. An
 exact sampler leaves the joint distribution as it is. So its parameters are distributed as fresh
@@ -7,27 +9,31 @@ draws from the prior, and its errors as those just simulated. Each chain gives o
 and the chains are independent, so a z-score needs no correction for autocorrelation.
 """
 
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import NamedTuple
 from unittest import mock
 
 import jax
 import numpy as np
 import pandas as pd
+from sampler_variants import BANDS, design_of
 from scipy import stats
 
 import spsel
 from spsel._utils.batching import as_key, batched, key_data
+from spsel._utils.sizes import pad
 from spsel.algebra.logdet import RHO_MAX
-from spsel.mcmc import gibbs, paper
+from spsel.design.roles import Part
+from spsel.estimators.posterior import gibbs_sampler
+from spsel.gaussian.windows import ENDLESS
+from spsel.mcmc import gibbs
 from spsel.mcmc.blocks import coefficients
 from spsel.mcmc.regression import build_regressors
 from spsel.mcmc.state import TUNING, State
 from spsel.model.errors import Noise
 from spsel.model.factors import Factors
 from spsel.model.posterior import build_posterior
-from spsel.model.prior_options import wishart_prior
-from spsel.simulate.simulation import MODELS
 
 STEPS = 2  # of the sampler on each simulated data set
 MEANS, SDS, RHO_SHAPES = (0.2, -0.3), (0.6, 0.8), ((4, 3), (5, 2.5))
@@ -35,67 +41,21 @@ DEFAULT = {"sigma_scale": 1.5, "error_correlation": (5, 2)}
 PANEL = {"unit_correlation": (2, 3), "unit_share_selection": (4, 2), "unit_share_outcome": (2, 3)}
 WISHART = {"wishart_df": 6, "wishart_scale": [[3.0, 2.0], [2.0, 5.0]]}
 CONDITIONAL = {"tau_mean": 0.6, "tau_spread": 0.4, "residual_shape": 3, "residual_scale": 2}
-NOISE = {"EXCESS_DF": (3.0, 1.0), "VARIANCE_SD": 0.7}
+EXCESS_DF, VARIANCE_SD, CUT_SD, LOADING_SD = (3.0, 1.0), 0.7, 1.2, 0.7
+# The default priors are too wide for these few rows to show a fault.
+NARROWER = {
+    "model.prior.EXCESS_DF": EXCESS_DF,
+    "model.prior.VARIANCE_SD": VARIANCE_SD,
+    "model.prior.LOADING_SD": LOADING_SD,
+    "model.prior._SIGMA_SCALE": 1.0,
+    "model.prior.Prior": lambda: spsel.Prior(MEANS[1], SDS[1], RHO_SHAPES[1]),  # of a regressor
+    "model.levels._DIFFUSE_SD": 0.5,
+    "model.levels._INDEX_SD": 0.4,
+    "mcmc.blocks.covariance.CUT_SD": CUT_SD,
+    "mcmc.blocks.cuts.CUT_SD": CUT_SD,
+}
 DIAGONAL = {"wishart_df": 4, "wishart_scale": [[2.0, 0], [0, 3.0]]}
 ERRORS = {1: WISHART, 2: CONDITIONAL, 3: CONDITIONAL, 4: DIAGONAL, 5: WISHART}
-
-
-@dataclass(frozen=True)
-class Variant:
-    kind: str = "sample"
-    units: int = 16
-    periods: int = 1
-    changing: bool = False  # units enter and exit, and the network is new in each period
-    spatial: bool = True
-    algorithm: int | None = None
-    marginal: bool = False
-    errors: spsel.Errors | None = None
-    family: str | None = None
-    dependence: str | tuple = "error"
-    network: str = "uneven"  # or "hubs", or "groups"
-    cycles: int = 1  # for each draw of rho, as a model with many coefficients has
-
-
-ALL_ERRORS = spsel.Errors("t", "~ x1 + x2", "ar1")
-VARIANTS = {
-    "cross-section, sample": Variant(),
-    "cross-section, treatment": Variant("treatment"),
-    "panel, sample": Variant(units=8, periods=3),
-    "panel, treatment": Variant("treatment", 8, 3),
-    "long panel, sample": Variant(units=5, periods=8),
-    "long panel, treatment": Variant("treatment", 5, 8),
-    "unbalanced panel, sample": Variant(units=8, periods=4, changing=True),
-    "unbalanced long panel, treatment": Variant("treatment", 5, 11, changing=True),
-    "unbalanced panel, no weights": Variant(units=8, periods=4, changing=True, spatial=False),
-    "t and variance, sample": Variant(errors=spsel.Errors("t", "~ x2")),
-    "many variance terms": Variant(
-        "treatment", 40, errors=spsel.Errors(variance="~ poly(x1, 3) + poly(x2, 2)")
-    ),
-    "t, panel": Variant("treatment", 8, 3, errors=spsel.Errors("t")),
-    "variance, panel": Variant(units=8, periods=3, errors=spsel.Errors(variance="~ x1")),
-    "AR(1), treatment": Variant("treatment", 6, 5, errors=spsel.Errors(serial="ar1")),
-    "all errors, gaps, sample": Variant(units=7, periods=5, changing=True, errors=ALL_ERRORS),
-    "all errors, gaps, no weights": Variant("treatment", 7, 5, True, False, errors=ALL_ERRORS),
-    **{f"Algorithm {j}": Variant(algorithm=j) for j in ERRORS},
-    "Algorithm 3, treatment": Variant("treatment", algorithm=3),
-    **{f"Algorithm {j}, marginal": Variant(algorithm=j, marginal=True) for j in ERRORS},
-    "switching": Variant("switching", 24),
-    "switching, lag, panel": Variant("switching", 10, 3, dependence="lag"),
-    "switching, all errors, gaps": Variant("switching", 9, 5, True, errors=ALL_ERRORS),
-    "binary, sample": Variant(units=30, family="probit"),
-    "binary, treatment, lag": Variant("treatment", 30, family="probit", dependence="lag"),
-    "binary, switching, gaps": Variant("switching", 12, 4, True, family="probit"),
-    "binary, AR(1), sample": Variant(
-        units=10, periods=4, errors=spsel.Errors(serial="ar1"), family="probit"
-    ),
-    "lag, long panel, treatment": Variant("treatment", 5, 8, dependence="lag"),
-    "outcome lag, sample": Variant(dependence=("error", "lag")),
-    "hubs, panel": Variant(units=24, periods=2, network="hubs"),
-    "hubs, unbalanced panel": Variant(units=30, periods=3, changing=True, network="hubs"),
-    "groups, panel, t": Variant(units=10, periods=3, errors=spsel.Errors("t"), network="groups"),
-    "groups, unbalanced panel": Variant(units=10, periods=3, changing=True, network="groups"),
-    "several cycles, sample": Variant(cycles=2),
-}
 
 
 class Draw(NamedTuple):
@@ -108,54 +68,25 @@ class Draw(NamedTuple):
     effects: np.ndarray | None = None  # (equations, units)
     latent: np.ndarray | None = None  # (equations, rows)
     noise: Noise = Noise()  # the variance's slopes are those of the device's columns
+    cuts: list = ()  # of each equation, above the first
+    roots: list = ()  # of each component's covariance
+    levels: list = ()  # the effects of each grouping, (equations, levels)
 
 
 def z_scores(variant, chains, rounds, seed=0):
     """For each statistic, the z-score of the sampler's draws against direct simulation."""
-    # The default prior of df gives tails too thin for these few rows to show a fault.
-    with jax.enable_x64(True), mock.patch.multiple("spsel.model.prior", **NOISE):
+    with jax.enable_x64(True), ExitStack() as stack:
+        for name, value in NARROWER.items():
+            stack.enter_context(mock.patch(f"spsel.{name}", value))
         case, rng = Case(variant), np.random.default_rng(seed)
         draw, change = case.from_prior(rng, chains), 0
         for j in range(rounds):
             before = case.simulate(rng, draw)
-            draw = case.advance(key_data(seed, j, chains), before)
+            draw = case.advance(key_data(seed, j, chains), before, rng)
             parameters = case.parameters(draw) - case.parameters(case.from_prior(rng, chains))
             change += parameters.join(case.errors(draw) - case.errors(before))
+    change = change.loc[:, ~(change.abs() < 1e-9).all()]  # what is fixed
     return change.mean(skipna=False) / change.sem()
-
-
-def _design(variant):
-    """Directed networks of uneven degree, different in the two equations."""
-    rng, frames, networks = np.random.default_rng(1), [], ({}, {})
-    for period in range(variant.periods):
-        if period == 0 or variant.changing:
-            ids = rng.permutation(variant.units)[: variant.units - variant.changing * (period % 3)]
-            links = [_links(rng, ids, variant.network) for _ in networks]
-        frames.append(pd.DataFrame({"unit": ids, "period": period}))
-        for network, weights in zip(networks, links, strict=True):
-            network[period] = weights
-    data = pd.concat(frames, ignore_index=True)
-    data[["x1", "x2", "y"]] = rng.normal([0.3, -0.2, 1], [1, 1, 2], (len(data), 3))
-    data["s"] = rng.permutation(len(data)) % 3 > 0
-    w = [(n if variant.changing else n[0]) if variant.spatial else None for n in networks]
-    if variant.family:
-        data["y"] = data.groupby("s")["x2"].rank() % 2
-    time = "period" if variant.periods > 1 else None
-    options = {"w": w[0], "w_outcome": w[1], "unit": "unit", "time": time, "errors": variant.errors}
-    options |= {"family": variant.family, "dependence": variant.dependence}
-    with mock.patch.multiple("spsel.weights.groups", FEW_LINKS=0, FEW_NEIGHBOURS=0):
-        return MODELS[variant.kind]("s ~ x1", "y ~ x2", data, **options).design
-
-
-def _links(rng, ids, network):
-    if network == "groups":
-        members = pd.DataFrame({"unit": ids, "group": rng.permutation(len(ids)) ** 2 % 6})
-        return spsel.Weights.from_groups(members, "unit", "group")
-    links = np.roll(np.eye(len(ids)), 1, axis=1) + (rng.random((len(ids),) * 2) < 1.2 / len(ids))
-    if network == "hubs":  # units 0 and 1 name nearly all the others, unequally
-        links = np.where(ids[:, None] < 2, rng.exponential(size=links.shape), links)
-    np.fill_diagonal(links, 0)
-    return spsel.Weights.from_matrix(links, ids=ids, symmetrize=False)
 
 
 def _advance(item, sampler):
@@ -166,79 +97,131 @@ def _advance(item, sampler):
     posterior = sampler.posterior._replace(sides=sides)
     sampler = sampler._replace(posterior=posterior, regressors=build_regressors(posterior))
     keys, state = jax.random.split(as_key(words), STEPS), sampler.refitted(state)
+    state = gibbs.started(state, sampler)._replace(strides=state.strides)
+    if state.metric is not None:
+        state = state._replace(metric=state.metric._replace(step=2 * state.metric.step))
     return jax.lax.scan(lambda state, key: gibbs.step(key, state, sampler), state, keys)[0]
+
+
+def _rows(roots):
+    """From (chains, k, k) to the nested entries of a triangle."""
+    return tuple(tuple(row[: e + 1]) for e, row in enumerate(roots.transpose(1, 2, 0)))
+
+
+def _stacked(triangle, n):
+    found = np.zeros((n, len(triangle), len(triangle)))
+    for e, row in enumerate(triangle):
+        found[:, e, : e + 1] = np.transpose(row)
+    return found
 
 
 class Case:
     def __init__(self, variant):
-        self.variant, self.panel = variant, variant.periods > 1
-        design = _design(variant)
+        self.variant, self.design = variant, (design := design_of(variant))
+        self.equations, self.each = design.equations, range(len(design.equations))
+        self.panel = design.has_unit_effects and design.unit_effects == "spread"
         shapes = RHO_SHAPES if variant.spatial else [(1, 1)] * 2
         errors = ERRORS.get(variant.algorithm, DEFAULT | PANEL if self.panel else DEFAULT)
-        errors = {k: x for k, x in errors.items() if not (variant.family and k == "sigma_scale")}
+        is_scaled = design.system.last.observation.has_scale
+        errors = {k: x for k, x in errors.items() if is_scaled or k != "sigma_scale"}
         prior = spsel.JointPrior(*map(spsel.Prior, MEANS, SDS, shapes), **errors)
         posterior, problem = build_posterior(design, prior)
-        self.scales = problem.units.scales
-        if variant.algorithm is None:
-            with mock.patch.object(coefficients, "cycles", return_value=variant.cycles):
-                self.sampler = gibbs.build_sampler(posterior, problem)
-            if self.sampler.cycles is not None:
-                self.sampler = self.sampler._replace(cycles=np.array(2))
-        else:
-            wishart = wishart_prior(prior, self.scales[1].response, variant.algorithm)
-            self.sampler = paper.build_sampler(
-                posterior, variant.algorithm, *wishart, variant.marginal
-            )
-        order, self.equations = problem.layout.order, design.equations
-        self.unit, rows, self.each = problem.unit, design.n_rows, range(len(self.equations))
+        with mock.patch.object(coefficients, "cycles", return_value=variant.cycles):
+            given = posterior, problem, prior, variant.algorithm, variant.marginal
+            self.sampler, units = gibbs_sampler(*given)
+        if self.sampler.cycles is not None:
+            self.sampler = self.sampler._replace(cycles=np.array(2))
+        self.scales, self.real = problem.units.scales, [scale.real for scale in units.scales]
+        self.size = np.array([scale.response for scale in self.scales])
+        self.levels, self.components = jax.device_get(posterior.levels), posterior.components
+        order, self.unit, rows = problem.layout.order, problem.unit, design.n_rows
         self.period, self.variance = design.period[order], posterior.structure.variance
-        self.columns = [e.columns[order] for e in self.equations]
-        self.means = [e.means[order] for e in self.equations]
+        self.earlier = (self.unit[:, None] == self.unit) & (self.period[:, None] > self.period)
+        self.columns = [e.regressors[order] for e in self.equations]
+        pairs = zip(self.equations, problem.projections, strict=True)
+        self.projected = [(e.effects.dummies @ own)[order] for e, own in pairs]
         self.weights = [
             np.zeros((rows, rows)) if e.weights is None else e.weights.toarray()[order][:, order]
             for e in self.equations
         ]
 
     def from_prior(self, rng, n):
-        roles, count = [min(e, 1) for e in self.each], len(self.each)
-        sizes = zip(roles, (len(e.names) for e in self.equations), strict=True)
-        coefs = [rng.normal(MEANS[j], SDS[j], (n, k)) for j, k in sizes]
+        roles, fixed = [min(e, 1) for e in self.each], self.design.fixed
         rho = np.stack([2 * rng.beta(*RHO_SHAPES[j], n) - 1 for j in roles], 1)
         rho *= RHO_MAX * self.variant.spatial
+        coefs, cuts = [], []
+        for e, equation in enumerate(self.equations):
+            coefs.append(rng.normal(MEANS[roles[e]], SDS[roles[e]], (n, len(equation.names))))
+            coefs[e][:, 0] *= not equation.effects
+            for j, name in enumerate(equation.names):
+                if (equation.name, name) in fixed:
+                    coefs[e][:, j] = fixed[equation.name, name].fixed
+            if equation.role.rho in fixed:
+                rho[:, e] = fixed[equation.role.rho].fixed
+            cuts.append(np.sort(abs(rng.normal(0, CUT_SD, (n, equation.observation.n_cuts)))))
         if self.variant.algorithm is not None:
             cov = _paper_prior(rng, n, self.variant.algorithm)
-            return Draw(coefs, rho, cov, 0 * cov)
-        sds = [
-            np.ones(n)
-            if not e.observation.has_scale
-            else np.abs(rng.normal(0, DEFAULT["sigma_scale"], n))
-            for e in self.equations
-        ]
-        names = "unit_share_selection", "unit_share_outcome"
-        shares = np.stack([rng.beta(*PANEL[names[j]], n) for j in roles], 1) * self.panel
+            return Draw(coefs, rho, cov, 0 * cov, cuts=cuts)
+        error, unit, *roots = self._covariances(rng, n)
+        levels = [self._effects_from_prior(rng, own, roots, n) for own in self.levels]
+        noise = self._noise_from_prior(rng, n)
+        return Draw(coefs, rho, error, unit, noise=noise, cuts=cuts, roots=roots, levels=levels)
+
+    def _covariances(self, rng, count):
+        """Of ε and μ, and the components' factors. A fixed correlation rejects some draws."""
+        n, parts = 4 * count, [e.role.part for e in self.equations]
+        is_own = [part is not Part.REGRESSOR for part in parts]
+        has_scale = [e.observation.has_scale for e in self.equations]
+        sd = abs(rng.normal(size=(n, len(parts)))) * np.where(
+            is_own, DEFAULT["sigma_scale"], self.size
+        )
+        sd = np.where(has_scale, sd, 1.0)
+        names = (f"unit_share_{part.name.lower()}" for part in parts)
+        shares = np.stack([rng.beta(*PANEL.get(name, (1, 1)), n) for name in names], 1) * self.panel
 
         def covariance(share, shapes):
-            matrix = np.tile(np.eye(count), (n, 1, 1))
-            matrix[:, 0, 1:] = matrix[:, 1:, 0] = r = 2 * rng.beta(*shapes, (n, count - 1)) - 1
-            if count > 2:  # the regimes' correlation given selection is uniform
-                partial = rng.uniform(-1, 1, n) * np.sqrt((1 - r**2).prod(1))
-                matrix[:, 1, 2] = matrix[:, 2, 1] = r.prod(1) + partial
-            sd = np.stack(sds, 1) * np.sqrt(share)
-            return matrix * sd[:, None] * sd[..., None]
+            """From partial correlations, which are uniform but for an outcome's with selection."""
+            root = np.zeros((n, len(parts), len(parts)))
+            for e in self.each:
+                root[:, e, e] = sd[:, e] * np.sqrt(share[:, e])
+                for j in range(e):
+                    r = 2 * rng.beta(*(shapes if is_own[e] and not j else (1, 1)), n) - 1
+                    root[:, e, j], root[:, e, e] = (
+                        root[:, e, e] * r,
+                        root[:, e, e] * np.sqrt(1 - r**2),
+                    )
+            return root @ root.mT
 
         error = covariance(1 - shares, DEFAULT["error_correlation"])
-        unit = covariance(shares, PANEL["unit_correlation"])
-        return Draw(coefs, rho, error, unit, noise=self._noise_from_prior(rng, n))
+        unit, roots, total = covariance(shares, PANEL["unit_correlation"]), [], sd**2
+        for each in self.components:
+            own = list(each.equations)
+            root = rng.normal(0, LOADING_SD, (n, len(own), len(own)))
+            roots.append(sd[:, own, None] * (np.tril(root, -1) + abs(root) * np.eye(len(own))))
+            total[:, own] += (roots[-1] ** 2).sum(2) * (each.level != "fixed")
+        if (r := self.variant.fix.get("correlation")) is not None:
+            error[:, 0, 1] = error[:, 1, 0] = r * sd[:, 1] - unit[:, 0, 1]
+        by = np.where(has_scale, 1.0, total**-0.5)
+        found = [cov * by[:, None] * by[..., None] for cov in (error, unit)]
+        found += [
+            x * by[:, each.equations, None] for x, each in zip(roots, self.components, strict=True)
+        ]
+        return [x[np.linalg.det(error) > 0][:count] for x in found]
+
+    def _effects_from_prior(self, rng, own, roots, n):
+        z, size = rng.normal(size=(n, *own.shape)), self.size[list(own.equations), None]
+        if own.component is None:
+            return size * own.wide * z
+        diffuse = z @ own.basis @ own.basis.T
+        return roots[own.component] @ (z - diffuse) + size * own.wide * diffuse
 
     def _noise_from_prior(self, rng, n):
         errors, noise = self.variant.errors or spsel.Errors(), Noise()
         if errors.tails == "t":
-            shape, rate = NOISE["EXCESS_DF"]
+            shape, rate = EXCESS_DF
             noise = noise._replace(df=2 + rng.gamma(shape, 1 / rate, n))
         if errors.variance:
-            noise = noise._replace(
-                slopes=rng.normal(0, NOISE["VARIANCE_SD"], (n, self.variance.shape[1]))
-            )
+            noise = noise._replace(slopes=rng.normal(0, VARIANCE_SD, (n, self.variance.shape[1])))
         return noise._replace(phi=rng.uniform(-RHO_MAX, RHO_MAX, n)) if errors.serial else noise
 
     def _colouring(self, draw):
@@ -258,18 +241,35 @@ class Case:
         root, back = np.linalg.cholesky(correlation[:, by_time][:, :, by_time]), np.argsort(by_time)
         return np.sqrt(spread), root[:, back][:, :, back]
 
-    def _columns(self, e, selected):
-        columns = np.tile(self.columns[e], (len(selected), 1, 1))
-        if "s" in self.equations[e].names:
-            columns[..., self.equations[e].names.index("s")] = selected
-        return columns
+    def _category(self, draw, e):
+        cuts = np.pad(draw.cuts[e], ((0, 0), (1, 0)))
+        return (draw.latent[:, e, :, None] > cuts[:, None]).sum(2)
 
-    def _parts(self, draw, e, selected):
-        """X β, and what enters behind the spatial filter: X̄ δ + μ, and under a lag X β too."""
-        beta, delta = np.split(draw.coefs[e], [self.columns[e].shape[1]], axis=1)
-        direct = np.einsum("crk,ck->cr", self._columns(e, selected), beta)
-        spread = delta @ self.means[e].T + draw.effects[:, e, self.unit]
-        return (0 * direct, direct + spread) if self.equations[e].lag else (direct, spread)
+    def _state(self, draw):
+        """Each row's, and whether it was a choice."""
+        state = self._category(draw, 0)
+        is_kept = (state @ self.earlier.T > 0) & self.design.past.absorbing
+        return np.maximum(state, is_kept), ~is_kept
+
+    def _columns(self, draw, e):
+        state, names = self._state(draw)[0], self.equations[e].names
+        columns = np.tile(self.columns[e], (len(state), 1, 1))
+        drawn = {"s": state, "s[T.1]": state == 1, "s[T.2]": state == 2, "e": draw.latent[:, -1]}
+        for name in drawn.keys() & names:
+            columns[..., names.index(name)] = drawn[name]
+        return columns - self.projected[e]
+
+    def _parts(self, draw, e):
+        """What acts on its own row, and what enters behind the spatial filter."""
+        terms, k = self._columns(draw, e) * draw.coefs[e][:, None], self.equations[e].n_local
+        parts = [terms[..., :k].sum(2), terms[..., k:].sum(2) + draw.effects[:, e, self.unit]]
+        for own, c in zip(self.levels, draw.levels, strict=True):
+            for j in np.flatnonzero(np.equal(own.equations, e)):
+                parts[own.spreads[j]] += own.member[j] * c[:, j, own.codes]
+                if own.anchor is not None:
+                    level, lagged = self.size[e] * own.anchor[:, own.codes]
+                    parts[1] += level - draw.rho[:, [e]] * lagged
+        return parts
 
     def simulate(self, rng, draw):
         n, rows, count = len(draw.rho), len(self.unit), len(self.each)
@@ -280,88 +280,131 @@ class Case:
         white[:, 1:] *= sd[:, None]
         errors = np.linalg.cholesky(draw.error_cov) @ white @ persisting.mT
         root = np.linalg.cholesky(draw.unit_cov) if self.panel else draw.unit_cov
-        draw = draw._replace(effects=root @ rng.standard_normal((n, count, self.unit.max() + 1)))
-        latent = np.zeros((n, count, rows))
-        for e in self.each:
-            direct, spread = self._parts(draw, e, latent[:, 0] > 0)
+        effects = root @ rng.standard_normal((n, count, self.unit.max() + 1))
+        draw = draw._replace(effects=effects, latent=np.zeros((n, count, rows)))
+        for e in sorted(self.each, key=lambda e: self.equations[e].role.part is not Part.REGRESSOR):
+            direct, spread = self._parts(draw, e)
             system = np.eye(rows) - draw.rho[:, e, None, None] * self.weights[e]
             shocks = (spread + errors[:, e])[..., None]
-            latent[:, e] = direct + np.linalg.solve(system, shocks)[..., 0]
-        return draw._replace(latent=latent)
+            draw.latent[:, e] = direct + np.linalg.solve(system, shocks)[..., 0]
+        return draw
 
-    def _shown(self, e, latent):
-        """The fields of an equation's `Side` that the simulated data change."""
-        equation, scale, selected = self.equations[e], self.scales[e], latent[0] > 0
-        seen = ~selected if equation.name == "outcome_0" else selected | equation.seen.all()
-        observation = self.sampler.posterior.sides[e].observation
-        value = latent[e] if observation.is_linear else 1.0 * (latent[e] > 0)
-        shown = {"observation": type(observation)(value * seen, None if seen.all() else seen)}
-        if "s" in equation.names:
-            means = np.tile(self.means[e], (len(selected), 1, 1))
-            columns = np.concatenate([self._columns(e, selected), means], -1)
-            parts = np.split(columns @ scale.matrix / scale.response, [equation.n_local], -1)
+    def _recorded(self, draw, e, rng):
+        """The fields of an equation's observation, in the device's units."""
+        v, family = draw.latent[:, e], self.equations[e].observation.family
+        if family in ("probit", "ordered"):
+            return {"value": self._category(draw, e)}
+        if family == "poisson":
+            return {"value": rng.poisson(np.exp(np.minimum(v, 40))), "shift": 0 * v}
+        found = {"value": v}
+        if family == "censored":
+            low, high = self.variant.family.lower, self.variant.family.upper
+            v = np.clip(v, low, high)
+            found = {"low": np.where(v > low, v, -np.inf), "high": np.where(v < high, v, np.inf)}
+            found["value"] = v
+        if family == "interval":
+            place = np.searchsorted(BANDS, v)
+            found = {"low": BANDS[place - 1], "high": BANDS[place]}
+            found["value"] = np.clip([*found.values()], BANDS[1], BANDS[-2]).mean(0)
+        return {k: np.clip(x / self.size[e], -ENDLESS, ENDLESS) for k, x in found.items()}
+
+    def _shown(self, draw, e, rng):
+        """The fields of an equation's `Side` that the simulated data change, padded as it is."""
+        equation, side = self.equations[e], self.sampler.posterior.sides[e]
+        (state, is_choice), regime = self._state(draw), equation.role.state
+        seen = is_choice if e == 0 else (state == regime) | (regime is None)
+        fields = {name: 1.0 * x * seen for name, x in self._recorded(draw, e, rng).items()}
+        fields |= {} if side.observation.seen is None else {"seen": seen}
+        n, rows = len(state), len(side.local)
+        shown = {
+            "observation": replace(
+                side.observation, **{k: pad(x, n, rows) for k, x in fields.items()}
+            )
+        }
+        if equation.role.part is Part.OUTCOME:
+            columns = np.zeros((n, rows, side.size))
+            columns[:, : len(self.unit), self.real[e]] = (
+                self._columns(draw, e) @ self.scales[e].matrix / self.size[e]
+            )
+            parts = np.split(columns, [side.local.shape[1]], -1)
             shown |= dict(zip(("local", "spread"), parts, strict=True))
         return shown
 
-    def advance(self, words, draw):
-        """To the device's units, through the sampler, and back."""
-        scale, n = np.array([each.response for each in self.scales]), len(words)
-        to_user = [each.matrix for each in self.scales]
-        factors = (
-            [list(row[: e + 1]) for e, row in enumerate(np.linalg.cholesky(cov).transpose(1, 2, 0))]
-            if cov.any()
-            else []
-            for cov in (draw.error_cov, draw.unit_cov)
-        )
-        latent = tuple(draw.latent[:, e] / scale[e] for e in self.each)
-        state = State(
-            np.hstack([np.linalg.solve(to_user[e], draw.coefs[e].T).T for e in self.each]),
+    def _to_device(self, draw, rng):
+        n, size, real, count = len(draw.rho), self.size, np.hstack(self.real), len(self.each)
+        coef = rng.normal(size=(n, len(real)))  # that of a zero column is standard normal
+        pairs = zip(self.scales, draw.coefs, strict=True)
+        coef[:, real] = np.hstack([np.linalg.solve(scale.matrix, x.T).T for scale, x in pairs])
+        roots = (_rows(np.linalg.cholesky(x)) if x.any() else () for x in draw[2:4])
+        components = [
+            replace(x, root=_rows(own)) for x, own in zip(self.components, draw.roots, strict=True)
+        ]
+        latent = draw.latent / size[:, None]
+        lagged = np.einsum("cer,eqr->ceq", latent, self.weights)
+        rows = self.sampler.posterior.n_rows
+        pairs = zip(self.levels, draw.levels, strict=True)
+        return State(
+            coef,
             draw.rho,
-            Factors.of(*factors).scaled(1 / scale),
-            latent,
-            tuple(latent[e] @ self.weights[e].T for e in self.each),
+            Factors.of(*roots, components).scaled(1 / size),
+            *(tuple(pad(x[:, e], n, rows) for e in self.each) for x in (latent, lagged)),
             (),
-            tuple(draw.effects[:, e] / scale[e] for e in self.each if self.panel),
+            tuple(draw.effects[:, e] / size[e] for e in self.each if self.panel),
             np.full(n, TUNING),
             draw.noise,
-            np.random.default_rng(words[0]).choice([-0.4, 0.4], (n, 2 * len(scale) - 3)),
-            accepted=np.zeros((n, len(self.sampler.blocks))),
+            rng.choice([-0.4, 0.4], (n, count * (count - 1) // 2)),
+            tuple(c / size[list(own.equations), None] for own, c in pairs),
+            tuple(draw.cuts) if np.hstack(draw.cuts).size else (),
         )
-        shown = [self._shown(e, latent) for e in self.each]
-        state = jax.device_get(batched(_advance, n)((words, state, shown), self.sampler))
 
-        for e, before in enumerate(shown):
-            jax.tree.map(np.testing.assert_array_equal, self._shown(e, state.latent), before)
-        error, unit = (
-            np.array([np.broadcast_arrays(*row, np.zeros(n))[:-1] for row in cov]).transpose(
-                2, 0, 1
-            )
-            for cov in state.factors.covariances()
-        )
-        for e in (e for e in self.each if not self.equations[e].observation.has_scale):
-            np.testing.assert_allclose(error[:, e, e] + unit[:, e, e], 1)
-        coefs = np.split(state.coef, np.cumsum([len(matrix) for matrix in to_user[:-1]]), axis=1)
-        return Draw(
-            [coef @ matrix.T for coef, matrix in zip(coefs, to_user, strict=True)],
+    def advance(self, words, draw, rng):
+        """To the device's units, through the sampler, and back."""
+        size, n = self.size, len(words)
+        shown = [self._shown(draw, e, rng) for e in self.each]
+        item = words, self._to_device(draw, rng), shown
+        state = jax.device_get(batched(_advance, n)(item, self.sampler))
+        factors, coefs = state.factors.scaled(size), state.coef[:, np.hstack(self.real)]
+        coefs = np.split(coefs, np.cumsum([own.sum() for own in self.real[:-1]], dtype=int), axis=1)
+        error, unit = (_stacked(x, n) for x in (factors.error, factors.unit))
+        pairs = zip(self.levels, state.levels, strict=True)
+        found = Draw(
+            [coef @ scale.matrix.T for coef, scale in zip(coefs, self.scales, strict=True)],
             state.rho,
-            error * np.outer(scale, scale),
-            unit * np.outer(scale, scale),
-            np.stack(state.effects, 1) * scale[:, None] if self.panel else draw.effects,
-            np.stack(state.latent, 1) * scale[:, None],
+            error @ error.mT,
+            unit @ unit.mT if self.panel else draw.unit_cov,
+            np.stack(state.effects, 1) * size[:, None] if self.panel else draw.effects,
+            np.stack(state.latent, 1)[..., : len(self.unit)] * size[:, None],
             state.noise,
+            state.cuts or draw.cuts,
+            [_stacked(each.root, n) for each in factors.components],
+            [c * size[list(own.equations), None] for own, c in pairs],
         )
+        for e, equation in enumerate(self.equations):
+            if not equation.observation.is_noisy:
+                both = jax.tree.leaves(self._shown(found, e, rng)), jax.tree.leaves(shown[e])
+                for after, before in zip(*both, strict=True):
+                    np.testing.assert_allclose(after, before, 1e-9, 1e-9)
+            if not equation.observation.has_scale:
+                np.testing.assert_allclose(state.factors.variances()[e], 1)
+        return found
 
     def parameters(self, draw):
         covs = {"error": draw.error_cov} | ({"unit": draw.unit_cov} if self.panel else {})
         values = {f"coefficient {j}": x for j, x in enumerate(np.hstack(draw.coefs).T)}
-        values |= {f"rho {e}": draw.rho[:, e] for e in self.each if self.variant.spatial}
+        values |= {f"cut {j}": x for j, x in enumerate(np.hstack(draw.cuts).T)}
+        values |= {f"rho {e}": draw.rho[:, e] for e in self.each}
+        covs |= {f"component {t}": root @ root.mT for t, root in enumerate(draw.roots)}
         for name, cov in covs.items():
-            for e in self.each[1:]:
+            for e in range(cov.shape[1]):
                 for j in range(e):
                     size = np.sqrt(cov[:, j, j] * cov[:, e, e])
                     values[f"{name} correlation {j}{e}"] = cov[:, j, e] / size
-                if self.panel or self.equations[e].observation.has_scale:
-                    values[f"{name} log variance {e}"] = np.log(cov[:, e, e])
+                values[f"{name} log variance {e}"] = np.log(cov[:, e, e])
+        for t, c in enumerate(draw.levels):
+            values |= {
+                f"effects {t}, mean": c.mean((1, 2)),
+                f"effects {t}, one": np.tanh(c[:, -1, 1]),
+            }
         if self.panel:
             values["unit share"] = draw.unit_cov[:, 0, 0]
         df, _, slopes, phi = draw.noise
@@ -371,10 +414,10 @@ class Case:
         return pd.DataFrame(values | {f"{name}, squared": x**2 for name, x in values.items()})
 
     def errors(self, draw):
-        """Moments of the whitened errors and unit effects."""
+        """Moments of the whitened errors and effects."""
         errors, values = np.empty_like(draw.latent), {}
         for e in self.each:
-            direct, spread = self._parts(draw, e, draw.latent[:, 0] > 0)
+            direct, spread = self._parts(draw, e)
             rest = draw.latent[:, e] - direct
             errors[:, e] = rest - draw.rho[:, [e]] * (rest @ self.weights[e].T) - spread
         sd, persisting = self._colouring(draw)
@@ -385,16 +428,19 @@ class Case:
             series["λ1"] = stats.chi2.cdf(draw.noise.mixing * df[:, None], df[:, None]) - 0.5
             values["λ × ε1²"] = (series["λ1"] * series["ε1"] ** 2).mean(1)
         if draw.noise.phi is not None:
-            later = (self.unit[:, None] == self.unit) & (self.period[:, None] > self.period)
             for name in ("ε0", "ε1"):
-                products = series[name] * (series[name] @ later.T)
+                products = series[name] * (series[name] @ self.earlier.T)
                 values[f"{name} × its past"] = products.mean(1)
         if self.panel:
             effects = np.linalg.solve(np.linalg.cholesky(draw.unit_cov), draw.effects)
             series |= {f"μ{e}": effects[:, e, self.unit] for e in self.each}
+        for t, (own, c) in enumerate(zip(self.levels, draw.levels, strict=True)):
+            if own.component is not None:
+                z = np.linalg.solve(draw.roots[own.component], c - c @ own.basis @ own.basis.T)
+                series |= {f"c{e} of {t}": z[:, j, own.codes] for j, e in enumerate(own.equations)}
         for name, x in series.items():
             e = int(name[1])
-            others = {"1": 1, "x": self.columns[e][:, -1]}
+            others = {"1": 1, "x": self.columns[e][:, 1]}
             others |= {other: y for other, y in series.items() if other >= name}
             others |= {"its lag": x @ self.weights[e].T} if self.variant.spatial else {}
             values |= {f"{name} × {other}": (x * y).mean(1) for other, y in others.items()}

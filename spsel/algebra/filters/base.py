@@ -99,12 +99,26 @@ class Filter(ABC):
         own = self.transposed() if transpose else self
         return own._times(x.reshape(self.n_sites, -1)).reshape(x.shape)
 
+    def reversible_lag(self, x: Array) -> Array:
+        """W x, for reverse-mode autodiff, whose own W' x would be a scatter ten times as slow.
+
+        JAX takes a transposition only for the solve of a system, so it passes as that of W⁻¹.
+        """
+        return lax.custom_linear_solve(
+            lambda v: v, x, lambda _, v: self.lag(v), lambda _, v: self.lag(v, transpose=True)
+        )
+
     def solve(self, rho: ArrayLike, x: Array, tolerance: ArrayLike = 1e-10) -> Array:
         """(I - rho W)⁻¹ x, differentiable to any order. NaN if an iteration fails."""
         if x.size == 0:
             return x
         flat = x.reshape(self.n_sites, -1)
         return self._solve(jnp.asarray(rho), flat, tolerance).reshape(x.shape)
+
+    def roughly_solved(self, rho: Array, x: Array) -> Array:
+        """By three terms of the series, the last of which stands for most of the rest."""
+        start = x / (1 - jnp.maximum(rho, 0))
+        return lax.fori_loop(0, 3, lambda _, total: x + rho * self.reversible_lag(total), start)
 
     def log_det(self, rho: ArrayLike) -> Array:
         """log det(I - rho W) over all periods, elementwise in rho."""

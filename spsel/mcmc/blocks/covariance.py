@@ -64,7 +64,10 @@ def free_scale_prior(posterior: Posterior, state: State, standardised: bool = Fa
 
 def normalized(state: State, posterior: Posterior, attached: bool = False) -> State:
     """Scale those equations back to a variance of 1, with their μ if that is attached."""
-    shrink = posterior.shrinkage(state.factors)
+    return rescaled(state, posterior, posterior.shrinkage(state.factors), attached)
+
+
+def rescaled(state: State, posterior: Posterior, shrink: list[Array], attached: bool) -> State:
     if attached:
         state = state._replace(effects=tuple(map(jnp.multiply, state.effects, shrink)))
     for e, side in enumerate(posterior.sides):
@@ -96,9 +99,7 @@ class Covariance(Block):
         current, unravel = ravel_pytree(state.factors)
         ones = jax.tree.map(jnp.ones_like, state.factors)
         typical = Factors.of(ones.scaled(within).error, *ones.scaled(overall)[3:])
-        roots = [ones.own, ones.unit, *(each.root for each in ones.components)]
-        rows = [[-1.0] * (len(row) - 1) + [0.0] for root in roots for row in root]
-        lower = np.concatenate([[0.0] + [-1.0] * len(ones.slopes), *rows])
+        lower = state.factors.is_positive - 1.0
 
         def at(values: Array) -> tuple[Factors, Array]:
             return unravel(values), log_prior(unravel(values), posterior.prior.errors)

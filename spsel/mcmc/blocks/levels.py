@@ -1,18 +1,21 @@
 """The levels' effects, together with all else that enters the errors linearly."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from spsel._utils.pytrees import pytree
 from spsel.algebra import small
+from spsel.algebra.small import Vector
 from spsel.mcmc.blocks.covariance import free_scale_prior, normalized
 from spsel.mcmc.newton import draw_by_newton
 from spsel.mcmc.state import SETTLING, Block, Context, Info, Sampler, State
+from spsel.model.problem import Side
 
 _TOLERANCE = 1e-4  # of a step, which is about one posterior standard deviation
 _MOST_STEPS = 2000
@@ -35,30 +38,35 @@ class LevelEffects(Block):
         root = jnp.linalg.cholesky(posterior.prior.precision)
         scale, unravel = ravel_pytree(_rough_sd(state, sampler))
 
-        def moved(step: Array) -> State:
-            now = state.coef, state.levels, state.effects
-            coef, levels, effects = jax.tree.map(jnp.add, now, unravel(scale * step))
-            return sampler.refitted(state._replace(coef=coef, levels=levels, effects=effects))
-
-        def residuals(step: Array) -> Array:
-            new = moved(step)
-            parts = (
-                law.whitened(new.errors(posterior.panel), factors),
-                (new.coef - posterior.prior.mean) @ root,
-                [
-                    own.whitened(c, factors)
-                    for own, c in zip(posterior.levels, new.levels, strict=True)
-                ],
-                small.forward(factors.unit, new.effects),
-            )
+        def residuals(errors: Vector, coef: Array, levels: Sequence[Array], mu: Vector) -> Array:
+            own = [x.whitened(c, factors) for x, c in zip(posterior.levels, levels, strict=True)]
+            parts = law.whitened(errors, factors), coef @ root, own, small.forward(factors.unit, mu)
             return ravel_pytree(parts)[0]
 
-        now, push = jax.linearize(residuals, 0 * scale)
+        def change(step: Array) -> Array:
+            coef, levels, mu = unravel(scale * step)
+            parts = map(Side.split, posterior.sides, posterior.by_equation(coef))
+            direct, spread = lax.optimization_barrier(tuple(zip(*parts, strict=True)))
+            offsets = posterior.offsets(levels, direct)
+            errors = [
+                state.rho[e] * own.lagged - own.plain - spread[e] for e, own in enumerate(offsets)
+            ]
+            errors = [
+                x - posterior.panel.repeat(own, len(x)) for x, own in zip(errors, mu, strict=False)
+            ] or errors
+            return residuals(lax.optimization_barrier(errors), coef, levels, mu)
+
+        unknowns = state.coef, state.levels, state.effects
+        now = residuals(
+            state.errors(posterior.panel), state.coef - posterior.prior.mean, *unknowns[1:]
+        )
+        push = jax.linearize(change, 0 * scale)[1]
         pull, relaxation = jax.linear_transpose(push, scale), sampler.relaxation(state)
         noise = jnp.sqrt(1 - relaxation**2) * jax.random.normal(key, now.shape)
         target = pull(noise - (1 - relaxation) * now)[0]
         step = cg(lambda x: pull(push(x))[0], target, tol=_TOLERANCE, maxiter=_MOST_STEPS)[0]
-        return moved(step), Info()
+        coef, levels, effects = jax.tree.map(jnp.add, unknowns, unravel(scale * step))
+        return sampler.refitted(state._replace(coef=coef, levels=levels, effects=effects)), Info()
 
 
 def _rough_sd(state: State, sampler: Sampler) -> tuple:

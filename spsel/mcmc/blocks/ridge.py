@@ -18,12 +18,11 @@ from spsel.algebra.derivatives import second_order
 from spsel.design.roles import Part
 from spsel.mcmc.blocks.covariance import free_scale_prior, normalized
 from spsel.mcmc.moves import accepts
-from spsel.mcmc.state import TUNING, Block, Context, Info, Sampler, State
+from spsel.mcmc.state import Block, Context, Info, Sampler, State
 from spsel.mcmc.transport import RowModel, limits_of
 from spsel.model.factors import Factors
 from spsel.model.problem import Side
 
-_TERMS = 3  # of the series for R
 _ACCEPTANCE = 0.6
 
 
@@ -50,10 +49,14 @@ class Ridge(Block):
     def plan(cls, context: Context, e: int) -> Block | None:
         """A continuous outcome alone mixes as well without it, for the time that it takes."""
         sides = context.posterior.sides[1:]
-        is_slow = sides[1:] or any(not side.observation.is_linear for side in sides)
+        is_slow = sides[1:] or any(side.observation.n_bounds for side in sides)
         if e or not is_slow or sides[-1].part is Part.REGRESSOR:
             return None
         return cls(tuple(each.weights is not None for each in context.problem.equations))
+
+    def started(self, state: State, sampler: Sampler) -> State:
+        pairs = len(self.linked) * (len(self.linked) - 1) // 2
+        return state._replace(strides=3 * jnp.ones(pairs) / sampler.posterior.n_rows**0.5)
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         posterior, law = sampler.posterior, sampler.law(state)
@@ -93,8 +96,7 @@ class Ridge(Block):
 
         start = state, log_density(state) - approximation
         (new, _), taken = lax.scan(attempt, start, (np.eye(count), noise))
-        gain = jnp.where(state.steps < TUNING, 3 / (5 + state.steps) ** 0.6, 0.0)
-        strides = jnp.where(taken, 1, -1) * stride * jnp.exp(gain * (taken - _ACCEPTANCE))
+        strides = jnp.where(taken, 1, -1) * stride * jnp.exp(state.gain * (taken - _ACCEPTANCE))
         new = new._replace(strides=jnp.clip(strides, -1, 1))
         return normalized(new, posterior, attached=True), Info(taken.sum() / count)
 
@@ -136,7 +138,7 @@ def _paths(state: State, sampler: Sampler, linked: tuple[bool, ...]) -> list[_Pa
             )
         spread, scale = jnp.column_stack([side.spread, *effects]), jnp.ones(())
         if spatial:
-            spread, scale = _reach(side, rho, spread), _scale(side, rho, rows)
+            spread, scale = side.operator.roughly_solved(rho, spread), _scale(side, rho, rows)
         mean = side.local @ coef[:k] + spread @ jnp.append(coef[k:], np.ones(len(effects)))
         mean += offset.local
         if e == 0:
@@ -166,12 +168,6 @@ def _regress(local: Array, spread: Array, share: Array, target: Array) -> Array:
     values, axes = jnp.linalg.eigh(products[:-1, :-1])
     slopes = axes @ (products[-1, :-1] @ axes / (jnp.abs(values) + 1e-3))
     return jnp.append(explained[:, -1] - explained[:, :-1] @ slopes, slopes)
-
-
-def _reach(side: Side, rho: Array, x: Array) -> Array:
-    """R x by a few terms, the last of which stands for most of the rest."""
-    start = x / (1 - jnp.maximum(rho, 0))
-    return lax.fori_loop(0, _TERMS, lambda _, total: x + rho * side.operator.lag(total), start)
 
 
 def _scale(side: Side, rho: Array, rows: int) -> Array:

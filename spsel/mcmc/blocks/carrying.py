@@ -1,0 +1,150 @@
+"""A Hamiltonian move of the parameters and the random effects, which carries the latent values.
+
+A small count, or a row that is far from adopting, says little of its latent value. That value still
+pins the parameters in every Gibbs draw. Here it follows its conditional mean and s.d. as far as its
+data allow, and the random effects are standardised.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from spsel._utils.pytrees import pytree, static
+from spsel.algebra import small
+from spsel.algebra.logdet import RHO_MAX
+from spsel.mcmc.blocks.covariance import free_scale_prior, normalized, rescaled
+from spsel.mcmc.hamiltonian import Metric, Place, trajectory
+from spsel.mcmc.state import Block, Context, Info, Sampler, State
+from spsel.model.problem import Side
+from spsel.observations.base import Following
+
+_SPAN, _SPAN_WITH_EFFECTS = 1.5, 4.0  # with effects, their variances lie along ridges
+
+
+@pytree
+class Carrying(Block):
+    linked: tuple[bool, ...] = static()  # whether each equation has weights
+
+    moves = frozenset({"correlation", "scale"})
+
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        first, *rest = (side.observation for side in context.posterior.sides)
+        if first.seen is None and not any(each.is_noisy for each in rest):
+            return None
+        return cls(tuple(each.weights is not None for each in context.problem.equations))
+
+    def started(self, state: State, sampler: Sampler) -> State:
+        levels = (own for own in sampler.posterior.levels if own.component is not None)
+        many = sum(map(len, state.effects)) + sum(
+            own.member.shape[0] * own.shape[1] for own in levels
+        )
+        few = len(state.coef) + len(state.rho) + len(state.factors.is_positive)
+        return state._replace(metric=Metric.of(few, many, sampler.posterior.n_rows**-0.5))
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+        assert state.metric is not None
+        chart = _Chart(state, sampler, self.linked)
+        span = _SPAN_WITH_EFFECTS if chart.start[1].size else _SPAN
+        given = chart.free, state.metric, span, state.gain
+        end, metric, chance = trajectory(key, (chart.start, chart.state), chart.at, *given)
+        new = sampler.refitted(end._replace(metric=metric))
+        return normalized(new, sampler.posterior, attached=True), Info(chance)
+
+
+class _Chart:
+    """The states that one state can reach. An equation without a scale gets an own s.d. of 1."""
+
+    def __init__(self, state: State, sampler: Sampler, linked: tuple[bool, ...]) -> None:
+        self.posterior = posterior = sampler.posterior
+        self.linked, self.law = linked, sampler.law(state)
+        is_set = np.array([not side.observation.has_scale for side in posterior.sides])
+        by = [row[-1] ** -float(x) for row, x in zip(state.factors.error, is_set, strict=True)]
+        self.state = state = rescaled(state, posterior, by, attached=True)
+        entries, self.as_factors = ravel_pytree(state.factors)
+        self.is_log = state.factors.is_positive
+        is_free = np.ones(len(entries), bool)
+        is_free[np.flatnonzero(self.is_log)[: len(is_set)]] = ~is_set
+        self.random = [t for t, own in enumerate(posterior.levels) if own.component is not None]
+        standard = [
+            posterior.levels[t].whitened(state.levels[t], state.factors) for t in self.random
+        ]
+        many, self.as_effects = ravel_pytree(
+            (standard, small.forward(state.factors.unit, state.effects))
+        )
+        entries = jnp.where(self.is_log, jnp.log(jnp.abs(entries)), entries)
+        few = jnp.concatenate([state.coef, jnp.arctanh(state.rho / RHO_MAX), entries])
+        self.start, held = (few, many.astype(few.dtype)), posterior.held
+        pairs = zip(posterior.sides, posterior.prior.rho, strict=True)
+        self.drawn = np.array([side.observation.is_latent and x is not None for side, x in pairs])
+        coefs = np.ones(len(state.coef), bool) if held is None else jnp.isnan(held)
+        self.free = jnp.concatenate([coefs, self.drawn, is_free])
+        self.following: dict[int, Following] = {}
+        self._carried(state)
+
+    def at(self, place: Place) -> tuple[Array, State]:
+        """The log density, and the state, all but its fitted values."""
+        posterior, old, levels = self.posterior, self.state, list(self.state.levels)
+        coef, angles, entries = jnp.split(place[0], np.cumsum([len(old.coef), len(old.rho)]))
+        standard, units = self.as_effects(place[1])
+        rho = jnp.where(self.drawn, RHO_MAX * jnp.tanh(angles), old.rho)
+        factors = self.as_factors(jnp.where(self.is_log, jnp.exp(entries), entries))
+        value = entries @ self.is_log.astype(float) - small.total(z @ z for z in units) / 2
+        for e in np.flatnonzero(self.drawn):
+            value += posterior.log_jacobian(e, rho[e]) - 2 * jnp.log(jnp.cosh(angles[e]))
+        for t, given in zip(self.random, standard, strict=True):
+            own, z = posterior.levels[t], posterior.levels[t].random(given)
+            levels[t] += own.coloured(z, factors) - own.random(levels[t])  # the diffuse part stays
+            value -= (z**2).sum() / 2
+        effects = tuple(small.times(factors.unit, units))
+        state = old._replace(coef=coef, rho=rho, factors=factors, effects=effects)
+        state, errors, weight = self._carried(state._replace(levels=tuple(levels)))
+        value += free_scale_prior(posterior, state, standardised=True)(factors)
+        return value + weight + self.law.given_effects(errors, factors), state
+
+    def _carried(self, state: State) -> tuple[State, list[Array], Array]:
+        """Each latent equation in turn, given the known ones and those before it."""
+        posterior, sides = self.posterior, self.posterior.sides
+        direct, spread = zip(
+            *map(Side.split, sides, posterior.by_equation(state.coef)), strict=True
+        )
+        offsets, cov = posterior.offsets(state.levels, direct), state.factors.covariances()[0]
+        order = sorted(range(len(sides)), key=lambda e: sides[e].observation.is_latent)
+        root = small.cholesky([[cov[i][j] for j in order] for i in order])
+        errors, white, weight = dict[int, Array](), list[Array](), jnp.zeros(())
+        for e, row in zip(order, root, strict=True):
+            side, rho, own, centre = sides[e], state.rho[e], offsets[e], small.dot(row, white)
+            inside = spread[e] + small.total(
+                posterior.panel.repeat(mu, len(spread[e])) for mu in state.effects[e : e + 1]
+            )
+            if side.observation.is_latent:
+                mean = own.plain - own.local + inside + centre
+                mean = own.local + (
+                    side.operator.roughly_solved(rho, mean) if self.linked[e] else mean
+                )
+                latent, more = self._follower(e, mean, row[-1])(mean, row[-1])
+                state, weight = (
+                    state.with_latent(e, latent, side.operator.reversible_lag(latent)),
+                    weight + more.sum(),
+                )
+            errors[e] = state.latent[e] - own.plain - rho * (state.lagged[e] - own.lagged) - inside
+            white.append((errors[e] - centre) / row[-1])
+        return state, [errors[e] for e in range(len(sides))], weight
+
+    def _follower(
+        self, e: int, mean: Array, sd: Array
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """The first call is made at the start."""
+        if e not in self.following:
+            observation, latent = self.state.observation(e, self.posterior), self.state.latent[e]
+            seen, standard = observation.following(latent, mean, sd), (latent - mean) / sd
+
+            def follow(mean: Array, sd: Array) -> tuple[Array, Array]:
+                unseen = mean + sd * standard, jnp.log(sd)
+                return tuple(map(observation.where_seen, seen(mean, sd), unseen))  # type: ignore[return-value]
+
+            self.following[e] = follow
+        return self.following[e]
