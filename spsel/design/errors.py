@@ -1,6 +1,7 @@
 """The user's account of the errors, and the arrays that it needs."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Literal, NamedTuple
 
@@ -11,6 +12,8 @@ from formulaic import SimpleFormula
 from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
 from spsel._utils.messages import listing
 from spsel.design import columns, rank
+from spsel.design.parameters import DF, PHI
+from spsel.design.roles import Label, Role
 from spsel.io.frames import check_finite
 
 _RIGHT_SIDE = r"\s*~?(?=\s*\S)(`[^`]*`|[^~`])+"
@@ -32,6 +35,11 @@ class Errors:
         Terms in the logarithm of the noise's variance, such as ``"~ log(size) + sector"``.
     serial : {None, "ar1"}
         With ``"ar1"``, both errors of a unit follow an AR(1) process with one coefficient, ``phi``.
+
+    Examples
+    --------
+    >>> spsel.Errors(tails="t", variance="~ log(size)")
+    Errors(tails='t', variance='~ log(size)')
     """
 
     tails: Literal["normal", "t"] = "normal"
@@ -53,6 +61,14 @@ class Errors:
     def terms(self) -> str:
         """The right side of ``variance``."""
         return (self.variance or "").strip().removeprefix("~").strip()
+
+    def labels(self, outcomes: Sequence[Role], variance: "VarianceTerms | None") -> list[Label]:
+        """Of the parameters that they add."""
+        found = [DF.label] * (self.tails == "t") + [PHI.label] * bool(self.serial)
+        if variance is not None:
+            levels = ["Intercept" + role.suffix for role in outcomes]
+            found += [("variance", term) for term in (*levels, *variance.names)]
+        return found
 
     def __repr__(self) -> str:
         given = ((field, getattr(self, field.name)) for field in fields(self))

@@ -22,7 +22,6 @@ from spsel.mcmc.blocks.unit_effects import DetachEffects, DrawEffects
 from spsel.mcmc.regression import build_regressors
 from spsel.mcmc.state import Block, Context, Sampler, State
 from spsel.model.discrepancy import Completion, Discrepancy, discrepancy
-from spsel.model.errors import Noise
 from spsel.model.factors import Factors, describe, from_description
 from spsel.model.parameters import ParameterValues
 from spsel.model.posterior import Posterior
@@ -91,11 +90,6 @@ def init(key: Array, sampler: Sampler) -> State:
         jnp.where(side.real, own.where_seen(own.start(0.01 + 0.98 * u[3, e]), 0), 0)
         for e, (side, own) in enumerate(zip(sides, seen, strict=True))
     )
-    noise, structure = Noise(), posterior.structure
-    if structure.heavy:
-        noise = noise._replace(df=4 + 16 * u[5, 0], mixing=jnp.ones(posterior.n_rows))
-    if structure.variance is not None:
-        noise = noise._replace(slopes=jnp.zeros(structure.variance.shape[1]))
     state = State(
         posterior.holding(jnp.zeros_like(posterior.prior.mean)),
         jnp.where(spatial, 1.1 * u[4] - 0.4, posterior.prior.held_rho),
@@ -105,7 +99,7 @@ def init(key: Array, sampler: Sampler) -> State:
         tuple(jnp.zeros_like(own) for own in latent),
         tuple(jnp.zeros(units) for _ in factors.unit),
         jnp.array(0),
-        noise if structure.serial is None else noise._replace(phi=0.7 * u[6, 0] - 0.1),
+        posterior.structure.start(u[5:, 0], posterior.n_rows),
         cuts=cuts,
     )
     keys = jax.random.split(key, len(posterior.levels))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spsel.mcmc.hamiltonian import Metric
-from spsel.model.errors import Law, Noise
+from spsel.model.errors import Law
 from spsel.model.factors import Factors
+from spsel.model.noise import Noise
 from spsel.model.panel import Panel
 from spsel.model.posterior import Posterior
 from spsel.model.problem import Problem

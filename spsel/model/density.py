@@ -17,11 +17,11 @@ from spsel.algebra.logdet import RHO_MAX
 from spsel.design.parameters import POSITIVE, Parameter
 from spsel.design.roles import Label
 from spsel.model.discrepancy import Completion
-from spsel.model.errors import Law, Noise
+from spsel.model.errors import Law
 from spsel.model.factors import Factors, Key, from_description
 from spsel.model.parameters import ParameterValues
 from spsel.model.posterior import Offset, Posterior
-from spsel.model.prior import CUT_SD, LOADING_SD, error_distribution, noise_priors, stretched_beta
+from spsel.model.prior import CUT_SD, LOADING_SD, error_distribution, stretched_beta
 from spsel.model.problem import Side
 from spsel.model.units import Units
 
@@ -90,15 +90,10 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
     rho = jnp.stack([scalars.get(("rho", (e,)), prior.held_rho[e]) for e in range(count)])
     factors = from_description(scalars, count, posterior.components, prior.held_correlations)
     factors = factors.scaled(posterior.shrinkage(factors)) if factors.components else factors
-    noise, cuts, levels = (
-        _sample_noise(posterior),
-        _sample_cuts(posterior),
-        _sample_levels(posterior, factors),
-    )
-    parameters, offsets = (
-        posterior.parameters(coef, rho, factors, noise, cuts),
-        posterior.offsets(levels),
-    )
+    noise = posterior.structure.sampled(PREFIX, posterior.n_rows)
+    cuts, levels = _sample_cuts(posterior), _sample_levels(posterior, factors)
+    parameters = posterior.parameters(coef, rho, factors, noise, cuts)
+    offsets = posterior.offsets(levels)
     latent = data.latent or _sample_latents(posterior.sides, parameters, offsets)
     xi = jnp.stack(list(map(Side.innovations, posterior.sides, latent, parameters.coefs, rho)))
     xi -= jnp.stack(
@@ -153,23 +148,6 @@ def _sample_scalars(data: ModelData, priors: Mapping[str, object]) -> dict[Key, 
         else jnp.asarray(numpyro.sample(PREFIX + each.term, default))
         for each, (default, *rest) in table.items()
     }
-
-
-def _sample_noise(posterior: Posterior) -> Noise:
-    priors = noise_priors(posterior.structure).items()
-    drawn = {name: jnp.asarray(numpyro.sample(PREFIX + name, prior)) for name, prior in priors}
-    noise = Noise(slopes=drawn.get("variance"), phi=drawn.get("phi"))
-    if "excess_df" not in drawn:
-        return noise
-    # In units of its prior spread, log λ makes no funnel with df.
-    df, flat = (
-        2 + drawn["excess_df"],
-        dist.ImproperUniform(constraints.real, (), (posterior.n_rows,)),
-    )
-    log_mixing = jnp.sqrt(2 / df) * numpyro.sample(PREFIX + "mixing", flat)
-    prior = dist.Gamma(df / 2, df / 2).log_prob(mixing := jnp.exp(log_mixing))
-    numpyro.factor(PREFIX + "mixing_prior", (prior + log_mixing - jnp.log(df) / 2).sum())
-    return noise._replace(df=df, mixing=mixing)
 
 
 def _sample_cuts(posterior: Posterior) -> tuple[Array, ...]:

@@ -11,8 +11,9 @@ from jax.scipy.linalg import solve_triangular
 from spsel.algebra import small
 from spsel.algebra.derivatives import second_order
 from spsel.design.roles import Part
-from spsel.model.errors import Law, Noise
+from spsel.model.errors import Law
 from spsel.model.factors import Factors
+from spsel.model.noise import Noise
 from spsel.model.posterior import Posterior
 
 

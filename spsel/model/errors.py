@@ -1,92 +1,23 @@
-"""Errors that are serially correlated, unequal or heavy-tailed.
+"""The distribution of the errors, given the weights and the persistence in a `Noise`.
 
 Quasi-differences u of ε are independent from row to row. Selection's part of u has one variance,
-and the outcomes' own noise has the weight w in a row. The weights are scaled so that Σ_ε stays the
-average covariance, which leaves its prior, the reported parameters and the predictions as they are.
+and the outcomes' own noise has the weight w in a row.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.small import Matrix, Vector
-from spsel.design.periods import succession
 from spsel.model.factors import Factors
+from spsel.model.noise import Noise, Structure
 from spsel.model.panel import Panel, gaussian
-from spsel.model.problem import Problem
 
 _BINS = (3, 6)
-
-
-class Serial(NamedTuple):
-    previous: Array | None  # (rows,) in a ring by unit; None where a unit's rows follow in order
-    following: Array | None
-    gaps: Array  # the distinct ones, after the 0 of a first row
-    gap: Array  # (rows,) into those
-    colours: Array  # (colours, rows) bool; no unit's successive rows share one
-
-
-@pytree
-class Structure:
-    """What the model allows of its errors. The defaults are the ideal."""
-
-    heavy: bool = static(default=False)
-    variance: Array | None = None  # (rows, terms) centred and whitened
-    serial: Serial | None = None
-
-    @property
-    def is_unequal(self) -> bool:
-        return self.heavy or self.variance is not None
-
-    @property
-    def is_ideal(self) -> bool:
-        return not self.is_unequal and self.serial is None
-
-
-class Noise(NamedTuple):
-    """The parameters of a `Structure`, each None where that is."""
-
-    df: Array | None = None
-    mixing: Array | None = None  # (rows,) λ ~ Gamma(df / 2, df / 2)
-    slopes: Array | None = None  # of the log variance
-    phi: Array | None = None
-
-
-def build_structure(problem: Problem, by_unit: bool) -> Structure:
-    """``by_unit``: whether the panel knows its units, as it does where it holds their effects."""
-    design, order, errors = problem.design, problem.layout.order, problem.design.errors
-    variance, serial = None, None
-    if (terms := design.variance) is not None and problem.units.variance is not None:
-        variance = (terms.columns @ problem.units.variance[1:, 1:] + problem.units.variance[0, 1:])[
-            order
-        ]
-    if errors is not None and errors.serial and design.index.ticks is not None:
-        period = design.index.period[order]
-        previous, gap = succession(problem.unit, period, design.index.ticks)
-        linked = np.zeros((design.index.n_periods,) * 2, bool)
-        linked[period[gap > 0], period[previous[gap > 0]]] = True
-        colour = np.full(design.index.n_periods, -1)
-        for t in np.argsort(design.index.ticks):
-            colour[t] = min(set(range(design.index.n_periods)) - set(colour[linked[t]]))
-        rolled = np.roll(np.arange(len(order)).reshape(-1, problem.layout.layers), 1, 1).ravel()
-        in_turn = by_unit and (previous == rolled).all()
-        rings = (None, None) if in_turn else (previous, np.argsort(previous))
-        colours = colour[period] == np.unique(colour)[:, None]
-        serial = Serial(*jax.device_put((*rings, *np.unique(gap, return_inverse=True), colours)))
-    heavy = errors is not None and errors.tails == "t"
-    return Structure(heavy, jax.device_put(variance), serial)
-
-
-def log_spread(variance: Array, slopes: Array) -> Array:
-    """The log of each row's variance over the average."""
-    index = variance @ slopes
-    return index - jax.nn.logsumexp(index) + np.log(len(index))
 
 
 class _UnitMeans(NamedTuple):
@@ -123,11 +54,7 @@ class Law:
 
     def __init__(self, panel: Panel, structure: Structure, noise: Noise) -> None:
         self.panel, self.serial = panel, structure.serial
-        self.weight: Array | None = None
-        if structure.variance is not None and noise.slopes is not None:
-            self.weight = jnp.exp(-log_spread(structure.variance, noise.slopes))
-        if noise.df is not None and noise.mixing is not None:
-            self.weight = self.weighted(noise.mixing * noise.df / (noise.df - 2))
+        self.weight = structure.weight(noise)
         if self.serial is not None and noise.phi is not None:
             kept = jnp.append(0.0, noise.phi ** self.serial.gaps[1:].astype(float))
             self.gains = lax.rsqrt(1 - kept**2)

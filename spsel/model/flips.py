@@ -129,9 +129,9 @@ def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
     return {int(j): sparse.csr_array((change[:, j], (row, column)), shape) for j in moved}
 
 
-def variance_change(problem: Problem) -> Array | None:
+def variance_change(problem: Problem, whitening: Array | None) -> Array | None:
     """(rows, terms) in the terms of a row's own log variance, if the indicator is among them."""
-    design, whitening = problem.design, problem.units.variance
+    design = problem.design
     if design.variance is None or whitening is None:
         return None
     terms, selected = design.variance.columns, design.system.selected
@@ -146,7 +146,7 @@ def variance_change(problem: Problem) -> Array | None:
             raise _refusal(f"{name} in the variance formula")
     if not change.any():
         return None
-    return jax.device_put((change @ whitening[1:, 1:])[problem.layout.order])
+    return jax.device_put((change @ np.asarray(whitening)[1:])[problem.layout.order])
 
 
 def _refusal(what: str) -> InputError:

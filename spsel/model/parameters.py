@@ -12,9 +12,7 @@ class ParameterValues(NamedTuple):
     rho: Array  # (equations,)
     cov: Array  # (equations, equations) of the whole errors
     unit_cov: Array  # the same of the unit effects
-    df: Array | None = None
-    phi: Array | None = None
-    variance: Array | None = None  # of the own noise, in logs: each outcome's level, then slopes
+    noise: Array | None = None  # its parameters, in the user's units already
     cuts: tuple[Array, ...] = ()  # of each equation, above the first; empty if none has any
     group_cov: Array | None = None
     within: Array | None = None  # what the correlations are of, if not ``cov``

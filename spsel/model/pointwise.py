@@ -41,7 +41,7 @@ class Pointwise(NamedTuple):
 
 def build_pointwise(posterior: Posterior, problem: Problem) -> Pointwise:
     scales = np.log([scale.response for scale in problem.units.scales])
-    flips = build_spill(problem), variance_change(problem)
+    flips = build_spill(problem), variance_change(problem, posterior.structure.to_user)
     return Pointwise(posterior, build_overlaps(problem), jax.device_put(scales), *flips)
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spsel.algebra import logdet, small
+from spsel.algebra import logdet
 from spsel.design.design import Design
-from spsel.model.errors import Noise, Structure, build_structure, log_spread
 from spsel.model.factors import Component, Factors
 from spsel.model.levels import Levels, build_levels
+from spsel.model.noise import Noise, Structure, build_structure
 from spsel.model.panel import Panel, build_panel
 from spsel.model.parameters import ParameterValues
 from spsel.model.prior import PriorArrays, anchored, resolve_prior, stretched_beta
@@ -112,15 +112,10 @@ class Posterior(NamedTuple):
     def parameters(
         self, coef: Array, rho: Array, factors: Factors, noise: Noise, cuts: Sequence[Array] = ()
     ) -> ParameterValues:
-        (error, unit), variance = factors.covariances(), None
-        if self.structure.variance is not None and noise.slopes is not None:
-            level = log_spread(self.structure.variance, noise.slopes).mean()
-            own = jnp.stack([small.dot(row, row) for row in factors.own])
-            variance = jnp.append(level + jnp.log(own), noise.slopes)
+        error, unit = factors.covariances()
         lasting, coefs = jnp.array(factors.plus(unit, "unit")), tuple(self.by_equation(coef))
-        found = ParameterValues(
-            coefs, rho, jnp.array(error) + lasting, lasting, noise.df, noise.phi, variance
-        )
+        own = self.structure.reported(noise, factors)
+        found = ParameterValues(coefs, rho, jnp.array(error) + lasting, lasting, own)
         if factors.components:
             group = jnp.array(factors.plus([[0 * x for x in row] for row in error], "group"))
             within = jnp.array(factors.correlated())

@@ -20,7 +20,6 @@ from spsel.design.parameters import CORRELATIONS, POSITIVE, SHARE, Parameter
 from spsel.design.roles import Part
 from spsel.design.system import Equation
 from spsel.model.centring import find_centring
-from spsel.model.errors import Structure
 from spsel.model.factors import Factors, Key, describe
 from spsel.model.prior_options import JointPrior, Prior, by_term, covariance_matrix, hyperparameter
 from spsel.model.problem import Problem, Side
@@ -31,10 +30,8 @@ _LEVEL_SD = 1000.0
 _ROW_SUM_SD = 1.5  # a few isolates may separate, and then nothing else holds their index
 _DIFFUSE_SD = 5.0  # of the index, when a term moves as far as a dummy does
 _SIGMA_SCALE = 2.5  # in standard deviations of the observed outcome
-EXCESS_DF = (2.0, 0.1)  # the shape and the rate of a gamma prior
 LOADING_SD = 1.5  # of a component's factor, in standard deviations of ξ
 CUT_SD = 10.0
-VARIANCE_SD = 1.0  # of the log variance, in each direction that its terms move it
 
 
 class PriorArrays(NamedTuple):
@@ -58,19 +55,6 @@ def error_distribution(parameter: Parameter, given: Array) -> dist.Distribution:
     if parameter.support == POSITIVE:
         return dist.HalfNormal(given)
     return dist.Beta(*given) if parameter.support == SHARE else stretched_beta(given, 1.0)
-
-
-def noise_priors(structure: Structure) -> dict[str, dist.Distribution]:
-    """Of df - 2 (after Juárez and Steel 2010), of the whitened variance terms, and of phi."""
-    found = {}
-    if structure.heavy:
-        found["excess_df"] = dist.Gamma(*EXCESS_DF, validate_args=False)
-    if structure.variance is not None:
-        slopes = dist.Normal(0.0, VARIANCE_SD, validate_args=False)
-        found["variance"] = slopes.expand(structure.variance.shape[1:]).to_event()
-    if structure.serial is not None:
-        found["phi"] = dist.Uniform(-RHO_MAX, RHO_MAX, validate_args=False)
-    return found
 
 
 def log_prior(factors: Factors, errors: dict[Parameter, Array]) -> Array:

@@ -105,11 +105,8 @@ def build_problem(
     pairs = zip(equations, layout.operators, strict=False)
     built = [_side(design, e, operator, layout.order, e.name in anchored) for e, operator in pairs]
     sides, scales, projections = zip(*built, strict=True)
-    places, variance = label_places(design, len(sides)), None
-    if design.variance is not None and sides[1:]:
-        columns = np.column_stack([np.ones(design.index.n_rows), design.variance.columns])
-        variance = whitening(columns)
-    units = Units(scales, np.array(list(places.values())), variance)
+    places = label_places(design, len(sides))
+    units = Units(scales, np.array(list(places.values())))
     return Problem(design, layout, sides, units, tuple(places), projections)
 
 

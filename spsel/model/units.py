@@ -13,7 +13,6 @@ from jax.flatten_util import ravel_pytree
 from spsel._utils.compiling import Program
 from spsel.design.design import Design
 from spsel.design.errors import Errors
-from spsel.design.parameters import DF, PHI
 from spsel.design.roles import Label
 from spsel.model.centring import Centring
 from spsel.model.parameters import ParameterValues
@@ -37,7 +36,6 @@ class Scale(NamedTuple):
 class Units(NamedTuple):
     scales: tuple[Scale, ...]
     shown: np.ndarray  # where each labelled parameter lies among all that are computed
-    variance: np.ndarray | None = None  # to the user's coefficients of the log variance
 
     def __call__(self, parameters: ParameterValues) -> Array:
         """The labelled parameters, on a last axis. It takes NumPy or JAX, with any leading axes."""
@@ -63,15 +61,9 @@ class Units(NamedTuple):
         sd, own_sd = (xp.sqrt(xp.diagonal(x, axis1=-2, axis2=-1)) for x in (cov, within))
         correlation = within / (own_sd[..., None] * own_sd[..., None, :])
         parts = [*coefs, *cuts, xp.stack(rho, -1), sd, cov, correlation, unit, group]
-        parts += [value for value in (parameters.df, parameters.phi) if value is not None]
-        if parameters.variance is not None and self.variance is not None:
-            outcomes = len(self.scales) - 1
-            terms = parameters.variance[..., outcomes:] @ self.variance[:, 1:].T
-            for e, scale in enumerate(self.scales[1:]):
-                level = parameters.variance[..., e] * self.variance[0, 0] + terms[..., 0]
-                parts.append(level + 2 * xp.log(scale.response))
-            parts.append(terms[..., 1:])
-        return xp.concatenate([part.reshape(*batch, -1) for part in parts], -1)[..., self.shown]
+        parts += [] if parameters.noise is None else [parameters.noise]
+        flat = [part.reshape(*batch, -1) for part in parts if part.size]
+        return xp.concatenate(flat, -1)[..., self.shown]
 
     def linearise(
         self, function: Callable[..., ParameterValues], point: object, *given: object
@@ -119,10 +111,7 @@ def label_places(design: Design, count: int) -> dict[Label, int]:
             continue
         if each.quantity in arrays and each.equations[0] < count and label not in lacking:
             places[label] = arrays[each.quantity][each.equations]
-    noise = [DF.label] * (errors.tails == "t") + [PHI.label] * bool(errors.serial)
-    if design.variance is not None:
-        levels = ["Intercept" + outcome.role.suffix for outcome in equations[1:]]
-        noise += [("variance", term) for term in (*levels, *design.variance.names)]
+    noise = errors.labels([each.role for each in equations[1:]], design.variance)
     return places | dict(zip(noise if count > 1 else (), itertools.count(rest.max() + 1)))
 
 

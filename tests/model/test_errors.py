@@ -8,8 +8,9 @@ from scipy import stats
 
 import spsel
 from spsel.mcmc.blocks.noise import draw_gamma
-from spsel.model.errors import Law, Noise
+from spsel.model.errors import Law
 from spsel.model.factors import Factors
+from spsel.model.noise import Noise
 from spsel.model.posterior import build_posterior
 
 pytestmark = pytest.mark.usefixtures("x64")

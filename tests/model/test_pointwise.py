@@ -10,8 +10,8 @@ from scipy import linalg, special, stats
 import spsel
 from spsel._utils.compiling import Program
 from spsel.model.discrepancy import Completion
-from spsel.model.errors import Noise
 from spsel.model.factors import Factors
+from spsel.model.noise import Noise
 from spsel.model.pointwise import build_pointwise, log_terms
 from spsel.model.posterior import build_posterior
 from spsel.model.problem import Side

@@ -31,8 +31,8 @@ from spsel.mcmc import gibbs
 from spsel.mcmc.blocks import coefficients
 from spsel.mcmc.regression import build_regressors
 from spsel.mcmc.state import TUNING, State
-from spsel.model.errors import Noise
 from spsel.model.factors import Factors
+from spsel.model.noise import Noise
 from spsel.model.posterior import build_posterior
 
 STEPS = 2  # of the sampler on each simulated data set
@@ -44,8 +44,8 @@ CONDITIONAL = {"tau_mean": 0.6, "tau_spread": 0.4, "residual_shape": 3, "residua
 EXCESS_DF, VARIANCE_SD, CUT_SD, LOADING_SD = (3.0, 1.0), 0.7, 1.2, 0.7
 # The default priors are too wide for these few rows to show a fault.
 NARROWER = {
-    "model.prior.EXCESS_DF": EXCESS_DF,
-    "model.prior.VARIANCE_SD": VARIANCE_SD,
+    "model.noise.EXCESS_DF": EXCESS_DF,
+    "model.noise.VARIANCE_SD": VARIANCE_SD,
     "model.prior.LOADING_SD": LOADING_SD,
     "model.prior._SIGMA_SCALE": 1.0,
     "model.prior.Prior": lambda: spsel.Prior(MEANS[1], SDS[1], RHO_SHAPES[1]),  # of a regressor

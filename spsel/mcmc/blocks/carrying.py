@@ -5,8 +5,7 @@ pins the parameters in every Gibbs draw. Here it follows its conditional mean an
 data allow, and the random effects are standardised.
 """
 
-from collections.abc import Callable
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -42,7 +41,7 @@ class Carrying(Block):
         many = sum(map(len, state.effects)) + sum(
             own.member.shape[0] * own.shape[1] for own in levels
         )
-        few = len(state.coef) + len(state.rho) + len(state.factors.is_positive)
+        few = sum(map(np.size, jax.tree.leaves(_few(state))))
         return state._replace(metric=Metric.of(few, many, sampler.posterior.n_rows**-0.5))
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
@@ -55,96 +54,93 @@ class Carrying(Block):
         return normalized(new, sampler.posterior, attached=True), Info(chance)
 
 
+def _few(state: State) -> tuple:
+    """The parameters that move, each on a scale without bounds."""
+    entries, is_log = ravel_pytree(state.factors)[0], state.factors.is_positive
+    entries = jnp.where(is_log, jnp.log(jnp.abs(entries)), entries)
+    return state.coef, jnp.arctanh(state.rho / RHO_MAX), entries
+
+
 class _Chart:
     """The states that one state can reach. An equation without a scale gets an own s.d. of 1."""
 
     def __init__(self, state: State, sampler: Sampler, linked: tuple[bool, ...]) -> None:
-        self.posterior = posterior = sampler.posterior
-        self.linked, self.law = linked, sampler.law(state)
+        posterior = sampler.posterior
         is_set = np.array([not side.observation.has_scale for side in posterior.sides])
         by = [row[-1] ** -float(x) for row, x in zip(state.factors.error, is_set, strict=True)]
-        self.state = state = rescaled(state, posterior, by, attached=True)
-        entries, self.as_factors = ravel_pytree(state.factors)
-        self.is_log = state.factors.is_positive
-        is_free = np.ones(len(entries), bool)
-        is_free[np.flatnonzero(self.is_log)[: len(is_set)]] = ~is_set
+        state = rescaled(state, posterior, by, attached=True)
+        self.state, self.posterior, self.linked = state, posterior, linked
+        self.law = sampler.law(state)
         self.random = [t for t, own in enumerate(posterior.levels) if own.component is not None]
-        standard = [
-            posterior.levels[t].whitened(state.levels[t], state.factors) for t in self.random
-        ]
-        many, self.as_effects = ravel_pytree(
-            (standard, small.forward(state.factors.unit, state.effects))
-        )
-        entries = jnp.where(self.is_log, jnp.log(jnp.abs(entries)), entries)
-        few = jnp.concatenate([state.coef, jnp.arctanh(state.rho / RHO_MAX), entries])
-        self.start, held = (few, many.astype(few.dtype)), posterior.held
+        levels = [posterior.levels[t].whitened(state.levels[t], state.factors) for t in self.random]
+        units = small.forward(state.factors.unit, state.effects)
+        few, self.as_parameters = ravel_pytree(_few(state))
+        many, self.as_effects = ravel_pytree((levels, units))
+        self.start = few, many.astype(few.dtype)
+
         pairs = zip(posterior.sides, posterior.prior.rho, strict=True)
         self.drawn = np.array([side.observation.is_latent and x is not None for side, x in pairs])
-        coefs = np.ones(len(state.coef), bool) if held is None else jnp.isnan(held)
-        self.free = jnp.concatenate([coefs, self.drawn, is_free])
+        entries = np.ones_like(state.factors.is_positive)
+        entries[np.flatnonzero(state.factors.is_positive)[: len(is_set)]] = ~is_set
+        coefs = jnp.isnan(jnp.nan * state.coef if posterior.held is None else posterior.held)
+        self.free = jnp.concatenate([coefs, self.drawn, entries])
         self.following: dict[int, Following] = {}
         self._carried(state)
 
     def at(self, place: Place) -> tuple[Array, State]:
         """The log density, and the state, all but its fitted values."""
         posterior, old, levels = self.posterior, self.state, list(self.state.levels)
-        coef, angles, entries = jnp.split(place[0], np.cumsum([len(old.coef), len(old.rho)]))
-        standard, units = self.as_effects(place[1])
+        coef, angles, entries = self.as_parameters(place[0])
+        (standard, units), is_log = self.as_effects(place[1]), old.factors.is_positive
         rho = jnp.where(self.drawn, RHO_MAX * jnp.tanh(angles), old.rho)
-        factors = self.as_factors(jnp.where(self.is_log, jnp.exp(entries), entries))
-        value = entries @ self.is_log.astype(float) - small.total(z @ z for z in units) / 2
+        factors = ravel_pytree(old.factors)[1](jnp.where(is_log, jnp.exp(entries), entries))
+        value = entries @ is_log.astype(float) - small.total(z @ z for z in units) / 2
         for e in np.flatnonzero(self.drawn):
             value += posterior.log_jacobian(e, rho[e]) - 2 * jnp.log(jnp.cosh(angles[e]))
         for t, given in zip(self.random, standard, strict=True):
             own, z = posterior.levels[t], posterior.levels[t].random(given)
             levels[t] += own.coloured(z, factors) - own.random(levels[t])  # the diffuse part stays
             value -= (z**2).sum() / 2
+        state = old._replace(coef=coef, rho=rho, factors=factors, levels=tuple(levels))
         effects = tuple(small.times(factors.unit, units))
-        state = old._replace(coef=coef, rho=rho, factors=factors, effects=effects)
-        state, errors, weight = self._carried(state._replace(levels=tuple(levels)))
+        state, errors, weight = self._carried(state._replace(effects=effects))
         value += free_scale_prior(posterior, state, standardised=True)(factors)
         return value + weight + self.law.given_effects(errors, factors), state
 
     def _carried(self, state: State) -> tuple[State, list[Array], Array]:
         """Each latent equation in turn, given the known ones and those before it."""
-        posterior, sides = self.posterior, self.posterior.sides
-        direct, spread = zip(
+        posterior, sides, rows = self.posterior, self.posterior.sides, self.posterior.n_rows
+        direct, inside = zip(
             *map(Side.split, sides, posterior.by_equation(state.coef)), strict=True
         )
+        units = [posterior.panel.repeat(mu, rows) for mu in state.effects]
+        inside = tuple(map(jnp.add, inside, units)) or inside
         offsets, cov = posterior.offsets(state.levels, direct), state.factors.covariances()[0]
         order = sorted(range(len(sides)), key=lambda e: sides[e].observation.is_latent)
         root = small.cholesky([[cov[i][j] for j in order] for i in order])
         errors, white, weight = dict[int, Array](), list[Array](), jnp.zeros(())
         for e, row in zip(order, root, strict=True):
-            side, rho, own, centre = sides[e], state.rho[e], offsets[e], small.dot(row, white)
-            inside = spread[e] + small.total(
-                posterior.panel.repeat(mu, len(spread[e])) for mu in state.effects[e : e + 1]
-            )
+            side, own, centre = sides[e], offsets[e], small.dot(row, white)
             if side.observation.is_latent:
-                mean = own.plain - own.local + inside + centre
-                mean = own.local + (
-                    side.operator.roughly_solved(rho, mean) if self.linked[e] else mean
-                )
-                latent, more = self._follower(e, mean, row[-1])(mean, row[-1])
-                state, weight = (
-                    state.with_latent(e, latent, side.operator.reversible_lag(latent)),
-                    weight + more.sum(),
-                )
-            errors[e] = state.latent[e] - own.plain - rho * (state.lagged[e] - own.lagged) - inside
+                mean = own.plain - own.local + inside[e] + centre
+                mean = side.operator.roughly_solved(state.rho[e], mean) if self.linked[e] else mean
+                latent, more = self._follow(e, own.local + mean, row[-1])
+                state = state.with_latent(e, latent, side.operator.reversible_lag(latent))
+                weight += more.sum()
+            filtered = state.latent[e] - own.plain - state.rho[e] * (state.lagged[e] - own.lagged)
+            errors[e] = filtered - inside[e]
             white.append((errors[e] - centre) / row[-1])
         return state, [errors[e] for e in range(len(sides))], weight
 
-    def _follower(
-        self, e: int, mean: Array, sd: Array
-    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+    def _follow(self, e: int, mean: Array, sd: Array) -> tuple[Array, Array]:
         """The first call is made at the start."""
         if e not in self.following:
             observation, latent = self.state.observation(e, self.posterior), self.state.latent[e]
             seen, standard = observation.following(latent, mean, sd), (latent - mean) / sd
 
             def follow(mean: Array, sd: Array) -> tuple[Array, Array]:
-                unseen = mean + sd * standard, jnp.log(sd)
-                return tuple(map(observation.where_seen, seen(mean, sd), unseen))  # type: ignore[return-value]
+                (value, weight), choose = seen(mean, sd), observation.where_seen
+                return choose(value, mean + sd * standard), choose(weight, jnp.log(sd))
 
             self.following[e] = follow
-        return self.following[e]
+        return self.following[e](mean, sd)

@@ -10,9 +10,9 @@ from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.mcmc.newton import draw_by_newton
 from spsel.mcmc.state import SETTLING, Block, Context, Info, Sampler, State
-from spsel.model.errors import Noise, log_spread
 from spsel.model.factors import Factors
-from spsel.model.prior import log_prior, noise_priors
+from spsel.model.noise import Noise, log_spread
+from spsel.model.prior import log_prior
 
 _AT_ONCE = 4
 
@@ -49,7 +49,7 @@ class OwnNoise(Block):
 
         def log_density(factors: Factors, noise: Noise) -> Array:
             (squares, value), df = standard_squares(factors, noise), noise.df
-            priors = noise_priors(posterior.structure)
+            priors = posterior.structure.priors()
             value += log_prior(factors, posterior.prior.errors) if self.grows else 0.0
             if noise.slopes is not None:
                 value += priors["variance"].log_prob(noise.slopes)

@@ -9,7 +9,6 @@ from spsel.algebra.logdet import RHO_MAX
 from spsel.mcmc.blocks.covariance import free_scale_prior, normalized
 from spsel.mcmc.newton import draw_by_newton
 from spsel.mcmc.state import SETTLING, Block, Context, Info, Sampler, State
-from spsel.model.prior import noise_priors
 
 
 @pytree
@@ -34,7 +33,7 @@ class Persistence(Block):
                 jnp.cosh(place[0])
             )
             factors, noise = old._replace(sd=sd, own=own), state.noise._replace(phi=phi)
-            own_prior = noise_priors(posterior.structure)["phi"].log_prob(phi)
+            own_prior = posterior.structure.priors()["phi"].log_prob(phi)
             return state._replace(factors=factors, noise=noise), jacobian + own_prior
 
         def log_density(place: Array) -> Array:
