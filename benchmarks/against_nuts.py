@@ -19,9 +19,12 @@ UNITS = 150
 ENDOGENOUS = {"outcome": "y ~ x1 + e", "endogenous": "e ~ x2 + v"}
 # For each: the options of the simulation, of the model and of the fit.
 CASES: dict[str, tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] = {
+    "binary outcome": ({"family": "probit"}, {}, {}),
+    "switching": ({"kind": "switching"}, {}, {}),
     "ordered outcome": ({"family": "ordered"}, {}, {}),
     "count": ({"family": "poisson"}, {}, {}),
     "censored": ({"family": spsel.Censored(0, 3)}, {}, {}),
+    "interval": ({"bands": [0, 1, 2, 3]}, {}, {}),
     "doses": ({"selection_family": "ordered"}, {}, {}),
     "endogenous regressor": ({}, ENDOGENOUS, {}),
     "groups": ({}, {"groups": "g"}, {}),
@@ -34,7 +37,7 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] = {
 
 def compare(name: str) -> list[object]:
     process, model, fit = CASES[name]
-    sim = simulate.on_weights(simulate.ding_egger(UNITS, 1).w, kind="treatment", **process)
+    sim = simulate.on_weights(simulate.ding_egger(UNITS, 1).w, **{"kind": "treatment"} | process)
     rng, data = np.random.default_rng(0), sim.data
     v, own = rng.normal(size=(2, len(data)))
     data = data.assign(g=rng.integers(10, size=UNITS)[data["unit"]], v=v, e=v + own)

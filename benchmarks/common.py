@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
 from spsel import montecarlo
@@ -78,6 +79,18 @@ def run_study(
     pool = ProcessPoolExecutor(options.workers, get_context("spawn")) if parallel else None
     with pool or nullcontext():
         return montecarlo.run(design, estimators, options.replications, path=path, executor=pool)
+
+
+def replicated(name: str, work: Callable[[int], Sequence[float]], count: int) -> np.ndarray:
+    """What ``work(seed)`` gives for each of ``count`` seeds. It resumes from ``runs/``."""
+    RUNS.mkdir(exist_ok=True)
+    with (RUNS / f"{name}.rows").open("a+") as file:
+        file.seek(0)
+        rows = list(map(json.loads, file))
+        for seed in range(len(rows), count):
+            rows.append(list(map(float, work(seed))))
+            print(json.dumps(rows[-1]), file=file, flush=True)
+    return np.array(rows[:count])
 
 
 class Clock:

@@ -22,6 +22,8 @@ IN_R = """
 suppressMessages(library(sampleSelection))
 arguments <- commandArgs(TRUE)
 data <- read.csv(arguments[1])
+for (name in names(data)) if (all(data[[name]] %in% c("True", "False")))
+  data[[name]] <- data[[name]] == "True"
 lines <- read.csv(arguments[2])
 for (i in seq_len(nrow(lines))) cat(sum(system.time(summary(selection(
   as.formula(lines$selection[i]), as.formula(lines$outcome[i]), data[seq_len(lines$rows[i]), ],
@@ -61,25 +63,30 @@ def in_spsel(data: pd.DataFrame, method: str) -> tuple[np.ndarray, int]:
     return np.array(times), len(compiled)
 
 
-def in_r(data: pd.DataFrame, method: str) -> float:
+def in_r(data: pd.DataFrame, method: str, models: pd.DataFrame) -> float:
     """The median after the first, or NaN without R or the package."""
     if shutil.which("Rscript") is None:
         return np.nan
     with tempfile.TemporaryDirectory() as folder:
         script, *tables = (Path(folder, name) for name in ("run.R", "data.csv", "models.csv"))
         script.write_text(IN_R)
-        for table, path in zip((data, specifications()), tables, strict=True):
+        for table, path in zip((data, models), tables, strict=True):
             table.to_csv(path, index=False)
-        done = subprocess.run(["Rscript", script, *tables, method], capture_output=True, text=True)
+        command = ["Rscript", script, *tables, METHODS[method]]
+        done = subprocess.run(command, capture_output=True, text=True)
     return np.nan if done.returncode else float(np.median(np.double(done.stdout.split()[1:])))
 
 
 def main() -> None:
     warnings.simplefilter("ignore", spsel.SpselWarning)
     data, rows = spsel.datasets.mroz(), []
-    for method, name in METHODS.items():
+    for method in METHODS:
         times, compiled = in_spsel(data, method)
-        later = *np.median(times[1:], axis=0), np.median(times[1:].sum(1)), in_r(data, name)
+        later = (
+            *np.median(times[1:], axis=0),
+            np.median(times[1:].sum(1)),
+            in_r(data, method, specifications()),
+        )
         cells = (f"{1000 * seconds:.0f}".replace("nan", "not run") for seconds in later)
         rows.append([method, f"{1000 * times[0].sum():.0f}", compiled, *cells])
     header = "Method", "First", "Later compilations", "Model", "Fit", "Both", "sampleSelection"

@@ -187,9 +187,9 @@ class _Walk:
 
     def _function(self, function: FunctionType) -> object:
         digest, names = _code(function.__code__)
-        closure = tuple(cell.cell_contents for cell in function.__closure__ or ())
-        defaults = function.__defaults__, *(function.__kwdefaults__ or {}).items()
-        own = self.describe((closure, defaults), "<locals>" not in function.__code__.co_qualname)
+        (defaults, keywords), closure = captured(function)
+        state = closure, defaults, *(keywords or {}).items()  # type: ignore[attr-defined]
+        own = self.describe(state, "<locals>" not in function.__code__.co_qualname)
         used = self._members(function.__globals__["__name__"], function.__globals__, names)
         return function.__module__, function.__qualname__, digest, own, [*used]
 
@@ -229,14 +229,25 @@ def _package(value: object) -> str:
     return module.partition(".")[0]
 
 
+def contents(code: CodeType) -> tuple[str, tuple[str, ...], tuple[object, ...]]:
+    """All that decides what it does. A study's file knows its functions by the same."""
+    return code.co_code.hex(), code.co_names, code.co_consts
+
+
 @functools.lru_cache(maxsize=4096)
 def _code(code: CodeType) -> tuple[str, tuple[str, ...]]:
     """A digest of the code that runs, and the names that it and its inner functions look up."""
-    names, constants = set(code.co_names), []
-    for constant in code.co_consts:
+    steps, own, given = contents(code)
+    names, constants = set(own), []
+    for constant in given:
         if isinstance(constant, CodeType):
             constant, more = _code(constant)
             names.update(more)
         constants.append(sorted(map(repr, constant)) if type(constant) is frozenset else constant)
-    text = repr((code.co_code, code.co_names, constants))
-    return hashlib.sha256(text.encode()).hexdigest(), tuple(sorted(names))
+    return hashlib.sha256(repr((steps, own, constants)).encode()).hexdigest(), tuple(sorted(names))
+
+
+def captured(function: FunctionType) -> tuple[tuple[object, ...], tuple[object, ...]]:
+    """Its defaults, and the values in its closure."""
+    closure = tuple(cell.cell_contents for cell in function.__closure__ or ())
+    return (function.__defaults__, function.__kwdefaults__), closure

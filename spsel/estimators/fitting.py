@@ -116,7 +116,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         estimate = replace(estimate, alerts=(*estimate.alerts, *fresh))
         estimate = residual_checks.checked(estimate, design, method.name)
         estimate = leverage.without_unseen_errors(estimate, design)
-    estimate = identification.identified(estimate, design, method.name)
+    estimate = identification.identified(estimate, design, method)
     if method is ML and identification.is_weak(estimate):
         estimate = _with_profile_intervals(estimate, design)
     if pointwise:

@@ -15,6 +15,7 @@ from spsel.design.roles import Label
 from spsel.design.system import Equation
 from spsel.estimators.covariance import invert, sum_by
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.methods import TWOSTEP, Method
 from spsel.estimators.padding import block_width, pad
 from spsel.estimators.residuals import effects_by_block, hazard, spread_over, window_of
 from spsel.model.problem import layout_of
@@ -51,7 +52,7 @@ def excluded_places(design: Design, equation: Equation | None = None) -> list[in
     return [j for term in excluded_terms(design, equation) for j in indices[term]]
 
 
-def identified(estimate: Estimate, design: Design, method: str) -> Estimate:
+def identified(estimate: Estimate, design: Design, method: Method) -> Estimate:
     """Add the statistics, and the warnings that they call for."""
     system, first = design.system, design.system.selection
     if first.name not in estimate.blocks or not np.isfinite(estimate.values).all():
@@ -65,7 +66,7 @@ def identified(estimate: Estimate, design: Design, method: str) -> Estimate:
     found = {"excluded_f": _wald(estimate, [(first.name, name) for name in names])}
     found |= {"shape_share": [share, np.nan], "correction_vif": [vif, np.nan]}
     is_free = any(each.role.error("correlation") not in design.fixed for each in system.outcomes)
-    if names and is_free and method != "nlls" and _rests_on_shape(found, method == "twostep"):
+    if names and is_free and method.corrects and _rests_on_shape(found, method is TWOSTEP):
         f = found["excluded_f"][0]
         strength = f" (F = {f:.1f})" if np.isfinite(f) else ""
         check = "instrumental() for an estimate that needs no normality, and " * (

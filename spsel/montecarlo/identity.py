@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from spsel._utils.fingerprint import captured, contents
 from spsel.montecarlo.replication import Plan
 
 
@@ -62,11 +63,9 @@ def _describe(value: object, parents: tuple[int, ...] = (), *, code: bool = Fals
             return [value.__name__, inner(value.__self__)]
         case FunctionType() if code or "<" in value.__qualname__:
             # A lambda or an inner function has no name that would tell it from another.
-            closure = [cell.cell_contents for cell in value.__closure__ or ()]
-            defaults = [value.__defaults__, value.__kwdefaults__]
-            return _digest(inner([value.__code__, defaults, closure]))
+            return _digest(inner([value.__code__, *captured(value)]))
         case CodeType():
-            return inner([value.co_code.hex(), value.co_names, value.co_consts])
+            return inner(contents(value))
         case FunctionType() | ModuleType() | type():
             return value.__name__
     if hasattr(value, "__array__"):

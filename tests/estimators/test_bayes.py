@@ -58,6 +58,17 @@ def test_nuts_agrees_with_gibbs():
     np.testing.assert_array_less(np.abs(gaps), 4.5 * error)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"family": "probit"}, {"kind": "switching"}], ids=str)
+def test_nuts_agrees_with_gibbs_in_the_wider_family(options):
+    ring = spsel.simulate.ding_egger(150, 1).w
+    prior = spsel.JointPrior(error_correlation=(3, 3))  # near ±1, NUTS would need far longer
+    fit = functools.partial(
+        spsel.simulate.on_weights(ring, **options).model().fit, "bayes", prior=prior
+    )
+    assert_same_posterior(fit(sampler="nuts", chains=2, warmup=300, draws=1000), fit(draws=3000))
+
+
 def test_nothing_depends_on_the_units_of_the_data():
     data = PANEL.data.assign(y=1e6 * PANEL.data["y"] - 3e8, x1=PANEL.data["x1"] / 1e4 + 7)
     plain = PANEL.model().fit("bayes", **SHORT).draws

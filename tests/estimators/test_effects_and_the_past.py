@@ -23,9 +23,41 @@ def test_fixed_effects_equal_dummies(kind, method):
     )
     np.testing.assert_allclose(absorbed.params[SLOPES], dummies.params[SLOPES], atol=1e-6)
     np.testing.assert_allclose(absorbed.bse[SLOPES[:2]], dummies.bse[SLOPES[:2]], rtol=1e-4)
-    np.testing.assert_allclose(absorbed.bse[SLOPES], dummies.bse[SLOPES], rtol=0.04)
+    rows = DATA.s.sum() if kind is spsel.SampleSelection else len(DATA)
+    freedom = np.sqrt(rows / (rows - 23))  # 20 villages and 4 years
+    assert absorbed.bse[SLOPES[2]] == pytest.approx(freedom * dummies.bse[SLOPES[2]], rel=2e-3)
     columns = ["probability", "linear"]
     np.testing.assert_allclose(absorbed.predict()[columns], dummies.predict()[columns], atol=1e-5)
+
+
+# R's sampleSelection 1.2-12 with factor() dummies: distance and language in selection, distance in
+# the outcome; their standard errors; and sigma.
+IN_R = {
+    "twostep": (
+        [-1.06765475280, 0.63425312593, -2.44101395588],
+        [0.093088360625, 0.156905874212, 0.144361458171],
+        2.45082851801,
+    ),
+    "ml": (
+        [-1.084789095412, 0.607319174538, -2.294265098580],
+        [0.0936250919329, 0.1584427965348, 0.1250870367060],
+        2.390415758116,
+    ),
+}
+COUNTRIES = """AFG AGO ALB ARM AZE BDI BEN BFA BGD BGR BIH BLR BLZ BOL CAF CHL CIV CMR COG COL COM
+CPV CRI DJI DMA DOM DZA ECU EGY EST ETH FIN FJI GAB GEO GHA GIN GMB GNB GNQ GRC GRD"""
+
+
+@pytest.mark.parametrize("method", IN_R)
+def test_fixed_effects_in_trade_match_r(reference, method):
+    data = pd.read_csv(reference / "gravity.csv")
+    data = data[data[["iso_o", "iso_d"]].isin(COUNTRIES.split()).all(axis=1)]
+    formulas = "I(flow > 0) ~ log(distw) + comlang_off", "log(flow) ~ log(distw)"
+    res = spsel.SampleSelection(*(f"{x} | iso_o + iso_d" for x in formulas), data).fit(method)
+    (values, errors, sigma), freedom = IN_R[method], np.sqrt(827 / (827 - 83))
+    np.testing.assert_allclose(res.params[:3], values, atol=1e-5)
+    np.testing.assert_allclose(res.bse[:3] / [1, 1, freedom], errors, rtol=1e-4)
+    assert res.params["error", "sigma"] == pytest.approx(freedom * sigma, rel=1e-5)
 
 
 def test_a_level_without_variation_leaves_the_probit_alone():
@@ -119,3 +151,15 @@ def test_small_groups():
     data = villages(count=200, size=5)
     model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, groups="village")
     assert_recovers(model.fit("bayes"), {"s": 1, "x": 1})
+
+
+@pytest.mark.slow
+def test_an_event_study_finds_the_effect_in_each_period_and_none_before():
+    data = panel(units=1000, absorbing=True)
+    data["y"] += 0.25 * (data.groupby("id").s.cumsum() - 1).clip(0)
+    formulas = "s ~ x + z", "y ~ x + C(since(s))"
+    res = spsel.TreatmentSelection(*formulas, data.query("t < 5"), absorbing=True, **PANEL).fit()
+    table = res.treatment_effects(by="since").droplevel("effect")
+    truth = np.where(table.index < 0, 0, 1 + 0.25 * table.index)
+    assert list(table.index) == [-4, -3, -2, 0, 1, 2, 3, 4]
+    np.testing.assert_array_less((table["estimate"] - truth).abs(), 4 * table["std_error"])

@@ -6,6 +6,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
+from ml_expected import MROZ_BINARY
 from scipy import optimize, stats
 from twostep_cases import kinds_of, two_regimes
 
@@ -36,13 +37,12 @@ def test_switching_matches_r(reference):
     assert_matches_r(fit, r, labels)
 
 
-def test_a_binary_selected_outcome_matches_r(reference):
-    r = json.loads((reference / "family.json").read_text())["binary_sample"]
-    data = pd.read_csv(reference / r["data"])
-    model = spsel.SampleSelection(r["selection"], r["outcome"], data, family="probit")
+def test_a_binary_selected_outcome_matches_r():
+    formulas = "lfp ~ age + kids5 + educ + nwifeinc", "I(hours >= 1500) ~ age + educ + exper"
+    model = spsel.SampleSelection(*formulas, spsel.datasets.mroz(), family="probit")
     fit = model.fit("ml", cov_type="opg")
     labels = [*terms(fit, "selection"), *terms(fit, "outcome"), ("error", "correlation")]
-    assert_matches_r(fit, r, labels)
+    assert_matches_r(fit, MROZ_BINARY, labels)
     assert fit.check().empty
     with pytest.raises(spsel.InputError, match="plot_probabilities"):
         fit.plot_residuals()

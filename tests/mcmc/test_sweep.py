@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from spsel.algebra.colouring import build_schedule
 from spsel.algebra.layout import build_operator
 from spsel.gaussian.draws import positive_normal
 from spsel.gaussian.tails import upper_quantile, upper_tail
@@ -101,6 +102,19 @@ def test_the_sweep_leaves_the_model_invariant(network, truncated, relaxed, unequ
         assert abs(np.mean(z**2) - 1) < 4 * np.sqrt(2 / z.size)
     assert abs(means.mean()) < 4 / np.sqrt(len(w))
     assert abs(np.mean(white**2) - 1) < 4 * np.sqrt(2 / white.size)
+
+
+def test_on_an_accelerator_a_step_takes_a_whole_colour(monkeypatch):
+    """Each step's sites must still be independent, and each site be drawn once."""
+    matrix = networks.nearest(60_000)
+    on_cpu = build_schedule(matrix)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    (tier,), _, slot, *_ = build_schedule(matrix)
+    steps, _, width = tier.neighbour.shape
+    assert steps < 50 < len(on_cpu.tiers[0].neighbour)
+    step, linked = np.asarray(slot) // width, (matrix + matrix.T + matrix.T @ matrix).tocoo()
+    assert len(np.unique(slot)) == 60_000
+    assert ((step[linked.row] != step[linked.col]) | (linked.row == linked.col)).all()
 
 
 @pytest.mark.parametrize("relaxed", [False, True])

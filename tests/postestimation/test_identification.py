@@ -47,14 +47,27 @@ def test_no_correlation_is_least_squares(method):
 
 
 def test_at_the_breakdown_value_the_interval_reaches_zero():
-    curve = model().fit("ml").sensitivity(of="x", over="z", values=np.linspace(-4, 4, 41))
-    effect = model().fit("ml").sensitivity()
-    held = model().fit("ml", fix={"correlation": effect.breakdown})
-    assert np.abs(held.conf_int().loc[EFFECT]).min() < 0.02
-    assert curve.table.loc[0.0, "estimate"] == pytest.approx(
-        model().fit("ml").params["outcome", "x"]
-    )
-    assert effect.plot().axes
+    curve = model().fit("ml").sensitivity()
+    held = model().fit("ml", fix={"correlation": curve.breakdown})
+    assert np.abs(held.conf_int().loc[EFFECT]).min() < 0.02 and curve.plot().axes
+
+
+def test_a_direct_effect_is_one_that_the_outcome_could_have_been_given():
+    curve = model().fit("ml").sensitivity("z", [0.3])
+    data = model().design.data.eval("y = y - 0.3 * z")
+    expected = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data).fit("ml").params[EFFECT]
+    assert curve.table.loc[0.3, "estimate"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("cluster", [None, "g"])
+def test_instrumental_agrees_with_linearmodels(cluster):
+    iv = pytest.importorskip("linearmodels.iv")
+    data, found = model().design.data, model().fit(cluster=cluster).instrumental()
+    groups = data[cluster] if cluster else pd.Series(range(len(data)), data.index)
+    peer = iv.IV2SLS.from_formula("y ~ 1 + x + [s ~ z]", data.astype({"s": float}))
+    peer = peer.fit(cov_type="clustered", clusters=groups, debiased=False)
+    error = peer.std_errors["s"] * np.sqrt(groups.nunique() / (groups.nunique() - 1))
+    np.testing.assert_allclose(found[:2], [peer.params["s"], error], rtol=1e-8)
 
 
 def test_instrumental_is_two_stage_least_squares():

@@ -23,6 +23,7 @@ from scipy import stats
 import spsel
 from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.sizes import pad
+from spsel.algebra.filters import dense
 from spsel.algebra.logdet import RHO_MAX
 from spsel.design.roles import Part
 from spsel.estimators.posterior import gibbs_sampler
@@ -125,8 +126,11 @@ class Case:
         is_scaled = design.system.last.observation.has_scale
         errors = {k: x for k, x in errors.items() if is_scaled or k != "sigma_scale"}
         prior = spsel.JointPrior(*map(spsel.Prior, MEANS, SDS, shapes), **errors)
-        posterior, problem = build_posterior(design, prior)
-        with mock.patch.object(coefficients, "cycles", return_value=variant.cycles):
+        with (
+            mock.patch.object(coefficients, "cycles", return_value=variant.cycles),
+            mock.patch.object(dense, "_SMALLEST_BLOCK", 8 if variant.network == "dense" else 128),
+        ):
+            posterior, problem = build_posterior(design, prior)
             given = posterior, problem, prior, variant.algorithm, variant.marginal
             self.sampler, units = gibbs_sampler(*given)
         if self.sampler.cycles is not None:

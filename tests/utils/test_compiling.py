@@ -61,6 +61,7 @@ def run(function=logdet.evaluate, args=(SERIES, 0.5)):
     return program(*args), "jitted" not in vars(program)
 
 
+@pytest.mark.quick
 def test_a_program_is_traced_once(folder):
     assert [run(), run()] == [(pytest.approx(HALF), False), (pytest.approx(HALF), True)]
     assert run(args=(2 * SERIES, -0.5)) == (pytest.approx(-2 * HALF), True)
@@ -288,6 +289,7 @@ FACTOR = 1
 """
 
 
+@pytest.mark.quick
 def test_a_later_process_finds_a_program_until_the_source_changes(tmp_path, folder):
     shutil.copytree(Path(spsel.__file__).parent / "_utils", tmp_path / "spsel" / "_utils")
     (tmp_path / "spsel" / "__init__.py").touch()
@@ -319,3 +321,23 @@ def test_a_sum_of_small_products_is_right_on_many_rows(serial):
     np.testing.assert_allclose(Program(squared_lengths, serial)(matrix, rows), expected)
     if np.allclose(jax.jit(squared_lengths)(matrix, rows), expected):
         pytest.skip("this JAX compiles the sum rightly without the guard")
+
+
+def behind_a_barrier(x):
+    return jax.numpy.cos(jax.lax.optimization_barrier(jax.numpy.sin(x) + 1) * 2)
+
+
+@pytest.mark.quick
+def test_each_compiler_option_still_has_its_effect():
+    def text(options):
+        compiled = (
+            jax.jit(behind_a_barrier, compiler_options=options).lower(np.ones(2**20)).compile()
+        )
+        return compiled.as_text(), compiling.serialize_executable.serialize(compiled)[0]
+
+    own, serial = compiling._options(False), compiling._options(True)
+    assert "opt-barrier" not in text({})[0] and text(own)[0].count(" fusion(") == 2
+    assert "outer_dimension_partitions" not in text(serial)[0]
+    assert "outer_dimension_partitions" in text(own)[0] or fingerprint.cores() < 2
+    if (name := "xla_cpu_use_fusion_emitters") in own:  # newer versions of JAX refuse it
+        assert len(text(own)[1]) != len(text(own | {name: True})[1])

@@ -20,7 +20,7 @@ from spsel.mcmc.state import Block, Context, Info, Sampler, State
 from spsel.model.problem import Side
 from spsel.observations.base import Following
 
-_SPAN, _SPAN_WITH_EFFECTS = 1.5, 4.0  # with effects, their variances lie along ridges
+_SPAN, _SPAN_WITH_EFFECTS = 1.5, 6.0  # with effects, their variances lie along ridges
 
 
 @pytree

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spsel._utils.pytrees import pytree, static
+from spsel.mcmc.blocks.carrying import Carrying
 from spsel.mcmc.state import Block, Context, Info, Sampler, State
 from spsel.mcmc.sweep import sweep
 
@@ -16,7 +17,9 @@ class LatentSweep(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        return cls(e, True) if context.posterior.sides[e].observation.is_latent else None
+        """Reflected errors keep their squares, which is all that holds `Carrying` back."""
+        relaxed = Carrying.plan(context, e) is None or bool(context.held)
+        return cls(e, relaxed) if context.posterior.sides[e].observation.is_latent else None
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         e, posterior, law = self.equation, sampler.posterior, sampler.law(state)
