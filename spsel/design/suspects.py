@@ -110,11 +110,12 @@ def keys(rows: Rows, keep: np.ndarray) -> list[SpselWarning]:
 def inspect(frame: pd.DataFrame, factors: list[Factor], left: bool = False) -> list[SpselWarning]:
     """Warnings about the columns that the factors use, on a right side or a ``left`` one."""
     found: list[SpselWarning] = []
+    reads = [formulas.variables([factor]) for factor in factors]
     for name in columns.present(frame, factors):
         values = frame[name].dropna()
         if is_nested(values):
             continue
-        users = [factor for factor in factors if name in formulas.variables([factor])]
+        users = [factor for factor, own in zip(factors, reads, strict=True) if name in own]
         explicit = name in map(formulas.categorized, users)
         is_text = name in users and values.dtype.kind == "O"
         if left and is_text:  # it is read as numbers, or as yes and no in any case

@@ -23,7 +23,7 @@ def invert(matrix: np.ndarray) -> np.ndarray:
     if not (np.isfinite(matrix).all() and (scale > 0).all()):
         return np.full_like(matrix, np.nan)
     scaled = matrix / np.outer(scale, scale)
-    if np.linalg.cond(scaled) > 1e12:
+    if np.linalg.cond(scaled, 1) > 1e12:  # which needs no singular values
         return np.full_like(matrix, np.nan)
     return np.linalg.inv(scaled) / np.outer(scale, scale)
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from scipy import sparse
 
@@ -79,27 +80,36 @@ class Objective:
         self, density: Density, indices: Sequence[Index], data: PyTree, weight: np.ndarray
     ) -> None:
         self.indices, self.rows, self._program = indices, len(weight), _derivatives(density)
-        size = min(max(coarse_size(self.rows), 256), _CHUNK)
         self._share = -weight / self.rows
-        self._chunks = np.arange(-(-self.rows // size) * size).reshape(-1, size) % self.rows
-        self._data = [jax.device_put(jax.tree.map(lambda x, r=r: x[r], data)) for r in self._chunks]
         self.places = _slices([index.columns.shape[1] for index in indices])
         sizes = [0 if index.dummies is None else index.dummies.shape[1] for index in indices]
         self.levels, self._with_effects = _slices(sizes), np.flatnonzero(sizes).tolist()
+        # Rows that are alike, as most are where all regressors are dummies, are worked out once.
+        anywhere = map(np.random.default_rng(0).random, (self.places[-1].stop, sum(sizes)))
+        rows = np.column_stack([*self._values(*anywhere), *jax.tree.leaves(data)])
+        self._copies = pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(rows), index=False))[0]
+        distinct = np.unique(self._copies, return_index=True)[1]
+        size = min(max(coarse_size(len(distinct)), 256), _CHUNK)
+        self._chunks = np.resize(distinct, (-(-len(distinct) // size), size))
+        self._data = [jax.device_put(jax.tree.map(lambda x, r=r: x[r], data)) for r in self._chunks]
+
+    def _values(self, params: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        own = zip(self.indices, self.places, strict=True)
+        values = np.array([index.columns @ params[place] + index.offset for index, place in own])
+        for a in self._with_effects:
+            values[a] += self.indices[a].dummies @ effects[self.levels[a]]
+        return values
 
     def start(self, params: np.ndarray, effects: np.ndarray) -> Optimum:
         return Optimum(params, effects, np.inf, 0 * params, np.eye(0), np.zeros((len(effects), 0)))
 
     def by_row(self, at: Optimum) -> tuple[float, np.ndarray, np.ndarray]:
         """The loss, and its first and second derivatives in each row's indices."""
-        own = zip(self.indices, self.places, strict=True)
-        values = np.array([index.columns @ at.params[place] + index.offset for index, place in own])
-        for a in self._with_effects:
-            values[a] += self.indices[a].dummies @ at.effects[self.levels[a]]
+        values = self._values(at.params, at.effects)
         parts = [
             self._program(values[:, r], x) for r, x in zip(self._chunks, self._data, strict=True)
         ]
-        found = np.concatenate(parts, axis=-1)[..., : self.rows] * self._share
+        found = np.concatenate(parts, axis=-1).take(self._copies, axis=-1) * self._share
         return float(found[0, 0].sum()), found[0, 1:], found[1:, 1:]
 
     def expand(
