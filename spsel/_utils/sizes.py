@@ -16,6 +16,16 @@ def fine_size(count: int) -> int:
     return _rounded_up(int(count), 3)
 
 
+def site_size(count: int) -> int:
+    """Coarse where a whole fit takes less time than its compilation."""
+    return coarse_size(count) if count <= 2048 else fine_size(count)
+
+
+def degree_size(count: int) -> int:
+    """For a table's longest row, which changes by chance with a few units."""
+    return fine_size(-(-count // 8) * 8 if count > 10 else count)
+
+
 def _rounded_up(count: int, digits: int) -> int:
     step = 1 << max((count - 1).bit_length() - digits, 0)
     return -(-count // step) * step

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spsel._utils.exceptions import InputError
-from spsel._utils.sizes import coarse_size, fine_size, pad
+from spsel._utils.sizes import coarse_size, degree_size, pad, site_size
 from spsel.algebra.formats import rank_in_group, rank_in_row
 from spsel.algebra.greedy import colour_in_turn
 from spsel.algebra.hubs import PIECE, Pieces, Split, find_hubs, split_rows
@@ -136,11 +136,8 @@ def _plan(
     both: sparse.csr_array, columns: sparse.csr_array, rounded: bool
 ) -> tuple[np.ndarray, list[tuple[int, int, int, int]]]:
     """Each site's slot, and each tier's steps, degree, entries and width."""
-    degree, entries, room = (
-        np.diff(both.indptr),
-        np.diff(columns.indptr),
-        fine_size if rounded else int,
-    )
+    degree, entries = np.diff(both.indptr), np.diff(columns.indptr)
+    room = degree_size if rounded else int
     base = max(32, 2 * np.median(degree))
     widest = _WIDEST.get(jax.default_backend(), _WIDEST_ELSEWHERE)
     level = np.ceil(np.log(np.maximum(degree / base, 1)) / np.log(3))
@@ -149,11 +146,11 @@ def _plan(
         graph = both[members][:, members]
         colour = _first_fit(graph)
         # Where a colour takes many steps anyway, it need not be like the others.
-        count, sites = int(colour.max()) + 1, room(len(members))
+        count, sites = int(colour.max()) + 1, site_size(len(members)) if rounded else len(members)
         if sites > 4 * widest * count:
             width, fewest = widest, 0
         else:
-            count = coarse_size(count) if rounded else count
+            count = coarse_size(degree_size(count)) if rounded else count
             each = -(-(sites + sites // 32) // count)
             parts = -(-each // widest)
             width = -(-each // parts)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from spsel._utils.sizes import fine_size
+from spsel._utils.sizes import degree_size, fine_size
 from spsel.weights.links import ParentNetwork
 
 # Up to this many entries a row, one fused loop over separate gathers is several times faster
@@ -62,7 +62,7 @@ def padded_rows(matrix: sparse.csr_array, whole: sparse.csr_array | None = None)
     room = int if whole is None else fine_size
     degree = np.diff((matrix if whole is None else whole).indptr)
     length, width = _cheapest_lengths(degree)
-    length, rows = room(length), matrix.shape[0]
+    length, rows = length if whole is None else degree_size(length), matrix.shape[0]
     spilled = room((-(-np.maximum(degree - length, 0) // width)).sum())
     row, rank = rank_in_row(matrix)
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from spsel._utils.sizes import LARGE_NETWORK, fine_size
+from spsel._utils.sizes import LARGE_NETWORK, site_size
 from spsel.algebra import locality, logdet
 from spsel.algebra.colouring import count_pairs, refuse_if_too_large
 from spsel.algebra.filters import FILTERS, Filter
@@ -59,7 +59,7 @@ class Layout:
         if whole is not None:
             order = reverse_cuthill_mckee(whole.links)
             whole = ParentNetwork(whole.links[order][:, order], np.argsort(order)[whole.place])
-        sites = fine_size(real if whole is None else whole.links.shape[0])
+        sites = site_size(real if whole is None else whole.links.shape[0])
         made = {key: own.padded(m, sites, whole) for key, (m, own) in pairs.items()}
         operators = tuple(filter(None, (made[id(own)] for own in self.operators)))
         if len(operators) < len(self.operators):

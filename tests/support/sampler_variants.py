@@ -38,7 +38,7 @@ ALL_ERRORS = spsel.Errors("t", "~ x1 + x2", "ar1")
 DOSES, ENDOGENOUS = {"selection_family": "ordered"}, {"endogenous": "e ~ x3"}
 GROUPS, LOCAL, KEPT = {"groups": "g"}, {"unit_effects": "local"}, {"absorbing": True}
 VARIANTS = {
-    "cross-section, sample": Variant(units=17),  # which is padded to 20
+    "cross-section, sample": Variant(units=17),  # which is padded to 24
     "cross-section, treatment": Variant("treatment"),
     "panel, sample": Variant(units=8, periods=3),
     "panel, treatment": Variant("treatment", 8, 3),

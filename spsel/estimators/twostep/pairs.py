@@ -50,7 +50,8 @@ def choose_pairs(layout: Layout, within_units: bool = True) -> Pairs:
 
     fewest = 0
     if layout.is_padded and layout.whole is not None:
-        fewest = min((layout.whole.links + layout.whole.links.T).nnz // 2, most)
+        whole = layout.whole.links  # as if the padding had its share of them
+        fewest = min((whole + whole.T).nnz * layout.device_rows // (2 * whole.shape[0]), most)
 
     def room(count: int) -> int:
         return count if rows > LARGE_NETWORK or not count else fine_size(max(count, fewest))
