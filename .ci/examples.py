@@ -1,7 +1,11 @@
-"""Run each page's Python blocks, top to bottom, and each notebook, in a temporary folder."""
+"""Run each page's Python blocks, top to bottom, and each notebook, in a temporary folder.
+
+One that reads outside data finds them there, or is skipped if SPSEL_REFERENCE does not hold them.
+"""
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,7 +25,14 @@ def passes(path: Path) -> bool:
     else:
         blocks = re.findall(r"^```python\n(.*?)^```", path.read_text("utf-8"), re.S | re.M)
         code = "\n".join(blocks)
+    names = re.findall(r'read_csv\(\\?"([\w.]+)', path.read_text("utf-8"))
+    outside = [Path(os.environ.get("SPSEL_REFERENCE", ""), name) for name in names]
+    if not all(each.is_file() for each in outside):
+        print(path.name, "skipped, for lack of", *names, flush=True)
+        return True
     with tempfile.TemporaryDirectory() as folder:
+        for each in outside:
+            shutil.copy(each, folder)
         done = subprocess.run(
             [sys.executable, "-c", code],
             cwd=folder,

@@ -37,6 +37,12 @@ class LeeBounds:
     trimmed : float
         The share of the selected rows that was trimmed from the arm with more selection.
     nobs : int
+
+    Examples
+    --------
+    >>> trial = pd.DataFrame({"offered": [0, 1] * 4, "wage": [1, 2, 3, 4, None, 6, 2, 3]})
+    >>> spsel.lee_bounds("wage ~ offered", trial).trimmed
+    0.25
     """
 
     lower: float

@@ -22,6 +22,11 @@ def rice_farms() -> pd.DataFrame:
     -----
     The data accompany Feng and Horrace (2012), Journal of Applied Econometrics 27, and are
     distributed with Croissant and Millo's R package plm.
+
+    Examples
+    --------
+    >>> spsel.datasets.rice_farms()["id"].nunique()
+    171
     """
     frame = _load("plm", "RiceFarms")
     frame.insert(1, "season", frame.groupby("id").cumcount() + 1)
@@ -42,6 +47,11 @@ def mroz() -> pd.DataFrame:
     -----
     The data are from Mroz (1987), Econometrica 55, and are distributed with Toomet and
     Henningsen's R package sampleSelection.
+
+    Examples
+    --------
+    >>> spsel.datasets.mroz()["lfp"].sum().item()
+    428
     """
     return _load("sampleSelection", "Mroz87")
 
@@ -59,6 +69,11 @@ def guns() -> pd.DataFrame:
     -----
     The data are from Ayres and Donohue (2003), Stanford Law Review 55, and are distributed with
     Kleiber and Zeileis's R package AER.
+
+    Examples
+    --------
+    >>> spsel.datasets.guns()["state"].nunique()
+    51
     """
     return _load("AER", "Guns")
 

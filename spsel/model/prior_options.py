@@ -34,6 +34,11 @@ class Prior:
         the regressors move the index has standard deviation 10, and the index's level has 1,000.
     rho : pair of float
         Shapes of a beta distribution stretched over the range of rho. The default is uniform.
+
+    Examples
+    --------
+    >>> spsel.Prior(mean={"educ": 0.1}, sd={"educ": 0.05}).rho
+    (1.0, 1.0)
     """
 
     mean: float | Mapping[str, float] = 0.0
@@ -73,6 +78,12 @@ class JointPrior:
     -----
     Algorithms 1 to 5 default to the values of `paper` for the errors, applied to the outcome
     divided by its standard deviation.
+
+    Examples
+    --------
+    >>> sceptical = spsel.JointPrior(outcome=spsel.Prior(sd={"s": 0.25}), error_correlation=(4, 4))
+    >>> sceptical.outcome.sd
+    {'s': 0.25}
     """
 
     selection: Prior = Prior()

@@ -64,6 +64,13 @@ def run(
     -----
     ConvergenceWarning
         If some fits failed or did not converge.
+
+    Examples
+    --------
+    >>> design = functools.partial(spsel.simulate.ding_egger, 400, 1)
+    >>> study = spsel.montecarlo.run(design, {"Heckman": {"w": None}}, 2)
+    >>> study.replications
+    2
     """
     _check(design, estimators, executor)
     check_count(replications, "replications", 1)
@@ -102,6 +109,13 @@ def load(path: str | os.PathLike[str]) -> Study:
     Returns
     -------
     Study
+
+    Examples
+    --------
+    >>> design = functools.partial(spsel.simulate.ding_egger, 400, 1)
+    >>> study = spsel.montecarlo.run(design, {"Heckman": {"w": None}}, 2, path="study.jsonl")
+    >>> spsel.montecarlo.load("study.jsonl").replications
+    2
     """
     path = Path(path)
     if not path.is_file():

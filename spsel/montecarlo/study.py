@@ -25,6 +25,13 @@ class Study:
     records : DataFrame
         A row for each parameter of each fit: ``truth``, ``estimate``, ``se``, ``lower``, ``upper``,
         ``converged`` and ``warnings``. ``cell`` is empty for a design without cells.
+
+    Examples
+    --------
+    >>> design = functools.partial(spsel.simulate.ding_egger, 400, 1)
+    >>> study = spsel.montecarlo.run(design, {"Heckman": {"w": None}}, 2)
+    >>> study.counts().loc["Heckman", "converged"].item()
+    2
     """
 
     def __init__(self, lines: list[Line]) -> None:

@@ -124,6 +124,10 @@ def plot_coefficients(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> spsel.plot_coefficients({"ML": res}, [("outcome", "educ"), "tau"]).savefig("estimates.png")
     """
     return coefficient_plot.draw(_named(results), terms, alpha)
 

@@ -32,6 +32,15 @@ def rank(results: Fits) -> pd.DataFrame:
         between units that are near in either fit's network: a difference within two of them
         decides little. ``doubtful`` counts the rows whose Pareto k is too high, and
         ``converged`` is the fit's own.
+
+    Examples
+    --------
+    >>> fits = {
+    ...     term: spsel.SpatialProbit(f"lfp ~ {term}", women).fit(log_likelihood=True)
+    ...     for term in ("age", "exper")
+    ... }
+    >>> spsel.rank(fits).index.tolist()
+    ['exper', 'age']
     """
     fits = _named(results)
     tables = {name: loo.by_row(fit._estimate, f"The fit {name!r}") for name, fit in fits.items()}

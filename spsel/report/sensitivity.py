@@ -25,6 +25,11 @@ class Sensitivity:
     breakdown : float or None
         The value nearest the fit's at which the interval reaches 0. It is the fit's own if that
         interval holds 0 already, and None if no interval in the table does.
+
+    Examples
+    --------
+    >>> res.sensitivity(values=[-0.5, 0, 0.5], of="educ").table.columns.tolist()
+    ['estimate', 'std_error', 'lower', 'upper', 'llf']
     """
 
     def __init__(self, curve: Curve, alpha: float) -> None:

@@ -90,7 +90,7 @@ def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
     if profiled:
         names = " and ".join(term for own in profiled.values() for term in own)
         remarks.append(
-            f"The intervals of {names} are profile intervals, as the instrument is weak."
+            f"Profile intervals are shown for {names}, since the normal shape matters here."
         )
     return Table(
         title=f"{model}: {estimator_name(results, facts)}",

@@ -113,21 +113,23 @@ class Table:
 
         def paragraph(lines: list[str]) -> list[str]:
             text = [_latex(line).replace("+", r"+\allowbreak{}") + r"\par" for line in lines]
-            start = r"\par\smallskip\begin{minipage}{\linewidth}\footnotesize\raggedright"
+            start = r"\par\smallskip\begin{minipage}{\wd0}\footnotesize\raggedright"
             start += r"\hyphenpenalty=10000\exhyphenpenalty=10000\relax"  # names stay whole
             return [start, *text, r"\end{minipage}\par\smallskip"] if lines else []
 
         n = len(self.header)
         lines = [r"\centering"]
         lines += [rf"\caption{{{_latex(self.title)}}}"] if self.title else []
-        lines += paragraph(self.preamble)
-        lines += [rf"\begin{{tabular}}{{l{'r' * (n - 1)}}}", r"\toprule", line(self.header)]
+        # It is set in a box first, which gives the notes its width. The last stars need room.
+        columns = "l" + "r" * (n - 1) + r"@{\hspace{1.2em}}"
+        lines += [rf"\sbox0{{\begin{{tabular}}{{{columns}}}", r"\toprule", line(self.header)]
         for heading, section in self.sections:
             lines.append(r"\midrule")
             if heading:
                 lines.append(rf"\multicolumn{{{n}}}{{l}}{{\textit{{{_latex(heading)}}}}} \\")
             lines += map(line, section)
-        lines += [r"\bottomrule", r"\end{tabular}", *paragraph(self.notes), r"\end{table}"]
+        lines += [r"\bottomrule", r"\end{tabular}}", *paragraph(self.preamble), r"\usebox0"]
+        lines += [*paragraph(self.notes), r"\end{table}"]
         return "\n".join([r"\begin{table}", *_latex_fallbacks("".join(lines)), *lines])
 
     def __repr__(self) -> str:

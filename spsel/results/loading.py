@@ -34,6 +34,12 @@ def load(path: PathLike, model: object = None) -> Results:
     ------
     InputError
         If the file is damaged or from a newer spsel, or if ``model`` is not the one fitted.
+
+    Examples
+    --------
+    >>> res.save("wages.spsel")
+    >>> spsel.load("wages.spsel").params.equals(res.params)
+    True
     """
     estimate, facts, method = file_format.read(path)
     if model is None:

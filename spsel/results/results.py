@@ -65,6 +65,13 @@ class Results(Fit):
     ----------
     method : str
         The method that was fitted.
+
+    Examples
+    --------
+    >>> res.method, res.nobs, res.converged
+    ('ml', 753, True)
+    >>> res.params["outcome"].round(2).to_dict()["educ"]
+    0.11
     """
 
     def __init__(

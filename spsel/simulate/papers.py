@@ -57,6 +57,11 @@ def ding_egger(
     Returns
     -------
     Simulation
+
+    Examples
+    --------
+    >>> spsel.simulate.ding_egger(250, 3, kind="treatment").data.shape
+    (750, 6)
     """
     check_count(n_units, "n_units", 11)
     check_count(n_periods, "n_periods", 1)
@@ -114,6 +119,11 @@ def dogan_taspinar(
     Returns
     -------
     Simulation
+
+    Examples
+    --------
+    >>> spsel.simulate.dogan_taspinar(tau=0.3).truth["error", "tau"].item()
+    0.3
     """
     check_count(n_groups, "n_groups", 1)
     if not tau**2 <= 1.2:

@@ -46,6 +46,12 @@ class Simulation:
         What the true model needs, if the errors are not ideal.
     family, dependence, selection_family, groups, unit_effects, absorbing, endogenous
         As the models take them.
+
+    Examples
+    --------
+    >>> sim = spsel.simulate.ding_egger(100, 1)
+    >>> sim.selection, sim.outcome, type(sim.model()).__name__
+    ('s ~ 0 + x1 + x2', 'y ~ 0 + x1', 'SampleSelection')
     """
 
     data: pd.DataFrame = field(repr=False)

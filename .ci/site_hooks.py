@@ -1,0 +1,19 @@
+"""MkDocs hooks: the README is the site's first page, and the notebooks are its downloads."""
+
+from pathlib import Path
+
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def on_files(files, config):
+    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "index.md", content=readme))
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        files.append(File.generated(config, f"notebooks/{path.name}", abs_src_path=str(path)))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    return markdown.replace("](../README.md", "](index.md").replace("](../", "](")
