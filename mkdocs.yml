@@ -20,7 +20,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
-            filters: ["!^_", "!^(terms|labels|limits|network|to_list)$"]
+            filters: ["!^_", "!^(terms|is_unequal|labels|limits|network|to_list)$"]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true

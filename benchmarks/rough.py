@@ -58,6 +58,7 @@ ESTIMATORS: dict[str, tuple[dict | Callable, tuple[str, ...]]] = {
     "twostep": ({"method": "twostep"}, KINDS),
     "twostep-local": ({"method": "twostep", "means": "local"}, ("local_means",)),
     "bayes": (heeding, KINDS),
+    "bayes-unheeding": ({"method": "bayes", **SHORT}, ("clean", "local_effects")),
     "bayes-local": ({"method": "bayes", "means": "local", **SHORT}, ("local_means",)),
 }
 

@@ -143,7 +143,8 @@ class _SelectionModel:
         draws, warmup, chains : int, optional
             Kept and discarded draws for each chain, and the number of chains (4). Without
             ``draws``, they run until each R-hat is below 1.01 and each effective size, of the mean
-            and of the tails, is 400.
+            and of the tails, is 400. The sampler tunes itself for 100 steps, so keep ``warmup``
+            at that or more for results that you publish.
         prior : Prior for ``"twostep"``, JointPrior for ``"bayes"``, optional
             The default is weak, whatever the units of the data.
         cov_type : str, optional

@@ -7,6 +7,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
+from spsel.design.errors import TAILS
+from spsel.observations import FAMILIES
+
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
 FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "log_likelihood")
 ERRORS = ("tails", "variance", "serial")
@@ -64,7 +67,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     )
     add(
         "--family",
-        choices=["gaussian", "probit", "ordered", "poisson", "censored"],
+        choices=[name for name in FAMILIES if name != "interval"],
         help="of the outcome; probit if it is binary",
     )
     add("--lower", type=_limit, metavar="X", help="a censored outcome's limit: a number or column")
@@ -91,7 +94,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     add("--random-effects", metavar="C", help="the column of groups with correlated effects")
     add("--unit-effects", choices=["spread", "local"], default="spread", help="how far they act")
     add("--absorbing", action="store_true", help="a unit that is treated stays so")
-    add("--tails", choices=["normal", "t"], help="of the outcome's own noise")
+    add("--tails", choices=TAILS, help="of the outcome's own noise")
     add("--variance", metavar="F", help="terms in that noise's log variance, as in '~ log(size)'")
     add("--serial", choices=["ar1"], help="let a unit's errors persist")
     add("--missing", choices=["drop", "raise"], default="drop", help="for incomplete rows")

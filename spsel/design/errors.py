@@ -16,6 +16,7 @@ from spsel.design.parameters import DF, PHI
 from spsel.design.roles import Label, Role
 from spsel.io.frames import check_finite
 
+TAILS = ("normal", "t")
 _RIGHT_SIDE = r"\s*~?(?=\s*\S)(`[^`]*`|[^~`])+"
 _FEWEST = 5  # rows that can tell a variance of their own
 
@@ -47,7 +48,7 @@ class Errors:
     serial: Literal["ar1"] | None = None
 
     def __post_init__(self) -> None:
-        if self.tails not in ("normal", "t"):
+        if self.tails not in TAILS:
             raise InputError(f"tails must be 'normal' or 't', not {self.tails!r}.")
         if self.serial not in (None, "ar1"):
             raise InputError(f"serial must be None or 'ar1', not {self.serial!r}.")
@@ -61,6 +62,11 @@ class Errors:
     def terms(self) -> str:
         """The right side of ``variance``."""
         return (self.variance or "").strip().removeprefix("~").strip()
+
+    @property
+    def is_unequal(self) -> bool:
+        """Whether the own noise has a variance for each row."""
+        return self.tails != "normal" or bool(self.variance)
 
     def labels(self, outcomes: Sequence[Role], variance: "VarianceTerms | None") -> list[Label]:
         """Of the parameters that they add."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spsel.design.design import Design
-from spsel.design.parameters import DF, PHI, Parameter, reported
+from spsel.design.parameters import OF_NOISE, Parameter, reported
 from spsel.design.roles import Kind, Label, Role, roles_of
 from spsel.design.system import Equation
 from spsel.observations import FAMILIES, Interval, Observation
@@ -77,7 +77,7 @@ class Facts:
         """All that such a model can have, beyond its equations' own terms."""
         has_scale = [each.observation.has_scale for each in self.equations.values()]
         radii = [each.radius for each in self.equations.values()]
-        return {each.label: each for each in (*reported(self.roles, has_scale, radii), DF, PHI)}
+        return {each.label: each for each in (*reported(self.roles, has_scale, radii), *OF_NOISE)}
 
     def is_testable(self, label: Label) -> bool:
         return label not in self.parameters or self.parameters[label].is_testable

@@ -36,6 +36,7 @@ class Parameter(NamedTuple):
 
 DF = Parameter(("error", "df"), "df", support=(2.0, np.inf))
 PHI = Parameter(("error", "phi"), "phi", support=CORRELATION)
+OF_NOISE = DF, PHI
 
 
 def cut_labels(role: Role, count: int) -> list[Label]:

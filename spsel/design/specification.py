@@ -67,7 +67,7 @@ class Options:
         return Tobit if isinstance(self.family, Censored) else FAMILIES[self.family or "gaussian"]
 
     def check_errors(self, kind: type[Observation]) -> None:
-        if self.errors is None or not (self.errors.tails == "t" or self.errors.variance):
+        if self.errors is None or not self.errors.is_unequal:
             return
         if not kind.is_linear:
             raise InputError(

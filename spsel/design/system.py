@@ -65,11 +65,6 @@ class Equation:
         return self.observation.seen
 
     @property
-    def hides_intercept(self) -> bool:
-        """Effects and cuts take its place in ``params``. It is then the first column."""
-        return bool(self.effects) or self.observation.n_cuts > 0
-
-    @property
     def cuts(self) -> list[Label]:
         count = self.observation.n_cuts
         return cut_labels(self.role, count and count + 1)

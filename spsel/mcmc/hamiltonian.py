@@ -103,7 +103,7 @@ def trajectory(
     error = end.last - end.first
     taken, chance = accepts(error, noise[-1]), jnp.nan_to_num(jnp.exp(jnp.minimum(error, 0)))
     learns = (gain > 0) & (jnp.abs(error) < _DIVERGENT)
-    kept = (jnp.where(learns, new, old) for new, old in zip(end.sums, metric, strict=False))
+    few, many = (jnp.where(learns, new, old) for new, old in zip(end.sums, metric, strict=False))
     tuned = jnp.minimum(metric.step * jnp.exp(gain * (chance - _ACCEPTANCE)), 0.8)
     extra = jax.tree.map(lambda new, old: jnp.where(taken, new, old), end.extra, start[1])
-    return extra, Metric(*kept, metric.guess, tuned), chance
+    return extra, Metric(few, many, metric.guess, tuned), chance

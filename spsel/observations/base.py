@@ -47,6 +47,7 @@ class Observation(ABC):
     has_scale: ClassVar[bool] = True  # whether the data show the errors' variance; else it is 1
     is_linear: ClassVar[bool] = False  # whether y is v, so that it has residuals
     predicts_latent: ClassVar[bool] = False  # whether `expected` is the mean of v
+    is_discrete: ClassVar[bool] = False  # whether y is one of a few values, or a count
     is_noisy: ClassVar[bool] = False  # whether y is drawn given v, and so does not bound it
     n_bounds: ClassVar[int] = 0  # how many sides the data can bound v on, without fixing it
 

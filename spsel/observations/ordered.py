@@ -26,7 +26,7 @@ class Ordered(Observation):
     levels: tuple[Any, ...] = static()
 
     family, noun = "ordered", "an ordered outcome"
-    has_scale, n_bounds = False, 2
+    has_scale, is_discrete, n_bounds = False, True, 2
 
     @staticmethod
     def levels_of(values: pd.Series, name: str, labels: pd.Index) -> tuple[np.ndarray, tuple]:

@@ -33,7 +33,7 @@ class Poisson(Observation):
     shift: Any
 
     family, noun = "poisson", "a count outcome"
-    is_noisy = True
+    is_discrete = is_noisy = True
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:

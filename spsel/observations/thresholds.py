@@ -27,7 +27,7 @@ class Thresholds(Observation):
     """y = 1 if v > 0, and else 0."""
 
     family, noun = "probit", "a binary outcome"
-    has_scale, n_bounds = False, 1
+    has_scale, is_discrete, n_bounds = False, True, 1
 
     @property
     def sign(self) -> Any:

@@ -105,7 +105,7 @@ def observation_for(estimate: Estimate, design: Design, scale: str) -> Observati
             f"this outcome is {outcome.recipe.left.expr}. Write log() in the formula, or leave "
             "scale out."
         )
-    if errors is not None and (errors.tails == "t" or errors.variance):
+    if errors is not None and errors.is_unequal:
         raise InputError(
             "scale='levels' needs normal errors of one variance: under t tails the mean of the "
             "levels is infinite. Fit without tails and variance, or leave scale out."

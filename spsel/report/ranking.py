@@ -7,6 +7,7 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.precision import double_precision
+from spsel.observations import FAMILIES
 from spsel.postestimation import leave_one_out as loo
 from spsel.postestimation.fit import Fit
 from spsel.report.compare import Fits, _named
@@ -81,7 +82,7 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
             way_out = "Give both the same data, unit=, time= and left sides, transformed alike"
         elif facts.endogenous != reference.endogenous:
             fault, way_out = "one also predicts a regressor", "Give both the same endogenous="
-        elif ends[0] != ends[1] and not {*ends} <= {"probit", "ordered", "poisson"}:
+        elif ends[0] != ends[1] and not all(FAMILIES[end].is_discrete for end in ends):
             fault = "one gives the outcome a probability, and the other a density"
             way_out = "Give both the same family="
         else:

@@ -155,7 +155,8 @@ def generate(
         dependence=tuple("lag" if side.lag else "error" for side in sides[:2]),
         groups=GROUP if "group" in covs else None,
         endogenous=regressor and _formula(ENDOGENOUS, regressor),
-        **{"w_outcome": None, **keywords},
+        w_outcome=keywords.pop("w_outcome", None),
+        **keywords,
     )
 
 
@@ -207,8 +208,9 @@ def _recorded(latent: np.ndarray, family: object, rng: np.random.Generator) -> n
         return np.clip(latent, family.lower, family.upper)  # type: ignore[arg-type]
     if family == "poisson":
         return 1.0 * rng.poisson(np.exp(latent))
-    cuts = {"probit": CUTS[:1], "ordered": CUTS}.get(str(family))
-    return latent if cuts is None else 1.0 * np.searchsorted(cuts, latent)
+    if family in (None, "gaussian"):
+        return latent
+    return 1.0 * np.searchsorted({"probit": CUTS[:1], "ordered": CUTS}[str(family)], latent)
 
 
 def _covariance(matrix: ArrayLike, name: str, size: int) -> np.ndarray:

@@ -58,7 +58,8 @@ def _few(state: State) -> tuple:
     """The parameters that move, each on a scale without bounds."""
     entries, is_log = ravel_pytree(state.factors)[0], state.factors.is_positive
     entries = jnp.where(is_log, jnp.log(jnp.abs(entries)), entries)
-    return state.coef, jnp.arctanh(state.rho / RHO_MAX), entries
+    share = jnp.clip(state.rho / RHO_MAX, -1 + 1e-15, 1 - 1e-15)  # a fixed one may be at its limit
+    return state.coef, jnp.arctanh(share), entries
 
 
 class _Chart:
@@ -95,7 +96,7 @@ class _Chart:
         rho = jnp.where(self.drawn, RHO_MAX * jnp.tanh(angles), old.rho)
         factors = ravel_pytree(old.factors)[1](jnp.where(is_log, jnp.exp(entries), entries))
         value = entries @ is_log.astype(float) - small.total(z @ z for z in units) / 2
-        for e in np.flatnonzero(self.drawn):
+        for e in np.flatnonzero(self.drawn).tolist():
             value += posterior.log_jacobian(e, rho[e]) - 2 * jnp.log(jnp.cosh(angles[e]))
         for t, given in zip(self.random, standard, strict=True):
             own, z = posterior.levels[t], posterior.levels[t].random(given)
