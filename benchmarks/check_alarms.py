@@ -9,10 +9,11 @@ import pandas as pd
 import spsel
 from benchmarks.common import markdown, study_options
 from spsel.estimators.checking import LEVEL
-from spsel.simulate import ding_egger
+from spsel.simulate import ding_egger, on_weights
 
 COLUMNS = ("serial", "tails", "skewness", "variance", "any", "warned")
 plain = functools.partial(ding_egger, rho_selection=0, rho_outcome=0)
+unlinked = functools.partial(on_weights, ding_egger(500).w, rho_selection=0, rho_outcome=0)
 # By name, the simulator and the method. Only the last has a network.
 CASES = {
     "sample, two-step": (functools.partial(plain, 500, 1), "twostep"),
@@ -21,6 +22,11 @@ CASES = {
         functools.partial(plain, 500, 1, kind="treatment", correlation=0.9),
         "ml",
     ),
+    "censored treatment, ML": (
+        functools.partial(unlinked, kind="treatment", family=spsel.Censored(lower=1)),
+        "ml",
+    ),
+    "interval sample, ML": (functools.partial(unlinked, bands=[0, 1, 2, 3]), "ml"),
     "sample panel, ML": (functools.partial(plain, 200, 5), "ml"),
     "spatial panel, two-step": (functools.partial(ding_egger, 200, 5), "twostep"),
 }

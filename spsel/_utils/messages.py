@@ -36,3 +36,9 @@ def p_cell(pvalue: float) -> str:
 
 def p_text(pvalue: float) -> str:
     return "p < 0.001" if pvalue < 0.001 else f"p = {p_cell(pvalue)}"
+
+
+def short(value: float) -> str:
+    """To three digits, as in a sentence. Thousands are written out."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if 1e3 <= abs(rounded) < 1e9 else f"{value:.3g}"

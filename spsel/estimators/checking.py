@@ -67,7 +67,7 @@ class Findings:
         errors = self.design.errors or Errors()
         if "serial" in names and not self.no_ar1:
             errors = replace(errors, serial="ar1")
-        if self.design.system.endogenous:  # whose own noise the outcome's is tied to
+        if self.design.system.endogenous or not self.design.system.is_linear:  # which refuse more
             return errors
         if "tails" in names:
             errors = replace(errors, tails="t")
@@ -90,7 +90,7 @@ class Findings:
             if "serial" in left and self.no_ar1
             else _LONGER
         )
-        advice = {"serial": serial, "variance": _UNEXPLAINED}
+        advice = {"serial": serial, "variance": _UNEXPLAINED * self.design.system.is_linear}
         steps += dict.fromkeys(advice.get(name) or self._reshaping() for name in left)
         return "; ".join(steps)
 
@@ -102,6 +102,8 @@ class Findings:
         leans_right = self.tests.get("skewness", (0.0, 1.0))[0] > 0
         if values.min() > 0 and high > 3 * low and leans_right and not is_logged:
             return "transform the outcome, for example by log(), or look for outliers"
+        if values.min() == 0 and leans_right and not (is_logged or self.design.system.is_linear):
+            return "transform the outcome and its limits, for example by asinh()"
         return "look for outliers, or for a term that the outcome equation lacks"
 
 

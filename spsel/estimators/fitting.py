@@ -117,7 +117,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         estimate = residual_checks.checked(estimate, design, method.name)
         estimate = leverage.without_unseen_errors(estimate, design)
     estimate = identification.identified(estimate, design, method)
-    if method is ML and identification.is_weak(estimate):
+    if method is ML and identification.is_weak(estimate, design):
         estimate = _with_profile_intervals(estimate, design)
     if pointwise:
         estimate = posterior.with_log_likelihood(estimate, design, seed, progress)

@@ -65,8 +65,7 @@ def identified(estimate: Estimate, design: Design, method: Method) -> Estimate:
     share, vif = _shape(estimate, design, places)
     found = {"excluded_f": _wald(estimate, [(first.name, name) for name in names])}
     found |= {"shape_share": [share, np.nan], "correction_vif": [vif, np.nan]}
-    is_free = any(each.role.error("correlation") not in design.fixed for each in system.outcomes)
-    if names and is_free and method.corrects and _rests_on_shape(found, method is TWOSTEP):
+    if names and _is_free(design) and method.corrects and _rests_on_shape(found, method is TWOSTEP):
         f = found["excluded_f"][0]
         strength = f" (F = {f:.1f})" if np.isfinite(f) else ""
         check = "instrumental() for an estimate that needs no normality, and " * (
@@ -102,9 +101,16 @@ def _rests_on_shape(found: dict[str, list[float]], in_two_steps: bool = False) -
     return found["shape_share"][0] > (MOST_FROM_SHAPE_IF_STRONG if is_strong else most)
 
 
-def is_weak(estimate: Estimate) -> bool:
+def _is_free(design: Design) -> bool:
+    """Whether the fit estimates a correction, and does not assume it."""
+    return any(
+        each.role.error("correlation") not in design.fixed for each in design.system.outcomes
+    )
+
+
+def is_weak(estimate: Estimate, design: Design) -> bool:
     found = estimate.details.get("identification")
-    return found is not None and _rests_on_shape(found)
+    return found is not None and _is_free(design) and _rests_on_shape(found)
 
 
 def _wald(estimate: Estimate, labels: list[Label]) -> list[float]:

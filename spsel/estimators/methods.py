@@ -33,6 +33,7 @@ ERROR_LAW = Feature(
 NONLINEAR = Feature(
     lambda design: not design.system.is_linear,
     "method={method!r} is not consistent for {design.system.outcome.observation.noun}.",
+    "for no correction give them fix={'correlation': 0}",
 )
 DYNAMICS = Feature(
     lambda design: design.past.own_lags,

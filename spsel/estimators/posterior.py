@@ -108,7 +108,7 @@ def sample(
     run = functools.partial(run_chains, plan=plan, seed=seed, progress=progress)
     unwatched = [*fixing.constants(design), *fitted_effects.hidden_labels(design)]
     is_watched, extra = [label not in unwatched for label in labels], list[Label]()
-    checked = len(problem.sides) > 1 and design.system.is_linear  # a bound shows little of an error
+    checked = len(problem.sides) > 1 and design.system.last.observation.shows_errors
 
     if kind == "nuts":
         # A fresh object for a user's function, whose globals may have changed since it compiled.

@@ -20,7 +20,7 @@ _SHORT = 1.1  # a 95% interval whose standard error should be this much larger c
 
 def checked(estimate: Estimate, design: Design, method: str) -> Estimate:
     """Add the checks. The fit's sandwich shows whether a fault matters."""
-    if not design.system.last.observation.is_linear:
+    if not design.system.last.observation.shows_errors:
         return replace(estimate, details=estimate.details | {"checks": {}})
     if not np.isfinite(estimate.values).all():
         return estimate
@@ -50,6 +50,8 @@ class _Remedies(Findings):
     short: tuple[str, ...] = ()  # those that only its standard errors feel
 
     def remedy(self, names: Collection[str]) -> str:
+        if set(names) & set(self.biased) and not self.design.system.is_linear:
+            return super().remedy(set(names) & set(self.biased))
         if set(names) & set(self.biased):
             if self.design.sampling.clusters is not None:
                 return f"use fit('twostep', cluster={self.design.sampling.cluster_option!r})"

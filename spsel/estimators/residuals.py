@@ -19,6 +19,7 @@ from spsel.estimators.padding import block_width
 from spsel.estimators.twostep.geometry import Field, spread
 from spsel.gaussian.windows import ENDLESS
 from spsel.model.problem import layout_of
+from spsel.observations import Interval
 
 _EDGE = 0.99  # of a row's correlation with selection
 _TOLERANCE = 1e-6
@@ -34,7 +35,7 @@ class Residuals:
 
     def __init__(self, estimate: Estimate, design: Design) -> None:
         outcomes = design.system.outcomes
-        if not design.system.is_linear:
+        if not design.system.last.observation.shows_errors:
             noun = design.system.last.observation.noun.capitalize()
             raise InputError(f"{noun} has no residuals to draw. Use plot_probabilities().")
         spatial = design.system.is_spatial
@@ -47,7 +48,8 @@ class Residuals:
         found = [self._outcome(value, e, own) for e, own in enumerate(by_regime, 1)]
         self._rhos = [rho for rho, _ in found]
         chosen = np.choose(self._regime, [arrays for _, arrays in found])
-        self.fitted, self._u, self._size, self._index, self._far, self._r = chosen
+        self.fitted, self._size, self._index, self._far, self._r = chosen[:5]
+        self._ends = chosen[5:]  # of the standardised error; alike where the outcome is exact
 
     def _outcome(
         self, value: dict[Label, float], e: int, details: Details
@@ -85,16 +87,17 @@ class Residuals:
         if tau is None or sigma is None:
             rho = 0.0 if outcome.weights is None else _rough_rho(outcome, u * seen)
             u, zero = u / np.sqrt(np.mean(u[seen] ** 2)), np.zeros(len(u))
-            return rho, np.stack([fitted, u, 1 + zero, zero, zero - ENDLESS, zero])
+            return rho, np.stack([fitted, 1 + zero, zero, zero - ENDLESS, zero, u, u])
         a, b = (0, rho_first), (1, rho)
         sd, size = np.sqrt(diagonal(a, a)), np.sqrt(diagonal(b, b))
         cuts = [value.get(label, 0.0) for label in first.cuts] or [0.0]
         sign, near, far = window_of(design.system.state, mean(*a), cuts, sd)
         loading = sign * tau * diagonal((1, rho_mean), a) / sd * first.seen
         r = np.clip(loading / (sigma * size), -_EDGE, _EDGE)
-        return rho, np.stack(
-            [fitted + loading * hazard(near, far), u / (sigma * size), size, near, far, r]
-        )
+        own = outcome.observation
+        ends = [own.low, own.high] if isinstance(own, Interval) else [own.value] * 2
+        errors = np.clip((np.array(ends) - fitted) / (sigma * size), -ENDLESS, ENDLESS)
+        return rho, np.vstack([fitted + loading * hazard(near, far), size, near, far, r, errors])
 
     def _fields(
         self, equations: tuple[Equation, Equation], probed: bool, reach: float
@@ -121,8 +124,18 @@ class Residuals:
         """These rows' quantile residuals (Dunn and Smyth 1996).
 
         Selection skews an error and narrows it. Its quantile given the indicator shows neither.
+        One that is only bounded gets a random quantile between those of its ends.
         """
-        u, index, far, r = (x[rows] for x in (self._u, self._index, self._far, self._r))
+        found, bounded = np.zeros(len(rows)), rows & (self._ends[0] < self._ends[1])
+        found[rows] = self._score(self._ends[0, rows], rows)
+        if bounded.any():
+            low, high = special.ndtr([found[bounded], self._score(self._ends[1, bounded], bounded)])
+            level = np.random.default_rng(0).uniform(low, np.maximum(low, high))
+            found[bounded] = special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
+        return found[rows]
+
+    def _score(self, u: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        index, far, r = (x[rows] for x in (self._index, self._far, self._r))
         if not r.any():
             return u
         side, root = np.where(u < r * hazard(index, far), 1.0, -1.0), np.sqrt(1 - r**2)

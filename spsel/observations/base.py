@@ -79,6 +79,11 @@ class Observation(ABC):
         return not self.is_linear or self.seen is not None
 
     @property
+    def shows_errors(self) -> bool:
+        """Whether the data show enough of the errors to check their shape."""
+        return self.has_scale and not self.is_noisy
+
+    @property
     def is_exact(self) -> Any:
         """The rows that, if they are seen, have a density and not a probability."""
         return self.is_linear

@@ -261,7 +261,10 @@ class Fit:
 
     @property
     def _fixed(self) -> list[Label]:
-        return [(block, term) for block, term, _ in self._estimate.settings.get("fix", [])]
+        """With a tau that a fixed correlation settles."""
+        given = [(block, term) for block, term, _ in self._estimate.settings.get("fix", [])]
+        pairs = zip(self._estimate.labels, np.diag(self._estimate.cov), strict=True)
+        return given and [label for label, variance in pairs if label in given or variance == 0]
 
     def check(self) -> pd.DataFrame:
         """Whether the outcome's errors look as the model says. Every fit runs these checks.
@@ -272,7 +275,7 @@ class Fit:
             A row for each of ``serial`` (in a panel), ``tails``, ``skewness`` and ``variance``,
             and for a posterior with unit means that spread, ``means``.
             ``statistic`` is a z-score, and ``remedy`` says what to do if ``p_value`` is small.
-            The frame has no rows for a probit, or for a binary outcome.
+            The frame has no rows for a probit, or for a binary, ordered or count outcome.
         """
         if (checks := self._estimate.details.get("checks")) is None:
             raise InputError(

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from spsel._utils.exceptions import IdentificationWarning, InputError, SpecificationWarning
+from spsel._utils.messages import short
 from spsel.design.design import Design
 from spsel.design.effects import FixedEffects
 from spsel.estimators import identification
@@ -57,14 +58,14 @@ def two_stage(design: Design, alpha: float) -> pd.Series:
 
     for alert in alerts:
         warnings.warn(alert, stacklevel=4)
-    limits = estimate + error * _hull(excess)
+    limits = estimate + error * _hull(excess, estimate, error)
     name = "local average effect" if system.kind == "switching" else system.indicator
     return pd.Series(
         [estimate, error, *limits], ["estimate", "std_error", "lower", "upper"], name=name
     )
 
 
-def _hull(excess: Callable[[float], float]) -> np.ndarray:
+def _hull(excess: Callable[[float], float], estimate: float, error: float) -> np.ndarray:
     """The tangents of the first and the last angle at which the test does not reject."""
     from scipy.optimize import brentq  # slow to load
 
@@ -78,8 +79,12 @@ def _hull(excess: Callable[[float], float]) -> np.ndarray:
         )
         warnings.warn(message, SpecificationWarning, stacklevel=5)
         return np.full(2, np.nan)
-    if (np.diff(inside) > 1).any():
-        message = "The Anderson-Rubin set falls in pieces, and its limits span them all."
+    if len(gaps := np.flatnonzero(np.diff(inside) > 1)):
+        low, high = estimate + error * np.tan(angles[inside[gaps[0] : gaps[0] + 2]])
+        message = (
+            f"The Anderson-Rubin set falls in pieces: it rejects effects from about "
+            f"{short(low)} to {short(high)}. Its limits span all the pieces."
+        )
         warnings.warn(message, IdentificationWarning, stacklevel=5)
     if inside[0] == 0:
         return np.array([-np.inf, np.inf])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from spsel._utils.messages import short
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 from spsel.report import headline
@@ -160,7 +161,7 @@ def mark(
 
 def write(ax: "Axes", fit: int, height: float, *cell: float, fontweight: str = "normal") -> None:
     value, lower, upper = cell
-    interval = "(no interval)" if np.isnan(lower + upper) else f"[{lower:.3g}, {upper:.3g}]"
-    text = f"{value:.3g}  {interval}".replace("-", "−")
+    interval = "(no interval)" if np.isnan(lower + upper) else f"[{short(lower)}, {short(upper)}]"
+    text = f"{short(value)}  {interval}".replace("-", "−")
     note = ax.text(1.02, height, text, transform=ax.get_yaxis_transform(), va="center")
     note.set(color=f"C{fit}", fontweight=fontweight, fontsize="small")

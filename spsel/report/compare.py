@@ -1,5 +1,6 @@
 """Several fits side by side."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -83,6 +84,8 @@ def compare(
     if unknown := [block for block in shown if block not in present]:
         raise InputError(f"No fit has the block {unknown[0]!r}. They have {', '.join(present)}.")
     kept = _chosen([label for label in found if label[0] in shown], keep, drop)
+    if keep and headline.BLOCK in (asked or ()) and all(x[0] != headline.BLOCK for x in kept):
+        kept += [x for x in found if x[0] == headline.BLOCK]  # a block that was asked for stays
 
     def rows(block: str) -> list[list[str]]:
         return [
@@ -139,7 +142,10 @@ def _named(results: Fits) -> dict[str, Fit]:
         fits = list(results) if isinstance(results, Iterable) else [results]
         names = [getattr(fit, "method", "") for fit in fits]
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
-        raise InputError("Give a list of fitted results, or a mapping from names to results.")
+        raise InputError(
+            "Give a list of fitted results, or a mapping from names to results. Each "
+            "must come from fit(), and not from instrumental() or lee_bounds()."
+        )
     if max(Counter(names).values()) > 1:
         names = [f"({j}) {name}" for j, name in enumerate(names, 1)]
     return dict(zip(names, fits, strict=True))
@@ -226,10 +232,19 @@ def _cells(
     for block, term, value, error, _, pvalue, *_ in table.to_numpy():
         count = sum(pvalue < level for level in STARS) * fit._facts.is_testable((block, term))
         mark = ("*" * count).ljust(len(STARS)) if stars else " "
-        inside = "fixed" if (block, term) in fit._fixed else number(error, decimals, digits=1)
+        inside = "fixed" if (block, term) in fit._fixed else _rounded(error, decimals)
         bracket = f"({inside})" + " " * (len(mark) - 1)
-        cells[block, term] = number(value, decimals, digits=1) + mark, bracket
+        cells[block, term] = _rounded(value, decimals) + mark, bracket
     return cells
+
+
+def _rounded(value: float, decimals: int) -> str:
+    """A small number gets the further decimals that show its first digits."""
+    if 1e-5 <= abs(value) < min(10.0**-decimals, 1) / 2 or (
+        not decimals and 1e-5 <= abs(value) < 10
+    ):
+        decimals = (not decimals) - math.floor(math.log10(abs(value)))
+    return number(value, decimals, digits=int(abs(value) < 1e-5))
 
 
 def _strength(fit: Fit) -> str:

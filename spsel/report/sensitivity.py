@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from spsel._utils.exceptions import InputError
+from spsel._utils.messages import short
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.sensitivity import Curve, breakdowns
 from spsel.report.plots import figure, literal
@@ -44,17 +45,17 @@ class Sensitivity:
         if known.empty:
             return f"No fit succeeded at these values of {over}."
         first, last = known.index[[0, -1]]
+        value, estimate, _, lower, upper = map(short, own)
         text = (
-            f"{of[0].upper()}{of[1:]} is {own['estimate']:.3g} ({self._level} interval "
-            f"{own['lower']:.3g} to {own['upper']:.3g}) when {over} is {own['value']:.3g}. As that "
-            f"goes from {first:.3g} to {last:.3g}, the estimate goes from {known.iloc[0]:.3g} to "
-            f"{known.iloc[-1]:.3g}"
+            f"{of[0].upper()}{of[1:]} is {estimate} ({self._level} interval {lower} to {upper}) "
+            f"when {over} is {value}. As that goes from {short(first)} to {short(last)}, the "
+            f"estimate goes from {short(known.iloc[0])} to {short(known.iloc[-1])}"
         )
         if self.breakdown is None:
             return f"{text}, and its interval never reaches zero."
         if self.breakdown == own["value"]:
             return f"{text}; the fit's own interval holds zero already."
-        return f"{text}, and its interval first reaches zero at {self.breakdown:.3g}."
+        return f"{text}, and its interval first reaches zero at {short(self.breakdown)}."
 
     def plot(self) -> "Figure":
         """The estimate and its band, with the fit's own value, zero and the breakdown value."""
@@ -67,7 +68,7 @@ class Sensitivity:
         ax.plot([own["value"]] * 2, own[["lower", "upper"]], color="k", linewidth=1.2)
         ax.plot(own["value"], own["estimate"], "o", color="k", label="the fit")
         if self.breakdown not in (None, own["value"]):
-            name = f"reaches zero at {self.breakdown:.3g}".replace("-", "−")
+            name = f"reaches zero at {short(self.breakdown)}".replace("-", "−")
             ax.axvline(self.breakdown, color="C3", linestyle="--", linewidth=1, label=name)
         ax.set(
             xlabel=_heading(f"assumed value of {over}"), ylabel=_heading(of.removeprefix("the "))

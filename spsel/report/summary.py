@@ -254,6 +254,8 @@ def _tests(results: Fit) -> Iterator[str]:
             if name.startswith("instrument")
         )
         rests = f"{share:.0%} of the correction rests on the normal shape"
+        if all(x.error("correlation") in fixed for x in roles):
+            rests = "the correction is assumed, by fix="
         yield f"Identification: {excluded}, and {rests}{others}"
     if any(x.error("tau") in results.params.index for x in roles) and not any(
         x.error("correlation") in fixed for x in roles

@@ -112,3 +112,16 @@ def test_a_mass_at_a_limit_names_the_family():
     sim = simulated(family=spsel.Censored(lower=0), kind="treatment")
     with pytest.warns(spsel.SpecificationWarning, match=r"Censored\(lower=0\)"):
         sim.model(family=None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ml", "bayes"])
+def test_skewed_spending_is_no_tobit_and_its_transform_is(method):
+    """A Tobit would take the skewness for selection, and give an absurd effect."""
+    sim = simulated(
+        1000, family=spsel.Censored(lower=0), kind="treatment", rho_selection=0, rho_outcome=0
+    )
+    skewed = sim.model(w=None, data=sim.data.eval("y = sinh(y)")).fit(method)
+    assert any("skewed" in str(alert) and "asinh()" in str(alert) for alert in skewed.warnings)
+    sound = sim.model(w=None).fit(method)
+    assert list(sound.check().index) == ["tails", "skewness", "variance"] and not sound.warnings

@@ -114,3 +114,14 @@ def test_a_table_names_the_dummies_that_it_leaves_out_and_nothing_else():
     res = spsel.SampleSelection("s ~ poly(x, 2) + z + C(area)", "y ~ x + C(area)", data).fit()
     foot = dict(spsel.compare([res], keep="^x$").sections[-1][1])
     assert {row: x for row, x in foot.items() if "dummies" in row} == {"C(area) dummies": "yes"}
+
+
+def test_a_table_keeps_the_effects_that_were_asked_for_and_writes_small_numbers_out():
+    data = two_regimes().eval("y = 1000 * y")
+    res = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data).fit(fix={"correlation": 0})
+    text = spsel.compare(
+        [res], blocks=["effects", "selection", "error"], keep=["z", "tau"], decimals=0
+    ).as_text()
+    assert "ATE" in text and "e-0" not in text and text.count("(fixed)") == 1
+    assert f"({res.bse['selection', 'z']:.3f})" in text
+    assert "normal shape" not in res.summary().as_text()
