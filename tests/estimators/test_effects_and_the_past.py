@@ -56,8 +56,10 @@ def test_fixed_effects_in_trade_match_r(reference, method):
     res = spsel.SampleSelection(*(f"{x} | iso_o + iso_d" for x in formulas), data).fit(method)
     (values, errors, sigma), freedom = IN_R[method], np.sqrt(827 / (827 - 83))
     np.testing.assert_allclose(res.params[:3], values, atol=1e-5)
-    np.testing.assert_allclose(res.bse[:3] / [1, 1, freedom], errors, rtol=1e-4)
-    assert res.params["error", "sigma"] == pytest.approx(freedom * sigma, rel=1e-5)
+    np.testing.assert_allclose(res.bse[:2], errors[:2], rtol=1e-4)
+    # Heckman's formulas also have terms in tau, which the degrees of freedom do not change.
+    found = np.array([res.bse.iloc[2], res.params["error", "sigma"]]) / freedom
+    np.testing.assert_allclose(found, [errors[2], sigma], rtol=1e-4 if method == "ml" else 5e-3)
 
 
 def test_a_level_without_variation_leaves_the_probit_alone():

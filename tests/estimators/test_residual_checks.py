@@ -98,7 +98,8 @@ def test_a_quantile_residual_is_the_integral_that_defines_it(score, index, r):
     kept = stats.truncnorm(-index, np.inf)
     u = r * kept.mean() + score * np.sqrt(1 - r**2)
     residuals = Residuals.__new__(Residuals)
-    residuals._u, residuals._index, residuals._r, residuals._far = np.c_[[u, index, r, -1e4]]
+    residuals._index, residuals._r, residuals._far = np.c_[[index, r, -1e4]]
+    residuals._ends = np.full((2, 1), u)
     side = -1 if score > 0 else 1
     grid = np.linspace(-index, 12, 20_001)
     below = stats.norm.cdf(side * (u - r * grid) / np.sqrt(1 - r**2))
@@ -118,7 +119,7 @@ def test_residuals_on_a_network_equal_dense_algebra(x64):
     seen, predicted = design.observed, fit.predict().loc[design.data.index]
     np.testing.assert_allclose(found._r[seen], r[seen], atol=1e-5)
     u = (design.response - predicted["linear"]) / size
-    np.testing.assert_allclose(found._u[seen], u[seen], atol=1e-4)
+    np.testing.assert_allclose(found._ends[0, seen], u[seen], atol=1e-4)
     np.testing.assert_allclose(found.fitted[seen], predicted["outcome_selected"][seen], atol=1e-4)
     noise = np.random.default_rng(0).normal(size=(64, design.n_rows))
     expected = noise @ b.T / np.sqrt((b * b).sum(1))

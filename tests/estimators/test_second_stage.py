@@ -61,7 +61,7 @@ def test_estimates_equal_the_dense_formulas(kind, rho_from):
     assert (result.details["algebra"], result.details["algebra_error"]) == ("exact", 0)
 
 
-def dense_covariance(kind, rho_from, draws=4000):
+def dense_covariance(kind, rho_from, draws=12_000):
     """The covariance of (first, second), with the three moments from simulated data sets."""
     panel, (_, first, v) = panel_of(kind), first_stage()
     second, rho_error, total, unit = dense_fit(kind, rho_from)
@@ -114,14 +114,16 @@ def dense_covariance(kind, rho_from, draws=4000):
 
 
 @pytest.mark.parametrize(("kind", "rho_from"), CASES)
-def test_murphy_topel_equals_the_dense_formula_within_simulation_error(kind, rho_from):
-    result = fitted(kind, rho_from)
+def test_murphy_topel_equals_the_dense_formula_within_simulation_error(kind, rho_from, monkeypatch):
+    monkeypatch.setattr("spsel.estimators.twostep.murphy_topel.NOISE_TARGET", 0.015)
+    monkeypatch.setattr("spsel.estimators.twostep.murphy_topel._MOST_DRAWS", 8192)
+    result = fitted.__wrapped__(kind, rho_from)
     labels = [label for part in labels_of(result) for label in part]
     expected, draws = dense_covariance(kind, rho_from)
     errors = np.sqrt(np.diag(expected))
     noise = np.hypot(result.details["simulation_noise"], (2 * draws) ** -0.5)
-    assert result.details["simulation_noise"] <= 0.04
-    np.testing.assert_allclose(result.bse[labels], errors, rtol=3 * noise)
+    assert result.details["simulation_noise"] <= 0.02
+    np.testing.assert_allclose(result.bse[labels], errors, rtol=4 * noise)  # the largest of 14
     difference = result.cov_params().loc[labels, labels] - expected
     # A variance has twice the relative noise of its root, and this is the largest of 105 entries.
     assert np.abs(difference / np.outer(errors, errors)).max(axis=None) < 4 * 2 * noise
