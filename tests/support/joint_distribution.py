@@ -52,6 +52,7 @@ NARROWER = {
     "model.prior.Prior": lambda: spsel.Prior(MEANS[1], SDS[1], RHO_SHAPES[1]),  # of a regressor
     "model.levels._DIFFUSE_SD": 0.5,
     "model.levels._INDEX_SD": 0.4,
+    "algebra.logdet.within_span": lambda *_: np.zeros(65),  # which is for diffuse effects only
     "mcmc.blocks.covariance.CUT_SD": CUT_SD,
     "mcmc.blocks.cuts.CUT_SD": CUT_SD,
 }
