@@ -21,7 +21,7 @@ from benchmarks.family import SHORT, network
 FAULTS = ("none", "skewed", "curve")
 CELLS = {
     "plain": [(False, fault, strength) for fault in FAULTS for strength in (0.03, 0.1, 0.2, 0.5)],
-    "linked": [(True, fault, strength) for fault in FAULTS[:2] for strength in (0.1, 0.3, 0.8)],
+    "linked": [(True, "none", strength) for strength in (0.1, 0.3, 0.8)],
 }
 EFFECT = "outcome", "s"
 

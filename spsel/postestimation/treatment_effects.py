@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from spsel._utils.exceptions import InputError
 from spsel.design import columns, formulas
 from spsel.design.design import Design
 from spsel.design.facts import ordered_index
+from spsel.design.system import System
 from spsel.estimators.estimate import Estimate
 from spsel.io.frames import as_floats, split
 from spsel.postestimation import intervals, programs
@@ -27,6 +29,8 @@ MOST_GROUPS = 1_000
 EFFECTS = ("ATE", "ATT", "ATU", "spillover", "total")
 MARGINS = np.arange(1, 20) / 20
 _OUTCOME = Response("outcome")
+# A sensitivity curve asks for them at each of its values.
+_GAPS: WeakKeyDictionary[System, list[list[np.ndarray]]] = WeakKeyDictionary()
 
 Lazy = Callable[[], Predictor]  # it solves the network, which a linear effect does not need
 Doses = tuple[int, int]  # the states that are compared
@@ -237,6 +241,14 @@ def _combined(
 
 def _gaps(estimate: Estimate, design: Design) -> tuple[list[list[np.ndarray]], list[int]]:
     """For each contrast and effect, what it adds to the outcome's columns; and their places."""
+    outcome = design.system.last
+    if design.system not in _GAPS:
+        _GAPS[design.system] = _added_columns(design)
+    names = np.array(outcome.names)[~outcome.exogenous]
+    return _GAPS[design.system], [estimate.labels.index((outcome.name, name)) for name in names]
+
+
+def _added_columns(design: Design) -> list[list[np.ndarray]]:
     formula = FittedFormula(design, design.system.last)
     frame, own = columns.gather(design.source.data, formula.variables), ~formula.equation.exogenous
     points = Point(frame), *_extremes(design, frame)
@@ -247,9 +259,7 @@ def _gaps(estimate: Estimate, design: Design) -> tuple[list[list[np.ndarray]], l
     for a, b in _contrasts(design):
         gaps.append([now[b] - now[a]] * 3)
         gaps[-1] += [ends[b][b] - ends[a][a] - gaps[-1][0], ends[b][b] - ends[a][a]] if ends else []
-    return gaps, [
-        estimate.labels.index(("outcome", name)) for name in np.array(formula.equation.names)[own]
-    ]
+    return gaps
 
 
 def _long_run(
