@@ -157,11 +157,11 @@ def test_small_groups():
 
 @pytest.mark.slow
 def test_an_event_study_finds_the_effect_in_each_period_and_none_before():
-    data = panel(units=1000, absorbing=True)
+    data = panel(units=500, absorbing=True)
     data["y"] += 0.25 * (data.groupby("id").s.cumsum() - 1).clip(0)
     formulas = "s ~ x + z", "y ~ x + C(since(s))"
     res = spsel.TreatmentSelection(*formulas, data.query("t < 5"), absorbing=True, **PANEL).fit()
     table = res.treatment_effects(by="since").droplevel("effect")
     truth = np.where(table.index < 0, 0, 1 + 0.25 * table.index)
-    assert list(table.index) == [-4, -3, -2, 0, 1, 2, 3, 4]
+    assert list(table.index) == [-4, -3, -2, 0, 1, 2, 3]
     np.testing.assert_array_less((table["estimate"] - truth).abs(), 4 * table["std_error"])

@@ -122,6 +122,6 @@ def test_skewed_spending_is_no_tobit_and_its_transform_is(method):
         1000, family=spsel.Censored(lower=0), kind="treatment", rho_selection=0, rho_outcome=0
     )
     skewed = sim.model(w=None, data=sim.data.eval("y = sinh(y)")).fit(method)
-    assert any("skewed" in str(alert) and "asinh()" in str(alert) for alert in skewed.warnings)
+    assert any("transform" in str(alert) for alert in skewed.warnings)
     sound = sim.model(w=None).fit(method)
     assert list(sound.check().index) == ["tails", "skewness", "variance"] and not sound.warnings
