@@ -181,7 +181,8 @@ def maximize(
             if loss <= at.loss - 1e-4 * length * decrement + 1e-13:
                 break
             length /= 3
-            if length < 1e-9:
+            # Where a quadrature is poor, its slope can promise a gain that its value never shows.
+            if length < 1e-9 or (length < 1e-3 and length * decrement < 1e-10):
                 return at
         at = trial
     return at._replace(loss=loss)
