@@ -23,7 +23,8 @@ from jax.tree_util import PyTreeDef
 
 _ROOT = Path(__file__).parents[1]
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")  # that run during a trace
-_KNOWN = {"spsel", "pandas", "formulaic", *_LIBRARIES, *sys.stdlib_module_names} - {"unittest"}
+_OTHERS = ("pandas", "formulaic", "platformdirs")  # that spsel's classes name, outside any trace
+_KNOWN = {"spsel", *_OTHERS, *_LIBRARIES, *sys.stdlib_module_names} - {"unittest"}
 _PLAIN = (NoneType, bool, int, float, complex, str, bytes, range)
 _INERT = re.compile("cache|_log|dump|traceback", re.IGNORECASE)  # settings that change no program
 _SETTINGS = sorted(name for name in jax.config.values if not _INERT.search(name))
@@ -224,6 +225,8 @@ def _package(value: object) -> str:
         module = value.__globals__.get("__name__", "")
     elif isinstance(value, ModuleType):
         module = value.__name__
+    elif type(value).__name__ == "cython_function_or_method":
+        module = value.__module__
     else:
         module = (value if isinstance(value, type) else type(value)).__module__
     return module.partition(".")[0]

@@ -309,6 +309,25 @@ def test_a_later_process_finds_a_program_until_the_source_changes(tmp_path, fold
     assert process("") == ["0.5", "False"] and len(list(folder.iterdir())) == 2
 
 
+FITS = """
+import logging, sys, spsel
+logging.getLogger("spsel").setLevel(logging.DEBUG)
+logging.getLogger("spsel").addHandler(logging.StreamHandler(sys.stdout))
+simulation = spsel.simulate.ding_egger(100)
+simulation.model().fit("twostep")
+simulation.model().fit("bayes")
+simulation.model(w=None).fit("ml")
+"""
+
+
+@pytest.mark.slow
+def test_every_program_of_a_fit_has_a_name():
+    """One without is compiled anew by each process, and nothing else shows it."""
+    command = [sys.executable, "-c", FITS]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    assert "Cannot name" not in done.stdout
+
+
 def squared_lengths(matrix, rows):
     return jax.vmap(lambda row: ((matrix @ row) ** 2).sum())(rows)
 
