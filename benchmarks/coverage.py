@@ -42,7 +42,6 @@ def unbalanced(seed: int) -> dict[str, simulate.Simulation]:
 
 
 def cross_section(seed: int) -> dict[str, simulate.Simulation]:
-    """With no Mundlak terms, the default is ``rho_from="residuals"``."""
     return {"cross-section": simulate.ding_egger(500, 1, seed=seed)}
 
 
@@ -58,7 +57,7 @@ def every_covariance(cells: dict[str, simulate.Simulation], seed: int) -> dict[A
         design = simulation.model().design
         problem = build_problem(design)
         first = first or fit_first_stage(problem, seed=seed)
-        fit = TwoStep(problem, first, "mean" if design.is_panel else "residuals")
+        fit = TwoStep(problem, first, "auto")
         for kind in COV_TYPES:
             # "latent" is here for comparison only, and makes do with a coarser simulation.
             noise = 0.1 if kind == "latent" else murphy_topel.NOISE_TARGET

@@ -1,5 +1,6 @@
 """Ding and Egger's Tables 1 and 2: every panel, both sizes and all three estimators."""
 
+import itertools
 from functools import partial
 
 import pandas as pd
@@ -42,10 +43,11 @@ KEYS = ["model", "panel", "n_units", "estimator", "parameter"]
 
 
 def cells(n_units: int, seed: int) -> dict[str, simulate.Simulation]:
+    """Each cell has random numbers of its own, so that an average over cells is precise."""
+    designs = list(itertools.product(ESTIMATORS, PANELS))
     return {
-        f"{kind} {name}": simulate.ding_egger(n_units, kind=kind, seed=seed, **panel(name))
-        for kind in ESTIMATORS
-        for name in PANELS
+        f"{kind} {name}": simulate.ding_egger(n_units, kind=kind, seed=own, **panel(name))
+        for own, (kind, name) in enumerate(designs, len(designs) * seed)
     }
 
 
@@ -56,28 +58,32 @@ def tidy(summary: pd.DataFrame, n_units: int) -> pd.DataFrame:
         ESTIMATORS[row.model][list(FITS).index(row.estimator)] for row in table.itertuples()
     ]
     table["parameter"] = list(map(PARAMETERS.get, zip(table.block, table.term, strict=True)))
-    figures = ["n_estimates", "mean", "bias", "bias_mcse", "rmse", "rmse_mcse"]
+    figures = ["n_estimates", "mean", "bias", "bias_mcse", "rmse", "rmse_mcse", "coverage"]
     return table.dropna(subset="parameter")[[*KEYS, *figures]]
 
 
 def compare(table: pd.DataFrame, paper: pd.DataFrame) -> str:
-    """Summaries of both tables side by side, and the cells that miss their target."""
+    """Each parameter over the ten panels, and the cells that are clearly worse than the paper's."""
     both = table.merge(paper[[*KEYS, "bias", "rmse"]], on=KEYS, suffixes=("", "_paper"))
     both["ratio"] = both["rmse"] / both["rmse_paper"]
-    both["bias_ok"] = both["bias"].abs() <= both["bias_paper"].abs() + 3 * both["bias_mcse"]
-    both["rmse_ok"] = both["ratio"] <= 1.2
+    both["more_bias"] = both["bias"].abs() > both["bias_paper"].abs() + 3 * both["bias_mcse"]
+    both["more_rmse"] = both["rmse"] > both["rmse_paper"] + 3 * both["rmse_mcse"]
     spatial = both[both["estimator"].isin([names[0] for names in ESTIMATORS.values()])]
-    overview = [
-        [
-            *key,
-            len(group),
-            group["bias_ok"].sum(),
-            group["rmse_ok"].sum(),
-            "{:.2f} ({:.2f}–{:.2f})".format(*group["ratio"].quantile([0.5, 0, 1])),
+
+    def overview(by: list[str]) -> str:
+        rows = [
+            [
+                *key,
+                len(group),
+                *group[["more_bias", "more_rmse"]].sum(),
+                "{:.2f} ({:.2f}–{:.2f})".format(*group["ratio"].quantile([0.5, 0, 1])),
+                f"{group['coverage'].mean():.1%}",
+            ]
+            for key, group in spatial.groupby(by)
         ]
-        for key, group in spatial.groupby(["estimator", "n_units"])
-    ]
-    missed = [
+        return markdown([*by, "Cells", "More bias", "Larger RMSE", "RMSE ratio", "Coverage"], rows)
+
+    worse = [
         [
             *row[KEYS],
             f"{row.bias:.3f} ± {row.bias_mcse:.3f}",
@@ -85,12 +91,11 @@ def compare(table: pd.DataFrame, paper: pd.DataFrame) -> str:
             f"{row.rmse:.3f} ± {row.rmse_mcse:.3f}",
             f"{row.rmse_paper:.3f}",
         ]
-        for _, row in spatial[~(spatial["bias_ok"] & spatial["rmse_ok"])].iterrows()
+        for _, row in spatial[spatial["more_bias"] | spatial["more_rmse"]].iterrows()
     ]
-    counts = ["Estimator", "Units", "Cells", "Bias met", "RMSE met", "RMSE over the paper's"]
     cell = ["Model", "Panel", "Units", "Estimator", "Parameter", "Bias", "Paper", "RMSE", "Paper"]
-    excerpts = [excerpt(both, model) for model in SHOWN]
-    return "\n".join([markdown(counts, overview), markdown(cell, missed), *excerpts])
+    tables = overview(["model", "n_units"]), overview(["parameter"]), markdown(cell, worse)
+    return "\n".join([*tables, *(excerpt(both, model) for model in SHOWN)])
 
 
 def excerpt(both: pd.DataFrame, model: str) -> str:

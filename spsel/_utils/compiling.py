@@ -6,8 +6,9 @@ import os
 import pickle
 import tempfile
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,17 @@ class _ReadyError(Exception):
 
 
 _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+_NEXT: ContextVar[Callable[[], object] | None] = ContextVar("next", default=None)
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """If `precompile` has to compile anything in this block, do ``work`` and do not just wait."""
+    token = _NEXT.set(work)
+    try:
+        yield
+    finally:
+        _NEXT.reset(token)
 
 
 def precompile(calls: Callable[[], object]) -> None:
@@ -90,12 +102,15 @@ def precompile(calls: Callable[[], object]) -> None:
         with np.errstate(all="ignore"):
             calls()
     except _ReadyError:
-        pass
+        return
     except Exception as error:  # if it is real, the real call will raise it
         _LOG.debug("Cannot precompile: %r", error)
     finally:
         _POOL.reset(token)
         pool.shutdown(wait=False)
+    if work := _NEXT.get():
+        _NEXT.set(None)
+        work()
 
 
 def _is_debugged() -> bool:

@@ -1,14 +1,16 @@
 """The two steps put together. A probit is the same with no outcome, and switching with two."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Unpack
 
 import jax
 import numpy as np
 from scipy import sparse
 
+from spsel._utils.compiling import meanwhile, precompile
 from spsel._utils.exceptions import InputError, SpselWarning
+from spsel._utils.sizes import LARGE_NETWORK
 from spsel.algebra.probes import Probes, choose_probes, probe_error
 from spsel.design.design import Design
 from spsel.design.parameters import COMPONENTS
@@ -19,11 +21,10 @@ from spsel.estimators.padding import padded
 from spsel.estimators.posterior import Sampling
 from spsel.estimators.twostep import findings, own_means
 from spsel.estimators.twostep.first_stage import FirstStage, fit_first_stage
-from spsel.estimators.twostep.geometry import Spreader
 from spsel.estimators.twostep.inference import Inference
 from spsel.estimators.twostep.regime import Regime
 from spsel.estimators.twostep.second_stage import SecondStage, mean_tells_rho
-from spsel.estimators.twostep.stages import by_outcome, stages_of
+from spsel.estimators.twostep.stages import by_outcome
 from spsel.model.problem import Problem, build_problem
 
 COV_TYPES = ("murphy-topel", "robust", "latent")
@@ -65,9 +66,10 @@ def fit_twostep(
     spare = [0, *(own_means.count(outcome) for outcome in system.outcomes)]
     problem = padded(build_problem(design, count=len(spare)), spare, rows=cov_type != "latent")
     if "first" not in memory:
-        memory["first"] = fit_first_stage(
-            problem, seed=seed, progress=progress, prior=prior, **sampling
-        )
+        with meanwhile(partial(_rehearse, problem, cov_type)):
+            memory["first"] = fit_first_stage(
+                problem, seed=seed, progress=progress, prior=prior, **sampling
+            )
     fit = TwoStep(problem, memory["first"], rho_from)
     if closed_form and cov_type not in ("robust", "latent"):
         return fit.probit_alone()
@@ -81,6 +83,22 @@ def _probes(problem: Problem, rho: float) -> Probes:
     return Probes(jax.device_put(np.ones((problem.sides[0].operator.n_sites, 1))), exact=True)
 
 
+def _rehearse(problem: Problem, cov_type: str) -> None:
+    """Have stage 2's programs compiled while the chains' are. Any parameters will do for that."""
+    if problem.design.index.n_rows > LARGE_NETWORK:
+        return  # compiling is then a small part of the time, and the zeros would fill the memory
+    signs, side = _probes(problem, _USUAL_RHO).signs, problem.sides[0]
+    theta = np.append(np.zeros(side.size + side.observation.n_cuts), 0.5)
+    first = FirstStage(theta, np.eye(len(theta)), None, Estimate([], theta, theta, cov_type))
+
+    def calls() -> None:
+        seconds = [SecondStage(part, first, signs) for part in by_outcome(problem)]
+        regimes = [Regime(second, signs) for second in seconds]
+        Inference(problem, first, regimes).covariance(cov_type, 0)
+
+    precompile(calls)
+
+
 class TwoStep:
     """Each outcome's stage 2 on a given first stage. One fit gives several kinds of covariance."""
 
@@ -89,9 +107,8 @@ class TwoStep:
         count, outcome, layout = len(self.parts), problem.design.system.outcome, problem.layout
         self.rho_from = rho_from
         self.spatial = outcome is not None and outcome.weights is not None
-        stages = [stages_of(part) for part in self.parts]
-        for own in stages if self.spatial else ():
-            seen = np.asarray(own.observed, float)[: len(layout.order)].reshape(-1, layout.layers)
+        for part in self.parts if self.spatial else ():
+            seen = 1.0 * part.design.system.observed[layout.order].reshape(-1, layout.layers)
             if not (seen * (layout.matrices[-1] @ seen)).any():
                 where = " in one of the regimes" * (count > 1)
                 raise InputError(
@@ -106,10 +123,9 @@ class TwoStep:
             if probes is not None and better.signs.shape[1] <= probes.signs.shape[1]:
                 break
             probes = better
-            self.seconds = [
-                SecondStage(part, own, first, Spreader(own, probes.signs), rho_from)
-                for part, own in zip(self.parts, stages, strict=True)
-            ]
+            self.seconds = [SecondStage(part, first, probes.signs) for part in self.parts]
+            for second in self.seconds:
+                second.solve(rho_from)
             thetas = [second.theta for second in self.seconds]
             if not all(np.isfinite(theta.flat).all() for theta in thetas):
                 raise InputError(
@@ -125,7 +141,7 @@ class TwoStep:
 
     @cached_property
     def inference(self) -> Inference:
-        regimes = [Regime(second.problem, self.probes.signs, second) for second in self.seconds]
+        regimes = [Regime(second, self.probes.signs) for second in self.seconds]
         return Inference(self.problem, self.first, regimes)
 
     @cached_property

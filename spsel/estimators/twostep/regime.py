@@ -16,7 +16,6 @@ from spsel.estimators.twostep import own_noise
 from spsel.estimators.twostep.linearisation import in_states, linearise
 from spsel.estimators.twostep.second_stage import SecondStage
 from spsel.estimators.twostep.stages import Theta, estimated
-from spsel.model.problem import Problem
 
 
 def at_bound(rho: float) -> bool:
@@ -44,11 +43,11 @@ class Regime:
     free : those of them that are not taken as known
     """
 
-    def __init__(self, problem: Problem, probes: Array, second: SecondStage) -> None:
-        self.problem, self.probes, self.second = problem, probes, second
+    def __init__(self, second: SecondStage, probes: Array) -> None:
+        self.problem, self.probes, self.second = second.problem, probes, second
         self.theta = theta = second.theta
         self.rhos = rho_mean, rho_error = [theta.place("rho_mean"), theta.place("rho_error")]
-        self.used = estimated(problem)
+        self.used = estimated(self.problem)
         self.used[second.unreported] = True
         self.used[theta.place("unit_var_selection")] = second.lasting
         self.linear = linearise(second, self.used)

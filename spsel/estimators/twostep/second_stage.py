@@ -12,7 +12,7 @@ from spsel.estimators.twostep.geometry import Geometry, Spreader, geometry
 from spsel.estimators.twostep.least_squares import Correction, LinearFit, Minimum, Regression
 from spsel.estimators.twostep.moments import Equations
 from spsel.estimators.twostep.pairs import choose_pairs
-from spsel.estimators.twostep.stages import Outcome, Stages, Theta, has_components
+from spsel.estimators.twostep.stages import Outcome, Stages, Theta, has_components, stages_of
 from spsel.model.problem import Problem
 
 _MOST_ROUNDS = 12
@@ -29,12 +29,10 @@ class SecondStage:
     unreported : the places in a flat theta of the terms of `own_means`
     """
 
-    def __init__(
-        self, problem: Problem, stages: Stages, first: FirstStage, spreader: Spreader, rho_from: str
-    ) -> None:
-        design, outcome = problem.design, problem.design.system.outcome
-        self.problem, self.first, self.spreader = problem, first, spreader
-        rho, self.lasting = first.theta[-1], has_components(design)
+    def __init__(self, problem: Problem, first: FirstStage, probes: jax.Array) -> None:
+        stages = stages_of(problem)
+        self.problem, self.first, self.spreader = problem, first, Spreader(stages, probes)
+        rho, self.lasting = first.theta[-1], has_components(problem.design)
         offset = first.offset(problem)
         pairs = choose_pairs(problem.layout, self.lasting)
         self.equations = Equations(stages, Outcome(problem, stages), pairs, offset)
@@ -43,13 +41,16 @@ class SecondStage:
         self.minimum: Minimum | None = None
         self.blend, self.unreported = choice.Blend(0.0, 1.0), np.zeros(0, int)
         self.correlation: float | None = None  # if it is fixed
-        if outcome is None:
+
+    def solve(self, rho_from: str) -> None:
+        design, stages, spreader = self.problem.design, self.equations.stages, self.spreader
+        if (outcome := design.system.outcome) is None:
             self._solve_components()
             return
         if (label := outcome.role.error("correlation")) in design.fixed:
             self.correlation = design.fixed[label].fixed
         given = self.equations.moving(self.theta, self.geometry(self.theta))[0].given
-        field = jax.device_get(spreader.at("selection", rho))
+        field = jax.device_get(spreader.at("selection", self.theta.rho_selection))
         self._correction = Correction(field, np.asarray(given.correction))
         self._use(stages)
         if outcome.weights is None or outcome.role.rho in design.fixed:
