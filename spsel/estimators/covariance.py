@@ -1,6 +1,7 @@
 """The pieces of a sandwich, which every method but the posterior shares."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +24,11 @@ def invert(matrix: np.ndarray) -> np.ndarray:
     if not (np.isfinite(matrix).all() and (scale > 0).all()):
         return np.full_like(matrix, np.nan)
     scaled = matrix / np.outer(scale, scale)
-    if np.linalg.cond(scaled, 1) > 1e12:  # which needs no singular values
-        return np.full_like(matrix, np.nan)
-    return np.linalg.inv(scaled) / np.outer(scale, scale)
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(scaled)
+        if np.linalg.norm(scaled, 1) * np.linalg.norm(inverse, 1) <= 1e12:  # the condition number
+            return inverse / np.outer(scale, scale)
+    return np.full_like(matrix, np.nan)
 
 
 def sum_by(group: np.ndarray, size: int, given: ArrayLike) -> np.ndarray:

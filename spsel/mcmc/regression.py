@@ -49,19 +49,22 @@ def weigh(posterior: Posterior, products: Array, factors: Factors) -> Array:
     return (products * weights[:, None, :, None]).sum(0)
 
 
-def weighed_products(state: State, sampler: Sampler) -> Array:
-    """`weigh` for any errors. Unless they are ideal, the products are made anew from the rows."""
+def weighed_products(state: State, sampler: Sampler, linked: bool) -> Array:
+    """`weigh` for any errors. Unless they are ideal, the products are made anew from the rows.
+
+    Those leave out the lags if no equation is ``linked``.
+    """
     posterior, law, factors = sampler.posterior, sampler.law(state), state.factors
     if law.ideal:
         return weigh(posterior, moments(state, sampler), factors)
     plain, lagged = jnp.split(sampler.regressors.columns, 2)
     left, left_lagged = sampler.left_sides(state)
-    u = law.difference(jnp.vstack([plain, *left, lagged, *left_lagged]))
-    equation = np.tile(equation_of(posterior), 2)
+    u = law.difference(jnp.vstack([plain, *left, *[lagged, *left_lagged] * linked]))
+    equation = np.tile(equation_of(posterior), lags := 1 + linked)
     first, rest = (jnp.array(part)[:, equation] for part in law.precisions(factors))
     weighted = law.weighted(u) @ u.T
     if law.serial is None:
-        unweighted = moments(state, sampler).sum(0).reshape(weighted.shape)
+        unweighted = moments(state, sampler).sum(0)[:lags, :, :lags].reshape(weighted.shape)
     else:
         unweighted = weighted if law.weight is None else u @ u.T
     total = first[equation] * unweighted + rest[equation] * weighted
@@ -77,13 +80,13 @@ def weighed_products(state: State, sampler: Sampler) -> Array:
             ]
         )
         total -= explained @ explained.T
-    return total.reshape(2, len(u) // 2, 2, -1)
+    return total.reshape(lags, len(u) // lags, lags, -1)
 
 
 def normal_equations(posterior: Posterior, weighed: Array, rho: Array) -> Array:
     """[[P, P m], [m'P, m'P m + misfit]] for coefficients that are N(m, P⁻¹) given the rest."""
     equation, k = equation_of(posterior), len(posterior.prior.mean)
-    filters = jnp.stack([jnp.ones(len(equation)), -rho[equation]])
+    filters = jnp.stack([jnp.ones(len(equation)), -rho[equation]])[: len(weighed)]
     filtered = (weighed * filters[:, :, None, None] * filters[None, None]).sum((0, 2))
     fold = jnp.asarray(np.eye(k + 1)[np.minimum(np.arange(len(equation)), k)])  # each left side
     prior = jnp.hstack([jnp.eye(k), posterior.prior.mean[:, None]])

@@ -99,6 +99,11 @@ class Context(NamedTuple):
     regressors: Regressors
     held: frozenset[str]  # which of "correlation" and "scale" no block may move
 
+    @property
+    def linked(self) -> tuple[bool, ...]:
+        """Whether each equation has weights."""
+        return tuple(each.weights is not None for each in self.problem.equations)
+
 
 class Block(ABC):
     """A move that leaves the posterior as it is."""

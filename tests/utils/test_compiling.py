@@ -268,6 +268,42 @@ def test_a_rehearsal_compiles_ahead_and_runs_nothing(folder, monkeypatch):
     assert run(args=(SERIES, np.float64(0.5))) == (pytest.approx(HALF), True)
 
 
+def test_only_a_rehearsal_that_compiles_has_other_work_done_meanwhile(monkeypatch):
+    monkeypatch.setattr(compiling, "cores", lambda: 2)
+    double, done = Program(lambda x: 2 * x), []
+    for _ in range(2):
+        with compiling.meanwhile(lambda: done.append(float(Program(lambda x: x + 1)(1.0)))):
+            compiling.precompile(lambda: double(1.0))
+        assert double(1.0) == 2 and done == [2]
+
+
+TWO_STEP = """
+import sys, threading, spsel
+from spsel._utils import compiling
+compiling.cores, lower = lambda: int(sys.argv[1]), compiling.Program._lower
+def noting(self, *args):
+    (finish, shapes), name = lower(self, *args), self._function.__name__
+    main = lambda: threading.current_thread() is threading.main_thread()
+    return (lambda: print("waited for " * main() + name) or finish()), shapes
+compiling.Program._lower = noting
+fit = spsel.simulate.ding_egger(100, kind="treatment").model().fit()
+print(fit.params.tolist(), fit.bse.tolist(), fit.warnings)
+"""
+
+
+@pytest.mark.slow
+def test_stage_two_compiles_beside_the_chains_and_gives_the_same_numbers():
+    def lines(cores):
+        command = [sys.executable, "-W", "error::RuntimeWarning", "-c", TWO_STEP, str(cores)]
+        environment = os.environ | {"SPSEL_CACHE_DIR": ""}
+        return subprocess.check_output(command, text=True, env=environment).splitlines()
+
+    alone, beside = lines(1), lines(2)
+    assert alone[-1] == beside[-1]
+    for name in ("geometry", "geometry_slope", "condition", "evaluate", "report", "draw"):
+        assert f"waited for {name}" in alone and f"waited for {name}" not in beside
+
+
 SOLVE = """
 import sys, numpy as np
 from spsel._utils.compiling import Program

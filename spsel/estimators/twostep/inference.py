@@ -109,6 +109,8 @@ class Inference:
             if regime.second.blend.weight < 1:
                 tie(rho_mean, rho_error, regime.second.blend.weight, apart[rho_mean])
         whole = solved(self.free)
+        if not any(regime.second.unreported.size for regime in self.regimes):
+            return apart, whole
         for regime, places in regimes:
             terms = places[regime.second.unreported]
             slopes[terms] = np.eye(size)[terms]
@@ -196,7 +198,8 @@ class Inference:
         else:
             meat, alerts = self._observed(information, cov_type == "robust", seed)
 
-        weights = self._weights(information)
+        apart, whole = self._influences(information)
+        weights = self.to_user @ whole
         matrix = weights @ meat @ weights.T
         matrix = (matrix + matrix.T) / 2
         edges = [
@@ -216,7 +219,7 @@ class Inference:
                     "drop near-collinear terms, or use rho_from='residuals'."
                 ),
             )
-        apart, by_regime = self._influences(information)[0], []
+        by_regime = []
         for regime, places in zip(self.regimes, self.places, strict=True):
             rhos = apart[places[regime.rhos]]
             by_regime.append(regime.disagreement(rhos @ meat @ rhos.T))

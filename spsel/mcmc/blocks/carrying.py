@@ -34,7 +34,7 @@ class Carrying(Block):
         first, *rest = (side.observation for side in context.posterior.sides)
         if first.seen is None and not any(each.is_noisy for each in rest):
             return None
-        return cls(tuple(each.weights is not None for each in context.problem.equations))
+        return cls(context.linked)
 
     def started(self, state: State, sampler: Sampler) -> State:
         levels = (own for own in sampler.posterior.levels if own.component is not None)

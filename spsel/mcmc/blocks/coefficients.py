@@ -60,15 +60,17 @@ def log_marginal(powers: Array, rho: Array) -> Array:
 class Coefficients(Block):
     proposals: Array | Grid  # an array holds each `log_jacobian` at even steps in atanh(rho)
     rarely: bool = static()  # whether rho is drawn in a step's first cycle only
+    linked: bool = static()  # whether any equation has weights
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block:
-        return cls(proposals(context.posterior, context.regressors), cycles(context.posterior) > 1)
+        table = proposals(context.posterior, context.regressors)
+        return cls(table, cycles(context.posterior) > 1, any(context.linked))
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         posterior, k, count = sampler.posterior, len(state.coef), len(state.rho)
         noise, relaxation = jax.random.normal(key, (k + 2 * count + 2,)), sampler.relaxation(state)
-        weighed = weighed_products(state, sampler)
+        weighed = weighed_products(state, sampler, self.linked)
         spatial = [e for e, shapes in enumerate(posterior.prior.rho) if shapes is not None]
 
         def draw_rho(rho: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -109,10 +109,12 @@ def draw_gamma(key: Array, shape: Array, size: int) -> Array:
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         key, *keys = jax.random.split(carry[0], 3)
-        x = jax.random.normal(keys[0], (size + spares,))
+        # Without the barriers XLA would work out the proposals again for each of their uses.
+        x = lax.optimization_barrier(jax.random.normal(keys[0], (size + spares,)))
         v = (1 + x * lax.rsqrt(9 * d)) ** 3
         limit = jnp.exp(x**2 / 2 + d * (1 - v + jnp.log(v)))  # NaN where v < 0
         drawn = jnp.where(jax.random.uniform(keys[1], x.shape) < limit, d * v, 0.0)
+        drawn = lax.optimization_barrier(drawn)
         found = jnp.where(carry[1] > 0, carry[1], drawn[:size])
         spare = jnp.append(drawn[size:][jnp.argsort(drawn[size:] == 0, stable=True)], 0.0)
         return key, jnp.where(

@@ -52,7 +52,7 @@ class Ridge(Block):
         is_slow = sides[1:] or any(side.observation.n_bounds for side in sides)
         if e or not is_slow or sides[-1].part is Part.REGRESSOR:
             return None
-        return cls(tuple(each.weights is not None for each in context.problem.equations))
+        return cls(context.linked)
 
     def started(self, state: State, sampler: Sampler) -> State:
         pairs = len(self.linked) * (len(self.linked) - 1) // 2
