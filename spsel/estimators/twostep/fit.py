@@ -65,13 +65,15 @@ def fit_twostep(
     # The latent information sums over all rows, so it can have no padded ones.
     spare = [0, *(own_means.count(outcome) for outcome in system.outcomes)]
     problem = padded(build_problem(design, count=len(spare)), spare, rows=cov_type != "latent")
+    is_alone = closed_form and cov_type not in ("robust", "latent")
     if "first" not in memory:
-        with meanwhile(partial(_rehearse, problem, cov_type)):
+        ahead = cov_type if is_plain and not is_alone else None
+        with meanwhile(partial(_rehearse, problem, ahead)):
             memory["first"] = fit_first_stage(
                 problem, seed=seed, progress=progress, prior=prior, **sampling
             )
     fit = TwoStep(problem, memory["first"], rho_from)
-    if closed_form and cov_type not in ("robust", "latent"):
+    if is_alone:
         return fit.probit_alone()
     robust = lambda: fit.inference.covariance("robust", seed).matrix[np.ix_(fit.kept, fit.kept)]  # noqa: E731
     return replace(fit.estimate(cov_type, seed, progress), robust=robust)
@@ -83,18 +85,23 @@ def _probes(problem: Problem, rho: float) -> Probes:
     return Probes(jax.device_put(np.ones((problem.sides[0].operator.n_sites, 1))), exact=True)
 
 
-def _rehearse(problem: Problem, cov_type: str) -> None:
-    """Have stage 2's programs compiled while the chains' are. Any parameters will do for that."""
+def _rehearse(problem: Problem, cov_type: str | None) -> None:
+    """Have stage 2's programs compiled while the chains' are. Any parameters will do for that.
+
+    Those of the covariance are left out if there is no ``cov_type``.
+    """
     if problem.design.index.n_rows > LARGE_NETWORK:
         return  # compiling is then a small part of the time, and the zeros would fill the memory
     signs, side = _probes(problem, _USUAL_RHO).signs, problem.sides[0]
     theta = np.append(np.zeros(side.size + side.observation.n_cuts), 0.5)
-    first = FirstStage(theta, np.eye(len(theta)), None, Estimate([], theta, theta, cov_type))
+    first = FirstStage(theta, np.eye(len(theta)), None, Estimate([], theta, theta, ""))
 
     def calls() -> None:
         seconds = [SecondStage(part, first, signs) for part in by_outcome(problem)]
         regimes = [Regime(second, signs) for second in seconds]
-        Inference(problem, first, regimes).covariance(cov_type, 0)
+        inference = Inference(problem, first, regimes)
+        if cov_type is not None:
+            inference.covariance(cov_type, 0)
 
     precompile(calls)
 
