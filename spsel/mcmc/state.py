@@ -134,6 +134,10 @@ class Sampler(NamedTuple):
         """Nearer -1, means mix a little better and variances much worse."""
         return jnp.where(state.steps < SETTLING, 0.0, -0.85 if state.factors.slopes else -0.9)
 
+    def linear_relaxation(self, state: State) -> Array:
+        """For the coefficients and μ. `LevelEffects` reflects them, and twice would undo it."""
+        return self.relaxation(state) * (-1 if self.posterior.levels else 1)
+
     def law(self, state: State) -> Law:
         return Law(self.posterior.panel, self.posterior.structure, state.noise)
 

@@ -110,7 +110,8 @@ class Coefficients(Block):
             rho, system, after = drawn() if spatial else kept()
 
         # The coefficients' standardised residual is independent of rho and of the scale.
-        standard = overrelax(state.coef @ before[:k, :k] - before[k, :k], noise[:k], relaxation)
+        standard = state.coef @ before[:k, :k] - before[k, :k]
+        standard = overrelax(standard, noise[:k], sampler.linear_relaxation(state))
         centre = after[k, :k]
         if (
             posterior.is_pooled_probit

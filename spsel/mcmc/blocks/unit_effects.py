@@ -29,7 +29,7 @@ class DetachEffects(Block):
 class DrawEffects(DetachEffects):
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         noise = jax.random.normal(key, (len(state.effects), sampler.posterior.panel.n_units))
-        pairs, relaxation = zip(state.effects, noise, strict=True), sampler.relaxation(state)
+        pairs, relaxation = zip(state.effects, noise, strict=True), sampler.linear_relaxation(state)
         standard = [overrelax(old, fresh, relaxation) for old, fresh in pairs]
         rows = zip(*sampler.law(state).effects(state.innovations(), state.factors), strict=True)
         effects = tuple(mean + small.dot(row, standard) for mean, row in rows)
