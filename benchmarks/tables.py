@@ -3,6 +3,7 @@
 import itertools
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.common import PANELS, RUNS, markdown, panel, reference, run_study, study_options
@@ -63,39 +64,24 @@ def tidy(summary: pd.DataFrame, n_units: int) -> pd.DataFrame:
 
 
 def compare(table: pd.DataFrame, paper: pd.DataFrame) -> str:
-    """Each parameter over the ten panels, and the cells that are clearly worse than the paper's."""
+    """Each parameter of the spatial estimators, averaged over the panels and both models."""
     both = table.merge(paper[[*KEYS, "bias", "rmse"]], on=KEYS, suffixes=("", "_paper"))
-    both["ratio"] = both["rmse"] / both["rmse_paper"]
-    both["more_bias"] = both["bias"].abs() > both["bias_paper"].abs() + 3 * both["bias_mcse"]
-    both["more_rmse"] = both["rmse"] > both["rmse_paper"] + 3 * both["rmse_mcse"]
     spatial = both[both["estimator"].isin([names[0] for names in ESTIMATORS.values()])]
 
-    def overview(by: list[str]) -> str:
-        rows = [
-            [
-                *key,
-                len(group),
-                *group[["more_bias", "more_rmse"]].sum(),
-                "{:.2f} ({:.2f}–{:.2f})".format(*group["ratio"].quantile([0.5, 0, 1])),
-                f"{group['coverage'].mean():.1%}",
-            ]
-            for key, group in spatial.groupby(by)
+    def figures(cells: pd.DataFrame) -> list[str]:
+        squares = (cells["rmse"] / cells["rmse_paper"]) ** 2
+        error = np.linalg.norm(cells["bias_mcse"]) / len(cells)
+        return [
+            f"{cells['bias'].mean():.3f} ± {error:.3f}",
+            f"{cells['bias_paper'].mean():.3f}",
+            f"{squares.mean() ** 0.5:.2f}",
+            f"{cells['coverage'].mean():.1%}",
         ]
-        return markdown([*by, "Cells", "More bias", "Larger RMSE", "RMSE ratio", "Coverage"], rows)
 
-    worse = [
-        [
-            *row[KEYS],
-            f"{row.bias:.3f} ± {row.bias_mcse:.3f}",
-            f"{row.bias_paper:.3f}",
-            f"{row.rmse:.3f} ± {row.rmse_mcse:.3f}",
-            f"{row.rmse_paper:.3f}",
-        ]
-        for _, row in spatial[spatial["more_bias"] | spatial["more_rmse"]].iterrows()
-    ]
-    cell = ["Model", "Panel", "Units", "Estimator", "Parameter", "Bias", "Paper", "RMSE", "Paper"]
-    tables = overview(["model", "n_units"]), overview(["parameter"]), markdown(cell, worse)
-    return "\n".join([*tables, *(excerpt(both, model) for model in SHOWN)])
+    rows = [[*key, *figures(own)] for key, own in spatial.groupby(["n_units", "parameter"])]
+    rows += [[size, "all", "", "", *figures(own)[2:]] for size, own in spatial.groupby("n_units")]
+    header = ["Units", "Parameter", "Bias", "Paper", "RMSE over the paper's", "Coverage"]
+    return "\n".join([markdown(header, rows), *(excerpt(both, model) for model in SHOWN)])
 
 
 def excerpt(both: pd.DataFrame, model: str) -> str:

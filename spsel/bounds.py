@@ -22,6 +22,7 @@ from spsel.design.effects import Grouping
 from spsel.estimators.covariance import sum_by
 from spsel.io.frames import as_frame, column_names
 from spsel.observations import Exact
+from spsel.report.beside import Lone
 from spsel.report.typesetting import Table, number
 
 
@@ -52,6 +53,8 @@ class LeeBounds:
     trimmed: float
     nobs: int
     _preamble: tuple[str, ...]
+    _treatment: str = ""
+    _statistics: tuple[tuple[str, str], ...] = ()
 
     @property
     def bse(self) -> pd.Series:
@@ -84,6 +87,12 @@ class LeeBounds:
             notes=[f"{100 * (1 - alpha):g}% interval for the effect: {low} to {high}"],
         )
 
+    def _lone(self, alpha: float) -> Lone:
+        numbers = (self.lower, self.upper), tuple(self.bse), tuple(self.conf_int(alpha))
+        about = "Lee's bounds on the effect among those who are always selected. Its"
+        label = "outcome", self._treatment
+        return Lone("Lee bounds", label, *numbers, alpha, about, dict(self._statistics))
+
     def __repr__(self) -> str:
         return self.summary().as_text()
 
@@ -115,7 +124,7 @@ def lee_bounds(
         outcome is known.
     by : str or list of str, optional
         Columns that were fixed before the treatment. Trimming within their cells tightens the
-        bounds.
+        bounds if they predict the outcome.
     cluster, sample_weights : str, optional
         Columns, as in the models.
 
@@ -194,7 +203,12 @@ def lee_bounds(
         *[f"Clustered by: {cluster} ({group.max() + 1:,} clusters)"] * (cluster is not None),
     ]
     _check_direction(treated == (sign > 0), seen, cell)
-    return LeeBounds(-lower, upper, lower_error, upper_error, trimmed, len(rows), tuple(preamble))
+    statistics = {"Observations": f"{len(rows):,}", "Selected": f"{seen.sum():,}"}
+    statistics |= {"Covariance": "robust", "Sample weights": str(sample_weights or "")}
+    if cluster is not None:
+        statistics |= {"Clustered by": str(cluster), "Clusters": f"{group.max() + 1:,}"}
+    numbers = -lower, upper, lower_error, upper_error, trimmed, len(rows)
+    return LeeBounds(*numbers, tuple(preamble), factors[0].expr, tuple(statistics.items()))
 
 
 def _bound(

@@ -483,6 +483,7 @@ def _exclusion(selection: Equation, outcome: Equation) -> list[SpselWarning]:
         IdentificationWarning(
             "No exclusion restriction: every selection regressor is also in the outcome equation, "
             "so the correction for selection rests on the normal distribution alone. Add a "
-            "variable that moves selection but not the outcome."
+            "variable that moves selection but not the outcome. If there is none, report "
+            "sensitivity(), and for a randomised regressor spsel.lee_bounds."
         )
     ]

@@ -79,8 +79,8 @@ class Facts:
         radii = [each.radius for each in self.equations.values()]
         return {each.label: each for each in (*reported(self.roles, has_scale, radii), *OF_NOISE)}
 
-    def is_testable(self, label: Label) -> bool:
-        return label not in self.parameters or self.parameters[label].is_testable
+    def is_testable(self, label: Label, value: float) -> bool:
+        return label not in self.parameters or self.parameters[label].is_testable(value)
 
     def has_rows_of(self, other: "Facts") -> bool:
         """Whether the states, outcomes, units and periods are the same, row by row."""

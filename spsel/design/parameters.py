@@ -28,10 +28,9 @@ class Parameter(NamedTuple):
     def term(self) -> str:
         return self.label[1]
 
-    @property
-    def is_testable(self) -> bool:
-        """A z test of 0 means nothing where that is the edge of the range, or outside it."""
-        return self.support[0] < 0
+    def is_testable(self, value: float) -> bool:
+        """A z test means nothing if 0 is at the edge of the range, or the estimate outside it."""
+        return self.support[0] < 0 and not (self.quantity in CORRELATIONS and abs(value) > 1)
 
 
 DF = Parameter(("error", "df"), "df", support=(2.0, np.inf))

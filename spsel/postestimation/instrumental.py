@@ -40,9 +40,11 @@ def two_stage(design: Design, alpha: float) -> pd.Series:
     estimate = sums[0] @ first / (sums[1] @ first)
 
     layout = layout_of(design)
-    terms = (sides[:, :, None] * instruments[:, None]).reshape(len(rows), -1)[layout.order]
+    factors = np.column_stack([sides, sides[:, 1] - instruments @ first])
+    terms = (factors[:, :, None] * instruments[:, None]).reshape(len(rows), -1)[layout.order]
     meat, alerts = clustered(terms, Problem(design, layout, (), None, ()))  # type: ignore[arg-type]
-    meat = meat.reshape(2, count, 2, count) * inflation(design, pooled, robust=True)
+    meat = meat.reshape(3, count, 3, count) * inflation(design, pooled, robust=True)
+    meat, strength = meat[:2, :, :2], sums[1] @ invert(meat[2, :, 2]) @ sums[1] / count
 
     def variance(mix: np.ndarray) -> np.ndarray:
         return np.einsum("a,aibj,b->ij", mix, meat, mix)
@@ -60,9 +62,11 @@ def two_stage(design: Design, alpha: float) -> pd.Series:
         warnings.warn(alert, stacklevel=4)
     limits = estimate + error * _hull(excess, estimate, error)
     name = "local average effect" if system.kind == "switching" else system.indicator
-    return pd.Series(
+    found = pd.Series(
         [estimate, error, *limits], ["estimate", "std_error", "lower", "upper"], name=name
     )
+    found.attrs["first_stage_f"] = float(strength)
+    return found
 
 
 def _hull(excess: Callable[[float], float], estimate: float, error: float) -> np.ndarray:

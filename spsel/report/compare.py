@@ -2,26 +2,27 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
-from spsel._utils.exceptions import BoundaryWarning, InputError
+from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
-from spsel.report import coefficient_plot, headline
-from spsel.report.summary import HEADINGS, clusters_of, dependence_of, heading, outcome_kind
+from spsel.report import coefficient_plot, foot, headline
+from spsel.report.beside import Fits, Lone, Names, named, printed
+from spsel.report.summary import HEADINGS, heading
 from spsel.report.typesetting import Table, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Fits = Mapping[Any, Fit] | Iterable[Fit]
 Patterns = str | Iterable[str] | None
-STARS = (0.1, 0.05, 0.01)
 
 
 def compare(
@@ -33,14 +34,16 @@ def compare(
     title: str = "",
     keep: Patterns = None,
     drop: Patterns = None,
-    labels: Mapping[str, str] | None = None,
+    labels: Names | None = None,
+    notes: str | Iterable[str] = (),
 ) -> Table:
     """A table with a column for each fit: estimates, and standard errors below them.
 
     Parameters
     ----------
     results : mapping from name to Results, or list of Results
-        A list is named by method.
+        A list is named by method. What `Results.instrumental` and `lee_bounds` return can stand
+        beside the fits.
     blocks : str or list of str, optional
         Which of ``"selection"``, ``"outcome"`` (with both regimes), ``"spatial"`` and ``"error"``
         to show, in order. ``"effects"`` holds the average treatment effects, and is shown by
@@ -54,7 +57,10 @@ def compare(
         Regular expressions. A term is shown if some pattern in ``keep`` is found in it, in their
         order, and none in ``drop`` is. A category that ``drop`` removes is named at the foot.
     labels : mapping, optional
-        The printed name of each term, or of each variable in an interaction.
+        The printed name of each term, or of each variable in an interaction or a category. It also
+        renames what stands at the foot, where ``None`` removes a row.
+    notes : str or list of str
+        Paragraphs to print below the table's own notes.
 
     Returns
     -------
@@ -67,14 +73,18 @@ def compare(
     >>> "Schooling" in table.as_latex()
     True
     """
-    fits = _named(results)
+    given, labels = named(results), labels or {}
+    fits = {name: fit for name, fit in given.items() if isinstance(fit, Fit)}
     if not isinstance(decimals, int) or not 0 <= decimals <= 15:
         raise InputError(f"decimals must be a whole number from 0 to 15, not {decimals!r}.")
     asked = None if blocks is None else [blocks] if isinstance(blocks, str) else list(blocks)
     leading = headline.BLOCK in asked if asked else any(map(headline.is_needed, fits.values()))
     effects = {name: headline.of(fit, 0.05) for name, fit in fits.items() if leading}
     columns = []
-    for name, fit in fits.items():
+    for name, fit in given.items():
+        if isinstance(fit, Lone):
+            columns.append({fit.label: _lone_cells(fit, decimals, stars)})
+            continue
         table = headline.tidy(fit, 0.05, effects[name].table if leading else None)
         table = pd.concat([table, _marginal(fit)]) if "marginal" in (asked or ()) else table
         columns.append(_cells(table, fit, decimals, stars))
@@ -92,7 +102,7 @@ def compare(
             [name, *(column.get(label, ("", ""))[line] for column in columns)]
             for label in kept
             if label[0] == block
-            for line, name in enumerate((_printed(label[1], labels or {}), ""))
+            for line, name in enumerate((printed(label[1], labels), ""))
         ]
 
     def title_of(block: str) -> str:
@@ -100,29 +110,37 @@ def compare(
         return heading(block, next(owners, next(iter(fits.values()))._facts))
 
     sections = [(title_of(block), rows(block)) for block in shown if rows(block)]
-    foot = _effects(fits, set(found) - set(kept), labels or {}) + _statistics(fits)
+    equations = [block for block in shown if keep or drop]
     return Table(
         title=title,
-        header=["", *fits],
-        sections=[*sections, ("", foot)],
-        notes=_notes(fits, stars)
-        + [f"{name}: {note}" for name, found in effects.items() for note in found.notes],
+        header=["", *given],
+        sections=[*sections, ("", foot.rows(given, kept, equations, labels))],
+        notes=foot.notes(given, stars, partial(_rounded, decimals=decimals))
+        + [f"{name}: {note}" for name, found in effects.items() for note in found.notes]
+        + ([notes] if isinstance(notes, str) else list(map(str, notes))),
     )
 
 
 def plot_coefficients(
-    results: Fits, terms: Iterable[str | Label] | str | None = None, *, alpha: float = 0.05
+    results: Fits,
+    terms: Iterable[str | Label] | str | None = None,
+    *,
+    alpha: float = 0.05,
+    labels: Names | None = None,
 ) -> "Figure":
     """Estimates and intervals across fits.
 
     Parameters
     ----------
     results : mapping from name to Results, or list of Results
+        As in `compare`. Bounds are drawn as a bar within their interval.
     terms : list, optional
         Parameters, as ``(block, term)`` or as a term that only one block has, each in a panel
         of its own. The default is an overview: the treatment's effect, up to 16 slopes of the
         outcome equation (of the selection equation, for a probit), the rhos and the correlation.
     alpha : float
+    labels : mapping, optional
+        The printed name of each term, as in `compare`.
 
     Returns
     -------
@@ -132,23 +150,7 @@ def plot_coefficients(
     --------
     >>> spsel.plot_coefficients({"ML": res}, [("outcome", "educ"), "tau"]).savefig("estimates.png")
     """
-    return coefficient_plot.draw(_named(results), terms, alpha)
-
-
-def _named(results: Fits) -> dict[str, Fit]:
-    if isinstance(results, Mapping):
-        names, fits = [str(name) for name in results], list(results.values())
-    else:
-        fits = list(results) if isinstance(results, Iterable) else [results]
-        names = [getattr(fit, "method", "") for fit in fits]
-    if not fits or not all(isinstance(fit, Fit) for fit in fits):
-        raise InputError(
-            "Give a list of fitted results, or a mapping from names to results. Each "
-            "must come from fit(), and not from instrumental() or lee_bounds()."
-        )
-    if max(Counter(names).values()) > 1:
-        names = [f"({j}) {name}" for j, name in enumerate(names, 1)]
-    return dict(zip(names, fits, strict=True))
+    return coefficient_plot.draw(named(results, alpha), terms, alpha, labels or {})
 
 
 def _blocks(name: str, present: list[str]) -> list[str]:
@@ -176,6 +178,8 @@ def _chosen(labels: list[Label], keep: Patterns, drop: Patterns) -> list[Label]:
 
     def has(pattern: re.Pattern[str], term: str) -> bool:
         """A term's own spelling counts too, whose brackets would mean something else."""
+        if not re.search(r"\[T|T\\?\.", pattern.pattern):  # a variable named T is not every dummy
+            term = term.replace("[T.", "[")
         return bool(pattern.search(term)) or pattern.pattern in term
 
     found = [x for pattern in wanted for x in labels if has(pattern, x[1])] if wanted else labels
@@ -186,13 +190,6 @@ def _chosen(labels: list[Label], keep: Patterns, drop: Patterns) -> list[Label]:
     return found
 
 
-def _printed(term: str, labels: Mapping[str, str]) -> str:
-    parts = term.split(":")
-    if term in labels or labels.keys().isdisjoint(parts):
-        return str(labels.get(term, term))
-    return " × ".join(str(labels.get(part, part)) for part in parts)
-
-
 def _marginal(fit: Any) -> pd.DataFrame:
     on = "outcome" if fit._facts.outcomes else "probability"
     table = fit.marginal_effects(on=on).xs("total", level="effect")
@@ -200,42 +197,31 @@ def _marginal(fit: Any) -> pd.DataFrame:
     return table.assign(block="marginal", term=names)[fit.tidy().columns]
 
 
-def _effects(
-    fits: dict[str, Fit], hidden: set[Label], labels: Mapping[str, str]
-) -> list[list[str]]:
-    """A row for each kind of effects, and for each category whose dummies are not shown."""
-    found: dict[str, dict[str, list[str]]] = {}
-    for name, fit in fits.items():
-        fitted = {b: x for b, x in fit._facts.equations.items() if b in fit._estimate.blocks}
-        for block, equation in fitted.items():
-            own = [f"{_printed(each.name, labels)} effects" for each in equation.effects]
-            for term, columns in equation.terms.items():
-                is_category = all("[T." in column for column in columns)
-                if is_category and hidden.issuperset((block, column) for column in columns):
-                    own.append(f"{labels.get(term, term)} dummies")
-            for row in own:
-                found.setdefault(row, {}).setdefault(name, []).append(block)
-        if groups := fit.settings.get("groups"):
-            found.setdefault(f"{_printed(groups, labels)} random effects", {})[name] = list(fitted)
-
-    def cell(name: str, own: list[str]) -> str:
-        fitted = fits[name]._estimate.blocks.intersection(fits[name]._facts.equations)
-        return "no" if not own else "yes" if fitted == set(own) else ", ".join(own)
-
-    return [[row, *(cell(name, own.get(name, [])) for name in fits)] for row, own in found.items()]
-
-
 def _cells(
     table: pd.DataFrame, fit: Fit, decimals: int, stars: bool
 ) -> dict[Label, tuple[str, str]]:
     cells = {}
     for block, term, value, error, _, pvalue, *_ in table.to_numpy():
-        count = sum(pvalue < level for level in STARS) * fit._facts.is_testable((block, term))
-        mark = ("*" * count).ljust(len(STARS)) if stars else " "
+        is_tested = fit._facts.is_testable((block, term), value)
         inside = "fixed" if (block, term) in fit._fixed else _rounded(error, decimals)
-        bracket = f"({inside})" + " " * (len(mark) - 1)
-        cells[block, term] = _rounded(value, decimals) + mark, bracket
+        cells[block, term] = _cell(_rounded(value, decimals), inside, pvalue, stars, is_tested)
     return cells
+
+
+def _lone_cells(lone: Lone, decimals: int, stars: bool) -> tuple[str, str]:
+    values, errors = (
+        ", ".join(_rounded(x, decimals) for x in own) for own in (lone.values, lone.errors)
+    )
+    if len(lone.values) > 1:
+        return _cell(f"[{values}]", errors, math.nan, stars, False)
+    pvalue = 2 * special.ndtr(-abs(np.divide(lone.values[0], lone.errors[0])))
+    return _cell(values, errors, pvalue, stars, True)
+
+
+def _cell(value: str, error: str, pvalue: float, stars: bool, is_tested: bool) -> tuple[str, str]:
+    count = sum(pvalue < level for level in foot.STARS) * is_tested
+    mark = ("*" * count).ljust(len(foot.STARS)) if stars else " "
+    return value + mark, f"({error})" + " " * (len(mark) - 1)
 
 
 def _rounded(value: float, decimals: int) -> str:
@@ -245,46 +231,3 @@ def _rounded(value: float, decimals: int) -> str:
     ):
         decimals = (not decimals) - math.floor(math.log10(abs(value)))
     return number(value, decimals, digits=int(abs(value) < 1e-5))
-
-
-def _strength(fit: Fit) -> str:
-    details = fit.details
-    return number(details["identification"]["excluded_f"][0], 1) if details.get("excluded") else ""
-
-
-def _statistics(fits: dict[str, Fit]) -> list[list[str]]:
-    is_treatment = all(fit._facts.kind in ("treatment", "switching") for fit in fits.values())
-    chosen = "Treated" if is_treatment else "Selected"
-    rows = [
-        ["Observations", *(f"{fit.nobs:,}" for fit in fits.values())],
-        [chosen, *(f"{fit._facts.n_selected:,}" for fit in fits.values())],
-        ["Outcome", *(outcome_kind(fit._facts) for fit in fits.values())],
-        ["Excluded F", *map(_strength, fits.values())],
-        ["Spatial lag", *map(_lagged, fits.values())],
-        ["Covariance", *(fit.cov_type for fit in fits.values())],
-        ["Clustered by", *(clusters_of(fit)[0] for fit in fits.values())],
-        ["Clusters", *(clusters_of(fit)[1] for fit in fits.values())],
-        ["Sample weights", *(fit.settings.get("sample_weights", "") for fit in fits.values())],
-        ["Log-likelihood", *("" if fit.llf is None else f"{fit.llf:.2f}" for fit in fits.values())],
-    ]
-    return [row for row in rows if any(row[1:])]
-
-
-def _lagged(fit: Fit) -> str:
-    kinds = dependence_of(fit, fit._facts)
-    lagged = {block.partition("_")[0] for block, kind in kinds.items() if kind == "lag"}
-    return "both" if len(lagged) > 1 else "".join(lagged)
-
-
-def _notes(fits: dict[str, Fit], stars: bool) -> list[str]:
-    bayes = any(fit.cov_type == "posterior" for fit in fits.values())
-    notes = [f"Standard errors{' or posterior standard deviations' * bayes} in parentheses."]
-    if stars:
-        levels = ", ".join(f"{'*' * n} p < {level}" for n, level in enumerate(STARS, 1))
-        notes.append(f"{levels}{', treating a posterior as normal' * bayes}.")
-    if failed := [name for name, fit in fits.items() if not fit.converged]:
-        notes.append(f"NOT CONVERGED: {', '.join(failed)}.")
-    for name, fit in fits.items():
-        if any(isinstance(alert, BoundaryWarning) for alert in fit.warnings):
-            notes.append(f"{name}: an estimate is at or beyond its bound; see the fit's warnings.")
-    return notes

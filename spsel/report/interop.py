@@ -57,7 +57,7 @@ class TableColumn:
         table = results.tidy().rename(columns=TOKENS | {"lower": "ci95l", "upper": "ci95u"})
         table[["ci90l", "ci90u"]] = results.conf_int(0.1).to_numpy()
         labels = list(results.params.index)
-        table["p"] = table["p"].mask([not facts.is_testable(label) for label in labels])
+        table["p"] = table["p"].mask([not facts.is_testable(*x) for x in results.params.items()])
         shared = Counter(term for block, term in labels if block != "selection")
         names = [
             term

@@ -10,7 +10,7 @@ from spsel._utils.precision import double_precision
 from spsel.observations import FAMILIES
 from spsel.postestimation import leave_one_out as loo
 from spsel.postestimation.fit import Fit
-from spsel.report.compare import Fits, _named
+from spsel.report.beside import Fits, Lone, named
 
 
 @double_precision
@@ -43,7 +43,10 @@ def rank(results: Fits) -> pd.DataFrame:
     >>> spsel.rank(fits).index.tolist()
     ['exper', 'age']
     """
-    fits = _named(results)
+    given = named(results)
+    fits = {name: fit for name, fit in given.items() if not isinstance(fit, Lone)}
+    if others := given.keys() - fits.keys():
+        raise InputError(f"{min(others)!r} predicts nothing. Rank only the results of fit().")
     tables = {name: loo.by_row(fit._estimate, f"The fit {name!r}") for name, fit in fits.items()}
     _check_comparable(fits)
     totals = pd.Series({name: table["elpd"].sum() for name, table in tables.items()})

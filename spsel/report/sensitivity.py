@@ -54,8 +54,18 @@ class Sensitivity:
         if self.breakdown is None:
             return f"{text}, and its interval never reaches zero."
         if self.breakdown == own["value"]:
-            return f"{text}; the fit's own interval holds zero already."
+            return f"{text}; the fit's own interval holds zero already.{self._away_from_zero()}"
         return f"{text}, and its interval first reaches zero at {short(self.breakdown)}."
+
+    def _away_from_zero(self) -> str:
+        table = self.table.sort_index()
+        side = (table["lower"] > 0).astype(int) - (table["upper"] < 0)
+        runs = [own.index for _, own in side.groupby(side.diff().ne(0).cumsum()) if own.any()]
+        spans = [
+            f"from {short(run[0])} to {short(run[-1])}" if len(run) > 1 else f"at {short(run[0])}"
+            for run in runs
+        ]
+        return f" The curve's interval excludes zero {' and '.join(spans)}." * bool(spans)
 
     def plot(self) -> "Figure":
         """The estimate and its band, with the fit's own value, zero and the breakdown value."""

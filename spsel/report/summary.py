@@ -76,7 +76,11 @@ def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
             continue
         if posterior and (block, term) in sizes.index:
             middle = [number(sizes[block, term] // 1, 0, digits=0), number(r_hats[block, term], 3)]
-        elif posterior or not facts.is_testable((block, term)) or term in profiled.get(block, ()):
+        elif (
+            posterior
+            or not facts.is_testable((block, term), value)
+            or term in profiled.get(block, ())
+        ):
             middle = ["", ""]
         else:
             middle = [number(z, 2, digits=0), p_cell(p)]

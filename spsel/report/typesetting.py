@@ -8,6 +8,8 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from spsel._utils.exceptions import InputError
+
 MIN_WIDTH = 78
 # What a line never breaks: a name, a quoted name, a short call. It may end after a plus.
 WORD = re.compile(r"""((?:`[^`]*`|(?<=\w)\((?:"[^"]*"\)|[^()]{0,40}\))|\de\+\d|[^\s+])+\+?)""")
@@ -105,8 +107,12 @@ class Table:
         ]
         return "\n".join(filter(None, parts))
 
-    def as_latex(self) -> str:
-        """The table in LaTeX. It needs the ``booktabs`` package."""
+    def as_latex(self, label: str | None = None) -> str:
+        """The table in LaTeX, which needs ``booktabs``. A ``label`` lets the text refer to it."""
+        if label is not None and not re.fullmatch(r"[A-Za-z0-9_:./-]+", str(label)):
+            raise InputError(
+                f"A label may hold only unaccented letters, digits and _ : . / -, not {label!r}."
+            )
 
         def line(row: list[str]) -> str:
             return " & ".join([_latex(row[0]), *map(_latex_number, row[1:])]) + r" \\"
@@ -119,7 +125,8 @@ class Table:
 
         n = len(self.header)
         lines = [r"\centering"]
-        lines += [rf"\caption{{{_latex(self.title)}}}"] if self.title else []
+        lines += [rf"\caption{{{_latex(self.title)}}}"] if self.title or label else []
+        lines += [rf"\label{{{label}}}"] if label else []
         # It is set in a box first, which gives the notes its width. The last stars need room.
         columns = "l" + "r" * (n - 1) + r"@{\hspace{1.2em}}"
         lines += [rf"\sbox0{{\begin{{tabular}}{{{columns}}}", r"\toprule", line(self.header)]
@@ -177,5 +184,5 @@ def _latex_number(cell: str) -> str:
     """A cell with a true minus sign, and with its stars raised and out of the alignment."""
     digits = cell.rstrip("* ")
     stars = cell[len(digits) :].strip()
-    text = "$-$" + _latex(digits[1:]) if digits.startswith("-") else _latex(digits)
+    text = "$-$".join(map(_latex, re.split(r"^-|(?<=[\[ ])-(?=\d)", digits)))
     return text + (rf"\rlap{{$^{{{stars}}}$}}" if stars else "")

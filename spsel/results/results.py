@@ -32,11 +32,13 @@ from spsel.report import (
     coefficient_plot,
     effect_plots,
     export,
+    foot,
     interop,
     network_plot,
     plots,
     summary,
 )
+from spsel.report.beside import Names
 from spsel.report.sensitivity import Sensitivity, likelihood_profile
 from spsel.report.typesetting import Table
 from spsel.results import file_format
@@ -185,6 +187,8 @@ class Results(Fit):
         Series
             ``estimate``, ``std_error``, and the Anderson-Rubin limits ``lower`` and ``upper``,
             which are right however weak the instruments are, and may be infinite.
+            ``attrs["first_stage_f"]`` is the robust F of the linear first stage. `compare` and
+            `plot_coefficients` take the result beside fits.
 
         Examples
         --------
@@ -192,7 +196,9 @@ class Results(Fit):
         ['estimate', 'std_error', 'lower', 'upper']
         """
         check_alpha(alpha)
-        return instrumental.two_stage(self._again().design, alpha)
+        found = instrumental.two_stage(self._again().design, alpha)
+        found.attrs["lone"] = foot.of_instrumental(self, found, alpha)
+        return found
 
     @double_precision
     def sensitivity(
@@ -408,9 +414,11 @@ class Results(Fit):
         check_alpha(alpha)
         return treatment_effects.marginal(self._data(), partial(self._predictor, draws), p, alpha)
 
-    def plot_coefficients(self, terms: plots.Terms = None, *, alpha: float = 0.05) -> "Figure":
+    def plot_coefficients(
+        self, terms: plots.Terms = None, *, alpha: float = 0.05, labels: Names | None = None
+    ) -> "Figure":
         """Estimates and intervals. `spsel.plot_coefficients` draws several fits."""
-        return coefficient_plot.draw({self.method: self}, terms, alpha)
+        return coefficient_plot.draw({self.method: self}, terms, alpha, labels or {})
 
     def plot_treatment_effects(
         self, by: Hashable | None = None, *, alpha: float = 0.05

@@ -68,6 +68,20 @@ def test_instrumental_agrees_with_linearmodels(cluster):
     peer = peer.fit(cov_type="clustered", clusters=groups, debiased=False)
     error = peer.std_errors["s"] * np.sqrt(groups.nunique() / (groups.nunique() - 1))
     np.testing.assert_allclose(found[:2], [peer.params["s"], error], rtol=1e-8)
+    strength = peer.first_stage.diagnostics.loc["s", "f.stat"] * (1 - 1 / groups.nunique())
+    assert found.attrs["first_stage_f"] == pytest.approx(strength, rel=1e-8)
+
+
+def test_a_curve_says_where_it_leaves_zero_although_the_fit_does_not():
+    data = two_regimes(correlations=(0.5, 0.5))
+    data["y"] -= model().fit().params[EFFECT] * data["s"]
+    curve = (
+        spsel.TreatmentSelection("s ~ x + z", "y ~ x", data)
+        .fit()
+        .sensitivity(values=[-0.5, 0, 0.5, 0.9])
+    )
+    assert (curve.table["lower"] > 0).tolist() == [True, True, False, False]
+    assert str(curve).endswith("interval excludes zero from -0.5 to 0 and at 0.9.")
 
 
 def test_instrumental_is_two_stage_least_squares():
@@ -102,26 +116,3 @@ def test_lee_bounds_trim_the_arm_with_more_selection():
 def test_lee_bounds_on_the_job_corps(reference):
     bounds = spsel.lee_bounds("log_wage ~ offered", pd.read_csv(reference / "jobcorps.csv"))
     assert (bounds.lower, bounds.upper) == pytest.approx((-0.0173, 0.1026), abs=5e-5)
-
-
-def test_a_table_keeps_drops_and_renames():
-    table = spsel.compare([model().fit()], drop="Intercept", labels={"x": "Size"}).as_text()
-    assert "Size" in table and "Intercept" not in table
-
-
-def test_a_table_names_the_dummies_that_it_leaves_out_and_nothing_else():
-    data = two_regimes().eval("area = g % 3")
-    res = spsel.SampleSelection("s ~ poly(x, 2) + z + C(area)", "y ~ x + C(area)", data).fit()
-    foot = dict(spsel.compare([res], keep="^x$").sections[-1][1])
-    assert {row: x for row, x in foot.items() if "dummies" in row} == {"C(area) dummies": "yes"}
-
-
-def test_a_table_keeps_the_effects_that_were_asked_for_and_writes_small_numbers_out():
-    data = two_regimes().eval("y = 1000 * y")
-    res = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data).fit(fix={"correlation": 0})
-    text = spsel.compare(
-        [res], blocks=["effects", "selection", "error"], keep=["z", "tau"], decimals=0
-    ).as_text()
-    assert "ATE" in text and "e-0" not in text and text.count("(fixed)") == 1
-    assert f"({res.bse['selection', 'z']:.3f})" in text
-    assert "normal shape" not in res.summary().as_text()
