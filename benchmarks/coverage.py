@@ -13,8 +13,7 @@ from spsel import simulate
 from spsel._utils.precision import double_precision
 from spsel.estimators.twostep import murphy_topel
 from spsel.estimators.twostep.first_stage import fit_first_stage
-from spsel.estimators.twostep.fit import COV_TYPES, TwoStep
-from spsel.model.problem import build_problem
+from spsel.estimators.twostep.fit import COV_TYPES, TwoStep, problem_for
 
 KINDS = ("sample", "treatment")
 
@@ -45,8 +44,9 @@ def cross_section(seed: int) -> dict[str, simulate.Simulation]:
     return {"cross-section": simulate.ding_egger(500, 1, seed=seed)}
 
 
-DESIGNS = {name: functools.partial(ring, name) for name in "aei"}
-DESIGNS |= {"unbalanced": unbalanced, "cross-section": cross_section}
+# `benchmarks.tables` has the default's coverage in the other panels.
+DESIGNS = {"i": functools.partial(ring, "i"), "unbalanced": unbalanced}
+DESIGNS |= {"cross-section": cross_section}
 
 
 @double_precision
@@ -55,7 +55,7 @@ def every_covariance(cells: dict[str, simulate.Simulation], seed: int) -> dict[A
     results, first = {}, None
     for cell, simulation in cells.items():
         design = simulation.model().design
-        problem = build_problem(design)
+        problem = problem_for(design, padded_rows=False)
         first = first or fit_first_stage(problem, seed=seed)
         fit = TwoStep(problem, first, "auto")
         for kind in COV_TYPES:

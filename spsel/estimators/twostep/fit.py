@@ -63,8 +63,7 @@ def fit_twostep(
         )
         raise InputError(f"rho_from must be one of {RHO_SOURCES}{why}; got {rho_from!r}.")
     # The latent information sums over all rows, so it can have no padded ones.
-    spare = [0, *(own_means.count(outcome) for outcome in system.outcomes)]
-    problem = padded(build_problem(design, count=len(spare)), spare, rows=cov_type != "latent")
+    problem = problem_for(design, padded_rows=cov_type != "latent")
     is_alone = closed_form and cov_type not in ("robust", "latent")
     if "first" not in memory:
         ahead = cov_type if is_plain and not is_alone else None
@@ -77,6 +76,12 @@ def fit_twostep(
         return fit.probit_alone()
     robust = lambda: fit.inference.covariance("robust", seed).matrix[np.ix_(fit.kept, fit.kept)]  # noqa: E731
     return replace(fit.estimate(cov_type, seed, progress), robust=robust)
+
+
+def problem_for(design: Design, padded_rows: bool) -> Problem:
+    """With the spare columns that `own_means` fills."""
+    spare = [0, *(own_means.count(outcome) for outcome in design.system.outcomes)]
+    return padded(build_problem(design, count=len(spare)), spare, rows=padded_rows)
 
 
 def _probes(problem: Problem, rho: float) -> Probes:

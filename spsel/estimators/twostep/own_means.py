@@ -43,5 +43,5 @@ def beyond(outcome: Equation, stages: Stages, spread: Array, rows_of: Outcome) -
 
 def including(outcome: Equation, stages: Stages, terms: np.ndarray) -> Stages:
     local = np.array(stages.outcome.local)
-    local[:, outcome.n_local :][:, : terms.shape[1]] = terms
+    local[:, outcome.n_local + np.arange(terms.shape[1])] = terms
     return stages._replace(outcome=stages.outcome._replace(local=jax.device_put(local)))
