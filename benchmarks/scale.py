@@ -165,7 +165,7 @@ def plot(runs: dict[tuple[str, str], dict[str, Any]], path: Path) -> None:
             sizes = [n for n in SIZES if (f"planar-{n}", method) in runs]
             axes.plot(sizes, [runs[f"planar-{n}", method][key] for n in sizes], "o-", label=method)
         axes.set(xscale="log", xlabel="units (3 periods, 6 nearest neighbours)", ylabel=label)
-        axes.set(yscale="log") if key == "cpu" else axes.set_ylim(0)
+        axes.set_ylim(0)
         axes.grid(alpha=0.3)
     figure.axes[0].legend(frameon=False)
     figure.savefig(path, dpi=110)
