@@ -149,6 +149,7 @@ def test_unequal_variances_warn_with_code_that_builds_the_remedy():
 GROUPS = spsel.simulate.dogan_taspinar(tau=0.8)
 
 
+@pytest.mark.slow
 def test_algorithms_agree_where_their_priors_do_and_the_printed_step_loses_tau(caplog):
     model = GROUPS.model()
     second = model.fit("bayes", algorithm=2, prior="paper", draws=3000)

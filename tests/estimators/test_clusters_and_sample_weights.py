@@ -169,6 +169,7 @@ def test_terms_that_share_a_cluster_are_multiplied_once(seed, count):
     np.testing.assert_allclose(meat, terms.T @ share @ terms * count / (count - 1), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_with_a_network_the_clusters_replace_the_kernel(monkeypatch):
     monkeypatch.setattr(twostep, "fit_first_stage", lambda *_, **__: first_stage()[0])
     monkeypatch.setattr(

@@ -44,6 +44,7 @@ def simulation_error(terms):
     return ratios.std(axis=(0, 1)) / ratios.mean(axis=(0, 1)) / np.sqrt(effective_size(ratios))
 
 
+@pytest.mark.slow
 def test_it_is_the_exact_value_and_leaves_the_draws_alone(exact):
     model = spsel.SpatialProbit("s ~ 1", DATA, w=W)
     options = {"prior": PRIOR, "chains": 1, "warmup": 175, "draws": 3990}

@@ -19,6 +19,7 @@ SOURCES = "auto", "mean", "residuals"
 RHO = ("spatial", "rho_outcome")
 
 
+@pytest.mark.slow
 def test_auto_lies_between_the_two_estimates_where_the_model_holds():
     auto, mean, residuals = (SPREAD.model().fit(rho_from=source) for source in SOURCES)
     assert not auto.warnings and 0 < auto.details["rho_mean_weight"] < 1
@@ -28,6 +29,7 @@ def test_auto_lies_between_the_two_estimates_where_the_model_holds():
     assert auto.bse[RHO] < max(mean.bse[RHO], residuals.bse[RHO])
 
 
+@pytest.mark.slow
 def test_auto_moves_smoothly_from_the_means_rho_to_the_residuals():
     """As the means turn local, no step in the data makes a jump in an estimate."""
     strong = {"Intercept": 1, "x1": 1, "s": 1, "mean(x1)": 3}
@@ -51,6 +53,7 @@ def test_auto_moves_smoothly_from_the_means_rho_to_the_residuals():
 
 @pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 @pytest.mark.parametrize("means", ["spread", "local"])
+@pytest.mark.slow
 def test_no_seed_order_or_spelling_moves_an_estimate_by_a_fifth_of_its_error(means):
     sim = {"spread": SPREAD, "local": LOCAL}[means]
     names = np.array([f"u{i}" for i in range(len(W.ids))])
@@ -62,6 +65,7 @@ def test_no_seed_order_or_spelling_moves_an_estimate_by_a_fifth_of_its_error(mea
 
 
 @pytest.mark.filterwarnings("ignore:The outcome's mean gives")
+@pytest.mark.slow
 def test_auto_takes_the_residuals_rho_where_the_means_are_local():
     strong = {"Intercept": 1, "x1": 1, "s": 1, "mean(x1)": 6}  # for a test of high power
     data = spsel.simulate.on_weights(W, 3, kind="treatment", outcome=strong, means="local")

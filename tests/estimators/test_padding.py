@@ -94,6 +94,7 @@ def test_only_ideal_errors_get_rows_of_zeros(errors, x64):
 
 
 @pytest.mark.parametrize("method", ["twostep", "bayes"])
+@pytest.mark.slow
 def test_another_control_and_fewer_rows_compile_nothing(method):
     model(kept=131).fit(method)
     with mock.patch.object(Program, "_first_call", side_effect=AssertionError):
