@@ -44,9 +44,8 @@ def cross_section(seed: int) -> dict[str, simulate.Simulation]:
     return {"cross-section": simulate.ding_egger(500, 1, seed=seed)}
 
 
-# `benchmarks.tables` has the default's coverage in the other panels.
-DESIGNS = {"i": functools.partial(ring, "i"), "unbalanced": unbalanced}
-DESIGNS |= {"cross-section": cross_section}
+DESIGNS = {name: functools.partial(ring, name) for name in "aei"}
+DESIGNS |= {"unbalanced": unbalanced, "cross-section": cross_section}
 
 
 @double_precision

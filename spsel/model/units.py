@@ -69,7 +69,8 @@ class Units(NamedTuple):
         self, function: Callable[..., ParameterValues], point: object, *given: object
     ) -> tuple[np.ndarray, np.ndarray]:
         """The labelled values of ``function(point, *given)``, and their Jacobian in the point."""
-        point = jax.tree.map(np.float64, point)  # a Python float would make another program
+        # A Python float would make another program.
+        point = jax.tree.map(lambda x: np.asarray(x, float), point)
         return jax.device_get(_linearised(function)(self, point, *given))
 
 

@@ -20,8 +20,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_SLOPES = 16
-LEADING = {"ATE": "Average treatment effect", "spillover": "Its spillover"}
-LEADING["local average effect"] = "Local average effect"
+LEADING = {
+    "ATE": "Average treatment effect",
+    "spillover": "Its spillover",
+    "local average effect": "Local average effect",
+}
 _CELL = ["estimate", "lower", "upper", "bound"]  # given an upper bound, the estimate is the lower
 
 
@@ -49,7 +52,8 @@ def draw(fits: Mapping[str, Fit | Lone], terms: Terms, alpha: float, names: Name
     size = (1.4 + 2.8 * columns, 0.4 + rows * (0.75 + 0.28 * len(fits)))
     fig, axes = figure(rows, columns, size, sharey=True)
     for ax, label in zip(axes.flat, shown, strict=False):
-        _panel(ax, tables, label, _name(label, shown, names))
+        _panel(ax, tables, label)
+        ax.set_title(literal(_name(label, shown, names)), fontsize="medium")
     for ax in axes.flat[len(shown) :]:
         ax.remove()
     fig.supxlabel(caption(alpha), fontsize="medium")
@@ -112,9 +116,9 @@ def _overview(
     fig, axes = figure(len(heights), 1, size, height_ratios=heights)
     for [ax], label in zip(axes, lead, strict=False):
         name = f"Treatment: coefficient of {printed(label[1], names)}"
-        _panel(ax, tables, label, name)
-        ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
         name = LEADING[label[1]] if label[0] == headline.BLOCK else name
+        _panel(ax, tables, label)
+        ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
         ax.set_title(literal(name), fontweight="bold")
         ax.set_xlabel(caption)
         for j, table in enumerate(tables.values()):
@@ -135,7 +139,7 @@ def _overview(
     return fig
 
 
-def _panel(ax: "Axes", tables: dict[str, pd.DataFrame], label: Label, title: str) -> None:
+def _panel(ax: "Axes", tables: dict[str, pd.DataFrame], label: Label) -> None:
     """One parameter on its own axis, with a row for each fit."""
     for j, table in enumerate(tables.values()):
         if label in table.index:
@@ -148,7 +152,6 @@ def _panel(ax: "Axes", tables: dict[str, pd.DataFrame], label: Label, title: str
     left, right = ax.get_xlim()
     if max(left, -right) < right - left:  # a distant zero would squeeze the intervals together
         ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_title(literal(title), fontsize="medium")
     ax.locator_params(axis="x", nbins=4, min_n_ticks=3)
     ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     ax.set_yticks(range(len(tables)), list(tables))

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel.design.roles import Label
+from spsel.postestimation import intervals
 from spsel.postestimation.fit import Fit
 from spsel.report import coefficient_plot, foot, headline
 from spsel.report.beside import Fits, Lone, Names, named, printed
@@ -214,7 +214,7 @@ def _lone_cells(lone: Lone, decimals: int, stars: bool) -> tuple[str, str]:
     )
     if len(lone.values) > 1:
         return _cell(f"[{values}]", errors, math.nan, stars, False)
-    pvalue = 2 * special.ndtr(-abs(np.divide(lone.values[0], lone.errors[0])))
+    pvalue = intervals.table(np.array(lone.values), np.array(lone.errors))["p_value"].item()
     return _cell(values, errors, pvalue, stars, True)
 
 

@@ -82,6 +82,8 @@ def test_two_stage_least_squares_stands_beside_its_fit():
     table = spsel.compare({"fit": res, "IV": iv}, blocks="outcome", keep="^s$")
     values, errors = (row[2].strip("* ") for row in table.sections[0][1])
     assert (values, errors) == (f"{iv['estimate']:.3f}", f"({iv['std_error']:.3f})")
+    stars = sum(abs(iv["estimate"]) / iv["std_error"] > z for z in (1.645, 1.960, 2.576))
+    assert table.sections[0][1][0][2].count("*") == stars
     assert foot(table)["Excluded F"][1] == f"{iv.attrs['first_stage_f']:.1f}"
     assert foot(table)["area effects"] == ["outcome", "yes"]
     assert f"95% interval runs from {iv['lower']:.3f} to {iv['upper']:.3f}" in table.notes[-1]
