@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from numpyro.distributions import constraints
 from spsel._utils.exceptions import InputError
 from spsel.algebra.logdet import RHO_MAX
 from spsel.design.parameters import POSITIVE, Parameter
-from spsel.design.roles import Label
+from spsel.design.roles import Label, Part
 from spsel.model.discrepancy import Completion
 from spsel.model.errors import Law
 from spsel.model.factors import Factors, Key, from_description
@@ -24,10 +25,12 @@ from spsel.model.posterior import Offset, Posterior
 from spsel.model.prior import CUT_SD, LOADING_SD, error_distribution, stretched_beta
 from spsel.model.problem import Side
 from spsel.model.units import Units
+from spsel.observations import Observation
 
 PREFIX = "spsel/"  # of our sites, so that a user's can have any name
 REPORTED = PREFIX + "params"
 COMPLETION = PREFIX + "completion"
+_TRUSTED = 0.85  # of what one regime tells of another row by row. Neighbours blur the rest
 
 
 @jax.tree_util.register_dataclass
@@ -192,28 +195,48 @@ def _sample_own(name: str, prior: object, lower: float, upper: float, factor: fl
     return value
 
 
+class _Column(NamedTuple):
+    """One equation's left side, in the rows where it is seen."""
+
+    observation: Observation
+    free: Array | None  # what NUTS moves, unless all of it is exact
+    value: Array
+    terms: Array  # that the map from `free` adds to the log density
+    mean: Array  # roughly, given selection
+
+
 def _sample_latents(
     sides: Sequence[Side], parameters: ParameterValues, offsets: Sequence[Offset]
 ) -> list[Array]:
-    """Each complete left side. Written about roughly its mean, it lets NUTS move that."""
-    found, deviation = [], jnp.zeros(())
+    """Each complete left side. Written about roughly its mean, it lets NUTS move that.
+
+    Where a regime is hidden, that is its mean given selection and the regime that is seen.
+    """
+    cov, deviation, columns = parameters.cov, jnp.zeros(()), list[_Column]()
+    own = cov - jnp.outer(cov[0], cov[0]).at[0].set(0.0)  # given selection
     for e, side in enumerate(sides):
         observation = side.observation.given(parameters.cuts[e] if parameters.cuts else ())
-        if not observation.is_latent:
-            found.append(observation.value)
-            continue
-        flat = dist.ImproperUniform(constraints.real, (), (len(side.local),))
-        free = jnp.asarray(numpyro.sample(f"{PREFIX}free_{e}", flat))
-        index = _approximate_index(side, parameters.coefs[e], parameters.rho[e])
-        index += offsets[e].plain
-        tau = parameters.cov[e, 0] if e else 0.0
-        spread = jnp.sqrt(parameters.cov[e, e] - tau**2)
-        value, terms = observation.constrain(free, index)
-        value = observation.where_seen(value, index + tau * deviation + spread * free)
-        terms = observation.where_seen(terms, jnp.log(spread))
-        numpyro.factor(f"{PREFIX}jacobian_{e}", terms.sum())
+        mean = _approximate_index(side, parameters.coefs[e], parameters.rho[e]) + offsets[e].plain
+        free, value, terms = None, observation.value, jnp.zeros(())
+        if observation.is_latent:
+            flat = dist.ImproperUniform(constraints.real, (), (len(side.local),))
+            free = jnp.asarray(numpyro.sample(f"{PREFIX}free_{e}", flat))
+            value, terms = observation.constrain(free, mean)
+        columns.append(_Column(observation, free, value, terms, mean + cov[e, 0] * deviation))
+        deviation = deviation if e else value - mean
+    regimes = [e for e, side in enumerate(sides) if side.part is Part.OUTCOME]
+    found = []
+    for e, (observation, free, value, terms, mean) in enumerate(columns):
+        if free is not None:
+            variance = own[e, e]
+            for j in (j for j in regimes if j != e and e in regimes):
+                slope = columns[j].observation.where_seen(own[e, j] / own[j, j], 0.0)
+                mean += slope * (columns[j].value - columns[j].mean)
+                variance -= _TRUSTED * slope * own[e, j]
+            value = observation.where_seen(value, mean + jnp.sqrt(variance) * free)
+            terms = observation.where_seen(terms, jnp.log(variance) / 2)
+            numpyro.factor(f"{PREFIX}jacobian_{e}", terms.sum())
         found.append(value)
-        deviation = deviation if e else found[0] - index
     return found
 
 

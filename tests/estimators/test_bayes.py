@@ -62,11 +62,12 @@ def test_nuts_agrees_with_gibbs():
 @pytest.mark.parametrize("options", [{"family": "probit"}, {"kind": "switching"}], ids=str)
 def test_nuts_agrees_with_gibbs_in_the_wider_family(options):
     ring = spsel.simulate.ding_egger(150, 1).w
-    prior = spsel.JointPrior(error_correlation=(3, 3))  # near ±1, NUTS would need far longer
+    inside = spsel.Prior(rho=(5, 5))  # with a rho or a correlation near ±1, NUTS needs far longer
+    prior = spsel.JointPrior(inside, inside, error_correlation=(3, 3))
     fit = functools.partial(
         spsel.simulate.on_weights(ring, **options).model().fit, "bayes", prior=prior
     )
-    assert_same_posterior(fit(sampler="nuts", chains=2, warmup=300, draws=1000), fit(draws=3000))
+    assert_same_posterior(fit(sampler="nuts", chains=2, warmup=300, draws=1500), fit(draws=3000))
 
 
 def test_nothing_depends_on_the_units_of_the_data():
