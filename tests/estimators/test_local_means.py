@@ -29,6 +29,34 @@ def test_auto_lies_between_the_two_estimates_where_the_model_holds():
     assert auto.bse[RHO] < max(mean.bse[RHO], residuals.bse[RHO])
 
 
+def test_the_default_slopes_are_least_squares_with_a_units_own_mean_as_a_control():
+    """Leaving that control out where it seems needless is a pretest, which biases the slopes."""
+    fit, data = (model := SPREAD.model()).fit(), SPREAD.data
+    own = data.groupby("unit")["x1"].transform("mean")
+    spread = dense.inverse(model.design.outcome.weights.toarray(), fit.params[RHO]) @ own
+    columns = np.column_stack([data["x1"], data["s"], spread, own, np.ones(len(own))])
+    left = np.linalg.lstsq(columns, fit.residuals()["outcome"])[0][:2]
+    np.testing.assert_allclose(left, 0, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spsel.IdentificationWarning")
+def test_on_six_villages_the_own_means_do_not_take_what_identifies_the_treatment():
+    farms = spsel.datasets.rice_farms()
+    model = spsel.TreatmentSelection(
+        "high_yield ~ log(size) + center(log(pseed))",
+        "log(goutput) ~ log(size) + log(seed) + log(urea) + log(totlabor)",
+        farms,
+        unit="id",
+        time="season",
+        w=spsel.Weights.from_groups(farms, unit="id", group="region"),
+    )
+    auto, without = model.fit(), model.fit(rho_from="residuals")
+    label = "outcome", "high_yield"
+    assert abs(auto.params[label] - without.params[label]) < without.bse[label]
+    assert abs(auto.params["error", "correlation"]) < 1
+
+
 @pytest.mark.slow
 def test_auto_moves_smoothly_from_the_means_rho_to_the_residuals():
     """As the means turn local, no step in the data makes a jump in an estimate."""

@@ -16,6 +16,7 @@ from spsel.weights.groups import Links, overlap
 
 _TOLERATED = 0.1  # the error in the mean's estimate at which both have one weight
 _TOLERATED_UNDER_LAG = 0.3  # in atanh(rho)
+_TOLERATED_COST = 0.1  # the rise in tau's variance at which the own means get half a share
 _TERMS = 50  # of the series for R
 
 
@@ -49,6 +50,24 @@ def blend(problem: Problem, by_mean: float, by_residuals: float, fit: LinearFit)
     return Blend(rho, weight, by_residuals + step if design.index.is_panel else np.nan, own_means)
 
 
+def with_cheap_means(blend: Blend, without: LinearFit, including: LinearFit) -> Blend:
+    """The own means need no evidence as far as they cost the correction no precision.
+
+    A share that follows the evidence is a pretest, which biases the slopes. But on a few large
+    groups these terms would take most of what tells the correction from the treatment.
+    """
+    before, after = (_apart(fit.jacobian[:, :-1]) for fit in (without, including))
+    cost = min((before @ before) / max(after @ after, 1e-150) - 1, 1e3)
+    free = 1 / (1 + (cost / _TOLERATED_COST) ** 4)
+    return blend._replace(own_means=float(free + (1 - free) * blend.own_means))
+
+
+def _apart(columns: np.ndarray) -> np.ndarray:
+    """The last column, less its regression on the others."""
+    others, own = columns[:, :-1], columns[:, -1]
+    return own - others @ np.linalg.lstsq(others, own, rcond=1e-10)[0]
+
+
 def _clarity(z: float) -> float:
     """From 0 for a z-score of 0, by a third at 1, to nearly 1 at 3."""
     return float(-np.expm1(-((z / 1.5) ** 2)))
@@ -63,8 +82,7 @@ def _error_of_mean(
     seen: np.ndarray,
 ) -> float:
     """Of least squares, from the mean's ``slopes`` in its parameters, of which rho is the last."""
-    others, own = slopes[:, :-1], slopes[:, -1]
-    own = own - others @ np.linalg.lstsq(others, own, rcond=1e-10)[0]
+    own = _apart(slopes)
     start = spread = own.reshape(links.shape[0], -1)
     for _ in range(_TERMS):
         spread = start + rho * (links.T @ spread)

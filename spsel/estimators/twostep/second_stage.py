@@ -137,15 +137,14 @@ class SecondStage:
         fields = self.spreader.with_slope("outcome", self.theta.rho_error)
         fit = narrow.fit(*fields)._replace(residual=self._regression.fit(fields[0]).residual)
         self.blend = choice.blend(self.problem, by_mean, self.theta.rho_error, fit)
-        spread = self.spreader.at("outcome", self.blend.rho).outcome_means
-        terms = own_means.beyond(outcome, stages, spread, self.equations.outcome)
-        plain = self._with_mean(
-            self.blend.rho, narrow.fit(self.spreader.at("outcome", self.blend.rho))
-        )
+        field = self.spreader.at("outcome", self.blend.rho)
+        terms = own_means.beyond(outcome, stages, field.outcome_means, self.equations.outcome)
         self._use(own_means.including(outcome, stages, terms))
         self.unreported = self.theta.place("outcome") + outcome.n_local + np.arange(terms.shape[1])
-        wide, share = self._with_mean(self.blend.rho), self.blend.own_means
-        self.theta = jax.tree.map(lambda a, b: a + share * (b - a), plain, wide)
+        fits = narrow.fit(field), self._regression.fit(field)
+        self.blend = choice.with_cheap_means(self.blend, *fits)
+        plain, wide = (self._with_mean(self.blend.rho, fit) for fit in fits)
+        self.theta = jax.tree.map(lambda a, b: a + self.blend.own_means * (b - a), plain, wide)
         self._solve_components()
 
     def _solve_components(self) -> None:
