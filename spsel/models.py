@@ -12,7 +12,7 @@ from spsel.design.build import build_design
 from spsel.design.design import Design
 from spsel.design.errors import Errors
 from spsel.design.roles import Kind
-from spsel.design.system import Dependence, Family, Means
+from spsel.design.system import Dependence, Family, Means, UnitEffects
 from spsel.estimators import fitting
 from spsel.results.results import Results
 
@@ -30,15 +30,15 @@ class _SelectionModel:
         w_outcome: Any = None,
         unit: str | None = None,
         time: str | None = None,
-        mundlak: bool | Sequence[str] = True,
-        means: Means = "spread",
+        mundlak: bool | Literal["own"] | Sequence[str] = True,
+        means: Means = "both",
         dependence: Dependence | Sequence[Dependence] = "error",
         family: Family | None = None,
         errors: Errors | None = None,
         missing: str = "drop",
         sample_weights: str | None = None,
         groups: str | None = None,
-        unit_effects: Means = "spread",
+        unit_effects: UnitEffects = "spread",
         absorbing: bool = False,
         selection_family: Literal["probit", "ordered"] = "probit",
         endogenous: str | Sequence[str] | None = None,
@@ -62,11 +62,15 @@ class _SelectionModel:
             The column of ids that match rows to the weights. By default, the frame's index.
         time : str, optional
             The column of periods. Without it the data are a cross-section.
-        mundlak : bool or list of str
-            Which terms also enter by their unit means, in a panel.
-        means : {"spread", "local"}
-            Whether the unit means spread over the network as the errors do, or act on their own
-            unit only.
+        mundlak : bool, "own" or list of str
+            Which unit means enter, in a panel. With ``True`` every equation has the mean of every
+            exogenous regressor of the model, so an excluded regressor works by its changes within
+            units. With ``"own"`` an equation has the means of its own regressors only. A list
+            names the terms that get a mean, in the equations that hold them.
+        means : {"both", "spread", "local"}
+            How the unit means act on a network. With ``"spread"`` they spread as the errors do,
+            and with ``"local"`` they act on their own unit only. ``"both"`` holds either case: it
+            has the local term ``mean(x)``, and the term ``W(mean(x))``, which spreads.
         dependence : {"error", "lag"}, or a pair for selection and outcome
             Whether the errors depend on the neighbours' errors, or the latent propensity and the
             outcome on the neighbours' own. Under a lag every regressor spreads.
@@ -241,14 +245,14 @@ class SpatialProbit:
         w: Any = None,
         unit: str | None = None,
         time: str | None = None,
-        mundlak: bool | Sequence[str] = True,
-        means: Means = "spread",
+        mundlak: bool | Literal["own"] | Sequence[str] = True,
+        means: Means = "both",
         dependence: Dependence = "error",
         missing: str = "drop",
         sample_weights: str | None = None,
         family: Literal["probit", "ordered"] | None = None,
         groups: str | None = None,
-        unit_effects: Means = "spread",
+        unit_effects: UnitEffects = "spread",
         absorbing: bool = False,
     ) -> None:
         if family not in (None, "probit", "ordered"):

@@ -88,9 +88,14 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     )
     add("--unit", metavar="C", help="the column of ids")
     add("--time", metavar="C", help="the column of periods")
-    add("--mundlak", action="append", metavar="TERM", help="give only this a mean (repeatable)")
+    add(
+        "--mundlak",
+        action="append",
+        metavar="TERM",
+        help="give only this a mean (repeatable), or 'own'",
+    )
     add("--no-mundlak", action="store_true", help="add no unit means")
-    add("--means", choices=["spread", "local"], default="spread", help="how far unit means act")
+    add("--means", choices=["both", "spread", "local"], default="both", help="how unit means act")
     add("--random-effects", metavar="C", help="the column of groups with correlated effects")
     add("--unit-effects", choices=["spread", "local"], default="spread", help="how far they act")
     add("--absorbing", action="store_true", help="a unit that is treated stays so")

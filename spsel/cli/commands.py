@@ -147,7 +147,9 @@ def _model(
     shared: dict[str, Any] = {name: getattr(options, name) for name in names} | {
         "w": w,
         "groups": options.random_effects,
-        "mundlak": options.mundlak or not options.no_mundlak,
+        "mundlak": "own"
+        if options.mundlak == ["own"]
+        else options.mundlak or not options.no_mundlak,
         "dependence": _one_or_several(options.dependence),
     }
     if options.model == "probit":

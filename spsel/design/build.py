@@ -8,11 +8,13 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
+from formulaic.parser.types import Term
 from scipy import sparse
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
 from spsel.design import (
+    borrowing,
     columns,
     controls,
     dummies,
@@ -64,6 +66,7 @@ class _Builder:
         self, kind: Kind, selection: str, outcome: object, data: pd.DataFrame, options: Options
     ) -> None:
         self.kind, self.options, self.alerts = kind, options, list[SpselWarning]()
+        self.mundlak = options.chosen_means
         has_w = options.w is not None
         self.networks = [has_w, has_w or options.w_outcome is not None][: 1 + (kind != "probit")]
         self.lagged = specification.read_dependence(
@@ -220,7 +223,7 @@ class _Builder:
             )
         plain, groups = self.frame.copy(), None
         given = self._with_indicator()
-        asked = chosen_terms(options.mundlak, given.equations, column_names(self.data), self.moving)
+        asked = chosen_terms(self.mundlak, given.equations, column_names(self.data), self.moving)
         if options.groups is not None:
             groups = controls.read_groups(self.kept, options.groups, self.index.unit)
         given, added = self._with_controls(given, groups)
@@ -230,7 +233,8 @@ class _Builder:
             self.labels,
             self.index.unit,
             asked if self.index.is_panel else set(),
-            options.means == "local",
+            options.means,
+            self._offers(given, asked),
             self.indicator if self.kind == "treatment" else None,
             self.moving,
             {own: Grouping.of(self.kept, own) for own in names},
@@ -238,7 +242,7 @@ class _Builder:
         )
         system = self._system(given, sample, plain)
         self._doubt(given, sample, system, plain, groups)
-        if not isinstance(options.mundlak, bool | np.bool_):
+        if isinstance(self.mundlak, list):
             alerts += unmet(asked, [each.recipe for each in system.equations], self.index.is_panel)
         variance = None
         for formula in given.variance:
@@ -252,6 +256,7 @@ class _Builder:
             Source(self.kept, self.position, unit, time, n_dropped, places),
             Sampling(self.weight, options.sample_weights),
             alerts=tuple({str(alert): alert for alert in alerts}.values()),
+            mundlak=self.mundlak,
             means=options.means,
             errors=options.errors,
             variance=variance,
@@ -264,6 +269,19 @@ class _Builder:
 
     def _weights(self, given: Specification) -> list[sparse.csr_array | None]:
         return [self.links[e > 0].matrix for e in range(len(given.all))]
+
+    def _offers(self, given: Specification, exogenous: set[Term]) -> list[borrowing.Offer]:
+        """The columns whose unit means every equation takes."""
+        if self.mundlak is not True or not self.index.is_panel or len(given.equations) == 1:
+            return []
+        offers: dict[str, borrowing.Offer] = {}
+        for e, formula in enumerate(given.equations):
+            weights = self.links[e > 0].matrix
+            used = self.seen[e]
+            for offer in borrowing.offers_of(formula, exogenous, self.frame, weights, used):
+                if e == 0 or not borrowing.tells_state(offer.values, self.state):
+                    offers.setdefault(offer.source.name, offer)
+        return list(offers.values())
 
     def _with_indicator(self) -> Specification:
         """The formulas in terms of the coded indicator, which joins the frame if any reads it."""

@@ -104,7 +104,8 @@ class Design:
     source: Source
     sampling: Sampling
     alerts: tuple[SpselWarning, ...]
-    means: str = "spread"
+    mundlak: bool | str | list[str] = True  # True, False, "own" or the terms that the user listed
+    means: str = "both"
     errors: Errors | None = None
     variance: VarianceTerms | None = None  # those that the errors name
     parent: ParentNetwork | None = None  # a cross-section's network, before any row was left out
@@ -113,7 +114,7 @@ class Design:
     past: Past = field(default_factory=Past)
     controls: Mapping[str, Grouping] = field(default_factory=dict)  # with what each is constant in
     fixed: Mapping[Label, Parameter] = field(default_factory=dict)  # in one fit
-    probing: Callable[..., "Design"] | None = None  # builds it again, with ``probed`` terms
+    probing: Callable[..., "Design"] | None = None  # builds it again, with some options changed
 
     @cached_property
     def without_unit_effects(self) -> tuple[bool, ...]:

@@ -11,14 +11,14 @@ from formulaic.parser.types import Factor, Term
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
-from spsel.design import columns, formulas, intercept, lags, rank
+from spsel.design import borrowing, columns, formulas, intercept, lags, mean_terms, rank
 from spsel.design.effects import FixedEffects, Grouping
 from spsel.design.formulas import Parsed
 from spsel.design.matching import Matched
 from spsel.design.mundlak import unit_means
 from spsel.design.roles import SELECTION, Role
 from spsel.design.separation import one_sided, separating
-from spsel.design.system import Equation, Recipe
+from spsel.design.system import Equation, ForeignColumn, Recipe
 from spsel.io.frames import check_finite
 from spsel.observations import Observation
 
@@ -33,7 +33,8 @@ class Sample:
     labels: pd.Index  # the user's index, for messages
     unit: np.ndarray
     with_means: set[Term]
-    local_means: bool
+    means: str  # "both", "spread" or "local"
+    offers: list[borrowing.Offer]  # the columns whose unit means every equation takes
     treatment: str | None  # the indicator, if the outcome equation holds it
     moving: set[str]  # the variables that are not exogenous
     groupings: dict[tuple[str, ...], Grouping]  # by their columns
@@ -78,22 +79,21 @@ def build_equation(
             )
         )
 
-    terms = spec.term_indices.items()
-    mean_of = np.array([j for term, js in terms if term in with_means for j in js], int)
-    means = unit_means(matrix[:, mean_of], sample.unit)
-    keep = rank.independent(rank.within(np.hstack([matrix, means]), effects)[used])[len(names) :]
-    mean_of, means = mean_of[keep], means[:, keep]
-    count = len(names) + len(mean_of) + max(effects.projector.solve.rank - 1, 0)
+    terms = mean_terms.plain_means(spec, matrix, with_means, sample.offers, effects, sample.unit)
+    if sample.means == "both" and weights.matrix is not None and not lag and terms:
+        terms = mean_terms.with_lagged_means(terms, weights.matrix, matrix, effects)
+    count = len(names) + len(terms) + max(effects.projector.solve.rank - 1, 0)
     _check_rows(int(effects.informative.sum()), count, where)
     sums = [j for term in added for j in spec.term_indices[term]]
     if not left.has_scale:
         # A few isolates may separate, and then the prior holds their row sums.
         own = np.delete(matrix, sums, 1), np.delete(names, sums).tolist()
-        terms = [f"mean({names[j]})" for j in mean_of]
         rows = effects.informative
         certain = partial(one_sided, spec, frame, matrix, left.value > 0, rows)
-        keep = _without_separation(role, *own, means, terms, left, rows, certain, sample.alerts)
-        mean_of, means = mean_of[keep], means[:, keep]
+        keep = _without_separation(role, *own, terms, left, rows, certain, sample.alerts)
+        terms = mean_terms.keeping(terms, keep)
+    mean_of = np.array(mean_terms.own_places(terms), int)
+    means = mean_terms.values_of(terms, len(matrix))
 
     known = np.isfinite(matrix)
     gappy = [names[j] for j in mean_of if not known[:, j].all()]
@@ -107,7 +107,8 @@ def build_equation(
         )
     fill = matrix[used].mean(axis=0)
     filled = np.where(known, matrix, fill)
-    n_local = 0 if lag else len(names) + len(mean_of) * sample.local_means
+    n_local_means = 0 if sample.means == "spread" else sum(not term.is_lagged for term in terms)
+    n_local = 0 if lag else len(names) + n_local_means
     both = np.hstack([filled, means])
     row_sum = intercept.row_sums(both[:, :n_local], both[:, n_local:], weights.matrix, used)
     if lag and row_sum is not None and effects:
@@ -146,12 +147,24 @@ def build_equation(
         )
     if sums and row_sum is None:
         names[sums[0]] = intercept.ROW_SUM
-    names += [f"mean({names[j]})" for j in mean_of] + [intercept.ROW_SUM] * (row_sum is not None)
+    names += [term.name for term in terms] + [intercept.ROW_SUM] * (row_sum is not None)
     variables = columns.present(sample.frame, [*formula.factors, *formula.lags.values()])
     exogenous = np.ones(len(names), bool)
     for term, places in spec.term_indices.items():
         exogenous[places] = formulas.is_free_of(term, sample.moving, formula.lags)
     unplaced = unplaced | ~effects.known
+    recipe = Recipe(
+        left=formula.left,
+        spec=spec,
+        variables=tuple(variables),
+        mean_of=mean_of,
+        fill=fill,
+        lags=formula.lags,
+        borrowed=tuple(
+            x.column for x in terms if isinstance(x.column, ForeignColumn) and not x.is_lagged
+        ),
+        lagged_means=np.flatnonzero(np.isin(mean_of, mean_terms.own_places(terms, lagged=True))),
+    )
     return Equation(
         role=role,
         n_local=n_local,
@@ -164,7 +177,7 @@ def build_equation(
         radius=weights.radius,
         known=known.all(axis=1) & ~unplaced,
         unplaced=unplaced,
-        recipe=Recipe(formula.left, spec, tuple(variables), mean_of, fill, formula.lags),
+        recipe=recipe,
         effects=effects,
         exogenous=exogenous,
         row_sum=row_sum,
@@ -247,8 +260,7 @@ def _without_separation(
     role: Role,
     matrix: np.ndarray,
     names: list[str],
-    means: np.ndarray,
-    terms: list[str],
+    terms: list[mean_terms.MeanTerm],
     left: Observation,
     used: np.ndarray,
     certain: Callable[[], tuple[list[str], int]],
@@ -256,7 +268,8 @@ def _without_separation(
 ) -> np.ndarray:
     """Refuse columns that predict a left side's category perfectly. Say which means can stay."""
     k, keep = len(names), np.ones(len(terms), bool)
-    matrix, means, positive = matrix[used], means[used], left.value[used]
+    means = mean_terms.values_of(terms, len(used))[used]
+    matrix, positive = matrix[used], left.value[used]
     involved, decided = separating(np.hstack([matrix, means]), positive)
     if not len(involved):
         return keep
@@ -281,9 +294,10 @@ def _without_separation(
     while (involved >= k).any():
         keep[np.flatnonzero(keep)[involved.max() - k]] = False
         involved, _ = separating(np.hstack([matrix, means[:, keep]]), positive)
+    lost = [term.name for term, kept in zip(terms, keep, strict=True) if not kept]
     alerts.append(
         IdentificationWarning(
-            f"Left {', '.join(np.array(terms)[~keep])} out of the {role.block} equation, "
+            f"Left {', '.join(lost)} out of the {role.block} equation, "
             "because of perfect separation. Choose the means with mundlak=[...]."
         )
     )

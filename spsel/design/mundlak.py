@@ -1,6 +1,6 @@
 """Unit means of the regressors."""
 
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable
 
 import numpy as np
 from formulaic.parser.types import Term
@@ -13,7 +13,10 @@ from spsel.design.system import Recipe
 
 
 def chosen_terms(
-    mundlak: object, equations: list[Parsed], columns: Collection[Hashable], moving: Collection[str]
+    mundlak: bool | str | list[str],
+    equations: list[Parsed],
+    columns: Collection[Hashable],
+    moving: Collection[str],
 ) -> set[Term]:
     """The terms that get a mean where it is not collinear. None reads a ``moving`` variable."""
     allowed = {
@@ -22,12 +25,10 @@ def chosen_terms(
         for term in each.right
         if formulas.is_free_of(term, moving, each.lags)
     }
-    if isinstance(mundlak, bool | np.bool_):
+    if not isinstance(mundlak, list):
         return allowed if mundlak else set()
-    if not isinstance(mundlak, Iterable):
-        raise InputError(f"mundlak must be True, False or a list of terms, not {mundlak!r}.")
     chosen: set[Term] = set()
-    for text in [mundlak] if isinstance(mundlak, str) else map(str, mundlak):
+    for text in mundlak:
         named = formulas.parse_terms(f"`{text}`" if text in columns else text, columns)
         if not named or not allowed.issuperset(named):
             options = ", ".join(sorted(str(term) for term in allowed if term.degree))

@@ -13,7 +13,7 @@ from spsel.design.design import Design
 from spsel.design.rebuild import POSITION, align, check_levels, states_in, variables_on
 from spsel.design.rows import identify
 from spsel.design.system import Equation
-from spsel.io.frames import check_finite
+from spsel.io.frames import check_finite, column_names
 from spsel.weights.ids import locate
 
 
@@ -51,10 +51,11 @@ def other_rows(
     if "selection" in blocks:
         usable = _complete(design.system.selection, frame)
     labels, others = data.index, np.zeros(0, int)
-    if any(len(e.recipe.mean_of) for e in design.system.equations if e.name in blocks):
+    if any(e.means.shape[1] for e in design.system.equations if e.name in blocks):
         unit, others = _units(design, data)
         usable &= unit >= 0
     frame = frame[usable]
+    all_units = np.append(unit[usable], design.index.unit[others])
     if len(others):
         frame = pd.concat([frame, columns.gather(design.source.data.take(others), variables)])
     frame = frame.reset_index(drop=True)
@@ -65,7 +66,10 @@ def other_rows(
             return e
         effects = e.effects.on(frame)
         known = _known(design, e, frame, labels[usable]) & effects.known
-        return replace(e, known=known, unplaced=~effects.known, effects=effects)
+        means = np.zeros((len(frame), e.means.shape[1]))  # its own are made anew from the frame
+        if e.recipe.borrowed:
+            means[:, len(e.recipe.mean_of) :] = _borrowed_means(design, e, data, unit)[all_units]
+        return replace(e, known=known, unplaced=~effects.known, effects=effects, means=means)
 
     selection, *outcomes = map(moved_to, (design.system.selection, *design.system.outcomes))
     at_risk = np.ones(len(state), bool)
@@ -73,15 +77,39 @@ def other_rows(
         at_risk[: usable.sum()] = selection.seen[usable]
     own = replace(selection.observation, value=np.nan_to_num(state), seen=at_risk)
     selection = replace(selection, observation=own)
-    unit = np.unique(np.append(unit[usable], design.index.unit[others]), return_inverse=True)[1]
     position = np.append(position[usable], np.full(len(others), -1))
     moved = replace(
         design,
         system=replace(design.system, selection=selection, outcomes=tuple(outcomes)),
-        index=replace(design.index, unit=unit),
+        index=replace(design.index, unit=np.unique(all_units, return_inverse=True)[1]),
         source=design.source._replace(data=frame, position=position),
     )
     return OtherRows(moved, ~np.isnan(state), shown)
+
+
+def _borrowed_means(
+    design: Design, equation: Equation, data: pd.DataFrame, unit: np.ndarray
+) -> np.ndarray:
+    """For each code in ``unit``, the means of other equations' regressors.
+
+    A fitted unit keeps its own. A new unit's come from its rows, or are the fitted rows' average
+    where these do not tell them.
+    """
+    fitted = equation.means[:, equation.mean_sources < 0]
+    by_unit = np.tile(fitted.mean(axis=0), (max(unit.max() + 1, design.index.n_units), 1))
+    by_unit[design.index.unit] = fitted
+    is_new = unit >= design.index.n_units
+    if not is_new.any():
+        return by_unit
+    for j, (spec, place) in enumerate(equation.recipe.borrowed):
+        needed = columns.present(design.source.data, formulas.factors(spec.terms))
+        if not set(needed) <= set(column_names(data)):
+            continue
+        values = columns.evaluate(spec, columns.gather(data[is_new], needed))[0][:, place]
+        known = np.isfinite(values)
+        means = pd.Series(values[known]).groupby(unit[is_new][known]).mean()
+        by_unit[means.index, j] = means
+    return by_unit
 
 
 def _as_fitted(design: Design, data: pd.DataFrame) -> pd.DataFrame | None:

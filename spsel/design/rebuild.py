@@ -30,7 +30,7 @@ def equation_on(
     Transforms, levels and the choice of means are the fitted ones. A treatment indicator is
     ``selected`` (one value, or one a row), and inside W() it is ``neighbours``; both are by default
     as observed. Values may be unknown only in the rows where ``equation.known`` is False, and are
-    filled as in the fit.
+    filled as in the fit. The means of other equations' regressors stay as they were fitted.
     """
     recipe, values = equation.recipe, variables_on(design, equation, frame, selected, neighbours)
     matrix, unseen = columns.evaluate(recipe.spec, values)
@@ -38,8 +38,24 @@ def equation_on(
     if np.isnan(needed).any():
         check_levels(unseen)
     check_finite(needed, recipe.spec.column_names, frame.index[equation.known])
-    means = unit_means(matrix[:, recipe.mean_of], design.index.unit)
+    means = means_on(design, equation, matrix, equation.means)
+    if equation.weights is not None:
+        means[:, equation.lagged_means] = equation.weights @ means[:, equation.lagged_means]
     return np.where(np.isfinite(matrix), matrix, recipe.fill), means
+
+
+def means_on(
+    design: Design, equation: Equation, matrix: np.ndarray, controls: np.ndarray
+) -> np.ndarray:
+    """The Mundlak terms for other values of the columns, with mean(x) in place of W(mean(x)).
+
+    The terms that come from other equations' formulas take their values in ``controls``.
+    """
+    sources = equation.mean_sources
+    own_means = unit_means(matrix[:, equation.recipe.mean_of], design.index.unit)
+    means = controls.copy()
+    means[:, sources >= 0] = own_means[:, sources[sources >= 0]]
+    return means
 
 
 def check_levels(unseen: columns.Levels) -> None:

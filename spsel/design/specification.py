@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor
 
@@ -18,7 +19,7 @@ from spsel.observations.censored import Tobit
 _NAMED = [name for name, kind in FAMILIES.items() if not issubclass(kind, Interval)]
 _CHOICES = {
     "missing": ("drop", "raise"),
-    "means": ("spread", "local"),
+    "means": ("both", "spread", "local"),
     "unit_effects": ("spread", "local"),
     "selection_family": ("probit", "ordered"),
     "absorbing": (False, True),
@@ -34,7 +35,7 @@ class Options:
     unit: Hashable | None = None
     time: Hashable | None = None
     mundlak: Any = True
-    means: str = "spread"
+    means: str = "both"
     dependence: Any = "error"
     family: str | Censored | None = None
     errors: Errors | None = None
@@ -50,7 +51,8 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if not isinstance(value := getattr(self, name), Hashable) or value not in choices:
-                raise InputError(f"{name} must be {choices[0]!r} or {choices[1]!r}, not {value!r}.")
+                allowed = f"{', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}"
+                raise InputError(f"{name} must be {allowed}, not {value!r}.")
         if not (isinstance(self.family, Censored | None) or self.family in _NAMED):
             raise InputError(
                 f"family must be None, {', '.join(map(repr, _NAMED))} or a spsel.Censored, not "
@@ -61,6 +63,19 @@ class Options:
                 f"errors must be a spsel.Errors, such as Errors(tails='t'), not {self.errors!r}."
             )
         self.check_errors(self.observation)
+
+    @property
+    def chosen_means(self) -> bool | str | list[str]:
+        """``mundlak`` as True, False, "own" or a list of terms."""
+        if isinstance(self.mundlak, bool | np.bool_):
+            return bool(self.mundlak)
+        if isinstance(self.mundlak, str):
+            return "own" if self.mundlak == "own" else [self.mundlak]
+        if not isinstance(self.mundlak, Iterable):
+            raise InputError(
+                f"mundlak must be True, False, 'own' or a list of terms, not {self.mundlak!r}."
+            )
+        return [str(term) for term in self.mundlak]
 
     @property
     def observation(self) -> type[Observation]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,21 +16,40 @@ from spsel.design.roles import Kind, Label, Role
 from spsel.observations import Censored, Observation
 from spsel.weights.groups import Links
 
-Means = Literal["spread", "local"]
+Means = Literal["both", "spread", "local"]
+UnitEffects = Literal["spread", "local"]
 Family = Literal["gaussian", "probit", "ordered", "poisson"] | Censored
 Dependence = Literal["error", "lag"]
 
 
+class ForeignColumn(NamedTuple):
+    """A column of another equation's formula."""
+
+    spec: ModelSpec
+    place: int
+
+    @property
+    def name(self) -> str:
+        return self.spec.column_names[self.place]
+
+
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """What it takes to make an equation's columns again from changed data."""
+    """What it takes to make an equation's columns again from changed data.
+
+    The Mundlak terms are in four runs: the unit means of the equation's own columns (``mean_of``),
+    those of other equations' columns (``borrowed``), W times its own means (``lagged_means``), and
+    W times the means of other equations' columns.
+    """
 
     left: Factor
     spec: ModelSpec  # with the fitted transforms and levels
     variables: tuple[str, ...]  # the data's columns that it uses, and a treatment indicator
-    mean_of: np.ndarray  # (m,) the column behind each Mundlak term
+    mean_of: np.ndarray  # the places of the columns that have a unit mean
     fill: np.ndarray  # (k,) what stands in for an unknown value
     lags: Mapping[str, Factor]  # for each variable such as W(x), its x
+    borrowed: tuple[ForeignColumn, ...]
+    lagged_means: np.ndarray  # for each own W(mean(x)), the place of x in ``mean_of``
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +59,7 @@ class Equation:
     role: Role
     formula: str
     columns: np.ndarray  # (rows, k), finite; a treatment outcome includes the indicator
-    means: np.ndarray  # (rows, m) Mundlak terms; m may be 0
+    means: np.ndarray  # (rows, m) Mundlak terms, in the order that `Recipe` gives; m may be 0
     row_sum: np.ndarray | None  # (rows,) W 1, where the intercept needs it to absorb an origin
     names: tuple[str, ...]  # of those three in turn
     n_local: int  # how many of them are in L; the rest are in S
@@ -68,6 +87,24 @@ class Equation:
     def cuts(self) -> list[Label]:
         count = self.observation.n_cuts
         return cut_labels(self.role, count and count + 1)
+
+    @property
+    def mean_sources(self) -> np.ndarray:
+        """For each Mundlak term, the place in ``recipe.mean_of`` of the column behind it.
+
+        It is -1 for a term that comes from another equation's formula. Such a term is a control,
+        which no effect moves.
+        """
+        recipe = self.recipe
+        borrowed = np.full(len(recipe.borrowed), -1)
+        sources = np.concatenate([np.arange(len(recipe.mean_of)), borrowed, recipe.lagged_means])
+        return np.pad(sources, (0, self.means.shape[1] - len(sources)), constant_values=-1)
+
+    @property
+    def lagged_means(self) -> slice:
+        """The places among the Mundlak terms of W times the equation's own means."""
+        start = len(self.recipe.mean_of) + len(self.recipe.borrowed)
+        return slice(start, start + len(self.recipe.lagged_means))
 
     @property
     def regressors(self) -> np.ndarray:

@@ -167,8 +167,12 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
     effects = effects_by_block(estimate).get(first.name, first.effects.certain)
     columns, sd = _in_the_mean(design, 0, value, first.effects.dummies @ effects)
     index, own = (columns[:, :-1] @ coef + columns[:, -1]) / sd, np.zeros(len(weight))
-    means = first.columns.shape[1] + np.flatnonzero(np.isin(first.recipe.mean_of, places))
-    apart, rows = [*places, *means], first.effects.informative
+    # The mean of an excluded regressor is excluded too, unless an outcome holds it.
+    held = {name for outcome in system.outcomes for name in outcome.names}
+    means = {f"mean({first.names[j]})" for j in places} - held
+    means |= {f"W({name})" for name in means}
+    apart = [*places, *(j for j, name in enumerate(first.names) if name in means)]
+    rows = first.effects.informative
     part, others = columns[:, apart] @ coef[apart] / sd, np.delete(columns[:, :-1], apart, 1)
     own[rows] = net_of(part[:, None], first, others, weight)[:, 0] / np.sqrt(weight[rows])
     cuts = [value.get(label, 0.0) / sd for label in first.cuts] or [0.0]

@@ -5,6 +5,7 @@ of a few solves: a Chebyshev series over the range of the draws, or a value and 
 network is solved a few times here, and the code that loops over draws has no solve in it.
 """
 
+import enum
 import functools
 import math
 import warnings
@@ -31,6 +32,14 @@ MOST_ENTRIES = 20_000_000  # of solved probes held at once
 TOLERATED_ERROR = 0.01
 
 
+class Path(enum.IntEnum):
+    """How a column x reaches its equation's index."""
+
+    LOCAL = 0  # as x
+    SPREAD = 1  # as R x
+    LAGGED = 2  # as R W x
+
+
 class Basis(NamedTuple):
     """The functions of rho that weigh an expansion: Chebyshev polynomials in atanh(rho)."""
 
@@ -49,7 +58,7 @@ class Diagonals(NamedTuple):
     """Expansions by site, for each equation j. A is the first, that of selection."""
 
     bases: tuple[Basis, ...]
-    own: tuple[Array, ...]  # diag R_j, (sites, size)
+    own: tuple[Array, ...]  # the diagonal of each `Path`'s matrix, (sites, paths, size)
     covariance: tuple[Array, ...]  # diag(R_j R_A'), (sites, size j, size A)
     variance: tuple[Array | None, ...]  # diag(R_j R_j') of an outcome whose mean is not v's
     site: Array | np.ndarray  # (rows,) the site of each row of the design
@@ -100,6 +109,11 @@ def _solve(operator: Filter, angle: float, x: Array) -> Array:
 
 
 @Program
+def _lag(operator: Filter, x: Array) -> Array:
+    return operator.lag(x)
+
+
+@Program
 def _solve_with_slope(operator: Filter, angle: float, x: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda angle: _solve(operator, angle, x), (angle,), (1.0,))
 
@@ -130,49 +144,76 @@ class Spread:
             else Expansion(None, 0.0, np.zeros(1))
             for e, rho in enumerate(rhos)
         ]
-        self._local, self._pairs = design.means == "local", pairs
+        self._pairs = pairs
+        self._equations = design.system.equations
         self._variances = [False, *[variances] * len(rhos[1:])]
         blocks = [np.ones((1, 1))] if layout is None else self._probes(layout)
         own, covariance, variance, self._entries = functools.reduce(
             lambda total, part: jax.tree.map(np.add, total, part), map(self._probed, blocks)
         )
         bases = tuple(expansion.basis for expansion in self._expansions)
-        if self._local:
-            own = tuple(each.unchanged(np.ones(len(own[0]))) for each in self._expansions)
+        own = tuple(
+            np.concatenate([expansion.unchanged(np.ones((len(diagonals), 1))), diagonals], axis=1)
+            for expansion, diagonals in zip(self._expansions, own, strict=True)
+        )
         self.diagonals = jax.device_put(Diagonals(bases, own, covariance, variance, self._site))
 
     def spreading(self, side: int) -> tuple[Filter, np.ndarray] | None:
         operator = self._expansions[side].operator
         return None if operator is None else (operator, self._order)
 
-    def apply(self, side: int, x: np.ndarray) -> np.ndarray:
-        """The terms of R x for x (rows, m), as (rows, m, size). Side 0 is selection."""
-        if self._local:
-            return self._expansions[side].unchanged(x)
-        return self._expansions[side](x[self._order])[self._place]
+    def apply(self, side: int, x: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """The terms of the columns x, (rows, m), each at the end of its path: (rows, m, size).
 
-    def collect(self, side: int, x: np.ndarray) -> np.ndarray:
-        """The terms of each row's sum of R_ik x_ik over its pairs. x is (pairs, m)."""
+        Side 0 is selection.
+        """
+        expansion = self._expansions[side]
+        weights = self._equations[side].weights
+        if weights is not None:
+            x = np.where(paths == Path.LAGGED, weights @ x, x)
+        terms = expansion.unchanged(x)
+        spreads = paths != Path.LOCAL
+        terms[:, spreads] = expansion(x[self._order][:, spreads])[self._place]
+        return terms
+
+    def collect(self, side: int, x: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """The terms of each row's sum of M_ik x_ik over its pairs, where M is a path's matrix.
+
+        x is (pairs, m). A local column brings nothing back from other rows.
+        """
         entries, rows = self._entries[side], self._pairs[side][0]
-        found = np.zeros((len(self._site), x.shape[1], entries.shape[1]))
-        for j in np.flatnonzero(x.any(axis=0)):
-            places = rows, np.arange(len(rows))
-            found[:, j] = sparse.csr_array((x[:, j], places), (len(found), len(rows))) @ entries
-        return found
+        terms = np.zeros((len(self._site), x.shape[1], entries.shape[-1]))
+        places = rows, np.arange(len(rows))
+        for j in np.flatnonzero(x.any(axis=0) & (paths != Path.LOCAL)):
+            by_row = sparse.csr_array((x[:, j], places), (len(terms), len(rows)))
+            terms[:, j] = by_row @ entries[:, paths[j] - Path.SPREAD]
+        return terms
+
+    def _along_paths(self, side: int, solved: np.ndarray) -> np.ndarray:
+        """R and R W times the probes, (sites, probes, 2, size), from R times them."""
+        operator = self._expansions[side].operator
+        equation = self._equations[side]
+        lagged = np.zeros_like(solved)
+        if operator is not None and len(equation.recipe.lagged_means):
+            flat = _lag(operator, solved.reshape(len(solved), -1))
+            lagged = equation.radius * np.asarray(flat).reshape(solved.shape)
+        return np.stack([solved, lagged], axis=2)
 
     def _probed(self, signs: np.ndarray) -> tuple[tuple, ...]:
         """What one block of probes adds to each diagonal, and to the entries at the pairs."""
         solved = [expansion(signs) for expansion in self._expansions]
         colour, sign = np.abs(signs).argmax(axis=1), signs.sum(axis=1, keepdims=True)
 
+        along = [self._along_paths(side, terms) for side, terms in enumerate(solved)]
+
         def entries(side: int) -> np.ndarray:
             rows, columns = self._site[self._pairs[side]]
-            if self._local or self._expansions[side].operator is None:
-                return np.zeros((len(rows), self._expansions[side].size))
-            return solved[side][rows, colour[columns]] * sign[columns]
+            if self._expansions[side].operator is None:
+                return np.zeros((len(rows), *along[side].shape[2:]))
+            return along[side][rows, colour[columns]] * sign[columns, None]
 
         return (
-            tuple(np.einsum("sp,spk->sk", signs, each) for each in solved),
+            tuple(np.einsum("sp,spjk->sjk", signs, terms) for terms in along),
             tuple(probed_diagonal(each, solved[0]) for each in solved),
             tuple(
                 probed_diagonal(each, each) if is_needed else None
@@ -192,7 +233,7 @@ class Spread:
                 stacklevel=2,
             )
         signs = np.asarray(probes.signs)
-        size = sum(expansion.size for expansion in self._expansions)
+        size = 3 * sum(expansion.size for expansion in self._expansions)
         width = max(MOST_ENTRIES // (size * len(signs)), 1)
         for start in range(0, signs.shape[1], width):
             yield signs[:, start : start + width]

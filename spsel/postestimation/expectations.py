@@ -68,6 +68,7 @@ class Setting(NamedTuple):
     scenario: Scenario
     diagonals: Diagonals
     is_mean: tuple[np.ndarray, ...]  # by equation, (m,) whether a spread column is a unit mean
+    paths: tuple[np.ndarray, ...]  # (m,) the `Path` of each
     echoed: tuple[np.ndarray, ...]  # and (c,) the places of those with a W() term
     placed: tuple[Placed, ...]
     shapes: Quantities  # of zeros
@@ -160,7 +161,8 @@ def rows_of(theta: Array, setting: Setting, within: bool = False) -> RowDistribu
         side, weight = setting.scenario[e], weights[e]
         slopes, rest = jnp.split(at.coefs[e], side.local.shape[-1:])
         moving = jnp.stack([jnp.where(setting.is_mean[e], 0.0, rest)] * within + [rest], axis=1)
-        departure = (diagonals.own[e] @ weight)[site][None, None, :, None] * (side.own @ moving)
+        returning = (diagonals.own[e] @ weight)[site][:, setting.paths[e]]
+        departure = (side.own * returning) @ moving
         if side.echo.shape[-2]:
             departure += side.echo @ weight @ moving[setting.echoed[e]]
         spread = (side.spread @ weight @ rest)[:, None, :, None] + departure

@@ -13,16 +13,20 @@ from spsel._utils.exceptions import InputError
 from spsel.design import columns, formulas
 from spsel.design.design import Design
 from spsel.design.lags import inner_values
-from spsel.design.mundlak import unit_means
-from spsel.design.rebuild import equation_on, variables_on
+from spsel.design.rebuild import equation_on, means_on, variables_on
 from spsel.design.system import Equation
 from spsel.io.frames import check_finite
+from spsel.postestimation.expansion import Path
 from spsel.postestimation.points import Point
 from spsel.postestimation.reach import Reach
 
 
 class Columns(NamedTuple):
-    """`expectations.Regressors`, before R acts on them. For a derivative, their slopes."""
+    """`expectations.Regressors`, before the network acts on them. For a derivative, their slopes.
+
+    Every unit mean counts among the m columns that are not local, even one that does not spread,
+    so that an effect can hold it. The equation's own ``W(mean(x))`` is there as ``mean(x)``.
+    """
 
     local: np.ndarray  # (states, rows, k)
     spread: np.ndarray  # (rows, m)
@@ -51,7 +55,7 @@ class FittedFormula:
         width, mean_of = equation.columns.shape[1], self.recipe.mean_of
         self._n_local = 0 if equation.lag else width
         places = np.arange(self._n_local, len(equation.names))
-        self.is_mean = (places >= width) & (places < width + len(mean_of))
+        self.is_mean = (places >= width) & (places < width + equation.means.shape[1])
         lagged = np.zeros(width, bool)
         for term, indices in self.recipe.spec.term_indices.items():
             lagged[indices] = not self.recipe.lags.keys().isdisjoint(
@@ -59,8 +63,15 @@ class FittedFormula:
             )
         self._near_columns = np.flatnonzero(lagged & equation.lag)
         self._near_means = mean_of[lagged[mean_of]]
-        spread_lagged = np.append(lagged, lagged[mean_of])[self._n_local :]
-        self.echoed = np.flatnonzero(spread_lagged)
+        # For each regressor, its place among those that others' W() terms move, or -1.
+        is_near = np.concatenate([lagged & equation.lag, lagged[mean_of]])
+        near = np.where(is_near, np.cumsum(is_near) - 1, -1)
+        of_means = np.append(near[width:], -1)[equation.mean_sources]
+        near = np.append(near[:width], of_means)[self._n_local :]
+        self._near = near[near >= 0]
+        self.echoed = np.flatnonzero(near >= 0)
+        self.paths = np.where(places < equation.n_local, Path.LOCAL, Path.SPREAD)
+        self.paths[np.flatnonzero(self.is_mean)[equation.lagged_means]] = Path.LAGGED
 
     @cached_property
     def reach(self) -> Reach:
@@ -115,7 +126,8 @@ class FittedFormula:
 
     def variables_in(self, names: Collection[str]) -> set[str]:
         """The data's columns behind these coefficients."""
-        column_of = [*range(self.equation.columns.shape[1]), *self.recipe.mean_of]
+        behind_means = np.append(self.recipe.mean_of, -1)[self.equation.mean_sources]
+        column_of = [*range(self.equation.columns.shape[1]), *behind_means]
         used = {j for j, name in zip(column_of, self.equation.names, strict=False) if name in names}
         terms = [term for term, own in self.recipe.spec.term_indices.items() if used & set(own)]
         return set(self._sources(formulas.variables(formulas.factors(terms))))
@@ -164,7 +176,7 @@ class FittedFormula:
         self._check(change[self.known[reach.target]], own, reach.target[self.known[reach.target]])
         change = np.where(np.isfinite(change), change, 0.0)
         shares = change[:, self._near_means] / self._counts[reach.target]
-        return own, reach.on_pairs(change[:, self._near_columns], shares)
+        return own, reach.on_pairs(change[:, self._near_columns], shares)[:, self._near]
 
     def _matrix(self, point: Point) -> np.ndarray:
         spec = self.recipe.spec
@@ -177,7 +189,7 @@ class FittedFormula:
         self._check(matrix[self.known], point, np.flatnonzero(self.known))
         level, sums = float(point.motion is None), self.equation.row_sum
         filled = np.where(np.isfinite(matrix), matrix, level * self.recipe.fill)
-        means = unit_means(matrix[:, self.recipe.mean_of], self.design.index.unit)
+        means = means_on(self.design, self.equation, matrix, level * self.equation.means)
         return np.column_stack([filled, means, *([] if sums is None else [level * sums])])
 
     def _check(self, matrix: np.ndarray, point: Point, rows: np.ndarray) -> None:

@@ -58,11 +58,15 @@ class Predictor:
             not self.observation.predicts_latent,
         )
         self.frame, self.responses = self.gather(design.source.data), self._responses()
+        none = np.zeros(0, int)
+        self._paths = tuple(side.paths if side else none for side in self._sides)
+        self._echoed = tuple(side.echoed if side else none for side in self._sides)
         self.setting = Setting(
             jax.device_put(self.scenario(Point(self.frame))),
             self.spread.diagonals,
             tuple(side.is_mean if side else np.zeros(0, bool) for side in self._sides),
-            tuple(side.echoed if side else np.zeros(0, int) for side in self._sides),
+            self._paths,
+            self._echoed,
             tuple(map(self._placed, range(len(equations)))),
             jax.tree.map(lambda places: np.zeros(np.shape(places)), self.uncertain.places),
             self.observation,
@@ -119,8 +123,9 @@ class Predictor:
             if alone and point.motion is None:
                 spread = self.setting.scenario[e].spread
             else:
-                spread = self.spread.apply(e, found.spread)[None]
-            echo = np.stack([self.spread.collect(e, near) for near in found.near])
+                spread = self.spread.apply(e, found.spread, self._paths[e])[None]
+            paths = self._paths[e][self._echoed[e]]
+            echo = np.stack([self.spread.collect(e, near, paths) for near in found.near])
             scenario.append(Regressors(found.local[None], spread, found.own[None], echo[None]))
         return tuple(scenario)
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from spsel.design.errors import Errors
 from spsel.design.roles import Kind
-from spsel.design.system import Dependence, Family, Means
+from spsel.design.system import Dependence, Family, Means, UnitEffects
 from spsel.models import SampleSelection, SpatialProbit, SwitchingRegression, TreatmentSelection
 from spsel.weights.weights import ByPeriod
 
@@ -41,7 +41,9 @@ class Simulation:
         The weights. ``w_outcome`` is None where both equations share ``w``.
     unit, time : str
         The id columns. ``time`` is None in a cross-section.
-    means : {"spread", "local"}
+    mundlak, means
+        The true model's unit means, so that ``truth`` lines up with a fit's ``params``. For the
+        models' own defaults, ask for ``model(mundlak=True, means="both")``.
     errors : Errors or None
         What the true model needs, if the errors are not ideal.
     family, dependence, selection_family, groups, unit_effects, absorbing, endogenous
@@ -70,9 +72,10 @@ class Simulation:
     dependence: tuple[Dependence, ...] = ("error", "error")
     selection_family: str = "probit"
     groups: str | None = None
-    unit_effects: Means = "spread"
+    unit_effects: UnitEffects = "spread"
     absorbing: bool = False
     endogenous: str | None = None
+    mundlak: bool | str = "own"
 
     def model(self, **overrides: Any) -> Any:
         """The true model on these data, ready to fit.
@@ -89,6 +92,7 @@ class Simulation:
         """
         names = "data", "w", "unit", "time", "means", "groups", "unit_effects", "absorbing"
         shared = {name: getattr(self, name) for name in names}
+        shared["mundlak"] = self.mundlak
         spatial = overrides.get("w", self.w) is not None
         if self.kind == "probit":
             shared["dependence"] = self.dependence[0] if spatial else "error"
