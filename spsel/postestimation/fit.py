@@ -3,12 +3,10 @@
 import copy
 import functools
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -21,12 +19,15 @@ from spsel.design.facts import Facts, ordered_index
 from spsel.design.fixing import position_of
 from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate
-from spsel.postestimation import intervals, wald
+from spsel.estimators.reference import Reference
+from spsel.postestimation import derived, intervals, wald
 from spsel.postestimation.leave_one_out import LeaveOneOut, leave_one_out
-from spsel.postestimation.wald import ChiSquareTest
+from spsel.postestimation.likelihood_ratio import profiles_of
+from spsel.postestimation.wald import HypothesisTest
 
 DIAGNOSTICS = ["mean", "median", "sd", "hpd_lower", "hpd_upper", "mcse", "inefficiency", "ess"]
 DIAGNOSTICS += ["geweke", "r_hat", "ac1", "ac2", "ac3", "ess_tail", "r_hat_rank"]
+ROBUST = ("robust", "jackknife")  # covariances under which a likelihood ratio is not chi-squared
 
 
 class Fit:
@@ -51,12 +52,12 @@ class Fit:
 
     @property
     def tvalues(self) -> pd.Series:
-        """``params / bse``."""
+        """``params / bse``, or beside a profile interval the likelihood ratio's signed root."""
         return self._table()["statistic"]
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of ``tvalues`` under the normal distribution."""
+        """Two-sided p-values of ``tvalues``: normal, or after a jackknife from Student's t."""
         return self._table()["p_value"]
 
     @property
@@ -132,7 +133,8 @@ class Fit:
         """Intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``.
 
         A Bayesian fit gives equal-tailed posterior intervals. Others give Wald intervals, built
-        for a bounded parameter on a scale that keeps them within its range.
+        for a bounded parameter on a scale that keeps them within its range, or profile intervals
+        for the parameters whose likelihood is far from a parabola.
         """
         limits = intervals.limits(self._estimate, self._facts, alpha)
         return pd.DataFrame(limits, label_index(self._estimate.labels), ["lower", "upper"])
@@ -143,9 +145,10 @@ class Fit:
         The columns are ``block``, ``term``, ``estimate``, ``std_error``, ``statistic``,
         ``p_value``, ``lower`` and ``upper``.
         """
-        return self._table(*Fit.conf_int(self, alpha).to_numpy().T).reset_index()
+        lower, upper = intervals.limits(self._estimate, self._facts, alpha).T
+        return self._table().assign(lower=lower, upper=upper).reset_index()
 
-    def wald_test(self, restrictions: object, value: ArrayLike = 0.0) -> ChiSquareTest:
+    def wald_test(self, restrictions: object, value: ArrayLike = 0.0) -> HypothesisTest:
         """Test that linear combinations of the parameters equal ``value``.
 
         Parameters
@@ -161,8 +164,9 @@ class Fit:
 
         Returns
         -------
-        ChiSquareTest
-            With ``statistic``, ``df`` and ``pvalue``.
+        HypothesisTest
+            With ``statistic``, ``df`` and ``pvalue``. After a jackknife it is an F test. A test of
+            one parameter that has a profile interval is the likelihood ratio test.
         """
         if isinstance(restrictions, str | tuple):
             restrictions = self._columns_of(restrictions)
@@ -193,7 +197,8 @@ class Fit:
         Returns
         -------
         DataFrame
-            Like `tidy`: by the delta method, or for a Bayesian fit from the draws.
+            Like `tidy`: by the delta method, or for a Bayesian fit from the draws. A monotone
+            function of one parameter that has a profile interval takes that interval's image.
 
         Examples
         --------
@@ -201,32 +206,7 @@ class Fit:
         0.12
         """
         check_alpha(alpha)
-        labels, points, names = self._estimate.labels, self._estimate.points(), list[str]()
-
-        def flat(values: jax.Array) -> jax.Array:
-            found = function(_ByName(labels, values))
-            parts = found if isinstance(found, Mapping) else {"derived": found}
-            parts = {name: jnp.asarray(own, float).ravel() for name, own in parts.items()}
-            names[:] = [
-                f"{name}" + f"[{j}]" * (len(x) > 1)
-                for name, x in parts.items()
-                for j in range(len(x))
-            ]
-            return jnp.concatenate(list(parts.values()))
-
-        try:
-            values = np.asarray(jax.vmap(flat)(jax.device_put(points)))
-            if len(values) > 1:
-                table = intervals.by_draws(values, alpha)
-            else:
-                slopes = np.asarray(jax.jacfwd(flat)(points[0]))
-                table = intervals.by_delta_method(values[0], slopes, self._estimate.cov, alpha)
-        except jax.errors.JAXTypeError as error:
-            raise InputError(
-                "The function must be written with jax.numpy, as in jnp.exp and jnp.where, and not "
-                "with NumPy, math or if."
-            ) from error
-        return pd.concat([pd.DataFrame({"block": "derived", "term": names}), table], axis=1)
+        return derived.table(function, self._estimate, self._facts, alpha)
 
     def fixed_effects(self) -> pd.Series:
         """The effects that a formula names after ``|``, indexed by block, factor and level.
@@ -261,7 +241,7 @@ class Fit:
 
     @property
     def _fixed(self) -> list[Label]:
-        """With a tau that a fixed correlation settles."""
+        """The parameters that ``fix=`` holds, and any tau that a fixed correlation settles."""
         given = [(block, term) for block, term, _ in self._estimate.settings.get("fix", [])]
         pairs = zip(self._estimate.labels, np.diag(self._estimate.cov), strict=True)
         return given and [label for label, variance in pairs if label in given or variance == 0]
@@ -300,12 +280,13 @@ class Fit:
             warnings.warn(alert, stacklevel=2)
         return found
 
-    def test_no_selection(self) -> ChiSquareTest:
+    def test_no_selection(self) -> HypothesisTest:
         """Test that ``tau``, the covariance of selection's error with an outcome's, is zero.
 
         A switching regression has one for each regime, and both are tested. After ``"ml"`` this is
         the likelihood ratio test, unless the covariance is robust, as it is with clusters or sample
-        weights. Otherwise it is the Wald test.
+        weights. Otherwise it is the Wald test. Where ``tau`` has a profile interval, it is the test
+        that goes with that interval.
         """
         labels = [role.error("tau") for role in self._facts.outcomes]
         terms = [term for _, term in labels]
@@ -314,50 +295,45 @@ class Fit:
             raise InputError("The correlation is fixed, so there is no test. Fit without fix=.")
         if self.method != "ml":
             return self._test_zero(labels, hypothesis, "tau")
+        if len(labels) == 1 and labels[0] in profiles_of(self._estimate):
+            return self._test_zero(labels, hypothesis, "tau")
         restricted = self._estimate.details.get("llf_no_selection")
-        if self.cov_type == "robust":
+        if self.cov_type in ROBUST:
             note = "Wald, as the covariance is robust"
         elif restricted is None or self.llf is None:
             note = "Wald, as this result lacks the likelihood without selection; fit again for that"
         elif not self.converged:
             raise InputError("The fit found no maximum, so there is no test. Its warnings say why.")
         else:
-            statistic, name = max(2 * (self.llf - restricted), 0.0), "likelihood ratio"
-            return ChiSquareTest(hypothesis, statistic, len(terms), method=name, note=name)
+            statistic = max(2 * (self.llf - restricted), 0.0)
+            name = "likelihood ratio"
+            return HypothesisTest(hypothesis, statistic, len(terms), method=name, note=name)
         return replace(self._test_zero(labels, hypothesis, "tau"), note=note)
 
-    def test_no_spatial_dependence(self) -> ChiSquareTest:
+    def test_no_spatial_dependence(self) -> HypothesisTest:
         """Wald test that every ``rho`` is zero."""
         lack = "rho (test_residual_dependence tests a fit without weights)"
         labels = [role.rho for role in self._facts.roles]
         return self._test_zero(labels, "No spatial dependence", lack)
 
-    def test_no_correlated_effects(self) -> ChiSquareTest:
+    def test_no_correlated_effects(self) -> HypothesisTest:
         """Wald test that the Mundlak terms of all equations are zero."""
         equations = self._facts.equations.items()
         labels = [(block, name) for block, equation in equations for name in equation.means]
         return self._test_zero(labels, "No correlated effects", "Mundlak terms")
 
-    def _table(self, *limits: np.ndarray) -> pd.DataFrame:
-        values, errors = self._estimate.values, intervals.standard_errors(self._estimate.cov)
-        with np.errstate(invalid="ignore"):  # a failed fit may hold infinities
-            table = intervals.table(values, errors, *limits)
-        return table.set_axis(label_index(self._estimate.labels))
+    @property
+    def _reference(self) -> Reference:
+        return Reference.of(self._estimate.details)
 
-    def _test_zero(self, labels: list[Label], hypothesis: str, lack: str) -> ChiSquareTest:
+    def _table(self) -> pd.DataFrame:
+        return intervals.tests(self._estimate).set_axis(label_index(self._estimate.labels))
+
+    def _test_zero(self, labels: list[Label], hypothesis: str, lack: str) -> HypothesisTest:
         present = [x for x in labels if x in self._estimate.labels and x not in self._fixed]
         if not present:
             raise InputError(f"There is nothing to test: this {self.method} fit has no {lack}.")
         return wald.linear_test(self._estimate, present, hypothesis=hypothesis)
-
-
-@dataclass(frozen=True)
-class _ByName:
-    labels: list[Label]
-    values: Any
-
-    def __getitem__(self, name: Any) -> Any:
-        return self.values[position_of(name, self.labels)]
 
 
 def label_index(labels: list[Label]) -> pd.MultiIndex:

@@ -1,4 +1,4 @@
-"""Standard errors and intervals of the parameters, and of functions of them."""
+"""The one interval and the one p-value of each parameter, and of functions of them."""
 
 import numpy as np
 import pandas as pd
@@ -7,19 +7,58 @@ from scipy import special
 
 from spsel._utils.checks import check_alpha
 from spsel.design.facts import Facts
+from spsel.design.parameters import REAL
+from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.reference import Reference
+from spsel.postestimation.likelihood_ratio import profiles_of
 
-UNBOUNDED = (-np.inf, np.inf)
+COLUMNS = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
+_ROUNDING = 1e-10
+
+
+def tests(estimate: Estimate) -> pd.DataFrame:
+    """Each parameter's estimate and standard error, with the test that it is 0.
+
+    Where the fit keeps a profile, the statistic is the signed root of the likelihood ratio's.
+    """
+    with np.errstate(invalid="ignore"):  # a failed fit may hold infinities
+        errors = standard_errors(estimate.cov)
+        statistics = _ratios(estimate.values, errors)
+    for label, profile in profiles_of(estimate).items():
+        j = estimate.labels.index(label)
+        statistics[j] = np.sign(estimate.values[j]) * np.sqrt(profile.statistic(0.0))
+    p_values = Reference.of(estimate.details).p_value(statistics)
+    return _frame(estimate.values, errors, statistics, p_values)
 
 
 def limits(estimate: Estimate, facts: Facts, alpha: float) -> np.ndarray:
-    """Lower and upper limits, (p, 2), at level 1 - alpha and within each parameter's range."""
+    """Each parameter's interval, (p, 2): from its profile if it has one, or else `wald_limits`."""
+    ends = wald_limits(estimate, facts, alpha)
+    critical = Reference.of(estimate.details).critical(alpha)
+    for label, profile in profiles_of(estimate).items():
+        ends[estimate.labels.index(label)] = profile.limits(critical, support_of(label, facts))
+    return ends
+
+
+def wald_limits(estimate: Estimate, facts: Facts, alpha: float) -> np.ndarray:
+    """Wald intervals within each parameter's range, (p, 2), or a posterior's equal-tailed ones."""
     check_alpha(alpha)
     if len(draws := estimate.points()) > 1:
         return equal_tailed(draws, alpha)
-    ranges = {label: each.support for label, each in facts.parameters.items()}
+    critical = Reference.of(estimate.details).critical(alpha)
     rows = zip(estimate.labels, estimate.values, standard_errors(estimate.cov), strict=True)
-    return np.array([wald_interval(x, se, alpha, ranges.get(at, UNBOUNDED)) for at, x, se in rows])
+    return np.array(
+        [
+            wald_interval(value, error, critical, support_of(label, facts))
+            for label, value, error in rows
+        ]
+    )
+
+
+def support_of(label: Label, facts: Facts) -> tuple[float, float]:
+    """The range in which a parameter can lie."""
+    return facts.parameters[label].support if label in facts.parameters else REAL
 
 
 def standard_errors(cov: np.ndarray) -> np.ndarray:
@@ -33,15 +72,16 @@ def equal_tailed(draws: np.ndarray, alpha: float) -> np.ndarray:
 
 
 def wald_interval(
-    value: float, error: float, alpha: float, bounds: tuple[float, float] = UNBOUNDED
+    value: float, error: float, critical: float, bounds: tuple[float, float] = REAL
 ) -> np.ndarray:
     """A Wald interval on the scale (identity, log or logit) that maps the range to the line."""
-    lower, upper = bounds
-    reach = special.ndtri(1 - alpha / 2) * error * np.array([-1.0, 1.0])
-    below, above = value - lower, upper - value
     if not np.isfinite(value + error):
         return np.full(2, np.nan)
-    if bounds == UNBOUNDED or min(below, above) < 0:  # it must hold even an impossible estimate
+    lower, upper = bounds
+    reach = critical * error * np.array([-1.0, 1.0])
+    below = value - lower
+    above = upper - value
+    if bounds == REAL or min(below, above) < -_ROUNDING:  # it must hold even an impossible estimate
         return value + reach
     if min(below, above) <= error:  # so near a bound, the transformed interval explodes
         return np.clip(value + reach, lower, upper)
@@ -52,16 +92,47 @@ def wald_interval(
 
 
 def by_delta_method(
-    values: np.ndarray, jacobian: np.ndarray, cov: np.ndarray, alpha: float, more: ArrayLike = 0.0
+    values: np.ndarray,
+    jacobian: np.ndarray,
+    cov: np.ndarray,
+    alpha: float,
+    more: ArrayLike = 0.0,
+    *,
+    estimate: Estimate | None = None,
 ) -> pd.DataFrame:
-    """For values (q,) with the Jacobian (q, p), and perhaps ``more`` variance of their own."""
-    valid, used = np.isfinite(cov), jacobian != 0
+    """The rows of values (q,) that have this Jacobian (q, p) in the estimate's parameters.
+
+    They may have ``more`` variance of their own. A multiple of one parameter takes that
+    parameter's test and interval, if those come from its profile.
+    """
+    valid = np.isfinite(cov)
+    used = jacobian != 0
     variances = ((jacobian @ np.where(valid, cov, 0)) * jacobian).sum(axis=1) + np.asarray(more)
     # A missing covariance spoils only the values that depend on it.
     spoilt = ((used @ ~valid) & used).any(axis=1) | ~(variances >= 0)
     errors = np.sqrt(np.where(spoilt, np.nan, variances))
-    reach = special.ndtri(1 - alpha / 2) * errors
-    return table(values, errors, values - reach, values + reach)
+    reference = Reference.of(estimate.details if estimate else {})
+    critical = reference.critical(alpha)
+    statistics = _ratios(values, errors)
+    ends = values[:, None] + critical * np.outer(errors, [-1, 1])
+    for label, profile in (profiles_of(estimate) if estimate else {}).items():
+        j = estimate.labels.index(label)
+        for row in np.flatnonzero(multiples(values, jacobian, estimate, j)):
+            statistics[row] = np.sign(values[row]) * np.sqrt(profile.statistic(0.0))
+            ends[row] = np.sort(jacobian[row, j] * profile.limits(critical))
+    return _frame(values, errors, statistics, reference.p_value(statistics), *ends.T)
+
+
+def moved_only_by(jacobian: np.ndarray, estimate: Estimate, j: int) -> np.ndarray:
+    """Which functions, of this Jacobian (q, p), rest on the j-th parameter and on no other."""
+    shares = np.abs(jacobian) * np.nan_to_num(standard_errors(estimate.cov), nan=1.0)
+    return np.delete(shares, j, axis=1).sum(axis=1) < _ROUNDING * shares[:, j]
+
+
+def multiples(values: np.ndarray, jacobian: np.ndarray, estimate: Estimate, j: int) -> np.ndarray:
+    """Which of these functions' values are a multiple of the j-th parameter."""
+    is_proportional = np.isclose(values, jacobian[:, j] * estimate.values[j], 1e-8, 0)
+    return moved_only_by(jacobian, estimate, j) & is_proportional
 
 
 def by_draws(draws: np.ndarray, alpha: float) -> pd.DataFrame:
@@ -69,9 +140,15 @@ def by_draws(draws: np.ndarray, alpha: float) -> pd.DataFrame:
     return table(draws.mean(axis=0), draws.std(axis=0, ddof=1), *equal_tailed(draws, alpha).T)
 
 
-def table(values: np.ndarray, errors: np.ndarray, *limits: np.ndarray) -> pd.DataFrame:
+def table(values: np.ndarray, errors: np.ndarray, *ends: np.ndarray) -> pd.DataFrame:
     """Estimates with their z tests, and any lower and upper limits."""
-    statistics = values / np.where(errors > 0, errors, np.nan)
-    cells = [values, errors, statistics, 2 * special.ndtr(-np.abs(statistics)), *limits]
-    names = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
-    return pd.DataFrame(np.column_stack(cells), columns=names[: len(cells)])
+    statistics = _ratios(values, errors)
+    return _frame(values, errors, statistics, Reference().p_value(statistics), *ends)
+
+
+def _ratios(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return values / np.where(errors > 0, errors, np.nan)
+
+
+def _frame(*columns: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(np.column_stack(columns), columns=COLUMNS[: len(columns)])

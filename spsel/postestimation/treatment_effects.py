@@ -236,7 +236,9 @@ def _combined(
     values = estimate.points()[:, used] @ contrasts.T
     if len(values) > 1:
         return intervals.by_draws(values, alpha)
-    return intervals.by_delta_method(values[0], contrasts, estimate.cov[np.ix_(used, used)], alpha)
+    jacobian = np.zeros((len(contrasts), len(estimate.labels)))
+    jacobian[:, used] = contrasts
+    return intervals.by_delta_method(values[0], jacobian, estimate.cov, alpha, estimate=estimate)
 
 
 def _gaps(estimate: Estimate, design: Design) -> tuple[list[list[np.ndarray]], list[int]]:

@@ -1,13 +1,14 @@
-"""Wald tests of linear restrictions, and the result of any chi-squared test."""
+"""Wald tests of linear restrictions, and the result of any test."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import p_text
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.reference import Reference
+from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.postestimation.restrictions import linear
 
 # A correlation matrix with a smaller eigenvalue has lost all but a few digits of its inverse.
@@ -15,14 +16,17 @@ SINGULAR = 1e-12
 
 
 @dataclass(frozen=True, repr=False)
-class ChiSquareTest:
-    """A test whose statistic is chi-squared under the null hypothesis.
+class HypothesisTest:
+    """A chi-squared test, or an F test if the fit's intervals use t.
 
     Attributes
     ----------
     hypothesis : str
     statistic : float
+        Chi-squared, or F if there is a ``df_denominator``.
     df : int
+        The number of restrictions.
+    df_denominator : int or None
     pvalue : float
     method : {"Wald", "likelihood ratio"}
     note : str
@@ -30,27 +34,44 @@ class ChiSquareTest:
     """
 
     hypothesis: str
-    statistic: float
+    chi_square: float
     df: int
+    df_denominator: int | None = None
     method: str = "Wald"
     note: str = ""
 
     @property
+    def statistic(self) -> float:
+        return self.chi_square if self.df_denominator is None else self.chi_square / self.df
+
+    @property
     def pvalue(self) -> float:
-        return float(special.chdtrc(self.df, self.statistic))
+        return Reference(self.df_denominator).joint_p_value(self.chi_square, self.df)
 
     def __repr__(self) -> str:
-        text = f"{self.hypothesis}: chi2({self.df}) = {self.statistic:.2f}, {p_text(self.pvalue)}"
+        law = f"F({self.df}, {self.df_denominator})" if self.df_denominator else f"chi2({self.df})"
+        text = f"{self.hypothesis}: {law} = {self.statistic:.2f}, {p_text(self.pvalue)}"
         return f"{text} ({self.note})" if self.note else text
 
 
 def linear_test(
-    estimate: Estimate, restrictions: object, value: object = 0.0, hypothesis: str = "Wald test"
-) -> ChiSquareTest:
-    """Test ``restrictions @ params = value``."""
+    estimate: Estimate, restrictions: object, value: object = 0.0, hypothesis: str | None = None
+) -> HypothesisTest:
+    """Test ``restrictions @ params = value``.
+
+    One restriction on one parameter gets the likelihood ratio test, if its interval is a profile's.
+    """
     matrix, target = linear(restrictions, value, estimate.labels)
     used = matrix.any(axis=0)  # a NaN elsewhere in the covariance does no harm
-    matrix, cov = matrix[:, used], estimate.cov[np.ix_(used, used)]
+    matrix = matrix[:, used]
+    cov = estimate.cov[np.ix_(used, used)]
+    t_df = Reference.of(estimate.details).df
+    profile = profiles_of(estimate).get(estimate.labels[used.argmax()])
+    if profile is not None and matrix.size == 1:
+        tested = target.item() / matrix.item()
+        name = "likelihood ratio"
+        note = name if profile.reaches(tested) else f"{name}; the statistic is at least this"
+        return HypothesisTest(hypothesis or "Test", profile.statistic(tested), 1, t_df, name, note)
     if not (np.isfinite(cov).all() and np.isfinite(estimate.values[used]).all()):
         terms = ", ".join(estimate.labels[j][1] for j in np.flatnonzero(used))
         raise InputError(
@@ -68,4 +89,5 @@ def linear_test(
             "fit cannot tell them apart. Test fewer restrictions."
         )
     gap = (matrix @ estimate.values[used] - target) / scale
-    return ChiSquareTest(hypothesis, float(gap @ np.linalg.solve(middle, gap)), len(matrix))
+    chi_square = float(gap @ np.linalg.solve(middle, gap))
+    return HypothesisTest(hypothesis or "Wald test", chi_square, len(matrix), t_df)

@@ -1,5 +1,6 @@
 """What a table or a figure of several results takes, and the names that it prints."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -36,6 +37,7 @@ class Lone(NamedTuple):
     description: str  # which the limits follow
     statistics: dict[str, str]  # by the name of their row
     controls: Controls = Controls()
+    p_value: float = math.nan  # of the test that the limits invert
 
 
 def named(results: Fits, alpha: float = 0.05) -> dict[str, Fit | Lone]:

@@ -6,13 +6,11 @@ from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel.design.roles import Label
-from spsel.postestimation import intervals
 from spsel.postestimation.fit import Fit
 from spsel.report import coefficient_plot, foot, headline
 from spsel.report.beside import Fits, Lone, Names, named, printed
@@ -115,7 +113,7 @@ def compare(
         title=title,
         header=["", *given],
         sections=[*sections, ("", foot.rows(given, kept, equations, labels))],
-        notes=foot.notes(given, stars, partial(_rounded, decimals=decimals))
+        notes=foot.notes(given, kept, labels, stars, partial(_rounded, decimals=decimals))
         + [f"{name}: {note}" for name, found in effects.items() for note in found.notes]
         + ([notes] if isinstance(notes, str) else list(map(str, notes))),
     )
@@ -214,8 +212,7 @@ def _lone_cells(lone: Lone, decimals: int, stars: bool) -> tuple[str, str]:
     )
     if len(lone.values) > 1:
         return _cell(f"[{values}]", errors, math.nan, stars, False)
-    pvalue = intervals.table(np.array(lone.values), np.array(lone.errors))["p_value"].item()
-    return _cell(values, errors, pvalue, stars, True)
+    return _cell(values, errors, lone.p_value, stars, True)
 
 
 def _cell(value: str, error: str, pvalue: float, stars: bool, is_tested: bool) -> tuple[str, str]:

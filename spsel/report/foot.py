@@ -1,12 +1,14 @@
 """What a comparison says below its coefficients: each column's controls, sample and faults."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import pandas as pd
 
 from spsel._utils.exceptions import BoundaryWarning
 from spsel.design.roles import Label
+from spsel.estimators.reference import Reference
 from spsel.postestimation.fit import Fit
+from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.report import headline
 from spsel.report.beside import Lone, Names, controls, printed, variable_of
 from spsel.report.summary import clusters_of, dependence_of, outcome_kind
@@ -87,13 +89,20 @@ def statistics(fit: Fit) -> dict[str, str]:
     }
 
 
-def notes(columns: Columns, stars: bool, rounded: Callable[[float], str]) -> list[str]:
+def notes(
+    columns: Columns,
+    shown: list[Label],
+    labels: Names,
+    stars: bool,
+    rounded: Callable[[float], str],
+) -> list[str]:
     fits = {name: fit for name, fit in columns.items() if isinstance(fit, Fit)}
     bayes = any(fit.cov_type == "posterior" for fit in fits.values())
     found = [f"Standard errors{' or posterior standard deviations' * bayes} in parentheses."]
     if stars:
         levels = ", ".join(f"{'*' * n} p < {level}" for n, level in enumerate(STARS, 1))
         found.append(f"{levels}{', treating a posterior as normal' * bayes}.")
+        found += _tests(fits, shown, labels)
     if failed := [name for name, fit in fits.items() if not fit.converged]:
         found.append(f"NOT CONVERGED: {', '.join(failed)}.")
     for name, fit in columns.items():
@@ -104,6 +113,16 @@ def notes(columns: Columns, stars: bool, rounded: Callable[[float], str]) -> lis
         elif any(isinstance(alert, BoundaryWarning) for alert in fit.warnings):
             found.append(f"{name}: an estimate is at or beyond its bound; see the fit's warnings.")
     return found
+
+
+def _tests(fits: Mapping[str, Fit], shown: list[Label], labels: Names) -> Iterator[str]:
+    """Where the stars do not come from a z test."""
+    if any(fit._reference.df is not None for fit in fits.values()):
+        yield "After a jackknife the p-values are from t, on the number of clusters less one."
+    for name, fit in fits.items():
+        profiles = profiles_of(fit._estimate)
+        if terms := [printed(label[1], labels) for label in shown if label in profiles]:
+            yield f"{name}: the p-value is the likelihood ratio's for {', '.join(terms)}."
 
 
 def of_instrumental(fit: Fit, found: pd.Series, alpha: float) -> Lone:
@@ -121,4 +140,5 @@ def of_instrumental(fit: Fit, found: pd.Series, alpha: float) -> Lone:
         "two-stage least squares, with the F of its linear first stage. Its Anderson-Rubin",
         statistics(fit) | own | {"Spatial lag": "", "Log-likelihood": ""},
         controls(fit, block),
+        found.attrs.get("p_value", float(Reference().p_value(estimate / error))),
     )

@@ -8,7 +8,7 @@ from scipy import special
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import short
-from spsel.postestimation.fit import Fit
+from spsel.postestimation.fit import ROBUST, Fit
 from spsel.postestimation.sensitivity import Curve, breakdowns
 from spsel.report.plots import figure, literal
 
@@ -110,7 +110,7 @@ def likelihood_profile(results: Fit, over: str | None) -> "Figure":
         angles = np.linspace(np.arctanh(known[0, 0]), np.arctanh(known[-1, 0]), 2000)
         heights = CubicSpline(np.arctanh(known[:, 0]), known[:, 1])(angles) - results.llf
         ax.plot(np.tanh(angles), heights, color="C0")
-        if results.cov_type != "robust":  # whose ratio is not chi-squared
+        if results.cov_type not in ROBUST:  # whose ratio is not chi-squared
             cutoff = -special.chdtri(1, 0.05) / 2
             ax.axhline(
                 cutoff, color="0.4", linestyle="--", linewidth=1, label="not rejected at 5% above"

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError
-from spsel._utils.messages import counted, listing, p_cell, p_text
+from spsel._utils.messages import counted, listing, p_cell, p_text, short
 from spsel.design.facts import Facts
 from spsel.mcmc.diagnostics import worst
 from spsel.postestimation.fit import Fit
+from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.report import headline
 from spsel.report.typesetting import Table, number
 
@@ -61,11 +62,15 @@ def heading(block: str, facts: Facts) -> str:
 def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
     limits = [f"[{100 * alpha / 2:g}%", f"{100 * (1 - alpha / 2):g}%]"]
     posterior = results.cov_type == "posterior"
-    header = ["mean", "s.d.", "ESS", "R-hat"] if posterior else ["coef", "std err", "z", "P>|z|"]
+    letter = results._reference.letter
+    header = ["coef", "std err", letter, f"P>|{letter}|"]
+    if posterior:
+        header = ["mean", "s.d.", "ESS", "R-hat"]
     sizes, r_hats = worst(results.diagnostics)
     sections: dict[str, list[list[str]]] = {}
     effects, remarks = headline.of(results, alpha) if headline.is_needed(results) else (None, [])
     table = headline.tidy(results, alpha, effects)
+    # A file of format 3 has only the 95% limits of its profiles, which its summary alone shows.
     profiled = results.details.get("profile_intervals", {}) if alpha == 0.05 else {}
     for block, term, value, error, z, p, lower, upper in table.to_numpy():
         lower, upper = profiled.get(block, {}).get(term, (lower, upper))
@@ -94,8 +99,10 @@ def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
     if profiled:
         names = " and ".join(term for own in profiled.values() for term in own)
         remarks.append(
-            f"Profile intervals are shown for {names}, since the normal shape matters here."
+            f"Profile intervals are shown for {names}, since the normal shape matters here. This "
+            "file's other tables have Wald's: fit again to have the profile's in all of them."
         )
+    remarks += profile_remarks(results, alpha)
     return Table(
         title=f"{model}: {estimator_name(results, facts)}",
         header=["", *header, *limits],
@@ -103,6 +110,23 @@ def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
         preamble=list(_preamble(results, facts)),
         notes=[*_reading(facts, effects), *remarks, *_tests(results), *_findings(results), *alerts],
     )
+
+
+def profile_remarks(results: Fit, alpha: float) -> Iterator[str]:
+    """Which rows come from the likelihood ratio, and whether an interval spans rejected values."""
+    profiles = profiles_of(results._estimate)
+    if profiles:
+        yield (
+            f"Profile intervals are shown for {', '.join(term for _, term in profiles)}, since the "
+            f"normal shape matters here. Their {results._reference.letter} is the signed root of "
+            "the likelihood ratio, and their p-value is that test's."
+        )
+    for (_, term), profile in profiles.items():
+        if (gap := profile.gap(results._reference.critical(alpha))) is not None:
+            yield (
+                f"The interval of {term} spans two peaks of the likelihood, which rejects the "
+                f"values from {short(gap[0])} to {short(gap[1])} between them."
+            )
 
 
 def _place(term: str, facts: Facts) -> int:
@@ -195,6 +219,8 @@ def _preamble(results: Fit, facts: Facts) -> Iterator[str]:
     if results.settings.get("cluster"):
         covariance += ", clustered by {} ({} clusters)".format(*clusters_of(results))
     yield f"Covariance:   {covariance}"
+    if (df := results._reference.df) is not None:
+        yield f"Inference:    t on {counted(df, 'degree')} of freedom"
     if results.llf is not None:
         yield f"Log-lik.:     {results.llf:.4f}{' (weighted)' if column else ''}"
 
@@ -281,7 +307,7 @@ def _sources(name: str, details: dict[str, Any], setting: str | None) -> Iterato
         pvalue = details.get("rho_disagreement_pvalue")
         test = "" if pvalue is None else f" (equal: {p_text(pvalue)})"
         yield f"{name}: {', '.join(sources)}{test}"
-    weight = details.get("rho_mean_weight", 0)
+    weight = details.get("rho_mean_weight", 0)  # files of formats 2 and 3 may have a blend
     if setting == "auto" and "rho_mean_weight" in details and "rho_outcome_mean" in details:
         yield f"The table's {name} combines these, with a weight of {weight:.0%} on the mean's."
     elif origin := details.get("rho_from") or setting:
@@ -318,6 +344,9 @@ def _findings(results: Fit) -> Iterator[str]:
             )
     for block, terms in details.get("one_cluster_variances", {}).items():
         yield f"No standard error in {block}, as each rests on one cluster: {listing(terms, 3)}"
+    for term, raw in details.get("raw_correlation", {}).items():
+        if raw is not None and abs(raw) > 1:
+            yield f"{term} is truncated to {np.sign(raw):+.0f}: its raw estimate is {raw:.3f}."
     if projected := details.get("projected"):
         yield f"Moved to a valid covariance, so without a standard error: {', '.join(projected)}"
     if checks := details.get("checks"):

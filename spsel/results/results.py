@@ -1,7 +1,7 @@
 """The one results class."""
 
-import warnings
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from spsel._utils.precision import double_precision
 from spsel.design.design import Design
 from spsel.design.facts import Facts, describe
 from spsel.design.fixing import position_of
+from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitting import Request, saved_request
 from spsel.io.frames import split
@@ -22,11 +23,13 @@ from spsel.io.writing import PathLike, deliver
 from spsel.postestimation import (
     dependence,
     instrumental,
+    intervals,
     marginal_effects,
     sensitivity,
     treatment_effects,
 )
-from spsel.postestimation.fit import Fit
+from spsel.postestimation.fit import Fit, label_index
+from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.postestimation.prediction import Predictor
 from spsel.report import (
     coefficient_plot,
@@ -99,14 +102,16 @@ class Results(Fit):
 
     @double_precision
     def conf_int(
-        self, alpha: float = 0.05, method: str = "wald", terms: plots.Terms = None
+        self, alpha: float = 0.05, method: str | None = None, terms: plots.Terms = None
     ) -> pd.DataFrame:
         """Intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``.
 
         Parameters
         ----------
         alpha : float
-        method : {"wald", "profile"}
+        method : {"wald", "profile"}, optional
+            The default is the interval that the summary and every other table show. That is
+            Wald's, except for the parameters that ``"ml"`` profiles under a weak instrument.
             Wald intervals are built for a bounded parameter on a scale that keeps them within its
             range; a Bayesian fit gives equal-tailed posterior intervals instead. After ``"ml"``,
             profile intervals hold the values that the likelihood ratio does not reject. They stay
@@ -119,29 +124,38 @@ class Results(Fit):
         >>> res.conf_int(method="profile", terms="correlation").columns.tolist()
         ['lower', 'upper']
         """
-        table, labels = super().conf_int(alpha), self._estimate.labels
-        single = isinstance(terms, str) or terms in labels
-        names: Any = labels if terms is None else [terms] if single else terms
+        check_alpha(alpha)
+        labels = self._estimate.labels
+        is_single = isinstance(terms, str) or terms in labels
+        names: Any = labels if terms is None else [terms] if is_single else terms
         places = [position_of(name, labels) for name in names]
-        table = table.iloc[places]
-        if method == "wald":
-            return table
-        if method != "profile" or self.method != "ml":
+        if method is None:
+            limits = intervals.limits(self._estimate, self._facts, alpha)
+        elif method == "wald":
+            limits = intervals.wald_limits(self._estimate, self._facts, alpha)
+        elif method == "profile" and self.method == "ml":
+            profiled = self._with_profiles([labels[j] for j in places])
+            limits = intervals.limits(profiled, self._facts, alpha)
+        else:
             raise InputError(
-                f"method must be 'wald', or after fit('ml') 'profile'. Got {method!r} after "
-                f"{self.method!r}."
+                f"method must be 'wald', or after fit('ml') 'profile', or left out. Got "
+                f"{method!r} after {self.method!r}."
             )
+        return pd.DataFrame(limits, label_index(labels), ["lower", "upper"]).iloc[places]
+
+    def _with_profiles(self, labels: list[Label]) -> Estimate:
+        """The estimate with the profiles of these parameters, for which it may fit again."""
+        from spsel.estimators.profiles import with_profiles  # slow to load
+
         if not self.converged:
             raise InputError(
                 "The fit found no maximum, so there is no profile. Its warnings say why."
             )
-        profiler = self._again().estimate().profiler
-        assert profiler is not None
-        variances = np.diag(self._estimate.cov)[places]
-        limits, alerts = profiler().limits([labels[j] for j in places], variances, alpha)
-        for alert in alerts:
-            warnings.warn(alert, stacklevel=3)
-        return pd.DataFrame(limits, table.index, table.columns)
+        if set(labels) <= set(profiles_of(self._estimate)):
+            return self._estimate
+        request = self._again()
+        estimate = replace(self._estimate, profiler=request.estimate().profiler)
+        return with_profiles(estimate, request.design, labels)
 
     @double_precision
     def identification(self) -> pd.DataFrame:
