@@ -140,6 +140,19 @@ def by_draws(draws: np.ndarray, alpha: float) -> pd.DataFrame:
     return table(draws.mean(axis=0), draws.std(axis=0, ddof=1), *equal_tailed(draws, alpha).T)
 
 
+def by_thinned_draws(draws: np.ndarray, estimate: Estimate, alpha: float) -> pd.DataFrame:
+    """For functions (draws, q) of some of a posterior's draws, as `Estimate.points` thins them.
+
+    A function that equals a parameter takes that parameter's row, which rests on all the draws.
+    """
+    rows = by_draws(draws, alpha)
+    thinned = estimate.points(len(draws), with_effects=True)[:, : len(estimate.labels)]
+    for row, j in np.argwhere(np.isclose(draws[0, :, None], thinned[0], _ROUNDING, 0)):
+        if np.allclose(draws[:, row], thinned[:, j], 1e-8, 0):
+            rows.iloc[row] = by_draws(estimate.points()[:, [j]], alpha).iloc[0]
+    return rows
+
+
 def table(values: np.ndarray, errors: np.ndarray, *ends: np.ndarray) -> pd.DataFrame:
     """Estimates with their z tests, and any lower and upper limits."""
     statistics = _ratios(values, errors)
