@@ -1,6 +1,6 @@
 """The pieces of a sandwich, which every method but the posterior shares."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 from spsel._utils.exceptions import IdentificationWarning, SpecificationWarning, SpselWarning
 from spsel.algebra.layout import neighbourhoods
 from spsel.design.design import Design
+from spsel.design.system import Equation
 from spsel.model.problem import Problem
 from spsel.weights.groups import Groups, overlap, subset
 
@@ -61,14 +62,16 @@ def clustered(
     """
     design, order = problem.design, problem.layout.order
     if design.sampling.clusters is not None:
-        ways = [each.codes[order][used] for each in design.sampling.clusterings]
+        ways = [
+            np.unique(way.codes[order][used], return_inverse=True)[1]
+            for way in design.sampling.clusterings
+        ]
         meat = (
             _two_way(terms[used], ways, paired)
             if ways[1:]
             else _within(terms[used], ways[0], paired)
         )
-        cuts = [list(_cutting(design, each.codes, rho)) for each in design.sampling.clusterings]
-        return meat, (*_too_few(design), *min(cuts, key=len))
+        return meat, (*_too_few(design), *cut_dependence(design, rho))
     graph, unit = problem.layout.unit_graph, design.index.unit[order][used]
     units = graph.shape[0]
     by_unit = sum_by(unit, units, terms[used])
@@ -107,20 +110,51 @@ def _within(terms: np.ndarray, cluster: np.ndarray, paired: Paired | None) -> np
 
 def _two_way(terms: np.ndarray, ways: list[np.ndarray], paired: Paired | None) -> np.ndarray:
     """Cameron, Gelbach and Miller's (2011), with negative eigenvalues set to 0."""
-    cells = np.unique(ways[0] * (ways[1].max() + 1) + ways[1], return_inverse=True)[1]
+    cells = cells_of(*ways)
     counts = np.array([codes.max() + 1 for codes in (*ways, cells)])
     first, second, both = (
         _within(terms, codes, paired) * (count - 1) / count
         for codes, count in zip((*ways, cells), counts, strict=True)
     )
-    meat, size = first + second - both, np.sqrt(np.maximum(np.diag(first + second), 1e-300))
-    if np.isfinite(meat).all():
-        # In the metric of the sum, so that the repair does not depend on the parameters' units.
-        scaled, whole = (x / size / size[:, None] for x in (meat, first + second))
-        values, vectors = linalg.eigh(scaled, whole + 1e-10 * np.eye(len(whole)))
-        loadings = size[:, None] * (whole @ vectors)
-        meat = meat - (loadings * np.minimum(values, 0)) @ loadings.T
+    meat = without_negative_variances(first + second - both, first + second)
     return meat * counts[:2].min() / (counts[:2].min() - 1)
+
+
+def cells_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A code for each combination of two clusterings' codes."""
+    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+
+
+def without_negative_variances(matrix: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Set negative eigenvalues to 0, in the metric of ``whole`` so that units do not matter."""
+    if not np.isfinite(matrix).all():
+        return matrix
+    size = np.sqrt(np.maximum(np.diag(whole), 1e-300))
+    metric = whole / size / size[:, None]
+    values, vectors = linalg.eigh(matrix / size / size[:, None], metric + 1e-10 * np.eye(len(size)))
+    loadings = size[:, None] * (metric @ vectors)
+    return matrix - (loadings * np.minimum(values, 0)) @ loadings.T
+
+
+def cut_dependence(design: Design, rho: float) -> list[SpselWarning]:
+    """Warnings if every clustering parts rows that the model itself takes to be dependent."""
+    cuts = [list(_cutting(design, way.codes, rho)) for way in design.sampling.clusterings]
+    return min(cuts, key=len)
+
+
+def counted_rows(equations: Iterable[Equation]) -> np.ndarray:
+    """The rows that say something of a slope or an error in any of these equations.
+
+    A row that is alone in a level of the fixed effects is fitted exactly, and so does not count.
+    """
+    counted = []
+    for equation in equations:
+        dummies = equation.effects.dummies
+        rows = equation.effects.informative
+        while (alone := rows & (dummies @ (dummies.T @ (1.0 * rows) == 1) > 0)).any():
+            rows = rows & ~alone
+        counted.append(rows)
+    return np.any(counted, axis=0)
 
 
 def _few(basis: str, advice: str) -> IdentificationWarning:
@@ -140,7 +174,7 @@ def _too_few(design: Design) -> tuple[SpselWarning, ...]:
         if design.index.is_panel
         else "rows"
     )
-    advice = "Cluster by a finer grouping if that is independent too, or leave cluster= out."
+    advice = "Use cov_type='jackknife', the default with clusters."
     if design.sampling.clusters is None:
         advice = "Look for extreme sample weights."
     elif (count := cluster.max() + 1) < _FEWEST:

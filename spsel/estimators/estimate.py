@@ -22,6 +22,9 @@ class Details(TypedDict, total=False):
     """Further findings, as JSON values. Each is there if the method has it."""
 
     clusters: int | list[int]
+    t_df: int  # intervals and tests take t quantiles on so many degrees of freedom
+    without_jackknife: list[list[str]]  # the blocks and terms that rest on a single cluster
+    raw_correlation: dict[str, float]  # by term, where a two-step's was truncated to ±1
     acceptance: dict[str, float]  # of each Gibbs block
     identification: dict[str, list[float]]  # each statistic with its p-value
     excluded: list[str]  # the terms of selection that the outcome lacks

@@ -1,0 +1,1 @@
+"""Estimating equations, linearised at their solution, and the covariances that follow from them."""

@@ -1,0 +1,50 @@
+"""The sandwich: products of the observed terms within clusters, units or neighbourhoods."""
+
+import numpy as np
+
+from spsel._utils.sizes import pad
+from spsel.estimators.covariance import Paired, clustered, sum_by
+from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
+from spsel.estimators.covariances.stacked import Columns
+
+
+class Sandwich(Covariance[Linearised]):
+    """White's covariance, clustered by unit or by the user's clusters, or a HAC on a network."""
+
+    name = "robust"
+    follows_sampling = True
+
+    def of(self, fit: Linearised) -> Computed:
+        stacked = fit.stacked
+        n_rows = fit.problem.design.index.n_rows
+        by_row = np.zeros((n_rows, len(stacked.free)))
+        pairs = []
+        for terms in stacked.terms:
+            if not len(terms.rows):
+                continue
+            values = stacked.net(terms.values)
+            values = values._replace(dense=values.dense * np.sqrt(terms.inflation))
+            first = np.minimum(terms.rows[0], n_rows - 1)  # padding adds zeros to the last row
+            by_row[:, values.places] += sum_by(first, n_rows, values.dense)
+            if len(terms.rows) == 2:
+                pairs.append((terms.rows, values))
+        counted = fit.counted[fit.problem.layout.order]
+        paired = _joined(pairs, counted) if fit.problem.design.sampling.clusterings else None
+        variance, alerts = clustered(by_row, fit.problem, counted, paired, fit.reach)
+        matrix = between_influences(fit, variance + stacked.variance_of_no_row())
+        return Computed(matrix, {}, alerts)
+
+
+def _joined(pairs: list[tuple[np.ndarray, Columns]], counted: np.ndarray) -> Paired | None:
+    """All pairs of counted rows in one table, with those rows numbered in turn."""
+    if not pairs:
+        return None
+    places = np.unique(np.concatenate([values.places for _, values in pairs]))
+    tables = [
+        values._replace(places=np.searchsorted(places, values.places)).widened(len(places))
+        for _, values in pairs
+    ]
+    rows = np.hstack([rows for rows, _ in pairs])
+    kept = pad(counted, max(len(counted), rows.max() + 1))[rows].all(axis=0)
+    number = np.cumsum(counted) - 1
+    return Paired(number[rows[:, kept]], np.vstack(tables)[kept], places)
