@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import Literal, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,10 @@ class Errors:
     The outcome's error is a multiple of the selection's, plus its own noise. ``tails`` and
     ``variance`` describe that noise, so selection stays a probit.
 
+    A model without ``errors`` lets ``fit("bayes")`` choose among these by its checks. A model that
+    has them is fitted as it is given, so ``Errors()`` keeps the errors normal, equal and
+    independent.
+
     Parameters
     ----------
     tails : {"normal", "t"}
@@ -36,6 +40,9 @@ class Errors:
         Terms in the logarithm of the noise's variance, such as ``"~ log(size) + sector"``.
     serial : {None, "ar1"}
         With ``"ar1"``, both errors of a unit follow an AR(1) process with one coefficient, ``phi``.
+    shrink : bool
+        Whether the prior shrinks the slopes of ``variance`` towards 0, as it does for a formula
+        that the fit chose. It moves small and uncertain slopes, and leaves large ones nearly alone.
 
     Examples
     --------
@@ -46,6 +53,7 @@ class Errors:
     tails: Literal["normal", "t"] = "normal"
     variance: str | None = None
     serial: Literal["ar1"] | None = None
+    shrink: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.tails not in TAILS:
@@ -57,6 +65,10 @@ class Errors:
             raise InputError(
                 f"variance must be the right side of a formula, such as '~ size', not {text!r}."
             )
+        if not isinstance(self.shrink, bool | np.bool_):
+            raise InputError(f"shrink must be True or False, not {self.shrink!r}.")
+        if self.shrink and text is None:
+            raise InputError("shrink=True acts on the slopes of variance=. Give that formula too.")
 
     @property
     def terms(self) -> str:
@@ -68,6 +80,10 @@ class Errors:
         """Whether the own noise has a variance for each row."""
         return self.tails != "normal" or bool(self.variance)
 
+    def with_terms(self, terms: Sequence[str]) -> "Errors":
+        """These errors, with further terms in ``variance``."""
+        return replace(self, variance="~ " + " + ".join(filter(None, [self.terms, *terms])))
+
     def labels(self, outcomes: Sequence[Role], variance: "VarianceTerms | None") -> list[Label]:
         """Of the parameters that they add."""
         found = [DF.label] * (self.tails == "t") + [PHI.label] * bool(self.serial)
@@ -77,8 +93,16 @@ class Errors:
         return found
 
     def __repr__(self) -> str:
-        given = ((field, getattr(self, field.name)) for field in fields(self))
+        given = ((option, getattr(self, option.name)) for option in fields(self))
         return f"Errors({', '.join(f'{f.name}={x!r}' for f, x in given if x != f.default)})"
+
+
+class Addition(TypedDict):
+    """Something that a fit added to the law of the errors, as JSON values."""
+
+    check: str  # the one that failed, which also says what was added
+    p_value: float  # under the law that lacked it
+    term: NotRequired[str]  # of the variance formula
 
 
 class VarianceTerms(NamedTuple):

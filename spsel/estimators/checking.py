@@ -9,10 +9,11 @@ import numpy as np
 
 from spsel._utils.exceptions import SpecificationWarning
 from spsel._utils.messages import p_text
-from spsel.design import periods
+from spsel.design import formulas, periods
 from spsel.design.design import Design
 from spsel.design.errors import Errors
 from spsel.estimators.estimate import Check, Estimate
+from spsel.estimators.methods import TWOSTEP
 from spsel.model import checks
 
 LEVEL = 0.01  # four checks then raise at most 4% of false alarms together
@@ -54,10 +55,30 @@ class Findings:
 
     @cached_property
     def terms(self) -> list[str]:
-        return checks.variance_terms(self.design, self._errors, self._seen)
+        """Those to suggest for the variance formula, from among the outcome's own."""
+        return self.variance_terms(excluded=False)
+
+    def variance_terms(self, excluded: bool) -> list[str]:
+        """The terms that explain the spread, with or without those ``excluded`` from the outcome.
+
+        Exclusion concerns the outcome's mean. A spread that follows an excluded regressor biases
+        a posterior as any other does.
+        """
+        return checks.variance_terms(self.design, self._errors, self._seen, excluded)
+
+    @cached_property
+    def has_lagged_outcome(self) -> bool:
+        """Whether the outcome's own past is a regressor, which rules out AR(1) errors."""
+        system = self.design.system
+        return any(
+            name in system.last.recipe.variables
+            and system.indicator not in formulas.variables([shift.inner])
+            for name, shift in self.design.past.own_lags.items()
+        )
 
     @cached_property
     def no_ar1(self) -> str | None:
+        """What the periods lack for AR(1) errors, if anything."""
         return periods.unfit(
             self.design.index.ticks, self.design.index.unit, self.design.index.period
         )
@@ -65,15 +86,14 @@ class Findings:
     def errors_for(self, names: Collection[str]) -> Errors:
         """The model's errors, widened to allow for these faults."""
         errors = self.design.errors or Errors()
-        if "serial" in names and not self.no_ar1:
+        if "serial" in names and not (self.no_ar1 or self.has_lagged_outcome):
             errors = replace(errors, serial="ar1")
         if self.design.system.endogenous or not self.design.system.is_linear:  # which refuse more
             return errors
         if "tails" in names:
             errors = replace(errors, tails="t")
         if "variance" in names and self.terms:
-            terms = filter(None, [errors.terms, *self.terms])
-            errors = replace(errors, variance="~ " + " + ".join(terms))
+            errors = errors.with_terms(self.terms)
         return errors
 
     def remedy(self, names: Collection[str]) -> str:
@@ -85,14 +105,21 @@ class Findings:
         if options:
             steps.append(f"build the model with {', '.join(options)} and fit('bayes')")
         left = [name for name in names if name not in _REMEDIES and self.errors_for([name]) == now]
-        serial = (
-            f"use Errors(serial='ar1'), which {self.no_ar1}"
-            if "serial" in left and self.no_ar1
-            else _LONGER
-        )
-        advice = {"serial": serial, "variance": _UNEXPLAINED * self.design.system.is_linear}
-        steps += dict.fromkeys(advice.get(name) or self._reshaping() for name in left)
+        steps += dict.fromkeys(self._advice(name) for name in left)
         return "; ".join(steps)
+
+    def _advice(self, name: str) -> str:
+        """What the user can do about a fault that no law of the errors allows for in this model."""
+        system = self.design.system
+        if name == "serial":
+            if self.has_lagged_outcome:
+                return "add a further lag of the outcome"
+            return f"use Errors(serial='ar1'), which {self.no_ar1}" if self.no_ar1 else _LONGER
+        if system.endogenous and TWOSTEP.supports(self.design):
+            return "use fit('twostep'), which does not rest on the law of the outcome's own noise"
+        if name == "variance" and system.is_linear and not system.endogenous:
+            return _UNEXPLAINED
+        return self._reshaping()
 
     def _reshaping(self) -> str:
         """A logarithm helps only a positive outcome with a wide range and a long right tail."""

@@ -25,8 +25,8 @@ from spsel.design.dummies import advice_at_edge
 from spsel.design.errors import Errors
 from spsel.design.parameters import DF, PHI
 from spsel.design.roles import Label
-from spsel.estimators import fitted_effects
-from spsel.estimators.checking import of_posterior, with_checks
+from spsel.estimators import fitted_effects, widening
+from spsel.estimators.checking import Findings, of_posterior, with_checks
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.padding import padded_posterior
 from spsel.mcmc import diagnostics, gibbs, paper
@@ -36,7 +36,8 @@ from spsel.mcmc.state import Sampler, State
 from spsel.mcmc.thinning import Thinned, thinned_draws
 from spsel.model import levels
 from spsel.model.density import ModelData, joint_model
-from spsel.model.discrepancy import Completion
+from spsel.model.discrepancy import Completion, Discrepancy
+from spsel.model.flips import flipped_variance_terms
 from spsel.model.pointwise import Pointwise, build_pointwise, log_terms
 from spsel.model.posterior import Posterior, build_posterior
 from spsel.model.prior_options import ALGORITHMS, JointPrior, choose_prior, wishart_prior
@@ -47,6 +48,8 @@ PROBIT_PLAN = Plan(chains=4, warmup=100, draws=250, most=10_000)
 GIBBS_PLAN = Plan(chains=4, warmup=200, draws=500, most=20_000)
 ALGORITHM_PLAN = Plan(chains=4, warmup=1000, draws=2000, most=50_000)
 NUTS_PLAN = Plan(chains=4, warmup=500, draws=500, most=4000)
+
+Review = Callable[[Findings], None]  # it may raise an exception to end the run
 
 
 class Sampling(TypedDict, total=False):
@@ -66,21 +69,86 @@ def fit_bayes(
     algorithm: int | None = None,
     imputation: str = "exact",
     memory: object = None,
+    may_widen: bool = False,
     **sampling: Unpack[Sampling],
 ) -> Estimate:
+    """Sample the posterior of all equations.
+
+    With ``may_widen``, a law of the errors that the user left open is widened as its checks
+    require. A refit, as along a sensitivity curve, leaves that off and so keeps its fit's law.
+    The paper's algorithms are samplers for the ideal law, so to ask for one is to choose that law.
+    """
     own = prior if callable(prior) and not isinstance(prior, type) else None
     asked = sampling.get("sampler")
     sampling["sampler"], algorithm = _choose_sampler(design, asked, algorithm, imputation, own)
-    chosen = choose_prior(
-        None if own else prior,
-        algorithm,
-        design.has_unit_effects and design.unit_effects == "spread",
-    )
     printed = imputation == "marginal"
-    estimate = sample(design, chosen, sampling, seed, progress, False, own, algorithm, printed)
+
+    def prior_for(design: Design) -> JointPrior:
+        spreading = design.has_unit_effects and design.unit_effects == "spread"
+        return choose_prior(None if own else prior, algorithm, spreading)
+
+    def run(design: Design, review: Review | None = None) -> Estimate:
+        chosen = prior_for(design)
+        return sample(
+            design, chosen, sampling, seed, progress, False, own, algorithm, printed, review
+        )
+
+    def check_support(wider: Design) -> None:
+        prior_for(wider)
+        if own and wider.unit_effects != design.unit_effects:
+            raise InputError("A NumPyro model may name the priors of unit effects that spread.")
+        if sampling.get("log_likelihood"):
+            flipped_variance_terms(wider)
+
+    if may_widen and design.errors is None and algorithm is None:
+        estimate = _sample_widening(design, run, check_support)
+    else:
+        estimate = run(design)
     name = "default" if prior is None else getattr(prior, "__name__", repr(prior))
     settings = Settings(algorithm=algorithm, imputation=imputation, prior=name)
     return replace(estimate, settings=estimate.settings | settings)
+
+
+class _TooNarrowError(Exception):
+    """Ends a run whose errors have failed a check that a wider law can pass."""
+
+    def __init__(self, wider: widening.Widening) -> None:
+        self.wider = wider
+
+
+def _sample_widening(
+    design: Design,
+    run: Callable[[Design, Review], Estimate],
+    check_support: Callable[[Design], None],
+) -> Estimate:
+    """Start again under a wider law, for as long as a failed check has a remedy left.
+
+    Each run is checked early and at its end. The last one is the very run that the wider model
+    would have had from the start, with the same seed.
+    """
+    now = widening.Widening(design)
+
+    def review(findings: Findings) -> None:
+        wider = widening.mended(now, findings, check_support)
+        if wider is not now:
+            raise _TooNarrowError(wider)
+
+    while True:
+        try:
+            estimate = run(now.design, review)
+            break
+        except _TooNarrowError as stopped:
+            now = stopped.wider
+    if not now.additions:
+        return estimate
+    known = set(map(str, design.alerts))
+    alerts = [alert for alert in now.design.alerts if str(alert) not in known]
+    return replace(
+        estimate,
+        widened=now.design,
+        details=estimate.details | Details(widened=list(now.additions)),
+        alerts=(*alerts, *estimate.alerts),
+    )
 
 
 def sample(
@@ -93,8 +161,12 @@ def sample(
     own_model: Model | None = None,
     algorithm: int | None = None,
     as_printed: bool = False,
+    review: Review | None = None,
 ) -> Estimate:
-    """The posterior of all equations, or the ``pooled`` one of selection alone."""
+    """The posterior of all equations, or the ``pooled`` one of selection alone.
+
+    ``review`` is shown the checks of the errors after a short run, and again at the end.
+    """
     kind = sampling.get("sampler", "gibbs")
     if kind not in ("gibbs", "nuts"):
         raise InputError(f"sampler must be 'gibbs' or 'nuts', not {kind!r}.")
@@ -105,7 +177,18 @@ def sample(
     plan = make_plan(*asked, NUTS_PLAN if kind == "nuts" else default)
     posterior, problem = build_posterior(design, prior, pooled)
     labels, alerts, details = list(problem.labels), list[SpselWarning](), Details()
-    run = functools.partial(run_chains, plan=plan, seed=seed, progress=progress)
+
+    def reviewed(seen: Discrepancy | None) -> Findings | None:
+        if seen is None or not np.isfinite(noise := np.asarray(seen.own_noise)).all():
+            return None
+        noise = noise[:, np.argsort(problem.layout.order)]
+        findings = of_posterior(design, noise, jax.device_get(seen.scores))
+        if review is not None:
+            review(findings)
+        return findings
+
+    early = None if review is None else reviewed
+    run = functools.partial(run_chains, plan=plan, seed=seed, progress=progress, review=early)
     unwatched = [*fixing.constants(design), *fitted_effects.hidden_labels(design)]
     is_watched, extra = [label not in unwatched for label in labels], list[Label]()
     checked = len(problem.sides) > 1 and design.system.last.observation.shows_errors
@@ -151,6 +234,7 @@ def sample(
         draws = np.asarray(units(done.records))
         details["acceptance"] = _acceptance(sampler, done.state)
 
+    findings = reviewed(done.discrepancies)
     watched = [label for label, own in zip(labels + extra, is_watched, strict=True) if own]
     table = diagnostics.summarize(draws[..., is_watched], watched)
     flat, layout = draws[..., : len(labels)].reshape(-1, len(labels)), problem.layout
@@ -182,11 +266,7 @@ def sample(
     )
     if not (checked or pooled):
         return replace(estimate, details=details | Details(checks={}))
-    seen = done.discrepancies
-    if seen is None or not np.isfinite(noise := np.asarray(seen.own_noise)).all():
-        return estimate
-    noise = noise[:, np.argsort(layout.order)]
-    return with_checks(estimate, of_posterior(design, noise, jax.device_get(seen.scores)))
+    return estimate if findings is None else with_checks(estimate, findings)
 
 
 def gibbs_sampler(

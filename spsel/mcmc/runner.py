@@ -96,6 +96,7 @@ def run_chains(
     progress: bool | None,
     monitor: Callable[[Record], ArrayLike],
     inspect: Inspect[State, Data] | None = None,
+    review: Callable[[Discrepancy], object] | None = None,
     thinned: Sequence[Thinned[State]] = (),
 ) -> Run[Record]:
     """Run ``init(key, data) -> state``, then ``step(key, state, data) -> (state, record)``.
@@ -103,7 +104,8 @@ def run_chains(
     Both are written for one chain, and must be the same objects from fit to fit if nothing is to
     compile again. ``monitor`` maps the records to what must converge. ``inspect`` gives
     something too large to record at every step, and ``thinned`` is shown the states that it asks
-    for.
+    for. ``review`` is shown the first full set of what ``inspect`` gives, and may raise an
+    exception to end the run there.
     """
     begin, steps, looking = programs(init, step, inspect)
     start, look = batched(begin, plan.chains), batched(looking, plan.chains)
@@ -143,20 +145,23 @@ def run_chains(
                         each.add(done - 1, state)
                 if inspect is not None and last == CHUNK and done > warmup:
                     discrepancies.append(look((words, state), data))
+                    if review is not None and len(discrepancies) == discrepancies.maxlen:
+                        review(_joined(discrepancies))
+                        review = None
                 bar.update(last - first)
             span = slice(warmup, warmup + kept)
             records = jax.tree.map(lambda *x, span=span: np.concatenate(x, 1)[:, span], *pieces)
             draws = np.asarray(monitor(records))
             if kept >= plan.most or not np.isfinite(draws).all() or is_enough(draws):
-                seen = (
-                    jax.tree.map(lambda *x: np.concatenate(x), *discrepancies)
-                    if discrepancies
-                    else None
-                )
+                seen = _joined(discrepancies) if discrepancies else None
                 return Run(records, warmup, seen, state)
             kept = min(plan.most, CHUNK * -(-int(1.3 * kept) // CHUNK))
             warmup = max(warmup, kept // 5)  # a slow chain also forgets its start slowly
             bar.total = warmup + kept
+
+
+def _joined(discrepancies: Sequence[Discrepancy]) -> Discrepancy:
+    return jax.tree.map(lambda *x: np.concatenate(x), *discrepancies)
 
 
 def _between(piece: Record, first: int, last: int) -> Record:

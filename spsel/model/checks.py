@@ -124,10 +124,12 @@ def _spelled(factor: Factor, design: Design) -> str:
     return f"`{factor.expr}`" if is_column and not factor.expr.isidentifier() else factor.expr
 
 
-def variance_terms(design: Design, errors: np.ndarray, seen: np.ndarray) -> list[str]:
+def variance_terms(
+    design: Design, errors: np.ndarray, seen: np.ndarray, excluded: bool = False
+) -> list[str]:
     """The terms that best explain the errors' spread beyond the model's, chosen one at a time.
 
-    None uses an excluded regressor, since the fit rests on its having no part in the outcome.
+    They come from the outcome's formula, and if ``excluded`` is set from selection's too.
     """
     squares, chosen = _ranked_squares(errors[:8, seen]), list[str]()
     own = np.zeros((design.index.n_rows, 0)) if design.variance is None else design.variance.columns
@@ -150,7 +152,7 @@ def variance_terms(design: Design, errors: np.ndarray, seen: np.ndarray) -> list
         df = wider.shape[1] - basis.shape[1]
         return np.log(special.chdtrc(df, np.clip(gain, 0, 1200))) - gain / 1e3, wider, parts
 
-    basis, waiting = _basis(own[seen]), candidates(design, excluded=False)
+    basis, waiting = _basis(own[seen]), candidates(design, excluded)
     for _ in range(min(_MOST_TERMS, len(waiting))):
         chance, basis, parts = min((widened(basis, each) for each in waiting), key=lambda x: x[0])
         if chance > np.log(0.01 / len(waiting) if chosen else 0.05):

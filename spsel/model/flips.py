@@ -131,22 +131,26 @@ def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
 
 def variance_change(problem: Problem, whitening: Array | None) -> Array | None:
     """(rows, terms) in the terms of a row's own log variance, if the indicator is among them."""
-    design = problem.design
-    if design.variance is None or whitening is None:
+    change = flipped_variance_terms(problem.design)
+    if change is None or whitening is None:
+        return None
+    return jax.device_put((change @ np.asarray(whitening)[1:])[problem.layout.order])
+
+
+def flipped_variance_terms(design: Design) -> np.ndarray | None:
+    """What a flip of each row's indicator adds to the variance formula's columns, if anything."""
+    if design.variance is None:
         return None
     terms, selected = design.variance.columns, design.system.selected
-    if len(design.system.levels) > 2 or design.past.absorbing:
-        raise _refusal("a variance formula, if the treatment is ordered or absorbing")
+    is_free_binary = len(design.system.levels) == 2 and not design.past.absorbing
     change = np.zeros_like(terms)
     for j, name in enumerate(design.variance.names):
         off, on = terms[~selected, j], terms[selected, j]
-        if np.ptp(off) == np.ptp(on) == 0:
+        if is_free_binary and np.ptp(off) == np.ptp(on) == 0:
             change[:, j] = np.where(selected, -1, 1) * (on[0] - off[0])
         elif re.search(rf"(?<![\w.\[]){re.escape(design.system.indicator)}(?![\w.])", name):
             raise _refusal(f"{name} in the variance formula")
-    if not change.any():
-        return None
-    return jax.device_put((change @ np.asarray(whitening)[1:])[problem.layout.order])
+    return change if change.any() else None
 
 
 def _refusal(what: str) -> InputError:

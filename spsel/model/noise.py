@@ -23,6 +23,9 @@ from spsel.model.problem import Problem, whitening
 
 EXCESS_DF = (2.0, 0.1)  # the shape and the rate of a gamma prior
 VARIANCE_SD = 1.0  # of the log variance, in each direction that its terms move it
+# The degrees of freedom and the scale of the t prior that replaces that one under ``shrink``. A
+# row's variance then moves by about a quarter for each s.d. of a term, unless the data insist.
+SHRUNK_VARIANCE = (3.0, 0.2)
 
 
 class Serial(NamedTuple):
@@ -51,6 +54,7 @@ class Structure:
     serial: Serial | None = None
     to_user: Array | None = None  # (1 + terms, terms) from the slopes to the user's coefficients
     sizes: Array | None = None  # (outcomes,) what each left side was divided by
+    shrink: bool = static(default=False)  # whether the variance's slopes have the tighter prior
 
     @property
     def is_unequal(self) -> bool:
@@ -76,7 +80,10 @@ class Structure:
         if self.heavy:
             found["excess_df"] = dist.Gamma(*EXCESS_DF, validate_args=False)
         if self.variance is not None:
-            slopes = dist.Normal(0.0, VARIANCE_SD, validate_args=False)
+            slopes: dist.Distribution = dist.Normal(0.0, VARIANCE_SD, validate_args=False)
+            if self.shrink:
+                df, scale = SHRUNK_VARIANCE
+                slopes = dist.StudentT(df, 0.0, scale, validate_args=False)
             found["variance"] = slopes.expand(self.variance.shape[1:]).to_event()
         if self.serial is not None:
             found["phi"] = dist.Uniform(-RHO_MAX, RHO_MAX, validate_args=False)
@@ -137,7 +144,8 @@ def build_structure(problem: Problem, by_unit: bool) -> Structure:
         colours = colour[period] == np.unique(colour)[:, None]
         serial = Serial(*jax.device_put((*rings, *np.unique(gap, return_inverse=True), colours)))
     heavy = errors is not None and errors.tails == "t"
-    return Structure(heavy, *jax.device_put((variance, serial, to_user, sizes)))
+    shrink = errors is not None and bool(errors.shrink)
+    return Structure(heavy, *jax.device_put((variance, serial, to_user, sizes)), shrink=shrink)
 
 
 def log_spread(variance: Array, slopes: Array) -> Array:

@@ -1,0 +1,128 @@
+"""Widening the law of a posterior's errors, where the data fail a check of the narrower law.
+
+What was added is a list of `Addition`. With the user's model it gives the model that was fitted,
+so a saved result needs nothing else.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from spsel._utils.exceptions import InputError
+from spsel._utils.messages import p_text
+from spsel.design import facts
+from spsel.design.design import Design
+from spsel.design.errors import Addition, Errors
+from spsel.estimators.checking import FAULTS, Findings
+from spsel.model import checks
+
+_ADDED = {
+    "serial": "AR(1) errors",
+    "tails": "t tails",
+    "variance": "a variance formula",
+    "effects": "local unit effects",
+}
+
+
+class Widening(NamedTuple):
+    """A model, and what has been added to the user's to make it."""
+
+    design: Design
+    additions: tuple[Addition, ...] = ()
+
+
+def widened(design: Design, additions: Sequence[Addition]) -> Design:
+    """Build a model again with these additions, on the same rows.
+
+    A term of the variance must be one that the model's own formulas offer. Formulas are run as
+    code, and the additions may come from a file.
+    """
+    offered = {term for candidate in checks.candidates(design) for term in candidate}
+    errors = design.errors
+    options = {}
+    for addition in additions:
+        law = errors or Errors()
+        match addition:
+            case {"check": "serial"}:
+                errors = replace(law, serial="ar1")
+            case {"check": "tails"}:
+                errors = replace(law, tails="t")
+            case {"check": "variance", "term": str(term)} if term in offered:
+                errors = replace(law.with_terms([term]), shrink=True)
+            case {"check": "effects"}:
+                options["unit_effects"] = "local"
+            case _:
+                raise InputError(
+                    f"The fit added {addition!r} to its errors, which this model does not offer. "
+                    "Build it from the same data and formulas, or load the file without a model."
+                )
+    assert design.probing is not None
+    wider = design.probing(errors=errors, **options)
+    wider = replace(wider, sampling=design.sampling, fixed=design.fixed)
+    if not facts.agree(facts.describe(wider).fingerprint, facts.describe(design).fingerprint):
+        raise InputError(
+            f"With errors={errors} the model has other rows or values. Build it again from data "
+            "that are as they were."
+        )
+    return wider
+
+
+def restored(design: Design, additions: Sequence[Addition]) -> Design:
+    """The model that a saved result was fitted to, from the one that its user built."""
+    return widened(replace(design, errors=None), additions) if additions else design
+
+
+def mended(now: Widening, findings: Findings, check_support: Callable[[Design], None]) -> Widening:
+    """Add what the failed checks call for, as far as the model and the fit's options allow.
+
+    ``check_support`` raises an `InputError` for a model that those options do not go with.
+    """
+    for proposals in _proposals(findings):
+        wider = now
+        for addition in proposals:
+            try:
+                design = widened(wider.design, [addition])
+                check_support(design)
+            except InputError:
+                continue  # the check then fails again at the end of the run, and the fit warns
+            wider = Widening(design, (*wider.additions, addition))
+        if wider is not now:
+            return wider
+    return now
+
+
+def _proposals(findings: Findings) -> Iterator[list[Addition]]:
+    """Lists of additions, of which the first that can be made is to be made."""
+    errors = findings.design.errors or Errors()
+
+    def if_failed(check: str, is_open: bool) -> list[Addition]:
+        if is_open and check in findings.failed:
+            return [Addition(check=check, p_value=findings.tests[check][1])]
+        return []
+
+    serial = if_failed("serial", errors.serial is None)
+    tails = if_failed("tails", errors.tails == "normal")
+    variance = [
+        Addition(check="variance", p_value=failure["p_value"], term=term)
+        for failure in if_failed("variance", True)
+        for term in findings.variance_terms(excluded=True)
+    ]
+    # Unequal normal errors look heavy-tailed, so the tails are judged again under a first formula.
+    if variance and errors.variance is None:
+        yield serial + variance
+    yield serial + tails + variance
+    # This check assumes the right law of the errors, and its remedy does not nest what it replaces.
+    yield if_failed("effects", findings.design.unit_effects == "spread")
+
+
+def describe(additions: Sequence[Addition]) -> list[str]:
+    """A line for each check that failed: what was added, and why."""
+    by_check: dict[str, list[Addition]] = {}
+    for addition in additions:
+        by_check.setdefault(addition["check"], []).append(addition)
+    lines = []
+    for check, added in by_check.items():
+        terms = " + ".join(addition["term"] for addition in added if "term" in addition)
+        what = f"{_ADDED[check]} (~ {terms})" if terms else _ADDED[check]
+        lines.append(f"{what}, as the errors were {FAULTS[check]} ({p_text(added[0]['p_value'])})")
+    return lines
