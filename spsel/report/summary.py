@@ -10,6 +10,7 @@ import pandas as pd
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing, p_cell, p_text, short
 from spsel.design.facts import Facts
+from spsel.estimators import widening
 from spsel.mcmc.diagnostics import worst
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.likelihood_ratio import profiles_of
@@ -213,6 +214,8 @@ def _preamble(results: Fit, facts: Facts) -> Iterator[str]:
         yield "Absorbing:    selection is the hazard of adoption, among the untreated"
     if errors := results.settings.get("errors"):
         yield f"Errors:       {errors}"
+    for line in widening.describe(results.details.get("widened", [])):
+        yield f"Added:        {line}"
     if column := results.settings.get("sample_weights"):
         yield f"Weighted by:  {column} (sample weights)"
     covariance = COVARIANCES.get(results.cov_type, results.cov_type)

@@ -3,6 +3,7 @@
 from spsel._utils.exceptions import InputError
 from spsel.design.facts import Facts, agree, describe
 from spsel.design.intercept import ROW_SUM
+from spsel.estimators import widening
 from spsel.io.writing import PathLike
 from spsel.results import file_format
 from spsel.results.results import Results
@@ -52,14 +53,18 @@ def load(path: PathLike, model: object = None) -> Results:
         difference = (
             f"the fit had {f'sample_weights={column!r}' if column else 'no sample weights'}"
         )
-    if estimate.settings.get("unit_effects", "spread") != model.design.unit_effects:
-        difference = f"the fit had unit_effects={estimate.settings.get('unit_effects', 'spread')!r}"
+    design = model.design
+    if not difference:
+        design = widening.restored(design, estimate.details.get("widened", []))
+        unit_effects = estimate.settings.get("unit_effects", "spread")
+        if unit_effects != design.unit_effects:
+            difference = f"the fit had unit_effects={unit_effects!r}"
     if difference:
         raise InputError(
             f"This model is not the one that {path} was fitted to: {difference}. Build it from "
             "the same data, formulas and weights, or load the file without a model."
         )
-    return Results(estimate, model.design, method)
+    return Results(estimate, design, method)
 
 
 def _difference(saved: Facts, given: Facts) -> str | None:
