@@ -7,15 +7,15 @@ from spsel._utils.exceptions import SpselWarning
 Alert = TypeVar("Alert", bound=SpselWarning)
 
 
-def naming(alert: Alert, *phrases: str) -> Alert:
+def naming(alert: Alert, *phrases: str, instead: str = "") -> Alert:
     """Mark the phrases of a warning that name rows or units. It must read well without them."""
-    vars(alert)["personal_phrases"] = phrases
+    message = anonymous_text(alert)
+    for phrase in phrases:
+        message = message.replace(phrase, instead)
+    vars(alert)["anonymous_text"] = message
     return alert
 
 
-def anonymous(alert: Alert) -> Alert:
-    """The warning without its marked phrases."""
-    message = str(alert)
-    for phrase in vars(alert).get("personal_phrases", ()):
-        message = message.replace(phrase, "")
-    return type(alert)(message)
+def anonymous_text(alert: SpselWarning) -> str:
+    """The warning's message without its marked phrases."""
+    return str(vars(alert).get("anonymous_text", alert))
