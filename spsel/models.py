@@ -38,7 +38,7 @@ class _SelectionModel:
         missing: str = "drop",
         sample_weights: str | None = None,
         groups: str | None = None,
-        unit_effects: UnitEffects = "spread",
+        unit_effects: UnitEffects | None = None,
         absorbing: bool = False,
         selection_family: Literal["probit", "ordered"] = "probit",
         endogenous: str | Sequence[str] | None = None,
@@ -78,7 +78,9 @@ class _SelectionModel:
             Of the outcome. The default is Gaussian, with a warning if it has only a few values, or
             piles up at one end.
         errors : Errors, optional
-            Heavy tails, unequal variances or serial correlation, for ``"bayes"``.
+            Heavy tails, unequal variances or serial correlation, for ``"bayes"``. By default that
+            method adds those that its checks call for. Errors that are given are fitted as they
+            are, so ``Errors()`` is the ideal law.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
         sample_weights : str, optional
@@ -88,8 +90,9 @@ class _SelectionModel:
         groups : str, optional
             A column of villages, schools or firms. Each gets a random effect, and every equation
             gets the groups' means of the regressors. It suits groups too small for fixed effects.
-        unit_effects : {"spread", "local"}
-            Whether a panel's unit effects spread over the network as the errors do.
+        unit_effects : {"spread", "local"}, optional
+            Whether a panel's unit effects spread over the network as the errors do. By default
+            they spread, unless ``errors`` is unset too and a check of ``"bayes"`` finds them local.
         absorbing : bool
             Whether a unit that is treated stays so. Selection is then the hazard of adoption.
         selection_family : {"probit", "ordered"}
@@ -252,7 +255,7 @@ class SpatialProbit:
         sample_weights: str | None = None,
         family: Literal["probit", "ordered"] | None = None,
         groups: str | None = None,
-        unit_effects: UnitEffects = "spread",
+        unit_effects: UnitEffects | None = None,
         absorbing: bool = False,
     ) -> None:
         if family not in (None, "probit", "ordered"):

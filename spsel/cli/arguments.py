@@ -12,7 +12,7 @@ from spsel.observations import FAMILIES
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
 FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "log_likelihood")
-ERRORS = ("tails", "variance", "serial")
+ERRORS = ("tails", "variance", "serial", "shrink")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -97,10 +97,11 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     add("--no-mundlak", action="store_true", help="add no unit means")
     add("--means", choices=["both", "spread", "local"], default="both", help="how unit means act")
     add("--random-effects", metavar="C", help="the column of groups with correlated effects")
-    add("--unit-effects", choices=["spread", "local"], default="spread", help="how far they act")
+    add("--unit-effects", choices=["spread", "local"], help="how far they act")
     add("--absorbing", action="store_true", help="a unit that is treated stays so")
-    add("--tails", choices=TAILS, help="of the outcome's own noise")
+    add("--tails", choices=TAILS, help="of the own noise; 'normal' stops bayes widening its law")
     add("--variance", metavar="F", help="terms in that noise's log variance, as in '~ log(size)'")
+    add("--shrink", action="store_true", help="shrink the slopes of --variance towards 0")
     add("--serial", choices=["ar1"], help="let a unit's errors persist")
     add("--missing", choices=["drop", "raise"], default="drop", help="for incomplete rows")
     add("--sample-weights", metavar="C", help="the column of sampling weights (no network)")

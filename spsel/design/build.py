@@ -262,7 +262,8 @@ class _Builder:
             variance=variance,
             parent=self.links[1].whole if is_one or options.w is None else None,
             groups=groups,
-            unit_effects=options.unit_effects if system.is_spatial else "spread",
+            unit_effects=(options.unit_effects or "spread") if system.is_spatial else "spread",
+            chose_unit_effects=options.unit_effects is not None,
             past=self.past,
             controls=added,
         )

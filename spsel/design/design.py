@@ -111,6 +111,7 @@ class Design:
     parent: ParentNetwork | None = None  # a cross-section's network, before any row was left out
     groups: Grouping | None = None  # that have random effects
     unit_effects: str = "spread"
+    chose_unit_effects: bool = False  # if the user did not, a posterior may make them local
     past: Past = field(default_factory=Past)
     controls: Mapping[str, Grouping] = field(default_factory=dict)  # with what each is constant in
     fixed: Mapping[Label, Parameter] = field(default_factory=dict)  # in one fit

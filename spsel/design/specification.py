@@ -20,7 +20,7 @@ _NAMED = [name for name, kind in FAMILIES.items() if not issubclass(kind, Interv
 _CHOICES = {
     "missing": ("drop", "raise"),
     "means": ("both", "spread", "local"),
-    "unit_effects": ("spread", "local"),
+    "unit_effects": ("spread", "local", None),
     "selection_family": ("probit", "ordered"),
     "absorbing": (False, True),
 }
@@ -42,7 +42,7 @@ class Options:
     missing: str = "drop"
     sample_weights: Hashable | None = None
     groups: Hashable | None = None
-    unit_effects: str = "spread"
+    unit_effects: str | None = None
     absorbing: bool = False
     selection_family: str = "probit"
     endogenous: Any = None
