@@ -1,4 +1,4 @@
-"""CPU time for each effective draw with `Errors`, over that without them on the same data."""
+"""CPU time for each effective draw with `Errors`, over that with the ideal law on the same data."""
 
 import warnings
 
@@ -16,7 +16,7 @@ CASES = {
 DATA_SETS, DRAWS = 3, 1000
 
 
-def costs(kind: str, errors: spsel.Errors | None) -> np.ndarray:
+def costs(kind: str, errors: spsel.Errors) -> np.ndarray:
     """For each data set, of a draw, an effective draw of the effect, and one of the slowest."""
     models = [panel(kind, seed).model(errors=errors) for seed in range(DATA_SETS)]
     models[0].fit("bayes", chains=2, draws=8, warmup=0)  # compiles
@@ -31,7 +31,10 @@ def costs(kind: str, errors: spsel.Errors | None) -> np.ndarray:
 def main() -> None:
     warnings.simplefilter("ignore", spsel.SpselWarning)
     rows = [
-        [f"`{errors}`", *np.median(costs(kind, errors) / costs(kind, None), axis=0).round(1)]
+        [
+            f"`{errors}`",
+            *np.median(costs(kind, errors) / costs(kind, spsel.Errors()), axis=0).round(1),
+        ]
         for kind, errors in CASES.items()
     ]
     print(markdown(["Errors", "A draw", "The effect", "The slowest parameter"], rows))

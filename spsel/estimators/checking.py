@@ -26,13 +26,18 @@ FAULTS = {
     "means": "correlated with the neighbours' unit means",
     "effects": "less alike between neighbours in the long run than from period to period",
 }
-_REMEDIES = {"means": "means='local'", "effects": "unit_effects='local'"}  # only a posterior's
+_REMEDIES = {"means": "means='both'", "effects": "unit_effects='local'"}  # only a posterior's
 _LOGGED = re.compile(r"(?i)(?<![a-z])(log|ln|asinh|arcsinh|ihs)|log(?![a-z])")
 _UNEXPLAINED = (
     "look for a term that either equation lacks, as no further regressor of the outcome explains "
     "the spread"
 )
 _LONGER = "add period dummies, or a trend that differs between groups"
+
+
+def level_of(check: str) -> float:
+    """The p-value below which a check fails."""
+    return _MEANS_LEVEL if check in _REMEDIES else LEVEL
 
 
 class Findings:
@@ -45,13 +50,11 @@ class Findings:
         errors: np.ndarray,
         seen: np.ndarray | None = None,
     ) -> None:
-        self.design, self.tests = design, tests
-        self.failed = [
-            name
-            for name, (_, p) in tests.items()
-            if p < (_MEANS_LEVEL if name in _REMEDIES else LEVEL)
-        ]
-        self._errors, self._seen = errors, design.system.observed if seen is None else seen
+        self.design = design
+        self.tests = tests
+        self.failed = [name for name, (_, p) in tests.items() if p < level_of(name)]
+        self._errors = errors
+        self._seen = design.system.observed if seen is None else seen
 
     @cached_property
     def terms(self) -> list[str]:

@@ -112,7 +112,7 @@ def _proposals(findings: Findings) -> Iterator[list[Addition]]:
         yield serial + variance
     yield serial + tails + variance
     # This check assumes the right law of the errors, and its remedy does not nest what it replaces.
-    yield if_failed("effects", findings.design.unit_effects == "spread")
+    yield if_failed("effects", not findings.design.chose_unit_effects)
 
 
 def describe(additions: Sequence[Addition]) -> list[str]:
