@@ -86,6 +86,12 @@ def generate(
 
     The first ``hidden`` rows come before the data begin. The ``keywords`` are the true model's.
     """
+    keywords.setdefault("means", "spread")
+    if keywords["means"] not in ("spread", "local"):
+        raise InputError(
+            f"The true means are 'spread' or 'local', not {keywords['means']!r}. To fit both, ask "
+            "the simulation for model(means='both')."
+        )
     options = Options(errors=rough.errors(), **keywords)
     in_doses = (options.family if kind == "probit" else options.selection_family) == "ordered"
     _check_kind(kind, len(outcomes), options, in_doses)

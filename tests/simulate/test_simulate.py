@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from spsel._utils.exceptions import InputError
-from spsel.design.build import build_design
 from spsel.simulate import ding_egger, dogan_taspinar, on_weights
 from spsel.weights.weights import Weights
 
@@ -197,9 +196,7 @@ def test_coefficients_and_covariances_are_rescaled_on_a_network_with_hubs():
 )
 def test_truth_is_labelled_like_the_model(draw):
     sim = pickle.loads(pickle.dumps(draw()))
-    design = build_design(
-        sim.kind, sim.selection, sim.outcome, sim.data, w=sim.w, unit=sim.unit, time=sim.time
-    )
+    design = sim.model().design
     assert tuple(sim.truth["selection"].index) == design.selection.names
     assert tuple(sim.truth["outcome"].index) == design.outcome.names
     assert (("error", "unit_cov") in sim.truth.index) == design.is_panel
