@@ -13,6 +13,7 @@ from scipy import sparse
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
+from spsel._utils.privacy import naming
 from spsel.design import (
     borrowing,
     columns,
@@ -463,12 +464,14 @@ def _dropped(
     gaps: dict[str, np.ndarray], n_dropped: int, n_given: int, stranded: pd.Index
 ) -> DataWarning:
     message = f"Dropped {n_dropped:,} of {n_given:,} rows for missing values ({_tally(gaps)})."
-    if len(stranded):
-        message += (
-            f" That made {counted(len(stranded), 'isolate')}, with no neighbour left in some "
-            f"period: {listing(stranded)}."
-        )
-    return DataWarning(message)
+    if not len(stranded):
+        return DataWarning(message)
+    named = f": {listing(stranded)}"
+    message += (
+        f" That made {counted(len(stranded), 'isolate')}, with no neighbour left in some "
+        f"period{named}."
+    )
+    return naming(DataWarning(message), named)
 
 
 def _new_directions(outcome: Equation, extra: np.ndarray) -> int:

@@ -11,6 +11,7 @@ from formulaic.parser.types import Factor, Term
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
+from spsel._utils.privacy import naming
 from spsel.design import borrowing, columns, formulas, intercept, lags, mean_terms, rank
 from spsel.design.effects import FixedEffects, Grouping
 from spsel.design.formulas import Parsed
@@ -71,13 +72,12 @@ def build_equation(
     rank.check_rank(matrix[used], names, where, None if role == SELECTION else sample.treatment)
     _check_absorbed(matrix, names, effects, where)
     for expression, levels in unseen.items():
-        sample.alerts.append(
-            DataWarning(
-                f"{expression} is {listing(levels)} only in {role.rows[1]} rows, so the "
-                f"{role.block} equation has no coefficient for that. The rows still count for "
-                "selection."
-            )
+        message = (
+            f"{expression} is {listing(levels)} only in {role.rows[1]} rows, so the {role.block} "
+            "equation has no coefficient for that. The rows still count for selection."
         )
+        named = f" is {listing(levels)} only"
+        sample.alerts.append(naming(DataWarning(message), named, instead=" has some levels only"))
 
     terms = mean_terms.plain_means(spec, matrix, with_means, sample.offers, effects, sample.unit)
     if sample.means == "both" and weights.matrix is not None and not lag and terms:
@@ -123,14 +123,14 @@ def build_equation(
     if weights.matrix is not None and row_sum is None and (both[:, n_local:].size or formula.lags):
         unplaced = intercept.unplaced(both[:, :n_local], both[:, n_local:], weights.matrix, used)
     if unplaced.any():
-        sample.alerts.append(
-            DataWarning(
-                f"The weights of {counted(int(unplaced.sum()), 'row')} (index "
-                f"{listing(sample.labels[unplaced])}) have a sum that no {among} row's have, as an "
-                f"isolate's do, so the {role.block} equation cannot tell their level and predicts "
-                "nothing for them. They still count for selection. To predict them, link them."
-            )
+        named = f" (index {listing(sample.labels[unplaced])})"
+        message = (
+            f"The weights of {counted(int(unplaced.sum()), 'row')}{named} have a sum that no "
+            f"{among} row's have, as an isolate's do, so the {role.block} equation cannot tell "
+            "their level and predicts nothing for them. They still count for selection. To predict "
+            "them, link them."
         )
+        sample.alerts.append(naming(DataWarning(message), named))
     if (
         role == SELECTION
         and len(mean_of)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError, SpselWarning, WeightsWarning
 from spsel._utils.messages import counted, listing
+from spsel._utils.privacy import naming
 from spsel._utils.sizes import LARGE_NETWORK
 from spsel.design.readings import BY_POSITION, doubt
 from spsel.design.rows import Rows
@@ -149,13 +150,13 @@ def _places(
         unused.extend(extra)
     alerts.extend([each for each in doubts if each is not None][:1])
     if unlisted.any():
-        alerts.append(
-            WeightsWarning(
-                f"The edges of {name} do not mention {counted(int(unlisted.sum()), 'unit')} of the "
-                f"data ({listing(rows.units[unlisted])}), taken to have no neighbours. If that is "
-                "right, list all units in ids= to silence this; if not, check the ids."
-            )
+        named = f" ({listing(rows.units[unlisted])})"
+        message = (
+            f"The edges of {name} do not mention {counted(int(unlisted.sum()), 'unit')} of the "
+            f"data{named}, taken to have no neighbours. If that is right, list all units in ids= "
+            "to silence this; if not, check the ids."
         )
+        alerts.append(naming(WeightsWarning(message), named))
     return places, list(dict.fromkeys(unused))
 
 
@@ -164,9 +165,11 @@ def _absences(
 ) -> list[SpselWarning]:
     """A warning about the units that the data lack, and the isolates that absent units leave."""
     said = []
+    named_lacked = f" ({listing(lacked)})"
+    named_deserted = f": {listing(deserted)}"
     if lacked:
         said.append(
-            f"The data lack {counted(len(lacked), 'unit')} of {name} ({listing(lacked)}). Their "
+            f"The data lack {counted(len(lacked), 'unit')} of {name}{named_lacked}. Their "
             "links were left out, and the rest normalised again. If they should be in the data, "
             "check the ids."
         )
@@ -179,10 +182,11 @@ def _absences(
         when = " in some period" if len(rows.periods) > 1 else ""
         said.append(
             f"Absent units leave {counted(len(deserted), 'isolate')}, whose neighbours in {name} "
-            f"all lack a row{when}: {listing(deserted)}. An isolate depends on no other unit. To "
+            f"all lack a row{when}{named_deserted}. An isolate depends on no other unit. To "
             "avoid that, build the weights on the rows that the data have."
         )
-    return [WeightsWarning(" ".join(said))] if said else []
+    named = [named_lacked] * bool(lacked) + [named_deserted] * bool(len(deserted))
+    return [naming(WeightsWarning(" ".join(said)), *named)] if said else []
 
 
 def _numbered(network: Network, rows: Rows) -> Network:

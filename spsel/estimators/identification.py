@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from formulaic.parser.types import Term
-from scipy import linalg, special
+from scipy import linalg
 
 from spsel._utils.exceptions import IdentificationWarning, SpselWarning
 from spsel._utils.messages import listing
@@ -17,6 +17,7 @@ from spsel.estimators.covariance import invert, sum_by
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.methods import TWOSTEP, Method
 from spsel.estimators.padding import block_width, pad
+from spsel.estimators.reference import Reference
 from spsel.estimators.residuals import effects_by_block, hazard, spread_over, window_of
 from spsel.model.problem import layout_of
 
@@ -82,7 +83,7 @@ def identified(estimate: Estimate, design: Design, method: Method) -> Estimate:
         )
     for equation in system.endogenous:
         key = "instrument_f" + equation.role.suffix * (len(system.endogenous) > 1)
-        found[key] = _first_stage_f(design, equation)
+        found[key] = _first_stage_f(design, equation, Reference.of(estimate.details))
         if found[key][0] < LEAST_F:
             alerts.append(
                 IdentificationWarning(
@@ -118,14 +119,16 @@ def _wald(estimate: Estimate, labels: list[Label]) -> list[float]:
     own = [
         j for j, label in enumerate(estimate.labels) if label in labels and estimate.cov[j, j] != 0
     ]
-    return _f_test(estimate.values[own], estimate.cov[np.ix_(own, own)])
+    return _f_test(
+        estimate.values[own], estimate.cov[np.ix_(own, own)], Reference.of(estimate.details)
+    )
 
 
-def _f_test(values: np.ndarray, cov: np.ndarray) -> list[float]:
+def _f_test(values: np.ndarray, cov: np.ndarray, reference: Reference) -> list[float]:
     if not len(values):
         return [np.nan, np.nan]
     statistic = float(values @ invert(cov) @ values)
-    return [statistic / len(values), float(special.chdtrc(len(values), statistic))]
+    return [statistic / len(values), reference.joint_p_value(statistic, len(values))]
 
 
 def net_of(
@@ -195,7 +198,7 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
     return float(share), float(whole[:, 0] @ whole[:, 0] / max(a, 1e-300))
 
 
-def _first_stage_f(design: Design, equation: Equation) -> list[float]:
+def _first_stage_f(design: Design, equation: Equation, reference: Reference) -> list[float]:
     """Of least squares, with a covariance that is robust within the fit's clusters or the units."""
     places, weight = excluded_places(design, equation), design.sampling.row_weight
     given = np.column_stack([equation.regressors[:, places], equation.observation.value])
@@ -205,7 +208,7 @@ def _first_stage_f(design: Design, equation: Equation) -> list[float]:
     coef = bread @ columns.T @ values
     cluster = design.index.unit if design.sampling.clusters is None else design.sampling.clusters
     sums = sum_by(cluster, cluster.max() + 1, columns * (values - columns @ coef)[:, None])
-    return _f_test(coef, bread @ sums.T @ sums @ bread * len(sums) / (len(sums) - 1))
+    return _f_test(coef, bread @ sums.T @ sums @ bread * len(sums) / (len(sums) - 1), reference)
 
 
 def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:

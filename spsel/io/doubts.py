@@ -13,6 +13,7 @@ import pandas as pd
 
 from spsel._utils.exceptions import DataWarning, SpselWarning
 from spsel._utils.messages import counted, listing
+from spsel._utils.privacy import naming
 
 _CODE = re.compile(r"-[1-9]|[789]|-?(9+[6-9]|9{3,}[0-5]|77+|88+|9+\.9+)|-(66+|11+1)")
 _LIMITS = {sign * 2.0**bits - less for bits in (15, 16, 31, 32, 53, 63) for sign in (-1, 1)
@@ -37,7 +38,9 @@ def about(
     "Unknown" may have a dummy of its own, but not be ``lumped`` into a cluster or a state.
     """
     if values.dtype.kind in "biuf":
-        found = list(_codes(name, values.to_numpy(float, na_value=np.nan), code))
+        found: list[SpselWarning] = list(
+            _codes(name, values.to_numpy(float, na_value=np.nan), code)
+        )
     elif values.dtype.kind in "mM":
         found = []
     else:
@@ -49,7 +52,7 @@ def about(
         if not found or np.isnan(numbers).any():
             found += _missing_words(name, labels, code, lumped)
         found += _spellings(name, counts, code)
-    return [DataWarning(message) for message in found]
+    return found
 
 
 def issue(*alerts: SpselWarning) -> None:
@@ -94,20 +97,24 @@ def _shown(value: float) -> str:
     return f"{value:.0f}" if value % 1 == 0 and abs(value) < _HUGE else f"{value:.7g}"
 
 
-def _codes(name: Hashable, values: np.ndarray, code: str) -> Iterator[str]:
+def _codes(name: Hashable, values: np.ndarray, code: str) -> Iterator[DataWarning]:
     written = re.findall(r"(?<![\w.])-?\d+(?:\.\d+)?", code)  # as in ifelse(age == -9, ...)
     codes = [value for value in missing_codes(values) if value not in map(float, written)]
     if codes:
         coded = np.isin(values, codes)
         low, high = np.nanmin(values[~coded]), np.nanmax(values[~coded])
-        yield (
+        extremes = f", and otherwise from {low:g} to {high:g}"
+        message = (
             f"Column {name!r} is {' or '.join(map(_shown, codes))} in "
-            f"{counted(int(coded.sum()), 'row')}, and otherwise from {low:g} to {high:g}. If that "
-            "is a code for missing, replace it with NaN."
+            f"{counted(int(coded.sum()), 'row')}{extremes}. If that is a code for missing, replace "
+            "it with NaN."
         )
+        yield naming(DataWarning(message), extremes)
 
 
-def _missing_words(name: Hashable, labels: list[str], code: str, lumped: bool) -> Iterator[str]:
+def _missing_words(
+    name: Hashable, labels: list[str], code: str, lumped: bool
+) -> Iterator[DataWarning]:
     words = [
         label
         for label in labels
@@ -118,19 +125,21 @@ def _missing_words(name: Hashable, labels: list[str], code: str, lumped: bool) -
     words = [word for word in words if repr(word) not in code]
     abbreviations = all(len(label) == 2 for label in labels)  # NA is also North America
     if words and not (abbreviations and set(words) <= {"NA", "DK"}):
-        yield (
+        yield DataWarning(
             f"Column {name!r} has the category {listing(words)}. If that stands for missing, "
             "replace it with NaN."
         )
 
 
-def _spellings(name: Hashable, counts: dict[Hashable, int], code: str) -> Iterator[str]:
+def _spellings(name: Hashable, counts: dict[Hashable, int], code: str) -> Iterator[DataWarning]:
     groups = [group for group in _alike(counts) if any(repr(label) not in code for label in group)]
     if groups and not _RESPELLS.search(code):
-        yield (
+        named = f": {'; '.join(map(listing, groups[:5]))}"
+        message = (
             f"Column {name!r} has labels that are nearly the same, and each is a category of its "
-            f"own: {'; '.join(map(listing, groups[:5]))}. If they mean the same, spell them alike."
+            f"own{named}. If they mean the same, spell them alike."
         )
+        yield naming(DataWarning(message), named)
 
 
 def _alike(counts: dict[Hashable, int]) -> Iterator[list[Hashable]]:

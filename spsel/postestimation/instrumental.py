@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from spsel._utils.exceptions import IdentificationWarning, InputError, SpecificationWarning
 from spsel._utils.messages import short
@@ -15,12 +14,13 @@ from spsel.design.effects import FixedEffects
 from spsel.estimators import identification
 from spsel.estimators.covariance import clustered, invert
 from spsel.estimators.fitted_effects import inflation
+from spsel.estimators.reference import Reference
 from spsel.model.problem import Problem, layout_of
 
 _POINTS = 2001  # around the circle of all effects, of which infinity is one
 
 
-def two_stage(design: Design, alpha: float) -> pd.Series:
+def two_stage(design: Design, alpha: float, reference: Reference) -> pd.Series:
     system, weight = design.system, design.sampling.row_weight
     _check(design)
     groupings = {x.columns: x for outcome in system.outcomes for x in outcome.effects.groupings}
@@ -51,12 +51,18 @@ def two_stage(design: Design, alpha: float) -> pd.Series:
 
     error = np.sqrt(first @ variance(np.array([1, -estimate])) @ first) / abs(sums[1] @ first)
 
+    def p_value(mix: np.ndarray) -> float:
+        """Of the Anderson-Rubin test, for this combination of outcome and treatment."""
+        statistic = (mix @ sums) @ invert(variance(mix)) @ (mix @ sums)
+        if reference.df is not None:  # t and F need the clusters' sums about their own mean
+            share = statistic / reference.df
+            statistic = statistic / (1 - share) if share < 1 else np.inf
+        return reference.joint_p_value(statistic, count)
+
     def excess(angle: float) -> float:
-        """Of the Anderson-Rubin statistic at the effect ``estimate + error tan(angle)``."""
+        """Positive where the test rejects the effect ``estimate + error tan(angle)``."""
         mix = np.array([np.cos(angle), -estimate * np.cos(angle) - error * np.sin(angle)])
-        return float(
-            (mix @ sums) @ invert(variance(mix)) @ (mix @ sums) - special.chdtri(count, alpha)
-        )
+        return alpha - p_value(mix)
 
     for alert in alerts:
         warnings.warn(alert, stacklevel=4)
@@ -66,6 +72,7 @@ def two_stage(design: Design, alpha: float) -> pd.Series:
         [estimate, error, *limits], ["estimate", "std_error", "lower", "upper"], name=name
     )
     found.attrs["first_stage_f"] = float(strength)
+    found.attrs["p_value"] = p_value(np.array([1.0, 0.0]))
     return found
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 from jax import Array, lax
 
 from spsel._utils.compiling import Program, PyTree
-from spsel.postestimation import intervals
 from spsel.postestimation.quantities import Uncertain
 
 Statistic = tuple  # a function of (theta, *arrays, *options), then its options
@@ -32,7 +31,7 @@ def with_intervals(
     """A row for each of its values, from posterior draws or else by the delta method."""
     if len(given.thetas) > 1:
         draws = _by_draw(given.thetas, *arrays, static=statistic)
-        return intervals.by_draws(np.asarray(draws), alpha)
+        return given.by_draws(np.asarray(draws), alpha)
     values, slopes = jax.device_get(_with_jacobian(given.thetas[0], *arrays, static=statistic))
     return given.by_delta_method(values, slopes, cov, alpha)
 

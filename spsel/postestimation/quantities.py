@@ -73,6 +73,10 @@ class Uncertain:
         assert self._estimate.effects is not None
         return LevelSolver(self._estimate.effects.information)
 
+    def by_draws(self, values: np.ndarray, alpha: float) -> pd.DataFrame:
+        """For ``values`` that have a row for each of the `thetas`."""
+        return intervals.by_thinned_draws(values, self._estimate, alpha)
+
     def by_delta_method(
         self, values: np.ndarray, slopes: np.ndarray, cov: np.ndarray, alpha: float
     ) -> pd.DataFrame:
@@ -87,7 +91,7 @@ class Uncertain:
         if effects is not None and effects.slopes is not None and in_effects.any():
             jacobian = jacobian + in_effects @ effects.slopes
             own = (in_effects * self._solver(in_effects.T).T).sum(1)
-        return intervals.by_delta_method(values, jacobian, cov, alpha, own)
+        return intervals.by_delta_method(values, jacobian, cov, alpha, own, estimate=self._estimate)
 
 
 def observation_for(estimate: Estimate, design: Design, scale: str) -> Observation:

@@ -16,12 +16,13 @@ from spsel.design.design import Design
 from spsel.design.facts import describe
 from spsel.design.fixing import position_of
 from spsel.design.roles import Label
-from spsel.estimators import identification
+from spsel.estimators import identification, profiles
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitting import Request
 from spsel.estimators.methods import BAYES
 from spsel.io.frames import as_floats
 from spsel.postestimation import intervals, treatment_effects, wald
+from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.postestimation.prediction import Predictor
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
@@ -50,17 +51,7 @@ def overidentification(request: Request, estimate: Estimate) -> list[float] | No
     terms, first = identification.excluded_terms(request.design), request.design.system.selection
     if len(terms) < 2:
         return None
-    ratios = dict(
-        zip(
-            estimate.labels,
-            np.abs(
-                intervals.table(estimate.values, intervals.standard_errors(estimate.cov))[
-                    "statistic"
-                ]
-            ),
-            strict=True,
-        )
-    )
+    ratios = dict(zip(estimate.labels, intervals.tests(estimate)["statistic"], strict=True))
     names = {term: [first.names[j] for j in first.recipe.spec.term_indices[term]] for term in terms}
     terms.remove(
         max(terms, key=lambda term: np.nansum([ratios[first.name, x] ** 2 for x in names[term]]))
@@ -98,11 +89,14 @@ def curve(
     if request.method is BAYES:  # with the correlation held, short chains do
         used = estimate.settings
         more |= {"warmup": max(60, used["warmup"] // 3), "draws": max(140, used["draws"] // 5)}
+    profiled = [label for label in profiles_of(estimate) if label[0] != "error" or of is not None]
     requests = [request.holding(dict.fromkeys(labels, value)) for value in grid.tolist()]
     with stage("sensitivity", len(grid), progress) as bar:
         for value, each in zip(grid, requests, strict=True):
             try:
                 found = each.estimate(**more)
+                if profiled and labels[0][0] != "error":  # the correction is free
+                    found = profiles.with_profiles(found, each.design, profiled)
                 rows.append(
                     [*measure(found, each.design), np.nan if found.llf is None else found.llf]
                 )

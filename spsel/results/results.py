@@ -210,7 +210,7 @@ class Results(Fit):
         ['estimate', 'std_error', 'lower', 'upper']
         """
         check_alpha(alpha)
-        found = instrumental.two_stage(self._again().design, alpha)
+        found = instrumental.two_stage(self._again().design, alpha, self._reference)
         found.attrs["lone"] = foot.of_instrumental(self, found, alpha)
         return found
 
