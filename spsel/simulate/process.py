@@ -87,6 +87,7 @@ def generate(
     The first ``hidden`` rows come before the data begin. The ``keywords`` are the true model's.
     """
     keywords.setdefault("means", "spread")
+    keywords.setdefault("unit_effects", "spread")
     if keywords["means"] not in ("spread", "local"):
         raise InputError(
             f"The true means are 'spread' or 'local', not {keywords['means']!r}. To fit both, ask "
