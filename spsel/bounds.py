@@ -1,25 +1,21 @@
 """Lee's (2009) bounds on a randomised treatment's effect, where the outcome is not always seen."""
 
-import warnings
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
-from scipy import special
 
 from spsel._utils.checks import check_alpha
-from spsel._utils.compiling import Program
-from spsel._utils.exceptions import DataWarning, InputError, SpecificationWarning
-from spsel._utils.messages import listing
-from spsel._utils.precision import double_precision
-from spsel.design import columns, formulas, left_sides, sampling, shifts
+from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError
+from spsel._utils.messages import counted, listing
+from spsel.design import columns, formulas, left_sides, sampling, shifts, suspects
 from spsel.design.effects import Grouping
-from spsel.estimators.covariance import sum_by
+from spsel.estimators import trimming
+from spsel.estimators.reference import Reference
+from spsel.estimators.trimming import Trial
+from spsel.io import doubts
 from spsel.io.frames import as_frame, column_names
 from spsel.observations import Exact
 from spsel.report.beside import Lone
@@ -34,9 +30,10 @@ class LeeBounds:
     ----------
     lower, upper : float
     lower_std_error, upper_std_error : float
-        They allow for the estimated trimming.
+        From the jackknife, of the rows or of the clusters. They allow for the estimated trimming.
     trimmed : float
-        The share of the selected rows that was trimmed from the arm with more selection.
+        The share of the selected rows that was trimmed from the arm with more selection, which
+        may differ between cells.
     nobs : int
 
     Examples
@@ -55,6 +52,7 @@ class LeeBounds:
     _preamble: tuple[str, ...]
     _treatment: str = ""
     _statistics: tuple[tuple[str, str], ...] = ()
+    _reference: Reference = field(default_factory=Reference)
 
     @property
     def bse(self) -> pd.Series:
@@ -66,8 +64,12 @@ class LeeBounds:
         from scipy.optimize import brentq  # slow to load
 
         check_alpha(alpha)
+        if self.bse.isna().any():
+            return pd.Series({"lower": np.nan, "upper": np.nan})
         width = (self.upper - self.lower) / max(self.bse.max(), 1e-300)
-        reach = brentq(lambda c: special.ndtr(c + width) - special.ndtr(-c) - 1 + alpha, -10, 10)
+        cdf = self._reference.cdf
+        most = self._reference.critical(min(alpha, 1 - alpha) / 2)
+        reach = brentq(lambda reach: cdf(-reach - width) + cdf(-reach) - alpha, -most, most)
         return pd.Series({"lower": self.lower, "upper": self.upper}) + reach * self.bse * [-1, 1]
 
     def summary(self, alpha: float = 0.05) -> Table:
@@ -100,7 +102,6 @@ class LeeBounds:
         return self.summary().as_html()
 
 
-@double_precision
 def lee_bounds(
     formula: str,
     data: Any,
@@ -112,7 +113,7 @@ def lee_bounds(
     """Bound a randomised treatment's effect on an outcome that is seen only for some rows.
 
     It needs no excluded regressor and no normality, but the treatment must move selection in one
-    direction for everybody.
+    direction for everybody in a cell of ``by``.
 
     Parameters
     ----------
@@ -123,10 +124,11 @@ def lee_bounds(
         A 0/1 column, or a condition such as ``"hours > 0"``. By default a row is selected where its
         outcome is known.
     by : str or list of str, optional
-        Columns that were fixed before the treatment. Trimming within their cells tightens the
-        bounds if they predict the outcome.
+        Columns that were fixed before the treatment. Each of their cells is trimmed in its own
+        direction, so the treatment may raise selection in some and lower it in others. Cells
+        tighten the bounds if they predict the outcome.
     cluster, sample_weights : str, optional
-        Columns, as in the models.
+        Columns, as in the models. With G clusters the interval takes t on G - 1 degrees of freedom.
 
     Returns
     -------
@@ -139,8 +141,54 @@ def lee_bounds(
     >>> round(bounds.lower, 3), round(bounds.upper, 3)
     (1.0, 2.333)
     """
-    data = as_frame(data)
-    parsed, names = formulas.parse(formula, "outcome", column_names(data)), column_names(data)
+    trial, treatment = _read(formula, as_frame(data), selected, by, cluster, sample_weights)
+    lower, upper = trimming.bounds(trial)
+    n_clusters = int(trial.cluster.max()) + 1
+    if np.isnan(upper.error):
+        way_out = "Add rows" if cluster is None else f"Name a finer cluster than {cluster!r}"
+        group = "row" if cluster is None else "cluster"
+        message = (
+            f"The bounds have no standard errors: an arm's selected rows are a single {group}, "
+            f"whose sampling error cannot be measured. {way_out}."
+        )
+        doubts.issue(IdentificationWarning(message))
+    trimmed, directions = trimming.trimmed(trial)
+    statistics = {
+        "Observations": f"{len(trial.seen):,}",
+        "Selected": f"{trial.seen.sum():,}",
+        "Covariance": "jackknife",
+        "Sample weights": str(sample_weights or ""),
+    }
+    preamble = [f"Formula:      {formula}", *_describe(trial, trimmed, directions)]
+    if cluster is not None:
+        statistics |= {"Clustered by": str(cluster), "Clusters": f"{n_clusters:,}"}
+        preamble.append(f"Clustered by: {cluster} ({n_clusters:,} clusters)")
+        preamble.append(f"Inference:    t on {counted(n_clusters - 1, 'degree')} of freedom")
+    return LeeBounds(
+        lower=lower.value,
+        upper=upper.value,
+        lower_std_error=lower.error,
+        upper_std_error=upper.error,
+        trimmed=trimmed,
+        nobs=len(trial.seen),
+        _preamble=tuple(preamble),
+        _treatment=treatment,
+        _statistics=tuple(statistics.items()),
+        _reference=Reference(None if cluster is None else n_clusters - 1),
+    )
+
+
+def _read(
+    formula: str,
+    data: pd.DataFrame,
+    selected: str | None,
+    by: Hashable | list[Hashable] | None,
+    cluster: Hashable | None,
+    sample_weights: Hashable | None,
+) -> tuple[Trial, str]:
+    """The complete rows, and the treatment's name."""
+    names = column_names(data)
+    parsed = formulas.parse(formula, "outcome", names)
     factors = [factor for factor in parsed.factors if formulas.variables([factor])]
     if len(factors) != 1 or parsed.effects or parsed.lags or parsed.shifts or parsed.ends:
         raise InputError(
@@ -157,124 +205,69 @@ def lee_bounds(
     weight = np.ones(len(data))
     if sample_weights is not None:
         weight = sampling.read_sample_weights(data, sample_weights, False)
-    cell = (
-        np.zeros(len(data), int)
-        if by is None
-        else Grouping.of(data, by if isinstance(by, list) else [by]).codes
-    )
+    cell = np.zeros(len(data), int)
+    if by is not None:
+        cell = Grouping.of(data, by if isinstance(by, list) else [by]).codes
     complete = ~np.isnan(treated + seen) & (known | (seen == 0)) & (cell >= 0)
     if lost := int((~complete & (weight != 0)).sum()):
-        message = f"Dropped {lost:,} of {len(data):,} rows for missing values."
-        warnings.warn(message, DataWarning, stacklevel=3)
+        doubts.issue(DataWarning(f"Dropped {lost:,} of {len(data):,} rows for missing values."))
+
     rows = np.flatnonzero(complete & (weight != 0))
-    sampling.check_sample_weights(weight[rows], sample_weights, data.index[rows])
-    treated, seen, weight, values = (
-        treated[rows] == 1,
-        seen[rows] == 1,
-        weight[rows],
-        np.zeros(len(rows)),
-    )
-    cell, name = np.unique(cell[rows], return_inverse=True)[1], f"outcome {parsed.left.expr}"
-    _check_cells(treated, seen, cell, data.index[rows], by is not None)
-    own = shifts.values_of(parsed.left, frame.take(rows[seen]).reset_index(drop=True))
-    values[seen] = Exact.read(own, name, data.index[rows[seen]]).value
-    group = np.arange(len(rows))
-    if cluster is not None:
-        group, *more = (
-            x.codes
-            for x in sampling.read_clusters(data.take(rows), cluster, np.ones(len(rows), bool))
-        )
-        if more:
-            raise InputError("lee_bounds takes one column of clusters. Name the wider one.")
-    rates = [np.average(seen[arm], weights=weight[arm]) for arm in (~treated, treated)]
-    sign = 1 if rates[1] >= rates[0] else -1
-    found = [
-        _bound(side * sign * values, treated == (sign > 0), seen, weight, cell, group)
-        for side in (-1, 1)
-    ]
-    (lower, lower_error, _), (upper, upper_error, trimmed) = found
-    arm = "treated" if sign > 0 else "untreated"
-    preamble = [
-        f"Formula:      {formula}",
-        f"Observations: {len(rows):,} ({seen.sum():,} selected)",
-        f"Selected:     {rates[1]:.1%} of the treated, {rates[0]:.1%} of the untreated",
-        f"Trimmed:      {trimmed:.2%} of the selected {arm}"
-        + f", within {cell.max() + 1:,} cells" * (by is not None),
-        *[f"Clustered by: {cluster} ({group.max() + 1:,} clusters)"] * (cluster is not None),
-    ]
-    _check_direction(treated == (sign > 0), seen, cell)
-    statistics = {"Observations": f"{len(rows):,}", "Selected": f"{seen.sum():,}"}
-    statistics |= {"Covariance": "robust", "Sample weights": str(sample_weights or "")}
-    if cluster is not None:
-        statistics |= {"Clustered by": str(cluster), "Clusters": f"{group.max() + 1:,}"}
-    numbers = -lower, upper, lower_error, upper_error, trimmed, len(rows)
-    return LeeBounds(*numbers, tuple(preamble), factors[0].expr, tuple(statistics.items()))
+    labels = data.index[rows]
+    sampling.check_sample_weights(weight[rows], sample_weights, labels)
+    is_treated = treated[rows] == 1
+    is_seen = seen[rows] == 1
+    cell = np.unique(cell[rows], return_inverse=True)[1]
+    _check_cells(is_treated, is_seen, cell, labels, by is not None)
+    seen_frame = frame.take(rows[is_seen]).reset_index(drop=True)
+    given = shifts.values_of(parsed.left, seen_frame)
+    outcome = np.zeros(len(rows))
+    outcome[is_seen] = Exact.read(given, f"outcome {parsed.left.expr}", labels[is_seen]).value
+    doubts.issue(*suspects.inspect(seen_frame, [parsed.left], left=True))
+    doubts.issue(*suspects.inspect(frame.take(rows), factors[:1], left=True))
+    group = _clusters(data.take(rows), cluster)
+    return Trial(outcome, is_treated, is_seen, weight[rows], cell, group), factors[0].expr
 
 
-def _bound(
-    values: np.ndarray,
-    more: np.ndarray,
-    seen: np.ndarray,
-    weight: np.ndarray,
-    cell: np.ndarray,
-    group: np.ndarray,
-) -> tuple[float, float, float]:
-    """The upper bound on the arm with ``more`` selection less the other, its error, and the trim.
-
-    The trimmed mean is c + E[(y - c)⁺] / share, which is least at the quantile c. So the error in
-    that quantile has no effect, and the bound is a smooth function of sums.
-    """
-    count = cell.max() + 1
-    parts = weight[:, None] * np.column_stack(
-        [more, more & seen, ~more, ~more & seen, ~more * values]
-    )
-    sums = sum_by(cell, count, parts)
-    kept, cut = np.minimum(sums[:, 1], sums[:, 3] * sums[:, 0] / sums[:, 2]), np.zeros(count)
-    ranked = pd.DataFrame({"cell": cell, "value": values, "weight": weight})[more & seen]
-    for j, own in ranked.sort_values("value", ascending=False).groupby("cell"):
-        place = np.searchsorted(own["weight"].cumsum(), kept[j] * (1 - 1e-12))
-        cut[j] = own["value"].iloc[min(place, len(own) - 1)]
-    parts = np.column_stack([parts, parts[:, 1] * np.maximum(values - cut[cell], 0)])
-    bound, slopes = jax.device_get(_from_sums(sum_by(cell, count, parts), cut))
-    influence = np.bincount(group, (parts * slopes[cell]).sum(1))
-    error = np.sqrt(influence @ influence * len(influence) / (len(influence) - 1))
-    return float(bound), float(error), float(1 - kept.sum() / sums[:, 1].sum())
-
-
-@Program
-def _from_sums(given: Array, cut: Array) -> tuple[Array, Array]:
-    def bound(sums: Array) -> Array:
-        size, chosen, others, seen, total, excess = sums.T
-        by_cell = cut + excess / jnp.minimum(chosen, seen * size / others) - total / seen
-        always = (size + others) * seen / others  # the cell's rows that either arm would select
-        return by_cell @ always / always.sum()
-
-    return jax.value_and_grad(bound)(given)
+def _clusters(data: pd.DataFrame, cluster: Hashable | None) -> np.ndarray:
+    """Each row's code. Without a column, every row is a cluster."""
+    if cluster is None:
+        return np.arange(len(data))
+    grouping, *more = sampling.read_clusters(data, cluster, np.ones(len(data), bool))
+    if more:
+        raise InputError("lee_bounds takes one column of clusters. Name the wider one.")
+    return grouping.codes
 
 
 def _check_cells(
-    treated: np.ndarray, seen: np.ndarray, cell: np.ndarray, labels: pd.Index, by: bool
+    treated: np.ndarray, seen: np.ndarray, cell: np.ndarray, labels: pd.Index, has_cells: bool
 ) -> None:
-    counts = np.array([np.bincount(cell, seen & arm) for arm in (treated, ~treated)])
-    if not counts.all():
-        where = (
-            f" in the cell of the rows at index {listing(labels[counts.min(0)[cell] == 0])}"
-            if by
-            else ""
-        )
-        way_out = "Use wider cells in by=" if by else "Check the treatment and the outcome"
-        raise InputError(f"One arm has no selected row{where}, so there are no bounds. {way_out}.")
+    counts = np.array([np.bincount(cell, seen & arm, 1) for arm in (treated, ~treated)])
+    if counts.all():
+        return
+    where = ""
+    way_out = "Check the treatment and the outcome"
+    if has_cells:
+        where = f" in the cell of the rows at index {listing(labels[counts.min(0)[cell] == 0])}"
+        way_out = "Use wider cells in by="
+    raise InputError(f"One arm has no selected row{where}, so there are no bounds. {way_out}.")
 
 
-def _check_direction(more: np.ndarray, seen: np.ndarray, cell: np.ndarray) -> None:
-    sizes, chosen = (
-        np.array([np.bincount(cell, x & arm) for arm in (more, ~more)]) for x in (True, seen)
+def _describe(trial: Trial, trimmed: float, directions: np.ndarray) -> Iterator[str]:
+    yield f"Observations: {len(trial.seen):,} ({trial.seen.sum():,} selected)"
+    treated, untreated = (
+        np.average(trial.seen[arm], weights=trial.weight[arm])
+        for arm in (trial.treated, ~trial.treated)
     )
-    rate, gap = chosen.sum(0) / sizes.sum(0), np.subtract(*chosen / sizes)
-    error = np.sqrt(rate * (1 - rate) * (1 / sizes).sum(0))
-    if (against := int((gap < special.ndtri(0.01 / len(gap)) * error).sum())) and len(gap) > 1:
-        message = (
-            f"In {against} of the {len(gap)} cells the treatment clearly moves selection the other "
-            "way, against what the bounds assume. Bound those cells apart from the rest."
+    yield f"Selected:     {treated:.1%} of the treated, {untreated:.1%} of the untreated"
+    n_raised = int((directions > 0).sum())
+    n_lowered = int((directions < 0).sum())
+    if n_raised and n_lowered:
+        yield (
+            f"Trimmed:      {trimmed:.2%} of the selected in the arm with more: the treated in "
+            f"{counted(n_raised, 'cell')}, the untreated in {n_lowered:,}"
         )
-        warnings.warn(message, SpecificationWarning, stacklevel=4)
+    else:
+        arm = "untreated" if n_lowered else "treated"
+        within = f", within {len(directions):,} cells" if len(directions) > 1 else ""
+        yield f"Trimmed:      {trimmed:.2%} of the selected {arm}{within}"

@@ -1,0 +1,113 @@
+"""Lee's (2009) trimming within cells, each in its own direction.
+
+In a cell, the rows that either arm would select are a share of each arm that equals the lower of
+the two rates of selection. Their mean outcome is at most that of the arm's highest outcomes of that
+share, and at least that of its lowest. Cells count by their number of such rows.
+
+The mean of the highest outcomes is c + Σ(y - c)⁺ / kept, at the cutoff c. That expression is least
+at c, so an error in the cutoff has no effect to first order. A bound is therefore a function of a
+few sums, and leaving a cluster out only subtracts its part of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spsel.estimators.covariance import sum_by
+
+
+class Trial(NamedTuple):
+    """An entry for each row. Both arms have a selected row in every cell."""
+
+    outcome: np.ndarray  # 0 where it is not seen
+    treated: np.ndarray
+    seen: np.ndarray
+    weight: np.ndarray
+    cell: np.ndarray  # codes from 0
+    cluster: np.ndarray  # codes from 0
+
+
+class Bound(NamedTuple):
+    value: float
+    error: float  # NaN if one cluster holds all of an arm's selected rows
+
+
+class _Sums(NamedTuple):
+    """Each is (cells, 2), for the untreated and the treated."""
+
+    size: np.ndarray  # the weight of the rows
+    selected: np.ndarray  # and of those that are selected
+    count: np.ndarray  # the number of selected rows, which rounding cannot blur
+    excess: np.ndarray  # the weighted sum of (y - c)⁺
+
+
+def bounds(trial: Trial) -> tuple[Bound, Bound]:
+    """The lower and the upper bound, with jackknife standard errors."""
+    signed = np.where(trial.treated, trial.outcome, -trial.outcome)
+    mirrored = _highest(trial, -signed)
+    return Bound(-mirrored.value, mirrored.error), _highest(trial, signed)
+
+
+def trimmed(trial: Trial) -> tuple[float, np.ndarray]:
+    """The share of the selected that is trimmed from the arms with more of them, and which arms.
+
+    The second has an entry for each cell: 1 for the treated, -1 for the untreated, or 0 for none.
+    """
+    sums = _sums(trial, trial.cell, np.zeros(len(trial.cell)))
+    rates = sums.selected / sums.size
+    is_equal = np.isclose(rates[:, 0], rates[:, 1], 1e-12, 0)
+    directions = np.where(is_equal, 0, np.sign(rates[:, 1] - rates[:, 0]))
+    fuller = np.where(directions < 0, sums.selected[:, 0], sums.selected[:, 1])
+    return float(fuller @ (1 - rates.min(axis=1) / rates.max(axis=1)) / fuller.sum()), directions
+
+
+def _highest(trial: Trial, values: np.ndarray) -> Bound:
+    """The most that the two arms' means of these values can add up to."""
+    cutoffs = _cutoffs(trial, values)
+    excess = np.maximum(values - cutoffs[trial.cell, 1 * trial.treated], 0)
+    whole = _sums(trial, trial.cell, excess)
+    totals = _totals(whole, cutoffs)
+    value = float(totals[:, 0].sum() / totals[:, 1].sum())
+
+    n_cells = len(cutoffs)
+    pairs, pair = np.unique(trial.cluster * n_cells + trial.cell, return_inverse=True)
+    cluster, cell = np.divmod(pairs, n_cells)
+    left_out = _sums(trial, pair, excess)
+    rest = _Sums(*(sums[cell] - part for sums, part in zip(whole, left_out, strict=True)))
+    n_clusters = int(cluster.max()) + 1
+    changes = sum_by(cluster, n_clusters, _totals(rest, cutoffs[cell]) - totals[cell])
+    n_emptied = np.bincount(cluster, (rest.count == 0).any(axis=1))
+    if (n_emptied == n_cells).any():
+        return Bound(value, np.nan)
+    moves = (changes[:, 0] - value * changes[:, 1]) / (totals[:, 1].sum() + changes[:, 1])
+    return Bound(value, float(np.sqrt(np.var(moves) * (n_clusters - 1))))
+
+
+def _sums(trial: Trial, codes: np.ndarray, excess: np.ndarray) -> _Sums:
+    """For each code and arm."""
+    places = 2 * codes + trial.treated
+    length = 2 * (int(codes.max()) + 1)
+    selected = trial.weight * trial.seen
+    terms = _Sums(trial.weight, selected, trial.seen, selected * excess)
+    return _Sums(*(np.bincount(places, term, length).reshape(-1, 2) for term in terms))
+
+
+def _cutoffs(trial: Trial, values: np.ndarray) -> np.ndarray:
+    """(cells, 2): the least of the values that each arm keeps."""
+    sums = _sums(trial, trial.cell, np.zeros(len(values)))
+    kept = sums.size * (sums.selected / sums.size).min(axis=1, keepdims=True)
+    rows = pd.DataFrame({"arm": 2 * trial.cell + trial.treated, "value": values})
+    rows = rows.assign(weight=trial.weight)[trial.seen].sort_values("value", ascending=False)
+    above = rows.groupby("arm")["weight"].cumsum() - rows["weight"]
+    is_kept = above < kept.ravel()[rows["arm"]] * (1 - 1e-12)
+    return np.asarray(rows[is_kept].groupby("arm")["value"].min()).reshape(-1, 2)
+
+
+def _totals(sums: _Sums, cutoffs: np.ndarray) -> np.ndarray:
+    """(cells, 2): the bound times the weight of the always selected, and that weight."""
+    has_both = (sums.count > 0).all(axis=1)
+    size = np.where(has_both[:, None], sums.size, 1.0)
+    rate = (sums.selected / size).min(axis=1)
+    total = (cutoffs * rate[:, None] + sums.excess / size).sum(axis=1)
+    return np.column_stack([total, rate]) * (size.sum(axis=1) * has_both)[:, None]
