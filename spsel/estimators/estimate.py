@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import SpselWarning
+from spsel.design.design import Design
+from spsel.design.errors import Addition
 from spsel.design.roles import Label
 from spsel.estimators.fitted_effects import FittedEffects
 
@@ -28,7 +30,8 @@ class Details(TypedDict, total=False):
     acceptance: dict[str, float]  # of each Gibbs block
     identification: dict[str, list[float]]  # each statistic with its p-value
     excluded: list[str]  # the terms of selection that the outcome lacks
-    profile_intervals: dict[str, dict[str, list[float]]]  # at 95%, by block and term
+    likelihood_profiles: dict[str, dict[str, dict[str, list[float]]]]  # by block, term and column
+    profile_intervals: dict[str, dict[str, list[float]]]  # in files of format 3, at 95%
     one_cluster_variances: dict[str, dict[str, float]]  # too small; by block and term
     log_det_error: float
     algebra: str
@@ -49,6 +52,7 @@ class Details(TypedDict, total=False):
     peaks: list[dict[str, float]]
     correlation_profile: dict[str, list[float]]
     checks: dict[str, Check]
+    widened: list[Addition]  # what a posterior added to the law of its errors, in order
 
 
 class Settings(TypedDict, total=False):
@@ -96,6 +100,7 @@ class Estimate:
     settings: Settings = field(default_factory=Settings)
     alerts: tuple[SpselWarning, ...] = ()  # returned, not raised: the model's fit issues them
     effects: FittedEffects | None = None
+    widened: Design | None = None  # the model that was fitted, if it is wider than the one given
     # What the estimator can still work out, until `fitting` has used it.
     robust: Callable[[], np.ndarray] | None = None  # the covariance
     profiler: Callable[[], Any] | None = None

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spsel._utils.checks import check_count
-from spsel._utils.exceptions import ConvergenceWarning, InputError
+from spsel._utils.exceptions import InputError
 from spsel.design import fixing, sampling
 from spsel.design.design import Design, pools_unit_effects
-from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate, Settings
 from spsel.estimators.fitted_effects import hidden_labels
 from spsel.estimators.methods import (
@@ -98,6 +97,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         identification,
         leverage,
         posterior,
+        profiles,
         residual_checks,
     )  # slow to load
 
@@ -107,7 +107,9 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         request = request._replace(
             options={k: x for k, x in options.items() if k != "log_likelihood"}
         )
-    estimate = request.estimate(progress)
+    first_fit = {"may_widen": True} if method is BAYES else {}  # a refit keeps this fit's law
+    estimate = request.estimate(progress, **first_fit)
+    design = estimate.widened or design
     if method is not BAYES:
         doubts = (
             alert for each in design.sampling.clusterings for alert in sampling.doubt_levels(each)
@@ -118,7 +120,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         estimate = leverage.without_unseen_errors(estimate, design)
     estimate = identification.identified(estimate, design, method)
     if method is ML and identification.is_weak(estimate, design):
-        estimate = _with_profile_intervals(estimate, design)
+        estimate = profiles.with_profiles(estimate, design)
     if pointwise:
         estimate = posterior.with_log_likelihood(estimate, design, seed, progress)
     if design.sampling.clusterings:
@@ -178,28 +180,3 @@ def _as_reported(estimate: Estimate, design: Design, method: Method) -> Estimate
         effects=effects,
         robust=robust and (lambda: cut(robust())),
     )
-
-
-def main_labels(estimate: Estimate, design: Design) -> list[Label]:
-    """The treatment's own coefficients, and the correlations with selection."""
-    system, labels = design.system, list[Label]()
-    for term, places in system.last.recipe.spec.term_indices.items():
-        if system.kind == "treatment" and str(term) == system.indicator:
-            labels += [(system.last.name, system.last.names[j]) for j in places]
-    labels += [each.role.error("correlation") for each in system.outcomes]
-    return [label for label in labels if label in estimate.labels and label not in design.fixed]
-
-
-def _with_profile_intervals(estimate: Estimate, design: Design) -> Estimate:
-    """With a weak instrument the likelihood is far from a parabola, and Wald's are too short."""
-    labels = main_labels(estimate, design)
-    failed = any(isinstance(alert, ConvergenceWarning) for alert in estimate.alerts)
-    if failed or estimate.profiler is None or not labels:
-        return estimate
-    variances = np.diag(estimate.cov)[[estimate.labels.index(label) for label in labels]]
-    limits, alerts = estimate.profiler().limits(labels, variances, 0.05)
-    found: dict[str, dict[str, list[float]]] = {}
-    for (block, term), own in zip(labels, limits.tolist(), strict=True):
-        found.setdefault(block, {})[term] = own
-    details = estimate.details | {"profile_intervals": found}
-    return replace(estimate, details=details, alerts=(*estimate.alerts, *alerts))  # type: ignore[arg-type]
