@@ -122,10 +122,13 @@ class Findings:
             return "use fit('twostep'), which does not rest on the law of the outcome's own noise"
         if name == "variance" and system.is_linear and not system.endogenous:
             return _UNEXPLAINED
-        return self._reshaping()
+        return self.reshaping()
 
-    def _reshaping(self) -> str:
-        """A logarithm helps only a positive outcome with a wide range and a long right tail."""
+    def reshaping(self) -> str:
+        """Advice on the outcome itself, where no law of the errors allows for a fault.
+
+        A logarithm helps only a positive outcome with a wide range and a long right tail.
+        """
         values = self.design.system.response[self.design.system.observed]
         low, high = np.quantile(values, [0.05, 0.95])
         is_logged = _LOGGED.search(self.design.system.last.formula.partition("~")[0])

@@ -11,6 +11,7 @@ from spsel.design.design import Design
 from spsel.estimators.checking import Findings, with_checks
 from spsel.estimators.covariance import sum_by
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.methods import BAYES, TWOSTEP
 from spsel.estimators.residuals import Residuals
 from spsel.model import checks
 
@@ -29,7 +30,7 @@ def checked(estimate: Estimate, design: Design, method: str) -> Estimate:
     spatial = design.system.is_spatial
     if method == "ml":
         findings.biased = ("tails", "skewness", "variance")
-    if estimate.cov_type != "robust" and not (method == "twostep" and spatial):
+    if estimate.cov_type not in ("robust", "jackknife") and not (method == "twostep" and spatial):
         findings.short = ("serial", "variance")
     findings.method, harmful = method, findings.biased
     if any(isinstance(alert, ConvergenceWarning) for alert in estimate.alerts):
@@ -50,18 +51,22 @@ class _Remedies(Findings):
     short: tuple[str, ...] = ()  # those that only its standard errors feel
 
     def remedy(self, names: Collection[str]) -> str:
-        if set(names) & set(self.biased) and not self.design.system.is_linear:
-            return super().remedy(set(names) & set(self.biased))
-        if set(names) & set(self.biased):
-            if self.design.sampling.clusters is not None:
-                return f"use fit('twostep', cluster={self.design.sampling.cluster_option!r})"
-            modelled = (
-                f"; or {super().remedy(names)}" if not self.design.sampling.is_weighted else ""
-            )
-            return f"use fit('twostep', cov_type='robust'){modelled}"
+        if biasing := [name for name in names if name in self.biased]:
+            return self._against_bias(biasing)
         if set(names) & set(self.short):
             return f"use fit({self.method!r}, cov_type='robust')"
         return "none: this fit's intervals do not rest on it"
+
+    def _against_bias(self, names: Collection[str]) -> str:
+        """The methods that bear these faults, of those that can fit the model."""
+        design = self.design
+        ways = []
+        if TWOSTEP.supports(design):
+            cluster = design.sampling.cluster_option
+            ways.append(f"use fit('twostep'{f', cluster={cluster!r}' if cluster else ''})")
+        if BAYES.supports(design):
+            ways.append(super().remedy(names))
+        return "; or ".join(ways) or self.reshaping()
 
 
 def _tests(

@@ -4,6 +4,7 @@ Each is also built to stay so under the other faults, so that a failure points a
 """
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -90,38 +91,47 @@ def _explained(basis: np.ndarray, squares: np.ndarray) -> np.ndarray:
 
 def candidates(design: Design, excluded: bool = True) -> list[Candidate]:
     """The equations' terms, the outcome's first, with or without those ``excluded`` from it."""
-    found: dict[Term, Candidate] = {}
-    own = (term for outcome in design.system.outcomes for term in outcome.recipe.spec.terms)
-    variables = set(formulas.variables(formulas.factors(own)))
-    drawn = formulas.variables(each.recipe.left for each in design.system.endogenous)
-    for equation in (*reversed(design.system.outcomes), design.system.selection):
+    by_term: dict[Term, Candidate] = {}
+    outcomes = design.system.outcomes
+    outcome_terms = (term for outcome in outcomes for term in outcome.recipe.spec.terms)
+    in_outcome = set(formulas.variables(formulas.factors(outcome_terms)))
+    endogenous = formulas.variables(equation.recipe.left for equation in design.system.endogenous)
+    for equation in (*reversed(outcomes), design.system.selection):
         for term, indices in equation.recipe.spec.term_indices.items():
-            if not term.degree or not indices or term in found:
+            if not term.degree or not indices or term in by_term or str(term) in design.controls:
                 continue
-            if (
-                not formulas.is_free_of(term, drawn, equation.recipe.lags)
-                or str(term) in design.controls
-            ):
+            if not formulas.is_free_of(term, endogenous, equation.recipe.lags):
                 continue
-            if not (excluded or variables.issuperset(formulas.variables(term.factors))):
+            if not (excluded or in_outcome.issuperset(formulas.variables(term.factors))):
                 continue
-            parts, columns = (
-                [_spelled(f, design) for f in term.factors],
-                equation.columns[:, indices],
-            )
-            found[term] = {":".join(parts): (centred := columns - columns.mean(0))}
-            categorical = any(re.search(r"\[.*\]", equation.names[j]) for j in indices)
-            if not categorical and len(indices) == 1 and len(np.unique(columns)) > 2:
-                product = "({})".format(" * ".join(parts)) if parts[1:] else parts[0]
-                found[term][f"I({product}**2)"] = centred**2
-    return list(found.values())
+            factors = [_spelled(factor, design) for factor in term.factors]
+            columns = equation.columns[:, indices]
+            if len(indices) > 1 and np.ptp(columns.sum(1)) == 0:
+                columns = columns[:, 1:]  # a dummy for every level, in place of an intercept
+            centred = columns - columns.mean(0)
+            by_term[term] = {":".join(factors): centred}
+            is_categorical = any(re.search(r"\[.*\]", equation.names[j]) for j in indices)
+            if not is_categorical and len(indices) == 1 and len(np.unique(columns)) > 2:
+                product = f"({' * '.join(factors)})" if factors[1:] else factors[0]
+                by_term[term][f"I({product}**2)"] = centred**2
+    return list(by_term.values())
 
 
 def _spelled(factor: Factor, design: Design) -> str:
-    is_column = (
-        factor.expr in design.source.data.columns or factor.expr in design.source.data.index.names
-    )
-    return f"`{factor.expr}`" if is_column and not factor.expr.isidentifier() else factor.expr
+    """A factor as the user would write it. A lag is a column only in the design's own table."""
+    data = design.source.data
+    is_column = factor.expr in data.columns or factor.expr in data.index.names
+    if is_column and not factor.expr.isidentifier() and factor.expr not in design.past.shifts:
+        return f"`{factor.expr}`"
+    return factor.expr
+
+
+class _Gain(NamedTuple):
+    """What a candidate adds to the explanation of the errors' spread."""
+
+    log_p_value: float
+    basis: np.ndarray  # with the candidate's columns
+    terms: list[str]  # those parts of it that can be fitted
 
 
 def variance_terms(
@@ -131,31 +141,45 @@ def variance_terms(
 
     They come from the outcome's formula, and if ``excluded`` is set from selection's too.
     """
-    squares, chosen = _ranked_squares(errors[:8, seen]), list[str]()
-    own = np.zeros((design.index.n_rows, 0)) if design.variance is None else design.variance.columns
-
-    def widened(basis: np.ndarray, candidate: Candidate) -> tuple[float, np.ndarray, list[str]]:
-        """The log of the p-value of the gain, the wider basis, and the parts that can be fitted."""
-        wider, parts = basis, list[str]()
-        for text, columns in candidate.items():
-            columns = columns[seen]
-            base = (columns == columns.min(0)).all(1)  # the level that has no dummy
-            rare = any(map(is_rare, columns.T)) or (
-                columns.shape[1] > 1 and base.any() and is_rare(base * 1.0)
-            )
-            trial = _basis(np.hstack([wider, columns]))
-            if not rare and trial.shape[1] == wider.shape[1] + columns.shape[1]:
-                wider, parts = trial, [*parts, text]
-        gain = np.median(_explained(wider, squares) - _explained(basis, squares))
-        if not parts:
-            return np.inf, basis, parts
-        df = wider.shape[1] - basis.shape[1]
-        return np.log(special.chdtrc(df, np.clip(gain, 0, 1200))) - gain / 1e3, wider, parts
-
-    basis, waiting = _basis(own[seen]), candidates(design, excluded)
-    for _ in range(min(_MOST_TERMS, len(waiting))):
-        chance, basis, parts = min((widened(basis, each) for each in waiting), key=lambda x: x[0])
-        if chance > np.log(0.01 / len(waiting) if chosen else 0.05):
+    squares = _ranked_squares(errors[:8, seen])
+    modelled = np.zeros((len(seen), 0)) if design.variance is None else design.variance.columns
+    basis = _basis(modelled[seen])
+    offered = [
+        {term: columns[seen] for term, columns in candidate.items()}
+        for candidate in candidates(design, excluded)
+    ]
+    chosen: list[str] = []
+    for _ in range(min(_MOST_TERMS, len(offered))):
+        gains = (_gain(candidate, basis, squares) for candidate in offered)
+        best = min(gains, key=lambda gain: gain.log_p_value)
+        if best.log_p_value > np.log(0.01 / len(offered) if chosen else 0.05):
             break
-        chosen += parts
+        basis = best.basis
+        chosen += best.terms
     return chosen
+
+
+def _gain(candidate: Candidate, basis: np.ndarray, squares: np.ndarray) -> _Gain:
+    wider = basis
+    terms = []
+    for term, columns in candidate.items():
+        trial = _basis(np.hstack([wider, columns]))
+        if trial.shape[1] == wider.shape[1] + columns.shape[1] and not _has_rare_level(columns):
+            wider = trial
+            terms.append(term)
+    if not terms:
+        return _Gain(np.inf, basis, terms)
+    chi_square = np.median(_explained(wider, squares) - _explained(basis, squares))
+    p_value = special.chdtrc(wider.shape[1] - basis.shape[1], np.clip(chi_square, 0, 1200))
+    # The second term ranks those whose p-values are too small for a float.
+    return _Gain(np.log(p_value) - chi_square / 1e3, wider, terms)
+
+
+def _has_rare_level(columns: np.ndarray) -> bool:
+    """Whether a term's columns would give a few rows a variance of their own."""
+    if any(map(is_rare, columns.T)):
+        return True
+    is_off = columns == columns.min(0)
+    are_dummies = columns.shape[1] > 1 and (is_off | (columns == columns.max(0))).all()
+    is_base = is_off.all(1)  # the level that has no dummy
+    return bool(are_dummies and is_base.any() and is_rare(is_base * 1.0))
