@@ -19,6 +19,7 @@ from spsel.design.facts import Facts, ordered_index
 from spsel.design.fixing import position_of
 from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.fitted_effects import FittedEffects
 from spsel.estimators.reference import Reference
 from spsel.postestimation import derived, intervals, wald
 from spsel.postestimation.leave_one_out import LeaveOneOut, leave_one_out
@@ -34,6 +35,7 @@ class Fit:
     """An estimate under its labels, with intervals and Wald tests: the base of `Results`."""
 
     _design: Design | None = None  # a `Results` has it, unless it was loaded without its model
+    _withheld: tuple[Label, ...] = ()  # the factors that it lacks, if it was loaded from a file
 
     def __init__(self, estimate: Estimate, facts: Facts, method: str) -> None:
         self.method = method
@@ -213,6 +215,7 @@ class Fit:
 
         An equation's first factor holds its intercept, and each other's first level is 0. An effect
         is infinite where the left side never varies, and NaN for a level with no row that is seen.
+        A loaded result lacks those that `Results.save` left out, unless ``model=`` restored them.
 
         Examples
         --------
@@ -225,19 +228,30 @@ class Fit:
             raise InputError(
                 "This fit has no fixed effects. Write them as in 'y ~ x | firm + year'."
             )
-        values = np.where(
-            effects.certain != 0, np.copysign(np.inf, effects.certain), effects.values
+        if not effects.levels:
+            self._require_whole()
+        index = ordered_index(effects.levels, ["block", "factor", "level"])
+        return pd.Series(from_base_levels(effects), index, name="estimate")
+
+    def _require_whole(self) -> None:
+        """Refuse what needs the factors that a saved file left out."""
+        if not self._withheld:
+            return
+        names = " and ".join(dict.fromkeys(name for _, name in self._withheld))
+        way_out = "Fit again, and use save(path, effects=True)."
+        if self.method != "bayes" and self._design is None:
+            way_out = "Use spsel.load(path, model=model), which works them out again."
+        elif self.method != "bayes":
+            way_out = f"A new fit of the model did not give the saved estimates. {way_out}"
+        raise InputError(
+            f"This needs the effects of {names}, which the saved file leaves out, as they may tell "
+            f"of single persons. {way_out}"
         )
-        parts = np.array([level[:2] for level in effects.levels])
-        for block in dict.fromkeys(parts[:, 0]):
-            own = parts[:, 0] == block
-            first, *others = (own & (parts[:, 1] == name) for name in dict.fromkeys(parts[own, 1]))
-            for rows in others:
-                base = values[rows][np.isfinite(values[rows])][0]
-                values = values + base * (1.0 * first - rows)
-        return pd.Series(
-            values, ordered_index(effects.levels, ["block", "factor", "level"]), name="estimate"
-        )
+
+    @property
+    def _blocks(self) -> set[str]:
+        """Those that were fitted, even if a saved file has left out all that they have."""
+        return self._estimate.blocks | {block for block, _ in self._withheld}
 
     @property
     def _fixed(self) -> list[Label]:
@@ -334,6 +348,20 @@ class Fit:
         if not present:
             raise InputError(f"There is nothing to test: this {self.method} fit has no {lack}.")
         return wald.linear_test(self._estimate, present, hypothesis=hypothesis)
+
+
+def from_base_levels(effects: FittedEffects) -> np.ndarray:
+    """The values when an equation's first factor holds its intercept, and the others start at 0."""
+    values = np.where(effects.certain != 0, np.copysign(np.inf, effects.certain), effects.values)
+    blocks = np.array([level[0] for level in effects.levels])
+    factors = np.array([level[1] for level in effects.levels])
+    for block in dict.fromkeys(blocks):
+        in_block = blocks == block
+        first, *others = (in_block & (factors == name) for name in dict.fromkeys(factors[in_block]))
+        for levels in others:
+            base = values[levels & np.isfinite(values)][:1].sum()
+            values = values + base * (1.0 * first - levels)
+    return values
 
 
 def label_index(labels: list[Label]) -> pd.MultiIndex:

@@ -285,12 +285,23 @@ def _long_run(
         return []
     gaps, used = _gaps(estimate, design)
     own = np.array([sources.get(estimate.labels[j][1]) for j in used], object)
+    first = shares @ gaps[0][0] + (own == system.indicator)
+    is_lag = own == outcome.recipe.left.expr
     points = estimate.points()[:, used]
-    effect = points @ (shares @ gaps[0][0] + (own == system.indicator))
-    left = 1 - points @ (own == outcome.recipe.left.expr)
+    left = 1 - points @ is_lag
+    effect = points @ first / left
     if np.mean(left > 0) < 1 - alpha / 2:  # the process may not settle
         return []
-    table = intervals.by_draws((effect / left)[:, None], alpha).assign(rows=design.index.n_rows)
+    if len(points) > 1:
+        table = intervals.by_draws(effect[:, None], alpha)
+    else:
+        jacobian = np.zeros((2, len(estimate.labels)))
+        jacobian[:, used] = [(first + effect * is_lag) / left, -1.0 * is_lag]
+        both = np.append(effect, left)
+        table = intervals.by_delta_method(both, jacobian, estimate.cov, alpha, estimate=estimate)
+        if table.loc[1, "lower"] <= 0:  # nor here, and the ratio then has no finite interval
+            return []
+    table = table[:1].assign(rows=design.index.n_rows)
     return [table.set_axis(pd.Index(["long_run"], name="effect"))]
 
 

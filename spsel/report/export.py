@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from spsel._utils.privacy import anonymous_text
 from spsel.design.facts import Facts
 from spsel.postestimation.fit import Fit
 from spsel.report import headline
@@ -46,7 +47,10 @@ def json_text(results: Fit, facts: Facts, alpha: float) -> str:
         "diagnostics": results.diagnostics.reset_index().to_dict("records"),
         "settings": results.settings,
         "details": results.details,
-        "warnings": [{"category": type(w).__name__, "message": str(w)} for w in results.warnings],
+        "warnings": [
+            {"category": type(alert).__name__, "message": anonymous_text(alert)}
+            for alert in results.warnings
+        ],
     }
     if effects is not None:
         content["treatment_effects"] = effects.reset_index().to_dict("records")

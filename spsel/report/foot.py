@@ -41,7 +41,7 @@ def _controls(
     hidden = {
         name: {fit.label[0]: fit.controls}
         if isinstance(fit, Lone)
-        else {x: controls(fit, x, shown) for x in fit._facts.equations if x in fit._estimate.blocks}
+        else {x: controls(fit, x, shown) for x in fit._facts.equations if x in fit._blocks}
         for name, fit in columns.items()
     }
     absorbed = {x for blocks in hidden.values() for own in blocks.values() for x in own.effects}

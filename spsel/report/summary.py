@@ -45,6 +45,11 @@ RHO_SOURCES = {
     "rho_outcome_mean": "mean",
     "rho_outcome_residuals": "residuals",
 }
+RHO_ORIGINS = {
+    "residuals": ", by how those of linked rows move together",
+    "mean": ", by how the regressors' effects spread over the network",
+    "mean and residuals": ", by how both the regressors' effects and the errors spread",
+}
 RHO_REASONS = {
     "bound": "the mean's estimate is at or near a bound",
     "weak": "the mean barely identifies it",
@@ -104,6 +109,9 @@ def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
             "file's other tables have Wald's: fit again to have the profile's in all of them."
         )
     remarks += profile_remarks(results, alpha)
+    for block, name in results._withheld:
+        if all(name != effect.name for effect in facts.equations[block].effects):
+            remarks.append(f"The saved file leaves out the dummies of {name} in {block}.")
     return Table(
         title=f"{model}: {estimator_name(results, facts)}",
         header=["", *header, *limits],
@@ -177,7 +185,7 @@ def _preamble(results: Fit, facts: Facts) -> Iterator[str]:
     formulas = {
         block: re.sub(r"\s*\n\s*", " ", equation.formula.strip())
         for block, equation in facts.equations.items()
-        if block in results._estimate.blocks or block in facts.endogenous
+        if block in results._blocks or block in facts.endogenous
     }
     if facts.kind == "switching":
         own = {role.rows[0]: formulas.pop(role.block) for role in facts.outcomes}
@@ -237,12 +245,12 @@ def clusters_of(results: Fit) -> tuple[str, str]:
 def _effects(results: Fit, facts: Facts) -> Iterator[str]:
     title, fitted = "Effects:", results._estimate.effects
     for block, equation in facts.equations.items():
-        if not (equation.effects and fitted and block in results._estimate.blocks):
+        if not (equation.effects and fitted and block in results._blocks):
             continue
         levels = ", ".join(f"{each.name} ({each.n_levels:,} levels)" for each in equation.effects)
         yield f"{title:<14}{levels} in {block}"
         title, certain = "", sum(each.n_certain for each in equation.effects)
-        if certain and fitted.certain.any():
+        if certain and (fitted.certain.any() or (results._withheld and not results.sampled)):
             yield (
                 f"{'':<14}{counted(certain, 'level')} with {equation.n_certain:,} rows left "
                 f"{block} alone, as it never varies there"
@@ -315,7 +323,8 @@ def _sources(name: str, details: dict[str, Any], setting: str | None) -> Iterato
         yield f"The table's {name} combines these, with a weight of {weight:.0%} on the mean's."
     elif origin := details.get("rho_from") or setting:
         reason = RHO_REASONS.get(details.get("rho_from_reason", ""))
-        yield f"The table's {name} is from the {origin}{f', as {reason}' if reason else ''}."
+        how = f", as {reason}" if reason else RHO_ORIGINS.get(origin, "")
+        yield f"The table's {name} is from the {origin}{how}."
 
 
 def by_regime(results: Fit) -> dict[str, dict[str, Any]]:
@@ -347,9 +356,15 @@ def _findings(results: Fit) -> Iterator[str]:
             )
     for block, terms in details.get("one_cluster_variances", {}).items():
         yield f"No standard error in {block}, as each rests on one cluster: {listing(terms, 3)}"
+    shown = [x for x in details.get("without_jackknife", []) if tuple(x) in results.params.index]
+    if lacking := [": ".join(label) for label in shown]:
+        yield f"No standard error, as each rests on one cluster: {listing(lacking, 3)}"
     for term, raw in details.get("raw_correlation", {}).items():
         if raw is not None and abs(raw) > 1:
-            yield f"{term} is truncated to {np.sign(raw):+.0f}: its raw estimate is {raw:.3f}."
+            yield (
+                f"{term} is truncated to {np.sign(raw):+.0f}, the end of its range: its raw "
+                f"estimate is {raw:.3f}."
+            )
     if projected := details.get("projected"):
         yield f"Moved to a valid covariance, so without a standard error: {', '.join(projected)}"
     if checks := details.get("checks"):

@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from importlib import metadata
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from scipy import sparse
 
 from spsel._utils import exceptions
 from spsel._utils.exceptions import InputError, SpselWarning
+from spsel._utils.privacy import anonymous_text, naming
 from spsel.design.facts import EffectFacts, EquationFacts, Facts
 from spsel.design.roles import OTHER_BLOCKS, Kind, Label
 from spsel.estimators.estimate import Details, Estimate, Settings
@@ -23,7 +24,7 @@ from spsel.io.writing import PathLike, write_atomically
 from spsel.observations import FAMILIES
 
 FORMAT = "spsel results"
-VERSION = 3
+VERSION = 4
 HEADER = "header.json"
 MAX_BYTES = 2 * 1024**3  # unpacked
 WARNINGS = {
@@ -38,12 +39,21 @@ MALFORMED = (LookupError, ValueError, TypeError, AttributeError)
 Unchecked = dict[str, Any]  # JSON from a file: any use of it may raise one of the above
 
 
-def write(path: PathLike, estimate: Estimate, facts: Facts, method: str) -> None:
+class Origin(NamedTuple):
+    """What a result remembers of the file that it came from. `withholding` names the factors."""
+
+    version: int = VERSION  # the format of the release that made the fit
+    personal: list[Label] | None = None  # the factors with small levels, if they are known
+    withheld: tuple[Label, ...] = ()  # the factors that were left out
+
+
+def write(path: PathLike, estimate: Estimate, facts: Facts, method: str, origin: Origin) -> None:
     table, effects = estimate.diagnostics, estimate.effects
     header = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": metadata.version("spsel"),
+        "origin": origin._asdict(),
         "method": method,
         "facts": dataclasses.asdict(facts),
         "labels": estimate.labels,
@@ -55,7 +65,7 @@ def write(path: PathLike, estimate: Estimate, facts: Facts, method: str) -> None
         "levels": None if effects is None else [(*x[:2], _plain(x[2])) for x in effects.levels],
         "details": estimate.details,
         "settings": estimate.settings,
-        "warnings": [(type(alert).__name__, str(alert)) for alert in estimate.alerts],
+        "warnings": [(type(x).__name__, str(x), anonymous_text(x)) for x in estimate.alerts],
     }
     arrays = {"values": estimate.values, "cov": estimate.cov}
     optional = {"draws": estimate.draws, "diagnostics": table}
@@ -89,7 +99,7 @@ def _plain(label: object) -> object:
     return label if isinstance(label, str | int | float) else str(label)
 
 
-def read(path: PathLike) -> tuple[Estimate, Facts, str]:
+def read(path: PathLike) -> tuple[Estimate, Facts, str, Origin]:
     source = Path(path).expanduser()
     try:
         file = source.open("rb")
@@ -103,7 +113,9 @@ def read(path: PathLike) -> tuple[Estimate, Facts, str]:
             _check_version(header, path)
             for version in range(header["version"], VERSION):
                 MIGRATIONS[version](header)
-            return _estimate(header, archive), _facts(header["facts"]), str(header["method"])
+            facts = _facts(header["facts"])
+            origin = _origin(header["origin"], facts)
+            return _estimate(header, archive), facts, str(header["method"]), origin
     except InputError:
         raise
     except DAMAGE + MALFORMED as error:
@@ -137,7 +149,20 @@ def _from_version_2(header: Unchecked) -> None:
         equation["family"] = "probit" if equation.pop("binary") else "gaussian"
 
 
-MIGRATIONS = {1: _from_version_1, 2: _from_version_2}  # each brings a header to the next version
+def _from_version_3(header: Unchecked) -> None:
+    """It left nothing out, and its warnings had one text."""
+    header["origin"] = Origin(header["version"])._asdict()
+    header["warnings"] = [(kind, text, text) for kind, text in header["warnings"]]
+
+
+# Each brings a header to the next version.
+MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
+
+
+def _origin(fields: Unchecked, facts: Facts) -> Origin:
+    blocks = tuple(facts.equations)
+    personal = None if fields["personal"] is None else _labels(fields["personal"], blocks)
+    return Origin(int(fields["version"]), personal, tuple(_labels(fields["withheld"], blocks)))
 
 
 def _estimate(header: Unchecked, archive: zipfile.ZipFile) -> Estimate:
@@ -163,7 +188,7 @@ def _estimate(header: Unchecked, archive: zipfile.ZipFile) -> Estimate:
         if "effects_draws.npy" in archive.namelist():
             draws = array("effects_draws", None, size)
             effects = effects._replace(draws=draws, at=array("effects_at", len(draws)).astype(int))
-        else:
+        elif not header["origin"]["withheld"]:
             *ends, entries = array("effects_information", 3, None)
             information = sparse.csr_array((entries, np.array(ends, int)), (size, size))
             effects = effects._replace(
@@ -189,7 +214,10 @@ def _estimate(header: Unchecked, archive: zipfile.ZipFile) -> Estimate:
         effects=effects,
         details=Details(**header["details"]),
         settings=Settings(**header["settings"]),
-        alerts=tuple(WARNINGS.get(kind, SpselWarning)(text) for kind, text in header["warnings"]),
+        alerts=tuple(
+            naming(WARNINGS.get(kind, SpselWarning)(text), text, instead=anonymous)
+            for kind, text, anonymous in header["warnings"]
+        ),
     )
 
 

@@ -1,11 +1,17 @@
 """Loading saved results."""
 
+from collections.abc import Iterator
+
 from spsel._utils.exceptions import InputError
+from spsel._utils.precision import double_precision
+from spsel.design.design import Design
 from spsel.design.facts import Facts, agree, describe
 from spsel.design.intercept import ROW_SUM
 from spsel.estimators import widening
+from spsel.estimators.estimate import Settings
 from spsel.io.writing import PathLike
-from spsel.results import file_format
+from spsel.results import file_format, withholding
+from spsel.results.file_format import Origin
 from spsel.results.results import Results
 
 ASPECTS = {
@@ -17,6 +23,7 @@ ASPECTS = {
 }
 
 
+@double_precision
 def load(path: PathLike, model: object = None) -> Results:
     """Read results written by `Results.save`. No code from the file is run.
 
@@ -25,7 +32,8 @@ def load(path: PathLike, model: object = None) -> Results:
     path : str or path
     model : SampleSelection, TreatmentSelection, SwitchingRegression or SpatialProbit, optional
         The model that was fitted, built again from the same data. The file holds no data, so
-        predictions and effects need this.
+        predictions and effects need this. If `Results.save` left fixed effects out, the two-step
+        and ``"ml"`` fit it once more to get them.
 
     Returns
     -------
@@ -42,45 +50,70 @@ def load(path: PathLike, model: object = None) -> Results:
     >>> spsel.load("wages.spsel").params.equals(res.params)
     True
     """
-    estimate, facts, method = file_format.read(path)
+    estimate, facts, method, origin = file_format.read(path)
     if model is None:
-        return Results(estimate, facts, method)
+        return Results(estimate, facts, method, origin=origin)
     if not hasattr(model, "design"):
         raise InputError(f"model must be an spsel model, not a {type(model).__name__}.")
-    difference = _difference(facts, describe(model.design))
-    column = estimate.settings.get("sample_weights")
-    if (column is None) == model.design.sampling.is_weighted:
-        difference = (
-            f"the fit had {f'sample_weights={column!r}' if column else 'no sample weights'}"
-        )
-    design = model.design
-    if not difference:
-        design = widening.restored(design, estimate.details.get("widened", []))
-        unit_effects = estimate.settings.get("unit_effects", "spread")
-        if unit_effects != design.unit_effects:
-            difference = f"the fit had unit_effects={unit_effects!r}"
-    if difference:
+    differences = []
+    for candidate in _readings(model.design, origin):
+        design = widening.restored(candidate, estimate.details.get("widened", []))
+        difference = _of_options(estimate.settings, design)
+        difference = difference or _difference(facts, describe(design), origin)
+        if difference is None:
+            break
+        differences.append(difference)
+    else:
         raise InputError(
-            f"This model is not the one that {path} was fitted to: {difference}. Build it from "
-            "the same data, formulas and weights, or load the file without a model."
+            f"This model is not the one that {path} was fitted to: {differences[-1]}. Build it "
+            "from the same data, formulas and weights, or load the file without a model."
         )
-    return Results(estimate, design, method)
+    if origin.withheld and (whole := withholding.recovered(estimate, design, method)):
+        return Results(whole, design, method, origin=origin._replace(withheld=()))
+    return Results(estimate, design, method, origin=origin)
 
 
-def _difference(saved: Facts, given: Facts) -> str | None:
+def _readings(design: Design, origin: Origin) -> Iterator[Design]:
+    """The model's design, and for an older fit the one that its release built from that model."""
+    yield design
+    if origin.version < 4 and design.probing is not None:
+        yield design.probing(
+            mundlak="own" if design.mundlak is True else design.mundlak,
+            means="spread" if design.means == "both" else design.means,
+        )
+
+
+def _of_options(settings: Settings, design: Design) -> str | None:
+    column = settings.get("sample_weights")
+    if (column is None) == design.sampling.is_weighted:
+        return f"the fit had {f'sample_weights={column!r}' if column else 'no sample weights'}"
+    unit_effects = settings.get("unit_effects", "spread")
+    if unit_effects != design.unit_effects:
+        return f"the fit had unit_effects={unit_effects!r}"
+    return None
+
+
+def _difference(saved: Facts, given: Facts, origin: Origin) -> str | None:
     for field, aspect in ASPECTS.items():
         if getattr(saved, field) != getattr(given, field):
             return f"its {aspect} is {getattr(given, field)}, not {getattr(saved, field)}"
     if list(saved.equations) != list(given.equations):
         return f"its equations are {', '.join(given.equations)}, not {', '.join(saved.equations)}"
-    for block, old in saved.equations.items():
+    shown = withholding.facts_without(given, origin.personal or [])
+    # A changed formula changes the other equations' means too, so its own equation is named first.
+    blocks = sorted(
+        saved.equations, key=lambda x: saved.equations[x].formula == given.equations[x].formula
+    )
+    for block in blocks:
+        old = saved.equations[block]
         new = given.equations[block]
         if new.lag != old.lag:
             return f"the fit had dependence={'lag' if old.lag else 'error'!r} in its {block}"
         if new.family != old.family:
             return f"the fit had family={old.family!r}"
         # A fit without the row sums is the case where their coefficient is 0.
-        if new.names not in (old.names, [*old.names, ROW_SUM]):
+        accepted = (old.names, [*old.names, ROW_SUM])
+        if new.names not in accepted and shown.equations[block].names not in accepted:
             return f"its {block} terms are {', '.join(new.names)}, not {', '.join(old.names)}"
     same = agree(saved.fingerprint, given.fingerprint)
     return None if same else "its data or weights have other values"

@@ -44,7 +44,8 @@ from spsel.report import (
 from spsel.report.beside import Names
 from spsel.report.sensitivity import Sensitivity, likelihood_profile
 from spsel.report.typesetting import Table
-from spsel.results import file_format
+from spsel.results import file_format, withholding
+from spsel.results.file_format import Origin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +55,7 @@ MEANINGS = {
     "excluded_f": "how strongly the excluded regressors move selection",
     "shape_share": "the share of the correction that rests on the normal shape alone",
     "correction_vif": "how nearly the outcome's regressors repeat the correction",
-    "overidentification": "chi-squared test that the excluded regressors agree",
+    "overidentification": "test that the excluded regressors agree: chi-squared, or F beside t",
     "instrument_f": "how strongly its instruments move the endogenous regressor",
 }
 
@@ -85,12 +86,15 @@ class Results(Fit):
         design: Design | Facts,
         method: str,
         request: Request | None = None,
+        origin: Origin | None = None,
     ) -> None:
         facts = describe(design) if isinstance(design, Design) else design
         super().__init__(estimate, facts, method)
         self._design = design if isinstance(design, Design) else None
         self._predictors: dict[tuple[int, str], Predictor] = {}
         self._request = request
+        self._origin = origin or Origin()
+        self._withheld = self._origin.withheld
 
     def summary(self, alpha: float = 0.05) -> Table:
         """The estimates, counts, test of no selection, diagnostics and warnings.
@@ -252,6 +256,7 @@ class Results(Fit):
         (19, None)
         """
         check_alpha(alpha)
+        self._require_whole()
         found = sensitivity.curve(self._again(), self._estimate, over, values, of, alpha, progress)
         return Sensitivity(found, alpha)
 
@@ -402,6 +407,8 @@ class Results(Fit):
         """
         check_alpha(alpha)
         check_count(draws, "draws", 2)
+        if any(self._facts.indicator in name for _, name in self._withheld if ":" in name):
+            self._require_whole()  # the effect differs between the levels that were left out
         predictor = partial(self._predictor, draws, scale)
         return treatment_effects.average(self._estimate, self._data(), predictor, by, alpha, scale)
 
@@ -479,6 +486,7 @@ class Results(Fit):
         from spsel.estimators.residuals import Residuals
 
         design = self._data()
+        self._require_whole()
         if design.system.outcome is None:
             raise InputError("A probit has no outcome to plot. Use plot_probabilities().")
         if not np.isfinite(self._estimate.values).all():
@@ -529,9 +537,40 @@ class Results(Fit):
         shading = network_plot.shading(color, self._estimate, design, self._predictor)
         return network_plot.draw(design, x, y, period, equation, shading)
 
-    def save(self, path: PathLike) -> None:
-        """Write all but the data to a file (``.spsel`` by convention) that `spsel.load` reads."""
-        file_format.write(path, self._estimate, self._facts, self.method)
+    def save(self, path: PathLike, effects: bool | None = None) -> None:
+        """Write all but the data to a file (``.spsel`` by convention) that `spsel.load` reads.
+
+        Parameters
+        ----------
+        path : str or path
+        effects : bool, optional
+            By default the file says nothing of single persons. It leaves out the labels and values
+            of fixed effects whose factor has a level of under 10 rows, a term with ten or more
+            dummies that small, and the rows and units that warnings name. The two-step and
+            ``"ml"`` work those effects out again in ``load(path, model=model)``; a posterior then
+            cannot predict. A pointwise log-likelihood is kept, if the fit was asked for one.
+            ``True`` keeps everything. ``False`` also leaves out all other fixed effects, and the
+            pointwise log-likelihood.
+        """
+        if not (effects is None or isinstance(effects, bool | np.bool_)):
+            raise InputError(f"effects must be True, False or left out, not {effects!r}.")
+        estimate = self._estimate
+        facts = self._facts
+        personal = self._origin.personal
+        if personal is None and self._design is None:
+            personal = withholding.personal_by_average(facts)
+        elif personal is None:
+            personal = withholding.personal_factors(self._data(), facts)
+        withheld = list(self._withheld)
+        if not effects:
+            factors = personal + ([] if effects is None else withholding.absorbed_factors(facts))
+            withheld += [factor for factor in factors if factor[0] in estimate.blocks]
+            estimate = withholding.estimate_without(estimate, facts, withheld)
+        if effects is not None and not effects:
+            estimate = replace(estimate, log_likelihood=None)
+        facts = withholding.facts_without(facts, withheld + ([] if effects else personal))
+        origin = Origin(self._origin.version, personal, tuple(dict.fromkeys(withheld)))
+        file_format.write(path, estimate, facts, self.method, origin)
 
     def to_csv(self, path: PathLike | None = None, *, alpha: float = 0.05) -> str | None:
         """Write `tidy` as CSV, or return the text if there is no path."""
@@ -577,9 +616,9 @@ class Results(Fit):
     def _predictor(self, draws: int = DRAWS, scale: str = "formula") -> Predictor:
         """The last one is kept, as it holds the network's solves."""
         if (draws, scale) not in self._predictors:
-            self._predictors = {
-                (draws, scale): Predictor(self._estimate, self._data(), draws, scale)
-            }
+            design = self._data()
+            self._require_whole()
+            self._predictors = {(draws, scale): Predictor(self._estimate, design, draws, scale)}
         return self._predictors[draws, scale]
 
     def _again(self) -> Request:

@@ -175,8 +175,8 @@ def test_a_damaged_byte_is_refused_or_harmless(saved, tmp_path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(saved, tmp_path):
-    with pytest.raises(InputError, match=r"version 4.*Upgrade"):
-        spsel.load(rewritten(saved, tmp_path / "new.spsel", {"version": 4, "labels": None}))
+    with pytest.raises(InputError, match=r"version 5.*Upgrade"):
+        spsel.load(rewritten(saved, tmp_path / "new.spsel", {"version": 5, "labels": None}))
 
 
 @pytest.mark.parametrize(
