@@ -55,7 +55,7 @@ def with_profiles(
             tables.setdefault(block, {})[term] = estimate.profiler().table(label, variance, reach)
     if not tables:
         return estimate
-    return replace(estimate, details=estimate.details | {"likelihood_profiles": tables})  # type: ignore[arg-type]
+    return replace(estimate, details=estimate.details | {"likelihood_profiles": tables})
 
 
 def _main_labels(design: Design) -> Iterator[Label]:
@@ -92,15 +92,6 @@ class Profiler:
         ``reach`` for good, or the parameter's range ends.
         """
         return _Trace(self, label, variance).table(reach)
-
-    def limits(self, labels: Sequence[Label], variances: np.ndarray, alpha: float) -> tuple:
-        """The outermost tabulated values that a test at level ``alpha`` does not reject."""
-        ends = []
-        for label, variance in zip(labels, variances, strict=True):
-            table = self.table(label, variance, _LEAST_REACH)
-            inside = np.sqrt(table["statistic"]) <= Reference().critical(alpha)
-            ends.append(np.array(table["value"])[inside][[0, -1]])
-        return np.array(ends), []
 
 
 class _Point(NamedTuple):

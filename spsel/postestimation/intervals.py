@@ -98,7 +98,7 @@ def by_delta_method(
     alpha: float,
     more: ArrayLike = 0.0,
     *,
-    estimate: Estimate | None = None,
+    estimate: Estimate,
 ) -> pd.DataFrame:
     """The rows of values (q,) that have this Jacobian (q, p) in the estimate's parameters.
 
@@ -111,11 +111,11 @@ def by_delta_method(
     # A missing covariance spoils only the values that depend on it.
     spoilt = ((used @ ~valid) & used).any(axis=1) | ~(variances >= 0)
     errors = np.sqrt(np.where(spoilt, np.nan, variances))
-    reference = Reference.of(estimate.details if estimate else {})
+    reference = Reference.of(estimate.details)
     critical = reference.critical(alpha)
     statistics = _ratios(values, errors)
     ends = values[:, None] + critical * np.outer(errors, [-1, 1])
-    for label, profile in (profiles_of(estimate) if estimate else {}).items():
+    for label, profile in profiles_of(estimate).items():
         j = estimate.labels.index(label)
         for row in np.flatnonzero(multiples(values, jacobian, estimate, j)):
             statistics[row] = np.sign(values[row]) * np.sqrt(profile.statistic(0.0))
@@ -136,8 +136,12 @@ def multiples(values: np.ndarray, jacobian: np.ndarray, estimate: Estimate, j: i
 
 
 def by_draws(draws: np.ndarray, alpha: float) -> pd.DataFrame:
-    """For posterior draws (draws, q)."""
-    return table(draws.mean(axis=0), draws.std(axis=0, ddof=1), *equal_tailed(draws, alpha).T)
+    """For posterior draws (draws, q). The p-value treats the posterior as normal."""
+    means = draws.mean(axis=0)
+    errors = draws.std(axis=0, ddof=1)
+    statistics = _ratios(means, errors)
+    p_values = Reference().p_value(statistics)
+    return _frame(means, errors, statistics, p_values, *equal_tailed(draws, alpha).T)
 
 
 def by_thinned_draws(draws: np.ndarray, estimate: Estimate, alpha: float) -> pd.DataFrame:
@@ -151,12 +155,6 @@ def by_thinned_draws(draws: np.ndarray, estimate: Estimate, alpha: float) -> pd.
         if np.allclose(draws[:, row], thinned[:, j], 1e-8, 0):
             rows.iloc[row] = by_draws(estimate.points()[:, [j]], alpha).iloc[0]
     return rows
-
-
-def table(values: np.ndarray, errors: np.ndarray, *ends: np.ndarray) -> pd.DataFrame:
-    """Estimates with their z tests, and any lower and upper limits."""
-    statistics = _ratios(values, errors)
-    return _frame(values, errors, statistics, Reference().p_value(statistics), *ends)
 
 
 def _ratios(values: np.ndarray, errors: np.ndarray) -> np.ndarray:

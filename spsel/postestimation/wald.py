@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spsel._utils.exceptions import InputError
-from spsel._utils.messages import p_text
+from spsel._utils.messages import counted, p_text
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.reference import Reference
 from spsel.postestimation.likelihood_ratio import profiles_of
@@ -77,6 +77,11 @@ def linear_test(
         raise InputError(
             f"The fit has no valid covariance for {terms}, so there is no Wald test. "
             "Its warnings say why."
+        )
+    if t_df is not None and len(matrix) > t_df:
+        raise InputError(
+            f"A jackknife of {t_df + 1} clusters can test {counted(t_df, 'restriction')} at most, "
+            f"and these are {len(matrix)}. Test fewer restrictions."
         )
     middle = matrix @ cov @ matrix.T
     # Each restriction is scaled by the largest error it could have, so that units do not matter.
