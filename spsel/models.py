@@ -82,7 +82,8 @@ class _SelectionModel:
             method adds those that its checks call for. Errors that are given are fitted as they
             are, so ``Errors()`` is the ideal law.
         missing : {"drop", "raise"}
-            What to do with incomplete rows.
+            What to do with incomplete rows. One that lacks only the outcome, or a regressor of the
+            outcome, is dropped from that equation and still counts for selection.
         sample_weights : str, optional
             A column of sampling weights, as Stata's ``pweight``. They weigh the fit and its
             average effects, and make the covariance robust. A weight of 0 drops the row. Not with

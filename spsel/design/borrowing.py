@@ -5,21 +5,21 @@ their means (Wooldridge 1995; Semykina and Wooldridge 2010). An excluded regress
 its changes within units.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Term
-from scipy import sparse, special
+from scipy import sparse
 
-from spsel.design import columns, formulas, lags, rank
+from spsel.design import columns, formulas, gaps, lags, rank
 from spsel.design.effects import FixedEffects, Projector
 from spsel.design.formulas import Parsed
 from spsel.design.system import ForeignColumn
 
-_CHANCE = 1e-3  # gaps that are shared this unevenly among the states depend on the state
 _NOTHING_LEFT = 1e-7
 
 
@@ -58,56 +58,52 @@ def offers_of(
     ]
 
 
-def is_missing_by_state(values: np.ndarray, state: np.ndarray) -> bool:
-    """Whether the share of unknown values differs between the states by more than chance."""
-    missing = ~np.isfinite(values)
-    if not missing.any():
-        return False
-    counts = pd.crosstab(state, missing).to_numpy()
-    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
-    deviance = 2 * special.xlogy(counts, counts / expected).sum()
-    return bool(special.chdtrc(len(counts) - 1, deviance) < _CHANCE)
-
-
 def tells_state(values: np.ndarray, state: np.ndarray) -> bool:
     """Whether a column is missing according to the state, or has one value throughout a state.
 
     Tenure that is blank or 0 for those out of work is such a column. Its unit mean says how often
     a unit was selected, which is not exogenous.
     """
-    if is_missing_by_state(values, state):
-        return True
     known = np.isfinite(values)
+    if gaps.depend_on_state(~known, state):
+        return True
     return any(len(np.unique(values[known & (state == level)])) < 2 for level in np.unique(state))
 
 
 def accepted(
-    offers: Iterable[Offer], regressors: np.ndarray, effects: FixedEffects, unit: np.ndarray
+    offers: Sequence[Offer], regressors: np.ndarray, effects: FixedEffects, unit: np.ndarray
 ) -> list[Offer]:
     """The offers that change within units, apart from an equation's ``regressors`` and effects.
 
     The mean of any other column would stand for the column itself, which would then no longer be
     excluded. That is so for a constant of the unit, and for age beside the periods' effects.
     """
-    offers = list(offers)
-    if not offers:
-        return []
+    changing = change_within([offer.values for offer in offers], regressors, effects, unit)
+    return list(compress(offers, changing))
+
+
+def change_within(
+    candidates: Sequence[np.ndarray],
+    regressors: np.ndarray,
+    effects: FixedEffects,
+    unit: np.ndarray,
+) -> list[bool]:
+    """Whether each column changes within units, apart from these regressors and effects."""
     members = sparse.csr_array((np.ones(len(unit)), (np.arange(len(unit)), unit)))
     dummies = sparse.hstack([members, effects.dummies], format="csr")
     projectors: dict[bytes, tuple[Projector, np.ndarray]] = {}
     changing = []
-    for offer in offers:
-        known = np.isfinite(offer.values)
+    for values in candidates:
+        known = np.isfinite(values)
         pattern = np.packbits(known).tobytes()
         if pattern not in projectors:
             projector = Projector(dummies, known)
             projectors[pattern] = projector, _basis_within(regressors, projector)
         projector, basis = projectors[pattern]
-        centred = np.where(known, offer.values - offer.values[known].mean(), 0.0)
+        centred = np.where(known, values - values[known].mean(), 0.0)
         left = known * projector.residuals(centred)
         left -= basis @ (left @ basis)
-        if np.linalg.norm(left) > _NOTHING_LEFT * np.linalg.norm(centred):
-            changing.append(offer)
+        changing.append(bool(np.linalg.norm(left) > _NOTHING_LEFT * np.linalg.norm(centred)))
     return changing
 
 

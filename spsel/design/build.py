@@ -8,21 +8,22 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
-from formulaic.parser.types import Term
+from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
-from spsel._utils.messages import counted, listing
-from spsel._utils.privacy import naming
+from spsel._utils.messages import counted
 from spsel.design import (
     borrowing,
     columns,
     controls,
     dummies,
     formulas,
+    gaps,
     history,
     lags,
     left_sides,
+    made_lags,
     periods,
     rank,
     sampling,
@@ -35,8 +36,9 @@ from spsel.design.design import Design, Past, RowIndex, Sampling, Source
 from spsel.design.effects import Grouping
 from spsel.design.equations import Sample, build_equation
 from spsel.design.errors import variance_terms
+from spsel.design.gaps import Gaps
 from spsel.design.matching import Matched, match
-from spsel.design.mundlak import chosen_terms, unmet
+from spsel.design.mundlak import chosen_terms, never_changes, unmet
 from spsel.design.roles import Kind, roles_of
 from spsel.design.rows import identify, key_columns
 from spsel.design.specification import Options, Specification
@@ -75,8 +77,12 @@ class _Builder:
         )
         given = specification.parse(kind, selection, outcome, options, column_names(data))
         self.keys = key_columns(data, options.unit, options.time, self.alerts)
-        self.rows, self.gaps = identify(data, *self.keys)
+        self.rows, self.blank_keys = identify(data, *self.keys)
         self.data, left = data, given.selection.left
+        self.line = shifts.Timeline.if_any(data, *self.keys)
+        made = {} if options.as_in_old_files else made_lags.find(given, data, self.line)
+        self.notes = [f"{name} holds {x.text}, and was read as that." for name, x in made.items()]
+        given = given.with_shifts(made)
         self._read_past(given)
         self.factors = [
             x for each in given.all for x in (each.left, *each.factors, *each.lags.values())
@@ -114,43 +120,62 @@ class _Builder:
         self.data = shifts.with_shifts(self.data, {**given.shifts, **initial}, *self.keys, binary)
         self.initial = [name for name in initial if self.data[name].dtype.kind in "bif"]
         lagged = [history.own_lags(given, left) for left in lefts]
+        self.optional_initial = self._outcome_initial(given, initial, lefts)
         own = {name: x for each in lagged for name, x in each.items() if x.kind == "lag"}
         self.past = Past(dict(given.shifts), own, options.absorbing)
         self.lagged_lefts = [own.keys() & each.keys() for each in lagged]
         timed = [name for name, shift in given.shifts.items() if shift.kind == "since"]
         regressors = formulas.variables(each.left for each in given.endogenous)
         self.moving = {lefts[0].expr, *own, *timed, *regressors}
+        if not options.as_in_old_files:
+            endogenous = [history.own_lags(given, each.left) for each in given.endogenous]
+            self.moving.update(*endogenous)
+
+    def _outcome_initial(
+        self, given: Specification, initial: dict[str, formulas.Shift], lefts: list[Factor]
+    ) -> dict[str, Factor]:
+        """The first values of the regressors that selection lacks, each with its regressor."""
+        if self.options.as_in_old_files:
+            return {}
+        needed = given.sources([*lefts, *given.selection.factors])
+        return {
+            name: initial[name].inner
+            for name in self.initial
+            if not given.sources([initial[name].inner]) <= needed
+        }
 
     def keep_complete_rows(self) -> None:
         options, rows, data = self.options, self.rows, self.data
         weight = np.ones(len(data))
         if options.sample_weights is not None:
             weight = sampling.read_sample_weights(data, options.sample_weights, any(self.networks))
-        gaps: dict[str, np.ndarray] = {}
-        for name, lacking in (pair for source in self._gaps() for pair in source.items()):
-            if (lacking & (weight != 0)).any():
-                gaps[name] = lacking & (weight != 0) | gaps.get(name, False)
-        incomplete = columns.any_of(gaps, len(data))
-        self.keep = keep = (~incomplete & (weight != 0))[rows.position]
+        leaving, lacking_outcome = self._sort_gaps(weight != 0)
+        complete = ~columns.any_of(leaving, len(data)) & (weight != 0)
+        unrecorded = columns.any_of(lacking_outcome, len(data))
+        gaps.check_any_left(leaving | lacking_outcome, complete & ~unrecorded)
+        self.keep = keep = complete[rows.position]
         # A lag is missing in a unit's first period by its nature, which is no fault of the data.
-        due = self._before_any_lag()
-        faults = {name: own & ~due for name, own in gaps.items() if (own & ~due).any()}
-        if faults or not keep.any():
-            _check_dropping(faults if keep.any() else gaps, data.index, options.missing, keep.any())
+        faults = gaps.merged([leaving], ~self._before_any_lag())
+        if options.missing == "raise" and (faults or lacking_outcome):
+            gaps.refuse(gaps.merged([faults, lacking_outcome], weight != 0), data.index)
+        self._check_outcomes_left(lacking_outcome, complete)
+        for e in range(1, 1 + len(self.given.outcomes)):
+            self.seen[e] = self.seen[e] & ~unrecorded
         self.position = position = rows.position[keep]
         self.weight, self.labels = weight[position], data.index[position]
         sampling.check_sample_weights(self.weight, options.sample_weights, self.labels)
         self.state = self.state[position]
+        self.unrecorded = unrecorded[position]
         self.seen = [own[position] for own in self.seen]
         self.chosen = left_sides.selection_of(self.state, self.levels, self.seen[0], self.indicator)
         self.links = [match(options.w, "w", rows, keep, self.alerts)] * 2
         if options.w_outcome is not None and options.w_outcome is not options.w:
             self.links[1] = match(options.w_outcome, "w_outcome", rows, keep, self.alerts)
+        if lacking_outcome:
+            self.alerts.insert(0, gaps.without_outcome(lacking_outcome, len(data)))
         if faults:
             stranded = rows.units[sorted(self.links[0].stranded | self.links[1].stranded)]
-            self.alerts.insert(
-                0, _dropped(faults, int((incomplete & ~due).sum()), len(data), stranded)
-            )
+            self.alerts.insert(0, gaps.dropped(faults, len(data), stranded))
         self.frame = self.frame.take(position).reset_index(drop=True)
         self.kept = data.take(position)
         units, periods_ = (
@@ -168,45 +193,106 @@ class _Builder:
                 due |= (own.tick - own.earliest(line.unit >= 0) < steps) & (line.unit >= 0)
         return due
 
-    def _gaps(self) -> Iterator[dict[str, np.ndarray]]:
-        """For each variable, the rows that need it and lack it."""
+    def _sort_gaps(self, wanted: np.ndarray) -> tuple[Gaps, Gaps]:
+        """Among these rows, the gaps that take a row out, and those that only hide its outcome."""
+        of_row = list(self._gaps_of_rows())
+        of_outcome = []
+        for lacking, rows in self._gaps_of_outcomes():
+            needed = gaps.merged([lacking], rows & wanted)
+            if self.options.as_in_old_files:
+                of_row.append(needed)
+                continue
+            of_outcome.append(needed)
+            of_row.append(gaps.merged([needed], ~self.seen[0]))  # nothing is left of those rows
+            for name in needed if self.line is not None else ():
+                # Rows that a lag cannot reach leave in every state alike, which biases nothing.
+                beyond = gaps.beyond_the_panel(lacking[name], self.line)
+                of_row.append({name: beyond} if needed[name][beyond].any() else {})
+        leaving = gaps.merged(of_row, wanted)
+        return leaving, gaps.merged(of_outcome, ~columns.any_of(leaving, len(wanted)))
+
+    def _absent(self, formula: formulas.Parsed) -> Gaps:
+        """For each variable of a formula, the rows that lack it."""
+        lacking = left_sides.absent(formula, self.frame)
+        lacking |= columns.absent(self.frame, formula.factors)
+        effects = [name for names in formula.effects for name in names]
+        return lacking | {name: is_blank(column(self.data, name)) for name in effects}
+
+    def _gaps_of_outcomes(self) -> Iterator[tuple[Gaps, np.ndarray]]:
+        """The gaps of each formula that only an outcome needs, and the rows that show it."""
+        shown = self.seen[1 : 1 + len(self.given.outcomes)]
+        for formula, rows in zip(self.given.outcomes, shown, strict=True):
+            yield self._absent(formula), rows
+        for formula in self.given.variance:
+            yield self._absent(formula), np.any(shown, axis=0)
+
+    def _gaps_of_rows(self) -> Iterator[Gaps]:
+        """For each variable without which a row cannot stay, the rows that lack it."""
         given, frame, data = self.given, self.frame, self.data
-        yield self.gaps | {self.indicator: np.isnan(self.state)}
-        observed = np.any([np.zeros(len(data), bool), *self.seen[1 : 1 + len(given.outcomes)]], 0)
-        needs = [np.ones(len(data), bool), *self.seen[1:], *[observed] * len(given.variance)]
-        for each, rows in zip(given.all, needs, strict=True):
-            lacking = left_sides.absent(each, frame) | columns.absent(frame, each.factors)
-            lacking |= {name: is_blank(column(data, name)) for own in each.effects for name in own}
-            yield {name: absent & rows for name, absent in lacking.items()}
-        yield {name: frame[name].isna().to_numpy() for name in self.initial}
+        yield self.blank_keys | {self.indicator: np.isnan(self.state)}
+        yield self._absent(given.selection)
+        needed = [name for name in self.initial if name not in self.optional_initial]
+        yield {name: frame[name].isna().to_numpy() for name in needed}
+        if not self.options.as_in_old_files:
+            # Without its lag, a row might be the one that gave its unit's first values.
+            required = formulas.required(self.factors)
+            yield {x: frame[x].isna().to_numpy() for x in self.past.own_lags if x in required}
         if self.options.groups is not None:
             yield {str(self.options.groups): is_blank(column(data, self.options.groups))}
         spreading = [inner for each in given.all for inner in each.lags.values()]
-        spreading += [
-            factor for each in given.outcomes if self.lagged[-1] for factor in each.factors
-        ]
+        lacking = columns.absent(frame, spreading)
+        for each in given.outcomes if self.lagged[-1] else ():
+            lacking |= columns.absent(frame, each.factors)
+            lacking |= {x: is_blank(column(data, x)) for names in each.effects for x in names}
         reason = (
             "inside W() or under dependence='lag' it is needed in every row, as it reaches the "
+            "neighbours. Fill it in or leave it out, or leave out the lag"
         )
-        yield self._everywhere(spreading, reason + "neighbours. Leave it out, or leave out the lag")
-        own = [factor for each in given.endogenous for factor in (each.left, *each.factors)]
-        reason = "the equation of an endogenous regressor needs it in every row. Leave it out"
-        yield self._everywhere(own, reason)
+        yield self._everywhere(lacking, reason)
+        reason = (
+            "the equation of an endogenous regressor needs it in every row. Fill it in, or leave "
+            "it out"
+        )
+        for each in given.endogenous:
+            yield self._everywhere(self._absent(each), reason)
 
-    def _everywhere(self, factors: list[Any], reason: str) -> dict[str, np.ndarray]:
-        """The gaps of variables that every row needs. To drop a whole state would bias the fit."""
-        lacking = columns.absent(self.frame, factors)
+    def _everywhere(self, lacking: Gaps, reason: str) -> Gaps:
+        """Refuse gaps that depend on the state, since dropping their rows would bias selection."""
+        if_known = ~np.isnan(self.state)
+        of_selection = self._absent(self.given.selection)
         for name, rows in lacking.items():
             for state, level in enumerate(self.levels):
-                if (
-                    (self.state == state).any()
-                    and rows[self.state == state].all()
-                    and not rows.all()
-                ):
+                in_state = self.state == state
+                if in_state.any() and rows[in_state].all() and not rows.all():
                     raise InputError(
                         f"{name} is missing wherever {self.indicator} is {level}, but {reason}."
                     )
+            if name in of_selection or name in self.past.shifts or self.options.as_in_old_files:
+                continue
+            if gaps.depend_on_state(rows[if_known], self.state[if_known]):
+                raise InputError(
+                    f"Whether {name} is missing depends on {self.indicator}, so dropping those "
+                    f"rows would bias selection. But {reason}."
+                )
         return lacking
+
+    def _check_outcomes_left(self, lacking: Gaps, complete: np.ndarray) -> None:
+        """Refuse gaps that hide every outcome of a state."""
+        unrecorded = columns.any_of(lacking, len(complete))
+        for state, level in enumerate(self.levels):
+            rows = complete & (self.state == state)
+            if rows.any() and unrecorded[rows].all():
+                names = " or ".join(gaps.merged([lacking], rows))
+                way_out = "Fill it in, or leave it out"
+                if self.kind == "treatment":
+                    way_out = (
+                        "If a state hides the outcome, use SampleSelection; if it hides a "
+                        "regressor, use SwitchingRegression with a formula for each regime"
+                    )
+                raise InputError(
+                    f"{names} is missing wherever {self.indicator} is {level}, so no such row has "
+                    f"an outcome. {way_out}."
+                )
 
     def design(self) -> Design:
         options, alerts, (unit, time) = self.options, self.alerts, self.keys
@@ -233,6 +319,8 @@ class _Builder:
             self.frame,
             self.labels,
             self.index.unit,
+            self.state,
+            self.unrecorded,
             asked if self.index.is_panel else set(),
             options.means,
             self._offers(given, asked),
@@ -257,6 +345,7 @@ class _Builder:
             Source(self.kept, self.position, unit, time, n_dropped, places),
             Sampling(self.weight, options.sample_weights),
             alerts=tuple({str(alert): alert for alert in alerts}.values()),
+            notes=tuple(self.notes),
             mundlak=self.mundlak,
             means=options.means,
             errors=options.errors,
@@ -278,6 +367,8 @@ class _Builder:
             return []
         offers: dict[str, borrowing.Offer] = {}
         for e, formula in enumerate(given.equations):
+            if e == 0 and never_changes(self.state, self.index.unit):
+                continue  # only differences between units can then move selection
             weights = self.links[e > 0].matrix
             used = self.seen[e]
             for offer in borrowing.offers_of(formula, exogenous, self.frame, weights, used):
@@ -316,20 +407,47 @@ class _Builder:
     def _with_controls(
         self, given: Specification, groups: Grouping | None
     ) -> tuple[Specification, dict[str, Grouping]]:
-        """Each equation gains the initial values and the group means."""
+        """Each equation gains the initial values and the group means.
+
+        One whose regressor tells the state goes only to the equations that hold that regressor.
+        """
         unit = self.keys[0]
         added = {name: Grouping.of(self.kept, [unit]) for name in self.initial if unit is not None}
-        names, found = list(self.initial), given.all
+        shared = [name for name in self.initial if name not in self.optional_initial]
+        private: list[list[str]] = [[] for _ in given.equations]
+        made = {}
+        for e, control in self._controls(given, groups):
+            made[control.name] = control.values
+            may_tell = e > 0 and not self.options.as_in_old_files
+            is_private = may_tell and borrowing.tells_state(control.source, self.state)
+            (private[e] if is_private else shared).append(control.name)
         if groups is not None:
-            weights = self._weights(given)[: len(given.equations)]
-            means = controls.group_means(given.equations, weights, self.frame, groups, self.moving)
-            self.frame, self.kept = self.frame.assign(**means), self.kept.assign(**means)
-            added, names = added | dict.fromkeys(means, groups), [*names, *means]
+            added |= {name: groups for name in made if name not in self.initial}
+        self.frame = self.frame.assign(**made)
+        self.kept = self.kept.assign(**made)
+        found = given.all
         for j, each in enumerate(given.equations):
             if 0 < j <= len(given.outcomes) and self.options.probed:
                 found[j] = each = _with_probed(each, self.options.probed)
+            names = [x for x in {**dict.fromkeys(self.initial), **made} if x in shared + private[j]]
             found[j] = controls.with_controls(each, names) if names else each
         return given.replaced(found), added
+
+    def _controls(
+        self, given: Specification, groups: Grouping | None
+    ) -> Iterator[tuple[int, controls.Control]]:
+        """The group means, and the first values that may have gaps, each with its equation."""
+        for name, regressor in self.optional_initial.items():
+            first = self.frame[name].astype(float)
+            source = shifts.values_of(regressor, self.frame).to_numpy(float)
+            control = controls.Control(name, first.fillna(first.mean()).to_numpy(), source)
+            users = [e for e, each in enumerate(given.equations) if regressor in each.factors]
+            for e in users or range(1, len(given.equations)):
+                yield e, control
+        for e, formula in enumerate(given.equations if groups is not None else ()):
+            weights = self.links[e > 0].matrix
+            for control in controls.group_means(formula, weights, self.frame, groups, self.moving):
+                yield e, control
 
     def _system(self, given: Specification, sample: Sample, plain: pd.DataFrame) -> System:
         count, lefts = len(given.outcomes), [self.chosen]
@@ -361,6 +479,7 @@ class _Builder:
         spills = spills or (self.kind == "treatment" and self.lagged[-1])
         outcomes, endogenous = tuple(built[1 : 1 + count]), tuple(built[1 + count :])
         system = System(self.kind, self.indicator, first, outcomes, spills, endogenous, self.levels)
+        system = replace(system, unrecorded=self.unrecorded)
         _check_instruments(system)
         self._check_dynamics(system)
         return system
@@ -371,17 +490,17 @@ class _Builder:
             self.lagged_lefts, (system.selection, system.last), strict=False
         ):
             for name in (name for name in names if name in equation.recipe.variables):
+                called = self.past.own_lags[name].called(name)
                 if equation.effects.absorb(self.index.unit):
                     raise InputError(
-                        f"With a fixed effect for each unit, the coefficient of {name} is "
-                        "biased in "
-                        "any short panel (Nickell 1981). Leave out those effects: the model gives "
-                        "each unit a random effect, tied to its means and first values."
+                        f"With a fixed effect for each unit, the coefficient of {called} is "
+                        "biased in any short panel (Nickell 1981). Leave out those effects: the "
+                        "model gives each unit a random effect, tied to its means and first values."
                     )
                 if serial and equation is not system.selection:
                     raise InputError(
-                        f"With serial='ar1', {name} is correlated with the error in a way that the "
-                        "first values do not capture. Leave out one of the two."
+                        f"With serial='ar1', {called} is correlated with the error in a way that "
+                        "the first values do not capture. Leave out one of the two."
                     )
 
     def _doubt(
@@ -428,10 +547,10 @@ class _Builder:
         alerts += suspects.running(self.factors, self.keys[0], index.is_panel, is_whole)
         if errors is not None and errors.serial:
             alerts += periods.check_clock(ticks, index.period_ids, index.unit, index.period)
-        if ticks is not None:
+        may_be_kept = self.kind != "sample" and len(self.levels) == 2 and not self.past.absorbing
+        if ticks is not None and may_be_kept:
             line = shifts.Timeline(index.unit, ticks[index.period])
-            is_kept = self.kind != "sample" and len(self.levels) == 2 and not self.past.absorbing
-            alerts += history.doubts(self.given, line, self.kept, self.state, is_kept)
+            alerts += history.never_reversed(line, self.state, self.indicator)
         return replace(index, ticks=ticks)
 
 
@@ -439,39 +558,6 @@ def _with_probed(outcome: formulas.Parsed, terms: tuple[Any, ...]) -> formulas.P
     own = formulas.lags_of(formulas.factors(terms))
     right = SimpleFormula(dict.fromkeys([*outcome.right, *terms]))
     return replace(outcome, right=right, lags={**outcome.lags, **own})
-
-
-def _tally(gaps: dict[str, np.ndarray]) -> str:
-    return ", ".join(f"{name}: {rows.sum():,}" for name, rows in gaps.items())
-
-
-def _check_dropping(
-    gaps: dict[str, np.ndarray], labels: pd.Index, missing: str, any_left: bool
-) -> None:
-    incomplete = columns.any_of(gaps, len(labels))
-    if not any_left:
-        raise InputError(
-            f"Every row has a missing value ({_tally(gaps)}). Leave out the emptiest columns."
-        )
-    if missing == "raise":
-        raise InputError(
-            f"Values are missing in {counted(int(incomplete.sum()), 'row')} ({_tally(gaps)}), at "
-            f"index {listing(labels[incomplete])}. Fill them in, or pass missing='drop'."
-        )
-
-
-def _dropped(
-    gaps: dict[str, np.ndarray], n_dropped: int, n_given: int, stranded: pd.Index
-) -> DataWarning:
-    message = f"Dropped {n_dropped:,} of {n_given:,} rows for missing values ({_tally(gaps)})."
-    if not len(stranded):
-        return DataWarning(message)
-    named = f": {listing(stranded)}"
-    message += (
-        f" That made {counted(len(stranded), 'isolate')}, with no neighbour left in some "
-        f"period{named}."
-    )
-    return naming(DataWarning(message), named)
 
 
 def _new_directions(outcome: Equation, extra: np.ndarray) -> int:

@@ -1,7 +1,8 @@
 """Regressors that the model adds, and that are constant within a group or a unit."""
 
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,12 @@ from spsel.design.formulas import Parsed
 from spsel.design.mundlak import unit_means
 
 _FEWEST_GROUPS = 5
+
+
+class Control(NamedTuple):
+    name: str
+    values: np.ndarray  # (rows,)
+    source: np.ndarray  # (rows,) the regressor that it sums up; NaN where that is unknown
 
 
 def read_groups(data: pd.DataFrame, name: Hashable, unit: np.ndarray) -> Grouping:
@@ -35,24 +42,21 @@ def read_groups(data: pd.DataFrame, name: Hashable, unit: np.ndarray) -> Groupin
 
 
 def group_means(
-    equations: Sequence[Parsed],
-    weights: Sequence[sparse.csr_array | None],
+    formula: Parsed,
+    weights: sparse.csr_array | None,
     frame: pd.DataFrame,
     groups: Grouping,
     moving: Collection[str],
-) -> dict[str, np.ndarray]:
-    """Of every exogenous column that varies within a group, whichever equation it is in."""
-    found = {}
-    for each, links in zip(equations, weights, strict=True):
-        terms = [term for term in each.right if formulas.is_free_of(term, moving, each.lags)]
-        wider = lags.with_lags(frame, each.lags, links)
-        known = ~columns.any_of(columns.absent(wider, formulas.factors(terms)), len(frame))
-        spec, matrix, _ = columns.learn(SimpleFormula(terms), wider, known)
-        for name, values in zip(spec.column_names, matrix.T, strict=True):
-            means = unit_means(values[:, None], groups.codes)[:, 0]
-            if np.nanmax(np.abs(values - means)) > 1e-9 * np.nanmax(np.abs(values)):
-                found[f"group_mean({name})"] = means
-    return found
+) -> Iterator[Control]:
+    """Of every exogenous column of a formula that varies within a group."""
+    terms = [term for term in formula.right if formulas.is_free_of(term, moving, formula.lags)]
+    wider = lags.with_lags(frame, formula.lags, weights)
+    known = ~columns.any_of(columns.absent(wider, formulas.factors(terms)), len(frame))
+    spec, matrix, _ = columns.learn(SimpleFormula(terms), wider, known)
+    for name, values in zip(spec.column_names, matrix.T, strict=True):
+        means = unit_means(values[:, None], groups.codes)[:, 0]
+        if np.nanmax(np.abs(values - means)) > 1e-9 * np.nanmax(np.abs(values)):
+            yield Control(f"group_mean({name})", means, values)
 
 
 def with_controls(formula: Parsed, names: Iterable[str]) -> Parsed:

@@ -94,6 +94,12 @@ class Past(NamedTuple):
     own_lags: Mapping[str, Shift] = {}  # those that make the model dynamic
     absorbing: bool = False
 
+    @property
+    def first_lag(self) -> str:
+        """For a message: a variable that makes the model dynamic."""
+        name, shift = next(iter(self.own_lags.items()))
+        return shift.called(name)
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -104,6 +110,7 @@ class Design:
     source: Source
     sampling: Sampling
     alerts: tuple[SpselWarning, ...]
+    notes: tuple[str, ...] = ()  # for the summary: how the model read the data
     mundlak: bool | str | list[str] = True  # True, False, "own" or the terms that the user listed
     means: str = "both"
     errors: Errors | None = None

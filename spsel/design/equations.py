@@ -12,12 +12,12 @@ from formulaic.parser.types import Factor, Term
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
 from spsel._utils.privacy import naming
-from spsel.design import borrowing, columns, formulas, intercept, lags, mean_terms, rank
+from spsel.design import borrowing, columns, formulas, gaps, intercept, lags, mean_terms, rank
 from spsel.design.effects import FixedEffects, Grouping
 from spsel.design.formulas import Parsed
 from spsel.design.matching import Matched
-from spsel.design.mundlak import unit_means
-from spsel.design.roles import SELECTION, Role
+from spsel.design.mundlak import never_changes
+from spsel.design.roles import SELECTION, Part, Role
 from spsel.design.separation import one_sided, separating
 from spsel.design.system import Equation, ForeignColumn, Recipe
 from spsel.io.frames import check_finite
@@ -33,6 +33,8 @@ class Sample:
     frame: pd.DataFrame
     labels: pd.Index  # the user's index, for messages
     unit: np.ndarray
+    state: np.ndarray
+    unrecorded: np.ndarray  # the rows that count for selection alone, for a missing value
     with_means: set[Term]
     means: str  # "both", "spread" or "local"
     offers: list[borrowing.Offer]  # the columns whose unit means every equation takes
@@ -61,7 +63,14 @@ def build_equation(
     formula = _without_repeats(formula, added, frame, left, effects)
     added = [term for term in added if term in formula.right]
     spec, matrix, unseen = columns.learn(formula.right, frame, used)
-    names, among = list(spec.column_names), role.rows[0]
+    names = list(spec.column_names)
+    among, others = role.rows
+    if role.part is Part.OUTCOME and sample.unrecorded.any():
+        among, others = (
+            ("complete", "incomplete")
+            if sample.treatment
+            else (f"complete {among}", f"{others} or incomplete")
+        )
     where = f"In the {role.block} equation" + ("" if used.all() else f", among the {among} rows")
     if lag:
         _check_known(matrix, names, sample.labels, role.block)
@@ -73,7 +82,7 @@ def build_equation(
     _check_absorbed(matrix, names, effects, where)
     for expression, levels in unseen.items():
         message = (
-            f"{expression} is {listing(levels)} only in {role.rows[1]} rows, so the {role.block} "
+            f"{expression} is {listing(levels)} only in {others} rows, so the {role.block} "
             "equation has no coefficient for that. The rows still count for selection."
         )
         named = f" is {listing(levels)} only"
@@ -96,13 +105,13 @@ def build_equation(
     means = mean_terms.values_of(terms, len(matrix))
 
     known = np.isfinite(matrix)
-    gappy = [names[j] for j in mean_of if not known[:, j].all()]
+    gappy = [names[j] for j in mean_of if gaps.depend_on_state(~known[:, j], sample.state)]
     if gappy:
         sample.alerts.append(
             DataWarning(
                 f"The unit means of {', '.join(gappy)} use only the rows where they are known "
-                "(the overall mean for a unit with none). That can bias the fit when being known "
-                "depends on selection; to avoid it, list the other terms in mundlak=."
+                "(the overall mean for a unit with none). Being known depends on selection, so "
+                "that can bias the fit; to avoid it, list the other terms in mundlak=."
             )
         )
     fill = matrix[used].mean(axis=0)
@@ -131,12 +140,7 @@ def build_equation(
             "them, link them."
         )
         sample.alerts.append(naming(DataWarning(message), named))
-    if (
-        role == SELECTION
-        and len(mean_of)
-        and used.all()
-        and _never_changes(left.value, sample.unit)
-    ):
+    if role == SELECTION and len(mean_of) and used.all() and never_changes(left.value, sample.unit):
         sample.alerts.append(
             IdentificationWarning(
                 "No unit ever changes its state, so selection can say nothing of changes in "
@@ -232,10 +236,6 @@ def _check_absorbed(
             "apart from them. Remove it from the formula, or use wider effects or groups=."
         )
     rank.check_rank(left, names, f"{where}, given the effects of {own}")
-
-
-def _never_changes(state: np.ndarray, unit: np.ndarray) -> bool:
-    return bool((unit_means(state[:, None], unit) % 1 == 0).all())
 
 
 def _check_known(matrix: np.ndarray, names: list[str], labels: pd.Index, role: str) -> None:

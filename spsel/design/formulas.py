@@ -36,6 +36,15 @@ class Shift(NamedTuple):
     inner: Factor
     steps: int
 
+    @property
+    def text(self) -> str:
+        """As a formula would write it."""
+        return f"{self.kind}({self.inner.expr}{f', {self.steps}' * (self.steps > 1)})"
+
+    def called(self, name: str) -> str:
+        """For a message: the variable's name, with what it holds if the name does not say."""
+        return name if name.startswith(f"{self.kind}(") else f"{name}, which is {self.text},"
+
 
 @dataclass(frozen=True)
 class Parsed:

@@ -11,7 +11,7 @@ from formulaic.parser.types import Factor, Term
 
 from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
 from spsel._utils.messages import counted, listing
-from spsel.design import columns, formulas, shifts, syntax
+from spsel.design import formulas, syntax
 from spsel.design.formulas import Parsed, Shift
 from spsel.design.roles import Kind
 from spsel.design.shifts import Timeline
@@ -52,8 +52,9 @@ def initial_values(kind: Kind, given: Specification, absorbing: bool) -> dict[st
         if shift.kind == "since" and name in formulas.variables(given.selection.factors):
             raise InputError(f"{name} tells the indicator itself. Leave it out of selection.")
     if kind == "sample" and lagged[1]:
+        name, shift = next(iter(lagged[1].items()))
         raise InputError(
-            f"{next(iter(lagged[1]))} is not seen where a unit was not selected, and dropping "
+            f"{shift.called(name)} is not seen where a unit was not selected, and dropping "
             f"those rows would bias the fit. Leave it out; lag({first.expr}) can stay."
         )
     if not any(shift.kind == "lag" for own in lagged for shift in own.values()):
@@ -89,47 +90,16 @@ def at_risk(line: Timeline, state: np.ndarray, indicator: str, labels: pd.Index)
     return (line.tick <= adoption) & (adoption > line.earliest(~np.isnan(state)))
 
 
-def doubts(
-    given: Specification, line: Timeline, data: pd.DataFrame, state: np.ndarray, is_kept: bool
-) -> Iterator[SpselWarning]:
-    """Signs of a past that the model does not know of. ``is_kept``: whether it may be absorbing."""
-    before, indicator = line.rows_at(line.tick - 1), given.selection.left.expr
+def never_reversed(line: Timeline, state: np.ndarray, indicator: str) -> Iterator[SpselWarning]:
+    """A warning if a treatment seems to be kept for good."""
+    before = line.rows_at(line.tick - 1)
     change = (state - state[before])[before >= 0]
-    if is_kept and (change > 0).sum() >= _FEWEST_ADOPTIONS and not (change < 0).any():
+    if (change > 0).sum() >= _FEWEST_ADOPTIONS and not (change < 0).any():
         yield SpecificationWarning(
             f"{indicator} switches on {(change > 0).sum():,} times and never off. If a unit keeps "
             "it for good, the later rows are no choices, and treating them as such biases the "
             "correction. Build the model with absorbing=True."
         )
-    lefts = [each.left for each in (given.selection, *given.outcomes[:1])]
-    own = columns.gather(data, columns.present(data, lefts)).select_dtypes(["number", "bool"])
-    candidates = {indicator: state} | {name: own[name].to_numpy(float) for name in own}
-    for left in lefts[1:]:
-        if len(own.columns) == len(columns.present(data, lefts)) and not given.outcomes[0].ends:
-            candidates[left.expr] = shifts.values_of(left, data).to_numpy(float)
-    used = [name for each in given.all for name in columns.present(data, each.factors)]
-    plain = columns.gather(data, [name for name in used if name not in given.shifts])
-    for name, values in plain.select_dtypes(["number", "bool"]).astype(float).items():
-        for source, steps in _lag_of(values.to_numpy(), candidates, line):
-            yield SpecificationWarning(
-                f"{name} equals lag({source}{f', {steps}' * (steps > 1)}), which is not exogenous, "
-                "so the estimates are biased. Write that in the formula instead, and the model "
-                "will allow for it."
-            )
-            break
-
-
-def _lag_of(
-    values: np.ndarray, candidates: dict[str, np.ndarray], line: Timeline
-) -> Iterator[tuple[str, int]]:
-    for steps in (1, 2):
-        before = line.rows_at(line.tick - steps)
-        for name, source in candidates.items():
-            rows = np.flatnonzero((before >= 0) & np.isfinite(values + source[before]))
-            past, now = source[before[rows]], source[rows]
-            same, moved = np.isclose(values[rows], past, 1e-4, 0), past != now
-            if moved.sum() >= _FEWEST_ADOPTIONS and min(same.mean(), same[moved].mean()) > 0.95:
-                yield name, steps
 
 
 def as_event_study(outcome: Parsed, indicator: Factor) -> Parsed:

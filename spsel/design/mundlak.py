@@ -53,6 +53,11 @@ def unmet(asked: set[Term], recipes: list[Recipe], is_panel: bool) -> list[Spsel
     return [SpecificationWarning(message)] if asked else []
 
 
+def never_changes(state: np.ndarray, unit: np.ndarray) -> bool:
+    """Whether every unit is in one state throughout."""
+    return bool((unit_means(state[:, None], unit)[:, 0] == state).all())
+
+
 def unit_means(columns: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Each row's unit mean over the finite values, or the grand mean for a unit with none."""
     known = np.isfinite(columns)

@@ -19,6 +19,8 @@ from spsel.design.rows import identify
 from spsel.io.frames import column, numbers
 from spsel.observations import Thresholds
 
+_FURTHEST = 12  # periods, within which a column is compared with its unit's other rows
+
 
 class Timeline(NamedTuple):
     """Where each row of a table lies in its unit's time."""
@@ -45,6 +47,20 @@ class Timeline(NamedTuple):
         found = np.full((2, len(data)), -1)
         found[:, rows.position] = rows.unit, ticks[rows.period]
         return cls(*found)
+
+    @classmethod
+    def if_any(
+        cls, data: pd.DataFrame, unit: Hashable | None, time: Hashable | None
+    ) -> "Timeline | None":
+        """None unless the table is a panel whose periods have an order."""
+        try:
+            return None if time is None else cls.of(data, unit, time, "This")
+        except InputError:
+            return None
+
+    def distances(self) -> range:
+        """The numbers of periods by which a column that the user made may have been shifted."""
+        return range(1, 1 + min(int(np.ptp(self.tick[self.unit >= 0])), _FURTHEST))
 
     def rows_at(self, tick: np.ndarray) -> np.ndarray:
         """For each row, its unit's row at this time, or -1."""

@@ -47,6 +47,9 @@ class Options:
     selection_family: str = "probit"
     endogenous: Any = None
     probed: tuple[Any, ...] = ()  # terms that a check adds to the outcome, without their means
+    # To open files of formats 1 to 3: every incomplete row leaves, no column is read as a lag, and
+    # a regressor that tells the state gives its first value and group mean to every equation.
+    as_in_old_files: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -120,6 +123,11 @@ class Specification(NamedTuple):
         first, *rest = found
         parts = [[rest.pop(0) for _ in part] for part in self[1:]]  # type: ignore[attr-defined]
         return Specification(first, *parts)
+
+    def with_shifts(self, shifts: dict[str, Shift]) -> "Specification":
+        """With these columns of the table standing for shifts."""
+        selection = replace(self.selection, shifts={**shifts, **self.selection.shifts})
+        return self._replace(selection=selection)
 
     def sources(self, factors: Iterable[Factor]) -> set[str]:
         """The variables behind these factors, through any shift."""

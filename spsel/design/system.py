@@ -133,6 +133,8 @@ class System:
     spills: bool = False  # whether the neighbours' indicators enter the outcome
     endogenous: tuple[Equation, ...] = ()  # of regressors
     levels: tuple = (0, 1)  # the indicator's
+    # (rows,) where the state would show an outcome, but that or one of its regressors is missing
+    unrecorded: np.ndarray | np.bool_ = np.False_
 
     @property
     def equations(self) -> tuple[Equation, ...]:

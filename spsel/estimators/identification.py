@@ -9,8 +9,9 @@ from scipy import linalg
 
 from spsel._utils.exceptions import IdentificationWarning, SpselWarning
 from spsel._utils.messages import listing
-from spsel.design import formulas, rank
+from spsel.design import borrowing, formulas, rank
 from spsel.design.design import Design
+from spsel.design.mundlak import never_changes
 from spsel.design.roles import Label
 from spsel.design.system import Equation
 from spsel.estimators.covariance import invert, sum_by
@@ -53,9 +54,36 @@ def excluded_places(design: Design, equation: Equation | None = None) -> list[in
     return [j for term in excluded_terms(design, equation) for j in indices[term]]
 
 
+def between_units(design: Design) -> Iterator[str]:
+    """A note on a panel's excluded regressors and instruments that cannot work within units."""
+    system, unit = design.system, design.index.unit
+    if not (design.index.is_panel and system.outcomes) or system.last.effects.absorb(unit):
+        return
+    regressors = np.hstack(
+        [x.columns[:, x.exogenous[: x.columns.shape[1]]] for x in system.outcomes]
+    )
+    names = []
+    for equation in (system.selection, *system.endogenous):
+        places = excluded_places(design, equation)
+        columns = list(equation.columns[:, places].T)
+        changing = borrowing.change_within(columns, regressors, system.last.effects, unit)
+        is_fixed = equation is system.selection and never_changes(system.state, unit)
+        names += [
+            equation.names[j] for j, x in zip(places, changing, strict=True) if is_fixed or not x
+        ]
+    if names:
+        yield (
+            f"The exclusion of {listing(list(dict.fromkeys(names)), 5)} rests on differences "
+            "between units, and so fails if the outcome's unit effects go with that."
+        )
+
+
 def identified(estimate: Estimate, design: Design, method: Method) -> Estimate:
     """Add the statistics, and the warnings that they call for."""
     system, first = design.system, design.system.selection
+    notes = [*design.notes, *(between_units(design) if method.corrects else ())]
+    if notes:
+        estimate = replace(estimate, details=estimate.details | {"notes": notes})  # type: ignore[arg-type]
     if first.name not in estimate.blocks or not np.isfinite(estimate.values).all():
         return estimate
     alerts = list(_small_levels(estimate, design)) if estimate.draws is None else []

@@ -25,6 +25,7 @@ def two_stage(design: Design, alpha: float, reference: Reference) -> pd.Series:
     _check(design)
     groupings = {x.columns: x for outcome in system.outcomes for x in outcome.effects.groupings}
     rows = np.logical_and.reduce([outcome.known for outcome in system.outcomes])
+    rows &= system.observed
     effects = FixedEffects.of([*groupings.values()], rows, np.zeros((2, len(rows)), bool))
     pooled = replace(
         system.last, effects=effects, observation=replace(system.last.observation, seen=rows)

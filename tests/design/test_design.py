@@ -78,9 +78,8 @@ def test_an_unbalanced_panel_with_changing_weights():
     np.testing.assert_allclose(design.outcome.weights.toarray(), unscaled)
     assert design.selection.radius == 1
     assert design.outcome.radius == pytest.approx(np.abs(np.linalg.eigvals(unscaled)).max())
-    np.testing.assert_allclose(
-        design.selection.means, rows.groupby("id")[["x", "z"]].transform("mean")
-    )
+    means = rows.groupby("id")[["x", "z"]].transform("mean").to_numpy()
+    np.testing.assert_allclose(design.selection.means, np.hstack([means, expected @ means]))
     np.testing.assert_allclose(design.response, np.log(rows.y) * rows.s)
     pd.testing.assert_frame_equal(design.data, rows)
     pd.testing.assert_frame_equal(data.iloc[design.position], rows)
@@ -173,7 +172,8 @@ def test_small_integers_do_not_overflow():
 def test_the_treatment_enters_once_and_has_no_mean(left, right, names):
     data = DATA.assign(word=DATA.s.map({0: "no", 1: "yes"}))
     design = build(data, f"{left} ~ x + z", f"y ~ {right}", "treatment")
-    assert design.outcome.names == ("Intercept", *names, "mean(x)")
+    means = "mean(x)", "mean(z)", "W(mean(x))", "W(mean(z))"
+    assert design.outcome.names == ("Intercept", *names, *means)
     np.testing.assert_array_equal(
         design.outcome.columns[:, names.index(design.indicator) + 1], DATA.s
     )
@@ -182,7 +182,9 @@ def test_the_treatment_enters_once_and_has_no_mean(left, right, names):
 
 def test_which_columns_get_means():
     def means(data=DATA, **options):
-        equation = build(data, "s ~ x + I(z^2) + fixed + C(year)", **options).selection
+        equation = build(
+            data, "s ~ x + I(z^2) + fixed + C(year)", means="local", **options
+        ).selection
         return equation.names[equation.columns.shape[1] :]
 
     assert means() == ("mean(x)", "mean(I(z ** 2))")
@@ -194,14 +196,14 @@ def test_which_columns_get_means():
 
 def test_a_mean_that_would_separate_gives_way():
     always = DATA.assign(s=DATA.s.mask(DATA.id == 1001, 1)).iloc[1:]
-    design = build(always, "s ~ x + z + C(year)")
+    design = build(always, "s ~ x + z + C(year)", means="local")
     assert design.selection.names[-2:] == ("mean(x)", "mean(z)")
     assert "Left mean(C(year)[T.2002]) out" in only_alert(design, IdentificationWarning)
 
 
 def test_rank_is_judged_in_any_units():
     design = build(DATA.assign(x=DATA.x * 1e12, z=DATA.z / 1e12), "s ~ x + z + year + I(year^2)")
-    assert len(design.selection.names) == 7
+    assert len(design.selection.names) == 9
 
 
 @pytest.mark.parametrize("term", ["h", "center(h)", "poly(h, 2)", "bs(h, df=4)", "log(h)"])

@@ -127,7 +127,7 @@ def test_a_running_sum_within_units_is_right_or_questioned():
     assert design.alerts == ()
     expected = DATA.x.to_numpy().reshape(UNITS, YEARS).cumsum(1).T.ravel()
     np.testing.assert_allclose(design.outcome.columns[:, 1], expected)
-    assert "other rows" in said(DATA.assign(y=DATA.y.mask(ONE)), outcome, **PANEL)
+    assert "other rows" in said(DATA.assign(z=DATA.z.mask(ONE)), outcome, **PANEL)
     assert "other rows" in said(DATA.assign(t=[f"w{t + 8}" for t in DATA.t]), outcome, **PANEL)
     assert said(outcome="y ~ x.rank()") == ""
 

@@ -52,7 +52,8 @@ def test_the_neighbours_treatment_is_recognised_and_gets_no_mean(term):
     data = PANEL.assign(took=PANEL["s"], s=PANEL["s"].map({0: "no", 1: "yes"}))
     built = model(f"y ~ x1 + {term}", data)
     design = built.design
-    assert design.spills and design.outcome.names == ("Intercept", "x1", term, "s", "mean(x1)")
+    means = "mean(x1)", "mean(x2)", "W(mean(x1))", "W(mean(x2))"
+    assert design.spills and design.outcome.names == ("Intercept", "x1", term, "s", *means)
     np.testing.assert_allclose(column(design, term), design.outcome.weights @ design.selected)
     own, everybody = (equation_on(design, design.outcome, design.data, 1, n)[0] for n in (None, 1))
     np.testing.assert_allclose(own[:, 2], column(design, term))

@@ -168,7 +168,7 @@ def test_a_mean_that_was_asked_for_and_not_added():
 
 def test_only_the_variable_whose_gaps_are_handled_keeps_its_rows():
     data = DATA.assign(a=DATA.x.mask(DATA.index < 9), b=DATA.age.mask(DATA.index > N - 4))
-    assert build("I(a.isna() | b > 40)", data).n_dropped == 3
+    assert build("I(a.isna() | b > 40)", data).unrecorded.sum() == 3
 
 
 def effects(left, right):
@@ -231,14 +231,15 @@ def test_a_term_that_hides_the_treatment_is_pointed_out():
 def test_no_spelling_of_the_treatment_has_a_mean():
     panel = CODED.assign(id=np.arange(N) // 3, t=np.arange(N) % 3)
     design = build("age + status:age", panel, "I(status == 2)", unit="id", time="t")
-    assert [name for name in design.outcome.names if "mean" in name] == ["mean(age)"]
+    means = [name for name in design.outcome.names if "mean" in name]
+    assert means == ["mean(age)", "mean(x)", "mean(z)"]
 
 
 @pytest.mark.parametrize("dtype", [object, "string", "category", "string[pyarrow]"])
 @pytest.mark.parametrize("blank", ["", " \t", None])
 def test_blank_is_missing(blank, dtype):
     design = build("region", DATA.assign(region=DATA.region.mask(x > 1, blank).astype(dtype)))
-    assert design.n_dropped == (x > 1).sum()
+    assert design.unrecorded.sum() == (x > 1).sum()
     assert design.outcome.names == build("region").outcome.names
 
 

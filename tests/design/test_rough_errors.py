@@ -74,7 +74,8 @@ def test_rows_that_lack_a_variance_term_are_dropped_and_said_to_be():
     with pytest.warns(spsel.DataWarning, match="Dropped 3 of 160 .*size"):
         design = SIM.model(data=data, errors=Errors(variance="~ log(size) + s")).design
     assert design.variance.names == ("log(size)", "s")
-    np.testing.assert_allclose(design.variance.columns, design.data[["x2", "s"]])
+    np.testing.assert_allclose(design.variance.columns[3:], design.data[["x2", "s"]][3:])
+    assert not design.observed[:3].any()
 
 
 def test_a_jump_in_the_periods_that_may_be_a_codes_is_pointed_out():

@@ -114,7 +114,6 @@ def test_a_past_that_the_model_does_not_know_warns():
         return " ".join(map(str, model.design.alerts))
 
     data = panel()
-    assert "lag(y)" in said(data.assign(old=data.groupby("id").y.shift()), "y ~ x + old")
     assert "absorbing=True" in said(panel(absorbing=True), "y ~ x")
     assert said(data, "y ~ x") == ""
 

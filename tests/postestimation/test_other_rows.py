@@ -66,6 +66,7 @@ def test_new_units_have_their_own_means_and_old_ones_keep_their_past():
     means = [1.5, 1.5, (PANEL["x"][:3].sum() + 3) / 4]
     g = res.params["outcome"]
     expected = g["Intercept"] + g["x"] * new["x"] + g["mean(x)"] * np.array(means)
+    expected += g["mean(z)"] * np.array([0, 0, PANEL["z"][:3].mean()])  # a control stays as fitted
     np.testing.assert_allclose(res.predict(new)["linear"], expected)
     with pytest.raises(InputError, match="unit means need"):
         res.predict(new.drop(columns="id"))

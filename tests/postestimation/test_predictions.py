@@ -145,6 +145,9 @@ def test_a_large_network_needs_few_solves(monkeypatch):
     found = res.predict()
     assert 0 < sum(widths) < 1200 / 8
     weights = np.kron(np.eye(2), sim.w.matrix.toarray())
-    gap = found["probability"] - Dense(res.params, sim.data, [weights] * 2).predict()["probability"]
+    gap = (
+        found["probability"]
+        - Dense(res.params, sim.data, [weights] * 2, means="spread").predict()["probability"]
+    )
     # The probes aim at an RMS error of 0.2% in a variance, and z φ(z) / 2 is at most 0.121.
     assert np.sqrt(np.mean(gap**2)) < 0.002 * 0.121

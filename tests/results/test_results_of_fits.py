@@ -32,7 +32,7 @@ def fitted(request):
 def test_predictions_and_effects(fitted):
     _, res = fitted
     values = [res.params] if res.method != "bayes" else [res.draws.iloc[j] for j in (0, -1)]
-    dense = [Dense(params, SIM.data, WEIGHTS) for params in values]
+    dense = [Dense(params, SIM.data, WEIGHTS, means="spread") for params in values]
     found = res.predict(draws=2)
     expected = sum(pd.DataFrame(each.predict()) for each in dense) / len(dense)
     np.testing.assert_allclose(found, expected[found.columns], atol=1e-5)

@@ -104,9 +104,11 @@ class Dense:
     """The model's formulas in the rows' own order, sharing no code with the package.
 
     ``lagged`` names the blocks with a lag, and ``binary`` says that the outcome is a probit.
+    With ``means="spread"`` the terms mean(x) spread. Otherwise only W(mean(x)) does.
     """
 
-    def __init__(self, params, data=None, weights=None, lagged=(), binary=False):
+    def __init__(self, params, data=None, weights=None, lagged=(), binary=False, means="both"):
+        self.means_spread = means == "spread"
         if data is None:
             data, edges = panel()
             weights = [dense_weights(data, frame) for frame in edges]
@@ -135,8 +137,10 @@ class Dense:
         w = self.weights[block]
         for (owner, term), coefficient in self.params.items():
             if owner == block and term.startswith("mean("):
-                totals = np.bincount(self.unit, _column(term[5:-1], lasting, w))
-                spread += coefficient * (totals / np.bincount(self.unit))[self.unit]
+                target = spread if self.means_spread else direct
+                target += coefficient * self.unit_mean(block, term[5:-1], lasting)
+            elif owner == block and term.startswith("W(mean("):
+                spread += coefficient * w @ self.unit_mean(block, term[7:-2], lasting)
             elif (owner, term) == (block, "row_sum"):
                 spread += coefficient * w.sum(axis=1)
             elif owner == block:
@@ -144,6 +148,14 @@ class Dense:
         if block in self.lagged:
             direct = self.inverse[block] @ direct
         return direct + self.inverse[block] @ spread
+
+    def unit_mean(self, block, term, lasting):
+        """That of another equation's regressor stays as it was fitted."""
+        if (block, term) not in self.params:
+            block = next(owner for owner, name in self.params if name == term)
+            lasting = self.values
+        totals = np.bincount(self.unit, _column(term, lasting, self.weights[block]))
+        return (totals / np.bincount(self.unit))[self.unit]
 
     def means(self, now, lasting, rows=None):
         """The outcome's index in these rows, when each alone is untreated and treated."""
