@@ -304,6 +304,7 @@ def _fit(
     request = fitting.read_request(design, asked, seed, options)
     with stage("fitting", progress=progress):
         estimate = fitting.fit(request, progress)
+    request = request._replace(design=estimate.widened or request.design)
     _issue(estimate.alerts, 5)
     if asked is None and request.method.name != "twostep":
         estimate.settings["method"] = "default"
