@@ -1,142 +1,173 @@
-"""The baseline: the outcome equation by least squares, with no correction for selection."""
+"""The baseline: stage 2 of the two-step without its correction for selection."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
 
 import jax
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from spsel._utils.exceptions import ConvergenceWarning, InputError, SpselWarning
+from spsel._utils.exceptions import ConvergenceWarning
 from spsel.design import fixing
 from spsel.design.design import Design
 from spsel.design.system import Equation
 from spsel.estimators import fitted_effects
-from spsel.estimators.covariance import clustered, invert
-from spsel.estimators.estimate import Details, Estimate
+from spsel.estimators.covariance import counted_rows
+from spsel.estimators.covariances.base import Computed, Covariance, between_influences, choose
+from spsel.estimators.covariances.jackknife import Jackknife
+from spsel.estimators.covariances.sandwich import Sandwich
+from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms, placed_levels
+from spsel.estimators.estimate import Estimate
+from spsel.estimators.fitted_effects import FittedEffects
 from spsel.estimators.padding import padded
 from spsel.estimators.twostep import findings, least_squares
 from spsel.estimators.twostep.geometry import Spreader
-from spsel.estimators.twostep.regime import at_bound
-from spsel.estimators.twostep.stages import Outcome, Stack, Theta, by_outcome, estimated, stages_of
+from spsel.estimators.twostep.least_squares import Correction, Minimum, Regression, Search
+from spsel.estimators.twostep.outcomes import Outcome
+from spsel.estimators.twostep.parameters import Parameters
 from spsel.model.problem import Problem, build_problem
 
-COV_TYPES = ("robust", "classical")
 
-
-class _Fit(NamedTuple):
-    theta: Theta
-    minimum: least_squares.Minimum
-    places: np.ndarray  # of its parameters in theta
-    jacobian: np.ndarray  # of the mean in those
-    details: Details
-    effects: np.ndarray  # (1 + parameters, levels): their values, and their slopes in those
-    information: sparse.csr_array
-
-
-def fit_nlls(design: Design, *, cov_type: str = "robust", **_: object) -> Estimate:
+def fit_nlls(design: Design, *, cov_type: str | None = None, **_: object) -> Estimate:
     """Ding and Egger's eq. 12. With nothing that spreads rho drops out, and this is OLS."""
-    if cov_type not in COV_TYPES:
-        raise InputError(f"cov_type must be one of {COV_TYPES} for 'nlls', not {cov_type!r}.")
+    covariance = choose([Jackknife(), Sandwich(), Classical()], cov_type, design)
     outcomes = design.system.outcomes
-    rhos = [outcome.role.rho for outcome in outcomes if _spreads(outcome)]
-    labels = [(outcome.name, name) for outcome in outcomes for name in outcome.names] + rhos
-    problem = padded(build_problem(design).showing(labels))
-    fits = [_fit(part) for part in by_outcome(problem)]
-
-    stack = Stack(tuple(fit.theta for fit in fits), np.zeros(0))
-    values, to_user = stack.reported(problem.units)
-    places = np.concatenate([own[f.places] for own, f in zip(stack.places(), fits, strict=False)])
-    # No row is in two regimes.
-    squares = [fit.jacobian.T @ fit.jacobian for fit in fits]
-    bread = to_user[:, places] @ invert(linalg.block_diag(*squares))
-
-    def covariance(kind: str) -> tuple[np.ndarray, tuple[SpselWarning, ...]]:
-        growth = [fitted_effects.inflation(design, each, kind == "robust") for each in outcomes]
-        if kind == "robust":
-            parts = zip(fits, growth, strict=True)
-            terms = np.hstack(
-                [f.jacobian * f.minimum.fit.residual[:, None] * g**0.5 for f, g in parts]
-            )
-            seen = design.system.observed[problem.layout.order]
-            meat, alerts = clustered(terms[: design.index.n_rows], problem, seen)
-            return bread @ meat @ bread.T, alerts
-        both = zip(squares, fits, outcomes, growth, strict=True)
-        blocks = (own * f.minimum.fit.ssr / (e.seen.sum() / g - len(own)) for own, f, e, g in both)
-        return bread @ linalg.block_diag(*blocks) @ bread.T, ()
-
-    cov, alerts = covariance(cov_type)
-    for fit, outcome in zip(fits, outcomes, strict=True):
-        if at_bound(fit.minimum.rho):
-            j = labels.index(outcome.role.rho)
+    labels = [(outcome.name, name) for outcome in outcomes for name in outcome.names]
+    labels += [outcome.role.rho for outcome in outcomes if _spreads(outcome)]
+    fit = LeastSquares(padded(build_problem(design).showing(labels)))
+    cov, details, alerts = covariance.of(fit)
+    for part in fit.parts:
+        if least_squares.at_bound(part.minimum.rho):
+            j = labels.index(part.outcome.equation.role.rho)
             cov[j] = cov[:, j] = np.nan
-    if np.isnan(bread).any():
+    if np.isnan(fit.stacked.influence).any():
         message = "The Hessian is singular: the outcome's terms are nearly collinear. Drop some."
         alerts += (ConvergenceWarning(message),)
+    by_regime = [findings.search_details(part.search, part.outcome.scale) for part in fit.parts]
     estimate = Estimate(
         labels,
-        values,
+        fit.values,
         cov,
-        cov_type,
-        details=findings.of_regimes([fit.details for fit in fits]),
-        settings={"cov_type": cov_type},
-        alerts=alerts + findings.named([findings.minimum_alerts(fit.minimum) for fit in fits]),
-        robust=lambda: covariance("robust")[0],
+        covariance.name,
+        details=details | findings.of_regimes(by_regime),
+        settings={"cov_type": covariance.name},
+        alerts=alerts + findings.named([findings.minimum_alerts(x.minimum) for x in fit.parts]),
+        robust=lambda: Sandwich().of(fit).matrix,
     )
     if not any(outcome.effects for outcome in outcomes):
         return estimate
-    flat = np.eye(to_user.shape[1])[places]
-    coefs = [
-        np.vstack(
-            [fit.theta.outcome, flat[:, own[fit.theta.place("outcome") : fit.theta.place("tau")]]]
-        )
-        for fit, own in zip(fits, stack.places(), strict=False)
-    ]
-    effects = np.vstack(
-        [np.hstack([f.effects[0] for f in fits]), linalg.block_diag(*(f.effects[1:] for f in fits))]
-    )
-    effects = np.hstack(
-        [np.zeros((len(effects), len(design.system.selection.effects.certain))), effects]
-    )
-    information = sparse.block_diag([fit.information for fit in fits], format="csr")
-    given = effects, [flat, *coefs], np.vstack([values, to_user.T[places]]), information
-    return replace(
-        estimate, effects=fitted_effects.linearised(problem, *given, np.isfinite(np.diag(cov)))
-    )
+    return replace(estimate, effects=fit.effects(np.isfinite(np.diag(cov))))
 
 
 def _spreads(outcome: Equation) -> bool:
     return outcome.weights is not None and outcome.spread.size > 0
 
 
-def _fit(problem: Problem) -> _Fit:
-    stages, equation, scale = stages_of(problem), problem.equations[1], problem.units.scales[1]
-    held, outcome = (
-        fixing.constants(problem.design).get(equation.role.rho),
-        Outcome(problem, stages),
-    )
-    spatial = _spreads(equation) and held is None
-    spreader = Spreader(stages, jax.device_put(np.zeros((stages.outcome.operator.n_sites, 1))))
-    nothing = least_squares.Correction(
-        jax.device_get(spreader.at("outcome", 0.0)), np.zeros(stages.n_rows)
-    )
-    regression = least_squares.Regression(outcome, stages, nothing)
-    minimum = least_squares.fit_at(regression, spreader, (held or 0.0) * scale.radius)
-    minimum = least_squares.minimise(regression, spreader) if spatial else minimum
-    theta = Theta.start(stages)._replace(outcome=minimum.fit.coef[:-1], rho_mean=minimum.rho)
-    free = estimated(problem)[theta.place("outcome") : theta.place("tau")]
-    columns = np.array([*np.flatnonzero(free), *[stages.outcome.size + 1] * spatial], int)
-    effects, information = np.zeros((1 + len(columns), 0)), sparse.csr_array((0, 0))
-    if (projector := outcome.projector) is not None:
-        own = np.hstack([stages.outcome.local, spreader.at("outcome", minimum.rho).outcome_means])
-        parts = (
-            np.asarray(stages.response) - own @ theta.outcome,
-            -own[:, free],
-            np.zeros((len(own), int(spatial))),
+class _Part:
+    """One outcome's regression.
+
+    Attributes
+    ----------
+    is_free : for its coefficients and then its rho
+    slopes : (rows, free parameters) of its mean
+    residuals : of every row, and 0 where the outcome is not seen
+    """
+
+    def __init__(self, problem: Problem, e: int) -> None:
+        self.outcome = outcome = Outcome(problem, e)
+        side = outcome.side
+        no_probes = np.zeros((side.operator.n_sites, 1))
+        spreader = Spreader(side, jax.device_put(no_probes), searched=True)
+        uncorrected = Correction(no_probes, np.zeros((len(side.local), 0)))
+        regression = Regression(outcome, spreader, uncorrected)
+        held = fixing.constants(problem.design).get(outcome.equation.role.rho)
+        has_rho = _spreads(outcome.equation) and held is None
+        if has_rho:
+            profile = regression.scan()
+            self.minimum = least_squares.minimise(regression, profile)
+            self.search = Search(profile, self.minimum)
+        else:
+            rho = (held or 0.0) * outcome.scale.radius
+            self.minimum = Minimum(rho, regression.fit(rho))
+            self.search = Search({}, None)
+        rho, (coef, tau, _), _ = self.minimum
+        self.is_free = np.append(outcome.free, has_rho)
+        slopes = np.hstack([side.local, regression.varying_slopes(rho, coef, tau)])
+        self.slopes = slopes[:, self.is_free]
+        errors = outcome.response - slopes[:, :-1] @ coef
+        self.effects = outcome.effects_in(errors)
+        self.residuals = (outcome.weight > 0) * (errors - outcome.dummies @ self.effects)
+
+    def variance(self) -> float:
+        """Of the errors, with the degrees of freedom that slopes and effects take."""
+        projector = self.outcome.projector
+        taken = self.is_free.sum() + (projector.solve.rank if projector else 0)
+        return self.minimum.fit.ssr / (self.outcome.equation.seen.sum() - taken)
+
+
+class LeastSquares:
+    """The outcomes' regressions side by side, with all that the protocol `Linearised` asks for."""
+
+    reach = 0.5  # a usual rho: these errors' own is not estimated
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.parts = [_Part(problem, e) for e in range(1, len(problem.sides))]
+        start = Parameters.start(problem)
+        regimes = tuple(
+            regime._replace(coef=part.minimum.fit.coef, rho=part.minimum.rho)
+            for regime, part in zip(start.regimes, self.parts, strict=True)
         )
-        effects = projector.coefficients(np.column_stack(parts)).T
-        variance = minimum.fit.ssr / (equation.seen.sum() - projector.solve.rank)
-        information = (projector.dummies.T * (projector.weight / variance)) @ projector.dummies
-    details = findings.profile_details(minimum, scale) if spatial else Details()
-    places, jacobian = theta.place("outcome") + columns, minimum.fit.jacobian[:, columns]
-    return _Fit(theta, minimum, places, jacobian, details, effects, information)
+        self.parameters = start._replace(regimes=regimes)
+        self.values, self.to_user = self.parameters.reported(problem.units)
+        self.places = [
+            np.append(own.coef, own.rho)[part.is_free]
+            for own, part in zip(self.parameters.places().regimes, self.parts, strict=True)
+        ]
+        self.counted = counted_rows(problem.equations[1:])
+
+    @cached_property
+    def stacked(self) -> Stacked:
+        n_levels = sum(len(part.effects) for part in self.parts)
+        terms = []
+        slopes = []
+        start = 0
+        for part, places in zip(self.parts, self.places, strict=True):
+            outcome = part.outcome
+            rows = np.arange(len(outcome.weight))[None]
+            columns = Columns(places, part.slopes, placed_levels(outcome.dummies, start, n_levels))
+            growth = fitted_effects.inflation(self.problem.design, outcome.equation, True)
+            terms.append(Terms(rows, columns.scaled(outcome.weight * part.residuals), growth))
+            slopes.append(Slopes(rows, columns.scaled(outcome.weight), columns))
+            start += len(part.effects)
+        free = np.isin(np.arange(self.to_user.shape[1]), np.hstack(self.places))
+        return Stacked(free, n_levels, tuple(terms), tuple(slopes))
+
+    def effects(self, has_variance: np.ndarray) -> FittedEffects:
+        free = self.stacked.free
+        values = np.hstack([part.effects for part in self.parts])
+        # Each table has the estimate in its first row, and then one row for each free parameter.
+        effects = np.vstack([values, self.stacked.response.T[free]])
+        of_selection = np.zeros((len(effects), len(self.problem.equations[0].effects.certain)))
+        table = np.vstack([self.parameters.flat(), np.eye(len(free))[free]])
+        places = self.parameters.places()
+        coefs = [table[:, own.coef] for own in (places.selection, *places.regimes)]
+        reported = np.vstack([self.values, self.to_user.T[free]])
+        informations = [part.outcome.information(part.variance()) for part in self.parts]
+        information = sparse.block_diag(informations, format="csr")
+        both = np.hstack([of_selection, effects])
+        return fitted_effects.linearised(
+            self.problem, both, coefs, reported, information, has_variance
+        )
+
+
+class Classical(Covariance[LeastSquares]):
+    """For errors that are independent, and have one variance in each regime."""
+
+    name = "classical"
+
+    def of(self, fit: LeastSquares) -> Computed:
+        variance = fit.stacked.concentrated.copy()  # no row is in two regimes
+        for part, places in zip(fit.parts, fit.places, strict=True):
+            variance[places] *= part.variance()
+        return Computed(between_influences(fit, variance), {})

@@ -71,13 +71,10 @@ def _units_for(units: Units, real: Sequence[np.ndarray]) -> Units:
     return units._replace(scales=tuple(map(widened, units.scales, real)), shown=shown)
 
 
-def padded(problem: Problem, spare: Sequence[int] = (), rows: bool = True) -> Problem:
-    """With zero columns, and if ``rows`` is set, unseen rows at the end of each side.
-
-    On a network, each side has at least its ``spare`` count of zero columns after its local ones.
-    """
+def padded(problem: Problem, rows: bool = True) -> Problem:
+    """With zero columns, and if ``rows`` is set, unseen rows at the end of each side."""
     if any(equation.weights is not None for equation in problem.equations):
-        return _on_layout(problem, problem.layout.padded if rows else problem.layout, spare)
+        return _on_layout(problem, problem.layout.padded if rows else problem.layout)
     return _without_weights(problem) if rows else problem
 
 
@@ -105,10 +102,10 @@ def _filled(
     return Side(columns[0], columns[1], operator, observation, mask, side.part, values)
 
 
-def _on_layout(problem: Problem, layout: Layout, spare: Sequence[int] = ()) -> Problem:
+def _on_layout(problem: Problem, layout: Layout) -> Problem:
     rows, sides, real = layout.device_rows, [], []
-    for e, (side, operator) in enumerate(zip(problem.sides, layout.operators, strict=False)):
-        counts = side.local.shape[1] + (spare[e] if spare else 0), side.spread.shape[1]
+    for side, operator in zip(problem.sides, layout.operators, strict=False):
+        counts = side.local.shape[1], side.spread.shape[1]
         widths = (block_width(count, len(layout.order)) for count in counts)
         blocks = list(zip((side.local, side.spread), widths, strict=True))
         real.append(np.hstack([np.arange(width) < x.shape[1] for x, width in blocks]))

@@ -112,11 +112,12 @@ class Residuals:
         )
         blocks = [equation.spread[layout.order] for equation in equations]
         wide = (pad(x, layout.device_rows, block_width(x.shape[1], len(x))) for x in blocks)
-        source = Field(*jax.device_put([signs, *wide]))
+        sources = [Field(*jax.device_put((signs, columns))) for columns in wide]
 
         def at(side: int, rho: float) -> tuple[np.ndarray, np.ndarray]:
-            field = jax.device_get(spread(layout.operators[side], float(rho), _TOLERANCE, source))
-            return field.probes, field[1 + side][np.argsort(layout.order), : blocks[side].shape[1]]
+            solved = spread(layout.operators[side], float(rho), _TOLERANCE, sources[side])
+            probes, columns = jax.device_get(solved)
+            return probes, columns[np.argsort(layout.order), : blocks[side].shape[1]]
 
         return at
 
@@ -169,7 +170,7 @@ class Residuals:
 def spread_over(layout: Layout, side: int, rho: float, columns: np.ndarray) -> np.ndarray:
     """R times columns that are in the design's order. ``rho`` is times the spectral radius."""
     nothing = np.zeros((layout.device_rows, 0))
-    source = Field._make((pad(columns[layout.order], len(nothing)), nothing, nothing))
+    source = Field._make((pad(columns[layout.order], len(nothing)), nothing))
     solved = spread(layout.operators[side], float(rho), _TOLERANCE, source)[0]
     return np.asarray(solved)[np.argsort(layout.order)]
 

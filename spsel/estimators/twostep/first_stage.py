@@ -1,55 +1,139 @@
 """Stage 1: the pooled probit, sampled where it has weights and maximised where it has none."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple, Unpack
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Unpack
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from spsel._utils.exceptions import ConvergenceWarning, InputError
 from spsel._utils.sizes import pad
-from spsel.design.effects import LevelSolver
 from spsel.estimators import peaks
+from spsel.estimators.covariance import invert
+from spsel.estimators.covariances.stacked import Columns, Slopes, Terms, of_no_row, placed_levels
 from spsel.estimators.estimate import Estimate, Settings
 from spsel.estimators.likelihood import Likelihood
-from spsel.estimators.optimize import FLAT, maximize
+from spsel.estimators.optimize import FLAT, Objective, Optimum, maximize
 from spsel.estimators.posterior import Sampling, sample
-from spsel.estimators.twostep.stages import on_rows
+from spsel.estimators.twostep.outcomes import dummies_on_rows
+from spsel.estimators.twostep.parameters import Selection
 from spsel.model.prior_options import JointPrior, Prior
 from spsel.model.problem import Problem
 
-
-class FirstEffects(NamedTuple):
-    values: np.ndarray  # (levels,) without those that are infinite
-    response: np.ndarray  # (levels, theta) how they move with the other parameters
-    covariance: Callable[[np.ndarray], np.ndarray]  # multiplies by theirs, given those
-    information: sparse.csr_array  # roughly its inverse
-    scores: np.ndarray | None  # (rows,) in the index, where they have a closed form
+Part = tuple[tuple[Terms, ...], tuple[Slopes, ...]]  # of the stacked equations
 
 
-class FirstStage(NamedTuple):
-    """In the device's units. ``theta`` is the coefficients, the logs of any gaps, then rho."""
+@dataclass(frozen=True, eq=False)
+class FirstStage(ABC):
+    """In the device's units. Its parameters, θ, are the coefficients, any log gaps, and rho.
 
-    theta: np.ndarray
-    cov: np.ndarray  # inverse information of the pooled model; 0 for what is not estimated
-    scores: np.ndarray | None  # (rows, theta) where they have a closed form
+    They come first among the stacked parameters, and its fixed effects first among the levels.
+    """
+
+    selection: Selection
+    cov: np.ndarray  # of θ in the pooled model; 0 for what is not estimated
     record: Estimate  # its draws, settings and warnings, which the whole fit keeps
-    effects: FirstEffects | None = None
+    dummies: sparse.csr_array  # (rows, levels) of its fixed effects
+    effects: np.ndarray  # (levels,) without those that are infinite
+    response: np.ndarray  # (levels, θ) how they move with the parameters
+    offset: np.ndarray  # (rows,) what they add to the index
 
-    def offset(self, problem: Problem) -> np.ndarray:
-        """What the effects add to each row's index."""
-        effects = problem.equations[0].effects
-        if self.effects is None:
-            return np.zeros(len(problem.sides[0].local))
-        is_maximised = self.scores is not None
-        return on_rows(problem, effects.dummies) @ (
-            self.effects.values + effects.certain * is_maximised
-        )
+    @cached_property
+    def information(self) -> np.ndarray:
+        """The inverse of ``cov`` among the parameters that are estimated."""
+        estimated = np.diag(self.cov) != 0
+        block = np.ix_(estimated, estimated)
+        information = np.zeros(self.cov.shape)
+        information[block] = invert(self.cov[block])
+        return information
 
-    def offset_slopes(self, problem: Problem) -> np.ndarray | float:
-        own = problem.equations[0].effects.dummies
-        return 0.0 if self.effects is None else on_rows(problem, own) @ self.effects.response
+    @property
+    @abstractmethod
+    def effects_information(self) -> sparse.csr_array:
+        """On the fixed effects, given θ."""
+
+    @abstractmethod
+    def variance_through_effects(self, carried: np.ndarray) -> np.ndarray:
+        """What the model says that the effects' errors add to equations that carry them so."""
+
+    @abstractmethod
+    def equations(self, n_levels: int, scores: np.ndarray | None = None) -> Part:
+        """Its terms and slopes. ``scores`` are each row's, where they have no closed form."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled(FirstStage):
+    """A posterior's mean and covariance stand for the maximum and its inverse information."""
+
+    scatter: np.ndarray  # (draws, levels) a root of the effects' covariance, given θ
+
+    @property
+    def effects_information(self) -> sparse.csr_array:
+        return sparse.diags_array(1 / (self.scatter**2).sum(0)).tocsr()
+
+    def variance_through_effects(self, carried: np.ndarray) -> np.ndarray:
+        root = self.scatter @ carried
+        return root.T @ root
+
+    def equations(self, n_levels: int, scores: np.ndarray | None = None) -> Part:
+        places = np.arange(len(self.cov))
+        # Each effect's error is its response to θ's, and a part that belongs to no row.
+        count = len(self.effects)
+        each_level = placed_levels(sparse.eye_array(count), 0, n_levels)
+        equation = Columns(places[:0], np.zeros((count, 0)), each_level)
+        of_effects = Slopes(of_no_row(count), equation, Columns(places, -self.response, each_level))
+        if scores is None:
+            known = Columns(places, np.eye(len(places))), Columns(places, self.information)
+            return (), (Slopes(of_no_row(len(places)), *known), of_effects)
+        rows = np.arange(len(scores))[None]
+        shares = Columns(places, self._shares_of_information(scores))
+        scatter = placed_levels(sparse.csr_array(self.scatter), 0, n_levels)
+        noise = Columns(places[:0], np.zeros((len(self.scatter), 0)), scatter)
+        terms = Terms(rows, Columns(places, scores)), Terms(of_no_row(len(self.scatter)), noise)
+        return terms, (Slopes(rows, shares, shares), of_effects)
+
+    def _shares_of_information(self, scores: np.ndarray) -> np.ndarray:
+        """Rows whose outer products go as the scores' do, and add up to the information."""
+        estimated = np.diag(self.cov) != 0
+        shares = np.zeros(scores.shape)
+        information = self.information[np.ix_(estimated, estimated)]
+        if np.isfinite(information).all() and np.isfinite(scores).all():
+            values, vectors = np.linalg.eigh(information)
+            root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+            shares[:, estimated] = linalg.polar(scores[:, estimated] @ root)[0] @ root
+        return shares
+
+
+@dataclass(frozen=True, eq=False)
+class Maximised(FirstStage):
+    objective: Objective
+    optimum: Optimum
+    places: np.ndarray  # in θ, of each of the objective's parameters
+
+    @property
+    def effects_information(self) -> sparse.csr_array:
+        if self.optimum.information is None:
+            return sparse.csr_array((0, 0))
+        return self.objective.rows * self.optimum.information
+
+    def variance_through_effects(self, carried: np.ndarray) -> np.ndarray:
+        return carried.T @ (self.effects_information @ carried)
+
+    def equations(self, n_levels: int, scores: np.ndarray | None = None) -> Part:
+        objective = self.objective
+        first, second = (objective.rows * x for x in objective.by_row(self.optimum)[1:3])
+        rows = np.arange(objective.rows)[None]
+        indices = []
+        for index, own in zip(objective.indices, objective.places, strict=True):
+            levels = None if index.dummies is None else placed_levels(index.dummies, 0, n_levels)
+            indices.append(Columns(self.places[own], index.columns, levels))
+        terms = (Terms(rows, index.scaled(-x)) for index, x in zip(indices, first, strict=True))
+        pairs = product(range(len(indices)), repeat=2)
+        slopes = (Slopes(rows, indices[a].scaled(second[a, b]), indices[b]) for a, b in pairs)
+        return tuple(terms), tuple(slopes)
 
 
 def fit_first_stage(
@@ -60,62 +144,93 @@ def fit_first_stage(
     prior: object = None,
     **sampling: Unpack[Sampling],
 ) -> FirstStage:
-    chosen, scale = Prior() if prior is None else prior, problem.units.scales[0]
+    chosen = Prior() if prior is None else prior
     if not isinstance(chosen, Prior):
         raise InputError(f"prior must be a spsel.Prior here, not {type(prior).__name__}.")
     if problem.design.system.selection.weights is None:
         return _maximise(problem)
     record = sample(problem.design, JointPrior(chosen), sampling, seed, progress, pooled=True)
     settings = record.settings | Settings(prior="default" if prior is None else repr(prior))
-    # Uncentred, the intercept's draws follow a curved ridge, and their mean lies off it.
+    return _of_draws(problem, replace(record, settings=settings))
+
+
+def stand_in(problem: Problem, selection: Selection) -> FirstStage:
+    """A first stage without fixed effects that was not fitted: known values, or any at all."""
+    theta = selection.first_stage
+    cov = np.eye(len(theta))
+    dummies = sparse.csr_array((len(problem.sides[0].local), 0))
+    no_effects = dummies, np.zeros(0), np.zeros((0, len(theta))), np.zeros(dummies.shape[0])
+    return Sampled(selection, cov, Estimate([], theta, cov, ""), *no_effects, np.zeros((0, 0)))
+
+
+def _selection_of(problem: Problem, theta: np.ndarray) -> Selection:
+    coef, log_gaps, rho = np.split(theta, [problem.sides[0].size, -1])
+    return Selection(coef, log_gaps, rho.item())
+
+
+def _of_draws(problem: Problem, record: Estimate) -> Sampled:
+    """The mean is that of the centred model. Uncentred, the intercept follows a curved ridge."""
+    equation = problem.equations[0]
+    scale = problem.units.scales[0]
     pooled = np.reshape(np.asarray(record.draws), (-1, len(record.labels)))
-    coef, rho, k = np.zeros((len(scale.real), len(pooled))), pooled[:, -1], scale.real.sum()
-    centred = scale.centring.remove(pad(pooled[:, :-1].T, len(coef)).T, rho)
-    coef[scale.real] = np.linalg.solve(scale.matrix[:k, scale.real], centred.T[:k])
-    theta, effects = np.vstack([coef, rho * scale.radius]), None
+    drawn = dict(zip(record.labels, pooled.T, strict=True))
+    absent = np.zeros(len(pooled))  # the intercept and the first cut are one parameter
+
+    rho = drawn[equation.role.rho]
+    cuts = np.array([drawn.get(label, absent) for label in equation.cuts] or [absent])
+    named = [drawn.get((equation.name, name), absent) for name in equation.names]
+    reported = pad(np.array(named), len(scale.real)).T
+    level = scale.centring.constant - rho[:, None] * scale.centring.lagged
+    centred = scale.centring.remove(reported - cuts[0, :, None] * level, rho)
+    coef = np.zeros(centred.T.shape)
+    coef[scale.real] = np.linalg.solve(scale.matrix[: len(named), scale.real], centred.T[: len(named)])
+    theta = np.vstack([coef, np.log(np.diff(cuts, axis=0)), rho * scale.radius]).T
+
+    effects = np.zeros(0)
+    response = np.zeros((0, theta.shape[1]))
+    scatter = np.zeros((0, 0))
     if record.effects is not None and record.effects.draws is not None:
         at = record.effects.at
-        own = record.effects.draws - problem.effects(0, np.zeros(1), centred[at], pooled[at, 0])
-        effects = _regressed(own - own.mean(0), theta.T[at] - theta.T[at].mean(0))
-        effects = effects._replace(values=own.mean(0))
-    return FirstStage(
-        theta.mean(1), np.cov(theta), None, replace(record, settings=settings), effects
-    )
+        draws = record.effects.draws - problem.effects(0, np.zeros(1), centred[at], reported[at, 0])
+        effects = draws.mean(0)
+        deviations = theta[at] - theta[at].mean(0)
+        response = np.linalg.lstsq(deviations, draws - effects, rcond=1e-8)[0].T
+        scatter = (draws - effects - deviations @ response.T) / np.sqrt(len(draws) - theta.shape[1])
+    varies = np.ptp(theta, axis=0) > 1e-12  # a fixed coefficient's draws differ by rounding
+    cov = np.cov(theta.T) * np.outer(varies, varies)
+    dummies = dummies_on_rows(problem, equation.effects.dummies)
+    selection = _selection_of(problem, theta.mean(0))
+    return Sampled(selection, cov, record, dummies, effects, response, dummies @ effects, scatter)
 
 
-def _regressed(effects: np.ndarray, theta: np.ndarray) -> FirstEffects:
-    """From centred draws."""
-    response = np.linalg.lstsq(theta, effects, rcond=1e-8)[0]
-    left = (effects - theta @ response) / np.sqrt(len(effects) - theta.shape[1])
-    information = sparse.diags_array(1 / (left**2).sum(0)).tocsr()
-    return FirstEffects(effects[0], response.T, lambda x: left.T @ (left @ x), information, None)
-
-
-def _maximise(problem: Problem) -> FirstStage:
+def _maximise(problem: Problem) -> Maximised:
     units = problem.units._replace(scales=problem.units.scales[:1])
     model = Likelihood(problem._replace(sides=problem.sides[:1], units=units))
-    best, rows = (
-        maximize(model.objective, model.start, peaks.basis(model.free)),
-        model.objective.rows,
-    )
+    best = maximize(model.objective, model.start, peaks.basis(model.free))
+    cov = np.full(best.hessian.shape, np.nan)
+    if best.curvature > FLAT:
+        cov = model.covariance(model.objective.rows * best.hessian)
     failure = ConvergenceWarning(
         "The probit has no maximum, or a singular Hessian there: its regressors predict "
         "selection almost perfectly, or are almost collinear. Drop or merge some."
     )
-    cov = model.covariance(rows * best.hessian) if best.curvature > FLAT else np.nan * best.hessian
     alerts = () if best.converged else (failure,)
     record = Estimate([], best.params, cov, "hessian", llf=model.llf(best), alerts=alerts)
-    # From the likelihood's parameters to theta, which has padding and a rho.
-    places = np.hstack([model.places.coefs[0], model.places.gaps[0], -1])
-    wider, size = (
-        1.0 * (np.arange(len(best.params))[:, None] == places),
-        len(problem.sides[0].local),
+
+    # θ has padding and a rho, which the likelihood lacks.
+    sources = np.hstack([model.places.coefs[0], model.places.gaps[0], -1])
+    to_theta = 1.0 * (np.arange(len(best.params))[:, None] == sources)
+    effects = problem.equations[0].effects
+    dummies = dummies_on_rows(problem, effects.dummies)
+    return Maximised(
+        _selection_of(problem, best.params @ to_theta),
+        to_theta.T @ cov @ to_theta,
+        record,
+        dummies,
+        best.effects,
+        best.response @ to_theta,
+        dummies @ (best.effects + effects.certain),
+        model.objective,
+        best,
+        to_theta.argmax(axis=1),
     )
-    effects = None
-    if best.information is not None:
-        information, own = rows * best.information, pad(-rows * best.slopes[0], size)
-        effects = FirstEffects(
-            best.effects, best.response @ wider, LevelSolver(information), information, own
-        )
-    scores = pad(model.objective.scores(best) @ wider, size)
-    return FirstStage(best.params @ wider, wider.T @ cov @ wider, scores, record, effects)

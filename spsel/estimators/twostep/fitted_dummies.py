@@ -1,109 +1,106 @@
-"""What fitting the outcome's dummies takes from the residuals' squares and products.
+"""What fitting an outcome's dummies takes from the residuals' squares and products.
 
 Residuals sum to 0 within each dummy, which makes neighbours look unlike. With errors of
 covariance Ω and an orthonormal basis Q of the dummies, the residuals' covariance is less by
-Q G' + G Q', where G = Ω Q - Q Q'Ω Q / 2.
+Q G' + G Q', where G = Ω Q - Q Q'Ω Q / 2. A sum over pairs, with the symmetric matrix M of their
+weights, therefore loses the trace of (M Q - Q Q'M Q / 2)' Ω Q.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from scipy import linalg, sparse
 
 from spsel._utils.compiling import Program
-from spsel._utils.sizes import pad
+from spsel._utils.sizes import fine_size, pad
 from spsel.algebra.filters import Filter
 from spsel.design import dummies
 from spsel.design.effects import Projector
-from spsel.estimators.covariance import sum_by
-from spsel.estimators.padding import block_width
-from spsel.estimators.twostep.moments import Equations
-from spsel.model.problem import Problem
+from spsel.estimators.twostep.geometry import Field, spread
+from spsel.estimators.twostep.outcomes import Outcome, on_rows
+from spsel.estimators.twostep.pairs import Kind, Pairs
+
+_SHAPE = 1 + len(Kind), 3  # squares and each kind of pair, by component of variance
 
 
-class Dummies(NamedTuple):
-    columns: Array  # (rows, dummies), and zeros
-    seen: Array  # (rows, 1)
-    unit: Array
-    operator: Filter
-    spread: Array  # 1 under a lag, else 0
-    kept: Array  # (3,) the share of its terms that each sum has
-    sketch: Array  # (rows, r) Q for the fixed effects, from `Projector.sketch`
-    sums: Array  # (3, rows, r) each sum's matrix times that, less half its part in their span
+class FittedDummies:
+    """An outcome's fixed effects and, on a network, its regressors with two values."""
 
-    def lost(self, rho: float) -> tuple[Array, Array]:
-        """(3, 2), and its derivative in rho.
-
-        The rows are the sums over neighbours, of squares, and over pairs within units. The columns
-        are for each unit of the variance of ξ, and of that of μ.
-        """
-        return _with_slope(self, float(rho))
-
-
-class Absorbed(NamedTuple):
-    """Fixed effects among independent rows take their number from the squares, and no more."""
-
-    rank: int
+    def __init__(self, outcome: Outcome, pairs: Pairs) -> None:
+        problem = outcome.problem
+        equation = outcome.equation
+        self._outcome = outcome
+        self._pairs = pairs
+        self._seen = 1.0 * (outcome.counted_weight > 0)
+        self._unit = on_rows(problem, problem.design.index.unit)
+        self._projector = Projector(outcome.dummies, self._seen) if equation.effects else None
+        places = dummies.places_of(equation) if equation.weights is not None else ()
+        free = [j for j in places if (equation.name, equation.names[j]) not in problem.design.fixed]
+        self._columns = on_rows(problem, equation.columns[:, free])
+        self._prepared: tuple[Array, Array] | None = None
 
     def lost(self, rho: float) -> tuple[np.ndarray, np.ndarray]:
-        return np.outer([0.0, self.rank, 0], [1, 0]), np.zeros((3, 2))
+        """The loss of an average term, and its derivative in rho.
 
+        The rows are for squares and then each kind of pair. The columns are for each unit of
+        ``variance``, ``unit_variance`` and ``unit_spread``.
+        """
+        table = np.zeros(_SHAPE)
+        if not (self._projector or self._columns.size):
+            return table, table
+        if self._projector and not self._pairs.which.size:  # the rows are independent
+            table[0, 0] = self._projector.solve.rank / max(self._seen.sum(), 1)
+            return table, np.zeros(_SHAPE)
+        if self._prepared is None or self._outcome.equation.lag:
+            self._prepared = jax.device_put(self._prepare(rho))
+        operator = self._outcome.side.operator
+        return jax.device_get(_lost(operator, float(rho), *self._prepared, self._unit))
 
-def dummies_of(problem: Problem, equations: Equations) -> Dummies | Absorbed | None:
-    (design, layout, *_), outcome = problem, problem.equations[-1]
-    stages, pairs, projector = equations.stages, equations.pairs, equations.outcome.projector
-    places = dummies.places_of(outcome)
-    places = places[[(outcome.name, outcome.names[j]) not in design.fixed for j in places]]
-    if outcome.weights is None:
-        places = places[:0]
-    if outcome is design.system.selection or not (len(places) or projector):
-        return None
-    if projector is not None and not pairs.which.size:
-        return Absorbed(projector.solve.rank)
-    shape = stages.n_rows, block_width(len(places), design.index.n_rows)
-    columns = equations.outcome.net(pad(outcome.columns[:, places][layout.order], *shape))
-    counts, neighbours = np.bincount(design.index.unit), 0.0
-    if outcome.weights is not None:
-        neighbours = np.asarray(pairs.weight).sum() * outcome.radius / outcome.weights.sum()
-    within = np.asarray(pairs.real).sum() / max(counts @ (counts - 1) / 2, 1)
-    seen, kept = np.asarray(stages.observed, float)[:, None], np.array([neighbours, 1, within])
-    given = columns, seen, stages.unit, stages.outcome.operator, np.float64(outcome.lag), kept
-    sketch, sums = np.zeros((stages.n_rows, 0)), np.zeros((3, stages.n_rows, 0))
-    if projector is not None:
-        plain = Projector(projector.dummies, seen[:, 0])
-        sketch, links, unit = plain.sketch(), layout.matrices[-1], np.asarray(stages.unit)
-        by_site = sketch[: design.index.n_rows].reshape(links.shape[0], -1)
-        near = pad((links @ by_site + links.T @ by_site).reshape(-1, sketch.shape[1]), len(unit))
-        parts = near, 2 * sketch, sum_by(unit, len(unit), sketch)[unit] - sketch
-        sums = np.stack([seen * (x + plain.residuals(x)) / 2 for x in parts])
-    return Dummies(*jax.device_put((*given, sketch, sums)))
+    def _prepare(self, rho: float) -> tuple[np.ndarray, np.ndarray]:
+        """Q, and for each sum M Q - Q Q'M Q / 2, divided by the sum's total weight."""
+        seen = self._seen[:, None]
+        columns = self._columns
+        if self._outcome.equation.lag:  # then the dummies spread
+            source = Field(columns, columns[:, :0])
+            columns = np.asarray(spread(self._outcome.side.operator, float(rho), 1e-8, source)[0])
+        columns = self._net_of_effects(columns - np.average(columns, 0, self._seen))
+        own_basis = linalg.orth(columns, 1e-7) if columns.size else columns
+        basis = np.hstack([own_basis, self._projector.sketch()]) if self._projector else own_basis
+        sums = []
+        for matrix in (2 * sparse.diags_array(self._seen), *map(self._weights_of, Kind)):
+            summed = matrix @ basis
+            outside = self._net_of_effects(summed) - own_basis @ (own_basis.T @ summed)
+            sums.append(seen * (summed + outside) / max(matrix.sum(), 1e-300))
+        shape = len(basis), fine_size(basis.shape[1])
+        return pad(basis, *shape), pad(sums, len(sums), *shape)
+
+    def _net_of_effects(self, columns: np.ndarray) -> np.ndarray:
+        net = columns if self._projector is None else self._projector.residuals(columns)
+        return self._seen[:, None] * net
+
+    def _weights_of(self, kind: Kind) -> sparse.csr_array:
+        """M, over the pairs whose rows are both seen."""
+        ends = np.asarray(self._pairs.rows)[:, self._pairs.part(kind)]
+        weights = np.asarray(self._pairs.weights[kind]) * self._seen[ends].prod(0)
+        upper = sparse.csr_array((weights, tuple(ends)), (len(self._seen),) * 2)
+        return upper + upper.T
 
 
 @Program
-def _with_slope(data: Dummies, rho: Array) -> tuple[Array, Array]:
-    return jax.jvp(lambda rho: _lost(data, rho), (rho,), (1.0,))
+def _lost(
+    operator: Filter, rho: Array, basis: Array, sums: Array, unit: Array
+) -> tuple[Array, Array]:
+    def over_units(x: Array) -> Array:
+        return jax.ops.segment_sum(x, unit, len(unit))[unit]
 
+    def at(rho: Array) -> Array:
+        back = operator.transposed().solve(rho, basis)
+        lasting = over_units(back)
+        shocks = jnp.stack([back, lasting - back, operator.lag(lasting)])
+        by_component = jax.lax.map(lambda x: jnp.tensordot(sums, operator.solve(rho, x), 2), shocks)
+        # With J for a unit's rows, (R J R' - J) / rho = R W J R' + J W' R'.
+        unspread = jnp.tensordot(sums, over_units(operator.lag(back, transpose=True)), 2)
+        return by_component.at[-1].add(unspread).T
 
-def _lost(data: Dummies, rho: Array) -> Array:
-    operator, seen, rows = data.operator, data.seen, len(data.unit)
-
-    def other_periods(x: Array) -> Array:
-        return jax.ops.segment_sum(x, data.unit, rows)[data.unit] - x
-
-    columns = seen * operator.solve(data.spread * rho, data.columns)
-    columns -= seen * columns.sum(0, keepdims=True) / seen.sum()
-    gram = columns.T @ columns
-    root = jnp.linalg.cholesky(gram + jnp.diag(1e-9 * jnp.diag(gram) + 1e-30))
-    basis = solve_triangular(root, columns.T, lower=True).T
-    back = operator.transposed().solve(rho, jnp.hstack([basis, data.sketch]))
-    near = operator.lag(basis) + operator.lag(basis, transpose=True)
-    sums = seen * jnp.stack([near, 2 * basis, other_periods(basis)])
-    sums = jnp.concatenate([sums - basis @ (basis.T @ sums) / 2, data.sums], axis=-1)
-
-    def lost(shocks: Array) -> Array:
-        return jnp.tensordot(sums, operator.solve(rho, shocks), 2)
-
-    return data.kept[:, None] * jax.lax.map(lost, jnp.stack([back, other_periods(back)])).T
+    return jax.jvp(at, (rho,), (1.0,))

@@ -1,4 +1,7 @@
-"""Everything in stage 2 that needs R = (I - rho W)⁻¹."""
+"""Everything in stage 2 that needs R = (I - rho W)⁻¹.
+
+An entry of R_A R_B' is the product of two rows of R_A P and R_B P, where P holds the probes.
+"""
 
 from typing import NamedTuple
 
@@ -6,43 +9,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from spsel._utils.compiling import Program
 from spsel.algebra.filters import Filter
 from spsel.algebra.formats import take_rows
 from spsel.algebra.krylov import bases_for
-from spsel.algebra.probes import probed_diagonal
 from spsel.estimators.twostep.pairs import Pairs
-from spsel.estimators.twostep.stages import Stages
+from spsel.model.problem import Side
 
-_PAIR_CHUNK = 2**17  # entries gathered at a time: small enough to stay in the cache
+_PAIR_CHUNK = 2**16  # entries gathered at a time: small enough to stay in the cache
 _KEPT_ENTRIES = 20_000_000
 _TOLERANCE = 1e-10
 
 
 class Field(NamedTuple):
-    """R times the probes, and times each equation's unit means."""
+    """R times the probes, and times an equation's columns that spread."""
 
     probes: Array  # (sites, probes)
-    selection_means: Array  # (rows, m)
-    outcome_means: Array
-
-
-class Geometry(NamedTuple):
-    """With A for selection, B for the outcome's errors and M for the outcome's mean."""
-
-    selection_means: Array  # R_A Xbar
-    outcome_means: Array  # R_M Zbar
-    own: Array  # (4, rows) the diagonals of R_A R_A', R_B R_B', R_B R_A', R_M R_A'
-    between: Array  # (4, pairs) entry (1, 2) of R_A R_A', R_B R_B', R_B R_A', R_A R_B'
-    lost: Array  # (3, 2) to the outcome's dummies; see `Dummies.lost`
+    columns: Array  # (rows, m)
 
 
 @Program
 def spread(operator: Filter, rho: Array, tolerance: Array, source: Field) -> Field:
     blocks = [part.reshape(operator.n_sites, part.size // operator.n_sites) for part in source]
     solved = operator.solve(rho, jnp.hstack(blocks), tolerance)
-    parts = jnp.split(solved, np.cumsum([block.shape[1] for block in blocks[:-1]]), axis=1)
+    parts = jnp.split(solved, [blocks[0].shape[1]], axis=1)
     return Field(*(new.reshape(old.shape) for new, old in zip(parts, source, strict=True)))
 
 
@@ -52,79 +44,101 @@ def spread_with_slope(operator: Filter, rho: Array, source: Field) -> tuple[Fiel
 
 
 class Spreader:
-    """The fields of one problem, at any rho."""
+    """One equation's field at any rho. One that is ``searched`` keeps a basis for all of them."""
 
-    def __init__(self, stages: Stages, probes: Array) -> None:
-        self._operators = {
-            "selection": stages.selection.operator,
-            "outcome": stages.outcome.operator,
-        }
-        self._source = Field(probes, stages.selection.spread, stages.outcome.spread)
-        bases = bases_for([*self._operators.values()], self._source)
-        self._bases = dict(zip(self._operators, bases, strict=True))
+    def __init__(self, side: Side, probes: Array, searched: bool) -> None:
+        self._operator = side.operator
+        self._source = Field(probes, side.spread)
+        self._basis = bases_for([side.operator], self._source)[0] if searched else None
         # A fit comes back to the same few values of rho.
         self._room = np.clip(_KEPT_ENTRIES // sum(part.size for part in self._source), 1, 64)
-        self._kept: dict[tuple[str, float, float], Field] = {}
+        self._kept: dict[tuple[float, float], Field] = {}
+        self._last_slope: tuple[float, Field] | None = None
 
-    def at(self, equation: str, rho: float, tolerance: float = _TOLERANCE) -> Field:
+    def at(self, rho: float, tolerance: float = _TOLERANCE) -> Field:
         if rho == 0:
             return self._source
-        key = equation, float(rho), tolerance
+        key = float(rho), tolerance
         field = self._kept.pop(key, None)
-        if field is None and (basis := self._bases[equation]) and (found := basis.solve(*key[1:])):
-            field = found[0]
-        return self._keep(key, field or spread(self._operators[equation], *key[1:], self._source))
+        if field is None and self._basis and (solved := self._basis.solve(*key)):
+            field = solved[0]
+        return self._keep(key, field or spread(self._operator, *key, self._source))
 
-    def with_slope(self, equation: str, rho: float) -> tuple[Field, Field]:
-        basis = self._bases[equation]
-        found = basis and basis.solve(float(rho), _TOLERANCE, slope=True)
-        field, slope = found or spread_with_slope(
-            self._operators[equation], float(rho), self._source
-        )
-        return self._keep((equation, float(rho), _TOLERANCE), field), slope
+    def with_slope(self, rho: float) -> tuple[Field, Field]:
+        """The field, and its derivative in rho."""
+        if self._last_slope is None or self._last_slope[0] != rho:
+            solved = self._basis and self._basis.solve(float(rho), _TOLERANCE, slope=True)
+            field, slope = solved or spread_with_slope(self._operator, float(rho), self._source)
+            self._keep((float(rho), _TOLERANCE), field)
+            self._last_slope = float(rho), slope
+        return self.at(rho), self._last_slope[1]
 
-    def _keep(self, key: tuple[str, float, float], field: Field) -> Field:
+    def _keep(self, key: tuple[float, float], field: Field) -> Field:
         self._kept[key] = field
         if len(self._kept) > self._room:
             del self._kept[next(iter(self._kept))]
         return field
 
 
-def diagonal(left: Field, right: Field) -> Array:
-    """diag(R_left R_right') for every row."""
-    by_site = probed_diagonal(left.probes[..., None], right.probes[..., None]).ravel()
-    return by_site.repeat(len(left.outcome_means) // len(by_site))
+class Probed(NamedTuple):
+    """R times the probes, for each R that an outcome's moments hold."""
+
+    selection: ArrayLike  # R_A
+    errors: ArrayLike  # R_B, at the rho of the outcome's errors
+    mean: ArrayLike  # R_M, at the rho of its mean
+    rho_errors: ArrayLike
+
+
+class Entries(NamedTuple):
+    """What the moments need of a matrix."""
+
+    rows: Array  # (rows,) the diagonal
+    pairs: Array  # (pairs,) or, if it is not symmetric, (2, pairs) for either end as the row
+
+
+class Geometry(NamedTuple):
+    """The covariances that errors of variance 1 have once they have spread."""
+
+    variance: Entries  # R_B R_B'
+    spread: Entries  # (R_B R_B' - I) / rho_B, which is W + W' at 0
+    shared: Entries  # R_B R_A'
+    shared_in_mean: Array  # the diagonal of R_M R_A'
 
 
 @Program
-def geometry(selection: Field, mean: Field, error: Field, pairs: Pairs) -> Geometry:
-    own = [(selection, selection), (error, error), (error, selection), (mean, selection)]
-    probes = selection.probes.shape[1]
-    both = jnp.hstack([selection.probes, error.probes])
+def geometry(probed: Probed, operator: Filter, pairs: Pairs, real: Array) -> Geometry:
+    """``operator`` is the outcome's. ``real`` marks the rows, and only its length matters."""
+    selection, errors, mean, rho = map(jnp.asarray, probed)
+    # With L = W R = (R - I) / rho and H = (R + I) / 2, (R R' - I) / rho = L H' + H L'.
+    lagged = operator.lag(errors)
+    halfway = errors - rho * lagged / 2
+    stacked = jnp.hstack([selection, errors, lagged, halfway])
+    n_probes = selection.shape[1]
 
-    def entries(ends: Array) -> Array:
-        first, second = (take_rows(both, end).reshape(-1, 2, probes) for end in ends)
-        return jnp.einsum("eap,ebp->eab", first, second).reshape(-1, 4)
+    def between(ends: Array) -> Array:
+        first, second = (jnp.split(take_rows(stacked, end), 4, axis=1) for end in ends)
+        (a1, b1, l1, h1), (a2, b2, l2, h2) = first, second
+        return jnp.stack([b1 * b2, l1 * h2 + h1 * l2, b1 * a2, a1 * b2], axis=1).sum(-1)
 
     count = pairs.sites.shape[1]
-    width = max(1, min(count, _PAIR_CHUNK // probes))
-    padded = jnp.pad(pairs.sites, ((0, 0), (0, -count % width))).reshape(2, -1, width)
-    products = jax.lax.map(entries, padded.swapaxes(0, 1)).reshape(-1, 4)
+    width = max(1, min(count, _PAIR_CHUNK // n_probes))
+    chunks = jnp.pad(pairs.sites, ((0, 0), (0, -count % width))).reshape(2, -1, width)
+    by_pair = jax.lax.map(between, chunks.swapaxes(0, 1)).reshape(-1, 4)[pairs.which].T
+    variance, spread, first_shared, second_shared = by_pair
+
+    def diagonal(left: Array, right: Array) -> Array:
+        return (left * right).sum(1).repeat(len(real) // len(left))
+
     return Geometry(
-        selection.selection_means,
-        mean.outcome_means,
-        jnp.stack([diagonal(*fields) for fields in own]),
-        products[pairs.which].T[np.array([0, 3, 2, 1])],
-        jnp.zeros((3, 2)),
+        Entries(diagonal(errors, errors), variance),
+        Entries(2 * diagonal(lagged, halfway), spread),
+        Entries(diagonal(errors, selection), jnp.stack([first_shared, second_shared])),
+        diagonal(mean, selection),
     )
 
 
 @Program
 def geometry_slope(
-    fields: tuple[Field, ...], slopes: tuple[Field, ...], direction: Array, pairs: Pairs
+    probed: Probed, direction: Probed, operator: Filter, pairs: Pairs, real: Array
 ) -> Geometry:
-    """The derivative of the geometry along a direction in its three values of rho."""
-    tangents = tuple(
-        jax.tree.map(lambda x, i=i: direction[i] * x, slope) for i, slope in enumerate(slopes)
-    )
-    return jax.jvp(lambda *at: geometry(*at, pairs), fields, tangents)[1]
+    return jax.jvp(lambda at: geometry(at, operator, pairs, real), (probed,), (direction,))[1]

@@ -1,94 +1,226 @@
-"""The derivatives of stage 2's equations, through each row's two indices.
+"""The terms and the Jacobian of all moments of stage 2, by forward-mode autodiff.
 
-Fixed effects are eliminated: what an equation owes to their error is added to its terms, and its
-derivatives then hold the effects at their best.
+A coefficient or a fixed effect reaches a term only through the index of the term's row, or of its
+two rows. So one derivative in every row's index at once serves all of them. Each of the few other
+parameters takes one derivative of its own. Instruments are held fixed, since what they multiply has
+mean zero.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from spsel.estimators.twostep.geometry import Geometry, geometry_slope
-from spsel.estimators.twostep.moments import Move, States
-from spsel.estimators.twostep.second_stage import SecondStage
+from spsel.estimators.covariances.stacked import Columns, Slopes, Terms, of_no_row, placed_levels
+from spsel.estimators.fitted_effects import inflation
+from spsel.estimators.twostep import moments
+from spsel.estimators.twostep.equations import Equations, Point, losses
+from spsel.estimators.twostep.expectations import Given, SelectionPoint
+from spsel.estimators.twostep.geometry import Probed
+from spsel.estimators.twostep.least_squares import at_bound
+from spsel.estimators.twostep.moments import Moment
+from spsel.estimators.twostep.outcomes import free_coefs
+from spsel.estimators.twostep.pairs import Kind
+from spsel.estimators.twostep.parameters import Parameters
+from spsel.estimators.twostep.solving import Solution
+
+# How an `Index` is shifted to move it as a row of its own or the first of a pair, and as the second.
+_ENDS = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 
 
-class Linearised(NamedTuple):
-    """Columns are the places of a flat theta."""
-
-    geometry: Geometry
-    moves: dict[int, Geometry]  # its derivative in the rho at each place
-    scalars: list[int]  # the places that are used, and are no coefficient's
-    indices: dict[str, np.ndarray]  # (rows, places): the slopes of both indices in the coefficients
-    mean: np.ndarray  # (rows, places): those of the outcome's mean, with its correction
-    instruments: np.ndarray  # (rows, equations) what multiplies a row's residual in each
-    jacobian: np.ndarray  # (equations, places); the mean's rows are -[G, H]
-    in_selection: np.ndarray  # (rows, equations): the derivatives in selection's index
+class Direction(NamedTuple):
+    tangent: Point
+    unknowns: Columns  # what moves that way: one parameter, or those of each row's index
+    end: int | None = None  # for an index, the end of the pairs at which it moves
 
 
-def linearise(second: SecondStage, used: np.ndarray) -> Linearised:
-    """At the estimate, in the parameters that are ``used``."""
-    theta, equations, shape = second.theta, second.equations, second.geometry(second.theta)
-    first, outcome, rows = equations.stages.selection, equations.outcome, equations.stages.n_rows
-    coefs = np.s_[: first.size], np.s_[theta.place("outcome") : theta.place("tau")]
-    indices = {name: np.zeros((rows, len(used))) for name in ("selection", "outcome")}
-    indices["selection"][:, coefs[0]] = np.hstack([first.local, shape.selection_means])
-    indices["selection"][:, : theta.selection.size + 1] += second.first.offset_slopes(
-        second.problem
-    )
-    indices["outcome"][:, coefs[1]] = np.hstack(
-        [equations.stages.outcome.local, shape.outcome_means]
-    )
-    is_scalar = used.copy()
-    is_scalar[coefs[0]] = is_scalar[coefs[1]] = False
-    scalars, moves = (np.flatnonzero(is_scalar) - len(used)).tolist(), _moves(second, used)
-
-    (in_a, others_in_a), (_, others_in_m) = (equations.in_index(theta, shape, x) for x in indices)
-    mean = in_a[:, None] * indices["selection"] + indices["outcome"]
-    others = others_in_a.T @ indices["selection"] + others_in_m.T @ indices["outcome"]
-    for place in scalars:
-        slope = equations(theta, shape, Move(place, moves.get(place)))[1]
-        mean[:, place] += slope.rows.structural + slope.rows.correction
-        others[:, place] += slope.totals
-    own = np.s_[theta.place("outcome") : theta.place("rho_error")]
-    root = np.sqrt(outcome.weight)[:, None]
-    net, k = root * outcome.net(mean[:, own] * used[own]), equations.stages.outcome.local.shape[1]
-    net[:, :k] = outcome.instrumented(net[:, :k], net[:, k:-1])
-    carried = np.zeros(others_in_m.shape)
-    if outcome.projector is not None:
-        carried = outcome.projector.dummies @ outcome.projector.solve(
-            outcome.projector.dummies.T @ others_in_m
-        )
-    instruments = np.hstack([net / np.where(root > 0, root, 1), carried * (root > 0)])
-    weighted = outcome.weight[:, None] * instruments
-    jacobian, in_selection = -weighted.T @ mean, -weighted * in_a[:, None]
-    jacobian[-len(others) :] += others
-    in_selection[:, -len(others) :] += others_in_a
-    return Linearised(
-        shape, moves, scalars, indices, mean, instruments, jacobian * used, in_selection
-    )
+def free_parameters(equations: Equations, solution: Solution) -> np.ndarray:
+    """Which entries of the flat parameters were estimated, and are not taken as known."""
+    problem = equations.problem
+    parameters = solution.parameters
+    places = parameters.places()
+    free = np.zeros(len(parameters.flat()), bool)
+    has_rho = [x.weights is not None and x.role.rho not in problem.design.fixed for x in problem.equations]
+    for e, own in enumerate((places.selection, *places.regimes)):
+        free[own.coef] = free_coefs(problem, e)
+        free[own.rho] = has_rho[e]
+    free[places.selection.log_gaps] = True
+    for own, regime in zip(places.regimes, parameters.regimes, strict=True):
+        free[own.tau] = True
+        free[own.rho_errors] = free[own.rho] and not at_bound(regime.rho_errors)
+        # Even at its bound the mean's own rho is not taken as known: tau and the coefficients that
+        # spread shrink with 1 - rho, and would look far too precise.
+        free[own.rho] &= free[own.rho_errors] or equations.source.mean_serves == "rho"
+    for moment in moments.moments_of(parameters):
+        if moment.key in solution.identified:
+            free[moment.leaf(places)] = True
+    return free
 
 
-def _moves(second: SecondStage, used: np.ndarray) -> dict[int, Geometry]:
-    theta, moves = second.theta, {}
-    rhos = [theta.place(name) for name in ("rho_selection", "rho_mean", "rho_error")]
-    if used[rhos].any():
-        sides = zip(("selection", "outcome", "outcome"), theta.rhos, strict=True)
-        fields, slopes = zip(*(second.spreader.with_slope(*side) for side in sides), strict=True)
-        for place, direction in zip(rhos, np.eye(3), strict=True):
-            moves[place] = geometry_slope(fields, slopes, direction, second.equations.pairs)
-        if second.dummies:
-            moves[rhos[-1]] = moves[rhos[-1]]._replace(lost=second.dummies.lost(theta.rho_error)[1])
-    return moves
+class Linearisation:
+    """Stage 2 at its solution.
 
+    Attributes
+    ----------
+    levels : for each equation, where its fixed effects lie among all levels
+    instruments : for each moment in use, what multiplies its terms in the equations that it enters
+    """
 
-def in_states(second: SecondStage, at: Linearised, used: np.ndarray, states: States) -> np.ndarray:
-    """The mean's instruments J_B in every row, with the correction of these states."""
-    theta = second.theta
-    own = np.s_[theta.place("outcome") : theta.place("rho_error")]
-    found = at.mean * used
-    for place in (x for x in (theta.place("tau"), theta.place("rho_mean")) if used[x]):
-        move = Move(place, at.moves.get(place))
-        rows = second.equations(theta, at.geometry, move, states)[1].rows
-        found[:, place] = rows.structural + rows.correction
-    return found[:, own]
+    def __init__(self, equations: Equations, parameters: Parameters, free: np.ndarray) -> None:
+        self.equations = equations
+        self.parameters = parameters
+        self.places = parameters.places()
+        self.free = free
+        self.given: Given = equations.condition(parameters.selection)[0]
+        self.point = equations.point(parameters, self.given)
+        self.value = equations.evaluate(self.point)[0]
+        dummies = [equations.first.dummies, *(outcome.dummies for outcome in equations.outcomes)]
+        ends = np.cumsum([matrix.shape[1] for matrix in dummies])
+        self.n_levels = int(ends[-1])
+        self.levels = [slice(end - x.shape[1], end) for x, end in zip(dummies, ends, strict=True)]
+        self._dummies = [
+            placed_levels(matrix, own.start, self.n_levels) if matrix.shape[1] else None
+            for matrix, own in zip(dummies, self.levels, strict=True)
+        ]
+        self.regressions = [equations.regression(e, self.given) for e in range(len(dummies) - 1)]
+        self.mean_instruments = [self._mean_instruments(e) for e in range(len(self.regressions))]
+        candidates = {x: self._instruments_of(x) for x in moments.moments_of(parameters)}
+        self.instruments = {moment: x for moment, x in candidates.items() if x is not None}
+
+    def in_mean(self, e: int) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the equations that a regime's mean may enter, and which of them it does."""
+        own = self.places.regimes[e]
+        serves = self.equations.source.mean_serves
+        places = np.hstack([own.coef, own.tau, getattr(own, serves or "rho")])
+        is_used = self.free[places]
+        is_used[places == own.covariance] &= self.equations.correlations[e] is None
+        is_used[-1] &= serves is not None
+        return places, is_used
+
+    def _mean_instruments(self, e: int) -> Columns:
+        """Without the rows' weights."""
+        regime = self.parameters.regimes[e]
+        places, is_used = self.in_mean(e)
+        dense = self.regressions[e].instruments(regime.rho, regime.coef, regime.tau, is_used)
+        return Columns(places[is_used], dense[:, is_used], self._dummies[1 + e])
+
+    def _instruments_of(self, moment: Moment) -> Columns | None:
+        """None for a moment that is not in use."""
+        e = moment.regime
+        if moment.name == moments.MEAN.name:
+            return self.mean_instruments[e].scaled(self.equations.outcomes[e].weight)
+        place = moment.leaf(self.places)
+        if not self.free[place] or (moment.over == "fit" and place in self.mean_instruments[e].places):
+            return None
+        return Columns(np.array([place]), np.ones((len(self.value.terms[moment.key]), 1)))
+
+    def rows_of(self, moment: Moment) -> np.ndarray:
+        """The rows behind each of a moment's terms."""
+        pairs = self.equations.pairs
+        if isinstance(moment.over, Kind):
+            return np.asarray(pairs.rows)[:, pairs.part(moment.over)]
+        return np.arange(len(self.equations.index))[None] if moment.over == "rows" else of_no_row(1)
+
+    def terms(self) -> Iterator[Terms]:
+        design = self.equations.problem.design
+        for moment, instruments in self.instruments.items():
+            growth = 1.0
+            if moment.name == moments.MEAN.name:
+                growth = inflation(design, self.equations.outcomes[moment.regime].equation, True)
+            if moment.over != "fit":  # a restriction holds exactly
+                values = instruments.scaled(self.value.terms[moment.key])
+                yield Terms(self.rows_of(moment), values, growth)
+
+    def slopes(self, by_row: bool) -> Iterator[Slopes]:
+        """Unless they are needed ``by_row``, they are added up at once to spare memory."""
+        for direction in self._directions():
+            changes = self.equations.evaluate(self.point, direction.tangent)[1].terms
+            for moment, instruments in self.instruments.items():
+                if not changes[moment.key].any():
+                    continue
+                rows = self.rows_of(moment)
+                if direction.end is not None and direction.end >= len(rows):
+                    continue
+                at = np.zeros(rows.shape[1], int) if direction.end is None else rows[direction.end]
+                left = instruments.scaled(-changes[moment.key])
+                slopes = Slopes(rows, left, direction.unknowns, at)
+                if not by_row:
+                    summed = slopes.gathered()
+                    slopes = Slopes(of_no_row(len(summed.dense)), summed, direction.unknowns)
+                yield slopes
+
+    def _directions(self) -> Iterator[Direction]:
+        equations = self.equations
+        still = equations.still(self.point)
+        for end, shift in enumerate(_ENDS[: 1 + bool(equations.pairs.which.size)]):
+            moved = self._still_selection()
+            given = self._given_along(moved._replace(index=moved.index._replace(shift=shift)))
+            yield Direction(still._replace(given=given), self._index_columns(0), end)
+            for e, outcome in enumerate(still.outcomes):
+                tangent = still.with_outcome(e, errors=outcome.errors._replace(shift=-shift))
+                yield Direction(tangent, self._index_columns(1 + e), end)
+        coefs = np.hstack([own.coef for own in (self.places.selection, *self.places.regimes)])
+        for place in np.setdiff1d(np.flatnonzero(self.free), coefs):
+            unknown = Columns(np.array([place]), np.ones((1, 1)))
+            yield Direction(self.along(place), unknown)
+
+    def _index_columns(self, side: int) -> Columns:
+        """The derivatives of an equation's index in its coefficients, its rho and its effects."""
+        equations = self.equations
+        own = (self.parameters.selection, *self.parameters.regimes)[side]
+        places = (self.places.selection, *self.places.regimes)[side]
+        spreader = (equations.selection_spreader, *equations.spreaders)[side]
+        local = equations.problem.sides[side].local
+        field, slope = spreader.with_slope(own.rho)
+        in_rho = np.asarray(slope.columns) @ own.coef[local.shape[1] :]
+        dense = np.column_stack([local, field.columns, in_rho])
+        return Columns(np.append(places.coef, places.rho), dense, self._dummies[side])
+
+    def _still_selection(self) -> SelectionPoint:
+        return self.equations.still(self.equations.selection_point(self.parameters.selection))
+
+    def _given_along(self, direction: SelectionPoint) -> Given:
+        return self.equations.condition(self.parameters.selection, direction)[1]
+
+    def along(self, place: int) -> Point:
+        """The direction in which one parameter that is no coefficient moves, with indices held."""
+        equations = self.equations
+        moved = self.parameters.filled(1.0 * (np.arange(len(self.free)) == place)).without_coefs()
+        tangent = equations.still(self.point)._replace(parameters=moved)
+        in_selection = np.zeros(0)  # the derivative of R_A times the probes
+        if place <= self.places.selection.unit_variance:
+            direction = self._still_selection()._replace(parameters=moved.selection)
+            if moved.selection.rho:
+                in_selection = equations.selection_spreader.with_slope(equations.first.selection.rho)[1].probes
+                slope = equations.still(equations.selection_probed)._replace(errors=in_selection)
+                variance = equations.geometry(0, equations.selection_probed, slope).variance
+                direction = direction._replace(variance=variance)
+            tangent = tangent._replace(given=self._given_along(direction))
+        for e, (regime, own) in enumerate(zip(self.parameters.regimes, moved.regimes, strict=True)):
+            if not (moved.selection.rho or own.rho or own.rho_errors):
+                continue
+            probed = equations.probed(e, regime)
+            slope = equations.still(probed)
+            if moved.selection.rho:
+                slope = slope._replace(selection=in_selection)
+            elif own.rho:
+                slope = slope._replace(mean=equations.spreaders[e].with_slope(regime.rho)[1].probes)
+            else:
+                errors = equations.spreaders[e].with_slope(regime.rho_errors)[1].probes
+                slope = slope._replace(errors=errors, rho_errors=np.float64(1))
+                tangent = self._with_errors_moved(tangent, e, slope)
+            tangent = tangent.with_outcome(e, geometry=equations.geometry(1 + e, probed, slope))
+        return tangent
+
+    def _with_errors_moved(self, tangent: Point, e: int, slope: Probed) -> Point:
+        """With what else moves with the rho of a regime's errors."""
+        equations = self.equations
+        regimes = self.parameters.regimes
+        lost = equations.dummies[e].lost(regimes[e].rho_errors)[1]
+        tangent = tangent.with_outcome(e, losses=losses(lost, 0.0))
+        if self.parameters.across is None:
+            return tangent
+        probed = equations.probed_across(regimes)
+        moved = equations.still(probed)._replace(**{("selection", "errors")[e]: slope.errors})
+        between = equations.geometry(len(regimes), probed, moved).shared.pairs
+        return tangent._replace(between_regimes=between)

@@ -11,7 +11,8 @@ _FLOOR = 0.05  # of the common variance
 
 def features(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The (states, rows, k) columns and their squares, in a span that no unit or origin changes."""
-    low, high = columns.min((0, 1)), columns.max((0, 1))
+    low = columns.min((0, 1))
+    high = columns.max((0, 1))
     scaled = (columns - low)[..., high > low] / (high - low)[high > low]
     graded = ((scaled > 0) & (scaled < 1)).any((0, 1))  # a dummy is its own square
     return np.concatenate([scaled, (scaled - scaled[:, seen].mean((0, 1)))[..., graded] ** 2], -1)
@@ -25,27 +26,22 @@ def extra_variance(
     reach: Callable[[np.ndarray], np.ndarray],
     common: float,
 ) -> np.ndarray:
-    """(2, rows): what to add to the ``common`` variance, where the indicator is 0 and where 1.
+    """(states, rows): what to add to the ``common`` variance, for each value of the indicator.
 
     ``excess`` is the squared residual less the model's variance, and ``columns`` the regressors in
-    either ``state``. ``reach`` multiplies by the squared entries of R. The fit is
-    linear in the variance, so it keeps the sums of x² e² that a sandwich would use.
+    every ``state``. ``reach`` multiplies by the squared entries of R. The fit is linear in the
+    variance, so it keeps the sums of x² e² that a sandwich would use.
     """
     table = features(columns, seen)
-    own = np.where(state[:, None], table[1], table[0])
-    centre = own[seen].mean(0)
-    x = reach(own - centre)[seen]
-    x, y = x - x.mean(0), excess[seen] - excess[seen].mean()
+    rows = np.arange(len(state))
+    centre = table[state, rows][seen].mean(0)
+    x = reach(table[state, rows] - centre)[seen]
+    x -= x.mean(0)
     norms = np.linalg.norm(x, axis=0)
     norms[norms < 1e-9] = np.inf
-    coef, _, rank, _ = np.linalg.lstsq(x / norms, y, rcond=1e-7)
-    fitted = x @ (coef / norms)
-    # Koenker's n R² is about its rank by chance. Up to twice that, nothing changes.
-    chance, found = 2 * rank * (y @ y), len(y) * (fitted @ fitted)
-    if not found > chance:
-        return np.zeros(table.shape[:2])
-    extra = (table - centre) @ (coef / norms) * (1 - (chance / found) ** 2)
-    met = np.where(state, extra[1], extra[0])[seen]  # a parabola must not be extrapolated
+    coef = np.linalg.lstsq(x / norms, excess[seen], rcond=1e-7)[0] / norms
+    extra = (table - centre) @ coef
+    met = extra[state, rows][seen]  # a parabola must not be extrapolated
     return np.maximum(np.clip(extra, met.min(), met.max()), (_FLOOR - 1) * common)
 
 

@@ -1,68 +1,171 @@
-"""The pairs of observations whose residuals identify the error components."""
+"""The pairs of rows whose residuals identify the errors' dependence."""
 
+from collections.abc import Iterator
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import sparse
 
 from spsel._utils.sizes import LARGE_NETWORK, fine_size, pad
 from spsel.algebra.layout import Layout
+from spsel.model.problem import Problem
 from spsel.weights.groups import some_links
 
-_FEWEST_KEPT = 60_000  # of each kind; large problems keep a fixed number for each row
+# Small problems keep every pair, and larger ones a fixed number for each row.
+_FEWEST_KEPT = 60_000
 _MOST_KEPT = 2_000_000  # more would cost gigabytes, to sharpen what is already sharp
+_NEIGHBOURS_A_ROW = 6
+_PERIODS_A_ROW = 2
+
+
+class Kind(IntEnum):
+    NEIGHBOURS = 0  # two linked units in one period
+    OWN_PERIODS = 1  # one unit in two periods
+    NEIGHBOURS_PERIODS = 2  # two linked units in two periods
 
 
 class Pairs(NamedTuple):
-    """Neighbours within a period come first, then pairs of periods within a unit.
-
-    Each kind is padded with copies of a pair, which have no weight.
-    """
+    """Each kind in turn. A kind is padded with copies of its last pair, which have no weight."""
 
     rows: Array  # (2, pairs)
-    weight: Array  # (neighbour pairs,) m_ij + m_ji
-    real: Array  # (pairs within units,) 1, or 0 in the padding
-    sites: Array  # (2, distinct) layers share their sites' covariances
+    weights: tuple[Array, ...]  # by kind: w_ij + w_ji for neighbours, times any sample weight
+    sites: Array  # (2, distinct) periods that share a network share its covariances
     which: Array  # (pairs,) into sites
 
+    def part(self, kind: Kind) -> slice:
+        start = sum(weights.size for weights in self.weights[:kind])
+        return slice(start, start + self.weights[kind].size)
 
-def choose_pairs(layout: Layout, within_units: bool = True) -> Pairs:
-    layers, sites = layout.layers, len(layout.site_unit)
-    rows = layers * sites
+    def by_period(self, same: ArrayLike, different: ArrayLike) -> Array:
+        """Rows of one period share their whole errors, and other rows only the unit effects."""
+        is_same = jnp.arange(self.which.size) < self.weights[Kind.NEIGHBOURS].size
+        return jnp.where(is_same, same, different)
+
+
+class Spells:
+    """The rows of each unit in the order of time, with the last one next to the first."""
+
+    def __init__(self, problem: Problem) -> None:
+        index = problem.design.index
+        self.unit = index.unit[problem.layout.order]
+        self.period = index.period[problem.layout.order]
+        counts = np.bincount(self.unit)
+        self._sorted = np.lexsort((self.period, self.unit))
+        self._start = (np.cumsum(counts) - counts)[self.unit]
+        self.length = counts[self.unit]  # of each row's spell
+        self.rank = np.argsort(self._sorted) - self._start  # each row's place in its spell
+
+    def shifted(self, rows: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+        """The row of the same unit that lies so many steps later."""
+        return self._sorted[self._start[rows] + (self.rank[rows] + steps) % self.length[rows]]
+
+    def distances(self, rows: np.ndarray, count: int, phase: np.ndarray) -> Iterator[np.ndarray]:
+        """Up to ``count`` distances around each row's spell; 0 where it has no further one.
+
+        A longer spell gets evenly spaced ones from a random ``phase``. Every distance is then as
+        common as among all pairs, so errors that fade with time count alike in every kind of pair.
+        """
+        half = self.length[rows] // 2
+        for j in range(min(count, half.max(initial=0))):
+            spaced = ((j + phase) * half / count).astype(int) + 1
+            yield np.where(half > count, spaced, (j + 1) * (j < half))
+
+
+def choose_pairs(problem: Problem, own_periods: bool, neighbours_periods: bool) -> Pairs:
+    """Neighbours, and the kinds across periods that are asked for."""
+    layout = problem.layout
+    spells = Spells(problem)
+    n_rows = len(spells.unit)
     rng = np.random.default_rng(0)
+    # A simulation holds a table for each combination of a pair's states.
+    most = _MOST_KEPT * 4 // len(problem.design.system.levels) ** 2
 
-    most = int(np.clip(6 * rows, _FEWEST_KEPT, _MOST_KEPT)) // layers
-    listed = some_links(layout.matrices[-1], -(-2 * most // sites))
+    def budget(a_row: int, kinds: int = 1) -> int:
+        return min(kinds * max(a_row * n_rows, _FEWEST_KEPT), most)
+
+    others = min(int(spells.length.max()) - 1, 2) * neighbours_periods  # at the least, for a link
+    room = budget(_NEIGHBOURS_A_ROW, 1 + neighbours_periods)
+    ends, strength = _strongest_links(layout, room // (1 + others), rng)
+    none = ends[:, :0], strength[:0]
+    kinds = {Kind.NEIGHBOURS: (ends, strength), Kind.OWN_PERIODS: none}
+    kinds[Kind.NEIGHBOURS_PERIODS] = none
+    if own_periods:
+        rows = _own_periods(spells, max(budget(_PERIODS_A_ROW) // n_rows, 1), rng)
+        kinds[Kind.OWN_PERIODS] = rows, np.ones(rows.shape[1])
+    if neighbours_periods and len(strength):
+        phase = np.repeat(rng.random(len(strength) // layout.layers), layout.layers)
+        count = max((room // len(strength) - 1) // 2, 1)
+        rows, link = _neighbours_periods(spells, ends, count, phase)
+        kinds[Kind.NEIGHBOURS_PERIODS] = rows, strength[link]
+    row_weight = problem.design.sampling.row_weight[layout.order]
+    weighted = [(rows, weight * row_weight[rows].mean(0)) for rows, weight in kinds.values()]
+    return _padded(weighted, layout, room)
+
+
+def _strongest_links(
+    layout: Layout, most: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to ``most`` pairs of neighbours in the outcome's network, with their weights."""
+    layers = layout.layers
+    most_links = most // layers
+    listed = some_links(layout.matrices[-1], -(-2 * most_links // len(layout.site_unit)))
     links = sparse.triu(listed + listed.T, 1).tocoo()
     strongest = np.lexsort((rng.random(links.nnz), -links.data))
-    kept = np.sort(strongest[:most])
-    ends = np.stack([links.row[kept], links.col[kept]]).astype(int)
-    found = [(ends[:, :, None] * layers + np.arange(layers)).reshape(2, -1)]
+    kept = np.sort(strongest[:most_links])
+    sites = np.stack([links.row[kept], links.col[kept]]).astype(int)
+    rows = (sites[:, :, None] * layers + np.arange(layers)).reshape(2, -1)
+    return rows, np.repeat(links.data[kept], layers)
 
-    unit = np.repeat(layout.site_unit, layers)
-    by_unit, spells = np.argsort(unit, kind="stable"), np.bincount(unit)
-    share = np.clip(2 * rows, _FEWEST_KEPT, _MOST_KEPT) / max((spells * (spells - 1) // 2).sum(), 1)
-    for gap in range(1, spells.max() * within_units):
-        both = np.stack([by_unit[:-gap], by_unit[gap:]])
-        found.append(both[:, (unit[both[0]] == unit[both[1]]) & (rng.random(rows - gap) < share)])
 
+def _own_periods(spells: Spells, count: int, rng: np.random.Generator) -> np.ndarray:
+    rows = np.arange(len(spells.unit))
+    phase = rng.random(spells.unit.max() + 1)[spells.unit]
+    pairs = [np.zeros((2, 0), int)]
+    for distance in spells.distances(rows, count, phase):
+        # Half way around a spell, each pair would be met from both its ends.
+        is_new = (distance > 0) & ((2 * distance < spells.length) | (spells.rank < distance))
+        pairs.append(np.stack([rows, spells.shifted(rows, distance)])[:, is_new])
+    return np.hstack(pairs)
+
+
+def _neighbours_periods(
+    spells: Spells, ends: np.ndarray, count: int, phase: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each link's first row with other rows of its second unit, and the link behind each pair."""
+    first, second = ends
+    pairs = [np.zeros((2, 0), int)]
+    links = [np.zeros(0, int)]
+    for distance in spells.distances(second, count, phase):
+        is_short = 2 * distance < spells.length[second]
+        for steps in (distance, -distance * is_short):
+            links.append(np.flatnonzero(steps))
+            pairs.append(np.stack([first, spells.shifted(second, steps)])[:, links[-1]])
+    return np.hstack(pairs), np.hstack(links)
+
+
+def _padded(kinds: list[tuple[np.ndarray, np.ndarray]], layout: Layout, most: int) -> Pairs:
+    """On the device, in sizes that similar problems share."""
+    layers = layout.layers
+    n_sites = len(layout.site_unit)
     fewest = 0
     if layout.is_padded and layout.whole is not None:
         whole = layout.whole.links  # as if the padding had its share of them
         fewest = min((whole + whole.T).nnz * layout.device_rows // (2 * whole.shape[0]), most)
 
     def room(count: int) -> int:
-        return count if rows > LARGE_NETWORK or not count else fine_size(max(count, fewest))
+        is_large = layers * n_sites > LARGE_NETWORK
+        return count if is_large or not count else fine_size(max(count, fewest))
 
     def filled(x: np.ndarray) -> np.ndarray:
         return x[..., np.minimum(np.arange(room(x.shape[-1])), x.shape[-1] - 1)]
 
-    within = np.concatenate([found[0][:, :0], *found[1:]], axis=1)
-    pairs = np.hstack([filled(found[0]), filled(within)])
-    codes, which = np.unique(pairs[0] // layers * sites + pairs[1] // layers, return_inverse=True)
-    counted = np.repeat(links.data[kept], layers), np.ones(within.shape[1])
-    weights = (pad(own, room(len(own))) for own in counted)
-    arrays = pairs, *weights, np.stack(np.divmod(filled(codes), sites)), which
-    return Pairs(*jax.device_put(arrays))
+    rows = np.hstack([filled(rows) for rows, _ in kinds])
+    weights = tuple(pad(weight, room(len(weight))) for _, weight in kinds)
+    codes, which = np.unique(rows[0] // layers * n_sites + rows[1] // layers, return_inverse=True)
+    sites = np.stack(np.divmod(filled(codes), n_sites))
+    return jax.device_put(Pairs(rows, weights, sites, which))

@@ -1,5 +1,6 @@
 """The first stage's score for each row, by autodiff of its density."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -7,63 +8,118 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.sizes import pad
 from spsel.algebra.layout import Layout
+from spsel.estimators.twostep.first_stage import FirstStage
 from spsel.mcmc.sweep import sweep
 from spsel.model.density import row_log_density
 from spsel.model.problem import Side
-from spsel.observations import Thresholds
+from spsel.observations import Observation
+
+_AVERAGED = 4  # sweeps, for a simulated data set
+_STREAM = 2**21
 
 
 class ScoreData(NamedTuple):
     side: Side
-    theta: Array
+    theta: Array  # the coefficients, any log gaps, and rho
     centring: Array  # (rows,) added to the score in rho
+    precision: Array  # (rows,) of a latent value, given all others
     dropped: Array  # sweeps
     averaged: Array
-    offset: Array | None = None  # what fixed effects add to the index
+    offset: Array  # (rows,) what fixed effects add to the index
+    offset_slopes: Array | None  # (rows, θ) how that moves with θ, so that the scores are net
+
+    def parts(self, theta: Array) -> tuple[Array, Array, Array]:
+        """The coefficients, the cuts above the first, and rho."""
+        coef, log_gaps, rho = jnp.split(theta, [self.side.size, len(theta) - 1])
+        return coef, jnp.cumsum(jnp.exp(log_gaps)), rho[0]
 
 
 def score_data(
-    side: Side, theta: np.ndarray, layout: Layout, probes: Array, probed: Array
+    side: Side, first: FirstStage, layout: Layout, probes: Array, probed: Array
 ) -> ScoreData:
     """``probed`` is R_A times the probes."""
+    links = layout.matrices[0]
+    rho = first.selection.rho
+
+    def by_row(by_site: np.ndarray) -> np.ndarray:
+        return pad(np.repeat(by_site, layout.layers), len(side.local))
+
     # The model gives every row an equal share of the log-determinant. A row's score has mean
     # zero only with its own share, which goes by diag(W R).
     signs, solved = (np.asarray(x)[: len(layout.site_unit)] for x in (probes, probed))
-    own = np.einsum("sp,sp->s", signs, layout.matrices[0] @ solved)
-    centring = pad(np.repeat(own.mean() - own, layout.layers), len(side.local))
-    rho = abs(theta[-1])
-    dropped = np.clip(np.ceil(2.2 * np.sqrt(rho / (1 - rho))), 3, 40)  # as the sweep slows down
-    return ScoreData(side, *jax.device_put((theta, centring, np.int64(dropped), np.int64(4))))
+    shares = np.einsum("sp,sp->s", signs, links @ solved)
+    precision = 1 + rho**2 * by_row(links.T.power(2).sum(axis=1))
+    slowness = np.sqrt(abs(rho) / (1 - abs(rho)))  # of the sweep
+    dropped = np.int64(np.clip(np.ceil(2.2 * slowness), 3, 40))
+    slopes = first.dummies @ first.response if first.effects.size else None
+    arrays = first.selection.first_stage, by_row(shares.mean() - shares), precision
+    return ScoreData(side, *jax.device_put((*arrays, dropped, np.int64(_AVERAGED), first.offset, slopes)))
 
 
-def observed_scores(key: Array, data: ScoreData, latent: Array) -> Array:
+def _log_density(theta: Array, data: ScoreData, states: Observation, latent: Array) -> Array:
+    """By row. Its derivatives, averaged over the latent values, are the indicators' scores."""
+    side = data.side
+    coef, cuts, rho = data.parts(theta)
+    offset = data.offset
+    if data.offset_slopes is not None:
+        offset += data.offset_slopes @ (theta - data.theta)
+    density = row_log_density(jnp.append(coef, rho), side, latent - offset)
+    if not states.n_cuts:
+        return density
+    # A cut moves the probability of a row's window, given the other rows' latent values.
+    errors = side.innovations(latent - offset, coef, rho)
+    mean = latent - (errors - rho * side.operator.lag(errors, transpose=True)) / data.precision
+    window = states.given(cuts).window(lax.stop_gradient(mean), data.precision**-0.5)
+    return density + window.log_probability()
+
+
+def observed_scores(key: Array, data: ScoreData, state: Array, latent: Array) -> Array:
     """E[complete-data score | s] (Fisher's identity), averaged over sweeps from ``latent``.
 
     Over-relaxed sweeps err in opposite directions, so a few of them average out well.
     """
-    side, coef, rho = data.side, data.theta[:-1], data.theta[-1]
-    direct, mundlak = side.split(coef)
-    states = Thresholds(1.0 * (latent > 0), None)
-    offset = 0.0 if data.offset is None else data.offset
-    direct += offset
-    target = direct - rho * side.operator.lag(direct) + mundlak
+    side = data.side
+    coef, cuts, rho = data.parts(data.theta)
+    states = replace(side.observation, value=state, seen=None)
+    bounds = states.given(cuts)
+    direct, spread = side.split(coef)
+    direct += data.offset
+    target = direct - rho * side.operator.lag(direct) + spread
 
-    def advance(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        latent, total = state
+    def advance(count: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        latent, total = carried
         own_key = jax.random.fold_in(key, count)
-        latent, _ = sweep(own_key, side.operator, latent, rho, target, 1.0, states, relaxed=True)
+        latent, _ = sweep(own_key, side.operator, latent, rho, target, 1.0, bounds, relaxed=True)
         return latent, lax.cond(
             count < data.dropped,
             lambda: total,
-            lambda: total + jax.jacfwd(row_log_density)(data.theta, side, latent - offset).T,
+            lambda: total + jax.jacfwd(_log_density)(data.theta, data, states, latent).T,
         )
 
     start = latent, jnp.zeros((len(data.theta), len(latent)))
     _, total = lax.fori_loop(0, data.dropped + data.averaged, advance, start)
     scores = (total / data.averaged).at[-1].add(data.centring).T
     return jnp.where(side.real[:, None], scores, 0.0)
+
+
+def _one_chain(words: Array, data: ScoreData) -> Array:
+    seen = data.side.observation
+    start = seen.given(data.parts(data.theta)[1]).start(jnp.full(len(data.offset), 0.5))
+    return observed_scores(as_key(words), data, seen.value, start)
+
+
+def scores_of_the_data(data: ScoreData, seed: int) -> np.ndarray:
+    """Each row's, averaged over enough sweeps for their noise not to count, and centred.
+
+    A posterior's mean is not quite where the scores add up to 0.
+    """
+    long = data._replace(dropped=10 * (data.dropped + 1), averaged=20 * data.averaged)
+    scores = np.asarray(batched(_one_chain, 4)(key_data(seed, _STREAM, 4), long)).mean(0)
+    real = np.asarray(data.side.real)
+    return (scores - scores[real].mean(0)) * real[:, None]
 
 
 def panel_log_density(
@@ -77,7 +133,8 @@ def panel_log_density(
     else:
         count = jnp.zeros_like(xi).at[unit].add(1.0)[unit]
         mean = jnp.zeros_like(xi).at[unit].add(xi)[unit] / count
-    within, between = 1 - unit_var, 1 - unit_var + count * unit_var
+    within = 1 - unit_var
+    between = within + count * unit_var
     pooled = row_log_density(theta, side, latent)
     return pooled + (xi**2 - (xi - mean) ** 2 / within - mean**2 / between) / 2
 

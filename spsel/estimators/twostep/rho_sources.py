@@ -1,0 +1,35 @@
+"""Which moments identify the outcome's rho: the values of ``rho_from``."""
+
+from typing import NamedTuple
+
+from spsel._utils.exceptions import InputError
+from spsel.design import fixing
+from spsel.design.design import Design
+
+
+class RhoSource(NamedTuple):
+    """The products of neighbours' residuals always count, at least for the errors' own rho."""
+
+    name: str  # as the summary gives it
+    within_units: bool  # whether neighbours' products in other periods take out the unit effects
+    mean_serves: str | None = None  # the parameter whose equation holds the mean's slope in rho
+
+
+WITHIN = RhoSource("residuals", within_units=True)
+POOLED = RhoSource("residuals", within_units=False)
+MEAN = RhoSource("mean", within_units=False, mean_serves="rho")  # Ding and Egger's
+BOTH = RhoSource("mean and residuals", within_units=True, mean_serves="rho_errors")
+
+
+def choose_source(design: Design, asked: str) -> RhoSource:
+    """Under a lag every regressor spreads, so by default the mean counts beside the residuals."""
+    # Least squares has no say under instruments, or with tau tied to the residuals.
+    mean_may_count = not (design.system.endogenous or fixing.held(design, "correlation"))
+    sources = {"auto": BOTH if mean_may_count and design.system.last.lag else WITHIN}
+    if mean_may_count:
+        sources["mean"] = MEAN
+    sources["residuals"] = POOLED
+    if not (isinstance(asked, str) and asked in sources):
+        why = "" if mean_may_count else " with endogenous= or a fixed correlation"
+        raise InputError(f"rho_from must be one of {tuple(sources)}{why}; got {asked!r}.")
+    return sources[asked]

@@ -1,0 +1,239 @@
+"""Data sets that are drawn from the fitted model, and the sums of all moments in them.
+
+Nothing is fitted again. Parameters and selection's fixed effects are constants, and an outcome's
+fixed effects are projected off its errors and its instruments.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spsel._utils.batching import as_key, batched, key_data
+from spsel._utils.exceptions import ApproximationWarning, SpselWarning
+from spsel._utils.sizes import pad
+from spsel.design.effects import Projector
+from spsel.estimators.covariance import sum_by
+from spsel.estimators.twostep import moments, tables
+from spsel.estimators.twostep.expectations import Expected
+from spsel.estimators.twostep.linearisation import Linearisation
+from spsel.estimators.twostep.moments import Errors, Evidence, Terms
+from spsel.estimators.twostep.outcomes import Outcome, on_rows
+from spsel.estimators.twostep.pairs import Pairs, Spells
+from spsel.estimators.twostep.parameters import Parameters
+from spsel.estimators.twostep.persistence import Persistence
+from spsel.estimators.twostep.scores import ScoreData, latent_scores, observed_scores
+from spsel.estimators.twostep.shocks import ShockLaw
+
+Solver = Callable[[Array], Array]  # multiplies by R
+_FIRST_STREAM = 2**20  # clear of the chains' random streams
+
+
+class _SelectionData(NamedTuple):
+    scores: ScoreData
+    index: Array
+    solver: Solver
+    unit: Array
+    unit_variance: Array
+
+
+def _draw_selection(latent_is_seen: bool, item: tuple, data: _SelectionData) -> tuple:
+    """One data set's indicators, its first stage's scores, and any latent information."""
+    words, shocks = item
+    latent = data.index + data.solver(shocks)
+    cuts = data.scores.parts(data.scores.theta)[1]
+    state = 1.0 * (latent > 0) + (latent[:, None] > cuts[None]).sum(1)
+    if latent_is_seen:
+        return state, *latent_scores(data.scores, latent, data.unit, data.unit_variance)
+    return state, observed_scores(as_key(words), data.scores, state, latent), None
+
+
+def _with_observed_scores(item: tuple, data: _SelectionData) -> tuple:
+    return _draw_selection(False, item, data)
+
+
+def _with_latent_scores(item: tuple, data: _SelectionData) -> tuple:
+    return _draw_selection(True, item, data)
+
+
+def _spread(shocks: Array, solver: Solver) -> Array:
+    return solver(shocks)
+
+
+class _Tabulated(NamedTuple):
+    parameters: Parameters
+    expected: Expected
+    pairs: Pairs
+    n_states: Array
+
+
+def _terms(item: tuple, data: _Tabulated) -> Terms:
+    """The terms of every moment in one data set."""
+    state, outcomes = item
+    pairs = data.pairs
+    first, second = state[pairs.rows]
+    combined = first * data.n_states + second
+
+    def chosen(table: Array, place: Array) -> Array:
+        return functools.reduce(
+            lambda picked, j: jnp.where(place == j, table[j], picked), range(1, len(table)), table[0]
+        )
+
+    def of_kind(table: Array, kind: moments.Kind) -> Array:
+        place = combined[pairs.part(kind)]
+        return chosen(table, jnp.broadcast_to(place, table.shape[1:]))
+
+    own = functools.partial(of_kind, kind=moments.Kind.OWN_PERIODS)
+    paired = data.expected.pairs
+    regimes = tuple(
+        regime._replace(
+            products=tuple(map(of_kind, regime.products, moments.Kind)),
+            own_means=own(regime.own_means),
+            own_levers=own(regime.own_levers),
+        )
+        for regime in paired.regimes
+    )
+    across = None if paired.across is None else chosen(paired.across, combined)
+    by_row = jax.tree.map(lambda table: chosen(table, state), data.expected.rows)
+    expected = Expected(by_row, paired._make((own(paired.unit_score), regimes, across)))
+    errors = tuple(Errors(rows, rows[pairs.rows], weight) for rows, weight in outcomes)
+    correlations = (jnp.zeros(()),) * len(errors)
+    return moments.terms_of(Evidence(data.parameters, expected, errors, correlations, pairs))
+
+
+class Batch(NamedTuple):
+    """Several simulated data sets, along the first axis."""
+
+    scores: np.ndarray  # (draws, rows, θ) of the first stage
+    sums: np.ndarray  # (draws, cells, parameters) of stage 2's equations
+    information: np.ndarray | None  # (draws, θ, θ) if the latent values count as seen
+
+
+class _SimulatedRegime:
+    """One outcome, in data sets whose indicators are given. Arrays are (draws, rows, ...)."""
+
+    def __init__(
+        self, linear: Linearisation, e: int, table: tables.Tables, common: float, is_ideal: bool
+    ) -> None:
+        design = linear.equations.problem.design
+        self._outcome: Outcome = linear.equations.outcomes[e]
+        equation = self._outcome.equation
+        columns = tables.columns_by_state(design, e)
+        self.is_rough = columns is None
+        columns = columns or [equation.columns] * len(design.system.levels)
+        exogenous = np.array([self._outcome.exogenous(own) for own in columns])
+        self._instruments = tables.instruments_by_state(linear, e, exogenous, table.controls)
+        self._correction = table.expected.rows[e].correction
+        variance = np.full(self._correction.shape, common)
+        if not is_ideal:
+            variance = tables.own_variance_by_state(linear, e, exogenous, common)
+        self._own_sd = np.sqrt(variance)
+        self._solver = jax.device_put(
+            self._outcome.side.operator.solver(linear.parameters.regimes[e].rho_errors)
+        )
+        state = design.system.state
+        self._shows = np.isin(np.arange(len(columns)), state[equation.seen])
+        self._share_seen = equation.seen.sum() / self._shows[state].sum()
+        self._rows = np.arange(self._correction.shape[1])
+
+    def draw(
+        self, state: np.ndarray, common: np.ndarray, own: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The errors less their fitted effects, the rows' weights, and the mean's terms."""
+        shocks = common + own * self._own_sd[state, self._rows]
+        errors = np.array(batched(_spread, len(state))(shocks, self._solver))
+        seen = self._shows[state] & np.asarray(self._outcome.side.real)
+        if self._share_seen < 1:  # some rows lack an outcome that their state would show
+            seen &= rng.random(seen.shape) < self._share_seen
+        residuals = seen * (errors - self._correction[state, self._rows])
+        instruments = self._instruments[state, self._rows]
+        dummies = self._outcome.dummies
+        for draw in range(len(state)) if self._outcome.projector else ():
+            projector = self._outcome.projector
+            if (seen[draw] != (self._outcome.weight > 0)).any():
+                projector = Projector(dummies, seen[draw])
+            assert projector is not None
+            errors[draw] -= dummies @ projector.coefficients(residuals[draw])
+            instruments[draw] = projector.residuals(instruments[draw])
+            seen[draw] &= dummies @ (dummies.T @ (1.0 * seen[draw]) == 1) == 0
+        return errors, 1.0 * seen, instruments * residuals[..., None]
+
+
+class Simulator:
+    """Draws batches of data sets, and adds up their moments within ``cells`` of rows.
+
+    With ``as_in_the_paper`` the own noise has one variance, and the first stage sees y*.
+    """
+
+    def __init__(
+        self,
+        linear: Linearisation,
+        valid: Parameters,
+        law: Persistence,
+        scores: ScoreData,
+        cell: np.ndarray,
+        as_in_the_paper: bool,
+    ) -> None:
+        equations = linear.equations
+        problem = equations.problem
+        self._linear = linear
+        self._cell = cell
+        self._program = _with_latent_scores if as_in_the_paper else _with_observed_scores
+        self._shocks = ShockLaw(law, valid.regimes, Spells(problem), problem.layout)
+        # In the simulated model one rho serves the mean and the errors.
+        regimes = tuple(regime._replace(rho=regime.rho_errors) for regime in valid.regimes)
+        table = tables.tabulate(linear, valid._replace(regimes=regimes))
+        self._regimes = [
+            _SimulatedRegime(linear, e, table, variance, as_in_the_paper)
+            for e, variance in enumerate(self._shocks.own_variance[1:])
+        ]
+        solver = problem.sides[0].operator.solver(valid.selection.rho)
+        unit = on_rows(problem, problem.design.index.unit)
+        unit_variance = np.float64(valid.selection.unit_variance)
+        self._selection = _SelectionData(
+            scores, *jax.device_put((equations.index, solver, unit, unit_variance))
+        )
+        n_states = np.float64(len(table.controls))
+        tabulated = _Tabulated(valid.without_coefs(), table.expected, equations.pairs, n_states)
+        self._tabulated = jax.device_put(tabulated)
+
+    @property
+    def alerts(self) -> tuple[SpselWarning, ...]:
+        if not any(regime.is_rough for regime in self._regimes):
+            return ()
+        name = self._linear.equations.problem.design.system.indicator
+        message = (
+            f"The outcome's terms cannot be evaluated row by row for another value of {name}, "
+            "so the standard errors hold them fixed and are rough. Write interactions as "
+            f"{name}:x, with any transformation applied to x."
+        )
+        return (ApproximationWarning(message),)
+
+    def batch(self, seed: int, number: int, size: int) -> Batch:
+        linear = self._linear
+        rng = np.random.default_rng([seed, _FIRST_STREAM, number])
+        n_rows = len(self._cell)
+        common, own = (
+            pad(x, len(x), n_rows).swapaxes(1, 2) for x in self._shocks.draw(rng, size)
+        )
+        item = key_data(seed, _FIRST_STREAM + number, size), common[0]
+        drawn = batched(self._program, size)(item, self._selection)
+        state, scores, information = jax.device_get(drawn)
+
+        n_cells = int(self._cell.max()) + 1
+        sums = np.zeros((size, n_cells, len(linear.free)))
+        outcomes = []
+        for e, regime in enumerate(self._regimes):
+            errors, weight, of_mean = regime.draw(state.astype(int), common[1 + e], own[1 + e], rng)
+            sums[..., linear.mean_instruments[e].places] += sum_by(self._cell, n_cells, of_mean)
+            outcomes.append((errors, weight))
+        terms = jax.device_get(batched(_terms, size)((state, outcomes), self._tabulated))
+        for moment, instruments in linear.instruments.items():
+            if moment.over != "fit" and moment.name != moments.MEAN.name:
+                cell = self._cell[linear.rows_of(moment)[0]]
+                sums[..., instruments.places] += sum_by(cell, n_cells, terms[moment.key][..., None])
+        return Batch(scores, sums, information)

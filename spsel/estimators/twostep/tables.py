@@ -1,0 +1,110 @@
+"""What the moments need in every state that a simulated indicator may take."""
+
+from itertools import product
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from spsel._utils.exceptions import InputError
+from spsel._utils.sizes import pad
+from spsel.design.design import Design
+from spsel.design.rebuild import equation_on
+from spsel.estimators.twostep import moments, own_noise
+from spsel.estimators.twostep.expectations import Expected
+from spsel.estimators.twostep.linearisation import Linearisation
+from spsel.estimators.twostep.outcomes import on_rows
+from spsel.estimators.twostep.parameters import Parameters
+
+
+class Tables(NamedTuple):
+    """The leading axis is over a row's states, or over all combinations of a pair's."""
+
+    expected: Expected
+    controls: np.ndarray  # (states, rows, terms)
+
+
+def tabulate(linear: Linearisation, simulated: Parameters) -> Tables:
+    """The expectations under the parameters that are ``simulated``."""
+    equations = linear.equations
+    count = len(equations.problem.design.system.levels)
+    point = equations.point(simulated, linear.given)
+    by_row = {}
+    by_pair = []
+    for first, second in product(range(count), repeat=2):
+        states = equations.in_states(second, np.array([[first], [second]]))
+        given = equations.condition(simulated.selection, states=states)[0]
+        expected = equations.evaluate(point._replace(given=given))[0].expected
+        by_row[second] = expected.rows, np.asarray(given.controls)
+        by_pair.append(expected.pairs)
+    rows, controls = jax.tree.map(lambda *parts: np.stack(parts), *by_row.values())
+    pairs = jax.tree.map(lambda *parts: np.stack(parts), *by_pair)
+    return Tables(Expected(rows, pairs), controls)
+
+
+def columns_by_state(design: Design, e: int) -> list[np.ndarray] | None:
+    """An outcome's columns under each value of the indicator, which a treatment enters.
+
+    None for a term such as ``s - s.mean()``, whose value in a row depends on other rows' states.
+    """
+    outcome = design.system.outcomes[e]
+    states = range(len(design.system.levels))
+    if design.system.kind != "treatment":
+        return [outcome.columns for _ in states]
+    try:
+        columns = [equation_on(design, outcome, design.source.data, s)[0] for s in states]
+    except InputError:
+        return None
+    error = np.choose(design.system.state[:, None], columns) - outcome.columns
+    return columns if (np.abs(error) <= 1e-8 * np.abs(outcome.columns).max(0)).all() else None
+
+
+def instruments_by_state(
+    linear: Linearisation, e: int, exogenous: np.ndarray, controls: np.ndarray
+) -> np.ndarray:
+    """(states, rows, equations): the instruments of a regime's mean, with no effects taken out.
+
+    The fitted instruments are a linear function of the ``exogenous`` columns and of the mean's
+    derivatives that depend on rho. The same function gives them in any other state.
+    """
+    problem = linear.equations.problem
+    regression = linear.regressions[e]
+    outcome = regression.outcome
+    regime = linear.parameters.regimes[e]
+    is_used = linear.in_mean(e)[1][outcome.side.local.shape[1] :]
+    centre = exogenous[0].mean(0) * (np.ptp(exogenous, axis=(0, 1)) > 0)
+    has_constant = np.linalg.norm(outcome.scale.centring.constant) > 0
+    pools = []
+    for columns, own in zip(exogenous, controls, strict=True):
+        correction = regression.correction._replace(controls=own)
+        varying = regression.varying_slopes(regime.rho, regime.coef, regime.tau, correction)
+        local = on_rows(problem, columns - centre * has_constant)
+        pools.append(np.hstack([local, on_rows(problem, np.ones((len(columns), 1))), varying * is_used]))
+    table = np.array(pools)
+    seen = table[on_rows(problem, problem.design.system.state), np.arange(table.shape[1])]
+    root = np.sqrt(outcome.weight)[:, None]
+    norms = np.maximum(np.linalg.norm(root * seen, axis=0), 1e-300)
+    fitted = root * linear.mean_instruments[e].dense
+    coef = np.linalg.lstsq(root * outcome.net(seen) / norms, fitted, rcond=1e-9)[0]
+    return (table / norms) @ coef
+
+
+def own_variance_by_state(
+    linear: Linearisation, e: int, exogenous: np.ndarray, common: float
+) -> np.ndarray:
+    """(states, rows): the variance of a regime's own noise, which follows the residuals' spread."""
+    equations = linear.equations
+    design, layout, *_ = equations.problem
+    outcome = equations.outcomes[e]
+    n_rows = design.index.n_rows
+    errors = equations.probed(e, linear.parameters.regimes[e]).errors
+    diagonal = np.einsum("sp,sp->s", equations.probes, errors)[: len(layout.site_unit)]
+    total = np.asarray(linear.point.outcomes[e].geometry.variance.rows)[: n_rows : layout.layers]
+    reach = own_noise.squared_inverse(layout.matrices[1 + e], diagonal, total)
+    others = np.hstack([design.system.selection.regressors, outcome.equation.spread])
+    columns = np.stack([np.hstack([others, own])[layout.order] for own in exogenous])
+    excess = linear.value.terms[moments.SQUARES._replace(regime=e).key][:n_rows]
+    seen = outcome.counted_weight[:n_rows] > 0
+    state = design.system.state[layout.order]
+    extra = own_noise.extra_variance(excess, seen, state, columns, reach, common)
+    return common + pad(extra, len(extra), len(outcome.weight))

@@ -1,0 +1,76 @@
+"""From moment estimates of the errors' components to a valid covariance."""
+
+import numpy as np
+from scipy import linalg
+
+from spsel.estimators.twostep.parameters import Across, Parameters, Regime
+
+EDGE = 0.995  # of a share or a squared correlation: a simulation needs matrices that are regular
+
+
+def nearest_valid(parameters: Parameters) -> Parameters:
+    """Near parameters under which both μ and ε have a valid covariance.
+
+    The covariances across regimes are the least certain, so they give way to all others.
+    """
+    selection = parameters.selection
+    nearest = [_nearest(selection.unit_variance, regime) for regime in parameters.regimes]
+    shares = [share for share, _ in nearest] or [np.clip(selection.unit_variance, 0, EDGE)]
+    regimes = tuple(regime for _, regime in nearest)
+    share = float(np.mean(shares))
+    if np.ptp(shares):
+        regimes = tuple(_at_share(regime, share) for regime in regimes)
+    valid = parameters._replace(selection=selection._replace(unit_variance=share), regimes=regimes)
+    if parameters.across is None:
+        return valid
+    unit = np.array(valid.unit_covariance())
+    passing = np.array(valid.error_covariance()) - unit
+    in_unit = _within_range(unit, parameters.across.unit_covariance)
+    in_passing = _within_range(passing, parameters.across.covariance - in_unit)
+    return valid._replace(across=Across(in_unit + in_passing, in_unit))
+
+
+def with_variances(valid: Parameters, variances: list[float]) -> Parameters:
+    """With these values of each Var(ξ_B), and the unit effects' shares as they are."""
+    regimes = []
+    for regime, variance in zip(valid.regimes, variances, strict=True):
+        ratio = max(variance, 0) / regime.variance
+        rescaled = regime._replace(
+            variance=variance,
+            unit_covariance=regime.unit_covariance * ratio**0.5,
+            unit_variance=regime.unit_variance * ratio,
+        )
+        regimes.append(rescaled)
+    return valid._replace(regimes=tuple(regimes))
+
+
+def _nearest(share: float, regime: Regime) -> tuple[float, Regime]:
+    """Clip the unit effects' share of the variance in every direction. ``share`` is Var(μ_A)."""
+    variance = max(regime.variance, regime.covariance**2 / EDGE, 1e-300)
+    total = np.array([[1, regime.covariance], [regime.covariance, variance]])
+    unit = np.array(
+        [[share, regime.unit_covariance], [regime.unit_covariance, regime.unit_variance]]
+    )
+    shares, directions = linalg.eigh(unit, total)
+    loadings = total @ directions
+    valid = (loadings * np.clip(shares, 0, EDGE)) @ loadings.T
+    return valid[0, 0], regime._replace(
+        variance=variance, unit_covariance=valid[0, 1], unit_variance=valid[1, 1]
+    )
+
+
+def _at_share(regime: Regime, share: float) -> Regime:
+    """For this Var(μ_A), with the other two entries moved no further than it takes."""
+    tau = regime.covariance
+    reach = np.sqrt(EDGE * share * (1 - share) * (regime.variance - tau**2))
+    covariance = np.clip(regime.unit_covariance, share * tau - reach, share * tau + reach)
+    most = regime.variance - (tau - covariance) ** 2 / (1 - share)
+    variance = np.clip(regime.unit_variance, covariance**2 / max(share, 1e-300), most)
+    return regime._replace(unit_covariance=covariance, unit_variance=variance)
+
+
+def _within_range(matrix: np.ndarray, wanted: float) -> float:
+    """The nearest valid entry for the two outcomes of a 3 × 3 covariance; for NaN, the middle."""
+    explained = np.outer(matrix[0, 1:], matrix[0, 1:]) / max(matrix[0, 0], 1e-14)
+    reach = EDGE * np.sqrt(np.maximum(np.diag(matrix[1:, 1:] - explained), 0).prod())
+    return explained[0, 1] + np.clip(np.nan_to_num(wanted - explained[0, 1]), -reach, reach)
