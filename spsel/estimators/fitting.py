@@ -65,7 +65,7 @@ def read_request(design: Design, asked: str | None, seed: int, given: Mapping[st
         design = with_clusters(design, cluster, method)
         check_support(method, design)
     check_options(method, design, names)
-    is_robust = cluster is not None or design.sampling.is_weighted
+    is_robust = method is ML and (cluster is not None or design.sampling.is_weighted)
     if is_robust and options.setdefault("cov_type", "robust") != "robust":
         raise InputError(
             f"{reason} needs cov_type='robust', not {options['cov_type']!r}. Leave cov_type out."

@@ -58,10 +58,6 @@ LAGGED_EFFECTS = Feature(
     "them.",
     "write them as dummies, with C()",
 )
-LINKED_ORDER = Feature(
-    lambda design: design.system.selection.observation.n_cuts and design.system.is_spatial,
-    "The two-step has no covariance for ordered selection on a network.",
-)
 ENDOGENOUS = Feature(
     lambda design: design.system.endogenous,
     "method={method!r} takes every regressor to be exogenous.",
@@ -97,6 +93,11 @@ CLUSTERS = Feature(
     "leave cluster= out",
 )
 
+
+def _is_linked_order(design: Design) -> bool:
+    return bool(design.system.selection.observation.n_cuts and design.system.is_spatial)
+
+
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "prior")
 _SANDWICH = ("cov_type", "cluster")
 
@@ -107,6 +108,7 @@ class Method(NamedTuple):
     options: tuple[str, ...]
     lacks: tuple[Feature, ...]
     corrects: bool = True  # for selection
+    defers: tuple[Callable[[Design], bool], ...] = ()  # models that it fits only if it is asked to
 
     def supports(self, design: Design) -> bool:
         return not any(feature.is_in(design) for feature in self.lacks)
@@ -129,10 +131,10 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
             SPILLOVER,
             LOCAL_EFFECTS,
             LAGGED_EFFECTS,
-            LINKED_ORDER,
             NO_INSTRUMENTING,
             WITHHELD,
         ),
+        defers=(_is_linked_order,),
     ),
     Method("ml", "ml:fit_ml", _SANDWICH, (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, WITHHELD)),
     Method(
@@ -155,7 +157,12 @@ METHODS = {method.name: method for method in _ALL}
 def valid_methods(design: Design) -> list[Method]:
     """The default first. To give any ``errors`` is to ask for the posterior."""
     valid = [method for method in METHODS.values() if method.supports(design)]
-    return sorted(valid, key=lambda method: design.errors is not None and method is not BAYES)
+
+    def defers(method: Method) -> bool:
+        has_errors = design.errors is not None and method is not BAYES
+        return has_errors or not method.corrects or any(test(design) for test in method.defers)
+
+    return sorted(valid, key=defers)
 
 
 def choose_method(design: Design, asked: str | None) -> Method:

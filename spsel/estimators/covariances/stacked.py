@@ -184,4 +184,6 @@ def _solved(levels: sparse.csr_array, given: np.ndarray) -> np.ndarray:
 def placed_levels(matrix: sparse.sparray, start: int, n_levels: int) -> sparse.csr_array:
     """A matrix whose columns are one equation's levels, among all levels from ``start`` on."""
     rows = sparse.csr_array(matrix)
-    return sparse.csr_array((rows.data, rows.indices + start, rows.indptr), (rows.shape[0], n_levels))
+    return sparse.csr_array(
+        (rows.data, rows.indices + start, rows.indptr), (rows.shape[0], n_levels)
+    )

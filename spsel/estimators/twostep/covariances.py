@@ -169,7 +169,9 @@ class Latent(Simulated):
         information = np.concatenate(informations).mean(0)
         size = len(information)
         places = np.arange(size)
-        slopes = Slopes(of_no_row(size), Columns(places, np.eye(size)), Columns(places, information))
+        slopes = Slopes(
+            of_no_row(size), Columns(places, np.eye(size)), Columns(places, information)
+        )
         known = np.zeros((len(fit.free),) * 2)
         known[:size, :size] = information
         return fit.stacked_on(((), (slopes,))), known

@@ -70,7 +70,9 @@ def condition(
         sd = jnp.sqrt(variance.rows)
         window = states.rows.given(cuts).window(index.of_rows(), sd)
         reach = variance.pairs / sd[pairs.rows].prod(0)
-        correlation = jnp.clip(pairs.by_period(1.0, parameters.unit_variance) * reach, -_EDGE, _EDGE)
+        correlation = jnp.clip(
+            pairs.by_period(1.0, parameters.unit_variance) * reach, -_EDGE, _EDGE
+        )
         windows = states.pairs.given(cuts).window(index.of_pairs(pairs), sd[pairs.rows])
         paired = windows.of_pairs(correlation)
         # A rectangle's log probability has this derivative in the correlation (Price's theorem).

@@ -183,7 +183,9 @@ def _of_draws(problem: Problem, record: Estimate) -> Sampled:
     level = scale.centring.constant - rho[:, None] * scale.centring.lagged
     centred = scale.centring.remove(reported - cuts[0, :, None] * level, rho)
     coef = np.zeros(centred.T.shape)
-    coef[scale.real] = np.linalg.solve(scale.matrix[: len(named), scale.real], centred.T[: len(named)])
+    coef[scale.real] = np.linalg.solve(
+        scale.matrix[: len(named), scale.real], centred.T[: len(named)]
+    )
     theta = np.vstack([coef, np.log(np.diff(cuts, axis=0)), rho * scale.radius]).T
 
     effects = np.zeros(0)

@@ -24,7 +24,7 @@ from spsel.estimators.twostep.pairs import Kind
 from spsel.estimators.twostep.parameters import Parameters
 from spsel.estimators.twostep.solving import Solution
 
-# How an `Index` is shifted to move it as a row of its own or the first of a pair, and as the second.
+# Two shifts of an `Index`: in a row's own terms and in a pair's first row, and in a pair's second.
 _ENDS = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 
 
@@ -40,7 +40,9 @@ def free_parameters(equations: Equations, solution: Solution) -> np.ndarray:
     parameters = solution.parameters
     places = parameters.places()
     free = np.zeros(len(parameters.flat()), bool)
-    has_rho = [x.weights is not None and x.role.rho not in problem.design.fixed for x in problem.equations]
+    has_rho = [
+        x.weights is not None and x.role.rho not in problem.design.fixed for x in problem.equations
+    ]
     for e, own in enumerate((places.selection, *places.regimes)):
         free[own.coef] = free_coefs(problem, e)
         free[own.rho] = has_rho[e]
@@ -110,7 +112,9 @@ class Linearisation:
         if moment.name == moments.MEAN.name:
             return self.mean_instruments[e].scaled(self.equations.outcomes[e].weight)
         place = moment.leaf(self.places)
-        if not self.free[place] or (moment.over == "fit" and place in self.mean_instruments[e].places):
+        if not self.free[place] or (
+            moment.over == "fit" and place in self.mean_instruments[e].places
+        ):
             return None
         return Columns(np.array([place]), np.ones((len(self.value.terms[moment.key]), 1)))
 
@@ -191,7 +195,9 @@ class Linearisation:
         if place <= self.places.selection.unit_variance:
             direction = self._still_selection()._replace(parameters=moved.selection)
             if moved.selection.rho:
-                in_selection = equations.selection_spreader.with_slope(equations.first.selection.rho)[1].probes
+                in_selection = equations.selection_spreader.with_slope(
+                    equations.first.selection.rho
+                )[1].probes
                 slope = equations.still(equations.selection_probed)._replace(errors=in_selection)
                 variance = equations.geometry(0, equations.selection_probed, slope).variance
                 direction = direction._replace(variance=variance)

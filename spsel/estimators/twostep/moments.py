@@ -123,7 +123,9 @@ SQUARES = Moment("squares", "variance", "rows", _squares)
 NEIGHBOURS = _of_products("neighbours", "rho_errors", Kind.NEIGHBOURS)
 OWN_PERIODS = _of_products("own periods", "unit_variance", Kind.OWN_PERIODS)
 NEIGHBOURS_PERIODS = _of_products("neighbours' periods", "unit_spread", Kind.NEIGHBOURS_PERIODS)
-OTHER_INDICATOR = Moment("other indicator", "unit_covariance", Kind.OWN_PERIODS, _by_other_indicator)
+OTHER_INDICATOR = Moment(
+    "other indicator", "unit_covariance", Kind.OWN_PERIODS, _by_other_indicator
+)
 # These two serve a parameter that the mean's instruments leave open.
 ONE_RHO = Moment("one rho", "rho", "fit", _one_rho)
 FIXED_CORRELATION = Moment("fixed correlation", "covariance", "fit", _fixed_correlation)

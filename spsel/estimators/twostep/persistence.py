@@ -80,7 +80,7 @@ class _Autocovariance:
         return (average - fading) / (1 - self.average(phi))
 
     def best_phi(self, variance: float, shared: float = 0.0, shared_phi: float = 0.0) -> float:
-        """By least squares. A part ``shared`` of the variance is known to fade by ``shared_phi``."""
+        """By least squares. A part ``shared`` of the variance fades by ``shared_phi``."""
 
         def misfit(phi: float) -> float:
             lasting = self.lasting(self.shares @ self.values, variance, shared, shared_phi, phi)
@@ -93,4 +93,6 @@ class _Autocovariance:
 def _semidefinite(matrix: np.ndarray) -> np.ndarray:
     """With its negative variances at 0, and each covariance as near as their product allows."""
     sd = np.sqrt(np.maximum(np.diag(matrix), 0))
-    return np.clip(matrix, -np.outer(sd, sd), np.outer(sd, sd)) * (1 - np.eye(len(sd))) + np.diag(sd**2)
+    return np.clip(matrix, -np.outer(sd, sd), np.outer(sd, sd)) * (1 - np.eye(len(sd))) + np.diag(
+        sd**2
+    )

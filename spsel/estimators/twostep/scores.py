@@ -56,7 +56,9 @@ def score_data(
     dropped = np.int64(np.clip(np.ceil(2.2 * slowness), 3, 40))
     slopes = first.dummies @ first.response if first.effects.size else None
     arrays = first.selection.first_stage, by_row(shares.mean() - shares), precision
-    return ScoreData(side, *jax.device_put((*arrays, dropped, np.int64(_AVERAGED), first.offset, slopes)))
+    return ScoreData(
+        side, *jax.device_put((*arrays, dropped, np.int64(_AVERAGED), first.offset, slopes))
+    )
 
 
 def _log_density(theta: Array, data: ScoreData, states: Observation, latent: Array) -> Array:

@@ -47,12 +47,16 @@ class ShockLaw:
     def draw(self, rng: np.random.Generator, draws: int) -> Shocks:
         unit = self._spells.unit
         count = len(self._phi)
-        effects = np.tensordot(self._unit_root, rng.standard_normal((count, unit.max() + 1, draws)), 1)
+        effects = np.tensordot(
+            self._unit_root, rng.standard_normal((count, unit.max() + 1, draws)), 1
+        )
         common = effects[:, unit]
         for e, further in enumerate(self._further_spread):
             if further:
                 by_site = common[e].reshape(len(self._layout.site_unit), -1)
-                common[e] += further * (self._layout.matrices[e] @ by_site).reshape(len(unit), draws)
+                common[e] += further * (self._layout.matrices[e] @ by_site).reshape(
+                    len(unit), draws
+                )
         noise = rng.standard_normal((count, len(unit), draws))
         noise[1:] = np.tensordot(self._own_root, noise[1:], 1)
         self._let_persist(noise)

@@ -80,7 +80,9 @@ def _terms(item: tuple, data: _Tabulated) -> Terms:
 
     def chosen(table: Array, place: Array) -> Array:
         return functools.reduce(
-            lambda picked, j: jnp.where(place == j, table[j], picked), range(1, len(table)), table[0]
+            lambda picked, j: jnp.where(place == j, table[j], picked),
+            range(1, len(table)),
+            table[0],
         )
 
     def of_kind(table: Array, kind: moments.Kind) -> Array:
@@ -217,9 +219,7 @@ class Simulator:
         linear = self._linear
         rng = np.random.default_rng([seed, _FIRST_STREAM, number])
         n_rows = len(self._cell)
-        common, own = (
-            pad(x, len(x), n_rows).swapaxes(1, 2) for x in self._shocks.draw(rng, size)
-        )
+        common, own = (pad(x, len(x), n_rows).swapaxes(1, 2) for x in self._shocks.draw(rng, size))
         item = key_data(seed, _FIRST_STREAM + number, size), common[0]
         drawn = batched(self._program, size)(item, self._selection)
         state, scores, information = jax.device_get(drawn)

@@ -79,7 +79,9 @@ def instruments_by_state(
         correction = regression.correction._replace(controls=own)
         varying = regression.varying_slopes(regime.rho, regime.coef, regime.tau, correction)
         local = on_rows(problem, columns - centre * has_constant)
-        pools.append(np.hstack([local, on_rows(problem, np.ones((len(columns), 1))), varying * is_used]))
+        pools.append(
+            np.hstack([local, on_rows(problem, np.ones((len(columns), 1))), varying * is_used])
+        )
     table = np.array(pools)
     seen = table[on_rows(problem, problem.design.system.state), np.arange(table.shape[1])]
     root = np.sqrt(outcome.weight)[:, None]
