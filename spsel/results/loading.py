@@ -1,7 +1,5 @@
 """Loading saved results."""
 
-from collections.abc import Iterator
-
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
 from spsel.design.design import Design
@@ -55,32 +53,27 @@ def load(path: PathLike, model: object = None) -> Results:
         return Results(estimate, facts, method, origin=origin)
     if not hasattr(model, "design"):
         raise InputError(f"model must be an spsel model, not a {type(model).__name__}.")
-    differences = []
-    for candidate in _readings(model.design, origin):
-        design = widening.restored(candidate, estimate.details.get("widened", []))
-        difference = _of_options(estimate.settings, design)
-        difference = difference or _difference(facts, describe(design), origin)
-        if difference is None:
-            break
-        differences.append(difference)
-    else:
+    design = model.design if origin.version > 3 else _as_in_format_3(model.design)
+    design = widening.restored(design, estimate.details.get("widened", []))
+    difference = _of_options(estimate.settings, design)
+    difference = difference or _difference(facts, describe(design), origin)
+    if difference:
         raise InputError(
-            f"This model is not the one that {path} was fitted to: {differences[-1]}. Build it "
-            "from the same data, formulas and weights, or load the file without a model."
+            f"This model is not the one that {path} was fitted to: {difference}. Build it from "
+            "the same data, formulas and weights, or load the file without a model."
         )
     if origin.withheld and (whole := withholding.recovered(estimate, design, method)):
         return Results(whole, design, method, origin=origin._replace(withheld=()))
     return Results(estimate, design, method, origin=origin)
 
 
-def _readings(design: Design, origin: Origin) -> Iterator[Design]:
-    """The model's design, and for an older fit the one that its release built from that model."""
-    yield design
-    if origin.version < 4 and design.probing is not None:
-        yield design.probing(
-            mundlak="own" if design.mundlak is True else design.mundlak,
-            means="spread" if design.means == "both" else design.means,
-        )
+def _as_in_format_3(design: Design) -> Design:
+    """The design that the same call built for the releases that wrote formats 1 to 3."""
+    assert design.probing is not None
+    return design.probing(
+        mundlak="own" if design.mundlak is True else design.mundlak,
+        means="spread" if design.means == "both" else design.means,
+    )
 
 
 def _of_options(settings: Settings, design: Design) -> str | None:
