@@ -51,7 +51,7 @@ def average(
         np.ones(design.index.n_rows, bool),
     )
     linear, pairs = _is_linear(design) and scale == "formula", _contrasts(design)
-    known = everyone if linear else predictor().averaged(_OUTCOME)
+    known = system.last.known if linear else predictor().averaged(_OUTCOME)
     is_timed = by == "since" and by not in design.source.data
     groups = (
         {None: everyone}
@@ -114,7 +114,7 @@ def by_row(estimate: Estimate, design: Design, predictor: Lazy) -> np.ndarray:
     _require_treatment(design, simple="color='effect'")
     if _is_linear(design):
         gaps, used = _gaps(estimate, design)
-        return gaps[0][0] @ estimate.values[used]
+        return np.where(design.system.last.known, gaps[0][0] @ estimate.values[used], np.nan)
     fitted = predictor()
     gains = programs.mean_of_draws(fitted.thetas, fitted.setting, static=(_given_state,))
     return np.where(fitted.known(_OUTCOME) & design.system.selection.seen, gains, np.nan)

@@ -93,8 +93,9 @@ def _profile(ax: "Axes", results: Fit, label: Label, details: dict[str, Any]) ->
         lower, upper = results.conf_int().loc[label]
         if np.isfinite(lower + upper):
             ax.axvspan(lower, upper, color="0.9", label="95% interval of the reported rho")
-        details.setdefault("rho_outcome_mean", results.params[label])
-    for j, (source, style) in enumerate((("mean", "-"), ("residuals", "--"))):
+        details.setdefault(f"rho_outcome_{details.get('rho_from', 'mean')}", results.params[label])
+    styles = {"mean": "-", "residuals": "--", "mean and residuals": "-."}
+    for j, (source, style) in enumerate(styles.items()):
         if (rho := details.get(f"rho_outcome_{source}")) is not None:
             ax.axvline(rho, color=f"C{j}", linestyle=style, label=f"from the {source}: {rho:.3f}")
     ax.set(xlabel=label[1], ylabel="Sum of squared residuals", title="Least-squares profile")

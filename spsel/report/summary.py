@@ -365,6 +365,7 @@ def _findings(results: Fit) -> Iterator[str]:
                 f"{term} is truncated to {np.sign(raw):+.0f}, the end of its range: its raw "
                 f"estimate is {raw:.3f}."
             )
+    yield from details.get("notes", [])
     if projected := details.get("projected"):
         yield f"Moved to a valid covariance, so without a standard error: {', '.join(projected)}"
     if checks := details.get("checks"):

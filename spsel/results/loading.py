@@ -73,6 +73,7 @@ def _as_in_format_3(design: Design) -> Design:
     return design.probing(
         mundlak="own" if design.mundlak is True else design.mundlak,
         means="spread" if design.means == "both" else design.means,
+        as_in_old_files=True,
     )
 
 
