@@ -12,6 +12,7 @@ from spsel.observations import FAMILIES
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
 FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "log_likelihood")
+_COV_TYPES = ("murphy-topel", "robust", "jackknife", "latent", "hessian", "opg", "classical")
 ERRORS = ("tails", "variance", "serial", "shrink")
 
 
@@ -137,7 +138,7 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
     add("--draws", type=int, metavar="N", help="kept draws for each chain")
     add("--warmup", type=int, metavar="N")
     add("--chains", type=int, metavar="N")
-    add("--cov-type", choices=["murphy-topel", "robust", "latent", "hessian", "opg", "classical"])
+    add("--cov-type", choices=_COV_TYPES)
     add("--cluster", action="append", metavar="C", help="cluster by this column (once or twice)")
     add(
         "--fix",
@@ -165,6 +166,7 @@ def _add_files(fit: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write .csv, .json, .tex or a saved result, .spsel (repeatable)",
     )
+    add("--save-effects", action="store_true", help="keep small levels' fixed effects in a .spsel")
     add("--effects-out", type=_path, metavar="FILE", help="write those effects as .csv")
     add("--encoding", metavar="NAME", help="of text files without a byte-order mark")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where it is unclear")

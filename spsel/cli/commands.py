@@ -123,7 +123,7 @@ def _fit(options: argparse.Namespace) -> int:
             **{name: value for name, value in settings.items() if value is not None},
         )
         try:
-            outputs.write(results, options.out)
+            outputs.write(results, options.out, options.save_effects)
         finally:  # a full disk must not cost the summary, nor a closed pipe the files
             _report(results, shown)
         if options.log_likelihood:
@@ -234,6 +234,8 @@ def _check_options(options: argparse.Namespace) -> None:
         raise InputError("--selection-family needs --model treatment or switching.")
     if options.effects_out and options.effects_out.resolve() in map(Path.resolve, options.out):
         raise InputError("--effects-out and --out name the same file. Rename one.")
+    if options.save_effects and ".spsel" not in [path.suffix.lower() for path in options.out]:
+        raise InputError("--save-effects needs --out with a file that ends in .spsel.")
     if options.mundlak and options.no_mundlak:
         raise InputError("Give --mundlak or --no-mundlak, not both.")
     for name in ("symmetrize", "binary", "match_by", "weights_sheet"):

@@ -30,12 +30,14 @@ def check(path: Path, inputs: Sequence[Path | None], flag: str = "--out") -> Non
         raise InputError(f"Cannot write {flag} {path}: {error.strerror}.") from None
 
 
-def write(results: Results, paths: Sequence[Path]) -> None:
+def write(results: Results, paths: Sequence[Path], save_effects: bool = False) -> None:
     """Write every file that can be written; if one cannot, keep the fit somewhere else."""
     faults = []
     for path in paths:
         try:
-            getattr(results, WRITERS[path.suffix.lower()])(path)
+            writer = WRITERS[path.suffix.lower()]
+            options = {"effects": True} if save_effects and writer == "save" else {}
+            getattr(results, writer)(path, **options)
         except (InputError, OSError) as error:
             faults.append(str(error))
     if faults:

@@ -123,6 +123,9 @@ def build_equation(
     if lag and row_sum is not None and effects:
         wider = rank.within(np.column_stack([both, row_sum]), effects)
         row_sum = row_sum if rank.independent(wider)[-1] else None
+    row_sum_power = 1
+    if sample.means == "both" and not lag and row_sum is not None and weights.matrix is not None:
+        row_sum, row_sum_power = intercept.apart_from_local(row_sum, both, weights.matrix, effects)
     if (row_sum is not None or sums) and intercept.ROW_SUM in names:
         raise InputError(
             f"{where}, the name {intercept.ROW_SUM} is needed for the row sums of the weights, "
@@ -185,6 +188,7 @@ def build_equation(
         effects=effects,
         exogenous=exogenous,
         row_sum=row_sum,
+        row_sum_power=row_sum_power,
         lag=lag,
         added_sums=(*sums, *[len(names) - 1] * (row_sum is not None)),
     )

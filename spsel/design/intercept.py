@@ -2,7 +2,8 @@
 
 A constant c in a spread column reaches the index as c R 1 = c (1 + rho R W 1). An intercept absorbs
 the first part, and the second too if all rows of W have one sum. Otherwise W 1 must be spread as a
-column of its own.
+column of its own. If W 1 is a local column already, as beside W(x), the two would coincide at
+rho = 0. Since R W 1 = W 1 + rho R W W 1, spreading W W 1 then serves as well, and stays apart.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from spsel.design import rank
+from spsel.design.effects import FixedEffects
 
 ROW_SUM = "row_sum"
 _ROUNDING = 0.01  # row sums this close are those of standardised weights, saved with few digits
@@ -70,6 +72,17 @@ def row_sums(
         return None
     sums = weights.sum(axis=1)
     return sums if rank.independent(np.column_stack([ones, spread, sums]))[-1] else None
+
+
+def apart_from_local(
+    sums: np.ndarray, regressors: np.ndarray, weights: sparse.csr_array, effects: FixedEffects
+) -> tuple[np.ndarray | None, int]:
+    """W 1 or else W W 1, if one adds to these regressors and effects; and its power of W."""
+    for power, values in enumerate([sums, weights @ sums], 1):
+        wider = rank.within(np.column_stack([regressors, values]), effects)
+        if rank.independent(wider[effects.seen])[-1]:
+            return values, power
+    return None, 1
 
 
 def _apart(weights: sparse.csr_array, used: np.ndarray) -> np.ndarray:

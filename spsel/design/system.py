@@ -72,6 +72,7 @@ class Equation:
     exogenous: np.ndarray  # (regressors,) bool: those that move with no left side
     unplaced: np.ndarray | np.bool_ = np.False_  # see `intercept.unplaced`
     lag: bool = False  # of v itself: every regressor then spreads
+    row_sum_power: int = 1  # 2 where W 1 is a local column, so that ``row_sum`` holds W W 1
     added_sums: tuple[int, ...] = ()  # the regressors that are W 1, which the user did not write
 
     @property

@@ -116,8 +116,11 @@ def _side(
     seen, k, centring = equation.seen, equation.n_local, find_centring(equation)
     given = (design.fixed.get((equation.name, name)) for name in equation.names)
     fixed = np.array([np.nan if each is None else each.fixed for each in given], float)
-    is_level = (centring.constant != 0) | (centring.absorber.coef != 0) | (centring.lagged != 0)
-    if anchored or np.isfinite(fixed[is_level]).any() or (equation.lag and equation.effects):
+    if (
+        anchored
+        or np.isfinite(fixed[centring.is_level]).any()
+        or (equation.lag and equation.effects)
+    ):
         centring = centring.undone()
     columns, projection = equation.regressors - centring.levels, _projection(equation)
     if equation.effects:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+import zipfile
 
 import jax
 import numpy as np
@@ -148,11 +149,23 @@ def test_names_match_in_any_case_unless_one_is_exact(fit):
 
 def test_options_reach_the_model(fit, monkeypatch):
     def stop(*args, **options):
-        raise spsel.InputError(f"got {options['means']}")
+        raise spsel.InputError(f"got {options['means']} and {options['mundlak']}")
 
     monkeypatch.setattr(spsel, "SampleSelection", stop)
-    assert "got spread" in fit("--rho-from", "auto")[2]
-    assert "got local" in fit("--means", "local")[2]
+    assert "got both and True" in fit("--rho-from", "auto")[2]
+    assert "got local and ['z']" in fit("--means", "local", "--mundlak", "z")[2]
+    assert "got spread and own" in fit("--means", "spread", "--mundlak", "own")[2]
+
+
+def test_fixed_effects_of_small_levels_are_saved_only_if_asked(fit):
+    outcome = "--outcome", "log(wage) ~ z | id"
+    rows = pd.concat([DATA.assign(z=DATA.z + k * DATA.z**2, wage=DATA.wage + k) for k in (0, 1)])
+    rows.assign(id="person " + rows["id"]).to_csv("twice.csv", index=False)
+    for flags in ([], ["--save-effects"]):
+        assert fit(*outcome, "--out", "fit.spsel", *flags, data="twice.csv")[0] == 0
+        with zipfile.ZipFile("fit.spsel") as saved:
+            assert any(b"person 0" in saved.read(name) for name in saved.namelist()) == bool(flags)
+    assert "needs --out" in fit("--save-effects")[2]
 
 
 def test_the_other_models_are_built(capsys, monkeypatch):

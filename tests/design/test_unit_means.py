@@ -7,6 +7,7 @@ from applied_cases import panel, villages
 
 import spsel
 from spsel import SampleSelection, SwitchingRegression, TreatmentSelection, Weights
+from spsel.model.centring import find_centring
 
 pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
@@ -86,7 +87,7 @@ def test_an_instrument_that_never_changes_stays_excluded(selection, outcome, opt
     assert not [name for name in res.params["outcome"].index if "mean(" in name and "far" in name]
     notes = res.details.get("notes", [])
     assert len(notes) == bool(noted)
-    assert all(f"of {noted} rests on differences between units" in note for note in notes)
+    assert all(f"of {noted!r} rests on differences between units" in note for note in notes)
 
 
 def test_a_state_that_never_changes_leaves_the_instruments_mean_excluded():
@@ -98,7 +99,7 @@ def test_a_state_that_never_changes_leaves_the_instruments_mean_excluded():
 @pytest.mark.parametrize(
     "terms", ["x", "x + W(x)", "x + q + e + C(t)", "x + C(village)", "x + W(x) | village"]
 )
-@pytest.mark.parametrize("rho", [0.3, -0.5])
+@pytest.mark.parametrize("rho", [0, -0.5])
 def test_both_holds_local_and_spread_means_and_has_full_rank(w, terms, rho):
     def columns(means):
         equation = build("s ~ z + " + terms, "y ~ z + " + terms, w=w, means=means).design.outcome
@@ -130,6 +131,24 @@ def test_with_unequal_row_sums_no_origin_moves_a_slope(outcome):
         for by in (0, 7)
     ]
     pd.testing.assert_series_equal(*fits, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("outcome", ["y ~ x", "y ~ x + W(x)"])
+def test_centring_the_spread_columns_is_undone_exactly(outcome):
+    equation = build(outcome=outcome, data=DATA.assign(x=DATA["x"] + 5), w=UNEVEN).design.outcome
+    centring, rho = find_centring(equation), np.array(0.6)
+    inverse = np.linalg.inv(np.eye(len(DATA)) - rho * equation.weights.toarray())
+    centred = np.cos(np.arange(len(equation.names)))
+
+    def index(regressors, coef):
+        k = equation.n_local
+        return regressors[:, :k] @ coef[:k] + inverse @ regressors[:, k:] @ coef[k:]
+
+    restored = centring.restore(centred, rho)
+    expected = centring.response + index(equation.regressors - centring.levels, centred)
+    assert centring.levels.max() > 1
+    np.testing.assert_allclose(index(equation.regressors, restored), expected, atol=1e-8)
+    np.testing.assert_allclose(centring.remove(restored, rho), centred)
 
 
 def test_a_cross_section_has_none():

@@ -18,12 +18,12 @@ BINARY = {"data": DATA.assign(y=1 * (DATA["y"] > 0)), "family": "probit", "outco
     [
         ("test_no_selection", "tau"),
         ("test_no_spatial_dependence", "rho"),
-        ("test_no_correlated_effects", "mean"),
+        ("test_no_correlated_effects", r"(W\()?mean"),
     ],
 )
 def test_both_regimes_are_tested(test, pattern):
     fit = cases.results(cases.model("switching"))
-    own = fit.params.index.get_level_values("term").str.startswith(pattern)
+    own = fit.params.index.get_level_values("term").str.match(pattern)
     values, cov = fit.params.to_numpy()[own], fit.cov_params().to_numpy()[own][:, own]
     found = getattr(fit, test)()
     assert found.df == own.sum() >= 2

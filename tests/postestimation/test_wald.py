@@ -37,7 +37,7 @@ def test_wald_tests_agree_with_statsmodels():
 
 
 def test_the_ready_tests_restrict_the_right_parameters(fit):
-    means = [label for label in fit.params.index if label[1].startswith("mean(")]
+    means = [label for label in fit.params.index if "mean(" in label[1]]
     for test, labels in (
         (fit.test_no_selection(), [("error", "tau")]),
         (

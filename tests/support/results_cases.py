@@ -142,7 +142,8 @@ class Dense:
             elif owner == block and term.startswith("W(mean("):
                 spread += coefficient * w @ self.unit_mean(block, term[7:-2], lasting)
             elif (owner, term) == (block, "row_sum"):
-                spread += coefficient * w.sum(axis=1)
+                is_local_too = (block, "W(1)") in self.params and not self.means_spread
+                spread += coefficient * (w @ w if is_local_too else w).sum(axis=1)
             elif owner == block:
                 direct += coefficient * _column(term, now, w)
         if block in self.lagged:
