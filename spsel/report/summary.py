@@ -45,10 +45,10 @@ RHO_SOURCES = {
     "rho_outcome_mean": "mean",
     "rho_outcome_residuals": "residuals",
 }
-RHO_ORIGINS = {
-    "residuals": ", by how those of linked rows move together",
-    "mean": ", by how the regressors' effects spread over the network",
-    "mean and residuals": ", by how both the regressors' effects and the errors spread",
+RHO_ORIGINS: dict[str | None, str] = {
+    "residuals": "It measures how those of linked rows move together.",
+    "mean": "It measures how the regressors' effects spread over the network.",
+    "mean and residuals": "It measures how both the regressors' effects and the errors spread.",
 }
 RHO_REASONS = {
     "bound": "the mean's estimate is at or near a bound",
@@ -321,10 +321,10 @@ def _sources(name: str, details: dict[str, Any], setting: str | None) -> Iterato
     weight = details.get("rho_mean_weight", 0)  # files of formats 2 and 3 may have a blend
     if setting == "auto" and "rho_mean_weight" in details and "rho_outcome_mean" in details:
         yield f"The table's {name} combines these, with a weight of {weight:.0%} on the mean's."
-    elif origin := details.get("rho_from") or setting:
+    elif (origin := details.get("rho_from") or setting) in RHO_ORIGINS:
         reason = RHO_REASONS.get(details.get("rho_from_reason", ""))
-        how = f", as {reason}" if reason else RHO_ORIGINS.get(origin, "")
-        yield f"The table's {name} is from the {origin}{how}."
+        how = f", as {reason}." if reason else f". {RHO_ORIGINS[origin]}"
+        yield f"The table's {name} is from the {origin}{how}"
 
 
 def by_regime(results: Fit) -> dict[str, dict[str, Any]]:

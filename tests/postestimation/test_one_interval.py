@@ -28,7 +28,7 @@ def model(kind=spsel.TreatmentSelection, pull=0.05):
     x, z, a, b = rng.normal(size=(4, 1000))
     s = 1 * (0.5 * x + pull * z + a > 0)
     data = pd.DataFrame({"x": x, "z": z, "s": s, "y": 0.4 * s + x + 0.5 * a + 0.87 * b})
-    return kind("s ~ x + z", "y ~ x", data.assign(g=np.arange(1000) % 8))
+    return kind("s ~ x + z", "y ~ x", data.assign(g=data.index % 8, wide=data.index % 3))
 
 
 @pytest.fixture(scope="module")
@@ -94,16 +94,15 @@ def test_a_strong_instrument_keeps_walds():
     assert res.conf_int().equals(res.conf_int(method="wald"))
 
 
-def with_t(res, df):
-    estimate = res._estimate
-    changed = replace(estimate, details=estimate.details | {"t_df": df})
-    return spsel.Results(changed, res._design, res.method, res._request)
-
-
 def test_after_a_jackknife_it_is_students(tmp_path):
-    res = with_t(model(pull=1.0).fit(cluster="g"), 7)
+    res = model(pull=1.0).fit(cluster="g")
     law = stats.t(7, res.params[EFFECT], res.bse[EFFECT])
     assert_shown_everywhere(res, 2 * law.cdf(0), np.array(law.interval(0.95)), 0.05, tmp_path)
+    row = res.sensitivity(values=[0.3]).table.iloc[0]
+    assert row["upper"] - row["estimate"] == pytest.approx(stats.t.isf(0.025, 7) * row["std_error"])
+    assert res.identification().loc["excluded_f", "p_value"] == pytest.approx(
+        res.pvalues["selection", "z"], abs=0
+    )
     assert "P>|t|" in repr(res) and "t on 7 degrees of freedom" in repr(res)
     effect = res.marginal_effects("x", on="probability").iloc[0]
     reach = stats.t.isf(0.025, 7) * effect["std_error"]
@@ -111,7 +110,7 @@ def test_after_a_jackknife_it_is_students(tmp_path):
 
 
 def test_after_a_jackknife_a_joint_test_is_f():
-    res = with_t(model(pull=1.0).fit(cluster="g"), 2)
+    res = model(pull=1.0).fit(cluster="wide")
     names = [EFFECT, ("outcome", "Intercept")]
     values = res.params[names].to_numpy()
     f = values @ np.linalg.solve(res.cov_params().loc[names, names], values) / 2
@@ -123,7 +122,7 @@ def test_after_a_jackknife_a_joint_test_is_f():
 
 
 def test_the_anderson_rubin_test_is_a_t_test_of_the_clusters_sums():
-    res = with_t(model(pull=1.0).fit(cluster="g"), 7)
+    res = model(pull=1.0).fit(cluster="g")
     data = res._design.source.data
     controls = np.column_stack([np.ones(len(data)), data["x"]])
     net = data[["y", "s", "z"]] - controls @ np.linalg.lstsq(controls, data[["y", "s", "z"]])[0]

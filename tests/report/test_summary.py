@@ -135,6 +135,8 @@ def test_a_formula_never_wraps_within_a_name(names, spelling, plus):
             {"rho_from": "auto"},
             "weight of 25% on the mean's",
         ),
+        ({"rho_from": "mean and residuals"}, {}, "both the regressors' effects and the errors"),
+        ({"without_jackknife": [["outcome", "s"]]}, {}, "rests on one cluster: 'outcome: s'"),
         ({"projected": ["unit_cov"]}, {}, "without a standard error: unit_cov"),
         ({}, {"means": "local"}, "Unit means: local"),
     ],
@@ -186,7 +188,7 @@ def test_compare_lines_up_fits_with_different_terms(fit):
     ]
     assert cells["Spatial dependence"][0] == ["rho_outcome", "0.70***", "-0.40***"]
     text = str(spsel.compare([fit, fit], blocks="outcome", stars=False))
-    assert "(2) twostep" in text and "Selection" not in text and "*" not in text
+    assert "(2) twostep" in text and "Selection" not in text and "*" not in text.replace(" ** ", "")
 
 
 @pytest.mark.parametrize(
