@@ -38,7 +38,7 @@ class _Sums(NamedTuple):
 
     size: np.ndarray  # the weight of the rows
     selected: np.ndarray  # and of those that are selected
-    count: np.ndarray  # the number of selected rows, which rounding cannot blur
+    n_selected: np.ndarray  # the number of selected rows, which rounding cannot blur
     excess: np.ndarray  # the weighted sum of (y - c)⁺
 
 
@@ -77,7 +77,7 @@ def _highest(trial: Trial, values: np.ndarray) -> Bound:
     rest = _Sums(*(sums[cell] - part for sums, part in zip(whole, left_out, strict=True)))
     n_clusters = int(cluster.max()) + 1
     changes = sum_by(cluster, n_clusters, _totals(rest, cutoffs[cell]) - totals[cell])
-    n_emptied = np.bincount(cluster, (rest.count == 0).any(axis=1))
+    n_emptied = np.bincount(cluster, (rest.n_selected == 0).any(axis=1))
     if (n_emptied == n_cells).any():
         return Bound(value, np.nan)
     moves = (changes[:, 0] - value * changes[:, 1]) / (totals[:, 1].sum() + changes[:, 1])
@@ -106,7 +106,7 @@ def _cutoffs(trial: Trial, values: np.ndarray) -> np.ndarray:
 
 def _totals(sums: _Sums, cutoffs: np.ndarray) -> np.ndarray:
     """(cells, 2): the bound times the weight of the always selected, and that weight."""
-    has_both = (sums.count > 0).all(axis=1)
+    has_both = sums.n_selected.min(axis=1) > 0
     size = np.where(has_both[:, None], sums.size, 1.0)
     rate = (sums.selected / size).min(axis=1)
     total = (cutoffs * rate[:, None] + sums.excess / size).sum(axis=1)

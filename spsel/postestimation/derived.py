@@ -69,7 +69,7 @@ def _about_one_estimate(
     rows = intervals.by_delta_method(values, jacobian, estimate.cov, alpha, estimate=estimate)
     limits = intervals.limits(estimate, facts, alpha)
     reference = Reference.of(estimate.details)
-    for j in np.flatnonzero(jacobian.any(axis=0)):
+    for j in np.flatnonzero(jacobian.any(axis=0)).tolist():
         for row in np.flatnonzero(intervals.multiples(values, jacobian, estimate, j)):
             rows.loc[row, ["lower", "upper"]] = np.sort(jacobian[row, j] * limits[j])
     for label, profile in profiles_of(estimate).items():
