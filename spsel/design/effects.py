@@ -124,6 +124,7 @@ class FixedEffects:
     seen: np.ndarray  # the equation's rows
     certain: np.ndarray  # (levels,) 0, or what stands for a level's infinite effect
     estimable: np.ndarray  # (levels,) those that have a row that is seen
+    integrated: Grouping | None = None  # the one of the groupings that a fit integrates out
 
     @classmethod
     def of(
@@ -143,6 +144,41 @@ class FixedEffects:
             # A level that left earlier must outweigh those that a row's other levels add.
             certain = len(groupings) * certain + CERTAIN * (1.0 * up - down)
             rows = seen & (members.T @ np.abs(certain) == 0)
+
+    def integrating(self, grouping: Grouping, open_ends: np.ndarray) -> "FixedEffects":
+        """With this grouping integrated out, if it is among them. Its levels then all stay."""
+        others = [each for each in self.groupings if each.columns != grouping.columns]
+        if len(others) == len(self.groupings):
+            return self
+        marked = replace(self, integrated=grouping)
+        certain = np.zeros(len(self.certain))
+        certain[~marked.is_integrated] = FixedEffects.of(others, self.seen, open_ends).certain
+        return replace(marked, certain=certain)
+
+    @property
+    def is_integrated(self) -> np.ndarray:
+        """(levels,) those of the grouping that is integrated out."""
+        columns = self.integrated and self.integrated.columns
+        marks = np.array([each.columns == columns for each in self.groupings], bool)
+        return np.repeat(marks, [len(each.labels) for each in self.groupings])
+
+    @cached_property
+    def as_dummies(self) -> "FixedEffects":
+        """The groupings that are not integrated out."""
+        if self.integrated is None:
+            return self
+        others = tuple(each for each in self.groupings if each.columns != self.integrated.columns)
+        kept = ~self.is_integrated
+        return FixedEffects(others, self.seen, self.certain[kept], self.estimable[kept])
+
+    @cached_property
+    def alone(self) -> np.ndarray:
+        """The rows that a dummy fits exactly, as no other row of its level is left."""
+        dummies = self.as_dummies.dummies
+        left = self.informative
+        while (single := left & (dummies @ (dummies.T @ (1.0 * left) == 1) > 0)).any():
+            left = left & ~single
+        return self.informative & ~left
 
     def on(self, data: pd.DataFrame) -> "FixedEffects":
         """In other rows, to predict them."""

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from spsel.design.design import Design
+from spsel.design.effects import LevelSolver
 from spsel.design.system import Equation
 from spsel.model.problem import Problem
 
@@ -14,7 +15,11 @@ Level = tuple[str, str, object]  # the block, the grouping, and the level's own 
 
 
 class FittedEffects(NamedTuple):
-    """Of every equation in turn, in the user's units. A posterior has draws, and others slopes."""
+    """Of every equation in turn, in the user's units. A posterior has draws, and others slopes.
+
+    An effect that was integrated out has its posterior mean as its value. Its posterior adds the
+    ``spread`` times a few standard normal factors, which all equations share within a level.
+    """
 
     levels: list[Level]
     values: np.ndarray  # (levels,) NaN for one that has no row that is seen
@@ -23,6 +28,49 @@ class FittedEffects(NamedTuple):
     at: np.ndarray | None = None  # (some draws,) their places among the pooled draws
     slopes: np.ndarray | None = None  # (levels, labels): how they move with the parameters
     information: sparse.csr_array | None = None  # on them, given the parameters
+    spread: np.ndarray | None = None  # (factors, levels)
+    spread_slopes: np.ndarray | None = None  # (factors, levels, labels)
+    # (1 + factors, levels, sources) how the values and the spread move with the errors of the
+    # parameters that no label shows. The sources are standard normal, independently of the labels.
+    unlabelled: np.ndarray | None = None
+
+    def for_labels(self, kept: Sequence[int]) -> "FittedEffects":
+        """With the slopes in these labels alone."""
+        slopes = None if self.slopes is None else self.slopes[:, kept]
+        spread_slopes = None if self.spread_slopes is None else self.spread_slopes[..., kept]
+        return self._replace(slopes=slopes, spread_slopes=spread_slopes)
+
+    def _nodes(self) -> np.ndarray:
+        """(nodes, 1 + factors): a 1, and equally likely values of the factors.
+
+        They match the normal moments to the third, and for up to three factors each one's fifth.
+        """
+        if self.spread is None:
+            return np.ones((1, 1))
+        count = max(len(self.spread), 3)
+        axes = np.sqrt(count) * np.eye(count, len(self.spread))
+        return np.column_stack([np.ones(2 * count), np.vstack([axes, -axes])])
+
+    def points(self) -> np.ndarray:
+        """(nodes, levels): a prediction is its mean over these values of the effects."""
+        parts = [self.values] if self.spread is None else [self.values, *self.spread]
+        return self._nodes() @ np.array(parts)
+
+    def carried(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the effects add to the Jacobian in the labels of such means, and to their variances.
+
+        ``slopes`` is (nodes, means, levels): the derivatives in the effects at the `points`.
+        """
+        assert self.slopes is not None and self.information is not None
+        nodes = self._nodes()
+        in_parts = np.tensordot(nodes.T / len(nodes), slopes, 1)
+        in_values = in_parts[0]
+        jacobian = in_values @ self.slopes
+        variances = (in_values * LevelSolver(self.information)(in_values.T).T).sum(axis=1)
+        if self.spread_slopes is not None and self.unlabelled is not None:
+            jacobian += (in_parts[1:] @ self.spread_slopes).sum(axis=0)
+            variances += ((in_parts @ self.unlabelled).sum(axis=0) ** 2).sum(axis=1)
+        return jacobian, variances
 
 
 def _listed(equations: Sequence[Equation], values: np.ndarray, is_exact: bool) -> FittedEffects:
@@ -60,35 +108,46 @@ def linearised(
     information: sparse.csr_array,
     is_valid: np.ndarray,
     is_maximised: bool = True,
+    spread: np.ndarray | None = None,
 ) -> FittedEffects:
     """Each array has the estimate in its first row, and its derivatives in the free parameters.
 
     The effects, each equation's coefficients and the information are the device's. ``is_valid``
-    marks the labels that have a variance.
+    marks the labels that have a variance. Effects that were integrated out have a ``spread``,
+    (1 + parameters, factors, levels). The parameters must then be independent with variance 1.
     """
-    found, size, fitted = [], [], []
+    by_block = []
+    sizes = []
+    fitted = []
     for e, c in enumerate(by_equation(problem, effects)):
-        equation, scale = problem.equations[e], problem.units.scales[e]
+        equation = problem.equations[e]
+        scale = problem.units.scales[e]
         if equation.effects and (hidden := (equation.name, equation.names[0])) in problem.labels:
             c = c.copy()
             c[0] += equation.effects.certain * is_maximised
             intercept = reported[:, problem.labels.index(hidden)]
-            found.append(problem.effects(e, c, coefs[e] @ scale.matrix.T, intercept))
-            size.append(np.full(c.shape[1], 1 / scale.response))
+            by_block.append(problem.effects(e, c, coefs[e] @ scale.matrix.T, intercept))
+            sizes.append(np.full(c.shape[1], scale.response))
             fitted.append(equation)
-    values, units = np.hstack(found), sparse.diags_array(np.hstack(size))
+    size = np.hstack(sizes)
+    parts = np.hstack(by_block)[:, None]
+    if spread is not None:
+        parts = np.hstack([parts, spread * size])
     norms = np.linalg.norm(reported[1:], axis=0)
-    used = (
-        is_valid
-        & (norms > 0)
-        & [label not in hidden_labels(problem.design) for label in problem.labels]
-    )
-    slopes = np.zeros((len(used), values.shape[1]))
-    slopes[used] = (
-        np.linalg.pinv(reported[1:, used] / norms[used], 1e-10) @ values[1:] / norms[used, None]
-    )
-    made = _listed(fitted, values[0], is_maximised)
-    return made._replace(slopes=slopes.T, information=(units @ information @ units).tocsr())
+    is_shown = [label not in hidden_labels(problem.design) for label in problem.labels]
+    used = is_valid & (norms > 0) & is_shown
+    directions = reported[1:, used] / norms[used]
+    to_labels = np.zeros((len(directions), len(used)))
+    to_labels[:, used] = np.linalg.pinv(directions, 1e-10).T / norms[used]
+    in_parameters = np.moveaxis(parts[1:], 0, -1)
+    slopes = in_parameters @ to_labels
+    units = sparse.diags_array(1 / size)
+    made = _listed(fitted, parts[0, 0], is_maximised)
+    made = made._replace(slopes=slopes[0], information=(units @ information @ units).tocsr())
+    if spread is None:
+        return made
+    unlabelled = in_parameters @ linalg.null_space(directions.T, 1e-10)
+    return made._replace(spread=parts[0, 1:], spread_slopes=slopes[1:], unlabelled=unlabelled)
 
 
 def by_equation(problem: Problem, effects: np.ndarray) -> list[np.ndarray]:
@@ -102,15 +161,18 @@ def hidden_labels(design: Design) -> list[tuple[str, str]]:
 
 
 def inflation(design: Design, equation: Equation, robust: bool) -> float:
-    """What an exact equation's variances grow by, for the degrees of freedom that its effects take.
+    """What an exact equation's variances grow by, for the degrees of freedom that its dummies take.
 
-    A robust covariance misses nothing of effects that lie within its clusters.
+    A robust covariance misses nothing of effects that lie within its clusters. A row that is alone
+    in a level counts neither as a row nor as a level.
     """
-    effects = equation.effects
+    effects = equation.effects.as_dummies
     if not (effects and equation.observation.is_linear):
         return 1.0
+    rows = effects.informative & ~effects.alone
     clusters = [each.codes for each in design.sampling.clusterings] or [design.index.unit]
-    counts = zip(effects.groupings, effects.split(effects.estimable), strict=True)
-    nested = [own.sum() for each, own in counts if robust and any(map(each.lies_within, clusters))]
-    rows = equation.seen.sum()
-    return float(rows / (rows - max(effects.projector.solve.rank - sum(nested), 0)))
+    taken = effects.projector.solve.rank - effects.alone.sum()
+    for grouping in effects.groupings:
+        if robust and any(map(grouping.lies_within, clusters)):
+            taken -= len(np.unique(grouping.codes[rows]))
+    return float(rows.sum() / (rows.sum() - max(taken, 0)))

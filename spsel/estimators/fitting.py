@@ -58,18 +58,12 @@ def read_request(design: Design, asked: str | None, seed: int, given: Mapping[st
     design = fixing.with_fixed(design, fix, labels_of(design))
     method = choose_method(design, asked)
     check_support(method, design)
-    reason = "sample_weights=" if cluster is None else "cluster="
     if cluster is None and design.groups is not None and method is not BAYES:
-        cluster, reason = design.groups.columns[0], "groups="
+        cluster = design.groups.columns[0]
     if cluster is not None:
         design = with_clusters(design, cluster, method)
         check_support(method, design)
     check_options(method, design, names)
-    is_robust = method is ML and (cluster is not None or design.sampling.is_weighted)
-    if is_robust and options.setdefault("cov_type", "robust") != "robust":
-        raise InputError(
-            f"{reason} needs cov_type='robust', not {options['cov_type']!r}. Leave cov_type out."
-        )
     return Request(design, method, int(seed), options).holding({})
 
 

@@ -9,6 +9,7 @@ from spsel.design.design import Design, pools_unit_effects
 from spsel.design.errors import Errors
 from spsel.design.fixing import held
 from spsel.design.formulas import variables
+from spsel.design.small_levels import bias_a_probit
 from spsel.estimators.estimate import Estimate
 
 
@@ -98,6 +99,15 @@ def _is_linked_order(design: Design) -> bool:
     return bool(design.system.selection.observation.n_cuts and design.system.is_spatial)
 
 
+def _has_linked_small_levels(design: Design) -> bool:
+    """On a network only the posterior integrates out their effects."""
+    return design.system.is_spatial and bias_a_probit(design)
+
+
+def _is_probit_with_small_levels(design: Design) -> bool:
+    return not design.system.outcomes and bias_a_probit(design)
+
+
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "prior")
 _SANDWICH = ("cov_type", "cluster")
 
@@ -134,7 +144,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
             NO_INSTRUMENTING,
             WITHHELD,
         ),
-        defers=(_is_linked_order,),
+        defers=(_is_linked_order, _has_linked_small_levels, _is_probit_with_small_levels),
     ),
     Method("ml", "ml:fit_ml", _SANDWICH, (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, WITHHELD)),
     Method(

@@ -1,5 +1,6 @@
 """Maximum likelihood without weights, for any list of equations."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,19 +16,23 @@ from spsel._utils.exceptions import (
     SpselWarning,
 )
 from spsel._utils.precision import double_precision
-from spsel.design import fixing
+from spsel.design import fixing, small_levels
 from spsel.design.design import Design
 from spsel.design.parameters import COMPONENTS
 from spsel.design.roles import Label
-from spsel.estimators import covariance, fitted_effects, padding, peaks
+from spsel.estimators import fitted_effects, padding, peaks, quadrature
+from spsel.estimators.covariances import likelihood as forms
+from spsel.estimators.covariances.base import Computed, Covariance, choose
+from spsel.estimators.covariances.jackknife import Jackknife
+from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.estimate import Details, Estimate
+from spsel.estimators.integrated_effects import known_effects
 from spsel.estimators.likelihood import Likelihood
-from spsel.estimators.optimize import FLAT, Optimum
+from spsel.estimators.optimize import FLAT, Optimum, maximize
 from spsel.estimators.peaks import EDGE
 from spsel.estimators.profiles import Profiler
 from spsel.model.problem import build_problem
 
-COV_TYPES = ("hessian", "robust", "opg")
 RIVAL_GAP = 1.92  # a likelihood ratio test at 5% does not reject a peak this close to the top
 
 
@@ -37,88 +42,139 @@ def fit_ml(
 ) -> Estimate:
     """Maximise the likelihood of a cross-section, or the pooled likelihood of a panel.
 
-    Fits that share a ``memory`` climb from the peaks of the last, and scan no more.
+    The effects of a factor with small levels are integrated out. Fits that share a ``memory`` climb
+    from the peaks of the last, and scan no more.
     """
-    cov_type, fit = _check(design, cov_type), Maximum(design, memory)
-    robust = lambda: fit.covariance("robust")[0]  # noqa: E731
-    return replace(fit.estimate(cov_type), robust=robust, profiler=lambda: fit.profiler)
+    kind = _choose_covariance(design, cov_type)
+    fit = Maximum(small_levels.integrating(design), memory)
+    return replace(
+        fit.estimate(kind),
+        robust=lambda: fit.covariance(Sandwich()).matrix,
+        profiler=lambda: fit.profiler,
+    )
+
+
+def _choose_covariance(design: Design, cov_type: str | None) -> Covariance:
+    """The default is the first that serves. In a panel it allows for a unit's dependent rows."""
+    model_based: list[Covariance] = [forms.Hessian(), forms.OuterProduct()]
+    robust: list[Covariance] = [Jackknife(), Sandwich()]
+    kinds = robust + model_based if design.index.is_panel else model_based + robust
+    kind = choose(kinds, cov_type, design)
+    if kind.follows_sampling and not design.sampling.clusterings and design.index.n_units < 2:
+        raise InputError('Clustering by unit needs two units or more. Use cov_type="hessian".')
+    return kind
 
 
 class Maximum:
+    """The peaks of a design's likelihood, and what follows from the highest."""
+
     def __init__(self, design: Design, memory: dict | None = None) -> None:
-        problem, known = padding.with_padded_units(build_problem(design)), design.system.parameters
+        problem = padding.with_padded_units(build_problem(design))
+        known = design.system.parameters
         pooled = (
             x for x in problem.labels if x not in known or known[x].quantity not in COMPONENTS
         )
-        self.design, self.problem = design, problem.showing(pooled)
-        self.model = model = Likelihood(self.problem)
-        starts = [
-            at.moved(
-                at.along_held(np.where(model.free, 0, model.start.params - at.params), model.free)
-            )
-            for at in (memory or {}).get("peaks", ())
-        ]
-        found = peaks.climbed(model.objective, starts, model.free, model.scanned)
-        self.survey = peaks.Survey(model.start, [], found)
-        if not (found and found[0].converged):
-            self.survey = peaks.survey(model.objective, model.start, model.free, model.scanned)
+        self.design = design
+        self.problem = problem.showing(pooled)
+        self.model = Likelihood(self.problem)
+        self.survey = self._surveyed((memory or {}).get("peaks", ()))
+        if isinstance(self.model.objective, quadrature.IntegratedObjective):
+            self.survey = self._refined(self.model.objective)
         if memory is not None:
             memory["peaks"] = [at for at in self.survey.peaks if at.converged]
         self.best = self.survey.peaks[0]
-        self.values, self.jacobian = model.reported(self.best)
+        self.values, self.jacobian = self.model.reported(self.best)
         self._growth = self._by_label(False, of_coefficients=False)
+
+    def _surveyed(self, earlier: list[Optimum]) -> peaks.Survey:
+        """From the peaks of an earlier fit if they lead to one, and else by a scan."""
+        model = self.model
+        starts = []
+        for at in earlier:
+            held = np.where(model.free, 0, model.start.params - at.params)
+            starts.append(at.moved(at.along_held(held, model.free)))
+        reached = peaks.climbed(model.objective, starts, model.free, model.scanned)
+        if reached and reached[0].converged:
+            return peaks.Survey(model.start, [], reached)
+        return peaks.survey(model.objective, model.start, model.free, model.scanned)
+
+    def _refined(self, objective: quadrature.IntegratedObjective) -> peaks.Survey:
+        """The survey used few nodes. Give the likelihood as many as its highest peak needs."""
+        model = self.model
+        independent, profiles, (rough, *others) = self.survey
+        model.objective, best = quadrature.refined(objective, rough, peaks.basis(model.free))
+        rivals = [at for at in others if (at.loss - rough.loss) * objective.rows < 2 * RIVAL_GAP]
+        tops = peaks.climbed(model.objective, rivals, model.free, model.scanned, [best])
+        tops = [at for at in tops if at.converged or at.loss <= best.loss]
+        if not profiles:
+            return peaks.Survey(independent, [], tops)
+        given = model.free & ~np.isin(np.arange(len(model.free)), model.scanned)
+        shift = best.loss - rough.loss
+        profiles = [
+            {angle: at._replace(loss=at.loss + shift) for angle, at in profile.items()}
+            for profile in profiles
+        ]
+        return peaks.Survey(
+            maximize(model.objective, independent, peaks.basis(given)), profiles, tops
+        )
 
     def _by_label(self, robust: bool, of_coefficients: bool = True) -> np.ndarray:
         """What the effects' degrees of freedom multiply a sigma, a tau or a standard error by."""
         growth: dict[Label, float] = {}
-        for each in self.design.system.equations:
-            own, nested = (
-                fitted_effects.inflation(self.design, each, x) ** 0.5 for x in (False, robust)
-            )
-            growth |= {each.role.error(term): own for term in ("sigma", "tau")}
-            growth |= {(each.name, term): nested for term in each.names if of_coefficients}
+        for equation in self.design.system.equations:
+            of_errors = fitted_effects.inflation(self.design, equation, False) ** 0.5
+            growth |= {equation.role.error(term): of_errors for term in ("sigma", "tau")}
+            if of_coefficients:
+                of_slopes = fitted_effects.inflation(self.design, equation, robust) ** 0.5
+                growth |= {(equation.name, term): of_slopes for term in equation.names}
         return np.array([growth.get(label, 1.0) for label in self.problem.labels])
 
     @cached_property
     def profiler(self) -> Profiler:
-        return Profiler(self.model, self.survey, self._growth)
+        model = copy.copy(self.model)
+        if isinstance(model.objective, quadrature.IntegratedObjective):
+            model.objective = model.objective.for_profiles()
+        return Profiler(model, self.survey, self._growth)
 
-    def covariance(self, cov_type: str) -> tuple[np.ndarray, tuple[SpselWarning, ...]]:
-        model, alerts = self.model, tuple[SpselWarning, ...]()
-        meat = model.objective.rows * self.best.hessian
-        if cov_type == "opg":
-            scores = model.objective.scores(self.best)
-            meat = scores.T @ scores
-        bread = (
-            self._by_label(cov_type == "robust")[:, None] * self.jacobian @ model.covariance(meat)
+    def covariance(self, kind: Covariance) -> Computed:
+        """Only the jackknife needs each row's Hessian, and finds the degrees of freedom itself."""
+        if isinstance(kind, Jackknife):
+            outcomes = self.design.system.outcomes
+            inflations = [fitted_effects.inflation(self.design, each, True) for each in outcomes]
+            stacked = forms.by_row(self.model, self.best, max(inflations, default=1.0))
+            growth = self._growth
+        else:
+            stacked = forms.concentrated(self.model, self.best)
+            growth = self._by_label(kind.follows_sampling)
+        return kind.of(
+            forms.LinearisedPeak.of(self.model, stacked, growth[:, None] * self.jacobian)
         )
-        if cov_type == "robust":
-            meat, alerts = covariance.clustered(model.objective.scores(self.best), self.problem)
-        cov = bread @ meat @ bread.T
-        return (cov + cov.T) / 2, alerts
 
-    def estimate(self, cov_type: str) -> Estimate:
-        design, model, best = self.design, self.model, self.best
+    def estimate(self, kind: Covariance) -> Estimate:
+        design = self.design
+        model = self.model
         places = model.places.angles[1 : 1 + len(design.system.outcomes), 0]
         # Peaks are compared at weights of mean 1, whose unit would otherwise decide.
         unit = design.sampling.weights.mean()
-        found = [
-            _Peak(np.tanh(at.params[places]), model.llf(at) / unit) for at in self.survey.peaks
-        ]
-        alerts = _failures(best, found, not design.system.is_linear)
-        cov = np.full((len(self.values),) * 2, np.nan)
+        tops = []
+        for at in self.survey.peaks:
+            angles = at.params[places]
+            edge = EDGE if at.converged else min(EDGE, model.objective.reach)
+            tops.append(_Peak(np.tanh(angles), np.abs(angles) > edge, model.llf(at) / unit))
+        alerts = _failures(self.best, tops, not design.system.is_linear)
+        cov = Computed(np.full((len(self.values),) * 2, np.nan), {})
         if not alerts:
-            cov, few = self.covariance(cov_type)
-            alerts = _cautions(found, design, cov_type) + few
+            cov = self.covariance(kind)
+            alerts = _cautions(tops, design, kind) + cov.alerts
         return Estimate(
             labels=list(self.problem.labels),
             values=self.values * self._growth,
-            cov=cov,
-            cov_type=cov_type,
-            llf=model.llf(best),
+            cov=cov.matrix,
+            cov_type=kind.name,
+            llf=model.llf(self.best),
             effects=self._effects(),
-            details=self._details(found, unit),
-            settings={"cov_type": cov_type},
+            details=self._details(tops, unit) | cov.details,
+            settings={"cov_type": kind.name},
             alerts=alerts,
         )
 
@@ -138,39 +194,40 @@ class Maximum:
                 f"llf{end}": [model.llf(own[x]) if x in own else np.nan for x in angles]
                 for end, own in zip(ends, profiles, strict=True)
             }
+        if model.levels is not None:
+            blocks = [self.problem.equations[e].name for e in model.levels.reported]
+            details["integrated"] = dict.fromkeys(blocks, model.levels.grouping.name)
         return details
 
     def _effects(self) -> fitted_effects.FittedEffects | None:
-        best, free = self.best, self.model.free
-        if best.information is None:
+        best = self.best
+        known = known_effects(self.model, best) if np.isfinite(best.loss) else None
+        if known is None:
             return None
-        coefs = self.model.natural(np.vstack([best.params, np.eye(len(free))[free]])).coefs
-        effects = np.vstack([best.effects, best.response.T[free]])
-        reported = np.vstack([self.values, self.jacobian.T[free]]) * self._growth
-        information, valid = self.model.objective.rows * best.information, np.isfinite(self.values)
-        return fitted_effects.linearised(self.problem, effects, coefs, reported, information, valid)
+        directions = peaks.basis(self.model.free)
+        if known.spread is not None:  # along these the estimates are independent, with variance 1
+            sizes, axes = np.linalg.eigh(directions.T @ best.hessian @ directions)
+            directions = directions @ axes / np.sqrt(self.model.objective.rows * sizes.clip(FLAT))
 
+        def along(value_and_slopes: np.ndarray) -> np.ndarray:
+            slopes = np.tensordot(directions.T, value_and_slopes[1:], 1)
+            return np.concatenate([value_and_slopes[:1], slopes])
 
-def _check(design: Design, cov_type: str | None) -> str:
-    if cov_type is None:
-        cov_type = "robust" if design.index.is_panel else "hessian"
-    if cov_type not in COV_TYPES:
-        raise InputError(
-            f'For method="ml", cov_type is "hessian" or "robust", or "opg" for the outer product '
-            f"of the scores, not {cov_type!r}."
+        return fitted_effects.linearised(
+            self.problem,
+            along(known.values),
+            self.model.natural(np.vstack([best.params, directions.T])).coefs,
+            along(np.vstack([self.values, self.jacobian.T])) * self._growth,
+            known.information,
+            np.isfinite(self.values),
+            spread=None if known.spread is None else along(known.spread),
         )
-    if cov_type == "robust" and design.sampling.clusters is None and design.index.n_units < 2:
-        raise InputError('Clustering by unit needs two units or more. Use cov_type="hessian".')
-    return cov_type
 
 
 class _Peak(NamedTuple):
     correlations: np.ndarray
+    at_edge: np.ndarray  # for each correlation, whether the search ran on towards ±1
     llf: float
-
-    @property
-    def at_edge(self) -> np.ndarray:
-        return np.abs(self.correlations) > np.tanh(EDGE)
 
     def __str__(self) -> str:
         return " and ".join(f"{correlation:.3f}" for correlation in self.correlations)
@@ -223,7 +280,7 @@ def _other(binary: bool) -> str:
     return "bayes" if binary else "twostep"
 
 
-def _cautions(peaks: list[_Peak], design: Design, cov_type: str) -> tuple[SpselWarning, ...]:
+def _cautions(peaks: list[_Peak], design: Design, kind: Covariance) -> tuple[SpselWarning, ...]:
     top = peaks[0]
     noun = "correlations" if top.correlations[1:].size else "a correlation"
     alerts: list[SpselWarning] = [
@@ -235,10 +292,10 @@ def _cautions(peaks: list[_Peak], design: Design, cov_type: str) -> tuple[SpselW
         for peak in peaks[1:2]
         if top.llf - peak.llf < RIVAL_GAP
     ]
-    if design.index.is_panel and cov_type != "robust":
+    if design.index.is_panel and not (kind.follows_sampling or all(design.without_unit_effects)):
         alerts.append(
             SpecificationWarning(
-                f'cov_type="{cov_type}" treats the rows of one unit as independent. '
+                f'cov_type="{kind.name}" treats the rows of one unit as independent. '
                 'cov_type="robust" allows for unit effects.'
             )
         )

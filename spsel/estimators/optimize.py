@@ -20,12 +20,18 @@ from scipy import sparse
 from spsel._utils.compiling import Program, PyTree
 from spsel._utils.sizes import coarse_size
 from spsel.design.effects import LevelSolver
+from spsel.estimators.covariances.stacked import Columns
 
 # The thresholds are absolute: the loss is a mean over rows, and the columns are whitened.
 TOLERANCE = 1e-18  # on the squared Newton decrement
 FLAT = 1e-10  # a smaller curvature counts as none
 MAX_STEPS = 100
 _LONGEST_STEP = 4.0
+# A likelihood is even in a standard deviation, so at 0 it has no slope even where it curves up. At
+# a decrement and a curvature like these, the search steps off such a saddle.
+_STATIONARY = 1e-6
+_SADDLE = 1e-4
+_ESCAPE = 0.1
 _CHUNK = 4096  # rows; a density that is a quadrature needs kilobytes for each
 
 Density = Callable[[Array, PyTree], Array]  # each row's log, from (indices, rows) and its data
@@ -51,11 +57,12 @@ class Optimum(NamedTuple):
     decrement: float = np.inf  # g' H⁻¹ g: twice the gain that one more step promises
     curvature: float = np.nan  # the Hessian's smallest eigenvalue in the free directions
     steps: int = 0
+    tolerance: float = TOLERANCE  # the decrement that its objective can reach
 
     @property
     def converged(self) -> bool:
         """Whether this is a strict local optimum."""
-        return bool(self.decrement <= TOLERANCE and self.curvature > FLAT)
+        return bool(self.decrement <= self.tolerance and self.curvature > FLAT)
 
     def moved(self, step: np.ndarray) -> "Optimum":
         """A start, with the effects following."""
@@ -73,119 +80,193 @@ class Optimum(NamedTuple):
         return step / (direction @ step)
 
 
+class ByRow(NamedTuple):
+    """The loss, and its derivatives in each row's indices."""
+
+    loss: float
+    first: np.ndarray  # (indices, rows)
+    second: np.ndarray  # (indices, indices, rows)
+    # What dependence between rows adds to the Hessian: in the parameters, across, in the effects.
+    between: tuple[np.ndarray, np.ndarray, sparse.csr_array] | None = None
+
+
 class Objective:
     """The mean of a log density over rows with this ``weight``, which has mean 1."""
+
+    tolerance = TOLERANCE
+    roughness = 0.0  # how far the slope may be from the loss's own, in the metric of the Hessian
+    patience = np.inf  # how many steps that are cut short, or gain little, a search may take
+    scan_tolerance = 1e-7  # a decrement whose step leaves the loss right to about 1e-10
+    profile_reach = 8.0  # the root of a likelihood ratio statistic at which a profile may end
+    reach = np.inf  # the largest atanh of a correlation that is worth scanning
 
     def __init__(
         self, density: Density, indices: Sequence[Index], data: PyTree, weight: np.ndarray
     ) -> None:
-        self.indices, self.rows, self._program = indices, len(weight), _derivatives(density)
-        self._share = -weight / self.rows
-        self.places = _slices([index.columns.shape[1] for index in indices])
-        sizes = [0 if index.dummies is None else index.dummies.shape[1] for index in indices]
-        self.levels, self._with_effects = _slices(sizes), np.flatnonzero(sizes).tolist()
+        self._lay_out(indices, weight)
+        self._program = _derivatives(density)
         # Rows that are alike, as most are where all regressors are dummies, are worked out once.
-        anywhere = map(np.random.default_rng(0).random, (self.places[-1].stop, sum(sizes)))
-        rows = np.column_stack([*self._values(*anywhere), *jax.tree.leaves(data)])
+        sizes = self.places[-1].stop, self.levels[-1].stop
+        anywhere = self.start(*map(np.random.default_rng(0).random, sizes))
+        rows = np.column_stack([*self.values(anywhere), *jax.tree.leaves(data)])
         self._copies = pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(rows), index=False))[0]
         distinct = np.unique(self._copies, return_index=True)[1]
         size = min(max(coarse_size(len(distinct)), 256), _CHUNK)
         self._chunks = np.resize(distinct, (-(-len(distinct) // size), size))
         self._data = [jax.device_put(jax.tree.map(lambda x, r=r: x[r], data)) for r in self._chunks]
 
-    def _values(self, params: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        own = zip(self.indices, self.places, strict=True)
-        values = np.array([index.columns @ params[place] + index.offset for index, place in own])
-        for a in self._with_effects:
-            values[a] += self.indices[a].dummies @ effects[self.levels[a]]
+    def _lay_out(self, indices: Sequence[Index], weight: np.ndarray) -> None:
+        """Give each index its places among the parameters, and its levels among the effects."""
+        self.indices = indices
+        self.rows = len(weight)
+        self.weight = weight
+        self.places = _slices([index.columns.shape[1] for index in indices])
+        sizes = [0 if index.dummies is None else index.dummies.shape[1] for index in indices]
+        self.levels = _slices(sizes)
+        self.with_effects = np.flatnonzero(sizes).tolist()
+
+    def values(self, at: Optimum) -> np.ndarray:
+        """(indices, rows)"""
+        pairs = zip(self.indices, self.places, strict=True)
+        values = np.array([x.columns @ at.params[place] + x.offset for x, place in pairs])
+        for a in self.with_effects:
+            values[a] += self.indices[a].dummies @ at.effects[self.levels[a]]
         return values
 
     def start(self, params: np.ndarray, effects: np.ndarray) -> Optimum:
         return Optimum(params, effects, np.inf, 0 * params, np.eye(0), np.zeros((len(effects), 0)))
 
-    def by_row(self, at: Optimum) -> tuple[float, np.ndarray, np.ndarray]:
-        """The loss, and its first and second derivatives in each row's indices."""
-        values = self._values(at.params, at.effects)
+    def by_row(self, at: Optimum) -> ByRow:
+        values = self.values(at)
         parts = [
             self._program(values[:, r], x) for r, x in zip(self._chunks, self._data, strict=True)
         ]
-        found = np.concatenate(parts, axis=-1).take(self._copies, axis=-1) * self._share
-        return float(found[0, 0].sum()), found[0, 1:], found[1:, 1:]
+        table = np.concatenate(parts, axis=-1).take(self._copies, axis=-1)
+        table *= -self.weight / self.rows
+        return ByRow(float(table[0, 0].sum()), table[0, 1:], table[1:, 1:])
 
-    def expand(
-        self, at: Optimum, first: np.ndarray, second: np.ndarray
-    ) -> tuple[Optimum, np.ndarray, float]:
+    def expand(self, at: Optimum, by_row: ByRow) -> tuple[Optimum, np.ndarray, float]:
         """With its derivatives; and the effects' own Newton step, with its decrement."""
-        columns, places = [index.columns for index in self.indices], self.places
-        gradient = np.hstack([own @ x for own, x in zip(first, columns, strict=True)])
+        loss, first, second, between = by_row
+        columns = [index.columns for index in self.indices]
+        places = self.places
+        gradient = np.hstack([slopes @ x for slopes, x in zip(first, columns, strict=True)])
         hessian = np.empty((len(gradient),) * 2)
         for a, b in combinations_with_replacement(range(len(columns)), 2):
             hessian[places[a], places[b]] = columns[a].T @ (second[a, b, :, None] * columns[b])
             hessian[places[b], places[a]] = hessian[places[a], places[b]].T
-        at = at._replace(gradient=gradient, hessian=hessian, slopes=first)
-        if not self._with_effects:
+        if between is not None:
+            hessian += between[0]
+        at = at._replace(loss=loss, gradient=gradient, hessian=hessian, slopes=first)
+        if not self.with_effects:
             return at._replace(response=np.zeros((0, len(gradient)))), np.zeros(0), 0.0
-        own: dict[int, Any] = {a: self.indices[a].dummies for a in self._with_effects}
-        blocks = [[(d.T * second[a, b]) @ e for b, e in own.items()] for a, d in own.items()]
-        information = sparse.block_array(blocks, format="csr")
-        pulls = np.vstack(
+        dummies: dict[int, Any] = {a: self.indices[a].dummies for a in self.with_effects}
+        information = sparse.block_array(
+            [[(d.T * second[a, b]) @ e for b, e in dummies.items()] for a, d in dummies.items()],
+            format="csr",
+        )
+        across = np.vstack(
             [
-                d.T
-                @ np.column_stack(
-                    [*(h[:, None] * x for h, x in zip(second[a], columns, strict=True)), first[a]]
-                )
-                for a, d in own.items()
+                np.hstack([(d.T * h) @ x for h, x in zip(second[a], columns, strict=True)])
+                for a, d in dummies.items()
             ]
         )
-        solved = -LevelSolver(information)(pulls)
-        rest = pulls[:, :-1].T @ solved
-        at = at._replace(gradient=gradient + rest[:, -1], hessian=hessian + rest[:, :-1])
-        at = at._replace(response=solved[:, :-1], information=information)
-        return at, solved[:, -1], -pulls[:, -1] @ solved[:, -1]
+        if between is not None:
+            across += between[1]
+            information = (information + between[2]).tocsr()
+        pull = np.hstack([d.T @ first[a] for a, d in dummies.items()])
+        solved = -LevelSolver(information)(np.column_stack([across, pull]))
+        response = solved[:, :-1]
+        own_step = solved[:, -1]
+        at = at._replace(
+            gradient=gradient + across.T @ own_step,
+            hessian=hessian + across.T @ response,
+            response=response,
+            information=information,
+        )
+        return at, own_step, -pull @ own_step
 
     def scores(self, at: Optimum) -> np.ndarray:
         """Each row's, times its weight, and net of the effects: (rows, p)."""
         slopes = -self.rows * at.slopes[..., None]
         found = np.hstack([x.columns * own for x, own in zip(self.indices, slopes, strict=True)])
-        for a in self._with_effects:
+        for a in self.with_effects:
             found += slopes[a] * (self.indices[a].dummies @ at.response[self.levels[a]])
         return found
 
+    def columns(self, a: int) -> Columns:
+        """The slopes of index ``a`` in the parameters and in all effects, by row."""
+        index = self.indices[a]
+        places = np.arange(self.places[a].start, self.places[a].stop)
+        if a not in self.with_effects:
+            return Columns(places, index.columns)
+        own = self.levels[a]
+        widening = sparse.eye_array(own.stop - own.start, self.levels[-1].stop, k=own.start)
+        return Columns(places, index.columns, sparse.csr_array(index.dummies @ widening))
+
+    def curvatures(self, at: Optimum) -> list[Columns]:
+        """For each index, how fast each row's weighted score in it falls with the unknowns.
+
+        With `columns` on the left, these add up to minus the Hessian of the log likelihood.
+        """
+        second = self.rows * self.by_row(at).second
+        columns = [self.columns(a) for a in range(len(self.indices))]
+        curvatures = []
+        for of_index in second:
+            parts = [x.scaled(factor) for x, factor in zip(columns, of_index, strict=True)]
+            levels = [part.levels for part in parts if part.levels is not None]
+            dense = np.hstack([part.dense for part in parts])
+            in_levels = sum(levels[1:], levels[0]) if levels else None
+            curvatures.append(Columns(np.arange(len(at.params)), dense, in_levels))
+        return curvatures
+
 
 def maximize(
-    objective: Objective, start: Optimum, free: np.ndarray, tolerance: float = TOLERANCE
+    objective: Objective, start: Optimum, free: np.ndarray, tolerance: float = 0.0
 ) -> Optimum:
     """Climb from ``start``, in the directions that the orthonormal columns of ``free`` span."""
-    at, (loss, *slopes) = start, objective.by_row(start)
+    tolerance = max(tolerance, objective.tolerance)
+    at = start._replace(tolerance=objective.tolerance)
+    by_row = objective.by_row(at)
+    setbacks = 0
     for steps in range(1, MAX_STEPS + 1):
-        if not (np.isfinite(loss) and np.isfinite(slopes[1]).all()):
+        if not (np.isfinite(by_row.loss) and np.isfinite(by_row.second).all()):
             return at._replace(loss=np.inf, decrement=np.inf)
-        at, own_step, decrement = objective.expand(at._replace(loss=loss), *slopes)
+        at, own_step, decrement = objective.expand(at, by_row)
         step, curvature = _descent(free.T @ at.hessian @ free, -free.T @ at.gradient)
         step = free @ step
         decrement -= at.gradient @ step
+        if decrement < _STATIONARY and curvature < -_SADDLE:
+            away = free @ np.linalg.eigh(free.T @ at.hessian @ free)[1][:, 0]
+            step += np.copysign(_ESCAPE, -at.gradient @ away) * away
+            decrement -= curvature * _ESCAPE**2
+        setbacks += steps > 1 and decrement > at.decrement / 4
         at = at._replace(decrement=decrement, curvature=curvature, steps=steps)
         length = min(1.0, _LONGEST_STEP / np.abs([*step, *own_step / 2, 1e-300]).max())
         if decrement <= tolerance:  # the last step needs no check
             ended = at.moved(length * step)
             return ended._replace(
                 effects=ended.effects + length * own_step,
-                loss=loss - decrement / 2,
+                loss=at.loss - decrement / 2,
                 gradient=at.gradient + at.hessian @ (length * step),
             )
+        least_gain = 1e-4 * decrement - objective.roughness * np.sqrt(decrement)
         while True:
+            if setbacks > objective.patience:
+                return at
             trial = at.moved(length * step)
             trial = trial._replace(effects=trial.effects + length * own_step)
-            loss, *slopes = objective.by_row(trial)
+            by_row = objective.by_row(trial)
             # The slack admits the last steps, whose gain is below the loss's rounding error.
-            if loss <= at.loss - 1e-4 * length * decrement + 1e-13:
+            if by_row.loss <= at.loss - length * least_gain + 1e-13:
                 break
             length /= 3
+            setbacks += 1
             # Where a quadrature is poor, its slope can promise a gain that its value never shows.
             if length < 1e-9 or (length < 1e-3 and length * decrement < 1e-10):
                 return at
         at = trial
-    return at._replace(loss=loss)
+    return at._replace(loss=by_row.loss)
 
 
 def _descent(hessian: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, float]:
@@ -200,17 +281,21 @@ def _slices(sizes: Sequence[int]) -> list[slice]:
     return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
 
+def row_derivatives(density: Callable[[Array], Array], point: Array) -> Array:
+    """[[f, f'], [f', f'']] by row. One direction moves all rows, as none enters another."""
+
+    def first(shift: Array) -> tuple[Array, Array]:
+        value, pull = jax.vjp(density, point + shift[:, None])
+        both = jnp.vstack([value, *pull(jnp.ones_like(value))])
+        return both, both
+
+    second, both = jax.jacfwd(first, has_aux=True)(jnp.zeros(len(point)))
+    return jnp.concatenate([both[None], jnp.moveaxis(second, -1, 0)])
+
+
 @functools.cache
 def _derivatives(density: Density) -> Program:
     def derivatives(indices: Array, data: PyTree) -> Array:
-        """[[f, f'], [f', f'']] by row. One direction moves all rows, as none enters another."""
-
-        def first(shift: Array) -> tuple[Array, Array]:
-            value, pull = jax.vjp(lambda x: density(x, data), indices + shift[:, None])
-            both = jnp.vstack([value, *pull(jnp.ones_like(value))])
-            return both, both
-
-        second, both = jax.jacfwd(first, has_aux=True)(jnp.zeros(len(indices)))
-        return jnp.concatenate([both[None], jnp.moveaxis(second, -1, 0)])
+        return row_derivatives(lambda moved: density(moved, data), indices)
 
     return Program(derivatives)

@@ -16,7 +16,6 @@ from spsel.estimators.optimize import Objective, Optimum, maximize
 GRID = np.array([0.25, 0.5, 0.75, 1, 1.3, 1.6, 2, 2.5, 3.25, 4.25, 5.5, 7.25])
 ANGLES = np.concatenate([-GRID[::-1], [0], GRID])
 EDGE = np.arctanh(0.9999)  # a correlation beyond this counts as ±1
-ROUGH = 1e-7  # a Newton decrement whose step leaves the loss right to about 1e-10
 _LEVEL = 1e-9  # a smaller change in the loss may be rounding
 _HOPELESS = 150.0  # a scan stops once the log-likelihood has fallen by this much
 _BETWEEN = np.arange(8) / 8
@@ -87,9 +86,13 @@ def _scan(objective: Objective, through: Optimum, free: np.ndarray, place: int) 
             reach *= 2 * np.cosh(last.params[place] / 2) ** 2
             step = last.along_held(own, free) - own
             for ahead in (reach * step + gap * own, gap * own):
-                found = maximize(objective, last.moved(ahead), basis(free), ROUGH)
-                if found.decrement <= ROUGH:
+                found = maximize(
+                    objective, last.moved(ahead), basis(free), objective.scan_tolerance
+                )
+                if found.decrement <= objective.scan_tolerance:
                     break
+                if np.isfinite(objective.patience):  # a quadrature fails here, and further out
+                    return
             if not np.isfinite(found.loss):
                 return
             last, lowest = (
@@ -100,10 +103,10 @@ def _scan(objective: Objective, through: Optimum, free: np.ndarray, place: int) 
             if (last.loss - lowest) * objective.rows > _HOPELESS:
                 return
 
-    below = through.params[place] > ANGLES
-    return dict([*reversed(list(walk(ANGLES[below][::-1]))), *walk(ANGLES[~below])]) or {
-        0.0: through
-    }
+    angles = ANGLES[np.abs(ANGLES) <= objective.reach]
+    below = angles < through.params[place]
+    downwards = list(walk(angles[below][::-1]))
+    return dict([*reversed(downwards), *walk(angles[~below])]) or {0.0: through}
 
 
 def curve(

@@ -1,0 +1,131 @@
+"""Which factor of a model is integrated out, and the levels' means that its effects lie about.
+
+A dummy is fitted to its own level's errors. In a likelihood that biases the other parameters by a
+multiple of levels / rows, while their standard errors fall as 1 / √rows (Hahn and Newey 2004). The
+choice between dummies and integration therefore needs only those two counts.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spsel.design import rank
+from spsel.design.design import Design
+from spsel.design.effects import Grouping
+from spsel.design.mundlak import unit_means
+from spsel.design.separation import separating
+from spsel.design.system import Equation, System
+
+# The dummies' bias in standard errors, for each unit of levels / √rows. A probit's slopes grow,
+# while in a linear equation only the error's size and correlation suffer.
+_BIAS_IF_NONLINEAR = 1 / 3
+_BIAS_IF_LINEAR = 1 / 6
+_MOST_BIAS = 0.5  # a 95% interval then covers 92%
+_MOST_SHARES = 50  # levels of another factor; each share is a dense column of the likelihood
+
+
+def is_small(grouping: Grouping, equation: Equation) -> bool:
+    """Whether dummies for these levels would bias a likelihood by over half a standard error.
+
+    A level with one row is fitted exactly, and so biases nothing.
+    """
+    sizes = np.bincount(grouping.codes[equation.seen])
+    sizes = sizes[sizes > 1]
+    bias = _BIAS_IF_LINEAR if equation.observation.is_linear else _BIAS_IF_NONLINEAR
+    return bool(bias * len(sizes) > _MOST_BIAS * np.sqrt(sizes.sum()))
+
+
+def bias_a_probit(design: Design) -> bool:
+    """Whether there are small levels in an equation that cannot subtract their effects out."""
+    return any(
+        is_small(grouping, equation)
+        for equation in design.system.equations
+        for grouping in equation.effects.groupings
+        if not equation.observation.is_linear
+    )
+
+
+def integrating(design: Design, count: int | None = None) -> Design:
+    """The design as a likelihood of its first ``count`` equations sees it.
+
+    Of their factors with small levels, the one with the most is marked as integrated out in each of
+    those equations that has it. A factor of a nonlinear equation takes precedence.
+    """
+    system = design.system
+    fitted = system.equations[:count]
+    candidates = [
+        (not equation.observation.is_linear, len(grouping.labels), grouping)
+        for equation in fitted
+        for grouping in equation.effects.groupings
+        if is_small(grouping, equation)
+    ]
+    if not candidates:
+        return design
+    *_, chosen = max(candidates, key=lambda candidate: candidate[:2])
+    equations = [
+        replace(each, effects=each.effects.integrating(chosen, each.observation.open_ends()))
+        for each in fitted
+    ]
+    selection, *others = *equations, *system.equations[len(fitted) :]
+    outcomes = tuple(others[: len(system.outcomes)])
+    endogenous = tuple(others[len(system.outcomes) :])
+    system = replace(system, selection=selection, outcomes=outcomes, endogenous=endogenous)
+    return replace(design, system=system)
+
+
+def level_means(system: System, equation: Equation) -> np.ndarray:
+    """(levels, m): what the effects that this equation integrates out lie about.
+
+    That is a constant, and each level's mean of every exogenous regressor of the system. The
+    dummies of another factor with a few large levels count as regressors. A regressor that is
+    missing in some rows serves its own equation alone. The columns are linearly independent, and
+    have a mean square of 1.
+    """
+    grouping = equation.effects.integrated
+    assert grouping is not None
+    rows = grouping.codes >= 0
+    codes = grouping.codes[rows]
+    a_row = np.unique(codes, return_index=True)[1]
+    columns = [np.ones((len(a_row), 1))]
+    for source in system.equations:
+        values = _exogenous_values(source)[rows]
+        is_usable = np.any if source.role == equation.role else np.all
+        columns.append(unit_means(values[:, is_usable(np.isfinite(values), axis=0)], codes)[a_row])
+    for source in system.equations:
+        for other in source.effects.groupings:
+            is_few = len(other.labels) <= _MOST_SHARES and not is_small(other, source)
+            if is_few and other.columns != grouping.columns and (other.codes[rows] >= 0).all():
+                counts = (grouping.dummies.T @ other.dummies).toarray()
+                columns.append(counts / np.bincount(codes)[:, None])
+    means = np.hstack(columns)
+    means = rank.standardized(means[:, rank.independent(means)])
+    return means * np.sqrt(len(means))
+
+
+def _exogenous_values(equation: Equation) -> np.ndarray:
+    """Its exogenous regressors, with NaN where an unknown value was filled in."""
+    values = equation.regressors
+    is_filled = (equation.columns == equation.recipe.fill) & ~equation.known[:, None]
+    is_filled &= ~equation.seen[:, None]
+    values[:, : is_filled.shape[1]][is_filled] = np.nan
+    return values[:, equation.exogenous]
+
+
+def usable_means(means: np.ndarray, equation: Equation) -> np.ndarray:
+    """Which of the `level_means` have a finite coefficient of their own in this equation."""
+    effects = equation.effects
+    assert effects.integrated is not None
+    dummies = effects.as_dummies
+    by_row = means[effects.integrated.codes]
+    rows = effects.informative
+    usable = rank.independent(rank.within(by_row, dummies)[rows])
+    usable[0] = not dummies
+    while not equation.observation.has_scale:
+        places = np.union1d([0], np.flatnonzero(usable))
+        columns = np.hstack([by_row[:, places], equation.regressors[:, 1:]])
+        involved = separating(columns[rows], equation.observation.value[rows])[0]
+        involved = involved[(involved > 0) & (involved < len(places))]
+        if not len(involved):
+            break
+        usable[places[involved.max()]] = False
+    return usable

@@ -1,0 +1,107 @@
+"""The covariances of a maximised likelihood, and the forms in which they take it."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spsel.design.design import Design
+from spsel.design.effects import Grouping
+from spsel.estimators.covariance import invert, sum_by
+from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
+from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms, of_no_row
+from spsel.estimators.likelihood import Likelihood
+from spsel.estimators.optimize import Optimum
+from spsel.model.problem import Problem
+
+
+class LinearisedPeak(NamedTuple):
+    """A likelihood at its maximum, as `Linearised` describes it."""
+
+    problem: Problem
+    stacked: Stacked
+    to_user: np.ndarray
+    counted: np.ndarray
+    levels: np.ndarray | None  # each device row's level of a factor that is integrated out
+    reach: float = 0.0
+
+    @classmethod
+    def of(cls, model: Likelihood, stacked: Stacked, to_user: np.ndarray) -> "LinearisedPeak":
+        problem = model.problem
+        counted = [each.effects.informative & ~each.effects.alone for each in problem.equations]
+        if model.levels is None:
+            return cls(problem, stacked, to_user, np.any(counted, axis=0), None)
+        codes = model.levels.codes
+        levels = _grouping(model.levels.grouping.name, codes[np.argsort(problem.layout.order)])
+        problem = problem._replace(design=_keeping_together(problem.design, levels))
+        return cls(problem, stacked, to_user, np.any(counted, axis=0), codes)
+
+
+class Hessian(Covariance[Linearised]):
+    """The inverse of the observed information."""
+
+    name = "hessian"
+
+    def of(self, fit: Linearised) -> Computed:
+        return Computed(between_influences(fit, fit.stacked.concentrated), {})
+
+
+class OuterProduct(Covariance[LinearisedPeak]):
+    """The inverse of the scores' outer product. A level that is integrated out has one score."""
+
+    name = "opg"
+
+    def of(self, fit: LinearisedPeak) -> Computed:
+        (terms,) = fit.stacked.terms
+        free = fit.stacked.free
+        scores = terms.values.dense[:, free]
+        if fit.levels is not None:
+            scores = sum_by(fit.levels, fit.levels.max() + 1, scores)
+        matrix = fit.to_user[:, free] @ invert(scores.T @ scores) @ fit.to_user[:, free].T
+        return Computed((matrix + matrix.T) / 2, {})
+
+
+def concentrated(model: Likelihood, at: Optimum) -> Stacked:
+    """Each row's scores net of the effects, and the Hessian of all rows together."""
+    objective = model.objective
+    places = np.arange(len(at.params))
+    terms = Terms(np.arange(objective.rows)[None], Columns(places, objective.scores(at)))
+    identity = Columns(places, np.eye(len(places)))
+    slopes = Slopes(of_no_row(len(places)), identity, Columns(places, objective.rows * at.hessian))
+    return Stacked(model.free, 0, (terms,), (slopes,))
+
+
+def by_row(model: Likelihood, at: Optimum, inflation: float) -> Stacked:
+    """Each row's scores and its part of the Hessian, in the parameters and in the effects.
+
+    ``inflation`` is that of the outcome's scores, as in `Terms`.
+    """
+    objective = model.objective
+    rows = np.arange(objective.rows)[None]
+    terms = []
+    slopes = []
+    for a, curvature in enumerate(objective.curvatures(at)):
+        columns = objective.columns(a)
+        scores = columns.scaled(-objective.rows * at.slopes[a])
+        terms.append(Terms(rows, scores, inflation if a == 1 else 1.0))
+        slopes.append(Slopes(rows, columns, curvature))
+    return Stacked(model.free, len(at.effects), tuple(terms), tuple(slopes))
+
+
+def _grouping(name: Hashable, codes: np.ndarray) -> Grouping:
+    return Grouping((name,), codes, pd.MultiIndex.from_arrays([np.arange(codes.max() + 1)]))
+
+
+def _keeping_together(design: Design, levels: Grouping) -> Design:
+    """With clusters that allow for the dependence among the scores of a level's rows.
+
+    Where the user's clusters or the units cut across the levels, the levels are a second way.
+    """
+    ways = design.sampling.clusterings
+    if not ways and design.index.is_panel:
+        ways = (_grouping(design.source.unit_column, design.index.unit),)
+    if len(ways) < 2 and not any(levels.lies_within(way.codes) for way in ways):
+        ways = (*(way for way in ways if not way.lies_within(levels.codes)), levels)
+    return replace(design, sampling=replace(design.sampling, clusterings=ways))
