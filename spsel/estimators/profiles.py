@@ -23,7 +23,6 @@ from spsel.estimators.optimize import Optimum, maximize
 from spsel.estimators.reference import Reference
 
 # The "root" is the square root of the likelihood ratio statistic, and reads like a z-score.
-_LEAST_REACH = 8.0  # the root at which a profile may end
 _ROOT_STEP = 0.6  # between two points near the top; further out it is a share of the root
 _LONGEST_STEP = 0.2  # in the likelihood's own parameters, whose scales are about 1
 _MOST_POINTS = 60  # on each side of the estimate
@@ -43,7 +42,10 @@ def with_profiles(
     failed = any(isinstance(alert, ConvergenceWarning) for alert in estimate.alerts)
     if failed or estimate.profiler is None:
         return estimate
-    reach = max(_LEAST_REACH, Reference.of(estimate.details).critical(0.001))
+    reach = max(
+        estimate.profiler().model.objective.profile_reach,
+        Reference.of(estimate.details).critical(0.001),
+    )
     tables: Tables = {}
     for label in _main_labels(design) if labels is None else labels:
         if label not in estimate.labels:
@@ -175,6 +177,9 @@ class _Trace:
     def _has_ended(self, point: _Point, side: int, reach: float) -> bool:
         bound = self._support[side > 0]
         if abs(point.value - bound) < 1 - np.tanh(peaks.EDGE):
+            return True
+        angle = np.abs(point.fit.params[self._model.scanned]).max(initial=0)
+        if angle > self._model.objective.reach and self._root(point.fit) > reach:
             return True
         passes_zero = side * point.value > 0 or bound == 0
         roots = [self._root(fit) for fit, _ in self._beyond(point, side)]

@@ -77,7 +77,7 @@ def _about_one_estimate(
         curved = intervals.moved_only_by(jacobian, estimate, j)
         curved &= ~intervals.multiples(values, jacobian, estimate, j)
         # A likelihood ratio is the same however its parameter is written.
-        for row in np.flatnonzero(curved):
+        for row in np.flatnonzero(curved).tolist():
             along = _along(flat, estimate.values, j, row)
             if (np.diff(along(profile.values)) * jacobian[row, j] >= 0).all():
                 statistic = profile.statistic(_nearest_zero(along, profile.values))

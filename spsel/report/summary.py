@@ -247,13 +247,19 @@ def _effects(results: Fit, facts: Facts) -> Iterator[str]:
     for block, equation in facts.equations.items():
         if not (equation.effects and fitted and block in results._blocks):
             continue
-        levels = ", ".join(f"{each.name} ({each.n_levels:,} levels)" for each in equation.effects)
-        yield f"{title:<14}{levels} in {block}"
-        title, certain = "", sum(each.n_certain for each in equation.effects)
+        integrated = results.details.get("integrated", {}).get(block)
+        levels = []
+        for each in equation.effects:
+            how = ", integrated out" if each.name == integrated else ""
+            levels.append(f"{each.name} ({each.n_levels:,} levels{how})")
+        yield f"{title:<14}{', '.join(levels)} in {block}"
+        title = ""
+        certain = sum(each.n_certain for each in equation.effects if each.name != integrated)
         if certain and (fitted.certain.any() or (results._withheld and not results.sampled)):
+            rows = "" if integrated else f" with {equation.n_certain:,} rows"
             yield (
-                f"{'':<14}{counted(certain, 'level')} with {equation.n_certain:,} rows left "
-                f"{block} alone, as it never varies there"
+                f"{'':<14}{counted(certain, 'level')}{rows} left {block} alone, as it never "
+                "varies there"
             )
 
 

@@ -194,6 +194,13 @@ def _estimate(header: Unchecked, archive: zipfile.ZipFile) -> Estimate:
             effects = effects._replace(
                 slopes=array("effects_slopes", size, len(labels)), information=information
             )
+        if "effects_spread.npy" in archive.namelist():
+            spread = array("effects_spread", None, size)
+            effects = effects._replace(
+                spread=spread,
+                spread_slopes=array("effects_spread_slopes", len(spread), size, len(labels)),
+                unlabelled=array("effects_unlabelled", 1 + len(spread), size, None),
+            )
     diagnostics = None
     if (columns := header["diagnostics"]) is not None:
         cells = array("diagnostics", len(sampled), len(columns))

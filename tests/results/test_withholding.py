@@ -75,6 +75,9 @@ def test_the_model_brings_back_what_the_file_leaves_out(outcome, options, path):
         loaded.save(again := path.with_name("again.spsel"))
         assert not tells_of_persons(again)
         assert spsel.load(again).params.equals(alone.params)
+    res.save(path, effects=True)
+    kept = spsel.load(path, model=model(outcome))
+    pd.testing.assert_frame_equal(kept.marginal_effects("x"), res.marginal_effects("x"))
 
 
 def test_large_levels_stay_and_the_option_keeps_or_drops_all(path):
