@@ -33,22 +33,29 @@ def bivariate_cdf(h: Array, k: Array, r: Array) -> Array:
     start = jnp.where(from_below, -1.0, 0.0)
     half = (r / (1 + jnp.sqrt(1 - r**2)) - start) / 2
 
-    def add(total: Array, node: Array) -> tuple[Array, None]:
-        t = start + half * (1 + node[0])
-        exponent = ((h**2 + k**2) * (1 + t**2) - 4 * h * k * t) * (1 + t**2) / (1 - t**2) ** 2
-        return total + node[1] * jnp.exp(-exponent / 2) / (1 + t**2), None
+    # The barriers keep each node's loop small enough for XLA to vectorise.
+    fixed = lax.optimization_barrier(jnp.broadcast_arrays(start, half, h**2 + k**2, 4 * h * k))
 
-    integral, _ = lax.scan(add, jnp.zeros_like(half), jnp.stack([_NODES, _WEIGHTS], axis=1))
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        start, half, squares, product = fixed
+        place, weight = node
+        t = start + half * (1 + place)
+        exponent = (squares * (1 + t**2) - product * t) * (1 + t**2) / (1 - t**2) ** 2
+        return total + lax.optimization_barrier(weight * jnp.exp(-exponent / 2) / (1 + t**2)), None
+
+    integral, _ = lax.scan(add, jnp.zeros_like(fixed[0]), (_NODES, _WEIGHTS))
     return jnp.where(from_below, 0.0, normal_cdf(h) * normal_cdf(k)) + half * integral / jnp.pi
 
 
 @bivariate_cdf.defjvp
 def _bivariate_cdf_jvp(point: tuple, change: tuple) -> tuple[Array, Array]:
     h, k, r = point
-    slopes = _log_slopes(h, k, r, jnp.sqrt(1 - r**2))
-    return bivariate_cdf(*point), jnp.sum(
-        jnp.stack([jnp.exp(a) * b for a, b in zip(slopes, change, strict=True)]), 0
-    )
+    root = jnp.sqrt(1 - r**2)
+    given_h = (k - r * h) / root
+    in_h = jnp.exp(log_density(h)) * normal_cdf(given_h)
+    in_k = jnp.exp(log_density(k)) * normal_cdf((h - r * k) / root)
+    in_r = jnp.exp(log_density(h) + log_density(given_h)) / root
+    return bivariate_cdf(*point), in_h * change[0] + in_k * change[1] + in_r * change[2]
 
 
 def _log_slopes(h: Array, k: Array, r: Array, root: Array) -> tuple[Array, Array, Array]:
