@@ -75,31 +75,31 @@ def autoregress(shocks: np.ndarray, phi: float) -> np.ndarray:
 
 
 @functools.cache
-def network() -> tuple[spsel.Weights, np.ndarray]:
+def network(units: int = UNITS) -> tuple[spsel.Weights, np.ndarray]:
     """The weights and (I − ρ W)⁻¹. One network serves all data sets, so programs compile once."""
-    places = np.random.default_rng(0).random((UNITS, 2))
+    places = np.random.default_rng(0).random((units, 2))
     ranks = spatial.distance_matrix(places, places).argsort(1).argsort(1)
     links = (ranks > 0) & (ranks <= NEIGHBOURS)
     edges = pd.DataFrame(np.argwhere(links), columns=["focal", "neighbor"])
-    return spsel.Weights.from_edges(edges), np.linalg.inv(np.eye(UNITS) - RHO * links / NEIGHBOURS)
+    return spsel.Weights.from_edges(edges), np.linalg.inv(np.eye(units) - RHO * links / NEIGHBOURS)
 
 
-def panel(kind: str, seed: int, strength: float = 1.0) -> Simulation:
+def panel(kind: str, seed: int, strength: float = 1.0, units: int = UNITS) -> Simulation:
     """A panel whose model has the default options. Each kind has a random stream of its own.
 
     A ``strength`` below 1 weakens serial correlation, heavy tails and unequal noise. The truth of
     the parameters that describe the errors is that of full strength.
     """
-    rng, (w, inverse) = np.random.default_rng([seed, KINDS.index(kind)]), network()
-    shape = UNITS, PERIODS
+    rng, (w, inverse) = np.random.default_rng([seed, KINDS.index(kind)]), network(units)
+    shape = units, PERIODS
 
     def pair(*size: int) -> np.ndarray:
         cov = [[1, CORRELATION], [CORRELATION, 1]]
         return np.moveaxis(rng.multivariate_normal([0, 0], cov, size, method="cholesky"), -1, 0)
 
-    lasting, passing = rng.normal(size=(2, UNITS, 1)), rng.normal(size=(2, *shape))
+    lasting, passing = rng.normal(size=(2, units, 1)), rng.normal(size=(2, *shape))
     x, z = 0.6 * lasting + 0.8 * autoregress(passing, 0.7)
-    effects, errors = np.sqrt(UNIT_SHARE) * pair(UNITS, 1), np.sqrt(1 - UNIT_SHARE) * pair(*shape)
+    effects, errors = np.sqrt(UNIT_SHARE) * pair(units, 1), np.sqrt(1 - UNIT_SHARE) * pair(*shape)
     if kind == "serial":
         errors = autoregress(errors, 0.8 * strength)
     elif kind == "heavy":

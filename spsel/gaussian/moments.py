@@ -133,6 +133,7 @@ class PairMoments(NamedTuple):
 def pair_moments(z: Array, sign: Array, r: Array) -> PairMoments:
     """The truncated bivariate normal's moments (Rosenbaum 1961); z and sign are (2, pairs)."""
     z = jnp.clip(z, -8.0, 8.0)  # further out, the probability of a pair can underflow
+    z, sign, r = lax.optimization_barrier((z, sign, r))  # or each result would gather them again
     both = sign[0] * sign[1]
     probability = jnp.maximum(bivariate_cdf(sign[0] * z[0], sign[1] * z[1], both * r), 1e-150)
     root = jnp.sqrt(1 - r**2)
