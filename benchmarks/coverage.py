@@ -57,7 +57,7 @@ class Case(NamedTuple):
     def model(self, kind: str, **options: Any) -> Any:
         if kind == "treatment":
             return spsel.TreatmentSelection(*self[1:3], self.data, **self.options | options)
-        hidden = (self.data["y"] - self.data["s"].astype(int)).where(self.data["s"] > 0)
+        hidden = (self.data["y"] - self.data["s"]).where(self.data["s"] > 0)
         data = self.data.assign(y=hidden)
         return spsel.SampleSelection(*self[1:3], data, **self.options | options)
 
@@ -170,6 +170,8 @@ def judged(name: str, seed: int) -> list[float]:
     memory: dict = {}
     numbers = []
     for kind in KINDS:
+        if kind == "sample" and "selection_family" in case.options:  # only a treatment has doses
+            return numbers + [np.nan] * len(numbers)
         request = read_request(case.model(kind).design, "twostep", seed, {"cluster": case.cluster})
         with mock.patch.object(covariances, "NOISE_TARGET", NOISE):
             fit = spsel.Results(request.estimate(memory=memory), request.design, "twostep")
@@ -212,7 +214,7 @@ def report(names: list[str], count: int) -> str:
                 else ""
                 for x, se, hits in zip(errors, ses, covered, strict=True)
             ]
-            coverage.append([name, kind, *cells, len(own)])
+            coverage += [[name, kind, *cells, len(own)]] * any(cells)
         theirs = rows_of(name, by_the_paper, len(rows), True)
         if len(theirs):
             both = rows[: len(theirs), 0, 0], theirs
