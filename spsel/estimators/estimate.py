@@ -29,6 +29,7 @@ class Details(TypedDict, total=False):
     raw_correlation: dict[str, float]  # by term, where a two-step's was truncated to ±1
     acceptance: dict[str, float]  # of each Gibbs block
     identification: dict[str, list[float]]  # each statistic with its p-value
+    notes: list[str]  # for the summary: how the model read the data, and what it rests on
     excluded: list[str]  # the terms of selection that the outcome lacks
     likelihood_profiles: dict[str, dict[str, dict[str, list[float]]]]  # by block, term and column
     profile_intervals: dict[str, dict[str, list[float]]]  # in files of format 3, at 95%
@@ -48,6 +49,7 @@ class Details(TypedDict, total=False):
     profile: dict[str, list[float]]
     projected: list[str]  # the error terms that were moved to a valid covariance
     regimes: list["Details"]  # with two outcomes, each one's entries on rho
+    integrated: dict[str, str]  # by block, the factor whose effects were integrated out
     llf_no_selection: float
     peaks: list[dict[str, float]]
     correlation_profile: dict[str, list[float]]

@@ -10,6 +10,7 @@ from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
 from spsel.design import fixing, sampling
 from spsel.design.design import Design, pools_unit_effects
+from spsel.estimators.covariances.jackknife import without_lost_errors
 from spsel.estimators.estimate import Estimate, Settings
 from spsel.estimators.fitted_effects import hidden_labels
 from spsel.estimators.methods import (
@@ -48,7 +49,7 @@ class Request(NamedTuple):
         found = self.method.fit(
             self.design, seed=self.seed, progress=progress, **{**self.options, **more}
         )
-        return _as_reported(found, self.design, self.method)
+        return without_lost_errors(_as_reported(found, self.design, self.method))
 
 
 def read_request(design: Design, asked: str | None, seed: int, given: Mapping[str, Any]) -> Request:
@@ -162,8 +163,8 @@ def _as_reported(estimate: Estimate, design: Design, method: Method) -> Estimate
         if x not in [*constants, *hidden_labels(design)]
     ]
     effects, robust = estimate.effects, estimate.robust
-    if effects is not None and effects.slopes is not None:
-        effects = effects._replace(slopes=effects.slopes[:, kept])
+    if effects is not None:
+        effects = effects.for_labels(kept)
     return replace(
         estimate,
         labels=labels,

@@ -38,8 +38,8 @@ NONLINEAR = Feature(
 )
 DYNAMICS = Feature(
     lambda design: design.past.own_lags,
-    "A lag of the indicator or the outcome is correlated with the unit effects, so a pooled method "
-    "such as {method!r} is not consistent.",
+    "{design.past.first_lag} is a lag of the indicator or the outcome. It is correlated with the "
+    "unit effects, so a pooled method such as {method!r} is not consistent.",
 )
 ABSORBING = Feature(
     lambda design: design.past.absorbing,

@@ -5,6 +5,7 @@ when it is left out. That is exact for least squares, and one Newton step otherw
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,7 @@ from spsel.estimators.covariance import (
 )
 from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
 from spsel.estimators.covariances.stacked import Slopes, Stacked
+from spsel.estimators.estimate import Estimate
 
 _RIDGE = 1e-9  # on a unit diagonal: it makes a singular matrix solvable, and shows its null space
 _LOST = 1e-3  # the least share of a reported value that lies in such a null space
@@ -50,12 +52,25 @@ class Jackknife(Covariance[Linearised]):
             matrix = without_negative_variances(matrix - _one_way(fit, cells)[0], matrix)
         matrix = matrix + between_influences(fit, fit.stacked.variance_of_no_row())
         is_lost = np.any(lost, axis=0)
-        matrix[is_lost] = np.nan
-        matrix[:, is_lost] = np.nan
         count = min(int(cluster.max()) + 1 for cluster in ways)
         alerts = (*cut_dependence(design, fit.reach), *_resting_on_one(fit, is_lost))
         details = {"t_df": count - 1, "without_jackknife": _names(fit, is_lost)}
         return Computed(matrix, {key: x for key, x in details.items() if x}, alerts)  # type: ignore[arg-type]
+
+
+def without_lost_errors(estimate: Estimate) -> Estimate:
+    """Move the variances of what rests on a single cluster from the covariance to the details.
+
+    An effect that hardly depends on such a coefficient can then still have a standard error.
+    """
+    details = estimate.details.copy()
+    cov = estimate.cov.copy()
+    for block, term in details.pop("without_jackknife", []):
+        if (block, term) in estimate.labels:
+            j = estimate.labels.index((block, term))
+            details.setdefault("one_cluster_variances", {}).setdefault(block, {})[term] = float(cov[j, j])
+            cov[j, j] = np.nan
+    return replace(estimate, cov=cov, details=details)
 
 
 def _renumbered(codes: np.ndarray, counted: np.ndarray) -> np.ndarray:

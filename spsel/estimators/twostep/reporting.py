@@ -65,9 +65,8 @@ class Report:
         computed = covariance.of(fit)
         matrix, failed = self._with_gaps(computed.matrix)
         details = record.details | computed.details | self._details()
-        unexplained = [list(labels[j]) not in details.get("without_jackknife", []) for j in failed]
         alerts = [*record.alerts, *computed.alerts, *self._alerts()]
-        if any(unexplained) and not record.alerts:
+        if failed:
             alerts.append(findings.singular_alert())
         block = np.ix_(self.kept, self.kept)
         return replace(
@@ -84,8 +83,8 @@ class Report:
             robust=lambda: self._with_gaps(Sandwich().of(fit).matrix)[0][block],
         )
 
-    def _with_gaps(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With NaN for what has no standard error, and the places that should have had one."""
+    def _with_gaps(self, matrix: np.ndarray) -> tuple[np.ndarray, bool]:
+        """With NaN for what has no standard error, and whether some should have had one."""
         design, _, _, _, labels, _ = self._fit.problem
         regimes = zip(design.system.outcomes, self._fit.parameters.regimes, strict=True)
         known = [outcome.role.rho for outcome, regime in regimes if at_bound(regime.rho)]
@@ -93,7 +92,7 @@ class Report:
         is_known = self._is_fixed | self.moved | [label in known for label in labels]
         is_missing = is_known | ~(np.diag(matrix) > 0)
         matrix = np.where(is_missing | is_missing[:, None], np.nan, matrix)
-        return matrix, np.flatnonzero(is_missing & ~is_known)
+        return matrix, bool((is_missing & ~is_known).any())
 
     def _has_rho(self, e: int) -> bool:
         design = self._fit.problem.design

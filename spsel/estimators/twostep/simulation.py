@@ -139,7 +139,10 @@ class _SimulatedRegime:
         )
         state = design.system.state
         self._shows = np.isin(np.arange(len(columns)), state[equation.seen])
-        self._share_seen = equation.seen.sum() / self._shows[state].sum()
+        # A row may lack an outcome that its state would show. For the other rows that is unknown.
+        would_show = self._shows[state]
+        chance = np.where(would_show, equation.seen, equation.seen.sum() / would_show.sum())
+        self._chance_recorded = on_rows(linear.equations.problem, chance)
         self._rows = np.arange(self._correction.shape[1])
 
     def draw(
@@ -148,9 +151,7 @@ class _SimulatedRegime:
         """The errors less their fitted effects, the rows' weights, and the mean's terms."""
         shocks = common + own * self._own_sd[state, self._rows]
         errors = np.array(batched(_spread, len(state))(shocks, self._solver))
-        seen = self._shows[state] & np.asarray(self._outcome.side.real)
-        if self._share_seen < 1:  # some rows lack an outcome that their state would show
-            seen &= rng.random(seen.shape) < self._share_seen
+        seen = self._shows[state] & (rng.random(state.shape) < self._chance_recorded)
         residuals = seen * (errors - self._correction[state, self._rows])
         instruments = self._instruments[state, self._rows]
         dummies = self._outcome.dummies
