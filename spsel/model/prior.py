@@ -86,7 +86,7 @@ def anchored(prior: JointPrior, equations: tuple[Equation, ...]) -> list[str]:
 
     def anchors(own: Prior, equation: Equation) -> bool:
         centring = find_centring(equation)
-        level = (centring.constant != 0) | (centring.absorber.coef != 0) | (centring.lagged != 0)
+        level = centring.is_level
         mean, sd = (by_term(x, equation.names, k) for k, x in (("mean", own.mean), ("sd", own.sd)))
         return bool((level & ((np.nan_to_num(mean) != 0) | ~np.isnan(sd))).any())
 
