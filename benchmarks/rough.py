@@ -29,7 +29,7 @@ from scipy import signal, spatial
 import spsel
 import spsel.montecarlo
 from benchmarks.common import RUNS, Clock, markdown, replicated, run_study, study_options
-from spsel.estimators.checking import level_of
+from spsel.estimators.checking import posterior_level
 from spsel.simulate import Simulation
 
 KINDS = ("clean", "serial", "local_means", "local_effects", "heavy", "unequal")
@@ -278,9 +278,9 @@ BORDERLINE = {
     "heavy": Borderline(
         functools.partial(panel_model, "heavy", 0.35), "tails", {"errors": spsel.Errors(tails="t")}
     ),
-    "unequal": Borderline(functools.partial(panel_model, "unequal", 0.45), "variance", _VARIANCE),
+    "unequal": Borderline(functools.partial(panel_model, "unequal", 0.4), "variance", _VARIANCE),
     "unequal-cross-section": Borderline(
-        functools.partial(cross_section_model, 0.11), "variance", _VARIANCE
+        functools.partial(cross_section_model, 0.09), "variance", _VARIANCE
     ),
     "local_effects": Borderline(
         functools.partial(panel_model, "local_effects", 1.0),
@@ -295,7 +295,7 @@ def under_both_laws(fault: Borderline, seed: int) -> list[float]:
     """The effect's mean and s.d. under the ideal and the wider law; NaN unless it is borderline."""
     ideal = fault.model(seed, errors=spsel.Errors())
     p_value = ideal.fit("bayes", seed=seed, **SHORT).check().loc[fault.check, "p_value"]
-    if not 1 / NEAR < p_value / level_of(fault.check) < NEAR:
+    if not 1 / NEAR < p_value / posterior_level(fault.check) < NEAR:
         return [p_value, *[np.nan] * 4]
     wider = fault.model(seed, **fault.remedy)
     fits = [model.fit("bayes", seed=seed, **LONG) for model in (ideal, wider)]

@@ -17,7 +17,9 @@ from spsel.estimators.methods import TWOSTEP
 from spsel.model import checks
 
 LEVEL = 0.01  # four checks then raise at most 4% of false alarms together
-_MEANS_LEVEL = 0.05  # for a posterior's checks of the network, whose p-values are far too large
+# A posterior's p-values are too large, and for these checks so much that sound data seldom reach
+# this level. A spread that is unequal also moves the estimates more than any other fault as faint.
+_RAISED_LEVELS = dict.fromkeys(("variance", "means", "effects"), 0.05)
 FAULTS = {
     "serial": "serially correlated",
     "tails": "heavy-tailed",
@@ -35,9 +37,9 @@ _UNEXPLAINED = (
 _LONGER = "add period dummies, or a trend that differs between groups"
 
 
-def level_of(check: str) -> float:
-    """The p-value below which a check fails."""
-    return _MEANS_LEVEL if check in _REMEDIES else LEVEL
+def posterior_level(check: str) -> float:
+    """The p-value below which a posterior fails this check."""
+    return _RAISED_LEVELS.get(check, LEVEL)
 
 
 class Findings:
@@ -52,9 +54,13 @@ class Findings:
     ) -> None:
         self.design = design
         self.tests = tests
-        self.failed = [name for name, (_, p) in tests.items() if p < level_of(name)]
+        self.failed = [name for name, (_, p) in tests.items() if p < self.level(name)]
         self._errors = errors
         self._seen = design.system.observed if seen is None else seen
+
+    def level(self, check: str) -> float:
+        """The p-value below which a check fails."""
+        return posterior_level(check)
 
     @cached_property
     def terms(self) -> list[str]:

@@ -8,7 +8,7 @@ from scipy import special
 
 from spsel._utils.exceptions import ConvergenceWarning
 from spsel.design.design import Design
-from spsel.estimators.checking import Findings, with_checks
+from spsel.estimators.checking import LEVEL, Findings, with_checks
 from spsel.estimators.covariance import sum_by
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.methods import BAYES, TWOSTEP
@@ -50,6 +50,9 @@ class _Remedies(Findings):
     biased: tuple[str, ...] = ()  # the faults that move this fit's estimates
     short: tuple[str, ...] = ()  # those that only its standard errors feel
 
+    def level(self, check: str) -> float:
+        return LEVEL
+
     def remedy(self, names: Collection[str]) -> str:
         if biasing := [name for name in names if name in self.biased]:
             return self._against_bias(biasing)
@@ -63,7 +66,8 @@ class _Remedies(Findings):
         ways = []
         if TWOSTEP.supports(design):
             cluster = design.sampling.cluster_option
-            ways.append(f"use fit('twostep'{f', cluster={cluster!r}' if cluster else ''})")
+            option = f"cluster={cluster!r}" if cluster else "cov_type='robust'"
+            ways.append(f"use fit('twostep', {option})")
         if BAYES.supports(design):
             ways.append(super().remedy(names))
         return "; or ".join(ways) or self.reshaping()

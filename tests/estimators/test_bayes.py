@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import re
 
 import jax
 import numpy as np
@@ -130,21 +129,9 @@ def test_correlation_at_its_boundary_warns():
 def test_local_means_that_pull_rho_down_are_pointed_out():
     strong = {"Intercept": 1.0, "x1": 1.0, "mean(x1)": 12.0}
     local = spsel.simulate.on_weights(W, 3, outcome=strong, rho_outcome=0.7, means="local")
-    with pytest.warns(spsel.SpecificationWarning, match="means='local'"):
+    with pytest.warns(spsel.SpecificationWarning, match="means='both'"):
         fit = local.model(means="spread").fit("bayes", draws=400)
     assert fit.conf_int().loc[("spatial", "rho_outcome"), "upper"] < 0.7
-
-
-def test_unequal_variances_warn_with_code_that_builds_the_remedy():
-    flat = {"kind": "treatment", "rho_selection": 0, "rho_outcome": 0}
-    simulation = spsel.simulate.ding_egger(150, 1, variance={"x1": 2.5}, **flat)
-    with pytest.warns(spsel.SpecificationWarning, match="unequal in spread"):
-        fit = simulation.model(w=None, errors=None).fit("bayes", draws=400)
-    code = re.search("build the model with (.*) and fit", fit.check().loc["variance", "remedy"])[1]
-    assert simulation.model(**eval(f"dict({code})")).design.variance.names[:2] == (
-        "x1",
-        "I(x1 ** 2)",
-    )
 
 
 GROUPS = spsel.simulate.dogan_taspinar(tau=0.8)

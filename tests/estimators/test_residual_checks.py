@@ -50,7 +50,8 @@ def test_a_fault_warns_where_it_does_harm_and_its_remedy_runs(fault):
     for method, cov_type, harmed in [
         ("ml", None, True),
         ("ml", "robust", True),
-        ("twostep", None, fault == "variance"),
+        ("twostep", "murphy-topel", fault == "variance"),
+        ("twostep", "robust", False),
         ("nlls", "classical", fault == "variance"),
         ("nlls", None, False),
     ]:

@@ -117,8 +117,8 @@ class Dense:
                 made = {"s": s, "W(s)": e.weights @ s, "s:W(s)": s * (e.weights @ s)}
                 columns = {name: made.get(name, old) for name, old in columns.items()}
             parts.append(0)
-            for j, (name, column) in enumerate(columns.items()):
-                spread = e.lag or j >= e.columns.shape[1]
+            for name, column in columns.items():
+                spread = e.lag or name.startswith(("W(mean(", "row_sum"))
                 parts[-1] += self.params[e.name, name] * (inverse @ column if spread else column)
         return np.concatenate(parts)
 
