@@ -5,9 +5,11 @@ multiple of levels / rows, while their standard errors fall as 1 / √rows (Hahn
 choice between dummies and integration therefore needs only those two counts.
 """
 
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from spsel.design import rank
 from spsel.design.design import Design
@@ -71,6 +73,40 @@ def integrating(design: Design, count: int | None = None) -> Design:
     endogenous = tuple(others[len(system.outcomes) :])
     system = replace(system, selection=selection, outcomes=outcomes, endogenous=endogenous)
     return replace(design, system=system)
+
+
+def integrated_factor(equations: Iterable[Equation]) -> Grouping | None:
+    """The one that `integrating` has marked in some of these equations."""
+    return next(filter(None, (each.effects.integrated for each in equations)), None)
+
+
+def whole_levels(grouping: Grouping) -> np.ndarray:
+    """Each row's level. A row that lacks one is a level of its own, after the others."""
+    codes = grouping.codes.copy()
+    lacking = codes < 0
+    codes[lacking] = len(grouping.labels) + np.arange(lacking.sum())
+    return codes
+
+
+def keeping_levels_together(design: Design) -> Design:
+    """With clusters that allow for the dependence among the rows of an integrated level.
+
+    Where the user's clusters or a panel's units cut across the levels, those are a second way.
+    """
+    factor = integrated_factor(design.system.equations)
+    if factor is None:
+        return design
+    levels = _clustering(factor.name, whole_levels(factor))
+    ways = design.sampling.clusterings
+    if not ways and design.index.is_panel:
+        ways = (_clustering(design.source.unit_column, design.index.unit),)
+    if len(ways) < 2 and not any(levels.lies_within(way.codes) for way in ways):
+        ways = (*(way for way in ways if not way.lies_within(levels.codes)), levels)
+    return replace(design, sampling=replace(design.sampling, clusterings=ways))
+
+
+def _clustering(name: Hashable, codes: np.ndarray) -> Grouping:
+    return Grouping((name,), codes, pd.MultiIndex.from_arrays([np.arange(codes.max() + 1)]))
 
 
 def level_means(system: System, equation: Equation) -> np.ndarray:

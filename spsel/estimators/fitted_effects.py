@@ -150,6 +150,14 @@ def linearised(
     return made._replace(spread=parts[0, 1:], spread_slopes=slopes[1:], unlabelled=unlabelled)
 
 
+def along(directions: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """From a value and its slopes in the parameters, to that value and its slopes along these.
+
+    ``directions`` is (parameters, directions), and the table's first axis is 1 + parameters.
+    """
+    return np.concatenate([table[:1], np.tensordot(directions.T, table[1:], 1)])
+
+
 def by_equation(problem: Problem, effects: np.ndarray) -> list[np.ndarray]:
     ends = np.cumsum([len(each.effects.certain) for each in problem.equations])
     return np.split(effects, ends[:-1], axis=-1)

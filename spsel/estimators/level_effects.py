@@ -40,7 +40,7 @@ class LevelEffects:
     ----------
     reported : the equations that have the factor
     equations : those, and selection if its error has an effect; each brings one factor of z
-    codes : each device row's level. A row that lacks one is a level of its own, after the others.
+    codes : each device row's level, as `whole_levels` numbers them
     """
 
     def __init__(self, problem: Problem, grouping: Grouping) -> None:
@@ -54,14 +54,11 @@ class LevelEffects:
                 f"method='ml' integrates them out of up to {MOST_FACTORS} equations, not "
                 f"{len(self.equations)}. Use method='twostep' or 'bayes'."
             )
-        self.codes = grouping.codes[problem.layout.order]
-        lacking = self.codes < 0
-        self.codes[lacking] = len(grouping.labels) + np.arange(lacking.sum())
+        self.codes = small_levels.whole_levels(grouping)[problem.layout.order]
 
     @classmethod
     def of(cls, problem: Problem) -> "LevelEffects | None":
-        marked = (each.effects.integrated for each in problem.equations)
-        grouping = next(filter(None, marked), None)
+        grouping = small_levels.integrated_factor(problem.equations)
         return None if grouping is None else cls(problem, grouping)
 
     @property

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -209,10 +209,7 @@ class Maximum:
             sizes, axes = np.linalg.eigh(directions.T @ best.hessian @ directions)
             directions = directions @ axes / np.sqrt(self.model.objective.rows * sizes.clip(FLAT))
 
-        def along(value_and_slopes: np.ndarray) -> np.ndarray:
-            slopes = np.tensordot(directions.T, value_and_slopes[1:], 1)
-            return np.concatenate([value_and_slopes[:1], slopes])
-
+        along = partial(fitted_effects.along, directions)
         return fitted_effects.linearised(
             self.problem,
             along(known.values),

@@ -6,7 +6,7 @@ eliminated from each step.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -219,6 +219,13 @@ class Objective:
             in_levels = sum(levels[1:], levels[0]) if levels else None
             curvatures.append(Columns(np.arange(len(at.params)), dense, in_levels))
         return curvatures
+
+    def equations(self, at: Optimum) -> Iterator[tuple[Columns, Columns, Columns]]:
+        """For each index: each row's weighted scores through it, its `columns` and `curvatures`."""
+        first = self.rows * self.by_row(at).first
+        for a, curvature in enumerate(self.curvatures(at)):
+            columns = self.columns(a)
+            yield columns.scaled(-first[a]), columns, curvature
 
 
 def maximize(

@@ -1,15 +1,11 @@
 """The covariances of a maximised likelihood, and the forms in which they take it."""
 
-from collections.abc import Hashable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from spsel.design.design import Design
-from spsel.design.effects import Grouping
-from spsel.estimators.covariance import invert, sum_by
+from spsel.design.small_levels import keeping_levels_together
+from spsel.estimators.covariance import counted_rows, invert, sum_by
 from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms, of_no_row
 from spsel.estimators.likelihood import Likelihood
@@ -30,13 +26,11 @@ class LinearisedPeak(NamedTuple):
     @classmethod
     def of(cls, model: Likelihood, stacked: Stacked, to_user: np.ndarray) -> "LinearisedPeak":
         problem = model.problem
-        counted = [each.effects.informative & ~each.effects.alone for each in problem.equations]
+        counted = counted_rows(problem.equations)
         if model.levels is None:
-            return cls(problem, stacked, to_user, np.any(counted, axis=0), None)
-        codes = model.levels.codes
-        levels = _grouping(model.levels.grouping.name, codes[np.argsort(problem.layout.order)])
-        problem = problem._replace(design=_keeping_together(problem.design, levels))
-        return cls(problem, stacked, to_user, np.any(counted, axis=0), codes)
+            return cls(problem, stacked, to_user, counted, None)
+        problem = problem._replace(design=keeping_levels_together(problem.design))
+        return cls(problem, stacked, to_user, counted, model.levels.codes)
 
 
 class Hessian(Covariance[Linearised]):
@@ -82,26 +76,7 @@ def by_row(model: Likelihood, at: Optimum, inflation: float) -> Stacked:
     rows = np.arange(objective.rows)[None]
     terms = []
     slopes = []
-    for a, curvature in enumerate(objective.curvatures(at)):
-        columns = objective.columns(a)
-        scores = columns.scaled(-objective.rows * at.slopes[a])
+    for a, (scores, columns, curvature) in enumerate(objective.equations(at)):
         terms.append(Terms(rows, scores, inflation if a == 1 else 1.0))
         slopes.append(Slopes(rows, columns, curvature))
     return Stacked(model.free, len(at.effects), tuple(terms), tuple(slopes))
-
-
-def _grouping(name: Hashable, codes: np.ndarray) -> Grouping:
-    return Grouping((name,), codes, pd.MultiIndex.from_arrays([np.arange(codes.max() + 1)]))
-
-
-def _keeping_together(design: Design, levels: Grouping) -> Design:
-    """With clusters that allow for the dependence among the scores of a level's rows.
-
-    Where the user's clusters or the units cut across the levels, the levels are a second way.
-    """
-    ways = design.sampling.clusterings
-    if not ways and design.index.is_panel:
-        ways = (_grouping(design.source.unit_column, design.index.unit),)
-    if len(ways) < 2 and not any(levels.lies_within(way.codes) for way in ways):
-        ways = (*(way for way in ways if not way.lies_within(levels.codes)), levels)
-    return replace(design, sampling=replace(design.sampling, clusterings=ways))

@@ -198,7 +198,8 @@ def choose_covariance(design: Design, asked: str | None) -> Covariance:
     elif system.is_spatial:
         kinds = [Simulated(), Sandwich()]
     else:
-        kinds = [Sandwich()] if design.index.is_panel else [Sandwich(), Heckman()]
+        are_dependent = design.index.is_panel or system.selection.effects.integrated is not None
+        kinds = [Sandwich()] if are_dependent else [Sandwich(), Heckman()]
     if asked == Simulated.name and all(kind.name != asked for kind in kinds):
         asked = kinds[0].name  # Murphy and Topel's formula then comes down to this one
     return choose([Jackknife(), *kinds, Latent()], asked, design)

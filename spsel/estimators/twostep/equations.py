@@ -94,7 +94,8 @@ def with_unit_effects(problem: Problem) -> list[bool]:
     On a network the simulated covariance needs them even if another equation has none.
     """
     design = problem.design
-    if design.groups is not None or not design.index.is_panel:
+    is_integrated = design.system.selection.effects.integrated is not None
+    if design.groups is not None or is_integrated or not design.index.is_panel:
         return [False] * len(problem.sides)
     absorbed = design.without_unit_effects[: len(problem.sides)]
     return [design.has_unit_effects or (design.system.is_spatial and not gone) for gone in absorbed]
@@ -170,7 +171,9 @@ class Equations:
     ) -> tuple[Given, Given]:
         """What the indicators say of the selection errors, and a derivative of that."""
         point = self.selection_point(selection)
-        return condition(point, direction or self.still(point), states or self.states, self.pairs)
+        direction = direction or self.still(point)
+        given, slope = condition(point, direction, states or self.states, self.pairs)
+        return self.first.informed(given), slope
 
     def correction(self, given: Given) -> Correction:
         return Correction(np.asarray(self.field.probes), np.asarray(given.controls))

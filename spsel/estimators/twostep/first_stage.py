@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Unpack
 
 import numpy as np
@@ -11,24 +10,28 @@ from scipy import linalg, sparse
 
 from spsel._utils.exceptions import ConvergenceWarning, InputError
 from spsel._utils.sizes import pad
-from spsel.estimators import peaks
+from spsel.estimators import peaks, quadrature
 from spsel.estimators.covariance import invert
 from spsel.estimators.covariances.stacked import Columns, Slopes, Terms, of_no_row, placed_levels
-from spsel.estimators.estimate import Estimate, Settings
+from spsel.estimators.estimate import Details, Estimate, Settings
+from spsel.estimators.integrated_effects import KnownEffects, known_effects
 from spsel.estimators.likelihood import Likelihood
 from spsel.estimators.optimize import FLAT, Objective, Optimum, maximize
 from spsel.estimators.posterior import Sampling, sample
+from spsel.estimators.twostep import level_controls
+from spsel.estimators.twostep.expectations import Given
 from spsel.estimators.twostep.outcomes import dummies_on_rows
 from spsel.estimators.twostep.parameters import Selection
 from spsel.model.prior_options import JointPrior, Prior
 from spsel.model.problem import Problem
 
 Part = tuple[tuple[Terms, ...], tuple[Slopes, ...]]  # of the stacked equations
+_STEP = 1e-4  # of a difference quotient, in parameters whose scale is about 1
 
 
 @dataclass(frozen=True, eq=False)
 class FirstStage(ABC):
-    """In the device's units. Its parameters, θ, are the coefficients, any log gaps, and rho.
+    """In the device's units. Its parameters, θ, are those of `Selection.first_stage`.
 
     They come first among the stacked parameters, and its fixed effects first among the levels.
     """
@@ -49,6 +52,10 @@ class FirstStage(ABC):
         information = np.zeros(self.cov.shape)
         information[block] = invert(self.cov[block])
         return information
+
+    def informed(self, given: Given) -> Given:
+        """What this stage knows of the errors, from what a row's own indicator says."""
+        return given
 
     @property
     @abstractmethod
@@ -123,17 +130,57 @@ class Maximised(FirstStage):
         return carried.T @ (self.effects_information @ carried)
 
     def equations(self, n_levels: int, scores: np.ndarray | None = None) -> Part:
-        objective = self.objective
-        first, second = (objective.rows * x for x in objective.by_row(self.optimum)[1:3])
-        rows = np.arange(objective.rows)[None]
-        indices = []
-        for index, own in zip(objective.indices, objective.places, strict=True):
-            levels = None if index.dummies is None else placed_levels(index.dummies, 0, n_levels)
-            indices.append(Columns(self.places[own], index.columns, levels))
-        terms = (Terms(rows, index.scaled(-x)) for index, x in zip(indices, first, strict=True))
-        pairs = product(range(len(indices)), repeat=2)
-        slopes = (Slopes(rows, indices[a].scaled(second[a, b]), indices[b]) for a, b in pairs)
+        terms = []
+        slopes = []
+        for by_index in self.objective.equations(self.optimum):
+            scores, columns, curvature = (self._placed(x, n_levels) for x in by_index)
+            rows = np.arange(self.objective.rows)[None]
+            terms.append(Terms(rows, scores))
+            slopes.append(Slopes(rows, columns, curvature))
         return tuple(terms), tuple(slopes)
+
+    def _placed(self, columns: Columns, n_levels: int) -> Columns:
+        """From the objective's unknowns to those of both stages."""
+        levels = None if columns.levels is None else placed_levels(columns.levels, 0, n_levels)
+        return Columns(self.places[columns.places], columns.dense, levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Integrated(Maximised):
+    """A probit whose small levels are integrated out. Its ``dummies`` are other factors'."""
+
+    objective: quadrature.IntegratedObjective
+    known: KnownEffects  # of all its factors, with slopes in the objective's parameters
+    cells: np.ndarray  # see `level_controls.demeaned_cells`
+
+    @cached_property
+    def _narrowing(self) -> np.ndarray:
+        return level_controls.narrowing(self.objective, self.optimum, self.cells)
+
+    def informed(self, given: Given) -> Given:
+        objective = self.objective
+        controls = -objective.rows * self.optimum.slopes[0] / objective.weight
+        rows = len(self.offset)
+        return given._replace(
+            controls=pad(controls, rows)[:, None], narrowing=pad(self._narrowing, rows)
+        )
+
+    def control_slopes(self, n_levels: int) -> Columns:
+        """By row, in θ and the dummies."""
+        curvature = self.objective.curvatures(self.optimum)[0].scaled(-1 / self.objective.weight)
+        places, dense, levels = self._placed(curvature, n_levels)
+        if levels is not None:
+            levels.resize((len(self.offset), n_levels))
+        return Columns(places, pad(dense, len(self.offset), len(places)), levels)
+
+    @cached_property
+    def narrowing_slopes(self) -> Columns:
+        """By row, in θ with the dummies following. Only the outcome's variance depends on them."""
+        slopes = np.zeros((len(self.offset), len(self.places)))
+        for j, step in enumerate(_STEP * np.eye(len(self.places))):
+            moved = level_controls.narrowing(self.objective, self.optimum.moved(step), self.cells)
+            slopes[: len(moved), j] = (moved - self._narrowing) / _STEP
+        return Columns(self.places, slopes)
 
 
 def fit_first_stage(
@@ -164,8 +211,9 @@ def stand_in(problem: Problem, selection: Selection) -> FirstStage:
 
 
 def _selection_of(problem: Problem, theta: np.ndarray) -> Selection:
-    coef, log_gaps, rho = np.split(theta, [problem.sides[0].size, -1])
-    return Selection(coef, log_gaps, rho.item())
+    side = problem.sides[0]
+    *vectors, rho = np.split(theta, [side.size, side.size + side.observation.n_cuts, -1])
+    return Selection(*vectors, rho.item())  # type: ignore[call-arg]
 
 
 def _of_draws(problem: Problem, record: Estimate) -> Sampled:
@@ -209,6 +257,8 @@ def _maximise(problem: Problem) -> Maximised:
     units = problem.units._replace(scales=problem.units.scales[:1])
     model = Likelihood(problem._replace(sides=problem.sides[:1], units=units))
     best = maximize(model.objective, model.start, peaks.basis(model.free))
+    if isinstance(model.objective, quadrature.IntegratedObjective):
+        model.objective, best = quadrature.refined(model.objective, best, peaks.basis(model.free))
     cov = np.full(best.hessian.shape, np.nan)
     if best.curvature > FLAT:
         cov = model.covariance(model.objective.rows * best.hessian)
@@ -220,19 +270,29 @@ def _maximise(problem: Problem) -> Maximised:
     record = Estimate([], best.params, cov, "hessian", llf=model.llf(best), alerts=alerts)
 
     # θ has padding and a rho, which the likelihood lacks.
-    sources = np.hstack([model.places.coefs[0], model.places.gaps[0], -1])
-    to_theta = 1.0 * (np.arange(len(best.params))[:, None] == sources)
+    named = np.append(model.places.coefs[0], model.places.gaps[0])
+    of_levels = np.setdiff1d(np.arange(len(best.params)), named)
+    to_theta = 1.0 * (np.arange(len(best.params))[:, None] == np.hstack([named, of_levels, -1]))
     effects = problem.equations[0].effects
-    dummies = dummies_on_rows(problem, effects.dummies)
-    return Maximised(
+    dummies = dummies_on_rows(problem, effects.as_dummies.dummies)
+    stage = Maximised(
         _selection_of(problem, best.params @ to_theta),
         to_theta.T @ cov @ to_theta,
         record,
         dummies,
         best.effects,
         best.response @ to_theta,
-        dummies @ (best.effects + effects.certain),
+        dummies @ (best.effects + effects.as_dummies.certain),
         model.objective,
         best,
         to_theta.argmax(axis=1),
     )
+    if model.levels is None:
+        return stage
+    known = known_effects(model, best)
+    assert known is not None
+    details = Details(integrated={problem.equations[0].name: model.levels.grouping.name})
+    offset = dummies_on_rows(problem, effects.dummies) @ (known.values[0] + effects.certain)
+    parts = vars(stage) | {"record": replace(record, details=details), "offset": offset}
+    cells = level_controls.demeaned_cells(problem, model.levels.codes)
+    return Integrated(**parts, known=known, cells=cells)

@@ -11,6 +11,7 @@ from spsel._utils.compiling import meanwhile, precompile
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import LARGE_NETWORK
 from spsel.algebra.probes import Probes, choose_probes, probe_error
+from spsel.design import small_levels
 from spsel.design.design import Design
 from spsel.estimators.covariances.base import Covariance
 from spsel.estimators.estimate import Details, Estimate, Settings
@@ -43,7 +44,10 @@ def fit_twostep(
 ) -> Estimate:
     """Fits that share a ``memory`` share their first stage."""
     memory = {} if memory is None else memory
+    if not design.system.is_spatial:
+        design = small_levels.integrating(design, 1)
     covariance = choose_covariance(design, cov_type)
+    design = small_levels.keeping_levels_together(design)
     choose_source(design, rho_from)  # a wrong one is refused before anything is sampled
     # The latent information sums over all rows, so it can have no padded ones.
     problem = problem_for(design, padded_rows=not isinstance(covariance, Latent))
@@ -85,6 +89,8 @@ def _rehearse(problem: Problem, rho_from: str, covariance: Covariance) -> None:
     """Have stage 2's programs compiled while the chains' are. Any parameters will do for that."""
     if problem.design.index.n_rows > LARGE_NETWORK:
         return  # compiling is then a small part of the time, and the zeros would fill the memory
+    if problem.equations[0].effects.integrated is not None:
+        return  # no chains run meanwhile
     start = Parameters.start(problem)
     selection = start.selection._replace(rho=_USUAL_RHO)
     source = choose_source(problem.design, rho_from)

@@ -16,6 +16,7 @@ from spsel.estimators.fitted_effects import inflation
 from spsel.estimators.twostep import moments
 from spsel.estimators.twostep.equations import Equations, Point, losses
 from spsel.estimators.twostep.expectations import Given, SelectionPoint
+from spsel.estimators.twostep.first_stage import Integrated
 from spsel.estimators.twostep.geometry import Probed
 from spsel.estimators.twostep.least_squares import at_bound
 from spsel.estimators.twostep.moments import Moment
@@ -47,6 +48,7 @@ def free_parameters(equations: Equations, solution: Solution) -> np.ndarray:
         free[own.coef] = free_coefs(problem, e)
         free[own.rho] = has_rho[e]
     free[places.selection.log_gaps] = True
+    free[places.selection.of_levels] = True
     for own, regime in zip(places.regimes, parameters.regimes, strict=True):
         free[own.tau] = True
         free[own.rho_errors] = free[own.rho] and not at_bound(regime.rho_errors)
@@ -156,17 +158,33 @@ class Linearisation:
     def _directions(self) -> Iterator[Direction]:
         equations = self.equations
         still = equations.still(self.point)
-        for end, shift in enumerate(_ENDS[: 1 + bool(equations.pairs.which.size)]):
-            moved = self._still_selection()
-            given = self._given_along(moved._replace(index=moved.index._replace(shift=shift)))
-            yield Direction(still._replace(given=given), self._index_columns(0), end)
+        ends = _ENDS[: 1 + bool(equations.pairs.which.size)]
+        in_indices = np.hstack([own.coef for own in (self.places.selection, *self.places.regimes)])
+        if isinstance(equations.first, Integrated):
+            in_indices = np.append(in_indices, equations.first.places)
+            yield from self._through_levels(equations.first)
+        else:
+            for end, shift in enumerate(ends):
+                moved = self._still_selection()
+                given = self._given_along(moved._replace(index=moved.index._replace(shift=shift)))
+                yield Direction(still._replace(given=given), self._index_columns(0), end)
+        for end, shift in enumerate(ends):
             for e, outcome in enumerate(still.outcomes):
                 tangent = still.with_outcome(e, errors=outcome.errors._replace(shift=-shift))
                 yield Direction(tangent, self._index_columns(1 + e), end)
-        coefs = np.hstack([own.coef for own in (self.places.selection, *self.places.regimes)])
-        for place in np.setdiff1d(np.flatnonzero(self.free), coefs):
+        for place in np.setdiff1d(np.flatnonzero(self.free), in_indices):
             unknown = Columns(np.array([place]), np.ones((1, 1)))
             yield Direction(self.along(place), unknown)
+
+    def _through_levels(self, first: Integrated) -> Iterator[Direction]:
+        """This first stage reaches a row through its control and its narrowing, and no index."""
+        still = self.equations.still(self.point)
+        given = still.given._replace(controls=np.ones(still.given.controls.shape))
+        yield Direction(still._replace(given=given), first.control_slopes(self.n_levels), 0)
+        tangent = still._replace(given=still.given._replace(narrowing=np.ones(len(first.offset))))
+        for e, outcome in enumerate(still.outcomes):
+            tangent = tangent.with_outcome(e, losses=outcome.losses._replace(narrowing=np.ones(())))
+        yield Direction(tangent, first.narrowing_slopes, 0)
 
     def _index_columns(self, side: int) -> Columns:
         """The derivatives of an equation's index in its coefficients, its rho and its effects."""

@@ -19,12 +19,13 @@ class Selection(NamedTuple):
 
     coef: Leaf
     log_gaps: Leaf  # between the cuts of an ordered indicator
+    of_levels: Leaf = np.zeros(0)  # the means' coefficients and the s.d. of integrated effects
     rho: Leaf = 0.0
     unit_variance: Leaf = 0.0  # Var(μ_A), as a share of Var(ξ_A) = 1
 
     @property
     def first_stage(self) -> np.ndarray:
-        return np.hstack([self.coef, self.log_gaps, self.rho])
+        return np.hstack([self.coef, self.log_gaps, self.of_levels, self.rho])
 
 
 class Regime(NamedTuple):
@@ -87,7 +88,8 @@ class Parameters(NamedTuple):
     def without_coefs(self) -> "Parameters":
         """For programs that read the coefficients only through the indices, and so serve any."""
         regimes = tuple(regime._replace(coef=None) for regime in self.regimes)
-        stripped = Parameters(self.selection._replace(coef=None), regimes, self.across)
+        selection = self.selection._replace(coef=None, of_levels=None)
+        stripped = Parameters(selection, regimes, self.across)
         return jax.tree.map(lambda leaf: np.asarray(leaf, float), stripped)
 
     def error_covariance(self) -> list[list[Leaf]]:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from spsel._utils.exceptions import SpselWarning
 from spsel.design import fixing
@@ -15,7 +15,7 @@ from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.fitted_effects import FittedEffects, hidden_labels
 from spsel.estimators.twostep import findings, validity
-from spsel.estimators.twostep.first_stage import Maximised
+from spsel.estimators.twostep.first_stage import Integrated, Maximised
 from spsel.estimators.twostep.least_squares import Search, at_bound
 from spsel.estimators.twostep.linearised import BothStages
 
@@ -148,12 +148,40 @@ class Report:
         # Each table has the estimate in its first row, and then one row for each free parameter.
         effects = np.vstack([np.hstack(values), fit.modelled.response.T[fit.free]])
         table = np.vstack([fit.parameters.flat(), np.eye(len(fit.free))[fit.free]])
+        reported = np.vstack([self.values, fit.to_user.T[fit.free]])
+        spread = None
+        if isinstance(fit.first, Integrated):
+            effects, spread = _with_integrated(effects, table, fit.first)
+            informations[0] = fit.first.known.information
+            # The first stage's parameters that no label shows need their own errors.
+            mixing = _independent_errors(fit.first.cov, fit.free)
+            effects, spread, table, reported = (
+                fitted_effects.along(mixing, x) for x in (effects, spread, table, reported)
+            )
         places = fit.linear.places
         coefs = [table[:, own.coef] for own in (places.selection, *places.regimes)]
-        reported = np.vstack([self.values, fit.to_user.T[fit.free]])
         information = sparse.block_diag(informations, format="csr")
         is_maximised = isinstance(fit.first, Maximised)
         fitted = fitted_effects.linearised(
-            fit.problem, effects, coefs, reported, information, has_variance, is_maximised
+            fit.problem, effects, coefs, reported, information, has_variance, is_maximised, spread
         )
-        return fitted._replace(slopes=np.asarray(fitted.slopes)[:, self.kept])
+        return fitted.for_labels(self.kept.tolist())
+
+
+def _with_integrated(
+    effects: np.ndarray, table: np.ndarray, first: Integrated
+) -> tuple[np.ndarray, np.ndarray]:
+    """With all of selection's effects in the place of its dummies; and the effects' spread."""
+    directions = table[1:, first.places].T
+    assert first.known.spread is not None
+    of_outcomes = effects[:, len(first.effects) :]
+    spread = fitted_effects.along(directions, first.known.spread)
+    effects = np.hstack([fitted_effects.along(directions, first.known.values), of_outcomes])
+    return effects, np.pad(spread, ((0, 0), (0, 0), (0, of_outcomes.shape[1])))
+
+
+def _independent_errors(cov: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Directions in the free parameters, of which the first are a root of the first stage's cov."""
+    own = free[: len(cov)]
+    sizes, axes = np.linalg.eigh(np.nan_to_num(cov[np.ix_(own, own)]))
+    return linalg.block_diag(axes * np.sqrt(sizes.clip(0)), np.eye(free.sum() - own.sum()))

@@ -1,0 +1,57 @@
+"""What all the indicators of a level say of each row's selection error ε.
+
+A row's log probability has the slope E[ε | its indicator, the effect] in its index. So the control
+is the posterior mean of that slope, and the covariance of a level's errors is the identity plus the
+Hessian of the level's log likelihood in the rows' indices.
+
+An outcome that subtracts its own effects out is then exact for levels of any size. Compare Vella
+and Verbeek (1999), whose outcome has random effects.
+"""
+
+import numpy as np
+
+from spsel.estimators.covariance import cells_of
+from spsel.estimators.optimize import Optimum
+from spsel.estimators.quadrature import IntegratedObjective
+from spsel.model.problem import Problem
+
+
+def demeaned_cells(problem: Problem, level: np.ndarray) -> np.ndarray:
+    """For each device row, a code for the rows of its level whose mean its outcome subtracts.
+
+    It is -1 where the outcome has no effect as narrow as the level.
+    """
+    order = problem.layout.order
+    cells = np.full(len(level), -1)
+    for outcome in problem.equations[1:]:
+        seen = outcome.seen[order]
+        for grouping in outcome.effects.groupings:
+            own = grouping.codes[order][seen]
+            joint = cells_of(level[seen], own)
+            if joint.max() + 1 == len(np.unique(own)):
+                cells[seen] = cells.max() + 1 + joint
+                break
+    return cells
+
+
+def narrowing(objective: IntegratedObjective, at: Optimum, cells: np.ndarray) -> np.ndarray:
+    """By device row, what the indicators take from Var(ε), for each degree of freedom.
+
+    With N the identity less the errors' posterior covariance, that is N's diagonal. Where M
+    subtracts the means of the ``cells``, it is the diagonal of M N over the mean of M's diagonal.
+    """
+    taken = np.zeros(objective.rows)
+    for posterior in objective.posteriors(at):
+        rows = posterior.block.rows
+        deviations = posterior.deviations[:, 0]
+        _, cell, sizes = np.unique(cells[rows], return_inverse=True, return_counts=True)
+        in_mean = np.where(cells[rows] < 0, 0.0, 1 / sizes[cell])
+        sums = np.array([np.bincount(cell, at_node) for at_node in deviations])[:, cell]
+        shares = posterior.shares[:, posterior.block.codes]
+        uncertain = (shares * deviations * (deviations - in_mean * sums)).sum(axis=0)
+        taken[rows] = -posterior.curvatures[0, 0] * (1 - in_mean) - uncertain
+    sizes = np.bincount(cells[cells >= 0])
+    sizes = sizes[sizes > 1]
+    if len(sizes):
+        taken[cells >= 0] /= 1 - len(sizes) / sizes.sum()
+    return taken
