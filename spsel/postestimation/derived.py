@@ -70,7 +70,7 @@ def _about_one_estimate(
     limits = intervals.limits(estimate, facts, alpha)
     reference = Reference.of(estimate.details)
     for j in np.flatnonzero(jacobian.any(axis=0)).tolist():
-        for row in np.flatnonzero(intervals.multiples(values, jacobian, estimate, j)):
+        for row in np.flatnonzero(intervals.multiples(values, jacobian, estimate, j)).tolist():
             rows.loc[row, ["lower", "upper"]] = np.sort(jacobian[row, j] * limits[j])
     for label, profile in profiles_of(estimate).items():
         j = estimate.labels.index(label)
