@@ -59,7 +59,9 @@ def read_request(design: Design, asked: str | None, seed: int, given: Mapping[st
     design = fixing.with_fixed(design, fix, labels_of(design))
     method = choose_method(design, asked)
     check_support(method, design)
-    if cluster is None and design.groups is not None and method is not BAYES:
+    # On a network the two-step models the groups, as a posterior does.
+    models_groups = method is BAYES or (method is TWOSTEP and design.system.is_spatial)
+    if cluster is None and design.groups is not None and not models_groups:
         cluster = design.groups.columns[0]
     if cluster is not None:
         design = with_clusters(design, cluster, method)

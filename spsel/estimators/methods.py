@@ -47,11 +47,9 @@ ABSORBING = Feature(
     "correction such as {method!r} is not consistent.",
 )
 LOCAL_EFFECTS = Feature(
-    lambda design: (
-        design.system.is_spatial and (design.groups is not None or design.unit_effects == "local")
-    ),
-    "The two-step takes all of the errors to spread over the network, and groups= and "
-    "unit_effects='local' add a part that does not.",
+    lambda design: design.system.is_spatial and design.unit_effects == "local",
+    "The two-step's first stage takes selection's unit effects to spread over the network, and "
+    "unit_effects='local' says that they do not.",
 )
 LAGGED_EFFECTS = Feature(
     lambda design: any(each.lag and each.effects for each in design.system.equations),
@@ -95,8 +93,9 @@ CLUSTERS = Feature(
 )
 
 
-def _is_linked_order(design: Design) -> bool:
-    return bool(design.system.selection.observation.n_cuts and design.system.is_spatial)
+def _has_linked_cuts_or_groups(design: Design) -> bool:
+    has_cuts = design.system.selection.observation.n_cuts > 0
+    return design.system.is_spatial and (has_cuts or design.groups is not None)
 
 
 def _has_linked_small_levels(design: Design) -> bool:
@@ -144,7 +143,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
             NO_INSTRUMENTING,
             WITHHELD,
         ),
-        defers=(_is_linked_order, _has_linked_small_levels, _is_probit_with_small_levels),
+        defers=(_has_linked_cuts_or_groups, _has_linked_small_levels, _is_probit_with_small_levels),
     ),
     Method("ml", "ml:fit_ml", _SANDWICH, (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, WITHHELD)),
     Method(

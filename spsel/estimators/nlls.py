@@ -90,7 +90,8 @@ class _Part:
             rho = (held or 0.0) * outcome.scale.radius
             self.minimum = Minimum(rho, regression.fit(rho))
             self.search = Search({}, None)
-        rho, (coef, tau, _), _ = self.minimum
+        rho = self.minimum.rho
+        coef, tau, *_ = self.minimum.fit
         self.is_free = np.append(outcome.free, has_rho)
         slopes = np.hstack([side.local, regression.varying_slopes(rho, coef, tau)])
         self.slopes = slopes[:, self.is_free]

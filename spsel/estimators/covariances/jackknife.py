@@ -68,7 +68,9 @@ def without_lost_errors(estimate: Estimate) -> Estimate:
     for block, term in details.pop("without_jackknife", []):
         if (block, term) in estimate.labels:
             j = estimate.labels.index((block, term))
-            details.setdefault("one_cluster_variances", {}).setdefault(block, {})[term] = float(cov[j, j])
+            details.setdefault("one_cluster_variances", {}).setdefault(block, {})[term] = float(
+                cov[j, j]
+            )
             cov[j, j] = np.nan
     return replace(estimate, cov=cov, details=details)
 

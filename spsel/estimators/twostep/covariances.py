@@ -4,9 +4,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from spsel._utils.exceptions import ApproximationWarning
+from spsel._utils.exceptions import ApproximationWarning, InputError
 from spsel._utils.progress import stage
-from spsel.algebra.locality import correlated_cells
+from spsel.algebra.locality import Cells, correlated_cells
 from spsel.design.design import Design
 from spsel.estimators.covariance import sum_by
 from spsel.estimators.covariances.base import Computed, Covariance, choose
@@ -95,6 +95,8 @@ class Simulated(Covariance[BothStages]):
     def of(self, fit: BothStages) -> Computed:
         problem = fit.problem
         cells = correlated_cells(problem.layout.unit_graph, max(fit.reach, _LEAST_REACH))
+        if problem.design.groups is not None:  # which may tie any two parts of the network
+            cells = Cells(np.zeros_like(cells.of_unit), np.ones((1, 1)))
         cell = on_rows(problem, cells.of_unit[problem.design.index.unit])
         period = on_rows(problem, problem.design.index.period)
         law = self._law(fit)
@@ -193,6 +195,13 @@ def choose_covariance(design: Design, asked: str | None) -> Covariance:
     """By default the first of the design's kinds that allows for its clusters and weights."""
     system = design.system
     kinds: list[Covariance]
+    if system.is_spatial and design.groups is not None:  # whose scores only a simulation has
+        if design.sampling.clusterings:
+            raise InputError(
+                "On a network the two-step's covariance allows for groups= itself, and cannot be "
+                "clustered as well. Leave cluster= out, or use it in place of groups=."
+            )
+        return choose([Simulated()], asked, design)
     if system.outcome is None and not design.index.is_panel:
         kinds = [Posterior() if system.is_spatial else InverseInformation(), Sandwich()]
     elif system.is_spatial:

@@ -32,7 +32,7 @@ from spsel.estimators.twostep.geometry import (
 from spsel.estimators.twostep.least_squares import Correction, Regression
 from spsel.estimators.twostep.moments import Errors, Evidence, Terms, terms_of
 from spsel.estimators.twostep.outcomes import Outcome
-from spsel.estimators.twostep.pairs import Pairs, choose_pairs
+from spsel.estimators.twostep.pairs import Kind, Pairs, choose_pairs
 from spsel.estimators.twostep.parameters import Parameters, Regime, Selection
 from spsel.estimators.twostep.rho_sources import RhoSource
 from spsel.model.problem import Problem
@@ -95,7 +95,8 @@ def with_unit_effects(problem: Problem) -> list[bool]:
     """
     design = problem.design
     is_integrated = design.system.selection.effects.integrated is not None
-    if design.groups is not None or is_integrated or not design.index.is_panel:
+    groups_are_clusters = design.groups is not None and not design.system.is_spatial
+    if groups_are_clusters or is_integrated or not design.index.is_panel:
         return [False] * len(problem.sides)
     absorbed = design.without_unit_effects[: len(problem.sides)]
     return [design.has_unit_effects or (design.system.is_spatial and not gone) for gone in absorbed]
@@ -121,10 +122,13 @@ class Equations:
         self.source = source
         self.outcomes = [Outcome(problem, e) for e in range(1, len(problem.sides))]
         self.lasting = with_unit_effects(problem)
-        # A simulation reads serial correlation off a unit's periods, whatever effects there are.
-        own_periods = any(self.lasting) or (design.index.is_panel and design.system.is_spatial)
-        within_units = source.within_units and any(self.lasting[1:])
-        self.pairs = choose_pairs(problem, own_periods, within_units)
+        wanted = {
+            # A simulation reads serial correlation off these, whatever effects there are.
+            Kind.OWN_PERIODS: any(self.lasting) or design.system.is_spatial,
+            Kind.NEIGHBOURS_PERIODS: source.within_units and any(self.lasting[1:]),
+            Kind.GROUP_MEMBERS: design.system.is_spatial,  # elsewhere clusters allow for groups
+        }
+        self.pairs = choose_pairs(problem, [kind for kind in wanted if wanted[kind]], probes)
         self.dummies = [FittedDummies(outcome, self.pairs) for outcome in self.outcomes]
         self.spreaders = [Spreader(outcome.side, probes, True) for outcome in self.outcomes]
         held = fixing.held(design, "correlation")
@@ -209,8 +213,10 @@ class Equations:
         errors = outcome.response - np.hstack([outcome.side.local, field.columns]) @ regime.coef
         if outcome.projector is None:
             return errors, np.zeros(0)
-        terms = self.correction(given).columns(field)[:, field.columns.shape[1] :]
-        effects = outcome.effects_in(errors - terms @ regime.tau)
+        correction = self.correction(given)
+        shift = correction.columns(field)[:, field.columns.shape[1] :] @ regime.tau
+        shift += regime.group_covariance * correction.of_groups(field)
+        effects = outcome.effects_in(errors - shift)
         return errors - outcome.dummies @ effects, effects
 
     def outcome_point(self, e: int, regime: Regime, given: Given) -> OutcomePoint:

@@ -54,7 +54,7 @@ class Given(NamedTuple):
     controls: Array  # (rows, terms) the correction's terms before ψ: λ / sd
     narrowing: Array  # (rows,) what is taken from a variance, for each unit of squared covariance
     pairs: PairMoments
-    unit_score: Array  # of the pairwise likelihood of a unit's periods, in Var(μ_A)
+    scores: Array  # (pairs,) of a pair's likelihood, in the share of variance that its kind shows
     first_state: Array  # (pairs,)
 
 
@@ -67,21 +67,30 @@ def condition(
     def at(point: SelectionPoint) -> Given:
         parameters, index, variance = point
         cuts = jnp.cumsum(jnp.exp(parameters.log_gaps))
-        sd = jnp.sqrt(variance.rows)
+        group = parameters.group_variance
+        sd = jnp.sqrt(_in_rows(1.0, group, variance.rows))
         window = states.rows.given(cuts).window(index.of_rows(), sd)
-        reach = variance.pairs / sd[pairs.rows].prod(0)
-        correlation = jnp.clip(
-            pairs.by_period(1.0, parameters.unit_variance) * reach, -_EDGE, _EDGE
-        )
+        both = sd[pairs.rows].prod(0)
+        covariance = pairs.covariance(1.0, parameters.unit_variance, group, variance.pairs)
         windows = states.pairs.given(cuts).window(index.of_pairs(pairs), sd[pairs.rows])
-        paired = windows.of_pairs(correlation)
+        paired = windows.of_pairs(jnp.clip(covariance / both, -_EDGE, _EDGE))
         # A rectangle's log probability has this derivative in the correlation (Price's theorem).
-        unit_score = (paired.second_cross * reach)[pairs.part(Kind.OWN_PERIODS)]
+        scores = paired.second_cross * _reach(pairs, variance.pairs) / both
         controls = (window.mean() / sd)[:, None]
         narrowing = window.narrowing() / sd**2
-        return Given(sd, controls, narrowing, paired, unit_score, states.pairs.value[0])
+        return Given(sd, controls, narrowing, paired, scores, states.pairs.value[0])
 
     return jax.jvp(at, (point,), (direction,))
+
+
+def _in_rows(whole: ArrayLike, group: ArrayLike, spread: Array) -> Array:
+    """A covariance within a row, from that of the errors and the diagonal of R R'."""
+    return jnp.subtract(whole, group) * spread + group
+
+
+def _reach(pairs: Pairs, spread: Array) -> Array:
+    """The derivative of a pair's covariance in the component that its kind shows."""
+    return spread.at[..., pairs.part(Kind.GROUP_MEMBERS)].set(1.0)
 
 
 class Losses(NamedTuple):
@@ -101,20 +110,22 @@ class ByRow(NamedTuple):
 
 
 class ByPair(NamedTuple):
-    products: tuple[Array, ...]  # by kind: E[u_1 u_2 | s_1, s_2]
-    own_means: Array  # (2, pairs of a unit's periods) E[u | s_1, s_2] at either end
-    own_levers: Array  # the same shape: their derivatives in Cov(μ_A, μ_B)
+    product: Array  # E[u_1 u_2 | s_1, s_2]
+    means: Array | None  # (2, pairs) E[u | s_1, s_2] at either end
+    levers: Array | None  # (2, pairs) their derivatives in the covariance that the kind shows
 
 
 class OfPairs(NamedTuple):
-    unit_score: Array
+    """For the pairs of one kind. What no moment reads of that kind is None."""
+
+    scores: Array | None
     regimes: tuple[ByPair, ...]
-    across: Array | None  # (pairs,) E[u_1 u_2 | s_1, s_2], with each row in its own regime
+    across: Array | None  # E[u_1 u_2 | s_1, s_2], with each row in its own regime
 
 
 class Expected(NamedTuple):
     rows: tuple[ByRow, ...]  # for each regime
-    pairs: OfPairs
+    pairs: tuple[OfPairs, ...]  # for each kind
 
 
 def expectations(
@@ -129,48 +140,63 @@ def expectations(
     by_row = []
     by_pair = []
     loadings = []
+    lost_products = []
     for regime, shape, lost in zip(parameters.regimes, geometries, losses, strict=True):
         left = _left_by_selection(regime, lost.narrowing)
         loadings.append(_loadings(regime, shape, given.sd, pairs))
         by_row.append(_by_row(regime, shape, given, lost.squares @ left))
-        by_pair.append(_by_pair(regime, shape, given, loadings[-1], lost.products @ left, pairs))
+        by_pair.append(_by_pair(regime, shape, given, loadings[-1], pairs))
+        lost_products.append(lost.products @ left)
     across = None
     if parameters.across is not None and between_regimes is not None:
         in_second = jnp.stack([given.first_state > 0, given.first_state == 0])
         reach = jnp.where(in_second[0], between_regimes[0], between_regimes[1])
         mixed = jnp.where(in_second[None], loadings[1], loadings[0])
-        across = pairs.by_period(*parameters.across) * reach + _selected(mixed, given.pairs)
-    return Expected(tuple(by_row), OfPairs(given.unit_score, tuple(by_pair), across))
+        across = pairs.covariance(*parameters.across, reach) + _selected(mixed, given.pairs)
+
+    def of_kind(kind: Kind) -> OfPairs:
+        whole = OfPairs(given.scores, tuple(by_pair), across)
+        own = jax.tree.map(lambda x: x[..., pairs.part(kind)], whole)
+        regimes = [
+            regime._replace(product=regime.product - lost[kind])
+            for regime, lost in zip(own.regimes, lost_products, strict=True)
+        ]
+        if kind in (Kind.OWN_PERIODS, Kind.GROUP_MEMBERS):
+            return own._replace(regimes=tuple(regimes))
+        return OfPairs(None, tuple(ByPair(x.product, None, None) for x in regimes), own.across)
+
+    return Expected(tuple(by_row), tuple(map(of_kind, Kind)))
 
 
 def _by_row(regime: Regime, shape: Geometry, given: Given, lost: Array) -> ByRow:
-    correction = shape.shared_in_mean * (given.controls @ regime.tau)
-    variance = regime.variance * shape.variance.rows + regime.unit_spread * shape.spread.rows
-    explained = (regime.covariance * shape.shared_in_mean) ** 2 * given.narrowing
+    shared = shape.shared_in_mean
+    unspread = regime.group_covariance * (1 - shared)  # what the first term lacks for groups
+    correction = shared * (given.controls @ regime.tau) + unspread * given.controls[:, 0]
+    variance = _in_rows(regime.variance, regime.group_variance, shape.variance.rows)
+    variance += regime.unit_spread * shape.spread.rows
+    explained = (regime.covariance * shared + unspread) ** 2 * given.narrowing
     return ByRow(correction, variance - explained - lost)
 
 
 def _by_pair(
-    regime: Regime, shape: Geometry, given: Given, loadings: Array, lost: Array, pairs: Pairs
+    regime: Regime, shape: Geometry, given: Given, loadings: Array, pairs: Pairs
 ) -> ByPair:
-    covariance = pairs.by_period(regime.variance, regime.unit_variance) * shape.variance.pairs
+    components = regime.variance, regime.unit_variance, regime.group_variance
+    covariance = pairs.covariance(*components, shape.variance.pairs)
     covariance += regime.unit_spread * shape.spread.pairs
-    product = covariance + _selected(loadings, given.pairs)
     own_row, other_row = loadings
     first = given.pairs.first
     means = own_row * first + other_row * first[::-1]
-    levers = shape.shared.pairs / given.sd[pairs.rows[::-1]] * first[::-1]
-    own = pairs.part(Kind.OWN_PERIODS)
-    products = tuple(product[pairs.part(kind)] - lost[kind] for kind in Kind)
-    return ByPair(products, means[:, own], levers[:, own])
+    levers = _reach(pairs, shape.shared.pairs) / given.sd[pairs.rows[::-1]] * first[::-1]
+    return ByPair(covariance + _selected(loadings, given.pairs), means, levers)
 
 
 def _loadings(regime: Regime, shape: Geometry, sd: Array, pairs: Pairs) -> Array:
     """(2, ends, pairs): u's covariance with its own row's standardised error, then the other's."""
-    own_row = (regime.covariance * shape.shared.rows / sd)[pairs.rows]
-    covariance = pairs.by_period(regime.covariance, regime.unit_covariance)
-    other_row = covariance[None] * shape.shared.pairs / sd[pairs.rows[::-1]]
-    return jnp.stack([own_row, other_row])
+    own_row = _in_rows(regime.covariance, regime.group_covariance, shape.shared.rows) / sd
+    components = regime.covariance, regime.unit_covariance, regime.group_covariance
+    other_row = jnp.stack([pairs.covariance(*components, end) for end in shape.shared.pairs])
+    return jnp.stack([own_row[pairs.rows], other_row / sd[pairs.rows[::-1]]])
 
 
 def _selected(loadings: Array, moments: PairMoments) -> Array:
@@ -185,6 +211,6 @@ def _selected(loadings: Array, moments: PairMoments) -> Array:
 def _left_by_selection(regime: Regime, narrowing: ArrayLike) -> Array:
     """Roughly the outcome's three components of variance, given the indicators."""
     explained = regime.covariance * narrowing
-    variance = regime.variance - explained * regime.covariance
+    variance = regime.variance - regime.group_variance - explained * regime.covariance
     unit_variance = regime.unit_variance - explained * regime.unit_covariance
     return jnp.stack([variance, unit_variance, regime.unit_spread])

@@ -81,7 +81,7 @@ def _check_neighbours(problem: Problem) -> None:
 
 def _probes(problem: Problem, rho: float) -> Probes:
     if any(equation.weights is not None for equation in problem.equations):
-        return choose_probes(problem.layout, rho, some_links=True)
+        return choose_probes(problem.layout, rho, some_links=problem.design.groups is None)
     return Probes(jax.device_put(np.ones((problem.sides[0].operator.n_sites, 1))), exact=True)
 
 

@@ -33,11 +33,16 @@ class Correction(NamedTuple):
         shared = shared.repeat(len(self.controls) // len(shared))
         return np.hstack([field.columns, shared[:, None] * self.controls])
 
+    def of_groups(self, field: Field) -> np.ndarray:
+        """What the first term lacks, for each unit of a covariance that does not spread."""
+        return self.controls[:, 0] - self.columns(field)[:, field.columns.shape[1]]
+
 
 class LinearFit(NamedTuple):
     coef: np.ndarray
     tau: np.ndarray
     residual: np.ndarray  # times the root of the row's weight, and so 0 where it is not seen
+    group_covariance: float = 0.0  # at which it was held
 
     @property
     def ssr(self) -> float:
@@ -77,13 +82,21 @@ class Regression:
     def _net(self, columns: np.ndarray) -> np.ndarray:
         return self._root * self.outcome.net(columns.reshape(len(self._root), -1))
 
-    def fit(self, rho: float, tau: float = np.nan, tolerance: float | None = None) -> LinearFit:
+    def fit(
+        self,
+        rho: float,
+        tau: float = np.nan,
+        group_covariance: float = 0.0,
+        tolerance: float | None = None,
+    ) -> LinearFit:
         """Least squares, or two-stage least squares. A ``tau`` that is given is held there."""
         field = self.spreader.at(rho) if tolerance is None else self.spreader.at(rho, tolerance)
         whole = self._net(self.correction.columns(field))
         held = np.append(self._held_spread, np.full(self.correction.controls.shape[1], tau))
         varying = whole * np.isnan(held)
         response = self._response - whole @ np.nan_to_num(held)
+        if group_covariance:
+            response -= group_covariance * self._net(self.correction.of_groups(field))[:, 0]
         local = self.outcome.instrumented(self._local, varying)
         inverse = self._inverse
         if local is not self._local:
@@ -97,7 +110,7 @@ class Regression:
             varying_coef + np.nan_to_num(held), [len(self._held_spread)]
         )
         coef = np.append(local_coef + np.nan_to_num(self._held_local), spread_coef)
-        return LinearFit(coef, fitted_tau, residual)
+        return LinearFit(coef, fitted_tau, residual, group_covariance)
 
     def varying_slopes(
         self, rho: float, coef: np.ndarray, tau: np.ndarray, correction: Correction | None = None
@@ -123,7 +136,9 @@ class Regression:
 
     def descent(self, rho: float, fit: LinearFit) -> float:
         """Minus half the slope of the profiled sum of squares, by the envelope theorem."""
-        return float(fit.residual @ (self._root[:, 0] * self.varying_slopes(rho, *fit[:2])[:, -1]))
+        return float(
+            fit.residual @ (self._root[:, 0] * self.varying_slopes(rho, fit.coef, fit.tau)[:, -1])
+        )
 
     def scan(self) -> dict[float, float]:
         """The sum of squares over the range of rho."""

@@ -9,6 +9,7 @@ mean zero.
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from spsel.estimators.covariances.stacked import Columns, Slopes, Terms, of_no_row, placed_levels
@@ -210,7 +211,7 @@ class Linearisation:
         moved = self.parameters.filled(1.0 * (np.arange(len(self.free)) == place)).without_coefs()
         tangent = equations.still(self.point)._replace(parameters=moved)
         in_selection = np.zeros(0)  # the derivative of R_A times the probes
-        if place <= self.places.selection.unit_variance:
+        if np.hstack(jax.tree.leaves(moved.selection)).any():
             direction = self._still_selection()._replace(parameters=moved.selection)
             if moved.selection.rho:
                 in_selection = equations.selection_spreader.with_slope(

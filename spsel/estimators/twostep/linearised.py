@@ -10,7 +10,8 @@ from spsel.estimators.twostep import validity
 from spsel.estimators.twostep.equations import Equations
 from spsel.estimators.twostep.first_stage import Part, Sampled
 from spsel.estimators.twostep.linearisation import Linearisation, free_parameters
-from spsel.estimators.twostep.scores import ScoreData, score_data, scores_of_the_data
+from spsel.estimators.twostep.outcomes import dummies_on_rows
+from spsel.estimators.twostep.scores import ScoreData, net_of_groups, score_data, scores_of_the_data
 from spsel.estimators.twostep.solving import Solution
 
 
@@ -50,7 +51,16 @@ class BothStages:
         equations = self.equations
         side = self.problem.sides[0]
         layout = self.problem.layout
-        return score_data(side, self.first, layout, equations.probes, equations.field.probes)
+        variance = self.valid.selection.group_variance
+        probes = equations.probes, equations.field.probes
+        data = score_data(side, self.first, layout, *probes, variance)
+        groups = self.problem.design.groups
+        if groups is None or not variance:
+            return data
+        columns = np.hstack([side.local, equations.field.columns])
+        weight = np.asarray(self.linear.given.narrowing)
+        dummies = dummies_on_rows(self.problem, groups.dummies)
+        return net_of_groups(data, dummies, variance, columns, weight)
 
     @cached_property
     def _second_stage(self) -> Part:

@@ -16,6 +16,8 @@ from spsel.estimators.twostep.expectations import Expected
 from spsel.estimators.twostep.pairs import Kind, Pairs
 from spsel.estimators.twostep.parameters import Leaf, Parameters
 
+Part = Literal["selection", "regime", "across"]  # of the parameters
+
 
 class Errors(NamedTuple):
     """One regime's outcomes in a data set, less their structural mean."""
@@ -42,7 +44,7 @@ class Moment(NamedTuple):
     parameter: str  # the field of the parameters that it identifies
     over: Kind | Literal["rows", "fit"]  # "fit" marks a restriction, which has one term
     terms: Callable[[Evidence, int], Array]  # of the evidence and the regime
-    part: Literal["selection", "regime", "across"] = "regime"
+    part: Part = "regime"
     regime: int = 0
 
     @property
@@ -72,21 +74,21 @@ def _is_seen(evidence: Evidence, e: int, kind: Kind) -> Array:
 
 def _products(kind: Kind, evidence: Evidence, e: int) -> Array:
     first, second = evidence.errors[e].pairs[:, evidence.pairs.part(kind)]
-    excess = first * second - evidence.expected.pairs.regimes[e].products[kind]
+    excess = first * second - evidence.expected.pairs[kind].regimes[e].product
     return jnp.where(_is_seen(evidence, e, kind).all(0), evidence.pairs.weights[kind] * excess, 0.0)
 
 
-def _by_other_indicator(evidence: Evidence, e: int) -> Array:
-    """A unit's indicator in one period tells of its outcome's error in another."""
-    kind = Kind.OWN_PERIODS
-    expected = evidence.expected.pairs.regimes[e]
-    excess = evidence.errors[e].pairs[:, evidence.pairs.part(kind)] - expected.own_means
-    terms = jax.lax.stop_gradient(expected.own_levers) * excess
+def _by_other_indicator(kind: Kind, evidence: Evidence, e: int) -> Array:
+    """One row's indicator tells of the outcome's error in another row that shares an effect."""
+    _, means, levers = evidence.expected.pairs[kind].regimes[e]
+    excess = evidence.errors[e].pairs[:, evidence.pairs.part(kind)] - jnp.asarray(means)
+    terms = jax.lax.stop_gradient(jnp.asarray(levers)) * excess
     return evidence.pairs.weights[kind] * jnp.where(_is_seen(evidence, e, kind), terms, 0.0).sum(0)
 
 
-def _indicators(evidence: Evidence, _: int) -> Array:
-    return evidence.pairs.weights[Kind.OWN_PERIODS] * evidence.expected.pairs.unit_score
+def _indicators(kind: Kind, evidence: Evidence, _: int) -> Array:
+    """The score of the pairwise likelihood of selection."""
+    return evidence.pairs.weights[kind] * jnp.asarray(evidence.expected.pairs[kind].scores)
 
 
 def _across_regimes(kind: Kind, evidence: Evidence, _: int) -> Array:
@@ -94,7 +96,7 @@ def _across_regimes(kind: Kind, evidence: Evidence, _: int) -> Array:
     part = evidence.pairs.part(kind)
     seen = [_is_seen(evidence, e, kind) for e in (0, 1)]
     first, second = jnp.where(seen[1], *(errors.pairs[:, part] for errors in evidence.errors[::-1]))
-    excess = first * second - jnp.asarray(evidence.expected.pairs.across)[part]
+    excess = first * second - jnp.asarray(evidence.expected.pairs[kind].across)
     is_mixed = seen[0].any(0) & seen[1].any(0)
     return jnp.where(is_mixed, evidence.pairs.weights[kind] * excess, 0.0)
 
@@ -109,40 +111,48 @@ def _fixed_correlation(evidence: Evidence, e: int) -> Array:
     return (evidence.correlations[e] * jnp.sqrt(regime.variance) - regime.covariance)[None]
 
 
-def _of_products(name: str, parameter: str, kind: Kind) -> Moment:
-    return Moment(name, parameter, kind, partial(_products, kind))
+def _over_pairs(
+    name: str, parameter: str, kind: Kind, terms: Callable[..., Array], part: Part = "regime"
+) -> Moment:
+    return Moment(name, parameter, kind, partial(terms, kind), part)
 
 
-def _of_mixed_products(name: str, parameter: str, kind: Kind) -> Moment:
-    return Moment(name, parameter, kind, partial(_across_regimes, kind), "across")
+_OWN = Kind.OWN_PERIODS
+_GROUP = Kind.GROUP_MEMBERS
 
+UNIT_INDICATORS = _over_pairs("unit's indicators", "unit_variance", _OWN, _indicators, "selection")
+OF_SELECTION = (
+    _over_pairs("group's indicators", "group_variance", _GROUP, _indicators, "selection"),
+    UNIT_INDICATORS,
+)
 
-INDICATORS = Moment("indicators", "unit_variance", Kind.OWN_PERIODS, _indicators, "selection")
 MEAN = Moment("mean", "coef", "rows", _residuals)
+# Given the mean, the moments of each list are linear in their parameters. The covariances with
+# selection enter those of the variances squared, and so are solved first.
+COVARIANCES = (
+    _over_pairs("unit's other indicator", "unit_covariance", _OWN, _by_other_indicator),
+    _over_pairs("group's other indicator", "group_covariance", _GROUP, _by_other_indicator),
+)
 SQUARES = Moment("squares", "variance", "rows", _squares)
-NEIGHBOURS = _of_products("neighbours", "rho_errors", Kind.NEIGHBOURS)
-OWN_PERIODS = _of_products("own periods", "unit_variance", Kind.OWN_PERIODS)
-NEIGHBOURS_PERIODS = _of_products("neighbours' periods", "unit_spread", Kind.NEIGHBOURS_PERIODS)
-OTHER_INDICATOR = Moment(
-    "other indicator", "unit_covariance", Kind.OWN_PERIODS, _by_other_indicator
-)
-# These two serve a parameter that the mean's instruments leave open.
-ONE_RHO = Moment("one rho", "rho", "fit", _one_rho)
-FIXED_CORRELATION = Moment("fixed correlation", "covariance", "fit", _fixed_correlation)
-
-OF_A_REGIME = (
-    MEAN,
+OWN_PERIODS = _over_pairs("own periods", "unit_variance", _OWN, _products)
+VARIANCES = (
     SQUARES,
-    NEIGHBOURS,
     OWN_PERIODS,
-    NEIGHBOURS_PERIODS,
-    OTHER_INDICATOR,
-    ONE_RHO,
-    FIXED_CORRELATION,
+    _over_pairs("neighbours' periods", "unit_spread", Kind.NEIGHBOURS_PERIODS, _products),
+    _over_pairs("group's members", "group_variance", _GROUP, _products),
 )
+NEIGHBOURS = _over_pairs("neighbours", "rho_errors", Kind.NEIGHBOURS, _products)
+# Each serves a parameter that the mean's instruments leave open.
+RESTRICTIONS = (
+    Moment("one rho", "rho", "fit", _one_rho),
+    Moment("fixed correlation", "covariance", "fit", _fixed_correlation),
+)
+OF_A_REGIME = (MEAN, *COVARIANCES, *VARIANCES, NEIGHBOURS, *RESTRICTIONS)
+
 ACROSS_REGIMES = (
-    _of_mixed_products("neighbours across regimes", "covariance", Kind.NEIGHBOURS),
-    _of_mixed_products("own periods across regimes", "unit_covariance", Kind.OWN_PERIODS),
+    _over_pairs("mixed neighbours", "covariance", Kind.NEIGHBOURS, _across_regimes, "across"),
+    _over_pairs("mixed own periods", "unit_covariance", _OWN, _across_regimes, "across"),
+    _over_pairs("mixed group's members", "group_covariance", _GROUP, _across_regimes, "across"),
 )
 
 Terms = dict[tuple[str, int], Array]  # under each moment's key
@@ -150,7 +160,7 @@ Terms = dict[tuple[str, int], Array]  # under each moment's key
 
 def moments_of(parameters: Parameters) -> list[Moment]:
     """All that a model with these parameters may have."""
-    moments = [INDICATORS]
+    moments = list(OF_SELECTION)
     for e in range(len(parameters.regimes)):
         moments += [moment._replace(regime=e) for moment in OF_A_REGIME]
     return moments + list(ACROSS_REGIMES if parameters.across else ())

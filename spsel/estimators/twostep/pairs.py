@@ -1,6 +1,6 @@
 """The pairs of rows whose residuals identify the errors' dependence."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -21,12 +21,14 @@ _FEWEST_KEPT = 60_000
 _MOST_KEPT = 2_000_000  # more would cost gigabytes, to sharpen what is already sharp
 _NEIGHBOURS_A_ROW = 6
 _PERIODS_A_ROW = 2
+_MEMBERS_A_ROW = 4
 
 
 class Kind(IntEnum):
     NEIGHBOURS = 0  # two linked units in one period
     OWN_PERIODS = 1  # one unit in two periods
     NEIGHBOURS_PERIODS = 2  # two linked units in two periods
+    GROUP_MEMBERS = 3  # two units of one group, in any periods
 
 
 class Pairs(NamedTuple):
@@ -36,15 +38,22 @@ class Pairs(NamedTuple):
     weights: tuple[Array, ...]  # by kind: w_ij + w_ji for neighbours, times any sample weight
     sites: Array  # (2, distinct) periods that share a network share its covariances
     which: Array  # (pairs,) into sites
+    same_period: Array  # (pairs,) bool
+    same_group: Array  # (pairs,) bool; False in a model without groups
 
     def part(self, kind: Kind) -> slice:
         start = sum(weights.size for weights in self.weights[:kind])
         return slice(start, start + self.weights[kind].size)
 
-    def by_period(self, same: ArrayLike, different: ArrayLike) -> Array:
-        """Rows of one period share their whole errors, and other rows only the unit effects."""
-        is_same = jnp.arange(self.which.size) < self.weights[Kind.NEIGHBOURS].size
-        return jnp.where(is_same, same, different)
+    def covariance(
+        self, whole: ArrayLike, unit: ArrayLike, group: ArrayLike, spread: Array
+    ) -> Array:
+        """Of two rows' errors, from that of each component and the entries of R R'.
+
+        Rows of one period share all that spreads, and other rows only the unit effects.
+        """
+        spreading = jnp.where(self.same_period, jnp.subtract(whole, group), unit)
+        return spreading * spread + jnp.where(self.same_group, group, 0.0)
 
 
 class Spells:
@@ -76,8 +85,9 @@ class Spells:
             yield np.where(half > count, spaced, (j + 1) * (j < half))
 
 
-def choose_pairs(problem: Problem, own_periods: bool, neighbours_periods: bool) -> Pairs:
-    """Neighbours, and the kinds across periods that are asked for."""
+def choose_pairs(problem: Problem, wanted: Collection[Kind], probes: Array) -> Pairs:
+    """Neighbours, and the other kinds that are ``wanted``."""
+    neighbours_periods = Kind.NEIGHBOURS_PERIODS in wanted
     layout = problem.layout
     spells = Spells(problem)
     n_rows = len(spells.unit)
@@ -91,10 +101,9 @@ def choose_pairs(problem: Problem, own_periods: bool, neighbours_periods: bool) 
     others = min(int(spells.length.max()) - 1, 2) * neighbours_periods  # at the least, for a link
     room = budget(_NEIGHBOURS_A_ROW, 1 + neighbours_periods)
     ends, strength = _strongest_links(layout, room // (1 + others), rng)
-    none = ends[:, :0], strength[:0]
-    kinds = {Kind.NEIGHBOURS: (ends, strength), Kind.OWN_PERIODS: none}
-    kinds[Kind.NEIGHBOURS_PERIODS] = none
-    if own_periods:
+    kinds = dict.fromkeys(Kind, (ends[:, :0], strength[:0]))
+    kinds[Kind.NEIGHBOURS] = ends, strength
+    if Kind.OWN_PERIODS in wanted:
         rows = _own_periods(spells, max(budget(_PERIODS_A_ROW) // n_rows, 1), rng)
         kinds[Kind.OWN_PERIODS] = rows, np.ones(rows.shape[1])
     if neighbours_periods and len(strength):
@@ -102,9 +111,19 @@ def choose_pairs(problem: Problem, own_periods: bool, neighbours_periods: bool) 
         count = max((room // len(strength) - 1) // 2, 1)
         rows, link = _neighbours_periods(spells, ends, count, phase)
         kinds[Kind.NEIGHBOURS_PERIODS] = rows, strength[link]
+    group = np.arange(n_rows)  # no two rows share one
+    if Kind.GROUP_MEMBERS in wanted and problem.design.groups is not None:
+        group = problem.design.groups.codes[layout.order]
+        rows = _group_members(group, max(budget(_MEMBERS_A_ROW) // n_rows, 1), rng)
+        # Probes cannot tell the covariance of units that share a column, as a unit's own rows do.
+        colour = np.abs(np.asarray(probes)).argmax(axis=1)[rows // layout.layers]
+        rows = rows[:, colour[0] != colour[1]]
+        kinds[Kind.GROUP_MEMBERS] = rows, np.ones(rows.shape[1])
     row_weight = problem.design.sampling.row_weight[layout.order]
     weighted = [(rows, weight * row_weight[rows].mean(0)) for rows, weight in kinds.values()]
-    return _padded(weighted, layout, room)
+    rows, *rest = _padded(weighted, layout, room)
+    same_period, same_group = (np.ptp(codes[rows], axis=0) == 0 for codes in (spells.period, group))
+    return jax.device_put(Pairs._make((rows, *rest, same_period, same_group)))
 
 
 def _strongest_links(
@@ -148,8 +167,22 @@ def _neighbours_periods(
     return np.hstack(pairs), np.hstack(links)
 
 
-def _padded(kinds: list[tuple[np.ndarray, np.ndarray]], layout: Layout, most: int) -> Pairs:
-    """On the device, in sizes that similar problems share."""
+def _group_members(group: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Each row with the next ``count`` of its group, around a ring in random order."""
+    order = np.lexsort((rng.random(len(group)), group))
+    sizes = np.bincount(group)
+    size = sizes[group[order]]
+    start = (np.cumsum(sizes) - sizes)[group[order]]
+    rank = np.arange(len(group)) - start
+    pairs = [np.zeros((2, 0), int)]
+    for distance in range(1, min(count, size.max() // 2) + 1):
+        is_new = (2 * distance < size) | ((2 * distance == size) & (rank < distance))
+        pairs.append(np.stack([order, order[start + (rank + distance) % size]])[:, is_new])
+    return np.hstack(pairs)
+
+
+def _padded(kinds: list[tuple[np.ndarray, np.ndarray]], layout: Layout, most: int) -> tuple:
+    """The rows, weights, sites and places of `Pairs`, in sizes that similar problems share."""
     layers = layout.layers
     n_sites = len(layout.site_unit)
     fewest = 0
@@ -168,4 +201,4 @@ def _padded(kinds: list[tuple[np.ndarray, np.ndarray]], layout: Layout, most: in
     weights = tuple(pad(weight, room(len(weight))) for _, weight in kinds)
     codes, which = np.unique(rows[0] // layers * n_sites + rows[1] // layers, return_inverse=True)
     sites = np.stack(np.divmod(filled(codes), n_sites))
-    return jax.device_put(Pairs(rows, weights, sites, which))
+    return rows, weights, sites, which

@@ -15,13 +15,14 @@ Leaf = Any  # a number or a vector. Trees of places and of masks have the same f
 
 
 class Selection(NamedTuple):
-    """Stage 1 estimates all but the last, and they lead a flat vector of all parameters."""
+    """Stage 1 estimates those up to rho, and they lead a flat vector of all parameters."""
 
     coef: Leaf
     log_gaps: Leaf  # between the cuts of an ordered indicator
     of_levels: Leaf = np.zeros(0)  # the means' coefficients and the s.d. of integrated effects
     rho: Leaf = 0.0
-    unit_variance: Leaf = 0.0  # Var(μ_A), as a share of Var(ξ_A) = 1
+    unit_variance: Leaf = 0.0  # Var(μ_A), as a share of the whole error's variance of 1
+    group_variance: Leaf = 0.0  # the share of the groups' effects, which do not spread
 
     @property
     def first_stage(self) -> np.ndarray:
@@ -40,22 +41,25 @@ class Regime(NamedTuple):
     tau: Leaf  # one coefficient for each term of the correction
     rho: Leaf = 0.0  # in the mean
     rho_errors: Leaf = 0.0  # in the errors' covariance; it differs only in the paper's estimator
-    variance: Leaf = 1.0  # Var(ξ_B)
+    variance: Leaf = 1.0  # of the whole error: Var(ξ_B), and that of any group effects
     unit_covariance: Leaf = 0.0  # Cov(μ_A, μ_B)
     unit_variance: Leaf = 0.0  # Var(μ_B)
     unit_spread: Leaf = 0.0
+    group_covariance: Leaf = 0.0
+    group_variance: Leaf = 0.0
 
     @property
     def covariance(self) -> Leaf:
-        """Cov(ξ_A, ξ_B), which is the coefficient of the correction's first term."""
+        """Of the whole errors. It is the coefficient of the correction's first term."""
         return self.tau[0]
 
 
 class Across(NamedTuple):
     """What the errors of two regimes share."""
 
-    covariance: Leaf = 0.0  # Cov(ξ_0, ξ_1)
+    covariance: Leaf = 0.0  # of the whole errors
     unit_covariance: Leaf = 0.0  # Cov(μ_0, μ_1)
+    group_covariance: Leaf = 0.0
 
 
 class Parameters(NamedTuple):
@@ -93,7 +97,7 @@ class Parameters(NamedTuple):
         return jax.tree.map(lambda leaf: np.asarray(leaf, float), stripped)
 
     def error_covariance(self) -> list[list[Leaf]]:
-        """The matrix of ξ, with selection first."""
+        """The matrix of the whole errors, with selection first."""
         shared = [regime.covariance for regime in self.regimes]
         own = [regime.variance for regime in self.regimes]
         return _bordered(1.0, shared, own, self.across and self.across.covariance)
@@ -104,6 +108,13 @@ class Parameters(NamedTuple):
         own = [regime.unit_variance for regime in self.regimes]
         across = self.across and self.across.unit_covariance
         return _bordered(self.selection.unit_variance, shared, own, across)
+
+    def group_covariance(self) -> list[list[Leaf]]:
+        """The matrix of the groups' effects, with selection first."""
+        shared = [regime.group_covariance for regime in self.regimes]
+        own = [regime.group_variance for regime in self.regimes]
+        across = self.across and self.across.group_covariance
+        return _bordered(self.selection.group_variance, shared, own, across)
 
     def reported(self, units: Units) -> tuple[np.ndarray, np.ndarray]:
         """The labelled values in the user's units, and their Jacobian in the flat vector."""
@@ -125,5 +136,6 @@ def _as_values(parameters: Parameters) -> ParameterValues:
         rho=jnp.array([equation.rho for equation in equations]),
         cov=jnp.array(parameters.error_covariance()),
         unit_cov=jnp.array(parameters.unit_covariance()),
+        group_cov=jnp.array(parameters.group_covariance()),
         cuts=(jnp.cumsum(jnp.exp(parameters.selection.log_gaps)),),
     )

@@ -21,14 +21,17 @@ _GRID = np.array(sorted(np.arange(-18, 20) / 20, key=abs))
 class Persistence(NamedTuple):
     """The errors of all equations, with selection first."""
 
-    lasting: np.ndarray  # the covariance of the unit effects
+    group: np.ndarray  # the covariance of the groups' effects
+    lasting: np.ndarray  # that of the unit effects
     passing: np.ndarray  # and of the rest, in one row
     phi: np.ndarray  # the AR(1) coefficient of selection's error, and of each outcome's own noise
 
 
 def as_fitted(valid: Parameters) -> Persistence:
     lasting = np.array(valid.unit_covariance(), float)
-    return Persistence(lasting, valid.error_covariance() - lasting, np.zeros(len(lasting)))
+    group = np.array(valid.group_covariance(), float)
+    passing = valid.error_covariance() - lasting - group
+    return Persistence(group, lasting, passing, np.zeros(len(lasting)))
 
 
 def of_the_data(linear: Linearisation, valid: Parameters, spells: Spells) -> Persistence:
@@ -42,10 +45,10 @@ def of_the_data(linear: Linearisation, valid: Parameters, spells: Spells) -> Per
     total = fitted.lasting + fitted.passing
     lasting = fitted.lasting.copy()
 
-    first = _Autocovariance(linear, moments.INDICATORS, gap)
-    phi = [first.best_phi(1.0)]
+    first = _Autocovariance(linear, moments.UNIT_INDICATORS, gap)
+    phi = [first.best_phi(total[0, 0])]
     # An AR(1) alone must not make a unit's periods more alike than they are on average.
-    left = min(first.average(phi[0]), lasting[0, 0])
+    left = min(first.average(phi[0]), lasting[0, 0] / total[0, 0])
     lasting[0] = lasting[:, 0] = (lasting[0] - left * total[0]) / (1 - left)
     passing = total[0] - lasting[0]
     for e in range(1, len(total)):
@@ -53,7 +56,8 @@ def of_the_data(linear: Linearisation, valid: Parameters, spells: Spells) -> Per
         shared = passing[e] ** 2 / passing[0]  # what fades as selection's error does
         phi.append(own.best_phi(total[e, e], shared, phi[0]))
         lasting[e, e] = own.lasting(lasting[e, e], total[e, e], shared, phi[0], phi[e])
-    return Persistence(_semidefinite(lasting), _semidefinite(total - lasting), np.array(phi))
+    passing = _semidefinite(total - lasting)
+    return Persistence(fitted.group, _semidefinite(lasting), passing, np.array(phi))
 
 
 class _Autocovariance:

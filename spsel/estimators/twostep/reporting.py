@@ -80,7 +80,9 @@ class Report:
             details=details,
             settings=record.settings | Settings(cov_type=covariance.name),
             alerts=tuple(alerts),
-            robust=lambda: self._with_gaps(Sandwich().of(fit).matrix)[0][block],
+            robust=None
+            if design.groups
+            else lambda: self._with_gaps(Sandwich().of(fit).matrix)[0][block],
         )
 
     def _with_gaps(self, matrix: np.ndarray) -> tuple[np.ndarray, bool]:

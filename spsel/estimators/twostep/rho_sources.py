@@ -23,13 +23,14 @@ BOTH = RhoSource("mean and residuals", within_units=True, mean_serves="rho_error
 
 def choose_source(design: Design, asked: str) -> RhoSource:
     """Under a lag every regressor spreads, so by default the mean counts beside the residuals."""
-    # Least squares has no say under instruments, or with tau tied to the residuals.
-    mean_may_count = not (design.system.endogenous or fixing.held(design, "correlation"))
+    # Least squares has no say under instruments, or with a correction that the residuals help set.
+    is_tied = fixing.held(design, "correlation") or design.groups is not None
+    mean_may_count = not (design.system.endogenous or is_tied)
     sources = {"auto": BOTH if mean_may_count and design.system.last.lag else WITHIN}
     if mean_may_count:
         sources["mean"] = MEAN
     sources["residuals"] = POOLED
     if not (isinstance(asked, str) and asked in sources):
-        why = "" if mean_may_count else " with endogenous= or a fixed correlation"
+        why = "" if mean_may_count else " with endogenous=, groups= or a fixed correlation"
         raise InputError(f"rho_from must be one of {tuple(sources)}{why}; got {asked!r}.")
     return sources[asked]

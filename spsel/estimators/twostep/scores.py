@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import sparse
 
 from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.sizes import pad
@@ -28,7 +29,8 @@ class ScoreData(NamedTuple):
     precision: Array  # (rows,) of a latent value, given all others
     dropped: Array  # sweeps
     averaged: Array
-    offset: Array  # (rows,) what fixed effects add to the index
+    sd: Array  # of the error that spreads: 1, unless groups have a share of the variance
+    offset: Array  # (rows,) what the effects of levels and groups add to the index
     offset_slopes: Array | None  # (rows, θ) how that moves with θ, so that the scores are net
 
     def parts(self, theta: Array) -> tuple[Array, Array, Array]:
@@ -38,7 +40,12 @@ class ScoreData(NamedTuple):
 
 
 def score_data(
-    side: Side, first: FirstStage, layout: Layout, probes: Array, probed: Array
+    side: Side,
+    first: FirstStage,
+    layout: Layout,
+    probes: Array,
+    probed: Array,
+    group_variance: float = 0.0,
 ) -> ScoreData:
     """``probed`` is R_A times the probes."""
     links = layout.matrices[0]
@@ -51,14 +58,34 @@ def score_data(
     # zero only with its own share, which goes by diag(W R).
     signs, solved = (np.asarray(x)[: len(layout.site_unit)] for x in (probes, probed))
     shares = np.einsum("sp,sp->s", signs, links @ solved)
-    precision = 1 + rho**2 * by_row(links.T.power(2).sum(axis=1))
+    precision = (1 + rho**2 * by_row(links.T.power(2).sum(axis=1))) / (1 - group_variance)
     slowness = np.sqrt(abs(rho) / (1 - abs(rho)))  # of the sweep
     dropped = np.int64(np.clip(np.ceil(2.2 * slowness), 3, 40))
+    sd = np.sqrt(1.0 - group_variance)
     slopes = first.dummies @ first.response if first.effects.size else None
     arrays = first.selection.first_stage, by_row(shares.mean() - shares), precision
     return ScoreData(
-        side, *jax.device_put((*arrays, dropped, np.int64(_AVERAGED), first.offset, slopes))
+        side, *jax.device_put((*arrays, dropped, np.int64(_AVERAGED), sd, first.offset, slopes))
     )
+
+
+def net_of_groups(
+    data: ScoreData,
+    groups: sparse.csr_array,
+    variance: float,
+    columns: np.ndarray,
+    weight: np.ndarray,
+) -> ScoreData:
+    """For scores that are given the groups' effects, and stand for those that average over them.
+
+    The effects then answer a change in the index's ``columns`` by their shrunken means, in which
+    each row has the ``weight`` of its information.
+    """
+    shrunk = (groups.T @ (weight[:, None] * columns)) / (groups.T @ weight + 1 / variance)[:, None]
+    slopes = -pad(groups @ shrunk, len(columns), len(data.theta))
+    if data.offset_slopes is not None:
+        slopes += data.offset_slopes
+    return data._replace(offset_slopes=jax.device_put(slopes))
 
 
 def _log_density(theta: Array, data: ScoreData, states: Observation, latent: Array) -> Array:
@@ -68,12 +95,13 @@ def _log_density(theta: Array, data: ScoreData, states: Observation, latent: Arr
     offset = data.offset
     if data.offset_slopes is not None:
         offset += data.offset_slopes @ (theta - data.theta)
-    density = row_log_density(jnp.append(coef, rho), side, latent - offset)
+    density = row_log_density(jnp.append(coef / data.sd, rho), side, (latent - offset) / data.sd)
     if not states.n_cuts:
         return density
     # A cut moves the probability of a row's window, given the other rows' latent values.
     errors = side.innovations(latent - offset, coef, rho)
-    mean = latent - (errors - rho * side.operator.lag(errors, transpose=True)) / data.precision
+    pull = (errors - rho * side.operator.lag(errors, transpose=True)) / data.sd**2
+    mean = latent - pull / data.precision
     window = states.given(cuts).window(lax.stop_gradient(mean), data.precision**-0.5)
     return density + window.log_probability()
 
@@ -94,7 +122,9 @@ def observed_scores(key: Array, data: ScoreData, state: Array, latent: Array) ->
     def advance(count: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
         latent, total = carried
         own_key = jax.random.fold_in(key, count)
-        latent, _ = sweep(own_key, side.operator, latent, rho, target, 1.0, bounds, relaxed=True)
+        latent, _ = sweep(
+            own_key, side.operator, latent, rho, target, data.sd, bounds, relaxed=True
+        )
         return latent, lax.cond(
             count < data.dropped,
             lambda: total,

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spsel.algebra.layout import Layout
 from spsel.estimators.twostep.pairs import Spells
 from spsel.estimators.twostep.parameters import Regime
 from spsel.estimators.twostep.persistence import Persistence
+from spsel.model.problem import Problem
 
 _WIDEST = 0.95  # the most that the unit effects are taken to spread by
 
@@ -17,6 +17,7 @@ class Shocks(NamedTuple):
 
     common: np.ndarray  # the unit effects, and the part that goes with selection's error
     own: np.ndarray  # each outcome's own noise, with variance 1; 0 for selection
+    group: np.ndarray  # the groups' effects, which do not spread
 
 
 class ShockLaw:
@@ -27,12 +28,13 @@ class ShockLaw:
     own_variance : (equations,) of the own noise, as it is in an average row
     """
 
-    def __init__(
-        self, law: Persistence, regimes: tuple[Regime, ...], spells: Spells, layout: Layout
-    ) -> None:
+    def __init__(self, law: Persistence, regimes: tuple[Regime, ...], problem: Problem) -> None:
         self._phi = law.phi
-        self._spells = spells
-        self._layout = layout
+        self._spells = spells = Spells(problem)
+        self._layout = problem.layout
+        groups = problem.design.groups
+        self._group = 0 * spells.unit if groups is None else groups.codes[problem.layout.order]
+        self._group_root = lower_root(law.group)
         self._unit_root = lower_root(law.lasting)
         passing = lower_root(law.passing)
         self._shared = passing[:, 0]
@@ -62,7 +64,8 @@ class ShockLaw:
         self._let_persist(noise)
         common += self._shared[:, None, None] * noise[0]
         noise[0] = 0
-        return Shocks(common, noise)
+        by_group = rng.standard_normal((count, self._group.max() + 1, draws))
+        return Shocks(common, noise, np.tensordot(self._group_root, by_group, 1)[:, self._group])
 
     def _let_persist(self, noise: np.ndarray) -> None:
         """Turn independent noise into a stationary AR(1) within each unit."""

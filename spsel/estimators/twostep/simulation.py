@@ -19,15 +19,15 @@ from spsel._utils.sizes import pad
 from spsel.design.effects import Projector
 from spsel.estimators.covariance import sum_by
 from spsel.estimators.twostep import moments, tables
-from spsel.estimators.twostep.expectations import Expected
+from spsel.estimators.twostep.expectations import Expected, OfPairs
 from spsel.estimators.twostep.linearisation import Linearisation
 from spsel.estimators.twostep.moments import Errors, Evidence, Terms
 from spsel.estimators.twostep.outcomes import Outcome, on_rows
-from spsel.estimators.twostep.pairs import Pairs, Spells
+from spsel.estimators.twostep.pairs import Kind, Pairs
 from spsel.estimators.twostep.parameters import Parameters
 from spsel.estimators.twostep.persistence import Persistence
 from spsel.estimators.twostep.scores import ScoreData, latent_scores, observed_scores
-from spsel.estimators.twostep.shocks import ShockLaw
+from spsel.estimators.twostep.shocks import ShockLaw, Shocks
 
 Solver = Callable[[Array], Array]  # multiplies by R
 _FIRST_STREAM = 2**20  # clear of the chains' random streams
@@ -43,13 +43,14 @@ class _SelectionData(NamedTuple):
 
 def _draw_selection(latent_is_seen: bool, item: tuple, data: _SelectionData) -> tuple:
     """One data set's indicators, its first stage's scores, and any latent information."""
-    words, shocks = item
-    latent = data.index + data.solver(shocks)
+    words, shocks, group = item
+    latent = data.index + group + data.solver(shocks)
     cuts = data.scores.parts(data.scores.theta)[1]
     state = 1.0 * (latent > 0) + (latent[:, None] > cuts[None]).sum(1)
     if latent_is_seen:
         return state, *latent_scores(data.scores, latent, data.unit, data.unit_variance)
-    return state, observed_scores(as_key(words), data.scores, state, latent), None
+    given = data.scores._replace(offset=data.scores.offset + group)
+    return state, observed_scores(as_key(words), given, state, latent), None
 
 
 def _with_observed_scores(item: tuple, data: _SelectionData) -> tuple:
@@ -85,23 +86,15 @@ def _terms(item: tuple, data: _Tabulated) -> Terms:
             table[0],
         )
 
-    def of_kind(table: Array, kind: moments.Kind) -> Array:
+    def of_kind(kind: Kind) -> OfPairs:
         place = combined[pairs.part(kind)]
-        return chosen(table, jnp.broadcast_to(place, table.shape[1:]))
-
-    own = functools.partial(of_kind, kind=moments.Kind.OWN_PERIODS)
-    paired = data.expected.pairs
-    regimes = tuple(
-        regime._replace(
-            products=tuple(map(of_kind, regime.products, moments.Kind)),
-            own_means=own(regime.own_means),
-            own_levers=own(regime.own_levers),
+        return jax.tree.map(
+            lambda table: chosen(table, jnp.broadcast_to(place, table.shape[1:])),
+            data.expected.pairs[kind],
         )
-        for regime in paired.regimes
-    )
-    across = None if paired.across is None else chosen(paired.across, combined)
+
     by_row = jax.tree.map(lambda table: chosen(table, state), data.expected.rows)
-    expected = Expected(by_row, paired._make((own(paired.unit_score), regimes, across)))
+    expected = Expected(by_row, tuple(map(of_kind, Kind)))
     errors = tuple(Errors(rows, rows[pairs.rows], weight) for rows, weight in outcomes)
     correlations = (jnp.zeros(()),) * len(errors)
     return moments.terms_of(Evidence(data.parameters, expected, errors, correlations, pairs))
@@ -146,11 +139,11 @@ class _SimulatedRegime:
         self._rows = np.arange(self._correction.shape[1])
 
     def draw(
-        self, state: np.ndarray, common: np.ndarray, own: np.ndarray, rng: np.random.Generator
+        self, state: np.ndarray, shocks: Shocks, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The errors less their fitted effects, the rows' weights, and the mean's terms."""
-        shocks = common + own * self._own_sd[state, self._rows]
-        errors = np.array(batched(_spread, len(state))(shocks, self._solver))
+        spreading = shocks.common + shocks.own * self._own_sd[state, self._rows]
+        errors = shocks.group + np.asarray(batched(_spread, len(state))(spreading, self._solver))
         seen = self._shows[state] & (rng.random(state.shape) < self._chance_recorded)
         residuals = seen * (errors - self._correction[state, self._rows])
         instruments = self._instruments[state, self._rows]
@@ -186,7 +179,7 @@ class Simulator:
         self._linear = linear
         self._cell = cell
         self._program = _with_latent_scores if as_in_the_paper else _with_observed_scores
-        self._shocks = ShockLaw(law, valid.regimes, Spells(problem), problem.layout)
+        self._shocks = ShockLaw(law, valid.regimes, problem)
         # In the simulated model one rho serves the mean and the errors.
         regimes = tuple(regime._replace(rho=regime.rho_errors) for regime in valid.regimes)
         table = tables.tabulate(linear, valid._replace(regimes=regimes))
@@ -220,8 +213,9 @@ class Simulator:
         linear = self._linear
         rng = np.random.default_rng([seed, _FIRST_STREAM, number])
         n_rows = len(self._cell)
-        common, own = (pad(x, len(x), n_rows).swapaxes(1, 2) for x in self._shocks.draw(rng, size))
-        item = key_data(seed, _FIRST_STREAM + number, size), common[0]
+        padded = (pad(x, len(x), n_rows).swapaxes(1, 2) for x in self._shocks.draw(rng, size))
+        first, *others = map(Shocks._make, zip(*padded, strict=True))
+        item = key_data(seed, _FIRST_STREAM + number, size), first.common, first.group
         drawn = batched(self._program, size)(item, self._selection)
         state, scores, information = jax.device_get(drawn)
 
@@ -229,7 +223,7 @@ class Simulator:
         sums = np.zeros((size, n_cells, len(linear.free)))
         outcomes = []
         for e, regime in enumerate(self._regimes):
-            errors, weight, of_mean = regime.draw(state.astype(int), common[1 + e], own[1 + e], rng)
+            errors, weight, of_mean = regime.draw(state.astype(int), others[e], rng)
             sums[..., linear.mean_instruments[e].places] += sum_by(self._cell, n_cells, of_mean)
             outcomes.append((errors, weight))
         terms = jax.device_get(batched(_terms, size)((state, outcomes), self._tabulated))

@@ -21,7 +21,7 @@ from spsel.estimators.twostep.pairs import Kind
 from spsel.estimators.twostep.parameters import Across, Parameters, Regime, Selection
 from spsel.estimators.twostep.validity import EDGE
 
-_LOWEST_SHARE = -0.5  # of selection's unit effects; an estimate below 0 is moved later
+_LOWEST_SHARE = -0.5  # of selection's variance; an estimate below 0 is moved later
 _USUAL_SHARE = 0.4
 _MOST_STEPS = 60
 
@@ -33,42 +33,73 @@ class Solution(NamedTuple):
 
 
 def solve(equations: Equations) -> Solution:
-    """Selection's unit effects, then each regime, and last what two regimes share."""
-    selection = equations.first.selection
-    identified = set()
-    if equations.lasting[0]:
-        selection = selection._replace(unit_variance=_selection_unit_variance(equations))
-        identified.add(moments.INDICATORS.key)
+    """Selection's shares of variance, then each regime, and last what two regimes share."""
+    pairs = equations.pairs
+    in_use = [moment for moment in moments.OF_SELECTION if pairs.weights[moment.over].size]  # type: ignore[index]
+    if not equations.lasting[0]:
+        in_use = [moment for moment in in_use if moment.over is not Kind.OWN_PERIODS]
+    selection = _with_shares(equations, in_use)
     given = equations.condition(selection)[0]
     solvers = [_Solver(equations, e, selection, given) for e in range(len(equations.outcomes))]
-    regimes = tuple(solver.solve() for solver in solvers)
-    identified |= {(moment.name, x.regime) for x in solvers for moment in x.components}
-    parameters = Parameters(selection, regimes)
-    if len(regimes) == 2:
+    parameters = Parameters(selection, tuple(solver.solve() for solver in solvers))
+    for e, solver in enumerate(solvers):
+        in_use += [moment._replace(regime=e) for moment in (*solver.covariances, *solver.variances)]
+    if len(solvers) == 2:
         parameters = parameters._replace(across=Across())
-        point = equations.point(parameters, given)
-        for moment in moments.ACROSS_REGIMES:
-            if all(equations.lasting[1:]) or moment.over is Kind.NEIGHBOURS:
-                solved = _solve_linear(equations, point, [moment])[0].parameters.across
-                if solved is not None and np.isfinite(solved).all():
-                    point = point._replace(parameters=point.parameters._replace(across=solved))
-                    identified.add(moment.key)
-        parameters = parameters._replace(across=point.parameters.across)
-    return Solution(parameters, frozenset(identified), tuple(x.search for x in solvers))
+        if across := _identified_across(equations):
+            point, _ = _solve_linear(equations, equations.point(parameters, given), across)
+            if np.isfinite(point.parameters.flat()).all():  # at a rho of 0, neighbours tell nothing
+                parameters = parameters._replace(across=point.parameters.across)
+                in_use += across
+    identified = frozenset(moment.key for moment in in_use)
+    return Solution(parameters, identified, tuple(solver.search for solver in solvers))
 
 
-def _selection_unit_variance(equations: Equations) -> float:
-    """The maximum of the pairwise likelihood: Newton's steps, kept within a shrinking bracket."""
-    selection = equations.first.selection
+def _is_seen(equations: Equations, e: int, kind: object) -> np.ndarray:
+    """(2, pairs of this kind): whether a regime's outcome counts at either end."""
+    pairs = equations.pairs
+    assert isinstance(kind, Kind)
+    rows = np.asarray(pairs.rows)[:, pairs.part(kind)]
+    return (equations.outcomes[e].counted_weight[rows] > 0) & (np.asarray(pairs.weights[kind]) > 0)
+
+
+def _identified_across(equations: Equations) -> list[Moment]:
+    def has_terms(moment: Moment) -> bool:
+        first, second = (_is_seen(equations, e, moment.over).any(0) for e in (0, 1))
+        return bool((first & second).any())
+
+    is_lasting = all(equations.lasting[1:])
+    candidates = [x for x in moments.ACROSS_REGIMES if is_lasting or x.over is not Kind.OWN_PERIODS]
+    return list(filter(has_terms, candidates))
+
+
+def _with_shares(equations: Equations, in_use: list[Moment]) -> Selection:
+    """Each share of selection's variance in turn, until they agree."""
+    selection = equations.first.selection._replace(**{x.parameter: _USUAL_SHARE for x in in_use})
+    for _ in range(_MOST_STEPS if len(in_use) > 1 else 1):
+        before = selection
+        for moment in in_use:
+            share = _pairwise_maximum(equations, selection, moment)
+            selection = selection._replace(**{moment.parameter: share})
+        if not abs(selection.unit_variance - before.unit_variance) > 1e-5:
+            break
+    return selection
+
+
+def _pairwise_maximum(equations: Equations, selection: Selection, moment: Moment) -> float:
+    """Of the likelihood of pairs of indicators: Newton's steps, within a shrinking bracket."""
+    assert isinstance(moment.over, Kind)
     still = equations.still(equations.selection_point(selection))
-    direction = still._replace(parameters=still.parameters._replace(unit_variance=np.float64(1)))
-    weights = np.asarray(equations.pairs.weights[Kind.OWN_PERIODS])
-    share = _USUAL_SHARE
+    moved = still.parameters._replace(**{moment.parameter: np.float64(1)})
+    weights = np.asarray(equations.pairs.weights[moment.over])
+    part = equations.pairs.part(moment.over)
+    share = getattr(selection, moment.parameter)
     lower = _LOWEST_SHARE
     upper = EDGE
     for _ in range(_MOST_STEPS):
-        both = equations.condition(selection._replace(unit_variance=share), direction)
-        score, slope = (weights @ np.asarray(given.unit_score) for given in both)
+        trial = selection._replace(**{moment.parameter: share})
+        both = equations.condition(trial, still._replace(parameters=moved))
+        score, slope = (weights @ np.asarray(given.scores)[part] for given in both)
         if not np.isfinite(score + slope):
             return np.nan
         if score > 0:
@@ -76,7 +107,7 @@ def _selection_unit_variance(equations: Equations) -> float:
         else:
             upper = share
         step = -score / slope if slope < 0 else np.inf
-        if abs(step) < 1e-5:  # the error that it leaves is about its square
+        if abs(step) < 1e-4:  # the error that it leaves is about its square
             return float(share + step)
         if upper - lower < 1e-6:
             break
@@ -137,7 +168,7 @@ class _Solver:
 
     Attributes
     ----------
-    components : the moments of the errors' covariance that these data identify
+    covariances, variances : those of the linear moments that have terms in these data
     """
 
     def __init__(self, equations: Equations, regime: int, selection: Selection, given: Given):
@@ -146,27 +177,23 @@ class _Solver:
         self._selection = selection
         self._given = given
         self._regression = equations.regression(regime, given)
-        self.components = self._identified()
+        self.covariances = list(filter(self._has_terms, moments.COVARIANCES))
+        self.variances = list(filter(self._has_terms, moments.VARIANCES))
         self.search = Search({}, None)
 
-    def _identified(self) -> list[Moment]:
-        equations = self._equations
-        pairs = equations.pairs
-        seen = equations.outcomes[self.regime].counted_weight[np.asarray(pairs.rows)] > 0
-
-        def has_terms(kind: Kind) -> bool:
-            return bool(np.asarray(pairs.weights[kind]) @ seen[:, pairs.part(kind)].all(0))
-
-        components = [moments.SQUARES]
-        if equations.lasting[1 + self.regime]:
-            own = seen[:, pairs.part(Kind.OWN_PERIODS)]
-            if equations.lasting[0] and own.any():
-                components.append(moments.OTHER_INDICATOR)
-            if has_terms(Kind.OWN_PERIODS):
-                components.append(moments.OWN_PERIODS)
-            if has_terms(Kind.OWN_PERIODS) and has_terms(Kind.NEIGHBOURS_PERIODS):
-                components.append(moments.NEIGHBOURS_PERIODS)
-        return components
+    def _has_terms(self, moment: Moment) -> bool:
+        if not isinstance(moment.over, Kind):
+            return True
+        lasting = self._equations.lasting
+        seen = _is_seen(self._equations, self.regime, moment.over)
+        needs_unit_effects = moment.over is Kind.OWN_PERIODS
+        if moment in moments.COVARIANCES:
+            return seen.any() and (
+                not needs_unit_effects or (lasting[0] and lasting[1 + self.regime])
+            )
+        if moment.over is Kind.NEIGHBOURS_PERIODS and not self._has_terms(moments.OWN_PERIODS):
+            return False
+        return seen.all(0).any() and (not needs_unit_effects or lasting[1 + self.regime])
 
     def solve(self) -> Regime:
         equation = self._regression.outcome.equation
@@ -197,22 +224,29 @@ class _Solver:
         self, fit: LinearFit, rho: float, rho_errors: float
     ) -> tuple[Regime, float]:
         """Also by how much neighbours' residuals are then more alike than the model says."""
-        regime = Regime(fit.coef, fit.tau, rho, rho_errors)
+        regime = Regime(fit.coef, fit.tau, rho, rho_errors, group_covariance=fit.group_covariance)
         outcome = self._equations.outcome_point(self.regime, regime, self._given)
         parameters = Parameters(self._selection, (regime,)).without_coefs()
         point = Point(parameters, self._given, (outcome,))
-        variances = [moment for moment in self.components if moment is not moments.OTHER_INDICATOR]
-        if moments.OTHER_INDICATOR in self.components:  # it enters the others' products squared
-            point, _ = _solve_linear(self._equations, point, [moments.OTHER_INDICATOR])
-        point, sums = _solve_linear(self._equations, point, variances)
+        if self.covariances:
+            point, _ = _solve_linear(self._equations, point, self.covariances)
+        point, sums = _solve_linear(self._equations, point, self.variances)
         return point.parameters.regimes[0]._replace(coef=fit.coef), sums[moments.NEIGHBOURS.key]
+
+    def _fit(self, rho: float, tau: float) -> LinearFit:
+        """Least squares, at the groups' covariance that its own residuals give back."""
+        if all(moment.over is not Kind.GROUP_MEMBERS for moment in self.covariances):
+            return self._regression.fit(rho, tau)
+        fits = (self._regression.fit(rho, tau, held) for held in (0.0, 1.0))
+        at_zero, at_one = (self._with_components(x, rho, rho)[0].group_covariance for x in fits)
+        return self._regression.fit(rho, tau, float(at_zero / (1 + at_zero - at_one)))
 
     def _mean(self, rho: float) -> LinearFit:
         """Under a fixed correlation r, tau = r sigma, and sigma² is a quadratic in tau."""
         r = self._equations.correlations[self.regime]
         if not r:
-            return self._regression.fit(rho, np.nan if r is None else 0.0)
-        fits = (self._regression.fit(rho, tau) for tau in (-1.0, 0.0, 1.0))
+            return self._fit(rho, np.nan if r is None else 0.0)
+        fits = (self._fit(rho, tau) for tau in (-1.0, 0.0, 1.0))
         below, constant, above = (self._with_components(fit, rho, rho)[0].variance for fit in fits)
         linear = (above - below) / 2
         square = 1 / r**2 - (above + below) / 2 + constant
@@ -220,4 +254,4 @@ class _Solver:
         if not (square > 0 and discriminant >= 0):
             failed = self._regression.fit(rho, 0.0)
             return failed._replace(coef=failed.coef * np.nan)
-        return self._regression.fit(rho, (linear + np.sign(r) * discriminant**0.5) / (2 * square))
+        return self._fit(rho, (linear + np.sign(r) * discriminant**0.5) / (2 * square))

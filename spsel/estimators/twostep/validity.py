@@ -3,16 +3,63 @@
 import numpy as np
 from scipy import linalg
 
-from spsel.estimators.twostep.parameters import Across, Parameters, Regime
+from spsel.estimators.twostep.parameters import Parameters, Regime
 
 EDGE = 0.995  # of a share or a squared correlation: a simulation needs matrices that are regular
 
 
 def nearest_valid(parameters: Parameters) -> Parameters:
-    """Near parameters under which both μ and ε have a valid covariance.
+    """Near parameters under which every component of the errors has a valid covariance."""
+    groups = _with_valid_groups(parameters)
+    scale = np.sqrt(1 - groups.selection.group_variance)
+    within = _valid_within_groups(_rescaled(_plus_groups(groups, -1), 1 / scale))
+    return _plus_groups(_rescaled(within, scale), 1)
 
-    The covariances across regimes are the least certain, so they give way to all others.
-    """
+
+def _with_valid_groups(parameters: Parameters) -> Parameters:
+    share = np.clip(parameters.selection.group_variance, 0, EDGE)
+    regimes = []
+    for regime in parameters.regimes:
+        variance = np.clip(regime.group_variance, 0, EDGE * max(regime.variance, 0))
+        reach = np.sqrt(share * variance)
+        covariance = np.clip(regime.group_covariance, -reach, reach)
+        regimes.append(regime._replace(group_covariance=covariance, group_variance=variance))
+    selection = parameters.selection._replace(group_variance=share)
+    valid = parameters._replace(selection=selection, regimes=tuple(regimes))
+    if valid.across is None:
+        return valid
+    shared = _within_range(np.array(valid.group_covariance()), valid.across.group_covariance)
+    return valid._replace(across=valid.across._replace(group_covariance=shared))
+
+
+def _plus_groups(parameters: Parameters, sign: int) -> Parameters:
+    """With the groups' part added to the outcomes' whole covariances, or taken from them."""
+    regimes = tuple(
+        regime._replace(
+            tau=np.append(regime.covariance + sign * regime.group_covariance, regime.tau[1:]),
+            variance=regime.variance + sign * regime.group_variance,
+        )
+        for regime in parameters.regimes
+    )
+    across = parameters.across
+    if across is not None:
+        across = across._replace(covariance=across.covariance + sign * across.group_covariance)
+    return parameters._replace(regimes=regimes, across=across)
+
+
+def _rescaled(parameters: Parameters, factor: float) -> Parameters:
+    """With the part of selection's error that spreads multiplied by a number."""
+    selection = parameters.selection
+    regimes = tuple(
+        regime._replace(tau=factor * regime.tau, unit_covariance=factor * regime.unit_covariance)
+        for regime in parameters.regimes
+    )
+    selection = selection._replace(unit_variance=factor**2 * selection.unit_variance)
+    return parameters._replace(selection=selection, regimes=regimes)
+
+
+def _valid_within_groups(parameters: Parameters) -> Parameters:
+    """Of μ and ε. Their covariances across regimes are the least certain, and so give way."""
     selection = parameters.selection
     nearest = [_nearest(selection.unit_variance, regime) for regime in parameters.regimes]
     shares = [share for share, _ in nearest] or [np.clip(selection.unit_variance, 0, EDGE)]
@@ -27,11 +74,12 @@ def nearest_valid(parameters: Parameters) -> Parameters:
     passing = np.array(valid.error_covariance()) - unit
     in_unit = _within_range(unit, parameters.across.unit_covariance)
     in_passing = _within_range(passing, parameters.across.covariance - in_unit)
-    return valid._replace(across=Across(in_unit + in_passing, in_unit))
+    across = parameters.across._replace(covariance=in_unit + in_passing, unit_covariance=in_unit)
+    return valid._replace(across=across)
 
 
 def with_variances(valid: Parameters, variances: list[float]) -> Parameters:
-    """With these values of each Var(ξ_B), and the unit effects' shares as they are."""
+    """With these values of each outcome's variance, and the effects' shares of it as they are."""
     regimes = []
     for regime, variance in zip(valid.regimes, variances, strict=True):
         ratio = max(variance, 0) / regime.variance
@@ -39,6 +87,8 @@ def with_variances(valid: Parameters, variances: list[float]) -> Parameters:
             variance=variance,
             unit_covariance=regime.unit_covariance * ratio**0.5,
             unit_variance=regime.unit_variance * ratio,
+            group_covariance=regime.group_covariance * ratio**0.5,
+            group_variance=regime.group_variance * ratio,
         )
         regimes.append(rescaled)
     return valid._replace(regimes=tuple(regimes))
