@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, sparse
 
 from spsel.design.design import Design
@@ -55,6 +56,17 @@ class FittedEffects(NamedTuple):
         """(nodes, levels): a prediction is its mean over these values of the effects."""
         parts = [self.values] if self.spread is None else [self.values, *self.spread]
         return self._nodes() @ np.array(parts)
+
+    def drawn(self, rng: np.random.Generator) -> "FittedEffects":
+        """With one draw of the integrated effects as the values.
+
+        Given such a draw the errors follow the model. Given the posterior means they are too small.
+        """
+        if self.spread is None:
+            return self
+        level = pd.factorize(pd.Series([level[1:] for level in self.levels]))[0]
+        factors = rng.normal(size=(len(self.spread), level.max() + 1))[:, level]
+        return self._replace(values=self.values + (factors * self.spread).sum(axis=0))
 
     def carried(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the effects add to the Jacobian in the labels of such means, and to their variances.

@@ -42,7 +42,7 @@ _FIRST_TOLERANCE = 1e-5
 _SCAN_TOLERANCE = 0.1
 _PROFILE_TOLERANCE = 0.01
 # One call of a program takes this many rows and nodes, so that it serves any data and any rule.
-_ROWS = 512
+_ROWS = 1024
 _NODES = 5
 _BLOCK = 8192  # rows whose derivatives at all nodes are held at once
 _MODE_STEPS = 50
@@ -133,6 +133,7 @@ class IntegratedObjective(Objective):
         self._modes = np.zeros((len(weight), factors))  # where the next search for them starts
         self.tolerance = _FIRST_TOLERANCE / self.rows
         self.scan_tolerance = _SCAN_TOLERANCE / self.rows
+        self._last: tuple[np.ndarray, list[Posterior]] | None = None
         self._rung = 0
         self.rule = self._rule()
 
@@ -149,6 +150,7 @@ class IntegratedObjective(Objective):
             return None
         finer = copy.copy(self)
         finer.tolerance = _TOLERANCE
+        finer._last = None
         finer._rung += 1
         finer.rule = finer._rule()
         return finer
@@ -212,6 +214,14 @@ class IntegratedObjective(Objective):
     def posteriors(self, at: Optimum) -> Iterator[Posterior]:
         """Of each block in turn."""
         values = self.values(at)
+        if len(self._blocks) > 1:
+            return self._posteriors(values)
+        # A fit asks for its peak's many times. Those of several blocks would fill the memory.
+        if self._last is None or not np.array_equal(self._last[0], values):
+            self._last = values, list(self._posteriors(values))
+        return iter(self._last[1])
+
+    def _posteriors(self, values: np.ndarray) -> Iterator[Posterior]:
         for block in self._blocks:
             indices = values[:, block.rows]
             log_likelihood, nodes, shares = self._integrate(block, indices)
