@@ -61,7 +61,8 @@ def assert_same(first, second):
 @pytest.mark.parametrize("case", R)
 def test_ml_matches_r(case):
     clustered = case == "clustered"
-    fit = model().fit("ml", cluster="age") if clustered else model(sample_weights="w").fit("ml")
+    fit = model(sample_weights=None if clustered else "w")
+    fit = fit.fit("ml", cluster="age" if clustered else None, cov_type="robust")
     llf, coef, se = R[case]
     np.testing.assert_allclose(fit.params.drop(("error", "tau")), coef, rtol=0, atol=1e-5)
     np.testing.assert_allclose(fit.bse.drop(("error", "tau")), se, rtol=1e-5)
@@ -92,7 +93,7 @@ def test_a_weighted_heckman_is_the_root_of_its_stacked_equations(cluster):
         second = np.column_stack([z * e[:, None], e**2 - variance]) * s[:, None]
         return w[:, None] * np.hstack([x * ratio[:, None], second])
 
-    fit = model(sample_weights="w").fit(cluster=cluster)
+    fit = model(sample_weights="w").fit(cluster=cluster, cov_type="robust")
     theta = fit.params.to_numpy()[:11]
     z = terms(theta)[2]
     slopes = dense.differences(lambda t: equations(t, z).sum(0), theta, 1e-6)
@@ -110,13 +111,15 @@ def test_least_squares_and_the_probit_match_statsmodels():
     wls = wls.fit(cov_type="cluster", cov_kwds=plain | {"groups": rows["age"]})
     # Rows without an outcome need no cluster here.
     data = MROZ.assign(age_group=MROZ["age"].where(MROZ["lfp"] == 1))
-    fit = model(data, sample_weights="w").fit("nlls", cluster="age_group")
+    fit = model(data, sample_weights="w").fit("nlls", cluster="age_group", cov_type="robust")
     np.testing.assert_allclose(fit.params, wls.params, rtol=1e-9)
     np.testing.assert_allclose(fit.bse, wls.bse * (31 / 30) ** 0.5, rtol=1e-9)
     copies = MROZ.loc[MROZ.index.repeat(MROZ["w"])].reset_index()
     probit = sm.Probit.from_formula(SELECTION, copies)
     probit = probit.fit(disp=0, cov_type="cluster", cov_kwds=plain | {"groups": copies["age"]})
-    fit = spsel.SpatialProbit(SELECTION, MROZ, sample_weights="w").fit(cluster="age")
+    fit = spsel.SpatialProbit(SELECTION, MROZ, sample_weights="w").fit(
+        cluster="age", cov_type="robust"
+    )
     np.testing.assert_allclose(fit.params, probit.params, rtol=1e-7)
     np.testing.assert_allclose(fit.bse, probit.bse * (31 / 30) ** 0.5, rtol=1e-6)
     assert fit.llf == pytest.approx(probit.llf)
@@ -132,7 +135,7 @@ def test_a_panels_weights_stand_for_copies_of_units_in_any_unit(method):
     weighted = sim.model(data=data.eval("v = count * 1e6"), sample_weights="v", **shared).fit(
         method
     )
-    copied = sim.model(data=copies, **shared).fit(method, cluster="source")
+    copied = sim.model(data=copies, **shared).fit(method, cluster="source", cov_type="robust")
     assert weighted.nobs == (data["count"] > 0).sum()
     assert_same(weighted, copied)
     first, second = (fit.treatment_effects().drop(columns="rows") for fit in (weighted, copied))
@@ -179,7 +182,8 @@ def test_with_a_network_the_clusters_replace_the_kernel(monkeypatch):
         spatial = panel_of("treatment").model()
     unit, time = spatial.design.unit_column, spatial.design.time_column
     with pytest.warns(spsel.SpselWarning) as caught:
-        by_unit, by_period = (spatial.fit(cluster=c, rho_from="mean") for c in (unit, time))
+        options = {"rho_from": "mean", "cov_type": "robust"}
+        by_unit, by_period = (spatial.fit(cluster=c, **options) for c in (unit, time))
     said = " ".join(str(alert.message) for alert in caught)
     assert "100% of the network's weight links different clusters" in said
     assert "part 100% of the pairs of rows of one unit" in said
@@ -193,15 +197,15 @@ def test_with_a_network_the_clusters_replace_the_kernel(monkeypatch):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_few_clusters_warn_and_enough_do_not(method):
+def test_a_sandwich_on_few_clusters_warns_and_the_jackknife_does_not(method):
     data = MROZ.assign(few=MROZ.index % 10, lopsided=np.where(MROZ.index % 2, 0, MROZ.index))
     with pytest.warns(spsel.IdentificationWarning, match="only 10 clusters"):
-        model(data).fit(method, cluster="few")
+        model(data).fit(method, cluster="few", cov_type="robust")
     with pytest.warns(spsel.IdentificationWarning, match="equivalent of 4 equal clusters"):
-        model(data).fit(method, cluster="lopsided")
+        model(data).fit(method, cluster="lopsided", cov_type="robust")
     with pytest.warns(spsel.IdentificationWarning, match="extreme sample weights"):
         model(data.assign(w=np.where(MROZ.index < 5, 200, 1)), sample_weights="w").fit(method)
-    alerts = model().fit(method, cluster="age").warnings
+    alerts = model(data).fit(method, cluster="few").warnings
     others = [alert for alert in alerts if "rests on the shape" not in str(alert)]
     assert not any(isinstance(alert, spsel.IdentificationWarning) for alert in others)
 
@@ -215,7 +219,7 @@ def test_few_clusters_warn_and_enough_do_not(method):
         (1, {}, {"cluster": "aeg"}, "no column 'aeg'"),
         (1, {}, {"cluster": ["age", "city", "educ"]}, "two"),
         (1, {}, {"cluster": MROZ["age"]}, "name of a column, not a Series"),
-        (1, {}, {"cluster": "age", "cov_type": "murphy-topel"}, "needs cov_type='robust'"),
+        (1, {}, {"cluster": "age", "cov_type": "murphy-topel"}, "needs cov_type='jackknife' or"),
         (1, {}, {"cluster": "age", "method": "bayes"}, "no clustered form"),
         (np.nan, {"sample_weights": "c"}, {}, "'c' is missing in 1 row, at index 7"),
         (-1, {"sample_weights": "c"}, {}, "'c' is negative in 1 row"),
@@ -240,7 +244,7 @@ def test_the_command_line_and_saved_files_keep_both(tmp_path, monkeypatch, capsy
     flags |= {"cluster": "husage", "sample-weights": "w", "out": (path := tmp_path / "fit.spsel")}
     assert commands.main(["fit", str(data), *(f"--{k}={v}" for k, v in flags.items())]) == 0
     shown = capsys.readouterr().out
-    assert "robust, clustered by husage (31 clusters)" in shown
+    assert "jackknife, clustered by husage (31 clusters)" in shown
     assert "w (sample weights)" in shown
     saved = spsel.load(path, model(sample_weights="w"))
     assert saved.settings.items() >= {"cluster": "husage", "sample_weights": "w"}.items()

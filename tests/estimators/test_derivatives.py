@@ -9,6 +9,8 @@ from scipy import linalg, stats
 from twostep_cases import first_stage, panel_of, two_step
 
 import spsel
+from spsel.estimators.twostep.first_stage import stand_in
+from spsel.estimators.twostep.parameters import Selection
 from spsel.estimators.twostep.scores import latent_scores, score_data
 from spsel.model.problem import build_problem
 from spsel.simulate import on_weights
@@ -80,7 +82,8 @@ class Appendix:
         layout, unit = problem.layout, self.design.unit[problem.layout.order]
         back = np.linalg.inv(linalg.block_diag(problem.units.scales[0].matrix, 1))
         probed = dense.inverse(layout.matrices[0].toarray(), THETA[RHO])
-        data = score_data(problem.sides[0], back @ THETA, layout, np.eye(UNITS), probed)
+        first = stand_in(problem, Selection((back @ THETA)[:RHO], np.zeros(0), rho=THETA[RHO]))
+        data = score_data(problem.sides[0], first, layout, np.eye(UNITS), probed)
         found = [
             jax.jit(latent_scores)(data, latent[layout.order], unit, UNIT_VAR) for latent in latents
         ]
@@ -163,13 +166,15 @@ def test_the_second_stage_agrees_with_finite_differences_and_the_appendix(kind):
     panel, first = panel_of(kind), first_stage()[1]
     fit, k, seen = two_step(panel, "mean"), len(first), panel.seen(panel.s)
     problem, size = fit.problem, fit.problem.units.scales[1].response
-    labels, values, to_user = problem.labels, fit.inference.values, fit.inference.to_user
+    labels, values, to_user = problem.labels, fit.stages.values, fit.stages.to_user
     order = [*range(k - 1), 2 * k - 3, *range(k - 1, 2 * k - 3), 2 * k - 1, 2 * k - 2]
     assert [labels[j][1] for j in order[-2:]] == ["tau", "rho_outcome"]
-    both, back = values[order], np.linalg.inv(to_user[order, : 2 * k])
-    instruments = fit.inference.regimes[0].linear.mean[:, k : 2 * k]
-    j_b = (size * instruments @ back[k:, k:])[np.argsort(problem.layout.order)][seen]
-    g_and_h = -(size**2) * back[k:, k:].T @ fit.inference.jacobian[:k, : 2 * k] @ back
+    instruments = fit.stages.linear.mean_instruments[0]
+    places = np.append(np.arange(k), instruments.places)
+    both, back = values[order], np.linalg.inv(to_user[np.ix_(order, places)])
+    j_b = (size * instruments.dense @ back[k:, k:])[np.argsort(problem.layout.order)][seen]
+    jacobian = fit.stages.modelled.concentrated[np.ix_(instruments.places, places)]
+    g_and_h = size**2 * back[k:, k:].T @ jacobian @ back
 
     numerical = dense.differences(lambda p: panel.mean(p[:k], p[k:], panel.s)[seen], both)
     np.testing.assert_allclose(j_b, numerical[:, k:], atol=1e-7)

@@ -8,10 +8,9 @@ from scipy import integrate, stats
 
 import spsel
 from spsel.algebra import logdet
-from spsel.estimators.twostep.fitted_dummies import dummies_of
-from spsel.estimators.twostep.moments import Equations
-from spsel.estimators.twostep.pairs import choose_pairs
-from spsel.estimators.twostep.stages import Outcome, stages_of
+from spsel.estimators.twostep.fitted_dummies import FittedDummies
+from spsel.estimators.twostep.outcomes import Outcome
+from spsel.estimators.twostep.pairs import Kind, choose_pairs
 from spsel.model.posterior import build_posterior
 from spsel.model.problem import build_problem
 
@@ -86,28 +85,32 @@ def test_the_posterior_of_a_lag_is_the_restricted_likelihoods(sampler):
     assert abs(drawn["mean"] - np.average(grid, weights=weights)) < 4 * drawn["mcse"]
 
 
-@pytest.mark.parametrize("dependence", ["error", "lag"])
-def test_what_the_residuals_lose_to_dummies_equals_the_dense_formula(dependence, x64):
+@pytest.mark.parametrize(
+    ("dependence", "formula"),
+    [("error", "y ~ x + C(area)"), ("lag", "y ~ x + C(area)"), ("error", "y ~ x | area")],
+)
+def test_what_the_residuals_lose_to_dummies_equals_the_dense_formula(dependence, formula, x64):
     options = {"kind": spsel.SampleSelection, "w": NEAREST, "dependence": ("error", dependence)}
-    design = model(sample(periods=2), **options).design
+    design = model(sample(periods=2), formula, **options).design
     problem, outcome = build_problem(design), design.outcome
-    stages, pairs = stages_of(problem), choose_pairs(problem.layout)
-    equations = Equations(stages, Outcome(problem, stages), pairs, np.zeros(stages.n_rows))
-    dummies = dummies_of(problem, equations)
+    dummies = FittedDummies(Outcome(problem, 1), choose_pairs(problem, list(Kind), np.eye(240)))
     links, seen = outcome.weights.toarray(), np.ix_(outcome.seen, outcome.seen)
-    others = (design.unit[:, None] == design.unit) - np.eye(design.n_rows)
+    eye = np.eye(design.n_rows)
+    same_unit = design.unit[:, None] == design.unit
+    areas = pd.get_dummies(design.data["area"]).to_numpy(float)
+    if "|" not in formula:  # the intercept is not allowed for
+        areas = (dense.inverse(links, 0.4) if dependence == "lag" else eye) @ areas[:, 1:]
+        areas -= areas[outcome.seen].mean(0)
+    rest = np.eye(outcome.seen.sum()) - areas[outcome.seen] @ np.linalg.pinv(areas[outcome.seen])
 
     def lost(rho):
-        inverse, areas = dense.inverse(links, rho[0]), outcome.columns[:, 2:]
-        areas = (inverse @ areas if dependence == "lag" else areas)[outcome.seen]
-        areas = areas - areas.mean(0)
-        rest, found = np.eye(len(areas)) - areas @ np.linalg.pinv(areas), []
-        for weights in (links, np.eye(len(links)), others / 2):
-            for cov in (inverse @ inverse.T)[seen], (inverse @ others @ inverse.T)[seen]:
-                found.append((weights[seen] * (cov - rest @ cov @ rest)).sum())
-        return np.array(found)
+        r = dense.inverse(links, rho[0])
+        parts = r @ r.T, r @ (same_unit - eye) @ r.T, (r @ same_unit @ r.T - same_unit) / rho[0]
+        sums = eye, links, same_unit - eye, links @ (same_unit - eye)
+        losses = [part[seen] - rest @ part[seen] @ rest for part in parts]
+        return np.array([np.average(x, weights=w[seen]) for w in sums for x in losses])
 
-    value, slope = map(np.ravel, dummies.lost(0.4))
+    value, slope = (table[:4].ravel() for table in dummies.lost(0.4))
     np.testing.assert_allclose(value, lost([0.4]), rtol=1e-6)
     np.testing.assert_allclose(slope, dense.differences(lost, np.array([0.4])).ravel(), rtol=1e-4)
 

@@ -47,7 +47,8 @@ def tiny():
     s = 0.7 * x + rng.standard_normal(10).repeat(3) * 0.6 + rng.standard_normal(30) > 0
     w = spsel.Weights.from_matrix(linalg.block_diag(*TRIADS), np.arange(15), normalize=None)
     frame = pd.DataFrame({"unit": unit, "period": period, "x": x, "s": s})
-    return frame, spsel.SpatialProbit("s ~ 0 + x", frame, w=w, unit="unit", time="period")
+    options = {"w": w, "unit": "unit", "time": "period", "means": "spread"}
+    return frame, spsel.SpatialProbit("s ~ 0 + x", frame, **options)
 
 
 def orthant(h, c):

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from twostep_cases import panel_of, result_of, two_step
 
 from spsel.estimators.twostep import own_noise
-from spsel.estimators.twostep.fit import COV_TYPES
 from spsel.estimators.twostep.own_noise import extra_variance
 
 ROWS = 20_000
@@ -18,7 +17,7 @@ ROWS = 20_000
 def found(variance, seed=0, change=lambda x: x):
     """With two regressors and the state as columns, and a tenth of the rows unseen."""
     rng = np.random.default_rng(seed)
-    x, state, seen = rng.uniform(-1, 1, (ROWS, 2)), rng.random(ROWS) < 0.5, rng.random(ROWS) < 0.9
+    x, state, seen = rng.uniform(-1, 1, (ROWS, 2)), rng.integers(0, 2, ROWS), rng.random(ROWS) < 0.9
     truth = np.stack([variance(x[:, 0], s) for s in (0, 1)])
     common = np.where(state, truth[1], truth[0])[seen].mean()
     excess = np.where(state, truth[1], truth[0]) * rng.normal(size=ROWS) ** 2 - common
@@ -33,10 +32,9 @@ def test_a_variance_in_a_regressor_and_the_state_is_recovered():
     assert np.sqrt(np.mean((variance - truth) ** 2)) < 2.5 * error
 
 
-def test_equal_variances_are_mostly_left_alone():
-    """Twice its rank is a chi-squared's 92.5% point here: 3 ± 1.7 of 40."""
-    changed = [np.ptp(found(lambda x, s: 1 + 0 * x, seed)[0]) > 0 for seed in range(40)]
-    assert sum(changed) <= 8
+def test_equal_variances_are_recovered_to_the_same_error():
+    variance, truth = found(lambda x, s: 1 + 0 * x)
+    assert np.sqrt(np.mean((variance - truth) ** 2)) < 2.5 * np.sqrt(5 * 2 / (0.9 * ROWS))
 
 
 @given(st.floats(-6, 6), st.floats(-1e3, 1e3))
@@ -57,7 +55,9 @@ def test_a_slopes_standard_error_grows_as_whites_does(monkeypatch, x64):
     x = frame[name] - frame[name].mean()
     noisy = frame.assign(y=frame["y"] + 20 * x * np.random.default_rng(0).normal(size=len(x)))
     fit = two_step(replace(panel, frame=noisy), "residuals")
-    simulated, robust = (result_of(fit, kind).bse["outcome", name] for kind in COV_TYPES[:2])
+    simulated, robust = (
+        result_of(fit, kind).bse["outcome", name] for kind in ("murphy-topel", "robust")
+    )
     monkeypatch.setattr(own_noise, "extra_variance", lambda e, *_: np.zeros((2, len(e))))
     assert simulated > 1.1 * result_of(fit).bse["outcome", name]
     assert simulated == pytest.approx(robust, rel=0.3)

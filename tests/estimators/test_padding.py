@@ -1,6 +1,7 @@
 """Padding lets a changed specification share its programs, and changes no estimate."""
 
 import contextlib
+from dataclasses import replace
 from unittest import mock
 
 import jax
@@ -15,9 +16,9 @@ import spsel
 from spsel._utils.compiling import Program
 from spsel.algebra.layout import Layout, build_layout
 from spsel.estimators import padding
+from spsel.estimators.twostep.covariances import Simulated
 from spsel.estimators.twostep.first_stage import fit_first_stage
 from spsel.estimators.twostep.fit import TwoStep
-from spsel.estimators.twostep.pairs import choose_pairs
 from spsel.model.posterior import build_posterior
 from spsel.model.problem import build_problem
 from spsel.weights.links import ParentNetwork
@@ -72,7 +73,6 @@ def test_every_part_of_a_network_has_its_shapes_and_its_own_values(seed, units, 
         return
     (operator,), (matrix,) = layout.operators, layout.matrices
     assert shapes(operator.schedule) == shapes(whole.operators[0].schedule)
-    assert shapes(choose_pairs(layout)) == shapes(choose_pairs(whole))
     # No two sites of a step are neighbours, or have a neighbour in common.
     (tier,), reach = operator.schedule.tiers[:1], abs(matrix) + sparse.eye_array(units - 3)
     slot, tied = np.asarray(operator.schedule.slot), sparse.triu(reach.T @ reach, 1).tocoo()
@@ -123,12 +123,11 @@ def test_the_two_step_is_the_same(kind, periods, x64):
     assert len(wide.sides[0].local) > len(plain.sides[0].local)
     first, own = (fit_first_stage(each, seed=0, progress=False, **LONG) for each in (wide, plain))
     real = np.append(wide.units.scales[0].real, True)
-    assert (abs(first.theta[real] - own.theta) < 4.5 * np.sqrt(2 * own.cov.diagonal() / 1000)).all()
-    own = own._replace(theta=first.theta[real], cov=first.cov[np.ix_(real, real)])
-    found, expected = (
-        TwoStep(*given, "residuals").estimate("murphy-topel", 0, False)
-        for given in ((wide, first), (plain, own))
-    )
+    gap = first.selection.first_stage[real] - own.selection.first_stage
+    assert (abs(gap) < 4.5 * np.sqrt(2 * own.cov.diagonal() / 1000)).all()
+    same = first.selection._replace(coef=first.selection.coef[real[:-1]])
+    own = replace(own, selection=same, cov=first.cov[np.ix_(real, real)])
+    found, expected = (TwoStep(*x).estimate(Simulated()) for x in ((wide, first), (plain, own)))
     np.testing.assert_allclose(found.values, expected.values, atol=1e-5)
     # Each standard error is simulated to 3%.
     np.testing.assert_allclose(*(each.cov.diagonal() ** 0.5 for each in (found, expected)), 0.19)

@@ -143,7 +143,8 @@ def test_the_other_covariances_keep_the_estimates(base):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cov_type": "hessian"}, "cov_type must be one of"),
+        ({"cov_type": "hessian"}, "cov_type must be 'murphy-topel' or"),
+        ({"cov_type": "jackknife"}, "needs cluster="),
         ({"rho_from": "both"}, "rho_from must be"),
         ({"sampler": "slice"}, "sampler must be"),
         ({"draws": 0}, "draws must be a whole number"),
@@ -152,7 +153,7 @@ def test_the_other_covariances_keep_the_estimates(base):
         ({"seed": -1}, "seed must be"),
         ({"algorithm": 1}, "does not use algorithm"),
         ({"method": "gmm"}, "method must be one of"),
-        ({"method": "nlls", "cov_type": "latent"}, "cov_type must be one of"),
+        ({"method": "nlls", "cov_type": "latent"}, "cov_type must be 'robust' or"),
         ({"prior": {"sd": 1}}, "must be a spsel.Prior"),
         ({"prior": spsel.Prior(sd={"x9": 1})}, "x9"),
         ({"prior": spsel.Prior(sd=0)}, "must be positive"),
@@ -222,7 +223,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(base):
 
 
 def test_every_program_of_a_fit_lowers_for_cuda_without_callbacks(recorded):
-    assert {"chunk", "evaluate", "draw"} <= assert_lowers_for_cuda(recorded[1])
+    assert {"chunk", "evaluate", "_with_observed_scores"} <= assert_lowers_for_cuda(recorded[1])
 
 
 ON_FOUR_DEVICES = f"""
@@ -237,7 +238,7 @@ devices, call = {{}}, Program.__call__
 
 def record(program, *args):
     result = call(program, *args)
-    if program.__name__ in ("chunk", "draw"):
+    if program.__name__ in ("chunk", "_with_observed_scores"):
         devices[program.__name__] = len(jax.tree.leaves(result)[0].devices())
     return result
 
@@ -262,6 +263,6 @@ def test_chains_and_simulations_shard_over_devices_with_the_same_result(base):
     run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
     assert run.returncode == 0, run.stderr
     devices, (sharded, alone), params, errors = json.loads(run.stdout)
-    assert devices == {"chunk": 4, "draw": 4}
+    assert devices == {"chunk": 4, "_with_observed_scores": 4}
     np.testing.assert_allclose(sharded, alone, rtol=0, atol=1e-8)
     assert_same_within_monte_carlo_error(np.array(params), np.array(errors), base)

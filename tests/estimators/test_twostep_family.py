@@ -15,10 +15,12 @@ from twostep_cases import first_stage, fitted, panel_of, result_of, two_regimes
 
 import spsel
 from spsel._utils.compiling import Program
+from spsel.estimators.covariances.stacked import Stacked
 from spsel.estimators.residuals import Residuals
-from spsel.estimators.twostep import components, own_means
+from spsel.estimators.twostep import validity
 from spsel.estimators.twostep.fit import TwoStep
-from spsel.estimators.twostep.stages import Outcome, Stack, Theta, stages_of
+from spsel.estimators.twostep.linearisation import Linearisation
+from spsel.estimators.twostep.parameters import Across, Parameters, Regime, Selection
 from spsel.model.problem import build_problem
 
 pytestmark = [
@@ -26,6 +28,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::spsel.WeightsWarning"),
 ]
 
+SOURCES = "auto", "mean", "residuals"
 OWN = ["tau", "sigma", "correlation"]
 
 
@@ -62,7 +65,7 @@ def test_each_regime_is_a_sample_selection_fit(method, weights, options):
 
 def test_the_regimes_covary_as_in_a_stacked_sandwich():
     data = two_regimes()
-    fit = spsel.SwitchingRegression("s ~ x + z", "y ~ x", data).fit(cluster="g")
+    fit = spsel.SwitchingRegression("s ~ x + z", "y ~ x", data).fit(cluster="g", cov_type="robust")
     labels = [("selection", term) for term in ("Intercept", "x", "z")]
     labels += labels_of(fit, "_0")[:3] + labels_of(fit, "_1")[:3]
     theta, s = fit.params[labels].to_numpy(), data["s"].to_numpy()
@@ -94,7 +97,8 @@ def switching():
     panel = replace(panel, frame=panel.frame.assign(y=np.where(panel.s, panel.y, y)))
     weights = dict(zip(("w", "w_outcome"), panel.weights, strict=True))
     formulas = dense.SELECTION, dense.OUTCOME["sample"]
-    model = spsel.SwitchingRegression(*formulas, panel.frame, unit="unit", time="period", **weights)
+    options = {"unit": "unit", "time": "period"} | weights | dense.AS_IN_THE_PAPER
+    model = spsel.SwitchingRegression(*formulas, panel.frame, **options)
     return panel, TwoStep(build_problem(model.design), first_stage()[0], "residuals")
 
 
@@ -123,9 +127,8 @@ def across_regimes(panel, value):
 
 def test_the_covariances_across_regimes_and_their_slopes_equal_dense_formulas():
     panel, fit = switching()
-    inference, index = fit.inference, pd.MultiIndex.from_tuples(fit.problem.labels)
-    moments = Stack(tuple(second.theta for second in fit.seconds), inference.across.solve())
-    values, to_user = moments.reported(fit.problem.units)
+    parameters, index = fit.solution.parameters, pd.MultiIndex.from_tuples(fit.problem.labels)
+    values, to_user = parameters.reported(fit.problem.units)
     value = pd.Series(values, index)
 
     def reported(value):
@@ -135,12 +138,14 @@ def test_the_covariances_across_regimes_and_their_slopes_equal_dense_formulas():
     np.testing.assert_allclose(reported(value), across_regimes(panel, value), atol=1e-6)
 
     # Along any direction in which the two equations keep holding, so do the dense ones.
-    step = np.random.default_rng(0).normal(size=len(inference.free))
-    for regime, places in zip(inference.regimes, inference.places, strict=True):
-        step[places[regime.rhos]] = step[places[regime.rhos[0]]]
-        step[places[-3]] = step[inference.places[0][-3]]  # Var(μ_A)
-    slopes = inference.across.jacobian(moments)
-    step[-2:] -= np.linalg.solve(slopes[:, -2:], slopes @ step)
+    places = parameters.places()
+    step = np.random.default_rng(0).normal(size=len(fit.stages.free)) * fit.stages.free
+    for regime in places.regimes:
+        step[regime.rho_errors] = step[regime.rho]
+    across = np.hstack(places.across[:2])
+    linear = Linearisation(fit.stages.equations, parameters, fit.stages.free)
+    slopes = Stacked(linear.free, 0, (), tuple(linear.slopes(False))).concentrated[across]
+    step[across] -= np.linalg.solve(slopes[:, across], slopes @ step)
 
     def along(function):
         moved = to_user @ step
@@ -161,17 +166,27 @@ def test_a_regime_on_a_network_is_a_sample_selection_fit():
     assert len(both.details["regimes"]) == 2
 
 
-@given(st.lists(st.floats(-1.5, 1.5), min_size=9, max_size=9))
-def test_any_moments_are_moved_to_valid_covariances(numbers):
-    shared = Theta(np.zeros(1), 0.0, np.zeros(1), unit_var_selection=numbers[0])
-    thetas = [
-        shared._replace(tau=tau, unit_cov=cov, unit_var_outcome=variance)
-        for tau, cov, variance in (numbers[3:6], numbers[6:])
-    ]
-    valid, _ = components.project(thetas, np.array(numbers[1:3]))
-    total, unit = np.array(valid.covariances())
-    assert np.linalg.eigvalsh([unit, total - unit]).min() > -1e-7
-    assert len({theta.unit_var_selection for theta in valid.thetas}) == 1
+@given(st.lists(st.floats(-1.5, 1.5), min_size=15, max_size=15), st.booleans())
+def test_any_moments_are_moved_to_valid_covariances(numbers, has_groups):
+    tau, unit, group = np.split(np.array(numbers), [3, 9])
+    group *= has_groups
+    selection = Selection(None, None, unit_variance=unit[0], group_variance=group[0])
+    regimes = tuple(
+        Regime(None, tau[e : e + 1])._replace(
+            unit_covariance=unit[1 + e],
+            unit_variance=unit[3 + e],
+            group_covariance=group[1 + e],
+            group_variance=group[3 + e],
+        )
+        for e in (0, 1)
+    )
+    valid = validity.nearest_valid(
+        Parameters(selection, regimes, Across(tau[2], unit[5], group[5]))
+    )
+    lasting = np.array([valid.unit_covariance(), valid.group_covariance()])
+    passing = valid.error_covariance() - lasting.sum(0)
+    assert np.linalg.eigvalsh([*lasting, passing]).min() > -1e-7
+    np.testing.assert_allclose([regime.covariance for regime in valid.regimes], tau[:2], atol=1e-12)
 
 
 def test_an_outcome_lag_is_least_squares_on_spread_regressors():
@@ -181,8 +196,7 @@ def test_an_outcome_lag_is_least_squares_on_spread_regressors():
     y = 100 + lagged + panel.error(dense.TRUE_FIRST, dense.TRUE_SECOND)
     model = replace(panel, frame=panel.frame.assign(y=y)).model(dependence=("error", "lag"))
     fit = TwoStep(build_problem(model.design), first_stage()[0], "mean")
-    values, _ = Stack((fit.seconds[0].theta,)).reported(fit.problem.units)
-    value = pd.Series(values, pd.MultiIndex.from_tuples(fit.problem.labels))
+    value = pd.Series(fit.stages.values, pd.MultiIndex.from_tuples(fit.problem.labels))
 
     def least_squares(rho):
         z, psi = panel.z_and_psi(first, rho)
@@ -195,15 +209,15 @@ def test_an_outcome_lag_is_least_squares_on_spread_regressors():
     assert all(least_squares(rho + step)[1] > least for step in (-1e-4, 1e-4))
 
 
-def test_the_residuals_do_not_overrule_the_mean_of_a_lag():
-    """The regressors spread by 0.5, and the errors not at all."""
+def test_under_a_lag_the_mean_and_the_residuals_both_count():
+    """Strong regressors spread by 0.5, and the errors not at all."""
     panel = panel_of("sample")
     lagged = dense.inverse(panel.m, 0.5) @ panel.x[:, :2] @ [1, 4]
     y = lagged + np.random.default_rng(0).standard_normal(len(lagged))
     model = replace(panel, frame=panel.frame.assign(y=y)).model(dependence=("error", "lag"))
-    second = TwoStep(build_problem(model.design), first_stage()[0], "auto").seconds[0]
-    assert second.theta.rho_error < 0.3
-    assert second.theta.rho_mean == pytest.approx(second.minimum.rho, abs=0.005)
+    fits = (TwoStep(build_problem(model.design), first_stage()[0], x) for x in SOURCES)
+    both, mean, residuals = (fit.solution.parameters.regimes[0].rho for fit in fits)
+    assert residuals < (residuals + mean) / 2 < both < mean
 
 
 @pytest.mark.parametrize("method", ["twostep", "ml", "nlls"])
@@ -213,13 +227,3 @@ def test_a_new_specification_without_weights_compiles_nothing(method, caplog):
     with jax.log_compiles(), mock.patch.object(Program, "_first_call", side_effect=AssertionError):
         spsel.SampleSelection("s ~ x + z + w", "y ~ x + g + w", data[25:]).fit(method)
     assert "Compiling" not in caplog.text
-
-
-def test_the_unreported_means_average_zero_over_the_rows_without_an_outcome_too():
-    """Predictions leave these terms out, so any other mean would bias an average effect."""
-    problem = build_problem(panel_of("sample").model().design)
-    outcome, stages = problem.equations[1], stages_of(problem)
-    spread = stages.outcome.operator.solve(0.5, stages.outcome.spread)
-    added = own_means.beyond(outcome, stages, spread, Outcome(problem, stages))
-    assert added.size and not outcome.seen.all()
-    np.testing.assert_allclose(added.mean(0) / added.std(0), 0, atol=1e-9)

@@ -12,6 +12,7 @@ import spsel
 SELECTION = "s ~ x1 + x2"
 # Both have three columns and one mean, so that they share compiled programs.
 OUTCOME = {"sample": "y ~ x1 + fixed", "treatment": "y ~ x1 + s"}
+AS_IN_THE_PAPER = {"mundlak": "own", "means": "spread"}
 
 
 def inverse(matrix, rho):
@@ -77,7 +78,9 @@ class Panel:
     def model(self, **options):
         cls = spsel.SampleSelection if self.kind == "sample" else spsel.TreatmentSelection
         given = {"w": self.weights[0], "w_outcome": self.weights[1], "time": "period"} | options
-        return cls(SELECTION, OUTCOME[self.kind], self.frame, unit="unit", **given)
+        return cls(
+            SELECTION, OUTCOME[self.kind], self.frame, unit="unit", **AS_IN_THE_PAPER | given
+        )
 
     @cached_property
     def s(self):
@@ -203,6 +206,29 @@ class Panel:
         ab = (slope * (u - base))[seen].sum() / (slope**2)[seen].sum()
         base, slope = at(a, ab, 0)[2], at(a, ab, 1)[2] - at(a, ab, 0)[2]
         return a, ab, (u.prod(0) - base)[seen.all(0)].sum() / slope[seen.all(0)].sum()
+
+    def within_units(self, first, rho):
+        """The default's mean, its Var(xi_B), Var(mu_B), and what neighbours' products have left.
+
+        The outcome's unit effects have the covariance a I + b (R R' - I) / rho.
+        """
+        second = self.least_squares(first, rho)[0]
+        selection, shared, _ = self.unit_effects(first, second, rho)
+        u, seen = self.error(first, second), self.seen(self.s)
+        eye, r = np.eye(len(u)), inverse(self.m, rho)
+        parts = r @ r.T, self.same_unit, (r @ self.same_unit @ r.T - self.same_unit) / rho
+        links, others = self.m + self.m.T, self.same_unit - eye
+        squares = self.variance(first, second, rho) * np.diag(parts[0])[seen].sum()
+        sums, slopes = [squares], [[np.diag(part)[seen].sum() for part in parts]]
+        for weights in (others, links @ others, links):
+            weights = weights * np.outer(seen, seen)
+            pairs = np.array(np.nonzero(weights))
+            no_variance = (1, second[-2], 0), (selection, shared, 0)
+            selected = self.pair_expectations(first, rho, *no_variance, pairs)(self.s[pairs])[2]
+            sums.append(weights[*pairs] @ (u[pairs].prod(0) - selected))
+            slopes.append([(weights * part).sum() for part in parts])
+        passing, a, b = solved = np.linalg.solve(slopes[:3], sums[:3])
+        return second, passing + a, a, sums[3] - slopes[3] @ solved
 
     def draw_errors(self, rng, draws, total, unit):
         """(2, rows, draws) of xi_A and xi_B."""

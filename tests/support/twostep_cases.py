@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.compiling import Program
+from spsel.estimators.twostep.covariances import choose_covariance
 from spsel.estimators.twostep.first_stage import fit_first_stage
 from spsel.estimators.twostep.fit import TwoStep
-from spsel.estimators.twostep.stages import Theta, as_parameters
+from spsel.estimators.twostep.parameters import Parameters
 from spsel.model.problem import build_problem
 from spsel.results.results import Results
 
@@ -25,9 +26,8 @@ def first_stage():
     """Of the unbalanced panel, of either kind: the fit, then its mean and covariance."""
     design = panel_of("sample").model().design
     first = fit_first_stage(build_problem(design), seed=0)
-    theta = Theta(first.theta[:-1], first.theta[-1], np.zeros(0))
-    values, slopes = build_problem(design, count=1).units.linearise(as_parameters, theta)
-    size = len(first.theta)
+    values, slopes = Parameters(first.selection, ()).reported(build_problem(design, count=1).units)
+    size = len(first.cov)
     values, slopes = values[:size], slopes[:size, :size]
     return first, values, slopes @ first.cov @ slopes.T
 
@@ -37,7 +37,8 @@ def two_step(panel, rho_from):
 
 
 def result_of(fit, cov_type="murphy-topel"):
-    return Results(fit.estimate(cov_type, 0), fit.problem.design, "twostep")
+    design = fit.problem.design
+    return Results(fit.estimate(choose_covariance(design, cov_type)), design, "twostep")
 
 
 @functools.cache

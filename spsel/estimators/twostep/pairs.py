@@ -98,7 +98,9 @@ def choose_pairs(problem: Problem, wanted: Collection[Kind], probes: Array) -> P
     def budget(a_row: int, kinds: int = 1) -> int:
         return min(kinds * max(a_row * n_rows, _FEWEST_KEPT), most)
 
-    others = min(int(spells.length.max()) - 1, 2) * neighbours_periods  # at the least, for a link
+    # Where periods share one network, a link's two directions would give the same pairs.
+    directions = 1 if layout.layers > 1 else 2
+    others = directions * min(int(spells.length.max()) - 1, 2) * neighbours_periods  # at the least
     room = budget(_NEIGHBOURS_A_ROW, 1 + neighbours_periods)
     ends, strength = _strongest_links(layout, room // (1 + others), rng)
     kinds = dict.fromkeys(Kind, (ends[:, :0], strength[:0]))
@@ -107,10 +109,11 @@ def choose_pairs(problem: Problem, wanted: Collection[Kind], probes: Array) -> P
         rows = _own_periods(spells, max(budget(_PERIODS_A_ROW) // n_rows, 1), rng)
         kinds[Kind.OWN_PERIODS] = rows, np.ones(rows.shape[1])
     if neighbours_periods and len(strength):
-        phase = np.repeat(rng.random(len(strength) // layout.layers), layout.layers)
-        count = max((room // len(strength) - 1) // 2, 1)
-        rows, link = _neighbours_periods(spells, ends, count, phase)
-        kinds[Kind.NEIGHBOURS_PERIODS] = rows, strength[link]
+        links = np.hstack([ends, ends[::-1]][:directions])
+        phase = np.repeat(rng.random(links.shape[1] // layout.layers), layout.layers)
+        count = max((room // len(strength) - 1) // (2 * directions), 1)
+        rows, link = _neighbours_periods(spells, links, count, phase)
+        kinds[Kind.NEIGHBOURS_PERIODS] = rows, np.tile(strength, directions)[link]
     group = np.arange(n_rows)  # no two rows share one
     if Kind.GROUP_MEMBERS in wanted and problem.design.groups is not None:
         group = problem.design.groups.codes[layout.order]
