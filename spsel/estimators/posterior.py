@@ -141,13 +141,11 @@ def _sample_widening(
             now = stopped.wider
     if not now.additions:
         return estimate
-    known = set(map(str, design.alerts))
-    alerts = [alert for alert in now.design.alerts if str(alert) not in known]
     return replace(
         estimate,
         widened=now.design,
         details=estimate.details | Details(widened=list(now.additions)),
-        alerts=(*alerts, *estimate.alerts),
+        alerts=(*widening.doubts(now.design), *estimate.alerts),
     )
 
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from spsel._utils.exceptions import InputError
+from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.messages import p_text
-from spsel.design import facts
+from spsel.design import facts, periods
 from spsel.design.design import Design
 from spsel.design.errors import Addition, Errors
 from spsel.estimators.checking import FAULTS, Findings
@@ -113,6 +113,14 @@ def _proposals(findings: Findings) -> Iterator[list[Addition]]:
     yield serial + tails + variance
     # This check assumes the right law of the errors, and its remedy does not nest what it replaces.
     yield if_failed("effects", not findings.design.chose_unit_effects)
+
+
+def doubts(wider: Design) -> list[SpselWarning]:
+    """What added AR(1) errors assume of the periods, which only the user can confirm."""
+    if wider.errors is None or wider.errors.serial is None:
+        return []
+    index = wider.index
+    return periods.check_clock(index.ticks, index.period_ids, index.unit, index.period)
 
 
 def describe(additions: Sequence[Addition]) -> list[str]:
