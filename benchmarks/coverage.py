@@ -201,6 +201,14 @@ def rows_of(name: str, work: Callable, count: int, report: bool) -> np.ndarray:
     return replicated(file, functools.partial(work, name), count)
 
 
+def described(errors: np.ndarray, ses: np.ndarray, covered: np.ndarray) -> str:
+    """Coverage, bias, and the median standard error over the spread. Empty without estimates."""
+    if not np.isfinite(errors).all():
+        return ""
+    ratio = np.nanmedian(ses) / errors.std()
+    return f"{100 * covered.mean():.1f} ({errors.mean():+.3f}, {ratio:.2f})"
+
+
 def report(names: list[str], count: int) -> str:
     coverage = []
     precision = []
@@ -208,12 +216,7 @@ def report(names: list[str], count: int) -> str:
         rows = rows_of(name, judged, count, True).reshape(-1, len(KINDS), 3, len(JUDGED))
         for kind, own in zip(KINDS, rows.swapaxes(0, 1), strict=True) if len(rows) else ():
             errors, ses, covered = own.transpose(1, 2, 0)
-            cells = [
-                f"{100 * hits.mean():.1f} ({x.mean():+.3f}, {np.nanmean(se**2) ** 0.5 / x.std():.2f})"
-                if np.isfinite(x).all()
-                else ""
-                for x, se, hits in zip(errors, ses, covered, strict=True)
-            ]
+            cells = list(map(described, errors, ses, covered))
             coverage += [[name, kind, *cells, len(own)]] * any(cells)
         theirs = rows_of(name, by_the_paper, len(rows), True)
         if len(theirs):

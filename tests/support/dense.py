@@ -227,7 +227,7 @@ class Panel:
             selected = self.pair_expectations(first, rho, *no_variance, pairs)(self.s[pairs])[2]
             sums.append(weights[*pairs] @ (u[pairs].prod(0) - selected))
             slopes.append([(weights * part).sum() for part in parts])
-        passing, a, b = solved = np.linalg.solve(slopes[:3], sums[:3])
+        passing, a, _ = solved = np.linalg.solve(slopes[:3], sums[:3])
         return second, passing + a, a, sums[3] - slopes[3] @ solved
 
     def draw_errors(self, rng, draws, total, unit):
