@@ -54,14 +54,16 @@ def test_in_two_ways_it_is_both_less_their_cells():
 
 @pytest.mark.parametrize("formulas", [("s ~ x + z", "y ~ x"), ("s ~ x + z | g", "y ~ x | year")])
 def test_for_the_two_step_one_step_is_close(formulas):
-    """A cluster moves the estimates by about 1% here, and one step errs by the square of that."""
+    """The squares are quadratic in the coefficients, so one step follows sigma less closely."""
 
     def fit_on(data, **options):
         return spsel.TreatmentSelection(*formulas, data).fit(**options)
 
     fit = fit_on(data := sample(4000), cluster="g")
     exact = np.sqrt(np.diag(by_refits(fit_on, data, data["g"])))
-    np.testing.assert_allclose(fit.bse, exact, rtol=0.05)
+    errors = (fit.bse / exact - 1).abs()
+    assert errors.pop(("error", "sigma")) < 0.15
+    assert errors.max(skipna=False) < 0.02
     assert (fit.bse / fit_on(data, cluster="g", cov_type="robust").bse).max() > 1.05
 
 

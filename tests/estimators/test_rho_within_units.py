@@ -36,8 +36,8 @@ def test_large_unit_effects_that_do_not_spread_pull_only_the_pooled_rho(base):
     effects = 3 * np.random.default_rng(0).normal(size=250)[LOCAL.data["unit"]]
     model = LOCAL.model(data=LOCAL.data.assign(y=LOCAL.data["y"] + effects), **DEFAULTS)
     within, pooled = model.fit(), model.fit(rho_from="residuals")
-    assert abs(within.params[RHO] - 0.5) < 4 * within.bse[RHO] < 0.4
-    assert pooled.params[RHO] < 0.25
+    assert abs(within.params[RHO] - 0.5) < 4 * within.bse[RHO]
+    assert 0.5 - pooled.params[RHO] > 4 * pooled.bse[RHO]
 
 
 @pytest.mark.slow

@@ -61,7 +61,7 @@ def test_ordered_scores_on_a_network_are_the_slopes_of_the_likelihood():
 
 @pytest.mark.parametrize("spreads", [True, False])
 def test_shocks_have_the_covariance_that_was_asked_for(spreads):
-    simulation = on_weights(ding_egger(12).w, 3, kind="treatment", groups=3)
+    simulation = on_weights(ding_egger(12).w, 3, kind="treatment", groups=6)
     problem = build_problem(simulation.model(mundlak=False).design)
     group, lasting, passing = (
         np.array([[1, r], [r, 2]]) * v for r, v in [(0.9, 0.2), (-0.5, 0.3), (0.7, 0.5)]
