@@ -50,6 +50,9 @@ Does high-yield seed raise a farm's rice output? 171 Indonesian farms over 6 sea
 Feng and Horrace 2012, from the R package plm). Farms in one village are neighbours. There are
 only six villages, so expect wide intervals.
 """
+_DEMO_READING = """
+The seed's effect on log output is {estimate:.2f}, with a 95% interval from {lower:.2f} to
+{upper:.2f}. Much of a farm's shock is shared with its village (rho_outcome = {rho:.2f})."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -88,7 +91,10 @@ def _demo(options: argparse.Namespace) -> int:
             time="season",
             w=Weights.from_groups(farms, unit="id", group="region"),
         )
-        _report(model.fit(seed=options.seed), shown)
+        fit = model.fit(seed=options.seed)
+        _report(fit, shown)
+    effect = fit.treatment_effects().loc["ATE"]
+    print(_DEMO_READING.format(**effect, rho=fit.params["spatial", "rho_outcome"]))
     return 0
 
 

@@ -147,14 +147,7 @@ def counted_rows(equations: Iterable[Equation]) -> np.ndarray:
 
     A row that is alone in a level of the fixed effects is fitted exactly, and so does not count.
     """
-    counted = []
-    for equation in equations:
-        dummies = equation.effects.dummies
-        rows = equation.effects.informative
-        while (alone := rows & (dummies @ (dummies.T @ (1.0 * rows) == 1) > 0)).any():
-            rows = rows & ~alone
-        counted.append(rows)
-    return np.any(counted, axis=0)
+    return np.any([each.effects.informative & ~each.effects.alone for each in equations], axis=0)
 
 
 def _few(basis: str, advice: str) -> IdentificationWarning:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -42,6 +43,9 @@ class Residuals:
         self._layout, self._design = layout_of(design).padded if spatial else None, design
         # Each row is in the regime whose outcome it shows.
         self._regime = design.system.state * (len(outcomes) > 1)
+        self._integrated = estimate.details.get("integrated", {})
+        if estimate.effects is not None and estimate.llf is not None:  # it conditioned on outcomes
+            estimate = replace(estimate, effects=estimate.effects.drawn(np.random.default_rng(0)))
         self._effects = effects_by_block(estimate)
         by_regime = estimate.details.get("regimes", [estimate.details] * len(outcomes))
         value = dict(zip(estimate.labels, estimate.values.tolist(), strict=True))
@@ -155,7 +159,7 @@ class Residuals:
         if any(self._rhos):
             noise = self._spread(noise, self._rhos, 1)[self._regime, :, np.arange(noise.shape[1])].T
         for outcome in self._design.system.outcomes:
-            if outcome.effects:
+            if outcome.effects and outcome.name not in self._integrated:
                 noise = np.where(
                     outcome.seen, outcome.effects.projector.residuals(noise.T).T, noise
                 )
