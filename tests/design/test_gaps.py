@@ -125,3 +125,10 @@ def test_a_posterior_agrees_with_the_likelihood(kind):
     ml, posterior = model.fit("ml"), model.fit("bayes")
     distance = ((posterior.params - ml.params) / ml.bse).dropna()
     assert distance.abs().max() < 0.5  # a mean is not a mode
+
+
+def test_an_effect_is_averaged_over_the_rows_that_have_its_regressors():
+    data = gappy().assign(q=lambda d: d["q"] + 3)
+    res = TreatmentSelection("s ~ x + z", "y ~ x + s * q", data).fit()
+    expected = res.params["outcome", "s"] + res.params["outcome", "s:q"] * data["q"].mean()
+    assert res.treatment_effects().loc["ATE", "estimate"] == pytest.approx(expected)

@@ -87,6 +87,7 @@ def test_an_instrument_that_never_changes_stays_excluded(selection, outcome, opt
     assert not [name for name in res.params["outcome"].index if "mean(" in name and "far" in name]
     notes = res.details.get("notes", [])
     assert len(notes) == bool(noted)
+    assert ("between units" in " ".join(str(res.summary()).split())) == bool(noted)
     assert all(f"of {noted!r} rests on differences between units" in note for note in notes)
 
 
