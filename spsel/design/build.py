@@ -36,9 +36,9 @@ from spsel.design.design import Design, Past, RowIndex, Sampling, Source
 from spsel.design.effects import Grouping
 from spsel.design.equations import Sample, build_equation
 from spsel.design.errors import variance_terms
-from spsel.design.gaps import Gaps
 from spsel.design.matching import Matched, match
 from spsel.design.mundlak import chosen_terms, never_changes, unmet
+from spsel.design.needs import Needs
 from spsel.design.roles import Kind, roles_of
 from spsel.design.rows import identify, key_columns
 from spsel.design.specification import Options, Specification
@@ -46,7 +46,6 @@ from spsel.design.system import Equation, System, coded
 from spsel.io import doubts
 from spsel.io.frames import as_frame, column, column_names
 from spsel.observations import Censored, Exact
-from spsel.weights.ids import is_blank
 
 MAX_ROWS = 10_000_000
 
@@ -149,16 +148,17 @@ class _Builder:
         weight = np.ones(len(data))
         if options.sample_weights is not None:
             weight = sampling.read_sample_weights(data, options.sample_weights, any(self.networks))
-        leaving, lacking_outcome = self._sort_gaps(weight != 0)
+        needs = self._needs()
+        leaving, lacking_outcome = needs.sort_gaps(weight != 0)
         complete = ~columns.any_of(leaving, len(data)) & (weight != 0)
         unrecorded = columns.any_of(lacking_outcome, len(data))
         gaps.check_any_left(leaving | lacking_outcome, complete & ~unrecorded)
         self.keep = keep = complete[rows.position]
         # A lag is missing in a unit's first period by its nature, which is no fault of the data.
-        faults = gaps.merged([leaving], ~self._before_any_lag())
+        faults = gaps.merged([leaving], ~needs.before_any_lag())
         if options.missing == "raise" and (faults or lacking_outcome):
             gaps.refuse(gaps.merged([faults, lacking_outcome], weight != 0), data.index)
-        self._check_outcomes_left(lacking_outcome, complete)
+        needs.check_outcomes_left(lacking_outcome, complete)
         for e in range(1, 1 + len(self.given.outcomes)):
             self.seen[e] = self.seen[e] & ~unrecorded
         self.position = position = rows.position[keep]
@@ -183,116 +183,22 @@ class _Builder:
         )
         self.index = RowIndex(units[1], periods_[1], rows.periods[periods_[0]])
 
-    def _before_any_lag(self) -> np.ndarray:
-        """The rows for which a shift would reach beyond their unit's first or last period."""
-        due = np.zeros(len(self.data), bool)
-        if moved := [x for x in self.past.shifts.values() if x.kind in ("lag", "lead", "diff")]:
-            line = shifts.Timeline.of(self.data, *self.keys, "A lag")
-            for kind, _, steps in moved:
-                own = line._replace(tick=-line.tick) if kind == "lead" else line
-                due |= (own.tick - own.earliest(line.unit >= 0) < steps) & (line.unit >= 0)
-        return due
-
-    def _sort_gaps(self, wanted: np.ndarray) -> tuple[Gaps, Gaps]:
-        """Among these rows, the gaps that take a row out, and those that only hide its outcome."""
-        of_row = list(self._gaps_of_rows())
-        of_outcome = []
-        for lacking, rows in self._gaps_of_outcomes():
-            needed = gaps.merged([lacking], rows & wanted)
-            if self.options.as_in_old_files:
-                of_row.append(needed)
-                continue
-            of_outcome.append(needed)
-            of_row.append(gaps.merged([needed], ~self.seen[0]))  # nothing is left of those rows
-            for name in needed if self.line is not None else ():
-                # Rows that a lag cannot reach leave in every state alike, which biases nothing.
-                beyond = gaps.beyond_the_panel(lacking[name], self.line)
-                of_row.append({name: beyond} if needed[name][beyond].any() else {})
-        leaving = gaps.merged(of_row, wanted)
-        return leaving, gaps.merged(of_outcome, ~columns.any_of(leaving, len(wanted)))
-
-    def _absent(self, formula: formulas.Parsed) -> Gaps:
-        """For each variable of a formula, the rows that lack it."""
-        lacking = left_sides.absent(formula, self.frame)
-        lacking |= columns.absent(self.frame, formula.factors)
-        effects = [name for names in formula.effects for name in names]
-        return lacking | {name: is_blank(column(self.data, name)) for name in effects}
-
-    def _gaps_of_outcomes(self) -> Iterator[tuple[Gaps, np.ndarray]]:
-        """The gaps of each formula that only an outcome needs, and the rows that show it."""
-        shown = self.seen[1 : 1 + len(self.given.outcomes)]
-        for formula, rows in zip(self.given.outcomes, shown, strict=True):
-            yield self._absent(formula), rows
-        for formula in self.given.variance:
-            yield self._absent(formula), np.any(shown, axis=0)
-
-    def _gaps_of_rows(self) -> Iterator[Gaps]:
-        """For each variable without which a row cannot stay, the rows that lack it."""
-        given, frame, data = self.given, self.frame, self.data
-        yield self.blank_keys | {self.indicator: np.isnan(self.state)}
-        yield self._absent(given.selection)
-        needed = [name for name in self.initial if name not in self.optional_initial]
-        yield {name: frame[name].isna().to_numpy() for name in needed}
-        if not self.options.as_in_old_files:
-            # Without its lag, a row might be the one that gave its unit's first values.
-            required = formulas.required(self.factors)
-            yield {x: frame[x].isna().to_numpy() for x in self.past.own_lags if x in required}
-        if self.options.groups is not None:
-            yield {str(self.options.groups): is_blank(column(data, self.options.groups))}
-        spreading = [inner for each in given.all for inner in each.lags.values()]
-        lacking = columns.absent(frame, spreading)
-        for each in given.outcomes if self.lagged[-1] else ():
-            lacking |= columns.absent(frame, each.factors)
-            lacking |= {x: is_blank(column(data, x)) for names in each.effects for x in names}
-        reason = (
-            "inside W() or under dependence='lag' it is needed in every row, as it reaches the "
-            "neighbours. Fill it in or leave it out, or leave out the lag"
+    def _needs(self) -> Needs:
+        return Needs(
+            kind=self.kind,
+            given=self.given,
+            options=self.options,
+            data=self.data,
+            frame=self.frame,
+            state=self.state,
+            levels=self.levels,
+            seen=list(self.seen),
+            blank_keys=self.blank_keys,
+            line=self.line,
+            past=self.past,
+            first_values=[name for name in self.initial if name not in self.optional_initial],
+            outcome_has_lag=self.lagged[-1],
         )
-        yield self._everywhere(lacking, reason)
-        reason = (
-            "the equation of an endogenous regressor needs it in every row. Fill it in, or leave "
-            "it out"
-        )
-        for each in given.endogenous:
-            yield self._everywhere(self._absent(each), reason)
-
-    def _everywhere(self, lacking: Gaps, reason: str) -> Gaps:
-        """Refuse gaps that depend on the state, since dropping their rows would bias selection."""
-        if_known = ~np.isnan(self.state)
-        of_selection = self._absent(self.given.selection)
-        for name, rows in lacking.items():
-            for state, level in enumerate(self.levels):
-                in_state = self.state == state
-                if in_state.any() and rows[in_state].all() and not rows.all():
-                    raise InputError(
-                        f"{name} is missing wherever {self.indicator} is {level}, but {reason}."
-                    )
-            if name in of_selection or name in self.past.shifts or self.options.as_in_old_files:
-                continue
-            if gaps.depend_on_state(rows[if_known], self.state[if_known]):
-                raise InputError(
-                    f"Whether {name} is missing depends on {self.indicator}, so dropping those "
-                    f"rows would bias selection. But {reason}."
-                )
-        return lacking
-
-    def _check_outcomes_left(self, lacking: Gaps, complete: np.ndarray) -> None:
-        """Refuse gaps that hide every outcome of a state."""
-        unrecorded = columns.any_of(lacking, len(complete))
-        for state, level in enumerate(self.levels):
-            rows = complete & (self.state == state)
-            if rows.any() and unrecorded[rows].all():
-                names = " or ".join(gaps.merged([lacking], rows))
-                way_out = "Fill it in, or leave it out"
-                if self.kind == "treatment":
-                    way_out = (
-                        "If a state hides the outcome, use SampleSelection; if it hides a "
-                        "regressor, use SwitchingRegression with a formula for each regime"
-                    )
-                raise InputError(
-                    f"{names} is missing wherever {self.indicator} is {level}, so no such row has "
-                    f"an outcome. {way_out}."
-                )
 
     def design(self) -> Design:
         options, alerts, (unit, time) = self.options, self.alerts, self.keys
@@ -444,7 +350,9 @@ class _Builder:
             users = [e for e, each in enumerate(given.equations) if regressor in each.factors]
             for e in users or range(1, len(given.equations)):
                 yield e, control
-        for e, formula in enumerate(given.equations if groups is not None else ()):
+        if groups is None:
+            return
+        for e, formula in enumerate(given.equations):
             weights = self.links[e > 0].matrix
             for control in controls.group_means(formula, weights, self.frame, groups, self.moving):
                 yield e, control

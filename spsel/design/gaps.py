@@ -1,4 +1,4 @@
-"""Missing values: which rows leave the model, and which only lose their outcome."""
+"""Missing values by variable and row: their patterns, and what the user is told of them."""
 
 from collections.abc import Iterable
 

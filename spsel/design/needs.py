@@ -1,0 +1,155 @@
+"""Which variables each row needs in order to stay in the model, and which only its outcome does."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spsel._utils.exceptions import InputError
+from spsel.design import columns, formulas, gaps, left_sides
+from spsel.design.design import Past
+from spsel.design.gaps import Gaps
+from spsel.design.roles import Kind
+from spsel.design.shifts import Timeline
+from spsel.design.specification import Options, Specification
+from spsel.io.frames import column
+from spsel.weights.ids import is_blank
+
+
+@dataclass(frozen=True, eq=False)
+class Needs:
+    """A model on the user's whole table, before any row is dropped."""
+
+    kind: Kind
+    given: Specification
+    options: Options
+    data: pd.DataFrame
+    frame: pd.DataFrame  # the variables of the formulas, in plain types
+    state: np.ndarray  # (rows,) NaN where the indicator is missing
+    levels: tuple
+    seen: list[np.ndarray]  # for each equation, the rows whose state shows its left side
+    blank_keys: Gaps
+    line: Timeline | None
+    past: Past
+    first_values: list[str]  # those that a unit must have
+    outcome_has_lag: bool  # of itself, over the network
+
+    @property
+    def indicator(self) -> str:
+        return self.given.selection.left.expr
+
+    def before_any_lag(self) -> np.ndarray:
+        """The rows for which a shift would reach beyond their unit's first or last period."""
+        due = np.zeros(len(self.data), bool)
+        if moved := [x for x in self.past.shifts.values() if x.kind in ("lag", "lead", "diff")]:
+            line = self.line
+            assert line is not None  # the shifts were made on it
+            for kind, _, steps in moved:
+                own = line._replace(tick=-line.tick) if kind == "lead" else line
+                due |= (own.tick - own.earliest(line.unit >= 0) < steps) & (line.unit >= 0)
+        return due
+
+    def sort_gaps(self, wanted: np.ndarray) -> tuple[Gaps, Gaps]:
+        """Among these rows, the gaps that take a row out, and those that only hide its outcome."""
+        of_row = list(self._gaps_of_rows())
+        of_outcome = []
+        for lacking, rows in self._gaps_of_outcomes():
+            needed = gaps.merged([lacking], rows & wanted)
+            if self.options.as_in_old_files:
+                of_row.append(needed)
+                continue
+            of_outcome.append(needed)
+            of_row.append(gaps.merged([needed], ~self.seen[0]))  # nothing is left of those rows
+            if self.line is None:
+                continue
+            for name in needed:
+                # Rows that a lag cannot reach leave in every state alike, which biases nothing.
+                beyond = gaps.beyond_the_panel(lacking[name], self.line)
+                of_row.append({name: beyond} if needed[name][beyond].any() else {})
+        leaving = gaps.merged(of_row, wanted)
+        return leaving, gaps.merged(of_outcome, ~columns.any_of(leaving, len(wanted)))
+
+    def _absent(self, formula: formulas.Parsed) -> Gaps:
+        """For each variable of a formula, the rows that lack it."""
+        lacking = left_sides.absent(formula, self.frame)
+        lacking |= columns.absent(self.frame, formula.factors)
+        effects = [name for names in formula.effects for name in names]
+        return lacking | {name: is_blank(column(self.data, name)) for name in effects}
+
+    def _gaps_of_outcomes(self) -> Iterator[tuple[Gaps, np.ndarray]]:
+        """The gaps of each formula that only an outcome needs, and the rows that show it."""
+        shown = self.seen[1 : 1 + len(self.given.outcomes)]
+        for formula, rows in zip(self.given.outcomes, shown, strict=True):
+            yield self._absent(formula), rows
+        for formula in self.given.variance:
+            yield self._absent(formula), np.any(shown, axis=0)
+
+    def _gaps_of_rows(self) -> Iterator[Gaps]:
+        """For each variable without which a row cannot stay, the rows that lack it."""
+        given, frame, data = self.given, self.frame, self.data
+        yield self.blank_keys | {self.indicator: np.isnan(self.state)}
+        yield self._absent(given.selection)
+        yield {name: frame[name].isna().to_numpy() for name in self.first_values}
+        if not self.options.as_in_old_files:
+            # Without its lag, a row might be the one that gave its unit's first values.
+            required = formulas.required(
+                x for each in given.all for x in (*each.factors, *each.lags.values())
+            )
+            yield {x: frame[x].isna().to_numpy() for x in self.past.own_lags if x in required}
+        if self.options.groups is not None:
+            yield {str(self.options.groups): is_blank(column(data, self.options.groups))}
+        spreading = [inner for each in given.all for inner in each.lags.values()]
+        lacking = columns.absent(frame, spreading)
+        for each in given.outcomes if self.outcome_has_lag else ():
+            lacking |= columns.absent(frame, each.factors)
+            lacking |= {x: is_blank(column(data, x)) for names in each.effects for x in names}
+        reason = (
+            "inside W() or under dependence='lag' it is needed in every row, as it reaches the "
+            "neighbours. Fill it in or leave it out, or leave out the lag"
+        )
+        yield self._everywhere(lacking, reason)
+        reason = (
+            "the equation of an endogenous regressor needs it in every row. Fill it in, or leave "
+            "it out"
+        )
+        for each in given.endogenous:
+            yield self._everywhere(self._absent(each), reason)
+
+    def _everywhere(self, lacking: Gaps, reason: str) -> Gaps:
+        """Refuse gaps that depend on the state, since dropping their rows would bias selection."""
+        has_state = ~np.isnan(self.state)
+        of_selection = self._absent(self.given.selection)
+        for name, rows in lacking.items():
+            for state, level in enumerate(self.levels):
+                in_state = self.state == state
+                if in_state.any() and rows[in_state].all() and not rows.all():
+                    raise InputError(
+                        f"{name} is missing wherever {self.indicator} is {level}, but {reason}."
+                    )
+            if name in of_selection or name in self.past.shifts or self.options.as_in_old_files:
+                continue
+            if gaps.depend_on_state(rows[has_state], self.state[has_state]):
+                raise InputError(
+                    f"Whether {name} is missing depends on {self.indicator}, so dropping those "
+                    f"rows would bias selection. But {reason}."
+                )
+        return lacking
+
+    def check_outcomes_left(self, lacking: Gaps, complete: np.ndarray) -> None:
+        """Refuse gaps that hide every outcome of a state."""
+        unrecorded = columns.any_of(lacking, len(complete))
+        for state, level in enumerate(self.levels):
+            rows = complete & (self.state == state)
+            if rows.any() and unrecorded[rows].all():
+                names = " or ".join(gaps.merged([lacking], rows))
+                way_out = "Fill it in, or leave it out"
+                if self.kind == "treatment":
+                    way_out = (
+                        "If a state hides the outcome, use SampleSelection; if it hides a "
+                        "regressor, use SwitchingRegression with a formula for each regime"
+                    )
+                raise InputError(
+                    f"{names} is missing wherever {self.indicator} is {level}, so no such row has "
+                    f"an outcome. {way_out}."
+                )
