@@ -13,6 +13,7 @@ from spsel.design import borrowing, formulas, rank
 from spsel.design.design import Design
 from spsel.design.mundlak import never_changes
 from spsel.design.roles import Label
+from spsel.design.small_levels import integrating, is_small
 from spsel.design.system import Equation
 from spsel.estimators.covariance import invert, sum_by
 from spsel.estimators.estimate import Estimate
@@ -91,7 +92,9 @@ def identified(estimate: Estimate, design: Design, method: Method) -> Estimate:
         return replace(estimate, alerts=(*estimate.alerts, *alerts))
     places = excluded_places(design)
     names = [first.names[j] for j in places]
-    share, vif = _shape(estimate, design, places)
+    is_integrated = first.name in estimate.details.get("integrated", {})
+    as_fitted = integrating(design, 1) if is_integrated else design  # no level then leaves
+    share, vif = _shape(estimate, as_fitted, places)
     found = {"excluded_f": _wald(estimate, [(first.name, name) for name in names])}
     found |= {"shape_share": [share, np.nan], "correction_vif": [vif, np.nan]}
     if names and _is_free(design) and method.corrects and _rests_on_shape(found, method is TWOSTEP):
@@ -256,7 +259,9 @@ def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:
             for t, js in terms
             if t.degree == 1 and len(js) > 1 and _are_dummies(equation.columns[:, js])
         }
-        count = effects.projector.solve.rank + sum(map(len, dummies.values()))
+        integrated = estimate.details.get("integrated", {}).get(equation.name)
+        small = [x for x in effects.groupings if x.name != integrated and is_small(x, equation)]
+        count = sum(len(x.labels) for x in small) + sum(map(len, dummies.values()))
         slopes = {j for term, js in terms if term.degree for j in js}.difference(*dummies.values())
         sizes = [ratios.get((equation.name, equation.names[j]), 0.0) for j in slopes]
         strongest, rows = (
@@ -265,12 +270,14 @@ def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:
         )
         growth = _BIAS * count / rows
         if not equation.observation.has_scale and growth * strongest > _MOST_BIAS:
-            names = [grouping.name for grouping in effects.groupings] + list(dummies)
+            names = [grouping.name for grouping in small] + list(dummies)
+            advice = "Use method='bayes', which integrates out every factor."
+            if not small:
+                advice = "Name the factor after a bar, as in '... | g', to have it integrated out."
             yield IdentificationWarning(
                 f"The {equation.name} equation has only {rows / count:.0f} rows for each level of "
                 f"{' and '.join(names)}. That inflates its slopes by about {growth:.0%}, or "
-                f"{growth * strongest:.1f} standard errors, and biases the correction. Use groups= "
-                "in place of those effects, or method='bayes'."
+                f"{growth * strongest:.1f} standard errors, and biases the correction. {advice}"
             )
 
 

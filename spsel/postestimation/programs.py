@@ -29,10 +29,11 @@ def with_intervals(
     statistic: Statistic, given: Uncertain, cov: np.ndarray, alpha: float, *arrays: PyTree
 ) -> pd.DataFrame:
     """A row for each of its values, from posterior draws or else by the delta method."""
-    if len(given.thetas) > 1:
+    if given.has_draws:
         draws = _by_draw(given.thetas, *arrays, static=statistic)
         return given.by_draws(np.asarray(draws), alpha)
-    values, slopes = jax.device_get(_with_jacobian(given.thetas[0], *arrays, static=statistic))
+    by_node = [_with_jacobian(theta, *arrays, static=statistic) for theta in given.thetas]
+    values, slopes = map(np.array, zip(*jax.device_get(by_node), strict=True))
     return given.by_delta_method(values, slopes, cov, alpha)
 
 

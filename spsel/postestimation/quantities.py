@@ -1,7 +1,6 @@
 """Which of a fit's numbers predictions read, and how their uncertainty reaches a result."""
 
 import ast
-from functools import cached_property
 
 import jax
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from spsel._utils.exceptions import InputError
 from spsel.design import formulas
 from spsel.design.design import Design
-from spsel.design.effects import LevelSolver
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
 from spsel.observations import Observation
@@ -24,12 +22,17 @@ class Uncertain:
 
     Attributes
     ----------
-    thetas : (draws or 1, quantities)
+    thetas : (draws or 1, quantities); where effects were integrated out, a row for each node
+    has_draws : whether those are a posterior's
     """
 
     def __init__(self, estimate: Estimate, design: Design, draws: int) -> None:
         self._estimate, system = estimate, design.system
         points, place = estimate.points(draws, True), {x: j for j, x in enumerate(estimate.labels)}
+        self.has_draws = len(points) > 1
+        if estimate.effects is not None and estimate.effects.spread is not None:
+            nodes = estimate.effects.points()
+            points = np.hstack([np.tile(estimate.values, (len(nodes), 1)), nodes])
         zero, one = points.shape[1] + np.arange(2)
         blocks = np.array(
             [level[0] for level in estimate.effects.levels] if estimate.effects else []
@@ -68,11 +71,6 @@ class Uncertain:
         place = self.places.rho[e]
         return self._values[:, place] if place < len(self._estimate.labels) else None
 
-    @cached_property
-    def _solver(self) -> LevelSolver:
-        assert self._estimate.effects is not None
-        return LevelSolver(self._estimate.effects.information)
-
     def by_draws(self, values: np.ndarray, alpha: float) -> pd.DataFrame:
         """For ``values`` that have a row for each of the `thetas`."""
         return intervals.by_thinned_draws(values, self._estimate, alpha)
@@ -80,18 +78,22 @@ class Uncertain:
     def by_delta_method(
         self, values: np.ndarray, slopes: np.ndarray, cov: np.ndarray, alpha: float
     ) -> pd.DataFrame:
-        """For ``slopes`` in the quantities, and a covariance of the labelled parameters."""
-        wide, effects, own = (
-            np.zeros((len(values), self._values.shape[1])),
-            self._estimate.effects,
-            0.0,
-        )
-        wide[:, self._source] = slopes
-        jacobian, in_effects = wide[:, : len(cov)], wide[:, len(cov) : -2]
+        """For ``values`` and their ``slopes`` in the quantities, at each of the `thetas`.
+
+        ``cov`` is that of the labelled parameters.
+        """
+        effects = self._estimate.effects
+        wide = np.zeros((*values.shape, self._values.shape[1]))
+        wide[..., self._source] = slopes
+        jacobian = wide[..., : len(cov)].mean(axis=0)
+        in_effects = wide[..., len(cov) : -2]
+        variances = np.zeros(len(jacobian))
         if effects is not None and effects.slopes is not None and in_effects.any():
-            jacobian = jacobian + in_effects @ effects.slopes
-            own = (in_effects * self._solver(in_effects.T).T).sum(1)
-        return intervals.by_delta_method(values, jacobian, cov, alpha, own, estimate=self._estimate)
+            through_effects, variances = effects.carried(in_effects)
+            jacobian = jacobian + through_effects
+        return intervals.by_delta_method(
+            values.mean(axis=0), jacobian, cov, alpha, variances, estimate=self._estimate
+        )
 
 
 def observation_for(estimate: Estimate, design: Design, scale: str) -> Observation:
