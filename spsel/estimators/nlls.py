@@ -152,7 +152,7 @@ class LeastSquares:
         of_selection = np.zeros((len(effects), len(self.problem.equations[0].effects.certain)))
         table = np.vstack([self.parameters.flat(), np.eye(len(free))[free]])
         places = self.parameters.places()
-        coefs = [table[:, own.coef] for own in (places.selection, *places.regimes)]
+        coefs = [table[:, own.coef] for own in places.equations]
         reported = np.vstack([self.values, self.to_user.T[free]])
         informations = [part.outcome.information(part.variance()) for part in self.parts]
         information = sparse.block_diag(informations, format="csr")

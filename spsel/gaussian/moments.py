@@ -36,7 +36,7 @@ def bivariate_cdf(h: Array, k: Array, r: Array) -> Array:
     # The barriers keep each node's loop small enough for XLA to vectorise.
     fixed = lax.optimization_barrier(jnp.broadcast_arrays(start, half, h**2 + k**2, 4 * h * k))
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, node: tuple) -> tuple[Array, None]:
         start, half, squares, product = fixed
         place, weight = node
         t = start + half * (1 + place)

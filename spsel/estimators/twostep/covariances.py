@@ -103,7 +103,7 @@ class Simulated(Covariance[BothStages]):
         simulator = Simulator(fit.linear, fit.valid, law, fit.scores, cell, self.as_in_the_paper)
         size = 32 if len(cell) <= 10_000 else 8 if len(cell) <= 100_000 else 4  # to bound memory
         kernel = cells.kernel[: cell.max() + 1, : cell.max() + 1]
-        products = []
+        products: list[np.ndarray] = []
         informations = []
         with stage("standard errors", 2 * size, fit.progress) as bar:
             while True:

@@ -33,7 +33,7 @@ from spsel.estimators.twostep.least_squares import Correction, Regression
 from spsel.estimators.twostep.moments import Errors, Evidence, Terms, terms_of
 from spsel.estimators.twostep.outcomes import Outcome
 from spsel.estimators.twostep.pairs import Kind, Pairs, choose_pairs
-from spsel.estimators.twostep.parameters import Parameters, Regime, Selection
+from spsel.estimators.twostep.parameters import Leaf, Parameters, Regime, Selection
 from spsel.estimators.twostep.rho_sources import RhoSource
 from spsel.model.problem import Problem
 
@@ -45,8 +45,8 @@ class OutcomePoint(NamedTuple):
     errors: Index  # the outcome less its structural mean and its fixed effects
     geometry: Geometry
     losses: Losses
-    weight: ArrayLike
-    correlation: ArrayLike  # if the fit holds it fixed, and else 0
+    weight: Leaf
+    correlation: Leaf  # if the fit holds it fixed, and else 0
 
 
 class Point(NamedTuple):
@@ -140,7 +140,8 @@ class Equations:
         self.field = self.selection_spreader.at(first.selection.rho)
         columns = np.hstack([side.local, self.field.columns])
         self.index = columns @ first.selection.coef + first.offset
-        self.selection_probed = self._probed(*[self.field.probes] * 3, first.selection.rho)
+        probed = self.field.probes
+        self.selection_probed = self._probed(probed, probed, probed, first.selection.rho)
         self.selection_variance = self.geometry(0, self.selection_probed).variance
         values = np.asarray(side.observation.value)
         self.states = jax.device_put(self.in_states(values, values[np.asarray(self.pairs.rows)]))

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from spsel._utils.compiling import Program
 from spsel.estimators.twostep.geometry import Entries, Geometry
 from spsel.estimators.twostep.pairs import Kind, Pairs
-from spsel.estimators.twostep.parameters import Parameters, Regime, Selection
+from spsel.estimators.twostep.parameters import Leaf, Parameters, Regime, Selection
 from spsel.gaussian.moments import PairMoments
 from spsel.observations import Observation
 
@@ -43,7 +43,7 @@ class States(NamedTuple):
 
 class SelectionPoint(NamedTuple):
     parameters: Selection
-    index: Index
+    propensity: Index
     variance: Entries  # R_A R_A'
 
 
@@ -51,8 +51,8 @@ class Given(NamedTuple):
     """What the indicators say of the selection errors. It is the costly part."""
 
     sd: Array  # (rows,) of the error, once it has spread
-    controls: Array  # (rows, terms) the correction's terms before ψ: λ / sd
-    narrowing: Array  # (rows,) what is taken from a variance, for each unit of squared covariance
+    controls: Leaf  # (rows, terms) the correction's terms before ψ: λ / sd
+    narrowing: Leaf  # (rows,) what is taken from a variance, for each unit of squared covariance
     pairs: PairMoments
     scores: Array  # (pairs,) of a pair's likelihood, in the share of variance that its kind shows
     first_state: Array  # (pairs,)
@@ -99,8 +99,8 @@ class Losses(NamedTuple):
     The last axis is for each unit of ``variance``, ``unit_variance`` and ``unit_spread``.
     """
 
-    squares: ArrayLike  # (3,)
-    products: ArrayLike  # (kinds of pair, 3)
+    squares: Leaf  # (3,)
+    products: Leaf  # (kinds of pair, 3)
     narrowing: ArrayLike  # the average share of selection's variance that an indicator explains
 
 

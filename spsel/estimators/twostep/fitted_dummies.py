@@ -62,7 +62,7 @@ class FittedDummies:
         seen = self._seen[:, None]
         columns = self._columns
         if self._outcome.equation.lag:  # then the dummies spread
-            source = Field(columns, columns[:, :0])
+            source = Field._make((columns, columns[:, :0]))
             columns = np.asarray(spread(self._outcome.side.operator, float(rho), 1e-8, source)[0])
         columns = self._net_of_effects(columns - np.average(columns, 0, self._seen))
         own_basis = linalg.orth(columns, 1e-7) if columns.size else columns
@@ -73,7 +73,7 @@ class FittedDummies:
             outside = self._net_of_effects(summed) - own_basis @ (own_basis.T @ summed)
             sums.append(seen * (summed + outside) / max(matrix.sum(), 1e-300))
         shape = len(basis), fine_size(basis.shape[1])
-        return pad(basis, *shape), pad(sums, len(sums), *shape)
+        return pad(basis, *shape), pad(np.array(sums), len(sums), *shape)
 
     def _net_of_effects(self, columns: np.ndarray) -> np.ndarray:
         net = columns if self._projector is None else self._projector.residuals(columns)

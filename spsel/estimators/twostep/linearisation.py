@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from spsel.estimators.covariances.stacked import Columns, Slopes, Terms, of_no_row, placed_levels
 from spsel.estimators.fitted_effects import inflation
@@ -18,12 +20,11 @@ from spsel.estimators.twostep import moments
 from spsel.estimators.twostep.equations import Equations, Point, losses
 from spsel.estimators.twostep.expectations import Given, SelectionPoint
 from spsel.estimators.twostep.first_stage import Integrated
-from spsel.estimators.twostep.geometry import Probed
 from spsel.estimators.twostep.least_squares import at_bound
 from spsel.estimators.twostep.moments import Moment
 from spsel.estimators.twostep.outcomes import free_coefs
 from spsel.estimators.twostep.pairs import Kind
-from spsel.estimators.twostep.parameters import Parameters
+from spsel.estimators.twostep.parameters import Parameters, Selection
 from spsel.estimators.twostep.solving import Solution
 
 # Two shifts of an `Index`: in a row's own terms and in a pair's first row, and in a pair's second.
@@ -45,7 +46,7 @@ def free_parameters(equations: Equations, solution: Solution) -> np.ndarray:
     has_rho = [
         x.weights is not None and x.role.rho not in problem.design.fixed for x in problem.equations
     ]
-    for e, own in enumerate((places.selection, *places.regimes)):
+    for e, own in enumerate(places.equations):
         free[own.coef] = free_coefs(problem, e)
         free[own.rho] = has_rho[e]
     free[places.selection.log_gaps] = True
@@ -160,14 +161,16 @@ class Linearisation:
         equations = self.equations
         still = equations.still(self.point)
         ends = _ENDS[: 1 + bool(equations.pairs.which.size)]
-        in_indices = np.hstack([own.coef for own in (self.places.selection, *self.places.regimes)])
+        in_indices = np.hstack([own.coef for own in self.places.equations])
         if isinstance(equations.first, Integrated):
             in_indices = np.append(in_indices, equations.first.places)
             yield from self._through_levels(equations.first)
         else:
             for end, shift in enumerate(ends):
                 moved = self._still_selection()
-                given = self._given_along(moved._replace(index=moved.index._replace(shift=shift)))
+                given = self._given_along(
+                    moved._replace(propensity=moved.propensity._replace(shift=shift))
+                )
                 yield Direction(still._replace(given=given), self._index_columns(0), end)
         for end, shift in enumerate(ends):
             for e, outcome in enumerate(still.outcomes):
@@ -190,8 +193,8 @@ class Linearisation:
     def _index_columns(self, side: int) -> Columns:
         """The derivatives of an equation's index in its coefficients, its rho and its effects."""
         equations = self.equations
-        own = (self.parameters.selection, *self.parameters.regimes)[side]
-        places = (self.places.selection, *self.places.regimes)[side]
+        own = self.parameters.equations[side]
+        places = self.places.equations[side]
         spreader = (equations.selection_spreader, *equations.spreaders)[side]
         local = equations.problem.sides[side].local
         field, slope = spreader.with_slope(own.rho)
@@ -207,45 +210,53 @@ class Linearisation:
 
     def along(self, place: int) -> Point:
         """The direction in which one parameter that is no coefficient moves, with indices held."""
-        equations = self.equations
         moved = self.parameters.filled(1.0 * (np.arange(len(self.free)) == place)).without_coefs()
-        tangent = equations.still(self.point)._replace(parameters=moved)
-        in_selection = np.zeros(0)  # the derivative of R_A times the probes
+        tangent = self.equations.still(self.point)._replace(parameters=moved)
         if np.hstack(jax.tree.leaves(moved.selection)).any():
-            direction = self._still_selection()._replace(parameters=moved.selection)
-            if moved.selection.rho:
-                in_selection = equations.selection_spreader.with_slope(
-                    equations.first.selection.rho
-                )[1].probes
-                slope = equations.still(equations.selection_probed)._replace(errors=in_selection)
-                variance = equations.geometry(0, equations.selection_probed, slope).variance
-                direction = direction._replace(variance=variance)
-            tangent = tangent._replace(given=self._given_along(direction))
-        for e, (regime, own) in enumerate(zip(self.parameters.regimes, moved.regimes, strict=True)):
-            if not (moved.selection.rho or own.rho or own.rho_errors):
-                continue
-            probed = equations.probed(e, regime)
-            slope = equations.still(probed)
-            if moved.selection.rho:
-                slope = slope._replace(selection=in_selection)
-            elif own.rho:
-                slope = slope._replace(mean=equations.spreaders[e].with_slope(regime.rho)[1].probes)
-            else:
-                errors = equations.spreaders[e].with_slope(regime.rho_errors)[1].probes
-                slope = slope._replace(errors=errors, rho_errors=np.float64(1))
-                tangent = self._with_errors_moved(tangent, e, slope)
-            tangent = tangent.with_outcome(e, geometry=equations.geometry(1 + e, probed, slope))
+            return self._with_selection_moved(tangent, moved.selection)
+        for e, regime in enumerate(moved.regimes):
+            if regime.rho:
+                slope = self._probes_slope(e, self.parameters.regimes[e].rho)
+                return self._with_geometry_moved(tangent, e, mean=slope)
+            if regime.rho_errors:
+                return self._with_errors_moved(tangent, e)
         return tangent
 
-    def _with_errors_moved(self, tangent: Point, e: int, slope: Probed) -> Point:
-        """With what else moves with the rho of a regime's errors."""
+    def _probes_slope(self, e: int, rho: float) -> Array:
+        return self.equations.spreaders[e].with_slope(rho)[1].probes
+
+    def _with_geometry_moved(self, tangent: Point, e: int, **slopes: ArrayLike) -> Point:
+        """As a regime's geometry follows these slopes of its `Probed` fields."""
+        equations = self.equations
+        probed = equations.probed(e, self.parameters.regimes[e])
+        direction = equations.still(probed)._replace(**slopes)
+        return tangent.with_outcome(e, geometry=equations.geometry(1 + e, probed, direction))
+
+    def _with_selection_moved(self, tangent: Point, moved: Selection) -> Point:
+        equations = self.equations
+        direction = self._still_selection()._replace(parameters=moved)
+        if moved.rho:
+            rho = self.parameters.selection.rho
+            slope = equations.selection_spreader.with_slope(rho)[1].probes
+            probed = equations.selection_probed
+            shape = equations.geometry(0, probed, equations.still(probed)._replace(errors=slope))
+            direction = direction._replace(variance=shape.variance)
+            for e in range(len(tangent.outcomes)):
+                tangent = self._with_geometry_moved(tangent, e, selection=slope)
+        return tangent._replace(given=self._given_along(direction))
+
+    def _with_errors_moved(self, tangent: Point, e: int) -> Point:
+        """Along the rho of a regime's errors."""
         equations = self.equations
         regimes = self.parameters.regimes
+        slope = self._probes_slope(e, regimes[e].rho_errors)
+        tangent = self._with_geometry_moved(tangent, e, errors=slope, rho_errors=np.float64(1))
         lost = equations.dummies[e].lost(regimes[e].rho_errors)[1]
         tangent = tangent.with_outcome(e, losses=losses(lost, 0.0))
         if self.parameters.across is None:
             return tangent
         probed = equations.probed_across(regimes)
-        moved = equations.still(probed)._replace(**{("selection", "errors")[e]: slope.errors})
-        between = equations.geometry(len(regimes), probed, moved).shared.pairs
+        still = equations.still(probed)
+        direction = still._replace(errors=slope) if e else still._replace(selection=slope)
+        between = equations.geometry(len(regimes), probed, direction).shared.pairs
         return tangent._replace(between_regimes=between)

@@ -155,7 +155,7 @@ ACROSS_REGIMES = (
     _over_pairs("mixed group's members", "group_covariance", _GROUP, _across_regimes, "across"),
 )
 
-Terms = dict[tuple[str, int], Array]  # under each moment's key
+Terms = dict[tuple[str, int], Leaf]  # under each moment's key, on the device or on the host
 
 
 def moments_of(parameters: Parameters) -> list[Moment]:

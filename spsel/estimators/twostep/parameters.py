@@ -75,6 +75,11 @@ class Parameters(NamedTuple):
         regimes = tuple(Regime(np.zeros(side.size), np.zeros(1)) for side in outcomes)
         return cls(selection, regimes, Across() if len(regimes) == 2 else None)
 
+    @property
+    def equations(self) -> tuple[Selection | Regime, ...]:
+        """Selection, and then each outcome."""
+        return self.selection, *self.regimes
+
     def flat(self) -> np.ndarray:
         return np.hstack(jax.tree.leaves(self))
 
@@ -130,7 +135,7 @@ def _bordered(corner: Leaf, border: list[Leaf], diagonal: list[Leaf], other: Lea
 
 
 def _as_values(parameters: Parameters) -> ParameterValues:
-    equations = parameters.selection, *parameters.regimes
+    equations = parameters.equations
     return ParameterValues(
         coefs=tuple(equation.coef for equation in equations),
         rho=jnp.array([equation.rho for equation in equations]),

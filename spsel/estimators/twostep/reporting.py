@@ -19,6 +19,8 @@ from spsel.estimators.twostep.first_stage import Integrated, Maximised
 from spsel.estimators.twostep.least_squares import Search, at_bound
 from spsel.estimators.twostep.linearised import BothStages
 
+_PAIRED = (*COMPONENTS, "regimes_correlation")  # what only pairs of rows show
+
 
 class Report:
     """Which values a fit reports, and which of them have a standard error.
@@ -39,9 +41,9 @@ class Report:
         self._is_fixed = ~(fit.to_user[:, fit.free] != 0).any(1)
         for place in places.across or ():
             self._is_fixed |= (fit.to_user[:, place] != 0) & ~fit.free[place]
-        quantities = {label: x.quantity for label, x in design.system.parameters.items()}
-        is_paired = np.isin([*map(quantities.get, labels)], [*COMPONENTS, "regimes_correlation"])
-        self.kept = np.flatnonzero(~(is_paired & self._is_fixed))
+        known = design.system.parameters
+        is_paired = [label in known and known[label].quantity in _PAIRED for label in labels]
+        self.kept = np.flatnonzero(~(self._is_fixed & is_paired))
         self.moved = ~np.isclose(fit.values, fit.parameters.reported(units)[0], 1e-9, 0, True)
 
         # As in Stata, sigma follows from a correlation that is truncated. With fixed effects for
@@ -161,7 +163,7 @@ class Report:
                 fitted_effects.along(mixing, x) for x in (effects, spread, table, reported)
             )
         places = fit.linear.places
-        coefs = [table[:, own.coef] for own in (places.selection, *places.regimes)]
+        coefs = [table[:, own.coef] for own in places.equations]
         information = sparse.block_diag(informations, format="csr")
         is_maximised = isinstance(fit.first, Maximised)
         fitted = fitted_effects.linearised(

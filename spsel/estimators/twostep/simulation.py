@@ -24,7 +24,7 @@ from spsel.estimators.twostep.linearisation import Linearisation
 from spsel.estimators.twostep.moments import Errors, Evidence, Terms
 from spsel.estimators.twostep.outcomes import Outcome, on_rows
 from spsel.estimators.twostep.pairs import Kind, Pairs
-from spsel.estimators.twostep.parameters import Parameters
+from spsel.estimators.twostep.parameters import Leaf, Parameters
 from spsel.estimators.twostep.persistence import Persistence
 from spsel.estimators.twostep.scores import ScoreData, latent_scores, observed_scores
 from spsel.estimators.twostep.shocks import ShockLaw, Shocks
@@ -35,7 +35,7 @@ _FIRST_STREAM = 2**20  # clear of the chains' random streams
 
 class _SelectionData(NamedTuple):
     scores: ScoreData
-    index: Array
+    propensity: Array
     solver: Solver
     unit: Array
     unit_variance: Array
@@ -44,7 +44,7 @@ class _SelectionData(NamedTuple):
 def _draw_selection(latent_is_seen: bool, item: tuple, data: _SelectionData) -> tuple:
     """One data set's indicators, its first stage's scores, and any latent information."""
     words, shocks, group = item
-    latent = data.index + group + data.solver(shocks)
+    latent = data.propensity + group + data.solver(shocks)
     cuts = data.scores.parts(data.scores.theta)[1]
     state = 1.0 * (latent > 0) + (latent[:, None] > cuts[None]).sum(1)
     if latent_is_seen:
@@ -69,7 +69,7 @@ class _Tabulated(NamedTuple):
     parameters: Parameters
     expected: Expected
     pairs: Pairs
-    n_states: Array
+    n_states: Leaf
 
 
 def _terms(item: tuple, data: _Tabulated) -> Terms:

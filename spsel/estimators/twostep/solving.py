@@ -134,7 +134,7 @@ def _solve_linear(
     keys = list(value.terms)
     sums = np.array([terms.sum() for terms in value.terms.values()])
     own = [keys.index(moment.key) for moment in linear]
-    jacobian = np.array(slopes).T
+    jacobian: np.ndarray = np.array(slopes).T
     try:
         steps = np.linalg.solve(jacobian[own], -sums[own])
     except np.linalg.LinAlgError:
@@ -186,14 +186,13 @@ class _Solver:
             return True
         lasting = self._equations.lasting
         seen = _is_seen(self._equations, self.regime, moment.over)
-        needs_unit_effects = moment.over is Kind.OWN_PERIODS
-        if moment in moments.COVARIANCES:
-            return seen.any() and (
-                not needs_unit_effects or (lasting[0] and lasting[1 + self.regime])
-            )
         if moment.over is Kind.NEIGHBOURS_PERIODS and not self._has_terms(moments.OWN_PERIODS):
             return False
-        return seen.all(0).any() and (not needs_unit_effects or lasting[1 + self.regime])
+        is_covariance = moment in moments.COVARIANCES
+        has_effects = lasting[1 + self.regime] and (lasting[0] or not is_covariance)
+        if moment.over is Kind.OWN_PERIODS and not has_effects:
+            return False
+        return bool(seen.any() if is_covariance else seen.all(0).any())
 
     def solve(self) -> Regime:
         equation = self._regression.outcome.equation

@@ -70,7 +70,7 @@ def _valid_within_groups(parameters: Parameters) -> Parameters:
     valid = parameters._replace(selection=selection._replace(unit_variance=share), regimes=regimes)
     if parameters.across is None:
         return valid
-    unit = np.array(valid.unit_covariance())
+    unit: np.ndarray = np.array(valid.unit_covariance())
     passing = np.array(valid.error_covariance()) - unit
     in_unit = _within_range(unit, parameters.across.unit_covariance)
     in_passing = _within_range(passing, parameters.across.covariance - in_unit)
