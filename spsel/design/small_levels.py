@@ -26,21 +26,22 @@ _MOST_BIAS = 0.5  # a 95% interval then covers 92%
 _MOST_SHARES = 50  # levels of another factor; each share is a dense column of the likelihood
 
 
-def is_small(grouping: Grouping, equation: Equation) -> bool:
+def is_small(grouping: Grouping, equation: Equation, share: float = 1.0) -> bool:
     """Whether dummies for these levels would bias a likelihood by over half a standard error.
 
-    A level with one row is fitted exactly, and so biases nothing.
+    A level with one row is fitted exactly, and so biases nothing. ``share`` is for an estimator
+    that has only so much of the dummies' bias.
     """
     sizes = np.bincount(grouping.codes[equation.seen])
     sizes = sizes[sizes > 1]
     bias = _BIAS_IF_LINEAR if equation.observation.is_linear else _BIAS_IF_NONLINEAR
-    return bool(bias * len(sizes) > _MOST_BIAS * np.sqrt(sizes.sum()))
+    return bool(share * bias * len(sizes) > _MOST_BIAS * np.sqrt(sizes.sum()))
 
 
-def bias_a_probit(design: Design) -> bool:
+def bias_a_probit(design: Design, share: float = 1.0) -> bool:
     """Whether there are small levels in an equation that cannot subtract their effects out."""
     return any(
-        is_small(grouping, equation)
+        is_small(grouping, equation, share)
         for equation in design.system.equations
         for grouping in equation.effects.groupings
         if not equation.observation.is_linear

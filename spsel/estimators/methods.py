@@ -51,6 +51,19 @@ LOCAL_EFFECTS = Feature(
     "The two-step's first stage takes selection's unit effects to spread over the network, and "
     "unit_effects='local' says that they do not.",
 )
+# A sampled probit shrinks its effects. A control at their posterior means has about this share of
+# the bias that one at dummies has.
+_BIAS_IF_SHRUNK = 0.2
+LINKED_SMALL_LEVELS = Feature(
+    lambda design: (
+        design.system.outcomes
+        and design.system.is_spatial
+        and bias_a_probit(design, 1 if design.system.selection.weights is None else _BIAS_IF_SHRUNK)
+    ),
+    "The levels of selection's fixed effects have so few rows that they bias the correction, and "
+    "on a network method={method!r} cannot integrate them out.",
+    "build the model without weights",
+)
 LAGGED_EFFECTS = Feature(
     lambda design: any(each.lag and each.effects for each in design.system.equations),
     "Under dependence='lag' fixed effects spread, and method={method!r} cannot then eliminate "
@@ -140,6 +153,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
             SPILLOVER,
             LOCAL_EFFECTS,
             LAGGED_EFFECTS,
+            LINKED_SMALL_LEVELS,
             NO_INSTRUMENTING,
             WITHHELD,
         ),

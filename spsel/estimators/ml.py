@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from spsel._utils.exceptions import (
 )
 from spsel._utils.precision import double_precision
 from spsel.design import fixing, small_levels
-from spsel.design.design import Design
+from spsel.design.design import Design, pools_unit_effects
 from spsel.design.parameters import COMPONENTS
 from spsel.design.roles import Label
 from spsel.estimators import fitted_effects, padding, peaks, quadrature
@@ -30,7 +31,7 @@ from spsel.estimators.integrated_effects import known_effects
 from spsel.estimators.likelihood import Likelihood
 from spsel.estimators.optimize import FLAT, Optimum, maximize
 from spsel.estimators.peaks import EDGE
-from spsel.estimators.profiles import Profiler
+from spsel.estimators.profiles import Profiler, with_profiles
 from spsel.model.problem import build_problem
 
 RIVAL_GAP = 1.92  # a likelihood ratio test at 5% does not reject a peak this close to the top
@@ -47,11 +48,13 @@ def fit_ml(
     """
     kind = _choose_covariance(design, cov_type)
     fit = Maximum(small_levels.integrating(design), memory)
-    return replace(
+    estimate = replace(
         fit.estimate(kind),
         robust=lambda: fit.covariance(Sandwich()).matrix,
         profiler=lambda: fit.profiler,
     )
+    disputed = fit.disputed(estimate.cov) if memory is None else []
+    return with_profiles(estimate, design, disputed) if disputed else estimate
 
 
 def _choose_covariance(design: Design, cov_type: str | None) -> Covariance:
@@ -135,6 +138,18 @@ class Maximum:
         if isinstance(model.objective, quadrature.IntegratedObjective):
             model.objective = model.objective.for_profiles()
         return Profiler(model, self.survey, self._growth)
+
+    def disputed(self, cov: np.ndarray) -> list[Label]:
+        """The parameters that a peak nearly as high puts over a standard error away."""
+        is_far = np.zeros(len(cov), bool)
+        for rival in self.survey.peaks[1:]:
+            if (rival.loss - self.best.loss) * self.model.objective.rows < RIVAL_GAP:
+                gaps = (self.model.reported(rival)[0] - self.values) * self._growth
+                is_far |= gaps**2 > np.diag(cov)
+        unshown = [*fitted_effects.hidden_labels(self.design), *fixing.constants(self.design)]
+        if pools_unit_effects(self.design):
+            unshown += [each.role.error("correlation") for each in self.design.system.outcomes]
+        return [label for label in compress(self.problem.labels, is_far) if label not in unshown]
 
     def covariance(self, kind: Covariance) -> Computed:
         """Only the jackknife needs each row's Hessian, and finds the degrees of freedom itself."""
@@ -283,8 +298,9 @@ def _cautions(peaks: list[_Peak], design: Design, kind: Covariance) -> tuple[Sps
     alerts: list[SpselWarning] = [
         IdentificationWarning(
             f"The likelihood has a second peak at {noun} of {peak}, only "
-            f"{top.llf - peak.llf:.2f} below the reported one at {top}. The standard "
-            "errors describe the higher peak alone, and so understate the uncertainty."
+            f"{top.llf - peak.llf:.2f} below the reported one at {top}. The parameters' "
+            "intervals allow for both. Standard errors and predictions describe the higher alone, "
+            "and only a stronger excluded regressor or more data can decide between them."
         )
         for peak in peaks[1:2]
         if top.llf - peak.llf < RIVAL_GAP

@@ -53,7 +53,8 @@ def test_fixed_effects_in_trade_match_r(reference, method):
     data = pd.read_csv(reference / "gravity.csv")
     data = data[data[["iso_o", "iso_d"]].isin(COUNTRIES.split()).all(axis=1)]
     formulas = "I(flow > 0) ~ log(distw) + comlang_off", "log(flow) ~ log(distw)"
-    res = spsel.SampleSelection(*(f"{x} | iso_o + iso_d" for x in formulas), data).fit(method)
+    model = spsel.SampleSelection(*(f"{x} | iso_o + iso_d" for x in formulas), data)
+    res = model.fit(method, cov_type="hessian" if method == "ml" else "murphy-topel")
     (values, errors, sigma), freedom = IN_R[method], np.sqrt(827 / (827 - 83))
     np.testing.assert_allclose(res.params[:3], values, atol=1e-5)
     np.testing.assert_allclose(res.bse[:2], errors[:2], rtol=1e-4)
@@ -75,19 +76,20 @@ def test_an_absorbed_regressor_is_named():
         spsel.SampleSelection("s ~ x + z", "y ~ x + size | village", DATA.eval("size = village**2"))
 
 
-def test_small_levels_warn_and_large_ones_do_not():
-    def said(**size):
-        res = spsel.SpatialProbit("s ~ z + x | village", villages(**size)).fit()
-        return " ".join(map(str, res.warnings))
-
-    assert "rows for each level" in said(count=200, size=5)
-    assert said(count=5, size=200) == ""
+def test_small_levels_are_integrated_out_and_large_ones_are_not():
+    small, large = (
+        spsel.SpatialProbit("s ~ z + x | village", villages(count=count, size=1000 // count)).fit()
+        for count in (200, 5)
+    )
+    assert small.details["integrated"] == {"selection": "village"} and not small.warnings
+    assert "integrated" not in large.details and not large.warnings
+    assert abs(small.params["selection", "z"] - 0.8) < 3 * small.bse["selection", "z"]
 
 
 def test_two_way_clusters_are_the_sum_of_three_sandwiches():
     data = DATA.assign(other=np.arange(len(DATA)) % 31)
     model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data)
-    res = model.fit("nlls", cluster=["village", "other"])
+    res = model.fit("nlls", cluster=["village", "other"], cov_type="robust")
     peer = smf.ols("y ~ x + s", data).fit(
         cov_type="cluster",
         cov_kwds={"groups": data[["village", "other"]].to_numpy(), "use_correction": False},

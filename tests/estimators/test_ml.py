@@ -18,6 +18,7 @@ from spsel._utils.exceptions import InputError
 from spsel.design.build import build_design
 from spsel.estimators import peaks
 from spsel.estimators.ml import fit_ml
+from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.simulate import ding_egger
 
 MROZ_SELECTION = "lfp ~ educ + exper + I(exper^2) + nwifeinc + age + kids5 + kids618"
@@ -183,6 +184,10 @@ def test_finds_the_higher_of_two_peaks():
         if abs(high.x[-1] - low.x[-1]) > 0.3:
             winners.append(np.sign(high.x[-1]))
             assert kinds(estimate) == ["IdentificationWarning"] * int(low.fun - high.fun < 1.92)
+            if low.fun - high.fun < 1.92:  # the interval of the slope then holds both peaks
+                profile = profiles_of(estimate)["outcome", "x"]
+                lower, upper = profile.limits(1.96)
+                assert lower < low.x[3] < upper and lower < high.x[3] < upper
         if len(winners) >= 3 and len(set(winners)) == 2:
             return
     pytest.fail("no data had their higher peak on each side")
@@ -259,7 +264,8 @@ def test_pooled_panel_is_clustered_by_unit():
     estimate, plain = fit_ml(design), fit_ml(design, cov_type="hessian")
     assert (estimate.cov_type, kinds(estimate)) == ("robust", [])
     assert kinds(plain) == ["SpecificationWarning"]
-    assert np.all(abs(estimate.values - sim.truth[estimate.labels]) < 4 * errors(estimate))
+    truth = sim.truth.reindex(estimate.labels, fill_value=0)  # the outcome's mean(x2) has no effect
+    assert np.all(abs(estimate.values - truth) < 4 * errors(estimate))
 
     keep = [i for i, label in enumerate(estimate.labels) if label != ("error", "tau")]
     theta = estimate.values[keep]
@@ -286,7 +292,7 @@ def test_bad_requests_name_the_way_out():
     for weights in ({"w": sim.w}, {"w_outcome": sim.w}):
         with pytest.raises(InputError, match=r"'bayes'.*without weights"):
             sim.model(**{"w": None} | weights).fit("ml")
-    with pytest.raises(InputError, match='"hessian" or "robust"'):
+    with pytest.raises(InputError, match="'robust' or 'hessian'"):
         fit_ml(panel_design(sim), cov_type="latent")
     with pytest.raises(InputError, match="fits exactly"):
         small_design(small_frame(0).eval("y = 1 + 2 * x"))

@@ -13,8 +13,9 @@ DATA["zone"] = np.where(DATA["town"] == 0, "a", np.where(DATA["town"] % 2, "b", 
 pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 
-def fit(outcome, method="nlls", selection="s ~ x + z"):
-    return spsel.TreatmentSelection(selection, outcome, DATA).fit(method, cluster="town")
+def fit(outcome, method="nlls", selection="s ~ x + z", cov_type="robust"):
+    model = spsel.TreatmentSelection(selection, outcome, DATA)
+    return model.fit(method, cluster="town", cov_type=cov_type)
 
 
 def lacking(res):
@@ -27,10 +28,12 @@ def warned(res):
 
 @pytest.mark.parametrize("method", ["twostep", "ml"])
 @pytest.mark.parametrize("block", ["selection", "outcome"])
-def test_a_dummy_for_one_cluster_has_no_standard_error(method, block):
-    own = block == "outcome"
-    res = fit("y ~ x" + " + capital" * own, method, "s ~ x + z" + " + capital" * (not own))
-    assert lacking(res) == [(block, "capital")] and "'capital'" in warned(res)
+@pytest.mark.parametrize("cov_type", ["jackknife", "robust"])
+def test_a_dummy_for_one_cluster_has_no_standard_error(method, block, cov_type):
+    in_outcome = block == "outcome"
+    selection = "s ~ x + z" + " + capital" * (not in_outcome)
+    res = fit("y ~ x" + " + capital" * in_outcome, method, selection, cov_type)
+    assert lacking(res) == [(block, "capital")] and "capital'" in warned(res)
 
 
 @pytest.mark.parametrize(
@@ -64,16 +67,18 @@ def test_dummies_for_every_cluster_are_ordinary():
     assert "'toll'" in said and "C(town)" not in said
 
 
-def test_only_the_effects_of_those_terms_lose_their_errors(tmp_path):
+@pytest.mark.parametrize(("cov_type", "tolerance"), [("robust", 1e-5), ("jackknife", 0.03)])
+def test_only_the_effects_of_those_terms_lose_their_errors(tmp_path, cov_type, tolerance):
+    """With 40 equal clusters the jackknife is within about 1 / 40 of the sandwich."""
     model = spsel.SpatialProbit("s ~ x + z + capital", DATA)
-    model.fit(cluster="town").save(tmp_path / "fit.spsel")
+    model.fit(cluster="town", cov_type=cov_type).save(tmp_path / "fit.spsel")
     errors = spsel.load(tmp_path / "fit.spsel", model).marginal_effects()["std_error"]
     options = {"groups": DATA["town"], "use_correction": False}
     other = smf.probit("s ~ x + z + capital", DATA).fit(
         disp=0, cov_type="cluster", cov_kwds=options
     )
     expected = other.get_margeff().margeff_se[0] * (40 / 39) ** 0.5
-    assert errors["probability", "x", "total"] == pytest.approx(expected, 1e-5)
+    assert errors["probability", "x", "total"] == pytest.approx(expected, tolerance)
     assert np.isnan(errors["probability", "capital", "total"])
 
 

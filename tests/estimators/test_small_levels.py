@@ -44,7 +44,15 @@ def errors_of(peer, cov):
     return np.sqrt(np.diag(jacobian @ cov @ jacobian.T))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "probit",
+        "sample",
+        pytest.param("treatment", marks=pytest.mark.slow),
+        pytest.param("outcome alone", marks=pytest.mark.slow),
+    ],
+)
 def test_the_maximum_is_that_of_a_plain_grid(name):
     peer = brute(name)
     res = fitted(name)
@@ -73,11 +81,13 @@ def test_every_covariance_takes_a_level_as_one_observation(name):
 
 
 def test_effects_are_posterior_means_and_predictions_average_over_the_posterior():
-    peer = brute("treatment")
-    res = fitted("treatment")
+    peer = brute("sample")
+    res = fitted("sample")
     for e, block in enumerate(["selection", "outcome"]):
         means = peer.posterior_mean(lambda *at, e=e: peer.effects(*at)[e], peer.flat)
-        np.testing.assert_allclose(res.fixed_effects()[block], means.ravel(), atol=2e-3)
+        is_seen = DATA.groupby("k").s.any() | (block == "selection")
+        expected = np.where(is_seen, means.ravel(), np.nan)
+        np.testing.assert_allclose(res.fixed_effects()[block], expected, atol=2e-3)
     chances = peer.posterior_mean(lambda *at: norm.cdf(peer.index(*at)), peer.flat).ravel()
     np.testing.assert_allclose(res.predict()["probability"], chances, atol=3e-3)
     np.testing.assert_allclose(res.predict(DATA[::7])["probability"], chances[::7], atol=3e-3)
@@ -104,6 +114,7 @@ def test_a_marginal_effect_carries_the_parameters_and_the_effects(tmp_path):
         assert effect["std_error"] == pytest.approx(float(of_parameters + of_effects) ** 0.5, 0.03)
 
 
+@pytest.mark.slow
 def test_another_factor_stays_dummies_beside_the_one_that_is_integrated():
     absorbed, written = (
         spsel.SwitchingRegression(f"s ~ x + z {terms}", f"y ~ x {terms}", DATA).fit(
@@ -117,7 +128,7 @@ def test_another_factor_stays_dummies_beside_the_one_that_is_integrated():
     freedom = 0.02  # only effects after the bar count for degrees of freedom
     np.testing.assert_allclose(absorbed.bse[slopes], written.bse[slopes], rtol=freedom)
     np.testing.assert_allclose(absorbed.predict()["linear"], written.predict()["linear"], atol=1e-3)
-    first, second = (MODEL.treatment_effects().loc["ATE"] for MODEL in (absorbed, written))
+    first, second = (res.treatment_effects().loc["ATE"] for res in (absorbed, written))
     assert first["std_error"] == pytest.approx(second["std_error"], rel=0.1)
 
 
@@ -147,7 +158,7 @@ def test_a_row_that_is_alone_in_its_level_counts_for_nothing():
     data["k"] = data.village.mask(single, 100 + data.index)
     first, second = (
         spsel.SampleSelection("s ~ x + z", "y ~ x | k", frame).fit("ml", cluster="village")
-        for frame in (data, data.assign(y=data.y + 5 * single * data.z, k=data.k))
+        for frame in (data, data.assign(y=data.y + 5 * single * data.z))
     )
     np.testing.assert_allclose(first.params, second.params, atol=1e-8)
     np.testing.assert_allclose(first.bse, second.bse, rtol=1e-6)
@@ -163,6 +174,7 @@ def test_a_row_that_is_alone_in_its_level_counts_for_nothing():
     assert longer.llf == pytest.approx(usual.llf) and longer.details["t_df"] == 9
 
 
+@pytest.mark.slow
 def test_the_jackknife_is_near_the_refits_without_each_cluster():
     data = villages(count=12, size=100)
     formulas = "s ~ x + z | year", "y ~ x | village + year"

@@ -85,6 +85,7 @@ def test_the_estimates_solve_equations_that_are_written_apart(kind, outcome):
     assert res.bse[labels[-1]] == pytest.approx(errors[-1], rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_jackknife_is_near_the_refits_with_another_factor_as_dummies():
     data = levels(count=400).eval("town = k % 8")
     formulas = "s ~ x + z | k + t", "y ~ x | k + t"
@@ -109,6 +110,7 @@ def test_what_follows_the_first_stage_is_what_follows_the_probit(tmp_path):
     assert abs(res.residuals()["outcome"].groupby(DATA.k).mean()).max() < 0.02
 
 
+@pytest.mark.slow
 def test_ordered_selection_with_weights_by_level_is_as_if_levels_were_repeated():
     data = DATA.assign(
         s=DATA.s + (DATA.s * DATA["index"] + np.cos(DATA.index) > 1.2), weight=1 + DATA.k % 2
@@ -127,3 +129,6 @@ def test_on_a_network_small_levels_of_a_probit_make_the_posterior_the_default():
 
     assert default(*BOTH) == "bayes"
     assert default("s ~ x + z | t", BOTH[1]) == "twostep"
+    model = spsel.TreatmentSelection(*BOTH, DATA, w_outcome=np.roll(np.eye(len(DATA)), 1, 0))
+    with pytest.raises(spsel.InputError, match=r"so few rows.*method='bayes'"):
+        model.fit("twostep")

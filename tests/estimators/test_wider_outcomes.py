@@ -53,7 +53,8 @@ def test_the_two_step_with_instruments_matches_heckit():
         "exper + age + kids5 + nwifeinc + motheduc + huseduc + fatheduc",
     )
     formulas = f"lfp ~ {given}", "log(wage) ~ educ + exper"
-    res = spsel.SampleSelection(*formulas, women, endogenous=f"educ ~ {given}").fit("twostep")
+    model = spsel.SampleSelection(*formulas, women, endogenous=f"educ ~ {given}")
+    res = model.fit("twostep", cov_type="murphy-topel")
     in_r = [-0.111331168168, 0.088254969484, 0.015026505969, -0.021048915805, 0.668518977961]
     np.testing.assert_allclose(res.params[["outcome", "error"]][:5], in_r, atol=1e-8)
     chance = res.predict()["probability"]
