@@ -121,7 +121,7 @@ class _Builder:
         lagged = [history.own_lags(given, left) for left in lefts]
         self.optional_initial = self._outcome_initial(given, initial, lefts)
         own = {name: x for each in lagged for name, x in each.items() if x.kind == "lag"}
-        self.past = Past(dict(given.shifts), own, options.absorbing)
+        self.past = Past(dict(given.shifts), own, options.absorbing, initial)
         self.lagged_lefts = [own.keys() & each.keys() for each in lagged]
         timed = [name for name, shift in given.shifts.items() if shift.kind == "since"]
         regressors = formulas.variables(each.left for each in given.endogenous)
@@ -248,7 +248,7 @@ class _Builder:
         return Design(
             system,
             index,
-            Source(self.kept, self.position, unit, time, n_dropped, places),
+            Source(self.kept, self.position, unit, time, n_dropped, places, self.data),
             Sampling(self.weight, options.sample_weights),
             alerts=tuple({str(alert): alert for alert in alerts}.values()),
             notes=tuple(self.notes),

@@ -54,6 +54,7 @@ class Source(NamedTuple):
     time_column: Hashable | None  # None for a cross-section
     n_dropped: int  # the user's rows that were incomplete, or had a sample weight of 0
     places: Places | None = None  # of each row, if the weights came from a map
+    table: pd.DataFrame | None = None  # all of the user's rows in their order, with the shifts
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +94,7 @@ class Past(NamedTuple):
     shifts: Mapping[str, Shift] = {}  # the columns that were made from them
     own_lags: Mapping[str, Shift] = {}  # those that make the model dynamic
     absorbing: bool = False
+    initial: Mapping[str, Shift] = {}  # the first values that a dynamic model conditions on
 
     @property
     def first_lag(self) -> str:
