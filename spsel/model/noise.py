@@ -5,6 +5,7 @@ reported parameters and the predictions as they are.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -145,7 +146,8 @@ def build_structure(problem: Problem, by_unit: bool) -> Structure:
         serial = Serial(*jax.device_put((*rings, *np.unique(gap, return_inverse=True), colours)))
     heavy = errors is not None and errors.tails == "t"
     shrink = errors is not None and bool(errors.shrink)
-    return Structure(heavy, *jax.device_put((variance, serial, to_user, sizes)), shrink=shrink)
+    on_device = jax.device_put((variance, serial, to_user, sizes))
+    return replace(Structure(heavy, *on_device), shrink=shrink)
 
 
 def log_spread(variance: Array, slopes: Array) -> Array:
