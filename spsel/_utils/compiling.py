@@ -247,6 +247,8 @@ def _listen() -> None:
 
 def _kind(leaf: object) -> tuple[object, ...]:
     """All that tracing sees of an argument."""
+    if isinstance(leaf, np.ndarray):  # the commonest, for which `jax.typeof` is slow
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False, None
     aval = jax.typeof(leaf)
     place = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
     return aval.shape, aval.dtype, aval.weak_type, place

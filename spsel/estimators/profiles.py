@@ -46,9 +46,10 @@ def with_profiles(
         estimate.profiler().model.objective.profile_reach,
         Reference.of(estimate.details).critical(0.001),
     )
-    tables: Tables = {}
+    earlier = estimate.details.get("likelihood_profiles", {})
+    tables: Tables = {block: dict(terms) for block, terms in earlier.items()}
     for label in _main_labels(design) if labels is None else labels:
-        if label not in estimate.labels:
+        if label not in estimate.labels or label[1] in tables.get(label[0], {}):
             continue
         place = estimate.labels.index(label)
         variance = estimate.cov[place, place]

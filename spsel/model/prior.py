@@ -107,7 +107,8 @@ def resolve_prior(prior: JointPrior, problem: Problem, effects: bool) -> PriorAr
         to_user = linalg.block_diag(*(scale.matrix for scale in scales))
         scaled = linalg.solve_triangular(root, to_user, lower=True)
         precision = scaled.T @ scaled
-    rho = {e: x * scales[e].radius for (e,), x in fixing.held(problem.design, "rho").items()}
+    fixed_rhos = fixing.held(problem.design, "rho").items()  # a first stage has selection's alone
+    rho = {e: x * scales[e].radius for (e,), x in fixed_rhos if e < len(scales)}
     shapes = tuple(None if e in rho else own for e, own in enumerate(shapes))
     arrays = np.concatenate(means), precision, shapes, _error_prior(prior, problem, effects)
     correlations = fixing.held(problem.design, *CORRELATIONS).items()

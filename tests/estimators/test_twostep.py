@@ -130,6 +130,14 @@ def test_a_term_that_simulated_treatments_cannot_change_is_flagged(term, warns):
     assert (result.bse > 0).all()
 
 
+@pytest.mark.parametrize("term", ["rho_selection", "rho_outcome", "correlation"])
+def test_holding_a_parameter_at_its_estimate_keeps_the_others(base, term):
+    label = base.params.index[base.params.index.get_level_values("term") == term][0]
+    held = fit(fix={term: base.params[label]})
+    assert held.params[label] == base.params[label]
+    assert (abs(held.params - base.params) / base.bse).max() < 3 * np.sqrt(2 / 400)
+
+
 def test_the_other_covariances_keep_the_estimates(base):
     latent, robust = fit(cov_type="latent"), fit(cov_type="robust")
     for other in (latent, robust):

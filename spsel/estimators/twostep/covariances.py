@@ -63,7 +63,7 @@ class Heckman(Covariance[BothStages]):
         variance = fit.known_variance()
         for e, outcome in enumerate(fit.equations.outcomes):
             places, instruments, _ = linear.mean_instruments[e]
-            by_row = outcome.weight * expected.rows[e].variance
+            by_row = outcome.weight * np.asarray(expected.rows[e].variance)
             of_mean = instruments.T @ (by_row[:, None] * instruments)
             # The closed form does not cover the squares, which are regressed on the mean's terms.
             residuals = outcome.weight * linear.value.terms[moments.MEAN._replace(regime=e).key]

@@ -149,8 +149,8 @@ class Equations:
     def still(self, tree: Tree) -> Tree:
         """A direction that moves nothing."""
 
-        def zeros(leaf: ArrayLike) -> Array:
-            if (shape := np.shape(leaf)) not in self._zeros:
+        def zeros(leaf: Leaf) -> Array:
+            if (shape := leaf.shape) not in self._zeros:
                 self._zeros[shape] = jax.device_put(np.zeros(shape))
             return self._zeros[shape]
 
@@ -240,8 +240,12 @@ class Equations:
         return Point(parameters.without_coefs(), given, outcomes, between)
 
     def evaluate(self, point: Point, direction: Point | None = None) -> tuple[Evaluated, Evaluated]:
-        """The value and the derivative, on the host."""
-        return jax.device_get(evaluate(point, direction or self.still(point), self.pairs))
+        """The value and the derivative, with their terms on the host."""
+        value, slope = (
+            both._replace(terms={key: np.asarray(x) for key, x in both.terms.items()})
+            for both in evaluate(point, direction or self.still(point), self.pairs)
+        )
+        return value, slope
 
 
 def losses(table: np.ndarray, narrowing: float) -> Losses:
