@@ -40,7 +40,8 @@ def main() -> None:
         "spatial two-step": model(data, w=w).fit(),
         '`"bayes"`': model(data, w=w).fit("bayes"),
     }
-    for errors in spsel.Errors("t"), spsel.Errors(variance=SIZE), spsel.Errors("t", SIZE):
+    given = spsel.Errors(), spsel.Errors("t"), spsel.Errors(variance=SIZE), spsel.Errors("t", SIZE)
+    for errors in given:
         fits[f"`{errors}`"] = model(data, w=w, errors=errors).fit()
     rows = [["the paper's", PAPER, "", "", ""], *(row(*item) for item in fits.items())]
     print(markdown(["Estimator", "Effect", "`correlation`", "`rho_outcome`", "Warnings"], rows))
