@@ -156,19 +156,21 @@ class _SelectionModel:
         prior : Prior for ``"twostep"``, JointPrior for ``"bayes"``, optional
             The default is weak, whatever the units of the data.
         cov_type : str, optional
-            ``"twostep"``: ``"murphy-topel"`` (default), ``"robust"`` or ``"latent"``.
+            ``"twostep"``: ``"murphy-topel"`` (the default on a network), ``"robust"`` (the default
+            without one) or ``"latent"``.
             ``"ml"``: ``"hessian"``, ``"robust"`` or ``"opg"``.
             ``"nlls"``: ``"robust"`` or ``"classical"``.
         cluster : str or pair of str, optional
             For all but ``"bayes"``: a column whose groups are independent, or a list of two for
-            two-way clusters. The covariance is then ``"robust"``, times G / (G - 1) for the smaller
-            G. With a network, the groups replace its kernel.
+            two-way clusters. The covariance is then the ``"jackknife"``, with t quantiles, or on
+            request ``"robust"``. With a network, the groups should hold whole neighbourhoods.
         fix : mapping, optional
             Values at which to hold coefficients, rhos or correlations, by the names that
             `Results.wald_test` takes: ``fix={"correlation": 0.3}``.
         rho_from : {"auto", "mean", "residuals"}
-            For ``"twostep"``: what identifies ``rho_outcome``. ``"auto"`` takes a weighted mean
-            of the two, in which the mean's weight falls with its noise and with their disagreement.
+            For ``"twostep"``: what identifies ``rho_outcome``. ``"auto"`` takes it from the
+            residuals within units, and under a lag from the mean too. ``"mean"`` is Ding and
+            Egger's least squares, and ``"residuals"`` takes the unit effects to spread.
         algorithm : {1, 2, 3, 4, 5}, optional
             For ``"bayes"``: one of Doğan and Taşpınar's samplers instead of the default.
         imputation : {"exact", "marginal"}

@@ -1,7 +1,7 @@
 """The bivariate normal: its probabilities, and its moments given two signs."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,15 @@ _LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
 RAREST = 20.0  # standard deviations, beyond which a probability's square would underflow
 _FAR = -15.0  # below it, the asymptotic series of Φ / φ is exact to 1e-13
 _TAIL_SERIES = (np.cumprod(1.0 - 2 * np.arange(9)) / np.sqrt(2 * np.pi))[::-1].tolist()
+_LARGE = 2048  # entries
+
+Arrays = TypeVar("Arrays")
+
+
+def _unfused(arrays: Arrays) -> Arrays:
+    """Behind a barrier if they are large. XLA cannot compile one inside a very small loop."""
+    is_large = all(leaf.size >= _LARGE for leaf in jax.tree.leaves(arrays))
+    return lax.optimization_barrier(arrays) if is_large else arrays
 
 
 def normal_cdf(z: Array) -> Array:
@@ -33,15 +42,15 @@ def bivariate_cdf(h: Array, k: Array, r: Array) -> Array:
     start = jnp.where(from_below, -1.0, 0.0)
     half = (r / (1 + jnp.sqrt(1 - r**2)) - start) / 2
 
-    # The barriers keep each node's loop small enough for XLA to vectorise.
-    fixed = lax.optimization_barrier(jnp.broadcast_arrays(start, half, h**2 + k**2, 4 * h * k))
+    # Kept apart, each node's loop is small enough for XLA to vectorise.
+    fixed = _unfused(jnp.broadcast_arrays(start, half, h**2 + k**2, 4 * h * k))
 
     def add(total: Array, node: tuple) -> tuple[Array, None]:
         start, half, squares, product = fixed
         place, weight = node
         t = start + half * (1 + place)
         exponent = (squares * (1 + t**2) - product * t) * (1 + t**2) / (1 - t**2) ** 2
-        return total + lax.optimization_barrier(weight * jnp.exp(-exponent / 2) / (1 + t**2)), None
+        return total + _unfused(weight * jnp.exp(-exponent / 2) / (1 + t**2)), None
 
     integral, _ = lax.scan(add, jnp.zeros_like(fixed[0]), (_NODES, _WEIGHTS))
     return jnp.where(from_below, 0.0, normal_cdf(h) * normal_cdf(k)) + half * integral / jnp.pi
@@ -133,7 +142,7 @@ class PairMoments(NamedTuple):
 def pair_moments(z: Array, sign: Array, r: Array) -> PairMoments:
     """The truncated bivariate normal's moments (Rosenbaum 1961); z and sign are (2, pairs)."""
     z = jnp.clip(z, -8.0, 8.0)  # further out, the probability of a pair can underflow
-    z, sign, r = lax.optimization_barrier((z, sign, r))  # or each result would gather them again
+    z, sign, r = _unfused((z, sign, r))  # or each result would gather them again
     both = sign[0] * sign[1]
     probability = jnp.maximum(bivariate_cdf(sign[0] * z[0], sign[1] * z[1], both * r), 1e-150)
     root = jnp.sqrt(1 - r**2)

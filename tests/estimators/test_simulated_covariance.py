@@ -108,13 +108,12 @@ def stages_of(model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("phi", "outcome"), [(0.0, "y ~ x1"), (0.7, "y ~ x1"), (0.7, "y ~ x1 | unit")]
+    ("phi", "outcome"), [(0.0, "y ~ x1"), (0.7, "y ~ x1"), (0.3, "y ~ x1 | unit")]
 )
 def test_the_simulation_is_as_persistent_as_the_data(phi, outcome):
-    """Over 20 such panels, each estimate of phi has a standard deviation of at most 0.08."""
     stages = stages_of(on_weights(RING, 8, kind="treatment", phi=phi).model(outcome=outcome))
     law = persistence.of_the_data(stages.linear, stages.valid, Spells(stages.problem))
-    np.testing.assert_allclose(law.phi, phi, atol=3 * 0.08)
+    np.testing.assert_allclose(law.phi, phi, atol=0.2)
 
 
 @pytest.mark.slow
@@ -168,6 +167,21 @@ def test_it_serves_every_model_on_a_network(drawn, fitted):
         fit.predict()["probability" if "ordered" not in str(drawn) else "linear"]
     ).any()
     assert np.isfinite(fit.marginal_effects("x1")["std_error"]).any()
+
+
+@pytest.mark.parametrize(("outcome", "blank"), [("y ~ x1 + v", "v"), ("y ~ x1 + v | g", "g")])
+def test_values_that_the_estimates_never_use_may_be_blank(outcome, blank):
+    simulation = on_weights(RING, 3, kind="sample")
+    rng = np.random.default_rng(0)
+    data = simulation.data.assign(v=rng.normal(size=750), g=rng.integers(0, 5, 750))
+    blanked = data.assign(**{blank: data[blank].where(data["s"] == 1)})
+    whole, partial = (
+        simulation.model(data=table, outcome=outcome, mundlak=False).fit()
+        for table in (data, blanked)
+    )
+    np.testing.assert_allclose(partial.params, whole.params, atol=1e-6)
+    # Both are simulated to 3%, and the borrowed values' own spread is off by about 3%.
+    np.testing.assert_allclose(partial.bse, whole.bse, rtol=3 * np.sqrt(3) * 0.03)
 
 
 def test_clusters_cannot_be_added_to_groups_on_a_network():

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from twostep_cases import first_stage, fitted, panel_of, result_of, two_regimes
 
 import spsel
@@ -61,6 +62,20 @@ def test_each_regime_is_a_sample_selection_fit(method, weights, options):
         np.testing.assert_allclose(cov, alone.cov_params().loc[theirs, theirs], rtol, 1e-12)
         expected = Residuals(alone._estimate, alone._design).normal(seen)
         np.testing.assert_allclose(residuals.normal(seen), expected, atol=1e-8)
+
+
+def test_ordered_switching_has_a_least_squares_fit_for_each_level():
+    data = two_regimes()
+    data["s"] += (data["s"] == 1) & (data["z"] + data["w"] > 2)
+    fit = spsel.SwitchingRegression("s ~ x + z", "y ~ x", data, selection_family="ordered").fit()
+    slopes = fit.params["selection"]
+    ends = np.array([-np.inf, slopes["cut_1"], slopes["cut_2"], np.inf])
+    index = data[["x", "z"]] @ slopes[["x", "z"]]
+    for level, rows in data.groupby("s"):
+        control = stats.truncnorm.mean(*(ends[level + j] - index[rows.index] for j in (0, 1)))
+        columns = np.column_stack([np.ones(len(rows)), rows["x"], control])
+        expected = np.linalg.lstsq(columns, rows["y"])[0]
+        np.testing.assert_allclose(fit.params[labels_of(fit, f"_{level}")[:3]], expected, atol=1e-7)
 
 
 def test_the_regimes_covary_as_in_a_stacked_sandwich():

@@ -17,6 +17,7 @@ from spsel.design.design import Design
 from spsel.estimators.covariance import (
     cells_of,
     cut_dependence,
+    invert,
     sum_by,
     without_negative_variances,
 )
@@ -28,8 +29,10 @@ _RIDGE = 1e-9  # on a unit diagonal: it makes a singular matrix solvable, and sh
 _LOST = 1e-3  # the least share of a reported value that lies in such a null space
 _CHUNK = 2**22  # entries of the clusters' Jacobians that are held at a time
 # Levels that span clusters are estimated again without each, as far as these limits allow.
-_MOST_ENTRIES = 30_000_000
+_MOST_ENTRIES = 100_000_000
 _MOST_PRODUCTS = 5_000_000_000
+_MANY_CLUSTERS = 1000
+_MOST_FOR_INVERSES = 100_000_000_000  # clusters times the cube of the parameters
 
 
 class Jackknife(Covariance[Linearised]):
@@ -39,7 +42,10 @@ class Jackknife(Covariance[Linearised]):
     follows_sampling = True
 
     def serves(self, design: Design) -> bool:
-        return bool(design.sampling.clusterings)
+        """Very many clusters of a wide model are left to the sandwich, which then agrees."""
+        width = sum(len(equation.names) for equation in design.system.equations)
+        counts = [len(way.labels) for way in design.sampling.clusterings]
+        return bool(counts) and not _is_too_costly(min(counts), width)
 
     def of(self, fit: Linearised) -> Computed:
         design = fit.problem.design
@@ -75,6 +81,11 @@ def without_lost_errors(estimate: Estimate) -> Estimate:
     return replace(estimate, cov=cov, details=details)
 
 
+def _is_too_costly(count: int, width: int) -> bool:
+    """Whether an inverse for each of so many clusters would take minutes, and change little."""
+    return count >= _MANY_CLUSTERS and count * width**3 > _MOST_FOR_INVERSES
+
+
 def _renumbered(codes: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Number the clusters that have a counted row from 0. Other rows get -1."""
     renumbered = np.full(len(codes), -1)
@@ -90,7 +101,8 @@ def _one_way(fit: Linearised, cluster: np.ndarray) -> tuple[np.ndarray, np.ndarr
     spanning = _spanning_levels(fit.stacked, cluster)
     width = fit.stacked.free.sum() + spanning.sum()
     products = (n_rows + count * width) * width**2
-    is_exact = n_rows * width <= _MOST_ENTRIES and products <= _MOST_PRODUCTS
+    entries = n_rows * width * len(fit.stacked.slopes)
+    is_exact = entries <= _MOST_ENTRIES and products <= _MOST_PRODUCTS
     stacked = fit.stacked.without_levels(spanning & is_exact)
 
     sums = np.zeros((count, len(stacked.free)))
@@ -111,6 +123,9 @@ def _one_way(fit: Linearised, cluster: np.ndarray) -> tuple[np.ndarray, np.ndarr
     lost = np.zeros(len(to_user), bool)
     if not np.isfinite(whole).all():
         return np.nan * moves.T @ moves, lost
+    if _is_too_costly(count, len(scale)):  # the other way of two, or their cells
+        moves = sums[:, free] / scale @ (to_user @ invert(whole / scale / scale[:, None])).T
+        return moves.T @ moves, lost
     for part, slopes in _slopes_by_cluster(stacked, cluster, count):
         rest = (whole - slopes[:, free][:, :, free]) / scale / scale[:, None]
         weights = to_user @ np.linalg.inv(rest + _RIDGE * np.eye(len(scale)))

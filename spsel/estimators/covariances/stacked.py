@@ -157,11 +157,16 @@ class Stacked:
         response = -_solved(block, np.hstack(of_gone))
         carried = -_solved(block.T.tocsr(), np.vstack(in_gone).T)
 
+        done: dict[tuple[int, int], Columns] = {}  # many slopes share their right side
+
         def moved(columns: Columns, through: np.ndarray) -> Columns:
             if columns.levels is None:
                 return columns
+            if (key := (id(columns), id(through))) in done:
+                return done[key]
             dense = np.hstack([columns.widened(size), columns.levels[:, kept].toarray()])
-            return Columns(np.arange(dense.shape[1]), dense + columns.levels[:, gone] @ through)
+            dense += columns.levels[:, gone] @ through
+            return done.setdefault(key, Columns(np.arange(dense.shape[1]), dense))
 
         terms = [part._replace(values=moved(part.values, carried)) for part in self.terms]
         slopes = [

@@ -56,9 +56,7 @@ class Heckman(Covariance[BothStages]):
         linear = fit.linear
         stacked = fit.modelled
         point = linear.point._replace(parameters=fit.valid.without_coefs())
-        for e, own in enumerate(point.outcomes):  # the errors' variance, and not the residuals'
-            point = point.with_outcome(e, losses=fit.equations.still(own.losses))
-        expected = fit.equations.evaluate(point)[0].expected
+        expected = fit.equations.evaluate(fit.equations.without_losses(point))[0].expected
         # No row is in two regimes, and given its indicator its terms have mean zero.
         variance = fit.known_variance()
         for e, outcome in enumerate(fit.equations.outcomes):
@@ -103,17 +101,25 @@ class Simulated(Covariance[BothStages]):
         simulator = Simulator(fit.linear, fit.valid, law, fit.scores, cell, self.as_in_the_paper)
         size = 32 if len(cell) <= 10_000 else 8 if len(cell) <= 100_000 else 4  # to bound memory
         kernel = cells.kernel[: cell.max() + 1, : cell.max() + 1]
-        products: list[np.ndarray] = []
+        total = np.zeros((len(fit.free),) * 2)
+        variances: list[np.ndarray] = []  # of the reported values, in each batch's draws
         informations = []
         with stage("standard errors", 2 * size, fit.progress) as bar:
             while True:
-                batch = simulator.batch(fit.seed, len(products), size)
-                products.append(self._products(batch, cell, period, kernel))
+                batch = simulator.batch(fit.seed, len(variances), size)
                 informations.append(batch.information)
                 stacked, known = self._known(fit, informations)
-                by_draw = np.concatenate(products) + known
-                noise = _noise(fit.to_user @ stacked.influence, by_draw)
-                draws = len(by_draw)
+                weights = fit.to_user @ stacked.influence
+                by_draw = np.einsum("ij,ij->i", weights @ known, weights)
+                for sign, sums in self._sums(batch, cell, period):
+                    near = sign * (kernel @ sums)
+                    own = slice(sums.shape[-1])
+                    total[own, own] += np.tensordot(sums, near, [(0, 1, 2)] * 2)
+                    reported, reported_near = (x @ weights[:, own].T for x in (sums, near))
+                    by_draw = by_draw + (reported * reported_near).sum((1, 2))
+                variances.append(by_draw)
+                draws = size * len(variances)
+                noise = _noise(np.concatenate(variances))
                 if draws >= _MOST_DRAWS or (draws > size and noise <= NOISE_TARGET):
                     break
                 needed = draws * (noise / NOISE_TARGET) ** 2
@@ -127,7 +133,7 @@ class Simulated(Covariance[BothStages]):
             )
             alerts += (ApproximationWarning(message),)
         details = Details(simulation_draws=draws, simulation_noise=noise)
-        return Computed(_reported(fit, stacked, by_draw.mean(0)), details, alerts)
+        return Computed(_reported(fit, stacked, known + total / draws), details, alerts)
 
     def _law(self, fit: BothStages) -> persistence.Persistence:
         return persistence.of_the_data(fit.linear, fit.valid, Spells(fit.problem))
@@ -136,21 +142,22 @@ class Simulated(Covariance[BothStages]):
         """The stacked equations, and the part of their variance that is not simulated."""
         return fit.modelled, fit.known_variance()
 
-    def _products(
-        self, batch: Batch, cell: np.ndarray, period: np.ndarray, kernel: np.ndarray
-    ) -> np.ndarray:
-        """For each draw, the products of all equations, less the first stage's known part."""
+    def _sums(
+        self, batch: Batch, cell: np.ndarray, period: np.ndarray
+    ) -> list[tuple[int, np.ndarray]]:
+        """Tables of (draws, parts, cells, equations), whose products count with a sign.
+
+        The first holds all equations. The second takes out the first stage's products within each
+        period. The sweeps' noise does not cancel in those, and they are the known information.
+        """
         draws, n_cells, _ = batch.sums.shape
         size = batch.scores.shape[-1]
-        group = np.zeros_like(period) if self.as_in_the_paper else period
-        scores = sum_by(group * n_cells + cell, (group.max() + 1) * n_cells, batch.scores)
+        part = np.zeros_like(period) if self.as_in_the_paper else period
+        scores = sum_by(part * n_cells + cell, (part.max() + 1) * n_cells, batch.scores)
         scores = _centred(scores.reshape(draws, -1, n_cells, size))
         sums = _centred(batch.sums)
         sums[..., :size] = scores.sum(1)
-        products = sums.mT @ (kernel @ sums)
-        # Within a period the sweeps' noise does not cancel. That part is the known information.
-        products[:, :size, :size] -= (scores.mT @ (kernel @ scores)).sum(1)
-        return products
+        return [(1, sums[:, None]), (-1, scores)]
 
 
 class Latent(Simulated):
@@ -184,11 +191,10 @@ def _centred(by_draw: np.ndarray) -> np.ndarray:
     return (by_draw - by_draw.mean(0)) * np.sqrt(len(by_draw) / (len(by_draw) - 1))
 
 
-def _noise(weights: np.ndarray, by_draw: np.ndarray) -> float:
-    """The largest relative error that the simulation leaves in a standard error."""
-    variances = np.einsum("dij,ij->di", weights @ by_draw, weights)
+def _noise(variances: np.ndarray) -> float:
+    """The largest relative error of a standard error, from (draws, reported values)."""
     spread = variances.std(0, ddof=1) / np.maximum(np.abs(variances.mean(0)), 1e-300)
-    return float(np.nanmax(spread, initial=0) / (2 * np.sqrt(len(by_draw))))
+    return float(np.nanmax(spread, initial=0) / (2 * np.sqrt(len(variances))))
 
 
 def choose_covariance(design: Design, asked: str | None) -> Covariance:

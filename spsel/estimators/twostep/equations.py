@@ -239,6 +239,12 @@ class Equations:
             between = self.geometry(len(regimes), self.probed_across(regimes)).shared.pairs
         return Point(parameters.without_coefs(), given, outcomes, between)
 
+    def without_losses(self, point: Point) -> Point:
+        """For the moments of the errors themselves, and not of residuals from fitted dummies."""
+        for e, outcome in enumerate(point.outcomes):
+            point = point.with_outcome(e, losses=self.still(outcome.losses))
+        return point
+
     def evaluate(self, point: Point, direction: Point | None = None) -> tuple[Evaluated, Evaluated]:
         """The value and the derivative, with their terms on the host."""
         value, slope = (

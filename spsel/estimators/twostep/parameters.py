@@ -30,7 +30,7 @@ class Selection(NamedTuple):
 
 
 class Regime(NamedTuple):
-    """One outcome equation. A switching regression has two.
+    """One outcome equation. A switching regression has one for each state.
 
     Its unit effects have the covariance ``unit_variance`` R R' + ``unit_spread`` (R R' - I) / rho.
     So ``unit_spread`` is 0 if they spread as the other errors do, and -rho ``unit_variance`` if
@@ -65,7 +65,7 @@ class Across(NamedTuple):
 class Parameters(NamedTuple):
     selection: Selection
     regimes: tuple[Regime, ...]
-    across: Across | None = None  # with two regimes
+    across: Across | None = None  # with two regimes; among more, it is not estimated
 
     @classmethod
     def start(cls, problem: Problem) -> "Parameters":
@@ -105,20 +105,20 @@ class Parameters(NamedTuple):
         """The matrix of the whole errors, with selection first."""
         shared = [regime.covariance for regime in self.regimes]
         own = [regime.variance for regime in self.regimes]
-        return _bordered(1.0, shared, own, self.across and self.across.covariance)
+        return _bordered(1.0, shared, own, (self.across or Across()).covariance)
 
     def unit_covariance(self) -> list[list[Leaf]]:
         """The matrix of μ, with selection first."""
         shared = [regime.unit_covariance for regime in self.regimes]
         own = [regime.unit_variance for regime in self.regimes]
-        across = self.across and self.across.unit_covariance
+        across = (self.across or Across()).unit_covariance
         return _bordered(self.selection.unit_variance, shared, own, across)
 
     def group_covariance(self) -> list[list[Leaf]]:
         """The matrix of the groups' effects, with selection first."""
         shared = [regime.group_covariance for regime in self.regimes]
         own = [regime.group_variance for regime in self.regimes]
-        across = self.across and self.across.group_covariance
+        across = (self.across or Across()).group_covariance
         return _bordered(self.selection.group_variance, shared, own, across)
 
     def reported(self, units: Units) -> tuple[np.ndarray, np.ndarray]:

@@ -28,9 +28,13 @@ class Persistence(NamedTuple):
 
 
 def as_fitted(valid: Parameters) -> Persistence:
-    lasting = np.array(valid.unit_covariance(), float)
+    """Regimes whose covariances are not estimated share only what they share with selection."""
     group = np.array(valid.group_covariance(), float)
+    lasting = np.array(valid.unit_covariance(), float)
     passing = valid.error_covariance() - lasting - group
+    for matrix in (group, lasting, passing) if valid.across is None else ():
+        explained = np.outer(matrix[0], matrix[0]) / max(matrix[0, 0], 1e-14)
+        matrix[:] = np.where(np.eye(len(matrix)), matrix, explained)
     return Persistence(group, lasting, passing, np.zeros(len(lasting)))
 
 
@@ -64,8 +68,10 @@ class _Autocovariance:
     """The covariance of a unit's errors at each gap, as one step from the fit would give it."""
 
     def __init__(self, linear: Linearisation, moment: Moment, gap: np.ndarray) -> None:
+        # Fixed effects take about as much from every pair, which leaves the fading as it is.
+        point = linear.equations.without_losses(linear.point)
         direction = linear.along(moment.leaf(linear.places))
-        slope = linear.equations.evaluate(linear.point, direction)[1].terms[moment.key]
+        slope = linear.equations.evaluate(point, direction)[1].terms[moment.key]
         precision = np.bincount(gap, -slope)
         self.gaps = np.flatnonzero(precision > 0)
         self.shares = precision[self.gaps] / max(precision[self.gaps].sum(), 1e-300)
@@ -95,8 +101,12 @@ class _Autocovariance:
 
 
 def _semidefinite(matrix: np.ndarray) -> np.ndarray:
-    """With its negative variances at 0, and each covariance as near as their product allows."""
+    """With negative variances at 0, the other variances as they are, and valid correlations."""
     sd = np.sqrt(np.maximum(np.diag(matrix), 0))
-    return np.clip(matrix, -np.outer(sd, sd), np.outer(sd, sd)) * (1 - np.eye(len(sd))) + np.diag(
-        sd**2
-    )
+    scale = np.outer(sd, sd)
+    correlation = np.clip(matrix, -scale, scale) / np.maximum(scale, 1e-300)
+    np.fill_diagonal(correlation, 1)
+    values, vectors = np.linalg.eigh(correlation)
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    return scale * (root @ root.T)

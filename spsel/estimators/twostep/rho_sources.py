@@ -6,6 +6,10 @@ from spsel._utils.exceptions import InputError
 from spsel.design import fixing
 from spsel.design.design import Design
 
+# Rows for the average unit. With fewer, most units are seen once, as in a cross-section, and the
+# few others say next to nothing of how far unit effects spread.
+_FEWEST_PERIODS = 1.5
+
 
 class RhoSource(NamedTuple):
     """The products of neighbours' residuals always count, at least for the errors' own rho."""
@@ -26,7 +30,9 @@ def choose_source(design: Design, asked: str) -> RhoSource:
     # Least squares has no say under instruments, or with a correction that the residuals help set.
     is_tied = fixing.held(design, "correlation") or design.groups is not None
     mean_may_count = not (design.system.endogenous or is_tied)
-    sources = {"auto": BOTH if mean_may_count and design.system.last.lag else WITHIN}
+    default = BOTH if mean_may_count and design.system.last.lag else WITHIN
+    is_panel = design.index.n_rows >= _FEWEST_PERIODS * design.index.n_units
+    sources = {"auto": default._replace(within_units=is_panel)}
     if mean_may_count:
         sources["mean"] = MEAN
     sources["residuals"] = POOLED

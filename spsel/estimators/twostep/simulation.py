@@ -121,6 +121,7 @@ class _SimulatedRegime:
         self.is_rough = columns is None
         columns = columns or [equation.columns] * len(design.system.levels)
         exogenous = np.array([self._outcome.exogenous(own) for own in columns])
+        exogenous, self._dummies = tables.completed(linear, e, exogenous)
         self._instruments = tables.instruments_by_state(linear, e, exogenous, table.controls)
         self._correction = table.expected.rows[e].correction
         variance = np.full(self._correction.shape, common)
@@ -147,7 +148,7 @@ class _SimulatedRegime:
         seen = self._shows[state] & (rng.random(state.shape) < self._chance_recorded)
         residuals = seen * (errors - self._correction[state, self._rows])
         instruments = self._instruments[state, self._rows]
-        dummies = self._outcome.dummies
+        dummies = self._dummies
         for draw in range(len(state)) if self._outcome.projector else ():
             projector = self._outcome.projector
             if (seen[draw] != (self._outcome.weight > 0)).any():

@@ -145,7 +145,10 @@ def _solve_linear(
 
 
 def falling_root(function: Callable[[float], float], start: float) -> float:
-    """The rho nearest ``start`` where a falling function is 0, or the end of rho's range."""
+    """The rho nearest ``start`` where a falling function is 0, or the end of rho's range.
+
+    It is NaN if the function has no value somewhere on the way.
+    """
     from scipy.optimize import brentq  # slow to load
 
     function = functools.cache(function)
@@ -155,12 +158,15 @@ def falling_root(function: Callable[[float], float], start: float) -> float:
     step = 0.15 if function(here) > 0 else -0.15
     while True:
         there = float(np.clip(np.tanh(np.arctanh(here) + step), -RHO_MAX, RHO_MAX))
-        if there == here or not np.isfinite(function(there)):
+        if there == here:
             return here
         if function(here) * function(there) <= 0:
             return brentq(function, here, there, xtol=1e-8)
-        here = there
-        step *= 2
+        if np.isfinite(function(there)):
+            here = there
+            step *= 2
+        elif abs(step := step / 4) < 1e-3:
+            return np.nan
 
 
 class _Solver:
@@ -217,7 +223,7 @@ class _Solver:
 
         start = self._selection.rho if minimum is None else minimum.rho
         root = falling_root(lambda rho: at(rho)[1], float(np.clip(start, -0.5, 0.8)))
-        return at(root)[0]
+        return at(root)[0] if np.isfinite(root) else at(0.0)[0]._replace(rho=np.nan)
 
     def _with_components(
         self, fit: LinearFit, rho: float, rho_errors: float

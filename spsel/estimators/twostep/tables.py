@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import pad
@@ -13,7 +14,7 @@ from spsel.design.rebuild import equation_on
 from spsel.estimators.twostep import moments, own_noise
 from spsel.estimators.twostep.expectations import Expected
 from spsel.estimators.twostep.linearisation import Linearisation
-from spsel.estimators.twostep.outcomes import on_rows
+from spsel.estimators.twostep.outcomes import dummies_on_rows, on_rows
 from spsel.estimators.twostep.parameters import Parameters
 
 
@@ -57,6 +58,37 @@ def columns_by_state(design: Design, e: int) -> list[np.ndarray] | None:
         return None
     error = np.choose(design.system.state[:, None], columns) - outcome.columns
     return columns if (np.abs(error) <= 1e-8 * np.abs(outcome.columns).max(0)).all() else None
+
+
+def completed(
+    linear: Linearisation, e: int, exogenous: np.ndarray
+) -> tuple[np.ndarray, sparse.csr_array]:
+    """A regime's ``exogenous`` columns and its dummies, for every row that a simulation may select.
+
+    A row outside the regime may lack its regressors or its levels, as those out of work lack an
+    industry. It borrows them from the seen row whose propensity is nearest above its own. With
+    fixed effects it borrows that row's deviations from its levels' means.
+    """
+    problem = linear.equations.problem
+    equation = linear.equations.outcomes[e].equation
+    dummies = equation.effects.dummies
+    has_levels = dummies.sum(axis=1) == len(equation.effects.groupings)
+    lacking = np.flatnonzero(~(equation.known & has_levels))
+    if not len(lacking):
+        return exogenous, linear.equations.outcomes[e].dummies
+    propensity = linear.equations.index[np.argsort(problem.layout.order)]
+    seen = np.flatnonzero(equation.seen)
+    seen = seen[np.argsort(propensity[seen])]
+    donor = np.arange(len(propensity))
+    donor[lacking] = seen[
+        np.searchsorted(propensity[seen], propensity[lacking]).clip(max=len(seen) - 1)
+    ]
+    borrowed = dummies[np.where(has_levels, np.arange(len(donor)), donor)]
+    filled = exogenous[:, donor]
+    if equation.effects:
+        means = equation.effects.projector.coefficients
+        filled += np.array([(borrowed - dummies[donor]) @ means(columns) for columns in exogenous])
+    return filled, dummies_on_rows(problem, borrowed)
 
 
 def instruments_by_state(
