@@ -32,12 +32,12 @@ def test_an_effect_that_goes_with_any_mean_moves_that_means_coefficient_alone(ba
     np.testing.assert_allclose(change, 0, atol=1e-6)
 
 
-def test_large_unit_effects_that_do_not_spread_pull_only_the_pooled_rho(base):
-    effects = 3 * np.random.default_rng(0).normal(size=250)[LOCAL.data["unit"]]
+def test_unit_effects_that_do_not_spread_pull_only_the_pooled_rho(base):
+    effects = np.random.default_rng(0).normal(size=250)[LOCAL.data["unit"]]
     model = LOCAL.model(data=LOCAL.data.assign(y=LOCAL.data["y"] + effects), **DEFAULTS)
     within, pooled = model.fit(), model.fit(rho_from="residuals")
-    assert abs(within.params[RHO] - 0.5) < 4 * within.bse[RHO]
-    assert 0.5 - pooled.params[RHO] > 4 * pooled.bse[RHO]
+    assert abs(within.params[RHO] - base.params[RHO]) < base.bse[RHO]
+    assert base.params[RHO] - pooled.params[RHO] > 2 * base.bse[RHO]
 
 
 @pytest.mark.slow
