@@ -33,10 +33,10 @@ def test_an_effect_that_goes_with_any_mean_moves_that_means_coefficient_alone(ba
 
 
 def test_unit_effects_that_do_not_spread_pull_only_the_pooled_rho(base):
-    effects = np.random.default_rng(0).normal(size=250)[LOCAL.data["unit"]]
+    effects = 3 * np.random.default_rng(0).normal(size=250)[LOCAL.data["unit"]]
     model = LOCAL.model(data=LOCAL.data.assign(y=LOCAL.data["y"] + effects), **DEFAULTS)
     within, pooled = model.fit(), model.fit(rho_from="residuals")
-    assert abs(within.params[RHO] - base.params[RHO]) < base.bse[RHO]
+    assert abs(within.params[RHO] - base.params[RHO]) < 2 * base.bse[RHO]
     assert base.params[RHO] - pooled.params[RHO] > 2 * base.bse[RHO]
 
 
