@@ -51,7 +51,7 @@ class _SelectionModel:
             Formulas, such as ``"export ~ log(size) + tariff"``. A formula is run as Python code.
             ``W(x)`` is the neighbours' weighted x, and ``lag(x)``, ``lead(x)`` and ``diff(x)`` read
             a unit's other periods. Fixed effects follow a bar, as in ``"y ~ x | firm + year"``. An
-            outcome may be ``interval(low, high)``.
+            outcome may be ``interval(low, high)``. The coefficient of ``offset(x)`` is 1.
         data : pandas or Polars DataFrame
             One row for each unit and period.
         w : Weights, libpysal W or Graph, matrix, or mapping from period to one of them, optional

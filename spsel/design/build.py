@@ -18,12 +18,12 @@ from spsel.design import (
     columns,
     controls,
     dummies,
+    fixing,
     formulas,
     gaps,
     history,
     lags,
     left_sides,
-    made_lags,
     periods,
     rank,
     sampling,
@@ -39,6 +39,7 @@ from spsel.design.errors import variance_terms
 from spsel.design.matching import Matched, match
 from spsel.design.mundlak import chosen_terms, never_changes, unmet
 from spsel.design.needs import Needs
+from spsel.design.ready_made import reading as ready_made
 from spsel.design.roles import Kind, roles_of
 from spsel.design.rows import identify, key_columns
 from spsel.design.specification import Options, Specification
@@ -79,9 +80,10 @@ class _Builder:
         self.rows, self.blank_keys = identify(data, *self.keys)
         self.data, left = data, given.selection.left
         self.line = shifts.Timeline.if_any(data, *self.keys)
-        made = {} if options.as_in_old_files else made_lags.find(given, data, self.line)
-        self.notes = [f"{name} holds {x.text}, and was read as that." for name, x in made.items()]
-        given = given.with_shifts(made)
+        self.notes: list[str] = []
+        if not options.as_in_old_files:
+            given, self.notes = ready_made.read(kind, given, data, self.line, self.keys)
+        given = specification.with_instruments(given, column_names(data))
         self._read_past(given)
         self.factors = [
             x for each in given.all for x in (each.left, *each.factors, *each.lags.values())
@@ -262,6 +264,7 @@ class _Builder:
             chose_unit_effects=options.unit_effects is not None,
             past=self.past,
             controls=added,
+            fixed=fixing.offsets(system, self.given.equations),
         )
 
     def _weights(self, given: Specification) -> list[sparse.csr_array | None]:

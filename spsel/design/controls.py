@@ -50,6 +50,9 @@ def group_means(
 ) -> Iterator[Control]:
     """Of every exogenous column of a formula that varies within a group."""
     terms = [term for term in formula.right if formulas.is_free_of(term, moving, formula.lags)]
+    terms = [term for term in terms if not formulas.is_offset(term)]
+    if not terms:
+        return
     wider = lags.with_lags(frame, formula.lags, weights)
     known = ~columns.any_of(columns.absent(wider, formulas.factors(terms)), len(frame))
     spec, matrix, _ = columns.learn(SimpleFormula(terms), wider, known)

@@ -123,7 +123,7 @@ class Design:
     chose_unit_effects: bool = False  # if the user did not, a posterior may make them local
     past: Past = field(default_factory=Past)
     controls: Mapping[str, Grouping] = field(default_factory=dict)  # with what each is constant in
-    fixed: Mapping[Label, Parameter] = field(default_factory=dict)  # in one fit
+    fixed: Mapping[Label, Parameter] = field(default_factory=dict)  # offsets, and a fit's fix=
     probing: Callable[..., "Design"] | None = None  # builds it again, with some options changed
 
     @cached_property

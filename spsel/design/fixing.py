@@ -1,4 +1,4 @@
-"""Parameters that one fit holds at the user's values."""
+"""Parameters that are held at the user's values, by ``fix=`` in one fit or as offsets."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,9 +7,12 @@ from numbers import Real
 import numpy as np
 
 from spsel._utils.exceptions import InputError
+from spsel.design import formulas
 from spsel.design.design import Design
+from spsel.design.formulas import Parsed
 from spsel.design.parameters import CORRELATIONS, Parameter
 from spsel.design.roles import Label
+from spsel.design.system import System
 
 _INSIDE = 0.999  # of a bound
 
@@ -55,6 +58,27 @@ def with_fixed(design: Design, given: object, labels: Sequence[Label]) -> Design
             raise InputError(f"{label[1]} can be fixed from {low:g} to {high:g}, not at {value}.")
         fixed[label] = own._replace(fixed=float(value))
     return replace(design, fixed=fixed)
+
+
+def offsets(system: System, written: Sequence[Parsed]) -> dict[Label, Parameter]:
+    """The coefficients that the equations' formulas hold at 1."""
+    fixed = {}
+    for e, (equation, formula) in enumerate(zip(system.equations, written, strict=True)):
+        for term in filter(formulas.is_offset, formula.right):
+            label = equation.name, term.factors[0].expr
+            if label[1] not in equation.names:
+                raise InputError(
+                    f"{label[1]} must hold numbers, and not categories or the treatment alone. "
+                    "Write it without offset(), and hold a coefficient with fit(fix=...)."
+                )
+            fixed[label] = Parameter(label, "coefficient", (e,))._replace(fixed=1.0)
+    return fixed
+
+
+def is_offset(design: Design, parameter: Parameter) -> bool:
+    """Whether a formula holds this parameter, as against ``fix=``."""
+    terms = design.system.equations[parameter.equations[0]].recipe.spec.terms
+    return any(formulas.is_offset(x) and x.factors[0].expr == parameter.label[1] for x in terms)
 
 
 def held(design: Design, *quantities: str) -> dict[tuple[int, ...], float]:

@@ -35,6 +35,8 @@ class Shift(NamedTuple):
     kind: str  # one of `_SHIFTS`
     inner: Factor
     steps: int
+    # Whether the table has it as a column, whose values stand where the other period is unknown.
+    is_stored: bool = False
 
     @property
     def text(self) -> str:
@@ -60,6 +62,7 @@ class Parsed:
     effects: tuple[tuple[str, ...], ...] = ()  # the columns of each
     optional: tuple[Term, ...] = ()  # those of the terms that the user did not write
     ends: tuple[Factor, ...] = ()  # of a left side that is an interval
+    ready_made: tuple[str, ...] = ()  # the columns that it names, and computes from others
 
     @property
     def factors(self) -> list[Factor]:
@@ -104,6 +107,7 @@ def parse(text: object, what: str, columns: Collection[Hashable]) -> Parsed:
         for piece, _ in _split(text):
             losses += habits.wide_negations(piece)
         terms = outline.terms(Formula(right))
+        _check_offsets(terms, what)
     except InputError as error:
         raise InputError(f"Cannot read {where}. {error}") from None
     except _UNREADABLE as error:
@@ -121,6 +125,8 @@ def parse(text: object, what: str, columns: Collection[Hashable]) -> Parsed:
     )
     if lags_of([response]):
         raise InputError(f"Cannot read {where}. W() belongs on the right side.")
+    if is_offset(Term([response])):
+        raise InputError(f"Cannot read {where}. offset() belongs on the right side.")
     ends: tuple[Factor, ...] = ()
     if syntax.callee(tree := tree_of(response)) == "interval" and what == "outcome":
         if not isinstance(tree, ast.Call) or len(tree.args) != 2 or tree.keywords:
@@ -160,6 +166,34 @@ def parse_terms(text: str, columns: Collection[Hashable]) -> list[Term]:
 def coded(label: str, tree: ast.expr) -> Factor:
     """A factor that is named by ``label`` and computed by ``tree``."""
     return Factor(label, eval_method="python", metadata={"tree": tree})
+
+
+def is_offset(term: Term) -> bool:
+    """Whether a term is written ``offset(x)``, so that its coefficient is 1."""
+    return any(
+        factor.eval_method is Factor.EvalMethod.PYTHON and factor.expr.startswith("offset(")
+        for factor in term.factors
+    )
+
+
+def without_offset(term: Term) -> Term:
+    """``offset(x)`` as the ordinary term ``I(x)``, and any other term as it is."""
+    if not is_offset(term):
+        return term
+    [factor] = term.factors
+    label = factor.expr.replace("offset", "I", 1)
+    return Term([Factor(label, eval_method="python", metadata=factor.metadata)])
+
+
+def _check_offsets(terms: list[Term], what: str) -> None:
+    for term in filter(is_offset, terms):
+        if what == "variance":
+            raise InputError("A variance has no offset. Write the term without offset().")
+        if len(term.factors) > 1:
+            raise InputError(
+                f"In {term}, an offset is crossed with another term. Add it on its own, with any "
+                "product inside, as in offset(a * b)."
+            )
 
 
 def lags_of(among: Iterable[Factor]) -> dict[str, Factor]:
@@ -328,10 +362,14 @@ def _factor(code: str, columns: Collection[Hashable]) -> Factor:
         tree = syntax.read(code[1:-1] if code[0] == "{" else code, columns)
     except SyntaxError as error:
         raise InputError(habits.why_unreadable(code, error.msg)) from None
+    label = ast.unparse(tree)
+    match tree:
+        case ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[]) if syntax.names(inner):
+            tree = syntax.call("I", inner)
     for node in ast.walk(tree):
         habits.check_call(node)
     lags = _Lags()
-    factor = coded(ast.unparse(tree), lags.visit(copy.deepcopy(tree)))
+    factor = coded(label, lags.visit(copy.deepcopy(tree)))
     factor.metadata.update(lags=lags.found, shifts=lags.shifts)
     return factor
 

@@ -23,7 +23,6 @@ _WIDE_NEGATION = re.compile(r"!(?!=)\s*[\w.]*(\([^()]*\))?\s*[-+*/]")
 _PREFIXED = re.compile(r"(?<![\w.])(?:i|c|ibn|i?b(\d+)|([LFDSlfds]\d*)+)\.([^\W\d]\w*)(?![\w.(])")
 SHIFTS = ("shift", "diff", "pct_change")
 _FUNCTIONS = {
-    "offset": "An offset is not supported. In an outcome formula subtract it: 'I(y - x) ~ ...'.",
     "ns": "For a natural spline, write cr(x, df=4, constraints='center').",
     "cut": "Make the bands a column first, with pandas.cut.",
     "interaction": "For a dummy for each pair, write C(a):C(b).",
@@ -104,6 +103,11 @@ def check_call(node: ast.AST) -> None:
         raise InputError(f"{code} would read other rows, across units. {WITHIN_UNITS}")
     if name == "I" and node.keywords:
         raise InputError(why_unreadable(code, ""))
+    if name == "offset":
+        raise InputError(
+            "An offset is a term of its own that holds one variable or expression, as in "
+            "'visits ~ x + offset(log(years))'."
+        )
     if name in _FUNCTIONS:
         raise InputError(f"There is no function {name}(). {_FUNCTIONS[name]}")
 

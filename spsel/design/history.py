@@ -69,7 +69,7 @@ def initial_values(kind: Kind, given: Specification, absorbing: bool) -> dict[st
     for factor in (factor for each in given.all for factor in each.factors):
         names = set(formulas.variables([factor]))
         is_plain = names and names.isdisjoint([*moving, *given.shifts, *formulas.lags_of([factor])])
-        if is_plain and formulas.categorized(factor) is None:
+        if is_plain and not (formulas.categorized(factor) or formulas.is_offset(Term([factor]))):
             found.setdefault(initial_name(factor), Shift("first", factor, 1))
     return found
 

@@ -23,7 +23,7 @@ def chosen_terms(
         term
         for each in equations
         for term in each.right
-        if formulas.is_free_of(term, moving, each.lags)
+        if formulas.is_free_of(term, moving, each.lags) and not formulas.is_offset(term)
     }
     if not isinstance(mundlak, list):
         return allowed if mundlak else set()

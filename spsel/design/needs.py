@@ -45,7 +45,7 @@ class Needs:
         if moved := [x for x in self.past.shifts.values() if x.kind in ("lag", "lead", "diff")]:
             line = self.line
             assert line is not None  # the shifts were made on it
-            for kind, _, steps in moved:
+            for kind, _, steps, _ in moved:
                 own = line._replace(tick=-line.tick) if kind == "lead" else line
                 due |= (own.tick - own.earliest(line.unit >= 0) < steps) & (line.unit >= 0)
         return due
@@ -75,7 +75,8 @@ class Needs:
         lacking = left_sides.absent(formula, self.frame)
         lacking |= columns.absent(self.frame, formula.factors)
         effects = [name for names in formula.effects for name in names]
-        return lacking | {name: is_blank(column(self.data, name)) for name in effects}
+        stored = [*formula.ready_made, *effects]
+        return lacking | {name: is_blank(column(self.data, name)) for name in stored}
 
     def _gaps_of_outcomes(self) -> Iterator[tuple[Gaps, np.ndarray]]:
         """The gaps of each formula that only an outcome needs, and the rows that show it."""

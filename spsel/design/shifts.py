@@ -16,7 +16,7 @@ from spsel._utils.messages import listing
 from spsel.design import columns, formulas, periods
 from spsel.design.formulas import Shift
 from spsel.design.rows import identify
-from spsel.io.frames import column, numbers
+from spsel.io.frames import column, column_names, numbers
 from spsel.observations import Thresholds
 
 _FURTHEST = 12  # periods, within which a column is compared with its unit's other rows
@@ -99,7 +99,7 @@ def with_shifts(
     if not shifts:
         return data
     line, data = Timeline.of(data, unit, time, next(iter(shifts))), data.copy(deep=False)
-    for name, (kind, inner, steps) in shifts.items():
+    for name, (kind, inner, steps, is_stored) in shifts.items():
         values = values_of(inner, data)
         if inner.expr in binary or values.dtype == bool:
             values = pd.Series(Thresholds.read(values, inner.expr, data.index).value)
@@ -113,6 +113,9 @@ def with_shifts(
         moved = values.reindex(line.rows_at(tick)).reset_index(drop=True)
         if kind == "diff":
             moved = pd.Series(numbers(values, name) - numbers(moved, name))
+        if is_stored and name in column_names(data):
+            stored = numbers(column(data, name), name)
+            moved = pd.Series(numbers(moved, name)).fillna(pd.Series(stored))
         data[name] = moved.array
     return data
 

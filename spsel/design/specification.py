@@ -47,7 +47,7 @@ class Options:
     selection_family: str = "probit"
     endogenous: Any = None
     probed: tuple[Any, ...] = ()  # terms that a check adds to the outcome, without their means
-    # To open files of formats 1 to 3: every incomplete row leaves, no column is read as a lag, and
+    # To open files of formats 1 to 3: every incomplete row leaves, no column is ready-made, and
     # a regressor that tells the state gives its first value and group mean to every equation.
     as_in_old_files: bool = False
 
@@ -192,13 +192,12 @@ def for_regimes(outcomes: list[Parsed], outcome: object, count: int) -> list[Par
 def _parse_endogenous(
     given: object, first: Parsed, outcomes: list[Parsed], names: Collection[Hashable]
 ) -> list[Parsed]:
-    """Each gains the outcome's exogenous terms and effects, which instrument for themselves."""
     texts = [] if given is None else given if isinstance(given, list | tuple) else [given]
     found = [formulas.parse(text, "endogenous", names) for text in texts]
     lefts = [each.left for each in (first, *outcomes[:1], *found)]
     moving = {first.left.expr, *formulas.variables(lefts)} & {first.left.expr, *names}
     used = formulas.variables(f for each in outcomes for f in [*each.factors, *each.lags.values()])
-    for j, each in enumerate(found):
+    for each in found:
         name, own = each.left.expr, set(formulas.variables([each.left])) & moving
         if lefts.count(each.left) > 1 or own.isdisjoint(used) or each.ends:
             raise InputError(
@@ -207,6 +206,17 @@ def _parse_endogenous(
             )
         if name in ("selection", "outcome", *OTHER_BLOCKS) or name.startswith("outcome_"):
             raise InputError(f"{name!r} names a block of the results. Rename that column.")
+    return found
+
+
+def with_instruments(given: Specification, names: Collection[Hashable]) -> Specification:
+    """Each endogenous formula gains the outcome's exogenous terms and effects."""
+    first = given.selection
+    outcomes = given.outcomes
+    found = list(given.endogenous)
+    lefts = [each.left for each in (first, *outcomes[:1], *found)]
+    moving = {first.left.expr, *formulas.variables(lefts)} & {first.left.expr, *names}
+    for j, each in enumerate(found):
         for term in (t for t in each.right if not formulas.is_free_of(t, moving, each.lags)):
             raise InputError(
                 f"In {each.text!r}, {term} is endogenous itself, so it is no instrument. Remove it."
@@ -214,6 +224,7 @@ def _parse_endogenous(
         for outcome in outcomes:
             terms = [t for t in outcome.right if formulas.is_free_of(t, moving, outcome.lags)]
             terms = [term for term in terms if term not in found[j].right]
+            terms = [x for x in map(formulas.without_offset, terms) if x not in found[j].right]
             found[j] = replace(
                 found[j],
                 right=SimpleFormula([*found[j].right, *terms]),
@@ -221,7 +232,7 @@ def _parse_endogenous(
                 effects=tuple(dict.fromkeys([*found[j].effects, *outcome.effects])),
                 optional=(*found[j].optional, *terms),
             )
-    return found
+    return given._replace(endogenous=found)
 
 
 def _parse_variance(

@@ -37,7 +37,8 @@ class Request(NamedTuple):
         design = fixing.with_fixed(self.design, values, labels_of(self.design))
         check_support(self.method, design)
         if not self.method.corrects and any(
-            x.quantity == "correlation" or x.equations == (0,) for x in design.fixed.values()
+            x.quantity == "correlation" or (x.equations == (0,) and not fixing.is_offset(design, x))
+            for x in design.fixed.values()
         ):
             raise InputError(
                 f"method={self.method.name!r} has no selection equation to fix anything of."

@@ -390,7 +390,7 @@ def _choose_sampler(
         "ordered selection": len(design.system.levels) > 2,
         "an endogenous regressor": design.system.endogenous,
         "effects": design.groups or any(equation.effects for equation in design.system.equations),
-        "fix=": design.fixed,
+        "fix= or an offset": design.fixed,
         "dependence='lag'": any(equation.lag for equation in design.system.equations),
     }
     for other in (name for name, present in others.items() if present):

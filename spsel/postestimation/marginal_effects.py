@@ -14,7 +14,7 @@ from spsel._utils.exceptions import InputError, SpecificationWarning
 from spsel._utils.messages import suggestion
 from spsel.design import formulas
 from spsel.design.facts import ordered_index
-from spsel.postestimation import programs, ready_made
+from spsel.postestimation import programs
 from spsel.postestimation.expectations import Response, Scenario, Setting, responses, stacked
 from spsel.postestimation.points import Caveats, Point
 from spsel.postestimation.prediction import Predictor
@@ -50,7 +50,6 @@ def average(
     held = f", neighbours' {design.system.indicator} fixed" * design.system.spills
     tables, keys = [], []
     chosen = _variables(predictor, variables)
-    _warn_of_ready_made(predictor, chosen)
     for variable, levels in chosen.items():
         for contrast in _contrasts(predictor, variable, levels, proportional):
             name, description, *moves, _ = contrast
@@ -185,24 +184,6 @@ def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
         if levels is not None and not (isinstance(levels, tuple | list) and len(levels) == 2):
             raise InputError(f"Give {name} two values to compare, as in {{{name!r}: (0, 1)}}.")
     return dict(variables)
-
-
-def _warn_of_ready_made(predictor: Predictor, variables: Iterable[str]) -> None:
-    design = predictor.design
-    frame = predictor.frame.drop(columns=list(design.controls), errors="ignore")
-    if design.system.kind == "treatment":
-        frame = frame.assign(**{design.system.indicator: design.system.selected})
-    sides = list(predictor.formulas.values())
-    found = (ready_made.relations(frame[side.known]) for side in sides[1:] or sides)
-    for column, sources, term in dict.fromkeys(each for own in found for each in own):
-        if column != design.system.indicator and not {column, *sources}.isdisjoint(variables):
-            warnings.warn(
-                f"{column} is computed from {' and '.join(sources)}, but the effects change one "
-                f"column and hold the others fixed, so they mislead. Write it in the formula, as "
-                f"in {term}, and fit again.",
-                SpecificationWarning,
-                stacklevel=5,
-            )
 
 
 def _contrasts(

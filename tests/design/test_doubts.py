@@ -176,7 +176,7 @@ def test_dummies_without_treated_rows_are_no_interactions():
     assert said(data, "y ~ C(t)") == ""
     (alert,) = build(data, "y ~ early + never", **PANEL).alerts
     assert "absorbing=True" in str(alert)
-    assert "sx is 0 in every untreated" in said(data.eval("sx = s * x"), "y ~ sx", **PANEL)
+    assert "sx is 0 in every untreated" in said(data.eval("sx = s * pw"), "y ~ sx", **PANEL)
 
 
 def test_separation_names_every_level_and_the_base():

@@ -128,7 +128,7 @@ def test_quoted_names_stay_apart():
         ("x + (1 | region)", "groups="),
         ("i.region + c.age##c.age", r"C\(region\) \+ age \+ I\(age\^2\)"),
         ("L.x", "time-series"),
-        ("x + offset(age)", "offset"),
+        ("x + x:offset(age)", "offset"),
         ("x + age / 100", r"I\("),
         ("x + 2 * age", r"I\("),
         ("x + age > 30", r"I\(x > 0\)"),
@@ -224,7 +224,7 @@ def test_an_interaction_with_categories(right):
 
 
 def test_a_term_that_hides_the_treatment_is_pointed_out():
-    assert "hours is 0 in every untreated row" in said("age + hours", CODED)
+    assert "hours is 0 in every untreated row" in said("x + hours", CODED)
     assert "which defines the treatment" in said("hours", CODED, "I(hours > 0)")
 
 

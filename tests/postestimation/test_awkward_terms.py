@@ -1,4 +1,4 @@
-"""Marginal effects through jumps, kinks and ready-made columns."""
+"""Marginal effects through jumps and kinks."""
 
 import warnings
 
@@ -8,7 +8,6 @@ import results_cases as cases
 from survey_cases import survey
 
 import spsel
-from spsel.postestimation.ready_made import relations
 
 DATA = survey(200).eval("d = 1 * (z > 0)\ne = 1 * (x > 0)\nkids = town % 3\nyear = 1990 + town")
 AGE, X = DATA["age"], DATA["x"]
@@ -48,35 +47,3 @@ def test_a_derivative_is_the_slope_beside_any_jump(term, slope, jumps):
     params, found, said = effect(term)
     assert found == pytest.approx(params.drop(["Intercept", "s"]).item() * np.mean(slope), 1e-6)
     assert ("jumps" in said) == jumps
-
-
-@pytest.mark.parametrize(
-    ("made", "term"),
-    [
-        (AGE**2 / 100, "I(age^2)"),
-        ((AGE - 40) ** 2, "I(age^2)"),
-        (AGE**3, "I(age^3)"),
-        (np.log(AGE).round(3), "log(age)"),
-        (np.log(AGE).astype("float32"), "log(age)"),
-        (AGE * X, "age:x"),
-        ((AGE - AGE.mean()) * (X - 1), "age:x"),
-        (AGE * (DATA["sector"] == "mill"), "age:sector"),
-        (AGE * DATA["s"], "age:s"),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:In the outcome equation")
-def test_a_ready_made_column_is_named(made, term):
-    said = effect("age + x + sector + made", DATA.assign(made=made))[2]
-    assert said.count("is computed from") == 1 and "made is" in said and term in said
-
-
-@pytest.mark.parametrize("made", ["d * e", "kids ** 2", "year ** 2"])
-def test_sources_with_few_or_close_values(made):
-    frame = DATA[["d", "e", "kids", "year"]].eval(f"made = {made}")
-    assert [found.column for found in relations(frame)] == ["made"]
-
-
-def test_related_columns_are_not_taken_for_ready_made_ones():
-    data = DATA.assign(near=AGE**2 + 50 * X, total=AGE + DATA["kids"], old=1 * (DATA["z"] > 2))
-    assert not relations(data[["age", "near", "total", "kids", "old", "d", "e", "sector"]])
-    assert not effect("age + x + made", DATA.assign(made=X**2))[2]
