@@ -48,6 +48,17 @@ def bias_a_probit(design: Design, share: float = 1.0) -> bool:
     )
 
 
+def leave_a_bias(design: Design) -> bool:
+    """Whether nonlinear equations have small levels in more factors than the one integrated out."""
+    factors = {
+        grouping.columns
+        for equation in design.system.equations
+        for grouping in equation.effects.groupings
+        if not equation.observation.is_linear and is_small(grouping, equation)
+    }
+    return len(factors) > 1
+
+
 def integrating(design: Design, count: int | None = None) -> Design:
     """The design as a likelihood of its first ``count`` equations sees it.
 

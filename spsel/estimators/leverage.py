@@ -1,10 +1,13 @@
 """Coefficients that rest on one cluster, whose sampling error a sandwich cannot see.
 
 If a combination of the regressors is zero outside one cluster, the fit sets that cluster's score
-for it to zero. The sandwich then takes the combination to be known without error.
+for it to zero. The sandwich then takes the combination to be known without error. A
+jackknife finds such coefficients itself, since it cannot estimate them without that cluster.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import linalg
@@ -21,37 +24,61 @@ _HARMLESS = 0.05  # the share of a coefficient's classical variance that may go 
 
 
 def without_unseen_errors(estimate: Estimate, design: Design) -> Estimate:
-    """Move such coefficients' variances from a robust covariance to the details, and warn."""
-    if estimate.cov_type != "robust":
-        return estimate
-    cluster = design.index.unit if design.sampling.clusters is None else design.sampling.clusters
-    cov, alerts = estimate.cov.copy(), estimate.alerts
+    """Move such coefficients' variances from a robust covariance to the details, and warn.
+
+    After a jackknife they are in the details already.
+    """
+    if estimate.cov_type == "robust":
+        estimate = _with_variances_moved(estimate, design)
+    variances = estimate.details.get("one_cluster_variances", {})
+    equations = {equation.name: equation for equation in design.system.equations}
+    alerts = estimate.alerts
+    for block, terms in variances.items():
+        names = (
+            _worth_a_warning(terms, equations[block], design) if block in equations else [*terms]
+        )
+        if names:
+            alerts += (_warning(names, block, design),)
+    return replace(estimate, alerts=alerts)
+
+
+def _ways(design: Design) -> list[np.ndarray]:
+    return [each.codes for each in design.sampling.clusterings] or [design.index.unit]
+
+
+def _with_variances_moved(estimate: Estimate, design: Design) -> Estimate:
+    cov = estimate.cov.copy()
     variances: dict[str, dict[str, float]] = {}
     for equation in design.system.equations:
         if equation.name not in estimate.blocks:
             continue
-        ways = [each.codes for each in design.sampling.clusterings] or [cluster]
-        found = [_unseen(equation, codes, design.sampling.row_weight) for codes in ways]
-        unseen, counts = np.any([own for own, _ in found], axis=0), found[0][1]
-        unseen &= [(equation.name, name) in estimate.labels for name in equation.names]
-        unseen &= [(equation.name, name) not in design.fixed for name in equation.names]
-        names = np.array(equation.names)
-        for name in names[unseen].tolist():
-            j = estimate.labels.index((equation.name, name))
+        by_way = [_unseen(equation, way, design.sampling.row_weight)[0] for way in _ways(design)]
+        for name in compress(equation.names, np.any(by_way, axis=0)):
+            label = equation.name, name
+            if label not in estimate.labels or label in design.fixed:
+                continue
+            j = estimate.labels.index(label)
             if np.isfinite(cov[j, j]):
                 variances.setdefault(equation.name, {})[name] = float(cov[j, j])
                 cov[j, j] = np.nan
-        # Nobody reads the dummies of all clusters, but a switching regression's effects use them.
-        in_effects = design.system.kind == "switching" and equation is not design.system.selection
-        if counts.min() > 0 and not in_effects:
-            has_more = counts.max() > np.median(counts)
-            unseen &= has_more & _varies_within(equation, cluster)
-        if unseen.any():
-            alerts += (_warning(names[unseen].tolist(), equation.name, design),)
     if not variances:
         return estimate
     details = estimate.details | {"one_cluster_variances": variances}
-    return replace(estimate, cov=cov, details=details, alerts=alerts)
+    return replace(estimate, cov=cov, details=details)
+
+
+def _worth_a_warning(terms: Collection[str], equation: Equation, design: Design) -> list[str]:
+    """Nobody reads the dummies of all clusters, but a switching regression's effects use them."""
+    if design.system.kind == "switching" and equation is not design.system.selection:
+        return list(terms)
+    cluster = _ways(design)[0]
+    counts = _unseen(equation, cluster, design.sampling.row_weight)[1]
+    if counts.min() == 0:
+        return list(terms)
+    if counts.max() == np.median(counts):
+        return []
+    varying = compress(equation.names, _varies_within(equation, cluster))
+    return [name for name in varying if name in terms]
 
 
 def _unseen(

@@ -9,7 +9,7 @@ from spsel.design.design import Design, pools_unit_effects
 from spsel.design.errors import Errors
 from spsel.design.fixing import held
 from spsel.design.formulas import variables
-from spsel.design.small_levels import bias_a_probit
+from spsel.design.small_levels import bias_a_probit, leave_a_bias
 from spsel.estimators.estimate import Estimate
 
 
@@ -157,9 +157,20 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
             NO_INSTRUMENTING,
             WITHHELD,
         ),
-        defers=(_has_linked_cuts_or_groups, _has_linked_small_levels, _is_probit_with_small_levels),
+        defers=(
+            _has_linked_cuts_or_groups,
+            _has_linked_small_levels,
+            _is_probit_with_small_levels,
+            leave_a_bias,
+        ),
     ),
-    Method("ml", "ml:fit_ml", _SANDWICH, (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, WITHHELD)),
+    Method(
+        "ml",
+        "ml:fit_ml",
+        _SANDWICH,
+        (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, WITHHELD),
+        defers=(leave_a_bias,),
+    ),
     Method(
         "bayes",
         "posterior:fit_bayes",

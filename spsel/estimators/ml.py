@@ -21,8 +21,7 @@ from spsel.design import fixing, small_levels
 from spsel.design.design import Design, pools_unit_effects
 from spsel.design.parameters import COMPONENTS
 from spsel.design.roles import Label
-from spsel.estimators import fitted_effects, padding, peaks, quadrature
-from spsel.estimators.covariances import likelihood as forms
+from spsel.estimators import fitted_effects, ml_covariances, padding, peaks, quadrature
 from spsel.estimators.covariances.base import Computed, Covariance, choose
 from spsel.estimators.covariances.jackknife import Jackknife
 from spsel.estimators.covariances.sandwich import Sandwich
@@ -59,7 +58,7 @@ def fit_ml(
 
 def _choose_covariance(design: Design, cov_type: str | None) -> Covariance:
     """The default is the first that serves. In a panel it allows for a unit's dependent rows."""
-    model_based: list[Covariance] = [forms.Hessian(), forms.OuterProduct()]
+    model_based: list[Covariance] = [ml_covariances.Hessian(), ml_covariances.OuterProduct()]
     robust: list[Covariance] = [Jackknife(), Sandwich()]
     kinds = robust + model_based if design.index.is_panel else model_based + robust
     kind = choose(kinds, cov_type, design)
@@ -156,13 +155,13 @@ class Maximum:
         if isinstance(kind, Jackknife):
             outcomes = self.design.system.outcomes
             inflations = [fitted_effects.inflation(self.design, each, True) for each in outcomes]
-            stacked = forms.by_row(self.model, self.best, max(inflations, default=1.0))
+            stacked = ml_covariances.by_row(self.model, self.best, max(inflations, default=1.0))
             growth = self._growth
         else:
-            stacked = forms.concentrated(self.model, self.best)
+            stacked = ml_covariances.concentrated(self.model, self.best)
             growth = self._by_label(kind.follows_sampling)
         return kind.of(
-            forms.LinearisedPeak.of(self.model, stacked, growth[:, None] * self.jacobian)
+            ml_covariances.LinearisedPeak.of(self.model, stacked, growth[:, None] * self.jacobian)
         )
 
     def estimate(self, kind: Covariance) -> Estimate:

@@ -362,9 +362,6 @@ def _findings(results: Fit) -> Iterator[str]:
             )
     for block, terms in details.get("one_cluster_variances", {}).items():
         yield f"No standard error in {block}, as each rests on one cluster: {listing(terms, 3)}"
-    shown = [x for x in details.get("without_jackknife", []) if tuple(x) in results.params.index]
-    if lacking := [": ".join(label) for label in shown]:
-        yield f"No standard error, as each rests on one cluster: {listing(lacking, 3)}"
     for term, raw in details.get("raw_correlation", {}).items():
         if raw is not None and abs(raw) > 1:
             yield (

@@ -33,7 +33,7 @@ def test_a_dummy_for_one_cluster_has_no_standard_error(method, block, cov_type):
     in_outcome = block == "outcome"
     selection = "s ~ x + z" + " + capital" * (not in_outcome)
     res = fit("y ~ x" + " + capital" * in_outcome, method, selection, cov_type)
-    assert lacking(res) == [(block, "capital")] and "capital'" in warned(res)
+    assert lacking(res) == [(block, "capital")] and "'capital'" in warned(res)
 
 
 @pytest.mark.parametrize(
@@ -63,8 +63,10 @@ def test_dummies_for_every_cluster_are_ordinary():
     assert not warned(res) and "rests on one cluster" in str(res.summary())
     expected = usual("y ~ s + x + C(town)")[["x", "s"]]
     np.testing.assert_allclose(res.bse["outcome"].dropna(), expected)
-    said = warned(fit("y ~ x + C(town) + toll"))
-    assert "'toll'" in said and "C(town)" not in said
+    assert not warned(fit("y ~ x + C(town)", cov_type="jackknife"))
+    for cov_type in "robust", "jackknife":
+        said = warned(fit("y ~ x + C(town) + toll", cov_type=cov_type))
+        assert "'toll'" in said and "C(town)" not in said
 
 
 @pytest.mark.parametrize(("cov_type", "tolerance"), [("robust", 1e-5), ("jackknife", 0.03)])

@@ -132,3 +132,9 @@ def test_on_a_network_small_levels_of_a_probit_make_the_posterior_the_default():
     model = spsel.TreatmentSelection(*BOTH, DATA, w_outcome=np.roll(np.eye(len(DATA)), 1, 0))
     with pytest.raises(spsel.InputError, match=r"so few rows.*method='bayes'"):
         model.fit("twostep")
+
+
+def test_two_factors_with_small_levels_make_the_posterior_the_default():
+    data = DATA.assign(firm=np.random.default_rng(0).permutation(DATA.k))
+    model = spsel.TreatmentSelection("s ~ x + z | k + firm", BOTH[1], data)
+    assert choose_method(model.design, None).name == "bayes"

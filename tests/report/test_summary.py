@@ -136,7 +136,6 @@ def test_a_formula_never_wraps_within_a_name(names, spelling, plus):
             "weight of 25% on the mean's",
         ),
         ({"rho_from": "mean and residuals"}, {}, "both the regressors' effects and the errors"),
-        ({"without_jackknife": [["outcome", "s"]]}, {}, "rests on one cluster: 'outcome: s'"),
         ({"projected": ["unit_cov"]}, {}, "without a standard error: unit_cov"),
         ({}, {"means": "local"}, "Unit means: local"),
     ],

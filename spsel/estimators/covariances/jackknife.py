@@ -10,8 +10,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from spsel._utils.exceptions import IdentificationWarning
-from spsel._utils.messages import listing
 from spsel._utils.sizes import pad
 from spsel.design.design import Design
 from spsel.estimators.covariance import (
@@ -59,7 +57,7 @@ class Jackknife(Covariance[Linearised]):
         matrix = matrix + between_influences(fit, fit.stacked.variance_of_no_row())
         is_lost = np.any(lost, axis=0)
         count = min(int(cluster.max()) + 1 for cluster in ways)
-        alerts = (*cut_dependence(design, fit.reach), *_resting_on_one(fit, is_lost))
+        alerts = tuple(cut_dependence(design, fit.reach))
         details = {"t_df": count - 1, "without_jackknife": _names(fit, is_lost)}
         return Computed(matrix, {key: x for key, x in details.items() if x}, alerts)  # type: ignore[arg-type]
 
@@ -191,15 +189,3 @@ def _outer_sums(slopes: Slopes, members: np.ndarray, owner: np.ndarray, count: i
 
 def _names(fit: Linearised, chosen: np.ndarray) -> list[list[str]]:
     return [list(fit.problem.labels[j]) for j in np.flatnonzero(chosen)]
-
-
-def _resting_on_one(fit: Linearised, is_lost: np.ndarray) -> Iterator[IdentificationWarning]:
-    hidden = [[each.name, each.names[0]] for each in fit.problem.equations if each.effects]
-    names = [": ".join(label) for label in _names(fit, is_lost) if label not in hidden]
-    if names:
-        yield IdentificationWarning(
-            f"There is no standard error for {listing(names)}: the estimate rests on a single "
-            f"cluster of {fit.problem.design.sampling.cluster_option!r}, as when a dummy, a "
-            "category or the base category lies in one. Other coefficients keep theirs. Merge the "
-            "category with another, choose a wider base category, or drop the term."
-        )
