@@ -118,7 +118,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         estimate = leverage.without_unseen_errors(estimate, design)
     estimate = identification.identified(estimate, design, method)
     if method is ML and identification.is_weak(estimate, design):
-        estimate = profiles.with_profiles(estimate, design)
+        estimate = profiles.for_weak_instrument(estimate, design)
     if pointwise:
         estimate = posterior.with_log_likelihood(estimate, design, seed, progress)
     if design.sampling.clusterings:

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 from formulaic.parser.types import Term
-from scipy import linalg
 
 from spsel._utils.exceptions import IdentificationWarning, SpselWarning
 from spsel._utils.messages import listing
-from spsel.design import borrowing, formulas, rank
+from spsel.design import borrowing, formulas
 from spsel.design.design import Design
 from spsel.design.mundlak import never_changes
 from spsel.design.roles import Label
 from spsel.design.small_levels import integrating, is_small
 from spsel.design.system import Equation
-from spsel.estimators.covariance import invert, sum_by
+from spsel.estimators.covariance import invert
 from spsel.estimators.estimate import Estimate
-from spsel.estimators.methods import TWOSTEP, Method
+from spsel.estimators.methods import BAYES, TWOSTEP, Method
 from spsel.estimators.padding import block_width, pad
+from spsel.estimators.partialling import Partialling, robust_sampling
 from spsel.estimators.reference import Reference
 from spsel.estimators.residuals import effects_by_block, hazard, spread_over, window_of
 from spsel.model.problem import layout_of
@@ -32,22 +32,67 @@ _BIAS = 1.5  # a probit's slopes grow by about this many times its levels per ro
 _MOST_BIAS = 0.5  # standard errors: a 95% interval then covers 92%
 
 
+def known_slopes(design: Design) -> dict[str, float]:
+    """The outcome's coefficients that are fixed, in a switching regression alike in all regimes."""
+    known = {}
+    for name in design.system.last.names:
+        given = [design.fixed.get((outcome.name, name)) for outcome in design.system.outcomes]
+        values = {None if parameter is None else parameter.fixed for parameter in given}
+        if len(values) == 1 and (value := values.pop()) is not None:
+            known[name] = value
+    return known
+
+
 def excluded_terms(design: Design, equation: Equation | None = None) -> list[Term]:
-    """The exogenous terms of selection, or of this equation, with a variable no outcome has."""
-    own, system = equation or design.system.selection, design.system
-    used: set[Hashable] = {name for outcome in system.outcomes for name in outcome.recipe.variables}
-    used |= {
-        name for outcome in system.outcomes for x in outcome.effects.groupings for name in x.columns
-    }
-    used |= {name for outcome in system.outcomes for name in outcome.recipe.lags}
+    """The exogenous terms of selection, or of this equation, with a variable no outcome estimates.
+
+    A term whose coefficients are fixed at 0 moves nothing, and is not among them.
+    """
+    equation = equation or design.system.selection
+    recipe = equation.recipe
+    free = {*recipe.variables, *recipe.lags} - _in_outcomes(design) - {*design.controls, "W(1)"}
+    idle = {label for label, parameter in design.fixed.items() if parameter.fixed == 0}
     return [
         term
-        for term, places in own.recipe.spec.term_indices.items()
-        if places
-        and own.exogenous[places].all()
-        and {*formulas.variables(term.factors)}
-        & {*own.recipe.variables, *own.recipe.lags} - used - {*design.controls, "W(1)"}
+        for term, places in recipe.spec.term_indices.items()
+        if not {(equation.name, equation.names[j]) for j in places} <= idle
+        and equation.exogenous[places].all()
+        and not free.isdisjoint(formulas.variables(term.factors))
     ]
+
+
+def _in_outcomes(design: Design) -> set[Hashable]:
+    """The outcomes' variables, but for those that enter only with a known coefficient."""
+    known = known_slopes(design)
+    used: set[Hashable] = set()
+    for outcome in design.system.outcomes:
+        assumed: set[Hashable] = set()
+        estimated: set[Hashable] = {name for x in outcome.effects.groupings for name in x.columns}
+        for term, places in outcome.recipe.spec.term_indices.items():
+            is_known = all(outcome.names[j] in known for j in places)
+            (assumed if is_known else estimated).update(formulas.variables(term.factors))
+        used |= {*outcome.recipe.variables, *outcome.recipe.lags} - assumed | estimated
+    return used
+
+
+def unmet_by_instrumenting(design: Design) -> str | None:
+    """What two-stage least squares needs and this model lacks, if anything."""
+    system = design.system
+    is_treatment = system.kind in ("treatment", "switching")
+    has_past = bool(design.past.own_lags)
+    needs = {
+        "a treatment, whose outcome is seen in both states": is_treatment,
+        "a continuous outcome": system.is_linear,
+        "a binary treatment": len(system.levels) == 2,
+        "an outcome without a lag and without the neighbours' treatment": not (
+            system.spills or system.last.lag
+        ),
+        "the treatment to be the only endogenous regressor": not (system.endogenous or has_past),
+        "a regressor of selection that the outcome lacks": bool(excluded_terms(design)),
+        "the regressors of selection after adoption too": not design.past.absorbing
+        or system.selection.known[system.observed].all(),
+    }
+    return next((need for need, is_met in needs.items() if not is_met), None)
 
 
 def excluded_places(design: Design, equation: Equation | None = None) -> list[int]:
@@ -100,21 +145,18 @@ def identified(estimate: Estimate, design: Design, method: Method) -> Estimate:
     if names and _is_free(design) and method.corrects and _rests_on_shape(found, method is TWOSTEP):
         f = found["excluded_f"][0]
         strength = f" (F = {f:.1f})" if np.isfinite(f) else ""
-        check = "instrumental() for an estimate that needs no normality, and " * (
-            system.kind != "sample" and system.is_linear
-        )
         alerts.append(
             IdentificationWarning(
                 f"About {share:.0%} of the correction for selection rests on the shape of the "
                 f"normal distribution, and not on the excluded {listing(names, 3)}{strength}. A "
                 "skewed error or a small curve that the outcome equation lacks can then move the "
-                f"estimates by more than their standard errors show. Run {check}sensitivity() to "
-                "see how much your conclusion depends on it."
+                f"estimates by more than their standard errors show. Run "
+                f"{_checks(estimate, design, names)} to see how much your conclusion depends on it."
             )
         )
     for equation in system.endogenous:
         key = "instrument_f" + equation.role.suffix * (len(system.endogenous) > 1)
-        found[key] = _first_stage_f(design, equation, Reference.of(estimate.details))
+        found[key] = _first_stage_f(estimate, design, equation)
         if found[key][0] < LEAST_F:
             alerts.append(
                 IdentificationWarning(
@@ -125,6 +167,16 @@ def identified(estimate: Estimate, design: Design, method: Method) -> Estimate:
             )
     details = estimate.details | {"identification": found, "excluded": names}
     return replace(estimate, details=details, alerts=(*estimate.alerts, *alerts))  # type: ignore[arg-type]
+
+
+def _checks(estimate: Estimate, design: Design, excluded: list[str]) -> str:
+    """The calls that probe this fit's correction, as they can be typed."""
+    correlation = design.system.last.role.error("correlation")
+    over = correlation[1] if correlation in estimate.labels else excluded[0]
+    call = "sensitivity()" if over == "correlation" else f"sensitivity({over!r})"
+    if unmet_by_instrumenting(design):
+        return call
+    return f"instrumental() for an estimate that needs no normality, and {call}"
 
 
 def _rests_on_shape(found: dict[str, list[float]], in_two_steps: bool = False) -> bool:
@@ -150,29 +202,11 @@ def _wald(estimate: Estimate, labels: list[Label]) -> list[float]:
     own = [
         j for j, label in enumerate(estimate.labels) if label in labels and estimate.cov[j, j] != 0
     ]
-    return _f_test(
-        estimate.values[own], estimate.cov[np.ix_(own, own)], Reference.of(estimate.details)
-    )
-
-
-def _f_test(values: np.ndarray, cov: np.ndarray, reference: Reference) -> list[float]:
-    if not len(values):
+    if not own:
         return [np.nan, np.nan]
-    statistic = float(values @ invert(cov) @ values)
-    return [statistic / len(values), reference.joint_p_value(statistic, len(values))]
-
-
-def net_of(
-    columns: np.ndarray, equation: Equation, others: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
-    """Weighted residuals on a constant, the equation's effects and other columns, in its rows."""
-    both = np.column_stack([np.ones(len(weight)), others, columns])
-    both = (rank.within(both, equation.effects) * np.sqrt(weight)[:, None])[
-        equation.effects.informative
-    ]
-    base, own = np.split(both, [both.shape[1] - columns.shape[1]], axis=1)
-    base = base / np.maximum(np.linalg.norm(base, axis=0), 1e-300)
-    return own - base @ linalg.lstsq(base, own, 1e-10, lapack_driver="gelsy")[0]
+    values = estimate.values[own]
+    statistic = float(values @ invert(estimate.cov[np.ix_(own, own)]) @ values)
+    return [statistic / len(own), Reference.of(estimate.details).joint_p_value(statistic, len(own))]
 
 
 def _in_the_mean(
@@ -208,7 +242,8 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
     apart = [*places, *(j for j, name in enumerate(first.names) if name in means)]
     rows = first.effects.informative
     part, others = columns[:, apart] @ coef[apart] / sd, np.delete(columns[:, :-1], apart, 1)
-    own[rows] = net_of(part[:, None], first, others, weight)[:, 0] / np.sqrt(weight[rows])
+    net = Partialling(design, first, others, weight).residuals(part[:, None])
+    own[rows] = net[rows, 0] / np.sqrt(weight[rows])
     cuts = [value.get(label, 0.0) / sd for label in first.cuts] or [0.0]
     spread = np.sqrt(1 + np.average(own[rows] ** 2, weights=weight[rows]))
     windows = (
@@ -217,29 +252,30 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
     )
     ratios = np.column_stack([sign * hazard(*ends) for sign, *ends in windows])
     weight = weight * first.seen  # a unit that is treated for good has no choice to correct for
+
+    def net_of(outcome: Equation, controls: np.ndarray) -> np.ndarray:
+        return Partialling(design, outcome, controls, weight).residuals(ratios)
+
     left = np.vstack(
         [
-            net_of(ratios, each, _in_the_mean(design, e, value, 0 * weight)[0][:, :-1], weight)
-            for e, each in enumerate(system.outcomes, 1)
+            net_of(outcome, _in_the_mean(design, e, value, 0 * weight)[0][:, :-1])
+            for e, outcome in enumerate(system.outcomes, 1)
         ]
     )
-    whole = np.vstack([net_of(ratios, each, ratios[:, :0], weight) for each in system.outcomes])
+    whole = np.vstack([net_of(outcome, ratios[:, :0]) for outcome in system.outcomes])
     (a, both), (_, b) = left.T @ left
     share = both**2 / (a * b) if a * b > 0 else float(a == 0)
     return float(share), float(whole[:, 0] @ whole[:, 0] / max(a, 1e-300))
 
 
-def _first_stage_f(design: Design, equation: Equation, reference: Reference) -> list[float]:
+def _first_stage_f(estimate: Estimate, design: Design, equation: Equation) -> list[float]:
     """Of least squares, with a covariance that is robust within the fit's clusters or the units."""
-    places, weight = excluded_places(design, equation), design.sampling.row_weight
-    given = np.column_stack([equation.regressors[:, places], equation.observation.value])
-    both = net_of(given, equation, np.delete(equation.regressors, places, 1), weight)
-    columns, values = both[:, :-1], both[:, -1]
-    bread = invert(columns.T @ columns)
-    coef = bread @ columns.T @ values
-    cluster = design.index.unit if design.sampling.clusters is None else design.sampling.clusters
-    sums = sum_by(cluster, cluster.max() + 1, columns * (values - columns @ coef)[:, None])
-    return _f_test(coef, bread @ sums.T @ sums @ bread * len(sums) / (len(sums) - 1), reference)
+    design, kind = robust_sampling(design, estimate)
+    places = excluded_places(design, equation)
+    controls = np.delete(equation.regressors, places, 1)
+    net = Partialling(design, equation, controls, design.sampling.row_weight)
+    values = net.residuals(equation.observation.value[:, None])[:, 0]
+    return net.f_test(kind, net.basis(equation.regressors[:, places]), values)
 
 
 def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:
@@ -272,6 +308,8 @@ def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:
         if not equation.observation.has_scale and growth * strongest > _MOST_BIAS:
             names = [grouping.name for grouping in small] + list(dummies)
             advice = "Use method='bayes', which integrates out every factor."
+            if not BAYES.supports(design):
+                advice = "Merge levels, or leave out cluster= and sample_weights= and use 'bayes'."
             if not small:
                 advice = "Name the factor after a bar, as in '... | g', to have it integrated out."
             yield IdentificationWarning(

@@ -53,7 +53,7 @@ def fit_ml(
         profiler=lambda: fit.profiler,
     )
     disputed = fit.disputed(estimate.cov) if memory is None else []
-    return with_profiles(estimate, design, disputed) if disputed else estimate
+    return with_profiles(estimate, disputed) if disputed else estimate
 
 
 def _choose_covariance(design: Design, cov_type: str | None) -> Covariance:

@@ -17,9 +17,10 @@ from spsel.design.design import Design
 from spsel.design.parameters import REAL
 from spsel.design.roles import Label
 from spsel.estimators import peaks
+from spsel.estimators.envelopes import Ridge
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.likelihood import Likelihood
-from spsel.estimators.optimize import Optimum, maximize
+from spsel.estimators.optimize import FLAT, Optimum, maximize
 from spsel.estimators.reference import Reference
 
 # The "root" is the square root of the likelihood ratio statistic, and reads like a z-score.
@@ -29,47 +30,72 @@ _MOST_POINTS = 60  # on each side of the estimate
 _MOST_TURNS = 8  # of a constraint that is not linear in the likelihood's parameters
 _TOLERANCE = 1e-11  # on the Newton decrement
 
-Tables = dict[str, dict[str, dict[str, list[float]]]]  # by block, term and column
+Table = dict[str, list[float]]  # by column
+Tables = dict[str, dict[str, Table]]  # by block and term
 
 
-def with_profiles(
-    estimate: Estimate, design: Design, labels: Sequence[Label] | None = None
+def with_profiles(estimate: Estimate, labels: Sequence[Label]) -> Estimate:
+    """Add the profiles of these parameters, each from fits that hold it."""
+    return _with_tables(estimate, {label: [label] for label in labels})
+
+
+def for_weak_instrument(
+    estimate: Estimate, design: Design, only: Sequence[Label] | None = None
 ) -> Estimate:
-    """Add the profiles of these parameters, by default those that a weak instrument harms most.
+    """Add the profiles of the outcomes' coefficients, taus and correlations, or ``only`` of some.
 
     With a weak instrument the likelihood is far from a parabola, and Wald intervals are too short.
+    The treatment's coefficient, tau and the correlation are traced. The other coefficients'
+    profiles follow from the correlation's trace, so that their number costs no further fits.
+    """
+    treatment = treatment_labels(design)
+    sources = {label: [label] for label in treatment}
+    for outcome in design.system.outcomes:
+        tau = outcome.role.error("tau")
+        correlation = outcome.role.error("correlation")
+        sources[tau] = [tau]
+        if correlation not in design.fixed:
+            coefficients = [(outcome.name, name) for name in outcome.names]
+            sources[correlation] = [correlation, *(x for x in coefficients if x not in treatment)]
+    if only is not None:
+        sources = {traced: [x for x in labels if x in only] for traced, labels in sources.items()}
+    return _with_tables(estimate, sources)
+
+
+def treatment_labels(design: Design) -> list[Label]:
+    """The coefficients of the treatment's own term, which only a treatment model has."""
+    system = design.system
+    return [
+        (system.last.name, system.last.names[j])
+        for term, places in system.last.recipe.spec.term_indices.items()
+        if system.kind == "treatment" and str(term) == system.indicator
+        for j in places
+    ]
+
+
+def _with_tables(estimate: Estimate, sources: dict[Label, list[Label]]) -> Estimate:
+    """``sources`` gives, for each parameter to trace, those whose profiles its trace yields.
+
+    A profile that the estimate has already is kept.
     """
     failed = any(isinstance(alert, ConvergenceWarning) for alert in estimate.alerts)
     if failed or estimate.profiler is None:
         return estimate
-    reach = max(
-        estimate.profiler().model.objective.profile_reach,
-        Reference.of(estimate.details).critical(0.001),
-    )
-    earlier = estimate.details.get("likelihood_profiles", {})
-    tables: Tables = {block: dict(terms) for block, terms in earlier.items()}
-    for label in _main_labels(design) if labels is None else labels:
-        if label not in estimate.labels or label[1] in tables.get(label[0], {}):
-            continue
-        place = estimate.labels.index(label)
-        variance = estimate.cov[place, place]
-        if variance > 0:
-            block, term = label
-            tables.setdefault(block, {})[term] = estimate.profiler().table(label, variance, reach)
+    profiler = estimate.profiler()
+    critical = Reference.of(estimate.details).critical(0.001)
+    reach = max(profiler.model.objective.profile_reach, critical)
+    variances = dict(zip(estimate.labels, np.diag(estimate.cov), strict=True))
+    known: Tables = estimate.details.get("likelihood_profiles", {})
+    tables = {block: dict(terms) for block, terms in known.items()}
+    for traced, labels in sources.items():
+        wanted = {label: variances[label] for label in labels if variances.get(label, 0) > 0}
+        wanted = {x: wanted[x] for x in wanted if x[1] not in known.get(x[0], ())}
+        if wanted:
+            for (block, term), table in profiler.tables(traced, wanted, reach).items():
+                tables.setdefault(block, {})[term] = table
     if not tables:
         return estimate
     return replace(estimate, details=estimate.details | {"likelihood_profiles": tables})
-
-
-def _main_labels(design: Design) -> Iterator[Label]:
-    """The treatment's own coefficients, and each outcome's tau and correlation with selection."""
-    system = design.system
-    for term, places in system.last.recipe.spec.term_indices.items():
-        if system.kind == "treatment" and str(term) == system.indicator:
-            yield from ((system.last.name, system.last.names[j]) for j in places)
-    for outcome in system.outcomes:
-        yield outcome.role.error("tau")
-        yield outcome.role.error("correlation")
 
 
 class Profiler:
@@ -88,13 +114,36 @@ class Profiler:
         fits = [*self.survey.peaks, *scanned]
         return [(at, self.model.reported(at)[0] * self.growth) for at in fits]
 
-    def table(self, label: Label, variance: float, reach: float) -> dict[str, list[float]]:
-        """The likelihood ratio statistic and its slope, at rising values of one parameter.
+    def tables(
+        self, traced: Label, variances: dict[Label, float], reach: float
+    ) -> dict[Label, Table]:
+        """For each of these parameters, the likelihood ratio statistic and its slope.
 
-        The values hold the estimate and 0. They go on until the statistic's root is beyond
-        ``reach`` for good, or the parameter's range ends.
+        They are given at rising values, which hold the estimate and 0. The values go on until the
+        statistic's root is beyond ``reach`` for good, or the parameter's range ends.
         """
-        return _Trace(self, label, variance).table(reach)
+        places = {label: self.model.problem.labels.index(label) for label in variances}
+        # The ratio is divided by the estimate's variance over the Hessian's (Kent 1982), so that
+        # it is chi-squared under a robust covariance too.
+        jacobian = self.jacobian(self.best)[1]
+        curvature = (jacobian @ self.model.covariance(self.best.hessian) * jacobian).sum(axis=1)
+        scales = {label: 2 * curvature[j] / variances[label] for label, j in places.items()}
+        trace = _Trace(self, traced, min(scales.values()))
+        points = trace.points(reach)
+        tables = {}
+        if traced in places:
+            del places[traced]
+            tables[traced] = trace.table(points, scales[traced])
+        ridge = trace.ridge(points) if places else None
+        for label, j in places.items():
+            if ridge is not None:
+                tables[label] = ridge.table(j, scales[label], reach)
+        return tables
+
+    def jacobian(self, fit: Optimum) -> tuple[np.ndarray, np.ndarray]:
+        """The reported values, and their Jacobian in the free parameters of the likelihood."""
+        values, jacobian = self.model.reported(fit)
+        return values * self.growth, self.growth[:, None] * jacobian * self.model.free
 
 
 class _Point(NamedTuple):
@@ -110,9 +159,12 @@ class _Point(NamedTuple):
 
 
 class _Trace:
-    """One parameter's profile, followed outwards from the maximum."""
+    """One parameter's profile, followed outwards from the maximum.
 
-    def __init__(self, profiler: Profiler, label: Label, variance: float) -> None:
+    ``scale`` turns a rise in the loss into the statistic that sets the steps and the reach.
+    """
+
+    def __init__(self, profiler: Profiler, label: Label, scale: float) -> None:
         model = profiler.model
         self._profiler = profiler
         self._model = model
@@ -121,35 +173,58 @@ class _Trace:
         parameter = model.problem.design.system.parameters.get(label)
         self._support = REAL if parameter is None else parameter.support
         self._top = self._point(profiler.best)
-        # The ratio is divided by the estimate's variance over the Hessian's (Kent 1982), so that
-        # it is chi-squared under a robust covariance too.
-        gradient = self._top.gradient
-        self._scale = 2 * gradient @ model.covariance(profiler.best.hessian) @ gradient / variance
+        self._scale = scale
 
-    def table(self, reach: float) -> dict[str, list[float]]:
+    def points(self, reach: float) -> list[_Point]:
+        """The best fits at rising values of the parameter."""
         points = [*self._walk(-1, reach), self._top, *self._walk(1, reach)]
         by_value = {point.value: point for point in points}
         if min(by_value) < 0 < max(by_value):
-            by_value[0.0] = self._at_zero(min(points, key=lambda point: abs(point.value)))
-        values = sorted(by_value)
+            nearest = min(points, key=lambda point: abs(point.value))
+            by_value[0.0] = self._at_zero(nearest)._replace(value=0.0)
+        return [by_value[value] for value in sorted(by_value)]
+
+    def table(self, points: list[_Point], scale: float) -> Table:
         return {
-            "value": values,
-            "statistic": [self._root(by_value[value].fit) ** 2 for value in values],
-            "slope": [self._slope(by_value[value]) for value in values],
+            "value": [point.value for point in points],
+            "statistic": [float(scale * self._rise(point.fit)) for point in points],
+            "slope": [float(scale * self._slope(point)) for point in points],
         }
 
+    def ridge(self, points: list[_Point]) -> Ridge | None:
+        """How all reported values move along the trace. None if it has no two sound points."""
+        rows = []
+        for point in points:
+            others = self._others(point)
+            hessian = others.T @ point.fit.hessian @ others
+            if not (np.isfinite(point.fit.loss) and np.linalg.eigvalsh(hessian)[0] > FLAT):
+                continue
+            values, jacobian = self._profiler.jacobian(point.fit)
+            step = point.gradient / (point.gradient @ point.gradient)
+            step -= others @ np.linalg.solve(hessian, others.T @ point.fit.hessian @ step)
+            across = jacobian @ others
+            widths = (across * np.linalg.solve(hessian, across.T).T).sum(axis=1)
+            rise = self._rise(point.fit)
+            rows.append((point.value, rise, self._slope(point), values, jacobian @ step, widths))
+        return Ridge(*map(np.array, zip(*rows, strict=True))) if len(rows) > 1 else None
+
     def _point(self, fit: Optimum) -> _Point:
-        values, jacobian = self._model.reported(fit)
-        growth = self._profiler.growth[self._place]
-        gradient = growth * jacobian[self._place] * self._model.free
-        return _Point(fit, float(growth * values[self._place]), gradient)
+        values, jacobian = self._profiler.jacobian(fit)
+        return _Point(fit, float(values[self._place]), jacobian[self._place])
+
+    def _others(self, point: _Point) -> np.ndarray:
+        """A basis of the free directions that leave the parameter as it is."""
+        return self._free @ linalg.null_space((point.direction @ self._free)[None])
+
+    def _rise(self, fit: Optimum) -> float:
+        return max(fit.loss - self._top.fit.loss, 0.0)
 
     def _root(self, fit: Optimum) -> float:
-        return float(np.sqrt(self._scale * max(fit.loss - self._top.fit.loss, 0.0)))
+        return float(np.sqrt(self._scale * self._rise(fit)))
 
     def _slope(self, point: _Point) -> float:
         gradient = point.gradient
-        return float(self._scale * point.fit.gradient @ gradient / (gradient @ gradient))
+        return float(point.fit.gradient @ gradient / (gradient @ gradient))
 
     def _walk(self, side: int, reach: float) -> Iterator[_Point]:
         """The points below the estimate (``side`` is -1) or above it, from the nearest on."""
@@ -211,7 +286,7 @@ class _Trace:
         point = self._point(point.fit.moved(step))
         for _ in range(_MOST_TURNS):
             direction = point.direction
-            others = self._free @ linalg.null_space((direction @ self._free)[None])
+            others = self._others(point)
             point = self._point(maximize(self._model.objective, point.fit, others, _TOLERANCE))
             if not direction @ point.direction < 1 - 1e-6:
                 break

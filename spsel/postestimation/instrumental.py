@@ -8,91 +8,136 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import IdentificationWarning, InputError, SpecificationWarning
-from spsel._utils.messages import short
+from spsel._utils.messages import counted, short
 from spsel.design.design import Design
 from spsel.design.effects import FixedEffects
+from spsel.design.system import Equation
 from spsel.estimators import identification
-from spsel.estimators.covariance import clustered, invert
+from spsel.estimators.covariance import clustered, counted_rows, invert
+from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitted_effects import inflation
+from spsel.estimators.partialling import Partialling, robust_sampling
 from spsel.estimators.reference import Reference
-from spsel.model.problem import Problem, layout_of
 
 _POINTS = 2001  # around the circle of all effects, of which infinity is one
 
 
-def two_stage(design: Design, alpha: float, reference: Reference) -> pd.Series:
-    system, weight = design.system, design.sampling.row_weight
+def two_stage(design: Design, fitted: Estimate, alpha: float) -> pd.Series:
+    """The estimate, its standard error and the Anderson-Rubin limits, beside this fit."""
     _check(design)
-    groupings = {x.columns: x for outcome in system.outcomes for x in outcome.effects.groupings}
-    rows = np.logical_and.reduce([outcome.known for outcome in system.outcomes])
-    rows &= system.observed
-    effects = FixedEffects.of([*groupings.values()], rows, np.zeros((2, len(rows)), bool))
-    pooled = replace(
-        system.last, effects=effects, observation=replace(system.last.observation, seen=rows)
-    )
-    controls = np.hstack([each.regressors[:, each.exogenous] for each in system.outcomes])
-    excluded = system.selection.regressors[:, identification.excluded_places(design)]
-    given = np.column_stack([system.response, system.state, excluded])
-    net = np.zeros(given.shape)
-    net[rows] = identification.net_of(given, pooled, controls, weight)
-    sides, instruments, count = net[:, :2], net[:, 2:], excluded.shape[1]
-    first = np.linalg.lstsq(instruments, sides[:, 1])[0]
-    sums = sides.T @ instruments  # (2, instruments)
-    estimate = sums[0] @ first / (sums[1] @ first)
+    design, kind = robust_sampling(design, fitted)
+    system = design.system
+    response, controls = _response_and_controls(design)
+    net = Partialling(design, _pooled(design), controls, design.sampling.row_weight)
+    instruments = net.basis(system.selection.regressors[:, identification.excluded_places(design)])
+    sides = net.residuals(np.column_stack([response, system.state]))
+    outcome, treatment = sides.T
+    predicted = instruments @ (instruments.T @ treatment)
+    if not predicted.any():
+        raise InputError(
+            "The outcome's regressors and fixed effects leave nothing of the excluded regressors "
+            "or of the treatment, so there is no instrument. Use wider fixed effects, or add an "
+            "excluded regressor that varies within them."
+        )
+    estimate = predicted @ outcome / (predicted @ treatment)
 
-    layout = layout_of(design)
-    factors = np.column_stack([sides, sides[:, 1] - instruments @ first])
-    terms = (factors[:, :, None] * instruments[:, None]).reshape(len(rows), -1)[layout.order]
-    meat, alerts = clustered(terms, Problem(design, layout, (), None, ()))  # type: ignore[arg-type]
-    meat = meat.reshape(3, count, 3, count) * inflation(design, pooled, robust=True)
-    meat, strength = meat[:2, :, :2], sums[1] @ invert(meat[2, :, 2]) @ sums[1] / count
-
-    def variance(mix: np.ndarray) -> np.ndarray:
-        return np.einsum("a,aibj,b->ij", mix, meat, mix)
-
-    error = np.sqrt(first @ variance(np.array([1, -estimate])) @ first) / abs(sums[1] @ first)
-
-    def p_value(mix: np.ndarray) -> float:
-        """Of the Anderson-Rubin test, for this combination of outcome and treatment."""
-        statistic = (mix @ sums) @ invert(variance(mix)) @ (mix @ sums)
-        if reference.df is not None:  # t and F need the clusters' sums about their own mean
-            share = statistic / reference.df
-            statistic = statistic / (1 - share) if share < 1 else np.inf
-        return reference.joint_p_value(statistic, count)
-
-    def excess(angle: float) -> float:
-        """Positive where the test rejects the effect ``estimate + error tan(angle)``."""
-        mix = np.array([np.cos(angle), -estimate * np.cos(angle) - error * np.sin(angle)])
-        return alpha - p_value(mix)
-
-    for alert in alerts:
-        warnings.warn(alert, stacklevel=4)
-    limits = estimate + error * _hull(excess, estimate, error)
     name = "local average effect" if system.kind == "switching" else system.indicator
-    found = pd.Series(
-        [estimate, error, *limits], ["estimate", "std_error", "lower", "upper"], name=name
-    )
-    found.attrs["first_stage_f"] = float(strength)
-    found.attrs["p_value"] = p_value(np.array([1.0, 0.0]))
-    return found
+    errors = outcome - estimate * treatment
+    label = system.last.name, name
+    computed = net.covariance(kind, predicted[:, None], treatment[:, None], errors, label)
+    test = _AndersonRubin(net, instruments, sides, Reference.of(computed.details))
+    for alert in computed.alerts:
+        warnings.warn(alert, stacklevel=4)
+
+    # The scale only spreads the search for the limits, and must exist where the error does not.
+    scale = np.linalg.norm(predicted * errors) / (predicted @ treatment)
+    limits = _hull(lambda mix: alpha - test.p_value(mix), estimate, scale)
+    row = [estimate, np.sqrt(computed.matrix.item()), *limits]
+    result = pd.Series(row, ["estimate", "std_error", "lower", "upper"], name=name)
+    result.attrs["first_stage_f"] = net.f_test(kind, instruments, treatment)[0]
+    result.attrs["p_value"] = test.p_value(np.array([1.0, 0.0]))
+    result.attrs["cov_type"] = kind.name
+    return result
 
 
-def _hull(excess: Callable[[float], float], estimate: float, error: float) -> np.ndarray:
-    """The tangents of the first and the last angle at which the test does not reject."""
+def _pooled(design: Design) -> Equation:
+    """One equation for all states, with every outcome's fixed effects and the rows they know."""
+    system = design.system
+    groupings = {x.columns: x for outcome in system.outcomes for x in outcome.effects.groupings}
+    rows = np.logical_and.reduce([system.observed, *(x.known for x in system.outcomes)])
+    effects = FixedEffects.of([*groupings.values()], rows, np.zeros((2, len(rows)), bool))
+    observation = replace(system.last.observation, seen=rows)
+    return replace(system.last, effects=effects, observation=observation)
+
+
+def _response_and_controls(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """The outcome less its terms of known coefficient, and the other exogenous regressors."""
+    system = design.system
+    known = identification.known_slopes(design)
+    known.pop(system.indicator, None)  # its coefficient is what is asked for
+    last = system.last
+    response = system.response - last.regressors @ [known.get(name, 0.0) for name in last.names]
+    controls = [
+        outcome.regressors[:, outcome.exogenous & ~np.isin(outcome.names, list(known))]
+        for outcome in system.outcomes
+    ]
+    return response, np.hstack(controls)
+
+
+class _AndersonRubin:
+    """Tests that the instruments are uncorrelated with a combination of outcome and treatment.
+
+    The variance is that of the same combination, so the hypothesis is imposed on it.
+    """
+
+    def __init__(
+        self, net: Partialling, instruments: np.ndarray, sides: np.ndarray, reference: Reference
+    ) -> None:
+        self._reference = reference
+        self._count = count = instruments.shape[1]
+        self._sums = sides.T @ instruments  # (2, instruments)
+        order = net.problem.layout.order
+        terms = (sides[:, :, None] * instruments[:, None]).reshape(len(order), -1)[order]
+        meat, _ = clustered(terms, net.problem, counted_rows([net.equation])[order])
+        self._meat = meat.reshape(2, count, 2, count) * inflation(net.design, net.equation, True)
+        clusters = net.design.sampling.clusters
+        if clusters is not None and count >= len(np.unique(clusters[instruments.any(axis=1)])):
+            raise InputError(
+                f"instrumental() needs more clusters than its {counted(count, 'instrument')}. "
+                "Use fewer excluded regressors, or name a finer cluster."
+            )
+
+    def p_value(self, mix: np.ndarray) -> float:
+        """Of the hypothesis that the effect is ``-mix[1] / mix[0]``."""
+        sums = mix @ self._sums
+        statistic = sums @ invert(np.einsum("a,aibj,b->ij", mix, self._meat, mix)) @ sums
+        if self._reference.df is None:
+            return self._reference.joint_p_value(statistic, self._count)
+        # Hotelling's test, which takes the clusters' sums about their own mean.
+        share = statistic / self._reference.df
+        df = self._reference.df + 1 - self._count
+        statistic = df * share / (1 - share) if share < 1 else np.inf
+        return Reference(df).joint_p_value(statistic, self._count)
+
+
+def _hull(excess: Callable[[np.ndarray], float], estimate: float, scale: float) -> np.ndarray:
+    """The least and the greatest effect whose mix has no positive ``excess``."""
     from scipy.optimize import brentq  # slow to load
 
+    def at(angle: float) -> float:
+        return excess(np.array([np.cos(angle), -estimate * np.cos(angle) - scale * np.sin(angle)]))
+
     angles = np.linspace(-np.pi / 2, np.pi / 2, _POINTS)
-    inside = np.flatnonzero([excess(angle) <= 0 for angle in angles])
+    inside = np.flatnonzero([at(angle) <= 0 for angle in angles])
     if not len(inside):
         message = (
-            "The Anderson-Rubin set is empty: the excluded regressors disagree about the "
-            "effect, so "
-            "one of them may belong in the outcome, or the effect differs among those they move."
+            "The Anderson-Rubin set is empty: the excluded regressors disagree about the effect, "
+            "so one of them may belong in the outcome, or the effect differs among those they move."
         )
         warnings.warn(message, SpecificationWarning, stacklevel=5)
         return np.full(2, np.nan)
     if len(gaps := np.flatnonzero(np.diff(inside) > 1)):
-        low, high = estimate + error * np.tan(angles[inside[gaps[0] : gaps[0] + 2]])
+        low, high = estimate + scale * np.tan(angles[inside[gaps[0] : gaps[0] + 2]])
         message = (
             f"The Anderson-Rubin set falls in pieces: it rejects effects from about "
             f"{short(low)} to {short(high)}. Its limits span all the pieces."
@@ -100,28 +145,20 @@ def _hull(excess: Callable[[float], float], estimate: float, error: float) -> np
         warnings.warn(message, IdentificationWarning, stacklevel=5)
     if inside[0] == 0:
         return np.array([-np.inf, np.inf])
-    return np.tan([brentq(excess, *angles[j : j + 2]) for j in (inside[0] - 1, inside[-1])])
+    ends = [brentq(at, *angles[j : j + 2]) for j in (inside[0] - 1, inside[-1])]
+    return estimate + scale * np.tan(ends)
 
 
 def _check(design: Design) -> None:
     system = design.system
-    faults = {
-        "a treatment, whose outcome is seen in both states": system.kind
-        not in ("treatment", "switching"),
-        "a continuous outcome": not system.is_linear,
-        "a binary treatment": len(system.levels) > 2,
-        "an outcome without a lag and without the neighbours' treatment": system.spills
-        or system.last.lag,
-        "the treatment to be the only endogenous regressor": system.endogenous
-        or design.past.own_lags,
-        "a regressor of selection that the outcome lacks": not identification.excluded_terms(
-            design
-        ),
-    }
-    for need in (need for need, fault in faults.items() if fault):
-        other = "spsel.lee_bounds" if system.kind == "sample" else "sensitivity()"
-        raise InputError(f"instrumental() needs {need}. For this model, use {other}.")
-    if system.kind == "switching" or (~system.last.exogenous).sum() > 1:
+    if need := identification.unmet_by_instrumenting(design):
+        advice = " For this model, fit with a correction and use sensitivity()."
+        if system.kind == "sample":
+            advice += " For a randomised regressor there is spsel.lee_bounds."
+        raise InputError(f"instrumental() needs {need}.{advice * bool(system.outcomes)}")
+    known = identification.known_slopes(design).keys() - {system.indicator}
+    moving = ~system.last.exogenous & ~np.isin(system.last.names, list(known))
+    if system.kind == "switching" or moving.sum() > 1:
         message = (
             "The effect differs between rows in this model, so two-stage least squares gives a "
             "local one: the average among those whose choice the excluded regressors move."

@@ -47,7 +47,10 @@ def probed(request: Request, terms: Iterable) -> Request:
 
 
 def overidentification(request: Request, estimate: Estimate) -> list[float] | None:
-    """The test that the excluded terms, but for the strongest, are absent from the outcome."""
+    """The test that the excluded terms, but for the strongest, have no effect on the outcome.
+
+    A term that the outcome holds at a fixed coefficient is tested for having that effect.
+    """
     terms, first = identification.excluded_terms(request.design), request.design.system.selection
     if len(terms) < 2:
         return None
@@ -56,12 +59,15 @@ def overidentification(request: Request, estimate: Estimate) -> list[float] | No
     terms.remove(
         max(terms, key=lambda term: np.nansum([ratios[first.name, x] ** 2 for x in names[term]]))
     )
+    blocks = [outcome.name for outcome in request.design.system.outcomes]
+    added = [(block, name) for block in blocks for term in terms for name in names[term]]
+    known = identification.known_slopes(request.design)
+    others = {label: x for label, x in request.design.fixed.items() if label not in added}
     try:
-        wider = probed(request, terms)
+        wider = probed(request._replace(design=replace(request.design, fixed=others)), terms)
         found = wider.estimate()
-        blocks = [outcome.name for outcome in wider.design.system.outcomes]
-        added = [(block, name) for block in blocks for term in terms for name in names[term]]
-        test = wald.linear_test(found, [label for label in added if label in found.labels])
+        tested = [label for label in added if label in found.labels]
+        test = wald.linear_test(found, tested, [known.get(name, 0.0) for _, name in tested])
     except InputError:
         return [np.nan, np.nan]
     return [test.statistic, test.pvalue]
@@ -79,7 +85,7 @@ def curve(
     design = request.design
     if not (design.system.outcomes and request.method.corrects):
         raise InputError("sensitivity() needs an outcome and a correction for selection.")
-    name, measure = _target(estimate, design, of, alpha)
+    name, measure, needed = _target(estimate, design, of, alpha)
     own = measure(estimate, design)
     request, labels, start, default, words = _varied(request, estimate, over, abs(own[0]))
     grid = default if values is None else np.atleast_1d(as_floats(values))
@@ -89,14 +95,14 @@ def curve(
     if request.method is BAYES:  # with the correlation held, short chains do
         used = estimate.settings
         more |= {"warmup": max(60, used["warmup"] // 3), "draws": max(140, used["draws"] // 5)}
-    profiled = [label for label in profiles_of(estimate) if label[0] != "error" or of is not None]
+    profiled = [label for label in needed if label in profiles_of(estimate)]
     requests = [request.holding(dict.fromkeys(labels, value)) for value in grid.tolist()]
     with stage("sensitivity", len(grid), progress) as bar:
         for value, each in zip(grid, requests, strict=True):
             try:
                 found = each.estimate(**more)
                 if profiled and labels[0][0] != "error":  # the correction is free
-                    found = profiles.with_profiles(found, each.design, profiled)
+                    found = profiles.for_weak_instrument(found, each.design, profiled)
                 rows.append(
                     [*measure(found, each.design), np.nan if found.llf is None else found.llf]
                 )
@@ -108,7 +114,8 @@ def curve(
     if failed:
         message = (
             f"The fit failed, or its chains disagree, at {listing(np.round(failed, 4))}. Do not "
-            "rely on those rows. Choose values= nearer the fit's own, or fit with more draws."
+            "rely on those rows. Choose values= nearer the fit's own"
+            f"{', or fit with more draws' * (request.method is BAYES)}."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     table = pd.DataFrame(rows, pd.Index(grid, name=labels[0][1]), [*COLUMNS, "llf"])
@@ -143,8 +150,9 @@ def _varied(
             reach = abs(value[first.name, name]) * max(sigma, size * (system.kind != "sample")) / 2
             step = float(f"{reach / 9:.1g}")
             labels = [(outcome.name, name) for outcome in system.outcomes]
-            grid = np.array([float(f"{j * step:.6g}") for j in range(-9, 10)])
-            return probed(request, [term]), labels, 0.0, grid, f"the direct effect of {name}"
+            start = identification.known_slopes(request.design).get(name, 0.0)
+            grid = np.array([float(f"{start + j * step:.6g}") for j in range(-9, 10)])
+            return probed(request, [term]), labels, start, grid, f"the direct effect of {name}"
     options = [label[1] for label in correlations] + list(single)
     raise InputError(
         f"over must name a correlation with selection, or an excluded regressor that has one "
@@ -152,26 +160,60 @@ def _varied(
     )
 
 
-def _target(
-    estimate: Estimate, design: Design, of: object, alpha: float
-) -> tuple[str, Callable[[Estimate, Design], np.ndarray]]:
-    """Its name, and what gives its estimate, standard error and limits from a fit."""
+class _Target(NamedTuple):
+    """What a curve shows."""
+
+    name: str
+    measure: Callable[[Estimate, Design], np.ndarray]  # its estimate, standard error and limits
+    labels: list[Label]  # the parameters whose profile may give those limits
+
+
+def _target(estimate: Estimate, design: Design, of: object, alpha: float) -> _Target:
     system = design.system
     if of is None and system.kind == "sample":
-        slopes = [x for x in estimate.labels if x[0] == system.last.name and x[1] != "Intercept"]
+        free = [x for x in estimate.labels if x[0] == system.last.name and x not in design.fixed]
+        slopes = [label for label in free if label[1] != "Intercept"]
         of = (slopes or [(system.last.name, "Intercept")])[0]
-    if of is None or (isinstance(of, str) and of in treatment_effects.EFFECTS):
+    parts = ("ATE",) if of is None else of if isinstance(of, tuple) else (of,)
+    names_effect = any(isinstance(x, str) and x in treatment_effects.EFFECTS for x in parts)
+    if names_effect and of not in estimate.labels:
+        return _effect(estimate, design, parts, alpha)
+    return _parameter(estimate, design, of, alpha)
 
-        def effect(found: Estimate, own: Design) -> np.ndarray:
-            table = treatment_effects.average(
-                found, own, partial(Predictor, found, own, _DRAWS), None, alpha
-            )
-            rows = table[table.index.get_level_values("effect") == (of or "ATE")]
-            if rows.empty:
-                raise InputError(f"This model has no {of}. See treatment_effects().")
-            return rows[COLUMNS].to_numpy(float)[-1]
 
-        return f"the {of or 'average treatment effect'} of {system.indicator}", effect
+def _effect(estimate: Estimate, design: Design, parts: tuple, alpha: float) -> _Target:
+    """The last row of the treatment effects whose index has all these parts."""
+
+    def table_of(fitted: Estimate, fitted_design: Design) -> pd.DataFrame:
+        predictor = partial(Predictor, fitted, fitted_design, _DRAWS)
+        return treatment_effects.average(fitted, fitted_design, predictor, None, alpha)
+
+    table = table_of(estimate, design)
+    keys = table.index.to_frame(index=False).astype(str)
+    matches = np.all([(keys == str(part)).any(axis=1) for part in parts], axis=0)
+    if not matches.any():
+        raise InputError(
+            f"This model has no {', '.join(map(str, parts))}. Its effects are "
+            f"{listing(table.index.tolist(), 12)}."
+        )
+    place = np.flatnonzero(matches)[-1]
+    key = keys.iloc[place]
+    effect = "average treatment effect" if key["effect"] == "ATE" else key["effect"]
+    name = f"the {effect} of {design.system.indicator}"
+    if "contrast" in key:
+        name += f" ({key['contrast']})"
+    if "category" in key:
+        name += f" on the probability of {key['category']}"
+
+    def measure(fitted: Estimate, fitted_design: Design) -> np.ndarray:
+        rows = table if fitted is estimate else table_of(fitted, fitted_design)
+        return rows[COLUMNS].to_numpy(float)[place]
+
+    return _Target(name, measure, profiles.treatment_labels(design))
+
+
+def _parameter(estimate: Estimate, design: Design, of: object, alpha: float) -> _Target:
+    system = design.system
     is_outcomes = (
         isinstance(of, str)
         and len(system.outcomes) == 1
@@ -189,7 +231,8 @@ def _target(
         error = intervals.standard_errors(found.cov)[j]
         return np.array([found.values[j], error, *intervals.limits(found, facts, alpha)[j]])
 
-    return f"the coefficient of {label[1]}" if label[0] in facts.equations else label[1], parameter
+    name = f"the coefficient of {label[1]}" if label[0] in facts.equations else label[1]
+    return _Target(name, parameter, [label])
 
 
 def breakdowns(table: pd.DataFrame, own: pd.Series) -> list[float | None]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 import pandas as pd
 
 from spsel._utils.exceptions import BoundaryWarning
+from spsel._utils.messages import listing
 from spsel.design.roles import Label
 from spsel.estimators.reference import Reference
 from spsel.postestimation.fit import Fit
@@ -122,13 +123,17 @@ def _tests(fits: Mapping[str, Fit], shown: list[Label], labels: Names) -> Iterat
     for name, fit in fits.items():
         profiles = profiles_of(fit._estimate)
         if terms := [printed(label[1], labels) for label in shown if label in profiles]:
-            yield f"{name}: the p-value is the likelihood ratio's for {', '.join(terms)}."
+            listed = listing(list(dict.fromkeys(terms)), 8)
+            yield f"{name}: the p-value is the likelihood ratio's for {listed}."
 
 
 def of_instrumental(fit: Fit, found: pd.Series, alpha: float) -> Lone:
     """Two-stage least squares has the rows, the clusters and the outcome's controls of its fit."""
     block = fit._facts.outcomes[-1].block
-    own = {"Covariance": "robust", "Excluded F": number(found.attrs["first_stage_f"], 1)}
+    own = {
+        "Covariance": found.attrs["cov_type"],
+        "Excluded F": number(found.attrs["first_stage_f"], 1),
+    }
     estimate, error, *limits = found.tolist()
     return Lone(
         "instrumental",

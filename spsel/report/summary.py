@@ -125,8 +125,11 @@ def profile_remarks(results: Fit, alpha: float) -> Iterator[str]:
     """Which rows come from the likelihood ratio, and whether an interval spans rejected values."""
     profiles = profiles_of(results._estimate)
     if profiles:
+        errors = [term for block, term in profiles if block not in results._facts.equations]
+        terms = [term for block, term in profiles if block in results._facts.equations]
+        named = ["the outcome's coefficients"] if len(terms) > 3 else list(dict.fromkeys(terms))
         yield (
-            f"Profile intervals are shown for {', '.join(term for _, term in profiles)}, since the "
+            f"Profile intervals are shown for {', '.join([*named, *errors])}, since the "
             f"normal shape matters here. Their {results._reference.letter} is the signed root of "
             "the likelihood ratio, and their p-value is that test's."
         )

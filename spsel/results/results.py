@@ -155,11 +155,11 @@ class Results(Fit):
             raise InputError(
                 "The fit found no maximum, so there is no profile. Its warnings say why."
             )
-        if set(labels) <= set(profiles_of(self._estimate)):
+        labels = [label for label in labels if label not in profiles_of(self._estimate)]
+        if not labels:
             return self._estimate
-        request = self._again()
-        estimate = replace(self._estimate, profiler=request.estimate().profiler)
-        return with_profiles(estimate, request.design, labels)
+        estimate = replace(self._estimate, profiler=self._again().estimate().profiler)
+        return with_profiles(estimate, labels)
 
     @double_precision
     def identification(self) -> pd.DataFrame:
@@ -197,8 +197,9 @@ class Results(Fit):
     def instrumental(self, alpha: float = 0.05) -> pd.Series:
         """The treatment's effect by two-stage least squares, which needs no normality.
 
-        The excluded regressors are the instruments. The covariance is robust within the fit's
-        clusters, or else within units and between near ones.
+        The excluded regressors are the instruments. The rows, weights, controls, fixed effects and
+        fixed coefficients are the fit's. The standard error is the jackknife's of the fit's
+        clusters or groups, or else robust within units and between near ones.
 
         Returns
         -------
@@ -214,7 +215,7 @@ class Results(Fit):
         ['estimate', 'std_error', 'lower', 'upper']
         """
         check_alpha(alpha)
-        found = instrumental.two_stage(self._again().design, alpha, self._reference)
+        found = instrumental.two_stage(self._again().design, self._estimate, alpha)
         found.attrs["lone"] = foot.of_instrumental(self, found, alpha)
         return found
 

@@ -62,7 +62,8 @@ def test_a_direct_effect_is_one_that_the_outcome_could_have_been_given():
 @pytest.mark.parametrize("cluster", [None, "g"])
 def test_instrumental_agrees_with_linearmodels(cluster):
     iv = pytest.importorskip("linearmodels.iv")
-    data, found = model().design.data, model().fit(cluster=cluster).instrumental()
+    data = model().design.data
+    found = model().fit(cluster=cluster, cov_type="robust").instrumental()
     groups = data[cluster] if cluster else pd.Series(range(len(data)), data.index)
     peer = iv.IV2SLS.from_formula("y ~ 1 + x + [s ~ z]", data.astype({"s": float}))
     peer = peer.fit(cov_type="clustered", clusters=groups, debiased=False)
@@ -82,6 +83,29 @@ def test_a_curve_says_where_it_leaves_zero_although_the_fit_does_not():
     )
     assert (curve.table["lower"] > 0).tolist() == [True, True, False, False]
     assert str(curve).endswith("interval excludes zero from -0.5 to 0 and at 0.9.")
+
+
+@pytest.mark.slow
+def test_a_curve_names_the_category_of_an_ordered_outcome():
+    data = two_regimes(correlations=(0.5, 0.5))
+    data["mood"] = pd.cut(data["y"], [-99, -0.5, 0.5, 99], labels=["low", "fair", "high"])
+    ordered = spsel.TreatmentSelection("s ~ x + z", "mood ~ x", data, family="ordered")
+    held = ordered.fit(fix={"correlation": 0.3})
+    effects = held.treatment_effects()["estimate"]
+    for of, row in (None, ("ATE", "high")), (("ATT", "low"), ("ATT", "low")):
+        curve = held.sensitivity(values=[0.3], of=of)
+        assert f"of s on the probability of {row[1]} is" in str(curve)
+        assert curve.table.loc[0.3, "estimate"] == pytest.approx(effects[row])
+    with pytest.raises(spsel.InputError, match=r"no ATE, top\. Its effects are"):
+        held.sensitivity(of=("ATE", "top"))
+
+
+def test_a_curve_starts_from_a_direct_effect_that_the_fit_holds():
+    wider = spsel.TreatmentSelection("s ~ x + z", "y ~ x + z", model().design.data)
+    held = wider.fit(fix={("outcome", "z"): 0.3})
+    curve = held.sensitivity("z", [0.0])
+    assert "the direct effect of z is 0.3" in str(curve)
+    assert curve.table.loc[0.0, "estimate"] == pytest.approx(model().fit().params[EFFECT])
 
 
 def test_instrumental_is_two_stage_least_squares():

@@ -75,6 +75,34 @@ def test_under_a_weak_instrument_it_is_the_likelihood_ratios(weak, alpha, tmp_pa
     assert_shown_everywhere(weak, p_value(0.0), limits, alpha, tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("kind", "block"),
+    [
+        (spsel.TreatmentSelection, "outcome"),
+        pytest.param(spsel.SwitchingRegression, "outcome_1", marks=pytest.mark.slow),
+    ],
+)
+def test_every_slope_has_the_likelihood_ratios_interval(kind, block):
+    """Its profile comes from the correlation's trace, and not from fits that hold the slope."""
+    res = model(kind).fit("ml")
+    slope = block, "x"
+    limits = res.conf_int().loc[slope]
+    ratios = [2 * (res.llf - model(kind).fit("ml", fix={slope: end}).llf) for end in limits]
+    np.testing.assert_allclose(stats.chi2.sf(ratios, 1), 0.05, atol=0.002)
+    assert np.abs(limits - res.conf_int(method="wald").loc[slope]).max() > 0.2 * res.bse[slope]
+    assert res.wald_test([slope], limits["upper"]).pvalue == pytest.approx(0.05)
+
+
+def test_a_slope_that_selection_lacks_keeps_its_robust_interval():
+    data = model().design.data.assign(q=np.random.default_rng(2).normal(size=1000))
+    data = data.assign(y=data["y"] + 0.05 * data["q"], w=np.exp(data["q"] / 2))
+    res = spsel.TreatmentSelection("s ~ x + z", "y ~ x + q", data, sample_weights="w").fit("ml")
+    slope = "outcome", "q"
+    assert "q" in res.details["likelihood_profiles"]["outcome"]
+    limits = res.conf_int(method="wald").loc[slope]
+    np.testing.assert_allclose(res.conf_int().loc[slope], limits, atol=0.1 * res.bse[slope])
+
+
 def test_a_likelihood_ratio_is_the_same_however_its_parameter_is_written(weak):
     row = weak.derived(lambda p: 1 - jnp.exp(p[EFFECT])).loc[0, ROW]
     expected = [weak.pvalues[EFFECT], *(1 - np.exp(weak.conf_int().loc[EFFECT]))[::-1]]
