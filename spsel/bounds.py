@@ -16,10 +16,11 @@ from spsel.estimators import trimming
 from spsel.estimators.reference import Reference
 from spsel.estimators.trimming import Trial
 from spsel.io import doubts
-from spsel.io.frames import as_frame, column_names
+from spsel.io.frames import as_frame, column, column_names
 from spsel.observations import Exact
 from spsel.report.beside import Lone
 from spsel.report.typesetting import Table, number
+from spsel.weights.ids import is_blank
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,7 +123,7 @@ def lee_bounds(
     data : pandas or Polars DataFrame
     selected : str, optional
         A 0/1 column, or a condition such as ``"hours > 0"``. By default a row is selected where its
-        outcome is known.
+        outcome is known. A selected row that lacks its outcome still counts as selected.
     by : str or list of str, optional
         Columns that were fixed before the treatment. Each of their cells is trimmed in its own
         direction, so the treatment may raise selection in some and lower it in others. Cells
@@ -195,6 +196,11 @@ def _read(
             f"lee_bounds takes one treatment on the right, as in 'y ~ offered', not {formula!r}. "
             "Give controls in by=."
         )
+    if not isinstance(selected, str | None):
+        raise InputError(
+            f"selected= takes a column's name or a condition such as 'hours > 0', not a "
+            f"{type(selected).__name__}."
+        )
     if selected is not None:
         left = f"`{selected}`" if selected in names else f"I({selected})"
         factors.append(formulas.parse(f"{left} ~ 1", "selection", names).left)
@@ -205,10 +211,11 @@ def _read(
     weight = np.ones(len(data))
     if sample_weights is not None:
         weight = sampling.read_sample_weights(data, sample_weights, False)
-    cell = np.zeros(len(data), int)
-    if by is not None:
-        cell = Grouping.of(data, by if isinstance(by, list) else [by]).codes
-    complete = ~np.isnan(treated + seen) & (known | (seen == 0)) & (cell >= 0)
+    cell = _cells(data, by)
+    complete = ~np.isnan(treated + seen) & (cell >= 0)
+    if not complete.any():
+        needed = [factor.expr for factor in factors] + ["by="] * (by is not None)
+        raise InputError(f"No row has a value for all of {listing(needed)}. Check those columns.")
     if lost := int((~complete & (weight != 0)).sum()):
         doubts.issue(DataWarning(f"Dropped {lost:,} of {len(data):,} rows for missing values."))
 
@@ -218,15 +225,33 @@ def _read(
     is_treated = treated[rows] == 1
     is_seen = seen[rows] == 1
     cell = np.unique(cell[rows], return_inverse=True)[1]
-    _check_cells(is_treated, is_seen, cell, labels, by is not None)
-    seen_frame = frame.take(rows[is_seen]).reset_index(drop=True)
+    is_recorded = is_seen & known[rows]
+    _check_cells(is_treated, is_recorded, cell, labels, by is not None)
+    seen_frame = frame.take(rows[is_recorded]).reset_index(drop=True)
     given = shifts.values_of(parsed.left, seen_frame)
     outcome = np.zeros(len(rows))
-    outcome[is_seen] = Exact.read(given, f"outcome {parsed.left.expr}", labels[is_seen]).value
+    what = f"outcome {parsed.left.expr}"
+    outcome[is_recorded] = Exact.read(given, what, labels[is_recorded]).value
     doubts.issue(*suspects.inspect(seen_frame, [parsed.left], left=True))
     doubts.issue(*suspects.inspect(frame.take(rows), factors[:1], left=True))
     group = _clusters(data.take(rows), cluster)
-    return Trial(outcome, is_treated, is_seen, weight[rows], cell, group), factors[0].expr
+    trial = Trial(outcome, is_treated, is_seen, weight[rows], cell, group, is_seen & ~is_recorded)
+    return trial, factors[0].expr
+
+
+def _cells(data: pd.DataFrame, by: Hashable | list[Hashable] | None) -> np.ndarray:
+    """Each row's code, or -1 where a value is missing."""
+    if by is None:
+        return np.zeros(len(data), int)
+    is_list = isinstance(by, list) or (isinstance(by, tuple) and by not in data.columns)
+    names: Any = by if is_list else [by]
+    if not names:
+        raise InputError("by= names no column. Name those that make the cells, or leave by= out.")
+    if np.any([is_blank(column(data, name)) for name in names], axis=0).all():
+        raise InputError(f"No row has a value for by={by!r}. Name other columns, or leave by= out.")
+    grouping = Grouping.of(data, names)
+    doubts.issue(*sampling.doubt_levels(grouping))
+    return grouping.codes
 
 
 def _clusters(data: pd.DataFrame, cluster: Hashable | None) -> np.ndarray:
@@ -236,6 +261,7 @@ def _clusters(data: pd.DataFrame, cluster: Hashable | None) -> np.ndarray:
     grouping, *more = sampling.read_clusters(data, cluster, np.ones(len(data), bool))
     if more:
         raise InputError("lee_bounds takes one column of clusters. Name the wider one.")
+    doubts.issue(*sampling.doubt_levels(grouping))
     return grouping.codes
 
 
@@ -250,11 +276,15 @@ def _check_cells(
     if has_cells:
         where = f" in the cell of the rows at index {listing(labels[counts.min(0)[cell] == 0])}"
         way_out = "Use wider cells in by="
-    raise InputError(f"One arm has no selected row{where}, so there are no bounds. {way_out}.")
+    raise InputError(
+        f"One arm has no selected row with an outcome{where}, so there are no bounds. {way_out}."
+    )
 
 
 def _describe(trial: Trial, trimmed: float, directions: np.ndarray) -> Iterator[str]:
     yield f"Observations: {len(trial.seen):,} ({trial.seen.sum():,} selected)"
+    if count := int(np.sum(trial.unrecorded)):
+        yield f"No outcome:   {count:,} of the selected, taken to be like the others of their arm"
     treated, untreated = (
         np.average(trial.seen[arm], weights=trial.weight[arm])
         for arm in (trial.treated, ~trial.treated)

@@ -114,3 +114,59 @@ def test_an_arm_in_one_cluster_has_no_standard_error():
 def test_a_code_for_missing_is_reported():
     with pytest.warns(spsel.DataWarning, match="-99"):
         spsel.lee_bounds("y ~ offer", trial().fillna(-99))
+
+
+def test_the_interval_is_imbens_and_manskis_on_lees_own_variances():
+    """Lee (2009), Proposition 3. The jackknife differs from it by terms of order 1 / n."""
+    data = trial(gains=(0.05,))
+    seen = [data["y"][data["offer"] == arm].dropna().to_numpy() for arm in (0, 1)]
+    sizes = data.groupby("offer").size().to_numpy()
+    rates = np.array([len(values) for values in seen]) / sizes
+    share = rates[0] / rates[1]
+    ranked = np.sort(seen[1])
+    count = round(share * len(ranked))
+    errors = []
+    for kept, cutoff in (ranked[:count], ranked[count - 1]), (ranked[-count:], ranked[-count]):
+        gap = (cutoff - kept.mean()) ** 2
+        of_trimmed = (kept.var() + gap * (1 - share)) / count
+        of_share = gap * ((1 - rates) / (rates * sizes)).sum()
+        errors.append(np.sqrt(of_trimmed + of_share + seen[0].var() / len(seen[0])))
+    bounds = spsel.lee_bounds("y ~ offer", data)
+    np.testing.assert_allclose(bounds.bse, errors, rtol=0.01)
+
+    lower, upper = bounds.conf_int(0.1)
+    reach = (bounds.lower - lower) / bounds.lower_std_error
+    assert upper == pytest.approx(bounds.upper + reach * bounds.upper_std_error)
+    width = (bounds.upper - bounds.lower) / bounds.bse.max()
+    assert stats.norm.cdf(reach + width) - stats.norm.cdf(-reach) == pytest.approx(0.9)
+
+
+def test_a_selected_row_without_an_outcome_counts_in_the_rate_of_selection():
+    """A second copy of each row, whose outcome was not recorded, tells nothing new."""
+    data = trial().assign(works=lambda rows: rows["y"].notna()).reset_index(names="row")
+    doubled = pd.concat([data, data.assign(y=np.nan)], ignore_index=True)
+    plain = spsel.lee_bounds("y ~ offer", data, by="cell")
+    bounds = spsel.lee_bounds("y ~ offer", doubled, "works", by="cell", cluster="row")
+    np.testing.assert_allclose([*ends(bounds), *bounds.bse], [*ends(plain), *plain.bse])
+    assert bounds.trimmed == pytest.approx(plain.trimmed)
+    assert f"No outcome:   {data['works'].sum():,}" in repr(bounds)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"by": []}, "names no column"),
+        ({"by": ()}, "names no column"),
+        ({"by": "blank"}, "No row has a value"),
+        ({"by": ["cell", "blank"]}, "No row has a value"),
+        ({"by": "offer"}, "wider cells"),
+        ({"by": "cel"}, "cell"),
+        ({"by": np.array(["cell"])}, "name of a column"),
+        ({"cluster": []}, "one column"),
+        ({"selected": "blank"}, "blank"),
+        ({"selected": ["cell"]}, "selected"),
+    ],
+)
+def test_options_that_name_nothing_are_refused(options, cause):
+    with pytest.raises(spsel.InputError, match=cause):
+        spsel.lee_bounds("y ~ offer", trial(200).assign(blank=np.nan), **options)

@@ -7,6 +7,9 @@ share, and at least that of its lowest. Cells count by their number of such rows
 The mean of the highest outcomes is c + Σ(y - c)⁺ / kept, at the cutoff c. That expression is least
 at c, so an error in the cutoff has no effect to first order. A bound is therefore a function of a
 few sums, and leaving a cluster out only subtracts its part of them.
+
+A selected row whose outcome was not recorded counts in its arm's rate of selection. Its outcome is
+taken to be like those that were recorded in its arm and cell, as in the models.
 """
 
 from typing import NamedTuple
@@ -18,7 +21,7 @@ from spsel.estimators.covariance import sum_by
 
 
 class Trial(NamedTuple):
-    """An entry for each row. Both arms have a selected row in every cell."""
+    """An entry for each row. Both arms have a recorded outcome in every cell."""
 
     outcome: np.ndarray  # 0 where it is not seen
     treated: np.ndarray
@@ -26,6 +29,11 @@ class Trial(NamedTuple):
     weight: np.ndarray
     cell: np.ndarray  # codes from 0
     cluster: np.ndarray  # codes from 0
+    unrecorded: np.ndarray | np.bool_ = np.False_  # selected, but without an outcome
+
+    @property
+    def recorded(self) -> np.ndarray:
+        return self.seen & ~self.unrecorded
 
 
 class Bound(NamedTuple):
@@ -38,7 +46,8 @@ class _Sums(NamedTuple):
 
     size: np.ndarray  # the weight of the rows
     selected: np.ndarray  # and of those that are selected
-    n_selected: np.ndarray  # the number of selected rows, which rounding cannot blur
+    recorded: np.ndarray  # and of those that have an outcome
+    n_recorded: np.ndarray  # the number of those, which rounding cannot blur
     excess: np.ndarray  # the weighted sum of (y - c)⁺
 
 
@@ -77,7 +86,7 @@ def _highest(trial: Trial, values: np.ndarray) -> Bound:
     rest = _Sums(*(sums[cell] - part for sums, part in zip(whole, left_out, strict=True)))
     n_clusters = int(cluster.max()) + 1
     changes = sum_by(cluster, n_clusters, _totals(rest, cutoffs[cell]) - totals[cell])
-    n_emptied = np.bincount(cluster, (rest.n_selected == 0).any(axis=1))
+    n_emptied = np.bincount(cluster, (rest.n_recorded == 0).any(axis=1))
     if (n_emptied == n_cells).any():
         return Bound(value, np.nan)
     moves = (changes[:, 0] - value * changes[:, 1]) / (totals[:, 1].sum() + changes[:, 1])
@@ -89,16 +98,18 @@ def _sums(trial: Trial, codes: np.ndarray, excess: np.ndarray) -> _Sums:
     places = 2 * codes + trial.treated
     length = 2 * (int(codes.max()) + 1)
     selected = trial.weight * trial.seen
-    terms = _Sums(trial.weight, selected, trial.seen, selected * excess)
+    recorded = trial.weight * trial.recorded
+    terms = _Sums(trial.weight, selected, recorded, trial.recorded, recorded * excess)
     return _Sums(*(np.bincount(places, term, length).reshape(-1, 2) for term in terms))
 
 
 def _cutoffs(trial: Trial, values: np.ndarray) -> np.ndarray:
     """(cells, 2): the least of the values that each arm keeps."""
     sums = _sums(trial, trial.cell, np.zeros(len(values)))
-    kept = sums.size * (sums.selected / sums.size).min(axis=1, keepdims=True)
+    rates = sums.selected / sums.size
+    kept = sums.recorded * rates.min(axis=1, keepdims=True) / rates
     rows = pd.DataFrame({"arm": 2 * trial.cell + trial.treated, "value": values})
-    rows = rows.assign(weight=trial.weight)[trial.seen].sort_values("value", ascending=False)
+    rows = rows.assign(weight=trial.weight)[trial.recorded].sort_values("value", ascending=False)
     above = rows.groupby("arm")["weight"].cumsum() - rows["weight"]
     is_kept = above < kept.ravel()[rows["arm"]] * (1 - 1e-12)
     return np.asarray(rows[is_kept].groupby("arm")["value"].min()).reshape(-1, 2)
@@ -106,8 +117,10 @@ def _cutoffs(trial: Trial, values: np.ndarray) -> np.ndarray:
 
 def _totals(sums: _Sums, cutoffs: np.ndarray) -> np.ndarray:
     """(cells, 2): the bound times the weight of the always selected, and that weight."""
-    has_both = sums.n_selected.min(axis=1) > 0
+    has_both = sums.n_recorded.min(axis=1) > 0
     size = np.where(has_both[:, None], sums.size, 1.0)
-    rate = (sums.selected / size).min(axis=1)
-    total = (cutoffs * rate[:, None] + sums.excess / size).sum(axis=1)
+    rates = sums.selected / size
+    rate = rates.min(axis=1)
+    mean_excess = sums.excess / np.where(has_both[:, None], sums.recorded, 1.0)
+    total = (cutoffs * rate[:, None] + mean_excess * rates).sum(axis=1)
     return np.column_stack([total, rate]) * (size.sum(axis=1) * has_both)[:, None]
