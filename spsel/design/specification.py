@@ -95,8 +95,7 @@ class Options:
         if self.endogenous is not None:
             raise InputError(
                 "tails and variance describe the outcome's own noise, which an endogenous "
-                "regressor "
-                "shares. Leave them out, and use method='twostep' with cov_type='robust'."
+                "regressor shares. Leave them out, and use method='twostep', which needs neither."
             )
 
 

@@ -34,7 +34,8 @@ ERROR_LAW = Feature(
 NONLINEAR = Feature(
     lambda design: not design.system.is_linear,
     "method={method!r} is not consistent for {design.system.outcome.observation.noun}.",
-    "for no correction give them fix={'correlation': 0}",
+    "for no correction give them fix={'correlation': 0}, which in a switching regression names "
+    "correlation_0 and correlation_1",
 )
 DYNAMICS = Feature(
     lambda design: design.past.own_lags,

@@ -104,7 +104,7 @@ def truncation_alert(raw: float) -> SpselWarning:
     return BoundaryWarning(
         f"The two-step correlation came out as {raw:.3f}, outside [-1, 1], and was truncated. The "
         "correction is weakly identified or the errors are not normal. Find a stronger regressor "
-        "that enters the selection equation only, or use method='bayes' or 'ml'."
+        "that enters the selection equation only, or use method='bayes', or without a network 'ml'."
     )
 
 

@@ -106,6 +106,6 @@ class Outcome:
             raise InputError(
                 "The two-step needs an instrument for each term that holds an endogenous "
                 "regressor, such as its square. Add the instruments' squares or products, or use "
-                "method='ml' or 'bayes'."
+                "method='bayes', or without a network 'ml'."
             )
         return basis
