@@ -106,8 +106,8 @@ class Objective:
         self._lay_out(indices, weight)
         self._program = _derivatives(density)
         # Rows that are alike, as most are where all regressors are dummies, are worked out once.
-        sizes = self.places[-1].stop, self.levels[-1].stop
-        anywhere = self.start(*map(np.random.default_rng(0).random, sizes))
+        rng = np.random.default_rng(0)
+        anywhere = self.start(rng.random(self.places[-1].stop), rng.random(self.levels[-1].stop))
         rows = np.column_stack([*self.values(anywhere), *jax.tree.leaves(data)])
         self._copies = pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(rows), index=False))[0]
         distinct = np.unique(self._copies, return_index=True)[1]

@@ -133,9 +133,9 @@ class Maximised(FirstStage):
         terms = []
         slopes = []
         for by_index in self.objective.equations(self.optimum):
-            scores, columns, curvature = (self._placed(x, n_levels) for x in by_index)
+            values, columns, curvature = (self._placed(x, n_levels) for x in by_index)
             rows = np.arange(self.objective.rows)[None]
-            terms.append(Terms(rows, scores))
+            terms.append(Terms(rows, values))
             slopes.append(Slopes(rows, columns, curvature))
         return tuple(terms), tuple(slopes)
 
@@ -293,6 +293,6 @@ def _maximise(problem: Problem) -> Maximised:
     assert known is not None
     details = Details(integrated={problem.equations[0].name: model.levels.grouping.name})
     offset = dummies_on_rows(problem, effects.dummies) @ (known.values[0] + effects.certain)
-    parts = vars(stage) | {"record": replace(record, details=details), "offset": offset}
+    stage = replace(stage, record=replace(record, details=details), offset=offset)
     cells = level_controls.demeaned_cells(problem, model.levels.codes)
-    return Integrated(**parts, known=known, cells=cells)
+    return Integrated(**vars(stage), known=known, cells=cells)
