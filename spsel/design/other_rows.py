@@ -1,133 +1,252 @@
 """A fitted design without a network, laid over any rows that the user wants predicted."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spsel._utils.exceptions import InputError
-from spsel.design import columns, formulas
+from spsel.design import columns, formulas, shifts
 from spsel.design.design import Design
-from spsel.design.rebuild import POSITION, align, check_levels, states_in, variables_on
-from spsel.design.rows import identify
-from spsel.design.system import Equation
-from spsel.io.frames import check_finite, column_names
-from spsel.weights.ids import locate
+from spsel.design.effects import Grouping
+from spsel.design.fitted_table import FittedTable, overlaid, states_in
+from spsel.design.rebuild import Counted, Rebuilder, check_levels, group_mean_name
+from spsel.design.roles import Part
+from spsel.design.system import Equation, ForeignColumn
+from spsel.io.frames import check_finite
 
 
-class OtherRows(NamedTuple):
-    design: Design  # its positions are in the user's table, and -1 for rows that only enter means
-    has_state: np.ndarray  # (rows,) bool: whether the indicator is known
-    shown: np.ndarray  # the positions that get a row of predictions, if only of NaN
+class OtherRows:
+    """The rows of ``data``, with the fitted rows that share their units' and groups' means.
 
+    ``fitted`` holds, by name, the rebuilders of the equations that the fit estimated.
 
-def other_rows(
-    design: Design, data: pd.DataFrame, blocks: Collection[str], variables: list[str]
-) -> OtherRows:
-    """For the equations in ``blocks``, which read these ``variables``."""
-    data = data.assign(**{POSITION: np.arange(len(data))})
-    fitted = _as_fitted(design, data)
-    data = data if fitted is None else fitted
-    extra = getattr(getattr(design.system.last.observation, "option", None), "columns", [])
-    extra += [
-        name
-        for e in design.system.equations
-        if e.name in blocks
-        for x in e.effects.groupings
-        for name in x.columns
-    ]
-    variables = [*variables, *extra]
-    frame, position = columns.gather(data, variables), data[POSITION].to_numpy()
-    shown, state = np.sort(position), np.full(len(data), np.nan)
-    if fitted is not None:
-        state = 1.0 * design.system.state
-    if design.system.kind in ("treatment", "switching") and _is_by_row(design):
-        given = states_in(design, data)
-        state = state if given is None else given
-
-    usable, unit = np.ones(len(data), bool), np.arange(len(data))
-    if "selection" in blocks:
-        usable = _complete(design.system.selection, frame)
-    labels, others = data.index, np.zeros(0, int)
-    if any(e.means.shape[1] for e in design.system.equations if e.name in blocks):
-        unit, others = _units(design, data)
-        usable &= unit >= 0
-    frame = frame[usable]
-    all_units = np.append(unit[usable], design.index.unit[others])
-    if len(others):
-        frame = pd.concat([frame, columns.gather(design.source.data.take(others), variables)])
-    frame = frame.reset_index(drop=True)
-    state = np.append(state[usable], design.system.state[others])
-
-    def moved_to(e: Equation) -> Equation:
-        if e.name not in blocks or not len(frame):
-            return e
-        effects = e.effects.on(frame)
-        known = _known(design, e, frame, labels[usable]) & effects.known
-        means = np.zeros((len(frame), e.means.shape[1]))  # its own are made anew from the frame
-        if e.recipe.borrowed:
-            means[:, len(e.recipe.mean_of) :] = _borrowed_means(design, e, data, unit)[all_units]
-        return replace(e, known=known, unplaced=~effects.known, effects=effects, means=means)
-
-    selection, *outcomes = map(moved_to, (design.system.selection, *design.system.outcomes))
-    at_risk = np.ones(len(state), bool)
-    if fitted is not None:
-        at_risk[: usable.sum()] = selection.seen[usable]
-    own = replace(selection.observation, value=np.nan_to_num(state), seen=at_risk)
-    selection = replace(selection, observation=own)
-    position = np.append(position[usable], np.full(len(others), -1))
-    moved = replace(
-        design,
-        system=replace(design.system, selection=selection, outcomes=tuple(outcomes)),
-        index=replace(design.index, unit=np.unique(all_units, return_inverse=True)[1]),
-        source=design.source._replace(data=frame, position=position),
-    )
-    return OtherRows(moved, ~np.isnan(state), shown)
-
-
-def _borrowed_means(
-    design: Design, equation: Equation, data: pd.DataFrame, unit: np.ndarray
-) -> np.ndarray:
-    """For each code in ``unit``, the means of other equations' regressors.
-
-    A fitted unit keeps its own. A new unit's come from its rows, or are the fitted rows' average
-    where these do not tell them.
+    Attributes
+    ----------
+    shown : the positions in the data that get a row of predictions, if only of NaN
+    position : of each of the design's rows in the data, or -1 for one that only enters means
+    has_state : for each of the design's rows, whether its indicator is known
+    counted : which of them enter the means
+    as_fitted : their frame, with the fitted values in the rows that the fit had
     """
-    fitted = equation.means[:, equation.mean_sources < 0]
-    by_unit = np.tile(fitted.mean(axis=0), (max(unit.max() + 1, design.index.n_units), 1))
-    by_unit[design.index.unit] = fitted
-    is_new = unit >= design.index.n_units
-    if not is_new.any():
-        return by_unit
-    for j, (spec, place) in enumerate(equation.recipe.borrowed):
-        needed = columns.present(design.source.data, formulas.factors(spec.terms))
-        if not set(needed) <= set(column_names(data)):
-            continue
-        values = columns.evaluate(spec, columns.gather(data[is_new], needed))[0][:, place]
-        known = np.isfinite(values)
-        means = pd.Series(values[known]).groupby(unit[is_new][known]).mean()
-        by_unit[means.index, j] = means
-    return by_unit
+
+    def __init__(
+        self, table: FittedTable, data: pd.DataFrame, fitted: Mapping[str, Rebuilder]
+    ) -> None:
+        self._fit = fit = table.design
+        self._fitted = fitted
+        self._labels = data.index
+        frame, origin, unit = table.merged(data, table.origins(data))
+        fitted_row = np.full(len(table.frame) + 1, -1)
+        fitted_row[fit.source.position] = np.arange(fit.index.n_rows)
+        fitted_row = fitted_row[origin]
+        is_given = np.arange(len(frame)) < len(data)
+        was_fitted = fitted_row >= 0
+        is_whole = (was_fitted & is_given).sum() == fit.index.n_rows and len(data) in (
+            fit.index.n_rows,
+            len(table.frame),
+        )
+        is_shown = is_given & (was_fitted | (not is_whole))
+        self.shown = np.flatnonzero(is_shown)
+
+        at_risk = table.at_risk(frame)
+        is_usable = is_shown.copy()
+        if "selection" in fitted:
+            is_usable &= _complete(fit.system.selection, frame) | ~at_risk
+        group = self._groups(data, fitted_row[len(data) :])
+        pools = [] if group is None else [group]
+        if any(each.equation.means.shape[1] for each in fitted.values()):
+            table.require_keys(data, "The unit means need")
+            pools.append(unit)
+        for codes in pools:
+            is_usable &= codes >= 0
+        shares_a_mean = columns.any_of(
+            {j: np.isin(codes, codes[is_usable]) for j, codes in enumerate(pools)}, len(frame)
+        )
+        rows = np.flatnonzero(is_usable | (shares_a_mean & was_fitted & ~is_given))
+        rows = rows[np.argsort(fitted_row[rows], kind="stable")]
+        self.position = np.where(is_given[rows], rows, -1)
+
+        state = np.where(was_fitted, fit.system.state[fitted_row], np.nan)
+        has_state = was_fitted & (is_whole | ~is_given)
+        given = states_in(fit, data) if _may_set_state(fit) else None
+        if given is not None:
+            state[: len(data)] = given
+            has_state[: len(data)] = ~np.isnan(given)
+        self.has_state = has_state[rows]
+        self._at_risk = at_risk[rows]
+        self._state = np.where(np.isnan(state), ~at_risk, state)[rows]
+
+        self._unit = np.maximum(unit[rows], 0)
+        self._group = None if group is None else group[rows]
+        self.frame = frame.take(rows).reset_index(drop=True)
+        self.counted = self._counted(was_fitted[rows], origin[rows] < 0)
+        self._fill_group_means()
+        before = table.frame.reindex(origin[rows]).reset_index(drop=True)
+        self.as_fitted = self.frame
+        if any(each.equation.role.part is Part.REGRESSOR for each in fitted.values()):
+            self.as_fitted = self.frame.assign(
+                **{
+                    name: overlaid(self.frame[name], before[name], was_fitted[rows])
+                    for name in before
+                }
+            )
+
+    def _counted(self, was_fitted: np.ndarray, is_new: np.ndarray) -> Counted:
+        """A row that the fit dropped, or would drop for lack of a past, stays out of the means.
+
+        A new row joins its unit's means as a further period, but takes its group's as they are.
+        """
+        fit = self._fit
+        shifted = [name for each in self._fitted.values() for name in each.variables]
+        shifted = [name for name in shifted if name in fit.past.shifts]
+        has_past = self.frame[shifted].notna().all(axis=1).to_numpy(bool)
+
+        def with_the_rest(rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
+            """A unit or group that has no such row uses those that it has."""
+            return rows | ~np.isin(codes, codes[rows])
+
+        in_unit = with_the_rest(was_fitted | (is_new & has_past), self._unit)
+        if self._group is None:
+            return Counted(in_unit)
+        in_new_group = ~np.isin(self._group, self._group[was_fitted])
+        in_group = with_the_rest(was_fitted | (in_new_group & has_past), self._group)
+        return Counted(in_unit, in_group)
+
+    def _groups(self, data: pd.DataFrame, other_rows: np.ndarray) -> np.ndarray | None:
+        """Each merged row's group, if some equation has group means. New groups come last."""
+        groups = self._fit.groups
+        controls = (name for each in self._fitted.values() for name in each.controls)
+        if groups is None or all(name in self._fit.past.initial for name in controls):
+            return None
+        codes = groups.on(data).codes
+        own = Grouping.of(data, groups.columns).codes
+        codes = np.where((codes < 0) & (own >= 0), len(groups.labels) + own, codes)
+        return np.append(codes, groups.codes[other_rows])
+
+    def _fill_group_means(self) -> None:
+        """A new group's come from its rows."""
+        groups = self._fit.groups
+        if groups is None or self._group is None or not len(self.frame):
+            return
+        sources = {
+            group_mean_name(name): ForeignColumn(each.recipe.spec, j)
+            for each in self._fit.system.equations
+            for j, name in enumerate(each.recipe.spec.column_names)
+        }
+        for name in self._fit.controls:
+            if name in self.frame and name not in self._fit.past.initial:
+                fitted = self._fit.source.data[name].to_numpy(float)
+                self.frame[name] = self._control(
+                    fitted, groups.codes, self._group, sources.get(name), self.counted.in_group
+                )
+
+    def _control(
+        self,
+        fitted: np.ndarray,
+        fitted_codes: np.ndarray,
+        codes: np.ndarray,
+        source: ForeignColumn | None,
+        counts: np.ndarray | np.bool_ = np.True_,
+    ) -> np.ndarray:
+        """A column's mean in each row's unit or group. One that was fitted keeps its own.
+
+        A new one's comes from its rows, or is the fitted rows' average if these do not tell it.
+        """
+        by_level = np.full(max(codes.max(), fitted_codes.max()) + 1, fitted.mean())
+        by_level[fitted_codes] = fitted
+        is_new = (codes > fitted_codes.max()) & counts
+        if source is not None and is_new.any():
+            system = self._fit.system
+            frame = self.frame.assign(**{system.indicator: system.coded(self._state)})
+            values = columns.evaluate(source.spec, frame[is_new].reset_index(drop=True))[0]
+            values = pd.Series(values[:, source.place])
+            means = values[np.isfinite(values)].groupby(pd.Series(codes[is_new])).mean()
+            by_level[means.index.astype(int)] = means
+        return by_level[codes]
+
+    def design(self) -> Design:
+        fit = self._fit
+        selection, *others = map(self._laid_out, fit.system.equations)
+        chosen = replace(selection.observation, value=self._state, seen=self._at_risk)
+        design = replace(
+            fit,
+            index=replace(fit.index, unit=self._unit),
+            source=fit.source._replace(data=self.frame, position=self.position),
+            groups=None if self._group is None else fit.groups._replace(codes=self._group),  # type: ignore[union-attr]
+        )
+        design = _with_equations(design, [replace(selection, observation=chosen), *others])
+        return _with_equations(
+            design, [self._with_known(design, x) for x in design.system.equations]
+        )
+
+    def _laid_out(self, equation: Equation) -> Equation:
+        """With its levels and its controls in these rows. The rebuilder makes the rest."""
+        if equation.name not in self._fitted:
+            return equation
+        fit = self._fit
+        is_regressor = equation.role.part is Part.REGRESSOR
+        frame = self.as_fitted if is_regressor else self.frame
+        held = np.zeros((len(frame), equation.columns.shape[1]))
+        for name, j in self._fitted[equation.name].controls.items():
+            held[:, j] = frame[name]
+            if name in fit.past.initial:
+                by_unit = self._control(equation.columns[:, j], fit.index.unit, self._unit, None)
+                held[:, j] = np.where(self._unit < fit.index.n_units, by_unit, held[:, j])
+        means = np.zeros((len(frame), equation.means.shape[1]))
+        for j, source in enumerate(equation.recipe.borrowed, len(equation.recipe.mean_of)):
+            means[:, j] = self._control(
+                equation.means[:, j], fit.index.unit, self._unit, source, self.counted.in_unit
+            )
+        equation = replace(
+            equation,
+            columns=np.nan_to_num(held),
+            means=means,
+            effects=equation.effects.on(frame),
+            unplaced=np.False_,
+        )
+        if not is_regressor:
+            return equation
+        values = shifts.values_of(equation.recipe.left, frame).to_numpy(float)
+        is_seen = np.isfinite(values)
+        left = replace(equation.observation, value=np.where(is_seen, values, 0.0), seen=is_seen)
+        return replace(equation, observation=left)
+
+    def _with_known(self, design: Design, equation: Equation) -> Equation:
+        """With the rows that have all columns. A new kind of gap is an error."""
+        if equation.name not in self._fitted:
+            return equation
+        fitted = self._fitted[equation.name]
+        is_regressor = equation.role.part is Part.REGRESSOR
+        frame = self.as_fitted if is_regressor else self.frame
+        matrix, unseen = Rebuilder(design, equation, fitted).evaluate(frame[fitted.variables])
+        if unseen and not is_regressor:
+            met = fitted.evaluate(fitted.frame)[1]  # in rows without this outcome
+            check_levels(
+                {k: [x for x in new if x not in met.get(k, [])] for k, new in unseen.items()}
+            )
+        if fitted.equation.known.all() and not is_regressor:
+            rows = _complete(equation, frame) & (self.position >= 0)
+            labels = self._labels[self.position[rows]]
+            check_finite(matrix[rows], equation.recipe.spec.column_names, labels)
+        return replace(equation, known=np.isfinite(matrix).all(axis=1))
 
 
-def _as_fitted(design: Design, data: pd.DataFrame) -> pd.DataFrame | None:
-    """The fitted rows, if this is the fitted table. Another may well have the same index."""
-    if len(data) not in (design.index.n_rows, design.index.n_rows + design.source.n_dropped):
-        return None
-    try:
-        aligned = align(design, data)
-    except InputError:
-        return None
-    shared = aligned.columns.drop_duplicates(keep=False).intersection(design.source.data.columns)
-    unchanged = [name for name in shared if aligned[name].equals(design.source.data[name])]
-    varying = (aligned[name].astype(str).nunique() > 1 for name in unchanged)
-    return aligned if design.source.unit_column is not None or any(varying) else None
+def _with_equations(design: Design, equations: list[Equation]) -> Design:
+    count = 1 + len(design.system.outcomes)
+    system = replace(
+        design.system,
+        selection=equations[0],
+        outcomes=tuple(equations[1:count]),
+        endogenous=tuple(equations[count:]),
+    )
+    return replace(design, system=system)
 
 
-def _is_by_row(design: Design) -> bool:
-    """Whether a row's indicator ignores the other rows, as ``I(x > x.median())`` does not."""
+def _may_set_state(design: Design) -> bool:
+    """Whether there is a treatment that ignores other rows, as ``I(x > x.median())`` does not."""
+    if design.system.kind not in ("treatment", "switching"):
+        return False
     rows = design.system.selected
     return bool(np.all(states_in(design, design.source.data[rows]) == design.system.state[rows]))
 
@@ -135,37 +254,3 @@ def _is_by_row(design: Design) -> bool:
 def _complete(equation: Equation, frame: pd.DataFrame) -> np.ndarray:
     factors = formulas.factors(equation.recipe.spec.terms)
     return ~columns.any_of(columns.absent(frame, factors), len(frame))
-
-
-def _units(design: Design, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's unit, or -1; and those units' fitted rows in the periods that the data lack."""
-    try:
-        given, _ = identify(data, design.source.unit_column, design.source.time_column)
-    except InputError as error:
-        raise InputError(f"The unit means need each row's unit and period. {error}") from None
-    fitted, _ = identify(design.source.data, design.source.unit_column, design.source.time_column)
-    old = locate(given.units, fitted.units)
-    codes = np.where(old < 0, design.index.n_units + np.arange(len(old)), old)[given.unit]
-    period = locate(given.periods, fitted.periods)[given.period]
-    unit = np.full(len(data), -1)
-    unit[given.position] = codes
-    width = len(fitted.periods)
-    replaced = np.isin(fitted.unit * width + fitted.period, (codes * width + period)[period >= 0])
-    return unit, fitted.position[np.isin(fitted.unit, codes) & ~replaced]
-
-
-def _known(design: Design, equation: Equation, frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
-    """The rows that have all columns. Only a gap of a kind that the fit allowed is no error."""
-
-    def evaluate(rows: pd.DataFrame) -> tuple[np.ndarray, columns.Levels]:
-        return columns.evaluate(spec, variables_on(design, equation, rows, 0.0, 0.0))
-
-    spec = equation.recipe.spec
-    matrix, unseen = evaluate(frame)
-    if unseen:
-        met = evaluate(design.source.data)[1]  # in rows without this outcome
-        check_levels({k: [x for x in new if x not in met.get(k, [])] for k, new in unseen.items()})
-    if equation.known.all():
-        complete = _complete(equation, frame)[: len(labels)]
-        check_finite(matrix[: len(labels)][complete], spec.column_names, labels[complete])
-    return np.asarray(np.isfinite(matrix).all(axis=1))

@@ -11,6 +11,7 @@ from spsel._utils.exceptions import SpselWarning
 from spsel.design.design import Design
 from spsel.design.errors import Addition
 from spsel.design.roles import Label
+from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.fitted_effects import FittedEffects
 
 
@@ -102,6 +103,7 @@ class Estimate:
     settings: Settings = field(default_factory=Settings)
     alerts: tuple[SpselWarning, ...] = ()  # returned, not raised: the model's fit issues them
     effects: FittedEffects | None = None
+    of_levels: LevelCovariance | None = None  # the effects' errors, if the covariance is robust
     widened: Design | None = None  # the model that was fitted, if it is wider than the one given
     # What the estimator can still work out, until `fitting` has used it.
     robust: Callable[[], np.ndarray] | None = None  # the covariance
@@ -120,6 +122,10 @@ class Estimate:
         pooled = self.draws.reshape(-1, len(self.draw_labels))
         if with_effects and self.effects is not None and self.effects.draws is not None:
             pooled = np.hstack([pooled[self.effects.at], self.effects.draws])
+        elif with_effects and self.effects is not None and self.effects.slopes is not None:
+            places = [self.labels.index(label) for label in self.draw_labels]
+            moves = (pooled - self.values[places]) @ self.effects.slopes[:, places].T
+            pooled = np.hstack([pooled, self.effects.values + moves])
         count = min(most or len(pooled), len(pooled))
         pooled = pooled[np.linspace(0, len(pooled) - 1, count).round().astype(int)]
         drawn = dict(zip(self.draw_labels, pooled.T, strict=False))

@@ -15,6 +15,7 @@ from spsel.estimators import fitted_effects
 from spsel.estimators.covariance import counted_rows
 from spsel.estimators.covariances.base import Computed, Covariance, between_influences, choose
 from spsel.estimators.covariances.jackknife import Jackknife
+from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms, placed_levels
 from spsel.estimators.estimate import Estimate
@@ -56,7 +57,13 @@ def fit_nlls(design: Design, *, cov_type: str | None = None, **_: object) -> Est
     )
     if not any(outcome.effects for outcome in outcomes):
         return estimate
-    return replace(estimate, effects=fit.effects(np.isfinite(np.diag(cov))))
+    return replace(
+        estimate,
+        effects=fit.effects(np.isfinite(np.diag(cov))),
+        of_levels=LevelCovariance(lambda: (covariance, fit))
+        if covariance.follows_sampling
+        else None,
+    )
 
 
 def _spreads(outcome: Equation) -> bool:

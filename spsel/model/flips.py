@@ -19,7 +19,7 @@ from spsel._utils.exceptions import InputError
 from spsel.algebra import small
 from spsel.design import columns, lags
 from spsel.design.design import Design
-from spsel.design.rebuild import equation_on, variables_on
+from spsel.design.rebuild import equation_on, variables_in_state
 from spsel.design.system import Equation
 from spsel.model.problem import Problem
 from spsel.model.row_law import Quadratic
@@ -108,7 +108,7 @@ def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
     )
     if design.system.indicator not in recipe.variables or equation is design.system.selection:
         return {}
-    now, flipped = (variables_on(design, equation, design.source.data, s, s) for s in (None, other))
+    now, flipped = (variables_in_state(design, equation, s) for s in (None, other))
     own = equation_on(design, equation, design.source.data, other)[0] - equation.columns
     row, column, change = rows, rows, own
     if names := lags.uses(recipe.lags, [design.system.indicator]):

@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 
 from spsel._utils.compiling import Program
-from spsel._utils.exceptions import ApproximationWarning
+from spsel._utils.exceptions import ApproximationWarning, SpselWarning
 from spsel.algebra.filters import Filter
 from spsel.algebra.layout import Layout
 from spsel.algebra.probes import choose_probes, probe_error, probed_diagonal
@@ -30,6 +30,7 @@ from spsel.model.problem import layout_of
 MOST_NODES = 64
 MOST_ENTRIES = 20_000_000  # of solved probes held at once
 TOLERATED_ERROR = 0.01
+MOST_GROUPS = 256  # that are solved for one by one
 
 
 class Path(enum.IntEnum):
@@ -61,6 +62,7 @@ class Diagonals(NamedTuple):
     own: tuple[Array, ...]  # the diagonal of each `Path`'s matrix, (sites, paths, size)
     covariance: tuple[Array, ...]  # diag(R_j R_A'), (sites, size j, size A)
     variance: tuple[Array | None, ...]  # diag(R_j R_j') of an outcome whose mean is not v's
+    between: tuple[tuple[Array, ...], ...]  # diag(R_e R_j') of each endogenous regressor e, j ≤ e
     site: Array | np.ndarray  # (rows,) the site of each row of the design
 
 
@@ -123,7 +125,8 @@ class Spread:
 
     ``rhos`` holds each equation's values of rho, or None where the fit has no such parameter.
     ``pairs`` holds for each the rows and columns, (2, pairs), of other entries that are needed.
-    ``variances`` says whether the outcomes' are.
+    ``variances`` says whether the outcomes' are. Any equations after the outcomes' are those of
+    endogenous regressors. ``alerts`` keeps the warnings that were given.
     """
 
     def __init__(
@@ -145,10 +148,12 @@ class Spread:
             for e, rho in enumerate(rhos)
         ]
         self._pairs = pairs
+        self._regressors = range(1 + len(design.system.outcomes), len(rhos))
+        self.alerts: list[SpselWarning] = []
         self._equations = design.system.equations
         self._variances = [False, *[variances] * len(rhos[1:])]
         blocks = [np.ones((1, 1))] if layout is None else self._probes(layout)
-        own, covariance, variance, self._entries = functools.reduce(
+        own, covariance, variance, between, self._entries = functools.reduce(
             lambda total, part: jax.tree.map(np.add, total, part), map(self._probed, blocks)
         )
         bases = tuple(expansion.basis for expansion in self._expansions)
@@ -156,7 +161,8 @@ class Spread:
             np.concatenate([expansion.unchanged(np.ones((len(diagonals), 1))), diagonals], axis=1)
             for expansion, diagonals in zip(self._expansions, own, strict=True)
         )
-        self.diagonals = jax.device_put(Diagonals(bases, own, covariance, variance, self._site))
+        diagonals = Diagonals(bases, own, covariance, variance, between, self._site)
+        self.diagonals = jax.device_put(diagonals)
 
     def spreading(self, side: int) -> tuple[Filter, np.ndarray] | None:
         operator = self._expansions[side].operator
@@ -189,6 +195,26 @@ class Spread:
             terms[:, j] = by_row @ entries[:, paths[j] - Path.SPREAD]
         return terms
 
+    def through_groups(
+        self, side: int, members: sparse.csr_array, added: sparse.csr_array
+    ) -> np.ndarray:
+        """The terms of what reaches each row through R, if it has ``added`` to whole groups.
+
+        Both matrices are (rows, groups). Many groups share solves, with random signs that make
+        their errors cancel on average.
+        """
+        groups = np.arange(members.shape[1])
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(groups))
+        folding = sparse.csc_array((signs, (groups, groups % MOST_GROUPS)))
+        size = self._expansions[side].size
+        width = max(MOST_ENTRIES // (size * len(self._site)), 1)
+        terms = np.zeros((len(self._site), size))
+        for start in range(0, folding.shape[1], width):
+            part = folding[:, start : start + width].toarray()
+            solved = self.apply(side, members @ part, np.full(part.shape[1], Path.SPREAD))
+            terms += np.einsum("rg,rgk->rk", added @ part, solved)
+        return terms
+
     def _along_paths(self, side: int, solved: np.ndarray) -> np.ndarray:
         """R and R W times the probes, (sites, probes, 2, size), from R times them."""
         operator = self._expansions[side].operator
@@ -219,6 +245,10 @@ class Spread:
                 probed_diagonal(each, each) if is_needed else None
                 for each, is_needed in zip(solved, self._variances, strict=True)
             ),
+            tuple(
+                tuple(probed_diagonal(solved[e], solved[j]) for j in range(e + 1))
+                for e in self._regressors
+            ),
             tuple(map(entries, range(len(solved)))),
         )
 
@@ -226,12 +256,12 @@ class Spread:
         rho = max(math.tanh(abs(expansion.basis.centre)) for expansion in self._expansions)
         probes = choose_probes(layout, rho)
         if (error := probe_error(layout, probes, rho)) > TOLERATED_ERROR:
-            warnings.warn(
+            alert = ApproximationWarning(
                 f"With rho this near its bound on so large a network, each row's error variance "
-                f"is computed to about {error:.0%} only. Averages over rows are less affected.",
-                ApproximationWarning,
-                stacklevel=2,
+                f"is computed to about {error:.0%} only. Averages over rows are less affected."
             )
+            self.alerts.append(alert)
+            warnings.warn(alert, stacklevel=2)
         signs = np.asarray(probes.signs)
         size = 3 * sum(expansion.size for expansion in self._expansions)
         width = max(MOST_ENTRIES // (size * len(signs)), 1)

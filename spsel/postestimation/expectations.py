@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from spsel.algebra.filters import Filter
 from spsel.gaussian.windows import Window
 from spsel.observations.base import Latent, Observation
-from spsel.postestimation.expansion import Diagonals
+from spsel.postestimation.expansion import Diagonals, Path
 
 Values = Array | np.ndarray
 
@@ -19,7 +19,8 @@ Values = Array | np.ndarray
 class Response(NamedTuple):
     """Something to predict."""
 
-    kind: str  # "probability", "outcome", "given", "potential", "counterfactual" or "linear"
+    # "probability", "outcome", "given", "potential", "counterfactual", "linear" or "or zero"
+    kind: str
     state: int | None = None  # None for the row's own, where one is needed
     measure: int = 0  # of the observation
 
@@ -35,6 +36,7 @@ class Regressors(NamedTuple):
     spread: Values  # (views, rows, m, size) the expansion of R times the others, at rest
     own: Values  # (views, states, rows, m) what the departure adds to those in the row itself
     echo: Values  # (views, states, rows, c, size) what comes back by others' W() terms
+    levels: Values  # (views, 2, groupings, rows) places among its effects: around, and the row's
 
 
 Scenario = tuple[Regressors, ...]  # selection, then the outcomes
@@ -54,23 +56,30 @@ class Quantities(NamedTuple):
     tau: list  # 1 for selection
     sigma: list
     local: list  # for each equation, parts of its variance that do not spread, then of its tau
+    # For each endogenous regressor, its correlations with the earlier equations' errors, and the
+    # parts of those covariances that do not spread.
+    correlations: list
+    shared: list
     effects: list
 
 
-class Placed(NamedTuple):
-    """An equation's fixed effects on the rows."""
+class Endogenous(NamedTuple):
+    """An endogenous regressor's equation, on the data as they were fitted."""
 
-    codes: Values  # (groupings, rows) into its effects; one beyond them for a level that has none
-    spreading: tuple[Filter, Values] | None  # under a lag: the filter, and its order of the rows
+    regressors: Regressors
+    values: np.ndarray  # (rows,)
+    is_known: np.ndarray  # (rows,) where it has a residual
 
 
 class Setting(NamedTuple):
     scenario: Scenario
     diagonals: Diagonals
-    is_mean: tuple[np.ndarray, ...]  # by equation, (m,) whether a spread column is a unit mean
-    paths: tuple[np.ndarray, ...]  # (m,) the `Path` of each
+    endogenous: tuple[Endogenous, ...]
+    paths: tuple[np.ndarray, ...]  # by equation, (m,) the `Path` of each spread column
     echoed: tuple[np.ndarray, ...]  # and (c,) the places of those with a W() term
-    placed: tuple[Placed, ...]
+    # For fixed effects under a lag: the filter, and its order of the rows.
+    spreading: tuple[tuple[Filter, Values] | None, ...]
+    noise: tuple[np.ndarray | None, ...]  # (levels,) see `level_noise`, as a share of sigma²
     shapes: Quantities  # of zeros
     observation: Observation
     state: np.ndarray
@@ -84,6 +93,7 @@ class RowDistribution(NamedTuple):
     sd: Array
     cuts: Array
     arms: tuple[Latent, ...]  # the outcome in each state; one for all; or none, in a probit
+    indices: tuple[Array, ...]  # of those arms: their means with no correction
     setting: Setting
 
     def window(self, state: int) -> Window:
@@ -123,7 +133,9 @@ class RowDistribution(NamedTuple):
         if kind == "probability":
             return self.probability(int(state or 0))
         if kind == "linear":
-            return self.in_own_state([self.arm(j).mean for j in states])
+            return self.in_own_state([self.indices[min(j, len(self.arms) - 1)] for j in states])
+        if kind == "or zero":
+            return sum(self.probability(j) * self.given(j, j, measure) for j in states[1:])  # type: ignore[return-value]
         if kind == "counterfactual":
             return self.in_own_state([self.given(1 - j, j, measure) for j in states])
         if kind == "given":
@@ -137,54 +149,98 @@ class RowDistribution(NamedTuple):
         return jnp.where(self.setting.is_given, known, chosen)
 
 
-def rows_of(theta: Array, setting: Setting, within: bool = False) -> RowDistribution:
-    """In each view. ``within`` puts before them the first once more, with its unit means held."""
-    diagonals, site, count = setting.diagonals, setting.diagonals.site, len(setting.scenario)
+def rows_of(theta: Array, setting: Setting) -> RowDistribution:
+    """In each view, given a row's residuals in the equations of any endogenous regressors."""
+    diagonals = setting.diagonals
+    site = diagonals.site
+    count = len(setting.scenario)
     at: Quantities = ravel_pytree(setting.shapes)[1](theta)
     weights = [
         basis.weights(at.rho[e], diagonals.own[e].shape[-1])
         for e, basis in enumerate(diagonals.bases)
     ]
 
-    def offset(e: int) -> Array:
-        codes, spreading = setting.placed[e]
-        found = jnp.append(at.effects[e], 0.0)[codes].sum(0)
-        if spreading is None:
-            return found
-        operator, order = spreading
-        return found.at[order].set(
-            operator.solve(at.rho[e] * diagonals.bases[e].radius, found[order])
-        )
+    def in_levels(by_level: Values, side: Regressors) -> Array:
+        """(2, views, rows): the sums over the levels around a row, and over its own."""
+        return jnp.append(by_level, 0.0)[side.levels.astype(int)].sum(axis=2).swapaxes(0, 1)
 
-    def mean(e: int) -> Array:
+    def index(e: int, side: Regressors) -> Array:
         """(states, views, rows)"""
-        side, weight = setting.scenario[e], weights[e]
+        weight = weights[e]
         slopes, rest = jnp.split(at.coefs[e], side.local.shape[-1:])
-        moving = jnp.stack([jnp.where(setting.is_mean[e], 0.0, rest)] * within + [rest], axis=1)
-        returning = (diagonals.own[e] @ weight)[site][:, setting.paths[e]]
-        departure = (side.own * returning) @ moving
+        returning = (diagonals.own[e] @ weight)[site]
+        total = side.local @ slopes + (side.own * returning[:, setting.paths[e]]) @ rest
         if side.echo.shape[-2]:
-            departure += side.echo @ weight @ moving[setting.echoed[e]]
-        spread = (side.spread @ weight @ rest)[:, None, :, None] + departure
-        total = (side.local @ slopes)[..., None] + spread
-        views = jnp.concatenate([total[:1, ..., 0], total[..., 1]]) if within else total[..., 0]
-        return views.swapaxes(0, 1) + offset(e)
+            total += side.echo @ weight @ rest[setting.echoed[e]]
+        total = total.swapaxes(0, 1) + side.spread @ weight @ rest
+        around, own = in_levels(at.effects[e], side)
+        if (spreading := setting.spreading[e]) is None:
+            return total + own
+        operator, order = spreading
+        solved = operator.solve(at.rho[e] * diagonals.bases[e].radius, around.T[order])
+        return (
+            total + around.at[:, order].set(solved.T) + returning[:, Path.SPREAD] * (own - around)
+        )
 
     def by_row(whole: Array, local: Array, terms: Array | None, left: int, right: int) -> Array:
         spread = 1.0 if terms is None else (terms @ weights[right] @ weights[left])[site][None]
         return local.sum() + (whole - local.sum()) * spread
 
-    sd, arms = jnp.sqrt(by_row(at.tau[0], at.local[0][0], diagonals.covariance[0], 0, 0)), []
+    cov = {(0, 0): by_row(at.tau[0], at.local[0][0], diagonals.covariance[0], 0, 0)}
     for e in range(1, count):
-        loading = by_row(at.tau[e], at.local[e][1], diagonals.covariance[e], e, 0) / sd
-        variance = by_row(at.sigma[e] ** 2, at.local[e][0], diagonals.variance[e], e, e)
-        arms += [Latent(by_state, variance, loading, at.cuts[e]) for by_state in mean(e)]
-    return RowDistribution(mean(0)[0], sd, at.cuts[0], tuple(arms), setting)
+        cov[e, 0] = by_row(at.tau[e], at.local[e][1], diagonals.covariance[e], e, 0)
+        cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], diagonals.variance[e], e, e)
+    residuals = {}
+    for r, regressor in enumerate(setting.endogenous):
+        e = count + r
+        residuals[e] = regressor.values - index(e, regressor.regressors)[0], regressor.is_known
+        cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], diagonals.between[r][e], e, e)
+        for j in range(e):
+            whole = at.correlations[r][j] * at.sigma[e] * at.sigma[j]
+            cov[e, j] = by_row(whole, at.shared[r][j], diagonals.between[r][j], e, j)
+    errors, cov = _given_residuals(cov, residuals)
+
+    sd = jnp.sqrt(cov[0, 0])
+    arms = []
+    indices = []
+    for e, side in enumerate(setting.scenario[1:], 1):
+        correction = errors[e]
+        if (noise := setting.noise[e]) is not None:
+            correction -= at.sigma[e] ** 2 * in_levels(noise, side)[1] / 2
+        for by_state in index(e, side):
+            indices.append(by_state)
+            arms.append(Latent(by_state + correction, cov[e, e], cov[e, 0] / sd, at.cuts[e]))
+    propensity = index(0, setting.scenario[0])[0] + errors[0]
+    return RowDistribution(propensity, sd, at.cuts[0], tuple(arms), tuple(indices), setting)
 
 
-def responses(
-    theta: Array, setting: Setting, on: tuple[Response, ...], within: bool = False
-) -> Array:
+def _given_residuals(
+    cov: dict[tuple[int, int], Array], residuals: dict[int, tuple[Array, np.ndarray]]
+) -> tuple[dict[int, Array | float], dict[tuple[int, int], Array]]:
+    """The means and covariances of normal errors, given the last ones where they are known."""
+    means: dict[int, Array | float] = {e: 0.0 for e, _ in cov}
+    for last, (residual, is_known) in reversed(residuals.items()):
+        surprise = jnp.where(is_known, residual - means[last], 0.0)
+        gains = [is_known * cov[last, j] / cov[last, last] for j in range(last)]
+        means = {j: means[j] + gains[j] * surprise for j in range(last)}
+        cov = {(e, j): x - gains[e] * cov[last, j] for (e, j), x in cov.items() if e < last}
+    return means, cov
+
+
+def responses(theta: Array, setting: Setting, on: tuple[Response, ...]) -> Array:
     """(on, views, rows)"""
-    rows = rows_of(theta, setting, within)
+    rows = rows_of(theta, setting)
     return jnp.stack(jnp.broadcast_arrays(*map(rows.response, on)))
+
+
+def unexplained(theta: Array, setting: Setting) -> Array:
+    """(rows,): the variance of each row's outcome given its state, as a share of its sigma²."""
+    rows = rows_of(theta, setting)
+    sigmas = ravel_pytree(setting.shapes)[1](theta).sigma[1 : len(setting.scenario)]
+    shares = []
+    for j in range(len(rows.cuts) + 1):
+        arm = rows.arm(j)
+        narrowing = jnp.where(setting.is_given, 0.0, rows.window(j).narrowing())
+        sigma = sigmas[min(j, len(sigmas) - 1)]
+        shares.append((arm.variance - arm.loading**2 * narrowing) / sigma**2)
+    return rows.in_own_state(shares)[0]

@@ -1,61 +1,58 @@
-"""An equation's columns on changed data, in each state of the treatment."""
+"""An equation's regressors when each unit in turn departs from the data around it."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import cached_property, partial
+from collections.abc import Collection
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
-from formulaic.parser.types import Term
+from scipy import sparse
 
-from spsel._utils.exceptions import InputError
-from spsel.design import columns, formulas
+from spsel.design import formulas
 from spsel.design.design import Design
-from spsel.design.lags import inner_values
-from spsel.design.rebuild import equation_on, means_on, variables_on
+from spsel.design.points import Point
+from spsel.design.rebuild import Counted, Rebuilder
 from spsel.design.system import Equation
-from spsel.io.frames import check_finite
 from spsel.postestimation.expansion import Path
-from spsel.postestimation.points import Point
 from spsel.postestimation.reach import Reach
 
 
 class Columns(NamedTuple):
     """`expectations.Regressors`, before the network acts on them. For a derivative, their slopes.
 
-    Every unit mean counts among the m columns that are not local, even one that does not spread,
-    so that an effect can hold it. The equation's own ``W(mean(x))`` is there as ``mean(x)``.
+    Every unit mean counts among the m columns that are not local, even one that does not spread.
+    The equation's own ``W(mean(x))`` is there as ``mean(x)``.
     """
 
     local: np.ndarray  # (states, rows, k)
     spread: np.ndarray  # (rows, m)
     own: np.ndarray  # (states, rows, m)
     near: np.ndarray  # (states, pairs, c) what a departure adds in other rows, along Reach.pairs
+    levels: np.ndarray  # (2, groupings, rows) of the fixed effects: around a row, and its own
+    # Under a lag, by a group mean's place: what a row's unit adds to it in each group.
+    in_groups: dict[int, sparse.csr_array]
 
 
-class FittedFormula:
-    """The formula of one equation. Frames hold plain columns, with rows in the design's order.
+class FittedFormula(Rebuilder):
+    """A rebuilder that also follows one unit's change to its neighbours and its group.
 
-    If the design holds other rows than the fit's, ``fitted`` is the formula on the fit's own.
+    Attributes
+    ----------
+    n_local : how many regressors act on their own row only
+    paths : the `Path` of each of the others
+    echoed : the places among those of the regressors that hold a W() term
     """
 
     def __init__(
-        self, design: Design, equation: Equation, fitted: "FittedFormula | None" = None
+        self,
+        design: Design,
+        equation: Equation,
+        fitted: Rebuilder | None = None,
+        counted: Counted | None = None,
     ) -> None:
-        self.design, self.equation, self._fitted = design, equation, fitted
-        self.recipe, self.known = equation.recipe, equation.known
-        self.variables = [name for name in self.recipe.variables if name != design.system.indicator]
-        system = design.system
-        self.states: tuple[int | None, ...] = (None,)
-        if system.kind == "treatment" and equation is system.outcome:
-            self.states = tuple(range(len(system.levels)))
-        elif system.kind == "switching" and system.indicator in self.recipe.variables:
-            self.states = (equation.role.state,)
-        width, mean_of = equation.columns.shape[1], self.recipe.mean_of
-        self._n_local = 0 if equation.lag else width
-        places = np.arange(self._n_local, len(equation.names))
-        self.is_mean = (places >= width) & (places < width + equation.means.shape[1])
+        super().__init__(design, equation, fitted, counted)
+        width = equation.columns.shape[1]
+        mean_of = self.recipe.mean_of
+        self.n_local = 0 if equation.lag else width
         lagged = np.zeros(width, bool)
         for term, indices in self.recipe.spec.term_indices.items():
             lagged[indices] = not self.recipe.lags.keys().isdisjoint(
@@ -67,11 +64,13 @@ class FittedFormula:
         is_near = np.concatenate([lagged & equation.lag, lagged[mean_of]])
         near = np.where(is_near, np.cumsum(is_near) - 1, -1)
         of_means = np.append(near[width:], -1)[equation.mean_sources]
-        near = np.append(near[:width], of_means)[self._n_local :]
+        near = np.append(near[:width], of_means)[self.n_local :]
         self._near = near[near >= 0]
         self.echoed = np.flatnonzero(near >= 0)
-        self.paths = np.where(places < equation.n_local, Path.LOCAL, Path.SPREAD)
-        self.paths[np.flatnonzero(self.is_mean)[equation.lagged_means]] = Path.LAGGED
+        self._comes_back = bool(len(self.echoed) or lagged[self.group_sources].any())
+        paths = np.where(np.arange(len(equation.names)) < equation.n_local, Path.LOCAL, Path.SPREAD)
+        paths[width:][equation.lagged_means] = Path.LAGGED
+        self.paths = paths[self.n_local :]
 
     @cached_property
     def reach(self) -> Reach:
@@ -82,13 +81,8 @@ class FittedFormula:
             )
         depth = max(depths.values(), default=0)
         # No row is its own neighbour, so a simple lag that acts locally never comes back.
-        depth *= depth > 1 or len(self.echoed) > 0
+        depth *= depth > 1 or self._comes_back
         return Reach(self.design, self.equation.weights, depth, len(self._near_means) > 0)
-
-    def on(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The columns, (states, rows, k), and the unit means, (rows, m), of checked data."""
-        parts = [equation_on(self.design, self.equation, frame, state) for state in self.states]
-        return np.stack([matrix for matrix, _ in parts]), parts[0][1]
 
     def columns(self, around: Point, own: Point | None = None) -> Columns:
         """Each unit in turn takes its ``own`` data, and each row each state, among ``around``.
@@ -97,160 +91,103 @@ class FittedFormula:
         """
         if self.states != (None,):
             self.check_changeable(self.design.system.indicator)
-        around = self._with_lags(self._in_state(around, None))
-        matrix = self._matrix(around)
-        rest = self._regressors(matrix, around)[:, self._n_local :]
-        found, near = [], []
+        given = own or around
+        levels = np.stack([self._codes(around), self._codes(given)])
+        around = self.with_lags(self.in_state(around, None))
+        matrix = self.own_matrix(around, around, None)
+        at_rest = self.regressors(matrix, around)
+        by_state = []
+        near = []
+        in_groups = {}
         for state in self.states:
-            same = own is None and state is None
-            moved, changes = self._depart(self._in_state(own or around, state), around)
-            found.append(self._regressors(matrix if same else self._matrix(moved), moved))
-            near.append(changes)
-        local, spread = np.split(np.stack(found), [self._n_local], axis=-1)
-        return Columns(local, rest, spread - rest, np.stack(near))
-
-    def known_on(self, frame: pd.DataFrame) -> np.ndarray:
-        """The rows whose columns can all be computed."""
-        values = variables_on(self.design, self.equation, frame, self.states[0])
-        found = np.isfinite(columns.evaluate(self.recipe.spec, values)[0]).all(axis=1)
-        return found & ~self.equation.unplaced
-
-    def check_changeable(self, variable: str) -> None:
-        """Refuse a variable in a term like ``I(x - x.mean())``, which would undo the change."""
-        if term := (self._fitted or self)._across_rows.get(variable):
-            raise InputError(
-                f"{term} takes its value in one row from other rows, so a change in {variable} "
-                "or in the rows would also change what its coefficient means. Use center() or "
-                "scale(), or make the term a column of the data, and fit again."
-            )
+            moved, in_others = self._depart(self.in_state(given, state), around)
+            is_same = own is None and state is None
+            own_matrix = matrix if is_same else self.own_matrix(moved, given, state)
+            regressors = self.regressors(own_matrix, moved)
+            regressors[:, self.group_means] = at_rest[:, self.group_means]
+            for place, source in zip(self.group_means, self.group_sources, strict=True):
+                if own is None:
+                    break
+                added = self._in_groups(source, own_matrix - matrix, in_others)
+                if self.equation.lag:
+                    in_groups[int(place)] = added
+                else:
+                    regressors[:, place] += (added * self.design.groups.dummies).sum(axis=1)  # type: ignore[union-attr]
+            by_state.append(regressors)
+            near.append(self._along_pairs(in_others))
+        local, spread = np.split(np.stack(by_state), [self.n_local], axis=-1)
+        rest = at_rest[:, self.n_local :]
+        return Columns(local, rest, spread - rest, np.stack(near), levels, in_groups)
 
     def variables_in(self, names: Collection[str]) -> set[str]:
-        """The data's columns behind these coefficients."""
-        behind_means = np.append(self.recipe.mean_of, -1)[self.equation.mean_sources]
-        column_of = [*range(self.equation.columns.shape[1]), *behind_means]
+        """The variables behind these coefficients."""
+        behind = np.arange(self.equation.columns.shape[1])
+        behind[self.group_means] = self.group_sources
+        column_of = [*behind, *np.append(self.recipe.mean_of, -1)[self.equation.mean_sources]]
         used = {j for j, name in zip(column_of, self.equation.names, strict=False) if name in names}
         terms = [term for term, own in self.recipe.spec.term_indices.items() if used & set(own)]
-        return set(self._sources(formulas.variables(formulas.factors(terms))))
+        return self.sources(formulas.variables(formulas.factors(terms)))
 
-    def _in_state(self, point: Point, state: int | None) -> Point:
-        name = self.design.system.indicator
-        if name not in self.recipe.variables or (state is None and name in point.frame):
-            return point
-        system, motion = self.design.system, point.motion
-        values = system.coded(system.state if state is None else np.full(len(point.frame), state))
-        motion = motion and {other: speed for other, speed in motion.items() if other != name}
-        return point._replace(frame=point.frame.assign(**{name: values}), motion=motion)
-
-    def _with_lags(self, point: Point) -> Point:
-        for name in self.recipe.lags:
-            point = point.set(name, self.equation.weights @ self._inner(name, point))
-        return point
-
-    def _inner(self, name: str, point: Point) -> np.ndarray:
-        """What a lag averages, in the form of `Point.get`."""
-        inner = self.recipe.lags[name]
-        values = inner_values(name, inner, point.frame)[:, None]
-        if point.motion is None:
-            return values
-        if point.motion.keys().isdisjoint(formulas.variables([inner])):
-            return np.hstack([values, 0 * values])
-        return np.hstack([values, point.slopes(self._inner_specs[name])])
+    def _codes(self, point: Point) -> np.ndarray:
+        """Each row's places among the equation's effects, and -1 for a level that has none."""
+        codes = np.zeros((len(self.equation.effects.groupings), len(point.frame)))
+        if point.motion is not None:
+            return codes
+        start = 0
+        for j, grouping in enumerate(self.levels(point.frame).groupings):
+            codes[j] = np.where(grouping.codes < 0, -1, start + grouping.codes)
+            start += len(grouping.labels)
+        return codes
 
     def _depart(self, own: Point, around: Point) -> tuple[Point, np.ndarray]:
-        """A row's data with the lags that it then meets, and what changes in the other rows."""
-        reach, rows = self.reach, self.design.index.n_rows
+        """A row's data with the W() terms that it then meets, and how others' columns change."""
+        reach = self.reach
+        rows = self.design.index.n_rows
         before = after = around.take(reach.target)
         for name, inner in self.recipe.lags.items():
             shift = np.zeros((rows + len(reach.target), around.get(name).shape[1]))
             if len(reach.target):
-                shift[:rows] = self._inner(name, own) - self._inner(name, around)
+                shift[:rows] = self.inner(name, own) - self.inner(name, around)
                 if not self.recipe.lags.keys().isdisjoint(formulas.variables([inner])):
-                    shift[rows:] = self._inner(name, after) - self._inner(name, before)
+                    shift[rows:] = self.inner(name, after) - self.inner(name, before)
                 shift = reach.lag(shift)
             own = own.set(name, around.get(name) + shift[:rows])
             if shift[rows:].any():
                 after = after.set(name, before.get(name) + shift[rows:])
-        if after is before or not len(self.echoed):
-            return own, np.zeros((reach.pairs.shape[1], len(self.echoed)))
-        change = self._matrix(after) - self._matrix(before)
-        self._check(change[self.known[reach.target]], own, reach.target[self.known[reach.target]])
-        change = np.where(np.isfinite(change), change, 0.0)
-        shares = change[:, self._near_means] / self._counts[reach.target]
-        return own, reach.on_pairs(change[:, self._near_columns], shares)[:, self._near]
+        if after is before or not self._comes_back:
+            return own, np.zeros((len(reach.target), self.equation.columns.shape[1]))
+        change = self.matrix(after) - self.matrix(before)
+        is_known = self.known[reach.target]
+        self.check(change[is_known], own, reach.target[is_known])
+        return own, np.where(np.isfinite(change), change, 0.0)
 
-    def _matrix(self, point: Point) -> np.ndarray:
-        spec = self.recipe.spec
-        return (
-            columns.evaluate(spec, point.frame)[0] if point.motion is None else point.slopes(spec)
+    def _along_pairs(self, in_others: np.ndarray) -> np.ndarray:
+        reach = self.reach
+        if not (len(self.echoed) and in_others.any()):
+            return np.zeros((reach.pairs.shape[1], len(self.echoed)))
+        counts = self._counts(self._near_means, self.design.index.unit)
+        shares = in_others[:, self._near_means] / counts[reach.target]
+        return reach.on_pairs(in_others[:, self._near_columns], shares)[:, self._near]
+
+    def _in_groups(
+        self, source: int, in_own: np.ndarray, in_others: np.ndarray
+    ) -> sparse.csr_array:
+        """(rows, groups): what a row's unit adds to each group's mean of a column."""
+        assert self.design.groups is not None
+        group = self.design.groups.codes
+        unit = self.design.index.unit
+        rows = np.arange(len(unit))
+        target = np.append(rows, self.reach.target)
+        change = np.append(in_own[:, source], in_others[:, source])
+        shares = (
+            np.where(np.isfinite(change), change, 0.0) / self._counts([source], group)[target, 0]
         )
+        places = unit[np.append(rows, self.reach.source)], group[target]
+        shape = self.design.index.n_units, len(self.design.groups.labels)
+        return sparse.csr_array((shares, places), shape)[unit]
 
-    def _regressors(self, matrix: np.ndarray, point: Point) -> np.ndarray:
-        """The columns, filled in as they were for the fit, then their means and the row sums."""
-        self._check(matrix[self.known], point, np.flatnonzero(self.known))
-        level, sums = float(point.motion is None), self.equation.row_sum
-        filled = np.where(np.isfinite(matrix), matrix, level * self.recipe.fill)
-        means = means_on(self.design, self.equation, matrix, level * self.equation.means)
-        return np.column_stack([filled, means, *([] if sums is None else [level * sums])])
-
-    def _check(self, matrix: np.ndarray, point: Point, rows: np.ndarray) -> None:
-        if point.motion is None:
-            names = self.recipe.spec.column_names
-            check_finite(matrix, names, self.design.source.data.index[rows])
-        elif not np.isfinite(matrix).all():
-            variable = next(iter(point.motion))
-            raise InputError(
-                f"The {self.equation.name} formula has no finite derivative in {variable} in some "
-                f"rows, as a square root has none at 0. Compare two values: "
-                f"{{{variable!r}: (0, 1)}}."
-            )
-
-    @cached_property
-    def _observed(self) -> pd.DataFrame:
-        return variables_on(self.design, self.equation, self.design.source.data)
-
-    @cached_property
-    def _counts(self) -> np.ndarray:
-        """For each row, how many values lie behind its unit's means of the W() terms."""
-        matrix = columns.evaluate(self.recipe.spec, self._observed)[0][:, self._near_means]
-        counts = np.zeros((self.design.index.n_units, matrix.shape[1]))
-        np.add.at(counts, self.design.index.unit, np.isfinite(matrix))
-        return np.maximum(counts, 1)[self.design.index.unit]
-
-    @cached_property
-    def _inner_specs(self) -> dict[str, ModelSpec]:
-        used = np.ones(self.design.index.n_rows, bool)
-        return {
-            name: columns.learn(SimpleFormula([Term([inner])]), self._observed, used)[0]
-            for name, inner in self.recipe.lags.items()
-            if formulas.variables([inner])
-        }
-
-    @cached_property
-    def _across_rows(self) -> dict[str, str]:
-        """By variable, a term that gives other values when the rows are taken in two parts."""
-        spec, frame = self.recipe.spec, self._observed
-        cut = len(frame) // 3
-
-        def same(evaluate: Callable[[pd.DataFrame], np.ndarray]) -> np.ndarray:
-            parts = [evaluate(part.reset_index(drop=True)) for part in (frame[:cut], frame[cut:])]
-            return np.isclose(evaluate(frame), np.concatenate(parts), 1e-10, 0, True).all(axis=0)
-
-        steady = same(lambda part: columns.evaluate(spec, part)[0])
-        moving = {
-            str(term): formulas.variables(term.factors)
-            for term, indices in spec.term_indices.items()
-            if not steady[indices].all()
-        } | {
-            name: [name]
-            for name, inner in self.recipe.lags.items()
-            if not same(partial(inner_values, name, inner))
-        }
-        return {name: term for term, names in moving.items() for name in self._sources(names)}
-
-    def _sources(self, names: Iterable[str]) -> Iterator[str]:
-        """The data's columns behind some variables, of which any may be a lag."""
-        for name in names:
-            if name in self.recipe.lags:
-                yield from self._sources(formulas.variables([self.recipe.lags[name]]))
-            else:
-                yield name
+    def _counts(self, places: Collection[int], codes: np.ndarray) -> np.ndarray:
+        """For each row, how many values lie behind its unit's or group's means of some columns."""
+        counts = np.zeros((codes.max() + 1, len(places)))
+        np.add.at(counts, codes, np.isfinite(self.observed_matrix[:, list(places)]))
+        return np.maximum(counts, 1)[codes]

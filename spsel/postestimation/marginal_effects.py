@@ -1,6 +1,5 @@
 """Average marginal effects."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,13 +9,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from spsel._utils.exceptions import InputError, SpecificationWarning
+from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
 from spsel._utils.messages import suggestion
 from spsel.design import formulas
 from spsel.design.facts import ordered_index
+from spsel.design.points import Caveats, Point
+from spsel.io.frames import plain
 from spsel.postestimation import programs
 from spsel.postestimation.expectations import Response, Scenario, Setting, responses, stacked
-from spsel.postestimation.points import Caveats, Point
 from spsel.postestimation.prediction import Predictor
 
 EFFECTS = ("direct", "spillover", "total", "within")
@@ -27,13 +27,13 @@ Variables = str | Iterable[str] | Mapping[str, Levels] | None
 
 
 class Contrast(NamedTuple):
-    """From one `_move` to another or, with no start, a direction to differentiate in."""
+    """From some `Predictor.views` to others or, with no start, a direction to differentiate in."""
 
     name: str
     description: str
     start: Scenario | None
     end: Scenario
-    frame: pd.DataFrame  # the data at the end
+    frames: tuple[pd.DataFrame, ...]  # the data at any start, and at the end
 
 
 def average(
@@ -45,13 +45,14 @@ def average(
 ) -> pd.DataFrame:
     design, names = predictor.design, _responses(predictor, on)
     which = tuple(predictor.responses[name] for name in names)
-    shares = np.array(list(map(predictor.averaged, which))) * design.sampling.row_weight
+    alerts: list[SpselWarning] = []
+    shares = np.array([predictor.averaged(x, alerts) for x in which]) * design.sampling.row_weight
     shares /= shares.sum(axis=1, keepdims=True)
     held = f", neighbours' {design.system.indicator} fixed" * design.system.spills
     tables, keys = [], []
     chosen = _variables(predictor, variables)
     for variable, levels in chosen.items():
-        for contrast in _contrasts(predictor, variable, levels, proportional):
+        for contrast in _contrasts(predictor, variable, levels, proportional, alerts):
             name, description, *moves, _ = contrast
             take_up = _take_up(predictor, variable, contrast)
             table = predictor.with_intervals(
@@ -64,22 +65,34 @@ def average(
                 for response, own in zip(names, which, strict=True)
                 for effect, note in zip(effects, notes, strict=False)
             ]
-            table = _without_rounding_noise(table, len(effects)).assign(change=[x for _, x in rows])
+            table = _without_rounding_noise(table, len(effects))
+            is_lost = [
+                _is_lost(predictor, contrast, x, y) for x, y in zip(which, shares, strict=True)
+            ]
+            table.loc[np.repeat(is_lost, len(effects))] = np.nan
+            table = table.assign(change=[x for _, x in rows])
             shown = [key[2] != "policy" or key[0] != "probability" for key, _ in rows]
             tables.append(table[shown])
             keys += [key for (key, _), is_shown in zip(rows, shown, strict=True) if is_shown]
     order = np.argsort([names.index(key[0]) for key in keys], kind="stable")
     index = ordered_index([keys[j] for j in order], ["on", "variable", "effect"])
-    return pd.concat(tables).take(order).set_axis(index)
+    return predictor.warned(pd.concat(tables).take(order).set_axis(index), alerts)
+
+
+def _is_lost(predictor: Predictor, contrast: Contrast, which: Response, shares: np.ndarray) -> bool:
+    """Whether a change takes some row to levels whose fixed effects the data do not identify."""
+    if contrast.start is None or not any(x.absorbed for x in predictor.formulas.values()):
+        return False
+    return any((shares > 0)[~predictor.known(which, frame)].any() for frame in contrast.frames)
 
 
 def _by_row(
     theta: Array, setting: Setting, start: Scenario | None, end: Scenario, on: tuple[Response, ...]
 ) -> Array:
-    """(on, 3, rows): with the unit means held, for each unit alone, and for all at once."""
+    """(on, 3, rows): for a row with its means held, for each unit alone, and for all at once."""
 
     def at(move: Scenario) -> Array:
-        return responses(theta, setting._replace(scenario=move), on, within=True)
+        return responses(theta, setting._replace(scenario=move), on)
 
     if start is not None:
         return at(end) - at(start)
@@ -116,10 +129,7 @@ def _take_up(
     """Where neighbours' treatment matters: the changed data, and how take-up moves them."""
     system, first = predictor.design.system, predictor.formulas.get("selection")
     if not (
-        system.spills
-        and first
-        and variable in first.variables
-        and "probability" in predictor.responses
+        system.spills and first and variable in first.reads and "probability" in predictor.responses
     ):
         return None
     if predictor.design.past.absorbing:
@@ -128,7 +138,7 @@ def _take_up(
     rise = np.reshape(
         programs.mean_of_draws(predictor.thetas, *moves, static=(_by_row, _CHOICE)), (3, -1)
     )[-1]
-    frame = contrast.frame.assign(**{system.indicator: system.coded(system.state)})
+    frame = contrast.frames[-1].assign(**{system.indicator: system.coded(system.state)})
     direction = predictor.scenario(Point(frame, {system.indicator: rise}, Caveats()))
     return stacked(predictor.scenario(Point(frame))), stacked(direction), rise
 
@@ -160,15 +170,13 @@ def _responses(predictor: Predictor, on: str | Iterable[str] | None) -> tuple[st
 
 def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
     """Each variable, with the two values to compare if the user gave them."""
-    design, known = predictor.design, list(predictor.frame)
-    timed = [name for name, shift in design.past.shifts.items() if shift.kind == "since"]
+    design = predictor.design
+    table = predictor.table
+    known = [name for name in table.sources(predictor.frame) if name in table.frame]
+    known = [name for name in known if name in predictor.frame or name in _regressors(predictor)]
     if variables is None:
-        variables = [
-            name
-            for name in known
-            if name
-            not in (design.source.unit_column, design.source.time_column, *design.controls, *timed)
-        ]
+        keys = design.source.unit_column, design.source.time_column
+        variables = [name for name in _regressors(predictor) if name not in keys]
     if not isinstance(variables, Mapping):
         variables = dict.fromkeys([variables] if isinstance(variables, str) else variables)
     if not variables:
@@ -176,6 +184,10 @@ def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
     for name, levels in variables.items():
         if name == design.system.indicator:
             raise InputError(f"{name} is the indicator. treatment_effects() gives its effect.")
+        if name in design.controls and name not in design.past.shifts:
+            raise InputError(
+                f"{name} is a control that the model added. Name the variable that it is made from."
+            )
         if name not in known:
             raise InputError(
                 f"The fit has no variable {name!r}. Name a column of the data, not a term of the "
@@ -186,36 +198,56 @@ def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
     return dict(variables)
 
 
+def _regressors(predictor: Predictor) -> list[str]:
+    """The table's columns behind the formulas' terms, and the lags of the left sides."""
+    design = predictor.design
+    names = (
+        name
+        for formula in predictor.formulas.values()
+        for variable in formula.recipe.variables
+        if variable not in formula.controls
+        for name in predictor.table.regressors_behind(variable)
+    )
+    return [name for name in dict.fromkeys(names) if name != design.system.indicator]
+
+
 def _contrasts(
-    predictor: Predictor, variable: str, given: Levels, proportional: bool
+    predictor: Predictor,
+    variable: str,
+    given: Levels,
+    proportional: bool,
+    alerts: list[SpselWarning],
 ) -> Iterator[Contrast]:
     predictor.check_changeable(variable)
     levels = given or _levels(predictor, variable)
     if levels is None:
-        yield _derivative(predictor, variable, proportional)
+        yield _derivative(predictor, variable, proportional, alerts)
         return
-    start = _set_to(predictor, variable, levels[0])[0]
+    start, at_start = _views(predictor, _set_to(predictor, variable, levels[0]), variable)
     for level in levels[1:]:
         binary = given or list(levels) == [0, 1]
         name = variable if binary else f"{variable}[T.{level}]"
-        yield Contrast(name, f"{levels[0]} to {level}", start, *_set_to(predictor, variable, level))
+        end, at_end = _views(predictor, _set_to(predictor, variable, level), variable)
+        yield Contrast(name, f"{levels[0]} to {level}", start, end, (at_start, at_end))
 
 
 def _levels(predictor: Predictor, variable: str) -> Levels:
     """The values of an indicator or a category, and None for a continuous variable."""
-    values = predictor.frame[variable]
-    users = [formula for formula in predictor.formulas.values() if variable in formula.variables]
+    values = predictor.table.frame[variable].take(predictor.design.source.position)
+    users = [formula for formula in predictor.formulas.values() if variable in formula.reads]
     # A level that only unselected rows have has no coefficient in the outcome equation.
     known = np.logical_and.reduce([user.known for user in users])
     levels = list(pd.factorize(values[known], sort=True)[1])
     factors = [factor for user in users for factor in formulas.factors(user.recipe.spec.terms)]
-    if values.dtype.kind not in "if" or variable in map(formulas.categorized, factors):
+    categories = {*map(formulas.categorized, factors), *(x for y in users for x in y.absorbed)}
+    if values.dtype.kind not in "if" or categories & predictor.table.copies(variable):
         return levels
     return [0, 1] if set(values.dropna().unique()) == {0, 1} else None
 
 
-def _set_to(predictor: Predictor, variable: str, level: object) -> tuple[Scenario, pd.DataFrame]:
-    values = predictor.frame[variable]
+def _set_to(predictor: Predictor, variable: str, level: object) -> Point:
+    whole = predictor.table.frame
+    values = whole[variable]
     if values.dtype.kind in "bif":
         if not isinstance(level, int | float | np.number | np.bool_):
             raise InputError(f"{variable} holds numbers, so it cannot be set to {level!r}.")
@@ -224,27 +256,38 @@ def _set_to(predictor: Predictor, variable: str, level: object) -> tuple[Scenari
         changed = pd.Series(level, values.index, dtype=values.dtype)
     else:
         raise InputError(f"{variable} is never {level!r}. {suggestion(level, values.unique())}")
-    frame = predictor.frame.assign(**{variable: changed.where(values.notna())})
-    return _move(predictor, predictor.checked(frame)), frame
+    changed = plain(changed.where(values.notna()))
+    return Point(whole.assign(**{variable: changed}))
 
 
-def _derivative(predictor: Predictor, variable: str, proportional: bool) -> Contrast:
-    values, caveats = predictor.frame[variable].to_numpy(dtype=float), Caveats()
+def _derivative(
+    predictor: Predictor, variable: str, proportional: bool, alerts: list[SpselWarning]
+) -> Contrast:
+    whole = predictor.table.frame
+    values = whole[variable].to_numpy(dtype=float)
+    caveats = Caveats()
     motion = {variable: values if proportional else np.ones_like(values)}
-    move = _move(predictor, Point(predictor.frame, motion, caveats))
+    direction, frame = _views(predictor, Point(whole, motion, caveats), variable)
     omitted = [f"{factor}, which moves only in jumps" for factor in caveats.steps]
     omitted += [f"the jumps of {factor}" for factor in caveats.jumps]
     if omitted:
-        warnings.warn(
+        message = (
             f"The derivative in {variable} leaves out {', and '.join(omitted)}. To include that, "
-            f"compare two values: {{{variable!r}: (low, high)}}.",
-            SpecificationWarning,
-            stacklevel=6,
+            f"compare two values: {{{variable!r}: (low, high)}}."
         )
+        alerts.append(SpecificationWarning(message))
     description = ("dy/dlog(x)" if proportional else "dy/dx") + " (numerical)" * caveats.numerical
-    return Contrast(variable, description, None, move, predictor.frame)
+    return Contrast(variable, description, None, direction, (frame,))
 
 
-def _move(predictor: Predictor, point: Point) -> Scenario:
-    """Two views of other data: for each unit alone, and for all at once."""
-    return stacked(predictor.scenario(point, alone=True), predictor.scenario(point))
+def _views(predictor: Predictor, whole: Point, variable: str) -> tuple[Scenario, pd.DataFrame]:
+    """Of a change in the whole table, and the frame that the formulas then read."""
+    table = predictor.table
+    moved = [name for name in predictor.frame if variable in table.sources([name])]
+
+    def on_rows(in_own_row: bool) -> Point:
+        point = table.changed(whole, variable, in_own_row)
+        return point._replace(frame=predictor.frame.assign(**point.frame[moved]))
+
+    point = on_rows(False)
+    return predictor.views(point, point if moved == [variable] else on_rows(True)), point.frame

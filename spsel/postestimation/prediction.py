@@ -1,6 +1,8 @@
 """A fit joined to its data: predictions and residuals."""
 
 import warnings
+from collections.abc import Iterable
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -8,24 +10,43 @@ import pandas as pd
 
 from spsel._utils.checks import check_count
 from spsel._utils.compiling import PyTree
-from spsel._utils.exceptions import DataWarning, InputError
-from spsel.design import columns
+from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
+from spsel.design import columns, formulas
 from spsel.design.design import Design
-from spsel.design.other_rows import other_rows
-from spsel.design.rebuild import POSITION, align, check_complete, states_in, with_derived
+from spsel.design.fitted_table import FittedTable, align, are_equal, states_in
+from spsel.design.other_rows import OtherRows
+from spsel.design.points import Point
 from spsel.estimators.estimate import Estimate
-from spsel.io.frames import as_frame
+from spsel.io.frames import as_frame, column
 from spsel.observations import Interval
-from spsel.postestimation import expectations, programs
+from spsel.postestimation import expectations, level_noise, programs
 from spsel.postestimation.expansion import Spread
-from spsel.postestimation.expectations import Placed, Regressors, Response, Scenario, Setting
+from spsel.postestimation.expectations import (
+    Endogenous,
+    Regressors,
+    Response,
+    Scenario,
+    Setting,
+    stacked,
+)
 from spsel.postestimation.fitted_formula import Columns, FittedFormula
-from spsel.postestimation.points import Point
-from spsel.postestimation.quantities import Uncertain, observation_for
+from spsel.postestimation.quantities import Uncertain, equations_of, observation_for
+
+_POSITION = "__spsel_position__"  # a column that carries the order of the user's rows
 
 
 class Predictor:
-    """What predictions and effects share. Call it in double precision."""
+    """What predictions and effects share. Call it in double precision.
+
+    Each of them changes the `table`, turns it into a `scenario` by the equations' rebuilders, and
+    averages the rows' expectations under that.
+
+    Attributes
+    ----------
+    formulas : by name, the rebuilders of selection and the outcomes, as far as they were fitted
+    frame : the variables that those read, in the design's rows
+    setting : all that an expectation needs beside the parameters, for the data as they are
+    """
 
     def __init__(
         self,
@@ -33,46 +54,97 @@ class Predictor:
         design: Design,
         draws: int,
         scale: str = "formula",
-        fitted: "Predictor | None" = None,
+        other: "tuple[Predictor, OtherRows] | None" = None,
     ) -> None:
-        """``fitted`` is the predictor of the fit's own rows, if the design holds others."""
+        """If the design is laid over ``other`` rows, those come with the fit's own predictor."""
         check_count(draws, "draws", 2)
-        self._estimate, self._options, self.design = estimate, (draws, scale), design
-        system, originals = design.system, fitted.formulas if fitted else {}
-        equations = system.selection, *system.outcomes
-        self.formulas: dict[str, FittedFormula] = {
-            equation.name: FittedFormula(design, equation, originals.get(equation.name))
-            for equation in equations
-            if equation.name in estimate.blocks
+        self._estimate = estimate
+        self._options = draws, scale
+        self.design = design
+        system = design.system
+        equations = equations_of(estimate, design)
+        count = 1 + len(system.outcomes)
+        originals = other[0]._rebuilders if other else {}
+        self._rebuilders: dict[str, FittedFormula] = {
+            x.name: FittedFormula(design, x, originals.get(x.name), other and other[1].counted)
+            for x in equations
+            if x.name in estimate.blocks
         }
-        self.uncertain, self.observation = (
-            Uncertain(estimate, design, draws),
-            observation_for(estimate, design, scale),
-        )
+        sides = [self._rebuilders.get(equation.name) for equation in equations]
+        self._sides = sides[:count]
+        self.formulas = {side.equation.name: side for side in self._sides if side}
+        self.uncertain = Uncertain(estimate, design, draws)
+        self.observation = observation_for(estimate, design, scale)
         self.thetas = self.uncertain.thetas
-        self._sides = [self.formulas.get(equation.name) for equation in equations]
         self.spread = Spread(
             design,
             [self.uncertain.rho(e) for e in range(len(equations))],
-            [side.reach.pairs if side else np.zeros((2, 0), int) for side in self._sides],
+            [side.reach.pairs if side else np.zeros((2, 0), int) for side in sides],
             not self.observation.predicts_latent,
         )
-        self.frame, self.responses = self.gather(design.source.data), self._responses()
+        variables = (name for side in self.formulas.values() for name in side.variables)
+        self.frame = columns.gather(design.source.data, dict.fromkeys(variables))
+        self.responses = self._responses()
         none = np.zeros(0, int)
-        self._paths = tuple(side.paths if side else none for side in self._sides)
-        self._echoed = tuple(side.echoed if side else none for side in self._sides)
+        as_fitted = other[1].as_fitted if other else None
+        endogenous = (self._endogenous(e, sides[e], as_fitted) for e in range(count, len(sides)))
         self.setting = Setting(
-            jax.device_put(self.scenario(Point(self.frame))),
-            self.spread.diagonals,
-            tuple(side.is_mean if side else np.zeros(0, bool) for side in self._sides),
-            self._paths,
-            self._echoed,
-            tuple(map(self._placed, range(len(equations)))),
-            jax.tree.map(lambda places: np.zeros(np.shape(places)), self.uncertain.places),
-            self.observation,
-            system.state,
-            ~system.selection.seen | ("selection" not in self.formulas),
+            scenario=jax.device_put(self.scenario(Point(self.frame))),
+            diagonals=self.spread.diagonals,
+            endogenous=jax.device_put(tuple(endogenous)),
+            paths=tuple(side.paths if side else none for side in sides),
+            echoed=tuple(side.echoed if side else none for side in sides),
+            spreading=tuple(
+                self.spread.spreading(e) if side and side.absorbed and side.equation.lag else None
+                for e, side in enumerate(sides)
+            ),
+            noise=other[0].setting.noise if other else (None,) * count,
+            shapes=jax.tree.map(lambda places: np.zeros(np.shape(places)), self.uncertain.places),
+            observation=self.observation,
+            state=system.state,
+            is_given=~system.selection.seen | ("selection" not in self.formulas),
         )
+        if scale == "levels" and not other:
+            self.setting = self.setting._replace(noise=self._level_noise())
+
+    def _endogenous(
+        self, e: int, side: FittedFormula | None, as_fitted: pd.DataFrame | None
+    ) -> Endogenous:
+        assert side is not None
+        frame = side.frame if as_fitted is None else as_fitted[side.variables]
+        regressors = self._on_network(e, side, side.columns(Point(frame)))
+        left = side.equation.observation
+        return Endogenous(regressors, left.value, left.seen & side.known)
+
+    def _level_noise(self) -> tuple[np.ndarray | None, ...]:
+        estimate = self._estimate
+        outcomes = self.design.system.outcomes
+        if not any(level_noise.has_noise(estimate, outcome) for outcome in outcomes):
+            return self.setting.noise
+        static = (expectations.unexplained,)
+        variance = np.asarray(programs.mean_of_draws(self.thetas, self.setting, static=static))
+        return None, *(
+            level_noise.of_levels(estimate, self.design, outcome, variance)
+            if level_noise.has_noise(estimate, outcome)
+            else None
+            for outcome in outcomes
+        )
+
+    @cached_property
+    def table(self) -> FittedTable:
+        """The whole table that the model was built from."""
+        system = self.design.system
+        variables = [name for side in self._rebuilders.values() for name in side.variables]
+        for equation in system.equations:  # a new unit's controls come from these
+            variables += equation.recipe.variables
+        variables += formulas.variables(each.recipe.left for each in system.endogenous)
+        names = (name for name in [*variables, *self._limits] if name != system.indicator)
+        return FittedTable(self.design, names)
+
+    @property
+    def _limits(self) -> list[str]:
+        """The columns at which the outcome is censored."""
+        return getattr(getattr(self.design.system.last.observation, "option", None), "columns", [])
 
     def _responses(self) -> dict[str, Response]:
         system, found = self.design.system, dict[str, Response]()
@@ -93,91 +165,142 @@ class Predictor:
         if system.kind == "switching" or not is_binary:
             kinds |= {f"outcome_{j}": Response("potential", j) for j in states}
             kinds |= {"counterfactual": Response("counterfactual")} if is_binary else {}
+        if system.kind == "sample" and "selection" in self.formulas:
+            kinds["outcome_or_zero"] = Response("or zero")
         for name, own in kinds.items():
             ends = ("",) if own.kind == "linear" else self.observation.measures
             found |= {name + end: own._replace(measure=j) for j, end in enumerate(ends)}
         return found
 
-    def _placed(self, e: int) -> Placed:
-        side, codes, start = self._sides[e], [], 0
-        for grouping in side.equation.effects.groupings if side else ():
-            codes.append(np.where(grouping.codes < 0, -1, start + grouping.codes))
-            start += len(grouping.labels)
-        spreading = self.spread.spreading(e) if side and codes and side.equation.lag else None
-        return Placed(np.array(codes, int).reshape(-1, self.design.index.n_rows), spreading)
+    def scenario(self, point: Point) -> Scenario:
+        """If every unit has these data."""
+        return tuple(
+            self._on_network(e, side, side.columns(point)) if side else self._nothing()
+            for e, side in enumerate(self._sides)
+        )
 
-    def gather(self, data: pd.DataFrame) -> pd.DataFrame:
-        names = (name for formula in self.formulas.values() for name in formula.variables)
-        return columns.gather(data, dict.fromkeys(names))
+    def views(self, point: Point, in_own_row: Point) -> Scenario:
+        """Three views of a change: of a row with its means held, of a unit, and of all units."""
+        alone = self._alone(point)
+        within = alone if in_own_row is point else self._alone(in_own_row)
+        return stacked(self._with_means_held(within, point), alone, self.scenario(point))
 
-    def scenario(self, point: Point, alone: bool = False) -> Scenario:
-        """If every unit has these data, or each ``alone`` while the others keep theirs."""
-        rows, scenario = self.design.index.n_rows, []
+    def _at_rest(self, e: int, point: Point) -> Regressors:
+        """The fitted regressors or, beside a point that has a motion, their motion of 0."""
+        level = float(point.motion is None)
+        return jax.tree.map(lambda x: level * np.asarray(x), self.setting.scenario[e])
+
+    def _alone(self, point: Point) -> Scenario:
+        """If each unit alone has these data, while the others keep theirs."""
         others = point._replace(frame=self.frame, motion=None if point.motion is None else {})
-        nothing = np.zeros((1, rows, 0))
+        scenario = []
         for e, side in enumerate(self._sides):
             if side is None:
-                found = Columns(nothing, nothing[0], nothing, np.zeros((1, 0, 0)))
-            else:
-                found = side.columns(others, point) if alone else side.columns(point)
-            if alone and point.motion is None:
-                spread = self.setting.scenario[e].spread
-            else:
-                spread = self.spread.apply(e, found.spread, self._paths[e])[None]
-            paths = self._paths[e][self._echoed[e]]
-            echo = np.stack([self.spread.collect(e, near, paths) for near in found.near])
-            scenario.append(Regressors(found.local[None], spread, found.own[None], echo[None]))
+                scenario.append(self._nothing())
+                continue
+            built = side.columns(others, point)
+            spread = np.array(self._at_rest(e, point).spread)
+            for place, added in built.in_groups.items():
+                assert self.design.groups is not None
+                members = self.design.groups.dummies
+                spread[0, :, place] += self.spread.through_groups(e, members, added)
+            scenario.append(self._on_network(e, side, built, spread))
         return tuple(scenario)
 
-    def checked(self, frame: pd.DataFrame) -> Point:
-        """Changed data, which must give every column that the fitted data gave."""
-        for formula in self.formulas.values():
-            formula.on(frame)
-        return Point(frame)
+    def _with_means_held(self, alone: Scenario, point: Point) -> Scenario:
+        """With the unit means, the group means and the first values as they were fitted."""
+        scenario = list(alone)
+        for e, side in enumerate(self._sides):
+            if side is not None:
+                at_rest = self._at_rest(e, point)
+                is_local_mean, is_mean = np.split(side.is_mean, [side.n_local])
+                scenario[e] = alone[e]._replace(
+                    local=np.where(is_local_mean, at_rest.local, alone[e].local),
+                    spread=at_rest.spread,
+                    own=np.where(is_mean, 0.0, alone[e].own),
+                    echo=np.where(is_mean[side.echoed, None], 0.0, alone[e].echo),
+                )
+        return tuple(scenario)
+
+    def _on_network(
+        self, e: int, side: FittedFormula, built: Columns, spread: np.ndarray | None = None
+    ) -> Regressors:
+        """One view. ``spread`` spares the solves, if the data around are those of another."""
+        if spread is None:
+            spread = self.spread.apply(e, built.spread, side.paths)[None]
+        paths = side.paths[side.echoed]
+        echo = np.stack([self.spread.collect(e, near, paths) for near in built.near])
+        return Regressors(
+            built.local[None], spread, built.own[None], echo[None], built.levels[None]
+        )
+
+    def _nothing(self) -> Regressors:
+        """Of an equation that the fit lacks."""
+        rows = self.design.index.n_rows
+        empty = np.zeros((1, 1, rows, 0))
+        levels = np.zeros((1, 2, 0, rows))
+        return Regressors(empty, empty[0, ..., None], empty, empty[..., None], levels)
 
     def check_changeable(self, variable: str) -> None:
         for formula in self.formulas.values():
             formula.check_changeable(variable)
+        self.table.check_changeable(variable)
 
-    def known(self, which: Response, frame: pd.DataFrame | None = None) -> np.ndarray:
+    def known(
+        self, which: Response, frame: pd.DataFrame | None = None, at_risk: np.ndarray | None = None
+    ) -> np.ndarray:
         """The rows that have the regressors which a response needs."""
-        state, first = self._state(frame), self._sides[0]
-        everyone, (kind, own, _) = np.ones(len(state), bool), which
-        chooses = everyone if first is None else first.equation.seen & ~first.equation.unplaced
+        system = self.design.system
+        state = self._state(frame)
+        everyone = np.ones(len(state), bool)
+        kind, own, _ = which
+        first = self._sides[0]
+        placed = chooses = everyone
+        if first is not None:
+            placed = first.placed if frame is None else first.placed_on(frame)
+            at_risk = first.equation.seen if at_risk is None else at_risk
+            chooses = at_risk & placed & first.equation.known
+            placed = chooses | ~at_risk
         arms = [
             side.known if frame is None else side.known_on(frame)
             for side in self._sides[1:]
             if side is not None
         ] or [everyone]
-        if kind in ("probability", "outcome"):
-            needs = self.design.system.kind != "sample" and first is not None
-            placed = ~first.equation.unplaced if needs and first else everyone
-            return chooses if kind == "probability" else np.logical_and.reduce(arms) & placed
+        if kind == "probability":
+            return chooses
+        if kind in ("outcome", "or zero"):
+            needs_choice = kind == "or zero" or system.kind != "sample"
+            return np.logical_and.reduce([*arms, placed if needs_choice else everyone])
         arm = 1 - state if kind == "counterfactual" else state if own is None else own
         found = np.array(arms)[np.minimum(arm, len(arms) - 1), np.arange(len(state))]
         return found & chooses if kind in ("given", "counterfactual") else found
 
-    def averaged(self, which: Response) -> np.ndarray:
-        """The rows that an average of this response takes, with a word if a regime lacks some."""
+    def averaged(self, which: Response, alerts: list[SpselWarning]) -> np.ndarray:
+        """The rows that an average of this response takes, with an alert if a regime lacks some."""
         known = self.known(which)
         if not known.any():
             raise InputError(
                 "No row has the regressors of both regimes, so they cannot be compared. Use "
                 "regressors that are known whether or not a row is treated."
             )
-        if (
-            self.design.system.kind == "switching"
-            and which.kind != "probability"
-            and not known.all()
-        ):
-            warnings.warn(
+        is_switching = self.design.system.kind == "switching"
+        if is_switching and which.kind != "probability" and not known.all():
+            message = (
                 f"The average is over {known.sum():,} of the {len(known):,} rows: the rest lack a "
                 "regressor of the regime that they are not in, or have a level or a sum of weights "
-                "that it lacks. For all rows, use terms that are known in both regimes.",
-                DataWarning,
-                stacklevel=5,
+                "that it lacks. For all rows, use terms that are known in both regimes."
             )
+            alerts.append(DataWarning(message))
         return known
+
+    def warned(self, table: pd.DataFrame, alerts: Iterable[SpselWarning]) -> pd.DataFrame:
+        """Give the warnings that a table of effects rests on, and keep their text with it."""
+        distinct = {str(alert): alert for alert in alerts}
+        for alert in distinct.values():
+            warnings.warn(alert, stacklevel=5)
+        if texts := (*map(str, self.spread.alerts), *distinct):
+            table.attrs["warnings"] = texts
+        return table
 
     def with_intervals(
         self, statistic: programs.Statistic, alpha: float, *arrays: PyTree, of: str | None = None
@@ -202,20 +325,26 @@ class Predictor:
         return cov
 
     def expectations(
-        self, frame: pd.DataFrame | None = None, responses: dict[str, Response] | None = None
+        self,
+        frame: pd.DataFrame | None = None,
+        responses: dict[str, Response] | None = None,
+        at_risk: np.ndarray | None = None,
     ) -> pd.DataFrame:
         """By default every response, in the design's order, with NaN where it is unknown."""
-        setting, responses = self.setting, responses or self.responses
+        setting = self.setting
+        responses = responses or self.responses
         if frame is not None:
-            scenario = self.scenario(self.checked(frame))
+            scenario = self.scenario(Point(frame))
             setting = setting._replace(scenario=scenario, state=self._state(frame))
+        if at_risk is not None and "selection" in self.formulas:
+            setting = setting._replace(is_given=~at_risk)
         static = expectations.responses, tuple(responses.values())
         values = np.reshape(
             programs.mean_of_draws(self.thetas, setting, static=static), (len(responses), -1)
         )
         pairs = zip(responses.items(), values, strict=True)
         return pd.DataFrame(
-            {name: np.where(self.known(own, frame), x, np.nan) for (name, own), x in pairs}
+            {name: np.where(self.known(own, frame, at_risk), x, np.nan) for (name, own), x in pairs}
         )
 
     def probability(self) -> np.ndarray:
@@ -227,50 +356,79 @@ class Predictor:
     def predict(self, data: object = None) -> pd.DataFrame:
         if data is None:
             return self.in_user_order(self.expectations())
-        given = with_derived(self.design, as_frame(data))
-        if all(equation.weights is None for equation in self.design.system.equations):
-            return self._predict_any(given)
-        aligned = align(self.design, given.assign(**{POSITION: np.arange(len(given))}))
-        frame = self.gather(aligned)
+        given = as_frame(data)
+        if not len(given):
+            raise InputError("The data have no rows to predict.")
+        is_spatial = self.design.system.is_spatial
+        needed = [*self._limits] * (not is_spatial)
+        for formula in self.formulas.values():
+            needed += [*formula.recipe.variables, *formula.absorbed * (not is_spatial)]
+        made = {self.design.system.indicator, *self.table.shifts, *self.design.controls}
+        for name in needed:
+            if name not in made:
+                column(given, name, nested=True)  # which refuses a table that lacks it
+        return self._predict_linked(given) if is_spatial else self._predict_any(given)
+
+    def _predict_linked(self, data: pd.DataFrame) -> pd.DataFrame:
+        """With a network, where the data must hold all the fitted rows."""
+        design = self.design
+        system = design.system
+        aligned = align(design, data.assign(**{_POSITION: np.arange(len(data))}))
+        rows = aligned[_POSITION].to_numpy()
+        origin = self.table.origins(data)
+        origin[rows] = design.source.position
+        groups = design.groups
+        if groups is not None and (groups.on(aligned).codes != groups.codes).any():
+            raise InputError(
+                f"On a network the rows keep their groups. Leave {groups.name} as it was fitted."
+            )
+        merged = self.table.merged(data, origin)
+        frame = merged.frame.take(rows).reset_index(drop=True)
         self._check_changes(frame)
         for formula in self.formulas.values():
-            check_complete(formula.equation, frame, aligned.index)
-        states = states_in(self.design, aligned) if self.design.system.spills else None
+            formula.check_complete(frame, aligned.index)
+        frame = frame[list(self.frame)]
+        is_treatment = system.kind in ("treatment", "switching")
+        states = states_in(design, aligned) if system.spills or is_treatment else None
         if states is not None:
-            if np.isnan(states).any():
+            if system.spills and np.isnan(states).any():
                 raise InputError(
-                    f"{self.design.system.indicator} is missing in some rows, and the neighbours' "
-                    "outcomes depend on it. Fill it in, or leave its column out to keep it as it "
-                    "was observed."
+                    f"{system.indicator} is missing in some rows, and the neighbours' outcomes "
+                    "depend on it. Fill it in, or leave its column out to keep it as it was "
+                    "observed."
                 )
-            frame[self.design.system.indicator] = self.design.system.coded(states)
-        table = self.expectations(frame).set_axis(aligned.index)
-        return table.take(np.argsort(aligned[POSITION].to_numpy()))
+            frame[system.indicator] = system.coded(np.where(np.isnan(states), system.state, states))
+        at_risk = self.table.at_risk(merged.frame)[rows]
+        table = self.expectations(frame, at_risk=at_risk).set_axis(aligned.index)
+        return table.take(np.argsort(rows))
 
     def _predict_any(self, data: pd.DataFrame) -> pd.DataFrame:
         """Without a network, where no row depends on another unit's."""
-        if not len(data):
-            raise InputError("The data have no rows to predict.")
-        design, has_state, shown = other_rows(self.design, data, self.formulas, list(self.frame))
+        rows = OtherRows(self.table, data, self._rebuilders)
         table = pd.DataFrame(columns=list(self.responses), dtype=float)
-        if len(design.source.position):
-            self._check_changes(design.source.data[list(self.frame)])
+        if len(rows.position):
+            self._check_changes(rows.frame)
             with np.errstate(invalid="ignore"):  # a mean of values that are all missing
-                table = Predictor(self._estimate, design, *self._options, self).expectations()
-        if design.system.kind in ("treatment", "switching"):
+                other = Predictor(self._estimate, rows.design(), *self._options, (self, rows))
+                table = other.expectations()
+        if self.design.system.kind in ("treatment", "switching"):
             kinds = ["linear", "counterfactual", "given"] + ["outcome"] * (
                 "selection" not in self.formulas
             )
             by_state = [
                 x for x, own in self.responses.items() if own.kind in kinds and own.state is None
             ]
-            table.loc[~has_state, by_state] = np.nan
-        table = table.set_axis(design.source.position)[design.source.position >= 0]
-        return table.reindex(shown).set_axis(data.index[shown])
+            table.loc[~rows.has_state, by_state] = np.nan
+        table = table.set_axis(rows.position)[rows.position >= 0]
+        return table.reindex(rows.shown).set_axis(data.index[rows.shown])
 
     def _check_changes(self, frame: pd.DataFrame) -> None:
-        for name in frame:
-            if not frame[name].equals(self.frame[name]):
+        fitted = self.table.frame.take(self.design.source.position)
+        for name in self.table.sources(self.frame):
+            is_same = name not in frame or (
+                len(frame) == len(fitted) and are_equal(frame[name], fitted[name]).all()
+            )
+            if not is_same:
                 self.check_changeable(name)
 
     def _state(self, frame: pd.DataFrame | None) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Which of a fit's numbers predictions read, and how their uncertainty reaches a result."""
 
 import ast
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from spsel._utils.exceptions import InputError
 from spsel.design import formulas
 from spsel.design.design import Design
+from spsel.design.roles import Role
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
 from spsel.observations import Observation
@@ -41,14 +43,20 @@ class Uncertain:
         def places(labels: list, absent: int = zero) -> np.ndarray:
             return np.array([place.get(label, absent) for label in labels], int)
 
+        levels = ["group", "unit"][: 1 + (design.unit_effects == "local")]
+
         def local(each: Equation) -> np.ndarray:
-            levels = ["group", "unit"][: 1 + (design.unit_effects == "local")]
             variances = [("error", f"{level}_var_{each.name}") for level in levels]
             return np.stack(
                 [places(variances), places([each.role.error(f"{x}_cov") for x in levels])]
             )
 
-        own, fitted = [system.selection, *system.outcomes], estimate.blocks
+        def shared(role: Role, earlier: Sequence[Equation], term: str) -> np.ndarray:
+            return places([role.error(term, each.role) for each in earlier])
+
+        own = equations_of(estimate, design)
+        fitted = estimate.blocks
+        regressors = [(own[e].role, own[:e]) for e in range(1 + len(system.outcomes), len(own))]
         self.places = Quantities(
             [places([(x.name, name) for name in x.names if x.name in fitted]) for x in own],
             [places(x.cuts or [None]) for x in own],
@@ -56,6 +64,8 @@ class Uncertain:
             [one, *places([x.role.error("tau") for x in own[1:]])],
             [one, *places([x.role.error("sigma") for x in own[1:]], one)],
             [local(x) for x in own],
+            [shared(*pair, "correlation") for pair in regressors],
+            [np.stack([shared(*pair, f"{x}_cov") for x in levels], 1) for pair in regressors],
             [len(place) + np.flatnonzero(blocks == x.name) for x in own],
         )
         self._source = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.places)])
@@ -91,9 +101,19 @@ class Uncertain:
         if effects is not None and effects.slopes is not None and in_effects.any():
             through_effects, variances = effects.carried(in_effects)
             jacobian = jacobian + through_effects
+            if (robust := self._estimate.of_levels) is not None:
+                labels = self._estimate.labels
+                variances += robust.beyond_model(effects, in_effects.mean(axis=0), jacobian, labels)
         return intervals.by_delta_method(
             values.mean(axis=0), jacobian, cov, alpha, variances, estimate=self._estimate
         )
+
+
+def equations_of(estimate: Estimate, design: Design) -> tuple[Equation, ...]:
+    """Selection, the outcomes, and any endogenous regressors' equations that the method fits."""
+    system = design.system
+    is_joint = all(each.role.error("sigma") in estimate.labels for each in system.endogenous)
+    return system.equations if is_joint else (system.selection, *system.outcomes)
 
 
 def observation_for(estimate: Estimate, design: Design, scale: str) -> Observation:
@@ -119,4 +139,10 @@ def observation_for(estimate: Estimate, design: Design, scale: str) -> Observati
         )
     if outcome.role.error("sigma") not in estimate.labels:
         raise InputError("scale='levels' needs sigma, which this method lacks. Use another method.")
+    if len(equations_of(estimate, design)) < len(design.system.equations):
+        raise InputError(
+            "scale='levels' needs to know how the outcome's error goes with the endogenous "
+            "regressor, which the two-step does not estimate. Use method='ml', or on a network "
+            "method='bayes'."
+        )
     return Poisson(None, None, None)  # whose mean is that of exp(v)

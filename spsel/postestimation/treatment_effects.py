@@ -12,17 +12,17 @@ import pandas as pd
 from jax import Array, lax
 from scipy import special
 
-from spsel._utils.exceptions import InputError
-from spsel.design import columns, formulas
+from spsel._utils.exceptions import InputError, SpselWarning
+from spsel.design import formulas
 from spsel.design.design import Design
 from spsel.design.facts import ordered_index
+from spsel.design.points import Point
 from spsel.design.system import System
 from spsel.estimators.estimate import Estimate
 from spsel.io.frames import as_floats, split
 from spsel.postestimation import intervals, programs
 from spsel.postestimation.expectations import Response, Scenario, Setting, rows_of, stacked
 from spsel.postestimation.fitted_formula import FittedFormula
-from spsel.postestimation.points import Point
 from spsel.postestimation.prediction import Predictor
 
 MOST_GROUPS = 1_000
@@ -51,7 +51,8 @@ def average(
         np.ones(design.index.n_rows, bool),
     )
     linear, pairs = _is_linear(design) and scale == "formula", _contrasts(design)
-    known = system.last.known if linear else predictor().averaged(_OUTCOME)
+    alerts: list[SpselWarning] = []
+    known = system.last.known if linear else predictor().averaged(_OUTCOME, alerts)
     is_timed = by == "since" and by not in design.source.data
     groups = (
         {None: everyone}
@@ -97,10 +98,10 @@ def average(
     idle = [by is None, len(pairs) == 1, False, len(measures) == 1]
     table = table.droplevel([j for j, is_idle in enumerate(idle) if is_idle])
     if is_timed:
-        return pd.concat([_leads(estimate, design, alpha), table])
-    if by is None and linear and len(pairs) == 1:
-        return pd.concat([table, *_long_run(estimate, design, shares[:, 0, 0], alpha)])
-    return table
+        table = pd.concat([_leads(estimate, design, alpha), table])
+    elif by is None and linear and len(pairs) == 1:
+        table = pd.concat([table, *_long_run(estimate, design, shares[:, 0, 0], alpha)])
+    return table if linear else predictor().warned(table, alerts)
 
 
 def _contrasts(design: Design) -> tuple[Doses, ...]:
@@ -134,9 +135,10 @@ def marginal(design: Design, predictor: Lazy, p: object, alpha: float) -> pd.Dat
             "This fit has no selection equation, so no margin of treatment. Use another method, "
             "or treatment_effects()."
         )
-    weight = fitted.averaged(_OUTCOME) * design.sampling.row_weight
+    alerts: list[SpselWarning] = []
+    weight = fitted.averaged(_OUTCOME, alerts) * design.sampling.row_weight
     table = fitted.with_intervals((_at_margins,), alpha, special.ndtri(grid), weight / weight.sum())
-    return table.set_axis(pd.Index(grid, name="p"))
+    return fitted.warned(table.set_axis(pd.Index(grid, name="p")), alerts)
 
 
 def _require_treatment(design: Design, simple: str | None = None) -> None:
@@ -196,11 +198,22 @@ def _averages(
 
 
 def _at_margins(theta: Array, setting: Setting, resistances: Array, shares: Array) -> Array:
-    rows = rows_of(theta, setting)
+    """A resistance is a quantile of selection's whole error.
+
+    Where the rows are conditioned on an endogenous regressor's residual, each counts by how likely
+    that error is beside its residual. In a linear outcome those residuals average out.
+    """
+    plain = rows_of(theta, setting._replace(endogenous=()))
+    rows = plain if setting.observation.predicts_latent else rows_of(theta, setting)
 
     def effect(resistance: Array) -> Array:
-        untreated, treated = (rows.at_margin(arm, resistance, 0) for arm in (0, 1))
-        return (treated - untreated)[0] @ shares
+        remaining = resistance
+        weight = shares
+        if setting.endogenous and rows is not plain:
+            remaining = (resistance * plain.sd + rows.propensity - plain.propensity) / rows.sd
+            weight = shares * jnp.exp(-(remaining**2) / 2) * plain.sd / rows.sd
+        untreated, treated = (rows.at_margin(arm, remaining, 0) for arm in (0, 1))
+        return ((treated - untreated) * weight).sum() / weight.sum()
 
     return lax.map(effect, resistances)
 
@@ -252,7 +265,8 @@ def _gaps(estimate: Estimate, design: Design) -> tuple[list[list[np.ndarray]], l
 
 def _added_columns(design: Design) -> list[list[np.ndarray]]:
     formula = FittedFormula(design, design.system.last)
-    frame, own = columns.gather(design.source.data, formula.variables), ~formula.equation.exogenous
+    frame = formula.frame
+    own = ~formula.equation.exogenous
     points = Point(frame), *_extremes(design, frame)
     now, *ends = (
         formula.columns(at).local[..., own[: formula.equation.columns.shape[1]]] for at in points

@@ -16,6 +16,7 @@ from spsel.design.design import Design
 from spsel.design.facts import Facts, describe
 from spsel.design.fixing import position_of
 from spsel.design.roles import Label
+from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitting import Request, saved_request
 from spsel.io.frames import split
@@ -28,7 +29,7 @@ from spsel.postestimation import (
     sensitivity,
     treatment_effects,
 )
-from spsel.postestimation.fit import Fit, label_index
+from spsel.postestimation.fit import ROBUST, Fit, label_index
 from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.postestimation.prediction import Predictor
 from spsel.report import (
@@ -42,6 +43,7 @@ from spsel.report import (
     summary,
 )
 from spsel.report.beside import Names
+from spsel.report.effects_frame import presented
 from spsel.report.sensitivity import Sensitivity, likelihood_profile
 from spsel.report.typesetting import Table
 from spsel.results import file_format, withholding
@@ -298,8 +300,8 @@ class Results(Fit):
         ----------
         data : DataFrame, optional
             Without a network, any rows: what needs a missing value is NaN, and a unit's means
-            also use its fitted rows in other periods. With a network, the fitted units and
-            periods, in any order, with changed regressors.
+            and lags also use its fitted rows in other periods. With a network, the fitted units
+            and periods, in any order, with changed regressors.
         draws : int
             How many posterior draws a Bayesian fit averages over.
         scale : {"formula", "levels"}
@@ -316,6 +318,7 @@ class Results(Fit):
             outcomes ``outcome_0`` and ``outcome_1``, and ``counterfactual``: that of the other
             regime, given the row's state. Where neighbours' treatment is in the outcome, it is
             that of ``data``, or else as observed: it does not respond to changed regressors.
+            Sample selection adds ``outcome_or_zero``, which counts 0 for the unselected.
             An ordered left side has a column for each category, as in ``probability[2]``. With
             an ordered treatment, ``outcome_given_state`` is given the row's own level.
         """
@@ -366,14 +369,17 @@ class Results(Fit):
         DataFrame
             Indexed by ``on``, ``variable`` and ``effect``. For a change in every period,
             ``direct`` is the effect of a unit's own change, ``total`` that of everybody's, and
-            ``spillover`` the difference. ``within`` holds the unit means fixed. Where neighbours'
-            treatment is in the outcome it stays as observed, and only a row's own responds;
-            ``policy`` is then the total effect once their take-up responds too.
+            ``spillover`` the difference. ``within`` changes one row, and holds the unit means,
+            group means and first values fixed. A plain cross-section prints one of these. Where
+            neighbours' treatment is in the outcome it stays as observed, and only a row's own
+            responds; ``policy`` is then the total effect once their take-up responds too.
         """
         check_alpha(alpha)
-        return marginal_effects.average(
-            self._predictor(draws, scale), variables, on, proportional, alpha
-        )
+        predictor = self._predictor(draws, scale)
+        table = marginal_effects.average(predictor, variables, on, proportional, alpha)
+        design = predictor.design
+        has_means = design.index.is_panel or design.groups is not None
+        return presented(table, self.warnings, not (has_means or design.system.is_spatial))
 
     @double_precision
     def treatment_effects(
@@ -411,7 +417,8 @@ class Results(Fit):
         if any(self._facts.indicator in name for _, name in self._withheld if ":" in name):
             self._require_whole()  # the effect differs between the levels that were left out
         predictor = partial(self._predictor, draws, scale)
-        return treatment_effects.average(self._estimate, self._data(), predictor, by, alpha, scale)
+        table = treatment_effects.average(self._estimate, self._data(), predictor, by, alpha, scale)
+        return presented(table, self.warnings)
 
     @double_precision
     def mte(
@@ -434,7 +441,8 @@ class Results(Fit):
             Indexed by ``p``. It is flat for a `TreatmentSelection` with a continuous outcome.
         """
         check_alpha(alpha)
-        return treatment_effects.marginal(self._data(), partial(self._predictor, draws), p, alpha)
+        table = treatment_effects.marginal(self._data(), partial(self._predictor, draws), p, alpha)
+        return presented(table, self.warnings)
 
     def plot_coefficients(
         self, terms: plots.Terms = None, *, alpha: float = 0.05, labels: Names | None = None
@@ -619,8 +627,23 @@ class Results(Fit):
         if (draws, scale) not in self._predictors:
             design = self._data()
             self._require_whole()
-            self._predictors = {(draws, scale): Predictor(self._estimate, design, draws, scale)}
+            predictor = Predictor(self._with_level_covariance(), design, draws, scale)
+            self._predictors = {(draws, scale): predictor}
         return self._predictors[draws, scale]
+
+    def _with_level_covariance(self) -> Estimate:
+        """A loaded result fits again for the robust errors of its fixed effects, if they matter."""
+        estimate = self._estimate
+        is_complete = estimate.effects is None or estimate.of_levels is not None
+        if is_complete or self.cov_type not in ROBUST or self._origin.version < 4:
+            return estimate
+
+        def fit_again() -> tuple:
+            refitted = self._again().estimate().of_levels
+            assert refitted is not None
+            return refitted.source()
+
+        return replace(estimate, of_levels=LevelCovariance(fit_again))
 
     def _again(self) -> Request:
         """What fits the same model once more."""

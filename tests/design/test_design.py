@@ -10,7 +10,8 @@ from scipy.optimize import linprog
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, WeightsWarning
 from spsel.design.build import build_design
-from spsel.design.rebuild import align, equation_on
+from spsel.design.fitted_table import align
+from spsel.design.rebuild import equation_on
 from spsel.design.separation import separating
 from spsel.weights.weights import Weights
 

@@ -7,8 +7,8 @@ from results_cases import Dense
 
 import spsel
 from spsel import InputError
+from spsel.design.slopes import column_slopes
 from spsel.postestimation.prediction import Predictor
-from spsel.postestimation.slopes import column_slopes
 
 DATA = cases.panel()[0]
 ALL = ["probability", "outcome", "outcome_selected", "outcome_unselected"]
@@ -122,7 +122,7 @@ def test_transformations_are_differentiated(term, numerical, x64):
     found = column_slopes(formula.recipe.spec, frame, "size")
     size = frame["size"].to_numpy()
     inside = (size.min() < size) & (size < size.max())  # a spline ends where the data do
-    low, high = (formula.on(frame.assign(size=size + h * inside))[0][0] for h in (-1e-6, 1e-6))
+    low, high = (formula.evaluate(frame.assign(size=size + h * inside))[0] for h in (-1e-6, 1e-6))
     np.testing.assert_allclose(found.columns[inside], (high - low)[inside] / 2e-6, atol=1e-6)
     assert found.numerical == numerical and not found.steps
 

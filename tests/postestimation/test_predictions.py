@@ -23,7 +23,7 @@ def assert_predicts(found, expected, **tolerance):
     ("kind", "count"),
     [
         pytest.param("treatment", 5, marks=pytest.mark.quick),
-        ("sample", 5),
+        ("sample", 6),
         ("probit", 1),
     ],
 )

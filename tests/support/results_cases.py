@@ -205,6 +205,8 @@ class Dense:
             "outcome_unselected": unselected,
             "linear": np.where(sign > 0, on, off),
         }
+        if self.arms[0] == self.arms[1] and ("outcome", "s") not in self.params:
+            found["outcome_or_zero"] = p * selected
         return (
             found
             | {

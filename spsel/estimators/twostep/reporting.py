@@ -11,6 +11,7 @@ from spsel.design.design import pools_unit_effects
 from spsel.design.parameters import COMPONENTS
 from spsel.estimators import fitted_effects
 from spsel.estimators.covariances.base import Covariance
+from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.fitted_effects import FittedEffects, hidden_labels
@@ -71,6 +72,9 @@ class Report:
         if failed:
             alerts.append(findings.singular_alert())
         block = np.ix_(self.kept, self.kept)
+        effects = record.effects  # a probit's posterior has draws of them
+        if covariance.name != "posterior":
+            effects = self._effects(np.isfinite(np.diag(matrix)))
         return replace(
             record,
             labels=[labels[j] for j in self.kept],
@@ -78,7 +82,10 @@ class Report:
             cov=matrix[block],
             cov_type=covariance.name,
             llf=record.llf if design.system.outcome is None else None,
-            effects=self._effects(np.isfinite(np.diag(matrix))),
+            effects=effects,
+            of_levels=LevelCovariance(lambda: (covariance, fit))
+            if effects and covariance.follows_sampling
+            else None,
             details=details,
             settings=record.settings | Settings(cov_type=covariance.name),
             alerts=tuple(alerts),

@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic import ModelSpec
 
 from spsel.design import formulas
-from spsel.postestimation.slopes import column_slopes, jumping
+from spsel.design.slopes import column_slopes, jumping
 
 
 @dataclass
