@@ -256,12 +256,13 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
     def net_of(outcome: Equation, controls: np.ndarray) -> np.ndarray:
         return Partialling(design, outcome, controls, weight).residuals(ratios)
 
-    left = np.vstack(
-        [
-            net_of(outcome, _in_the_mean(design, e, value, 0 * weight)[0][:, :-1])
-            for e, outcome in enumerate(system.outcomes, 1)
-        ]
-    )
+    def estimated(e: int) -> np.ndarray:
+        """The regressors that compete with the correction, as their coefficients are free."""
+        outcome = system.equations[e]
+        is_free = [(outcome.name, name) not in design.fixed for name in outcome.names]
+        return _in_the_mean(design, e, value, 0 * weight)[0][:, np.flatnonzero(is_free)]
+
+    left = np.vstack([net_of(x, estimated(e)) for e, x in enumerate(system.outcomes, 1)])
     whole = np.vstack([net_of(outcome, ratios[:, :0]) for outcome in system.outcomes])
     (a, both), (_, b) = left.T @ left
     share = both**2 / (a * b) if a * b > 0 else float(a == 0)

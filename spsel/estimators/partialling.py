@@ -1,5 +1,6 @@
 """Linear regressions beside a fit, on its rows and with its weights, effects and clusters."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -47,6 +48,13 @@ class _Linearised(NamedTuple):
     to_user: np.ndarray
     counted: np.ndarray
     reach: float = 0.5  # a regression has no rho, so links are taken to matter moderately
+
+
+def _one_way_each(fit: _Linearised) -> Iterator[_Linearised]:
+    design = fit.problem.design
+    for way in design.sampling.clusterings:
+        one_way = replace(design, sampling=replace(design.sampling, clusterings=(way,)))
+        yield fit._replace(problem=fit.problem._replace(design=one_way))
 
 
 class Partialling:
@@ -137,9 +145,15 @@ class Partialling:
         )
         problem = self.problem._replace(labels=(label,) * count)
         to_user = np.eye(count, len(places))
-        computed = kind.of(_Linearised(problem, stacked, to_user, counted_rows([self.equation])))
+        fit = _Linearised(problem, stacked, to_user, counted_rows([self.equation]))
+        computed = kind.of(fit)
         if computed.details.get("without_jackknife"):
             return computed._replace(matrix=np.nan * computed.matrix)
+        if isinstance(kind, Jackknife) and len(self.design.sampling.clusterings) > 1:
+            # V₁ + V₂ - V₁₂ can be 0 or less, so it gives way to a one-way covariance that is wider.
+            matrices = [computed.matrix, *(kind.of(way).matrix for way in _one_way_each(fit))]
+            widest = max(matrices, key=lambda matrix: np.linalg.slogdet(matrix)[1])
+            return computed._replace(matrix=widest)
         return computed
 
     def f_test(self, kind: Covariance, basis: np.ndarray, values: np.ndarray) -> list[float]:

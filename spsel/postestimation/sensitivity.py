@@ -12,6 +12,7 @@ import pandas as pd
 from spsel._utils.exceptions import ConvergenceWarning, InputError
 from spsel._utils.messages import listing
 from spsel._utils.progress import stage
+from spsel.design import rank
 from spsel.design.design import Design
 from spsel.design.facts import describe
 from spsel.design.fixing import position_of
@@ -46,6 +47,21 @@ def probed(request: Request, terms: Iterable) -> Request:
     return request._replace(design=replace(wider, sampling=design.sampling, fixed=design.fixed))
 
 
+def _offset_in(design: Design, names: list[str]) -> str | None:
+    """The outcome's offset that is a multiple of this one column of selection, if any."""
+    first = design.system.selection
+    outcome = design.system.last
+    if len(names) > 1 or names[0] in outcome.names:
+        return None
+    column = first.regressors[:, first.names.index(names[0])]
+    for name in identification.known_slopes(design):
+        offset = outcome.regressors[:, outcome.names.index(name)]
+        both = np.column_stack([np.ones(len(column)), column, offset])[outcome.seen]
+        if np.ptp(both[:, -1]) and not rank.independent(both)[-1]:
+            return name
+    return None
+
+
 def overidentification(request: Request, estimate: Estimate) -> list[float] | None:
     """The test that the excluded terms, but for the strongest, have no effect on the outcome.
 
@@ -59,12 +75,15 @@ def overidentification(request: Request, estimate: Estimate) -> list[float] | No
     terms.remove(
         max(terms, key=lambda term: np.nansum([ratios[first.name, x] ** 2 for x in names[term]]))
     )
+    offsets = {term: name for term in terms if (name := _offset_in(request.design, names[term]))}
+    names |= {term: [name] for term, name in offsets.items()}
     blocks = [outcome.name for outcome in request.design.system.outcomes]
     added = [(block, name) for block in blocks for term in terms for name in names[term]]
     known = identification.known_slopes(request.design)
     others = {label: x for label, x in request.design.fixed.items() if label not in added}
     try:
-        wider = probed(request._replace(design=replace(request.design, fixed=others)), terms)
+        freed = request._replace(design=replace(request.design, fixed=others))
+        wider = probed(freed, [term for term in terms if term not in offsets])
         found = wider.estimate()
         tested = [label for label in added if label in found.labels]
         test = wald.linear_test(found, tested, [known.get(name, 0.0) for _, name in tested])
@@ -146,6 +165,11 @@ def _varied(
     single = {first.names[own[0]]: term for term, own in places.items() if len(own) == 1}
     for name, term in single.items():
         if over in (name, str(term)):
+            if offset := _offset_in(request.design, [name]):
+                raise InputError(
+                    f"The direct effect of {name} is set by {offset}. To vary it, write {name} as "
+                    "a plain term of the outcome, and hold its coefficient with fit(fix=...)."
+                )
             sigma = value.get(system.last.role.error("sigma"), 1.0)
             reach = abs(value[first.name, name]) * max(sigma, size * (system.kind != "sample")) / 2
             step = float(f"{reach / 9:.1g}")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import results_cases
 from scipy import stats
 
 import spsel
@@ -201,6 +202,8 @@ def test_an_instrument_that_moves_nothing_bounds_nothing():
         ("y ~ x + z", {("outcome", "z"): 0.1}, "y - 0.1 * z", "x", "x + z + q"),
         ("y ~ x + h", {("outcome", "h"): 0.5}, "y - 0.5 * h", "x", "x + z + q"),
         ("y ~ x + s:x", {("outcome", "s:x"): 0.2}, "y - 0.2 * s * x", "x", "x + z + q"),
+        ("y ~ x + offset(h)", None, "y - h", "x", "x + z + q"),
+        ("y ~ x + offset(0.1 * z)", None, "y - 0.1 * z", "x", "x + z + q"),
         ("y ~ x", {("selection", "q"): 0.0}, "y", "x", "x + z"),
         ("y ~ x", {("outcome", "s"): 2.0}, "y", "x", "x + z + q"),
     ],
@@ -209,6 +212,37 @@ def test_a_fixed_coefficient_is_taken_as_known(outcome, fix, left, right, select
     shown = treatment(outcome).fit(fix=fix).instrumental()
     twin = treatment(f"net ~ {right}", f"s ~ {selection}", DATA.assign(net=DATA.eval(left)))
     np.testing.assert_allclose(shown, twin.fit().instrumental(), rtol=1e-8)
+
+
+def test_an_offset_in_an_excluded_regressor_can_be_probed():
+    res = treatment("y ~ x + offset(0.1 * q)").fit()
+    twin = treatment("net ~ x", data=DATA.eval("net = y - 0.1 * q")).fit()
+    shown, expected = (fit.identification()["statistic"] for fit in (res, twin))
+    pd.testing.assert_series_equal(shown, expected, rtol=1e-6)
+    with pytest.raises(spsel.InputError, match="write q as a plain term"):
+        res.sensitivity("q")
+    held = treatment("y ~ x + q").fit(fix={("outcome", "q"): 0.1})
+    curve = held.sensitivity("q", [0.1])
+    assert curve.table.loc[0.1, "estimate"] == pytest.approx(res.params["outcome", "s"])
+
+
+def test_groups_are_clusters_after_any_method_and_in_any_order_of_the_network():
+    places = np.random.default_rng(1).permutation(ROWS)
+    edges = pd.DataFrame({"focal": places, "neighbor": np.roll(places, 1)})
+    linked = treatment(groups="g", w=spsel.Weights.from_edges(edges, symmetrize=True))
+    shown = results_cases.results(linked, "bayes").instrumental()
+    np.testing.assert_allclose(shown, treatment(groups="g").fit().instrumental(), rtol=1e-6)
+    assert shown.attrs["cov_type"] == "jackknife"
+
+
+def test_a_switching_regression_has_the_instrumental_estimate_of_a_common_effect():
+    regimes = spsel.SwitchingRegression("s ~ x + z + q", "y ~ x + offset(h) | k", DATA)
+    with pytest.warns(spsel.IdentificationWarning, match="local one"):
+        shown = regimes.fit(cluster=["g", "k"]).instrumental()
+    common = treatment("I(y - h) ~ x | k").fit(cluster=["g", "k"]).instrumental()
+    np.testing.assert_allclose(shown, common, rtol=1e-6)
+    one_way = [regimes.fit(cluster=way).instrumental()["std_error"] for way in "gk"]
+    assert shown["std_error"] >= max(one_way) * (1 - 1e-9)
 
 
 def test_an_instrument_that_the_effects_absorb_is_none():
