@@ -303,7 +303,7 @@ def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:
         sizes = [ratios.get((equation.name, equation.names[j]), 0.0) for j in slopes]
         strongest, rows = (
             max((x for x in sizes if np.isfinite(x)), default=0.0),
-            effects.informative.sum(),
+            (effects.informative if integrated is None else equation.seen).sum(),
         )
         growth = _BIAS * count / rows
         if not equation.observation.has_scale and growth * strongest > _MOST_BIAS:
