@@ -165,7 +165,7 @@ class Rebuilder:
                 self.matrix(self.in_state(point._replace(frame=point.frame.assign(**since)), 0))
                 for since in (waiting, never)
             )
-            matrix = matrix + np.where(np.reshape(state, (-1, 1)), ahead - base, 0.0)
+            matrix = matrix + np.where(np.asarray(state).reshape(-1, 1), ahead - base, 0.0)
         self.check(matrix[self.known], point, np.flatnonzero(self.known))
         return matrix
 

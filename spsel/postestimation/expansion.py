@@ -55,14 +55,17 @@ class Basis(NamedTuple):
         return jnp.cos(jnp.arange(size) * jnp.arccos(jnp.clip(x, -1, 1)))
 
 
+Pair = tuple[int, int]  # of equations, the later one first
+
+
 class Diagonals(NamedTuple):
-    """Expansions by site, for each equation j. A is the first, that of selection."""
+    """Expansions by site, for each equation or for the pairs whose errors' covariance is needed."""
 
     bases: tuple[Basis, ...]
     own: tuple[Array, ...]  # the diagonal of each `Path`'s matrix, (sites, paths, size)
-    covariance: tuple[Array, ...]  # diag(R_j R_A'), (sites, size j, size A)
-    variance: tuple[Array | None, ...]  # diag(R_j R_j') of an outcome whose mean is not v's
-    between: tuple[tuple[Array, ...], ...]  # diag(R_e R_j') of each endogenous regressor e, j ≤ e
+    products: dict[Pair, Array]  # diag(R_e R_j'), (sites, size e, size j)
+    # Where a lag spreads group effects: the same by row, with the groups' dummies between the two.
+    of_groups: dict[Pair, np.ndarray]
     site: Array | np.ndarray  # (rows,) the site of each row of the design
 
 
@@ -148,12 +151,14 @@ class Spread:
             for e, rho in enumerate(rhos)
         ]
         self._pairs = pairs
-        self._regressors = range(1 + len(design.system.outcomes), len(rhos))
         self.alerts: list[SpselWarning] = []
         self._equations = design.system.equations
-        self._variances = [False, *[variances] * len(rhos[1:])]
+        count = 1 + len(design.system.outcomes)
+        self._needed = [(e, 0) for e in range(count)]
+        self._needed += [(e, e) for e in range(1, count) if variances]
+        self._needed += [(e, j) for e in range(count, len(rhos)) for j in range(e + 1)]
         blocks = [np.ones((1, 1))] if layout is None else self._probes(layout)
-        own, covariance, variance, between, self._entries = functools.reduce(
+        own, products, self._entries = functools.reduce(
             lambda total, part: jax.tree.map(np.add, total, part), map(self._probed, blocks)
         )
         bases = tuple(expansion.basis for expansion in self._expansions)
@@ -161,7 +166,10 @@ class Spread:
             np.concatenate([expansion.unchanged(np.ones((len(diagonals), 1))), diagonals], axis=1)
             for expansion, diagonals in zip(self._expansions, own, strict=True)
         )
-        diagonals = Diagonals(bases, own, covariance, variance, between, self._site)
+        of_groups = {}
+        if design.groups is not None and any(each.lag for each in self._equations):
+            of_groups = self._of_groups(design.groups.dummies)
+        diagonals = Diagonals(bases, own, products, of_groups, self._site)
         self.diagonals = jax.device_put(diagonals)
 
     def spreading(self, side: int) -> tuple[Filter, np.ndarray] | None:
@@ -200,20 +208,39 @@ class Spread:
     ) -> np.ndarray:
         """The terms of what reaches each row through R, if it has ``added`` to whole groups.
 
-        Both matrices are (rows, groups). Many groups share solves, with random signs that make
-        their errors cancel on average.
+        Both matrices are (rows, groups).
         """
-        groups = np.arange(members.shape[1])
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(groups))
-        folding = sparse.csc_array((signs, (groups, groups % MOST_GROUPS)))
-        size = self._expansions[side].size
-        width = max(MOST_ENTRIES // (size * len(self._site)), 1)
-        terms = np.zeros((len(self._site), size))
-        for start in range(0, folding.shape[1], width):
-            part = folding[:, start : start + width].toarray()
-            solved = self.apply(side, members @ part, np.full(part.shape[1], Path.SPREAD))
-            terms += np.einsum("rg,rgk->rk", added @ part, solved)
+        terms = np.zeros((len(self._site), self._expansions[side].size))
+        for signs in self._group_signs(members.shape[1]):
+            terms += np.einsum("rg,rgk->rk", added @ signs, self._as_lagged(side, members @ signs))
         return terms
+
+    def _of_groups(self, members: sparse.csr_array) -> dict[Pair, np.ndarray]:
+        pairs = [pair for pair in self._needed if any(self._equations[e].lag for e in pair)]
+        products: dict[Pair, np.ndarray] = {}
+        for signs in self._group_signs(members.shape[1]):
+            solved = {e: self._as_lagged(e, members @ signs) for e in set().union(*pairs)}
+            for e, j in pairs:
+                products[e, j] = products.get((e, j), 0.0) + solved[e].mT @ solved[j]
+        return products
+
+    def _as_lagged(self, side: int, x: np.ndarray) -> np.ndarray:
+        """The terms of columns that spread only if the equation has a lag."""
+        path = Path.SPREAD if self._equations[side].lag else Path.LOCAL
+        return self.apply(side, x, np.full(x.shape[1], path))
+
+    def _group_signs(self, count: int) -> Iterator[np.ndarray]:
+        """(groups, some columns) at a time, with one entry for each group among them all.
+
+        Many groups share a column, with random signs that make their errors cancel on average.
+        """
+        groups = np.arange(count)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
+        folding = sparse.csc_array((signs, (groups, groups % MOST_GROUPS)))
+        size = sum(expansion.size for expansion in self._expansions)
+        width = max(MOST_ENTRIES // (size * len(self._site)), 1)
+        for start in range(0, folding.shape[1], width):
+            yield folding[:, start : start + width].toarray()
 
     def _along_paths(self, side: int, solved: np.ndarray) -> np.ndarray:
         """R and R W times the probes, (sites, probes, 2, size), from R times them."""
@@ -225,7 +252,7 @@ class Spread:
             lagged = equation.radius * np.asarray(flat).reshape(solved.shape)
         return np.stack([solved, lagged], axis=2)
 
-    def _probed(self, signs: np.ndarray) -> tuple[tuple, ...]:
+    def _probed(self, signs: np.ndarray) -> tuple:
         """What one block of probes adds to each diagonal, and to the entries at the pairs."""
         solved = [expansion(signs) for expansion in self._expansions]
         colour, sign = np.abs(signs).argmax(axis=1), signs.sum(axis=1, keepdims=True)
@@ -240,15 +267,7 @@ class Spread:
 
         return (
             tuple(np.einsum("sp,spjk->sjk", signs, terms) for terms in along),
-            tuple(probed_diagonal(each, solved[0]) for each in solved),
-            tuple(
-                probed_diagonal(each, each) if is_needed else None
-                for each, is_needed in zip(solved, self._variances, strict=True)
-            ),
-            tuple(
-                tuple(probed_diagonal(solved[e], solved[j]) for j in range(e + 1))
-                for e in self._regressors
-            ),
+            {(e, j): probed_diagonal(solved[e], solved[j]) for e, j in self._needed},
             tuple(map(entries, range(len(solved)))),
         )
 

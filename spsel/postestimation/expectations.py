@@ -182,22 +182,30 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
             total + around.at[:, order].set(solved.T) + returning[:, Path.SPREAD] * (own - around)
         )
 
-    def by_row(whole: Array, local: Array, terms: Array | None, left: int, right: int) -> Array:
-        spread = 1.0 if terms is None else (terms @ weights[right] @ weights[left])[site][None]
-        return local.sum() + (whole - local.sum()) * spread
+    def by_row(whole: Array, parts: Array, e: int, j: int) -> Array:
+        """A covariance of two errors, given the group effects' part and any local units'."""
 
-    cov = {(0, 0): by_row(at.tau[0], at.local[0][0], diagonals.covariance[0], 0, 0)}
+        def at_rho(terms: Values) -> Array:
+            return jnp.asarray(terms) @ weights[j] @ weights[e]
+
+        if (e, j) not in diagonals.products:
+            return whole
+        of_groups = at_rho(diagonals.of_groups[e, j]) if (e, j) in diagonals.of_groups else 1.0
+        spreading = (whole - parts.sum()) * at_rho(diagonals.products[e, j])[site]
+        return (spreading + parts[0] * of_groups + parts[1:].sum())[None]
+
+    cov = {(0, 0): by_row(at.tau[0], at.local[0][0], 0, 0)}
     for e in range(1, count):
-        cov[e, 0] = by_row(at.tau[e], at.local[e][1], diagonals.covariance[e], e, 0)
-        cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], diagonals.variance[e], e, e)
+        cov[e, 0] = by_row(at.tau[e], at.local[e][1], e, 0)
+        cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], e, e)
     residuals = {}
     for r, regressor in enumerate(setting.endogenous):
         e = count + r
         residuals[e] = regressor.values - index(e, regressor.regressors)[0], regressor.is_known
-        cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], diagonals.between[r][e], e, e)
+        cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], e, e)
         for j in range(e):
             whole = at.correlations[r][j] * at.sigma[e] * at.sigma[j]
-            cov[e, j] = by_row(whole, at.shared[r][j], diagonals.between[r][j], e, j)
+            cov[e, j] = by_row(whole, at.shared[r][j], e, j)
     errors, cov = _given_residuals(cov, residuals)
 
     sd = jnp.sqrt(cov[0, 0])
@@ -211,7 +219,9 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
             indices.append(by_state)
             arms.append(Latent(by_state + correction, cov[e, e], cov[e, 0] / sd, at.cuts[e]))
     propensity = index(0, setting.scenario[0])[0] + errors[0]
-    return RowDistribution(propensity, sd, at.cuts[0], tuple(arms), tuple(indices), setting)
+    # A fit without selection has no cuts. Its tau is 0, so any that leave room between them serve.
+    cuts = at.cuts[0] if at.coefs[0].size or at.effects[0].size else jnp.arange(at.cuts[0].size)
+    return RowDistribution(propensity, sd, cuts, tuple(arms), tuple(indices), setting)
 
 
 def _given_residuals(

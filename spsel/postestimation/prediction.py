@@ -88,7 +88,7 @@ class Predictor:
         none = np.zeros(0, int)
         as_fitted = other[1].as_fitted if other else None
         endogenous = (self._endogenous(e, sides[e], as_fitted) for e in range(count, len(sides)))
-        self.setting = Setting(
+        self.setting: Setting = Setting(
             scenario=jax.device_put(self.scenario(Point(self.frame))),
             diagonals=self.spread.diagonals,
             endogenous=jax.device_put(tuple(endogenous)),

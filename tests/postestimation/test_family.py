@@ -151,7 +151,7 @@ def test_a_cross_section_has_lesage_and_paces_effects():
 
 
 def test_rows_that_lack_a_regimes_regressor_are_left_out_with_a_warning():
-    data = DATA.assign(dose=DATA["size"].where((DATA["s"] == 1) | (DATA["d"] == 1)))
+    data = DATA.assign(dose=(DATA["size"] + DATA["y"]).where((DATA["s"] == 1) | (DATA["d"] == 1)))
     pair = "y ~ x", "y ~ x + dose"
     res = cases.results(cases.model("switching", False, data=data, outcome=pair, mundlak=False))
     off, on = res.params["outcome_0"], res.params["outcome_1"]

@@ -112,7 +112,9 @@ def test_residuals_are_taken_from_the_mean_in_the_observed_state(fit):
 
 
 def test_dropped_rows_are_absent_and_unknown_regressors_give_no_outcome():
-    data = DATA.assign(hours=DATA["size"].where(DATA["s"] == 1), x=DATA["x"].drop("row 5"))
+    data = DATA.assign(
+        hours=(DATA["size"] + DATA["y"]).where(DATA["s"] == 1), x=DATA["x"].drop("row 5")
+    )
     with pytest.warns(spsel.DataWarning, match="Dropped 1"):
         fitted = cases.model("sample", False, data=data, outcome="y ~ hours", mundlak=False)
     res = cases.results(fitted)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import results_cases as cases
+from scipy.stats import norm
 
 import spsel
 from spsel import InputError
@@ -136,6 +137,22 @@ def test_a_units_own_change_comes_back_through_its_group_and_its_levels(dependen
         assert change(res, *ends).mean() == pytest.approx(expected[2])
 
 
+def test_a_lag_spreads_the_group_effects():
+    data = VILLAGES.iloc[::3].reset_index(drop=True)
+    links = pd.DataFrame({"focal": data.index, "neighbor": (data.index + 1) % len(data)})
+    w = spsel.Weights.from_edges(links, symmetrize=True)
+    model = spsel.SpatialProbit("s ~ z", data, w=w, groups="village", dependence="lag")
+    plain = cases.estimate(model.design)
+    labels = [*plain.labels, ("error", "group_var_selection")]
+    res = cases.results(model, labels=labels, values=np.append(plain.values, 0.3))
+    own = np.eye(len(data))
+    spread = np.linalg.inv(own - 0.6 * (np.roll(own, 1, axis=0) + np.roll(own, -1, axis=0)) / 2)
+    errors = 0.7 * own + 0.3 * np.kron(np.eye(6), np.ones((5, 5)))
+    index = spread @ model.design.system.selection.regressors @ plain.values[:-1]
+    expected = norm.cdf(index / np.sqrt(np.diag(spread @ errors @ spread.T)))
+    np.testing.assert_allclose(res.predict()["probability"], expected)
+
+
 def test_levels_that_never_meet_have_no_prediction_and_no_effect():
     data = VILLAGES.assign(market=VILLAGES["year"] % 2 + 2 * (VILLAGES["village"] > 2))
     res = spsel.TreatmentSelection("s ~ z", "y ~ x | village + market", data).fit("nlls")
@@ -167,6 +184,12 @@ def test_leads_are_a_units_own_path_and_no_effect():
     outcome = res._design.system.outcome
     expected = outcome.regressors @ res.params["outcome"].to_numpy()
     np.testing.assert_allclose(np.sort(res.predict()["linear"]), np.sort(expected))
+
+
+def test_without_a_selection_equation_every_dose_is_taken_as_given():
+    data = VILLAGES.assign(s=VILLAGES["year"] % 3)
+    predicted = result("y ~ x", data, selection_family="ordered").predict()
+    np.testing.assert_allclose(predicted["outcome_given_state"], predicted["linear"])
 
 
 def test_a_cross_section_prints_one_effect_and_the_warnings_that_it_rests_on():
