@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import Any, Protocol, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,17 @@ from spsel._utils.exceptions import SpselWarning
 from spsel.design.design import Design
 from spsel.design.errors import Addition
 from spsel.design.roles import Label
-from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.fitted_effects import FittedEffects
+
+
+class LevelErrors(Protocol):
+    """The errors of fixed effects, as `covariances.levels.LevelCovariance` gives them."""
+
+    source: Callable[[], tuple]
+
+    def beyond_model(
+        self, effects: FittedEffects, slopes: np.ndarray, jacobian: np.ndarray, labels: list[Label]
+    ) -> np.ndarray: ...
 
 
 class Check(TypedDict):
@@ -103,7 +112,7 @@ class Estimate:
     settings: Settings = field(default_factory=Settings)
     alerts: tuple[SpselWarning, ...] = ()  # returned, not raised: the model's fit issues them
     effects: FittedEffects | None = None
-    of_levels: LevelCovariance | None = None  # the effects' errors, if the covariance is robust
+    of_levels: LevelErrors | None = None  # for fixed effects, if the covariance is robust
     widened: Design | None = None  # the model that was fitted, if it is wider than the one given
     # What the estimator can still work out, until `fitting` has used it.
     robust: Callable[[], np.ndarray] | None = None  # the covariance
