@@ -64,7 +64,8 @@ def probit_rows(theta, data):
 def test_binary_outcomes_maximise_a_likelihood_written_apart(kind):
     data, outcome = two_regimes(), "b ~ x + s" if kind is spsel.TreatmentSelection else "b ~ x"
     model = kind("s ~ x + z", outcome, data, family="probit", sample_weights="w")
-    fit, weight = model.fit(cluster="g"), data["w"].to_numpy()
+    fit = model.fit(cluster="g", cov_type="robust")
+    weight = data["w"].to_numpy()
     labels = [label for label in fit.params.index if "tau" not in label[1]]
     theta = fit.params[labels].to_numpy()
 
@@ -124,5 +125,6 @@ def test_a_pooled_panel_is_clustered_and_has_no_unit_terms():
     data = two_regimes().assign(t=np.arange(600) // 60)
     panel = spsel.SwitchingRegression("s ~ x + z", "y ~ x", data, unit="g", time="t", mundlak=False)
     fit = panel.fit("ml")
-    plain = spsel.SwitchingRegression("s ~ x + z", "y ~ x", data).fit("ml", cluster="g")
+    pooled = spsel.SwitchingRegression("s ~ x + z", "y ~ x", data)
+    plain = pooled.fit("ml", cluster="g", cov_type="robust")
     pd.testing.assert_frame_equal(fit.cov_params(), plain.cov_params(), rtol=1e-7)

@@ -135,6 +135,7 @@ def test_on_a_network_small_levels_of_a_probit_make_the_posterior_the_default():
 
 
 def test_two_factors_with_small_levels_make_the_posterior_the_default():
-    data = DATA.assign(firm=np.random.default_rng(0).permutation(DATA.k))
+    data = levels(count=60, size=8)
+    data["firm"] = np.random.default_rng(0).permutation(data.k)
     model = spsel.TreatmentSelection("s ~ x + z | k + firm", BOTH[1], data)
     assert choose_method(model.design, None).name == "bayes"
