@@ -24,6 +24,7 @@ from spsel.design.roles import Label
 from spsel.estimators import fitted_effects, ml_covariances, padding, peaks, quadrature
 from spsel.estimators.covariances.base import Computed, Covariance, choose
 from spsel.estimators.covariances.jackknife import Jackknife
+from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.estimate import Details, Estimate
 from spsel.estimators.integrated_effects import known_effects
@@ -153,15 +154,18 @@ class Maximum:
     def covariance(self, kind: Covariance) -> Computed:
         """Only the jackknife needs each row's Hessian, and finds the degrees of freedom itself."""
         if isinstance(kind, Jackknife):
-            outcomes = self.design.system.outcomes
-            inflations = [fitted_effects.inflation(self.design, each, True) for each in outcomes]
-            stacked = ml_covariances.by_row(self.model, self.best, max(inflations, default=1.0))
-            growth = self._growth
-        else:
-            stacked = ml_covariances.concentrated(self.model, self.best)
-            growth = self._by_label(kind.follows_sampling)
-        return kind.of(
-            ml_covariances.LinearisedPeak.of(self.model, stacked, growth[:, None] * self.jacobian)
+            return kind.of(self._by_row())
+        stacked = ml_covariances.concentrated(self.model, self.best)
+        to_user = self._by_label(kind.follows_sampling)[:, None] * self.jacobian
+        return kind.of(ml_covariances.LinearisedPeak.of(self.model, stacked, to_user))
+
+    def _by_row(self) -> ml_covariances.LinearisedPeak:
+        """With each row's Hessian, and with the effects among the unknowns."""
+        outcomes = self.design.system.outcomes
+        inflations = [fitted_effects.inflation(self.design, each, True) for each in outcomes]
+        stacked = ml_covariances.by_row(self.model, self.best, max(inflations, default=1.0))
+        return ml_covariances.LinearisedPeak.of(
+            self.model, stacked, self._growth[:, None] * self.jacobian
         )
 
     def estimate(self, kind: Covariance) -> Estimate:
@@ -186,7 +190,10 @@ class Maximum:
             cov=cov.matrix,
             cov_type=kind.name,
             llf=model.llf(self.best),
-            effects=self._effects(),
+            effects=(effects := self._effects()),
+            of_levels=LevelCovariance(lambda: (kind, self._by_row()))
+            if effects and kind.follows_sampling
+            else None,
             details=self._details(tops, unit) | cov.details,
             settings={"cov_type": kind.name},
             alerts=alerts,

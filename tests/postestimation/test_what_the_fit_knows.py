@@ -28,6 +28,7 @@ def average(outcome, method, **options):
         ("nlls", {"cluster": "village"}, 1e-5),
         ("twostep", {"cluster": "village"}, 1e-3),
         # Absorbed effects also count 4 degrees of freedom, among 200 rows in a regime.
+        pytest.param("ml", {"cluster": "village"}, 0.02, marks=pytest.mark.slow),
         ("nlls", {"cluster": "village", "cov_type": "robust"}, 0.02),
         ("twostep", {}, 0.02),
     ],
