@@ -11,18 +11,24 @@ NUMBERS = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
 
 def collect(results: Results) -> pd.DataFrame:
     """The treatment's effects, if there is one, and then the marginal effects."""
-    facts, tables = results._facts, []
+    facts = results._facts
+    tables = []
+    warned: list[str] = []
     if facts.kind in ("treatment", "switching"):
         labels = {"on": "outcome", "variable": facts.indicator}
         table = results.treatment_effects().reset_index()
+        warned += table.attrs.get("warnings", ())
         tables.append(table.assign(**labels | {"change": table.get("contrast", "0 to 1")}))
     tables.append(results.marginal_effects().reset_index())
+    warned += tables[-1].attrs.get("warnings", ())
     found = pd.concat(tables, ignore_index=True)
     if "category" in found:  # of an ordered left side
         found["on"] += (
             (" = " + found["category"].dropna().astype(str)).reindex(found.index).fillna("")
         )
-    return found[["on", "variable", "effect", "change", *NUMBERS]]
+    found = found[["on", "variable", "effect", "change", *NUMBERS]]
+    found.attrs["warnings"] = tuple(dict.fromkeys(warned))
+    return found
 
 
 def typeset(effects: pd.DataFrame) -> Table:
@@ -40,7 +46,8 @@ def typeset(effects: pd.DataFrame) -> Table:
             change = row["change"].partition(", neighbours'")[0]
             cells = [number(row[name]) for name in ("estimate", "std_error", "lower", "upper")]
             cells.insert(2, p_cell(row["p_value"]))
-            name = f"{variable} ({change}): {effect}"
+            is_alone = effect == "direct" and (rows.index == "direct").all()
+            name = f"{variable} ({change})" + f": {effect}" * (not is_alone)
             sections.setdefault(f"On the {on}", []).append([name, *cells])
     held = effects["change"].str.contains(", neighbours'").any()
     return Table(
@@ -48,5 +55,6 @@ def typeset(effects: pd.DataFrame) -> Table:
         header=["", "estimate", "std err", "P>|z|", "[2.5%", "97.5%]"],
         sections=list(sections.items()),
         notes=["A regressor's effects on the outcome hold the neighbours' treatment fixed."]
-        * int(held),
+        * int(held)
+        + list(effects.attrs.get("warnings", ())),
     )

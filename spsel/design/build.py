@@ -57,9 +57,15 @@ def build_design(kind: Kind, selection: str, outcome: object, data: Any, **keywo
     if not 0 < len(data) <= MAX_ROWS:
         raise InputError(f"The data have {len(data):,} rows; spsel takes 1 to {MAX_ROWS:,}.")
     builder = _Builder(kind, selection, outcome, data, options)
+    whole = builder.frame
     builder.keep_complete_rows()
     again = functools.partial(build_design, kind, selection, outcome, data.copy(False), **keywords)
-    return replace(builder.design(), probing=again)
+    try:
+        return replace(builder.design(), probing=again)
+    except columns.TextError as error:  # the cell that made it text may be in a row that has left
+        if error.column not in whole:
+            raise
+        raise columns.text_error(whole[error.column], error.column) from None
 
 
 class _Builder:
@@ -119,6 +125,8 @@ class _Builder:
         binary = {x.expr: x for x, own in zip(lefts, families, strict=False) if own == "probit"}
         initial = history.initial_values(self.kind, given, options.absorbing)
         self.data = shifts.with_shifts(self.data, {**given.shifts, **initial}, *self.keys, binary)
+        if self.line is not None:
+            shifts.check_spacing(self.line, given.shifts, self.rows.periods)
         self.initial = [name for name in initial if self.data[name].dtype.kind in "bif"]
         lagged = [history.own_lags(given, left) for left in lefts]
         self.optional_initial = self._outcome_initial(given, initial, lefts)
@@ -151,6 +159,7 @@ class _Builder:
         if options.sample_weights is not None:
             weight = sampling.read_sample_weights(data, options.sample_weights, any(self.networks))
         needs = self._needs()
+        needs.check_outcome_is_seen()
         leaving, lacking_outcome = needs.sort_gaps(weight != 0)
         complete = ~columns.any_of(leaving, len(data)) & (weight != 0)
         unrecorded = columns.any_of(lacking_outcome, len(data))
@@ -435,10 +444,15 @@ class _Builder:
             )
         ordered = [first, *given.endogenous, *given.variance, *given.outcomes]
         alerts += suspects.regressors(ordered, sample, system.observed, [*self.keys, *self.initial])
+        read = formulas.variables(
+            x for each in ordered for x in (*each.factors, *each.lags.values())
+        )
+        alerts += suspects.inside_shifts(given.shifts_behind(read), self.data)
         alerts += suspects.keys(self.rows, self.keep)
         for grouping in filter(None, [*sample.groupings.values(), groups]):
             if not set(grouping.columns) <= set(self.keys):
                 alerts += sampling.doubt_levels(grouping)
+                alerts += sampling.doubt_measurement(grouping)
         # Where the outcome's own column tells who is selected, a code in it marks the others.
         outcome_names = columns.present(plain, [each.left for each in given.outcomes])
         sources = plain.drop(columns=outcome_names if self.kind == "sample" else [])
@@ -462,6 +476,8 @@ class _Builder:
         if ticks is not None and may_be_kept:
             line = shifts.Timeline(index.unit, ticks[index.period])
             alerts += history.never_reversed(line, self.state, self.indicator)
+        if ticks is not None and any(x.kind == "since" for x in self.past.shifts.values()):
+            alerts += history.undated_adoptions(ticks, index.period_ids)
         return replace(index, ticks=ticks)
 
 

@@ -27,6 +27,12 @@ Levels = dict[str, list[object]]  # by a category's expression
 Evaluated = dict[str, EvaluatedFactor]
 
 
+class TextError(InputError):
+    """A column of numbers is stored as text."""
+
+    column: str
+
+
 def present(data: pd.DataFrame, factors: Iterable[Factor]) -> list[str]:
     """The columns that the factors use."""
     names = set(column_names(data))
@@ -147,7 +153,7 @@ def _explained(spec: ModelSpec, frame: pd.DataFrame) -> Iterator[None]:
     except (FormulaicError, TypeError, ValueError, ArithmeticError) as error:
         for name in formulas.variables(formulas.factors(spec.terms)):
             if name in frame and _mostly_numbers(frame[name]):
-                _refuse_text(frame[name], name)
+                raise text_error(frame[name], name) from None
         reason = str(error).partition("\n")[0]
         raise InputError(f"Cannot evaluate {spec.formula}: {reason}") from None
 
@@ -209,7 +215,7 @@ def _check_categories(terms: SimpleFormula, frame: pd.DataFrame, used: np.ndarra
         if inner is None and _mostly_numbers(values):
             is_number = pd.to_numeric(values, errors="coerce").notna()
             if sizes[factor] > FEW_LEVELS or is_number.any() != is_number.all():
-                _refuse_text(values, name)
+                raise text_error(values, name)
     widths = {term: math.prod(sizes.get(factor, 1) for factor in term.factors) for term in terms}
     width = sum(widths.values())
     if width > MAX_COLUMNS or width * len(frame) > MAX_CELLS:
@@ -228,10 +234,13 @@ def _mostly_numbers(values: pd.Series) -> bool:
     return bool(texts.str.fullmatch(r"\W*\d[\d\W]*([eE][-+]?\d+)?").mean() > 0.5)
 
 
-def _refuse_text(values: pd.Series, name: str) -> None:
+def text_error(values: pd.Series, name: str) -> TextError:
     odd = values[pd.to_numeric(values, errors="coerce").isna()].dropna().unique()
     fault = f"text among its numbers ({listing(odd)})" if len(odd) else "numbers stored as text"
-    raise InputError(
-        f"Column {name!r} holds {fault}. Make it numeric (pandas.to_numeric), or write C({name}) "
-        "if its values are categories."
+    way_out = "Empty those cells, and make it numeric" if len(odd) else "Make it numeric"
+    error = TextError(
+        f"Column {name!r} holds {fault}. {way_out} (pandas.to_numeric), or write C({name}) if its "
+        "values are categories."
     )
+    error.column = name
+    return error

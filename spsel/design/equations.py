@@ -18,7 +18,7 @@ from spsel.design.formulas import Parsed
 from spsel.design.matching import Matched
 from spsel.design.mundlak import never_changes
 from spsel.design.roles import SELECTION, Part, Role
-from spsel.design.separation import one_sided, separating
+from spsel.design.separation import beyond_limits, one_sided, separating
 from spsel.design.system import Equation, ForeignColumn, Recipe
 from spsel.io.frames import check_finite
 from spsel.observations import Observation
@@ -101,6 +101,8 @@ def build_equation(
         certain = partial(one_sided, spec, frame, matrix, left.value > 0, rows)
         keep = _without_separation(role, *own, terms, left, rows, certain, sample.alerts)
         terms = mean_terms.keeping(terms, keep)
+    else:
+        _check_limits(np.delete(matrix, sums, 1), np.delete(names, sums), left, effects, where)
     mean_of = np.array(mean_terms.own_places(terms), int)
     means = mean_terms.values_of(terms, len(matrix))
 
@@ -240,6 +242,21 @@ def _check_absorbed(
             "apart from them. Remove it from the formula, or use wider effects or groups=."
         )
     rank.check_rank(left, names, f"{where}, given the effects of {own}")
+
+
+def _check_limits(
+    matrix: np.ndarray, names: np.ndarray, left: Observation, effects: FixedEffects, where: str
+) -> None:
+    """Refuse columns that only mark rows which are censored, or whose count is 0."""
+    rows = effects.informative
+    involved, decided = beyond_limits(matrix[rows], left.open_ends()[:, rows])
+    if len(involved):
+        culprits = [name for name in names[involved].tolist() if name != "Intercept"]
+        raise InputError(
+            f"{where}, {listing(culprits, 8)} can single out {counted(decided, 'row')} in which "
+            "the outcome is always at its limit, or a count of 0, so there is no finite estimate. "
+            "Remove the term, merge that category with another, or drop those rows."
+        )
 
 
 def _check_known(matrix: np.ndarray, names: list[str], labels: pd.Index, role: str) -> None:

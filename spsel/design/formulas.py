@@ -92,7 +92,8 @@ def parse(text: object, what: str, columns: Collection[Hashable]) -> Parsed:
         habits.check_stata(text, columns)
         outline = _Outline(text, columns)
         left, tilde, right = outline.text.partition("~")
-        if not (left.strip() and tilde and right.strip()) or "~" in right:
+        habits.check_instruments(left, right, outline.spelled)
+        if not (left.strip() and tilde and right.strip()):
             raise InputError(f"It needs a left and a right side. {hint}")
         habits.check_operators(right, outline.spelled)
         right, bar, after = right.partition("|")
@@ -366,12 +367,36 @@ def _factor(code: str, columns: Collection[Hashable]) -> Factor:
     match tree:
         case ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[]) if syntax.names(inner):
             tree = syntax.call("I", inner)
+    tree = _CategoriesOutside().visit(tree)
     for node in ast.walk(tree):
         habits.check_call(node)
     lags = _Lags()
     factor = coded(label, lags.visit(copy.deepcopy(tree)))
     factor.metadata.update(lags=lags.found, shifts=lags.shifts)
     return factor
+
+
+class _CategoriesOutside(ast.NodeTransformer):
+    """Reads lag(C(x)) as C(lag(x)), since a shifted column does not know that it has categories."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        match node:
+            case ast.Call(
+                func=ast.Name(id=kind),
+                args=[
+                    ast.Call(func=ast.Name(id="C" | "factor"), args=[values, *_]) as category,
+                    *_,
+                ],
+            ) if kind in _SHIFTS:
+                if kind in ("diff", "since"):
+                    raise InputError(
+                        f"{kind}() needs numbers. Put C() outside it, or leave it out."
+                    )
+                node.args[0] = values
+                category.args[0] = node
+                return category
+        return node
 
 
 class _Lags(ast.NodeTransformer):

@@ -72,6 +72,25 @@ def check_operators(outline: str, spelled: Callable[[str], str]) -> None:
         raise InputError("List the terms: a dot for all other columns is not supported.")
 
 
+def check_instruments(left: str, right: str, spelled: Callable[[str], str]) -> None:
+    """Refuse a first stage inside a formula, as fixest, lfe and linearmodels write it."""
+    if "~" not in right:
+        return
+    stage = re.search(r"(?:\|\s*\(?|\+\s*[(\[])([^|~()\[\]]+)~([^|~()\[\]]+)", right)
+    if stage is None:
+        raise InputError("It has more than one ~. Give a first stage as endogenous='x ~ z'.")
+    before = right[: stage.start()]
+    terms, *effects = (spelled(part) for part in before.split("|"))
+    names = [spelled(name) for name in stage[1].split("+")]
+    formula = f"{spelled(left)} ~ {' + '.join([terms, *names])}"
+    formula += "".join(f" | {part}" for part in effects if part != "0")
+    stages = [f"{name} ~ {spelled(stage[2])}" for name in names]
+    raise InputError(
+        f"A first stage has its own formula. Write {formula!r}, and build the model with "
+        f"endogenous={stages if stages[1:] else stages[0]!r}."
+    )
+
+
 def called(node: ast.AST) -> str | None:
     """The f of ``f(x)``, ``x.f()``, ``np.f(x)`` or ``x.transform('f')``."""
     match node:

@@ -1,8 +1,10 @@
 """What a unit's past does to a model: initial conditions, and treatments that are kept for good."""
 
 import ast
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
 from spsel._utils.messages import counted, listing
-from spsel.design import formulas, syntax
+from spsel.design import columns, formulas, syntax
 from spsel.design.formulas import Parsed, Shift
 from spsel.design.roles import Kind
 from spsel.design.shifts import Timeline
@@ -102,6 +104,18 @@ def never_reversed(line: Timeline, state: np.ndarray, indicator: str) -> Iterato
         )
 
 
+def undated_adoptions(ticks: np.ndarray, periods: pd.Index) -> Iterator[SpselWarning]:
+    """A warning if the whole panel skips a period, in which a unit may have adopted."""
+    order = np.argsort(ticks)
+    if len(skips := np.flatnonzero(np.diff(ticks[order]) > 1)):
+        before, after = periods[order[skips[0] :][:2]]
+        yield SpecificationWarning(
+            f"No unit has a row between the periods {before} and {after}, so since() dates every "
+            f"adoption in that gap to {after}. To count in waves, number them: "
+            "data[time].rank(method='dense')."
+        )
+
+
 def as_event_study(outcome: Parsed, indicator: Factor) -> Parsed:
     """Write each term in ``since`` so that it moves with the treatment, and repeats no other.
 
@@ -114,17 +128,51 @@ def as_event_study(outcome: Parsed, indicator: Factor) -> Parsed:
 
 
 def _rewritten(term: Term, names: list[str], indicator: Factor) -> Iterable[Term]:
-    timed = [factor for factor in term.factors if formulas.categorized(factor) in names]
+    times = {factor: _event_time(factor, names) for factor in term.factors}
+    timed = [(factor, time) for factor, time in times.items() if time is not None]
     if not timed:
         return [term]
-    since = syntax.call("as_integer", syntax.variable(names[0]))
+    factor, time = timed[0]
+    _check_base(factor, has_leads=indicator not in term.factors)
+    since = syntax.call("as_integer", time)
 
     def clipped(label: str, side: str, base: int) -> Factor:
         values = syntax.call("whole", syntax.call(side, since, ast.Constant(base)))
         contrast = syntax.call("Treatment", ast.Constant(base))
         return formulas.coded(label, syntax.call("C", values, contrast))
 
-    others = [factor for factor in term.factors if factor not in (timed[0], indicator)]
-    found = [Term([indicator, clipped(timed[0].expr, "pmax", 0), *others])]
+    others = [other for other in term.factors if other not in (factor, indicator)]
+    found = [Term([indicator, clipped(factor.expr, "pmax", 0), *others])]
     leads = clipped(f"C(before({indicator.expr}))", "pmin", -1)
     return found + [Term([leads, *others])] * (indicator not in term.factors)
+
+
+def _event_time(factor: Factor, names: list[str]) -> ast.expr | None:
+    """The x of ``C(x)``, if it is ``since`` or bins that keep its periods -1 and 0 apart."""
+    match formulas.tree_of(factor):
+        case ast.Call(func=ast.Name(id="C" | "factor"), args=[time, *_]):
+            variables = set(syntax.names(time)) - formulas.CONSTANTS
+        case _:
+            return None
+    if len(variables) != 1 or not variables <= set(names):
+        return None
+    periods = np.arange(-100.0, 100.0)
+    trial = pd.DataFrame({variables.pop(): periods})
+    bins = columns.values_of(formulas.coded(factor.expr, time), trial).to_numpy()
+    if bins.dtype.kind not in "if" or (bins % 1).any():
+        return None
+    keeps_sides = ((bins < 0) == (periods < 0)).all()
+    return time if keeps_sides and bins[periods == -1] == -1 and bins[periods == 0] == 0 else None
+
+
+def _check_base(factor: Factor, has_leads: bool) -> None:
+    """Refuse a contrast of the user's that differs from the one that an event study has."""
+    call = cast(ast.Call, formulas.tree_of(factor))
+    given = [ast.unparse(x) for x in (*call.args[1:], *(named.value for named in call.keywords))]
+    base = -1 if has_leads else 0
+    if given and not re.fullmatch(rf"[\w.]*[Tt]reatment\((\w+=)?{base}(\.0)?\)", " ".join(given)):
+        raise InputError(
+            f"{factor.expr} sets its own base, but an event study measures the leads against "
+            "period -1, where the units that never adopt lie, and later periods against period 0. "
+            "Leave the contrast out, and compare other periods with wald_test()."
+        )

@@ -83,6 +83,8 @@ def outcome_of(
     codes = suspects.inspect(seen, [factor], left=True)
     if family is None and found.is_linear and not codes:  # a code for missing is no limit
         alerts.extend(_other_family(found.value, factor.expr))
+    if isinstance(family, Censored):
+        alerts.extend(_unreached_limits(found, family, factor.expr))
     alerts += codes
     return found.placed(observed)
 
@@ -109,6 +111,22 @@ def _other_family(values: np.ndarray, name: str) -> Iterator[SpselWarning]:
         f"The outcome {name} has {fault}, but the model takes its errors to be normal. Build it "
         f"with family={family}, or with family='gaussian' to keep the linear approximation."
     )
+
+
+def _unreached_limits(outcome: Observation, family: Censored, name: str) -> Iterator[SpselWarning]:
+    """A warning if nothing is censored, or if the outcome piles up short of a limit."""
+    is_reached = outcome.open_ends().any(axis=1)
+    extremes = outcome.value.min(), outcome.value.max()
+    for side, reached, extreme in zip(("lower", "upper"), is_reached, extremes, strict=True):
+        count = int((outcome.value == extreme).sum())
+        is_piled = count >= 10 and count > _MASS * len(outcome.value)
+        if getattr(family, side) is None or reached or (is_reached.any() and not is_piled):
+            continue
+        yield SpecificationWarning(
+            f"No row of {name} reaches its {side} limit, {getattr(family, side)!r}, so nothing is "
+            f"censored there. It ends at {extreme:.9g}, in {counted(count, 'row')}. Give the limit "
+            f"on the scale of {name}, as in Censored({side}={extreme:.9g}), or leave it out."
+        )
 
 
 def check_varies(values: np.ndarray, factor: Factor, where: str) -> None:

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 
 from spsel._utils.exceptions import InputError
+from spsel._utils.messages import counted
 from spsel.design import columns, formulas, gaps, left_sides
 from spsel.design.design import Past
 from spsel.design.gaps import Gaps
 from spsel.design.roles import Kind
-from spsel.design.shifts import Timeline
+from spsel.design.shifts import Timeline, reach
 from spsel.design.specification import Options, Specification
 from spsel.io.frames import column
 from spsel.weights.ids import is_blank
@@ -41,14 +43,32 @@ class Needs:
 
     def before_any_lag(self) -> np.ndarray:
         """The rows for which a shift would reach beyond their unit's first or last period."""
-        due = np.zeros(len(self.data), bool)
-        if moved := [x for x in self.past.shifts.values() if x.kind in ("lag", "lead", "diff")]:
-            line = self.line
-            assert line is not None  # the shifts were made on it
-            for kind, _, steps, _ in moved:
-                own = line._replace(tick=-line.tick) if kind == "lead" else line
-                due |= (own.tick - own.earliest(line.unit >= 0) < steps) & (line.unit >= 0)
-        return due
+        line = self.line
+        if line is None or not self.past.shifts:
+            return np.zeros(len(self.data), bool)
+        names = [Factor(name, eval_method="lookup") for name in self.past.shifts]
+        distances = set().union(*(reach(name, self.past.shifts) for name in names))
+        placed = line.unit >= 0
+        first = line.earliest(placed)
+        last = -line._replace(tick=-line.tick).earliest(placed)
+        return placed & ((line.tick + min(distances) < first) | (line.tick + max(distances) > last))
+
+    def check_outcome_is_seen(self) -> None:
+        """Refuse an outcome that reads a period in which its unit was not selected."""
+        if self.kind != "sample" or self.line is None or self.options.as_in_old_files:
+            return
+        left = self.given.outcomes[0].left
+        own = reach(self.given.selection.left, self.past.shifts)
+        for distance in reach(left, self.past.shifts) - own if own == {0} else ():
+            state_then = np.append(self.state, np.nan)[self.line.rows_at(self.line.tick + distance)]
+            if count := int(((self.state == 1) & (state_then == 0)).sum()):
+                raise InputError(
+                    f"In {counted(count, 'selected row')}, the outcome {left.expr} reads a period "
+                    "in which the unit was not selected, and so has no outcome. Dropping those "
+                    "rows would bias the fit. Fit the outcome in levels, where the unit means "
+                    "allow for the units' effects. If that other period's value is real, make the "
+                    "outcome a column."
+                )
 
     def sort_gaps(self, wanted: np.ndarray) -> tuple[Gaps, Gaps]:
         """Among these rows, the gaps that take a row out, and those that only hide its outcome."""

@@ -9,6 +9,8 @@ from spsel.design.effects import FixedEffects
 
 _TOLERANCE = 1e-7  # R's; it also catches an exact sum that was stored in single precision
 _ROUNDING = 1e-12
+_SINGLE = float(np.finfo(np.float32).eps)
+_ABSORBED = 1e-6  # of a column's spread: more than a logarithm keeps of single precision's rounding
 
 
 def standardized(matrix: np.ndarray) -> np.ndarray:
@@ -26,17 +28,31 @@ def has_intercept(matrix: np.ndarray) -> bool:
     return bool(matrix[0, 0] != 0 and (matrix[:, 0] == matrix[0, 0]).all())
 
 
+def _storage_error(matrix: np.ndarray) -> np.ndarray:
+    """For each column that was stored in single precision, the length of its rounding."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_single = (matrix == matrix.astype(np.float32)).all(axis=0)
+        # Whole numbers, halves and the like are exact in any precision.
+        is_rounded = (matrix * 256 % 1).any(axis=0)
+    return _SINGLE * np.linalg.norm(np.where(is_single & is_rounded, matrix, 0.0), axis=0)
+
+
 def independent(matrix: np.ndarray) -> np.ndarray:
     """Whether each column adds to the span of the independent columns before it."""
     triangle = np.asarray(np.linalg.qr(standardized(matrix), mode="r"))
     # Uncentred, a calendar year and its square are close to collinear, but usable.
     tolerance = _TOLERANCE if has_intercept(matrix) else _TOLERANCE / 100
+    noise = _storage_error(matrix)
+    if noise.any():
+        spread = matrix - has_intercept(matrix) * matrix.mean(axis=0)
+        noise[0] = 0.0
+        noise /= np.maximum(np.linalg.norm(spread, axis=0), 1e-300)
     basis = np.zeros_like(triangle)
     for j, vector in enumerate(triangle.T):
         for _ in range(2):  # the second pass removes the rounding of the first
             vector = vector - basis[:, :j] @ (vector @ basis[:, :j])
         length = np.linalg.norm(vector)
-        if length > tolerance:
+        if length > max(tolerance, noise[j]):
             basis[:, j] = vector / length
     return np.asarray(basis.any(axis=0))
 
@@ -48,7 +64,10 @@ def within(matrix: np.ndarray, effects: FixedEffects) -> np.ndarray:
     rows = effects.informative
     centred = np.where(rows[:, None], matrix[:, 1:] - matrix[rows, 1:].mean(0), 0.0)
     left = rows[:, None] * effects.projector.residuals(centred)
-    is_left = np.linalg.norm(left, axis=0) > _TOLERANCE * np.linalg.norm(centred, axis=0)
+    noise = np.maximum(
+        _ABSORBED * np.linalg.norm(centred, axis=0), _storage_error(matrix[rows, 1:])
+    )
+    is_left = np.linalg.norm(left, axis=0) > noise
     return np.column_stack([matrix[:, 0], left * is_left])
 
 

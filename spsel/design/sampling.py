@@ -1,16 +1,20 @@
 """How the rows were sampled: their weights, and the clusters that are independent."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spsel._utils.exceptions import InputError, SpselWarning
+from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
+from spsel.design.columns import FEW_LEVELS
 from spsel.design.effects import Grouping
+from spsel.design.system import Equation
 from spsel.io import doubts
 from spsel.io.frames import column, numbers
+
+_FEW_CLUSTERS = 30
 
 
 def read_sample_weights(data: pd.DataFrame, name: Hashable, has_network: bool) -> np.ndarray:
@@ -63,6 +67,40 @@ def read_clusters(data: pd.DataFrame, given: object, used: np.ndarray) -> tuple[
         codes[used] = own.codes
         found.append(own._replace(codes=codes))
     return tuple(found)
+
+
+def doubt_singletons(clusters: Grouping, outcomes: Sequence[Equation]) -> list[SpselWarning]:
+    """A warning if few clusters are left once the rows that are alone in a level do not count."""
+    seen = np.any([outcome.effects.informative for outcome in outcomes], axis=0)
+    alone = np.any([outcome.effects.alone for outcome in outcomes], axis=0)
+    if not alone.any():
+        return []
+    n_seen = len(np.unique(clusters.codes[seen]))
+    n_left = len(np.unique(clusters.codes[seen & ~alone]))
+    if n_left >= min(_FEW_CLUSTERS, n_seen / 2):
+        return []
+    message = (
+        f"The outcome's slopes rest on {counted(n_left, 'cluster')} of {n_seen:,}. Each row of the "
+        "others is a singleton, which its own fixed effect fits exactly. To use those rows, take "
+        "wider effects, or random ones with groups=."
+    )
+    return [IdentificationWarning(message)]
+
+
+def doubt_measurement(grouping: Grouping) -> list[SpselWarning]:
+    """A warning if a column of effects has many values with decimals."""
+    alerts: list[SpselWarning] = []
+    for name, levels in zip(grouping.columns, grouping.labels.levels, strict=True):
+        values = pd.to_numeric(pd.Series(list(levels), dtype=object), errors="coerce")
+        if len(values) > FEW_LEVELS and values.notna().all() and (values % 1).any():
+            message = (
+                f"Column {name!r} looks like a measurement, but each of its {len(values):,} values "
+                "gets an effect. Write a control before the bar, and an instrument in the "
+                "selection formula or in endogenous=. If the values are codes, make them whole "
+                "numbers."
+            )
+            alerts.append(DataWarning(message))
+    return alerts
 
 
 def doubt_levels(grouping: Grouping) -> list[SpselWarning]:

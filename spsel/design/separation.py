@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from spsel._utils.messages import listing
 from spsel.design import columns
-from spsel.design.rank import standardized
+from spsel.design.rank import independent, standardized
 
 _NEWTON_STEPS = 16
 _BATCH = 500
@@ -32,6 +32,27 @@ def separating(matrix: np.ndarray, selected: np.ndarray) -> tuple[np.ndarray, in
         return np.zeros(0, int), 0
     involved = np.flatnonzero(np.abs(direction) > _SLACK * np.abs(direction).max())
     return involved[involved < width], int((signed @ direction > 10 * _SLACK).sum())
+
+
+def beyond_limits(matrix: np.ndarray, open_ends: np.ndarray) -> tuple[np.ndarray, int]:
+    """`separating` for an outcome that is open at one end in some rows, and known in the others.
+
+    Such columns add up to 0 in the known rows, and in the open ones point to the open end.
+    """
+    is_open = open_ends.any(axis=0)
+    nothing = np.zeros(0, int), 0
+    if not is_open.any() or (~is_open).sum() < matrix.shape[1]:
+        return nothing
+    is_told = independent(matrix[~is_open])
+    if is_told.all():
+        return nothing
+    scaled = matrix / np.abs(matrix).max(axis=0)
+    known = scaled[~is_open]
+    directions = np.eye(len(is_told))[:, ~is_told]
+    directions[is_told] = -np.linalg.lstsq(known[:, is_told], known[:, ~is_told])[0]
+    free = (scaled[is_open] @ directions).round(9)
+    involved, decided = separating(free, open_ends[1, is_open])
+    return np.flatnonzero((np.abs(directions[:, involved]) > _SLACK).any(axis=1)), decided
 
 
 def one_sided(

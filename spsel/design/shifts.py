@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from spsel._utils.exceptions import InputError
-from spsel._utils.messages import listing
+from spsel._utils.messages import counted, listing
 from spsel.design import columns, formulas, periods
 from spsel.design.formulas import Shift
 from spsel.design.rows import identify
@@ -120,8 +120,42 @@ def with_shifts(
     return data
 
 
+def reach(factor: Factor, shifts: Mapping[str, Shift]) -> set[int]:
+    """The periods that a factor reads, counted from a row's own."""
+    distances = set()
+    for name in formulas.variables([factor]):
+        shift = shifts.get(name)
+        if shift is None or shift.kind in ("first", "since"):
+            distances.add(0)
+            continue
+        moves = {"lag": [-shift.steps], "lead": [shift.steps], "diff": [0, -shift.steps]}
+        distances |= {x + move for x in reach(shift.inner, shifts) for move in moves[shift.kind]}
+    return distances
+
+
+def check_spacing(line: Timeline, shifts: Mapping[str, Shift], labels: pd.Index) -> None:
+    """Refuse a shift that finds no row at all. ``labels`` are the panel's periods."""
+    for name, shift in shifts.items():
+        if shift.kind in ("first", "since") or (line.rows_at(line.tick - shift.steps) >= 0).any():
+            continue
+        raise InputError(
+            f"{name} is missing everywhere, as no unit has two rows that are "
+            f"{counted(shift.steps, 'step')} apart. The periods are {listing(labels, 8)}, and a "
+            "step is the largest distance that divides their spacing. Use a shorter lag or, to "
+            "count in waves, number them: data[time].rank(method='dense')."
+        )
+
+
 def _since(line: Timeline, state: np.ndarray) -> np.ndarray:
-    """Unknown for a unit that enters treated. One that never adopts counts as at -1, the base."""
+    """The periods since adoption. A unit that never adopts counts as at -1, the base.
+
+    They are unknown for a unit that was not seen in the panel's last period before its first
+    treated row, as it may have adopted then.
+    """
     adoption = line.earliest(state == 1)
     found = np.where(np.isinf(adoption), -1, line.tick - adoption)
-    return np.where(adoption > line.earliest(~np.isnan(state)), found, np.nan)
+    ticks = np.unique(line.tick[line.unit >= 0])
+    previous = np.append(-1, ticks)[np.searchsorted(ticks, adoption)]
+    was_untreated = np.append(state == 0, False)[line.rows_at(previous)]
+    has_state = np.isfinite(line.earliest(~np.isnan(state)))
+    return np.where(was_untreated | (np.isinf(adoption) & has_state), found, np.nan)

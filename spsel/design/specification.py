@@ -128,6 +128,12 @@ class Specification(NamedTuple):
         selection = replace(self.selection, shifts={**shifts, **self.selection.shifts})
         return self._replace(selection=selection)
 
+    def shifts_behind(self, names: Iterable[str]) -> list[Shift]:
+        """The shifts among these variables, and those inside them."""
+        outer = [self.shifts[name] for name in names if name in self.shifts]
+        inner = formulas.variables(shift.inner for shift in outer)
+        return outer + (self.shifts_behind(inner) if outer else [])
+
     def sources(self, factors: Iterable[Factor]) -> set[str]:
         """The variables behind these factors, through any shift."""
         found, shifts = set(formulas.variables(factors)) - formulas.CONSTANTS, self.shifts

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -10,8 +10,8 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 
 from spsel._utils.exceptions import DataWarning, SpecificationWarning, SpselWarning
-from spsel.design import columns, formulas, habits
-from spsel.design.formulas import Parsed
+from spsel.design import columns, formulas, habits, syntax
+from spsel.design.formulas import Parsed, Shift
 from spsel.design.rows import Rows
 from spsel.io import doubts
 from spsel.io.frames import is_nested
@@ -39,6 +39,16 @@ def regressors(
     factors = [factor for equation in equations for factor in equation.factors] + lagged
     rest = frame.drop(columns=everywhere)[observed]
     return inspect(frame[everywhere], factors) + inspect(rest, factors)
+
+
+def inside_shifts(shifts: Iterable[Shift], data: pd.DataFrame) -> list[SpselWarning]:
+    """Warnings about the columns whose codes a shift hides, as ``diff(x)`` or ``lag(-x)`` does."""
+    hidden = [
+        shift.inner
+        for shift in shifts
+        if shift.kind == "diff" or syntax.name_of(formulas.tree_of(shift.inner)) is None
+    ]
+    return inspect(columns.gather(data, columns.present(data, hidden)), hidden)
 
 
 def ratios(formula: Parsed, frame: pd.DataFrame) -> tuple[SpselWarning, ...]:
@@ -118,9 +128,10 @@ def inspect(frame: pd.DataFrame, factors: list[Factor], left: bool = False) -> l
         users = [factor for factor, own in zip(factors, reads, strict=True) if name in own]
         explicit = name in map(formulas.categorized, users)
         is_text = name in users and values.dtype.kind == "O"
-        if left and is_text:  # it is read as numbers, or as yes and no in any case
+        is_ordered = getattr(values.dtype, "ordered", False)
+        if left and is_text and not is_ordered:  # it is read as numbers, or as yes and no
             values = pd.to_numeric(values.astype(object), errors="coerce")
-        elif explicit or is_text:
+        elif explicit or (is_text and not left):
             found += _numbers_as_categories(name, list(values.unique()), explicit)
         found += doubts.about(name, values, " ".join(user.expr for user in users), left)
     return found

@@ -113,6 +113,8 @@ def fit(request: Request, progress: bool | None) -> Estimate:
             alert for each in design.sampling.clusterings for alert in sampling.doubt_levels(each)
         )
         fresh = [alert for alert in doubts if str(alert) not in map(str, design.alerts)]
+        for clusters in design.sampling.clusterings:
+            fresh += sampling.doubt_singletons(clusters, design.system.outcomes)
         estimate = replace(estimate, alerts=(*estimate.alerts, *fresh))
         estimate = residual_checks.checked(estimate, design, method.name)
         estimate = leverage.without_unseen_errors(estimate, design)

@@ -23,7 +23,8 @@ _NEIGHBOURS = 10
 _MISSING_WORDS = re.compile(r"(?i)nan|nat|#?n/?a|n\.a\.|<na>|null|\.[a-z]?|\?|-9+(\.0)?|")
 _NO_ANSWER = re.compile(
     r"(?i)missing|unknown|refus(ed|al)|do(n.?t| not) know|dk|-+"
-    r"|not? (answer|response|stated|known|available|reported)"
+    r"|not? (answer|response|stated|known|available|reported|applicable|sure|opinion)"
+    r"|inapplicable|(can.?t|cannot) (say|choose)|prefer not to (say|answer)"
 )
 _RESPELLS = re.compile(r"\.str\.(lower|upper|casefold|title|capitalize|strip|replace)\(")
 _RARE = 0.05
@@ -82,7 +83,9 @@ def _codes_at_start(values: np.ndarray, counts: np.ndarray) -> int:
             continue  # a positive code lies above the data
         gap, reach = abs(near[0] - code), abs(near[-1] - near[0])
         spacing, repeated = reach / (len(near) - 1), counts[:j].sum() >= 3
-        apart = gap > max(2, 2 * spacing) and gap >= (1 if repeated else 3) * reach
+        # Codes that follow one another, such as 8 and 9, lie as far out as the last of them.
+        distance = gap + (j - 1) * (abs(values[0] - code) == j - 1)
+        apart = gap > max(2, 2 * spacing) and distance >= (1 if repeated else 3) * reach
         if abs(code) >= _HUGE:
             apart = gap > 1e6 * reach
         # Long codes are no accident; nor is a pile of -9 below values that are never negative.

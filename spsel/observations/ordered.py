@@ -1,5 +1,6 @@
 """A left side with three or more ordered levels: selection, or an outcome."""
 
+import re
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +18,36 @@ from spsel.observations.interval import Interval
 from spsel.observations.thresholds import Thresholds, exceeds
 
 MOST_LEVELS = 20
+# Scales whose own order happens to be that of the alphabet.
+_ALPHABETICAL_SCALES = (
+    {"awful", "bad", "fair", "good", "great", "very good"},
+    {"never", "rarely", "seldom", "sometimes", "usually", "very often"},
+    {"never", "occasionally", "often", "very often"},
+    {"none", "primary", "secondary", "tertiary", "university"},
+    {"mild", "moderate", "severe", "very severe"},
+)
+
+
+def _check_order(categories: pd.Index, name: str) -> None:
+    """Refuse the order that pandas gives to words if the user lists none."""
+    if len(categories) < 3 or categories.inferred_type != "string":
+        return
+    labels = categories.tolist()
+    if labels != sorted(labels):
+        return
+    numbers = [re.search(r"\d+(\.\d+)?", label.replace(",", "")) for label in labels]
+    firsts = [float(number[0]) for number in numbers if number]
+    is_numbered = len(firsts) == len(labels) and firsts == sorted(firsts)
+    is_lettered = len({label[:-1] for label in labels}) == 1  # grade A, grade B
+    is_lettered |= all(re.match(r"[a-zA-Z][.):]", label) for label in labels)
+    words = {label.lower() for label in labels}
+    if not (is_numbered or is_lettered or any(words <= scale for scale in _ALPHABETICAL_SCALES)):
+        raise InputError(
+            f"The categories of the {name} are in the order of the alphabet ({listing(labels)}), "
+            "which pandas takes if none is listed. List them from the lowest, as in "
+            "pd.Categorical(x, [lowest, ...], ordered=True). If this order is meant, number the "
+            f"labels, as in '1 {labels[0]}', or use numbers."
+        )
 
 
 @pytree
@@ -32,13 +63,10 @@ class Ordered(Observation):
     def levels_of(values: pd.Series, name: str, labels: pd.Index) -> tuple[np.ndarray, tuple]:
         """Each row's code, and the levels in order."""
         if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
-            codes, levels = values.cat.codes.to_numpy(), values.cat.categories.tolist()
-            if empty := [level for j, level in enumerate(levels) if j not in codes]:
-                raise InputError(
-                    f"The {name} has no row in the category {listing(empty)}, so its cuts cannot "
-                    "be told apart. Merge it with a neighbour, or use "
-                    "cat.remove_unused_categories()."
-                )
+            _check_order(values.cat.categories, name)
+            used = values.cat.remove_unused_categories()  # an empty category has no cut
+            codes = used.cat.codes.to_numpy()
+            levels = used.cat.categories.tolist()
         elif pd.to_numeric(values.astype(object), errors="coerce").isna().any():
             raise InputError(
                 f"The values of the {name} ({listing(values.unique())}) have no order. Make them "

@@ -79,13 +79,19 @@ def compare(
     leading = headline.BLOCK in asked if asked else any(map(headline.is_needed, fits.values()))
     effects = {name: headline.of(fit, 0.05) for name, fit in fits.items() if leading}
     columns = []
+    cautions: list[str] = []
     for name, fit in given.items():
         if isinstance(fit, Lone):
             columns.append({fit.label: _lone_cells(fit, decimals, stars)})
             continue
         table = headline.tidy(fit, 0.05, effects[name].table if leading else None)
-        table = pd.concat([table, _marginal(fit)]) if "marginal" in (asked or ()) else table
+        if "marginal" in (asked or ()):
+            marginal, warned = _marginal(fit)
+            table = pd.concat([table, marginal])
+            cautions += [f"{name}: Marginal effects: {text}" for text in warned]
         columns.append(_cells(table, fit, decimals, stars))
+    spellings = _first_spellings([label for column in columns for label in column])
+    columns = [{spellings[label]: cell for label, cell in column.items()} for column in columns]
     found = list(dict.fromkeys(label for column in columns for label in column))
     present = sorted(dict.fromkeys(block for block, _ in found), key=_block_order)
     shown = present if asked is None else [x for name in asked for x in _blocks(name, present)]
@@ -94,6 +100,10 @@ def compare(
     kept = _chosen([label for label in found if label[0] in shown], keep, drop)
     if keep and headline.BLOCK in (asked or ()) and all(x[0] != headline.BLOCK for x in kept):
         kept += [x for x in found if x[0] == headline.BLOCK]  # a block that was asked for stays
+
+    covered = kept + [
+        label for label, first in spellings.items() if label != first and first in kept
+    ]
 
     def rows(block: str) -> list[list[str]]:
         return [
@@ -112,9 +122,10 @@ def compare(
     return Table(
         title=title,
         header=["", *given],
-        sections=[*sections, ("", foot.rows(given, kept, equations, labels))],
-        notes=foot.notes(given, kept, labels, stars, partial(_rounded, decimals=decimals))
+        sections=[*sections, ("", foot.rows(given, covered, equations, labels))],
+        notes=foot.notes(given, covered, labels, stars, partial(_rounded, decimals=decimals))
         + [f"{name}: {note}" for name, found in effects.items() for note in found.notes]
+        + cautions
         + ([notes] if isinstance(notes, str) else list(map(str, notes))),
     )
 
@@ -149,6 +160,19 @@ def plot_coefficients(
     >>> spsel.plot_coefficients({"ML": res}, [("outcome", "educ"), "tau"]).savefig("estimates.png")
     """
     return coefficient_plot.draw(named(results, alpha), terms, alpha, labels or {})
+
+
+def _first_spellings(labels: list[Label]) -> dict[Label, Label]:
+    """For each label, the first that names the same coefficient, as a:b and b:a do."""
+    firsts: dict[tuple[str, ...], Label] = {}
+    spellings = {}
+    for block, term in labels:
+        wrappers = re.findall(r"^(?:W\((?=mean\())?(?:group_)?mean\(", term)
+        wrapper = wrappers[0] if wrappers and term.endswith(")") else ""
+        inner = term[len(wrapper) : len(term) - wrapper.count("(")]
+        key = block, wrapper, *sorted(inner.split(":"))
+        spellings[block, term] = firsts.setdefault(key, (block, term))
+    return spellings
 
 
 def _blocks(name: str, present: list[str]) -> list[str]:
@@ -188,11 +212,14 @@ def _chosen(labels: list[Label], keep: Patterns, drop: Patterns) -> list[Label]:
     return found
 
 
-def _marginal(fit: Any) -> pd.DataFrame:
+def _marginal(fit: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The total effects as rows of the table, and the warnings that they rest on."""
     on = "outcome" if fit._facts.outcomes else "probability"
-    table = fit.marginal_effects(on=on).xs("total", level="effect")
+    effects = fit.marginal_effects(on=on)
+    table = effects.xs("total", level="effect")
     names = [variable + response.removeprefix(on) for response, variable in table.index]
-    return table.assign(block="marginal", term=names)[fit.tidy().columns]
+    rows = table.assign(block="marginal", term=names)[fit.tidy().columns]
+    return rows, effects.attrs.get("warnings", ())
 
 
 def _cells(
