@@ -81,10 +81,11 @@ def of_regressors(
     """The columns that equal a lag or a lead of another regressor."""
     if line is None:
         return {}
+    # One year's dummy is the lag of another's, but was not made from it.
     regressors = {
         name: column.values
         for name, column in _regressors(given, data).items()
-        if column.is_numeric and _varies_within_a_period(column.values, line)
+        if column.is_numeric and _varies_within_a_period(column.values, line.tick)
     }
     if len(regressors) < 2:
         return {}
@@ -119,9 +120,8 @@ def _regressors(given: Specification, data: pd.DataFrame) -> dict[str, _Column]:
     return {str(name): _Column.of(values) for name, values in columns.gather(data, names).items()}
 
 
-def _varies_within_a_period(values: np.ndarray, line: Timeline) -> bool:
-    """One year's dummy is the lag of another's, but was not made from it."""
-    by_period = pd.Series(values).groupby(line.tick)
+def _varies_within_a_period(values: np.ndarray, tick: np.ndarray) -> bool:
+    by_period = pd.Series(values).groupby(tick)
     return bool((by_period.max() > by_period.min()).any())
 
 
@@ -176,17 +176,18 @@ def _follows(
     values: np.ndarray, past: np.ndarray, rows: np.ndarray, are_numbers: bool, line: Timeline
 ) -> bool:
     """Whether, in these rows, a column mostly equals the past, relabels it, or keeps its order."""
-    table = pd.DataFrame({"value": values[rows], "past": past[rows], "tick": line.tick[rows]})
-    n_values = table["value"].nunique()
+    values = values[rows]
+    past = past[rows]
+    distinct, codes = np.unique(values, return_inverse=True)
+    if are_numbers and _are_equal(values, past).mean() > _MOSTLY:
+        follows = True
+    elif len(distinct) <= _FEW_VALUES:
+        past_of = np.zeros(len(distinct))
+        past_of[codes] = past
+        is_relabelled = (past_of[codes] == past).all() and len(set(past_of)) == len(distinct)
+        follows = is_relabelled and len(rows) >= 10 * len(distinct)
+    else:
+        steps = np.diff(values[np.argsort(past)])
+        follows = are_numbers and bool((steps >= 0).all() or (steps <= 0).all())
     # A trend can keep the order of an outcome that grows fast.
-    if n_values < 2 or table.groupby("tick")["value"].nunique().max() == 1:
-        return False
-    if are_numbers and _are_equal(values[rows], past[rows]).mean() > _MOSTLY:
-        return True
-    if n_values <= _FEW_VALUES:
-        n_pairs = len(table.drop_duplicates(["value", "past"]))
-        return n_pairs == n_values == table["past"].nunique() and len(rows) >= 10 * n_values
-    if not are_numbers:
-        return False
-    steps = np.diff(values[rows][np.argsort(past[rows])])
-    return bool((steps >= 0).all() or (steps <= 0).all())
+    return follows and _varies_within_a_period(values, line.tick[rows])
