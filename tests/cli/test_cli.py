@@ -193,7 +193,7 @@ def test_the_other_models_are_built(capsys, monkeypatch):
 def test_effects_are_printed_and_written(fit):
     status, out, errors = fit("--effects", "--effects-out", "e.csv")
     assert (status, errors) == (0, "")
-    assert f"{OLS[1]:.4f}" in out.partition("edad años (dy/dx): direct")[2]
+    assert f"{OLS[1]:.4f}" in out.partition("edad años (dy/dx)")[2]
     table = pd.read_csv("e.csv").set_index("effect")
     np.testing.assert_allclose(table["estimate"][["direct", "spillover"]], [OLS[1], 0])
 

@@ -96,7 +96,7 @@ def test_centring_under_a_lag_is_undone_exactly(w, x64):
 
 
 def test_each_regime_has_its_own_formula_and_rows():
-    data = DATA.assign(tenure=DATA["x1"].where(DATA["s"] == 1) ** 2)
+    data = DATA.assign(tenure=np.sin(DATA["x1"]).where(DATA["s"] == 1))
     design = model(("y ~ x1", "y ~ x1 + tenure"), data, SwitchingRegression).design
     untreated, treated = design.outcomes
     assert design.n_dropped == 0 and treated.names == ("Intercept", "x1", "tenure")
@@ -120,7 +120,7 @@ def test_two_values_warn_unless_the_family_is_named():
     assert not design.system.is_linear and (design.response == (design.data["y"] == "Yes")).all()
 
 
-HIDDEN = DATA.assign(x3=DATA["x1"].where(DATA["s"] == 1) ** 2, region=DATA["unit"] % 3)
+HIDDEN = DATA.assign(x3=np.sin(DATA["x1"]).where(DATA["s"] == 1), region=DATA["unit"] % 3)
 HIDDEN["name"] = HIDDEN["region"].map(dict(enumerate("abc")))
 
 

@@ -137,7 +137,7 @@ def test_quoted_names_stay_apart():
         ("region.map({'north': 'N', 'south': 'S'})", "region is 'west'"),
         ("C(region, levels=['north', 'south'])", "region is 'west'"),
         ("ifelse(x > 0, region, '')", "blank"),
-        ("x ~ age", "a left and a right side"),
+        ("x ~ age", "more than one ~"),
         ("x + C(age > 0)", "the one value"),
         ("x + I(y - x)", "fits exactly.* x, I"),
     ],
