@@ -78,6 +78,10 @@ def test_related_columns_stay_as_they_are():
     assert not model(terms, data, "s ~ z + total").design.notes
 
 
+def test_a_copy_with_gaps_of_its_own_is_another_variable():
+    assert not model("dose", DATA.assign(dose=DATA["z"].where(X > -1))).design.notes
+
+
 def test_the_names_tell_a_square_from_a_root():
     data = DATA.assign(agesq=AGE**2, root_age=np.sqrt(AGE))
     assert model("agesq + age", data).design.notes[0].startswith("agesq holds age^2")

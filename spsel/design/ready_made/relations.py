@@ -65,6 +65,7 @@ def relations(
     targets: Sequence[Operand], sources: Sequence[Operand], rows: np.ndarray
 ) -> Iterator[Relation]:
     """Every way in which a target follows from one or two of the sources, in these rows."""
+    n_missing = {x.text: np.isnan(x.values).sum() for x in (*targets, *sources)}
     targets = list(_usable(targets, rows))
     sources = list(_usable(sources, rows))
     if not targets or not sources:
@@ -72,6 +73,8 @@ def relations(
     for target, operands, shape in _screened(targets, sources):
         if any(target.text in syntax.names(operand.tree) for operand in operands):
             continue
+        if shape is _COPY and n_missing[target.text] > n_missing[operands[0].text]:
+            continue  # a copy with gaps of its own, such as a dose among the treated, says more
         coef = _coefficients(target.values, [operand.values for operand in operands], shape)
         if coef is not None:
             yield _relation(target.text, operands, shape, coef)
