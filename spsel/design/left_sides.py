@@ -115,7 +115,7 @@ def _other_family(values: np.ndarray, name: str) -> Iterator[SpselWarning]:
 
 def _unreached_limits(outcome: Observation, family: Censored, name: str) -> Iterator[SpselWarning]:
     """A warning if nothing is censored, or if the outcome piles up short of a limit."""
-    is_reached = outcome.open_ends().any(axis=1)
+    is_reached = np.array([rows.any() for rows in outcome.open_ends()])
     extremes = outcome.value.min(), outcome.value.max()
     for side, reached, extreme in zip(("lower", "upper"), is_reached, extremes, strict=True):
         count = int((outcome.value == extreme).sum())
