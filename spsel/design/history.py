@@ -61,9 +61,9 @@ def initial_values(kind: Kind, given: Specification, absorbing: bool) -> dict[st
         )
     if not any(shift.kind == "lag" for own in lagged for shift in own.values()):
         return {initial_name(first): Shift("first", first, 1)} if absorbing else {}
-    found = {
-        initial_name(left): Shift("first", left, 1) for left in lefts[: 1 + (kind != "sample")]
-    }
+    # An outcome has no first value if it may be unseen, or is known only to lie in an interval.
+    is_known = kind != "sample" and not any(each.ends for each in given.outcomes)
+    found = {initial_name(left): Shift("first", left, 1) for left in lefts[: 1 + is_known]}
     for shift in (shift for own in lagged for shift in own.values()):
         for steps in range(1, shift.steps + 1):
             found[initial_name(shift.inner, steps)] = Shift("first", shift.inner, steps)
