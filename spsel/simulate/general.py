@@ -131,8 +131,8 @@ def on_weights(
     regressor_seed : int, optional
         Give it to hold the regressors fixed while ``seed`` changes.
     groups : int, optional
-        Deals the units into so many groups, each with an effect that does not spread. An equation
-        may then have terms such as ``"group_mean(x1)"``.
+        Deals the units into so many groups, each with an effect that spreads only under a lag. An
+        equation may then have terms such as ``"group_mean(x1)"``.
     group_cov : array, optional
         The covariance of those effects. By default they take a fifth of the errors' covariance.
     endogenous : bool or mapping

@@ -102,7 +102,8 @@ def generate(
     covs = {k: _covariance(x, f"{k}_cov", len(sides)) for k, x in given.items() if x is not None}
     if np.any(np.diag(total := sum(covs.values(), 0 * covs["error"])) == 0):
         raise InputError("Every error needs a positive variance, in error_cov or in unit_cov.")
-    spreading, local, noise = _errors(data, covs, rough, roles, options, seed)
+    lags = np.array([side.lag for side in sides])
+    spreading, local, noise = _errors(data, covs, rough, roles, lags, options, seed)
 
     # What is seen only in sign is put on the scale where its error has variance 1.
     has_scale = [
@@ -185,6 +186,7 @@ def _errors(
     covs: Mapping[str, np.ndarray],
     rough: Roughness,
     roles: Sequence[Role],
+    lags: np.ndarray,
     options: Options,
     seed: int,
 ) -> tuple[np.ndarray, np.ndarray, dict[Label, float]]:
@@ -195,8 +197,10 @@ def _errors(
     local = np.zeros_like(spreading)
     for level, name in (("unit", UNIT), ("group", GROUP))[: len(covs) - 1]:
         codes, labels = pd.factorize(data[name])
-        target = spreading if level == "unit" and options.unit_effects == "spread" else local
-        target += _normal(rng, covs[level], len(labels))[:, codes]
+        effects = _normal(rng, covs[level], len(labels))[:, codes]
+        spreads = options.unit_effects == "spread" if level == "unit" else lags[:, None]
+        spreading += np.where(spreads, effects, 0.0)
+        local += np.where(spreads, 0.0, effects)
     return spreading, local, rough.truth(data, roles[1:], np.diag(own)[1:] - slopes * own[0, 1:])
 
 
@@ -255,7 +259,7 @@ def _response(
     name: str,
     means: str,
 ) -> np.ndarray:
-    """X β + (I − ρ W)⁻¹ (X̄ δ + ξ). Under a lag, X β is inside too, and so are local errors."""
+    """X β + (I − ρ W)⁻¹ (X̄ δ + ξ). Under a lag, X β is inside too. ``local`` errors never are."""
     unit = pd.factorize(data[UNIT])[0]
 
     def column(term: str) -> np.ndarray:
@@ -269,7 +273,8 @@ def _response(
             return np.append(np.zeros(unit.max() + 1), column(inner))[: len(unit)]
         return np.ones(len(unit)) if term == INTERCEPT else data[term].to_numpy(float)
 
-    direct, spreading = local * (not side.lag), error + local * side.lag
+    direct = local.copy()
+    spreading = error.copy()
     for term, value in side.coefficients.items():
         spreads = side.lag or (means == "spread" and _inside("mean", term))
         target = spreading if spreads else direct

@@ -240,3 +240,14 @@ def test_model_has_the_simulated_kind_and_can_drop_its_weights():
 def test_bad_input_is_named(draw, message):
     with pytest.raises(InputError, match=message):
         draw(random_weights(range(40), 0))
+
+
+def test_under_a_lag_local_unit_effects_stay_with_their_unit_as_in_the_fitted_model():
+    lasting = {"error_cov": np.zeros((2, 2)), "unit_cov": np.eye(2), "unit_effects": "local"}
+    w = random_weights(range(20), 0)
+    lagged, plain = (
+        on_weights(w, 2, outcome={"Intercept": 0.0}, dependence=dependence, **lasting)
+        for dependence in ("lag", "error")
+    )
+    assert plain.latent["outcome"].std() > 0.5
+    np.testing.assert_allclose(lagged.latent["outcome"], plain.latent["outcome"])
