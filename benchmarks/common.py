@@ -1,6 +1,7 @@
 """What the studies share: their folder of runs, their options, and Markdown tables."""
 
 import argparse
+import importlib
 import json
 import os
 import platform
@@ -13,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from multiprocessing import get_context
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -47,6 +49,13 @@ def reference(name: str) -> Path | None:
     """A file in the folder of outside data, if there is one."""
     folder = os.environ.get("SPSEL_REFERENCE")
     return Path(folder, name) if folder and Path(folder, name).is_file() else None
+
+
+def oracle(module: str) -> ModuleType:
+    """A module of the tests' oracle, which works out predictions and effects by simulation."""
+    if (folder := str(Path(__file__).parents[1] / "tests")) not in sys.path:
+        sys.path.append(folder)  # last, as its folders have names such as io
+    return importlib.import_module(f"oracle.{module}")
 
 
 def table(name: str) -> pd.DataFrame:

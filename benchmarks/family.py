@@ -2,7 +2,7 @@
 
 Units lie on a square, each linked to its 6 nearest: 500 in a cross-section, or 160 in a panel.
 The parameters are the defaults of `spsel.simulate.on_weights`. An average effect's truth is its
-value in that data set at the true parameters.
+value in that data set at the true parameters, as the tests' oracle simulates it.
 """
 
 import argparse
@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 
 import spsel
-from benchmarks.common import RUNS, markdown, run_study, study_options
-from spsel.montecarlo.replication import at_the_truth
+from benchmarks.common import RUNS, markdown, oracle, run_study, study_options
 from spsel.simulate import Simulation
 
 SHORT = {"chains": 2, "warmup": 100, "draws": 500, "progress": False}
 DRAWS = 250  # for the effects
+ORACLE_DRAWS = 2000
 DURBIN = {"Intercept": 1.0, "x1": 1.0, "W(x1)": 0.5}
 SPILLING = DURBIN | {"s": 1.0, "W(s)": 0.5}
 UNLINKED = {"rho_selection": 0.0, "rho_outcome": 0.0}  # such a model gets no network
@@ -88,7 +88,46 @@ def effects(fit: spsel.Results, simulation: Simulation) -> pd.DataFrame:
         on = "probability" if simulation.kind == "probit" else "outcome"
         wanted = ["direct", "spillover", "total"] if "lag" in simulation.dependence else ["direct"]
         tables.append(fit.marginal_effects("x1", on=on, draws=DRAWS).loc[on, "x1"].loc[wanted])
-    table = pd.concat(tables)
+    return labelled(pd.concat(tables))
+
+
+def true_effects(simulation: Simulation, seed: int) -> pd.Series:
+    """Those same effects, by simulation."""
+    what_if = oracle("what_if")
+    simulated = what_if.Oracle(process_of(simulation), ORACLE_DRAWS, seed)
+    if simulation.kind in ("treatment", "switching"):
+        answers = simulated.treatment_effects()
+    else:
+        on = "probability" if simulation.kind == "probit" else "outcome"
+        changes = simulated.marginal_effects("x1")
+        answers = {effect: changes[on, "x1", effect] for effect in ("direct", "spillover", "total")}
+    return labelled(what_if.summary(answers))["value"]
+
+
+def process_of(simulation: Simulation) -> Any:
+    data = simulation.data
+    family = simulation.family or "gaussian"
+    is_censored = isinstance(family, spsel.Censored)
+    links = sparse.coo_array(simulation.w.matrix)
+    edges = pd.DataFrame({"focal": links.row, "neighbor": links.col, "weight": links.data})
+    sides = ("selection", "outcome")
+    return oracle("process").Process(
+        data,
+        simulation.truth.to_dict(),
+        simulation.kind,
+        family="censored" if is_censored else family,
+        lower=family.lower if is_censored else 0.0,
+        links=dict.fromkeys(sides, oracle("cases").between_rows(data, edges)),
+        lagged=tuple(
+            x for x, way in zip(sides, simulation.dependence, strict=True) if way == "lag"
+        ),
+        means=simulation.means,
+        unit_effects=simulation.unit_effects,
+        absorbing=simulation.absorbing,
+    )
+
+
+def labelled(table: pd.DataFrame) -> pd.DataFrame:
     table.index = [" ".join(map(str, np.atleast_1d(x))) for x in table.index.to_flat_index()]
     return pd.concat({"effect": table}, names=["block", "term"])
 
@@ -101,8 +140,7 @@ def data(name: str, seed: int) -> Simulation:
     options = {"kind": "treatment"} | CASES[name][1]
     w = network(160 if "n_periods" in options else 500)
     made = spsel.simulate.on_weights(w, seed=seed, **options)
-    at_truth = effects(at_the_truth(made, model_of(made)), made)
-    return replace(made, truth=pd.concat([made.truth, at_truth["estimate"]]))
+    return replace(made, truth=pd.concat([made.truth, true_effects(made, seed)]))
 
 
 class WithEffects:
