@@ -198,9 +198,9 @@ def _errors(
     for level, name in (("unit", UNIT), ("group", GROUP))[: len(covs) - 1]:
         codes, labels = pd.factorize(data[name])
         effects = _normal(rng, covs[level], len(labels))[:, codes]
-        spreads = options.unit_effects == "spread" if level == "unit" else lags[:, None]
-        spreading += np.where(spreads, effects, 0.0)
-        local += np.where(spreads, 0.0, effects)
+        spreads = np.where(level == "unit", options.unit_effects == "spread", lags)[:, None]
+        spreading += effects * spreads
+        local += effects * ~spreads
     return spreading, local, rough.truth(data, roles[1:], np.diag(own)[1:] - slopes * own[0, 1:])
 
 

@@ -233,7 +233,9 @@ class Oracle:
                 effects = {"ATE": _mean_where(gain)}
                 for name, state in ("ATT", high), ("ATU", low):
                     given = _mean_where(gain, choices and choices[state])
-                    given = np.where(self.chooses, given, effects["ATE"])
+                    # A row that is in this state in no draw keeps its plain effect.
+                    is_drawn = choices[state].any(axis=(0, 1)) if choices else False
+                    given = np.where(self.chooses & is_drawn, given, effects["ATE"])
                     effects[name] = np.where(self.state == state, given, np.nan)
                 if together:
                     effects["total"] = _mean_where(together[high][ending] - together[low][ending])
