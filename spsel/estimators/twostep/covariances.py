@@ -114,7 +114,7 @@ class Simulated(Covariance[BothStages]):
                 for sign, sums in self._sums(batch, cell, period):
                     near = sign * (kernel @ sums)
                     own = slice(sums.shape[-1])
-                    total[own, own] += np.tensordot(sums, near, [(0, 1, 2)] * 2)
+                    total[own, own] += np.tensordot(sums, near, ((0, 1, 2), (0, 1, 2)))
                     reported, reported_near = (x @ weights[:, own].T for x in (sums, near))
                     by_draw = by_draw + (reported * reported_near).sum((1, 2))
                 variances.append(by_draw)
