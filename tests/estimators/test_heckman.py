@@ -37,7 +37,7 @@ def mroz():
 
 @pytest.mark.quick
 def test_heckman_matches_r(mroz):
-    result = spsel.SampleSelection(SELECTION, OUTCOME, mroz).fit()
+    result = spsel.SampleSelection(SELECTION, OUTCOME, mroz).fit(cov_type="murphy-topel")
     assert [(b, t.replace(" ** ", "^")) for b, t in result.params.index] == list(HECKIT)
     coef, se = np.array(list(HECKIT.values())).T
     np.testing.assert_allclose(result.params, coef, rtol=0, atol=1e-6)
@@ -116,11 +116,11 @@ def test_a_correlation_outside_its_range_is_flagged(mroz):
     index = probit.design.selection.columns @ probit.fit().params.to_numpy()
     noise = np.random.default_rng(0).standard_normal(len(mroz))
     frame = mroz.assign(wage=np.exp(dense.mills(index, 1) + noise / 10))
-    with pytest.warns(spsel.BoundaryWarning, match=r"correlation is 1\.\d+, outside \[-1, 1\]"):
+    with pytest.warns(spsel.BoundaryWarning, match=r"as 1\.\d+, outside \[-1, 1\]"):
         result = spsel.SampleSelection(SELECTION, OUTCOME, frame).fit()
-    assert result.params["error", "correlation"] > 1
+    assert result.details["raw_correlation"]["correlation"] > 1
     lower, upper = result.conf_int().loc["error", "correlation"]
-    assert lower < result.params["error", "correlation"] < upper
+    assert lower < result.params["error", "correlation"] == upper == 1
 
 
 def test_a_correction_that_is_collinear_with_the_outcome_is_flagged(mroz):

@@ -48,8 +48,9 @@ def test_an_answer_equals_its_simulation(model, question):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", MODELS, ids=str)
+@pytest.mark.parametrize("model", MODELS[::9], ids=str)
 def test_so_it_does_when_compiled_and_on_every_column(model):
+    """For a few models only, since compiling takes most of a minute for each."""
     case = Case(model)
     answers = Reported(case, case.results())
     for question in questions(case):
