@@ -358,6 +358,7 @@ def test_flags_describe_the_errors(design_of):
     assert design_of()[0].errors is None
 
 
+@pytest.mark.slow
 def test_the_flags_for_effects_limits_and_fixed_parameters(tmp_path, capsys):
     data = villages().assign(y=lambda frame: frame.y.clip(lower=0))
     data.to_csv(path := tmp_path / "villages.csv", index=False)

@@ -152,6 +152,7 @@ def test_options_that_need_weights_are_refused(mroz, name, value):
 
 @pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 @given(seed=st.integers(0, 1000), noise=st.sampled_from([0.05, 1.0]), lasting=st.booleans())
+@pytest.mark.slow
 def test_every_row_of_a_panel_can_be_true(seed, noise, lasting):
     """Unit effects that are absent, or all there is, put the moments outside their range."""
     rng, unit = np.random.default_rng(seed), np.repeat(np.arange(60), 3)

@@ -170,6 +170,7 @@ def test_it_serves_every_model_on_a_network(drawn, fitted):
 
 
 @pytest.mark.parametrize(("outcome", "blank"), [("y ~ x1 + v", "v"), ("y ~ x1 + v | g", "g")])
+@pytest.mark.slow
 def test_values_that_the_estimates_never_use_may_be_blank(outcome, blank):
     simulation = on_weights(RING, 3, kind="sample")
     rng = np.random.default_rng(0)

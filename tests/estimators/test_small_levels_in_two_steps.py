@@ -98,6 +98,7 @@ def test_the_jackknife_is_near_the_refits_with_another_factor_as_dummies():
     np.testing.assert_allclose(res.bse, errors, rtol=0.1)  # one Newton step is not a refit
 
 
+@pytest.mark.slow
 def test_what_follows_the_first_stage_is_what_follows_the_probit(tmp_path):
     model = spsel.TreatmentSelection(*BOTH, DATA)
     model.fit().save(tmp_path / "fit.spsel")

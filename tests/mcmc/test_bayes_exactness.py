@@ -10,9 +10,10 @@ from spsel.mcmc import gibbs
 from spsel.observations import OBSERVATIONS
 
 LIMIT = 4.5  # standard errors: an exact sampler's 1,000 statistics pass it with probability 0.993
-QUICK = ["cross-section, sample", "unbalanced panel, sample", "binary, treatment, lag"]
-QUICK += [f"Algorithm {j}" for j in range(1, 6)]
+QUICK = ["cross-section, sample", "unbalanced panel, sample"]
+ALGORITHMS = [f"Algorithm {j}" for j in range(1, 6)]
 SLOW = [
+    "binary, treatment, lag",
     "long panel, treatment",
     "all errors, gaps, sample",
     "several cycles, sample",
@@ -35,7 +36,9 @@ def largest(name):
     return z_scores(VARIANTS[name], chains=500, rounds=12).abs().max(skipna=False)
 
 
-@pytest.mark.parametrize("name", QUICK + [pytest.param(x, marks=pytest.mark.slow) for x in SLOW])
+@pytest.mark.parametrize(
+    "name", QUICK + [pytest.param(x, marks=pytest.mark.slow) for x in SLOW + ALGORITHMS]
+)
 def test_sampler_is_exact(name):
     assert largest(name) < LIMIT
 
@@ -43,7 +46,7 @@ def test_sampler_is_exact(name):
 @pytest.mark.slow
 def test_those_variants_hold_every_observation_filter_block_and_kind():
     with jax.enable_x64(True):
-        cases = [Case(VARIANTS[name]) for name in QUICK[:3] + SLOW]
+        cases = [Case(VARIANTS[name]) for name in QUICK + SLOW]
     parts = [each.observation for case in cases for each in case.equations]
     parts += [side.operator for case in cases for side in case.sampler.posterior.sides]
     parts += [block for case in cases for block in case.sampler.blocks]
@@ -52,6 +55,7 @@ def test_those_variants_hold_every_observation_filter_block_and_kind():
     assert any(case.sampler.posterior.n_rows > case.design.n_rows for case in cases)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", range(1, 6))
 def test_printed_imputation_is_rejected(algorithm):
     assert largest(f"Algorithm {algorithm}, marginal") > 2 * LIMIT

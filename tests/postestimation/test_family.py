@@ -75,6 +75,7 @@ def test_a_linear_spillover_uses_every_draw():
     pd.testing.assert_series_equal(res.treatment_effects()["estimate"], expected, check_names=False)
 
 
+@pytest.mark.slow
 def test_derivatives_under_a_lag():
     res, denses = case("durbin")
     table = res.marginal_effects("x", draws=2).drop("policy", level="effect")

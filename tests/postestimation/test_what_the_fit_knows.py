@@ -33,6 +33,7 @@ def average(outcome, method, **options):
         ("twostep", {}, 0.02),
     ],
 )
+@pytest.mark.slow
 def test_absorbed_effects_have_the_errors_of_dummies(method, options, tolerance):
     absorbed, dummies = (average(f"y ~ x {x}", method, **options) for x in ("| year", "+ C(year)"))
     assert absorbed["std_error"] == pytest.approx(dummies["std_error"], rel=tolerance)
@@ -46,6 +47,7 @@ def test_a_saved_or_pickled_fit_keeps_those_errors(tmp_path):
         np.testing.assert_allclose(copy.treatment_effects(), res.treatment_effects())
 
 
+@pytest.mark.slow
 def test_effects_within_clusters_keep_the_noise_of_their_rows():
     data = VILLAGES.assign(s=np.arange(len(VILLAGES)) % 2)
     res = spsel.SwitchingRegression("s ~ x + z", "y ~ x | village", data).fit(
@@ -70,6 +72,7 @@ def test_the_noise_of_small_levels_does_not_inflate_a_mean_in_levels():
     assert abs(gap.mean()) < 4 * gap.sem() < 0.1
 
 
+@pytest.mark.slow
 def test_predictions_are_given_an_endogenous_regressors_residual():
     x, z, h, a, b, c = np.random.default_rng(0).normal(size=(6, 600))
     price = 0.5 * h + 0.7 * c

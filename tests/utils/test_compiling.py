@@ -326,6 +326,7 @@ FACTOR = 1
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_a_later_process_finds_a_program_until_the_source_changes(tmp_path, folder):
     shutil.copytree(Path(spsel.__file__).parent / "_utils", tmp_path / "spsel" / "_utils")
     (tmp_path / "spsel" / "__init__.py").touch()
