@@ -18,8 +18,12 @@ _INSIDE = 0.999  # of a bound
 
 
 def position_of(name: object, labels: Sequence[Label]) -> int:
-    """Of a parameter, given as (block, term), as [block]term, or as a term that one block has."""
+    """Of a parameter, given as (block, term), as [block]term, or as a term that one block has.
+
+    A coefficient comes before its namesake in the variance formula, which a fit may add by itself.
+    """
     found = [j for j, (b, term) in enumerate(labels) if name in ((b, term), term, f"[{b}]{term}")]
+    found = [j for j in found if labels[j][0] != "variance"] or found
     if len(found) > 1:
         options = " or ".join(repr(labels[j]) for j in found)
         raise InputError(

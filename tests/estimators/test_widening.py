@@ -9,6 +9,7 @@ from posterior_cases import POINTS
 
 import spsel
 from spsel import Errors
+from spsel.design.fixing import position_of
 from spsel.estimators import widening
 from spsel.estimators.checking import of_posterior
 
@@ -46,6 +47,12 @@ def test_unequal_noise_is_modelled_and_the_truth_is_found(widened):
     assert (
         "a variance formula (~ x + I(x**2)), as the errors were unequal in spread (p <" in summary
     )
+
+
+def test_a_name_means_the_same_whether_or_not_a_variance_formula_was_added():
+    labels = [("selection", "z"), ("outcome", "q"), ("variance", "q"), ("variance", "I(q**2)")]
+    names = ["q", "[variance]q", ("variance", "q"), "I(q**2)"]
+    assert [position_of(name, labels) for name in names] == [1, 2, 2, 3]
 
 
 def test_errors_that_are_given_are_kept_and_the_warning_builds_a_remedy(widened):
