@@ -49,3 +49,4 @@ nav:
       - methods.md
       - evidence.md
       - contributing.md
+      - CHANGELOG.md

@@ -10,7 +10,7 @@ from benchmarks.common import PANELS, RUNS, markdown, panel, reference, run_stud
 from spsel import simulate
 
 SIZES = (250, 500)
-FITS = {"spatial": {}, "Wooldridge": {"w": None}, "NLLS": {"method": "nlls"}}  # all else default
+FITS = {"spatial": {"rho_from": "mean"}, "Wooldridge": {"w": None}, "NLLS": {"method": "nlls"}}
 ESTIMATORS = {"sample": ("SNSS", "WSS", "NLLS"), "treatment": ("SNTS", "WTS", "NLLS")}
 PARAMETERS = {
     ("selection", "x1"): "beta1_A",
