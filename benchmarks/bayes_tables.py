@@ -7,7 +7,7 @@ import pandas as pd
 
 import spsel
 from benchmarks.common import RUNS, markdown
-from spsel.mcmc.diagnostics import summarize
+from spsel.bayes.samplers.diagnostics import summarize
 
 # Four chains together keep the paper's 50,000 draws and drop its 10,000.
 SAMPLING = {"chains": 4, "warmup": 2500, "draws": 12_500, "prior": "paper", "progress": False}

@@ -8,7 +8,7 @@ import pandas as pd
 
 import spsel
 from benchmarks.common import markdown, study_options
-from spsel.estimators.checking import LEVEL
+from spsel.estimators.error_findings import LEVEL
 from spsel.simulate import ding_egger, on_weights
 
 COLUMNS = ("serial", "tails", "skewness", "variance", "any", "warned")

@@ -31,10 +31,10 @@ from benchmarks import rough
 from benchmarks.common import RUNS, markdown, panel, replicated, study_options
 from spsel import simulate
 from spsel._utils.precision import double_precision
-from spsel.estimators.fitting import read_request
 from spsel.estimators.twostep import covariances
 from spsel.estimators.twostep.first_stage import fit_first_stage
 from spsel.estimators.twostep.fit import TwoStep, problem_for
+from spsel.fitting import read_request
 
 JUDGED = "Effect", "Slope", "ρ of selection", "ρ of the outcome"
 KINDS = "treatment", "sample"

@@ -12,9 +12,9 @@ from scipy import sparse
 from benchmarks.common import Clock
 from spsel._utils.batching import as_key, key_data
 from spsel._utils.compiling import Program
+from spsel.bayes.samplers.diagnostics import effective_size
+from spsel.bayes.samplers.sweep import sweep
 from spsel.design.design import Design
-from spsel.mcmc.diagnostics import effective_size
-from spsel.mcmc.sweep import sweep
 from spsel.model.problem import Side, build_problem
 
 CHAINS, SWEEPS = 4, 100

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.false_alarms import sample
-from spsel.design import columns, formulas, shifts, specification
-from spsel.design.ready_made import expressions
-from spsel.design.specification import Options
+from spsel.builder import specification
+from spsel.builder.ready_made import expressions
+from spsel.builder.specification import Options
+from spsel.formulas import columns, parsing, time_terms
 
 
 def readings(table: pd.DataFrame) -> list[str]:
@@ -22,7 +23,7 @@ def readings(table: pd.DataFrame) -> list[str]:
     given = specification.parse("probit", formula, None, Options(), list(data.columns))
     lines = []
     for name, relation in expressions.find("probit", given, data, ()).items():
-        computed = shifts.values_of(formulas.coded(name, relation.tree), data).astype(float)
+        computed = time_terms.values_of(parsing.coded(name, relation.tree), data).astype(float)
         stored = data[name].astype(float)
         departure = np.abs(computed - stored).max() / stored.std()
         lines.append(f"{name} = {relation.text} ({departure:.0e})")

@@ -29,7 +29,7 @@ from scipy import signal, spatial
 import spsel
 import spsel.montecarlo
 from benchmarks.common import RUNS, Clock, markdown, replicated, run_study, study_options
-from spsel.estimators.checking import posterior_level
+from spsel.estimators.error_findings import posterior_level
 from spsel.simulate import Simulation
 
 KINDS = ("clean", "serial", "local_means", "local_effects", "heavy", "unequal")

@@ -23,8 +23,8 @@ from scipy import io
 from benchmarks import kernels
 from benchmarks.common import RUNS, Clock, hardware, in_new_process, markdown
 from spsel import simulate
+from spsel.bayes.samplers.diagnostics import effective_size
 from spsel.estimators.twostep.first_stage import fit_first_stage
-from spsel.mcmc.diagnostics import effective_size
 from spsel.model.problem import build_problem
 
 SMALL, LARGE = 500, 5_000

@@ -14,12 +14,12 @@ from spsel._utils.exceptions import (
     SpselWarning,
     WeightsWarning,
 )
+from spsel.bayes.density import joint_model
+from spsel.bayes.prior_options import JointPrior, Prior
 from spsel.bounds import LeeBounds, lee_bounds
 from spsel.design.errors import Errors
-from spsel.model.density import joint_model
-from spsel.model.prior_options import JointPrior, Prior
+from spsel.families import Censored
 from spsel.models import SampleSelection, SpatialProbit, SwitchingRegression, TreatmentSelection
-from spsel.observations import Censored
 from spsel.report.compare import compare, plot_coefficients
 from spsel.report.ranking import rank
 from spsel.report.sensitivity import Sensitivity

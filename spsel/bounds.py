@@ -10,15 +10,17 @@ import pandas as pd
 from spsel._utils.checks import check_alpha
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError
 from spsel._utils.messages import counted, listing
-from spsel.design import columns, formulas, left_sides, sampling, shifts, suspects
+from spsel.builder import data_warnings, left_sides
+from spsel.design import sampling
 from spsel.design.effects import Grouping
 from spsel.estimators import trimming
 from spsel.estimators.reference import Reference
 from spsel.estimators.trimming import Trial
-from spsel.io import doubts
+from spsel.families import Exact
+from spsel.formulas import columns, parsing, time_terms
+from spsel.io import doubtful_values
 from spsel.io.frames import as_frame, column, column_names
-from spsel.observations import Exact
-from spsel.report.beside import Lone
+from spsel.report.compared_fits import Lone
 from spsel.report.typesetting import Table, number
 from spsel.weights.ids import is_blank
 
@@ -152,7 +154,7 @@ def lee_bounds(
             f"The bounds have no standard errors: an arm's selected rows are a single {group}, "
             f"whose sampling error cannot be measured. {way_out}."
         )
-        doubts.issue(IdentificationWarning(message))
+        doubtful_values.issue(IdentificationWarning(message))
     trimmed, directions = trimming.trimmed(trial)
     statistics = {
         "Observations": f"{len(trial.seen):,}",
@@ -189,8 +191,8 @@ def _read(
 ) -> tuple[Trial, str]:
     """The complete rows, and the treatment's name."""
     names = column_names(data)
-    parsed = formulas.parse(formula, "outcome", names)
-    factors = [factor for factor in parsed.factors if formulas.variables([factor])]
+    parsed = parsing.parse(formula, "outcome", names)
+    factors = [factor for factor in parsed.factors if parsing.variables([factor])]
     if len(factors) != 1 or parsed.effects or parsed.lags or parsed.shifts or parsed.ends:
         raise InputError(
             f"lee_bounds takes one treatment on the right, as in 'y ~ offered', not {formula!r}. "
@@ -203,7 +205,7 @@ def _read(
         )
     if selected is not None:
         left = f"`{selected}`" if selected in names else f"I({selected})"
-        factors.append(formulas.parse(f"{left} ~ 1", "selection", names).left)
+        factors.append(parsing.parse(f"{left} ~ 1", "selection", names).left)
     frame = columns.gather(data, columns.present(data, [parsed.left, *factors]))
     treated, *chosen = (left_sides.indicator_values(factor, frame)[0] for factor in factors)
     known = ~columns.any_of(columns.absent(frame, [parsed.left]), len(frame))
@@ -217,7 +219,9 @@ def _read(
         needed = [factor.expr for factor in factors] + ["by="] * (by is not None)
         raise InputError(f"No row has a value for all of {listing(needed)}. Check those columns.")
     if lost := int((~complete & (weight != 0)).sum()):
-        doubts.issue(DataWarning(f"Dropped {lost:,} of {len(data):,} rows for missing values."))
+        doubtful_values.issue(
+            DataWarning(f"Dropped {lost:,} of {len(data):,} rows for missing values.")
+        )
 
     rows = np.flatnonzero(complete & (weight != 0))
     labels = data.index[rows]
@@ -228,12 +232,12 @@ def _read(
     is_recorded = is_seen & known[rows]
     _check_cells(is_treated, is_recorded, cell, labels, by is not None)
     seen_frame = frame.take(rows[is_recorded]).reset_index(drop=True)
-    given = shifts.values_of(parsed.left, seen_frame)
+    given = time_terms.values_of(parsed.left, seen_frame)
     outcome = np.zeros(len(rows))
     what = f"outcome {parsed.left.expr}"
     outcome[is_recorded] = Exact.read(given, what, labels[is_recorded]).value
-    doubts.issue(*suspects.inspect(seen_frame, [parsed.left], left=True))
-    doubts.issue(*suspects.inspect(frame.take(rows), factors[:1], left=True))
+    doubtful_values.issue(*data_warnings.inspect(seen_frame, [parsed.left], left=True))
+    doubtful_values.issue(*data_warnings.inspect(frame.take(rows), factors[:1], left=True))
     group = _clusters(data.take(rows), cluster)
     trial = Trial(outcome, is_treated, is_seen, weight[rows], cell, group, is_seen & ~is_recorded)
     return trial, factors[0].expr
@@ -250,7 +254,7 @@ def _cells(data: pd.DataFrame, by: Hashable | list[Hashable] | None) -> np.ndarr
     if np.any([is_blank(column(data, name)) for name in names], axis=0).all():
         raise InputError(f"No row has a value for by={by!r}. Name other columns, or leave by= out.")
     grouping = Grouping.of(data, names)
-    doubts.issue(*sampling.doubt_levels(grouping))
+    doubtful_values.issue(*sampling.doubt_levels(grouping))
     return grouping.codes
 
 
@@ -261,7 +265,7 @@ def _clusters(data: pd.DataFrame, cluster: Hashable | None) -> np.ndarray:
     grouping, *more = sampling.read_clusters(data, cluster, np.ones(len(data), bool))
     if more:
         raise InputError("lee_bounds takes one column of clusters. Name the wider one.")
-    doubts.issue(*sampling.doubt_levels(grouping))
+    doubtful_values.issue(*sampling.doubt_levels(grouping))
     return grouping.codes
 
 

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
+from spsel import fitting
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
 from spsel._utils.progress import stage
-from spsel.design.build import build_design
+from spsel.builder.build import build_design
 from spsel.design.design import Design
 from spsel.design.errors import Errors
 from spsel.design.roles import Kind
 from spsel.design.system import Dependence, Family, Means, UnitEffects
-from spsel.estimators import fitting
 from spsel.results.results import Results
 
 

@@ -117,7 +117,7 @@ def test_a_code_for_missing_is_reported():
 
 
 def test_the_interval_is_imbens_and_manskis_on_lees_own_variances():
-    """The asymptotic variance of a trimmed mean. The jackknife differs from it by terms of order 1 / n."""
+    """The jackknife differs from a trimmed mean's asymptotic variance by order 1 / n."""
     data = trial(gains=(0.05,))
     seen = [data["y"][data["offer"] == arm].dropna().to_numpy() for arm in (0, 1)]
     sizes = data.groupby("offer").size().to_numpy()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from spsel.design.errors import TAILS
-from spsel.observations import FAMILIES
+from spsel.families import FAMILIES
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
 FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "log_likelihood")

@@ -1,1 +1,1 @@
-"""From formulas, ids and periods to one checked design."""
+"""The types that describe a model on its data: equations, parameters, effects and errors."""

@@ -11,10 +11,10 @@ import pandas as pd
 from spsel._utils.exceptions import SpselWarning
 from spsel.design.effects import Grouping
 from spsel.design.errors import Errors, VarianceTerms
-from spsel.design.formulas import Shift
 from spsel.design.parameters import Parameter
 from spsel.design.roles import Label
 from spsel.design.system import System
+from spsel.formulas.parsing import Shift
 from spsel.weights.links import ParentNetwork, Places
 
 

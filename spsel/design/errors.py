@@ -11,9 +11,10 @@ from formulaic import SimpleFormula
 
 from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
 from spsel._utils.messages import listing
-from spsel.design import columns, rank
+from spsel.design import rank
 from spsel.design.parameters import DF, PHI
 from spsel.design.roles import Label, Role
+from spsel.formulas import columns
 from spsel.io.frames import check_finite
 
 TAILS = ("normal", "t")

@@ -7,12 +7,12 @@ from numbers import Real
 import numpy as np
 
 from spsel._utils.exceptions import InputError
-from spsel.design import formulas
 from spsel.design.design import Design
-from spsel.design.formulas import Parsed
 from spsel.design.parameters import CORRELATIONS, Parameter
 from spsel.design.roles import Label
 from spsel.design.system import System
+from spsel.formulas import parsing
+from spsel.formulas.parsing import Parsed
 
 _INSIDE = 0.999  # of a bound
 
@@ -68,7 +68,7 @@ def offsets(system: System, written: Sequence[Parsed]) -> dict[Label, Parameter]
     """The coefficients that the equations' formulas hold at 1."""
     fixed = {}
     for e, (equation, formula) in enumerate(zip(system.equations, written, strict=True)):
-        for term in filter(formulas.is_offset, formula.right):
+        for term in filter(parsing.is_offset, formula.right):
             label = equation.name, term.factors[0].expr
             if label[1] not in equation.names:
                 raise InputError(
@@ -82,7 +82,7 @@ def offsets(system: System, written: Sequence[Parsed]) -> dict[Label, Parameter]
 def is_offset(design: Design, parameter: Parameter) -> bool:
     """Whether a formula holds this parameter, as against ``fix=``."""
     terms = design.system.equations[parameter.equations[0]].recipe.spec.terms
-    return any(formulas.is_offset(x) and x.factors[0].expr == parameter.label[1] for x in terms)
+    return any(parsing.is_offset(x) and x.factors[0].expr == parameter.label[1] for x in terms)
 
 
 def held(design: Design, *quantities: str) -> dict[tuple[int, ...], float]:

@@ -7,9 +7,9 @@ from formulaic.parser.types import Term
 from scipy import sparse
 
 from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
-from spsel.design import formulas
-from spsel.design.formulas import Parsed
 from spsel.design.system import Recipe
+from spsel.formulas import parsing
+from spsel.formulas.parsing import Parsed
 
 
 def chosen_terms(
@@ -23,13 +23,13 @@ def chosen_terms(
         term
         for each in equations
         for term in each.right
-        if formulas.is_free_of(term, moving, each.lags) and not formulas.is_offset(term)
+        if parsing.is_free_of(term, moving, each.lags) and not parsing.is_offset(term)
     }
     if not isinstance(mundlak, list):
         return allowed if mundlak else set()
     chosen: set[Term] = set()
     for text in mundlak:
-        named = formulas.parse_terms(f"`{text}`" if text in columns else text, columns)
+        named = parsing.parse_terms(f"`{text}`" if text in columns else text, columns)
         if not named or not allowed.issuperset(named):
             options = ", ".join(sorted(str(term) for term in allowed if term.degree))
             raise InputError(

@@ -8,10 +8,10 @@ import pandas as pd
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
-from spsel.design.columns import FEW_LEVELS
 from spsel.design.effects import Grouping
 from spsel.design.system import Equation
-from spsel.io import doubts
+from spsel.formulas.columns import FEW_LEVELS
+from spsel.io import doubtful_values
 from spsel.io.frames import column, numbers
 
 _FEW_CLUSTERS = 30
@@ -107,5 +107,5 @@ def doubt_levels(grouping: Grouping) -> list[SpselWarning]:
     """Warnings about codes and spellings among its columns."""
     rows, found = grouping.labels[grouping.codes[grouping.codes >= 0]], []
     for j, name in enumerate(grouping.columns):
-        found += doubts.about(name, pd.Series(rows.get_level_values(j)), lumped=True)
+        found += doubtful_values.about(name, pd.Series(rows.get_level_values(j)), lumped=True)
     return found

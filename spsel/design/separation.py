@@ -10,8 +10,8 @@ from formulaic import ModelSpec
 from scipy.special import expit
 
 from spsel._utils.messages import listing
-from spsel.design import columns
 from spsel.design.rank import independent, standardized
+from spsel.formulas import columns
 
 _NEWTON_STEPS = 16
 _BATCH = 500

@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor
 from spsel.design.effects import FixedEffects
 from spsel.design.parameters import Parameter, cut_labels, reported
 from spsel.design.roles import Kind, Label, Role
-from spsel.observations import Censored, Observation
+from spsel.families import Censored, Observation
 from spsel.weights.groups import Links
 
 Means = Literal["both", "spread", "local"]

@@ -24,10 +24,10 @@ from spsel.estimators import padding
 from spsel.estimators.level_effects import LevelEffects
 from spsel.estimators.optimize import Index, Objective, Optimum
 from spsel.estimators.quadrature import IntegratedObjective
+from spsel.families import Observation
+from spsel.families.joint import log_joint
 from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem, whitening
-from spsel.observations import Observation
-from spsel.observations.joint import log_joint
 
 _START_SD = 0.5  # of effects that least squares cannot measure, in the errors' s.d.
 

@@ -8,9 +8,9 @@ from spsel._utils.exceptions import InputError
 from spsel.design.design import Design, pools_unit_effects
 from spsel.design.errors import Errors
 from spsel.design.fixing import held
-from spsel.design.formulas import variables
 from spsel.design.small_levels import bias_a_probit, leave_a_bias
 from spsel.estimators.estimate import Estimate
+from spsel.formulas.parsing import variables
 
 
 class Feature(NamedTuple):

@@ -10,8 +10,8 @@ from scipy import sparse
 from spsel._utils.sizes import LARGE_NETWORK, coarse_size, fine_size, pad
 from spsel.algebra.filters import Filter
 from spsel.algebra.layout import Layout, build_layout
+from spsel.bayes.posterior import Posterior
 from spsel.model.parameters import ParameterValues
-from spsel.model.posterior import Posterior
 from spsel.model.problem import Problem, Side
 from spsel.model.units import Scale, Units
 

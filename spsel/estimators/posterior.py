@@ -19,6 +19,18 @@ from spsel._utils.exceptions import (
     SpecificationWarning,
     SpselWarning,
 )
+from spsel.bayes import levels
+from spsel.bayes.density import ModelData, joint_model
+from spsel.bayes.discrepancy import Completion, Discrepancy
+from spsel.bayes.indicator_changes import flipped_variance_terms
+from spsel.bayes.pointwise import Pointwise, build_pointwise, log_terms
+from spsel.bayes.posterior import Posterior, build_posterior
+from spsel.bayes.prior_options import ALGORITHMS, JointPrior, choose_prior, wishart_prior
+from spsel.bayes.samplers import diagnostics, gibbs, paper
+from spsel.bayes.samplers.nuts import Model, nuts_kernel, scalar_sites
+from spsel.bayes.samplers.runner import Plan, Run, make_plan, run_chains
+from spsel.bayes.samplers.state import Sampler, State
+from spsel.bayes.samplers.thinning import Thinned, thinned_draws
 from spsel.design import fixing
 from spsel.design.design import Design
 from spsel.design.dummies import advice_at_edge
@@ -26,21 +38,9 @@ from spsel.design.errors import Errors
 from spsel.design.parameters import DF, PHI
 from spsel.design.roles import Label
 from spsel.estimators import fitted_effects, widening
-from spsel.estimators.checking import Findings, of_posterior, with_checks
+from spsel.estimators.error_findings import Findings, of_posterior, with_checks
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.padding import padded_posterior
-from spsel.mcmc import diagnostics, gibbs, paper
-from spsel.mcmc.nuts import Model, nuts_kernel, scalar_sites
-from spsel.mcmc.runner import Plan, Run, make_plan, run_chains
-from spsel.mcmc.state import Sampler, State
-from spsel.mcmc.thinning import Thinned, thinned_draws
-from spsel.model import levels
-from spsel.model.density import ModelData, joint_model
-from spsel.model.discrepancy import Completion, Discrepancy
-from spsel.model.flips import flipped_variance_terms
-from spsel.model.pointwise import Pointwise, build_pointwise, log_terms
-from spsel.model.posterior import Posterior, build_posterior
-from spsel.model.prior_options import ALGORITHMS, JointPrior, choose_prior, wishart_prior
 from spsel.model.problem import Problem
 from spsel.model.units import Units
 

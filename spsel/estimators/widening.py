@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.messages import p_text
-from spsel.design import facts, periods
+from spsel.design import description
 from spsel.design.design import Design
 from spsel.design.errors import Addition, Errors
-from spsel.estimators.checking import FAULTS, Findings
-from spsel.model import checks
+from spsel.estimators import error_statistics
+from spsel.estimators.error_findings import FAULTS, Findings
+from spsel.panel import periods
 
 _ADDED = {
     "serial": "AR(1) errors",
@@ -37,7 +38,7 @@ def widened(design: Design, additions: Sequence[Addition]) -> Design:
     A term of the variance must be one that the model's own formulas offer. Formulas are run as
     code, and the additions may come from a file.
     """
-    offered = {term for candidate in checks.candidates(design) for term in candidate}
+    offered = {term for candidate in error_statistics.candidates(design) for term in candidate}
     errors = design.errors
     options = {}
     for addition in additions:
@@ -59,7 +60,9 @@ def widened(design: Design, additions: Sequence[Addition]) -> Design:
     assert design.probing is not None
     wider = design.probing(errors=errors, **options)
     wider = replace(wider, sampling=design.sampling, fixed=design.fixed)
-    if not facts.agree(facts.describe(wider).fingerprint, facts.describe(design).fingerprint):
+    if not description.agree(
+        description.describe(wider).fingerprint, description.describe(design).fingerprint
+    ):
         raise InputError(
             f"With errors={errors} the model has other rows or values. Build it again from data "
             "that are as they were."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing, suggestion
-from spsel.io import doubts
+from spsel.io import doubtful_values
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -81,7 +81,7 @@ def split(frame: pd.DataFrame, by: Hashable, most: int) -> dict[Hashable, np.nda
             f"{by!r} has {len(names):,} values, and by= takes 1 to {most:,} groups. Bin it "
             "first, for example with pandas.qcut."
         )
-    doubts.issue(*doubts.about(by, column(frame, by)))
+    doubtful_values.issue(*doubtful_values.about(by, column(frame, by)))
     return {name: codes == j for j, name in enumerate(names)}
 
 

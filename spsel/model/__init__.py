@@ -1,1 +1,1 @@
-"""The model: its parameters, priors, density and conditional mean, and the user's units."""
+"""A design as arrays on the device, in units that suit the estimators."""

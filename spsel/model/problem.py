@@ -17,9 +17,9 @@ from spsel.design.design import Design
 from spsel.design.effects import Projector
 from spsel.design.roles import Label, Part
 from spsel.design.system import Equation
+from spsel.families import Observation
 from spsel.model.centring import find_centring
 from spsel.model.units import Scale, Units, label_places
-from spsel.observations import Observation
 
 
 class Side(NamedTuple):

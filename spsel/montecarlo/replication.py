@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError, SpselWarning
-from spsel.design.specification import Options
+from spsel.builder.specification import Options
 from spsel.estimators.estimate import Estimate
 from spsel.model.units import labels_of
 from spsel.report.headline import BLOCK

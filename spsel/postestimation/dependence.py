@@ -13,10 +13,10 @@ from scipy import sparse
 
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import ApproximationWarning, InputError, SpselWarning
+from spsel.builder.matching import match
 from spsel.design.design import Design
 from spsel.design.effects import Projector
-from spsel.design.matching import match
-from spsel.design.rows import identify
+from spsel.panel.rows import identify
 from spsel.postestimation import expectations, programs
 from spsel.postestimation.prediction import Predictor
 from spsel.weights.groups import Links, subset

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError
-from spsel.design.facts import Facts
+from spsel.design.description import Facts
 from spsel.design.fixing import position_of
 from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate

@@ -9,8 +9,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from spsel.algebra.filters import Filter
-from spsel.gaussian.windows import Window
-from spsel.observations.base import Latent, Observation
+from spsel.families.base import Latent, Observation
+from spsel.families.normal.windows import Window
 from spsel.postestimation.expansion import Diagonals, Path
 
 Values = Array | np.ndarray

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from spsel._utils.checks import check_alpha
 from spsel._utils.exceptions import ConvergenceWarning, InputError, SpselWarning
 from spsel._utils.precision import double_precision
+from spsel.design.description import Facts, ordered_index
 from spsel.design.design import Design
-from spsel.design.facts import Facts, ordered_index
 from spsel.design.fixing import position_of
 from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spsel.design import formulas
+from spsel.builder.rebuild import Counted, Rebuilder
 from spsel.design.design import Design
-from spsel.design.points import Point
-from spsel.design.rebuild import Counted, Rebuilder
 from spsel.design.system import Equation
+from spsel.formulas import parsing
+from spsel.formulas.points import Point
+from spsel.postestimation.affected_rows import Reach
 from spsel.postestimation.expansion import Path
-from spsel.postestimation.reach import Reach
 
 
 class Columns(NamedTuple):
@@ -56,7 +56,7 @@ class FittedFormula(Rebuilder):
         lagged = np.zeros(width, bool)
         for term, indices in self.recipe.spec.term_indices.items():
             lagged[indices] = not self.recipe.lags.keys().isdisjoint(
-                formulas.variables(term.factors)
+                parsing.variables(term.factors)
             )
         self._near_columns = np.flatnonzero(lagged & equation.lag)
         self._near_means = mean_of[lagged[mean_of]]
@@ -77,7 +77,7 @@ class FittedFormula(Rebuilder):
         depths: dict[str, int] = {}
         for name, inner in self.recipe.lags.items():
             depths[name] = 1 + max(
-                (depths.get(x, 0) for x in formulas.variables([inner])), default=0
+                (depths.get(x, 0) for x in parsing.variables([inner])), default=0
             )
         depth = max(depths.values(), default=0)
         # No row is its own neighbour, so a simple lag that acts locally never comes back.
@@ -126,7 +126,7 @@ class FittedFormula(Rebuilder):
         column_of = [*behind, *np.append(self.recipe.mean_of, -1)[self.equation.mean_sources]]
         used = {j for j, name in zip(column_of, self.equation.names, strict=False) if name in names}
         terms = [term for term, own in self.recipe.spec.term_indices.items() if used & set(own)]
-        return self.sources(formulas.variables(formulas.factors(terms)))
+        return self.sources(parsing.variables(parsing.factors(terms)))
 
     def _codes(self, point: Point) -> np.ndarray:
         """Each row's places among the equation's effects, and -1 for a level that has none."""
@@ -148,7 +148,7 @@ class FittedFormula(Rebuilder):
             shift = np.zeros((rows + len(reach.target), around.get(name).shape[1]))
             if len(reach.target):
                 shift[:rows] = self.inner(name, own) - self.inner(name, around)
-                if not self.recipe.lags.keys().isdisjoint(formulas.variables([inner])):
+                if not self.recipe.lags.keys().isdisjoint(parsing.variables([inner])):
                     shift[rows:] = self.inner(name, after) - self.inner(name, before)
                 shift = reach.lag(shift)
             own = own.set(name, around.get(name) + shift[:rows])

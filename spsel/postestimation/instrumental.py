@@ -9,14 +9,14 @@ import pandas as pd
 
 from spsel._utils.exceptions import IdentificationWarning, InputError, SpecificationWarning
 from spsel._utils.messages import counted, short
+from spsel.checks import identification
+from spsel.checks.partialling import Partialling, robust_sampling
 from spsel.design.design import Design
 from spsel.design.effects import FixedEffects
 from spsel.design.system import Equation
-from spsel.estimators import identification
-from spsel.estimators.covariance import clustered, counted_rows, invert
+from spsel.estimators.covariances.cluster_sums import clustered, counted_rows, invert
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitted_effects import inflation
-from spsel.estimators.partialling import Partialling, robust_sampling
 from spsel.estimators.reference import Reference
 
 _POINTS = 2001  # around the circle of all effects, of which infinity is one

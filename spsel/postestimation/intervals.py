@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from spsel._utils.checks import check_alpha
-from spsel.design.facts import Facts
+from spsel.design.description import Facts
 from spsel.design.parameters import REAL
 from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate

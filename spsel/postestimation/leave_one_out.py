@@ -10,9 +10,9 @@ from scipy import sparse
 from spsel._utils.exceptions import ApproximationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
 from spsel.algebra.layout import neighbourhoods
+from spsel.design.description import Facts
 from spsel.design.design import Design
-from spsel.design.facts import Facts
-from spsel.estimators.covariance import sum_by
+from spsel.estimators.covariances.cluster_sums import sum_by
 from spsel.estimators.estimate import Estimate
 from spsel.model.problem import layout_of
 from spsel.postestimation import importance

@@ -11,9 +11,9 @@ from jax import Array
 
 from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
 from spsel._utils.messages import suggestion
-from spsel.design import formulas
-from spsel.design.facts import ordered_index
-from spsel.design.points import Caveats, Point
+from spsel.design.description import ordered_index
+from spsel.formulas import parsing
+from spsel.formulas.points import Caveats, Point
 from spsel.io.frames import plain
 from spsel.postestimation import programs
 from spsel.postestimation.expectations import Response, Scenario, Setting, responses, stacked
@@ -238,8 +238,8 @@ def _levels(predictor: Predictor, variable: str) -> Levels:
     # A level that only unselected rows have has no coefficient in the outcome equation.
     known = np.logical_and.reduce([user.known for user in users])
     levels = list(pd.factorize(values[known], sort=True)[1])
-    factors = [factor for user in users for factor in formulas.factors(user.recipe.spec.terms)]
-    categories = {*map(formulas.categorized, factors), *(x for y in users for x in y.absorbed)}
+    factors = [factor for user in users for factor in parsing.factors(user.recipe.spec.terms)]
+    categories = {*map(parsing.categorized, factors), *(x for y in users for x in y.absorbed)}
     if values.dtype.kind not in "if" or categories & predictor.table.copies(variable):
         return levels
     return [0, 1] if set(values.dropna().unique()) == {0, 1} else None

@@ -11,14 +11,12 @@ import pandas as pd
 from spsel._utils.checks import check_count
 from spsel._utils.compiling import PyTree
 from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
-from spsel.design import columns, formulas
 from spsel.design.design import Design
-from spsel.design.fitted_table import FittedTable, align, are_equal, states_in
-from spsel.design.other_rows import OtherRows
-from spsel.design.points import Point
 from spsel.estimators.estimate import Estimate
+from spsel.families import Interval
+from spsel.formulas import columns, parsing
+from spsel.formulas.points import Point
 from spsel.io.frames import as_frame, column
-from spsel.observations import Interval
 from spsel.postestimation import expectations, level_noise, programs
 from spsel.postestimation.expansion import Spread
 from spsel.postestimation.expectations import (
@@ -30,6 +28,8 @@ from spsel.postestimation.expectations import (
     stacked,
 )
 from spsel.postestimation.fitted_formula import Columns, FittedFormula
+from spsel.postestimation.fitted_table import FittedTable, align, are_equal, states_in
+from spsel.postestimation.other_rows import OtherRows
 from spsel.postestimation.quantities import Uncertain, equations_of, observation_for
 
 _POSITION = "__spsel_position__"  # a column that carries the order of the user's rows
@@ -137,7 +137,7 @@ class Predictor:
         variables = [name for side in self._rebuilders.values() for name in side.variables]
         for equation in system.equations:  # a new unit's controls come from these
             variables += equation.recipe.variables
-        variables += formulas.variables(each.recipe.left for each in system.endogenous)
+        variables += parsing.variables(each.recipe.left for each in system.endogenous)
         names = (name for name in [*variables, *self._limits] if name != system.indicator)
         return FittedTable(self.design, names)
 

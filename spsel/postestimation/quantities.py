@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError
-from spsel.design import formulas
 from spsel.design.design import Design
 from spsel.design.roles import Role
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
-from spsel.observations import Observation
-from spsel.observations.poisson import Poisson
+from spsel.families import Observation
+from spsel.families.poisson import Poisson
+from spsel.formulas import parsing
 from spsel.postestimation import intervals
 from spsel.postestimation.expectations import Quantities
 
@@ -123,7 +123,7 @@ def observation_for(estimate: Estimate, design: Design, scale: str) -> Observati
         raise InputError(f"scale must be 'formula' or 'levels', not {scale!r}.")
     if scale == "formula":
         return outcome.observation.on(design.source.data)
-    tree = formulas.tree_of(outcome.recipe.left)
+    tree = parsing.tree_of(outcome.recipe.left)
     is_log = isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("log", "ln", "np.log")
     if not (is_log and len(tree.args) == 1 and not tree.keywords and outcome.observation.is_linear):  # type: ignore[attr-defined]
         raise InputError(

@@ -12,15 +12,16 @@ import pandas as pd
 from spsel._utils.exceptions import ConvergenceWarning, InputError
 from spsel._utils.messages import listing
 from spsel._utils.progress import stage
+from spsel.checks import identification
 from spsel.design import rank
+from spsel.design.description import describe
 from spsel.design.design import Design
-from spsel.design.facts import describe
 from spsel.design.fixing import position_of
 from spsel.design.roles import Label
-from spsel.estimators import identification, profiles
+from spsel.estimators import profiles
 from spsel.estimators.estimate import Estimate
-from spsel.estimators.fitting import Request
 from spsel.estimators.methods import BAYES
+from spsel.fitting import Request
 from spsel.io.frames import as_floats
 from spsel.postestimation import intervals, treatment_effects, wald
 from spsel.postestimation.likelihood_ratio import profiles_of

@@ -13,12 +13,12 @@ from jax import Array, lax
 from scipy import special
 
 from spsel._utils.exceptions import InputError, SpselWarning
-from spsel.design import formulas
+from spsel.design.description import ordered_index
 from spsel.design.design import Design
-from spsel.design.facts import ordered_index
-from spsel.design.points import Point
 from spsel.design.system import System
 from spsel.estimators.estimate import Estimate
+from spsel.formulas import parsing
+from spsel.formulas.points import Point
 from spsel.io.frames import as_floats, split
 from spsel.postestimation import intervals, programs
 from spsel.postestimation.expectations import Response, Scenario, Setting, rows_of, stacked
@@ -283,7 +283,7 @@ def _long_run(
 ) -> list[pd.DataFrame]:
     """Of a lasting treatment, once the lags have worked through, if they are plain terms."""
     outcome, system = design.system.last, design.system
-    terms = {term: formulas.variables(term.factors) for term in outcome.recipe.spec.terms}
+    terms = {term: parsing.variables(term.factors) for term in outcome.recipe.spec.terms}
     lagged = {term: names for term, names in terms.items() if design.past.own_lags.keys() & names}
     is_plain = all([str(term)] == names for term, names in lagged.items())
     sources = {
@@ -337,7 +337,7 @@ def _leads(estimate: Estimate, design: Design, alpha: float) -> pd.DataFrame | N
         if str(term) == name:
             since = next(
                 design.source.data[x]
-                for x in formulas.variables(term.factors)
+                for x in parsing.variables(term.factors)
                 if x in design.past.shifts
             )
             dummies = outcome.columns[:, places]

@@ -12,7 +12,7 @@ from spsel._utils.messages import short
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 from spsel.report import headline
-from spsel.report.beside import Lone, Names, printed
+from spsel.report.compared_fits import Lone, Names, printed
 from spsel.report.plots import Terms, choose, figure, full_name, literal
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
-from spsel.report import coefficient_plot, foot, headline
-from spsel.report.beside import Fits, Lone, Names, named, printed
+from spsel.report import coefficient_plot, comparison_footer, headline
+from spsel.report.compared_fits import Fits, Lone, Names, named, printed
 from spsel.report.summary import HEADINGS, heading
 from spsel.report.typesetting import Table, number
 
@@ -122,8 +122,10 @@ def compare(
     return Table(
         title=title,
         header=["", *given],
-        sections=[*sections, ("", foot.rows(given, covered, equations, labels))],
-        notes=foot.notes(given, covered, labels, stars, partial(_rounded, decimals=decimals))
+        sections=[*sections, ("", comparison_footer.rows(given, covered, equations, labels))],
+        notes=comparison_footer.notes(
+            given, covered, labels, stars, partial(_rounded, decimals=decimals)
+        )
         + [f"{name}: {note}" for name, found in effects.items() for note in found.notes]
         + cautions
         + ([notes] if isinstance(notes, str) else list(map(str, notes))),
@@ -243,8 +245,8 @@ def _lone_cells(lone: Lone, decimals: int, stars: bool) -> tuple[str, str]:
 
 
 def _cell(value: str, error: str, pvalue: float, stars: bool, is_tested: bool) -> tuple[str, str]:
-    count = sum(pvalue < level for level in foot.STARS) * is_tested
-    mark = ("*" * count).ljust(len(foot.STARS)) if stars else " "
+    count = sum(pvalue < level for level in comparison_footer.STARS) * is_tested
+    mark = ("*" * count).ljust(len(comparison_footer.STARS)) if stars else " "
     return value + mark, f"({error})" + " " * (len(mark) - 1)
 
 

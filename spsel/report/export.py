@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spsel._utils.privacy import anonymous_text
-from spsel.design.facts import Facts
+from spsel.design.description import Facts
 from spsel.postestimation.fit import Fit
 from spsel.report import headline
 from spsel.report.summary import dependence_of

@@ -5,9 +5,9 @@ from collections import Counter
 import pandas as pd
 
 from spsel._utils.checks import require
-from spsel.design.facts import Facts
+from spsel.bayes.samplers.thinning import thinned_draws
+from spsel.design.description import Facts
 from spsel.design.intercept import ROW_SUM
-from spsel.mcmc.thinning import thinned_draws
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.leave_one_out import user_rows
 

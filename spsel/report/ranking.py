@@ -7,10 +7,10 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.precision import double_precision
-from spsel.observations import FAMILIES
+from spsel.families import FAMILIES
 from spsel.postestimation import leave_one_out as loo
 from spsel.postestimation.fit import Fit
-from spsel.report.beside import Fits, Lone, named
+from spsel.report.compared_fits import Fits, Lone, named
 
 
 @double_precision

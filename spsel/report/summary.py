@@ -9,9 +9,9 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing, p_cell, p_text, short
-from spsel.design.facts import Facts
+from spsel.bayes.samplers.diagnostics import worst
+from spsel.design.description import Facts
 from spsel.estimators import widening
-from spsel.mcmc.diagnostics import worst
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.report import headline

@@ -16,12 +16,12 @@ from scipy import sparse
 from spsel._utils import exceptions
 from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.privacy import anonymous_text, naming
-from spsel.design.facts import EffectFacts, EquationFacts, Facts
+from spsel.design.description import EffectFacts, EquationFacts, Facts
 from spsel.design.roles import OTHER_BLOCKS, Kind, Label
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.fitted_effects import FittedEffects
+from spsel.families import FAMILIES
 from spsel.io.writing import PathLike, write_atomically
-from spsel.observations import FAMILIES
 
 FORMAT = "spsel results"
 VERSION = 4

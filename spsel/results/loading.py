@@ -2,8 +2,8 @@
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
+from spsel.design.description import Facts, agree, describe
 from spsel.design.design import Design
-from spsel.design.facts import Facts, agree, describe
 from spsel.design.intercept import ROW_SUM
 from spsel.estimators import widening
 from spsel.estimators.estimate import Settings

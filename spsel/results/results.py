@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from spsel._utils.checks import check_alpha, check_count
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
+from spsel.design.description import Facts, describe
 from spsel.design.design import Design
-from spsel.design.facts import Facts, describe
 from spsel.design.fixing import position_of
 from spsel.design.roles import Label
 from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.estimate import Estimate
-from spsel.estimators.fitting import Request, saved_request
+from spsel.fitting import Request, saved_request
 from spsel.io.frames import split
 from spsel.io.writing import PathLike, deliver
 from spsel.postestimation import (
@@ -34,15 +34,15 @@ from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.postestimation.prediction import Predictor
 from spsel.report import (
     coefficient_plot,
+    comparison_footer,
     effect_plots,
     export,
-    foot,
     interop,
     network_plot,
     plots,
     summary,
 )
-from spsel.report.beside import Names
+from spsel.report.compared_fits import Names
 from spsel.report.effects_frame import presented
 from spsel.report.sensitivity import Sensitivity, likelihood_profile
 from spsel.report.typesetting import Table
@@ -218,7 +218,7 @@ class Results(Fit):
         """
         check_alpha(alpha)
         found = instrumental.two_stage(self._again().design, self._estimate, alpha)
-        found.attrs["lone"] = foot.of_instrumental(self, found, alpha)
+        found.attrs["lone"] = comparison_footer.of_instrumental(self, found, alpha)
         return found
 
     @double_precision
@@ -492,7 +492,7 @@ class Results(Fit):
         the line if the errors are normal and equal, however strong selection is. A model with
         ``errors`` is drawn against the same line.
         """
-        from spsel.estimators.residuals import Residuals
+        from spsel.checks.residuals import Residuals
 
         design = self._data()
         self._require_whole()

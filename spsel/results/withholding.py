@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from spsel import fitting
 from spsel._utils.exceptions import InputError
 from spsel._utils.privacy import anonymous_text
+from spsel.design.description import Facts
 from spsel.design.design import Design
-from spsel.design.facts import Facts
 from spsel.design.roles import Label
-from spsel.estimators import fitting
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitted_effects import FittedEffects
 from spsel.postestimation.fit import from_base_levels

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
+from spsel.builder.specification import read_dependence
 from spsel.design.roles import Kind
-from spsel.design.specification import read_dependence
 from spsel.design.system import Dependence, Family, Means
 from spsel.simulate.process import LAGS, Side, generate, regressors_of, stream, written
 from spsel.simulate.roughness import Roughness

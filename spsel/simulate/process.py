@@ -14,10 +14,10 @@ from scipy import sparse
 
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
+from spsel.builder.specification import Options
 from spsel.design.parameters import CORRELATIONS, reported
 from spsel.design.roles import Kind, Label, Part, Role, roles_of
-from spsel.design.specification import Options
-from spsel.observations import Censored
+from spsel.families import Censored
 from spsel.simulate.roughness import Roughness
 from spsel.simulate.simulation import (
     ENDOGENOUS,

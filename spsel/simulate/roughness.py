@@ -9,8 +9,8 @@ import pandas as pd
 from spsel._utils.exceptions import InputError
 from spsel.design.errors import Errors
 from spsel.design.parameters import DF, PHI
-from spsel.design.periods import check_clock, clock
 from spsel.design.roles import Label, Role
+from spsel.panel.periods import check_clock, clock
 from spsel.simulate.simulation import INTERCEPT, TIME, UNIT
 
 

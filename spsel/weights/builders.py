@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
-from spsel.io import doubts
+from spsel.io import doubtful_values
 from spsel.io.frames import column, numbers
 from spsel.weights.groups import Groups, Links
 from spsel.weights.ids import Ids, distinct, factorize, is_blank, locate
@@ -45,7 +45,7 @@ def from_edges(
     values = np.ones(len(frame))
     if weight is not None:
         values = numbers(column(frame, weight), f"Column {weight!r}")
-        doubts.issue(*doubts.about(weight, pd.Series(values[values > 0])))
+        doubtful_values.issue(*doubtful_values.about(weight, pd.Series(values[values > 0])))
     return {
         period: Network(
             from_triplets(ends[0][rows], ends[1][rows], values[rows], units),
@@ -68,7 +68,7 @@ def from_groups(
             "Drop them, or give each a group of its own to leave it without neighbours."
         )
     codes, labels = factorize(groups, f"Column {group!r}")
-    doubts.issue(*doubts.about(group, pd.Series(labels[codes]), lumped=True))
+    doubtful_values.issue(*doubtful_values.about(group, pd.Series(labels[codes]), lumped=True))
     networks: Networks = {}
     for period, rows in by_period(frame, time):
         ids, membership = one_per_unit(members[rows], codes[rows, None], f"value of {group!r}")

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
-from spsel.io import doubts
+from spsel.io import doubtful_values
 from spsel.io.frames import column, numbers
 from spsel.weights import geometry
 from spsel.weights.axes import Axes, check_band, check_degrees, look_like_degrees
@@ -74,7 +74,7 @@ def _in_columns(frame: pd.DataFrame, axes: Axes, members: pd.Index, metric: str 
             f"{listing(members[unknown].unique())}. Fill them in or drop those units."
         )
     for name, values in zip(axes, points.T, strict=True):
-        doubts.issue(*doubts.about(name, pd.Series(values)))
+        doubtful_values.issue(*doubtful_values.about(name, pd.Series(values)))
     repeated = geometry.repeats_degrees(frame, points)
     if repeated and metric is None:
         warn(

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from spsel._utils.exceptions import InputError, WeightsWarning
 from spsel._utils.messages import counted, listing
-from spsel.io import doubts
+from spsel.io import doubtful_values
 from spsel.weights.groups import Groups, Links, are_alike, subset
 
 Origin = Literal[
@@ -130,7 +130,7 @@ def is_one_way(network: Network) -> bool:
 
 def warn(message: str) -> None:
     """Issue a WeightsWarning that points at the caller's own line."""
-    doubts.issue(WeightsWarning(message))
+    doubtful_values.issue(WeightsWarning(message))
 
 
 def _check_values(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, ids: pd.Index) -> None:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import spsel
 from spsel import InputError, SampleSelection, SwitchingRegression, TreatmentSelection
-from spsel.design.rebuild import equation_on
+from spsel.builder.rebuild import equation_on
 from spsel.model.problem import build_problem
 from spsel.simulate import on_weights
 

@@ -9,7 +9,7 @@ import pytest
 
 import spsel
 from spsel import InputError
-from spsel.io.doubts import missing_codes
+from spsel.io.doubtful_values import missing_codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spsel
-from spsel.design.periods import alphabetical, clock
+from spsel.panel.periods import alphabetical, clock
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 import spsel
 from spsel import Errors
-from spsel.design.periods import clock, succession
-from spsel.estimators.checking import of_posterior
+from spsel.estimators.error_findings import of_posterior
+from spsel.panel.periods import clock, succession
 from spsel.simulate import ding_egger
 
 SIM = ding_egger(40, 4, kind="treatment")

@@ -13,7 +13,7 @@ from scipy import stats
 from twostep_cases import assert_lowers_for_cuda, kinds_of, recorded_programs
 
 import spsel
-from spsel.mcmc.diagnostics import effective_size
+from spsel.bayes.samplers.diagnostics import effective_size
 
 pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 

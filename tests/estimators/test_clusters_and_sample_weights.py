@@ -16,7 +16,7 @@ from twostep_cases import first_stage, panel_of
 
 import spsel
 from spsel.cli import commands
-from spsel.estimators import covariance
+from spsel.estimators.covariances import cluster_sums
 from spsel.estimators.twostep import fit as twostep
 from spsel.simulate import ding_egger
 
@@ -168,7 +168,7 @@ def test_terms_that_share_a_cluster_are_multiplied_once(seed, count):
     ends = np.hstack([np.stack([cluster, cluster]), cluster[rows]])
     share = (ends[:, None, :, None] == ends[None, :, None, :]).any((0, 1))
     np.add.at(own[:, 1:], rows[0], paired)
-    meat = covariance._within(own, cluster, covariance.Paired(rows, paired, np.array([1, 2])))
+    meat = cluster_sums._within(own, cluster, cluster_sums.Paired(rows, paired, np.array([1, 2])))
     np.testing.assert_allclose(meat, terms.T @ share @ terms * count / (count - 1), atol=1e-9)
 
 
@@ -190,7 +190,7 @@ def test_with_a_network_the_clusters_replace_the_kernel(monkeypatch):
     assert (by_unit.bse > 0).all()
     assert (by_period.bse > 0).all()
     # A kernel that links no two units is the clustering by unit, but for the pairs' equations.
-    monkeypatch.setattr(covariance, "neighbourhoods", lambda _: np.eye(spatial.design.n_units))
+    monkeypatch.setattr(cluster_sums, "neighbourhoods", lambda _: np.eye(spatial.design.n_units))
     with warnings.catch_warnings(action="ignore"):
         alone = spatial.fit(cov_type="robust", rho_from="mean")
     np.testing.assert_allclose(by_unit.bse["outcome"], alone.bse["outcome"], rtol=1e-8)

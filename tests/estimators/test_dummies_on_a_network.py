@@ -8,10 +8,10 @@ from scipy import integrate, stats
 
 import spsel
 from spsel.algebra import logdet
+from spsel.bayes.posterior import build_posterior
 from spsel.estimators.twostep.fitted_dummies import FittedDummies
 from spsel.estimators.twostep.outcomes import Outcome
 from spsel.estimators.twostep.pairs import Kind, choose_pairs
-from spsel.model.posterior import build_posterior
 from spsel.model.problem import build_problem
 
 UNITS = pd.DataFrame({"id": np.arange(240)}).assign(

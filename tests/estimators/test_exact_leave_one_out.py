@@ -7,9 +7,9 @@ from scipy import special
 from twostep_cases import assert_lowers_for_cuda, recorded_programs
 
 import spsel
-from spsel.mcmc.diagnostics import effective_size
-from spsel.mcmc.runner import Plan, run_chains
-from spsel.mcmc.thinning import Thinned, thinned_draws
+from spsel.bayes.samplers.diagnostics import effective_size
+from spsel.bayes.samplers.runner import Plan, run_chains
+from spsel.bayes.samplers.thinning import Thinned, thinned_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 

@@ -15,13 +15,13 @@ from numpyro.infer.util import log_density
 from scipy import linalg, special, stats
 
 import spsel
+from spsel.bayes.density import PREFIX, ModelData
+from spsel.bayes.posterior import build_posterior
+from spsel.bayes.samplers import gibbs, regression
+from spsel.bayes.samplers.blocks import coefficients
+from spsel.bayes.samplers.diagnostics import effective_size
+from spsel.bayes.samplers.runner import Plan, run_chains
 from spsel.estimators.twostep.first_stage import fit_first_stage
-from spsel.mcmc import gibbs, regression
-from spsel.mcmc.blocks import coefficients
-from spsel.mcmc.diagnostics import effective_size
-from spsel.mcmc.runner import Plan, run_chains
-from spsel.model.density import PREFIX, ModelData
-from spsel.model.posterior import build_posterior
 from spsel.model.problem import build_problem
 from spsel.simulate import on_weights
 

@@ -10,7 +10,7 @@ from posterior_cases import POINTS, assert_same_posterior
 from scipy import linalg, spatial
 
 import spsel
-from spsel.mcmc.diagnostics import effective_size
+from spsel.bayes.samplers.diagnostics import effective_size
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::spsel.SpselWarning")]
 

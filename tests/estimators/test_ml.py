@@ -15,7 +15,7 @@ from statsmodels.tools import numdiff
 
 import spsel
 from spsel._utils.exceptions import InputError
-from spsel.design.build import build_design
+from spsel.builder.build import build_design
 from spsel.estimators import peaks
 from spsel.estimators.ml import fit_ml
 from spsel.postestimation.likelihood_ratio import profiles_of

@@ -15,11 +15,11 @@ from scipy import sparse
 import spsel
 from spsel._utils.compiling import Program
 from spsel.algebra.layout import Layout, build_layout
+from spsel.bayes.posterior import build_posterior
 from spsel.estimators import padding
 from spsel.estimators.twostep.covariances import Simulated
 from spsel.estimators.twostep.first_stage import fit_first_stage
 from spsel.estimators.twostep.fit import TwoStep
-from spsel.model.posterior import build_posterior
 from spsel.model.problem import build_problem
 from spsel.weights.links import ParentNetwork
 from spsel.weights.normalize import normalized

@@ -13,8 +13,8 @@ from scipy import integrate, stats
 from twostep_cases import fitted, panel_of
 
 import spsel
-from spsel.estimators.residuals import Residuals
-from spsel.model import checks
+from spsel.checks.residuals import Residuals
+from spsel.estimators import error_statistics
 
 ROWS = 3000
 
@@ -152,5 +152,5 @@ def test_a_probit_has_nothing_to_check():
 @pytest.mark.parametrize(("rows", "df"), [(20, 3), (60, 8), (5000, 100)])
 def test_the_score_of_the_tails_is_scipys(rows, df):
     errors = np.random.default_rng(0).standard_t(df, (20, rows))
-    found = checks._kurtosis_score(stats.kurtosis(errors, 1, fisher=False), rows)
+    found = error_statistics._kurtosis_score(stats.kurtosis(errors, 1, fisher=False), rows)
     np.testing.assert_allclose(found, stats.kurtosistest(errors, axis=1).statistic, atol=1e-9)

@@ -16,8 +16,8 @@ from twostep_cases import first_stage, fitted, panel_of, result_of, two_regimes
 
 import spsel
 from spsel._utils.compiling import Program
+from spsel.checks.residuals import Residuals
 from spsel.estimators.covariances.stacked import Stacked
-from spsel.estimators.residuals import Residuals
 from spsel.estimators.twostep import validity
 from spsel.estimators.twostep.fit import TwoStep
 from spsel.estimators.twostep.linearisation import Linearisation

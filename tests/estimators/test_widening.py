@@ -11,7 +11,7 @@ import spsel
 from spsel import Errors
 from spsel.design.fixing import position_of
 from spsel.estimators import widening
-from spsel.estimators.checking import of_posterior
+from spsel.estimators.error_findings import of_posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::spsel.ConvergenceWarning")
 

@@ -14,7 +14,7 @@ from scipy import sparse
 import spsel
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitted_effects import FittedEffects
-from spsel.estimators.fitting import read_request
+from spsel.fitting import read_request
 from spsel.model.units import labels_of
 
 from .features import Features

@@ -7,7 +7,7 @@ from results_cases import Dense
 
 import spsel
 from spsel import InputError
-from spsel.design.slopes import column_slopes
+from spsel.formulas.derivatives import column_slopes
 from spsel.postestimation.prediction import Predictor
 
 DATA = cases.panel()[0]

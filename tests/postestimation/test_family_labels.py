@@ -5,7 +5,7 @@ import pytest
 import results_cases as cases
 
 import spsel
-from spsel.design.facts import describe
+from spsel.design.description import describe
 from spsel.estimators.posterior import _findings
 from spsel.model.problem import build_problem
 

@@ -8,7 +8,7 @@ import results_cases as cases
 from matplotlib import pyplot
 
 import spsel
-from spsel.design.facts import describe
+from spsel.design.description import describe
 
 DATA = cases.panel()[0]
 PAIR = "y ~ x", "y ~ x + d"

@@ -16,8 +16,8 @@ from hypothesis.extra.numpy import arrays
 
 import spsel
 from spsel import InputError
+from spsel.bayes.samplers.diagnostics import summarize
 from spsel.estimators.estimate import Estimate
-from spsel.mcmc.diagnostics import summarize
 from spsel.results import file_format
 
 DATA = cases.panel()[0]

@@ -25,16 +25,16 @@ from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.sizes import pad
 from spsel.algebra.filters import dense
 from spsel.algebra.logdet import RHO_MAX
+from spsel.bayes.factors import Factors
+from spsel.bayes.noise import Noise
+from spsel.bayes.posterior import build_posterior
+from spsel.bayes.samplers import gibbs
+from spsel.bayes.samplers.blocks import coefficients
+from spsel.bayes.samplers.regression import build_regressors
+from spsel.bayes.samplers.state import TUNING, State
 from spsel.design.roles import Part
 from spsel.estimators.posterior import gibbs_sampler
-from spsel.gaussian.windows import ENDLESS
-from spsel.mcmc import gibbs
-from spsel.mcmc.blocks import coefficients
-from spsel.mcmc.regression import build_regressors
-from spsel.mcmc.state import TUNING, State
-from spsel.model.factors import Factors
-from spsel.model.noise import Noise
-from spsel.model.posterior import build_posterior
+from spsel.families.normal.windows import ENDLESS
 
 STEPS = 2  # of the sampler on each simulated data set
 MEANS, SDS, RHO_SHAPES = (0.2, -0.3), (0.6, 0.8), ((4, 3), (5, 2.5))

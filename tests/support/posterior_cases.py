@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from spsel.mcmc.diagnostics import effective_size
+from spsel.bayes.samplers.diagnostics import effective_size
 
 POINTS = pd.DataFrame(np.random.default_rng(0).random((60, 2)), columns=["east", "north"])
 SHORT = {"draws": 8, "warmup": 0}  # two chains that differ by rounding part ways within 30 steps

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 import spsel
+from spsel.bayes.samplers import diagnostics
 from spsel.design.roles import SELECTION as FIRST
 from spsel.estimators.estimate import Estimate
-from spsel.mcmc import diagnostics
 
 SELECTION = "s ~ log(size) + x + I(x^2) + d + sector"
 OUTCOMES = {"sample": "y ~ log(size) + x:d", "treatment": "y ~ log(size) + x:d + s:x"}

@@ -19,7 +19,7 @@ from spsel._utils import compiling, fingerprint, store
 from spsel._utils.batching import batched
 from spsel._utils.compiling import Program
 from spsel.algebra import logdet, small
-from spsel.mcmc.blocks.latent import LatentSweep
+from spsel.bayes.samplers.blocks.latent import LatentSweep
 
 pytestmark = pytest.mark.usefixtures("x64")
 posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions")

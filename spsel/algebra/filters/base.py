@@ -13,7 +13,7 @@ from spsel._utils.compiling import PyTree
 from spsel._utils.pytrees import pytree
 from spsel.algebra import logdet
 from spsel.algebra.formats import Blocks
-from spsel.gaussian.tails import upper_quantile
+from spsel.families.normal.tails import upper_quantile
 from spsel.weights.groups import Links
 from spsel.weights.links import ParentNetwork
 

@@ -12,14 +12,14 @@ from scipy import sparse
 
 from spsel._utils.sizes import pad
 from spsel.design.design import Design
-from spsel.estimators.covariance import (
+from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
+from spsel.estimators.covariances.cluster_sums import (
     cells_of,
     cut_dependence,
     invert,
     sum_by,
     without_negative_variances,
 )
-from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
 from spsel.estimators.covariances.stacked import Slopes, Stacked
 from spsel.estimators.estimate import Estimate
 

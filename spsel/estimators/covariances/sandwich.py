@@ -3,8 +3,8 @@
 import numpy as np
 
 from spsel._utils.sizes import pad
-from spsel.estimators.covariance import Paired, clustered, sum_by
 from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
+from spsel.estimators.covariances.cluster_sums import Paired, clustered, sum_by
 from spsel.estimators.covariances.stacked import Columns
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from spsel.design.effects import LevelSolver
-from spsel.estimators.covariance import invert, sum_by
+from spsel.estimators.covariances.cluster_sums import invert, sum_by
 
 
 class Columns(NamedTuple):

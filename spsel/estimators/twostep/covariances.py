@@ -8,8 +8,8 @@ from spsel._utils.exceptions import ApproximationWarning, InputError
 from spsel._utils.progress import stage
 from spsel.algebra.locality import Cells, correlated_cells
 from spsel.design.design import Design
-from spsel.estimators.covariance import sum_by
 from spsel.estimators.covariances.base import Computed, Covariance, choose
+from spsel.estimators.covariances.cluster_sums import sum_by
 from spsel.estimators.covariances.jackknife import Jackknife
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, of_no_row

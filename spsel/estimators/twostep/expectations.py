@@ -15,8 +15,8 @@ from spsel._utils.compiling import Program
 from spsel.estimators.twostep.geometry import Entries, Geometry
 from spsel.estimators.twostep.pairs import Kind, Pairs
 from spsel.estimators.twostep.parameters import Leaf, Parameters, Regime, Selection
-from spsel.gaussian.moments import PairMoments
-from spsel.observations import Observation
+from spsel.families import Observation
+from spsel.families.normal.moments import PairMoments
 
 _EDGE = 0.9999  # of the correlation of two selection errors
 

@@ -10,8 +10,9 @@ from scipy import linalg, sparse
 
 from spsel._utils.exceptions import ConvergenceWarning, InputError
 from spsel._utils.sizes import pad
+from spsel.bayes.prior_options import JointPrior, Prior
 from spsel.estimators import peaks, quadrature
-from spsel.estimators.covariance import invert
+from spsel.estimators.covariances.cluster_sums import invert
 from spsel.estimators.covariances.stacked import Columns, Slopes, Terms, of_no_row, placed_levels
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.integrated_effects import KnownEffects, known_effects
@@ -22,7 +23,6 @@ from spsel.estimators.twostep import level_controls
 from spsel.estimators.twostep.expectations import Given
 from spsel.estimators.twostep.outcomes import dummies_on_rows
 from spsel.estimators.twostep.parameters import Selection
-from spsel.model.prior_options import JointPrior, Prior
 from spsel.model.problem import Problem
 
 Part = tuple[tuple[Terms, ...], tuple[Slopes, ...]]  # of the stacked equations

@@ -5,9 +5,9 @@ from scipy import linalg, sparse
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import pad
-from spsel.design import formulas
 from spsel.design.effects import Projector
-from spsel.estimators.covariance import counted_rows
+from spsel.estimators.covariances.cluster_sums import counted_rows
+from spsel.formulas import parsing
 from spsel.model.problem import Problem
 
 
@@ -77,10 +77,10 @@ class Outcome:
         regressors = equation.regressors
         if columns is not None:
             regressors[:, : columns.shape[1]] = columns
-        sources = formulas.variables(each.recipe.left for each in endogenous)
+        sources = parsing.variables(each.recipe.left for each in endogenous)
         is_valid = np.arange(len(equation.names)) < equation.n_local
         for term, places in equation.recipe.spec.term_indices.items():
-            is_valid[places] &= formulas.is_free_of(term, sources, equation.recipe.lags)
+            is_valid[places] &= parsing.is_free_of(term, sources, equation.recipe.lags)
         return np.hstack([regressors[:, is_valid], *(each.regressors for each in endogenous)])
 
     def instrumented(self, columns: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -12,11 +12,11 @@ from scipy import sparse
 from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.sizes import pad
 from spsel.algebra.layout import Layout
+from spsel.bayes.density import row_log_density
+from spsel.bayes.samplers.sweep import sweep
 from spsel.estimators.twostep.first_stage import FirstStage
-from spsel.mcmc.sweep import sweep
-from spsel.model.density import row_log_density
+from spsel.families import Observation
 from spsel.model.problem import Side
-from spsel.observations import Observation
 
 _AVERAGED = 4  # sweeps, for a simulated data set
 _STREAM = 2**21

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import pad
+from spsel.builder.rebuild import equation_on
 from spsel.design.design import Design
-from spsel.design.rebuild import equation_on
 from spsel.estimators.twostep import moments, own_noise
 from spsel.estimators.twostep.expectations import Expected
 from spsel.estimators.twostep.linearisation import Linearisation

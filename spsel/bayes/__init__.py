@@ -1,0 +1,1 @@
+"""The posterior: its density, its priors, and the samplers that draw from it."""

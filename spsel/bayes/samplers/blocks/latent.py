@@ -1,0 +1,50 @@
+"""The latent draw: what is not seen of one equation's left side, given all the others."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spsel._utils.pytrees import pytree, static
+from spsel.bayes.samplers.blocks.joint_hamiltonian import Carrying
+from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.sweep import sweep
+
+
+@pytree
+class LatentSweep(Block):
+    equation: int = static()
+    relaxed: bool = static()
+
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        """Reflected errors keep their squares, which is all that holds `Carrying` back."""
+        relaxed = Carrying.plan(context, e) is None or bool(context.held)
+        return cls(e, relaxed) if context.posterior.sides[e].observation.is_latent else None
+
+    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+        e, posterior, law = self.equation, sampler.posterior, sampler.law(state)
+        side, rho = posterior.sides[e], state.rho[e]
+
+        def draw(state: State, key: Array, free: Array | None) -> State:
+            residual, variance = law.given_rest(state.errors(posterior.panel), state.factors, e)
+            target = state.latent[e] - rho * state.lagged[e] - residual
+            if law.serial is not None and law.weight is None and law.serial.previous is None:
+                variance = variance.reshape(posterior.panel.n_units, -1)[0]  # alike in a period
+            given = (
+                rho,
+                target,
+                jnp.sqrt(variance),
+                state.observation(e, posterior),
+                free,
+                self.relaxed,
+            )
+            latent, lagged = sweep(key, side.operator, state.latent[e], *given)
+            latent = jnp.where(side.real, latent, 0.0)  # padding stays 0
+            return state.with_latent(e, latent, lagged)
+
+        if law.serial is None:
+            return draw(state, key, None), Info()
+        # Given the periods before and after it, a period's errors are independent again.
+        colours = law.serial.colours
+        inputs = jax.random.split(key, len(colours)), colours
+        return lax.scan(lambda state, own: (draw(state, *own), None), state, inputs)[0], Info()

@@ -1,0 +1,121 @@
+"""Over-relaxed scalar updates. Each is exact: its approximations only shape a proposal.
+
+They take standard normal ``noise`` instead of a key, so that a kernel can make all its random
+numbers in one call, which compiles faster.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from spsel.families.normal.draws import RELAXATION, overrelax
+from spsel.families.normal.moments import normal_cdf
+
+_NODES, _CELLS = 16, 60
+_DEPTH = 9.0  # the window holds what is within this of the highest log density
+_MOST_ZOOMS = 12
+
+_PLACES = (np.arange(_NODES) + 0.5) / _NODES
+_EDGES = np.linspace(0, 1, _CELLS + 1)
+_INTERPOLATE = np.array(
+    [np.interp((_EDGES[1:] + _EDGES[:-1]) / 2, _PLACES, row) for row in np.eye(_NODES)]
+)
+
+
+def accepts(log_ratio: Array, noise: Array) -> Array:
+    """The Metropolis-Hastings decision; a NaN ratio rejects."""
+    return normal_cdf(noise) < jnp.exp(log_ratio)
+
+
+def draw_on_grid(
+    noise: Array,
+    current: Array,
+    edges: Array,
+    at_midpoints: Array,
+    log_density: Callable[[Array], Array],
+    relaxation: Array | float = RELAXATION,
+) -> Array:
+    """Reflect ``current`` through the CDF of a histogram of the density, then correct for it.
+
+    ``noise`` has shape (2,). ``at_midpoints`` is the log density at the cells' midpoints, and
+    ``log_density`` evaluates it at a vector of two points.
+    """
+    # The floor lets a chain that starts far out in a tail leave it.
+    height = jnp.exp(jnp.maximum(at_midpoints - at_midpoints.max(), -25.0))
+    mass = height * jnp.diff(edges)
+    below = jnp.cumsum(mass) - mass
+    total = below[-1] + mass[-1]
+
+    cell = jnp.sum(edges[1:-1] <= current)
+    level = (below[cell] + height[cell] * (current - edges[cell])) / total
+    z = ndtri(jnp.clip(level, 1e-16, 1 - 1e-16))
+    level = total * normal_cdf(overrelax(z, noise[0], relaxation))
+    landed = jnp.sum(below[1:] <= level)
+    proposal = jnp.minimum(edges[landed] + (level - below[landed]) / height[landed], edges[-1])
+
+    exact = log_density(jnp.stack([current, proposal]))
+    log_ratio = exact[1] - exact[0] + jnp.log(height[cell] / height[landed])
+    return jnp.where(accepts(log_ratio, noise[1]), proposal, current)
+
+
+def draw_scalar(
+    noise: Array,
+    current: Array,
+    bounds: tuple[ArrayLike, ArrayLike],
+    log_density: Callable[[Array], Array],
+    relaxation: Array,
+    rough: Callable[[Array], Array] | None = None,
+) -> Array:
+    """From a density of unknown place and width: narrow a window, then draw on a grid there.
+
+    The window never depends on ``current``, so the move is exact. ``rough`` is a cheaper stand-in
+    for ``log_density`` in the search. Both take vectors, and ``noise`` has shape (2,).
+    """
+    ends = jnp.array(bounds, dtype=current.dtype)
+
+    def narrow(search: tuple) -> tuple:
+        _, window, _, count = search
+        width = window[1] - window[0]
+        values = (rough or log_density)(window[0] + width * _PLACES)
+        values = jnp.where(values > -1e300, values, -1e300)
+        high = values > values.max() - _DEPTH
+        kept = jnp.stack([jnp.where(high, _PLACES, 1).min(), jnp.where(high, _PLACES, 0).max()])
+        narrower = window[0] + width * jnp.clip(kept + np.array([-1, 1]) / _NODES, 0, 1)
+        return window, narrower, values, count + 1
+
+    def is_coarse(search: tuple) -> Array:
+        window, narrower, _, count = search
+        shrinks = narrower[1] - narrower[0] < 0.45 * (window[1] - window[0])
+        return (count == 0) | (shrinks & (count < _MOST_ZOOMS))
+
+    window, _, values, _ = lax.while_loop(is_coarse, narrow, (ends, ends, jnp.zeros(_NODES), 0))
+    edges = jnp.concatenate([ends[:1], window[0] + (window[1] - window[0]) * _EDGES, ends[1:]])
+    inside = jnp.maximum(values - values.max(), -1e3) @ _INTERPOLATE
+    heights = jnp.maximum(jnp.pad(inside, 1, constant_values=-jnp.inf), -_DEPTH - 3)
+    return draw_on_grid(noise, current, edges, heights, log_density, relaxation)
+
+
+def draw_scale(
+    noise: Array,
+    dimension: ArrayLike,
+    quadratic: Array,
+    linear: ArrayLike = 0.0,
+    relaxation: Array | float = RELAXATION,
+) -> Array:
+    """A factor g for a state with ``dimension`` coordinates (Liu and Wu 1999).
+
+    Its density is g^(dimension - 1) exp(linear g - quadratic g² / 2), the current value is 1,
+    and ``noise`` has shape (2,).
+    """
+    power = dimension - 1
+    mode = (linear + jnp.sqrt(linear**2 + 4 * quadratic * power)) / (2 * quadratic)
+    sd = lax.rsqrt(quadratic + power / mode**2)
+    before = (1 - mode) / sd
+    after = overrelax(before, noise[0], relaxation)
+    g = mode + sd * after
+    log_ratio = power * jnp.log(g) + linear * (g - 1) - quadratic * (g**2 - 1) / 2
+    return jnp.where(accepts(log_ratio + (after**2 - before**2) / 2, noise[1]), g, 1.0)

@@ -1,0 +1,76 @@
+"""NumPyro's NUTS as a pair of functions for the chain runner."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.infer import NUTS, init_to_uniform
+from numpyro.infer.hmc import HMCState
+
+from spsel._utils.exceptions import InputError
+from spsel.bayes.density import COMPLETION, PREFIX, REPORTED, ModelData
+from spsel.bayes.discrepancy import Completion, Discrepancy, discrepancy
+from spsel.bayes.samplers.runner import Init, Inspect, Step
+
+Model = Callable[[ModelData], object]
+
+
+class Transition(NamedTuple):
+    values: Array  # the labelled parameters, then the sites that a user's model adds
+    diverged: Array
+
+
+class Kernel(NamedTuple):
+    init: Init[ModelData, HMCState]
+    step: Step[HMCState, ModelData, Transition]
+    inspect: Inspect[HMCState, ModelData]
+    completion: Callable[[HMCState, ModelData], Completion]
+
+
+def scalar_sites(model: Model, data: ModelData) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Those that are sampled, and those that a user's model adds."""
+    trace = {}
+
+    def look(key: Array, data: ModelData) -> None:
+        started = handlers.substitute(handlers.seed(model, key), substitute_fn=init_to_uniform)
+        trace.update(handlers.trace(started).get_trace(data))
+
+    jax.eval_shape(look, jax.ShapeDtypeStruct((2,), np.uint32), data)
+    if REPORTED not in trace:
+        raise InputError("A NumPyro model given as the prior must call spsel.joint_model(data).")
+    del trace[COMPLETION]
+    scalars = {name: site for name, site in trace.items() if np.ndim(site["value"]) == 0}
+    free = [
+        n for n, site in scalars.items() if site["type"] == "sample" and not site["is_observed"]
+    ]
+    derived = [name for name, site in scalars.items() if site["type"] == "deterministic"]
+    return tuple(free), tuple(name for name in free + derived if not name.startswith(PREFIX))
+
+
+@functools.lru_cache(maxsize=16)
+def nuts_kernel(model: Model, free: tuple[str, ...], added: tuple[str, ...], warmup: int) -> Kernel:
+    """The coefficients and the ``free`` scalars share a mass matrix."""
+    dense = [(PREFIX + "coef", *free)]
+    kernel = NUTS(model, dense_mass=dense, init_strategy=init_to_uniform(radius=0.5))
+
+    def init(key: Array, data: ModelData) -> HMCState:
+        return kernel.init(key, warmup, None, (data,), {})
+
+    def step(key: Array, state: HMCState, data: ModelData) -> tuple[HMCState, Transition]:
+        state = kernel.sample(state._replace(rng_key=key), (data,), {})
+        sites = kernel.postprocess_fn((data,), {})(state.z)
+        values = jnp.hstack([sites[name] for name in (REPORTED, *added)])
+        return state, Transition(values, state.diverging)
+
+    def completion(state: HMCState, data: ModelData) -> Completion:
+        return kernel.postprocess_fn((data,), {})(state.z)[COMPLETION]
+
+    def inspect(key: Array, state: HMCState, data: ModelData) -> Discrepancy:
+        return discrepancy(key, data.posterior, completion(state, data))
+
+    return Kernel(init, step, inspect, completion)

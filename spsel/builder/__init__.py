@@ -1,0 +1,1 @@
+"""From the user's formulas, table and weights to a checked design."""

@@ -1,0 +1,90 @@
+"""Missing values by variable and row: their patterns, and what the user is told of them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spsel._utils.exceptions import DataWarning, InputError
+from spsel._utils.messages import counted, listing
+from spsel._utils.privacy import naming
+from spsel.formulas import columns
+from spsel.formulas.time_terms import Timeline
+
+Gaps = dict[str, np.ndarray]  # for each variable, the rows that lack it
+
+_CHANCE = 1e-3  # gaps that are shared this unevenly among the states depend on the state
+
+
+def merged(sources: Iterable[Gaps], rows: np.ndarray) -> Gaps:
+    """The gaps of all the sources in these rows. A variable that has none there is left out."""
+    gaps: Gaps = {}
+    for source in sources:
+        for name, lacking in source.items():
+            if (lacking & rows).any():
+                gaps[name] = lacking & rows | gaps.get(name, False)
+    return gaps
+
+
+def depend_on_state(lacking: np.ndarray, state: np.ndarray) -> bool:
+    """Whether the share of rows that lack a value differs between the states beyond chance."""
+    counts = pd.crosstab(state, lacking).to_numpy()
+    if min(counts.shape) < 2:
+        return False
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    deviance = 2 * special.xlogy(counts, counts / expected).sum()
+    return bool(special.chdtrc(len(counts) - 1, deviance) < _CHANCE)
+
+
+def beyond_the_panel(lacking: np.ndarray, line: Timeline) -> np.ndarray:
+    """The rows where a variable is missing as a lag or a lead is, for want of that other period."""
+    beyond = np.zeros(len(lacking), bool)
+    for steps in line.distances():
+        for tick in (line.tick - steps, line.tick + steps):
+            has_none = (line.rows_at(tick) < 0) & (line.unit >= 0)
+            if lacking[has_none].all():
+                beyond |= has_none
+    return beyond
+
+
+def check_any_left(gaps: Gaps, left: np.ndarray) -> None:
+    if not left.any():
+        raise InputError(
+            f"Every row has a missing value ({_tally(gaps)}). Leave out the emptiest columns."
+        )
+
+
+def refuse(gaps: Gaps, labels: pd.Index) -> None:
+    """For ``missing="raise"``."""
+    incomplete = columns.any_of(gaps, len(labels))
+    raise InputError(
+        f"Values are missing in {counted(int(incomplete.sum()), 'row')} ({_tally(gaps)}), at "
+        f"index {listing(labels[incomplete])}. Fill them in, or pass missing='drop'."
+    )
+
+
+def dropped(gaps: Gaps, n_given: int, stranded: pd.Index) -> DataWarning:
+    n_dropped = columns.any_of(gaps, n_given).sum()
+    message = f"Dropped {n_dropped:,} of {n_given:,} rows for missing values ({_tally(gaps)})."
+    if not len(stranded):
+        return DataWarning(message)
+    named = f": {listing(stranded)}"
+    message += (
+        f" That made {counted(len(stranded), 'isolate')}, with no neighbour left in some "
+        f"period{named}."
+    )
+    return naming(DataWarning(message), named)
+
+
+def without_outcome(gaps: Gaps, n_given: int) -> DataWarning:
+    n_lacking = columns.any_of(gaps, n_given).sum()
+    return DataWarning(
+        f"Dropped {n_lacking:,} of {n_given:,} rows from the outcome equation for missing values "
+        f"({_tally(gaps)}). They still count for selection. The fit is sound if being missing "
+        "does not depend on the outcome."
+    )
+
+
+def _tally(gaps: Gaps) -> str:
+    return ", ".join(f"{name}: {rows.sum():,}" for name, rows in gaps.items())

@@ -1,0 +1,179 @@
+"""Which variables each row needs in order to stay in the model, and which only its outcome does."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from spsel._utils.exceptions import InputError
+from spsel._utils.messages import counted
+from spsel.builder import left_sides, missing_values
+from spsel.builder.missing_values import Gaps
+from spsel.builder.specification import Options, Specification
+from spsel.design.design import Past
+from spsel.design.roles import Kind
+from spsel.formulas import columns, parsing
+from spsel.formulas.time_terms import Timeline, reach
+from spsel.io.frames import column
+from spsel.weights.ids import is_blank
+
+
+@dataclass(frozen=True, eq=False)
+class Needs:
+    """A model on the user's whole table, before any row is dropped."""
+
+    kind: Kind
+    given: Specification
+    options: Options
+    data: pd.DataFrame
+    frame: pd.DataFrame  # the variables of the formulas, in plain types
+    state: np.ndarray  # (rows,) NaN where the indicator is missing
+    levels: tuple
+    seen: list[np.ndarray]  # for each equation, the rows whose state shows its left side
+    blank_keys: Gaps
+    line: Timeline | None
+    past: Past
+    first_values: list[str]  # those that a unit must have
+    outcome_has_lag: bool  # of itself, over the network
+
+    @property
+    def indicator(self) -> str:
+        return self.given.selection.left.expr
+
+    def before_any_lag(self) -> np.ndarray:
+        """The rows for which a shift would reach beyond their unit's first or last period."""
+        line = self.line
+        if line is None or not self.past.shifts:
+            return np.zeros(len(self.data), bool)
+        names = [Factor(name, eval_method="lookup") for name in self.past.shifts]
+        distances = set().union(*(reach(name, self.past.shifts) for name in names))
+        placed = line.unit >= 0
+        first = line.earliest(placed)
+        last = -line._replace(tick=-line.tick).earliest(placed)
+        return placed & ((line.tick + min(distances) < first) | (line.tick + max(distances) > last))
+
+    def check_outcome_is_seen(self) -> None:
+        """Refuse an outcome that reads a period in which its unit was not selected."""
+        if self.kind != "sample" or self.line is None or self.options.as_in_old_files:
+            return
+        left = self.given.outcomes[0].left
+        own = reach(self.given.selection.left, self.past.shifts)
+        for distance in reach(left, self.past.shifts) - own if own == {0} else ():
+            state_then = np.append(self.state, np.nan)[self.line.rows_at(self.line.tick + distance)]
+            if count := int(((self.state == 1) & (state_then == 0)).sum()):
+                raise InputError(
+                    f"In {counted(count, 'selected row')}, the outcome {left.expr} reads a period "
+                    "in which the unit was not selected, and so has no outcome. Dropping those "
+                    "rows would bias the fit. Fit the outcome in levels, where the unit means "
+                    "allow for the units' effects. If that other period's value is real, make the "
+                    "outcome a column."
+                )
+
+    def sort_gaps(self, wanted: np.ndarray) -> tuple[Gaps, Gaps]:
+        """Among these rows, the gaps that take a row out, and those that only hide its outcome."""
+        of_row = list(self._gaps_of_rows())
+        of_outcome = []
+        for lacking, rows in self._gaps_of_outcomes():
+            needed = missing_values.merged([lacking], rows & wanted)
+            if self.options.as_in_old_files:
+                of_row.append(needed)
+                continue
+            of_outcome.append(needed)
+            of_row.append(
+                missing_values.merged([needed], ~self.seen[0])
+            )  # nothing is left of those rows
+            if self.line is None:
+                continue
+            for name in needed:
+                # Rows that a lag cannot reach leave in every state alike, which biases nothing.
+                beyond = missing_values.beyond_the_panel(lacking[name], self.line)
+                of_row.append({name: beyond} if needed[name][beyond].any() else {})
+        leaving = missing_values.merged(of_row, wanted)
+        return leaving, missing_values.merged(of_outcome, ~columns.any_of(leaving, len(wanted)))
+
+    def _absent(self, formula: parsing.Parsed) -> Gaps:
+        """For each variable of a formula, the rows that lack it."""
+        lacking = left_sides.absent(formula, self.frame)
+        lacking |= columns.absent(self.frame, formula.factors)
+        effects = [name for names in formula.effects for name in names]
+        stored = [*formula.ready_made, *effects]
+        return lacking | {name: is_blank(column(self.data, name)) for name in stored}
+
+    def _gaps_of_outcomes(self) -> Iterator[tuple[Gaps, np.ndarray]]:
+        """The gaps of each formula that only an outcome needs, and the rows that show it."""
+        shown = self.seen[1 : 1 + len(self.given.outcomes)]
+        for formula, rows in zip(self.given.outcomes, shown, strict=True):
+            yield self._absent(formula), rows
+        for formula in self.given.variance:
+            yield self._absent(formula), np.any(shown, axis=0)
+
+    def _gaps_of_rows(self) -> Iterator[Gaps]:
+        """For each variable without which a row cannot stay, the rows that lack it."""
+        given, frame, data = self.given, self.frame, self.data
+        yield self.blank_keys | {self.indicator: np.isnan(self.state)}
+        yield self._absent(given.selection)
+        yield {name: frame[name].isna().to_numpy() for name in self.first_values}
+        if not self.options.as_in_old_files:
+            # Without its lag, a row might be the one that gave its unit's first values.
+            required = parsing.required(
+                x for each in given.all for x in (*each.factors, *each.lags.values())
+            )
+            yield {x: frame[x].isna().to_numpy() for x in self.past.own_lags if x in required}
+        if self.options.groups is not None:
+            yield {str(self.options.groups): is_blank(column(data, self.options.groups))}
+        spreading = [inner for each in given.all for inner in each.lags.values()]
+        lacking = columns.absent(frame, spreading)
+        for each in given.outcomes if self.outcome_has_lag else ():
+            lacking |= columns.absent(frame, each.factors)
+            lacking |= {x: is_blank(column(data, x)) for names in each.effects for x in names}
+        reason = (
+            "inside W() or under dependence='lag' it is needed in every row, as it reaches the "
+            "neighbours. Fill it in or leave it out, or leave out the lag"
+        )
+        yield self._everywhere(lacking, reason)
+        reason = (
+            "the equation of an endogenous regressor needs it in every row. Fill it in, or leave "
+            "it out"
+        )
+        for each in given.endogenous:
+            yield self._everywhere(self._absent(each), reason)
+
+    def _everywhere(self, lacking: Gaps, reason: str) -> Gaps:
+        """Refuse gaps that depend on the state, since dropping their rows would bias selection."""
+        has_state = ~np.isnan(self.state)
+        of_selection = self._absent(self.given.selection)
+        for name, rows in lacking.items():
+            for state, level in enumerate(self.levels):
+                in_state = self.state == state
+                if in_state.any() and rows[in_state].all() and not rows.all():
+                    raise InputError(
+                        f"{name} is missing wherever {self.indicator} is {level}, but {reason}."
+                    )
+            if name in of_selection or name in self.past.shifts or self.options.as_in_old_files:
+                continue
+            if missing_values.depend_on_state(rows[has_state], self.state[has_state]):
+                raise InputError(
+                    f"Whether {name} is missing depends on {self.indicator}, so dropping those "
+                    f"rows would bias selection. But {reason}."
+                )
+        return lacking
+
+    def check_outcomes_left(self, lacking: Gaps, complete: np.ndarray) -> None:
+        """Refuse gaps that hide every outcome of a state."""
+        unrecorded = columns.any_of(lacking, len(complete))
+        for state, level in enumerate(self.levels):
+            rows = complete & (self.state == state)
+            if rows.any() and unrecorded[rows].all():
+                names = " or ".join(missing_values.merged([lacking], rows))
+                way_out = "Fill it in, or leave it out"
+                if self.kind == "treatment":
+                    way_out = (
+                        "If a state hides the outcome, use SampleSelection; if it hides a "
+                        "regressor, use SwitchingRegression with a formula for each regime"
+                    )
+                raise InputError(
+                    f"{names} is missing wherever {self.indicator} is {level}, so no such row has "
+                    f"an outcome. {way_out}."
+                )

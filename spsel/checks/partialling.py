@@ -1,0 +1,168 @@
+"""Linear regressions beside a fit, on its rows and with its weights, effects and clusters."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from spsel.design import sampling
+from spsel.design.design import Design
+from spsel.design.effects import Projector
+from spsel.design.roles import Label
+from spsel.design.system import Equation
+from spsel.estimators.covariances.base import Computed, Covariance, choose
+from spsel.estimators.covariances.cluster_sums import counted_rows, invert
+from spsel.estimators.covariances.jackknife import Jackknife
+from spsel.estimators.covariances.sandwich import Sandwich
+from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms
+from spsel.estimators.estimate import Estimate
+from spsel.estimators.fitted_effects import inflation
+from spsel.estimators.reference import Reference
+from spsel.model.problem import Problem, layout_of
+
+_TOLERANCE = 1e-8  # a column of which a smaller share is left counts as explained
+
+
+def robust_sampling(design: Design, estimate: Estimate) -> tuple[Design, Covariance]:
+    """The clusters and the covariance that a linear regression takes from this fit.
+
+    Groups that the fit modelled become clusters. Clusters get the jackknife, unless the fit chose
+    the sandwich.
+    """
+    if design.groups is not None and not design.sampling.clusterings:
+        everyone = np.ones(design.index.n_rows, bool)
+        clusterings = sampling.read_clusters(design.source.data, design.groups.columns[0], everyone)
+        design = replace(design, sampling=replace(design.sampling, clusterings=clusterings))
+    asked = Sandwich.name if estimate.cov_type == Sandwich.name else None
+    return design, choose([Jackknife(), Sandwich()], asked, design)
+
+
+class _Linearised(NamedTuple):
+    """A regression, as a `Covariance` takes it."""
+
+    problem: Problem
+    stacked: Stacked
+    to_user: np.ndarray
+    counted: np.ndarray
+    reach: float = 0.5  # a regression has no rho, so links are taken to matter moderately
+
+
+def _one_way_each(fit: _Linearised) -> Iterator[_Linearised]:
+    design = fit.problem.design
+    for way in design.sampling.clusterings:
+        one_way = replace(design, sampling=replace(design.sampling, clusterings=(way,)))
+        yield fit._replace(problem=fit.problem._replace(design=one_way))
+
+
+class Partialling:
+    """Takes a constant, an equation's fixed effects and some controls out of other columns.
+
+    Every column has all the design's rows. Results are multiplied by the root of each row's
+    weight, and are 0 outside the equation's rows, so that plain sums of products are weighted ones.
+    """
+
+    def __init__(
+        self, design: Design, equation: Equation, controls: np.ndarray, weight: np.ndarray
+    ) -> None:
+        self.design = design
+        self.equation = equation
+        self._weight = weight * equation.effects.informative
+        self._root = np.sqrt(self._weight)[:, None]
+        self._constant = self._root / np.linalg.norm(self._root)
+        self._controls = np.zeros((len(weight), 0))
+        self._controls = self.basis(controls)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The design and its layout, which is all that a covariance reads of a `Problem`."""
+        return Problem(self.design, layout_of(self.design), (), None, ())  # type: ignore[arg-type]
+
+    @cached_property
+    def _projector(self) -> Projector:
+        effects = self.equation.effects
+        if (self._weight == effects.informative).all():
+            return effects.projector
+        return Projector(effects.dummies, self._weight)
+
+    def _centred(self, columns: np.ndarray) -> np.ndarray:
+        """Shifted by one row first, so that a constant column becomes exactly 0."""
+        shifted = np.where(self._root > 0, columns - columns[self._weight.argmax()], 0.0)
+        return shifted - np.average(shifted, 0, self._weight)
+
+    def residuals(self, columns: np.ndarray) -> np.ndarray:
+        """What is left of each column. One that is wholly explained becomes exactly 0."""
+        left = self._centred(columns)
+        length = np.linalg.norm(self._root * left, axis=0)
+        if self.equation.effects:
+            left = self._projector.residuals(left)
+        left = self._root * left
+        left -= self._controls @ (self._controls.T @ left)
+        return left * (np.linalg.norm(left, axis=0) > _TOLERANCE * length)
+
+    def basis(self, columns: np.ndarray) -> np.ndarray:
+        """Orthonormal columns that span the `residuals` of these."""
+        left = self.residuals(columns)
+        length = np.linalg.norm(left, axis=0)
+        left = left[:, length > 0] / length[length > 0]
+        if not left.size:
+            return left
+        basis, triangle, _ = linalg.qr(left, mode="economic", pivoting=True)
+        return self._root.astype(bool) * basis[:, np.abs(np.diag(triangle)) > _TOLERANCE]
+
+    def covariance(
+        self,
+        kind: Covariance,
+        instruments: np.ndarray,
+        regressors: np.ndarray,
+        errors: np.ndarray,
+        label: Label,
+    ) -> Computed:
+        """Of the regressors' slopes, with one instrument for each. All three are `residuals`.
+
+        The controls and the effects are unknowns too, which a jackknife estimates again without
+        each cluster. ``label`` names the slopes in a warning.
+        """
+        order = self.problem.layout.order
+        effects = self.equation.effects
+        others = self._controls if effects else np.hstack([self._controls, self._constant])
+        count = regressors.shape[1]
+        places = np.arange(count + others.shape[1])
+        levels = None
+        if effects:
+            levels = sparse.csr_array(sparse.diags_array(self._root[:, 0]) @ effects.dummies)[order]
+        left = Columns(places, np.hstack([instruments, others])[order], levels)
+        right = Columns(places, np.hstack([regressors, others])[order], levels)
+        rows = np.arange(len(order))[None]
+        terms = Terms(rows, left.scaled(errors[order]), inflation(self.design, self.equation, True))
+        stacked = Stacked(
+            free=np.ones(len(places), bool),
+            n_levels=effects.dummies.shape[1],
+            terms=(terms,),
+            slopes=(Slopes(rows, left, right),),
+        )
+        problem = self.problem._replace(labels=(label,) * count)
+        to_user = np.eye(count, len(places))
+        fit = _Linearised(problem, stacked, to_user, counted_rows([self.equation]))
+        computed = kind.of(fit)
+        if computed.details.get("without_jackknife"):
+            return computed._replace(matrix=np.nan * computed.matrix)
+        if isinstance(kind, Jackknife) and len(self.design.sampling.clusterings) > 1:
+            # V₁ + V₂ - V₁₂ can be 0 or less, so it gives way to a one-way covariance that is wider.
+            matrices = [computed.matrix, *(kind.of(way).matrix for way in _one_way_each(fit))]
+            widest = max(matrices, key=lambda matrix: np.linalg.slogdet(matrix)[1])
+            return computed._replace(matrix=widest)
+        return computed
+
+    def f_test(self, kind: Covariance, basis: np.ndarray, values: np.ndarray) -> list[float]:
+        """The robust F of a `basis` in a regression of these `residuals` on it, and its p-value."""
+        count = basis.shape[1]
+        if not count:
+            return [np.nan, np.nan]
+        slopes = basis.T @ values
+        label = self.equation.name, "the instruments"
+        computed = self.covariance(kind, basis, basis, values - basis @ slopes, label)
+        statistic = float(slopes @ invert(computed.matrix) @ slopes)
+        return [statistic / count, Reference.of(computed.details).joint_p_value(statistic, count)]

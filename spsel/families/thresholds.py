@@ -1,0 +1,103 @@
+"""A left side of which only the sign is seen: selection, or a binary outcome."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.special import log_ndtr
+
+from spsel._utils.exceptions import InputError
+from spsel._utils.messages import listing
+from spsel._utils.pytrees import pytree
+from spsel.families.base import Following, Latent, Observation
+from spsel.families.normal.draws import FAR, mirrored_level, positive_normal
+from spsel.families.normal.moments import RAREST, bivariate_cdf, log_bivariate_cdf, normal_cdf
+from spsel.families.normal.windows import Window
+from spsel.weights.ids import keys
+
+_WIDTH = 1.3  # of the bend between the two, in standard deviations
+_CODES = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
+
+
+@pytree
+class Thresholds(Observation):
+    """y = 1 if v > 0, and else 0."""
+
+    family, noun = "probit", "a binary outcome"
+    has_scale, is_discrete, n_bounds = False, True, 1
+
+    @property
+    def sign(self) -> Any:
+        return 2 * self.value - 1
+
+    @classmethod
+    def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
+        codes, labels = pd.factorize(values)
+        meanings = [_CODES.get(str(key).casefold()) for key in keys(labels)]
+        if None in meanings:
+            raise InputError(
+                f"The {name} must be 0/1, True/False or yes/no, but its values are "
+                f"{listing(sorted(keys(labels), key=str), 8)}. Recode it, or write the condition "
+                "on the left of the formula, as in 'I(x == 2) ~ ...'. If the values are ordered "
+                "levels, use the family 'ordered'."
+            )
+        return cls(np.array([*meanings, np.nan])[codes], None)
+
+    def open_ends(self) -> np.ndarray:
+        return np.array([self.value == 0, self.value == 1])
+
+    def window(self, mean: Array, sd: Array | float = 1.0) -> Window:
+        return Window(self.sign, self.sign * mean / sd)
+
+    def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
+        both = log_bivariate_cdf(index, self.sign * mean / sd, self.sign * angle)
+        return self.where_seen(both, log_ndtr(index))
+
+    def start(self, uniform: Array) -> Array:
+        return self.sign * (0.5 + 1.5 * uniform)
+
+    def draw(self, level: Array, current: Array, mean: Array, sd: Array, relaxed: bool) -> Array:
+        sign = self.where_seen(self.sign, 1.0)
+        # A value that is not seen is drawn so far from the bound that it is never cut off.
+        lift = self.where_seen(jnp.zeros(()), FAR - mean)
+        if relaxed:
+            level = mirrored_level(sign * mean + lift, sign * current / sd + lift, level)
+        return sd * sign * (positive_normal(sign * mean + lift, level) - lift)
+
+    def room(self, latent: Array) -> Array:
+        return jnp.where(jnp.stack([self.sign, -self.sign]) > 0, jnp.abs(latent)[None], jnp.inf)
+
+    def following(self, latent: Array, mean: Array, sd: Array) -> Following:
+        """Values far from 0 keep their distance from the mean, and those near it stay."""
+        height = jnp.abs(latent) / (_WIDTH * sd)
+        free = height + jnp.log(-jnp.expm1(-height)) - self.sign * mean / (_WIDTH * sd)
+
+        def follow(mean: Array, sd: Array) -> tuple[Array, Array]:
+            value, weight = self.constrain(free, mean / (_WIDTH * sd))
+            return _WIDTH * sd * value, weight + jnp.log(sd)
+
+        return follow
+
+    def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
+        argument = free + self.sign * mean
+        height = jax.nn.softplus(argument)
+        return self.sign * height, argument - height
+
+    def expected(self, latent: Latent, measure: int) -> Array:
+        return exceeds(latent, 0.0, None)
+
+    def beyond(self, latent: Latent, measure: int, index: Array) -> Array:
+        return exceeds(latent, 0.0, index)
+
+
+def exceeds(latent: Latent, cut: Array | float, index: Array | None) -> Array:
+    """P(v > cut), perhaps given that the standardised selection error exceeds -index."""
+    mean = (latent.mean - cut) / jnp.sqrt(latent.variance)
+    if index is None:
+        return normal_cdf(mean)
+    z = jnp.clip(index, -RAREST, RAREST)
+    both = bivariate_cdf(*jnp.broadcast_arrays(jnp.clip(mean, -30, 30), z, latent.correlation))
+    return jnp.clip(both / normal_cdf(z), 0.0, 1.0)

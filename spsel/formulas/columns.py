@@ -1,0 +1,246 @@
+"""Terms to columns of numbers, by formulaic. A value that cannot be known is NaN."""
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelMatrix, ModelSpec, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.materializers.types import EvaluatedFactor
+from formulaic.parser.types import Factor, Term
+
+from spsel._utils.exceptions import InputError
+from spsel._utils.messages import counted, listing
+from spsel.formulas import parsing
+from spsel.formulas.arithmetic import Materializer
+from spsel.io.frames import column, column_names, plain
+
+MAX_COLUMNS = 1_000
+MAX_CELLS = 200_000_000
+FEW_LEVELS = 20
+
+Levels = dict[str, list[object]]  # by a category's expression
+Evaluated = dict[str, EvaluatedFactor]
+
+
+class TextError(InputError):
+    """A column of numbers is stored as text."""
+
+    column: str
+
+
+def present(data: pd.DataFrame, factors: Iterable[Factor]) -> list[str]:
+    """The columns that the factors use."""
+    names = set(column_names(data))
+    return [name for name in parsing.variables(factors) if name in names]
+
+
+def gather(data: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The named columns, in plain types, with blank text as missing and indexed by position."""
+    values = {name: plain(_without_blanks(column(data, name, nested=True))) for name in names}
+    return pd.DataFrame(values, index=pd.RangeIndex(len(data)))
+
+
+def _without_blanks(values: pd.Series) -> pd.Series:
+    if values.dtype.kind not in "OU":
+        return values
+    values = plain(values)
+    labels = values[values.map(type) == str] if values.dtype == object else values  # noqa: E721
+    blank = [text for text in labels.unique() if isinstance(text, str) and not text.strip()]
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_categories(blank) if blank else values
+    return values.mask(values.isin(blank)) if blank else values
+
+
+def absent(frame: pd.DataFrame, factors: Iterable[Factor]) -> dict[str, np.ndarray]:
+    """For each variable that the factors need, the rows that lack it."""
+    names = (name for name in parsing.required(factors) if name in frame)
+    return {name: frame[name].isna().to_numpy() for name in names}
+
+
+def any_of(masks: Mapping[Any, np.ndarray], n: int) -> np.ndarray:
+    return np.logical_or.reduce([np.zeros(n, bool), *masks.values()])
+
+
+def values_of(factor: Factor, frame: pd.DataFrame) -> pd.Series:
+    """One factor's values, before any are made into dummies."""
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return frame[factor.expr]
+    values = _evaluated(factor, frame).values.__wrapped__
+    if isinstance(values, dict) or np.shape(values) not in ((len(frame),), (len(frame), 1)):
+        raise InputError(f"{factor.expr} must give one column of numbers or booleans.")
+    return pd.Series(np.asarray(values).ravel())
+
+
+def is_categorical(factor: Factor, frame: pd.DataFrame) -> bool:
+    return _evaluated(factor, frame).metadata.kind is Factor.Kind.CATEGORICAL
+
+
+def _evaluated(factor: Factor, frame: pd.DataFrame) -> EvaluatedFactor:
+    spec = _spec(SimpleFormula([Term([factor])]))
+    with _explained(spec, frame):
+        return Materializer(frame)._evaluate_factor(factor, spec, set())
+
+
+def learn(
+    terms: SimpleFormula, frame: pd.DataFrame, used: np.ndarray
+) -> tuple[ModelSpec, np.ndarray, Levels]:
+    """Fit the terms' transforms, and evaluate them as `evaluate` does.
+
+    Transforms such as ``center`` learn from every complete row, and categories take their levels
+    from the ``used`` rows, where alone they can have a coefficient.
+    """
+    complete = ~any_of(absent(frame, parsing.factors(terms)), len(frame))
+    _check_categories(terms, frame, used)
+    matrix, spec, evaluated = materialize(_spec(terms), rows := _rows(frame, complete))
+    _check_levels(spec, evaluated, rows, used[complete])
+    if used.all():
+        return spec, matrix, {}
+    if not np.isfinite(matrix[used[complete]]).all():
+        _, spec, _ = materialize(_spec(terms), _rows(frame, used))
+    elif _levels(spec):
+        _, spec, _ = materialize(_spec(terms, spec.transform_state), _rows(frame, used))
+    elif complete.all():
+        return spec, matrix, {}
+    return spec, *evaluate(spec, frame)
+
+
+def evaluate(spec: ModelSpec, frame: pd.DataFrame) -> tuple[np.ndarray, Levels]:
+    """The fitted columns on any rows, and for each category the levels that the fit never saw."""
+    matrix, _, evaluated = materialize(spec, frame)
+    levels, unseen = _levels(spec), {}
+    for factor in parsing.factors(spec.terms):
+        unknown = any_of(absent(frame, [factor]), len(frame))
+        if factor.expr in levels:
+            values = pd.Series(evaluated[factor.expr].values.__wrapped__).astype(object)
+            new = ~unknown & ~values.isin(levels[factor.expr]).to_numpy()
+            if new.any():
+                unseen[factor.expr] = list(values[new].unique())
+            unknown |= new
+        for term, indices in spec.term_indices.items():
+            if factor in term.factors:
+                matrix[np.ix_(unknown, indices)] = np.nan
+    return matrix, unseen
+
+
+def _spec(terms: SimpleFormula, transform_state: dict[str, object] | None = None) -> ModelSpec:
+    state = transform_state or {}
+    return ModelSpec(formula=terms, output="numpy", na_action="ignore", transform_state=state)  # type: ignore[arg-type]
+
+
+def materialize(
+    spec: ModelSpec, frame: pd.DataFrame, given: Evaluated | None = None
+) -> tuple[np.ndarray, ModelSpec, Evaluated]:
+    """The columns, the fitted spec and each factor's values, some of which may be ``given``."""
+    materializer = Materializer(frame)
+    materializer.factor_cache.update(given or {})
+    with _explained(spec, frame):
+        result = cast(ModelMatrix, materializer.get_model_matrix(spec))
+        matrix = np.array(result.__wrapped__, dtype=float)
+    return matrix, cast(ModelSpec, result.model_spec), materializer.factor_cache
+
+
+@contextmanager
+def _explained(spec: ModelSpec, frame: pd.DataFrame) -> Iterator[None]:
+    try:
+        # Undefined values and unseen levels are reported later, with their rows.
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            yield
+    except (FormulaicError, TypeError, ValueError, ArithmeticError) as error:
+        for name in parsing.variables(parsing.factors(spec.terms)):
+            if name in frame and _mostly_numbers(frame[name]):
+                raise text_error(frame[name], name) from None
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"Cannot evaluate {spec.formula}: {reason}") from None
+
+
+def _rows(frame: pd.DataFrame, keep: np.ndarray) -> pd.DataFrame:
+    """The rows, without the levels that they lack, which would give columns of zeros."""
+    part = frame.copy(deep=False) if keep.all() else frame[keep].reset_index(drop=True)
+    for name, dtype in part.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype):
+            part[name] = part[name].cat.remove_unused_categories()
+    return part
+
+
+def _levels(spec: ModelSpec) -> Levels:
+    states = spec.encoder_state.items()
+    return {expr: state["categories"] for expr, (_, state) in states if "categories" in state}
+
+
+def _check_levels(
+    spec: ModelSpec, evaluated: Evaluated, frame: pd.DataFrame, used: np.ndarray
+) -> None:
+    """A row without a level would have no dummy set, and so count as the base."""
+    for expression, levels in _levels(spec).items():
+        factor, values = evaluated[expression].factor, evaluated[expression].values.__wrapped__
+        values = pd.Series(values).astype(object)
+        named = [level for level in levels if str(level).strip()]
+        if (lost := used & ~values.isin(named).to_numpy()).any():
+            where = " and ".join(
+                f"{name} is {listing(frame[name][lost].unique())}"
+                for name in present(frame, [factor])
+            )
+            raise InputError(
+                f"{expression} is missing, blank or outside its levels in "
+                f"{counted(int(lost.sum()), 'row')}, where {where}. Give every value a level, or "
+                "drop those rows."
+            )
+        if values[used].nunique() < 2:
+            raise InputError(
+                f"{expression} has the one value {listing(values[used].unique())} in the rows that "
+                "its equation uses. Remove it from the formula."
+            )
+
+
+def _check_categories(terms: SimpleFormula, frame: pd.DataFrame, used: np.ndarray) -> None:
+    """Catch text that would be taken for categories, and more dummies than fit in memory."""
+    sizes = {}
+    for factor in parsing.factors(terms):
+        inner = parsing.categorized(factor)
+        name = inner or factor.expr
+        if name not in frame or (inner is None and frame[name].dtype.kind in "bif"):
+            continue
+        values = frame[name][used]
+        sizes[factor] = values.nunique()
+        if inner is None and values.dtype.kind in "mM":
+            raise InputError(
+                f"Column {name!r} holds dates or durations. Write C({name}) for a dummy for each "
+                "value, or convert it to a number."
+            )
+        if inner is None and _mostly_numbers(values):
+            is_number = pd.to_numeric(values, errors="coerce").notna()
+            if sizes[factor] > FEW_LEVELS or is_number.any() != is_number.all():
+                raise text_error(values, name)
+    widths = {term: math.prod(sizes.get(factor, 1) for factor in term.factors) for term in terms}
+    width = sum(widths.values())
+    if width > MAX_COLUMNS or width * len(frame) > MAX_CELLS:
+        raise InputError(
+            f"The formula would make about {width:,} columns of {len(frame):,} rows, most of them "
+            f"for {max(widths, key=widths.__getitem__)}. The limits are {MAX_COLUMNS:,} columns "
+            f"and {MAX_CELLS:,} cells. Merge categories, or write them as fixed effects: '... | "
+            "column'."
+        )
+
+
+def _mostly_numbers(values: pd.Series) -> bool:
+    if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    texts = pd.Series(values.dropna().unique()).astype(str)
+    return bool(texts.str.fullmatch(r"\W*\d[\d\W]*([eE][-+]?\d+)?").mean() > 0.5)
+
+
+def text_error(values: pd.Series, name: str) -> TextError:
+    odd = values[pd.to_numeric(values, errors="coerce").isna()].dropna().unique()
+    fault = f"text among its numbers ({listing(odd)})" if len(odd) else "numbers stored as text"
+    way_out = "Empty those cells, and make it numeric" if len(odd) else "Make it numeric"
+    error = TextError(
+        f"Column {name!r} holds {fault}. {way_out} (pandas.to_numeric), or write C({name}) if its "
+        "values are categories."
+    )
+    error.column = name
+    return error

@@ -1,0 +1,457 @@
+"""Formula text to formulaic terms, with the variables that they use."""
+
+import ast
+import builtins
+import copy
+import re
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term, Token
+from formulaic.transforms import TRANSFORMS
+
+from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
+from spsel._utils.messages import suggestion
+from spsel.formulas import foreign_spellings, syntax
+from spsel.formulas.arithmetic import FUNCTIONS
+
+MAX_LENGTH = 20_000
+
+CONSTANTS = {*TRANSFORMS, *FUNCTIONS, "int", "float", "bool", "str"}
+_HANDLES_MISSING = re.compile(r"is_?na|notna|isnull|notnull|isnan|isfinite|fillna|nan_to_num")
+_PIECE = re.compile(rf"{syntax.QUOTED}|%in%|[\w.]+|.", re.DOTALL)
+_SLOT = re.compile(r"_(\d+)_")
+_SHIFTS = ("lag", "lead", "diff", "first", "since")
+_UNREADABLE = (FormulaicError, SyntaxError, ValueError, TypeError)
+
+
+class Shift(NamedTuple):
+    """A unit's value in another of its periods."""
+
+    kind: str  # one of `_SHIFTS`
+    inner: Factor
+    steps: int
+    # Whether the table has it as a column, whose values stand where the other period is unknown.
+    is_stored: bool = False
+
+    @property
+    def text(self) -> str:
+        """As a formula would write it."""
+        return f"{self.kind}({self.inner.expr}{f', {self.steps}' * (self.steps > 1)})"
+
+    def called(self, name: str) -> str:
+        """For a message: the variable's name, with what it holds if the name does not say."""
+        return name if name.startswith(f"{self.kind}(") else f"{name}, which is {self.text},"
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """``left ~ right | effects``."""
+
+    text: str
+    left: Factor
+    right: SimpleFormula
+    alerts: tuple[SpselWarning, ...] = ()
+    nestings: tuple[tuple[Factor, str], ...] = ()  # each a / b: the factor a, and the text
+    lags: Mapping[str, Factor] = field(default_factory=dict)  # for each W(x), its x
+    shifts: Mapping[str, Shift] = field(default_factory=dict)  # inner ones first
+    effects: tuple[tuple[str, ...], ...] = ()  # the columns of each
+    optional: tuple[Term, ...] = ()  # those of the terms that the user did not write
+    ends: tuple[Factor, ...] = ()  # of a left side that is an interval
+    ready_made: tuple[str, ...] = ()  # the columns that it names, and computes from others
+
+    @property
+    def factors(self) -> list[Factor]:
+        return factors(self.right)
+
+
+def parse(text: object, what: str, columns: Collection[Hashable]) -> Parsed:
+    """Parse the ``what`` formula, and check that the table has its variables."""
+    if isinstance(text, list | tuple):
+        raise InputError(
+            f"The {what} formula is a {type(text).__name__} of {len(text)}, but this model takes "
+            "one formula, as text such as 'y ~ x1 + x2'. Fit a model for each outcome; for slopes "
+            "that differ with a treatment s, write 'y ~ s * (x1 + x2)', or use SwitchingRegression."
+        )
+    if not isinstance(text, str):
+        raise InputError(
+            f"The {what} formula must be text such as 'y ~ x1 + x2', not {type(text).__name__}."
+        )
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"The {what} formula has over {MAX_LENGTH:,} characters. Shorten it.")
+    where = f"the {what} formula {text!r}"
+    hint = (
+        "Write it as 'y ~ x1 + x2', with `backticks` around names that have spaces, and "
+        "arithmetic or a condition inside I(), as in I(x / 100) or I(x > 0)."
+    )
+    try:
+        foreign_spellings.check_stata(text, columns)
+        outline = _Outline(text, columns)
+        left, tilde, right = outline.text.partition("~")
+        foreign_spellings.check_instruments(left, right, outline.spelled)
+        if not (left.strip() and tilde and right.strip()):
+            raise InputError(f"It needs a left and a right side. {hint}")
+        foreign_spellings.check_operators(right, outline.spelled)
+        right, bar, after = right.partition("|")
+        effects = outline.effects(after) if bar else ()
+        if not (slot := _SLOT.fullmatch(left.strip("() \t\n"))):
+            raise InputError(
+                "It needs one variable on its left. Wrap arithmetic in I(), as in "
+                f"'I({outline.spelled(left)}) ~ ...'."
+            )
+        nodes = list(_operations(DefaultFormulaParser().get_ast(right)))
+        losses = [loss for node in nodes if (loss := outline.loss(node))]
+        for piece, _ in _split(text):
+            losses += foreign_spellings.wide_negations(piece)
+        terms = outline.terms(Formula(right))
+        _check_offsets(terms, what)
+    except InputError as error:
+        raise InputError(f"Cannot read {where}. {error}") from None
+    except _UNREADABLE as error:
+        reason = _SLOT.sub(lambda slot: outline.spelled(slot[0]), str(error).partition("\n")[0])
+        raise InputError(f"Cannot read {where}: {reason.rstrip('.')}. {hint}") from None
+    response = outline.factors[int(slot[1])]
+    if not terms or not variables([response]):
+        raise InputError(f"Cannot read {where}. It needs a left and a right side. {hint}")
+    alerts = tuple(SpecificationWarning(f"In {where}, {loss}") for loss in losses)
+    nestings = tuple(
+        (factor, "{} / {}".format(*map(outline.written, node.args)))
+        for node in nodes
+        if node.operator.symbol == "/"
+        for factor in factors(outline.terms(node.args[0].to_terms()))[-1:]
+    )
+    if lags_of([response]):
+        raise InputError(f"Cannot read {where}. W() belongs on the right side.")
+    if is_offset(Term([response])):
+        raise InputError(f"Cannot read {where}. offset() belongs on the right side.")
+    ends: tuple[Factor, ...] = ()
+    if syntax.callee(tree := tree_of(response)) == "interval" and what == "outcome":
+        if not isinstance(tree, ast.Call) or len(tree.args) != 2 or tree.keywords:
+            raise InputError(f"Cannot read {where}. Write its two ends: interval(low, high).")
+        ends = tuple(coded(ast.unparse(end), end) for end in tree.args)
+    own = [response, *factors(terms)]
+    shifts = {name: x for factor in own for name, x in factor.metadata.get("shifts", {}).items()}
+    parsed = Parsed(
+        text,
+        response,
+        SimpleFormula(terms),
+        alerts,
+        nestings,
+        lags_of(own),
+        shifts,
+        effects,
+        (),
+        ends,
+    )
+    inner = [*parsed.lags.values(), *(shift.inner for shift in shifts.values())]
+    named = [Factor(name, eval_method="lookup") for each in effects for name in each]
+    for factor in (*(ends or [response]), *parsed.factors, *inner, *named):
+        _check_factor(factor, what, [*columns, *parsed.lags, *shifts])
+    return parsed
+
+
+def parse_terms(text: str, columns: Collection[Hashable]) -> list[Term]:
+    """The terms in ``text``, without an intercept; none if it cannot be read."""
+    try:
+        outline = _Outline(text, columns)
+        formula = Formula(f"0 + {outline.text}")
+    except _UNREADABLE:
+        return []
+    return outline.terms(formula) if isinstance(formula, SimpleFormula) else []
+
+
+def coded(label: str, tree: ast.expr) -> Factor:
+    """A factor that is named by ``label`` and computed by ``tree``."""
+    return Factor(label, eval_method="python", metadata={"tree": tree})
+
+
+def is_offset(term: Term) -> bool:
+    """Whether a term is written ``offset(x)``, so that its coefficient is 1."""
+    return any(
+        factor.eval_method is Factor.EvalMethod.PYTHON and factor.expr.startswith("offset(")
+        for factor in term.factors
+    )
+
+
+def without_offset(term: Term) -> Term:
+    """``offset(x)`` as the ordinary term ``I(x)``, and any other term as it is."""
+    if not is_offset(term):
+        return term
+    [factor] = term.factors
+    label = factor.expr.replace("offset", "I", 1)
+    return Term([Factor(label, eval_method="python", metadata=factor.metadata)])
+
+
+def _check_offsets(terms: list[Term], what: str) -> None:
+    for term in filter(is_offset, terms):
+        if what == "variance":
+            raise InputError("A variance has no offset. Write the term without offset().")
+        if len(term.factors) > 1:
+            raise InputError(
+                f"In {term}, an offset is crossed with another term. Add it on its own, with any "
+                "product inside, as in offset(a * b)."
+            )
+
+
+def lags_of(among: Iterable[Factor]) -> dict[str, Factor]:
+    return {name: x for factor in among for name, x in factor.metadata.get("lags", {}).items()}
+
+
+def tree_of(factor: Factor) -> ast.expr:
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return syntax.variable(factor.expr)
+    return factor.metadata.get("tree", ast.Constant(1))
+
+
+def categorized(factor: Factor) -> str | None:
+    """The x of ``C(x)``."""
+    match tree_of(factor):
+        case ast.Call(func=ast.Name(id="C" | "factor"), args=[values, *_]):
+            return syntax.name_of(values)
+    return None
+
+
+def factors(terms: Iterable[Term]) -> list[Factor]:
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
+def variables(among: Iterable[Factor]) -> list[str]:
+    """The names that may be columns. Formulaic's own list omits columns named like ``exp``."""
+    return list(dict.fromkeys(name for factor in among for name in syntax.names(tree_of(factor))))
+
+
+def is_free_of(term: Term, names: Collection[str], lags: Mapping[str, Factor]) -> bool:
+    """Whether a term reads none of these variables, not even through the neighbours."""
+    return all(
+        name not in names and (name not in lags or is_free_of(Term([lags[name]]), names, lags))
+        for name in variables(term.factors)
+    )
+
+
+def required(among: Iterable[Factor]) -> list[str]:
+    """The variables whose absence leaves a row incomplete; ``x.notna()`` does not need x."""
+    needed: list[str] = []
+    for tree in map(tree_of, among):
+        handled = {
+            name
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Call)
+            and _HANDLES_MISSING.fullmatch(getattr(node.func, "attr", syntax.callee(node) or ""))
+            for name in syntax.names(node)
+        }
+        needed += [name for name in syntax.names(tree) if name not in handled]
+    return list(dict.fromkeys(needed))
+
+
+class _Outline:
+    """A formula with a numbered slot for each factor, so that formulaic reads operators only."""
+
+    def __init__(self, text: str, columns: Collection[Hashable]) -> None:
+        self.factors: list[Factor] = []
+        self.text = ""
+        for piece, is_factor in _split(text):
+            if is_factor:
+                factor = _factor(piece, columns)
+                if factor not in self.factors:
+                    self.factors.append(factor)
+                piece = f"_{self.factors.index(factor)}_"
+            self.text += piece
+
+    def spelled(self, text: str) -> str:
+        return _SLOT.sub(lambda slot: self.factors[int(slot[1])].expr, text).strip()
+
+    def terms(self, terms: Iterable[Term]) -> list[Term]:
+        def filled(factor: Factor) -> Factor:
+            slot = _SLOT.fullmatch(factor.expr)
+            return self.factors[int(slot[1])] if slot else factor
+
+        return [Term(map(filled, term.factors)) for term in terms]
+
+    def effects(self, text: str) -> tuple[tuple[str, ...], ...]:
+        """What follows a bar: columns, and their combinations by ^."""
+        if not re.fullmatch(r"\s*_\d+_\s*([+^:]\s*_\d+_\s*)*", text):
+            raise InputError(
+                "After the bar, list the columns that have fixed effects, as in '| firm + year' or "
+                "'| state^year'. Instruments belong in the selection formula or in endogenous=."
+            )
+        found = []
+        for part in text.split("+"):
+            own = [self.factors[int(slot)] for slot in _SLOT.findall(part)]
+            names = [categorized(factor) or syntax.name_of(tree_of(factor)) for factor in own]
+            if None in names:
+                raise InputError(
+                    f"A fixed effect needs a column, not {self.spelled(part)}. Make it one first."
+                )
+            found.append(tuple(dict.fromkeys(map(str, names))))
+        return tuple(dict.fromkeys(found))
+
+    def written(self, node: ASTNode | Token) -> str:
+        if not isinstance(node, ASTNode):
+            return self.spelled(node.token)
+        parts = [self.written(argument) for argument in node.args]
+        sign = node.operator.symbol
+        return f"({f' {sign} '.join(parts) if parts[1:] else sign + parts[0]})"
+
+    def loss(self, node: ASTNode) -> str | None:
+        """What an operator leaves out that a reader would expect to see, if anything."""
+        sign, first = node.operator.symbol, self.terms(node.args[0].to_terms())
+        if sign in ("^", "**") and len(first) == 1:
+            base, power = map(self.written, node.args)
+            raise InputError(
+                "Outside I(), ^ crosses terms, and a term crossed with itself is only that term. "
+                f"For the power, write I({base}^{power})."
+            )
+        if sign not in ("-", "*", ":", "/"):
+            return None
+        last = self.terms(node.args[-1].to_terms())
+        if sign == "-":
+            kept = first if node.args[1:] else []
+            absent = ", ".join(str(term) for term in last if term.degree and term not in kept)
+            return (
+                f"- removes a term, and there is no {absent} to remove, so it has no effect. For "
+                "a difference or a change of sign, write I(a - b) or I(-a)."
+                if absent
+                else None
+            )
+        shared = [f for f in factors(first) if f in factors(last) and variables([f])]
+        if not shared:
+            return None
+        name = shared[0].expr
+        advice = f"{name} crossed with itself is only {name}. For the square, write I({name}^2)."
+        if len(first) == len(last) == 1:
+            raise InputError(advice)
+        return advice
+
+
+def _operations(node: object) -> Iterator[ASTNode]:
+    """Inner operations first. A long sum nests too deeply for recursion."""
+    found, waiting = [], [node]
+    while waiting:
+        if isinstance(node := waiting.pop(), ASTNode):
+            waiting.extend(node.args)
+            found += [node] * (node.operator.symbol != "+")
+    return reversed(found)
+
+
+def _split(text: str) -> Iterator[tuple[str, bool]]:
+    """The text in pieces, each with whether it is a factor: a name, a call or {code}."""
+    factor, depth = "", 0
+    for piece in _PIECE.findall(text):
+        is_name = piece[0] == "`" or bool(re.match(r"[\w.]", piece))
+        if depth or piece == "{" or (factor and piece in "(["):
+            depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+            factor += piece
+        elif is_name and (factor or not re.fullmatch(r"[\d.]+|in", piece)):
+            factor += piece
+        else:
+            if factor:
+                yield factor, True
+            factor = ""
+            yield piece, False
+    if factor:
+        yield factor, True
+
+
+def _factor(code: str, columns: Collection[Hashable]) -> Factor:
+    if re.fullmatch(r"`[^`]+`|[\w.]+", code):
+        return Factor(code.strip("`"), eval_method="lookup")
+    try:
+        tree = syntax.read(code[1:-1] if code[0] == "{" else code, columns)
+    except SyntaxError as error:
+        raise InputError(foreign_spellings.why_unreadable(code, error.msg)) from None
+    label = ast.unparse(tree)
+    match tree:
+        case ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[]) if syntax.names(inner):
+            tree = syntax.call("I", inner)
+    tree = _CategoriesOutside().visit(tree)
+    for node in ast.walk(tree):
+        foreign_spellings.check_call(node)
+    lags = _Lags()
+    factor = coded(label, lags.visit(copy.deepcopy(tree)))
+    factor.metadata.update(lags=lags.found, shifts=lags.shifts)
+    return factor
+
+
+class _CategoriesOutside(ast.NodeTransformer):
+    """Reads lag(C(x)) as C(lag(x)), since a shifted column does not know that it has categories."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        match node:
+            case ast.Call(
+                func=ast.Name(id=kind),
+                args=[
+                    ast.Call(func=ast.Name(id="C" | "factor"), args=[values, *_]) as category,
+                    *_,
+                ],
+            ) if kind in _SHIFTS:
+                if kind in ("diff", "since"):
+                    raise InputError(
+                        f"{kind}() needs numbers. Put C() outside it, or leave it out."
+                    )
+                node.args[0] = values
+                category.args[0] = node
+                return category
+        return node
+
+
+class _Lags(ast.NodeTransformer):
+    """Makes each W(x), lag(x) and so on a variable of that name, and keeps its x."""
+
+    def __init__(self) -> None:
+        self.found: dict[str, Factor] = {}
+        self.shifts: dict[str, Shift] = {}
+
+    def _shift(self, node: ast.Call, kind: str) -> ast.AST:
+        name, more = ast.unparse(node), [*node.args[1:], *(each.value for each in node.keywords)]
+        steps = getattr(more[0], "value", None) if more else 1
+        if not node.args or more[1:] or type(steps) is not int or steps < 1:
+            raise InputError(
+                f"{name} must hold a variable, and perhaps a positive whole number of periods, as "
+                f"in {kind}(x, 2)."
+            )
+        if "W" in map(syntax.callee, ast.walk(node)):
+            raise InputError(f"In {name}, put W() outside, as in W({kind}(x)).")
+        label, inner = ast.unparse(node.args[0]).strip("`"), self.visit(node.args[0])
+        if not syntax.names(inner):
+            raise InputError(f"{name} must hold a variable, as in {kind}(x).")
+        name = name.replace("`", "")
+        self.shifts[name] = Shift(kind, coded(label, inner), steps)
+        return syntax.variable(name)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if (kind := syntax.callee(node)) in _SHIFTS:
+            return self._shift(node, str(kind))
+        if kind != "W":
+            return self.generic_visit(node)
+        name = ast.unparse(node)
+        if len(node.args) != 1 or node.keywords or isinstance(node.args[0], ast.Starred):
+            raise InputError(f"{name} must hold one variable, as in W(x1) + W(x2).")
+        for call in map(syntax.callee, ast.walk(node)):
+            if call != "Q" and hasattr(TRANSFORMS.get(call or ""), "__is_stateful_transform__"):
+                raise InputError(f"Put {call}() outside W(), as in {call}(W(x)).")
+        label, inner = ast.unparse(node.args[0]), self.visit(node.args[0])
+        if name != "W(1)" and not syntax.names(inner):
+            raise InputError(f"{name} must hold a variable, as in W(x).")
+        self.found[name] = coded(label, inner)
+        return syntax.variable(name)
+
+
+def _check_factor(factor: Factor, what: str, columns: Collection[Hashable]) -> None:
+    is_code = factor.eval_method is Factor.EvalMethod.PYTHON
+    for name in variables([factor]):
+        if name not in columns and not (is_code and name in CONSTANTS):
+            raise InputError(
+                f"The {what} formula uses {name!r}, which is not a column of the data. "
+                f"{suggestion(name, columns)}"
+            )
+    for name in filter(None, map(syntax.callee, ast.walk(tree_of(factor)))):
+        if name not in CONSTANTS and not hasattr(builtins, name):
+            raise InputError(
+                f"The {what} formula calls {name}(), which spsel does not know. Use one of "
+                "NumPy's functions, as in np.tanh(x), or make the term a column of the data."
+            )

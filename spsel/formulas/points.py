@@ -1,0 +1,76 @@
+"""Data at which to evaluate a formula, or a direction in which to differentiate it."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+
+from spsel.formulas import parsing
+from spsel.formulas.derivatives import column_slopes, jumping
+
+
+@dataclass
+class Caveats:
+    """What the slopes behind one derivative could not do exactly."""
+
+    numerical: bool = False
+    # A factor may be flat in one state of the treatment only, so it must be so in all.
+    _steps: dict[tuple[int, str], set[str]] = field(default_factory=dict)
+    _jumps: dict[tuple[int, str], list[str]] = field(default_factory=dict)
+
+    @property
+    def jumps(self) -> list[str]:
+        """The factors that have both a slope and jumps."""
+        return sorted(set().union(*self._jumps.values()) - set(self.steps))
+
+    @property
+    def steps(self) -> list[str]:
+        return sorted(set().union(*self._steps.values()))
+
+    def slopes(self, spec: ModelSpec, frame: pd.DataFrame, variable: str) -> np.ndarray:
+        found = column_slopes(spec, frame, variable)
+        if (id(spec), variable) not in self._jumps:
+            self._jumps[id(spec), variable] = jumping(spec, frame, variable)
+        self.numerical |= found.numerical
+        self._steps.setdefault((id(spec), variable), set(found.steps)).intersection_update(
+            found.steps
+        )
+        return found.columns
+
+
+class Point(NamedTuple):
+    """Plain columns. For a derivative, ``motion`` says how fast those that move do so."""
+
+    frame: pd.DataFrame
+    motion: dict[str, np.ndarray] | None = None
+    caveats: Caveats | None = None
+
+    def take(self, rows: np.ndarray) -> "Point":
+        motion = self.motion and {name: speed[rows] for name, speed in self.motion.items()}
+        return self._replace(frame=self.frame.take(rows).reset_index(drop=True), motion=motion)
+
+    def get(self, name: str) -> np.ndarray:
+        """A variable as (rows, 1), or with its motion as (rows, 2)."""
+        values = self.frame[name].to_numpy(dtype=float)
+        if self.motion is None:
+            return values[:, None]
+        return np.column_stack([values, self.motion.get(name, 0 * values)])
+
+    def set(self, name: str, values: np.ndarray) -> "Point":
+        """The inverse of `get`."""
+        motion = None if self.motion is None else self.motion | {name: values[:, 1]}
+        return self._replace(frame=self.frame.assign(**{name: values[:, 0]}), motion=motion)
+
+    def slopes(self, spec: ModelSpec) -> np.ndarray:
+        """How fast the columns move, by the chain rule. NaN where one is unknown."""
+        assert self.motion is not None and self.caveats is not None
+        total = np.zeros((len(self.frame), len(spec.column_names)))
+        for name in parsing.variables(parsing.factors(spec.terms)):
+            if name in self.motion and self.motion[name].any():
+                slopes = self.caveats.slopes(spec, self.frame, name)
+                # A column that ignores the variable stays known in the rows that lack it.
+                with np.errstate(invalid="ignore"):
+                    total += np.where(slopes == 0, 0.0, slopes * self.motion[name][:, None])
+        return total
