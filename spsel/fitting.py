@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spsel._utils.checks import check_count
-from spsel._utils.exceptions import InputError
+from spsel._utils.exceptions import InputError, SpselWarning
 from spsel.design import fixing, sampling
 from spsel.design.design import Design, pools_unit_effects
 from spsel.estimators.covariances.jackknife import without_lost_errors
@@ -34,32 +34,46 @@ class Request(NamedTuple):
     options: Mapping[str, Any]  # of the estimator
 
     def holding(self, values: Mapping[Any, float]) -> "Request":
+        """Return this request with more parameters fixed, by the names that ``fix=`` takes."""
         design = fixing.with_fixed(self.design, values, labels_of(self.design))
         check_support(self.method, design)
-        if not self.method.corrects and any(
-            x.quantity == "correlation" or (x.equations == (0,) and not fixing.is_offset(design, x))
-            for x in design.fixed.values()
-        ):
+        if not self.method.corrects and _fixes_selection(design):
             raise InputError(
                 f"method={self.method.name!r} has no selection equation to fix anything of."
             )
         return self._replace(design=design)
 
     def estimate(self, progress: bool | None = False, **more: Any) -> Estimate:
-        """With no checks."""
-        found = self.method.fit(
-            self.design, seed=self.seed, progress=progress, **{**self.options, **more}
-        )
-        return without_lost_errors(_as_reported(found, self.design, self.method))
+        """Run the estimator, with any ``more`` options, and without the checks that `fit` adds."""
+        options = {**self.options, **more}
+        estimate = self.method.fit(self.design, seed=self.seed, progress=progress, **options)
+        return without_lost_errors(_as_reported(estimate, self.design, self.method))
+
+
+def _fixes_selection(design: Design) -> bool:
+    """Whether ``fix=`` holds a correlation, or a parameter of the selection equation alone."""
+    return any(
+        parameter.quantity == "correlation"
+        or (parameter.equations == (0,) and not fixing.is_offset(design, parameter))
+        for parameter in design.fixed.values()
+    )
 
 
 def read_request(design: Design, asked: str | None, seed: int, given: Mapping[str, Any]) -> Request:
+    """Check the arguments of a model's ``fit``, and choose its method.
+
+    ``asked`` is the method's name, or None for the default. ``given`` holds the other options, and
+    one that is None counts as left out.
+    """
     check_count(seed, "seed", 0)
     options = {name: value for name, value in given.items() if value is not None}
-    names, cluster, fix = list(options), options.pop("cluster", None), options.pop("fix", {})
+    names = list(options)
+    cluster = options.pop("cluster", None)
+    fix = options.pop("fix", {})
     design = fixing.with_fixed(design, fix, labels_of(design))
     method = choose_method(design, asked)
     check_support(method, design)
+
     # On a network the two-step models the groups, as a posterior does.
     models_groups = method is BAYES or (method is TWOSTEP and design.system.is_spatial)
     if cluster is None and design.groups is not None and not models_groups:
@@ -72,25 +86,27 @@ def read_request(design: Design, asked: str | None, seed: int, given: Mapping[st
 
 
 def saved_request(design: Design, method: str, settings: Settings) -> Request:
-    """Of a result that knows its options only as they were recorded."""
+    """Rebuild the request of a saved result, which knows its options only by its ``settings``."""
     if settings.get("prior", "default") != "default":
         raise InputError(
             "This needs the fit's prior, which a saved result does not hold. Fit again."
         )
-    given: dict[str, Any] = {"fix": {(b, term): x for b, term, x in settings.get("fix", [])}}
+    fix = {(block, term): value for block, term, value in settings.get("fix", [])}
+    options: dict[str, Any] = {"fix": fix}
     names = ["cluster", "cov_type", "rho_from", "sampler", "chains", "algorithm", "imputation"]
-    given |= {name: value for name, value in settings.items() if name in names}
-    return read_request(design, method, settings.get("seed", 0), given)
+    options |= {name: value for name, value in settings.items() if name in names}
+    return read_request(design, method, settings.get("seed", 0), options)
 
 
 def with_clusters(design: Design, cluster: object, method: Method) -> Design:
+    """Return the design with the clusters that ``cluster=`` names, on the method's rows."""
     used = np.ones(design.index.n_rows, bool) if method.corrects else design.system.observed
-    found = sampling.read_clusters(design.source.data, cluster, used)
-    return replace(design, sampling=replace(design.sampling, clusterings=found))
+    clusterings = sampling.read_clusters(design.source.data, cluster, used)
+    return replace(design, sampling=replace(design.sampling, clusterings=clusterings))
 
 
 def fit(request: Request, progress: bool | None) -> Estimate:
-    """The estimate with its checks, and the model's own warnings and settings."""
+    """Run the estimator and then every check, and record the settings that were in force."""
     from spsel.checks import identification, leverage, residual_checks
     from spsel.estimators import posterior, profiles  # slow to load
 
@@ -98,19 +114,13 @@ def fit(request: Request, progress: bool | None) -> Estimate:
     pointwise = not design.system.is_spatial and method is TWOSTEP and options.get("log_likelihood")
     if method is not BAYES and not design.system.is_spatial:
         request = request._replace(
-            options={k: x for k, x in options.items() if k != "log_likelihood"}
+            options={name: value for name, value in options.items() if name != "log_likelihood"}
         )
     first_fit = {"may_widen": True} if method is BAYES else {}  # a refit keeps this fit's law
     estimate = request.estimate(progress, **first_fit)
     design = estimate.widened or design
     if method is not BAYES:
-        doubts = (
-            alert for each in design.sampling.clusterings for alert in sampling.doubt_levels(each)
-        )
-        fresh = [alert for alert in doubts if str(alert) not in map(str, design.alerts)]
-        for clusters in design.sampling.clusterings:
-            fresh += sampling.doubt_singletons(clusters, design.system.outcomes)
-        estimate = replace(estimate, alerts=(*estimate.alerts, *fresh))
+        estimate = replace(estimate, alerts=(*estimate.alerts, *_cluster_alerts(design)))
         estimate = residual_checks.checked(estimate, design, method.name)
         estimate = leverage.without_unseen_errors(estimate, design)
     estimate = identification.identified(estimate, design, method)
@@ -119,15 +129,31 @@ def fit(request: Request, progress: bool | None) -> Estimate:
     if pointwise:
         estimate = posterior.with_log_likelihood(estimate, design, seed, progress)
     if design.sampling.clusterings:
-        counts = [len(each.labels) for each in design.sampling.clusterings]
-        estimate.details["clusters"] = counts if counts[1:] else counts[0]
+        counts = [len(clusters.labels) for clusters in design.sampling.clusterings]
+        estimate.details["clusters"] = counts if len(counts) > 1 else counts[0]
     settings = Settings(seed=seed) | estimate.settings | _settings(design)
     return replace(estimate, settings=settings, robust=None, profiler=None)
 
 
+def _cluster_alerts(design: Design) -> list[SpselWarning]:
+    """Return the warnings about the clusters' labels that the model has not given already."""
+    clusterings = design.sampling.clusterings
+    alerts: list[SpselWarning] = [
+        alert
+        for clusters in clusterings
+        for alert in sampling.doubt_levels(clusters)
+        if str(alert) not in map(str, design.alerts)
+    ]
+    for clusters in clusterings:
+        alerts += sampling.doubt_singletons(clusters, design.system.outcomes)
+    return alerts
+
+
 def _settings(design: Design) -> Settings:
+    """Return the model's options that differ from their defaults, as JSON values."""
+    family = getattr(design.system.last.observation, "option", None)
     cluster = design.sampling.cluster_option
-    found = {
+    entries = {
         "means": design.means == "local" and "local",
         "unit_effects": design.unit_effects == "local" and "local",
         "errors": design.errors and repr(design.errors),
@@ -135,18 +161,18 @@ def _settings(design: Design) -> Settings:
         "cluster": [*map(str, cluster)] if isinstance(cluster, list) else str(cluster),
         "groups": design.groups and design.groups.name,
         "absorbing": design.past.absorbing,
-        "family": (option := getattr(design.system.last.observation, "option", None))
-        and repr(option),
-        "fix": [[*label, each.fixed] for label, each in design.fixed.items()],
+        "family": family and repr(family),
+        "fix": [[*label, parameter.fixed] for label, parameter in design.fixed.items()],
     }
-    return Settings(**{name: value for name, value in found.items() if value})  # type: ignore[typeddict-item]
+    return Settings(**{name: value for name, value in entries.items() if value})  # type: ignore[typeddict-item]
 
 
 def _as_reported(estimate: Estimate, design: Design, method: Method) -> Estimate:
-    """Fixed parameters get their values and no covariance, and what is hidden is left out."""
-    constants, hidden = fixing.constants(design), hidden_labels(design)
+    """Give fixed parameters their values and no variance, and drop those that users never see."""
+    constants = fixing.constants(design)
+    hidden = hidden_labels(design)
     if method is not BAYES and pools_unit_effects(design):
-        hidden += [each.role.error("correlation") for each in design.system.outcomes]
+        hidden += [outcome.role.error("correlation") for outcome in design.system.outcomes]
     if not (constants or hidden):
         return estimate
     kept = [j for j, label in enumerate(estimate.labels) if label not in hidden]
@@ -157,12 +183,10 @@ def _as_reported(estimate: Estimate, design: Design, method: Method) -> Estimate
         return np.where(np.outer(is_free, is_free), cov[np.ix_(kept, kept)], 0.0)
 
     values = np.array([constants.get(estimate.labels[j], estimate.values[j]) for j in kept])
-    drawn = [
-        j
-        for j, x in enumerate(estimate.draw_labels)
-        if x not in [*constants, *hidden_labels(design)]
-    ]
-    effects, robust = estimate.effects, estimate.robust
+    not_drawn = [*constants, *hidden_labels(design)]
+    drawn = [j for j, label in enumerate(estimate.draw_labels) if label not in not_drawn]
+    effects = estimate.effects
+    robust = estimate.robust
     if effects is not None:
         effects = effects.for_labels(kept)
     return replace(

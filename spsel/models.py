@@ -18,6 +18,8 @@ from spsel.results.results import Results
 
 
 class _SelectionModel:
+    """What the models with an outcome share. They differ only in their ``_kind``."""
+
     _kind: ClassVar[Kind]
 
     def __init__(
@@ -295,6 +297,7 @@ class SpatialProbit:
 
 
 def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:
+    """Issue warnings so that they point at the user's own line, ``depth`` frames up."""
     for alert in alerts:
         warnings.warn(alert, stacklevel=depth)
 
@@ -303,6 +306,7 @@ def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:
 def _fit(
     design: Design, asked: str | None, seed: int, progress: bool | None, options: dict[str, Any]
 ) -> Results:
+    """Fit a model by the method that was ``asked`` for, or by its default, and warn."""
     request = fitting.read_request(design, asked, seed, options)
     with stage("fitting", progress=progress):
         estimate = fitting.fit(request, progress)

@@ -14,33 +14,43 @@ Task = Callable[[PyTree, PyTree], PyTree]  # of an item, and of what all items s
 
 
 def key_data(seed: int, stream: int, count: int) -> np.ndarray:
-    """The raw words of ``count`` independent keys. Made on the host, so nothing compiles."""
+    """Return the raw words of ``count`` independent random keys, with the shape (count, 2).
+
+    Each ``stream`` of one seed has keys of its own. They are made on the host, so nothing compiles.
+    """
     return np.random.SeedSequence([seed, stream]).generate_state(2 * count).reshape(count, 2)
 
 
 def as_key(words: Array) -> Array:
-    """Philox draws three times faster than JAX's default on a CPU, and compiles faster too.
+    """Turn a row of `key_data` into a JAX key.
 
-    But JAX 0.10 cannot compile it for several devices.
+    Philox draws three times faster than JAX's default on a CPU, and compiles faster too. But JAX
+    0.10 cannot compile it for several devices, so those get the default.
     """
     impl = "philox4x32" if jax.local_device_count() == 1 else "threefry2x32"
     return jax.random.wrap_key_data(words, impl=impl)
 
 
 def batched(function: Task, size: int, serial: bool = False) -> Task:
-    """Compile ``function(item, shared)`` for ``size`` items, split evenly among the devices."""
-    count = max(n for n in range(1, jax.local_device_count() + 1) if size % n == 0)
-    return _compiled(function, count, serial)
+    """Compile ``function(item, shared)`` for ``size`` items, split evenly among the devices.
+
+    The result takes the items stacked along their first axis. See `Program` for ``serial``.
+    """
+    n_devices = max(n for n in range(1, jax.local_device_count() + 1) if size % n == 0)
+    return _compiled(function, n_devices, serial)
 
 
 @functools.lru_cache(maxsize=64)
 def _compiled(function: Task, devices: int, serial: bool) -> Task:
+    """Return the program that maps ``function`` over items, on this number of devices."""
+
     @functools.wraps(function)
     def mapped(items: PyTree, shared: PyTree) -> PyTree:
         run = jax.vmap(function, (0, None))
         if devices > 1:
             mesh = Mesh(np.array(jax.local_devices()[:devices]), ("batch",))
-            split, whole = PartitionSpec("batch"), PartitionSpec()
+            split = PartitionSpec("batch")
+            whole = PartitionSpec()
             run = jax.shard_map(
                 run, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
             )

@@ -15,6 +15,7 @@ def check_count(value: object, name: str, least: int) -> None:
 
 
 def check_alpha(alpha: float) -> None:
+    """Refuse a significance level that does not lie strictly between 0 and 1."""
     if not 0 < alpha < 1:
         raise InputError(f"alpha is {alpha}, but must lie between 0 and 1: 0.05 gives 95%.")
 

@@ -1,4 +1,8 @@
-"""``jax.jit`` for a quick start: a program is traced and compiled once on a machine."""
+"""``jax.jit`` for a quick start: a program is traced and compiled once on a machine.
+
+A `Program` keeps what it compiles on disk, where a later process finds it without tracing. On a
+first fit, `precompile` rehearses the coming calls on zeros, so that they compile side by side.
+"""
 
 import functools
 import logging
@@ -25,12 +29,12 @@ from spsel._utils.progress import stage
 PyTree = Any  # arrays, nested in tuples, dicts and registered classes
 Arguments = tuple[PyTree, ...]
 Signature = tuple[object, tuple]  # the arguments' tree, and the kind of each leaf
-Entry = tuple[Path, str]
+Entry = tuple[Path, str]  # the folder of a stored program, and its key
 
 _LOG = logging.getLogger("spsel")
 _MOST_SHAPES = 256  # of one program, in memory
 _MOST_THREADS = 6
-_HEARD = threading.local()
+_HEARD = threading.local()  # ``hit``: whether JAX's cache served this thread's last compilation
 
 _CPU_OPTIONS: dict[str, bool | str] = {
     # XLA's older code generator compiles these programs in half the time and runs them no slower.
@@ -47,7 +51,7 @@ _SERIAL = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-ass
 
 @functools.cache
 def _options(serial: bool) -> dict[str, bool | str]:
-    """Those that this version of XLA takes."""
+    """Return the compiler options that spsel wants, and that this version of XLA takes."""
 
     def works(options: dict[str, bool | str]) -> bool:
         try:
@@ -73,6 +77,7 @@ class _ReadyError(Exception):
     """Ends a rehearsal that is not needed."""
 
 
+# During a rehearsal: the threads that compile, and the work that `meanwhile` left for afterwards.
 _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 _NEXT: ContextVar[Callable[[], object] | None] = ContextVar("next", default=None)
 
@@ -114,7 +119,7 @@ def precompile(calls: Callable[[], object]) -> None:
 
 
 def _is_debugged() -> bool:
-    """Only ``jax.jit`` itself heeds these."""
+    """Whether one of JAX's debugging modes is on. Only ``jax.jit`` itself heeds those."""
     return bool(jax.config.jax_disable_jit or jax.config.jax_debug_nans)  # type: ignore[attr-defined]
 
 
@@ -128,11 +133,13 @@ class Program:
 
     def __init__(self, function: Callable[..., PyTree], serial: bool = False) -> None:
         functools.update_wrapper(self, function, updated=())
-        self._function, self._serial = function, serial
+        self._function = function
+        self._serial = serial
         self._slots: dict[Hashable, _Slot] = {}
 
     @functools.cached_property
     def jitted(self) -> jax.stages.Wrapped:
+        """The function under ``jax.jit``, with spsel's compiler options."""
         return jax.jit(self._function, compiler_options=_options(self._serial))
 
     def __call__(self, *args: PyTree) -> PyTree:
@@ -142,8 +149,11 @@ class Program:
             return self._function(*args)
         if _is_debugged():
             return self.jitted(*args)
-        signature, pool = (tree, tuple(map(_kind, leaves))), _POOL.get()
-        if (slot := self._slots.get(place := (signature, settings()))) is None:
+        signature = tree, tuple(map(_kind, leaves))
+        pool = _POOL.get()
+        place = signature, settings()
+        slot = self._slots.get(place)
+        if slot is None:
             if len(self._slots) >= _MOST_SHAPES:
                 self._slots.clear()
             slot = self._slots.setdefault(place, _Slot())
@@ -157,24 +167,31 @@ class Program:
         return slot.compiled(*args)
 
     def _first_call(self, slot: _Slot, args: Arguments, signature: Signature) -> PyTree:
-        coming, slot.coming = slot.coming, None
+        """Fill the slot from a rehearsal, from the disk or by compiling, and run the program."""
+        coming = slot.coming
+        slot.coming = None
         entry = None if coming else self._entry(signature)
         try:
             if entry and (content := store.read(*entry)):
                 compiled = _load(content, args)
-                result, slot.compiled = jax.block_until_ready(compiled(*args)), compiled
+                result = jax.block_until_ready(compiled(*args))
+                slot.compiled = compiled
                 return result
         except Exception as error:
             _LOG.debug("Cannot use a stored %r: %r", self._function, error)
         with stage("compiling"):
-            slot.compiled = (
-                coming[0].result if coming else self._lower(args, signature, entry)[0]
-            )()
+            if coming:
+                future, _ = coming
+                slot.compiled = future.result()
+            else:
+                finish, _ = self._lower(args, signature, entry)
+                slot.compiled = finish()
         return slot.compiled(*args)
 
     def _prepare(
         self, slot: _Slot, args: Arguments, signature: Signature, pool: ThreadPoolExecutor
     ) -> PyTree:
+        """Start to compile the program in the pool, and return zeros shaped like its result."""
         if slot.coming is None:
             if slot.compiled or ((entry := self._entry(signature)) and store.holds(*entry)):
                 raise _ReadyError
@@ -185,12 +202,14 @@ class Program:
             finally:
                 _POOL.reset(token)
             slot.coming = pool.submit(finish), jax.tree.map(_stand_in, shapes)
-        return slot.coming[1]
+        _, zeros = slot.coming
+        return zeros
 
     def _entry(self, signature: Signature) -> Entry | None:
-        """Its folder and name on disk, if it may have them."""
+        """Return the program's folder and key on disk, or None if it may not be stored."""
         try:
-            folder, (tree, kinds) = store.programs_folder(), signature
+            folder = store.programs_folder()
+            tree, kinds = signature
             if folder is None:
                 return None
             return folder, fingerprint(
@@ -203,9 +222,14 @@ class Program:
     def _lower(
         self, args: Arguments, signature: Signature, entry: Entry | None
     ) -> tuple[Callable[[], Compiled], PyTree]:
-        """What is left to do, which any thread may, and the result's shapes."""
+        """Trace and lower the program.
+
+        Return a function that compiles and stores it, which any thread may call, and the shapes of
+        the program's result.
+        """
         traced = self.jitted.trace(*args)
-        lowered, x64 = traced.lower(), jax.config.values["jax_enable_x64"]
+        lowered = traced.lower()
+        x64 = jax.config.values["jax_enable_x64"]
         # Tracing may have imported a module that was edited meanwhile.
         kept = entry if entry and entry == self._entry(signature) else None
 
@@ -223,14 +247,17 @@ class Program:
 
 
 def _stand_in(shape: jax.ShapeDtypeStruct) -> object:
-    """Zeros, where NumPy has their type."""
+    """Return zeros of this shape and type, or only their description if NumPy lacks the type."""
     if shape.weak_type or not isinstance(shape.dtype, np.dtype):
         return jax.ShapeDtypeStruct(shape.shape, shape.dtype, weak_type=shape.weak_type)
     return np.zeros(shape.shape, shape.dtype)
 
 
 def _compile(lowered: Lowered) -> tuple[Compiled, bool]:
-    """Also whether it is new. What JAX's own cache gives has lost the code needed to store it."""
+    """Compile a program, and say whether it was compiled afresh.
+
+    One that JAX's own cache gives has lost the code that is needed to store it.
+    """
     _listen()
     _HEARD.hit = False
     return lowered.compile(), not _HEARD.hit
@@ -238,6 +265,8 @@ def _compile(lowered: Lowered) -> tuple[Compiled, bool]:
 
 @functools.cache
 def _listen() -> None:
+    """Have JAX report each hit in its cache to `_HEARD`."""
+
     def note(event: str, **_: object) -> None:
         if event == "/jax/compilation_cache/cache_hits":
             _HEARD.hit = True
@@ -246,7 +275,7 @@ def _listen() -> None:
 
 
 def _kind(leaf: object) -> tuple[object, ...]:
-    """All that tracing sees of an argument."""
+    """Return all that tracing sees of an array: its shape, type, weak typing and devices."""
     if isinstance(leaf, np.ndarray):  # the commonest, for which `jax.typeof` is slow
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False, None
     aval = jax.typeof(leaf)
@@ -255,17 +284,20 @@ def _kind(leaf: object) -> tuple[object, ...]:
 
 
 def _dump(compiled: Compiled) -> bytes:
+    """Serialise a compiled program, with the devices that it runs on."""
     executable, _, out_tree = serialize_executable.serialize(compiled)
     devices = compiled.runtime_executable().local_devices()  # type: ignore[union-attr]
     return pickle.dumps((executable, out_tree, devices[0].platform, [d.id for d in devices]))
 
 
 def _load(content: bytes, args: Arguments) -> Compiled:
+    """Restore a program that `_dump` serialised, for arguments with the structure of ``args``."""
     executable, out_tree, platform, numbers = pickle.loads(content)
     by_number = {device.id: device for device in jax.devices(platform)}
     if b"lapack_" in executable:
         _link_lapack()
-    devices, in_tree = [by_number[n] for n in numbers], jax.tree.structure((args, {}))
+    devices = [by_number[number] for number in numbers]
+    in_tree = jax.tree.structure((args, {}))
     return serialize_executable.deserialize_and_load(
         executable, in_tree, out_tree, platform, devices
     )
@@ -273,7 +305,7 @@ def _load(content: bytes, args: Arguments) -> Compiled:
 
 @functools.cache
 def _link_lapack() -> None:
-    """JAX looks up LAPACK's routines when it first lowers one. A stored program skips that."""
+    """Make JAX look up LAPACK's routines. It does so when it lowers one, but not when it loads."""
     jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
 
 
@@ -281,10 +313,10 @@ def use_compilation_cache() -> None:
     """Turn on JAX's own cache too, which spares NUTS its compilation though not its tracing."""
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     try:
-        if folder is None and (own := os.environ.get("SPSEL_CACHE_DIR")) != "":
-            folder = str(
-                store.private((Path(own).expanduser() if own else store.user_cache()) / "jax")
-            )
+        of_spsel = os.environ.get("SPSEL_CACHE_DIR")
+        if folder is None and of_spsel != "":
+            parent = Path(of_spsel).expanduser() if of_spsel else store.user_cache()
+            folder = str(store.private(parent / "jax"))
             store.trim(Path(folder), "-cache", installed_at())
         if folder and "://" not in folder:
             Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -35,7 +35,11 @@ class UnknownError(Exception):
 
 
 def fingerprint(*parts: object) -> str:
-    """Of functions, tree structures and plain values, and of the code and machine beneath them."""
+    """Return a digest of the ``parts``, and of the code and the machine beneath them.
+
+    The parts may be functions, tree structures and plain values. `UnknownError` is raised if one
+    has no lasting description, or if the code in memory may differ from the code on disk.
+    """
     if _stamps() != _IMPORTED:
         raise UnknownError("spsel or a library has changed on disk since it was imported")
     flags = sorted(
@@ -44,10 +48,10 @@ def fingerprint(*parts: object) -> str:
         if name.startswith(("XLA_", "JAX_", "LIBTPU_")) and not _INERT.search(name)
     )
     devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.devices()]
-    found = _installation(), flags, devices, settings(), _Walk().describe(parts)
+    description = _installation(), flags, devices, settings(), _Walk().describe(parts)
     if _BINDINGS.changed:
         raise UnknownError("spsel has been patched in this process")
-    return hashlib.sha256(repr(found).encode()).hexdigest()
+    return hashlib.sha256(repr(description).encode()).hexdigest()
 
 
 def settings() -> tuple[object, ...]:
@@ -61,6 +65,7 @@ def installed_at() -> int:
 
 
 def _stamps() -> list[tuple[str, int, int]]:
+    """Return the path, size and time of change of spsel's files, and of each library's first."""
     specs = filter(None, map(util.find_spec, _LIBRARIES))
     paths = [*_sources(str(_ROOT)), *(spec.origin for spec in specs if spec.origin)]
     try:
@@ -71,6 +76,7 @@ def _stamps() -> list[tuple[str, int, int]]:
 
 
 def _sources(root: str) -> list[str]:
+    """Return the sorted paths of the Python files below a folder."""
     files = (f"{folder}{os.sep}{name}" for folder, _, names in os.walk(root) for name in names)
     return sorted(path for path in files if path.endswith(".py"))
 
@@ -80,7 +86,9 @@ _IMPORTED = _stamps()
 
 @functools.cache
 def _installation() -> tuple[object, ...]:
-    digest, sources = hashlib.sha256(), [Path(path) for path in _sources(str(_ROOT))]
+    """Describe spsel's source, the versions of Python and the libraries, and the processor."""
+    digest = hashlib.sha256()
+    sources = [Path(path) for path in _sources(str(_ROOT))]
     if not sources or not _IMPORTED:
         raise UnknownError("spsel's source cannot be read")
     for path in sources:
@@ -95,11 +103,12 @@ def _installation() -> tuple[object, ...]:
 
 
 def cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _processor() -> tuple[object, ...]:
-    """XLA uses every instruction that it finds, and splits loops by the number of cores."""
+    """Describe the processor, since XLA uses all its instructions and splits loops by its cores."""
     try:
         with Path("/proc/cpuinfo").open() as file:
             first = file.read(2**14).partition("\n\n")[0]
@@ -121,6 +130,7 @@ class _Bindings:
         self.changed = False
 
     def note(self, owner: str, name: str, value: object) -> None:
+        """Record the value that a name has in a module or class."""
         self.changed |= self._first.setdefault((owner, name), value) is not value
 
 
@@ -134,7 +144,10 @@ class _Walk:
         self._met: dict[int, tuple[int, object]] = {}
 
     def describe(self, value: object, named: bool = False) -> object:
-        """A ``named`` value is part of a module or a class, so the source already defines it."""
+        """Describe a value in nested tuples and lists whose ``repr`` is alike in every process.
+
+        A ``named`` value is part of a module or a class, so the source already defines it.
+        """
         inner = functools.partial(self.describe, named=named)
         if value is NoneType or type(value) in _PLAIN:
             return repr(value)
@@ -170,6 +183,7 @@ class _Walk:
         return self._other(value, named)
 
     def _other(self, value: object, named: bool) -> object:
+        """Describe a module, a dataclass, or an object that a library defines by name."""
         kind = type(value)
         if _package(value) not in _KNOWN:
             raise UnknownError(f"{getattr(value, '__name__', kind.__name__)} is not spsel's")
@@ -178,7 +192,8 @@ class _Walk:
         if _package(kind) == "spsel" and dataclasses.is_dataclass(value):
             state = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
             return self.describe(kind), self.describe(state, named)
-        module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
+        module = getattr(value, "__module__", "")
+        name = getattr(value, "__qualname__", "")
         is_program = _package(kind) == "spsel" and hasattr(value, "__wrapped__")
         if not (named or is_program or getattr(sys.modules.get(module), name, None) is value):
             raise UnknownError(f"a {kind.__name__} may hold any state")
@@ -187,25 +202,30 @@ class _Walk:
         return kind.__name__, str(module), str(name), [self.describe(f, named) for f in wrapped]
 
     def _function(self, function: FunctionType) -> object:
+        """Describe one of spsel's functions: its code, what it captured, and what it looks up."""
         digest, names = _code(function.__code__)
         (defaults, keywords), closure = captured(function)
         state = closure, defaults, *(keywords or {}).items()  # type: ignore[attr-defined]
-        own = self.describe(state, "<locals>" not in function.__code__.co_qualname)
+        described_state = self.describe(state, "<locals>" not in function.__code__.co_qualname)
         used = self._members(function.__globals__["__name__"], function.__globals__, names)
-        return function.__module__, function.__qualname__, digest, own, [*used]
+        return function.__module__, function.__qualname__, digest, described_state, [*used]
 
     def _class(self, kind: type) -> object:
+        """Describe one of spsel's classes: its bases and its members."""
         if "<locals>" in kind.__qualname__:
             raise UnknownError(f"{kind.__qualname__} is made anew on each call")
-        owner, members = f"{kind.__module__}.{kind.__qualname__}", dict(vars(kind))
+        owner = f"{kind.__module__}.{kind.__qualname__}"
+        members = dict(vars(kind))
         names = tuple(name for name, value in members.items() if _is_written(name, value))
         return owner, self.describe(kind.__bases__, True), [*self._members(owner, members, names)]
 
     def _members(self, owner: str, space: dict, names: tuple[str, ...]) -> Iterator[object]:
+        """Describe what each of ``names`` stands for in ``space``, the namespace of ``owner``."""
         for name in names:
             if name not in space:
                 continue
-            _BINDINGS.note(owner, name, value := space[name])
+            value = space[name]
+            _BINDINGS.note(owner, name, value)
             yield name, self.describe(value, named=True)
             if isinstance(value, ModuleType) and _package(value) == "spsel":
                 inside = {k: v for k, v in vars(value).items() if not isinstance(v, ModuleType)}
@@ -220,7 +240,7 @@ def _is_written(name: str, member: object) -> bool:
 
 
 def _package(value: object) -> str:
-    """Where it was defined, whatever ``functools.wraps`` says."""
+    """Return the package in which a value was defined, whatever ``functools.wraps`` says."""
     if isinstance(value, FunctionType):
         module = value.__globals__.get("__name__", "")
     elif isinstance(value, ModuleType):
@@ -233,24 +253,29 @@ def _package(value: object) -> str:
 
 
 def contents(code: CodeType) -> tuple[str, tuple[str, ...], tuple[object, ...]]:
-    """All that decides what it does. A study's file knows its functions by the same."""
+    """Return all that decides what code does: its instructions, its names and its constants.
+
+    The file of a Monte Carlo study knows its functions by the same.
+    """
     return code.co_code.hex(), code.co_names, code.co_consts
 
 
 @functools.lru_cache(maxsize=4096)
 def _code(code: CodeType) -> tuple[str, tuple[str, ...]]:
     """A digest of the code that runs, and the names that it and its inner functions look up."""
-    steps, own, given = contents(code)
-    names, constants = set(own), []
-    for constant in given:
+    steps, own_names, own_constants = contents(code)
+    names = set(own_names)
+    constants = []
+    for constant in own_constants:
         if isinstance(constant, CodeType):
             constant, more = _code(constant)
             names.update(more)
         constants.append(sorted(map(repr, constant)) if type(constant) is frozenset else constant)
-    return hashlib.sha256(repr((steps, own, constants)).encode()).hexdigest(), tuple(sorted(names))
+    digest = hashlib.sha256(repr((steps, own_names, constants)).encode()).hexdigest()
+    return digest, tuple(sorted(names))
 
 
 def captured(function: FunctionType) -> tuple[tuple[object, ...], tuple[object, ...]]:
-    """Its defaults, and the values in its closure."""
+    """Return a function's positional and keyword defaults as a pair, and its closure's values."""
     closure = tuple(cell.cell_contents for cell in function.__closure__ or ())
     return (function.__defaults__, function.__kwdefaults__), closure

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 
 
 def listing(values: Iterable[object], limit: int = 5) -> str:
-    """The first few values, for a message."""
+    """Join the first ``limit`` values for a message, and say how many more there are."""
     items = list(values)
     shown = [repr(str(v)[:60]) if isinstance(v, str) else str(v) for v in items[:limit]]
     rest = f" and {len(items) - limit:,} more" if len(items) > limit else ""
@@ -14,12 +14,12 @@ def listing(values: Iterable[object], limit: int = 5) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun, for a message."""
+    """Write a count with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def suggestion(name: Hashable, names: Iterable[Hashable]) -> str:
-    """A sentence that offers the nearest name, or else lists some."""
+    """Write a sentence that offers the nearest of ``names`` to an unknown name, or lists some."""
     folded = {str(option).casefold(): option for option in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.7)
     if close:
@@ -29,16 +29,18 @@ def suggestion(name: Hashable, names: Iterable[Hashable]) -> str:
 
 
 def p_cell(pvalue: float) -> str:
+    """Write a p-value for a table's cell, to three decimals."""
     if math.isnan(pvalue):
         return "n/a"
     return "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
 
 
 def p_text(pvalue: float) -> str:
+    """Write a p-value for a sentence, such as "p = 0.032"."""
     return "p < 0.001" if pvalue < 0.001 else f"p = {p_cell(pvalue)}"
 
 
 def short(value: float) -> str:
-    """To three digits, as in a sentence. Thousands are written out."""
+    """Write a number for a sentence, to three digits. Thousands are written out."""
     rounded = float(f"{value:.3g}")
     return f"{rounded:,.0f}" if 1e3 <= abs(rounded) < 1e9 else f"{value:.3g}"

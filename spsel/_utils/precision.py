@@ -11,7 +11,7 @@ R = TypeVar("R")
 
 
 def double_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Run ``function`` with 64-bit JAX."""
+    """Make ``function`` run with 64-bit JAX and NumPy's broadcasting, whatever the user has set."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -8,7 +8,10 @@ Alert = TypeVar("Alert", bound=SpselWarning)
 
 
 def naming(alert: Alert, *phrases: str, instead: str = "") -> Alert:
-    """Mark the phrases of a warning that name rows or units. It must read well without them."""
+    """Mark the phrases of a warning that name rows or units, and return the warning.
+
+    A saved file has ``instead`` in the place of each phrase, so the message must read well so.
+    """
     message = anonymous_text(alert)
     for phrase in phrases:
         message = message.replace(phrase, instead)

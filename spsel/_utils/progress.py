@@ -8,13 +8,18 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from tqdm import tqdm
+
 _DELAY = 1.0  # seconds before a line that nobody asked for appears
-_TICK = 0.2
+_TICK = 0.2  # seconds between two drawings of the line
 
 
 @dataclass
 class Stage:
-    """Raise ``total`` when more work turns out to be needed."""
+    """A part of the work, of which ``done`` of ``total`` steps are done.
+
+    The caller may raise ``total`` when more work turns out to be needed.
+    """
 
     label: str
     total: int | None = None
@@ -23,6 +28,7 @@ class Stage:
     _spent: float = 0.0
 
     def update(self, count: int) -> None:
+        """Record that ``count`` more steps are done."""
         self.done += count
         self._spent = time.monotonic() - self.began
 
@@ -30,14 +36,15 @@ class Stage:
         if not self.total or not self.done:
             return self.label
         left = self._spent * max(self.total / self.done - 1, 0)
-        return f"{self.label} {min(self.done / self.total, 1):.0%}, about {_clock(left)} left"
+        share = min(self.done / self.total, 1)
+        return f"{self.label} {share:.0%}, about {tqdm.format_interval(left)} left"
 
 
 _OPEN: ContextVar[list[Stage] | None] = ContextVar("stages", default=None)
 
 
 def is_wanted(progress: bool | None) -> bool:
-    """By default, on a terminal or in a notebook."""
+    """Whether to show progress: as the user says, or else on a terminal or in a notebook."""
     if progress is not None:
         return progress
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
@@ -45,18 +52,22 @@ def is_wanted(progress: bool | None) -> bool:
 
 @contextlib.contextmanager
 def stage(label: str, total: int | None = None, progress: bool | None = False) -> Iterator[Stage]:
-    """A part of the work. It joins the line if one is open; else ``progress`` may open one."""
-    own, stages = Stage(label, total, began=time.monotonic()), _OPEN.get()
+    """Mark a part of the work, of ``total`` steps, for as long as the block runs.
+
+    It joins the line of progress if one is open. Otherwise ``progress`` says whether to open one.
+    """
+    began = time.monotonic()
+    part = Stage(label, total, began=began)
+    stages = _OPEN.get()
     with contextlib.ExitStack() as stack:
         if stages is None and is_wanted(progress):
             stages = stack.enter_context(_line(0 if progress else _DELAY))
         if stages is None:
-            yield own
+            yield part
             return
-        began = own.began
-        stages.append(own)
+        stages.append(part)
         try:
-            yield own
+            yield part
         finally:
             stages.pop()
             if stages:  # compiling says nothing of the pace of what follows
@@ -65,23 +76,28 @@ def stage(label: str, total: int | None = None, progress: bool | None = False) -
 
 @contextlib.contextmanager
 def _line(delay: float) -> Iterator[list[Stage]]:
-    """A thread draws it, since the fit's own is silent while XLA compiles or runs."""
+    """Show the list of open stages that is yielded, from ``delay`` seconds on.
+
+    A thread draws the line, since the fit's own thread is silent while XLA compiles or runs.
+    """
     stages: list[Stage] = []
-    over, began = threading.Event(), time.monotonic()
+    over = threading.Event()
+    began = time.monotonic()
 
     def draw() -> None:
-        width, pause = 0, delay or _TICK / 20
+        if over.wait(delay or _TICK / 20):
+            return
         with contextlib.suppress(OSError, ValueError, AttributeError):  # no stream, or a closed one
-            while not over.wait(pause):
-                text = f"[{_clock(time.monotonic() - began)}] " + ": ".join(map(str, stages[:]))
-                sys.stderr.write("\r" + text.ljust(width))
-                sys.stderr.flush()
-                width, pause = len(text), _TICK
-            if width:
-                sys.stderr.write("\r" + " " * width + "\r")
-                sys.stderr.flush()
+            show = tqdm.status_printer(sys.stderr)
+            while not over.is_set():
+                elapsed = tqdm.format_interval(time.monotonic() - began)
+                show(f"[{elapsed}] " + ": ".join(map(str, stages[:])))
+                over.wait(_TICK)
+            show("")
+            print(end="\r", file=sys.stderr, flush=True)
 
-    token, thread = _OPEN.set(stages), threading.Thread(target=draw, daemon=True)
+    token = _OPEN.set(stages)
+    thread = threading.Thread(target=draw, daemon=True)
     thread.start()
     try:
         yield stages
@@ -89,10 +105,3 @@ def _line(delay: float) -> Iterator[list[Stage]]:
         over.set()
         thread.join()
         _OPEN.reset(token)
-
-
-def _clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return (
-        f"{minutes}:{rest:02}" if minutes < 60 else f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
-    )

@@ -9,10 +9,11 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """A field that shapes the program, and is no array."""
+    """Declare a field of a `pytree` that holds no array. Each value gets a program of its own."""
     return field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass whose fields JAX can trace."""
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))

@@ -17,23 +17,30 @@ def fine_size(count: int) -> int:
 
 
 def site_size(count: int) -> int:
-    """Coarse where a whole fit takes less time than its compilation."""
+    """Return the size to which a network's number of sites is padded.
+
+    The sizes are coarse for small networks, whose whole fit takes less time than its compilation.
+    """
     return coarse_size(count) if count <= 2048 else fine_size(count)
 
 
 def degree_size(count: int) -> int:
-    """For a table's longest row, which changes by chance with a few units."""
+    """Return the size to which the largest number of neighbours is padded.
+
+    That number changes by chance when a few units come or go, so above 10 it moves in eights.
+    """
     return fine_size(-(-count // 8) * 8 if count > 10 else count)
 
 
 def _rounded_up(count: int, digits: int) -> int:
+    """Round ``count`` up to a number that has only this many leading binary digits."""
     step = 1 << max((count - 1).bit_length() - digits, 0)
     return -(-count // step) * step
 
 
-def pad(given: ArrayLike, *shape: int) -> np.ndarray:
-    """With zeros at the end of the leading axes, up to these lengths."""
-    values = np.asarray(given)
-    found = np.zeros(shape + values.shape[len(shape) :], values.dtype)
-    found[tuple(map(slice, values.shape))] = values
-    return found
+def pad(array: ArrayLike, *shape: int) -> np.ndarray:
+    """Append zeros to the leading axes of an array, until they have the lengths in ``shape``."""
+    values = np.asarray(array)
+    padded = np.zeros(shape + values.shape[len(shape) :], values.dtype)
+    padded[tuple(map(slice, values.shape))] = values
+    return padded

@@ -13,22 +13,26 @@ import platformdirs
 
 MOST_BYTES = 500_000_000
 _SUFFIX = ".spsel-program"
+_SEAL_BYTES = 32  # a file starts with a SHA-256 digest of its key and its content
 
 
 def user_cache() -> Path:
+    """Return spsel's folder within the user's folder for caches. It may not exist yet."""
     if os.name != "nt" and (named := os.environ.get("XDG_CACHE_HOME")):
         return Path(named) / "spsel"  # older versions of platformdirs pass it over on macOS
     return platformdirs.user_cache_path().expanduser() / "spsel"  # with no home, it keeps the ~
 
 
 def programs_folder() -> Path | None:
-    """None if the cache is turned off, or has no private place."""
-    own, of_jax = os.environ.get("SPSEL_CACHE_DIR"), os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    if own is None and (of_jax == "" or not jax.config.values["jax_enable_compilation_cache"]):
+    """Return the folder of programs, or None if the cache is off or has no private place."""
+    of_spsel = os.environ.get("SPSEL_CACHE_DIR")
+    of_jax = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    is_off_in_jax = of_jax == "" or not jax.config.values["jax_enable_compilation_cache"]
+    if of_spsel is None and is_off_in_jax:
         return None
     try:
-        if own is not None:
-            return private(Path(own).expanduser()) if own else None
+        if of_spsel is not None:
+            return private(Path(of_spsel).expanduser()) if of_spsel else None
         if of_jax and "://" not in of_jax:
             return private(Path(of_jax) / "spsel")
         return private(user_cache() / "programs")
@@ -47,23 +51,26 @@ def private(folder: Path) -> Path:
 
 
 def _is_private(status: os.stat_result) -> bool:
+    """Whether a file or folder is the user's, and nobody else can write to it."""
     if not hasattr(os, "geteuid"):  # Windows keeps a user's folders private by other means
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def holds(folder: Path, key: str) -> bool:
+    """Whether the folder has a file for this key."""
     return (folder / (key + _SUFFIX)).exists()
 
 
 def read(folder: Path, key: str) -> bytes | None:
-    """What was written under this key, if it is whole."""
+    """Return what was written under this key, or None if it is missing, damaged or not private."""
     path = folder / (key + _SUFFIX)
     try:
         with path.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):  # the folder may have been swapped
                 return None
-            seal, packed = file.read(32), file.read()
+            seal = file.read(_SEAL_BYTES)
+            packed = file.read()
     except OSError:
         return None
     if seal != _seal(key, packed):
@@ -74,7 +81,7 @@ def read(folder: Path, key: str) -> bytes | None:
 
 
 def write(folder: Path, key: str, content: bytes) -> None:
-    """Other processes see the whole file or none. A failure is passed over."""
+    """Store content under a key. Other processes see all of it or none, and a failure is silent."""
     packed = zlib.compress(content, 1)
     with contextlib.suppress(OSError):
         handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", folder)
@@ -88,7 +95,10 @@ def write(folder: Path, key: str, content: bytes) -> None:
 
 
 def trim(folder: Path, suffix: str, since: int = 0) -> None:
-    """Of the files with this suffix, keep the newest that fit, and none from before ``since``."""
+    """Delete the oldest files with this suffix, until the rest fit in `MOST_BYTES`.
+
+    Files that were last used before ``since``, in nanoseconds, are deleted too.
+    """
     files = []
     with os.scandir(folder) as entries:
         for entry in entries:
@@ -97,10 +107,12 @@ def trim(folder: Path, suffix: str, since: int = 0) -> None:
                     files.append((entry.stat().st_mtime_ns, entry.stat().st_size, entry.path))
     room = MOST_BYTES
     for used, size, path in sorted(files, reverse=True):
-        if (room := room - size) < 0 or used < since:
+        room -= size
+        if room < 0 or used < since:
             with contextlib.suppress(OSError):
                 Path(path).unlink()
 
 
 def _seal(key: str, packed: bytes) -> bytes:
+    """Return the digest that shows a file to be whole, and to belong to its key."""
     return hashlib.sha256(key.encode() + packed).digest()

@@ -17,15 +17,19 @@ ERRORS = ("tails", "variance", "serial", "shrink")
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors take one line, without the long text on usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"spsel: error: {message}. See {self.prog} --help.\n")
 
 
 def _path(text: str) -> Path:
+    """Read a path, and expand a leading ``~`` that the shell has left."""
     return Path(os.path.expanduser(text))  # noqa: PTH111 (Path's own raises for an unknown user)
 
 
 def _limit(text: str) -> float | str:
+    """Read a censoring limit, which is a number or the name of a column."""
     try:
         return float(text)
     except ValueError:
@@ -33,6 +37,7 @@ def _limit(text: str) -> float | str:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line, or exit with status 2 if it is wrong."""
     options = parser().parse_args(argv)
     if options.command == "fit" and options.model != "probit" and not options.outcome:
         _Parser(prog="spsel fit").error("the following arguments are required: --outcome")
@@ -40,6 +45,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def parser() -> argparse.ArgumentParser:
+    """Build the parser of ``spsel demo`` and ``spsel fit``."""
     root = _Parser(prog="spsel", description="Selection models for linked units.")
     root.add_argument("--version", action="version", version=f"spsel {version('spsel')}")
     commands = root.add_subparsers(dest="command", required=True)
@@ -110,10 +116,14 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
 
 def _add_weights(fit: argparse.ArgumentParser) -> None:
     group = fit.add_argument_group("weights")
-    one = group.add_mutually_exclusive_group().add_argument
-    one("--weights", type=_path, metavar="FILE", help="edges, matrix, .gal, .gwt, .shp, ...")
-    one("--group", metavar="C", help="link all units that share a value of this column")
-    one("--coordinates", nargs=2, metavar=("X", "Y"), help="columns to link by --k or --band")
+    add_exclusive = group.add_mutually_exclusive_group().add_argument
+    add_exclusive(
+        "--weights", type=_path, metavar="FILE", help="edges, matrix, .gal, .gwt, .shp, ..."
+    )
+    add_exclusive("--group", metavar="C", help="link all units that share a value of this column")
+    add_exclusive(
+        "--coordinates", nargs=2, metavar=("X", "Y"), help="columns to link by --k or --band"
+    )
     add = group.add_argument
     add("--k", type=int, metavar="N", help="link each unit to its N nearest")
     add("--band", type=float, metavar="D", help="link the units within this distance")

@@ -27,7 +27,10 @@ from spsel.weights.axes import named_degrees
 from spsel.weights.normalize import Normalization
 from spsel.weights.weights import Weights
 
-FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
+# The exit statuses. A wrong command line gives 2.
+FAILED = 1
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 
 _MODELS = {
     "sample": "SampleSelection",
@@ -35,9 +38,11 @@ _MODELS = {
     "switching": "SwitchingRegression",
 }
 _NEARNESS = ("k", "band", "metric")
+# In a formula: a name in backticks or in Q(), a string, or a bare name that may be called.
 _WORD = re.compile(
     r"""`([^`]+)`|\bQ\(\s*(?:'([^']+)'|"([^"]+)")|'[^']*'|"[^"]*"|([^\W\d][\w.]*)(\s*\()?"""
 )
+# In a message: an argument as Python spells it, perhaps with its value.
 _PYTHON_OPTION = re.compile(
     r"""\b(unit|time|mundlak|missing|method|cov_type|rho_from|sampler|means|match_by"""
     r"""|cluster|sample_weights|k|band|metric|rule|family|dependence|log_likelihood"""
@@ -79,6 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _demo(options: argparse.Namespace) -> int:
+    """Run ``spsel demo``, and return its exit status."""
     farms = datasets.rice_farms()
     print(_DEMO, flush=True)
     use_compilation_cache()
@@ -99,6 +105,7 @@ def _demo(options: argparse.Namespace) -> int:
 
 
 def _fit(options: argparse.Namespace) -> int:
+    """Run ``spsel fit``, and return its exit status."""
     _check_options(options)
     inputs = [options.data, options.weights, options.weights_outcome]
     for path in options.out:
@@ -109,21 +116,15 @@ def _fit(options: argparse.Namespace) -> int:
         data = _read_data(options)
         w = _read_weights(options.weights, options)
         w_outcome = _read_weights(options.weights_outcome, options)
-        if options.group is not None:
-            keys = options.unit, options.group
-            w = Weights.from_groups(
-                data, *keys, time=options.time, normalize=_normalization(options)
-            )
-        if options.coordinates:
-            near = {name: getattr(options, name) for name in ("unit", "time", *_NEARNESS)}
-            x, y = options.coordinates
-            w = Weights.from_coordinates(data, x, y, normalize=_normalization(options), **near)
-            w = w.symmetrize() if options.symmetrize else w
+        if options.group is not None or options.coordinates:
+            w = _weights_from_columns(data, options)
     use_compilation_cache()
     with _plain_warnings() as shown:
         settings = {name: getattr(options, name) for name in ("method", *FIT_OPTIONS)}
         settings["cluster"] = options.cluster and _one_or_several(options.cluster)
-        settings["fix"] = options.fix and {(a, b): _number(x) for a, b, x in options.fix}
+        settings["fix"] = options.fix and {
+            (block, term): _number(value) for block, term, value in options.fix
+        }
         results = _model(options, data, w, w_outcome).fit(
             seed=options.seed,
             **{name: value for name, value in settings.items() if value is not None},
@@ -146,16 +147,29 @@ def _fit(options: argparse.Namespace) -> int:
     return NOT_CONVERGED
 
 
+def _weights_from_columns(data: pd.DataFrame, options: argparse.Namespace) -> Weights:
+    """Build the network that ``--group`` or ``--coordinates`` describes."""
+    normalize = _normalization(options)
+    if options.group is not None:
+        return Weights.from_groups(
+            data, options.unit, options.group, time=options.time, normalize=normalize
+        )
+    near = {name: getattr(options, name) for name in ("unit", "time", *_NEARNESS)}
+    x, y = options.coordinates
+    w = Weights.from_coordinates(data, x, y, normalize=normalize, **near)
+    return w.symmetrize() if options.symmetrize else w
+
+
 def _model(
     options: argparse.Namespace, data: pd.DataFrame, w: object, w_outcome: Weights | None
 ) -> Any:
+    """Build the model that the flags describe."""
+    mundlak = options.mundlak or not options.no_mundlak
     names = ("unit", "time", "missing", "means", "sample_weights", "unit_effects", "absorbing")
     shared: dict[str, Any] = {name: getattr(options, name) for name in names} | {
         "w": w,
         "groups": options.random_effects,
-        "mundlak": "own"
-        if options.mundlak == ["own"]
-        else options.mundlak or not options.no_mundlak,
+        "mundlak": "own" if mundlak == ["own"] else mundlak,
         "dependence": _one_or_several(options.dependence),
     }
     if options.model == "probit":
@@ -177,15 +191,17 @@ def _model(
 
 
 def _outcomes(options: argparse.Namespace) -> list[str]:
-    """With one outcome equation the last formula counts, as the last of any flag does."""
+    """Return the outcomes' formulas. Without regimes the last counts, as with any other flag."""
     return options.outcome if options.model == "switching" else options.outcome[-1:]
 
 
 def _one_or_several(values: list[str]) -> str | tuple[str, ...]:
+    """Return a repeatable flag's values as Python takes them: one alone, or several in a tuple."""
     return values[0] if len(values) == 1 else tuple(values)
 
 
 def _number(text: str) -> float:
+    """Read the value that ``--fix`` gives a parameter."""
     try:
         return float(text)
     except ValueError:
@@ -193,11 +209,11 @@ def _number(text: str) -> float:
 
 
 def _read_data(options: argparse.Namespace) -> pd.DataFrame:
+    """Read the columns that the flags and formulas name. Ids are read as labels, not numbers."""
     formulas = [options.selection, *_outcomes(options), options.variance or ""]
     words = _variables(" ".join([*formulas, *(options.endogenous or [])]))
-    words += [
-        x for x in (options.sample_weights, options.lower, options.upper) if isinstance(x, str)
-    ]
+    columns_or_numbers = options.sample_weights, options.lower, options.upper
+    words += [name for name in columns_or_numbers if isinstance(name, str)]
     clusters = [key for key in options.cluster or [] if key != options.time]
     ids = options.unit, options.group, options.random_effects, *clusters
     keys = [key for key in (*ids, options.time) if key]
@@ -224,9 +240,12 @@ def _variables(formulas: str) -> list[str]:
 
 
 def _check_options(options: argparse.Namespace) -> None:
+    """Refuse flags that contradict each other, or that would be ignored."""
     has_file = options.weights or options.weights_outcome
     of_outcome = ["outcome", "weights_outcome", "endogenous", "selection_family", "method", *ERRORS]
-    for name in of_outcome + ["family"] * (options.family != "ordered"):
+    if options.family != "ordered":
+        of_outcome.append("family")
+    for name in of_outcome:
         if options.model == "probit" and getattr(options, name):
             raise InputError(
                 f"--model probit fits the selection equation alone, so --{name.replace('_', '-')} "
@@ -270,6 +289,7 @@ def _is_map(path: Path | None) -> bool:
 
 
 def _read_weights(path: Path | None, options: argparse.Namespace) -> Weights | None:
+    """Read the network in a file, or return None if no file was named."""
     if path is None:
         return None
     if not (path.suffix or path.exists()):
@@ -297,11 +317,13 @@ def _normalization(options: argparse.Namespace) -> Normalization:
 
 
 def _report(results: spsel.Results, shown: set[str]) -> None:
+    """Print the summary, and add its warnings to ``shown`` so that they are not printed again."""
     _print(results.summary())
     shown.update(str(alert) for alert in results.warnings)
 
 
 def _print(text: object) -> None:
+    """Print to standard output, and carry on if its reader has gone."""
     try:
         print(text, flush=True)
     except BrokenPipeError:  # as after "| head"; Python would complain again when it exits
@@ -323,7 +345,7 @@ def _plain_warnings() -> Iterator[set[str]]:
 
 
 def _say(level: str, message: object) -> None:
-    """One line on standard error, with no control character from the user's files."""
+    """Print one line on standard error, with no control character from the user's files."""
     line = "".join(char if char.isprintable() else " " for char in str(message))
     print(f"spsel: {level}: {_PYTHON_OPTION.sub(_as_flag, line)}", file=sys.stderr)
 

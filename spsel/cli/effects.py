@@ -10,7 +10,7 @@ NUMBERS = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
 
 
 def collect(results: Results) -> pd.DataFrame:
-    """The treatment's effects, if there is one, and then the marginal effects."""
+    """Return one table of the treatment's effects, if there is one, and the marginal effects."""
     facts = results._facts
     tables = []
     warned: list[str] = []
@@ -21,18 +21,20 @@ def collect(results: Results) -> pd.DataFrame:
         tables.append(table.assign(**labels | {"change": table.get("contrast", "0 to 1")}))
     tables.append(results.marginal_effects().reset_index())
     warned += tables[-1].attrs.get("warnings", ())
-    found = pd.concat(tables, ignore_index=True)
-    if "category" in found:  # of an ordered left side
-        found["on"] += (
-            (" = " + found["category"].dropna().astype(str)).reindex(found.index).fillna("")
-        )
-    found = found[["on", "variable", "effect", "change", *NUMBERS]]
-    found.attrs["warnings"] = tuple(dict.fromkeys(warned))
-    return found
+    effects = pd.concat(tables, ignore_index=True)
+    if "category" in effects:  # of an ordered left side
+        endings = " = " + effects["category"].dropna().astype(str)
+        effects["on"] += endings.reindex(effects.index).fillna("")
+    effects = effects[["on", "variable", "effect", "change", *NUMBERS]]
+    effects.attrs["warnings"] = tuple(dict.fromkeys(warned))
+    return effects
 
 
 def typeset(effects: pd.DataFrame) -> Table:
-    """Without the rows that are 0 by construction, or only repeat the direct effect."""
+    """Lay out the table of `collect` for printing, with a section for each thing affected.
+
+    Rows that are 0 by construction, or only repeat the direct effect, are left out.
+    """
     sections: dict[str, list[list[str]]] = {}
     for (on, variable), table in effects.groupby(["on", "variable"], sort=False):
         rows = table.set_index("effect")
@@ -40,21 +42,23 @@ def typeset(effects: pd.DataFrame) -> Table:
             continue
         if "within" in rows.index:
             value = rows["estimate"]
-            repeats = ["within"] * bool(value["within"] == value["direct"])
-            rows = rows.drop(repeats + ["spillover", "total"] * bool(value["spillover"] == 0))
+            if value["within"] == value["direct"]:
+                rows = rows.drop("within")
+            if value["spillover"] == 0:
+                rows = rows.drop(["spillover", "total"])
         for effect, row in rows.iterrows():
             change = row["change"].partition(", neighbours'")[0]
             cells = [number(row[name]) for name in ("estimate", "std_error", "lower", "upper")]
             cells.insert(2, p_cell(row["p_value"]))
             is_alone = effect == "direct" and (rows.index == "direct").all()
-            name = f"{variable} ({change})" + f": {effect}" * (not is_alone)
+            name = f"{variable} ({change})" if is_alone else f"{variable} ({change}): {effect}"
             sections.setdefault(f"On the {on}", []).append([name, *cells])
-    held = effects["change"].str.contains(", neighbours'").any()
+    notes = []
+    if effects["change"].str.contains(", neighbours'").any():
+        notes.append("A regressor's effects on the outcome hold the neighbours' treatment fixed.")
     return Table(
         title="Average effects",
         header=["", "estimate", "std err", "P>|z|", "[2.5%", "97.5%]"],
         sections=list(sections.items()),
-        notes=["A regressor's effects on the outcome hold the neighbours' treatment fixed."]
-        * int(held)
-        + list(effects.attrs.get("warnings", ())),
+        notes=[*notes, *effects.attrs.get("warnings", ())],
     )

@@ -12,7 +12,7 @@ WRITERS = {".csv": "to_csv", ".json": "to_json", ".tex": "to_latex", ".spsel": "
 
 
 def check(path: Path, inputs: Sequence[Path | None], flag: str = "--out") -> None:
-    """Fail before the fit, and not after it."""
+    """Refuse, before the fit, a file that ``flag`` cannot write or that is one of the inputs."""
     endings = list(WRITERS) if flag == "--out" else [".csv"]
     if path.suffix.lower() not in endings:
         raise InputError(
@@ -20,7 +20,7 @@ def check(path: Path, inputs: Sequence[Path | None], flag: str = "--out") -> Non
         )
     try:
         if path.exists():
-            if any(each and each.exists() and path.samefile(each) for each in inputs):
+            if any(source and source.exists() and path.samefile(source) for source in inputs):
                 raise InputError(f"{flag} {path} would overwrite an input file. Rename it.")
             if not path.is_file():
                 raise InputError(f"{flag} {path} is a folder or a device. Name a file.")
@@ -45,6 +45,7 @@ def write(results: Results, paths: Sequence[Path], save_effects: bool = False) -
 
 
 def _rescue(results: Results) -> str:
+    """Save the fit in the temporary folder, and return a sentence that says where."""
     try:
         handle, spare = tempfile.mkstemp(prefix="spsel-", suffix=".spsel")
         os.close(handle)

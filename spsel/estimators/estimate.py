@@ -21,10 +21,13 @@ class LevelErrors(Protocol):
 
     def beyond_model(
         self, effects: FittedEffects, slopes: np.ndarray, jacobian: np.ndarray, labels: list[Label]
-    ) -> np.ndarray: ...
+    ) -> np.ndarray:
+        """See `LevelCovariance.beyond_model`."""
 
 
 class Check(TypedDict):
+    """One check of the errors: its z-score, its p-value, and what to do if it fails."""
+
     statistic: float
     p_value: float
     remedy: str
@@ -120,11 +123,16 @@ class Estimate:
 
     @property
     def blocks(self) -> set[str]:
-        """Those that were fitted, even if effects are all that they have."""
-        return {each[0] for each in (*self.labels, *(self.effects.levels if self.effects else ()))}
+        """The blocks that were fitted, even if fixed effects are all that they have."""
+        levels = self.effects.levels if self.effects else ()
+        return {block for block, *_ in (*self.labels, *levels)}
 
     def points(self, most: int | None = None, with_effects: bool = False) -> np.ndarray:
-        """Rows of parameters, and perhaps of fixed effects: thinned draws, or the one estimate."""
+        """Return the values of the parameters over which a prediction is averaged, one to a row.
+
+        A posterior gives at ``most`` so many evenly spaced draws, and any other fit its estimate.
+        The columns follow ``labels``. Under ``with_effects`` the fixed effects come after those.
+        """
         if self.cov_type != "posterior" or self.draws is None:
             effects = self.effects.values if with_effects and self.effects else ()
             return np.append(self.values, effects)[None]
@@ -139,7 +147,7 @@ class Estimate:
         pooled = pooled[np.linspace(0, len(pooled) - 1, count).round().astype(int)]
         drawn = dict(zip(self.draw_labels, pooled.T, strict=False))
         columns = [
-            drawn.get(x, np.full(count, value))
-            for x, value in zip(self.labels, self.values, strict=True)
+            drawn.get(label, np.full(count, value))
+            for label, value in zip(self.labels, self.values, strict=True)
         ]
         return np.column_stack([*columns, pooled[:, len(self.draw_labels) :]])

@@ -9,6 +9,7 @@ from spsel.design.design import Design, pools_unit_effects
 from spsel.design.errors import Errors
 from spsel.design.fixing import held
 from spsel.design.small_levels import bias_a_probit, leave_a_bias
+from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
 from spsel.formulas.parsing import variables
 
@@ -66,7 +67,7 @@ LINKED_SMALL_LEVELS = Feature(
     "build the model without weights",
 )
 LAGGED_EFFECTS = Feature(
-    lambda design: any(each.lag and each.effects for each in design.system.equations),
+    lambda design: any(equation.lag and equation.effects for equation in design.system.equations),
     "Under dependence='lag' fixed effects spread, and method={method!r} cannot then eliminate "
     "them.",
     "write them as dummies, with C()",
@@ -76,11 +77,17 @@ ENDOGENOUS = Feature(
     "method={method!r} takes every regressor to be exogenous.",
     "build the model without endogenous=",
 )
+
+
+def _enters_selection(regressor: Equation, design: Design) -> bool:
+    """Whether the selection equation uses the left side of this endogenous regressor's equation."""
+    left_side = set(variables([regressor.recipe.left]))
+    return not left_side.isdisjoint(design.system.selection.recipe.variables)
+
+
 NO_INSTRUMENTING = Feature(
     lambda design: any(
-        each.lag
-        or not {*variables([each.recipe.left])}.isdisjoint(design.system.selection.recipe.variables)
-        for each in design.system.endogenous
+        equation.lag or _enters_selection(equation, design) for equation in design.system.endogenous
     ),
     "The two-step instruments an endogenous regressor only where it acts on its own row's outcome "
     "alone: not in selection, and not under a lag.",
@@ -108,16 +115,18 @@ CLUSTERS = Feature(
 
 
 def _has_linked_cuts_or_groups(design: Design) -> bool:
+    """Whether a model on a network has ordered selection, or groups with random effects."""
     has_cuts = design.system.selection.observation.n_cuts > 0
     return design.system.is_spatial and (has_cuts or design.groups is not None)
 
 
 def _has_linked_small_levels(design: Design) -> bool:
-    """On a network only the posterior integrates out their effects."""
+    """Whether selection has small levels on a network, where only a posterior integrates them."""
     return design.system.is_spatial and bias_a_probit(design)
 
 
 def _is_probit_with_small_levels(design: Design) -> bool:
+    """Whether the model is a probit alone, whose dummies have levels small enough to bias it."""
     return not design.system.outcomes and bias_a_probit(design)
 
 
@@ -126,6 +135,8 @@ _SANDWICH = ("cov_type", "cluster")
 
 
 class Method(NamedTuple):
+    """An estimator, with the options that it takes and the features that it cannot fit."""
+
     name: str
     function: str  # named and not imported, since each is slow to load
     options: tuple[str, ...]
@@ -134,9 +145,11 @@ class Method(NamedTuple):
     defers: tuple[Callable[[Design], bool], ...] = ()  # models that it fits only if it is asked to
 
     def supports(self, design: Design) -> bool:
+        """Whether this method can fit the model."""
         return not any(feature.is_in(design) for feature in self.lacks)
 
     def fit(self, design: Design, **options: Any) -> Estimate:
+        """Import the estimator, and run it."""
         return pkgutil.resolve_name(f"spsel.estimators.{self.function}")(design, **options)
 
 
@@ -190,7 +203,10 @@ METHODS = {method.name: method for method in _ALL}
 
 
 def valid_methods(design: Design) -> list[Method]:
-    """The default first. To give any ``errors`` is to ask for the posterior."""
+    """Return the methods that can fit a model, with its default first.
+
+    To give any ``errors`` is to ask for the posterior.
+    """
     valid = [method for method in METHODS.values() if method.supports(design)]
 
     def defers(method: Method) -> bool:
@@ -201,6 +217,7 @@ def valid_methods(design: Design) -> list[Method]:
 
 
 def choose_method(design: Design, asked: str | None) -> Method:
+    """Return the method that the user named, or the model's default if ``asked`` is None."""
     if asked is None:
         return next((method for method in valid_methods(design) if method.corrects), BAYES)
     if asked not in METHODS:
@@ -209,19 +226,30 @@ def choose_method(design: Design, asked: str | None) -> Method:
 
 
 def check_support(method: Method, design: Design) -> None:
-    """A refusal names the methods that do fit."""
+    """Refuse a model that the method cannot fit, and name the ways out."""
     for feature in method.lacks:
         if feature.is_in(design):
-            others = [f"method={each.name!r}" for each in valid_methods(design) if each.corrects]
-            ways = [f"use {' or '.join(others)}"] * bool(others) + [feature.without]
-            advice = ", or ".join(filter(None, ways)) or "leave out the options that others lack"
             reason = feature.refusal.format(method=method.name, design=design)
+            advice = _ways_out(feature, design)
             raise InputError(f"{reason} {advice[0].upper()}{advice[1:]}.")
 
 
+def _ways_out(feature: Feature, design: Design) -> str:
+    """Name the methods that do fit the model, and the way to leave the feature out."""
+    ways = []
+    others = [f"method={other.name!r}" for other in valid_methods(design) if other.corrects]
+    if others:
+        ways.append(f"use {' or '.join(others)}")
+    if feature.without:
+        ways.append(feature.without)
+    return ", or ".join(ways) or "leave out the options that others lack"
+
+
 def check_options(method: Method, design: Design, given: Collection[str]) -> None:
-    """An option that would be ignored is an error."""
-    allowed, reason, system = {*method.options, "fix"}, f"method={method.name!r}", design.system
+    """Refuse any of the ``given`` options that the method would ignore for this model."""
+    system = design.system
+    allowed = {*method.options, "fix"}
+    reason = f"method={method.name!r}"
     if all(outcome.weights is None for outcome in system.outcomes):
         allowed.discard("rho_from")
     if not system.outcomes:

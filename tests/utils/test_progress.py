@@ -45,7 +45,7 @@ def test_the_time_left_leaves_compilation_out(screen, monkeypatch):
             clock.now += 60
         clock.now += 30
         bar.update(100)
-        assert shown.comes_to_show("[1:30] fitting: sampling 25%, about 1:30 left")
+        assert shown.comes_to_show("[01:30] fitting: sampling 25%, about 01:30 left")
         bar.total = 20_100
         assert shown.comes_to_show("about 1:40:00 left")
     *_, last, blank, end = shown.getvalue().split("\r")
