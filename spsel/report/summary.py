@@ -1,4 +1,10 @@
-"""The summary of one fit."""
+"""The summary of one fit: lines that describe the model, a table of estimates, and notes.
+
+A parameter is labelled by its block and its term. A block is an equation, or a group of other
+parameters such as ``"spatial"`` or ``"error"``. `Facts` holds the counts and names that a result
+keeps of its data, so a summary can be made from a saved file alone. rho measures an equation's
+spatial dependence, and tau is the covariance of selection's error with an outcome's.
+"""
 
 import re
 from collections.abc import Iterator
@@ -40,16 +46,19 @@ COVARIANCES = {
     "hessian": "inverse Hessian",
     "opg": "outer product of the scores",
 }
+# The keys of ``details`` that hold an estimate of the outcome's rho, and what each is based on.
 RHO_SOURCES = {
     "rho_outcome_within": "residuals within units",
     "rho_outcome_mean": "mean",
     "rho_outcome_residuals": "residuals",
 }
+# What the reported rho means, by its source.
 RHO_ORIGINS: dict[str | None, str] = {
     "residuals": "It measures how those of linked rows move together.",
     "mean": "It measures how the regressors' effects spread over the network.",
     "mean and residuals": "It measures how both the regressors' effects and the errors spread.",
 }
+# Why the reported rho is from the residuals. Only older files record a reason.
 RHO_REASONS = {
     "bound": "the mean's estimate is at or near a bound",
     "weak": "the mean barely identifies it",
@@ -59,6 +68,7 @@ RHO_REASONS = {
 
 
 def heading(block: str, facts: Facts) -> str:
+    """Return the title of a block's section. A regime of an ordered treatment names its level."""
     for role in facts.outcomes:
         if role.block == block and facts.states and role.state is not None:
             return f"Outcome equation where {facts.indicator} = {list(facts.states)[role.state]}"
@@ -66,44 +76,21 @@ def heading(block: str, facts: Facts) -> str:
 
 
 def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
-    limits = [f"[{100 * alpha / 2:g}%", f"{100 * (1 - alpha / 2):g}%]"]
-    posterior = results.cov_type == "posterior"
+    """Return the summary of a fit, with intervals at level ``1 - alpha``."""
+    limit_headers = [f"[{100 * alpha / 2:g}%", f"{100 * (1 - alpha / 2):g}%]"]
     letter = results._reference.letter
     header = ["coef", "std err", letter, f"P>|{letter}|"]
-    if posterior:
+    if results.cov_type == "posterior":
         header = ["mean", "s.d.", "ESS", "R-hat"]
-    sizes, r_hats = worst(results.diagnostics)
-    sections: dict[str, list[list[str]]] = {}
+
     effects, remarks = headline.of(results, alpha) if headline.is_needed(results) else (None, [])
     table = headline.tidy(results, alpha, effects)
     # A file of format 3 has only the 95% limits of its profiles, which its summary alone shows.
-    profiled = results.details.get("profile_intervals", {}) if alpha == 0.05 else {}
-    for block, term, value, error, z, p, lower, upper in table.to_numpy():
-        lower, upper = profiled.get(block, {}).get(term, (lower, upper))
-        if (block, term) in results._fixed:
-            sections.setdefault(heading(block, facts), []).append(
-                [term, number(value), "fixed", *[""] * 4]
-            )
-            continue
-        if posterior and (block, term) in sizes.index:
-            middle = [number(sizes[block, term] // 1, 0, digits=0), number(r_hats[block, term], 3)]
-        elif (
-            posterior
-            or not facts.is_testable((block, term), value)
-            or term in profiled.get(block, ())
-        ):
-            middle = ["", ""]
-        else:
-            middle = [number(z, 2, digits=0), p_cell(p)]
-        row = [term, number(value), number(error), *middle, number(lower), number(upper)]
-        sections.setdefault(heading(block, facts), []).append(row)
-    if facts.kind == "treatment":
-        sections[HEADINGS["outcome"]].sort(key=lambda row: _place(row[0], facts))
-    alerts = [f"{type(alert).__name__}: {alert}" for alert in results.warnings]
-    model = MODELS[facts.kind] + f", {outcome_kind(facts)} outcome" * bool(outcome_kind(facts))
-    model = model.replace("Probit", "Ordered probit") if facts.states else model
-    if profiled:
-        names = " and ".join(term for own in profiled.values() for term in own)
+    saved_limits = results.details.get("profile_intervals", {}) if alpha == 0.05 else {}
+    sections = _sections(results, facts, table, saved_limits)
+
+    if saved_limits:
+        names = " and ".join(term for by_term in saved_limits.values() for term in by_term)
         remarks.append(
             f"Profile intervals are shown for {names}, since the normal shape matters here. This "
             "file's other tables have Wald's: fit again to have the profile's in all of them."
@@ -112,17 +99,68 @@ def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
     for block, name in results._withheld:
         if all(name != effect.name for effect in facts.equations[block].effects):
             remarks.append(f"The saved file leaves out the dummies of {name} in {block}.")
+    alerts = [f"{type(alert).__name__}: {alert}" for alert in results.warnings]
+
     return Table(
-        title=f"{model}: {estimator_name(results, facts)}",
-        header=["", *header, *limits],
+        title=f"{_model_name(facts)}: {estimator_name(results, facts)}",
+        header=["", *header, *limit_headers],
         sections=list(sections.items()),
         preamble=list(_preamble(results, facts)),
-        notes=[*_reading(facts, effects), *remarks, *_tests(results), *_findings(results), *alerts],
+        notes=[
+            *_interpretation_notes(facts, effects),
+            *remarks,
+            *_test_notes(results),
+            *_diagnostic_notes(results),
+            *alerts,
+        ],
     )
 
 
+def _sections(
+    results: Fit, facts: Facts, table: pd.DataFrame, saved_limits: dict[str, Any]
+) -> dict[str, list[list[str]]]:
+    """Return the rows of the tidy ``table`` as text, grouped under their blocks' headings.
+
+    ``saved_limits`` holds, by block and term, profile intervals that replace the table's.
+    """
+    is_posterior = results.cov_type == "posterior"
+    sizes, r_hats = worst(results.diagnostics)
+    sections: dict[str, list[list[str]]] = {}
+    for block, term, value, error, z, p, lower, upper in table.to_numpy():
+        rows = sections.setdefault(heading(block, facts), [])
+        if (block, term) in results._fixed:
+            rows.append([term, number(value), "fixed", "", "", "", ""])
+            continue
+
+        # The two middle cells hold the chains' diagnostics, or a test, or nothing.
+        if is_posterior and (block, term) in sizes.index:
+            middle = [number(sizes[block, term] // 1, 0, digits=0), number(r_hats[block, term], 3)]
+        elif (
+            is_posterior
+            or not facts.is_testable((block, term), value)
+            or term in saved_limits.get(block, ())
+        ):
+            middle = ["", ""]
+        else:
+            middle = [number(z, 2, digits=0), p_cell(p)]
+        lower, upper = saved_limits.get(block, {}).get(term, (lower, upper))
+        rows.append([term, number(value), number(error), *middle, number(lower), number(upper)])
+
+    if facts.kind == "treatment":
+        sections[HEADINGS["outcome"]].sort(key=lambda row: _term_rank(row[0], facts))
+    return sections
+
+
+def _model_name(facts: Facts) -> str:
+    """Return the model's name for the title, such as "Sample selection model, binary outcome"."""
+    name = MODELS[facts.kind]
+    if outcome_kind(facts):
+        name += f", {outcome_kind(facts)} outcome"
+    return name.replace("Probit", "Ordered probit") if facts.states else name
+
+
 def profile_remarks(results: Fit, alpha: float) -> Iterator[str]:
-    """Which rows come from the likelihood ratio, and whether an interval spans rejected values."""
+    """Yield notes on which rows have profile intervals, and on any that spans rejected values."""
     profiles = profiles_of(results._estimate)
     if profiles:
         errors = [term for block, term in profiles if block not in results._facts.equations]
@@ -134,31 +172,39 @@ def profile_remarks(results: Fit, alpha: float) -> Iterator[str]:
             "the likelihood ratio, and their p-value is that test's."
         )
     for (_, term), profile in profiles.items():
-        if (gap := profile.gap(results._reference.critical(alpha))) is not None:
+        gap = profile.gap(results._reference.critical(alpha))
+        if gap is not None:
             yield (
                 f"The interval of {term} spans two peaks of the likelihood, which rejects the "
                 f"values from {short(gap[0])} to {short(gap[1])} between them."
             )
 
 
-def _place(term: str, facts: Facts) -> int:
-    """The treatment first, then its interactions. A saved file knows terms only by name."""
+def _term_rank(term: str, facts: Facts) -> int:
+    """Return the key that sorts a treatment model's outcome terms.
+
+    The treatment is 0, a function of it 1, an interaction with it 2, and any other term 3, as are
+    the unit means. A saved file knows terms only by name, so the name is searched.
+    """
     name = re.escape(facts.indicator)
-    bare = re.sub(r"""\[.*?\]|(?<!Q\()(["'])[^"']*\1""", "", term)  # levels are no variables
-    uses = re.search(rf"(?<![\w.])(?<!\w ){name}(?![\w.(]| \w)", bare)
+    # The levels of a category, in brackets or quotes, are not variables.
+    without_levels = re.sub(r"""\[.*?\]|(?<!Q\()(["'])[^"']*\1""", "", term)
+    uses_treatment = re.search(rf"(?<![\w.])(?<!\w ){name}(?![\w.(]| \w)", without_levels)
     if term == facts.indicator or term in facts.last.terms.get(facts.indicator, ()):
         return 0
-    return 3 if not uses or term in facts.equations["outcome"].means else 1 + (":" in bare)
+    if not uses_treatment or term in facts.equations["outcome"].means:
+        return 3
+    return 2 if ":" in without_levels else 1
 
 
 def outcome_kind(facts: Facts) -> str:
-    """A word such as "binary"; none for a continuous outcome, or for a probit."""
-    own = facts.last.observation
-    return "" if own.is_linear or not facts.outcomes else own.noun.split()[1]
+    """Return a word for the outcome, such as "binary"; "" if it is continuous, or for a probit."""
+    observation = facts.last.observation
+    return "" if observation.is_linear or not facts.outcomes else observation.noun.split()[1]
 
 
 def dependence_of(results: Fit, facts: Facts) -> dict[str, str]:
-    """For each fitted equation with a rho, "error" or "lag"."""
+    """Return the kind of dependence, "error" or "lag", of each block that has a fitted rho."""
     return {
         role.block: "lag" if facts.equations[role.block].lag else "error"
         for role in facts.roles
@@ -167,6 +213,7 @@ def dependence_of(results: Fit, facts: Facts) -> dict[str, str]:
 
 
 def estimator_name(results: Fit, facts: Facts) -> str:
+    """Return the estimator's name for the title, with the kind of spatial dependence."""
     kinds = set(dependence_of(results, facts).values())
     spatial = " and ".join(name for name in ("lag", "errors") if name.rstrip("s") in kinds)
     if results.method == "nlls":
@@ -183,38 +230,63 @@ def estimator_name(results: Fit, facts: Facts) -> str:
 
 
 def _preamble(results: Fit, facts: Facts) -> Iterator[str]:
+    """Yield the lines above the table: the formulas, the sample and the options in force."""
     if not results.converged:
         yield "NOT CONVERGED: do not rely on these numbers. See the warnings below."
+    yield from _model_lines(results, facts)
+    yield from _sample_lines(facts)
+    yield from _option_lines(results)
+    yield from _inference_lines(results)
+
+
+def _model_lines(results: Fit, facts: Facts) -> Iterator[str]:
+    """Yield the formulas, and any family, fixed effects, spatial lag and default method."""
     formulas = {
         block: re.sub(r"\s*\n\s*", " ", equation.formula.strip())
         for block, equation in facts.equations.items()
         if block in results._blocks or block in facts.endogenous
     }
     if facts.kind == "switching":
-        own = {role.rows[0]: formulas.pop(role.block) for role in facts.outcomes}
-        formulas |= own if len(set(own.values())) > 1 else {"outcome": next(iter(own.values()))}
+        # The regimes go by names such as "treated", or share one line if their formulas agree.
+        of_regimes = {role.rows[0]: formulas.pop(role.block) for role in facts.outcomes}
+        if len(set(of_regimes.values())) > 1:
+            formulas |= of_regimes
+        else:
+            formulas["outcome"] = next(iter(of_regimes.values()))
     for name, formula in formulas.items():
         title = "Endogenous:" if name in facts.endogenous else name.capitalize() + ":"
         yield f"{title:<14}{formula}"
+
     if family := results.settings.get("family"):
         yield f"Family:       {family}"
-    yield from _effects(results, facts)
-    if "lag" in (kinds := dependence_of(results, facts)).values():
+    yield from _fixed_effect_lines(results, facts)
+    kinds = dependence_of(results, facts)
+    if "lag" in kinds.values():
         parts = dict.fromkeys(
             f"{kind} in {block.partition('_')[0]}" for block, kind in kinds.items()
         )
         yield f"Dependence:   {', '.join(parts)}"
     if results.settings.get("method") == "default" and results.method != "twostep":
         yield f"Method:       {results.method} (the default for this model)"
-    state = "treated" if facts.kind in ("treatment", "switching") else "selected"
-    rest = facts.n_rows - facts.n_selected
-    counts = [f"{count:,} at {level}" for level, count in facts.states.items()]
-    counts = counts or [f"{facts.n_selected:,} {state}", f"{rest:,} not"]
+
+
+def _sample_lines(facts: Facts) -> Iterator[str]:
+    """Yield the numbers of rows in each state, and the shape of a panel."""
+    if facts.states:
+        counts = [f"{count:,} at {level}" for level, count in facts.states.items()]
+    else:
+        state = "treated" if facts.kind in ("treatment", "switching") else "selected"
+        n_unselected = facts.n_rows - facts.n_selected
+        counts = [f"{facts.n_selected:,} {state}", f"{n_unselected:,} not"]
     yield f"Observations: {facts.n_rows:,} ({', '.join(counts)})"
     if facts.n_rows > facts.n_units:
         balanced = facts.n_rows == facts.n_units * facts.n_periods
         shape = "balanced" if balanced else "unbalanced"
         yield f"Panel:        {facts.n_units:,} units, {facts.n_periods:,} periods, {shape}"
+
+
+def _option_lines(results: Fit) -> Iterator[str]:
+    """Yield a line for each of the model's options that a reader of the table should know."""
     if results.settings.get("means") == "local":
         yield "Unit means:   local (only the errors spread over the network)"
     if results.settings.get("unit_effects") == "local":
@@ -227,8 +299,13 @@ def _preamble(results: Fit, facts: Facts) -> Iterator[str]:
         yield f"Errors:       {errors}"
     for line in widening.describe(results.details.get("widened", [])):
         yield f"Added:        {line}"
-    if column := results.settings.get("sample_weights"):
-        yield f"Weighted by:  {column} (sample weights)"
+
+
+def _inference_lines(results: Fit) -> Iterator[str]:
+    """Yield the kind of covariance, and any sample weights, degrees of freedom and likelihood."""
+    weight_column = results.settings.get("sample_weights")
+    if weight_column:
+        yield f"Weighted by:  {weight_column} (sample weights)"
     covariance = COVARIANCES.get(results.cov_type, results.cov_type)
     if results.settings.get("cluster"):
         covariance += ", clustered by {} ({} clusters)".format(*clusters_of(results))
@@ -236,88 +313,106 @@ def _preamble(results: Fit, facts: Facts) -> Iterator[str]:
     if (df := results._reference.df) is not None:
         yield f"Inference:    t on {counted(df, 'degree')} of freedom"
     if results.llf is not None:
-        yield f"Log-lik.:     {results.llf:.4f}{' (weighted)' if column else ''}"
+        yield f"Log-lik.:     {results.llf:.4f}{' (weighted)' if weight_column else ''}"
 
 
 def clusters_of(results: Fit) -> tuple[str, str]:
-    """Their columns and their numbers."""
-    names, counts = results.settings.get("cluster", []), results.details.get("clusters", [])
-    return " and ".join(np.atleast_1d(names)), " and ".join(f"{x:,}" for x in np.atleast_1d(counts))
+    """Return the columns clustered by and their numbers of clusters, as two texts.
+
+    Several clusterings are joined by "and". Both texts are empty if there are no clusters.
+    """
+    names = np.atleast_1d(results.settings.get("cluster", []))
+    counts = np.atleast_1d(results.details.get("clusters", []))
+    return " and ".join(names), " and ".join(f"{count:,}" for count in counts)
 
 
-def _effects(results: Fit, facts: Facts) -> Iterator[str]:
-    title, fitted = "Effects:", results._estimate.effects
+def _fixed_effect_lines(results: Fit, facts: Facts) -> Iterator[str]:
+    """Yield each equation's fixed effects, and how many levels' left side never varies."""
+    title = "Effects:"
+    fitted = results._estimate.effects
     for block, equation in facts.equations.items():
         if not (equation.effects and fitted and block in results._blocks):
             continue
         integrated = results.details.get("integrated", {}).get(block)
         levels = []
-        for each in equation.effects:
-            how = ", integrated out" if each.name == integrated else ""
-            levels.append(f"{each.name} ({each.n_levels:,} levels{how})")
+        for factor in equation.effects:
+            how = ", integrated out" if factor.name == integrated else ""
+            levels.append(f"{factor.name} ({factor.n_levels:,} levels{how})")
         yield f"{title:<14}{', '.join(levels)} in {block}"
         title = ""
-        certain = sum(each.n_certain for each in equation.effects if each.name != integrated)
-        if certain and (fitted.certain.any() or (results._withheld and not results.sampled)):
+        n_certain = sum(
+            factor.n_certain for factor in equation.effects if factor.name != integrated
+        )
+        if n_certain and (fitted.certain.any() or (results._withheld and not results.sampled)):
             rows = "" if integrated else f" with {equation.n_certain:,} rows"
             yield (
-                f"{'':<14}{counted(certain, 'level')}{rows} left {block} alone, as it never "
+                f"{'':<14}{counted(n_certain, 'level')}{rows} left {block} alone, as it never "
                 "varies there"
             )
 
 
-def _reading(facts: Facts, effects: pd.DataFrame | None) -> Iterator[str]:
-    """Where a coefficient is not the effect that a reader would take it for."""
+def _interpretation_notes(facts: Facts, effects: pd.DataFrame | None) -> Iterator[str]:
+    """Yield what the average ``effects`` mean, and a caution if coefficients are not effects."""
     if effects is not None:
-        scale = "the outcome" + "'s probability" * (not facts.last.observation.has_scale)
-        names = effects.index.get_level_values("effect")
-        yield (
+        scale = "the outcome" if facts.last.observation.has_scale else "the outcome's probability"
+        note = (
             f"ATE, ATT and ATU are the effects of a row's own {facts.indicator} on {scale}, among "
-            + (
-                "all, and those at the higher and the lower dose."
-                if facts.states
-                else "all, the treated and the untreated."
-            )
-            + " total is that of treating everybody, and spillover is total less ATE."
-            * ("total" in names)
-            + " long_run is the ATE of a lasting treatment, once the lags have worked through."
-            * ("long_run" in names)
         )
+        if facts.states:
+            note += "all, and those at the higher and the lower dose."
+        else:
+            note += "all, the treated and the untreated."
+        names = effects.index.get_level_values("effect")
+        if "total" in names:
+            note += " total is that of treating everybody, and spillover is total less ATE."
+        if "long_run" in names:
+            note += (
+                " long_run is the ATE of a lasting treatment, once the lags have worked through."
+            )
+        yield note
+
     if (outcome_kind(facts) and not facts.last.observation.predicts_latent) or any(
         equation.lag for equation in facts.equations.values()
     ):
         yield "The coefficients are not marginal effects: see marginal_effects()."
 
 
-def _tests(results: Fit) -> Iterator[str]:
-    roles, fixed = results._facts.outcomes, results._fixed
-    if found := results.details.get("identification"):
-        share, (strength, _) = found["shape_share"][0], found["excluded_f"]
-        excluded = (
-            f"excluded F = {number(strength, 1)}"
-            if results.details["excluded"]
-            else "nothing is excluded"
-        )
-        others = "".join(
-            f"; {name} = {own[0]:.1f}"
-            for name, own in found.items()
+def _test_notes(results: Fit) -> Iterator[str]:
+    """Yield how well the correction is identified, and the test of no selection."""
+    roles = results._facts.outcomes
+    fixed = results._fixed
+    identification = results.details.get("identification")  # each statistic with its p-value
+    if identification:
+        share = identification["shape_share"][0]
+        strength, _ = identification["excluded_f"]
+        if results.details["excluded"]:
+            excluded = f"excluded F = {number(strength, 1)}"
+        else:
+            excluded = "nothing is excluded"
+        instruments = "".join(
+            f"; {name} = {test[0]:.1f}"
+            for name, test in identification.items()
             if name.startswith("instrument")
         )
-        rests = f"{share:.0%} of the correction rests on the normal shape"
-        if all(x.error("correlation") in fixed for x in roles):
-            rests = "the correction is assumed, by fix="
-        yield f"Identification: {excluded}, and {rests}{others}"
-    if any(x.error("tau") in results.params.index for x in roles) and not any(
-        x.error("correlation") in fixed for x in roles
-    ):
+        basis = f"{share:.0%} of the correction rests on the normal shape"
+        if all(role.error("correlation") in fixed for role in roles):
+            basis = "the correction is assumed, by fix="
+        yield f"Identification: {excluded}, and {basis}{instruments}"
+
+    has_tau = any(role.error("tau") in results.params.index for role in roles)
+    if has_tau and not any(role.error("correlation") in fixed for role in roles):
         try:
             yield str(results.test_no_selection())
         except InputError:
             yield "No selection (tau = 0): no test, as tau has no valid standard error"
 
 
-def _sources(name: str, details: dict[str, Any], setting: str | None) -> Iterator[str]:
-    """Where an outcome's rho comes from."""
+def _rho_notes(name: str, details: dict[str, Any], setting: str | None) -> Iterator[str]:
+    """Yield the estimates of an outcome's rho, and which of them the table reports.
+
+    ``name`` is the rho's term, ``details`` its entry in `by_regime`, and ``setting`` the fit's
+    option ``rho_from``.
+    """
     sources = [
         f"{details[key]:.3f} from the {source}"
         for key, source in RHO_SOURCES.items()
@@ -327,28 +422,30 @@ def _sources(name: str, details: dict[str, Any], setting: str | None) -> Iterato
         pvalue = details.get("rho_disagreement_pvalue")
         test = "" if pvalue is None else f" (equal: {p_text(pvalue)})"
         yield f"{name}: {', '.join(sources)}{test}"
+
+    origin = details.get("rho_from") or setting
     weight = details.get("rho_mean_weight", 0)  # files of formats 2 and 3 may have a blend
     if setting == "auto" and "rho_mean_weight" in details and "rho_outcome_mean" in details:
         yield f"The table's {name} combines these, with a weight of {weight:.0%} on the mean's."
-    elif (origin := details.get("rho_from") or setting) in RHO_ORIGINS:
+    elif origin in RHO_ORIGINS:
         reason = RHO_REASONS.get(details.get("rho_from_reason", ""))
         how = f", as {reason}." if reason else f". {RHO_ORIGINS[origin]}"
         yield f"The table's {name} is from the {origin}{how}"
 
 
 def by_regime(results: Fit) -> dict[str, dict[str, Any]]:
-    """The details on each outcome's rho, under its name."""
+    """Return the details on each outcome's rho, keyed by that rho's term."""
     details = results.details
-    regimes = {f"rho_outcome_{j}": own for j, own in enumerate(details.get("regimes", []))}
+    regimes = {f"rho_outcome_{j}": regime for j, regime in enumerate(details.get("regimes", []))}
     return regimes or {"rho_outcome": details}
 
 
-def _findings(results: Fit) -> Iterator[str]:
-    for name, own in by_regime(results).items():
-        yield from _sources(name, own, results.settings.get("rho_from"))
-    # JSON has no NaN, so an estimator may give None for a figure that it could not compute.
-    details = {key: value for key, value in results.details.items() if value is not None}
-    if results.sampled and len(table := results.diagnostics):
+def _sampler_notes(results: Fit) -> Iterator[str]:
+    """Yield the chains' length and their worst diagnostics, if anything was sampled."""
+    if not results.sampled:
+        return
+    table = results.diagnostics
+    if len(table):
         chains, draws = results.draws.index.levshape
         stage = "Sampler" if results.cov_type == "posterior" else "First stage"
         sizes, r_hats = worst(table)
@@ -363,6 +460,16 @@ def _findings(results: Fit) -> Iterator[str]:
                 if "ess_tail" in table
                 else "ESS is for the mean only: an interval's limits may be less precise."
             )
+
+
+def _diagnostic_notes(results: Fit) -> Iterator[str]:
+    """Yield the estimator's findings: on rho, the chains, the errors and numerical accuracy."""
+    for name, regime in by_regime(results).items():
+        yield from _rho_notes(name, regime, results.settings.get("rho_from"))
+    yield from _sampler_notes(results)
+
+    # JSON has no NaN, so an estimator may give None for a figure that it could not compute.
+    details = {key: value for key, value in results.details.items() if value is not None}
     for block, terms in details.get("one_cluster_variances", {}).items():
         yield f"No standard error in {block}, as each rests on one cluster: {listing(terms, 3)}"
     for term, raw in details.get("raw_correlation", {}).items():
@@ -375,8 +482,9 @@ def _findings(results: Fit) -> Iterator[str]:
     if projected := details.get("projected"):
         yield f"Moved to a valid covariance, so without a standard error: {', '.join(projected)}"
     if checks := details.get("checks"):
-        found = ", ".join(f"{name} {p_text(check['p_value'])}" for name, check in checks.items())
-        yield f"Checks of the errors: {found}"
+        p_values = ", ".join(f"{name} {p_text(check['p_value'])}" for name, check in checks.items())
+        yield f"Checks of the errors: {p_values}"
+
     if details.get("simulation_noise"):
         yield f"Simulation noise in a standard error: up to {details['simulation_noise']:.1%}"
     if details.get("algebra") == "approximate" and "algebra_error" in details:
