@@ -1,1 +1,1 @@
-"""Predictions, effects and tests."""
+"""What is computed from a finished fit: intervals, tests, predictions and effects."""

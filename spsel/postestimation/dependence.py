@@ -27,21 +27,24 @@ LARGEST_SHIFT = 3  # standard errors
 
 
 def residual_test(predictor: Predictor, w: object, replications: int, seed: int) -> pd.DataFrame:
+    """Test the residuals of each left side for dependence on the network ``w``.
+
+    The table has a row for selection and one for the outcome, as far as they were fitted. Its
+    columns are what `_moran` returns.
+    """
     design = predictor.design
     check_count(replications, "replications", 19)
     check_count(seed, "seed", 0)
     weights = _matched(design, w)
-    theta, tests = predictor.thetas.mean(axis=0), {}
-    parts = np.split(theta, [len(theta) - predictor.uncertain.n_effects])
+
+    # The fixed effects end theta. They are projected out as dummies, and need no derivatives.
+    theta = predictor.thetas.mean(axis=0)
+    free, held = np.split(theta, [len(theta) - predictor.uncertain.n_effects])
+    tests = {}
     for block, residuals in predictor.residuals().items():
-        seen, on = residuals.notna().to_numpy(), tuple(predictor.behind_residuals[block])
-        flat = programs.jacobian(*parts, predictor.setting, static=(expectations.responses, on))
-        gradient = np.tensordot(
-            np.arange(1, len(on) + 1), np.reshape(flat, (len(on), len(seen), -1)), 1
-        )
-        own = [design.system.selection] if block == "selection" else design.system.outcomes
-        dummies = sparse.hstack([sparse.diags_array(1.0 * x.seen) @ x.effects.dummies for x in own])
-        effects = Projector(dummies.tocsr()[seen], np.ones(seen.sum()))
+        seen = residuals.notna().to_numpy()
+        gradient = _gradient_of_expectation(predictor, block, free, held)
+        effects = _effects_projector(design, block, seen)
         tests[block] = _moran(
             residuals.to_numpy()[seen],
             effects,
@@ -64,8 +67,33 @@ def residual_test(predictor: Predictor, w: object, replications: int, seed: int)
     return pd.DataFrame(list(tests.values()), pd.Index(tests, name="equation"), names)
 
 
+def _gradient_of_expectation(
+    predictor: Predictor, block: str, free: np.ndarray, held: np.ndarray
+) -> np.ndarray:
+    """Return the derivatives of a left side's expectation in the ``free`` part of theta.
+
+    The result is (rows, free). ``held`` is the remaining end of theta.
+    """
+    on = tuple(predictor.behind_residuals[block])
+    flat = programs.jacobian(free, held, predictor.setting, static=(expectations.responses, on))
+    by_response = np.reshape(flat, (len(on), predictor.design.index.n_rows, -1))
+    return np.tensordot(np.arange(1, len(on) + 1), by_response, 1)
+
+
+def _effects_projector(design: Design, block: str, seen: np.ndarray) -> Projector:
+    """Return the projector that takes a left side's fixed effects out of its ``seen`` rows."""
+    equations = [design.system.selection] if block == "selection" else design.system.outcomes
+    dummies = sparse.hstack(
+        [
+            sparse.diags_array(1.0 * equation.seen) @ equation.effects.dummies
+            for equation in equations
+        ]
+    )
+    return Projector(dummies.tocsr()[seen], np.ones(seen.sum()))
+
+
 def _matched(design: Design, w: object) -> Links:
-    """The weights on the design's rows."""
+    """Return the user's weights ``w`` as a matrix on the design's rows, in the design's order."""
     rows, _ = identify(design.source.data, design.source.unit_column, design.source.time_column)
     # Weights without ids go by position in the user's table, which design.source.data has lost.
     order = rows.position
@@ -80,15 +108,19 @@ def _matched(design: Design, w: object) -> Links:
         raise InputError("The test needs weights, such as spsel.Weights.from_groups(...).")
     for alert in alerts:
         warnings.warn(alert, stacklevel=5)
-    back = np.argsort(order)
-    return subset(matrix, back)
+    to_design_order = np.argsort(order)
+    return subset(matrix, to_design_order)
 
 
 def _orthonormal(gradient: np.ndarray) -> np.ndarray:
-    """A basis of the directions in which estimation moves the residuals."""
-    size = np.linalg.norm(gradient, axis=0)
-    vectors, values, _ = np.linalg.svd(gradient[:, size > 0] / size[size > 0], full_matrices=False)
-    return vectors[:, values > 1e-8]
+    """Return an orthonormal basis of the directions in which estimation moves the residuals.
+
+    Those are the columns of ``gradient``, (rows, parameters), which may be zero or collinear.
+    """
+    length = np.linalg.norm(gradient, axis=0)
+    normalised = gradient[:, length > 0] / length[length > 0]
+    vectors, singular_values, _ = np.linalg.svd(normalised, full_matrices=False)
+    return vectors[:, singular_values > 1e-8]
 
 
 def _moran(
@@ -100,6 +132,11 @@ def _moran(
     replications: int,
     rng: np.random.Generator,
 ) -> tuple[float, float, float, float]:
+    """Return Moran's I, its bootstrap mean and standard deviation, and a two-sided p-value.
+
+    The ``residuals`` and each bootstrap sample are first projected off the fixed ``effects`` and
+    the orthonormal ``basis``. ``unit`` holds each row's unit, whose rows all flip together.
+    """
     if not weights.nnz:
         raise InputError("No two rows with an outcome are neighbours, so there is nothing to test.")
     scale = len(residuals) / weights.sum()
@@ -112,12 +149,15 @@ def _moran(
         return scale * (errors * (weights @ errors)).sum(axis=0) / (errors**2).sum(axis=0)
 
     errors = project(residuals[:, None])
-    observed, batch = statistic(errors)[0], max(MOST_ENTRIES // len(errors), 1)
+    observed = statistic(errors)[0]
+
+    batch = max(MOST_ENTRIES // len(errors), 1)
     simulated = np.empty(replications)
     for start in range(0, replications, batch):
         shape = unit.max() + 1, min(batch, replications - start)
         signs = np.where(rng.random(shape) < 0.5, -1.0, 1.0)[unit]
         simulated[start : start + batch] = statistic(project(signs * errors))
+
     tail = 1 + min((simulated >= observed).sum(), (simulated <= observed).sum())
     pvalue = min(2 * tail / (replications + 1), 1.0)
     return observed, simulated.mean(), simulated.std(ddof=1), pvalue

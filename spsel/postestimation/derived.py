@@ -23,6 +23,8 @@ Flat = Callable[[Any], jax.Array]  # from the parameters (p,) to the function's 
 
 @dataclass(frozen=True)
 class _ByName:
+    """What the user's function receives: the parameters, to be looked up by name."""
+
     labels: list[Label]
     values: Any
 
@@ -33,11 +35,15 @@ class _ByName:
 def table(
     function: Callable[[Any], Any], estimate: Estimate, facts: Facts, alpha: float
 ) -> pd.DataFrame:
-    """A row for each of the function's values, as in `Fit.tidy`. Call it in double precision."""
+    """Return a table like `Fit.tidy`, with a row for each of the function's values.
+
+    Call it in double precision.
+    """
     names: list[str] = []
 
-    def flat(values: jax.Array) -> jax.Array:
-        result = function(_ByName(estimate.labels, values))
+    def flat(parameters: jax.Array) -> jax.Array:
+        """Return the function's values as one vector, and record their ``names``."""
+        result = function(_ByName(estimate.labels, parameters))
         named = result if isinstance(result, Mapping) else {"derived": result}
         parts = {name: jnp.asarray(part, float).ravel() for name, part in named.items()}
         names[:] = [
@@ -64,14 +70,21 @@ def table(
 def _about_one_estimate(
     flat: Flat, values: np.ndarray, estimate: Estimate, facts: Facts, alpha: float
 ) -> pd.DataFrame:
-    """The delta method, except where a value takes its interval from a single parameter."""
+    """Return the table of the function's ``values``, (q,), for a fit that is no posterior.
+
+    It comes from the delta method, with two exceptions. A multiple of one parameter takes that
+    parameter's interval, rescaled. A monotone function of one parameter that has a profile takes
+    its interval and its test from that profile.
+    """
     jacobian = np.asarray(jax.jacfwd(flat)(estimate.values))
     rows = intervals.by_delta_method(values, jacobian, estimate.cov, alpha, estimate=estimate)
     limits = intervals.limits(estimate, facts, alpha)
     reference = Reference.of(estimate.details)
+
     for j in np.flatnonzero(jacobian.any(axis=0)).tolist():
         for row in np.flatnonzero(intervals.multiples(values, jacobian, estimate, j)).tolist():
             rows.loc[row, ["lower", "upper"]] = np.sort(jacobian[row, j] * limits[j])
+
     for label, profile in profiles_of(estimate).items():
         j = estimate.labels.index(label)
         curved = intervals.moved_only_by(jacobian, estimate, j)
@@ -79,7 +92,8 @@ def _about_one_estimate(
         # A likelihood ratio is the same however its parameter is written.
         for row in np.flatnonzero(curved).tolist():
             along = _along(flat, estimate.values, j, row)
-            if (np.diff(along(profile.values)) * jacobian[row, j] >= 0).all():
+            is_monotone = (np.diff(along(profile.values)) * jacobian[row, j] >= 0).all()
+            if is_monotone:
                 statistic = profile.statistic(_nearest_zero(along, profile.values))
                 root = np.sign(values[row]) * np.sqrt(statistic)
                 rows.loc[row, ["statistic", "p_value"]] = [root, reference.p_value(root)]
@@ -88,7 +102,10 @@ def _about_one_estimate(
 
 
 def _along(flat: Flat, point: np.ndarray, j: int, row: int) -> Callable[[np.ndarray], np.ndarray]:
-    """One of the function's values, for an array of values of the j-th parameter."""
+    """Return the ``row``-th value of ``flat`` as a function of the j-th parameter alone.
+
+    That function takes an array of values. The other parameters stay at ``point``.
+    """
 
     def along(values: np.ndarray) -> np.ndarray:
         points = np.tile(point, (len(values), 1))
@@ -99,7 +116,7 @@ def _along(flat: Flat, point: np.ndarray, j: int, row: int) -> Callable[[np.ndar
 
 
 def _nearest_zero(along: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> float:
-    """Where a monotone function is 0, or else the end of the grid at which it comes nearest."""
+    """Return where a monotone function is 0, or else the grid's end at which it comes nearest."""
     from scipy.optimize import brentq  # slow to load
 
     ends = grid[[0, -1]]

@@ -1,4 +1,7 @@
-"""What a fit says of its parameters. It needs no data, and every report starts from it."""
+"""The part of a result that describes its parameters: estimates, intervals and tests.
+
+It needs no data, and every report starts from it.
+"""
 
 import copy
 import functools
@@ -26,16 +29,21 @@ from spsel.postestimation.leave_one_out import LeaveOneOut, leave_one_out
 from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.postestimation.wald import HypothesisTest
 
+# The columns of `Fit.diagnostics`.
 DIAGNOSTICS = ["mean", "median", "sd", "hpd_lower", "hpd_upper", "mcse", "inefficiency", "ess"]
 DIAGNOSTICS += ["geweke", "r_hat", "ac1", "ac2", "ac3", "ess_tail", "r_hat_rank"]
 ROBUST = ("robust", "jackknife")  # covariances under which a likelihood ratio is not chi-squared
 
 
 class Fit:
-    """An estimate under its labels, with intervals and Wald tests: the base of `Results`."""
+    """The estimates of a fitted model, with their intervals and tests. `Results` builds on it.
+
+    Each parameter is labelled by a block, such as ``"selection"`` or ``"outcome"``, and a term.
+    """
 
     _design: Design | None = None  # a `Results` has it, unless it was loaded without its model
-    _withheld: tuple[Label, ...] = ()  # the factors that it lacks, if it was loaded from a file
+    # The block and name of each factor whose fixed effects a saved file left out.
+    _withheld: tuple[Label, ...] = ()
 
     def __init__(self, estimate: Estimate, facts: Facts, method: str) -> None:
         self.method = method
@@ -44,22 +52,26 @@ class Fit:
 
     @property
     def params(self) -> pd.Series:
-        """The estimates; for a Bayesian fit, posterior means."""
+        """The estimates, by block and term. For a Bayesian fit they are posterior means."""
         return self._table()["estimate"]
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors, or posterior standard deviations. NaN where none is valid."""
+        """The standard errors, or posterior standard deviations. NaN where none is valid."""
         return self._table()["std_error"]
 
     @property
     def tvalues(self) -> pd.Series:
-        """``params / bse``, or beside a profile interval the likelihood ratio's signed root."""
+        """The statistics that test whether each parameter is 0: ``params / bse``.
+
+        For a parameter that has a profile interval, it is the signed root of the likelihood ratio
+        statistic.
+        """
         return self._table()["statistic"]
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of ``tvalues``: normal, or after a jackknife from Student's t."""
+        """The two-sided p-values of ``tvalues``: normal, or from Student's t after a jackknife."""
         return self._table()["p_value"]
 
     @property
@@ -84,7 +96,7 @@ class Fit:
 
     @property
     def details(self) -> dict[str, Any]:
-        """Further findings, such as both estimates of ``rho_outcome``."""
+        """A dict of the method's further findings, such as both estimates of ``rho_outcome``."""
         return copy.deepcopy(dict(self._estimate.details))
 
     @property
@@ -94,7 +106,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """False if the fit gave a `ConvergenceWarning`."""
+        """Whether the fit converged, which means that it gave no `ConvergenceWarning`."""
         return not any(isinstance(alert, ConvergenceWarning) for alert in self.warnings)
 
     @property
@@ -104,35 +116,36 @@ class Fit:
 
     @property
     def draws(self) -> pd.DataFrame:
-        """Posterior draws by chain and draw: of the first stage only, for a two-step.
+        """The posterior draws, indexed by chain and draw, with a column for each parameter.
 
-        The frame is empty if nothing was sampled.
+        A two-step has draws of its first stage only. The frame is empty if nothing was sampled.
         """
         draws = self._estimate.draws
-        chains, length, size = (0, 0, 0) if draws is None else draws.shape
-        return pd.DataFrame(
-            None if draws is None else draws.reshape(-1, size).copy(),
-            index=pd.MultiIndex.from_product(
-                [range(chains), range(length)], names=["chain", "draw"]
-            ),
-            columns=label_index(self._estimate.draw_labels),
+        n_chains, n_draws, n_parameters = (0, 0, 0) if draws is None else draws.shape
+        pooled = None if draws is None else draws.reshape(-1, n_parameters).copy()
+        index = pd.MultiIndex.from_product(
+            [range(n_chains), range(n_draws)], names=["chain", "draw"]
         )
+        return pd.DataFrame(pooled, index=index, columns=label_index(self._estimate.draw_labels))
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """Chain diagnostics, with a row for each sampled parameter, and so perhaps none."""
+        """The diagnostics of the chains, with a row for each sampled parameter.
+
+        The frame has no rows if nothing was sampled.
+        """
         table = self._estimate.diagnostics
         if table is None:
             return pd.DataFrame(index=label_index([]), columns=DIAGNOSTICS, dtype=float)
         return table.set_axis(label_index(list(table.index))).copy()
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of ``params``."""
+        """Return the covariance matrix of ``params``."""
         index = label_index(self._estimate.labels)
         return pd.DataFrame(self._estimate.cov, index=index, columns=index, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``.
+        """Return intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``.
 
         A Bayesian fit gives equal-tailed posterior intervals. Others give Wald intervals, built
         for a bounded parameter on a scale that keeps them within its range, or profile intervals
@@ -142,7 +155,7 @@ class Fit:
         return pd.DataFrame(limits, label_index(self._estimate.labels), ["lower", "upper"])
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each parameter.
+        """Return a table with a row for each parameter, and intervals at level ``1 - alpha``.
 
         The columns are ``block``, ``term``, ``estimate``, ``std_error``, ``statistic``,
         ``p_value``, ``lower`` and ``upper``.
@@ -175,19 +188,24 @@ class Fit:
         return wald.linear_test(self._estimate, restrictions, value)
 
     def _columns_of(self, name: str | tuple) -> object:
-        """The labels of a term that has several columns, such as a category; else the name."""
-        equations = self._facts.equations.items()
-        terms = {
-            (block, term): names for block, own in equations for term, names in own.terms.items()
+        """Return the labels of all the columns of the term ``name``, such as a category's dummies.
+
+        A name that is not among the equations' terms is returned as it is.
+        """
+        columns_by_term = {
+            (block, term): names
+            for block, equation in self._facts.equations.items()
+            for term, names in equation.terms.items()
         }
-        if not any(name in (label, label[1], "[{}]{}".format(*label)) for label in terms):
+        terms = list(columns_by_term)
+        if not any(name in ((block, term), term, f"[{block}]{term}") for block, term in terms):
             return name
-        label = list(terms)[position_of(name, list(terms))]
-        return [(label[0], column) for column in terms[label]]
+        block, term = terms[position_of(name, terms)]
+        return [(block, column) for column in columns_by_term[block, term]]
 
     @double_precision
     def derived(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
-        """A function of the parameters, with its uncertainty: Stata's ``nlcom``.
+        """Estimate a function of the parameters and its uncertainty, as Stata's ``nlcom`` does.
 
         Parameters
         ----------
@@ -195,12 +213,14 @@ class Fit:
             It takes the parameters, by the names that `wald_test` takes, and uses ``jax.numpy``.
             It may give a number, several, or a dict of them.
         alpha : float
+            The intervals have the level ``1 - alpha``.
 
         Returns
         -------
         DataFrame
-            Like `tidy`: by the delta method, or for a Bayesian fit from the draws. A monotone
-            function of one parameter that has a profile interval takes that interval's image.
+            A row for each of the function's values, with the columns of `tidy`. The uncertainty
+            comes from the delta method, or for a Bayesian fit from the draws. A monotone function
+            of one parameter that has a profile interval takes that interval's image.
 
         Examples
         --------
@@ -211,7 +231,7 @@ class Fit:
         return derived.table(function, self._estimate, self._facts, alpha)
 
     def fixed_effects(self) -> pd.Series:
-        """The effects that a formula names after ``|``, indexed by block, factor and level.
+        """Return the effects that a formula names after ``|``, indexed by block, factor and level.
 
         An equation's first factor holds its intercept, and each other's first level is 0. An effect
         is infinite where the left side never varies, and NaN for a level with no row that is seen.
@@ -234,7 +254,7 @@ class Fit:
         return pd.Series(from_base_levels(effects), index, name="estimate")
 
     def _require_whole(self) -> None:
-        """Refuse what needs the factors that a saved file left out."""
+        """Raise an `InputError` if this result comes from a file that left out fixed effects."""
         if not self._withheld:
             return
         names = " and ".join(dict.fromkeys(name for _, name in self._withheld))
@@ -250,18 +270,20 @@ class Fit:
 
     @property
     def _blocks(self) -> set[str]:
-        """Those that were fitted, even if a saved file has left out all that they have."""
+        """The blocks that were fitted, including any of which a saved file has kept nothing."""
         return self._estimate.blocks | {block for block, _ in self._withheld}
 
     @property
     def _fixed(self) -> list[Label]:
         """The parameters that ``fix=`` holds, and any tau that a fixed correlation settles."""
-        given = [(block, term) for block, term, _ in self._estimate.settings.get("fix", [])]
-        pairs = zip(self._estimate.labels, np.diag(self._estimate.cov), strict=True)
-        return given and [label for label, variance in pairs if label in given or variance == 0]
+        held = [(block, term) for block, term, _ in self._estimate.settings.get("fix", [])]
+        if not held:
+            return []
+        variances = zip(self._estimate.labels, np.diag(self._estimate.cov), strict=True)
+        return [label for label, variance in variances if label in held or variance == 0]
 
     def check(self) -> pd.DataFrame:
-        """Whether the outcome's errors look as the model says. Every fit runs these checks.
+        """Report whether the outcome's errors look as the model says. Every fit runs these checks.
 
         Returns
         -------
@@ -271,7 +293,8 @@ class Fit:
             ``statistic`` is a z-score, and ``remedy`` says what to do if ``p_value`` is small.
             The frame has no rows for a probit, or for a binary, ordered or count outcome.
         """
-        if (checks := self._estimate.details.get("checks")) is None:
+        checks = self._estimate.details.get("checks")
+        if checks is None:
             raise InputError(
                 "This result holds no checks: the fit failed, or was saved by a version that ran "
                 "none. Fit the model again."
@@ -280,7 +303,7 @@ class Fit:
         return pd.DataFrame(list(checks.values()), pd.Index(list(checks), name="check"), columns)
 
     def loo(self) -> LeaveOneOut:
-        """How well each row is predicted from all the others, by leave-one-out cross-validation.
+        """Measure how well each row is predicted from the others: leave-one-out cross-validation.
 
         It needs a fit with ``log_likelihood=True``. `spsel.rank` compares several.
 
@@ -289,10 +312,10 @@ class Fit:
         LeaveOneOut
             With ``elpd``, ``std_error``, ``p_loo``, ``pareto_k`` and ``pointwise``.
         """
-        found = leave_one_out(self._estimate, self._facts, self._design)
-        for alert in found.warnings:
+        result = leave_one_out(self._estimate, self._facts, self._design)
+        for alert in result.warnings:
             warnings.warn(alert, stacklevel=2)
-        return found
+        return result
 
     def test_no_selection(self) -> HypothesisTest:
         """Test that ``tau``, the covariance of selection's error with an outcome's, is zero.
@@ -311,60 +334,78 @@ class Fit:
             return self._test_zero(labels, hypothesis, "tau")
         if len(labels) == 1 and labels[0] in profiles_of(self._estimate):
             return self._test_zero(labels, hypothesis, "tau")
-        restricted = self._estimate.details.get("llf_no_selection")
+
+        restricted_llf = self._estimate.details.get("llf_no_selection")
         if self.cov_type in ROBUST:
             note = "Wald, as the covariance is robust"
-        elif restricted is None or self.llf is None:
+        elif restricted_llf is None or self.llf is None:
             note = "Wald, as this result lacks the likelihood without selection; fit again for that"
         elif not self.converged:
             raise InputError("The fit found no maximum, so there is no test. Its warnings say why.")
         else:
-            statistic = max(2 * (self.llf - restricted), 0.0)
+            statistic = max(2 * (self.llf - restricted_llf), 0.0)
             name = "likelihood ratio"
             return HypothesisTest(hypothesis, statistic, len(terms), method=name, note=name)
         return replace(self._test_zero(labels, hypothesis, "tau"), note=note)
 
     def test_no_spatial_dependence(self) -> HypothesisTest:
-        """Wald test that every ``rho`` is zero."""
-        lack = "rho (test_residual_dependence tests a fit without weights)"
+        """Test that every ``rho`` is zero, by a Wald test."""
+        subject = "rho (test_residual_dependence tests a fit without weights)"
         labels = [role.rho for role in self._facts.roles]
-        return self._test_zero(labels, "No spatial dependence", lack)
+        return self._test_zero(labels, "No spatial dependence", subject)
 
     def test_no_correlated_effects(self) -> HypothesisTest:
-        """Wald test that the Mundlak terms of all equations are zero."""
+        """Test that the Mundlak terms of all equations are zero, by a Wald test."""
         equations = self._facts.equations.items()
         labels = [(block, name) for block, equation in equations for name in equation.means]
         return self._test_zero(labels, "No correlated effects", "Mundlak terms")
 
     @property
     def _reference(self) -> Reference:
+        """The distribution that this fit's tests refer to: normal, or Student's t."""
         return Reference.of(self._estimate.details)
 
     def _table(self) -> pd.DataFrame:
+        """Return each parameter's estimate, standard error, statistic and p-value, by label."""
         return intervals.tests(self._estimate).set_axis(label_index(self._estimate.labels))
 
-    def _test_zero(self, labels: list[Label], hypothesis: str, lack: str) -> HypothesisTest:
-        present = [x for x in labels if x in self._estimate.labels and x not in self._fixed]
-        if not present:
-            raise InputError(f"There is nothing to test: this {self.method} fit has no {lack}.")
-        return wald.linear_test(self._estimate, present, hypothesis=hypothesis)
+    def _test_zero(self, labels: list[Label], hypothesis: str, subject: str) -> HypothesisTest:
+        """Test that those of the ``labels`` which the fit estimated freely are all zero.
+
+        ``hypothesis`` names the test. ``subject`` names the parameters, for the error that is
+        raised if the fit has none of them.
+        """
+        free = [
+            label for label in labels if label in self._estimate.labels and label not in self._fixed
+        ]
+        if not free:
+            raise InputError(f"There is nothing to test: this {self.method} fit has no {subject}.")
+        return wald.linear_test(self._estimate, free, hypothesis=hypothesis)
 
 
 def from_base_levels(effects: FittedEffects) -> np.ndarray:
-    """The values when an equation's first factor holds its intercept, and the others start at 0."""
+    """Return the fixed effects, (levels,), in the normalisation that users see.
+
+    In each equation the first factor holds the intercept. Every other factor is shifted so that
+    its first finite level is 0, and the first factor takes up that shift. A level whose left side
+    never varies is infinite.
+    """
     values = np.where(effects.certain != 0, np.copysign(np.inf, effects.certain), effects.values)
-    blocks = np.array([level[0] for level in effects.levels])
-    factors = np.array([level[1] for level in effects.levels])
+    blocks = np.array([block for block, _, _ in effects.levels])
+    factors = np.array([factor for _, factor, _ in effects.levels])
     for block in dict.fromkeys(blocks):
         in_block = blocks == block
-        first, *others = (in_block & (factors == name) for name in dict.fromkeys(factors[in_block]))
-        for levels in others:
-            base = values[levels & np.isfinite(values)][:1].sum()
-            values = values + base * (1.0 * first - levels)
+        in_first_factor, *in_other_factors = (
+            in_block & (factors == name) for name in dict.fromkeys(factors[in_block])
+        )
+        for in_factor in in_other_factors:
+            base = values[in_factor & np.isfinite(values)][:1].sum()  # 0 if none is finite
+            values = values + base * (1.0 * in_first_factor - in_factor)
     return values
 
 
 def label_index(labels: list[Label]) -> pd.MultiIndex:
+    """Return a new index of block and term for these labels, in their order."""
     return _label_index(tuple(labels)).copy()
 
 

@@ -1,4 +1,8 @@
-"""The one interval and the one p-value of each parameter, and of functions of them."""
+"""The one interval and the one p-value of each parameter, and of functions of them.
+
+In shapes, p is the number of parameters and q that of a function's values. A profile is the table
+of one parameter's likelihood ratio statistic that a fit may keep: see `likelihood_ratio`.
+"""
 
 import numpy as np
 import pandas as pd
@@ -18,9 +22,10 @@ _ROUNDING = 1e-10
 
 
 def tests(estimate: Estimate) -> pd.DataFrame:
-    """Each parameter's estimate and standard error, with the test that it is 0.
+    """Return each parameter's estimate and standard error, with the test that it is 0.
 
-    Where the fit keeps a profile, the statistic is the signed root of the likelihood ratio's.
+    The table has the first four `COLUMNS`. Where the fit keeps a profile, the statistic is the
+    signed root of the likelihood ratio's.
     """
     with np.errstate(invalid="ignore"):  # a failed fit may hold infinities
         errors = standard_errors(estimate.cov)
@@ -33,7 +38,7 @@ def tests(estimate: Estimate) -> pd.DataFrame:
 
 
 def limits(estimate: Estimate, facts: Facts, alpha: float) -> np.ndarray:
-    """Each parameter's interval, (p, 2): from its profile if it has one, or else `wald_limits`."""
+    """Return each parameter's interval, (p, 2): its profile's if it has one, else `wald_limits`."""
     ends = wald_limits(estimate, facts, alpha)
     critical = Reference.of(estimate.details).critical(alpha)
     for label, profile in profiles_of(estimate).items():
@@ -42,9 +47,13 @@ def limits(estimate: Estimate, facts: Facts, alpha: float) -> np.ndarray:
 
 
 def wald_limits(estimate: Estimate, facts: Facts, alpha: float) -> np.ndarray:
-    """Wald intervals within each parameter's range, (p, 2), or a posterior's equal-tailed ones."""
+    """Return Wald intervals within each parameter's range, (p, 2).
+
+    A posterior gives its equal-tailed intervals instead.
+    """
     check_alpha(alpha)
-    if len(draws := estimate.points()) > 1:
+    draws = estimate.points()
+    if len(draws) > 1:
         return equal_tailed(draws, alpha)
     critical = Reference.of(estimate.details).critical(alpha)
     rows = zip(estimate.labels, estimate.values, standard_errors(estimate.cov), strict=True)
@@ -57,24 +66,29 @@ def wald_limits(estimate: Estimate, facts: Facts, alpha: float) -> np.ndarray:
 
 
 def support_of(label: Label, facts: Facts) -> tuple[float, float]:
-    """The range in which a parameter can lie."""
+    """Return the range in which a parameter can lie."""
     return facts.parameters[label].support if label in facts.parameters else REAL
 
 
 def standard_errors(cov: np.ndarray) -> np.ndarray:
+    """Return the roots of a covariance's diagonal, with NaN for a negative variance."""
     variances = np.diag(cov)
     return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
 
 def equal_tailed(draws: np.ndarray, alpha: float) -> np.ndarray:
-    """Posterior quantiles, (q, 2), of draws (n, q)."""
+    """Return the equal-tailed intervals, (q, 2), of posterior draws, (draws, q)."""
     return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
 
 
 def wald_interval(
     value: float, error: float, critical: float, bounds: tuple[float, float] = REAL
 ) -> np.ndarray:
-    """A Wald interval on the scale (identity, log or logit) that maps the range to the line."""
+    """Return the two limits of a Wald interval that respects a parameter's ``bounds``.
+
+    It is built on the scale (identity, log or logit) that maps the range to the whole line.
+    ``critical`` is the quantile that multiplies the standard ``error``.
+    """
     if not np.isfinite(value + error):
         return np.full(2, np.nan)
     lower, upper = bounds
@@ -96,21 +110,24 @@ def by_delta_method(
     jacobian: np.ndarray,
     cov: np.ndarray,
     alpha: float,
-    more: ArrayLike = 0.0,
+    extra_variance: ArrayLike = 0.0,
     *,
     estimate: Estimate,
 ) -> pd.DataFrame:
-    """The rows of values (q,) that have this Jacobian (q, p) in the estimate's parameters.
+    """Return the table of `COLUMNS` for functions of the parameters, by the delta method.
 
-    They may have ``more`` variance of their own. A multiple of one parameter takes that
-    parameter's test and interval, if those come from its profile.
+    ``values`` is (q,), and ``jacobian`` holds their derivatives in the estimate's parameters,
+    (q, p), whose covariance is ``cov``. ``extra_variance`` is added to their variances. A multiple
+    of one parameter takes that parameter's test and interval, if those come from its profile.
     """
     valid = np.isfinite(cov)
     used = jacobian != 0
-    variances = ((jacobian @ np.where(valid, cov, 0)) * jacobian).sum(axis=1) + np.asarray(more)
+    variances = ((jacobian @ np.where(valid, cov, 0)) * jacobian).sum(axis=1)
+    variances = variances + np.asarray(extra_variance)
     # A missing covariance spoils only the values that depend on it.
     spoilt = ((used @ ~valid) & used).any(axis=1) | ~(variances >= 0)
     errors = np.sqrt(np.where(spoilt, np.nan, variances))
+
     reference = Reference.of(estimate.details)
     critical = reference.critical(alpha)
     statistics = _ratios(values, errors)
@@ -124,19 +141,25 @@ def by_delta_method(
 
 
 def moved_only_by(jacobian: np.ndarray, estimate: Estimate, j: int) -> np.ndarray:
-    """Which functions, of this Jacobian (q, p), rest on the j-th parameter and on no other."""
+    """Mark the functions, (q,), that depend on the j-th parameter and on no other.
+
+    Their derivatives, (q, p), are compared in units of the parameters' standard errors.
+    """
     shares = np.abs(jacobian) * np.nan_to_num(standard_errors(estimate.cov), nan=1.0)
     return np.delete(shares, j, axis=1).sum(axis=1) < _ROUNDING * shares[:, j]
 
 
 def multiples(values: np.ndarray, jacobian: np.ndarray, estimate: Estimate, j: int) -> np.ndarray:
-    """Which of these functions' values are a multiple of the j-th parameter."""
-    is_proportional = np.isclose(values, jacobian[:, j] * estimate.values[j], 1e-8, 0)
+    """Mark the functions, (q,), whose value is a multiple of the j-th parameter."""
+    is_proportional = np.isclose(values, jacobian[:, j] * estimate.values[j], rtol=1e-8, atol=0)
     return moved_only_by(jacobian, estimate, j) & is_proportional
 
 
 def by_draws(draws: np.ndarray, alpha: float) -> pd.DataFrame:
-    """For posterior draws (draws, q). The p-value treats the posterior as normal."""
+    """Return the table of `COLUMNS` for posterior draws, (draws, q).
+
+    The p-value treats the posterior as normal.
+    """
     means = draws.mean(axis=0)
     errors = draws.std(axis=0, ddof=1)
     statistics = _ratios(means, errors)
@@ -145,21 +168,25 @@ def by_draws(draws: np.ndarray, alpha: float) -> pd.DataFrame:
 
 
 def by_thinned_draws(draws: np.ndarray, estimate: Estimate, alpha: float) -> pd.DataFrame:
-    """For functions (draws, q) of some of a posterior's draws, as `Estimate.points` thins them.
+    """Return the table of `COLUMNS` for functions, (draws, q), of some of a posterior's draws.
 
-    A function that equals a parameter takes that parameter's row, which rests on all the draws.
+    The draws must be those that `Estimate.points` keeps when it thins. A function that equals a
+    parameter takes that parameter's row, which rests on all the draws.
     """
     rows = by_draws(draws, alpha)
     thinned = estimate.points(len(draws), with_effects=True)[:, : len(estimate.labels)]
-    for row, j in np.argwhere(np.isclose(draws[0, :, None], thinned[0], _ROUNDING, 0)):
-        if np.allclose(draws[:, row], thinned[:, j], 1e-8, 0):
+    equal_in_first_draw = np.isclose(draws[0, :, None], thinned[0], rtol=_ROUNDING, atol=0)
+    for row, j in np.argwhere(equal_in_first_draw):
+        if np.allclose(draws[:, row], thinned[:, j], rtol=1e-8, atol=0):
             rows.iloc[row] = by_draws(estimate.points()[:, [j]], alpha).iloc[0]
     return rows
 
 
 def _ratios(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return the values over their standard errors, with NaN where an error is not positive."""
     return values / np.where(errors > 0, errors, np.nan)
 
 
 def _frame(*columns: np.ndarray) -> pd.DataFrame:
+    """Return a table of these columns, under as many of the names in `COLUMNS`."""
     return pd.DataFrame(np.column_stack(columns), columns=COLUMNS[: len(columns)])

@@ -1,4 +1,8 @@
-"""Leave-one-out cross-validation of a posterior, from its pointwise log-likelihood."""
+"""Leave-one-out cross-validation of a posterior, from its pointwise log-likelihood.
+
+The elpd is the sum over rows of each one's log density, as the other rows predict it. A row is
+doubtful if its importance ratios have a heavy tail that carries enough weight to matter.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,7 +22,7 @@ from spsel.model.problem import layout_of
 from spsel.postestimation import importance
 
 _HARMLESS = 0.05  # a tail with a smaller share of a row's weight cannot move its term
-_FEWEST_CLUSTERS = 4
+_FEWEST_CLUSTERS = 4  # effective ones, for a standard error that allows for the network
 _NEGLIGIBLE = 4.0  # a difference in elpd, by the usual rule of thumb
 
 
@@ -31,14 +35,15 @@ class LeaveOneOut:
     elpd : float
         The sum over rows of the log predictive density, in the outcome's units. Higher is better.
     std_error : float
-        Of ``elpd``, allowing for the dependence between near units and within a unit. It is NaN
-        for a result that needs its model for that, and was loaded without it.
+        The standard error of ``elpd``, allowing for the dependence between near units and within
+        a unit. It is NaN for a result that needs its model for that, and was loaded without it.
     p_loo : float
         What leaving the rows out costs: the effective number of parameters and latent values.
     pointwise : DataFrame
         Each row's ``elpd``, ``p_loo`` and ``pareto_k``, and whether it is ``doubtful``, under the
         data's index. For a result loaded without its model, rows go by period and then by unit.
     warnings : tuple
+        Any warnings about doubtful rows, or about the standard error.
     """
 
     elpd: float
@@ -64,20 +69,24 @@ class LeaveOneOut:
 
 
 def leave_one_out(estimate: Estimate, facts: Facts, design: Design | None) -> LeaveOneOut:
-    table, error, alerts = by_row(estimate), np.nan, tuple[SpselWarning, ...]()
+    """Cross-validate one fit. ``design`` is None for a result that was loaded without its model."""
+    table = by_row(estimate)
+    error = np.nan
+    alerts: tuple[SpselWarning, ...] = ()
     if design is not None or not is_dependent(estimate, facts):
         error, alerts = standard_error(table["elpd"].to_numpy(), [design])
+
     order, index = user_rows(design, facts.n_rows)
     table = table.take(order).set_axis(index)
-    elpd, cost = table[["elpd", "p_loo"]].sum()
+    elpd, p_loo = table[["elpd", "p_loo"]].sum()
     # One row that is far out is worth a look, however small it is beside the sampling error.
-    outlier = (table["p_loo"][table["doubtful"]] > _NEGLIGIBLE).any()
-    tolerated = 0 if outlier else table["elpd"].std() * len(table) ** 0.5 / 2
-    return LeaveOneOut(elpd, error, cost, table, (*doubts(table, "this fit", tolerated), *alerts))
+    has_outlier = (table["p_loo"][table["doubtful"]] > _NEGLIGIBLE).any()
+    tolerated = 0 if has_outlier else table["elpd"].std() * len(table) ** 0.5 / 2
+    return LeaveOneOut(elpd, error, p_loo, table, (*doubts(table, "this fit", tolerated), *alerts))
 
 
 def by_row(estimate: Estimate, name: str = "This fit") -> pd.DataFrame:
-    """`LeaveOneOut.pointwise`, in the design's order."""
+    """Return `LeaveOneOut.pointwise` in the design's order. Errors call the fit by ``name``."""
     if estimate.log_likelihood is None:
         raise InputError(
             f"{name} has no pointwise log-likelihood. Use fit('bayes', log_likelihood=True), or "
@@ -88,22 +97,24 @@ def by_row(estimate: Estimate, name: str = "This fit") -> pd.DataFrame:
         raise InputError(f"{name} has {len(terms)} draws, too few for leave-one-out. Raise draws=.")
     if not np.isfinite(terms).all():
         raise InputError(f"{name} has a log-likelihood that is not finite. Read its warnings.")
-    found = importance.smooth(terms)
-    heavy = found.pareto_k > importance.highest_k(len(terms))
+
+    smoothed = importance.smooth(terms)
+    is_heavy = smoothed.pareto_k > importance.highest_k(len(terms))
     return pd.DataFrame(
         {
-            "elpd": found.left_out,
-            "p_loo": found.fitted - found.left_out,
-            "pareto_k": found.pareto_k,
-            "doubtful": heavy & (found.excess > _HARMLESS),
+            "elpd": smoothed.left_out,
+            "p_loo": smoothed.fitted - smoothed.left_out,
+            "pareto_k": smoothed.pareto_k,
+            "doubtful": is_heavy & (smoothed.excess > _HARMLESS),
         }
     )
 
 
 def doubts(table: pd.DataFrame, name: str, tolerated: float) -> tuple[SpselWarning, ...]:
-    """A warning, if the doubtful rows could move the elpd by more than is ``tolerated``.
+    """Return a warning if the doubtful rows could move the elpd by more than is ``tolerated``.
 
-    A sound fit of many rows has a few of them. Their error is some part of their p_loo.
+    ``table`` is the pointwise table of the fit called ``name``. A sound fit of many rows has a few
+    doubtful ones. Their error is some part of their p_loo.
     """
     rows = table[table["doubtful"]].sort_values("p_loo", ascending=False)
     cost = rows["p_loo"].sum()
@@ -118,20 +129,26 @@ def doubts(table: pd.DataFrame, name: str, tolerated: float) -> tuple[SpselWarni
 
 
 def is_dependent(estimate: Estimate, facts: Facts) -> bool:
-    """Whether the rows' terms are, through a network or through their units."""
+    """Return whether the rows' terms depend on each other, through a network or their units."""
     return facts.n_rows > facts.n_units or any(block == "spatial" for block, _ in estimate.labels)
 
 
 def standard_error(
     terms: np.ndarray, designs: Iterable[Design | None]
 ) -> tuple[float, tuple[SpselWarning, ...]]:
-    """Of the sum of (rows,), by a HAC on the union of the networks, clustered by unit."""
+    """Return the standard error of the sum of ``terms``, (rows,), and any warning about it.
+
+    It is a HAC on the union of the designs' networks, clustered by unit. If that leaves too few
+    effective clusters, the units count as independent. Without a design, the rows do.
+    """
     known = [design for design in designs if design is not None]
     unit = known[0].index.unit if known else np.arange(len(terms))
-    units, alerts = int(unit.max()) + 1, list[SpselWarning]()
-    near = neighbourhoods(*map(layout_of, known)) if known else sparse.eye_array(units)
-    sums = sum_by(unit, units, (terms - terms.mean())[:, None])[:, 0]
-    clusters = units**2 / ((np.ones(units) @ near) ** 2).sum()
+    n_units = int(unit.max()) + 1
+    near = neighbourhoods(*map(layout_of, known)) if known else sparse.eye_array(n_units)
+    sums = sum_by(unit, n_units, (terms - terms.mean())[:, None])[:, 0]
+
+    alerts: list[SpselWarning] = []
+    clusters = n_units**2 / ((np.ones(n_units) @ near) ** 2).sum()
     if clusters >= _FEWEST_CLUSTERS:
         sums = sums @ near
     else:
@@ -139,12 +156,16 @@ def standard_error(
             "The network links most units closely, so the standard error of the elpd takes them "
             "to be independent. It may be too small: ask for a difference of three, not two."
         )
-        clusters, alerts = units, [ApproximationWarning(message)]
+        clusters = n_units
+        alerts = [ApproximationWarning(message)]
     return float(np.sqrt(sums @ sums * clusters / max(clusters - 1, 1))), tuple(alerts)
 
 
 def user_rows(design: Design | None, rows: int) -> tuple[np.ndarray, pd.Index]:
-    """The design's rows in the order of the user's data, and their index there."""
+    """Return the design's rows in the order of the user's data, and their index there.
+
+    Without a design, the ``rows`` keep their order and are numbered from 0.
+    """
     if design is None:
         return np.arange(rows), pd.RangeIndex(rows)
     order = np.argsort(design.source.position)

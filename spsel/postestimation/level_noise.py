@@ -13,14 +13,16 @@ from spsel.estimators.estimate import Estimate
 
 
 def has_noise(estimate: Estimate, equation: Equation) -> bool:
+    """Return whether the equation has fixed effects that were estimated, and not drawn."""
     return bool(equation.effects) and estimate.cov_type != "posterior"
 
 
 def of_levels(
     estimate: Estimate, design: Design, equation: Equation, variance: np.ndarray
 ) -> np.ndarray:
-    """v for each level, given each row's error ``variance``.
+    """Return v for each level of an equation's fixed effects, (levels,).
 
+    ``variance`` holds each row's error variance. v is 0 for a factor that was integrated out.
     With several factors a row's v is taken as the sum of its levels', which is exact on average.
     """
     effects = equation.effects

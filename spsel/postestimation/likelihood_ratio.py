@@ -1,4 +1,8 @@
-"""Intervals and tests from the profiles of a likelihood, which a fit keeps as tables."""
+"""Intervals and tests from the profiles of a likelihood, which a fit keeps as tables.
+
+A parameter's profile gives, for each value, the likelihood ratio statistic of the hypothesis that
+the parameter has that value. Its interval holds the values that this test does not reject.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +19,8 @@ from spsel.estimators.estimate import Estimate
 class Profile:
     """The likelihood ratio statistic of one parameter, and its slope, at rising values.
 
-    Between the values it is Hermite's cubic. Beyond them it stays at its last height.
+    Between the values it is interpolated by Hermite's cubic. Beyond them it stays at its last
+    height.
     """
 
     values: np.ndarray
@@ -29,22 +34,28 @@ class Profile:
         return CubicHermiteSpline(self.values, self.statistics, self.slopes, extrapolate=False)
 
     def reaches(self, value: float) -> bool:
-        """Whether the table goes as far as this value. If not, `statistic` is a lower bound."""
+        """Return whether the table extends to this value. If not, `statistic` is a lower bound."""
         return bool(self.values[0] <= value <= self.values[-1])
 
     def statistic(self, value: float) -> float:
-        """Of the hypothesis that the parameter has this value."""
+        """Return the statistic of the hypothesis that the parameter has this value."""
         return max(float(self._spline(np.clip(value, self.values[0], self.values[-1]))), 0.0)
 
     def limits(self, critical: float, support: tuple[float, float] = REAL) -> np.ndarray:
-        """The least and the greatest value at which the statistic's root is within ``critical``."""
+        """Return the least and the greatest value whose statistic is within ``critical`` squared.
+
+        If the table ends before the statistic gets that high, the limit is that end of ``support``.
+        """
         crossings = self._spline.solve(critical**2)
         is_open = self.statistics[[0, -1]] <= critical**2
         ends = np.append(crossings, np.array(support)[is_open])
         return np.array([ends.min(), ends.max()])
 
     def gap(self, critical: float) -> np.ndarray | None:
-        """The ends of a stretch within the `limits` that is rejected, between two peaks."""
+        """Return the ends of the first rejected stretch within the `limits`, or else None.
+
+        Such a stretch lies between two peaks of the likelihood.
+        """
         crossings = self._spline.solve(critical**2)
         lower, upper = self.limits(critical)
         inner = crossings[(crossings > lower) & (crossings < upper)]
@@ -52,7 +63,10 @@ class Profile:
 
 
 def profiles_of(estimate: Estimate) -> dict[Label, Profile]:
-    """Those of the parameters whose interval and p-value are the likelihood ratio's."""
+    """Return the profiles that a fit keeps, by label.
+
+    Those parameters take their interval and their p-value from the likelihood ratio.
+    """
     tables: Any = estimate.details.get("likelihood_profiles", {})
     return {
         (block, term): Profile(*(np.array(table[name]) for name in ("value", "statistic", "slope")))

@@ -1,4 +1,9 @@
-"""Compiled loops that carry the uncertainty of the parameters to any function of them."""
+"""Compiled loops that carry the uncertainty of the parameters to any function of them.
+
+``theta`` is a flat vector of `expectations.Quantities`. A statistic is a tuple of a function and
+its options, and is evaluated as ``function(theta, *arrays, *options)``. The tuple is hashable and
+selects the compiled program, whereas the arrays are that program's arguments.
+"""
 
 from collections.abc import Callable, Hashable
 from functools import cache, partial
@@ -16,7 +21,7 @@ Statistic = tuple  # a function of (theta, *arrays, *options), then its options
 
 
 def _compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """One program for each value of the keyword ``static``."""
+    """Decorate a function so that it is compiled once for each value of its keyword ``static``."""
     program = cache(lambda static: Program(partial(function, static=static)))
 
     def call(*arrays: PyTree, static: Hashable) -> PyTree:
@@ -26,25 +31,30 @@ def _compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def with_intervals(
-    statistic: Statistic, given: Uncertain, cov: np.ndarray, alpha: float, *arrays: PyTree
+    statistic: Statistic, uncertain: Uncertain, cov: np.ndarray, alpha: float, *arrays: PyTree
 ) -> pd.DataFrame:
-    """A row for each of its values, from posterior draws or else by the delta method."""
-    if given.has_draws:
-        draws = _by_draw(given.thetas, *arrays, static=statistic)
-        return given.by_draws(np.asarray(draws), alpha)
-    by_node = [_with_jacobian(theta, *arrays, static=statistic) for theta in given.thetas]
+    """Return a table of estimates and intervals, with a row for each of the statistic's values.
+
+    They come from the posterior draws if there are any, and otherwise from the delta method with
+    ``cov``, the covariance of the labelled parameters.
+    """
+    if uncertain.has_draws:
+        draws = _by_draw(uncertain.thetas, *arrays, static=statistic)
+        return uncertain.by_draws(np.asarray(draws), alpha)
+    by_node = [_with_jacobian(theta, *arrays, static=statistic) for theta in uncertain.thetas]
     values, slopes = map(np.array, zip(*jax.device_get(by_node), strict=True))
-    return given.by_delta_method(values, slopes, cov, alpha)
+    return uncertain.by_delta_method(values, slopes, cov, alpha)
 
 
 def _bound(statistic: Statistic, arrays: tuple[PyTree, ...]) -> Callable[[Array], Array]:
+    """Return the statistic as a function of theta alone, with its values made flat."""
     function, *options = statistic
     return lambda theta: function(theta, *arrays, *options).ravel()
 
 
 @_compiled
 def mean_of_draws(thetas: Array, *arrays: PyTree, static: Statistic) -> Array:
-    """The statistic, made flat, averaged over the rows of ``thetas`` without holding them all."""
+    """Return the flat statistic's mean over the rows of ``thetas``, taking one row at a time."""
     function = _bound(static, arrays)
     start = jnp.zeros(jax.eval_shape(function, thetas[0]).shape)
     total, _ = lax.scan(lambda total, theta: (total + function(theta), None), start, thetas)
@@ -53,17 +63,25 @@ def mean_of_draws(thetas: Array, *arrays: PyTree, static: Statistic) -> Array:
 
 @_compiled
 def jacobian(theta: Array, held: Array, *arrays: PyTree, static: Statistic) -> Array:
-    """Of the statistic made flat, (values, p), in all but the ``held`` end of theta."""
-    return jax.jacfwd(lambda own: _bound(static, arrays)(jnp.append(own, held)))(theta)
+    """Return the flat statistic's Jacobian in ``theta``, (values, len(theta)).
+
+    The statistic receives ``theta`` followed by ``held``, which is not differentiated.
+    """
+    return jax.jacfwd(lambda free: _bound(static, arrays)(jnp.append(free, held)))(theta)
 
 
 @_compiled
 def _by_draw(thetas: Array, *arrays: PyTree, static: Statistic) -> Array:
+    """Return the flat statistic at each row of ``thetas``, (draws, values)."""
     return lax.map(_bound(static, arrays), thetas)
 
 
 @_compiled
 def _with_jacobian(theta: Array, *arrays: PyTree, static: Statistic) -> tuple[Array, Array]:
+    """Return the flat statistic, (values,), and its Jacobian, (values, len(theta)).
+
+    It differentiates in forward or in reverse mode, whichever takes fewer passes.
+    """
     values, push = jax.linearize(_bound(static, arrays), theta)
     # One direction at a time, as a batch would multiply the memory of a large panel.
     if values.size > theta.size:

@@ -17,16 +17,18 @@ SINGULAR = 1e-12
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """A chi-squared test, or an F test if the fit's intervals use t.
+    """The result of a test: chi-squared, or F if the fit's intervals use Student's t.
 
     Attributes
     ----------
     hypothesis : str
+        What was tested.
     statistic : float
         Chi-squared, or F if there is a ``df_denominator``.
     df : int
         The number of restrictions.
     df_denominator : int or None
+        The denominator's degrees of freedom in an F test.
     pvalue : float
     method : {"Wald", "likelihood ratio"}
     note : str
@@ -42,10 +44,12 @@ class HypothesisTest:
 
     @property
     def statistic(self) -> float:
+        """The chi-squared statistic, or the F statistic if there is a ``df_denominator``."""
         return self.chi_square if self.df_denominator is None else self.chi_square / self.df
 
     @property
     def pvalue(self) -> float:
+        """The probability of a statistic at least this large, if the hypothesis is true."""
         return Reference(self.df_denominator).joint_p_value(self.chi_square, self.df)
 
     def __repr__(self) -> str:
@@ -57,21 +61,24 @@ class HypothesisTest:
 def linear_test(
     estimate: Estimate, restrictions: object, value: object = 0.0, hypothesis: str | None = None
 ) -> HypothesisTest:
-    """Test ``restrictions @ params = value``.
+    """Test ``restrictions @ params = value`` by a Wald test, under the name ``hypothesis``.
 
-    One restriction on one parameter gets the likelihood ratio test, if its interval is a profile's.
+    The restrictions may have any form that `Fit.wald_test` takes. One restriction on one parameter
+    gets the likelihood ratio test instead, if that parameter has a profile interval.
     """
     matrix, target = linear(restrictions, value, estimate.labels)
     used = matrix.any(axis=0)  # a NaN elsewhere in the covariance does no harm
     matrix = matrix[:, used]
     cov = estimate.cov[np.ix_(used, used)]
     t_df = Reference.of(estimate.details).df
+
     profile = profiles_of(estimate).get(estimate.labels[used.argmax()])
     if profile is not None and matrix.size == 1:
         tested = target.item() / matrix.item()
         name = "likelihood ratio"
         note = name if profile.reaches(tested) else f"{name}; the statistic is at least this"
         return HypothesisTest(hypothesis or "Test", profile.statistic(tested), 1, t_df, name, note)
+
     if not (np.isfinite(cov).all() and np.isfinite(estimate.values[used]).all()):
         terms = ", ".join(estimate.labels[j][1] for j in np.flatnonzero(used))
         raise InputError(
@@ -83,16 +90,17 @@ def linear_test(
             f"A jackknife of {t_df + 1} clusters can test {counted(t_df, 'restriction')} at most, "
             f"and these are {len(matrix)}. Test fewer restrictions."
         )
-    middle = matrix @ cov @ matrix.T
+
+    restriction_cov = matrix @ cov @ matrix.T
     # Each restriction is scaled by the largest error it could have, so that units do not matter.
     scale = np.abs(matrix) @ np.sqrt(np.abs(np.diag(cov)))
     scale = np.where(scale > 0, scale, 1.0)
-    middle = middle / np.outer(scale, scale)
-    if np.linalg.eigvalsh(middle)[0] < SINGULAR:
+    scaled_cov = restriction_cov / np.outer(scale, scale)
+    if np.linalg.eigvalsh(scaled_cov)[0] < SINGULAR:
         raise InputError(
             "The covariance of these restrictions is singular: one repeats the others, or the "
             "fit cannot tell them apart. Test fewer restrictions."
         )
     gap = (matrix @ estimate.values[used] - target) / scale
-    chi_square = float(gap @ np.linalg.solve(middle, gap))
+    chi_square = float(gap @ np.linalg.solve(scaled_cov, gap))
     return HypothesisTest(hypothesis or "Wald test", chi_square, len(matrix), t_df)
