@@ -1,4 +1,4 @@
-"""Coverage of the effect and the slope with small groups and no network, and how often fits warn.
+"""Coverage of the effect and the slope with ``groups=`` and no network, and how often fits warn.
 
 Each data set has 2,000 rows in groups of one size. A group shifts both equations, by amounts that
 go with its regressors. The effect and the slope are 1.
@@ -17,7 +17,6 @@ from benchmarks.family import SHORT
 
 ROWS, SIZES = 2000, (4, 8, 20, 50)
 JUDGED = [("outcome", "s"), ("outcome", "x")]
-EFFECTS = {"groups": ("", "group"), "fixed": (" | group", None)}
 
 
 def draw(size: int, seed: int) -> pd.DataFrame:
@@ -29,11 +28,8 @@ def draw(size: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame({"group": group, "x": x, "z": z, "s": s, "y": y})
 
 
-def replicate(effects: str, method: str, size: int, seed: int) -> list[float]:
-    bar, groups = EFFECTS[effects]
-    model = spsel.TreatmentSelection(
-        f"s ~ x + z{bar}", f"y ~ x{bar}", draw(size, seed), groups=groups
-    )
+def replicate(method: str, size: int, seed: int) -> list[float]:
+    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", draw(size, seed), groups="group")
     fit = model.fit(method, **SHORT | {"draws": 300} if method == "bayes" else {})
     limits = fit.conf_int().loc[JUDGED].to_numpy()
     short = spsel.ConvergenceWarning if method == "bayes" else ()
@@ -48,13 +44,13 @@ def main() -> None:
     parser.add_argument("--sizes", nargs="+", type=int, default=SIZES)
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore", spsel.SpselWarning)
-    for case in ((effects, method) for effects in EFFECTS for method in options.methods):
-        rows.append([*case])
+    for method in options.methods:
+        rows.append([method])
         for size in options.sizes:
-            work = functools.partial(replicate, *case, size)
-            found = replicated("groups-{}-{}-{}".format(*case, size), work, options.replications)
+            work = functools.partial(replicate, method, size)
+            found = replicated(f"groups-{method}-{size}", work, options.replications)
             rows[-1].append("{:.1f}, {:.1f} ({:.0f})".format(*100 * found.mean(0)))
-    print(hardware(), markdown(["Effects", "Method", *options.sizes], rows), sep="\n\n")
+    print(hardware(), markdown(["Method", *options.sizes], rows), sep="\n\n")
 
 
 if __name__ == "__main__":
