@@ -1,4 +1,9 @@
-"""Terms to columns of numbers, by formulaic. A value that cannot be known is NaN."""
+"""The columns of numbers that formulaic makes from a formula's terms.
+
+A term is a product of factors, and a factor is one variable or expression. A spec is formulaic's
+`ModelSpec`, which once fitted holds the levels of the categories and what transforms such as
+``center`` have learnt. A value that cannot be known is NaN.
+"""
 
 import math
 import warnings
@@ -23,29 +28,30 @@ MAX_COLUMNS = 1_000
 MAX_CELLS = 200_000_000
 FEW_LEVELS = 20
 
-Levels = dict[str, list[object]]  # by a category's expression
-Evaluated = dict[str, EvaluatedFactor]
+Levels = dict[str, list[object]]  # levels, by the expression of their categorical factor
+Evaluated = dict[str, EvaluatedFactor]  # each factor's values, by its expression
 
 
 class TextError(InputError):
-    """A column of numbers is stored as text."""
+    """The error for a column of numbers that is stored as text. ``column`` is its name."""
 
     column: str
 
 
 def present(data: pd.DataFrame, factors: Iterable[Factor]) -> list[str]:
-    """The columns that the factors use."""
+    """Return the names of the table's columns that the factors use."""
     names = set(column_names(data))
     return [name for name in parsing.variables(factors) if name in names]
 
 
 def gather(data: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """The named columns, in plain types, with blank text as missing and indexed by position."""
+    """Return the named columns in plain types, indexed by position, with blank text as missing."""
     values = {name: plain(_without_blanks(column(data, name, nested=True))) for name in names}
     return pd.DataFrame(values, index=pd.RangeIndex(len(data)))
 
 
 def _without_blanks(values: pd.Series) -> pd.Series:
+    """Return the column with empty text, and text that is only white space, as missing."""
     if values.dtype.kind not in "OU":
         return values
     values = plain(values)
@@ -57,17 +63,18 @@ def _without_blanks(values: pd.Series) -> pd.Series:
 
 
 def absent(frame: pd.DataFrame, factors: Iterable[Factor]) -> dict[str, np.ndarray]:
-    """For each variable that the factors need, the rows that lack it."""
+    """Return, for each variable that the factors need, a mask of the rows that lack it."""
     names = (name for name in parsing.required(factors) if name in frame)
     return {name: frame[name].isna().to_numpy() for name in names}
 
 
 def any_of(masks: Mapping[Any, np.ndarray], n: int) -> np.ndarray:
+    """Return the union of these masks of ``n`` rows, which is all False if there are none."""
     return np.logical_or.reduce([np.zeros(n, bool), *masks.values()])
 
 
 def values_of(factor: Factor, frame: pd.DataFrame) -> pd.Series:
-    """One factor's values, before any are made into dummies."""
+    """Return one factor's values, before a categorical one is made into dummies."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         return frame[factor.expr]
     values = _evaluated(factor, frame).values.__wrapped__
@@ -77,10 +84,12 @@ def values_of(factor: Factor, frame: pd.DataFrame) -> pd.Series:
 
 
 def is_categorical(factor: Factor, frame: pd.DataFrame) -> bool:
+    """Return whether the factor would be made into dummies."""
     return _evaluated(factor, frame).metadata.kind is Factor.Kind.CATEGORICAL
 
 
 def _evaluated(factor: Factor, frame: pd.DataFrame) -> EvaluatedFactor:
+    """Evaluate one factor on its own, with its transforms fitted afresh to these rows."""
     spec = _spec(SimpleFormula([Term([factor])]))
     with _explained(spec, frame):
         return Materializer(frame)._evaluate_factor(factor, spec, set())
@@ -89,20 +98,27 @@ def _evaluated(factor: Factor, frame: pd.DataFrame) -> EvaluatedFactor:
 def learn(
     terms: SimpleFormula, frame: pd.DataFrame, used: np.ndarray
 ) -> tuple[ModelSpec, np.ndarray, Levels]:
-    """Fit the terms' transforms, and evaluate them as `evaluate` does.
+    """Fit the terms' transforms and levels, and make their columns for every row.
 
     Transforms such as ``center`` learn from every complete row, and categories take their levels
     from the ``used`` rows, where alone they can have a coefficient.
+
+    Return the fitted spec, and then the columns and the unseen levels as `evaluate` gives them.
     """
     complete = ~any_of(absent(frame, parsing.factors(terms)), len(frame))
     _check_categories(terms, frame, used)
-    matrix, spec, evaluated = materialize(_spec(terms), rows := _rows(frame, complete))
-    _check_levels(spec, evaluated, rows, used[complete])
+    unfitted = _spec(terms)
+    complete_rows = _rows(frame, complete)
+    matrix, spec, evaluated = materialize(unfitted, complete_rows)
+    _check_levels(spec, evaluated, complete_rows, used[complete])
     if used.all():
         return spec, matrix, {}
+
     if not np.isfinite(matrix[used[complete]]).all():
+        # An undefined value in an unused row may have spoilt a transform, so learn without them.
         _, spec, _ = materialize(_spec(terms), _rows(frame, used))
     elif _levels(spec):
+        # Keep the transforms, and take the levels again.
         _, spec, _ = materialize(_spec(terms, spec.transform_state), _rows(frame, used))
     elif complete.all():
         return spec, matrix, {}
@@ -110,17 +126,23 @@ def learn(
 
 
 def evaluate(spec: ModelSpec, frame: pd.DataFrame) -> tuple[np.ndarray, Levels]:
-    """The fitted columns on any rows, and for each category the levels that the fit never saw."""
+    """Make a fitted spec's columns for any rows.
+
+    Return the (rows, columns) matrix and, for each categorical factor, the levels that the fit
+    never saw. A term's columns are NaN in the rows that have such a level or lack one of its
+    variables.
+    """
     matrix, _, evaluated = materialize(spec, frame)
-    levels, unseen = _levels(spec), {}
+    levels = _levels(spec)
+    unseen: Levels = {}
     for factor in parsing.factors(spec.terms):
         unknown = any_of(absent(frame, [factor]), len(frame))
         if factor.expr in levels:
             values = pd.Series(evaluated[factor.expr].values.__wrapped__).astype(object)
-            new = ~unknown & ~values.isin(levels[factor.expr]).to_numpy()
-            if new.any():
-                unseen[factor.expr] = list(values[new].unique())
-            unknown |= new
+            is_new = ~unknown & ~values.isin(levels[factor.expr]).to_numpy()
+            if is_new.any():
+                unseen[factor.expr] = list(values[is_new].unique())
+            unknown |= is_new
         for term, indices in spec.term_indices.items():
             if factor in term.factors:
                 matrix[np.ix_(unknown, indices)] = np.nan
@@ -128,16 +150,20 @@ def evaluate(spec: ModelSpec, frame: pd.DataFrame) -> tuple[np.ndarray, Levels]:
 
 
 def _spec(terms: SimpleFormula, transform_state: dict[str, object] | None = None) -> ModelSpec:
+    """Return a spec of these terms that drops no rows, with any transforms already learnt."""
     state = transform_state or {}
     return ModelSpec(formula=terms, output="numpy", na_action="ignore", transform_state=state)  # type: ignore[arg-type]
 
 
 def materialize(
-    spec: ModelSpec, frame: pd.DataFrame, given: Evaluated | None = None
+    spec: ModelSpec, frame: pd.DataFrame, known_factors: Evaluated | None = None
 ) -> tuple[np.ndarray, ModelSpec, Evaluated]:
-    """The columns, the fitted spec and each factor's values, some of which may be ``given``."""
+    """Run formulaic, and return the columns, the fitted spec and each factor's values.
+
+    The values in ``known_factors`` are used as they are, in place of evaluating those factors.
+    """
     materializer = Materializer(frame)
-    materializer.factor_cache.update(given or {})
+    materializer.factor_cache.update(known_factors or {})
     with _explained(spec, frame):
         result = cast(ModelMatrix, materializer.get_model_matrix(spec))
         matrix = np.array(result.__wrapped__, dtype=float)
@@ -146,6 +172,10 @@ def materialize(
 
 @contextmanager
 def _explained(spec: ModelSpec, frame: pd.DataFrame) -> Iterator[None]:
+    """Silence warnings while the spec is evaluated, and turn a failure into an `InputError`.
+
+    If one of its variables holds numbers as text, the error names that as the cause.
+    """
     try:
         # Undefined values and unseen levels are reported later, with their rows.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
@@ -159,7 +189,7 @@ def _explained(spec: ModelSpec, frame: pd.DataFrame) -> Iterator[None]:
 
 
 def _rows(frame: pd.DataFrame, keep: np.ndarray) -> pd.DataFrame:
-    """The rows, without the levels that they lack, which would give columns of zeros."""
+    """Return the rows to ``keep``, without the levels that they lack, whose dummies would be 0."""
     part = frame.copy(deep=False) if keep.all() else frame[keep].reset_index(drop=True)
     for name, dtype in part.dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype):
@@ -168,6 +198,7 @@ def _rows(frame: pd.DataFrame, keep: np.ndarray) -> pd.DataFrame:
 
 
 def _levels(spec: ModelSpec) -> Levels:
+    """Return the levels of each categorical factor of a fitted spec."""
     states = spec.encoder_state.items()
     return {expr: state["categories"] for expr, (_, state) in states if "categories" in state}
 
@@ -175,12 +206,16 @@ def _levels(spec: ModelSpec) -> Levels:
 def _check_levels(
     spec: ModelSpec, evaluated: Evaluated, frame: pd.DataFrame, used: np.ndarray
 ) -> None:
-    """A row without a level would have no dummy set, and so count as the base."""
+    """Refuse a categorical factor that has no level in some ``used`` row, or only one level in all.
+
+    A row without a level would have no dummy set, and so count as the base.
+    """
     for expression, levels in _levels(spec).items():
-        factor, values = evaluated[expression].factor, evaluated[expression].values.__wrapped__
-        values = pd.Series(values).astype(object)
+        factor = evaluated[expression].factor
+        values = pd.Series(evaluated[expression].values.__wrapped__).astype(object)
         named = [level for level in levels if str(level).strip()]
-        if (lost := used & ~values.isin(named).to_numpy()).any():
+        lost = used & ~values.isin(named).to_numpy()
+        if lost.any():
             where = " and ".join(
                 f"{name} is {listing(frame[name][lost].unique())}"
                 for name in present(frame, [factor])
@@ -198,25 +233,26 @@ def _check_levels(
 
 
 def _check_categories(terms: SimpleFormula, frame: pd.DataFrame, used: np.ndarray) -> None:
-    """Catch text that would be taken for categories, and more dummies than fit in memory."""
-    sizes = {}
+    """Refuse dates and numbers that would be taken for categories, and too many dummies to hold."""
+    n_levels = {}
     for factor in parsing.factors(terms):
-        inner = parsing.categorized(factor)
-        name = inner or factor.expr
-        if name not in frame or (inner is None and frame[name].dtype.kind in "bif"):
+        declared = parsing.categorized(factor)
+        name = declared or factor.expr  # declared is the x of C(x)
+        if name not in frame or (declared is None and frame[name].dtype.kind in "bif"):
             continue
         values = frame[name][used]
-        sizes[factor] = values.nunique()
-        if inner is None and values.dtype.kind in "mM":
+        n_levels[factor] = values.nunique()
+        if declared is None and values.dtype.kind in "mM":
             raise InputError(
                 f"Column {name!r} holds dates or durations. Write C({name}) for a dummy for each "
                 "value, or convert it to a number."
             )
-        if inner is None and _mostly_numbers(values):
+        if declared is None and _mostly_numbers(values):
             is_number = pd.to_numeric(values, errors="coerce").notna()
-            if sizes[factor] > FEW_LEVELS or is_number.any() != is_number.all():
+            if n_levels[factor] > FEW_LEVELS or is_number.any() != is_number.all():
                 raise text_error(values, name)
-    widths = {term: math.prod(sizes.get(factor, 1) for factor in term.factors) for term in terms}
+
+    widths = {term: math.prod(n_levels.get(factor, 1) for factor in term.factors) for term in terms}
     width = sum(widths.values())
     if width > MAX_COLUMNS or width * len(frame) > MAX_CELLS:
         raise InputError(
@@ -228,6 +264,7 @@ def _check_categories(terms: SimpleFormula, frame: pd.DataFrame, used: np.ndarra
 
 
 def _mostly_numbers(values: pd.Series) -> bool:
+    """Return whether this is a column of text in which most distinct values look like numbers."""
     if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
         return False
     texts = pd.Series(values.dropna().unique()).astype(str)
@@ -235,9 +272,14 @@ def _mostly_numbers(values: pd.Series) -> bool:
 
 
 def text_error(values: pd.Series, name: str) -> TextError:
-    odd = values[pd.to_numeric(values, errors="coerce").isna()].dropna().unique()
-    fault = f"text among its numbers ({listing(odd)})" if len(odd) else "numbers stored as text"
-    way_out = "Empty those cells, and make it numeric" if len(odd) else "Make it numeric"
+    """Return the error for a column of numbers stored as text, listing any that are not numbers."""
+    non_numbers = values[pd.to_numeric(values, errors="coerce").isna()].dropna().unique()
+    if len(non_numbers):
+        fault = f"text among its numbers ({listing(non_numbers)})"
+        way_out = "Empty those cells, and make it numeric"
+    else:
+        fault = "numbers stored as text"
+        way_out = "Make it numeric"
     error = TextError(
         f"Column {name!r} holds {fault}. {way_out} (pandas.to_numeric), or write C({name}) if its "
         "values are categories."

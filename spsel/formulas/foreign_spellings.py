@@ -1,4 +1,8 @@
-"""Habits from R and Stata that a formula does not take, each answered with the right spelling."""
+"""Spellings from R and Stata that a formula does not take, each refused with the right one.
+
+Some checks read an outline, which is the formula with a numbered slot such as ``_0_`` in place of
+each factor. Their argument ``spelled`` turns a part of the outline back into the user's words.
+"""
 
 import ast
 import re
@@ -13,6 +17,7 @@ _LAG = "Write lag(x), lead(x) or diff(x), which keep to a unit's rows and respec
 WITHIN_UNITS = (
     "Make it a column first, as with data.groupby(unit)[name].cumsum() on rows sorted by period."
 )
+# Functions whose value in one row depends on other rows.
 RUNNING = {
     *("cumsum", "cumprod", "cummax", "cummin", "cummean", "cumcount", "nancumsum", "nancumprod"),
     *("cumulative_sum", "cumulative_prod", "accumulate", "rolling", "expanding", "ewm", "rank"),
@@ -20,8 +25,10 @@ RUNNING = {
     *("convolve", "sort", "sorted", "sort_values", "argsort", "flip", "rev", "duplicated"),
 }
 _WIDE_NEGATION = re.compile(r"!(?!=)\s*[\w.]*(\([^()]*\))?\s*[-+*/]")
+# Stata's i.x, c.x, ib2.x and L.x. The groups are the base level, a time operator and the name.
 _PREFIXED = re.compile(r"(?<![\w.])(?:i|c|ibn|i?b(\d+)|([LFDSlfds]\d*)+)\.([^\W\d]\w*)(?![\w.(])")
 SHIFTS = ("shift", "diff", "pct_change")
+# Functions of R and Stata that a formula lacks, with what to write in their place.
 _FUNCTIONS = {
     "ns": "For a natural spline, write cr(x, df=4, constraints='center').",
     "cut": "Make the bands a column first, with pandas.cut.",
@@ -37,7 +44,7 @@ _FUNCTIONS = {
 
 
 def check_stata(text: str, columns: Collection[Hashable]) -> None:
-    """Refuse factor-variable and time-series operators, and show the formula without them."""
+    """Refuse Stata's factor-variable and time-series operators, and show what to write instead."""
 
     def respelled(match: re.Match[str]) -> str:
         base, shift, name = match.groups()
@@ -51,16 +58,17 @@ def check_stata(text: str, columns: Collection[Hashable]) -> None:
         return f"C({name}, Treatment({base}))" if base else f"C({name})"
 
     parts = re.split(f"({syntax.QUOTED})", text)
-    for i in range(0, len(parts), 2):
+    for i in range(0, len(parts), 2):  # the parts outside quotes
         part = re.sub(r"\bc\.(\w+) *## *c\.\1\b", r"\1 + I(\1^2)", parts[i])
         part = re.sub(r"\bc\.(\w+) *# *c\.\1\b", r"I(\1^2)", part)
         parts[i] = _PREFIXED.sub(respelled, part).replace("##", " * ").replace("#", ":")
-    if (spelled := "".join(parts)) != text:
+    spelled = "".join(parts)
+    if spelled != text:
         raise InputError(f"That is Stata's notation. Write {spelled!r}, with C() for categories.")
 
 
 def check_operators(outline: str, spelled: Callable[[str], str]) -> None:
-    """Refuse a bar in brackets, or a dot, between the factors of a right side."""
+    """Refuse a bar in brackets, as in ``(1 | group)``, or a dot in the outline of a right side."""
     before, bar, after = outline.partition("|")
     if bar and before.count("(") > before.count(")"):
         group = spelled("".join(re.findall(r"_\d+_", after)[:1]))
@@ -73,12 +81,17 @@ def check_operators(outline: str, spelled: Callable[[str], str]) -> None:
 
 
 def check_instruments(left: str, right: str, spelled: Callable[[str], str]) -> None:
-    """Refuse a first stage inside a formula, as fixest, lfe and linearmodels write it."""
+    """Refuse a first stage inside a formula, as fixest, lfe and linearmodels write it.
+
+    ``left`` and ``right`` are the outline before and after its first ``~``.
+    """
     if "~" not in right:
         return
     stage = re.search(r"(?:\|\s*\(?|\+\s*[(\[])([^|~()\[\]]+)~([^|~()\[\]]+)", right)
     if stage is None:
         raise InputError("It has more than one ~. Give a first stage as endogenous='x ~ z'.")
+
+    # Build the formulas that the user should have written. The groups are the stage's two sides.
     before = right[: stage.start()]
     terms, *effects = (spelled(part) for part in before.split("|"))
     names = [spelled(name) for name in stage[1].split("+")]
@@ -92,7 +105,7 @@ def check_instruments(left: str, right: str, spelled: Callable[[str], str]) -> N
 
 
 def called(node: ast.AST) -> str | None:
-    """The f of ``f(x)``, ``x.f()``, ``np.f(x)`` or ``x.transform('f')``."""
+    """Return the name f in ``f(x)``, ``x.f()``, ``np.f(x)`` or ``x.transform('f')``, or None."""
     match node:
         case ast.Call(func=ast.Attribute(attr="transform"), args=[ast.Constant(value=name), *_]):
             return str(name)
@@ -102,7 +115,10 @@ def called(node: ast.AST) -> str | None:
 
 
 def wide_negations(code: str) -> list[str]:
-    """What to say if ! is followed by arithmetic, which R and Stata read differently."""
+    """Return a message if ``!`` is followed by arithmetic, which R and Stata read differently.
+
+    The list is empty otherwise.
+    """
     message = (
         f"the ! of {code} negates all the arithmetic after it, as in R. Show what it applies to "
         "with brackets: (!a) * b, or !(a * b)."
@@ -114,9 +130,11 @@ def check_call(node: ast.AST) -> None:
     """Refuse a function that would give a wrong column, or that has another name here."""
     if not isinstance(node, ast.Call):
         return
-    code, name = ast.unparse(node), syntax.callee(node)
+    code = ast.unparse(node)
+    name = syntax.callee(node)
     if getattr(node.func, "attr", "") in SHIFTS:
         raise InputError(f"{code} would shift across units. {_LAG}")
+    # Given only its length, a rolling window has no value in the first rows.
     starts_empty = called(node) == "rolling" and len(node.args) + len(node.keywords) == 1
     if name in RUNNING - {"sorted"} or starts_empty:
         raise InputError(f"{code} would read other rows, across units. {WITHIN_UNITS}")
@@ -132,6 +150,7 @@ def check_call(node: ast.AST) -> None:
 
 
 def why_unreadable(code: str, reason: str) -> str:
+    """Return a message for code that does not parse, with Python's ``reason`` as a last resort."""
     if re.search(r"\d *: *\d", code):
         return f"{code} has a range. List its values, as in c(1, 2, 3), or write 1 <= x <= 3."
     if re.search(r"(?<![=<>!])=(?!=)", code):

@@ -1,4 +1,12 @@
-"""Formula text to formulaic terms, with the variables that they use."""
+"""The parser that turns a formula's text into formulaic's terms, and queries on those terms.
+
+A term is a product of factors. A factor is a column's name or a piece of code, and the latter
+carries its syntax tree in its metadata.
+
+In this file a lag is the spatial lag ``W(x)``, and a shift is a value from another period, such as
+``lag(x)`` or ``diff(x)``. Both become variables that are named by their text, and whose columns are
+made later.
+"""
 
 import ast
 import builtins
@@ -21,6 +29,7 @@ from spsel.formulas.arithmetic import FUNCTIONS
 
 MAX_LENGTH = 20_000
 
+# The names that code may use although they are not columns.
 CONSTANTS = {*TRANSFORMS, *FUNCTIONS, "int", "float", "bool", "str"}
 _HANDLES_MISSING = re.compile(r"is_?na|notna|isnull|notnull|isnan|isfinite|fillna|nan_to_num")
 _PIECE = re.compile(rf"{syntax.QUOTED}|%in%|[\w.]+|.", re.DOTALL)
@@ -30,7 +39,7 @@ _UNREADABLE = (FormulaicError, SyntaxError, ValueError, TypeError)
 
 
 class Shift(NamedTuple):
-    """A unit's value in another of its periods."""
+    """A unit's value of the factor ``inner`` in another of its periods, as in ``lag(x, 2)``."""
 
     kind: str  # one of `_SHIFTS`
     inner: Factor
@@ -40,17 +49,18 @@ class Shift(NamedTuple):
 
     @property
     def text(self) -> str:
-        """As a formula would write it."""
-        return f"{self.kind}({self.inner.expr}{f', {self.steps}' * (self.steps > 1)})"
+        """The shift as a formula would write it."""
+        steps = f", {self.steps}" if self.steps > 1 else ""
+        return f"{self.kind}({self.inner.expr}{steps})"
 
     def called(self, name: str) -> str:
-        """For a message: the variable's name, with what it holds if the name does not say."""
+        """Return the variable's name for a message, with what it holds if the name does not say."""
         return name if name.startswith(f"{self.kind}(") else f"{name}, which is {self.text},"
 
 
 @dataclass(frozen=True)
 class Parsed:
-    """``left ~ right | effects``."""
+    """A parsed formula of the form ``left ~ right | effects``."""
 
     text: str
     left: Factor
@@ -59,18 +69,93 @@ class Parsed:
     nestings: tuple[tuple[Factor, str], ...] = ()  # each a / b: the factor a, and the text
     lags: Mapping[str, Factor] = field(default_factory=dict)  # for each W(x), its x
     shifts: Mapping[str, Shift] = field(default_factory=dict)  # inner ones first
-    effects: tuple[tuple[str, ...], ...] = ()  # the columns of each
+    effects: tuple[tuple[str, ...], ...] = ()  # the columns of each fixed effect
     optional: tuple[Term, ...] = ()  # those of the terms that the user did not write
-    ends: tuple[Factor, ...] = ()  # of a left side that is an interval
+    ends: tuple[Factor, ...] = ()  # low and high, if the left side is interval(low, high)
     ready_made: tuple[str, ...] = ()  # the columns that it names, and computes from others
 
     @property
     def factors(self) -> list[Factor]:
+        """The distinct factors of the right side."""
         return factors(self.right)
 
 
-def parse(text: object, what: str, columns: Collection[Hashable]) -> Parsed:
-    """Parse the ``what`` formula, and check that the table has its variables."""
+def parse(formula: object, what: str, columns: Collection[Hashable]) -> Parsed:
+    """Parse a formula, and check that its variables are among the table's ``columns``.
+
+    ``what`` says which formula it is, such as ``"outcome"`` or ``"variance"``.
+    """
+    text = _checked_text(formula, what)
+    where = f"the {what} formula {text!r}"
+    hint = (
+        "Write it as 'y ~ x1 + x2', with `backticks` around names that have spaces, and "
+        "arithmetic or a condition inside I(), as in I(x / 100) or I(x > 0)."
+    )
+
+    try:
+        foreign_spellings.check_stata(text, columns)
+        outline = _Outline(text, columns)
+        left, tilde, right = outline.text.partition("~")
+        foreign_spellings.check_instruments(left, right, outline.spelled)
+        if not (left.strip() and tilde and right.strip()):
+            raise InputError(f"It needs a left and a right side. {hint}")
+        foreign_spellings.check_operators(right, outline.spelled)
+
+        right, bar, after_bar = right.partition("|")
+        effects = outline.effects(after_bar) if bar else ()
+        left_slot = _SLOT.fullmatch(left.strip("() \t\n"))
+        if not left_slot:
+            raise InputError(
+                "It needs one variable on its left. Wrap arithmetic in I(), as in "
+                f"'I({outline.spelled(left)}) ~ ...'."
+            )
+
+        operations = list(_operations(DefaultFormulaParser().get_ast(right)))
+        surprises = [loss for node in operations if (loss := outline.loss(node))]
+        for piece, _ in _split(text):
+            surprises += foreign_spellings.wide_negations(piece)
+        terms = outline.terms(Formula(right))
+        _check_offsets(terms, what)
+    except InputError as error:
+        raise InputError(f"Cannot read {where}. {error}") from None
+    except _UNREADABLE as error:
+        reason = _SLOT.sub(lambda slot: outline.spelled(slot[0]), str(error).partition("\n")[0])
+        raise InputError(f"Cannot read {where}: {reason.rstrip('.')}. {hint}") from None
+
+    response = outline.factors[int(left_slot[1])]
+    if not terms or not variables([response]):
+        raise InputError(f"Cannot read {where}. It needs a left and a right side. {hint}")
+    alerts = tuple(SpecificationWarning(f"In {where}, {surprise}") for surprise in surprises)
+    nestings = _nestings(outline, operations)
+    if lags_of([response]):
+        raise InputError(f"Cannot read {where}. W() belongs on the right side.")
+    if is_offset(Term([response])):
+        raise InputError(f"Cannot read {where}. offset() belongs on the right side.")
+    ends = _interval_ends(response, what, where)
+
+    all_factors = [response, *factors(terms)]
+    shifts = {
+        name: shift
+        for factor in all_factors
+        for name, shift in factor.metadata.get("shifts", {}).items()
+    }
+    parsed = Parsed(
+        text=text,
+        left=response,
+        right=SimpleFormula(terms),
+        alerts=alerts,
+        nestings=nestings,
+        lags=lags_of(all_factors),
+        shifts=shifts,
+        effects=effects,
+        ends=ends,
+    )
+    _check_names(parsed, what, columns)
+    return parsed
+
+
+def _checked_text(text: object, what: str) -> str:
+    """Return the formula, after refusing anything but one string of a reasonable length."""
     if isinstance(text, list | tuple):
         raise InputError(
             f"The {what} formula is a {type(text).__name__} of {len(text)}, but this model takes "
@@ -83,79 +168,40 @@ def parse(text: object, what: str, columns: Collection[Hashable]) -> Parsed:
         )
     if len(text) > MAX_LENGTH:
         raise InputError(f"The {what} formula has over {MAX_LENGTH:,} characters. Shorten it.")
-    where = f"the {what} formula {text!r}"
-    hint = (
-        "Write it as 'y ~ x1 + x2', with `backticks` around names that have spaces, and "
-        "arithmetic or a condition inside I(), as in I(x / 100) or I(x > 0)."
-    )
-    try:
-        foreign_spellings.check_stata(text, columns)
-        outline = _Outline(text, columns)
-        left, tilde, right = outline.text.partition("~")
-        foreign_spellings.check_instruments(left, right, outline.spelled)
-        if not (left.strip() and tilde and right.strip()):
-            raise InputError(f"It needs a left and a right side. {hint}")
-        foreign_spellings.check_operators(right, outline.spelled)
-        right, bar, after = right.partition("|")
-        effects = outline.effects(after) if bar else ()
-        if not (slot := _SLOT.fullmatch(left.strip("() \t\n"))):
-            raise InputError(
-                "It needs one variable on its left. Wrap arithmetic in I(), as in "
-                f"'I({outline.spelled(left)}) ~ ...'."
-            )
-        nodes = list(_operations(DefaultFormulaParser().get_ast(right)))
-        losses = [loss for node in nodes if (loss := outline.loss(node))]
-        for piece, _ in _split(text):
-            losses += foreign_spellings.wide_negations(piece)
-        terms = outline.terms(Formula(right))
-        _check_offsets(terms, what)
-    except InputError as error:
-        raise InputError(f"Cannot read {where}. {error}") from None
-    except _UNREADABLE as error:
-        reason = _SLOT.sub(lambda slot: outline.spelled(slot[0]), str(error).partition("\n")[0])
-        raise InputError(f"Cannot read {where}: {reason.rstrip('.')}. {hint}") from None
-    response = outline.factors[int(slot[1])]
-    if not terms or not variables([response]):
-        raise InputError(f"Cannot read {where}. It needs a left and a right side. {hint}")
-    alerts = tuple(SpecificationWarning(f"In {where}, {loss}") for loss in losses)
-    nestings = tuple(
+    return text
+
+
+def _nestings(outline: "_Outline", operations: list[ASTNode]) -> tuple[tuple[Factor, str], ...]:
+    """Return, for each ``a / b`` between terms, the last factor of a and the operation's text."""
+    return tuple(
         (factor, "{} / {}".format(*map(outline.written, node.args)))
-        for node in nodes
+        for node in operations
         if node.operator.symbol == "/"
         for factor in factors(outline.terms(node.args[0].to_terms()))[-1:]
     )
-    if lags_of([response]):
-        raise InputError(f"Cannot read {where}. W() belongs on the right side.")
-    if is_offset(Term([response])):
-        raise InputError(f"Cannot read {where}. offset() belongs on the right side.")
-    ends: tuple[Factor, ...] = ()
-    if syntax.callee(tree := tree_of(response)) == "interval" and what == "outcome":
-        if not isinstance(tree, ast.Call) or len(tree.args) != 2 or tree.keywords:
-            raise InputError(f"Cannot read {where}. Write its two ends: interval(low, high).")
-        ends = tuple(coded(ast.unparse(end), end) for end in tree.args)
-    own = [response, *factors(terms)]
-    shifts = {name: x for factor in own for name, x in factor.metadata.get("shifts", {}).items()}
-    parsed = Parsed(
-        text,
-        response,
-        SimpleFormula(terms),
-        alerts,
-        nestings,
-        lags_of(own),
-        shifts,
-        effects,
-        (),
-        ends,
-    )
-    inner = [*parsed.lags.values(), *(shift.inner for shift in shifts.values())]
-    named = [Factor(name, eval_method="lookup") for each in effects for name in each]
-    for factor in (*(ends or [response]), *parsed.factors, *inner, *named):
-        _check_factor(factor, what, [*columns, *parsed.lags, *shifts])
-    return parsed
+
+
+def _interval_ends(response: Factor, what: str, where: str) -> tuple[Factor, ...]:
+    """Return the two ends of an outcome written ``interval(low, high)``, or an empty tuple."""
+    tree = tree_of(response)
+    if syntax.callee(tree) != "interval" or what != "outcome":
+        return ()
+    if not isinstance(tree, ast.Call) or len(tree.args) != 2 or tree.keywords:
+        raise InputError(f"Cannot read {where}. Write its two ends: interval(low, high).")
+    return tuple(coded(ast.unparse(end), end) for end in tree.args)
+
+
+def _check_names(parsed: Parsed, what: str, columns: Collection[Hashable]) -> None:
+    """Refuse an unknown variable or function anywhere in the formula."""
+    left = parsed.ends or (parsed.left,)
+    inner = [*parsed.lags.values(), *(shift.inner for shift in parsed.shifts.values())]
+    effects = [Factor(name, eval_method="lookup") for names in parsed.effects for name in names]
+    for factor in (*left, *parsed.factors, *inner, *effects):
+        _check_factor(factor, what, [*columns, *parsed.lags, *parsed.shifts])
 
 
 def parse_terms(text: str, columns: Collection[Hashable]) -> list[Term]:
-    """The terms in ``text``, without an intercept; none if it cannot be read."""
+    """Return the terms of a right side, with no intercept, or an empty list if it is unreadable."""
     try:
         outline = _Outline(text, columns)
         formula = Formula(f"0 + {outline.text}")
@@ -165,12 +211,12 @@ def parse_terms(text: str, columns: Collection[Hashable]) -> list[Term]:
 
 
 def coded(label: str, tree: ast.expr) -> Factor:
-    """A factor that is named by ``label`` and computed by ``tree``."""
+    """Return a factor that is named by ``label`` and computed by the code in ``tree``."""
     return Factor(label, eval_method="python", metadata={"tree": tree})
 
 
 def is_offset(term: Term) -> bool:
-    """Whether a term is written ``offset(x)``, so that its coefficient is 1."""
+    """Return whether a term is written ``offset(x)``, so that its coefficient is 1."""
     return any(
         factor.eval_method is Factor.EvalMethod.PYTHON and factor.expr.startswith("offset(")
         for factor in term.factors
@@ -178,7 +224,7 @@ def is_offset(term: Term) -> bool:
 
 
 def without_offset(term: Term) -> Term:
-    """``offset(x)`` as the ordinary term ``I(x)``, and any other term as it is."""
+    """Return ``offset(x)`` as the ordinary term ``I(x)``, and any other term unchanged."""
     if not is_offset(term):
         return term
     [factor] = term.factors
@@ -187,6 +233,7 @@ def without_offset(term: Term) -> Term:
 
 
 def _check_offsets(terms: list[Term], what: str) -> None:
+    """Refuse an offset in the variance formula, or one that is crossed with another term."""
     for term in filter(is_offset, terms):
         if what == "variance":
             raise InputError("A variance has no offset. Write the term without offset().")
@@ -198,17 +245,21 @@ def _check_offsets(terms: list[Term], what: str) -> None:
 
 
 def lags_of(among: Iterable[Factor]) -> dict[str, Factor]:
-    return {name: x for factor in among for name, x in factor.metadata.get("lags", {}).items()}
+    """Return the x of each ``W(x)`` in these factors, by the name of the lag."""
+    return {
+        name: inner for factor in among for name, inner in factor.metadata.get("lags", {}).items()
+    }
 
 
 def tree_of(factor: Factor) -> ast.expr:
+    """Return the syntax tree that computes a factor. That of the intercept is the constant 1."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         return syntax.variable(factor.expr)
     return factor.metadata.get("tree", ast.Constant(1))
 
 
 def categorized(factor: Factor) -> str | None:
-    """The x of ``C(x)``."""
+    """Return the column's name x if the factor is ``C(x)`` or ``factor(x)``, or else None."""
     match tree_of(factor):
         case ast.Call(func=ast.Name(id="C" | "factor"), args=[values, *_]):
             return syntax.name_of(values)
@@ -216,16 +267,20 @@ def categorized(factor: Factor) -> str | None:
 
 
 def factors(terms: Iterable[Term]) -> list[Factor]:
+    """Return the distinct factors of these terms, in order of appearance."""
     return list(dict.fromkeys(factor for term in terms for factor in term.factors))
 
 
 def variables(among: Iterable[Factor]) -> list[str]:
-    """The names that may be columns. Formulaic's own list omits columns named like ``exp``."""
+    """Return the distinct names in these factors that may be columns.
+
+    Formulaic's own list would omit a column that is named like a function, such as ``exp``.
+    """
     return list(dict.fromkeys(name for factor in among for name in syntax.names(tree_of(factor))))
 
 
 def is_free_of(term: Term, names: Collection[str], lags: Mapping[str, Factor]) -> bool:
-    """Whether a term reads none of these variables, not even through the neighbours."""
+    """Return whether a term reads none of these variables, not even inside one of the ``lags``."""
     return all(
         name not in names and (name not in lags or is_free_of(Term([lags[name]]), names, lags))
         for name in variables(term.factors)
@@ -233,7 +288,10 @@ def is_free_of(term: Term, names: Collection[str], lags: Mapping[str, Factor]) -
 
 
 def required(among: Iterable[Factor]) -> list[str]:
-    """The variables whose absence leaves a row incomplete; ``x.notna()`` does not need x."""
+    """Return the variables that a row must have to be complete for these factors.
+
+    A variable that a factor tests for missing values, as in ``x.notna()``, is not needed by it.
+    """
     needed: list[str] = []
     for tree in map(tree_of, among):
         handled = {
@@ -248,7 +306,10 @@ def required(among: Iterable[Factor]) -> list[str]:
 
 
 class _Outline:
-    """A formula with a numbered slot for each factor, so that formulaic reads operators only."""
+    """A formula with a numbered slot for each factor, so that formulaic reads operators only.
+
+    For ``y ~ log(x)``, ``text`` is ``_0_ ~ _1_``, and ``factors`` holds the factor of each slot.
+    """
 
     def __init__(self, text: str, columns: Collection[Hashable]) -> None:
         self.factors: list[Factor] = []
@@ -262,9 +323,12 @@ class _Outline:
             self.text += piece
 
     def spelled(self, text: str) -> str:
+        """Return a part of the outline with each slot replaced by its factor's expression."""
         return _SLOT.sub(lambda slot: self.factors[int(slot[1])].expr, text).strip()
 
     def terms(self, terms: Iterable[Term]) -> list[Term]:
+        """Return terms that were parsed from the outline, with factors in place of the slots."""
+
         def filled(factor: Factor) -> Factor:
             slot = _SLOT.fullmatch(factor.expr)
             return self.factors[int(slot[1])] if slot else factor
@@ -272,33 +336,44 @@ class _Outline:
         return [Term(map(filled, term.factors)) for term in terms]
 
     def effects(self, text: str) -> tuple[tuple[str, ...], ...]:
-        """What follows a bar: columns, and their combinations by ^."""
+        """Return the columns of each fixed effect in ``text``, the outline after a bar.
+
+        Effects are separated by ``+``, and ``^`` or ``:`` combines columns into one effect.
+        """
         if not re.fullmatch(r"\s*_\d+_\s*([+^:]\s*_\d+_\s*)*", text):
             raise InputError(
                 "After the bar, list the columns that have fixed effects, as in '| firm + year' or "
                 "'| state^year'. Instruments belong in the selection formula or in endogenous=."
             )
-        found = []
+        effects = []
         for part in text.split("+"):
-            own = [self.factors[int(slot)] for slot in _SLOT.findall(part)]
-            names = [categorized(factor) or syntax.name_of(tree_of(factor)) for factor in own]
+            combined = [self.factors[int(slot)] for slot in _SLOT.findall(part)]
+            names = [categorized(factor) or syntax.name_of(tree_of(factor)) for factor in combined]
             if None in names:
                 raise InputError(
                     f"A fixed effect needs a column, not {self.spelled(part)}. Make it one first."
                 )
-            found.append(tuple(dict.fromkeys(map(str, names))))
-        return tuple(dict.fromkeys(found))
+            effects.append(tuple(dict.fromkeys(map(str, names))))
+        return tuple(dict.fromkeys(effects))
 
     def written(self, node: ASTNode | Token) -> str:
+        """Return a node of formulaic's tree in the user's words, each operation in brackets."""
         if not isinstance(node, ASTNode):
             return self.spelled(node.token)
-        parts = [self.written(argument) for argument in node.args]
+        operands = [self.written(argument) for argument in node.args]
         sign = node.operator.symbol
-        return f"({f' {sign} '.join(parts) if parts[1:] else sign + parts[0]})"
+        if len(operands) > 1:
+            return "(" + f" {sign} ".join(operands) + ")"
+        return f"({sign}{operands[0]})"
 
     def loss(self, node: ASTNode) -> str | None:
-        """What an operator leaves out that a reader would expect to see, if anything."""
-        sign, first = node.operator.symbol, self.terms(node.args[0].to_terms())
+        """Return a message if an operator leaves out what a reader would expect, or else None.
+
+        Between terms, ``-`` does not subtract, and ``^`` and ``*`` do not give powers. A lone term
+        crossed with itself can only have been meant as a power, and so raises an error.
+        """
+        sign = node.operator.symbol
+        first = self.terms(node.args[0].to_terms())
         if sign in ("^", "**") and len(first) == 1:
             base, power = map(self.written, node.args)
             raise InputError(
@@ -307,17 +382,21 @@ class _Outline:
             )
         if sign not in ("-", "*", ":", "/"):
             return None
+
         last = self.terms(node.args[-1].to_terms())
         if sign == "-":
-            kept = first if node.args[1:] else []
-            absent = ", ".join(str(term) for term in last if term.degree and term not in kept)
+            removable = first if len(node.args) > 1 else []
+            absent = ", ".join(str(term) for term in last if term.degree and term not in removable)
+            if not absent:
+                return None
             return (
                 f"- removes a term, and there is no {absent} to remove, so it has no effect. For "
                 "a difference or a change of sign, write I(a - b) or I(-a)."
-                if absent
-                else None
             )
-        shared = [f for f in factors(first) if f in factors(last) and variables([f])]
+
+        shared = [
+            factor for factor in factors(first) if factor in factors(last) and variables([factor])
+        ]
         if not shared:
             return None
         name = shared[0].expr
@@ -327,19 +406,26 @@ class _Outline:
         return advice
 
 
-def _operations(node: object) -> Iterator[ASTNode]:
-    """Inner operations first. A long sum nests too deeply for recursion."""
-    found, waiting = [], [node]
+def _operations(root: object) -> Iterator[ASTNode]:
+    """Return the operations other than ``+`` in formulaic's tree, inner ones first.
+
+    The walk keeps its own stack, because a long sum nests too deeply for recursion.
+    """
+    operations: list[ASTNode] = []
+    waiting = [root]
     while waiting:
-        if isinstance(node := waiting.pop(), ASTNode):
+        node = waiting.pop()
+        if isinstance(node, ASTNode):
             waiting.extend(node.args)
-            found += [node] * (node.operator.symbol != "+")
-    return reversed(found)
+            if node.operator.symbol != "+":
+                operations.append(node)
+    return reversed(operations)
 
 
 def _split(text: str) -> Iterator[tuple[str, bool]]:
-    """The text in pieces, each with whether it is a factor: a name, a call or {code}."""
-    factor, depth = "", 0
+    """Yield the text in pieces, each with whether it is a factor: a name, a call or ``{code}``."""
+    factor = ""  # the text so far of the factor that is being read
+    depth = 0  # of the brackets that are open within it
     for piece in _PIECE.findall(text):
         is_name = piece[0] == "`" or bool(re.match(r"[\w.]", piece))
         if depth or piece == "{" or (factor and piece in "(["):
@@ -357,12 +443,14 @@ def _split(text: str) -> Iterator[tuple[str, bool]]:
 
 
 def _factor(code: str, columns: Collection[Hashable]) -> Factor:
+    """Return the factor for a name or a piece of code, with its lags and shifts in its metadata."""
     if re.fullmatch(r"`[^`]+`|[\w.]+", code):
         return Factor(code.strip("`"), eval_method="lookup")
     try:
         tree = syntax.read(code[1:-1] if code[0] == "{" else code, columns)
     except SyntaxError as error:
         raise InputError(foreign_spellings.why_unreadable(code, error.msg)) from None
+
     label = ast.unparse(tree)
     match tree:
         case ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[]) if syntax.names(inner):
@@ -370,14 +458,18 @@ def _factor(code: str, columns: Collection[Hashable]) -> Factor:
     tree = _CategoriesOutside().visit(tree)
     for node in ast.walk(tree):
         foreign_spellings.check_call(node)
-    lags = _Lags()
-    factor = coded(label, lags.visit(copy.deepcopy(tree)))
-    factor.metadata.update(lags=lags.found, shifts=lags.shifts)
+
+    collector = _Lags()
+    factor = coded(label, collector.visit(copy.deepcopy(tree)))
+    factor.metadata.update(lags=collector.lags, shifts=collector.shifts)
     return factor
 
 
 class _CategoriesOutside(ast.NodeTransformer):
-    """Reads lag(C(x)) as C(lag(x)), since a shifted column does not know that it has categories."""
+    """A rewriter of ``lag(C(x))`` as ``C(lag(x))``, and likewise for the other shifts.
+
+    A shifted column would not know that it has categories.
+    """
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
@@ -400,23 +492,30 @@ class _CategoriesOutside(ast.NodeTransformer):
 
 
 class _Lags(ast.NodeTransformer):
-    """Makes each W(x), lag(x) and so on a variable of that name, and keeps its x."""
+    """A rewriter that makes each ``W(x)``, ``lag(x)`` and so on a variable of that name.
+
+    It records what each variable stands for in ``lags`` or ``shifts``, inner ones first.
+    """
 
     def __init__(self) -> None:
-        self.found: dict[str, Factor] = {}
+        self.lags: dict[str, Factor] = {}
         self.shifts: dict[str, Shift] = {}
 
     def _shift(self, node: ast.Call, kind: str) -> ast.AST:
-        name, more = ast.unparse(node), [*node.args[1:], *(each.value for each in node.keywords)]
-        steps = getattr(more[0], "value", None) if more else 1
-        if not node.args or more[1:] or type(steps) is not int or steps < 1:
+        """Check and record a call such as ``lag(x, 2)``, and return the variable for it."""
+        name = ast.unparse(node)
+        options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+        steps = getattr(options[0], "value", None) if options else 1
+        if not node.args or len(options) > 1 or type(steps) is not int or steps < 1:
             raise InputError(
                 f"{name} must hold a variable, and perhaps a positive whole number of periods, as "
                 f"in {kind}(x, 2)."
             )
         if "W" in map(syntax.callee, ast.walk(node)):
             raise InputError(f"In {name}, put W() outside, as in W({kind}(x)).")
-        label, inner = ast.unparse(node.args[0]).strip("`"), self.visit(node.args[0])
+
+        label = ast.unparse(node.args[0]).strip("`")
+        inner = self.visit(node.args[0])
         if not syntax.names(inner):
             raise InputError(f"{name} must hold a variable, as in {kind}(x).")
         name = name.replace("`", "")
@@ -424,24 +523,32 @@ class _Lags(ast.NodeTransformer):
         return syntax.variable(name)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if (kind := syntax.callee(node)) in _SHIFTS:
+        kind = syntax.callee(node)
+        if kind in _SHIFTS:
             return self._shift(node, str(kind))
-        if kind != "W":
-            return self.generic_visit(node)
+        if kind == "W":
+            return self._spatial_lag(node)
+        return self.generic_visit(node)
+
+    def _spatial_lag(self, node: ast.Call) -> ast.AST:
+        """Check and record a call ``W(x)``, and return the variable for it."""
         name = ast.unparse(node)
         if len(node.args) != 1 or node.keywords or isinstance(node.args[0], ast.Starred):
             raise InputError(f"{name} must hold one variable, as in W(x1) + W(x2).")
         for call in map(syntax.callee, ast.walk(node)):
             if call != "Q" and hasattr(TRANSFORMS.get(call or ""), "__is_stateful_transform__"):
                 raise InputError(f"Put {call}() outside W(), as in {call}(W(x)).")
-        label, inner = ast.unparse(node.args[0]), self.visit(node.args[0])
+
+        label = ast.unparse(node.args[0])
+        inner = self.visit(node.args[0])
         if name != "W(1)" and not syntax.names(inner):
             raise InputError(f"{name} must hold a variable, as in W(x).")
-        self.found[name] = coded(label, inner)
+        self.lags[name] = coded(label, inner)
         return syntax.variable(name)
 
 
 def _check_factor(factor: Factor, what: str, columns: Collection[Hashable]) -> None:
+    """Refuse a factor that reads a name outside ``columns``, or calls an unknown function."""
     is_code = factor.eval_method is Factor.EvalMethod.PYTHON
     for name in variables([factor]):
         if name not in columns and not (is_code and name in CONSTANTS):

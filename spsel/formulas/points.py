@@ -13,7 +13,11 @@ from spsel.formulas.derivatives import column_slopes, jumping
 
 @dataclass
 class Caveats:
-    """What the slopes behind one derivative could not do exactly."""
+    """A record of what the slopes behind one derivative could not do exactly.
+
+    ``numerical`` says whether any needed finite differences. The private records have an entry for
+    each spec, by its ``id``, and variable.
+    """
 
     numerical: bool = False
     # A factor may be flat in one state of the treatment only, so it must be so in all.
@@ -27,44 +31,51 @@ class Caveats:
 
     @property
     def steps(self) -> list[str]:
+        """The factors that move only in jumps, which a derivative cannot see."""
         return sorted(set().union(*self._steps.values()))
 
     def slopes(self, spec: ModelSpec, frame: pd.DataFrame, variable: str) -> np.ndarray:
-        found = column_slopes(spec, frame, variable)
-        if (id(spec), variable) not in self._jumps:
-            self._jumps[id(spec), variable] = jumping(spec, frame, variable)
-        self.numerical |= found.numerical
-        self._steps.setdefault((id(spec), variable), set(found.steps)).intersection_update(
-            found.steps
-        )
-        return found.columns
+        """Return the (rows, columns) derivatives in ``variable``, and record their caveats."""
+        slopes = column_slopes(spec, frame, variable)
+        key = id(spec), variable
+        if key not in self._jumps:
+            self._jumps[key] = jumping(spec, frame, variable)
+        self.numerical |= slopes.numerical
+        always_flat = self._steps.setdefault(key, set(slopes.steps))
+        always_flat.intersection_update(slopes.steps)
+        return slopes.columns
 
 
 class Point(NamedTuple):
-    """Plain columns. For a derivative, ``motion`` says how fast those that move do so."""
+    """A table of plain columns at which to evaluate a formula.
+
+    For a derivative, ``motion`` holds the rate of change in each row of every variable that moves,
+    and ``caveats`` collects what could not be differentiated exactly.
+    """
 
     frame: pd.DataFrame
     motion: dict[str, np.ndarray] | None = None
     caveats: Caveats | None = None
 
     def take(self, rows: np.ndarray) -> "Point":
+        """Return the point in the rows at these positions."""
         motion = self.motion and {name: speed[rows] for name, speed in self.motion.items()}
         return self._replace(frame=self.frame.take(rows).reset_index(drop=True), motion=motion)
 
     def get(self, name: str) -> np.ndarray:
-        """A variable as (rows, 1), or with its motion as (rows, 2)."""
+        """Return a variable as (rows, 1) or, for a derivative, with its motion as (rows, 2)."""
         values = self.frame[name].to_numpy(dtype=float)
         if self.motion is None:
             return values[:, None]
         return np.column_stack([values, self.motion.get(name, 0 * values)])
 
     def set(self, name: str, values: np.ndarray) -> "Point":
-        """The inverse of `get`."""
+        """Return the point with a variable set to ``values``, shaped as `get` gives them."""
         motion = None if self.motion is None else self.motion | {name: values[:, 1]}
         return self._replace(frame=self.frame.assign(**{name: values[:, 0]}), motion=motion)
 
     def slopes(self, spec: ModelSpec) -> np.ndarray:
-        """How fast the columns move, by the chain rule. NaN where one is unknown."""
+        """Return how fast the spec's columns move, by the chain rule, with NaN where unknown."""
         assert self.motion is not None and self.caveats is not None
         total = np.zeros((len(self.frame), len(spec.column_names)))
         for name in parsing.variables(parsing.factors(spec.terms)):

@@ -1,6 +1,8 @@
 """``lag``, ``lead``, ``diff``, ``first`` and ``since``: a unit's values in its other periods.
 
-To a formula each is a variable with that name. They are made before any row is dropped.
+These are called shifts. To a formula each is a variable with that name, and they are made before
+any row is dropped. A tick is a period's place in time, counted in whole steps, so a gap in a panel
+stays a gap.
 """
 
 import ast
@@ -24,15 +26,19 @@ _FURTHEST = 12  # periods, within which a column is compared with its unit's oth
 
 
 class Timeline(NamedTuple):
-    """Where each row of a table lies in its unit's time."""
+    """The unit and the tick of each row of a table, in the table's own order."""
 
-    unit: np.ndarray  # -1 without an id or a period
-    tick: np.ndarray
+    unit: np.ndarray  # (rows,) the unit's code, or -1 for a row without an id or a period
+    tick: np.ndarray  # (rows,) also -1 for such a row
 
     @classmethod
     def of(
         cls, data: pd.DataFrame, unit: Hashable | None, time: Hashable | None, what: str
     ) -> "Timeline":
+        """Return the timeline of a table, which must be a panel whose periods have an order.
+
+        ``unit`` and ``time`` name its columns. ``what`` is the thing that needs it, for an error.
+        """
         rows, _ = identify(data, unit, time)
         if len(rows.units) == len(rows.unit):
             raise InputError(
@@ -45,42 +51,49 @@ class Timeline(NamedTuple):
                 f"{what} needs periods that have an order, but they are {listing(rows.periods)}. "
                 f"{periods.WAY_OUT}."
             )
-        found = np.full((2, len(data)), -1)
-        found[:, rows.position] = rows.unit, ticks[rows.period]
-        return cls(*found)
+        unit_and_tick = np.full((2, len(data)), -1)
+        unit_and_tick[:, rows.position] = rows.unit, ticks[rows.period]
+        return cls(*unit_and_tick)
 
     @classmethod
     def if_any(
         cls, data: pd.DataFrame, unit: Hashable | None, time: Hashable | None
     ) -> "Timeline | None":
-        """None unless the table is a panel whose periods have an order."""
+        """Return the timeline, or None unless the table is a panel whose periods have an order."""
         try:
             return None if time is None else cls.of(data, unit, time, "This")
         except InputError:
             return None
 
     def distances(self) -> range:
-        """The numbers of periods by which a column that the user made may have been shifted."""
+        """Return the numbers of periods by which a column of the user's may have been shifted."""
         return range(1, 1 + min(int(np.ptp(self.tick[self.unit >= 0])), _FURTHEST))
 
     def rows_at(self, tick: np.ndarray) -> np.ndarray:
-        """For each row, its unit's row at this time, or -1."""
-        span, placed = int(self.tick.max()) + 1, np.flatnonzero(self.unit >= 0)
-        wanted = np.where(
-            (tick >= 0) & (tick < span) & (self.unit >= 0), self.unit * span + tick, -1
-        )
-        found = pd.Index((self.unit * span + self.tick)[placed]).get_indexer(wanted)
-        return np.append(placed, -1)[found]
+        """Return, for each row, the position of its unit's row at ``tick``, or -1 for none.
+
+        ``tick`` has one value for each row.
+        """
+        span = int(self.tick.max()) + 1
+        placed = np.flatnonzero(self.unit >= 0)
+
+        # A pair of a unit and a tick is looked up as the one number unit * span + tick.
+        in_range = (tick >= 0) & (tick < span) & (self.unit >= 0)
+        wanted = np.where(in_range, self.unit * span + tick, -1)
+        existing = pd.Index((self.unit * span + self.tick)[placed])
+        matches = existing.get_indexer(wanted)
+        return np.append(placed, -1)[matches]
 
     def earliest(self, rows: np.ndarray) -> np.ndarray:
-        """For each row, the first time of its unit among these rows; infinite if it has none."""
-        found = np.full(self.unit.max() + 2, np.inf)
-        np.minimum.at(found, self.unit[rows], self.tick[rows])
-        return np.append(found[:-1], np.inf)[self.unit]
+        """Return, for each row, its unit's first tick among ``rows``, or infinity for none."""
+        # The extra last place takes the rows whose unit is -1, and is then reset.
+        by_unit = np.full(self.unit.max() + 2, np.inf)
+        np.minimum.at(by_unit, self.unit[rows], self.tick[rows])
+        return np.append(by_unit[:-1], np.inf)[self.unit]
 
 
 def values_of(factor: Factor, data: pd.DataFrame) -> pd.Series:
-    """In every row of the table, with NaN where a variable is missing."""
+    """Return a factor's values in every row of the table, with NaN where a variable is missing."""
     frame = columns.gather(data, columns.present(data, [factor]))
     if parsing.tree_of(factor).__class__ is ast.Name:
         return frame.iloc[:, 0]
@@ -96,10 +109,17 @@ def with_shifts(
     time: Hashable | None,
     binary: Mapping[str, Factor],
 ) -> pd.DataFrame:
-    """The table with a column for each shift. ``binary`` holds the left sides that are 0 or 1."""
+    """Return the table with a column for each shift, under the shift's name.
+
+    ``unit`` and ``time`` name the panel's columns. ``binary`` holds the left sides that have two
+    states, which are coded as 0 and 1 before they are shifted.
+    """
     if not shifts:
         return data
-    line, data = Timeline.of(data, unit, time, next(iter(shifts))), data.copy(deep=False)
+    first_name = next(iter(shifts))
+    line = Timeline.of(data, unit, time, first_name)
+    data = data.copy(deep=False)
+
     for name, (kind, inner, steps, is_stored) in shifts.items():
         values = values_of(inner, data)
         if inner.expr in binary or values.dtype == bool:
@@ -108,10 +128,13 @@ def with_shifts(
         if kind == "since":
             data[name] = _since(line, values.to_numpy(float))
             continue
+
+        # Fetch each row's value from its unit's row at another tick.
         tick = line.tick + (steps if kind == "lead" else -steps)
-        if kind == "first":
+        if kind == "first":  # a unit without any value gets the tick -1, which has no row
             tick = np.nan_to_num(line.earliest(known), posinf=-steps).astype(int) + steps - 1
         moved = values.reindex(line.rows_at(tick)).reset_index(drop=True)
+
         if kind == "diff":
             moved = pd.Series(numbers(values, name) - numbers(moved, name))
         if is_stored and name in column_names(data):
@@ -122,7 +145,10 @@ def with_shifts(
 
 
 def reach(factor: Factor, shifts: Mapping[str, Shift]) -> set[int]:
-    """The periods that a factor reads, counted from a row's own."""
+    """Return the periods that a factor reads, counted from a row's own, with -1 for the one before.
+
+    ``first`` and ``since`` count as 0.
+    """
     distances = set()
     for name in parsing.variables([factor]):
         shift = shifts.get(name)
@@ -130,7 +156,9 @@ def reach(factor: Factor, shifts: Mapping[str, Shift]) -> set[int]:
             distances.add(0)
             continue
         moves = {"lag": [-shift.steps], "lead": [shift.steps], "diff": [0, -shift.steps]}
-        distances |= {x + move for x in reach(shift.inner, shifts) for move in moves[shift.kind]}
+        distances |= {
+            distance + move for distance in reach(shift.inner, shifts) for move in moves[shift.kind]
+        }
     return distances
 
 
@@ -148,15 +176,17 @@ def check_spacing(line: Timeline, shifts: Mapping[str, Shift], labels: pd.Index)
 
 
 def _since(line: Timeline, state: np.ndarray) -> np.ndarray:
-    """The periods since adoption. A unit that never adopts counts as at -1, the base.
+    """Return each row's periods since adoption, which is its unit's first row with ``state`` 1.
 
-    They are unknown for a unit that was not seen in the panel's last period before its first
-    treated row, as it may have adopted then.
+    A unit that never adopts counts as at -1, the base. The periods are NaN for a unit that was not
+    seen untreated in the panel's last period before its first treated row, as it may have adopted
+    then.
     """
     adoption = line.earliest(state == 1)
-    found = np.where(np.isinf(adoption), -1, line.tick - adoption)
+    elapsed = np.where(np.isinf(adoption), -1, line.tick - adoption)
+
     ticks = np.unique(line.tick[line.unit >= 0])
     previous = np.append(-1, ticks)[np.searchsorted(ticks, adoption)]
     was_untreated = np.append(state == 0, False)[line.rows_at(previous)]
     has_state = np.isfinite(line.earliest(~np.isnan(state)))
-    return np.where(was_untreated | (np.isinf(adoption) & has_state), found, np.nan)
+    return np.where(was_untreated | (np.isinf(adoption) & has_state), elapsed, np.nan)

@@ -1,4 +1,9 @@
-"""The order of the periods and the distances between them, which serial correlation needs."""
+"""The order of a panel's periods and the distances between them, read from their labels.
+
+Serial correlation and lags need both. A step is the usual distance from one period to the next, and
+a period's tick is its place in time as a whole number of steps. In the arguments, ``unit`` and
+``period`` hold each row's codes, while ``periods`` and ``ticks`` have an entry for each period.
+"""
 
 import datetime
 import re
@@ -11,14 +16,14 @@ from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
 from spsel._utils.messages import listing
 from spsel.weights.ids import keys
 
-_LONG = 5  # steps
+_LONG = 5  # a gap of more steps than this is suspect
 WAY_OUT = (
     "Make the time column the number of the wave, or an ordered categorical with its categories "
     "listed in order"
 )
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_IN_A_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
+_IN_A_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}  # by the first letter of a `_KIND`
 _KIND = "[hsqmw]|half|semester|quarter|qtr|month|week|wk"
 _PARTS_OF_YEARS = (
     rf"(?:fy)? ?(?P<year>\d{{4}})[\W_]*(?P<kind>{_KIND}) ?(?P<part>\d\d?)",  # 2001m1, 2001-Q1
@@ -30,26 +35,36 @@ _PARTS_OF_YEARS = (
 
 
 class Succession(NamedTuple):
-    """Each unit's rows in a ring, by time."""
+    """The row before each row in its unit's time. Each unit's rows form a ring."""
 
     previous: np.ndarray  # (rows,) a unit's first row has its last
     gap: np.ndarray  # (rows,) the periods since the previous row; 0 for a first row
 
 
 def succession(unit: np.ndarray, period: np.ndarray, ticks: np.ndarray) -> Succession:
-    order = np.lexsort((time := ticks[period], unit))
+    """Return each row's previous row in its unit, and the number of steps since that row."""
+    time = ticks[period]
+    order = np.lexsort((time, unit))
     counts = np.bincount(unit)
+    ends = np.cumsum(counts)
+
+    # In sorted order each row follows the one before it, and a unit's first follows its last.
     before = np.roll(order, 1)
-    before[np.cumsum(counts) - counts] = order[np.cumsum(counts) - 1]
+    before[ends - counts] = order[ends - 1]
     previous = before[np.argsort(order)]
     return Succession(previous, np.maximum(time - time[previous], 0))
 
 
 def clock(periods: pd.Index, dtype: object) -> np.ndarray | None:
-    """Each period as a whole number of steps; None if they have no order."""
+    """Return the tick of each period, or None if the periods have no order.
+
+    ``dtype`` is that of the time column. An ordered categorical gives the ticks by its categories,
+    unless those are in alphabetical order and the labels themselves tell another.
+    """
     times = _times(pd.Index(list(periods)))
     if times is not None and not (np.isfinite(times).all() and 1 < len(set(times)) == len(times)):
         times = None
+
     if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
         declared = dtype.categories.get_indexer(periods)
         agrees = times is None or (np.argsort(times) == np.argsort(declared)).all()
@@ -57,23 +72,26 @@ def clock(periods: pd.Index, dtype: object) -> np.ndarray | None:
             return declared
     if times is None:
         return None
-    steps = np.diff(np.sort(times)).astype(float)
-    whole = (steps % 1 == 0).all() and steps.max() < 2**53
-    unit = float(np.gcd.reduce(steps.astype(np.int64))) if whole else 0.0
-    if steps.min() > 2 * unit:  # such as first working days, or years with a few decimals
-        unit = np.median(steps[steps < 1.5 * steps.min()])
-    ticks = np.append(0, np.cumsum(np.round(steps / unit))).astype(np.int64)
-    return ticks[np.argsort(np.argsort(times))]
+
+    gaps = np.diff(np.sort(times)).astype(float)
+    are_whole = (gaps % 1 == 0).all() and gaps.max() < 2**53
+    step = float(np.gcd.reduce(gaps.astype(np.int64))) if are_whole else 0.0
+    if gaps.min() > 2 * step:  # such as first working days, or years with a few decimals
+        step = np.median(gaps[gaps < 1.5 * gaps.min()])
+    sorted_ticks = np.append(0, np.cumsum(np.round(gaps / step))).astype(np.int64)
+    ranks = np.argsort(np.argsort(times))
+    return sorted_ticks[ranks]
 
 
 def _is_alphabetical(dtype: object) -> bool:
+    """Return whether this is an ordered categorical of text, in the order of the alphabet."""
     if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
         return False
     return dtype.categories.inferred_type == "string" and dtype.categories.is_monotonic_increasing
 
 
 def alphabetical(periods: pd.Index, dtype: object) -> list[SpselWarning]:
-    """A warning if nothing but the alphabet speaks for a categorical's order."""
+    """Return a warning if nothing but the alphabet speaks for the order of categorical periods."""
     if len(periods) < 3 or not _is_alphabetical(dtype) or clock(periods, None) is not None:
         return []
     labels = sorted(periods)
@@ -89,7 +107,7 @@ def alphabetical(periods: pd.Index, dtype: object) -> list[SpselWarning]:
 
 
 def unfit(ticks: np.ndarray | None, unit: np.ndarray, period: np.ndarray) -> str | None:
-    """What an AR(1) needs that these rows lack, if anything."""
+    """Return what an AR(1) needs that these rows lack, as the end of a sentence, or else None."""
     if np.bincount(unit).max() < 3:
         return (
             "needs a panel (unit= and time=) in which some units have three rows or more: with "
@@ -98,7 +116,8 @@ def unfit(ticks: np.ndarray | None, unit: np.ndarray, period: np.ndarray) -> str
     if ticks is None:
         return f"needs periods that have an order and a spacing. {WAY_OUT}"
     gap = succession(unit, period, ticks).gap
-    if (usual := np.median(gap[gap > 0])) > _LONG:
+    usual = np.median(gap[gap > 0])
+    if usual > _LONG:
         return (
             f"needs units that are seen in most periods, but a unit's rows are usually {usual:.0f} "
             f"steps apart, as with dates of interview. {WAY_OUT}"
@@ -109,9 +128,15 @@ def unfit(ticks: np.ndarray | None, unit: np.ndarray, period: np.ndarray) -> str
 def check_clock(
     ticks: np.ndarray | None, periods: pd.Index, unit: np.ndarray, period: np.ndarray
 ) -> list[SpselWarning]:
-    """Refuse rows on which an AR(1) has no meaning, and point out a jump that may be a code's."""
-    if (lack := unfit(ticks, unit, period)) or ticks is None:
+    """Refuse rows on which an AR(1) has no meaning, and return warnings about a doubtful order.
+
+    It is doubtful for twelve months without a year, and where two successive periods lie so far
+    apart that their labels may be codes.
+    """
+    lack = unfit(ticks, unit, period)
+    if lack or ticks is None:
         raise InputError(f"serial='ar1' {lack}. The periods are {listing(periods, 12)}.")
+
     order = np.argsort(ticks)
     if len(periods) == 12 and re.fullmatch(r"(?i)jan[a-z]*", str(periods[order[0]])):
         message = (
@@ -119,6 +144,7 @@ def check_clock(
             "Add the year to confirm or change that."
         )
         return [DataWarning(message)]
+
     steps = np.diff(ticks[order])
     if steps.max() <= _LONG:
         return []
@@ -131,7 +157,11 @@ def check_clock(
 
 
 def _times(periods: pd.Index) -> np.ndarray | None:
-    """On any scale on which equal times are equal distances."""
+    """Return each label's time, on any scale on which equal durations are equal distances.
+
+    The first reader that understands all the labels gives the times. A label that none can read
+    gives NaN.
+    """
     if isinstance(periods, pd.PeriodIndex | pd.TimedeltaIndex):
         return periods.asi8
     text = keys(periods).astype(str).str.lower()
@@ -143,12 +173,12 @@ def _times(periods: pd.Index) -> np.ndarray | None:
 
 
 def _fields(text: pd.Index, pattern: str) -> pd.DataFrame | None:
-    """The pattern's groups, if every label fits it."""
+    """Return the pattern's groups, with a row for each label, or None unless every label fits."""
     return text.str.extract(f"^{pattern}$") if text.str.fullmatch(pattern).all() else None
 
 
 def _split_years(text: pd.Index) -> np.ndarray | None:
-    """2011/12 or 2011-2012."""
+    """Return the first year of labels such as 2011/12 or 2011-2012, or None for other labels."""
     fields = _fields(text, r"\D*(\d{4})[-/–](?:\d\d)?(\d\d)")
     if fields is None:
         return None
@@ -157,6 +187,7 @@ def _split_years(text: pd.Index) -> np.ndarray | None:
 
 
 def _parts_of_years(text: pd.Index) -> np.ndarray | None:
+    """Return the times of labels such as 2001-Q1 or 2001m1, in those parts, or None for others."""
     for pattern in _PARTS_OF_YEARS:
         fields = _fields(text, pattern)
         if fields is None or fields["kind"].nunique() > 1:
@@ -166,53 +197,76 @@ def _parts_of_years(text: pd.Index) -> np.ndarray | None:
         if not kind:  # with two digits it is a month
             return _coded(year, part, (12,) if text.str.len().min() == 7 else (2, 4, 12, 52, 53))
         if kind == "w" and year.min() > 0 and (part.max() == 53 or "-w" in text[0]):  # ISO's weeks
-            starts = [datetime.date.fromisocalendar(each, 1, 1).toordinal() for each in year]
+            starts = [
+                datetime.date.fromisocalendar(iso_year, 1, 1).toordinal() for iso_year in year
+            ]
             return np.array(starts) // 7 + part
         return _coded(year, part, (_IN_A_YEAR[kind],))
     return None
 
 
 def _coded(year: np.ndarray, part: np.ndarray, counts: tuple[int, ...]) -> np.ndarray | None:
-    """A year has the fewest parts, among ``counts``, that the data allow."""
+    """Return each year and part of a year as a count of parts, or None if any is out of range.
+
+    ``counts`` lists, in rising order, how many parts a year may have. The fewest that the data
+    allow is taken.
+    """
     if not ((year >= 1800) & (year < 2200) & (part >= 1) & (part <= counts[-1])).all():
         return None
     return year * min(count for count in counts if count >= part.max()) + part
 
 
 def _dates(text: pd.Index) -> np.ndarray | None:
-    """Dates that can be read in one way only."""
+    """Return dates in seconds, or None unless the labels read as dates in exactly one way."""
     if text.str.fullmatch(r"(18|19|20|21)\d\d[01]\d[0-3]\d|\d{4}[-/]\d\d?([-/]\d.*)?").all():
         local = text.str.replace(r"(?<=:\d\d)(\.\d+)?(z|[+-]\d\d:?\d\d)$", "", regex=True)
-        text, formats = local.str.upper(), ["ISO8601"]
+        text = local.str.upper()
+        formats = ["ISO8601"]
     elif text.str.fullmatch(r"\d\d?[-/.]\d\d?[-/.]\d{4}").all():
-        text, formats = text.str.replace("[-/]", ".", regex=True), ["%d.%m.%Y", "%m.%d.%Y"]
+        text = text.str.replace("[-/]", ".", regex=True)
+        formats = ["%d.%m.%Y", "%m.%d.%Y"]
     elif (text.str.contains(_MONTH) & text.str.contains(r"\d{4}")).all():  # Jan 2001, 01jan2001
-        text, formats = text.str.replace("_", " "), ["mixed"]
+        text = text.str.replace("_", " ")
+        formats = ["mixed"]
     else:
         return None
-    readings = (pd.to_datetime(text, format=each, errors="coerce", utc=True) for each in formats)
-    found = {tuple(dates.as_unit("s").asi8) for dates in readings if not dates.hasnans}
-    return np.array(found.pop()) if len(found) == 1 else None
+
+    readings = (
+        pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
+        for date_format in formats
+    )
+    distinct = {tuple(dates.as_unit("s").asi8) for dates in readings if not dates.hasnans}
+    return np.array(distinct.pop()) if len(distinct) == 1 else None
 
 
 def _months(text: pd.Index) -> np.ndarray | None:
-    """Names without a year, unless they seem to run over the end of one."""
-    names = {name[:n]: j for j, name in enumerate(_MONTHS.split()) for n in (3, 4, 9)}
-    if not text.isin(names).all():
+    """Return the months, from 0, of names that have no year.
+
+    Return None for other labels, and for months that seem to run over the end of a year.
+    """
+    month_of = {name[:length]: j for j, name in enumerate(_MONTHS.split()) for length in (3, 4, 9)}
+    if not text.isin(month_of).all():
         return None
-    months = np.array([names[label] for label in text])
+    months = np.array([month_of[label] for label in text])
     steps = np.diff(np.sort(months), append=months.min() + 12)
     return months if steps[-1] == steps.max() else None
 
 
 def _numbers(text: pd.Index) -> np.ndarray | None:
-    """Numbers, bare or in the same words: wave 1, wave 10."""
+    """Return the labels' numbers, whether bare or in the same words, as in wave 1 and wave 10.
+
+    Numbers that all read as a year followed by its part are counted in those parts. A label that
+    cannot be read gives NaN.
+    """
     numbers = pd.to_numeric(text, errors="coerce").to_numpy(float)
+    # The fields 0, 1 and 2 are the words before the number, the number, and the words after it.
     fields = _fields(text, r"(\D*?)[ _]*(\d+)(?:st|nd|rd|th)?(\D*)")
     if np.isnan(numbers).any() and fields is not None and len(fields.groupby([0, 2])) == 1:
         # In t-2, t-1 the dash may be a sign.
         is_signed = re.search(r"(^.?|\W)[-−]$", fields[0].iloc[0])
-        numbers = numbers if is_signed else fields[1].to_numpy(float)
+        if not is_signed:
+            numbers = fields[1].to_numpy(float)
+
     for width, counts in ((10, (2, 4)), (100, (4, 12, 52, 53))):  # 20014 is a quarter's code
         year, part = np.divmod(np.nan_to_num(numbers, posinf=0, neginf=0), width)
         times = _coded(year, part, counts)

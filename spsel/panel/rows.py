@@ -27,7 +27,7 @@ class Rows:
     in_table: np.ndarray  # as position, unless the table is an extract of the user's
 
     def values(self, name: Hashable) -> pd.Index | None:
-        """The column of this name for these rows, if the table has exactly one."""
+        """Return the named column in these rows, or None unless the table has exactly one such."""
         if column_names(self.table).count(name) != 1:
             return None
         return pd.Index(column(self.table, name))[self.in_table]
@@ -36,7 +36,10 @@ class Rows:
 def key_columns(
     data: pd.DataFrame, unit: Hashable | None, time: Hashable | None, alerts: list[SpselWarning]
 ) -> tuple[Hashable | None, Hashable | None]:
-    """The names of the unit and the period, completed from a two-level index."""
+    """Return the names of the unit and the period, completed from an index that has two levels.
+
+    If neither was named, the levels are taken in that order, and a warning is added to ``alerts``.
+    """
     if unit is not None and unit == time:
         raise InputError(f"unit and time are both {unit!r}. Leave time out for a cross-section.")
     levels = list(data.index.names)
@@ -61,38 +64,54 @@ def key_columns(
 def identify(
     data: pd.DataFrame, unit: Hashable | None, time: Hashable | None
 ) -> tuple[Rows, dict[str, np.ndarray]]:
-    """The rows in order, and for each key column the rows where it is missing."""
-    n = len(data)
+    """Find each row's unit and period, and refuse a pair that appears twice.
+
+    Without ``unit`` the index gives the ids, and without ``time`` there is one period. Return the
+    sorted rows and, for each of the two key columns, a mask of the table's rows that lack it.
+    """
+    n_rows = len(data)
     ids = data.index if unit is None else pd.Index(column(data, unit))
     has_ids = unit is not None or time is not None or (ids.is_unique and not ids.hasnans)
     if not has_ids:
-        ids = pd.RangeIndex(n)
-    times = pd.Index(np.zeros(n, int) if time is None else column(data, time))
+        ids = pd.RangeIndex(n_rows)
+    times = pd.Index(np.zeros(n_rows, int) if time is None else column(data, time))
+
     unit_name = "the index" if unit is None else str(unit)
     blank = {unit_name: is_blank(ids), str(time): is_blank(times)}
     position = np.flatnonzero(~np.logical_or(*blank.values()))
     unit_codes, units = factorize(ids[position], f"The unit id ({unit_name})")
     period_codes, periods = factorize(times[position], f"The period ({time})")
-    units, periods = units.set_names([unit]), periods.set_names([time])
+
     order = np.lexsort((unit_codes, period_codes))
-    position, codes = position[order], (unit_codes[order], period_codes[order])
-    rows = Rows(position, *codes, units, periods, n, has_ids, data, position)
+    position = position[order]
+    rows = Rows(
+        position=position,
+        unit=unit_codes[order],
+        period=period_codes[order],
+        units=units.set_names([unit]),
+        periods=periods.set_names([time]),
+        n_given=n_rows,
+        has_ids=has_ids,
+        table=data,
+        in_table=position,
+    )
     _check_unique(rows, unit_name, time)
     return rows, blank
 
 
 def _check_unique(rows: Rows, unit_name: str, time: Hashable | None) -> None:
-    again = np.flatnonzero((np.diff(rows.unit) == 0) & (np.diff(rows.period) == 0))
-    if not len(again):
+    """Refuse a unit that has more than one row in a period."""
+    repeated = np.flatnonzero((np.diff(rows.unit) == 0) & (np.diff(rows.period) == 0))
+    if not len(repeated):
         return
     if time is None:
         raise InputError(
             f"Ids in {unit_name} appear more than once: "
-            f"{listing(rows.units[np.unique(rows.unit[again])])}. For a panel, name the period "
+            f"{listing(rows.units[np.unique(rows.unit[repeated])])}. For a panel, name the period "
             "column (time=); otherwise keep one row for each unit."
         )
-    pairs = [f"({rows.units[rows.unit[i]]}, {rows.periods[rows.period[i]]})" for i in again[:5]]
+    pairs = [f"({rows.units[rows.unit[i]]}, {rows.periods[rows.period[i]]})" for i in repeated[:5]]
     raise InputError(
-        f"The data have {counted(len(again), 'repeated row')} for a pair of {unit_name} and "
+        f"The data have {counted(len(repeated), 'repeated row')} for a pair of {unit_name} and "
         f"{time}: {', '.join(dict.fromkeys(pairs))}. Keep one row for each unit and period."
     )
