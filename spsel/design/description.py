@@ -1,4 +1,8 @@
-"""What a result needs to know of its data: counts and names, and no observation."""
+"""The counts and names that a result keeps of its data, without any observation.
+
+A row is seen in an equation if its left side is observed there. A block is an equation's name in
+``params``, and a state is a value of the selection indicator.
+"""
 
 import hashlib
 from collections.abc import Hashable, Sequence
@@ -14,9 +18,13 @@ from spsel.design.roles import Kind, Label, Role, roles_of
 from spsel.design.system import Equation
 from spsel.families import FAMILIES, Interval, Observation
 
+_ROW_FINGERPRINTS = 4  # a fingerprint starts with the states, outcomes, units and periods
+
 
 @dataclass(frozen=True)
 class EffectFacts:
+    """The name of one fixed effect of an equation, and the counts of its levels."""
+
     name: str
     n_levels: int  # that have a row that is seen
     n_certain: int  # those of them in which the left side never varies
@@ -24,22 +32,27 @@ class EffectFacts:
 
 @dataclass(frozen=True)
 class EquationFacts:
+    """The description of one equation that is saved with its results."""
+
     formula: str
-    names: list[str]
+    names: list[str]  # of the regressors
     means: list[str]  # those of the names that are Mundlak terms
     radius: float  # rho lies within ±1 / radius
     lag: bool  # whether the left side is lagged, and not only the error
     family: str
     effects: list[EffectFacts] = field(default_factory=list)
-    n_certain: int = 0  # the rows in their levels that never vary
-    terms: dict[str, list[str]] = field(default_factory=dict)  # the names of those with several
+    n_certain: int = 0  # the rows in levels of the effects where the left side never varies
+    # The column names of each term whose columns are not named as it is, such as a category.
+    terms: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def observation(self) -> type[Observation]:
+        """The class that says what is seen of the equation's latent value."""
         return FAMILIES[self.family]
 
     @property
     def response(self) -> str:
+        """The left side of the formula, as it was written."""
         return self.formula.partition("~")[0].strip()
 
 
@@ -57,49 +70,59 @@ class Facts:
     equations: dict[str, EquationFacts]  # by block
     fingerprint: list[float]
     states: dict[str, int] = field(default_factory=dict)  # the rows at each of 3 or more levels
-    endogenous: list[str] = field(default_factory=list)
+    endogenous: list[str] = field(default_factory=list)  # the names of the endogenous regressors
 
     @cached_property
     def roles(self) -> tuple[Role, ...]:
+        """The equations' roles: selection, the outcomes, and then the endogenous regressors."""
         return roles_of(self.kind, len(self.states) or 2, self.endogenous)
 
     @property
     def outcomes(self) -> list[Role]:
+        """The roles of the outcome equations. A probit has none."""
         return list(self.roles[1 : len(self.roles) - len(self.endogenous)])
 
     @property
     def last(self) -> EquationFacts:
-        """Of the last outcome, or of a probit's one equation."""
+        """The description of the last outcome equation, or of a probit's one equation."""
         return self.equations[self.roles[len(self.outcomes)].block]
 
     @cached_property
     def parameters(self) -> dict[Label, Parameter]:
-        """All that such a model can have, beyond its equations' own terms."""
-        has_scale = [each.observation.has_scale for each in self.equations.values()]
-        radii = [each.radius for each in self.equations.values()]
-        return {each.label: each for each in (*reported(self.roles, has_scale, radii), *OF_NOISE)}
+        """Every parameter that such a model can have besides its coefficients, by label."""
+        has_scale = [equation.observation.has_scale for equation in self.equations.values()]
+        radii = [equation.radius for equation in self.equations.values()]
+        parameters = (*reported(self.roles, has_scale, radii), *OF_NOISE)
+        return {parameter.label: parameter for parameter in parameters}
 
     def is_testable(self, label: Label, value: float) -> bool:
+        """Return whether a z test against 0 means something for this parameter at this estimate."""
         return label not in self.parameters or self.parameters[label].is_testable(value)
 
     def has_rows_of(self, other: "Facts") -> bool:
-        """Whether the states, outcomes, units and periods are the same, row by row."""
-        return self.n_rows == other.n_rows and agree(self.fingerprint[:4], other.fingerprint[:4])
+        """Return whether both have the same states, outcomes, units and periods, row by row."""
+        return self.n_rows == other.n_rows and agree(
+            self.fingerprint[:_ROW_FINGERPRINTS], other.fingerprint[:_ROW_FINGERPRINTS]
+        )
 
 
 def agree(first: Sequence[float], second: Sequence[float]) -> bool:
-    """Whether two fingerprints differ by no more than rounding."""
+    """Return whether two fingerprints differ by no more than rounding."""
     return len(first) == len(second) and np.allclose(first, second, rtol=0, atol=1e-10)
 
 
 def ordered_index(keys: Sequence[tuple], names: Sequence[Hashable]) -> pd.MultiIndex:
-    """An index with its levels in order of appearance, which ``unstack`` then keeps."""
-    parts = [pd.Index([key[j] for key in keys]).factorize() for j in range(len(names))]
-    return pd.MultiIndex([part[1] for part in parts], [part[0] for part in parts], names=names)
+    """Return an index of ``keys`` with levels in order of appearance, which ``unstack`` keeps."""
+    factorized = [pd.Index([key[j] for key in keys]).factorize() for j in range(len(names))]
+    return pd.MultiIndex(
+        [labels for _, labels in factorized], [codes for codes, _ in factorized], names=names
+    )
 
 
 def describe(design: Design) -> Facts:
-    levels, counts = design.system.levels, np.bincount(design.system.state).tolist()
+    """Return the description of a design that its results keep."""
+    levels = design.system.levels
+    counts = np.bincount(design.system.state).tolist()
     return Facts(
         kind=design.system.kind,
         indicator=design.system.indicator,
@@ -108,40 +131,57 @@ def describe(design: Design) -> Facts:
         n_observed=int(design.system.observed.sum()),
         n_units=design.index.n_units,
         n_periods=design.index.n_periods,
-        equations={each.name: _describe_equation(each) for each in design.system.equations},
+        equations={
+            equation.name: _describe_equation(equation) for equation in design.system.equations
+        },
         fingerprint=_fingerprint(design),
         states=dict(zip(map(str, levels), counts, strict=True)) if len(levels) > 2 else {},
-        endogenous=[each.name for each in design.system.endogenous],
+        endogenous=[equation.name for equation in design.system.endogenous],
     )
 
 
 def _describe_equation(equation: Equation) -> EquationFacts:
-    effects, names = equation.effects, equation.names
-    counts = (effects.split(own != 0) for own in (effects.estimable, effects.certain))
-    terms = [(t, js) for t, js in equation.recipe.spec.term_indices.items() if t.degree]
+    """Return the description of one equation."""
+    effects = equation.effects
+    names = equation.names
+    estimable_levels = effects.split(effects.estimable != 0)
+    certain_levels = effects.split(effects.certain != 0)
+    effect_facts = [
+        EffectFacts(grouping.name, int(estimable.sum()), int(certain.sum()))
+        for grouping, estimable, certain in zip(
+            effects.groupings, estimable_levels, certain_levels, strict=True
+        )
+    ]
+    term_columns = {
+        str(term): [names[j] for j in indices]
+        for term, indices in equation.recipe.spec.term_indices.items()
+        if term.degree and indices and names[indices[0]] != str(term)
+    }
+    n_columns = equation.columns.shape[1]
+    n_means = equation.means.shape[1]
     return EquationFacts(
-        equation.formula,
-        list(names),
-        list(names[equation.columns.shape[1] :][: equation.means.shape[1]]),
-        float(equation.radius),
-        equation.lag,
-        equation.observation.family,
-        [
-            EffectFacts(grouping.name, int(seen.sum()), int(certain.sum()))
-            for grouping, seen, certain in zip(effects.groupings, *counts, strict=True)
-        ],
-        int(effects.seen.sum() - effects.informative.sum()),
-        {str(t): [names[j] for j in js] for t, js in terms if js and names[js[0]] != str(t)},
+        formula=equation.formula,
+        names=list(names),
+        means=list(names[n_columns : n_columns + n_means]),
+        radius=float(equation.radius),
+        lag=equation.lag,
+        family=equation.observation.family,
+        effects=effect_facts,
+        n_certain=int(effects.seen.sum() - effects.informative.sum()),
+        terms=term_columns,
     )
 
 
 def _fingerprint(design: Design) -> list[float]:
-    """One number for each column and network, which almost any change to them would move.
+    """Return one number for each column and network, which almost any change to them would move.
 
-    A hash would do on one machine, but the last digit of a logarithm differs between them.
+    Each number combines a column's length with its product with a fixed pseudo-random vector. A
+    network is first made a column, by multiplying a second such vector. A hash would do on one
+    machine, but the last digit of a logarithm differs between them.
     """
     stream = hashlib.shake_128(b"spsel").digest(4 * design.index.n_rows)
-    left, right = np.frombuffer(stream, "<u2").reshape(2, -1) / 65535 - 0.5
+    row_weights, network_input = np.frombuffer(stream, "<u2").reshape(2, -1) / 65535 - 0.5
+
     columns = [
         design.system.state,
         design.system.response,
@@ -152,15 +192,17 @@ def _fingerprint(design: Design) -> list[float]:
         columns += list((equation.spread if equation.lag else equation.local).T)
         columns += [grouping.codes for grouping in equation.effects.groupings]
         if equation.weights is not None:
-            columns.append(equation.weights @ right)
+            columns.append(equation.weights @ network_input)
     columns += [equation.observation.value for equation in design.system.endogenous]
-    columns += [*design.system.last.observation.open_ends()] * isinstance(
-        design.system.last.observation, Interval
-    )
-    columns += [] if design.groups is None else [design.groups.codes]
-    columns += [design.system.selection.seen] * design.past.absorbing
+    if isinstance(design.system.last.observation, Interval):
+        columns += [*design.system.last.observation.open_ends()]
+    if design.groups is not None:
+        columns.append(design.groups.codes)
+    if design.past.absorbing:
+        columns.append(design.system.selection.seen)
     if design.sampling.is_weighted:
         columns.append(design.sampling.weights)
+
     matrix = np.column_stack(columns).astype(float)
     size = np.linalg.norm(matrix, axis=0)
-    return (left @ matrix / np.where(size > 0, size, 1) + np.log1p(size)).tolist()
+    return (row_weights @ matrix / np.where(size > 0, size, 1) + np.log1p(size)).tolist()

@@ -1,4 +1,8 @@
-"""The checked, immutable arrays that every estimator starts from."""
+"""The checked, immutable arrays that every estimator starts from.
+
+Their rows are in design order, by period and then by unit. A shift is a unit's value in another
+period, such as ``lag(x)``, and μ is an equation's random effect for each unit of a panel.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -46,7 +50,7 @@ class RowIndex:
 
 
 class Source(NamedTuple):
-    """The way back to the user's table."""
+    """The user's table, and where each row of the design came from in it."""
 
     data: pd.DataFrame  # the rows that were kept, in design order, under the user's index
     position: np.ndarray  # (rows,) where each row stood in the user's frame
@@ -67,15 +71,15 @@ class Sampling:
 
     @property
     def clusters(self) -> np.ndarray | None:
-        """The codes of the one with fewer clusters."""
-        return (
-            min(self.clusterings, key=lambda x: len(x.labels)).codes if self.clusterings else None
-        )
+        """Each row's code in the clustering that has the fewest clusters, or None without any."""
+        if not self.clusterings:
+            return None
+        return min(self.clusterings, key=lambda clustering: len(clustering.labels)).codes
 
     @property
     def cluster_option(self) -> Hashable | list[Hashable]:
-        """As ``cluster=`` takes them."""
-        names = [each.columns[0] for each in self.clusterings]
+        """The columns of the clusterings as ``cluster=`` takes them: one name, or else a list."""
+        names = [clustering.columns[0] for clustering in self.clusterings]
         return names[0] if len(names) == 1 else names
 
     @property
@@ -84,28 +88,28 @@ class Sampling:
 
     @cached_property
     def row_weight(self) -> np.ndarray:
-        """The weights with mean 1."""
+        """The sample weights, scaled to have mean 1."""
         return self.weights / self.weights.mean()
 
 
 class Past(NamedTuple):
-    """How a unit's other periods enter."""
+    """The ways in which a unit's other periods enter the model."""
 
-    shifts: Mapping[str, Shift] = {}  # the columns that were made from them
-    own_lags: Mapping[str, Shift] = {}  # those that make the model dynamic
-    absorbing: bool = False
+    shifts: Mapping[str, Shift] = {}  # the columns that were made from other periods, by name
+    own_lags: Mapping[str, Shift] = {}  # the lags of left sides, which make the model dynamic
+    absorbing: bool = False  # whether a unit stays treated once it has adopted
     initial: Mapping[str, Shift] = {}  # the first values that a dynamic model conditions on
 
     @property
     def first_lag(self) -> str:
-        """For a message: a variable that makes the model dynamic."""
+        """The name of one variable that makes the model dynamic, worded for a message."""
         name, shift = next(iter(self.own_lags.items()))
         return shift.called(name)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A model's data."""
+    """A model on its data: the equations, their rows, and the options that they were built with."""
 
     system: System
     index: RowIndex
@@ -116,21 +120,24 @@ class Design:
     mundlak: bool | str | list[str] = True  # True, False, "own" or the terms that the user listed
     means: str = "both"
     errors: Errors | None = None
-    variance: VarianceTerms | None = None  # those that the errors name
+    variance: VarianceTerms | None = None  # the columns of the variance formula in ``errors``
     parent: ParentNetwork | None = None  # a cross-section's network, before any row was left out
-    groups: Grouping | None = None  # that have random effects
+    groups: Grouping | None = None  # the groups that have random effects
     unit_effects: str = "spread"
     chose_unit_effects: bool = False  # if the user did not, a posterior may make them local
     past: Past = field(default_factory=Past)
-    controls: Mapping[str, Grouping] = field(default_factory=dict)  # with what each is constant in
+    # The regressors that the model added, each with the grouping within which it is constant.
+    controls: Mapping[str, Grouping] = field(default_factory=dict)
     fixed: Mapping[Label, Parameter] = field(default_factory=dict)  # offsets, and a fit's fix=
     probing: Callable[..., "Design"] | None = None  # builds it again, with some options changed
 
     @cached_property
     def without_unit_effects(self) -> tuple[bool, ...]:
         """For each equation of a panel, whether fixed effects have taken the place of its μ."""
-        unit, equations = self.index.unit, self.system.equations
-        return tuple(self.index.is_panel and each.effects.absorb(unit) for each in equations)
+        return tuple(
+            self.index.is_panel and equation.effects.absorb(self.index.unit)
+            for equation in self.system.equations
+        )
 
     @property
     def has_unit_effects(self) -> bool:
@@ -148,9 +155,10 @@ class Design:
 
 
 def pools_unit_effects(design: Design) -> bool:
-    """Whether fixed effects have taken an outcome's μ, and left selection's.
+    """Return whether fixed effects have replaced the μ of a later equation, but not selection's.
 
-    A pooled method's tau is then neither the whole covariance nor the part within units.
+    A pooled method's tau, the covariance of the outcome's error with selection's, is then neither
+    the whole covariance nor the part within units.
     """
-    first, *rest = design.without_unit_effects
-    return any(rest) and not first
+    selection_lacks, *others_lack = design.without_unit_effects
+    return any(others_lack) and not selection_lacks

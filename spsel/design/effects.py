@@ -1,4 +1,9 @@
-"""Effects of the levels of a column. Their dummies D are sparse, and never written out."""
+"""Fixed effects for the levels of a column, and least squares on their dummies.
+
+A grouping divides the rows into levels, such as firms or pairs of a state and a year. The matrix D
+of all the levels' dummies is kept sparse. A row is seen if its equation's left side is observed in
+it. A level is certain if its effect would be infinite, as in a probit where all its rows are 1.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -14,9 +19,10 @@ from spsel.io.frames import column
 from spsel.weights.ids import factorize, is_blank, locate
 
 CERTAIN = 40.0  # an index this large stands for an infinite one
-_RIDGE = 1e-11  # redundant levels then need not be found and dropped
-_DENSE = 2000  # levels
-_PROBES, _ENTRIES = 48, 5_000_000
+_RIDGE = 1e-11  # added to a diagonal of ones, so that redundant levels need not be dropped
+_DENSE = 2000  # the most levels for a dense factorisation
+_PROBES = 48  # the most random vectors in a sketch of the projection
+_ENTRIES = 5_000_000  # the entries that such a sketch should not exceed
 
 
 class Grouping(NamedTuple):
@@ -24,104 +30,132 @@ class Grouping(NamedTuple):
 
     columns: tuple[Hashable, ...]
     codes: np.ndarray  # (rows,) -1 where a value is missing
-    labels: pd.MultiIndex
+    labels: pd.MultiIndex  # (levels,) each level's value in every column
 
     @classmethod
     def of(cls, data: pd.DataFrame, names: Sequence[Hashable]) -> "Grouping":
+        """Return the grouping with a level for each combination of these columns that occurs."""
         known = ~np.any([is_blank(column(data, name)) for name in names], axis=0)
         parts = [factorize(column(data, name)[known], f"The column {name!r}") for name in names]
         sizes = [len(labels) for _, labels in parts]
-        joint, own = np.unique(
-            np.ravel_multi_index([codes for codes, _ in parts], sizes), return_inverse=True
-        )
-        codes, places = np.full(len(data), -1), np.unravel_index(joint, sizes)
-        codes[known] = own
+
+        combined = np.ravel_multi_index([codes for codes, _ in parts], sizes)
+        combinations, known_codes = np.unique(combined, return_inverse=True)
+        codes = np.full(len(data), -1)
+        codes[known] = known_codes
+        places = np.unravel_index(combinations, sizes)
         return cls(tuple(names), codes, pd.MultiIndex([labels for _, labels in parts], places))
 
     @property
     def name(self) -> str:
+        """The grouping as a formula writes it, such as ``state^year``."""
         return "^".join(map(str, self.columns))
 
     @property
     def dummies(self) -> sparse.csr_array:
+        """The (rows, levels) matrix of dummies. A row without a level is all 0."""
         rows = np.flatnonzero(self.codes >= 0)
         shape = len(self.codes), len(self.labels)
         return sparse.csr_array((np.ones(len(rows)), (rows, self.codes[rows])), shape)
 
     def lies_within(self, other: np.ndarray) -> bool:
-        """Whether each level has one of these other codes."""
-        one = np.zeros(len(self.labels) + 1, int)
-        one[self.codes] = other
-        return bool((one[self.codes] == other)[self.codes >= 0].all())
+        """Return whether ``other``, a code for each row, is constant within every level."""
+        code_of_level = np.zeros(len(self.labels) + 1, int)  # the last takes the code -1
+        code_of_level[self.codes] = other
+        return bool((code_of_level[self.codes] == other)[self.codes >= 0].all())
 
     def on(self, data: pd.DataFrame) -> "Grouping":
-        """The same levels in other rows. One that is new has the code -1."""
+        """Return the same levels in the rows of another table. A new level has the code -1."""
         pairs = zip(self.columns, self.labels.levels, strict=True)
-        found = [locate(column(data, name), labels) for name, labels in pairs]
-        own = pd.MultiIndex.from_arrays(self.labels.codes)
-        return self._replace(codes=own.get_indexer(pd.MultiIndex.from_arrays(found)))
+        row_codes = [locate(column(data, name), labels) for name, labels in pairs]
+        level_codes = pd.MultiIndex.from_arrays(self.labels.codes)
+        return self._replace(codes=level_codes.get_indexer(pd.MultiIndex.from_arrays(row_codes)))
 
 
 class LevelSolver:
-    """Solves with D'WD, which is singular where some levels are sums of others."""
+    """A solver of systems in D'WD, where D holds the dummies and W the rows' weights.
+
+    The matrix is singular where some levels are sums of others, so it is scaled to a unit diagonal
+    and given a tiny ridge. ``rank`` is its rank without that ridge.
+    """
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        size, diagonal = matrix.shape[0], matrix.diagonal()
+        size = matrix.shape[0]
+        diagonal = matrix.diagonal()
         self._scale = np.where(diagonal > 0, 1 / np.sqrt(np.maximum(diagonal, 1e-300)), 0.0)
+
         if size <= _DENSE and matrix.nnz >= size**2 / 16:
             scaled = matrix.toarray() * self._scale * self._scale[:, None]
             factor = linalg.lu_factor(scaled + _RIDGE * np.eye(size), check_finite=False)
-            self._order, pivots = np.arange(size), np.diag(factor[0])
+            self._order = np.arange(size)
+            pivots = np.diag(factor[0])
             self._solve = lambda x: linalg.lu_solve(factor, x, check_finite=False)
         else:
+            scale = sparse.diags_array(self._scale)
             # Levels with few partners go first, which leaves a small dense corner.
-            scale, self._order = sparse.diags_array(self._scale), np.argsort(np.diff(matrix.indptr))
+            self._order = np.argsort(np.diff(matrix.indptr))
             scaled = (scale @ matrix @ scale + _RIDGE * sparse.eye_array(size)).tocsr()
             ordered = scaled[self._order][:, self._order].tocsc()
             factor = splu(ordered, "NATURAL", 0.0, options={"SymmetricMode": True})
-            self._solve, pivots = factor.solve, factor.U.diagonal()
+            self._solve = factor.solve
+            pivots = factor.U.diagonal()
+
         self.rank = int((np.abs(pivots) > max(1e-7, 100 * size * _RIDGE)).sum())
 
-    def __call__(self, given: np.ndarray) -> np.ndarray:
-        scale, found = self._scale.reshape(-1, *(1,) * (given.ndim - 1)), np.zeros(given.shape)
-        if given.size:
-            found[self._order] = self._solve((scale * given)[self._order])
-        return scale * found
+    def __call__(self, right_side: np.ndarray) -> np.ndarray:
+        """Return a solution for a right side of shape (levels,) or (levels, k)."""
+        scale = self._scale.reshape(-1, *(1,) * (right_side.ndim - 1))
+        solution = np.zeros(right_side.shape)
+        if right_side.size:
+            solution[self._order] = self._solve((scale * right_side)[self._order])
+        return scale * solution
 
 
 class Projector:
     """Weighted least squares on the dummies. A row of weight 0 is only predicted."""
 
     def __init__(self, dummies: sparse.csr_array, weight: np.ndarray) -> None:
-        self.dummies, self.weight = dummies, 1.0 * weight
+        self.dummies = dummies
+        self.weight = 1.0 * weight
         self._weighted = (dummies.T * self.weight).tocsr()
         self.solve = LevelSolver((self._weighted @ dummies).tocsr())
 
     def coefficients(self, x: np.ndarray) -> np.ndarray:
+        """Return the levels' effects in a regression of ``x``, which is (rows,) or (rows, k)."""
         return self.solve(self._weighted @ x)
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
+        """Return ``x`` less its fit on the dummies."""
         return x - self.dummies @ self.coefficients(x) if self.solve.rank else x
 
     def sketch(self) -> np.ndarray:
-        """Q, with Q Q' the projection among the rows that have weight 1, or that on average."""
-        rows, (count, levels) = self.weight[:, None], self.dummies.shape
-        if levels <= 2 * _PROBES and levels * count <= 2 * _ENTRIES:
-            basis = linalg.svd(rows * self.dummies.toarray(), full_matrices=False)[0]
+        """Return a matrix Q such that Q Q' is the projection on the dummies, exactly or on average.
+
+        The weights must be 0 or 1, and the projection is that among the rows of weight 1. With few
+        levels Q is an orthonormal basis. Otherwise it holds projections of random signs, scaled so
+        that Q Q' has the right trace.
+        """
+        weight = self.weight[:, None]
+        n_rows, n_levels = self.dummies.shape
+        if n_levels <= 2 * _PROBES and n_levels * n_rows <= 2 * _ENTRIES:
+            basis = linalg.svd(weight * self.dummies.toarray(), full_matrices=False)[0]
             return basis[:, : self.solve.rank]
-        signs = np.random.default_rng(0).choice(
-            [-1.0, 1.0], (count, np.clip(_ENTRIES // count, 4, _PROBES))
-        )
-        found = rows * (self.dummies @ self.coefficients(signs))
-        return found * np.sqrt(self.solve.rank) / np.linalg.norm(found)
+
+        n_probes = np.clip(_ENTRIES // n_rows, 4, _PROBES)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (n_rows, n_probes))
+        projected = weight * (self.dummies @ self.coefficients(signs))
+        return projected * np.sqrt(self.solve.rank) / np.linalg.norm(projected)
 
 
 @dataclass(frozen=True, eq=False)
 class FixedEffects:
-    """An equation's. One without any has no levels."""
+    """The fixed effects of one equation. Without any groupings the object is false.
+
+    An array by level runs through the levels of each grouping in turn.
+    """
 
     groupings: tuple[Grouping, ...]
-    seen: np.ndarray  # the equation's rows
+    seen: np.ndarray  # (rows,) where the equation's left side is observed
     certain: np.ndarray  # (levels,) 0, or what stands for a level's infinite effect
     estimable: np.ndarray  # (levels,) those that have a row that is seen
     integrated: Grouping | None = None  # the one of the groupings that a fit integrates out
@@ -130,24 +164,34 @@ class FixedEffects:
     def of(
         cls, groupings: Sequence[Grouping], seen: np.ndarray, open_ends: np.ndarray
     ) -> "FixedEffects":
-        """A level whose rows would all fit best at one infinity leaves, until none is left."""
-        nothing = np.zeros(sum(len(each.labels) for each in groupings))
-        found = cls(tuple(groupings), seen, nothing, nothing > 0)
-        members, certain, rows = found.dummies.T, found.certain, seen
+        """Return the effects of these groupings, with their certain levels marked.
+
+        ``open_ends`` is (2, rows), and says whether a row would fit best at -∞, and at +∞. A level
+        whose rows all do so at the same infinity is certain, and its rows leave. That can make
+        other levels certain, so the search repeats until it finds none.
+        """
+        zeros = np.zeros(sum(len(grouping.labels) for grouping in groupings))
+        unmarked = cls(tuple(groupings), seen, zeros, zeros > 0)
+        members = unmarked.dummies.T
+        certain = unmarked.certain
+        rows = seen
         while True:
             counts = members @ (1.0 * rows)
             down, up = (
                 (members @ (1.0 * (rows & end)) == counts) & (counts > 0) for end in open_ends
             )
             if not (down | up).any():
-                return replace(found, certain=certain, estimable=members @ (1.0 * seen) > 0)
+                return replace(unmarked, certain=certain, estimable=members @ (1.0 * seen) > 0)
             # A level that left earlier must outweigh those that a row's other levels add.
             certain = len(groupings) * certain + CERTAIN * (1.0 * up - down)
             rows = seen & (members.T @ np.abs(certain) == 0)
 
     def integrating(self, grouping: Grouping, open_ends: np.ndarray) -> "FixedEffects":
-        """With this grouping integrated out, if it is among them. Its levels then all stay."""
-        others = [each for each in self.groupings if each.columns != grouping.columns]
+        """Return the effects with ``grouping`` marked as integrated out, if it is among them.
+
+        None of its levels is then certain, and those of the other groupings are found again.
+        """
+        others = [other for other in self.groupings if other.columns != grouping.columns]
         if len(others) == len(self.groupings):
             return self
         marked = replace(self, integrated=grouping)
@@ -157,32 +201,40 @@ class FixedEffects:
 
     @property
     def is_integrated(self) -> np.ndarray:
-        """(levels,) those of the grouping that is integrated out."""
+        """A (levels,) mask of the levels of the grouping that is integrated out."""
         columns = self.integrated and self.integrated.columns
-        marks = np.array([each.columns == columns for each in self.groupings], bool)
-        return np.repeat(marks, [len(each.labels) for each in self.groupings])
+        marks = np.array([grouping.columns == columns for grouping in self.groupings], bool)
+        return np.repeat(marks, [len(grouping.labels) for grouping in self.groupings])
 
     @cached_property
     def as_dummies(self) -> "FixedEffects":
-        """The groupings that are not integrated out."""
+        """The effects without the grouping that is integrated out."""
         if self.integrated is None:
             return self
-        others = tuple(each for each in self.groupings if each.columns != self.integrated.columns)
+        others = tuple(
+            other for other in self.groupings if other.columns != self.integrated.columns
+        )
         kept = ~self.is_integrated
         return FixedEffects(others, self.seen, self.certain[kept], self.estimable[kept])
 
     @cached_property
     def alone(self) -> np.ndarray:
-        """The rows that a dummy fits exactly, as no other row of its level is left."""
+        """A mask of the singletons: rows that a dummy fits exactly, as their level has no other.
+
+        Removing one can leave another row alone in its level, so the search repeats.
+        """
         dummies = self.as_dummies.dummies
-        left = self.informative
-        while (single := left & (dummies @ (dummies.T @ (1.0 * left) == 1) > 0)).any():
-            left = left & ~single
-        return self.informative & ~left
+        remaining = self.informative
+        while True:
+            has_one_row = dummies.T @ (1.0 * remaining) == 1
+            single = remaining & (dummies @ has_one_row > 0)
+            if not single.any():
+                return self.informative & ~remaining
+            remaining = remaining & ~single
 
     def on(self, data: pd.DataFrame) -> "FixedEffects":
-        """In other rows, to predict them."""
-        groupings = tuple(each.on(data) for each in self.groupings)
+        """Return the same effects in the rows of another table, to predict those rows."""
+        groupings = tuple(grouping.on(data) for grouping in self.groupings)
         return replace(self, groupings=groupings, seen=np.ones(len(data), bool))
 
     def __bool__(self) -> bool:
@@ -190,31 +242,36 @@ class FixedEffects:
 
     @cached_property
     def dummies(self) -> sparse.csr_array:
-        nothing = sparse.csr_array((len(self.seen), 0))
-        return sparse.hstack([nothing, *(each.dummies for each in self.groupings)], format="csr")
+        """The (rows, levels) matrix D of all the groupings' dummies."""
+        no_columns = sparse.csr_array((len(self.seen), 0))
+        return sparse.hstack(
+            [no_columns, *(grouping.dummies for grouping in self.groupings)], format="csr"
+        )
 
     @cached_property
     def informative(self) -> np.ndarray:
-        """The rows that are seen, and whose levels have finite effects."""
+        """A mask of the rows that are seen, and whose levels all have finite effects."""
         return self.seen & (self.dummies @ np.abs(self.certain) == 0)
 
     @cached_property
     def projector(self) -> Projector:
+        """Least squares on the dummies, over the informative rows."""
         return Projector(self.dummies, self.informative)
 
     @property
     def known(self) -> np.ndarray:
-        """The rows whose levels are all estimable."""
+        """A mask of the rows that have an estimable level in every grouping."""
         return np.asarray(self.dummies @ (1.0 * self.estimable) == len(self.groupings))
 
     def split(self, by_level: np.ndarray) -> list[np.ndarray]:
-        """The part of a last axis that belongs to each grouping."""
-        ends = np.cumsum([len(each.labels) for each in self.groupings], dtype=int)
+        """Split an array whose last axis runs over the levels into one part for each grouping."""
+        ends = np.cumsum([len(grouping.labels) for grouping in self.groupings], dtype=int)
         return np.split(by_level, ends, axis=-1)[:-1]
 
     def absorb(self, codes: np.ndarray) -> bool:
-        """Whether they hold an effect for each of these codes."""
-        return any(each.lies_within(codes) for each in self.groupings)
+        """Return whether one grouping's dummies span an effect for each of these codes of rows."""
+        return any(grouping.lies_within(codes) for grouping in self.groupings)
 
     def __getstate__(self) -> dict[str, object]:
+        """Leave out the cached projector, whose factorisation cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "projector"}

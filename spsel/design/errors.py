@@ -1,4 +1,7 @@
-"""The user's account of the errors, and the arrays that it needs."""
+"""The law that the user gives the errors, and the columns of its variance formula.
+
+An outcome's own noise is the part of its error that selection's error does not explain.
+"""
 
 import re
 from collections.abc import Sequence
@@ -19,7 +22,7 @@ from spsel.io.frames import check_finite
 
 TAILS = ("normal", "t")
 _RIGHT_SIDE = r"\s*~?(?=\s*\S)(`[^`]*`|[^~`])+"
-_FEWEST = 5  # rows that can tell a variance of their own
+_FEWEST = 5  # the fewest rows that can tell a variance of their own
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,20 +85,27 @@ class Errors:
         return self.tails != "normal" or bool(self.variance)
 
     def with_terms(self, terms: Sequence[str]) -> "Errors":
-        """These errors, with further terms in ``variance``."""
+        """Return these errors with further terms in ``variance``."""
         return replace(self, variance="~ " + " + ".join(filter(None, [self.terms, *terms])))
 
     def labels(self, outcomes: Sequence[Role], variance: "VarianceTerms | None") -> list[Label]:
-        """Of the parameters that they add."""
-        found = [DF.label] * (self.tails == "t") + [PHI.label] * bool(self.serial)
+        """Return the labels of the parameters that these errors add to a model."""
+        labels: list[Label] = []
+        if self.tails == "t":
+            labels.append(DF.label)
+        if self.serial:
+            labels.append(PHI.label)
         if variance is not None:
-            levels = ["Intercept" + role.suffix for role in outcomes]
-            found += [("variance", term) for term in (*levels, *variance.names)]
-        return found
+            intercepts = ["Intercept" + role.suffix for role in outcomes]
+            labels += [("variance", term) for term in (*intercepts, *variance.names)]
+        return labels
 
     def __repr__(self) -> str:
-        given = ((option, getattr(self, option.name)) for option in fields(self))
-        return f"Errors({', '.join(f'{f.name}={x!r}' for f, x in given if x != f.default)})"
+        options = ((option, getattr(self, option.name)) for option in fields(self))
+        changed = (
+            f"{option.name}={value!r}" for option, value in options if value != option.default
+        )
+        return f"Errors({', '.join(changed)})"
 
 
 class Addition(TypedDict):
@@ -107,6 +117,8 @@ class Addition(TypedDict):
 
 
 class VarianceTerms(NamedTuple):
+    """The regressors in the logarithm of the own noise's variance."""
+
     names: tuple[str, ...]
     columns: np.ndarray  # (rows, terms), without the intercept
 
@@ -118,7 +130,12 @@ def variance_terms(
     labels: pd.Index,
     alerts: list[SpselWarning],
 ) -> VarianceTerms:
-    """A value that is unknown in a row without an outcome is filled with its mean."""
+    """Check the terms of the variance formula, and return their columns.
+
+    ``seen`` marks the rows that have an outcome, and ``labels`` names the rows in messages. In the
+    other rows a value that is unknown, or far from those seen, is replaced by the mean of those
+    seen. Far values also add a warning to ``alerts``.
+    """
     spec, matrix, _ = columns.learn(terms, frame, seen)
     names = list(spec.column_names)
     if names[0] != "Intercept" or not names[1:]:
@@ -126,16 +143,20 @@ def variance_terms(
             "The variance formula needs its intercept and at least one term, as in '~ x'. For "
             "equal variances, leave it out."
         )
+
     check_finite(matrix[seen], names, labels[seen])
     rank.check_rank(matrix[seen], names, "In the variance formula")
-    if thin := [
-        name for name, own in zip(names[1:], matrix[seen].T[1:], strict=True) if is_rare(own)
-    ]:
+    rare = [
+        name for name, values in zip(names[1:], matrix[seen].T[1:], strict=True) if is_rare(values)
+    ]
+    if rare:
         raise InputError(
-            f"In the variance formula, {listing(thin)} would give under {_FEWEST} rows a variance "
+            f"In the variance formula, {listing(rare)} would give under {_FEWEST} rows a variance "
             "of their own. Merge the category with another, or leave it out."
         )
-    low, high = matrix[seen].min(0), matrix[seen].max(0)
+
+    low = matrix[seen].min(0)
+    high = matrix[seen].max(0)
     far = np.abs(matrix - (low + high) / 2) > high - low + 1e-9
     if far.any():
         message = (
@@ -149,5 +170,5 @@ def variance_terms(
 
 
 def is_rare(column: np.ndarray) -> bool:
-    """Whether all but a few rows have one value."""
+    """Return whether all but a few rows have one value."""
     return bool((column != np.median(column)).sum() < _FEWEST)

@@ -1,4 +1,7 @@
-"""What it takes for a fit not to depend on where a variable's zero lies.
+"""What it takes for a fit not to depend on a variable's origin, which is where its zero lies.
+
+W is the weights matrix, 1 a column of ones, and R the inverse of I - rho W. A local column acts on
+its own row, and a spread column is multiplied by R. ``used`` marks the rows that an equation fits.
 
 A constant c in a spread column reaches the index as c R 1 = c (1 + rho R W 1). An intercept absorbs
 the first part, and the second too if all rows of W have one sum. Otherwise W 1 must be spread as a
@@ -26,42 +29,56 @@ class Absorber(NamedTuple):
 
 
 def combination(columns: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    """Weights on an intercept and dummies that give ``target``, if there are any."""
+    """Return weights on an intercept and dummies that give ``target``, or None if there are none.
+
+    There is a weight for each column. It is 0 unless the column takes only its extremes and 0.
+    """
     if not len(columns.T):
         return None
     two_valued = ((columns == 0) | (columns == columns.max(0)) | (columns == columns.min(0))).all(0)
-    weights, candidates = np.zeros(columns.shape[1]), columns[:, two_valued]
-    size, peak = np.abs(candidates).max(0, initial=1e-300), np.abs(target).max()
-    solved = np.linalg.lstsq(candidates / size, target)[0]
-    weights[two_valued] = np.where(np.abs(solved) > 1e-9 * peak, solved / size, 0)
-    return weights if np.abs(columns @ weights - target).max() <= 1e-9 * peak else None
+    candidates = columns[:, two_valued]
+    column_size = np.abs(candidates).max(0, initial=1e-300)
+    target_size = np.abs(target).max()
+
+    weights = np.zeros(columns.shape[1])
+    solved = np.linalg.lstsq(candidates / column_size, target)[0]
+    weights[two_valued] = np.where(np.abs(solved) > 1e-9 * target_size, solved / column_size, 0)
+    return weights if np.abs(columns @ weights - target).max() <= 1e-9 * target_size else None
 
 
 def are_equal(sums: np.ndarray) -> bool:
+    """Return whether these row sums of W are equal, but for the rounding of saved weights."""
     return bool(np.ptp(sums) <= _ROUNDING * sums.mean())
 
 
 def local_absorber(
     local: np.ndarray, weights: sparse.csr_array | None, used: np.ndarray
 ) -> Absorber | None:
-    """For equal row sums, or for isolates that have a dummy."""
+    """Return how the local columns absorb R W 1 in the used rows, or None if they cannot.
+
+    They can if W 1 is an eigenvector of W, and a combination of their intercept and dummies. That
+    holds for equal row sums, and for isolates that have a dummy.
+    """
     if weights is None:
         return Absorber(np.zeros(local.shape[1]), 0.0)
+
     sums = weights.sum(axis=1)
-    first, second = sums[used], (weights @ sums)[used]
+    once = sums[used]  # W 1
+    twice = (weights @ sums)[used]  # W W 1
     if are_equal(sums):
-        first, second = np.full_like(first, sums.mean()), np.full_like(first, sums.mean() ** 2)
-    eigenvalue = float(first @ second / max(first @ first, 1e-300))
-    if np.abs(second - eigenvalue * first).max() > 1e-9 * np.abs(second).max():
+        twice = np.full_like(once, sums.mean() ** 2)
+        once = np.full_like(once, sums.mean())
+    eigenvalue = float(once @ twice / max(once @ once, 1e-300))
+    if np.abs(twice - eigenvalue * once).max() > 1e-9 * np.abs(twice).max():
         return None
-    coef = combination(local[used], first)
+    coef = combination(local[used], once)
     return None if coef is None else Absorber(coef, eigenvalue)
 
 
 def row_sums(
     local: np.ndarray, spread: np.ndarray, weights: sparse.csr_array | None, used: np.ndarray
 ) -> np.ndarray | None:
-    """W 1, where the other columns cannot absorb an origin without it."""
+    """Return W 1 if the other columns cannot absorb an origin without it, or else None."""
     ones = np.ones(len(local))
     if weights is None or not spread.shape[1]:
         return None
@@ -77,7 +94,10 @@ def row_sums(
 def apart_from_local(
     sums: np.ndarray, regressors: np.ndarray, weights: sparse.csr_array, effects: FixedEffects
 ) -> tuple[np.ndarray | None, int]:
-    """W 1 or else W W 1, if one adds to these regressors and effects; and its power of W."""
+    """Return the first of W 1 and W W 1 that adds to these regressors and effects, and its power.
+
+    ``sums`` is W 1, and the power is that of W. If neither adds anything, return None and 1.
+    """
     for power, values in enumerate([sums, weights @ sums], 1):
         wider = rank.within(np.column_stack([regressors, values]), effects)
         if rank.independent(wider[effects.seen])[-1]:
@@ -86,24 +106,36 @@ def apart_from_local(
 
 
 def _apart(weights: sparse.csr_array, used: np.ndarray) -> np.ndarray:
-    """The rows of another sum than the used ones, if these all have one, and reach no other."""
+    """Return a mask of the rows whose sum differs from that of the used rows.
+
+    It is all False unless the used rows all have one sum, and no row with that sum has a neighbour
+    with another.
+    """
     sums = weights.sum(axis=1)
-    odd = np.abs(sums - sums[used][0]) > 1e-12 * sums[used][0]
-    return odd & (not odd[used].any() and not (weights @ odd.astype(float))[~odd].any())
+    differs = np.abs(sums - sums[used][0]) > 1e-12 * sums[used][0]
+    is_separate = not differs[used].any() and not (weights @ differs.astype(float))[~differs].any()
+    return differs & is_separate
 
 
 def unplaced(
     local: np.ndarray, spread: np.ndarray, weights: sparse.csr_array, used: np.ndarray
 ) -> np.ndarray:
-    """In an equation without W 1, the unused rows that would need it, such as isolates.
+    """Return a mask of the unused rows, such as isolates, that need the W 1 their equation lacks.
 
     Their predictions would depend on the origin of whatever the weights carry.
     """
-    sums, nobody = weights.sum(axis=1), np.zeros(len(used), bool)
-    if not local.shape[1]:
-        return nobody if combination(spread, np.ones(len(used))) is None else _apart(weights, used)
+    sums = weights.sum(axis=1)
+    no_rows = np.zeros(len(used), bool)
+    if not local.shape[1]:  # under a lag the intercept spreads too
+        if combination(spread, np.ones(len(used))) is None:
+            return no_rows
+        return _apart(weights, used)
     if combination(local[used], np.ones(used.sum())) is None:
-        return nobody
+        return no_rows
+
+    # Write W 1 in the used rows as a combination of the local columns, and see where that fails.
     target = np.full(used.sum(), sums[used].mean()) if are_equal(sums[used]) else sums[used]
     coef = combination(local[used], target)
-    return nobody if coef is None else ~used & (abs(local @ coef - sums) > _ROUNDING * sums.mean())
+    if coef is None:
+        return no_rows
+    return ~used & (abs(local @ coef - sums) > _ROUNDING * sums.mean())

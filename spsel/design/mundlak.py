@@ -1,4 +1,4 @@
-"""Unit means of the regressors."""
+"""Mundlak terms, which are the regressors' means within each unit of a panel."""
 
 from collections.abc import Collection, Hashable
 
@@ -18,15 +18,21 @@ def chosen_terms(
     columns: Collection[Hashable],
     moving: Collection[str],
 ) -> set[Term]:
-    """The terms that get a mean where it is not collinear. None reads a ``moving`` variable."""
+    """Return the terms that get a unit mean, unless it then proves collinear.
+
+    ``mundlak`` is the user's option: a list of terms, or else a value that asks for all or none. An
+    offset gets no mean, and nor does a term that reads one of the ``moving`` variables, which are
+    those that move with a left side.
+    """
     allowed = {
         term
-        for each in equations
-        for term in each.right
-        if parsing.is_free_of(term, moving, each.lags) and not parsing.is_offset(term)
+        for formula in equations
+        for term in formula.right
+        if parsing.is_free_of(term, moving, formula.lags) and not parsing.is_offset(term)
     }
     if not isinstance(mundlak, list):
         return allowed if mundlak else set()
+
     chosen: set[Term] = set()
     for text in mundlak:
         named = parsing.parse_terms(f"`{text}`" if text in columns else text, columns)
@@ -40,28 +46,34 @@ def chosen_terms(
 
 
 def unmet(asked: set[Term], recipes: list[Recipe], is_panel: bool) -> list[SpselWarning]:
-    """A warning about the terms that the user listed, and that got no mean."""
+    """Return a warning about the terms that the user listed, and that got no mean anywhere."""
     for recipe in recipes:
         terms = recipe.spec.term_indices.items()
-        asked = asked - {term for term, js in terms if np.isin(js, recipe.mean_of).any()}
-    reason = (
-        "The mean would be collinear, as it is for a term that is constant within units."
-        if is_panel
-        else "No unit is seen twice. For a panel, name its columns (unit= and time=)."
-    )
+        asked = asked - {term for term, indices in terms if np.isin(indices, recipe.mean_of).any()}
+    if not asked:
+        return []
+
+    if is_panel:
+        reason = "The mean would be collinear, as it is for a term that is constant within units."
+    else:
+        reason = "No unit is seen twice. For a panel, name its columns (unit= and time=)."
     message = f"mundlak names {', '.join(sorted(map(str, asked)))}, but no mean was added. {reason}"
-    return [SpecificationWarning(message)] if asked else []
+    return [SpecificationWarning(message)]
 
 
 def never_changes(state: np.ndarray, unit: np.ndarray) -> bool:
-    """Whether every unit is in one state throughout."""
+    """Return whether every unit is in one state throughout."""
     return bool((unit_means(state[:, None], unit)[:, 0] == state).all())
 
 
 def unit_means(columns: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Each row's unit mean over the finite values, or the grand mean for a unit with none."""
+    """Return, in the shape of ``columns``, the mean of each row's unit over its finite values.
+
+    A unit without any finite value in a column gets that column's grand mean.
+    """
     known = np.isfinite(columns)
     members = sparse.csr_array((np.ones(len(unit)), (unit, np.arange(len(unit)))))
-    totals, counts = members @ np.where(known, columns, 0), members @ known.astype(float)
-    grand = totals.sum(axis=0) / counts.sum(axis=0)
-    return np.where(counts > 0, totals / np.maximum(counts, 1), grand)[unit]
+    totals = members @ np.where(known, columns, 0)
+    counts = members @ known.astype(float)
+    grand_mean = totals.sum(axis=0) / counts.sum(axis=0)
+    return np.where(counts > 0, totals / np.maximum(counts, 1), grand_mean)[unit]

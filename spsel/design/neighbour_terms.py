@@ -1,4 +1,8 @@
-"""``W(x)``, the neighbours' weighted x. To a formula it is a variable with that name."""
+"""The spatial lag ``W(x)``, which is the neighbours' weighted x.
+
+To a formula it is a variable with that name. A mapping called ``lags`` gives, for each such name,
+the factor x inside it.
+"""
 
 import ast
 from collections.abc import Iterable, Mapping
@@ -22,7 +26,10 @@ ONES = "W(1)"
 def with_lags(
     frame: pd.DataFrame, lags: Mapping[str, Factor], weights: sparse.csr_array | None
 ) -> pd.DataFrame:
-    """The frame, which is in design order, with a column for each lag. Inner ones come first."""
+    """Return the frame with a column for each spatial lag.
+
+    The frame's rows must be in the order of the weights, and inner lags must come first.
+    """
     for name, inner in lags.items():
         if weights is None:
             raise InputError(f"{name} needs a network for its equation. Give the model w=.")
@@ -34,6 +41,7 @@ def with_lags(
 
 
 def inner_values(name: str, inner: Factor, frame: pd.DataFrame) -> np.ndarray:
+    """Return the x of the lag ``name`` as floats, refusing categories and values not finite."""
     if name == ONES:
         return np.ones(len(frame))
     if columns.is_categorical(inner, frame):
@@ -51,7 +59,7 @@ def inner_values(name: str, inner: Factor, frame: pd.DataFrame) -> np.ndarray:
 
 
 def uses(lags: Mapping[str, Factor], names: Iterable[str]) -> list[str]:
-    """The lags that are made from all of these variables."""
+    """Return the names of the lags whose x reads all of these variables."""
     needed = set(names)
     return [name for name, inner in lags.items() if needed <= set(parsing.variables([inner]))]
 
@@ -59,10 +67,16 @@ def uses(lags: Mapping[str, Factor], names: Iterable[str]) -> list[str]:
 def with_row_sums(
     formula: Parsed, frame: pd.DataFrame, weights: sparse.csr_array | None, used: np.ndarray
 ) -> Parsed:
-    """Add W(1) where the intercept cannot absorb the origin of a lagged variable without it."""
+    """Return the formula with ``W(1)`` added, if the intercept needs it to absorb an origin.
+
+    Adding a constant to x adds a multiple of W's row sums to ``W(x)``. Where those sums differ, the
+    fit would depend on where the zero of x lies. ``used`` marks the rows that the equation fits.
+    """
     if weights is None or not formula.lags or ONES in formula.lags:
         return formula
-    matrix = columns.learn(formula.right, with_lags(frame, formula.lags, weights), used)[1][used]
+
+    _, matrix, _ = columns.learn(formula.right, with_lags(frame, formula.lags, weights), used)
+    matrix = matrix[used]
     sums = weights.sum(axis=1)
     if (
         not np.isfinite(matrix).all()
@@ -71,6 +85,7 @@ def with_row_sums(
         or not rank.independent(np.column_stack([matrix, sums[used]]))[-1]
     ):
         return formula
+
     term = Term([parsing.coded(ONES, syntax.variable(ONES))])
     return replace(
         formula,

@@ -1,4 +1,9 @@
-"""The model's parameters: what each is called, what it is, where it can lie, and if it is fixed."""
+"""The model's parameters: what each is called, what it is, where it can lie, and if it is fixed.
+
+The indices ``e`` and ``j`` are positions among the equations, where selection is 0. For each
+equation, rho is the spatial coefficient, sigma the error's standard deviation, and tau its
+covariance with selection's error. ``has_scale`` says whether its sigma is free, and not held at 1.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -8,46 +13,62 @@ import numpy as np
 
 from spsel.design.roles import Label, Part, Role
 
-REAL, POSITIVE = (-np.inf, np.inf), (0.0, np.inf)
-SHARE, CORRELATION = (0.0, 1.0), (-1.0, 1.0)
+# The ranges in which a parameter can lie.
+REAL = (-np.inf, np.inf)
+POSITIVE = (0.0, np.inf)
+SHARE = (0.0, 1.0)
+CORRELATION = (-1.0, 1.0)
+
 COMPONENTS = ("unit_var", "unit_cov", "group_var", "group_cov")  # of the errors' covariance
 CORRELATIONS = ("correlation", "regimes_correlation", "regressor_correlation")
 
 
 class Parameter(NamedTuple):
-    """Code asks for a parameter by its quantity and equations. The label is only for users."""
+    """One parameter of a model.
+
+    Code asks for a parameter by its ``quantity``, such as ``"rho"``, and its ``equations``. The
+    label is only for users.
+    """
 
     label: Label
     quantity: str
     equations: tuple[int, ...] = ()  # the places of the one or two that it belongs to
     support: tuple[float, float] = REAL
     prior: str | None = None  # the field of `JointPrior` that sets its prior
-    fixed: float | None = None
+    fixed: float | None = None  # the value at which it is held, if it is
 
     @property
     def term(self) -> str:
         return self.label[1]
 
     def is_testable(self, value: float) -> bool:
-        """A z test means nothing if 0 is at the edge of the range, or the estimate outside it."""
+        """Return whether a z test against 0 means something at the estimate ``value``.
+
+        It does not if 0 is at or beyond the edge of the range, or if a correlation lies beyond ±1.
+        """
         return self.support[0] < 0 and not (self.quantity in CORRELATIONS and abs(value) > 1)
 
 
 DF = Parameter(("error", "df"), "df", support=(2.0, np.inf))
 PHI = Parameter(("error", "phi"), "phi", support=CORRELATION)
-OF_NOISE = DF, PHI
+OF_NOISE = DF, PHI  # the degrees of freedom of t errors, and the coefficient of AR(1) errors
 
 
 def cut_labels(role: Role, count: int) -> list[Label]:
+    """Return the labels of the ``count`` cut points of an ordered equation."""
     return [(role.block, f"cut_{j + 1}") for j in range(count)]
 
 
 def reported(
     roles: Sequence[Role], has_scale: Sequence[bool], radii: Sequence[float]
 ) -> Iterator[Parameter]:
-    """All that equations with these roles can have beyond their own terms, as in ``params``."""
+    """Yield every parameter besides coefficients that such equations can have, in reported order.
+
+    The three sequences have an entry for each equation. Its rho lies within ±1 / radius.
+    """
     for e, (role, radius) in enumerate(zip(roles, radii, strict=True)):
         yield Parameter(role.rho, "rho", (e,), (-1 / radius, 1 / radius) if radius else REAL)
+
     outcomes = [e for e, role in enumerate(roles) if role.part is Part.OUTCOME]
     for e in outcomes:
         # Between two variances of 1, a covariance is a correlation.
@@ -58,11 +79,13 @@ def reported(
     for j, e in combinations(outcomes, 2):
         label = roles[e].error("correlation", roles[j])
         yield Parameter(label, "regimes_correlation", (e, j), CORRELATION)
-    for e in range(len(outcomes) + 1, len(roles)):
+
+    for e in range(len(outcomes) + 1, len(roles)):  # the endogenous regressors
         yield Parameter(roles[e].error("sigma"), "sigma", (e,), POSITIVE)
         for j in range(e):
             label = roles[e].error("correlation", roles[j])
             yield Parameter(label, "regressor_correlation", (e, j), CORRELATION)
+
     for level in ("unit", "group"):
         for e, role in enumerate(roles):
             for j in range(e):
@@ -74,18 +97,23 @@ def reported(
 def with_priors(
     roles: Sequence[Role], has_scale: Sequence[bool], effects: bool
 ) -> Iterator[Parameter]:
-    """The errors' free numbers, which have independent priors. `joint_model` takes their terms."""
+    """Yield the free parameters of the errors' covariance, which have independent priors.
+
+    ``effects`` says whether there are unit effects. `joint_model` takes these parameters' terms.
+    """
+    correlations = ["error_correlation", "unit_correlation"] if effects else ["error_correlation"]
     for e, role in enumerate(roles):
-        is_own = role.part is not Part.REGRESSOR  # whose priors keep their defaults
+        is_settable = role.part is not Part.REGRESSOR  # a regressor's priors keep their defaults
         if has_scale[e]:
-            field = "sigma_scale" if is_own else None
+            field = "sigma_scale" if is_settable else None
             yield Parameter(role.error("sigma"), "sigma", (e,), POSITIVE, field)
         if effects:
-            field = f"unit_share_{role.part.name.lower()}" if is_own else None
+            field = f"unit_share_{role.part.name.lower()}" if is_settable else None
             yield Parameter(("error", f"unit_share_{role.block}"), "unit_share", (e,), SHARE, field)
-        for quantity in ("error_correlation", "unit_correlation")[: 1 + effects]:
-            for j in range(e):  # given the equations before the j-th, and beyond selection uniform
-                field = quantity if is_own and not j else None
-                yield Parameter(
-                    role.error(quantity, roles[j]), quantity, (e, j), CORRELATION, field
-                )
+        for quantity in correlations:
+            # The correlation with equation j is partial, given the equations before j. Only that
+            # with selection has a prior to set, and the others are uniform.
+            for j in range(e):
+                field = quantity if is_settable and j == 0 else None
+                label = role.error(quantity, roles[j])
+                yield Parameter(label, quantity, (e, j), CORRELATION, field)

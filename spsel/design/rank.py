@@ -1,4 +1,4 @@
-"""Which columns are collinear, judged alike in any units."""
+"""Tests of which columns are collinear, which give the same answer in any units."""
 
 from collections.abc import Sequence
 
@@ -8,13 +8,17 @@ from spsel._utils.exceptions import InputError
 from spsel.design.effects import FixedEffects
 
 _TOLERANCE = 1e-7  # R's; it also catches an exact sum that was stored in single precision
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # a column that varies by less than this share of its largest value is constant
 _SINGLE = float(np.finfo(np.float32).eps)
 _ABSORBED = 1e-6  # of a column's spread: more than a logarithm keeps of single precision's rounding
+_MOST_NAMED = 8  # columns in one list of a message
 
 
 def standardized(matrix: np.ndarray) -> np.ndarray:
-    """Columns of unit length with the same span: centred too, if the first is an intercept."""
+    """Return columns of unit length with the same span, centred too if the first is an intercept.
+
+    A column of which only rounding is left becomes 0.
+    """
     peak = np.abs(matrix).max(axis=0)
     result = matrix / np.where(peak > 0, peak, 1)
     floor = _ROUNDING * np.sqrt(len(matrix))
@@ -25,11 +29,12 @@ def standardized(matrix: np.ndarray) -> np.ndarray:
 
 
 def has_intercept(matrix: np.ndarray) -> bool:
+    """Return whether the first column is a constant other than 0."""
     return bool(matrix[0, 0] != 0 and (matrix[:, 0] == matrix[0, 0]).all())
 
 
 def _storage_error(matrix: np.ndarray) -> np.ndarray:
-    """For each column that was stored in single precision, the length of its rounding."""
+    """Return the length of each column's rounding if it was stored in single precision, else 0."""
     with np.errstate(over="ignore", invalid="ignore"):
         is_single = (matrix == matrix.astype(np.float32)).all(axis=0)
         # Whole numbers, halves and the like are exact in any precision.
@@ -38,7 +43,7 @@ def _storage_error(matrix: np.ndarray) -> np.ndarray:
 
 
 def independent(matrix: np.ndarray) -> np.ndarray:
-    """Whether each column adds to the span of the independent columns before it."""
+    """Return whether each column adds to the span of the independent columns before it."""
     triangle = np.asarray(np.linalg.qr(standardized(matrix), mode="r"))
     # Uncentred, a calendar year and its square are close to collinear, but usable.
     tolerance = _TOLERANCE if has_intercept(matrix) else _TOLERANCE / 100
@@ -47,6 +52,8 @@ def independent(matrix: np.ndarray) -> np.ndarray:
         spread = matrix - has_intercept(matrix) * matrix.mean(axis=0)
         noise[0] = 0.0
         noise /= np.maximum(np.linalg.norm(spread, axis=0), 1e-300)
+
+    # Gram-Schmidt on the triangle, whose columns have the same angles as the standardised ones.
     basis = np.zeros_like(triangle)
     for j, vector in enumerate(triangle.T):
         for _ in range(2):  # the second pass removes the rounding of the first
@@ -58,21 +65,25 @@ def independent(matrix: np.ndarray) -> np.ndarray:
 
 
 def within(matrix: np.ndarray, effects: FixedEffects) -> np.ndarray:
-    """What fixed effects leave of the columns after the first, which is an intercept."""
+    """Return the matrix with the fixed effects projected out of all but its first column.
+
+    That column must be an intercept. If there are effects, the others are 0 in rows that are not
+    informative, and throughout where the effects leave only rounding of them.
+    """
     if not effects:
         return matrix
     rows = effects.informative
     centred = np.where(rows[:, None], matrix[:, 1:] - matrix[rows, 1:].mean(0), 0.0)
-    left = rows[:, None] * effects.projector.residuals(centred)
+    residuals = rows[:, None] * effects.projector.residuals(centred)
     noise = np.maximum(
         _ABSORBED * np.linalg.norm(centred, axis=0), _storage_error(matrix[rows, 1:])
     )
-    is_left = np.linalg.norm(left, axis=0) > noise
-    return np.column_stack([matrix[:, 0], left * is_left])
+    is_left = np.linalg.norm(residuals, axis=0) > noise
+    return np.column_stack([matrix[:, 0], residuals * is_left])
 
 
 def partners(matrix: np.ndarray, names: Sequence[str]) -> list[str]:
-    """The columns that the last one is made of."""
+    """Return the names of the earlier columns that the last one is a combination of."""
     scaled = standardized(matrix)
     shares = np.abs(np.linalg.lstsq(scaled[:, :-1], scaled[:, -1])[0])
     return [name for name, share in zip(names, shares, strict=False) if share > 1e-6]
@@ -81,19 +92,25 @@ def partners(matrix: np.ndarray, names: Sequence[str]) -> list[str]:
 def check_rank(
     matrix: np.ndarray, names: Sequence[str], where: str, treatment: str | None = None
 ) -> None:
-    """Refuse collinear columns, naming the first set of them."""
+    """Refuse collinear columns, naming the first set of them.
+
+    ``where`` opens the message. ``treatment`` names the column that the model added itself, which
+    the user cannot be told to remove.
+    """
     keep = independent(matrix)
     if keep.all():
         return
+
     j = int(keep.argmin())
-    found = partners(matrix[:, : j + 1], names)
-    fault = f"is collinear with {', '.join(found[:8])}" if found else "is constant"
+    sources = partners(matrix[:, : j + 1], names)
+    fault = f"is collinear with {', '.join(sources[:_MOST_NAMED])}" if sources else "is constant"
     others = [name for name, kept in zip(names, keep, strict=True) if not kept][1:]
-    others = [name for name in others if name != treatment][:8]
+    others = [name for name in others if name != treatment][:_MOST_NAMED]
     also = f" Also collinear: {', '.join(others)}." if others else ""
     if names[j] == treatment:
+        more = " and more" if len(sources) > _MOST_NAMED else ""
         raise InputError(
-            f"{where}, the treatment {treatment} {fault}{' and more' * (len(found) > 8)}. The "
+            f"{where}, the treatment {treatment} {fault}{more}. The "
             "model adds the treatment itself, so drop one of those columns, as by merging a level "
             f"with the base. Write the rest as interactions, such as {treatment}:x, if they change "
             f"with the treatment.{also}"

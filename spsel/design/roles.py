@@ -8,11 +8,14 @@ import jax
 
 Kind = Literal["probit", "sample", "treatment", "switching"]
 Label = tuple[str, str]  # (block, term)
-OTHER_BLOCKS = ("spatial", "error", "variance", "extra", "effects")  # that are no equation
+# The blocks of ``params`` that are not named after an equation.
+OTHER_BLOCKS = ("spatial", "error", "variance", "extra", "effects")
 
 
 @jax.tree_util.register_static
 class Part(enum.Enum):
+    """What an equation explains: selection, an outcome, or an endogenous regressor."""
+
     SELECTION = enum.auto()
     OUTCOME = enum.auto()
     REGRESSOR = enum.auto()  # an endogenous one
@@ -21,23 +24,29 @@ class Part(enum.Enum):
 class Role(NamedTuple):
     """An equation's part in a model."""
 
-    block: str  # in ``params``
+    block: str  # the equation's name, which is its block in ``params``
     part: Part = Part.OUTCOME
     suffix: str = ""  # of its terms in the block "error"
     state: int | None = None  # the indicator in the rows where it is seen; None for all rows
     rows: tuple[str, str] = ("selected", "unselected")  # what to call those, and the others
-    n_states: int = 2
+    n_states: int = 2  # the number of regimes, if it is one of a switching regression
 
     @property
     def rho(self) -> Label:
+        """The label of the equation's spatial coefficient."""
         return "spatial", f"rho_{self.block}"
 
     def error(self, term: str, earlier: "Role | None" = None) -> Label:
-        """The label of a term of its own, or of one that it shares with an earlier equation."""
+        """Return the label of a parameter of the equation's error, such as ``"sigma"``.
+
+        With ``earlier``, it is one that it shares with that earlier equation, such as a
+        correlation.
+        """
         if earlier is not None and self.part is Part.REGRESSOR:
             return "error", f"{term}_{self.block}_{earlier.block}"
         if earlier is not None and earlier.part is Part.OUTCOME:
-            return "error", f"{term}_regimes" + (earlier.suffix + self.suffix) * (self.n_states > 2)
+            pair = earlier.suffix + self.suffix if self.n_states > 2 else ""
+            return "error", f"{term}_regimes{pair}"
         return "error", term + self.suffix
 
 
@@ -45,13 +54,16 @@ SELECTION = Role("selection", Part.SELECTION)
 
 
 def roles_of(kind: Kind, n_states: int = 2, endogenous: Iterable[str] = ()) -> tuple[Role, ...]:
-    """Selection, the outcomes, and the equations of the endogenous regressors."""
-    rows = [("untreated", "treated"), ("treated", "untreated")]
+    """Return a model's roles in order: selection, the outcomes, and the endogenous regressors.
+
+    ``n_states`` is the number of values that the selection indicator takes.
+    """
+    row_names = [("untreated", "treated"), ("treated", "untreated")]
     if n_states > 2:
-        rows = [(f"regime {state}", "other") for state in range(n_states)]
+        row_names = [(f"regime {state}", "other") for state in range(n_states)]
     regimes = [
         Role(f"outcome_{state}", Part.OUTCOME, f"_{state}", state, names, n_states)
-        for state, names in enumerate(rows)
+        for state, names in enumerate(row_names)
     ]
     outcomes = {
         "probit": [],

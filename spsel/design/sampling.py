@@ -1,4 +1,4 @@
-"""How the rows were sampled: their weights, and the clusters that are independent."""
+"""Reading and checking of sample weights, clusters and the columns that group the rows."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -18,7 +18,10 @@ _FEW_CLUSTERS = 30
 
 
 def read_sample_weights(data: pd.DataFrame, name: Hashable, has_network: bool) -> np.ndarray:
-    """The column as numbers, not yet checked: a row that is dropped needs no weight."""
+    """Return the column of sample weights as numbers. Refuse a network, or weights all 0.
+
+    Single weights are not yet checked, because a row that is dropped needs none.
+    """
     if has_network:
         raise InputError(
             "sample_weights= has no agreed meaning with a network, where a row cannot stand for "
@@ -32,6 +35,7 @@ def read_sample_weights(data: pd.DataFrame, name: Hashable, has_network: bool) -
 
 
 def check_sample_weights(weights: np.ndarray, name: Hashable, labels: pd.Index) -> None:
+    """Refuse missing, negative and infinite weights. ``labels`` names the rows in the message."""
     faults = {"missing": np.isnan(weights), "negative": weights < 0, "infinite": np.isinf(weights)}
     for fault, rows in faults.items():
         if rows.any():
@@ -41,36 +45,43 @@ def check_sample_weights(weights: np.ndarray, name: Hashable, labels: pd.Index) 
             )
 
 
-def read_clusters(data: pd.DataFrame, given: object, used: np.ndarray) -> tuple[Grouping, ...]:
-    """One or two clusterings. Only the ``used`` rows need a cluster; the others get -1."""
-    is_list = isinstance(given, list) or (isinstance(given, tuple) and given not in data.columns)
-    names: Any = given if is_list else [given]
-    if not 0 < len(names) <= 2 or (names[1:] and names[0] == names[1]):
+def read_clusters(data: pd.DataFrame, cluster: object, used: np.ndarray) -> tuple[Grouping, ...]:
+    """Return the one or two clusterings that the option ``cluster`` names.
+
+    Only the ``used`` rows need a cluster, and the others get the code -1.
+    """
+    is_list = isinstance(cluster, list) or (
+        isinstance(cluster, tuple) and cluster not in data.columns
+    )
+    names: Any = cluster if is_list else [cluster]
+    if not 0 < len(names) <= 2 or (len(names) == 2 and names[0] == names[1]):
         raise InputError(
             "cluster= takes the name of one column, or a list of two different ones. For nested "
             "levels name the widest."
         )
-    found = []
+
+    clusterings = []
     for name in names:
-        own = Grouping.of(pd.DataFrame({name: column(data, name)[used]}), [name])
-        if (blank := own.codes < 0).any():
+        clustering = Grouping.of(pd.DataFrame({name: column(data, name)[used]}), [name])
+        blank = clustering.codes < 0
+        if blank.any():
             raise InputError(
                 f"The cluster {name!r} is missing in {counted(int(blank.sum()), 'row')}, at index "
                 f"{listing(data.index[used][blank])}. Fill it in, or drop those rows."
             )
-        if len(own.labels) < 2:
+        if len(clustering.labels) < 2:
             raise InputError(
                 f"The cluster {name!r} has one value only, and a clustered covariance needs many. "
                 "Name a finer grouping, or leave cluster= out."
             )
         codes = np.full(len(data), -1)
-        codes[used] = own.codes
-        found.append(own._replace(codes=codes))
-    return tuple(found)
+        codes[used] = clustering.codes
+        clusterings.append(clustering._replace(codes=codes))
+    return tuple(clusterings)
 
 
 def doubt_singletons(clusters: Grouping, outcomes: Sequence[Equation]) -> list[SpselWarning]:
-    """A warning if few clusters are left once the rows that are alone in a level do not count."""
+    """Return a warning if few clusters are left without the rows that are alone in a level."""
     seen = np.any([outcome.effects.informative for outcome in outcomes], axis=0)
     alone = np.any([outcome.effects.alone for outcome in outcomes], axis=0)
     if not alone.any():
@@ -88,7 +99,7 @@ def doubt_singletons(clusters: Grouping, outcomes: Sequence[Equation]) -> list[S
 
 
 def doubt_measurement(grouping: Grouping) -> list[SpselWarning]:
-    """A warning if a column of effects has many values with decimals."""
+    """Return a warning for each column of the grouping that has many values, some with decimals."""
     alerts: list[SpselWarning] = []
     for name, levels in zip(grouping.columns, grouping.labels.levels, strict=True):
         values = pd.to_numeric(pd.Series(list(levels), dtype=object), errors="coerce")
@@ -104,8 +115,10 @@ def doubt_measurement(grouping: Grouping) -> list[SpselWarning]:
 
 
 def doubt_levels(grouping: Grouping) -> list[SpselWarning]:
-    """Warnings about codes and spellings among its columns."""
-    rows, found = grouping.labels[grouping.codes[grouping.codes >= 0]], []
+    """Return warnings about codes for missing and doubtful spellings in the grouping's columns."""
+    row_labels = grouping.labels[grouping.codes[grouping.codes >= 0]]
+    alerts: list[SpselWarning] = []
     for j, name in enumerate(grouping.columns):
-        found += doubtful_values.about(name, pd.Series(rows.get_level_values(j)), lumped=True)
-    return found
+        values = pd.Series(row_labels.get_level_values(j))
+        alerts += doubtful_values.about(name, values, lumped=True)
+    return alerts

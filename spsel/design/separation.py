@@ -14,42 +14,57 @@ from spsel.design.rank import independent, standardized
 from spsel.formulas import columns
 
 _NEWTON_STEPS = 16
-_BATCH = 500
-_SLACK = 1e-6
+_BATCH = 500  # the rows that the linear program takes on at a time
+_SLACK = 1e-6  # what counts as 0 in its solution
 
 
 def separating(matrix: np.ndarray, selected: np.ndarray) -> tuple[np.ndarray, int]:
-    """A few columns that together separate, and how many rows they decide; none if all is well."""
-    width, levels = matrix.shape[1], int(selected.max()) + 1
-    if levels > 2:  # a row is above the cut below it, and below the next
-        above, below = np.flatnonzero(selected > 0), np.flatnonzero(selected < levels - 1)
-        cut = np.append(selected[above] - 1, selected[below])[:, None] == np.arange(1, levels - 1)
-        matrix = np.hstack([matrix[np.append(above, below)], cut])
+    """Return the positions of a few columns that together separate, and how many rows they decide.
+
+    ``selected`` is each row's state: 0 or 1, or its level from 0 if the indicator is ordered.
+    Without separation there are no positions, and the count is 0.
+    """
+    n_columns = matrix.shape[1]
+    n_levels = int(selected.max()) + 1
+    if n_levels > 2:
+        # A row lies above one cut and below the next, which makes two binary rows. Each cut but
+        # the first gets a dummy.
+        above = np.flatnonzero(selected > 0)
+        below = np.flatnonzero(selected < n_levels - 1)
+        cut = np.append(selected[above] - 1, selected[below])
+        cut_dummies = cut[:, None] == np.arange(1, n_levels - 1)
+        matrix = np.hstack([matrix[np.append(above, below)], cut_dummies])
         selected = np.arange(len(matrix)) < len(above)
+
     signed = standardized(matrix) * (np.where(selected, 1, -1) * np.sqrt(len(matrix)))[:, None]
     direction = None if _overlaps(signed) else _sparsest_direction(signed)
     if direction is None:
         return np.zeros(0, int), 0
     involved = np.flatnonzero(np.abs(direction) > _SLACK * np.abs(direction).max())
-    return involved[involved < width], int((signed @ direction > 10 * _SLACK).sum())
+    return involved[involved < n_columns], int((signed @ direction > 10 * _SLACK).sum())
 
 
 def beyond_limits(matrix: np.ndarray, open_ends: np.ndarray) -> tuple[np.ndarray, int]:
-    """`separating` for an outcome that is open at one end in some rows, and known in the others.
+    """Return what `separating` does, for an outcome that is open at one end in some rows.
 
-    Such columns add up to 0 in the known rows, and in the open ones point to the open end.
+    ``open_ends`` is (2, rows), and says whether a row would fit best at -∞, and at +∞. Columns
+    separate if they add up to 0 in the other rows, and in the open ones point to the open end.
     """
     is_open = open_ends.any(axis=0)
-    nothing = np.zeros(0, int), 0
+    no_separation = np.zeros(0, int), 0
     if not is_open.any() or (~is_open).sum() < matrix.shape[1]:
-        return nothing
-    is_told = independent(matrix[~is_open])
-    if is_told.all():
-        return nothing
+        return no_separation
+    is_identified = independent(matrix[~is_open])
+    if is_identified.all():
+        return no_separation
+
+    # Find the directions that leave the known rows unchanged, and try them on the open rows.
     scaled = matrix / np.abs(matrix).max(axis=0)
     known = scaled[~is_open]
-    directions = np.eye(len(is_told))[:, ~is_told]
-    directions[is_told] = -np.linalg.lstsq(known[:, is_told], known[:, ~is_told])[0]
+    directions = np.eye(len(is_identified))[:, ~is_identified]
+    directions[is_identified] = -np.linalg.lstsq(known[:, is_identified], known[:, ~is_identified])[
+        0
+    ]
     free = (scaled[is_open] @ directions).round(9)
     involved, decided = separating(free, open_ends[1, is_open])
     return np.flatnonzero((np.abs(directions[:, involved]) > _SLACK).any(axis=1)), decided
@@ -58,16 +73,24 @@ def beyond_limits(matrix: np.ndarray, open_ends: np.ndarray) -> tuple[np.ndarray
 def one_sided(
     spec: ModelSpec, frame: pd.DataFrame, matrix: np.ndarray, selected: np.ndarray, used: np.ndarray
 ) -> tuple[list[str], int]:
-    """Every level and column that is seen in one state only, and how many rows they decide."""
-    frame, matrix, selected = frame[used].reset_index(drop=True), matrix[used], selected[used]
-    found, decided = [], np.zeros(len(matrix), bool)
+    """Return each level and column that is seen in one state only, and how many rows they decide.
+
+    They are described for a message. Only the ``used`` rows count. A numeric column is listed if
+    its sign gives the state wherever it is not 0.
+    """
+    frame = frame[used].reset_index(drop=True)
+    matrix = matrix[used]
+    selected = selected[used]
+
+    descriptions = []
+    decided = np.zeros(len(matrix), bool)
     for term, indices in spec.term_indices.items():
         if term.degree == 1 and columns.is_categorical(term.factors[0], frame):
             values = columns.values_of(term.factors[0], frame)
             shares = pd.Series(selected).groupby(values, observed=True).mean()
             levels = shares.index[shares % 1 == 0]
             if len(levels):
-                found.append(
+                descriptions.append(
                     f"{term} at {len(levels)} of its {len(shares)} levels ({listing(levels, 50)})"
                 )
                 decided |= values.isin(levels).to_numpy()
@@ -75,16 +98,17 @@ def one_sided(
         for j in indices:
             active = matrix[:, j] != 0
             if len(np.unique((matrix[active, j] > 0) == selected[active])) == 1:
-                found.append(spec.column_names[j])
+                descriptions.append(spec.column_names[j])
                 decided |= active
-    return found, int(decided.sum())
+    return descriptions, int(decided.sum())
 
 
 def _overlaps(signed: np.ndarray) -> bool:
-    """Try to prove that there is no separation, far faster than a linear program can.
+    """Return True if a few Newton steps prove that there is no separation. False proves nothing.
 
-    Positive weights with sum_i w_i a_i = 0 are such a proof (Stiemke's lemma). Each Newton step
-    of a logit gives weights p_i (1 - (1 - p_i) a_i'step) with that sum.
+    This is far faster than a linear program. ``signed`` has the rows a_i. Positive weights with
+    sum_i w_i a_i = 0 are such a proof (Stiemke's lemma). Each Newton step of a logit gives weights
+    p_i (1 - (1 - p_i) a_i'step) with that sum, where p_i is the probability of the other state.
     """
     rows = np.linalg.qr(signed)[0]
     index = np.zeros(len(rows))
@@ -101,7 +125,11 @@ def _overlaps(signed: np.ndarray) -> bool:
 
 
 def _sparsest_direction(signed: np.ndarray) -> np.ndarray | None:
-    """Minimise |b|_1 with a_i'b >= 0 and a mean of 1, adding rows only as they are violated."""
+    """Return a separating direction b with few entries other than 0, or None if none is found.
+
+    A linear program minimises |b|_1 subject to a_i'b >= 0, with a mean of 1 over the rows. Its
+    variables are b's positive and negative parts, and rows are added only as they are violated.
+    """
     from scipy.optimize import linprog
 
     n, k = signed.shape

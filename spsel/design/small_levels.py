@@ -1,5 +1,8 @@
 """Which factor of a model is integrated out, and the levels' means that its effects lie about.
 
+A factor here is a grouping that has fixed effects, such as the firms. Its levels are small if they
+have so few rows that a dummy for each would bias the fit.
+
 A dummy is fitted to its own level's errors. In a likelihood that biases the other parameters by a
 multiple of levels / rows, while their standard errors fall as 1 / √rows (Hahn and Newey 2004). The
 choice between dummies and integration therefore needs only those two counts.
@@ -27,7 +30,7 @@ _MOST_SHARES = 50  # levels of another factor; each share is a dense column of t
 
 
 def is_small(grouping: Grouping, equation: Equation, share: float = 1.0) -> bool:
-    """Whether dummies for these levels would bias a likelihood by over half a standard error.
+    """Return whether dummies for these levels bias a likelihood by over half a standard error.
 
     A level with one row is fitted exactly, and so biases nothing. ``share`` is for an estimator
     that has only so much of the dummies' bias.
@@ -39,7 +42,10 @@ def is_small(grouping: Grouping, equation: Equation, share: float = 1.0) -> bool
 
 
 def bias_a_probit(design: Design, share: float = 1.0) -> bool:
-    """Whether there are small levels in an equation that cannot subtract their effects out."""
+    """Return whether a nonlinear equation, which cannot subtract effects out, has small levels.
+
+    ``share`` is as in `is_small`.
+    """
     return any(
         is_small(grouping, equation, share)
         for equation in design.system.equations
@@ -49,7 +55,10 @@ def bias_a_probit(design: Design, share: float = 1.0) -> bool:
 
 
 def leave_a_bias(design: Design) -> bool:
-    """Whether nonlinear equations have small levels in more factors than the one integrated out."""
+    """Return whether nonlinear equations have small levels in more than one factor.
+
+    Only one factor can be integrated out, so the dummies of the others leave their bias.
+    """
     factors = {
         grouping.columns
         for equation in design.system.equations
@@ -60,7 +69,7 @@ def leave_a_bias(design: Design) -> bool:
 
 
 def integrating(design: Design, count: int | None = None) -> Design:
-    """The design as a likelihood of its first ``count`` equations sees it.
+    """Return the design as a likelihood of its first ``count`` equations, or of all, sees it.
 
     Of their factors with small levels, the one with the most is marked as integrated out in each of
     those equations that has it. A factor of a nonlinear equation takes precedence.
@@ -75,11 +84,12 @@ def integrating(design: Design, count: int | None = None) -> Design:
     ]
     if not candidates:
         return design
-    *_, chosen = max(candidates, key=lambda candidate: candidate[:2])
-    equations = [
-        replace(each, effects=each.effects.integrating(chosen, each.observation.open_ends()))
-        for each in fitted
-    ]
+    *_, chosen = max(candidates, key=lambda candidate: candidate[:2])  # groupings have no order
+
+    equations = []
+    for equation in fitted:
+        effects = equation.effects.integrating(chosen, equation.observation.open_ends())
+        equations.append(replace(equation, effects=effects))
     selection, *others = *equations, *system.equations[len(fitted) :]
     outcomes = tuple(others[: len(system.outcomes)])
     endogenous = tuple(others[len(system.outcomes) :])
@@ -88,12 +98,12 @@ def integrating(design: Design, count: int | None = None) -> Design:
 
 
 def integrated_factor(equations: Iterable[Equation]) -> Grouping | None:
-    """The one that `integrating` has marked in some of these equations."""
-    return next(filter(None, (each.effects.integrated for each in equations)), None)
+    """Return the factor that `integrating` has marked in some of these equations, or None."""
+    return next(filter(None, (equation.effects.integrated for equation in equations)), None)
 
 
 def whole_levels(grouping: Grouping) -> np.ndarray:
-    """Each row's level. A row that lacks one is a level of its own, after the others."""
+    """Return each row's level. A row that lacks one is a level of its own, after the others."""
     codes = grouping.codes.copy()
     lacking = codes < 0
     codes[lacking] = len(grouping.labels) + np.arange(lacking.sum())
@@ -101,9 +111,10 @@ def whole_levels(grouping: Grouping) -> np.ndarray:
 
 
 def keeping_levels_together(design: Design) -> Design:
-    """With clusters that allow for the dependence among the rows of an integrated level.
+    """Return the design with clusters that allow for dependence within an integrated level.
 
-    Where the user's clusters or a panel's units cut across the levels, those are a second way.
+    Where the user's clusters or a panel's units cut across the levels, those are a second way of
+    clustering. Two ways that the user gave are kept as they are.
     """
     factor = integrated_factor(design.system.equations)
     if factor is None:
@@ -118,13 +129,14 @@ def keeping_levels_together(design: Design) -> Design:
 
 
 def _clustering(name: Hashable, codes: np.ndarray) -> Grouping:
+    """Return a grouping with these codes, whose labels are the codes themselves."""
     return Grouping((name,), codes, pd.MultiIndex.from_arrays([np.arange(codes.max() + 1)]))
 
 
 def level_means(system: System, equation: Equation) -> np.ndarray:
-    """(levels, m): what the effects that this equation integrates out lie about.
+    """Return the (levels, m) regressors for the mean of the effects that are integrated out.
 
-    That is a constant, and each level's mean of every exogenous regressor of the system. The
+    They are a constant, and each level's mean of every exogenous regressor of the system. The
     dummies of another factor with a few large levels count as regressors. A regressor that is
     missing in some rows serves its own equation alone. The columns are linearly independent, and
     have a mean square of 1.
@@ -133,25 +145,31 @@ def level_means(system: System, equation: Equation) -> np.ndarray:
     assert grouping is not None
     rows = grouping.codes >= 0
     codes = grouping.codes[rows]
-    a_row = np.unique(codes, return_index=True)[1]
-    columns = [np.ones((len(a_row), 1))]
+    first_rows = np.unique(codes, return_index=True)[1]
+
+    columns = [np.ones((len(first_rows), 1))]
     for source in system.equations:
         values = _exogenous_values(source)[rows]
-        is_usable = np.any if source.role == equation.role else np.all
-        columns.append(unit_means(values[:, is_usable(np.isfinite(values), axis=0)], codes)[a_row])
+        if source.role == equation.role:
+            is_usable = np.any(np.isfinite(values), axis=0)
+        else:
+            is_usable = np.all(np.isfinite(values), axis=0)
+        columns.append(unit_means(values[:, is_usable], codes)[first_rows])
+
     for source in system.equations:
         for other in source.effects.groupings:
             is_few = len(other.labels) <= _MOST_SHARES and not is_small(other, source)
             if is_few and other.columns != grouping.columns and (other.codes[rows] >= 0).all():
                 counts = (grouping.dummies.T @ other.dummies).toarray()
                 columns.append(counts / np.bincount(codes)[:, None])
+
     means = np.hstack(columns)
     means = rank.standardized(means[:, rank.independent(means)])
     return means * np.sqrt(len(means))
 
 
 def _exogenous_values(equation: Equation) -> np.ndarray:
-    """Its exogenous regressors, with NaN where an unknown value was filled in."""
+    """Return an equation's exogenous regressors, with NaN where an unknown value was filled in."""
     values = equation.regressors
     is_filled = (equation.columns == equation.recipe.fill) & ~equation.known[:, None]
     is_filled &= ~equation.seen[:, None]
@@ -160,7 +178,11 @@ def _exogenous_values(equation: Equation) -> np.ndarray:
 
 
 def usable_means(means: np.ndarray, equation: Equation) -> np.ndarray:
-    """Which of the `level_means` have a finite coefficient of their own in this equation."""
+    """Return a mask of the `level_means` that have a finite coefficient in this equation.
+
+    A mean is left out if it is collinear with earlier ones and the dummies or, in an equation
+    without a scale, if it separates the states. The constant is kept only if there are no dummies.
+    """
     effects = equation.effects
     assert effects.integrated is not None
     dummies = effects.as_dummies
@@ -168,6 +190,8 @@ def usable_means(means: np.ndarray, equation: Equation) -> np.ndarray:
     rows = effects.informative
     usable = rank.independent(rank.within(by_row, dummies)[rows])
     usable[0] = not dummies
+
+    # Drop the last of the means that take part in a separation, until none does.
     while not equation.observation.has_scale:
         places = np.union1d([0], np.flatnonzero(usable))
         columns = np.hstack([by_row[:, places], equation.regressors[:, 1:]])

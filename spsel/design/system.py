@@ -1,4 +1,10 @@
-"""A model's equations, each with its role and the rows in which it is seen."""
+"""A model's equations, each with its role and the rows in which it is seen.
+
+Each equation has a normal latent value v, and a row is seen if something of v is observed in it. A
+local regressor acts on its own row, while a spread one passes over the network W as the errors do.
+Mundlak terms are the regressors' means within units. A row's state is its value of the selection
+indicator, counted from 0.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,7 +29,7 @@ Dependence = Literal["error", "lag"]
 
 
 class ForeignColumn(NamedTuple):
-    """A column of another equation's formula."""
+    """A column of another equation's formula, given by that formula's spec and its position."""
 
     spec: ModelSpec
     place: int
@@ -54,14 +60,18 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """A (v - L beta - D c) = S delta + μ + ε, with a row for each row of the design."""
+    """One equation of a model, with a row for each row of the design.
+
+    It is A (v - L beta - D c) = S delta + μ + ε. Here A = I - rho W, L and S hold the local and the
+    spread regressors, D holds the dummies of the fixed effects c, and μ is the unit effect.
+    """
 
     role: Role
     formula: str
     columns: np.ndarray  # (rows, k), finite; a treatment outcome includes the indicator
     means: np.ndarray  # (rows, m) Mundlak terms, in the order that `Recipe` gives; m may be 0
     row_sum: np.ndarray | None  # (rows,) W 1, where the intercept needs it to absorb an origin
-    names: tuple[str, ...]  # of those three in turn
+    names: tuple[str, ...]  # of ``columns``, ``means`` and ``row_sum`` in turn
     n_local: int  # how many of them are in L; the rest are in S
     weights: Links | None  # (rows, rows), normalised, with links inside periods only
     radius: float  # rho lies within ±1 / radius
@@ -71,7 +81,7 @@ class Equation:
     effects: FixedEffects  # under a lag they spread, as all regressors do
     exogenous: np.ndarray  # (regressors,) bool: those that move with no left side
     unplaced: np.ndarray | np.bool_ = np.False_  # see `intercept.unplaced`
-    lag: bool = False  # of v itself: every regressor then spreads
+    lag: bool = False  # whether v itself is lagged, so that every regressor spreads
     row_sum_power: int = 1  # 2 where W 1 is a local column, so that ``row_sum`` holds W W 1
     added_sums: tuple[int, ...] = ()  # the regressors that are W 1, which the user did not write
 
@@ -86,8 +96,9 @@ class Equation:
 
     @property
     def cuts(self) -> list[Label]:
-        count = self.observation.n_cuts
-        return cut_labels(self.role, count and count + 1)
+        """The labels of the cut points. Only an ordered left side of 3 or more levels has any."""
+        n_free = self.observation.n_cuts  # without the first cut, which is held at 0
+        return cut_labels(self.role, n_free + 1 if n_free else 0)
 
     @property
     def mean_sources(self) -> np.ndarray:
@@ -109,6 +120,7 @@ class Equation:
 
     @property
     def regressors(self) -> np.ndarray:
+        """A new array of all the regressors, in the order of ``names``."""
         sums = [] if self.row_sum is None else [self.row_sum]
         return np.column_stack([self.columns, self.means, *sums])
 
@@ -125,20 +137,21 @@ class Equation:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Equations whose errors are jointly normal."""
+    """A model's equations, whose errors are jointly normal."""
 
     kind: Kind
     indicator: str  # the name of the selection indicator
     selection: Equation
     outcomes: tuple[Equation, ...]  # no row shows more than one
     spills: bool = False  # whether the neighbours' indicators enter the outcome
-    endogenous: tuple[Equation, ...] = ()  # of regressors
-    levels: tuple = (0, 1)  # the indicator's
+    endogenous: tuple[Equation, ...] = ()  # the equations of the endogenous regressors
+    levels: tuple = (0, 1)  # the values that the indicator takes
     # (rows,) where the state would show an outcome, but that or one of its regressors is missing
     unrecorded: np.ndarray | np.bool_ = np.False_
 
     @property
     def equations(self) -> tuple[Equation, ...]:
+        """All the equations in order: selection, the outcomes, and the endogenous regressors."""
         return self.selection, *self.outcomes, *self.endogenous
 
     @property
@@ -148,18 +161,20 @@ class System:
 
     @property
     def last(self) -> Equation:
-        """That, or a probit's one equation."""
+        """The last outcome equation, or a probit's one equation."""
         return self.outcome or self.selection
 
     @cached_property
     def parameters(self) -> dict[Label, Parameter]:
-        """All that these equations can have, beyond their coefficients."""
-        roles, radii = zip(*((e.role, e.radius) for e in self.equations), strict=True)
-        has_scale = [e.observation.has_scale for e in self.equations]
-        return {each.label: each for each in reported(roles, has_scale, radii)}
+        """Every parameter that these equations can have besides their coefficients, by label."""
+        roles = [equation.role for equation in self.equations]
+        radii = [equation.radius for equation in self.equations]
+        has_scale = [equation.observation.has_scale for equation in self.equations]
+        return {parameter.label: parameter for parameter in reported(roles, has_scale, radii)}
 
     @property
     def is_spatial(self) -> bool:
+        """Whether any equation has a network."""
         return any(equation.weights is not None for equation in self.equations)
 
     @property
@@ -173,16 +188,17 @@ class System:
         return self.selection.observation.value.astype(int)
 
     def coded(self, state: object) -> object:
-        """States as the formulas read the indicator."""
+        """Return these states in the form in which the formulas read the indicator."""
         return coded(np.asarray(state), self.levels)
 
     @cached_property
     def selected(self) -> np.ndarray:
+        """A mask of the rows whose state is above the lowest."""
         return self.state > 0
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """Where an outcome is seen."""
+        """A mask of the rows in which an outcome is seen."""
         return sum((outcome.seen for outcome in self.outcomes), np.zeros_like(self.selected))
 
     @cached_property
@@ -192,7 +208,7 @@ class System:
 
 
 def coded(state: np.ndarray, levels: tuple) -> object:
-    """Two states as 0 and 1, and more as ordered categories."""
+    """Return states as floats 0 and 1 if there are two ``levels``, else as ordered categories."""
     if len(levels) == 2:
         return state.astype(float)
     return pd.Categorical.from_codes(state.astype(int), pd.Index(levels), ordered=True)

@@ -1,4 +1,7 @@
-"""Columns of text as numbers or booleans, with one decimal mark for a file."""
+"""Conversion of a file's columns of text to numbers or booleans.
+
+A mark is the decimal mark, which is a point or a comma. The other of the two may set off thousands.
+"""
 
 import functools
 import re
@@ -16,12 +19,13 @@ _SPACES = " \u202f'’"
 
 
 def _number(decimal: str, group: str) -> str:
+    """Return the pattern of a number with this decimal mark and this separator of thousands."""
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}{_SPACES}][0-9]{{3}})+)"
     mark = re.escape(decimal)
     return rf"[-+−]?(?:(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf)"
 
 
-NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+NUMBER = {".": _number(".", ","), ",": _number(",", ".")}  # the pattern for each decimal mark
 
 
 def typed(
@@ -32,13 +36,32 @@ def typed(
     labels: Collection[str | None] = (),
     needed: Callable[[str], bool] = lambda name: True,
 ) -> pd.DataFrame:
-    """Convert each needed column of trimmed text, but ``labels``, to the type that it has."""
+    """Return the table of trimmed text with each needed column as numbers, booleans or text.
+
+    Parameters
+    ----------
+    cells : DataFrame
+        The text of each cell, under the columns' names.
+    source : str
+        The file's name, for messages.
+    decimal : {".", ",", None}
+        The mark for columns that can be read with either.
+    delimiter : str
+        The file's delimiter. A semicolon suggests decimal commas.
+    labels : collection of str
+        Columns of ids, which stay text.
+    needed : callable
+        Whether the column of this name will be used. The others are left as they are.
+    """
     if decimal not in (None, *NUMBER):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
 
     @functools.cache
     def settled() -> str | None:
-        """The mark that all columns agree on. Few files need this look at every one."""
+        """Return the mark of the columns that allow only one, or None unless they agree on one.
+
+        Few files need this look at every column.
+        """
         others = (text for name, text in cells.items() if name not in labels)
         marks = (_possible_marks(text.mask(text.isin(MISSING))) for text in others)
         certain = {mark[0] for mark in marks if len(mark) == 1}
@@ -51,14 +74,17 @@ def typed(
             return text
         text = text.mask(text.isin(MISSING))
         possible = _possible_marks(text)
-        if len(possible) < 2:
-            return _numbers(text, possible[0]) if possible else _booleans(text)
+        if not possible:
+            return _booleans(text)
+        if len(possible) == 1:
+            return _numbers(text, possible[0])
         return _numbers(text, decimal or _likely_mark(text, settled, delimiter, source))
 
     return pd.concat([converted(text) for _, text in cells.items()], axis=1)
 
 
 def _label(text: pd.Series) -> pd.Series:
+    """Return a column of ids with the words for missing as NaN. NA stays among two-letter codes."""
     missing = text.isin(MISSING)
     if text[~missing].str.fullmatch("[A-Z]{2}").all():
         missing &= text != "NA"  # Namibia
@@ -66,7 +92,7 @@ def _label(text: pd.Series) -> pd.Series:
 
 
 def _possible_marks(text: pd.Series) -> tuple[str, ...]:
-    """The decimal marks under which every value is a number."""
+    """Return the decimal marks under which every value is a number, or a code for a missing one."""
     values = text.dropna()
 
     def fits(part: pd.Series, mark: str) -> bool:
@@ -78,11 +104,16 @@ def _possible_marks(text: pd.Series) -> tuple[str, ...]:
 def _likely_mark(
     text: pd.Series, settled: Callable[[], str | None], delimiter: str, source: str
 ) -> str:
-    """For values such as 1.234 or 1,234: the mark of the other columns, or of the delimiter."""
+    """Return the decimal mark for values such as 1.234 or 1,234, which can be read with either.
+
+    It is the mark that the other columns have ``settled``, or else the one that is usual with the
+    delimiter. A reading as thousands is refused unless both of those speak for it.
+    """
     marked = text[text.str.contains("[0-9][.,][0-9]", na=False)]
     if marked.empty:
         return "."
-    example, usual = marked.iloc[0], "," if delimiter == ";" else "."
+    example = marked.iloc[0]
+    usual = "," if delimiter == ";" else "."
     mark = settled() or usual
     if mark in example or settled() == usual:
         return mark
@@ -93,6 +124,7 @@ def _likely_mark(
 
 
 def _numbers(text: pd.Series, mark: str) -> pd.Series:
+    """Return the text as numbers with this decimal mark, as integers if all are known and whole."""
     group = "," if mark == "." else "."
     digits = text.mask(text.str.fullmatch(f"(?:{_MISSING_NUMBER})", case=False, na=False))
     if mark != "." or digits.str.contains(f"[,−{_SPACES}]", na=False).any():
@@ -104,6 +136,7 @@ def _numbers(text: pd.Series, mark: str) -> pd.Series:
 
 
 def _booleans(text: pd.Series) -> pd.Series:
+    """Return the text as nullable booleans if it is all true or false, and otherwise unchanged."""
     lower = text.str.lower()
     if not lower.dropna().isin(["true", "false"]).all():
         return text

@@ -11,11 +11,12 @@ from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing, suggestion
 from spsel.io import doubtful_values
 
+# What pandas's infer_dtype calls a column of objects that are numbers.
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
 def as_frame(data: object, what: str = "data") -> pd.DataFrame:
-    """A pandas frame from pandas, Polars or a dict of columns."""
+    """Return pandas, Polars or a dict of columns as a pandas frame, called ``what`` in errors."""
     if isinstance(data, pd.DataFrame):
         return data
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
@@ -33,7 +34,7 @@ def as_frame(data: object, what: str = "data") -> pd.DataFrame:
 
 
 def _from_polars(values: Any) -> pd.Series:
-    """One column, which may never be used, and so must not fail."""
+    """Convert one Polars column to pandas. It may never be used, and so this must not fail."""
     from polars.exceptions import PanicException
 
     # pyarrow may be absent, and lacks types such as Int128.
@@ -45,12 +46,15 @@ def _from_polars(values: Any) -> pd.Series:
 
 
 def column_names(frame: pd.DataFrame) -> list[Hashable]:
-    """The columns, then the named levels of the index."""
+    """Return the names of the columns, and then those of the index's named levels."""
     return [*frame.columns, *(name for name in frame.index.names if name is not None)]
 
 
 def column(frame: pd.DataFrame, name: Hashable, nested: bool = False) -> pd.Series:
-    """A column or an index level, indexed by position. Its cells may be lists if ``nested``."""
+    """Return a column or an index level, indexed by position.
+
+    A column whose cells are lists or records is refused, unless ``nested`` allows it.
+    """
     if not isinstance(name, Hashable):
         raise InputError(f"Give the name of a column, not a {type(name).__name__}.")
     if name in frame.columns:
@@ -69,12 +73,16 @@ def column(frame: pd.DataFrame, name: Hashable, nested: bool = False) -> pd.Seri
 
 
 def is_nested(values: pd.Series) -> bool:
+    """Return whether any of the first 100 values is unhashable, as a list or a record is."""
     cells = values.dropna().head(100) if values.dtype.kind == "O" else []
     return not all(isinstance(cell, Hashable) for cell in cells)
 
 
 def split(frame: pd.DataFrame, by: Hashable, most: int) -> dict[Hashable, np.ndarray]:
-    """For each value of a column, in order, a mask of the rows that have it."""
+    """Return a mask of the rows that have each value of the column ``by``, in sorted order.
+
+    More than ``most`` values are refused, and doubtful ones get a warning.
+    """
     codes, names = pd.factorize(column(frame, by), sort=True)
     if not 0 < len(names) <= most:
         raise InputError(
@@ -86,10 +94,15 @@ def split(frame: pd.DataFrame, by: Hashable, most: int) -> dict[Hashable, np.nda
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """Nullable, Arrow and object columns as float, int, bool or object, with NaN for missing."""
+    """Return a column as float, int64, bool or object, with NaN for missing.
+
+    This converts nullable and Arrow types, and objects that are numbers. Categories, dates and
+    durations are unchanged.
+    """
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mM":
         return values
+
     if dtype.kind not in "biuf":
         values = values.astype(object)
         inferred = pd.api.types.infer_dtype(values, skipna=True)
@@ -99,6 +112,7 @@ def plain(values: pd.Series) -> pd.Series:
         kind = {"integer": "i", "boolean": "b"}.get(inferred, "f")
     else:
         kind = dtype.kind
+
     if kind == "f" or values.hasnans or (kind != "b" and len(values) and _too_large(values)):
         return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), index=values.index)
     # Stata's one-byte integers would overflow when squared.
@@ -106,11 +120,15 @@ def plain(values: pd.Series) -> pd.Series:
 
 
 def _too_large(integers: pd.Series) -> bool:
+    """Return whether some of the integers do not fit in int64."""
     return int(integers.max()) >= 2**63 or int(integers.min()) < -(2**63)
 
 
 def numbers(values: pd.Series, what: str) -> np.ndarray:
-    """The column as floats, or an error that shows what is not a number."""
+    """Return the column as floats, or raise an error that shows what is not a number.
+
+    ``what`` names the column at the start of that message.
+    """
     if values.dtype.kind in "mM":
         raise InputError(f"{what} must hold numbers, but holds dates or durations. Convert them.")
     values = plain(values)
@@ -124,10 +142,10 @@ def numbers(values: pd.Series, what: str) -> np.ndarray:
     return values.to_numpy(dtype=object).astype(float)  # to_numeric can miss the last digit
 
 
-def as_floats(given: object) -> np.ndarray:
-    """NaN for anything else, which the caller then refuses."""
+def as_floats(values: object) -> np.ndarray:
+    """Return the values as an array of floats, or else one NaN, which the caller then refuses."""
     try:
-        return np.asarray(given, dtype=float)
+        return np.asarray(values, dtype=float)
     except (TypeError, ValueError):
         return np.array(np.nan)
 

@@ -1,4 +1,8 @@
-"""Tables from files, as people and spreadsheets save them."""
+"""Tables from files, as people and spreadsheets save them.
+
+A text file or a sheet is first read as a grid, which is a frame of each cell's text with no header
+yet. The header is then found, and the columns are given their types.
+"""
 
 import codecs
 import contextlib
@@ -14,6 +18,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,9 +35,12 @@ MAX_EXCEL_BYTES = 100_000_000
 MAX_FIELDS = 50_000
 MAX_PARQUET_CELLS = 500_000_000
 EXCEL = (".xlsx", ".xlsm", ".xls", ".ods")
-TYPED = (".dta", ".parquet", ".pq")
+TYPED = (".dta", ".parquet", ".pq")  # formats that store each column's type
 
-_HEAD_ROWS = 100
+_OPENPYXL = (".xlsx", ".xlsm")
+_CHUNK_BYTES = 10**7
+_HEAD_ROWS = 100  # the rows that are searched for the delimiter and the header
+# Byte-order marks. UTF-32's come first, because one of them starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -79,7 +87,7 @@ def read_table(
 
 
 def _respelled(table: pd.DataFrame, expected: Collection[str]) -> pd.DataFrame:
-    """An expected name that the table lacks goes to the one column that differs only in case."""
+    """Give each expected name that the table lacks to the one column that differs only in case."""
     spare = [name for name in table.columns if name not in expected]
     names = {}
     for wanted in set(expected) - set(table.columns):
@@ -96,13 +104,19 @@ def read_grid(
     expected: Collection[str],
     text: str | None = None,
 ) -> tuple[pd.DataFrame, str]:
-    """The trimmed text of each cell from the first full row on, and the delimiter."""
+    """Return the trimmed text of each cell from the header on, and the file's delimiter.
+
+    Empty rows and columns are left out, and a sheet's delimiter counts as a comma. The arguments
+    are those of `read_table`, and ``text`` is the file's text if it has been read already.
+    """
     if path.suffix.lower() in EXCEL:
-        grid, delimiter = _excel_grid(path, sheet, expected), ","
+        grid = _excel_grid(path, sheet, expected)
+        delimiter = ","
     elif sheet is not None:
         raise InputError(f"{path.name} is not an Excel file, so it has no sheet {sheet!r}.")
     else:
         grid, delimiter = _text_grid(path, read_text(path, encoding) if text is None else text)
+
     # In one block, so that the cost does not grow with the number of columns.
     cells = np.frompyfunc(str.strip, 1, 1)(grid.to_numpy(dtype=object, na_value=""))
     grid = pd.DataFrame(cells, grid.index, grid.columns, dtype=object)
@@ -114,7 +128,7 @@ def read_grid(
 
 
 def with_header(grid: pd.DataFrame, source: str) -> pd.DataFrame:
-    """The grid under its first row as names."""
+    """Return the grid with its first row as the columns' names. ``source`` names it in errors."""
     names = list(grid.iloc[0])
     if not names[-1]:  # values have spilled past the header
         row = grid[grid.iloc[:, -1] != ""].iloc[0]
@@ -126,12 +140,16 @@ def with_header(grid: pd.DataFrame, source: str) -> pd.DataFrame:
 
 
 def read_text(path: Path, encoding: str | None) -> str:
-    """The file's text, with plain line ends."""
+    """Return the text of a file, which may be gzipped, with plain line ends, accents and spaces.
+
+    A byte-order mark overrules ``encoding``. With neither, the encoding is detected.
+    """
     with reading(path), (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
-        raw = b"".join(
-            itertools.islice(iter(lambda: file.read(10**7), b""), MAX_BYTES // 10**7 + 1)
-        )
+        # Stop just past the limit, since a small archive may unpack to any size.
+        chunks = iter(lambda: file.read(_CHUNK_BYTES), b"")
+        raw = b"".join(itertools.islice(chunks, MAX_BYTES // _CHUNK_BYTES + 1))
     _check_bytes(path, len(raw), MAX_BYTES)
+
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
     try:
         text = raw.decode(encoding) if encoding else _decode_unmarked(raw, path.name)
@@ -150,7 +168,7 @@ def read_text(path: Path, encoding: str | None) -> str:
 
 @contextlib.contextmanager
 def reading(path: Path, limit: int = MAX_BYTES) -> Iterator[None]:
-    """Check the file's size, and turn whatever a reader raises into one line."""
+    """Check the file's size, and turn whatever a reader raises into an `InputError` of one line."""
     try:
         _check_bytes(path, path.stat().st_size, limit)
         if path.suffix.lower() in (".npz", *EXCEL) and zipfile.is_zipfile(path):
@@ -173,6 +191,7 @@ def reading(path: Path, limit: int = MAX_BYTES) -> Iterator[None]:
 
 
 def _check_bytes(path: Path, size: int, limit: int) -> None:
+    """Refuse a file whose ``size`` in bytes is over the limit."""
     if size > limit:
         raise InputError(
             f"{path.name} holds at least {size // 10**6:,} MB, and the limit for its format is "
@@ -181,11 +200,15 @@ def _check_bytes(path: Path, size: int, limit: int) -> None:
 
 
 def _plain_text(text: str) -> str:
-    """Accents and spaces as a keyboard types them."""
+    """Return the text with accents composed and no-break spaces plain, as a keyboard types them."""
     return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 def _decode_unmarked(raw: bytes, name: str) -> str:
+    """Decode a file that has no byte-order mark, as UTF-16, UTF-8 or, with a warning, a code page.
+
+    Binary content gives a NUL, which the caller refuses.
+    """
     head = raw[:4096]
     if head.count(0) > len(head) / 4:
         return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
@@ -214,7 +237,10 @@ def _decode_unmarked(raw: bytes, name: str) -> str:
 
 
 def _legacy_encoding(raw: bytes) -> str:
-    """Windows-1252 wherever it is plausible: a table has too few words to rank code pages."""
+    """Return the code page of bytes that are not UTF-8.
+
+    It is Windows-1252 wherever that is plausible, as a table has too few words to rank code pages.
+    """
     try:
         from charset_normalizer import from_bytes
     except ImportError:
@@ -226,12 +252,13 @@ def _legacy_encoding(raw: bytes) -> str:
 
 
 def _text_grid(path: Path, text: str) -> tuple[pd.DataFrame, str]:
+    """Return the cells of a delimited text, and the delimiter that splits it most evenly."""
     lines = (line[0] for line in re.finditer(".*\n?", text))
     head = [line.rstrip("\n") for line in itertools.islice(lines, _HEAD_ROWS)]
     with reading(path):
         shapes = {mark: _shape(head, mark) for mark in "\t;|, "}
         # Decimal commas can split every data row evenly too, so a tie goes to the rarer mark.
-        delimiter = max(shapes, key=lambda mark: shapes[mark][0] * (0.5 if mark == " " else 1))
+        delimiter = max(shapes, key=lambda mark: shapes[mark].n_even * (0.5 if mark == " " else 1))
         _, width, widest = shapes[delimiter]
         if widest > MAX_FIELDS:
             raise InputError(
@@ -247,29 +274,44 @@ def _text_grid(path: Path, text: str) -> tuple[pd.DataFrame, str]:
             na_filter=False,
             skipinitialspace=True,
         )
+
     # R's write.table leaves no field in the header for its row names.
-    short = _shape(head[:1], delimiter)[1] == width - 1
-    if short and (grid.iloc[1:, width - 1].fillna("").str.strip() != "").any():
+    has_short_header = _shape(head[:1], delimiter).width == width - 1
+    if has_short_header and (grid.iloc[1:, width - 1].fillna("").str.strip() != "").any():
         grid.iloc[0] = ["", *grid.iloc[0, :-1]]
     return grid, delimiter
 
 
-def _shape(lines: list[str], mark: str) -> tuple[int, int, int]:
-    """How many rows have the usual width, that width and the largest, if split at ``mark``."""
+class _Shape(NamedTuple):
+    """How some lines split at one delimiter."""
+
+    n_even: int  # the rows that have the usual width, or 0 if that is a single field
+    width: int  # the usual number of fields in a row
+    widest: int  # the largest number
+
+
+def _shape(lines: list[str], mark: str) -> _Shape:
+    """Return the shape that the lines have if they are split at ``mark``, outside quotes."""
     if mark == " ":
         lines = [" ".join(line.split()) for line in lines]
     # The csv module refuses a long field, which a wide line is under the wrong mark.
     quoted = rf'(?m)(?:^|(?<=[{mark}])) *"((?:[^"]|"")*)"'
-    text = re.sub(quoted, lambda field: "q" * bool(field[1].strip()), "\n".join(lines))
+    text = re.sub(quoted, lambda field: "q" if field[1].strip() else "", "\n".join(lines))
+
     rows = (line.split(mark) for line in text.split("\n"))
     widths = Counter(len(row) for row in rows if any(map(str.strip, row)))
     if not widths:
-        return 0, 1, 1
-    width = max(widths, key=lambda width: (widths[width], width))
-    return widths[width] * (width > 1), width, max(widths)
+        return _Shape(n_even=0, width=1, widest=1)
+    usual = max(widths, key=lambda width: (widths[width], width))
+    return _Shape(n_even=widths[usual] if usual > 1 else 0, width=usual, widest=max(widths))
 
 
 def _first_full_row(head: pd.DataFrame, expected: Collection[str]) -> int:
+    """Return the position of the header, which may lie below a title or notes.
+
+    A row is full if it has over half the usual number of cells. The header is the full row with the
+    most expected names if it has at least two, and otherwise the first full row.
+    """
     filled = (head != "").sum(axis=1).to_numpy()
     usual = np.sort(filled)[3 * len(filled) // 4]
     full = filled >= min(max(2, usual // 2 + 1), usual)
@@ -278,7 +320,7 @@ def _first_full_row(head: pd.DataFrame, expected: Collection[str]) -> int:
 
 
 def _hits(head: pd.DataFrame, expected: Collection[str]) -> np.ndarray:
-    """How many expected names each row holds."""
+    """Return how many of the expected names each row holds, in any letter case."""
     names = {name.lower() for name in expected}
     return np.array(
         [len(names & {str(cell).strip().lower() for cell in row}) for row in head.to_numpy()]
@@ -286,9 +328,14 @@ def _hits(head: pd.DataFrame, expected: Collection[str]) -> np.ndarray:
 
 
 def _excel_grid(path: Path, sheet: str | None, expected: Collection[str]) -> pd.DataFrame:
+    """Return the text of each cell of one sheet of a workbook.
+
+    Without ``sheet``, it is the only one that has two expected names or, if none does, the only one
+    that is not empty. A workbook that leaves a choice is refused.
+    """
     with reading(path, MAX_EXCEL_BYTES), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # openpyxl's remarks on styles
-        engine = "openpyxl" if path.suffix.lower() in EXCEL[:2] else None
+        engine = "openpyxl" if path.suffix.lower() in _OPENPYXL else None
         with pd.ExcelFile(path, engine=engine) as book:
             heads = book.parse(None, header=None, nrows=_HEAD_ROWS)
             filled = [name for name, head in heads.items() if not head.empty]
@@ -304,12 +351,14 @@ def _excel_grid(path: Path, sheet: str | None, expected: Collection[str]) -> pd.
 
 
 def _cell_text(cell: object) -> str:
+    """Return a spreadsheet's cell as text, which is empty if the cell is."""
     text = _plain_text("" if pd.isna(cell) else str(cell))
     # A fourth decimal shows that the point of a true number does not set off thousands.
     return text + "0" if isinstance(cell, float) and text[-4:-3] == "." else text
 
 
 def _read_map(path: Path, encoding: str | None, layer: str | None) -> pd.DataFrame:
+    """Return a shapefile, a GeoPackage or a GeoJSON file as a GeoDataFrame."""
     require("geopandas", "geo")
     with reading(path):
         if path.suffix.lower() == ".geojson":
@@ -318,17 +367,20 @@ def _read_map(path: Path, encoding: str | None, layer: str | None) -> pd.DataFra
 
 
 def _read_typed(path: Path) -> pd.DataFrame:
+    """Return a Stata or Parquet file as a frame, with the columns' names trimmed."""
     with reading(path):
         frame = _read_stata(path) if path.suffix.lower() == ".dta" else _read_parquet(path)
     return frame.rename(columns=lambda name: name.strip() if isinstance(name, str) else name)
 
 
 def _read_stata(path: Path) -> pd.DataFrame:
-    """As in Stata, a labelled variable and a year are numbers, and empty text is missing."""
+    """Read a Stata file as Stata does: labelled variables and years are numbers, "" is missing."""
     frame = pd.read_stata(path, convert_categoricals=False)
     # pandas 2 leaves dates as objects if one is missing or before 1678.
     kinds = {name: pd.api.types.infer_dtype(cells.dropna()) for name, cells in frame.items()}
-    if dates := [name for name, kind in kinds.items() if kind.startswith("datetime")]:
+    dates = [name for name, kind in kinds.items() if kind.startswith("datetime")]
+    if dates:
+        # A column holds years if the numbers that are stored are its dates' years.
         stored = pd.read_stata(path, convert_categoricals=False, convert_dates=False, columns=dates)
         for name in dates:
             if [date.year for date in frame[name].dropna()] == stored[name].dropna().tolist():
@@ -339,6 +391,7 @@ def _read_stata(path: Path) -> pd.DataFrame:
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
+    """Read a Parquet file or folder, with Polars if pyarrow lacks one of its types."""
     from pyarrow import ArrowNotImplementedError, parquet
 
     try:
@@ -357,6 +410,7 @@ def _read_parquet(path: Path) -> pd.DataFrame:
 
 
 def _check_cells(path: Path, rows: int, columns: int) -> None:
+    """Refuse a Parquet table that has more cells than the limit."""
     if rows * columns > MAX_PARQUET_CELLS:
         raise InputError(
             f"{path.name} has {rows:,} rows of {columns:,} columns, and the limit is "
