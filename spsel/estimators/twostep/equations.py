@@ -1,4 +1,12 @@
-"""The moments of stage 2 on the data, with their derivatives along any direction."""
+"""The moments of stage 2 on the data, with their derivatives along any direction.
+
+A `Point` holds all the inputs of the moments. A direction is a tree of the same shape, which says
+how fast each input moves.
+
+A regime is an outcome equation, and ``e`` is its number. A side is any equation: selection is side
+0, and regime e is side 1 + e. Errors spread over the network by R = (I - rho W)⁻¹, whose entries
+come from its products with a few columns, the probes (see `geometry`).
+"""
 
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
@@ -38,39 +46,47 @@ from spsel.estimators.twostep.rho_sources import RhoSource
 from spsel.model.problem import Problem
 
 Tree = TypeVar("Tree")
-_UNMOVED = np.zeros(3)
+_UNMOVED = np.zeros(3)  # the shifts of an `Index` that is taken as it is
 
 
 class OutcomePoint(NamedTuple):
+    """One regime's part of a `Point`."""
+
     errors: Index  # the outcome less its structural mean and its fixed effects
     geometry: Geometry
     losses: Losses
-    weight: Leaf
+    weight: Leaf  # (rows,) 0 where the outcome is not seen, or is fitted exactly
     correlation: Leaf  # if the fit holds it fixed, and else 0
 
 
 class Point(NamedTuple):
-    """All that the moments depend on. The coefficients enter only through the rows' indices."""
+    """All inputs of the moments. The coefficients enter only through the rows' linear indices."""
 
     parameters: Parameters
     given: Given
     outcomes: tuple[OutcomePoint, ...]
-    between_regimes: Array | None = None
+    between_regimes: Array | None = None  # (2, pairs) the entries of R_1 R_0'
 
     def with_outcome(self, e: int, **parts: object) -> "Point":
+        """Return the point with these fields of regime ``e``'s `OutcomePoint` replaced."""
         outcomes = list(self.outcomes)
         outcomes[e] = outcomes[e]._replace(**parts)  # type: ignore[arg-type]
         return self._replace(outcomes=tuple(outcomes))
 
 
 class Evaluated(NamedTuple):
+    """The model's expectations at a point, and the terms of every moment there."""
+
     expected: Expected
     terms: Terms
 
 
 @Program
 def evaluate(point: Point, direction: Point, pairs: Pairs) -> tuple[Evaluated, Evaluated]:
-    """The one program that serves for finding the root, the Jacobian and a simulation's tables."""
+    """Return the expectations and terms at ``point``, and their derivative along ``direction``.
+
+    This one program serves for finding the root, for the Jacobian, and for a simulation's tables.
+    """
 
     def at(point: Point) -> Evaluated:
         parameters, given, outcomes, between_regimes = point
@@ -89,7 +105,8 @@ def evaluate(point: Point, direction: Point, pairs: Pairs) -> tuple[Evaluated, E
 
 
 def with_unit_effects(problem: Problem) -> list[bool]:
-    """For each equation, whether its unit effects are estimated from pairs of a unit's rows.
+    """Return, for each equation, whether its unit effects are estimated from pairs of a unit's
+    rows.
 
     On a network the simulated covariance needs them even if another equation has none.
     """
@@ -98,18 +115,27 @@ def with_unit_effects(problem: Problem) -> list[bool]:
     groups_are_clusters = design.groups is not None and not design.system.is_spatial
     if groups_are_clusters or is_integrated or not design.index.is_panel:
         return [False] * len(problem.sides)
-    absorbed = design.without_unit_effects[: len(problem.sides)]
-    return [design.has_unit_effects or (design.system.is_spatial and not gone) for gone in absorbed]
+    return [
+        design.has_unit_effects or (design.system.is_spatial and not is_absorbed)
+        for is_absorbed in design.without_unit_effects[: len(problem.sides)]
+    ]
 
 
 class Equations:
-    """Those of one problem, given its first stage. They are evaluated on the device.
+    """The estimating equations of stage 2 for one problem, given its first stage.
+
+    This class prepares their inputs, and has them evaluated on the device.
 
     Attributes
     ----------
-    index : selection's, with its fixed effects
+    source : which moments identify the outcome's rho
     lasting : for each equation, whether it has unit effects to estimate
-    correlations : for each regime, the value at which the fit holds it, or None
+    pairs : the pairs of rows that the moments sum over
+    dummies, spreaders : for each regime, its `FittedDummies` and its `Spreader`
+    correlations : for each regime, the value at which the fit holds its correlation, or None
+    field : selection's `Field`, at the first stage's rho
+    index : (rows,) selection's linear index, with its fixed effects
+    states : the indicators that were seen
     """
 
     def __init__(
@@ -122,6 +148,7 @@ class Equations:
         self.source = source
         self.outcomes = [Outcome(problem, e) for e in range(1, len(problem.sides))]
         self.lasting = with_unit_effects(problem)
+
         wanted = {
             # A simulation reads serial correlation off these, whatever effects there are.
             Kind.OWN_PERIODS: any(self.lasting) or design.system.is_spatial,
@@ -129,35 +156,41 @@ class Equations:
             Kind.GROUP_MEMBERS: design.system.is_spatial,  # elsewhere clusters allow for groups
         }
         self.pairs = choose_pairs(problem, [kind for kind in wanted if wanted[kind]], probes)
+
         self.dummies = [FittedDummies(outcome, self.pairs) for outcome in self.outcomes]
-        self.spreaders = [Spreader(outcome.side, probes, True) for outcome in self.outcomes]
+        self.spreaders = [
+            Spreader(outcome.side, probes, searched=True) for outcome in self.outcomes
+        ]
         held = fixing.held(design, "correlation")
         self.correlations = [held.get((e, 0)) for e in range(1, len(problem.sides))]
         self._zeros: dict[tuple[int, ...], Array] = {}
 
         side = problem.sides[0]
-        self.selection_spreader = Spreader(side, probes, False)
+        self.selection_spreader = Spreader(side, probes, searched=False)
         self.field = self.selection_spreader.at(first.selection.rho)
         columns = np.hstack([side.local, self.field.columns])
         self.index = columns @ first.selection.coef + first.offset
         probed = self.field.probes
         self.selection_probed = self._probed(probed, probed, probed, first.selection.rho)
         self.selection_variance = self.geometry(0, self.selection_probed).variance
-        values = np.asarray(side.observation.value)
-        self.states = jax.device_put(self.in_states(values, values[np.asarray(self.pairs.rows)]))
+
+        indicator = np.asarray(side.observation.value)
+        indicator_of_pairs = indicator[np.asarray(self.pairs.rows)]
+        self.states = jax.device_put(self.in_states(indicator, indicator_of_pairs))
 
     def still(self, tree: Tree) -> Tree:
-        """A direction that moves nothing."""
+        """Return the direction that moves nothing: zeros in the shape of ``tree``."""
 
         def zeros(leaf: Leaf) -> Array:
-            if (shape := leaf.shape) not in self._zeros:
+            shape = leaf.shape
+            if shape not in self._zeros:
                 self._zeros[shape] = jax.device_put(np.zeros(shape))
             return self._zeros[shape]
 
         return jax.tree.map(zeros, tree)
 
     def in_states(self, rows: ArrayLike, pairs: ArrayLike) -> States:
-        """Indicators with these values, which are broadcast over the rows and over (2, pairs)."""
+        """Return indicators with these values, broadcast over the rows and over (2, pairs)."""
         observation = self.problem.sides[0].observation
         return States(
             replace(observation, value=np.zeros(len(self.index)) + rows, seen=None),
@@ -165,6 +198,7 @@ class Equations:
         )
 
     def selection_point(self, selection: Selection) -> SelectionPoint:
+        """Return the inputs of `condition` at these parameters, with the first stage's index."""
         parameters = Parameters(selection, ()).without_coefs().selection
         return SelectionPoint(parameters, Index(self.index, _UNMOVED), self.selection_variance)
 
@@ -174,64 +208,86 @@ class Equations:
         direction: SelectionPoint | None = None,
         states: States | None = None,
     ) -> tuple[Given, Given]:
-        """What the indicators say of the selection errors, and a derivative of that."""
+        """Return the selection errors' moments given the indicators, and their derivative.
+
+        By default the ``direction`` moves nothing, and the ``states`` are those that were seen.
+        """
         point = self.selection_point(selection)
         direction = direction or self.still(point)
         given, slope = condition(point, direction, states or self.states, self.pairs)
         return self.first.informed(given), slope
 
     def correction(self, given: Given) -> Correction:
+        """Return what the first stage contributes to an outcome's selection correction."""
         return Correction(np.asarray(self.field.probes), np.asarray(given.controls))
 
     def regression(self, e: int, given: Given) -> Regression:
+        """Return the least-squares problem of regime ``e``'s mean, with its correction."""
         return Regression(self.outcomes[e], self.spreaders[e], self.correction(given))
 
     def probed(self, e: int, regime: Regime) -> Probed:
+        """Return R times the probes for selection, and for regime ``e`` at both its values of rho."""
         errors = self.spreaders[e].at(regime.rho_errors).probes
         mean = self.spreaders[e].at(regime.rho).probes
         return self._probed(self.field.probes, errors, mean, regime.rho_errors)
 
     def probed_across(self, regimes: tuple[Regime, ...]) -> Probed:
-        """With regime 0 in the place of selection, `Geometry.shared` is R_1 R_0'."""
-        first, second = (self.probed(e, regime).errors for e, regime in enumerate(regimes))
-        return self._probed(first, second, second, regimes[1].rho_errors)
+        """Return the `Probed` fields for which `Geometry.shared` is R_1 R_0'.
+
+        Regime 0 takes the place of selection, and regime 1 that of the outcome.
+        """
+        of_regime_0, of_regime_1 = (
+            self.probed(e, regime).errors for e, regime in enumerate(regimes)
+        )
+        return self._probed(of_regime_0, of_regime_1, of_regime_1, regimes[1].rho_errors)
 
     @staticmethod
     def _probed(selection: ArrayLike, errors: ArrayLike, mean: ArrayLike, rho: float) -> Probed:
         return Probed(selection, errors, mean, np.float64(rho))
 
     def geometry(self, side: int, probed: Probed, direction: Probed | None = None) -> Geometry:
-        """On the network of the equation at this place; or its derivative along a direction."""
-        shared = self.problem.sides[side].operator, self.pairs, self.problem.sides[side].real
+        """Return the `Geometry` on one side's network, or its derivative along a ``direction``."""
+        network = self.problem.sides[side].operator, self.pairs, self.problem.sides[side].real
         if direction is None:
-            return geometry(probed, *shared)
-        return geometry_slope(probed, direction, *shared)
+            return geometry(probed, *network)
+        return geometry_slope(probed, direction, *network)
 
     def structural_errors(self, e: int, regime: Regime, given: Given) -> tuple[np.ndarray, ...]:
-        """The outcome less its structural mean, and the fixed effects that are part of that."""
+        """Return an outcome less its structural mean, and the fixed effects within that mean.
+
+        The shapes are (rows,) and (levels,). The selection correction stays in the errors, but is
+        taken out while the effects are fitted.
+        """
         outcome = self.outcomes[e]
         field = self.spreaders[e].at(regime.rho)
         errors = outcome.response - np.hstack([outcome.side.local, field.columns]) @ regime.coef
         if outcome.projector is None:
             return errors, np.zeros(0)
+
         correction = self.correction(given)
-        shift = correction.columns(field)[:, field.columns.shape[1] :] @ regime.tau
+        n_spread = field.columns.shape[1]
+        shift = correction.columns(field)[:, n_spread:] @ regime.tau
         shift += regime.group_covariance * correction.of_groups(field)
         effects = outcome.effects_in(errors - shift)
         return errors - outcome.dummies @ effects, effects
 
     def outcome_point(self, e: int, regime: Regime, given: Given) -> OutcomePoint:
+        """Return regime ``e``'s part of a `Point`, at these parameters of the regime."""
         weight = self.outcomes[e].counted_weight
         narrowing = np.asarray(given.narrowing) * np.asarray(given.sd) ** 2
+        errors = self.structural_errors(e, regime, given)[0]
+        outcome_geometry = self.geometry(1 + e, self.probed(e, regime))
+        lost = self.dummies[e].lost(regime.rho_errors)[0]
         return OutcomePoint(
-            Index(self.structural_errors(e, regime, given)[0], _UNMOVED),
-            self.geometry(1 + e, self.probed(e, regime)),
-            losses(self.dummies[e].lost(regime.rho_errors)[0], narrowing[weight > 0].mean()),
+            Index(errors, _UNMOVED),
+            outcome_geometry,
+            losses(lost, narrowing[weight > 0].mean()),
             weight,
             np.float64(self.correlations[e] or 0),
         )
 
     def point(self, parameters: Parameters, given: Given) -> Point:
+        """Return all inputs of the moments at these parameters."""
         regimes = parameters.regimes
         outcomes = tuple(self.outcome_point(e, regime, given) for e, regime in enumerate(regimes))
         between = None
@@ -240,20 +296,23 @@ class Equations:
         return Point(parameters.without_coefs(), given, outcomes, between)
 
     def without_losses(self, point: Point) -> Point:
-        """For the moments of the errors themselves, and not of residuals from fitted dummies."""
+        """Return the point with no allowance for fitted dummies.
+
+        The expectations are then those of the errors themselves, and not those of residuals.
+        """
         for e, outcome in enumerate(point.outcomes):
             point = point.with_outcome(e, losses=self.still(outcome.losses))
         return point
 
     def evaluate(self, point: Point, direction: Point | None = None) -> tuple[Evaluated, Evaluated]:
-        """The value and the derivative, with their terms on the host."""
+        """Return the moments at ``point`` and their derivative, with the terms as NumPy arrays."""
         value, slope = (
-            both._replace(terms={key: np.asarray(x) for key, x in both.terms.items()})
-            for both in evaluate(point, direction or self.still(point), self.pairs)
+            result._replace(terms={key: np.asarray(terms) for key, terms in result.terms.items()})
+            for result in evaluate(point, direction or self.still(point), self.pairs)
         )
         return value, slope
 
 
 def losses(table: np.ndarray, narrowing: float) -> Losses:
-    """From a table of `FittedDummies.lost`."""
+    """Return the `Losses` in a table of `FittedDummies.lost`, whose first row is for squares."""
     return Losses(table[0], table[1:], np.float64(narrowing))

@@ -1,7 +1,11 @@
 """What the model expects of the errors, given the indicators of one row or of two.
 
-Here u is an outcome less its structural mean. For a pair these are the moments of a truncated
-bivariate normal (Rosenbaum 1961).
+Here u is an outcome less its structural mean, and s is the selection indicator. For a pair of rows
+the expectations are the moments of a truncated bivariate normal (Rosenbaum 1961).
+
+λ is the inverse Mills ratio, and ψ the factor by which the network changes its coefficient tau.
+Errors spread by R = (I - rho W)⁻¹, which is R_A for selection and R_B for an outcome. Each kind of
+pair identifies one component of the errors, such as the unit effects for a unit's own periods.
 """
 
 from typing import NamedTuple
@@ -22,47 +26,56 @@ _EDGE = 0.9999  # of the correlation of two selection errors
 
 
 class Index(NamedTuple):
-    """A number for each row, which a derivative can move in each of its three roles apart."""
+    """A number for each row, such as a linear index, with shifts that serve to differentiate.
+
+    A row's number enters the row's own terms, the pairs of which it is the first row, and those of
+    which it is the second. Each of these three roles has a shift, so a derivative can move it
+    alone.
+    """
 
     values: ArrayLike  # (rows,)
     shift: ArrayLike  # (3,) added in a row's own terms, and as a pair's first and second row
 
     def of_rows(self) -> Array:
+        """Return (rows,): the values in the rows' own terms."""
         return jnp.asarray(self.values) + jnp.asarray(self.shift)[0]
 
     def of_pairs(self, pairs: Pairs) -> Array:
+        """Return (2, pairs): the values at each pair's first row and at its second."""
         return jnp.asarray(self.values)[pairs.rows] + jnp.asarray(self.shift)[1:, None]
 
 
 class States(NamedTuple):
-    """The indicators: those that were seen, or others that a simulation may draw."""
+    """The values of the indicator: those that were seen, or others that a simulation may draw."""
 
     rows: Observation
     pairs: Observation  # (2, pairs)
 
 
 class SelectionPoint(NamedTuple):
+    """The inputs of `condition` that a derivative may move."""
+
     parameters: Selection
     propensity: Index
     variance: Entries  # R_A R_A'
 
 
 class Given(NamedTuple):
-    """What the indicators say of the selection errors. It is the costly part."""
+    """The moments of the selection errors, given the indicators. They are the costly part."""
 
     sd: Array  # (rows,) of the error, once it has spread
     controls: Leaf  # (rows, terms) the correction's terms before ψ: λ / sd
     narrowing: Leaf  # (rows,) what is taken from a variance, for each unit of squared covariance
     pairs: PairMoments
     scores: Array  # (pairs,) of a pair's likelihood, in the share of variance that its kind shows
-    first_state: Array  # (pairs,)
+    first_state: Array  # (pairs,) the indicator of each pair's first row
 
 
 @Program
 def condition(
     point: SelectionPoint, direction: SelectionPoint, states: States, pairs: Pairs
 ) -> tuple[Given, Given]:
-    """Also the derivative along ``direction``."""
+    """Return the selection errors' moments given ``states``, and their slope along ``direction``."""
 
     def at(point: SelectionPoint) -> Given:
         parameters, index, variance = point
@@ -70,12 +83,15 @@ def condition(
         group = parameters.group_variance
         sd = jnp.sqrt(_in_rows(1.0, group, variance.rows))
         window = states.rows.given(cuts).window(index.of_rows(), sd)
-        both = sd[pairs.rows].prod(0)
+
+        sd_product = sd[pairs.rows].prod(0)
         covariance = pairs.covariance(1.0, parameters.unit_variance, group, variance.pairs)
         windows = states.pairs.given(cuts).window(index.of_pairs(pairs), sd[pairs.rows])
-        paired = windows.of_pairs(jnp.clip(covariance / both, -_EDGE, _EDGE))
+        correlation = jnp.clip(covariance / sd_product, -_EDGE, _EDGE)
+        paired = windows.of_pairs(correlation)
         # A rectangle's log probability has this derivative in the correlation (Price's theorem).
-        scores = paired.second_cross * _reach(pairs, variance.pairs) / both
+        scores = paired.second_cross * _covariance_slope(pairs, variance.pairs) / sd_product
+
         controls = (window.mean() / sd)[:, None]
         narrowing = window.narrowing() / sd**2
         return Given(sd, controls, narrowing, paired, scores, states.pairs.value[0])
@@ -84,12 +100,19 @@ def condition(
 
 
 def _in_rows(whole: ArrayLike, group: ArrayLike, spread: Array) -> Array:
-    """A covariance within a row, from that of the errors and the diagonal of R R'."""
+    """Return a covariance of two errors of the same row, once they have spread.
+
+    ``whole`` is their covariance before they spread, and ``group`` the part of it that the groups'
+    effects give, which does not spread. ``spread`` is the diagonal of R R'.
+    """
     return jnp.subtract(whole, group) * spread + group
 
 
-def _reach(pairs: Pairs, spread: Array) -> Array:
-    """The derivative of a pair's covariance in the component that its kind shows."""
+def _covariance_slope(pairs: Pairs, spread: Array) -> Array:
+    """Return the derivative of each pair's covariance in the component that its kind identifies.
+
+    That is the pair's entry of R R' in ``spread``, or 1 for the members of a group.
+    """
     return spread.at[..., pairs.part(Kind.GROUP_MEMBERS)].set(1.0)
 
 
@@ -105,18 +128,22 @@ class Losses(NamedTuple):
 
 
 class ByRow(NamedTuple):
+    """What the model expects of one regime's u in each row, given the row's indicator."""
+
     correction: Array  # E[u | s] = tau ψ λ
     variance: Array  # Var(u | s), Ding and Egger's eq. 13
 
 
 class ByPair(NamedTuple):
+    """What the model expects of one regime's u in each pair, given both rows' indicators."""
+
     product: Array  # E[u_1 u_2 | s_1, s_2]
     means: Array | None  # (2, pairs) E[u | s_1, s_2] at either end
     levers: Array | None  # (2, pairs) their derivatives in the covariance that the kind shows
 
 
 class OfPairs(NamedTuple):
-    """For the pairs of one kind. What no moment reads of that kind is None."""
+    """The expectations for the pairs of one kind. What no moment reads of that kind is None."""
 
     scores: Array | None
     regimes: tuple[ByPair, ...]
@@ -124,6 +151,8 @@ class OfPairs(NamedTuple):
 
 
 class Expected(NamedTuple):
+    """All the expectations that the moments compare the data with."""
+
     rows: tuple[ByRow, ...]  # for each regime
     pairs: tuple[OfPairs, ...]  # for each kind
 
@@ -136,80 +165,103 @@ def expectations(
     between_regimes: Array | None,
     pairs: Pairs,
 ) -> Expected:
-    """``between_regimes`` is R_1 R_0' at the pairs, with either end as the row of regime 1."""
+    """Return what the model expects of every row and every pair, given the indicators.
+
+    ``geometries`` and ``losses`` have an entry for each regime. ``between_regimes`` is (2, pairs):
+    R_1 R_0' at the pairs, with either end as the row of regime 1.
+    """
     by_row = []
     by_pair = []
     loadings = []
     lost_products = []
-    for regime, shape, lost in zip(parameters.regimes, geometries, losses, strict=True):
-        left = _left_by_selection(regime, lost.narrowing)
-        loadings.append(_loadings(regime, shape, given.sd, pairs))
-        by_row.append(_by_row(regime, shape, given, lost.squares @ left))
-        by_pair.append(_by_pair(regime, shape, given, loadings[-1], pairs))
-        lost_products.append(lost.products @ left)
+    for regime, geometry, lost in zip(parameters.regimes, geometries, losses, strict=True):
+        components = _left_by_selection(regime, lost.narrowing)
+        loadings.append(_loadings(regime, geometry, given.sd, pairs))
+        by_row.append(_by_row(regime, geometry, given, lost.squares @ components))
+        by_pair.append(_by_pair(regime, geometry, given, loadings[-1], pairs))
+        lost_products.append(lost.products @ components)
+
     across = None
     if parameters.across is not None and between_regimes is not None:
-        in_second = jnp.stack([given.first_state > 0, given.first_state == 0])
-        reach = jnp.where(in_second[0], between_regimes[0], between_regimes[1])
-        mixed = jnp.where(in_second[None], loadings[1], loadings[0])
-        across = pairs.covariance(*parameters.across, reach) + _selected(mixed, given.pairs)
+        # Only pairs with one row in each regime count, so the first row's state tells both.
+        in_regime_1 = jnp.stack([given.first_state > 0, given.first_state == 0])
+        spread = jnp.where(in_regime_1[0], between_regimes[0], between_regimes[1])
+        mixed_loadings = jnp.where(in_regime_1[None], loadings[1], loadings[0])
+        unconditional = pairs.covariance(*parameters.across, spread)
+        across = unconditional + _added_by_selection(mixed_loadings, given.pairs)
 
     def of_kind(kind: Kind) -> OfPairs:
-        whole = OfPairs(given.scores, tuple(by_pair), across)
-        own = jax.tree.map(lambda x: x[..., pairs.part(kind)], whole)
+        """Cut out the pairs of one kind, and subtract what fitted dummies take from them."""
+        all_kinds = OfPairs(given.scores, tuple(by_pair), across)
+        this_kind = jax.tree.map(lambda values: values[..., pairs.part(kind)], all_kinds)
         regimes = [
             regime._replace(product=regime.product - lost[kind])
-            for regime, lost in zip(own.regimes, lost_products, strict=True)
+            for regime, lost in zip(this_kind.regimes, lost_products, strict=True)
         ]
         if kind in (Kind.OWN_PERIODS, Kind.GROUP_MEMBERS):
-            return own._replace(regimes=tuple(regimes))
-        return OfPairs(None, tuple(ByPair(x.product, None, None) for x in regimes), own.across)
+            return this_kind._replace(regimes=tuple(regimes))
+        products_only = tuple(ByPair(regime.product, None, None) for regime in regimes)
+        return OfPairs(None, products_only, this_kind.across)
 
     return Expected(tuple(by_row), tuple(map(of_kind, Kind)))
 
 
-def _by_row(regime: Regime, shape: Geometry, given: Given, lost: Array) -> ByRow:
-    shared = shape.shared_in_mean
+def _by_row(regime: Regime, geometry: Geometry, given: Given, lost: Array) -> ByRow:
+    """Return the mean and the variance of u in each row, given the row's indicator.
+
+    ``lost`` is what fitting the outcome's dummies takes from the average square.
+    """
+    shared = geometry.shared_in_mean
     unspread = regime.group_covariance * (1 - shared)  # what the first term lacks for groups
     correction = shared * (given.controls @ regime.tau) + unspread * given.controls[:, 0]
-    variance = _in_rows(regime.variance, regime.group_variance, shape.variance.rows)
-    variance += regime.unit_spread * shape.spread.rows
+    variance = _in_rows(regime.variance, regime.group_variance, geometry.variance.rows)
+    variance += regime.unit_spread * geometry.spread.rows
     explained = (regime.covariance * shared + unspread) ** 2 * given.narrowing
     return ByRow(correction, variance - explained - lost)
 
 
 def _by_pair(
-    regime: Regime, shape: Geometry, given: Given, loadings: Array, pairs: Pairs
+    regime: Regime, geometry: Geometry, given: Given, loadings: Array, pairs: Pairs
 ) -> ByPair:
+    """Return the product and the means of u in each pair, given both rows' indicators."""
     components = regime.variance, regime.unit_variance, regime.group_variance
-    covariance = pairs.covariance(*components, shape.variance.pairs)
-    covariance += regime.unit_spread * shape.spread.pairs
+    covariance = pairs.covariance(*components, geometry.variance.pairs)
+    covariance += regime.unit_spread * geometry.spread.pairs
     own_row, other_row = loadings
-    first = given.pairs.first
-    means = own_row * first + other_row * first[::-1]
-    levers = _reach(pairs, shape.shared.pairs) / given.sd[pairs.rows[::-1]] * first[::-1]
-    return ByPair(covariance + _selected(loadings, given.pairs), means, levers)
+    first_moments = given.pairs.first
+    means = own_row * first_moments + other_row * first_moments[::-1]
+    loading_slopes = _covariance_slope(pairs, geometry.shared.pairs) / given.sd[pairs.rows[::-1]]
+    levers = loading_slopes * first_moments[::-1]
+    return ByPair(covariance + _added_by_selection(loadings, given.pairs), means, levers)
 
 
-def _loadings(regime: Regime, shape: Geometry, sd: Array, pairs: Pairs) -> Array:
-    """(2, ends, pairs): u's covariance with its own row's standardised error, then the other's."""
-    own_row = _in_rows(regime.covariance, regime.group_covariance, shape.shared.rows) / sd
+def _loadings(regime: Regime, geometry: Geometry, sd: Array, pairs: Pairs) -> Array:
+    """Return the covariances of u, at each end of a pair, with the standardised selection errors.
+
+    The shape is (2, ends, pairs). Along the first axis, the selection error is that of the end's
+    own row, and then that of the pair's other row.
+    """
+    own_row = _in_rows(regime.covariance, regime.group_covariance, geometry.shared.rows) / sd
     components = regime.covariance, regime.unit_covariance, regime.group_covariance
-    other_row = jnp.stack([pairs.covariance(*components, end) for end in shape.shared.pairs])
+    other_row = jnp.stack([pairs.covariance(*components, end) for end in geometry.shared.pairs])
     return jnp.stack([own_row[pairs.rows], other_row / sd[pairs.rows[::-1]]])
 
 
-def _selected(loadings: Array, moments: PairMoments) -> Array:
-    """What the two indicators add to E[u_1 u_2]."""
+def _added_by_selection(loadings: Array, moments: PairMoments) -> Array:
+    """Return what conditioning on the two indicators adds to E[u_1 u_2], given the `_loadings`."""
     own_row, other_row = loadings
     first = own_row[0] * other_row[1] * moments.second_own[0]
     second = other_row[0] * own_row[1] * moments.second_own[1]
-    both = (own_row[0] * own_row[1] + other_row[0] * other_row[1]) * moments.second_cross
-    return first + second + both
+    cross = (own_row[0] * own_row[1] + other_row[0] * other_row[1]) * moments.second_cross
+    return first + second + cross
 
 
 def _left_by_selection(regime: Regime, narrowing: ArrayLike) -> Array:
-    """Roughly the outcome's three components of variance, given the indicators."""
+    """Return roughly what the indicators leave of the outcome's three components of variance.
+
+    The components are those of `Losses`: the variance less the groups' part, the variance of the
+    unit effects, and their spread.
+    """
     explained = regime.covariance * narrowing
     variance = regime.variance - regime.group_variance - explained * regime.covariance
     unit_variance = regime.unit_variance - explained * regime.unit_covariance

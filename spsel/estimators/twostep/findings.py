@@ -1,4 +1,4 @@
-"""What a user must be told about a second stage."""
+"""The details and warnings that tell a user about stage 2."""
 
 from collections.abc import Sequence
 
@@ -19,12 +19,15 @@ from spsel.estimators.twostep.parameters import Regime
 from spsel.estimators.twostep.rho_sources import RhoSource
 from spsel.model.units import Scale
 
-_NEAR_BOUND = 0.99
-LARGE_ALGEBRA_ERROR = 0.02
+_NEAR_BOUND = 0.99  # the size of rho beyond which a fit warns
+LARGE_ALGEBRA_ERROR = 0.02  # the relative error of the errors' variances beyond which a fit warns
 
 
 def search_details(search: Search, scale: Scale) -> Details:
-    """The profile of the sum of squares, and where it is least if that was sought."""
+    """Return the profile of the sum of squares over rho, and its minimum if one was sought.
+
+    ``scale`` takes both to the user's units.
+    """
     details = Details()
     profile = dict(search.profile)
     if search.minimum is not None:
@@ -40,6 +43,7 @@ def search_details(search: Search, scale: Scale) -> Details:
 
 
 def rho_details(regime: Regime, search: Search, source: RhoSource, scale: Scale) -> Details:
+    """Return the details of one regime's rho: what identifies it, and what each source gives."""
     details = Details(rho_from=source.name) | search_details(search, scale)
     if source.mean_serves == "rho":
         details["rho_outcome_residuals"] = float(regime.rho_errors / scale.radius)
@@ -47,20 +51,27 @@ def rho_details(regime: Regime, search: Search, source: RhoSource, scale: Scale)
 
 
 def of_regimes(details: list[Details]) -> Details:
-    """A lone outcome's details are the fit's."""
-    return Details(regimes=details) if details[1:] and any(details) else details[0]
+    """Return a fit's details from those of each regime.
+
+    A lone outcome's details are the fit's. Several are listed under ``"regimes"``, unless all are
+    empty.
+    """
+    if len(details) > 1 and any(details):
+        return Details(regimes=details)
+    return details[0]
 
 
 def named(alerts: Sequence[Sequence[SpselWarning]]) -> tuple[SpselWarning, ...]:
-    """Each outcome's warnings, saying which it is if there are two."""
+    """Return the warnings of all regimes, each naming its regime if there are several."""
     return tuple(
-        type(alert)(f"Regime {e}: {alert}") if alerts[1:] else alert
-        for e, own in enumerate(alerts)
-        for alert in own
+        type(alert)(f"Regime {e}: {alert}") if len(alerts) > 1 else alert
+        for e, of_regime in enumerate(alerts)
+        for alert in of_regime
     )
 
 
 def minimum_alerts(minimum: Minimum) -> list[SpselWarning]:
+    """Return warnings if the least-squares search for rho did not converge, or ended at a bound."""
     alerts: list[SpselWarning] = []
     if not minimum.converged:
         message = "The search for rho_outcome did not converge. Look at plot_profile()."
@@ -80,6 +91,7 @@ def minimum_alerts(minimum: Minimum) -> list[SpselWarning]:
 def rho_alerts(
     equation: Equation, regime: Regime, search: Search, source: RhoSource
 ) -> list[SpselWarning]:
+    """Return warnings if one regime's rho is barely identified, unconverged, or at its edge."""
     alerts: list[SpselWarning] = []
     if source.mean_serves == "rho" and search.minimum is not None:
         alerts += minimum_alerts(search.minimum)
@@ -101,6 +113,7 @@ def rho_alerts(
 
 
 def truncation_alert(raw: float) -> SpselWarning:
+    """Return the warning that a correlation, estimated as ``raw``, was truncated to ±1."""
     return BoundaryWarning(
         f"The two-step correlation came out as {raw:.3f}, outside [-1, 1], and was truncated. The "
         "correction is weakly identified or the errors are not normal. Find a stronger regressor "
@@ -109,6 +122,7 @@ def truncation_alert(raw: float) -> SpselWarning:
 
 
 def singular_alert() -> SpselWarning:
+    """Return the warning that some estimated parameters have no standard error."""
     return ConvergenceWarning(
         "The Hessian is singular, so some parameters are not identified and have no standard "
         "error. Add a regressor that enters the selection equation only, or drop near-collinear "
@@ -117,6 +131,7 @@ def singular_alert() -> SpselWarning:
 
 
 def algebra_alerts(error: float) -> list[SpselWarning]:
+    """Return a warning if the errors' variances on the network have a large relative ``error``."""
     if error <= LARGE_ALGEBRA_ERROR:
         return []
     message = (

@@ -1,4 +1,9 @@
-"""Stage 1: the pooled probit, sampled where it has weights and maximised where it has none."""
+"""Stage 1: the pooled probit, sampled where it has weights and maximised where it has none.
+
+Its parameters θ are those of `Selection.first_stage`, in the units of the device's rescaled
+columns. A level is one category of a factor that has fixed effects. Each kind of first stage also
+gives its part of the stacked equations of both stages, from which a covariance is computed.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -31,9 +36,10 @@ _STEP = 1e-4  # of a difference quotient, in parameters whose scale is about 1
 
 @dataclass(frozen=True, eq=False)
 class FirstStage(ABC):
-    """In the device's units. Its parameters, θ, are those of `Selection.first_stage`.
+    """A fitted selection equation, in the device's units.
 
-    They come first among the stacked parameters, and its fixed effects first among the levels.
+    Its parameters θ come first among the stacked parameters, and its fixed effects come first among
+    the levels.
     """
 
     selection: Selection
@@ -46,7 +52,7 @@ class FirstStage(ABC):
 
     @cached_property
     def information(self) -> np.ndarray:
-        """The inverse of ``cov`` among the parameters that are estimated."""
+        """The inverse of ``cov`` among the parameters that are estimated, and 0 elsewhere."""
         estimated = np.diag(self.cov) != 0
         block = np.ix_(estimated, estimated)
         information = np.zeros(self.cov.shape)
@@ -54,26 +60,40 @@ class FirstStage(ABC):
         return information
 
     def informed(self, given: Given) -> Given:
-        """What this stage knows of the errors, from what a row's own indicator says."""
+        """Return the selection errors' moments, given all that this stage knows of them.
+
+        ``given`` conditions each row on its own indicator. Only `Integrated` knows more than that.
+        """
         return given
 
     @property
     @abstractmethod
     def effects_information(self) -> sparse.csr_array:
-        """On the fixed effects, given θ."""
+        """The (levels, levels) information on the fixed effects, given θ."""
 
     @abstractmethod
     def variance_through_effects(self, carried: np.ndarray) -> np.ndarray:
-        """What the model says that the effects' errors add to equations that carry them so."""
+        """Return the variance that errors in the fixed effects add to some equations, by the model.
+
+        ``carried`` is (levels, equations): what an error in a level's equation adds to each of
+        them.
+        """
 
     @abstractmethod
     def equations(self, n_levels: int, scores: np.ndarray | None = None) -> Part:
-        """Its terms and slopes. ``scores`` are each row's, where they have no closed form."""
+        """Return this stage's terms and slopes in the stacked equations.
+
+        ``n_levels`` counts the levels of both stages. ``scores`` is (rows, θ), and serves a stage
+        whose scores have no closed form.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Sampled(FirstStage):
-    """A posterior's mean and covariance stand for the maximum and its inverse information."""
+    """A first stage that is a posterior.
+
+    The posterior's mean and covariance stand for the maximum and its inverse information.
+    """
 
     scatter: np.ndarray  # (draws, levels) a root of the effects' covariance, given θ
 
@@ -86,24 +106,37 @@ class Sampled(FirstStage):
         return root.T @ root
 
     def equations(self, n_levels: int, scores: np.ndarray | None = None) -> Part:
+        """Return the terms and the slopes. Without ``scores`` there are no terms."""
         places = np.arange(len(self.cov))
+        no_places = places[:0]
+
         # Each effect's error is its response to θ's, and a part that belongs to no row.
-        count = len(self.effects)
-        each_level = placed_levels(sparse.eye_array(count), 0, n_levels)
-        equation = Columns(places[:0], np.zeros((count, 0)), each_level)
-        of_effects = Slopes(of_no_row(count), equation, Columns(places, -self.response, each_level))
+        n_effects = len(self.effects)
+        identity = placed_levels(sparse.eye_array(n_effects), 0, n_levels)
+        equation = Columns(no_places, np.zeros((n_effects, 0)), identity)
+        unknowns = Columns(places, -self.response, identity)
+        of_effects = Slopes(of_no_row(n_effects), equation, unknowns)
         if scores is None:
-            known = Columns(places, np.eye(len(places))), Columns(places, self.information)
-            return (), (Slopes(of_no_row(len(places)), *known), of_effects)
+            of_theta = Slopes(
+                of_no_row(len(places)),
+                Columns(places, np.eye(len(places))),
+                Columns(places, self.information),
+            )
+            return (), (of_theta, of_effects)
+
         rows = np.arange(len(scores))[None]
         shares = Columns(places, self._shares_of_information(scores))
         scatter = placed_levels(sparse.csr_array(self.scatter), 0, n_levels)
-        noise = Columns(places[:0], np.zeros((len(self.scatter), 0)), scatter)
+        noise = Columns(no_places, np.zeros((len(self.scatter), 0)), scatter)
         terms = Terms(rows, Columns(places, scores)), Terms(of_no_row(len(self.scatter)), noise)
         return terms, (Slopes(rows, shares, shares), of_effects)
 
     def _shares_of_information(self, scores: np.ndarray) -> np.ndarray:
-        """Rows whose outer products go as the scores' do, and add up to the information."""
+        """Share the information among the rows, for a jackknife that leaves some of them out.
+
+        The result is (rows, θ). Its rows' outer products vary as those of the ``scores`` do, and
+        add up to the information. It is 0 if the scores or the information are not finite.
+        """
         estimated = np.diag(self.cov) != 0
         shares = np.zeros(scores.shape)
         information = self.information[np.ix_(estimated, estimated)]
@@ -116,6 +149,8 @@ class Sampled(FirstStage):
 
 @dataclass(frozen=True, eq=False)
 class Maximised(FirstStage):
+    """A first stage that was fitted by maximum likelihood."""
+
     objective: Objective
     optimum: Optimum
     places: np.ndarray  # in θ, of each of the objective's parameters
@@ -133,21 +168,25 @@ class Maximised(FirstStage):
         terms = []
         slopes = []
         for by_index in self.objective.equations(self.optimum):
-            values, columns, curvature = (self._placed(x, n_levels) for x in by_index)
+            values, columns, curvature = (self._placed(part, n_levels) for part in by_index)
             rows = np.arange(self.objective.rows)[None]
             terms.append(Terms(rows, values))
             slopes.append(Slopes(rows, columns, curvature))
         return tuple(terms), tuple(slopes)
 
     def _placed(self, columns: Columns, n_levels: int) -> Columns:
-        """From the objective's unknowns to those of both stages."""
+        """Renumber columns from the objective's unknowns to those of both stages."""
         levels = None if columns.levels is None else placed_levels(columns.levels, 0, n_levels)
         return Columns(self.places[columns.places], columns.dense, levels)
 
 
 @dataclass(frozen=True, eq=False)
 class Integrated(Maximised):
-    """A probit whose small levels are integrated out. Its ``dummies`` are other factors'."""
+    """A probit whose small levels' effects are integrated out.
+
+    Its ``dummies`` are those of the other factors. A row's control is the mean of its selection
+    error given all indicators of its level, and its narrowing is the variance that they explain.
+    """
 
     objective: quadrature.IntegratedObjective
     known: KnownEffects  # of all its factors, with slopes in the objective's parameters
@@ -158,15 +197,16 @@ class Integrated(Maximised):
         return level_controls.narrowing(self.objective, self.optimum, self.cells)
 
     def informed(self, given: Given) -> Given:
+        """Return ``given`` with the controls and narrowing that all of a level's indicators give."""
         objective = self.objective
         controls = -objective.rows * self.optimum.slopes[0] / objective.weight
-        rows = len(self.offset)
+        n_rows = len(self.offset)
         return given._replace(
-            controls=pad(controls, rows)[:, None], narrowing=pad(self._narrowing, rows)
+            controls=pad(controls, n_rows)[:, None], narrowing=pad(self._narrowing, n_rows)
         )
 
     def control_slopes(self, n_levels: int) -> Columns:
-        """By row, in θ and the dummies."""
+        """Return the derivatives of each row's control in θ and in the dummies' effects."""
         curvature = self.objective.curvatures(self.optimum)[0].scaled(-1 / self.objective.weight)
         places, dense, levels = self._placed(curvature, n_levels)
         if levels is not None:
@@ -175,7 +215,10 @@ class Integrated(Maximised):
 
     @cached_property
     def narrowing_slopes(self) -> Columns:
-        """By row, in θ with the dummies following. Only the outcome's variance depends on them."""
+        """The derivatives of each row's narrowing in θ, as the dummies' effects follow θ.
+
+        They are difference quotients. Only the outcome's variance depends on them.
+        """
         slopes = np.zeros((len(self.offset), len(self.places)))
         for j, step in enumerate(_STEP * np.eye(len(self.places))):
             moved = level_controls.narrowing(self.objective, self.optimum.moved(step), self.cells)
@@ -191,61 +234,85 @@ def fit_first_stage(
     prior: object = None,
     **sampling: Unpack[Sampling],
 ) -> FirstStage:
-    chosen = Prior() if prior is None else prior
-    if not isinstance(chosen, Prior):
+    """Fit the pooled probit: by sampling if selection has weights, and else by maximum likelihood."""
+    probit_prior = Prior() if prior is None else prior
+    if not isinstance(probit_prior, Prior):
         raise InputError(f"prior must be a spsel.Prior here, not {type(prior).__name__}.")
     if problem.design.system.selection.weights is None:
         return _maximise(problem)
-    record = sample(problem.design, JointPrior(chosen), sampling, seed, progress, pooled=True)
+
+    record = sample(problem.design, JointPrior(probit_prior), sampling, seed, progress, pooled=True)
     settings = record.settings | Settings(prior="default" if prior is None else repr(prior))
     return _of_draws(problem, replace(record, settings=settings))
 
 
 def stand_in(problem: Problem, selection: Selection) -> FirstStage:
-    """A first stage without fixed effects that was not fitted: known values, or any at all."""
+    """Return a first stage that was not fitted, with these parameters and no fixed effects.
+
+    It serves where the parameters are known, or where any values will do.
+    """
     theta = selection.first_stage
     cov = np.eye(len(theta))
     dummies = sparse.csr_array((len(problem.sides[0].local), 0))
-    no_effects = dummies, np.zeros(0), np.zeros((0, len(theta))), np.zeros(dummies.shape[0])
-    return Sampled(selection, cov, Estimate([], theta, cov, ""), *no_effects, np.zeros((0, 0)))
+    return Sampled(
+        selection,
+        cov,
+        record=Estimate([], theta, cov, ""),
+        dummies=dummies,
+        effects=np.zeros(0),
+        response=np.zeros((0, len(theta))),
+        offset=np.zeros(dummies.shape[0]),
+        scatter=np.zeros((0, 0)),
+    )
 
 
 def _selection_of(problem: Problem, theta: np.ndarray) -> Selection:
+    """Split the vector θ into the fields of a `Selection`."""
     side = problem.sides[0]
-    *vectors, rho = np.split(theta, [side.size, side.size + side.observation.n_cuts, -1])
-    return Selection(*vectors, rho.item())  # type: ignore[call-arg]
+    ends = [side.size, side.size + side.observation.n_cuts, -1]
+    coef, log_gaps, of_levels, rho = np.split(theta, ends)
+    return Selection(coef, log_gaps, of_levels, rho.item())
 
 
 def _of_draws(problem: Problem, record: Estimate) -> Sampled:
-    """The mean is that of the centred model. Uncentred, the intercept follows a curved ridge."""
+    """Return the first stage that a posterior's draws give, in the device's units.
+
+    The mean is taken in the centred model, since the uncentred intercept follows a curved ridge.
+    """
     equation = problem.equations[0]
     scale = problem.units.scales[0]
     pooled = np.reshape(np.asarray(record.draws), (-1, len(record.labels)))
     drawn = dict(zip(record.labels, pooled.T, strict=True))
     absent = np.zeros(len(pooled))  # the intercept and the first cut are one parameter
 
+    # Take each draw from the user's units to the device's.
     rho = drawn[equation.role.rho]
     cuts = np.array([drawn.get(label, absent) for label in equation.cuts] or [absent])
-    named = [drawn.get((equation.name, name), absent) for name in equation.names]
-    reported = pad(np.array(named), len(scale.real)).T
+    named_draws = [drawn.get((equation.name, name), absent) for name in equation.names]
+    reported = pad(np.array(named_draws), len(scale.real)).T
     level = scale.centring.constant - rho[:, None] * scale.centring.lagged
     centred = scale.centring.remove(reported - cuts[0, :, None] * level, rho)
     coef = np.zeros(centred.T.shape)
     coef[scale.real] = np.linalg.solve(
-        scale.matrix[: len(named), scale.real], centred.T[: len(named)]
+        scale.matrix[: len(named_draws), scale.real], centred.T[: len(named_draws)]
     )
     theta = np.vstack([coef, np.log(np.diff(cuts, axis=0)), rho * scale.radius]).T
 
+    # Regress the draws of the fixed effects on those of θ.
     effects = np.zeros(0)
     response = np.zeros((0, theta.shape[1]))
     scatter = np.zeros((0, 0))
     if record.effects is not None and record.effects.draws is not None:
-        at = record.effects.at
-        draws = record.effects.draws - problem.effects(0, np.zeros(1), centred[at], reported[at, 0])
+        with_effects = record.effects.at
+        from_coefs = problem.effects(
+            0, np.zeros(1), centred[with_effects], reported[with_effects, 0]
+        )
+        draws = record.effects.draws - from_coefs
         effects = draws.mean(0)
-        deviations = theta[at] - theta[at].mean(0)
+        deviations = theta[with_effects] - theta[with_effects].mean(0)
         response = np.linalg.lstsq(deviations, draws - effects, rcond=1e-8)[0].T
         scatter = (draws - effects - deviations @ response.T) / np.sqrt(len(draws) - theta.shape[1])
+
     varies = np.ptp(theta, axis=0) > 1e-12  # a fixed coefficient's draws differ by rounding
     cov = np.cov(theta.T) * np.outer(varies, varies)
     dummies = dummies_on_rows(problem, equation.effects.dummies)
@@ -254,11 +321,13 @@ def _of_draws(problem: Problem, record: Estimate) -> Sampled:
 
 
 def _maximise(problem: Problem) -> Maximised:
+    """Fit the probit by maximum likelihood. The result is `Integrated` if it has small levels."""
     units = problem.units._replace(scales=problem.units.scales[:1])
     model = Likelihood(problem._replace(sides=problem.sides[:1], units=units))
     best = maximize(model.objective, model.start, peaks.basis(model.free))
     if isinstance(model.objective, quadrature.IntegratedObjective):
         model.objective, best = quadrature.refined(model.objective, best, peaks.basis(model.free))
+
     cov = np.full(best.hessian.shape, np.nan)
     if best.curvature > FLAT:
         cov = model.covariance(model.objective.rows * best.hessian)
@@ -272,7 +341,8 @@ def _maximise(problem: Problem) -> Maximised:
     # θ has padding and a rho, which the likelihood lacks.
     named = np.append(model.places.coefs[0], model.places.gaps[0])
     of_levels = np.setdiff1d(np.arange(len(best.params)), named)
-    to_theta = 1.0 * (np.arange(len(best.params))[:, None] == np.hstack([named, of_levels, -1]))
+    sources = np.hstack([named, of_levels, -1])  # of each entry of θ; -1 matches no parameter
+    to_theta = 1.0 * (np.arange(len(best.params))[:, None] == sources)
     effects = problem.equations[0].effects
     dummies = dummies_on_rows(problem, effects.as_dummies.dummies)
     stage = Maximised(
@@ -289,6 +359,7 @@ def _maximise(problem: Problem) -> Maximised:
     )
     if model.levels is None:
         return stage
+
     known = known_effects(model, best)
     assert known is not None
     details = Details(integrated={problem.equations[0].name: model.levels.grouping.name})

@@ -1,4 +1,9 @@
-"""The two steps put together. A probit is the same with no outcome, and switching with two."""
+"""The two-step estimator from start to end: stage 1, stage 2, and a covariance.
+
+A probit is the case with no outcome equation, and a switching regression the case with several.
+Probes are the few columns from which stage 2 gets the entries of R R', where R = (I - rho W)⁻¹. On
+a large network those entries are approximate, and a larger rho needs more probes.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -42,16 +47,22 @@ def fit_twostep(
     memory: dict | None = None,
     **sampling: Unpack[Sampling],
 ) -> Estimate:
-    """Fits that share a ``memory`` share their first stage."""
+    """Fit a design by the two-step, and return its estimate.
+
+    ``prior`` and ``sampling`` apply to a first stage that is sampled. ``rho_from`` chooses the
+    moments that identify the outcome's rho. Fits that share a ``memory`` share their first stage.
+    """
     memory = {} if memory is None else memory
     if not design.system.is_spatial:
         design = small_levels.integrating(design, 1)
     covariance = choose_covariance(design, cov_type)
     design = small_levels.keeping_levels_together(design)
     choose_source(design, rho_from)  # a wrong one is refused before anything is sampled
+
     # The latent information sums over all rows, so it can have no padded ones.
     problem = problem_for(design, padded_rows=not isinstance(covariance, Latent))
     _check_neighbours(problem)
+
     if "first" not in memory:
         with meanwhile(partial(_rehearse, problem, rho_from, covariance)):
             memory["first"] = fit_first_stage(
@@ -61,17 +72,21 @@ def fit_twostep(
 
 
 def problem_for(design: Design, padded_rows: bool = True) -> Problem:
-    """Of selection and the outcomes. An endogenous regressor's equation only lends instruments."""
+    """Return the padded problem of the selection equation and the outcomes.
+
+    An endogenous regressor's equation is left out, since it only lends its instruments.
+    """
     return padded(build_problem(design, count=1 + len(design.system.outcomes)), rows=padded_rows)
 
 
 def _check_neighbours(problem: Problem) -> None:
+    """Refuse an outcome with weights if no two neighbours both have it observed."""
     layout = problem.layout
     outcomes = problem.equations[1:]
     for e, outcome in enumerate(outcomes, 1):
         seen = 1.0 * outcome.seen[layout.order].reshape(-1, layout.layers)
         if outcome.weights is not None and not (seen * (layout.matrices[e] @ seen)).any():
-            where = " in one of the regimes" * (len(outcomes) > 1)
+            where = " in one of the regimes" if len(outcomes) > 1 else ""
             raise InputError(
                 f"No two neighbours both have an observed outcome{where}, so the outcome's "
                 "spatial correlation cannot be estimated. Use weights with more links, or fit "
@@ -80,17 +95,22 @@ def _check_neighbours(problem: Problem) -> None:
 
 
 def _probes(problem: Problem, rho: float) -> Probes:
+    """Return probes that are accurate at ``rho``. Without a network, one column of ones is exact."""
     if any(equation.weights is not None for equation in problem.equations):
         return choose_probes(problem.layout, rho, some_links=problem.design.groups is None)
     return Probes(jax.device_put(np.ones((problem.sides[0].operator.n_sites, 1))), exact=True)
 
 
 def _rehearse(problem: Problem, rho_from: str, covariance: Covariance) -> None:
-    """Have stage 2's programs compiled while the chains' are. Any parameters will do for that."""
+    """Have stage 2's programs compiled while those of the first stage's chains are.
+
+    Compiling needs only the shapes, so stage 2 is run through with arbitrary parameters.
+    """
     if problem.design.index.n_rows > LARGE_NETWORK:
         return  # compiling is then a small part of the time, and the zeros would fill the memory
     if problem.equations[0].effects.integrated is not None:
         return  # no chains run meanwhile
+
     start = Parameters.start(problem)
     selection = start.selection._replace(rho=_USUAL_RHO)
     source = choose_source(problem.design, rho_from)
@@ -105,7 +125,10 @@ def _rehearse(problem: Problem, rho_from: str, covariance: Covariance) -> None:
 
 
 class TwoStep:
-    """Stage 2 on a given first stage. One fit gives several kinds of covariance."""
+    """Stage 2, solved on a given first stage. One solution gives several kinds of covariance.
+
+    If the probes turn out too few for the estimated rho, stage 2 is solved again with more.
+    """
 
     def __init__(
         self,
@@ -119,6 +142,7 @@ class TwoStep:
         self._rho_from = rho_from
         source = choose_source(problem.design, rho_from)
         self._probes = _probes(problem, max(abs(first.selection.rho), _USUAL_RHO))
+
         while True:
             equations = Equations(problem, first, self._probes.signs, source)
             self.solution = solve(equations)
@@ -129,19 +153,22 @@ class TwoStep:
                     "selection equation does not predict the indicator perfectly. A fixed "
                     "correlation may also be too near ±1 for these data."
                 )
+
             rhos = [rho for regime in parameters.regimes for rho in (regime.rho, regime.rho_errors)]
-            reach = np.abs([parameters.selection.rho, *rhos]).max()
-            self._algebra_error = probe_error(problem.layout, self._probes, reach)
+            largest_rho = np.abs([parameters.selection.rho, *rhos]).max()
+            self._algebra_error = probe_error(problem.layout, self._probes, largest_rho)
             if self._algebra_error <= findings.LARGE_ALGEBRA_ERROR:
                 break
-            better = _probes(problem, reach)
-            if better.signs.shape[1] <= self._probes.signs.shape[1]:
+            better_probes = _probes(problem, largest_rho)
+            if better_probes.signs.shape[1] <= self._probes.signs.shape[1]:
                 break
-            self._probes = better
+            self._probes = better_probes
+
         self.stages = BothStages(equations, self.solution, seed, progress)
         self._report = Report(self.stages, self.solution.searches)
 
     def estimate(self, covariance: Covariance) -> Estimate:
+        """Return the estimate with this covariance, and a record of the algebra's accuracy."""
         design, layout, *_ = self.problem
         estimate = self._report.estimate(covariance)
         details = Details()

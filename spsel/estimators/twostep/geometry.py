@@ -1,6 +1,11 @@
-"""Everything in stage 2 that needs R = (I - rho W)⁻¹.
+"""Everything in stage 2 that needs the inverse R = (I - rho W)⁻¹.
 
-An entry of R_A R_B' is the product of two rows of R_A P and R_B P, where P holds the probes.
+R is never formed. It is applied to the probes P, a few columns for which P P' is the identity, or
+near enough to it. An entry of R_A R_B' is then the product of a row of R_A P with a row of R_B P.
+Here A is selection and B an outcome.
+
+A site is a node of the network. Periods that share one network share its sites, so one site may
+stand for several consecutive rows.
 """
 
 from typing import NamedTuple
@@ -19,12 +24,12 @@ from spsel.estimators.twostep.pairs import Pairs
 from spsel.model.problem import Side
 
 _PAIR_CHUNK = 2**16  # entries gathered at a time: small enough to stay in the cache
-_KEPT_ENTRIES = 20_000_000
+_KEPT_ENTRIES = 20_000_000  # of all the fields that one `Spreader` caches
 _TOLERANCE = 1e-10
 
 
 class Field(NamedTuple):
-    """R times the probes, and times an equation's columns that spread."""
+    """R times the probes, and R times those of an equation's columns that spread."""
 
     probes: Array  # (sites, probes)
     columns: Array  # (rows, m)
@@ -32,6 +37,7 @@ class Field(NamedTuple):
 
 @Program
 def spread(operator: Filter, rho: Array, tolerance: Array, source: Field) -> Field:
+    """Multiply both parts of ``source`` by R, in one solve with this ``tolerance``."""
     blocks = [part.reshape(operator.n_sites, part.size // operator.n_sites) for part in source]
     solved = operator.solve(rho, jnp.hstack(blocks), tolerance)
     parts = jnp.split(solved, [blocks[0].shape[1]], axis=1)
@@ -40,32 +46,40 @@ def spread(operator: Filter, rho: Array, tolerance: Array, source: Field) -> Fie
 
 @Program
 def spread_with_slope(operator: Filter, rho: Array, source: Field) -> tuple[Field, Field]:
+    """Return R times ``source``, and the derivative of that product in rho."""
     return jax.jvp(lambda r: spread(operator, r, _TOLERANCE, source), (rho,), (1.0,))
 
 
 class Spreader:
-    """One equation's field at any rho. One that is ``searched`` keeps a basis for all of them."""
+    """One equation's `Field` at any rho, with a cache of the most recent ones.
+
+    If rho is ``searched`` over, a Krylov basis is kept where possible, which serves every rho.
+    """
 
     def __init__(self, side: Side, probes: Array, searched: bool) -> None:
         self._operator = side.operator
         self._source = Field(probes, side.spread)
         self._basis = bases_for([side.operator], self._source)[0] if searched else None
         # A fit comes back to the same few values of rho.
-        self._room = np.clip(_KEPT_ENTRIES // sum(part.size for part in self._source), 1, 64)
-        self._kept: dict[tuple[float, float], Field] = {}
+        self._capacity = np.clip(_KEPT_ENTRIES // sum(part.size for part in self._source), 1, 64)
+        self._cache: dict[tuple[float, float], Field] = {}
         self._last_slope: tuple[float, Field] | None = None
 
     def at(self, rho: float, tolerance: float = _TOLERANCE) -> Field:
+        """Return the field at ``rho``: from the cache, from the basis, or by a new solve."""
         if rho == 0:
             return self._source
+
         key = float(rho), tolerance
-        field = self._kept.pop(key, None)
-        if field is None and self._basis and (solved := self._basis.solve(*key)):
-            field = solved[0]
+        field = self._cache.pop(key, None)
+        if field is None and self._basis:
+            solved = self._basis.solve(*key)
+            if solved:
+                field = solved[0]
         return self._keep(key, field or spread(self._operator, *key, self._source))
 
     def with_slope(self, rho: float) -> tuple[Field, Field]:
-        """The field, and its derivative in rho."""
+        """Return the field at ``rho``, and its derivative in rho."""
         if self._last_slope is None or self._last_slope[0] != rho:
             solved = self._basis and self._basis.solve(float(rho), _TOLERANCE, slope=True)
             field, slope = solved or spread_with_slope(self._operator, float(rho), self._source)
@@ -74,9 +88,10 @@ class Spreader:
         return self.at(rho), self._last_slope[1]
 
     def _keep(self, key: tuple[float, float], field: Field) -> Field:
-        self._kept[key] = field
-        if len(self._kept) > self._room:
-            del self._kept[next(iter(self._kept))]
+        """Cache a field and return it. A full cache drops the one that was least recently used."""
+        self._cache[key] = field
+        if len(self._cache) > self._capacity:
+            del self._cache[next(iter(self._cache))]
         return field
 
 
@@ -90,7 +105,7 @@ class Probed(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """What the moments need of a matrix."""
+    """The entries of a matrix that the moments need: its diagonal, and those at the pairs."""
 
     rows: Array  # (rows,) the diagonal
     pairs: Array  # (pairs,) or, if it is not symmetric, (2, pairs) for either end as the row
@@ -107,7 +122,10 @@ class Geometry(NamedTuple):
 
 @Program
 def geometry(probed: Probed, operator: Filter, pairs: Pairs, real: Array) -> Geometry:
-    """``operator`` is the outcome's. ``real`` marks the rows, and only its length matters."""
+    """Return the entries of R_B R_B' and its relatives, at every row and every pair of rows.
+
+    ``operator`` is the outcome's filter. ``real`` marks the rows, and only its length matters.
+    """
     selection, errors, mean, rho = map(jnp.asarray, probed)
     # With L = W R = (R - I) / rho and H = (R + I) / 2, (R R' - I) / rho = L H' + H L'.
     lagged = operator.lag(errors)
@@ -116,17 +134,22 @@ def geometry(probed: Probed, operator: Filter, pairs: Pairs, real: Array) -> Geo
     n_probes = selection.shape[1]
 
     def between(ends: Array) -> Array:
+        """Return (pairs, 4): the variance, the spread, and ``shared`` in both directions."""
         first, second = (jnp.split(take_rows(stacked, end), 4, axis=1) for end in ends)
-        (a1, b1, l1, h1), (a2, b2, l2, h2) = first, second
+        # The rows of R_A P, R_B P, L P and H P, at the first site and at the second.
+        a1, b1, l1, h1 = first
+        a2, b2, l2, h2 = second
         return jnp.stack([b1 * b2, l1 * h2 + h1 * l2, b1 * a2, a1 * b2], axis=1).sum(-1)
 
-    count = pairs.sites.shape[1]
-    width = max(1, min(count, _PAIR_CHUNK // n_probes))
-    chunks = jnp.pad(pairs.sites, ((0, 0), (0, -count % width))).reshape(2, -1, width)
-    by_pair = jax.lax.map(between, chunks.swapaxes(0, 1)).reshape(-1, 4)[pairs.which].T
-    variance, spread, first_shared, second_shared = by_pair
+    n_pairs = pairs.sites.shape[1]
+    chunk_size = max(1, min(n_pairs, _PAIR_CHUNK // n_probes))
+    padded_sites = jnp.pad(pairs.sites, ((0, 0), (0, -n_pairs % chunk_size)))
+    chunks = padded_sites.reshape(2, -1, chunk_size).swapaxes(0, 1)
+    by_site_pair = jax.lax.map(between, chunks).reshape(-1, 4)
+    variance, spread, first_shared, second_shared = by_site_pair[pairs.which].T
 
     def diagonal(left: Array, right: Array) -> Array:
+        """Return the diagonal of left right', with each site's entry repeated for its rows."""
         return (left * right).sum(1).repeat(len(real) // len(left))
 
     return Geometry(
@@ -141,4 +164,5 @@ def geometry(probed: Probed, operator: Filter, pairs: Pairs, real: Array) -> Geo
 def geometry_slope(
     probed: Probed, direction: Probed, operator: Filter, pairs: Pairs, real: Array
 ) -> Geometry:
+    """Return the derivative of `geometry` as ``probed`` moves along ``direction``."""
     return jax.jvp(lambda at: geometry(at, operator, pairs, real), (probed,), (direction,))[1]

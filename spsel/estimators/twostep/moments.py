@@ -2,6 +2,9 @@
 
 A moment is a sum over rows, or over pairs of rows, of terms that have mean zero given the
 indicators of those rows. The same list is evaluated on the data and on simulated data sets.
+
+A regime is an outcome equation, and ``e`` is its number. An outcome's structural mean is the part
+that its regressors and fixed effects give, without the selection correction.
 """
 
 from collections.abc import Callable
@@ -28,7 +31,7 @@ class Errors(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """All that the moments read."""
+    """Everything that the moments read: the parameters, the errors, and their expectations."""
 
     parameters: Parameters
     expected: Expected
@@ -38,7 +41,7 @@ class Evidence(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """One equation of stage 2, or for the mean one for each of its instruments."""
+    """One estimating equation of stage 2. The mean's stands for one equation an instrument."""
 
     name: str
     parameter: str  # the field of the parameters that it identifies
@@ -49,37 +52,52 @@ class Moment(NamedTuple):
 
     @property
     def key(self) -> tuple[str, int]:
+        """The name and the regime, under which `Terms` holds this moment."""
         return self.name, self.regime
 
     def leaf(self, tree: Parameters) -> Leaf:
-        """Its parameter in a tree of values, places or masks."""
+        """Return the entry for this moment's parameter in a tree of values, places or masks."""
         part = tree.regimes[self.regime] if self.part == "regime" else getattr(tree, self.part)
         return getattr(part, self.parameter)
 
 
 def _residuals(evidence: Evidence, e: int) -> Array:
-    """The outcome's, after the correction. Its instruments and weights multiply them later."""
+    """Return each row's error less its selection correction.
+
+    These are the terms of the mean. Its instruments and weights multiply them later.
+    """
     return evidence.errors[e].rows - evidence.expected.rows[e].correction
 
 
 def _squares(evidence: Evidence, e: int) -> Array:
+    """Return each row's squared residual less its expected variance, times the row's weight."""
     excess = _residuals(evidence, e) ** 2 - evidence.expected.rows[e].variance
     return evidence.errors[e].weight * excess
 
 
 def _is_seen(evidence: Evidence, e: int, kind: Kind) -> Array:
-    """(2, pairs of this kind)"""
+    """Return (2, pairs of this kind): whether the regime's outcome counts at each end of a pair."""
     return evidence.errors[e].weight[evidence.pairs.rows[:, evidence.pairs.part(kind)]] > 0
 
 
 def _products(kind: Kind, evidence: Evidence, e: int) -> Array:
+    """Return each pair's product of errors less its expectation, times the pair's weight.
+
+    The term is 0 unless the outcome is seen in both rows.
+    """
     first, second = evidence.errors[e].pairs[:, evidence.pairs.part(kind)]
     excess = first * second - evidence.expected.pairs[kind].regimes[e].product
-    return jnp.where(_is_seen(evidence, e, kind).all(0), evidence.pairs.weights[kind] * excess, 0.0)
+    both_seen = _is_seen(evidence, e, kind).all(0)
+    return jnp.where(both_seen, evidence.pairs.weights[kind] * excess, 0.0)
 
 
 def _by_other_indicator(kind: Kind, evidence: Evidence, e: int) -> Array:
-    """One row's indicator tells of the outcome's error in another row that shares an effect."""
+    """Return each pair's terms for the covariance of an outcome's effect with selection's.
+
+    One row's indicator is informative about the outcome's error in another row that shares an
+    effect with it. At each end that is seen, the error less its mean given both indicators is
+    multiplied by the derivative of that mean in the covariance, which is held fixed.
+    """
     _, means, levers = evidence.expected.pairs[kind].regimes[e]
     excess = evidence.errors[e].pairs[:, evidence.pairs.part(kind)] - jnp.asarray(means)
     terms = jax.lax.stop_gradient(jnp.asarray(levers)) * excess
@@ -87,26 +105,32 @@ def _by_other_indicator(kind: Kind, evidence: Evidence, e: int) -> Array:
 
 
 def _indicators(kind: Kind, evidence: Evidence, _: int) -> Array:
-    """The score of the pairwise likelihood of selection."""
+    """Return each pair's weighted score, in the pairwise likelihood of the selection indicators."""
     return evidence.pairs.weights[kind] * jnp.asarray(evidence.expected.pairs[kind].scores)
 
 
 def _across_regimes(kind: Kind, evidence: Evidence, _: int) -> Array:
-    """Products of the pairs that have one row in each regime."""
+    """Return each pair's weighted product of errors less its expectation, across two regimes.
+
+    The term is 0 unless the pair has one row in each regime.
+    """
     part = evidence.pairs.part(kind)
     seen = [_is_seen(evidence, e, kind) for e in (0, 1)]
-    first, second = jnp.where(seen[1], *(errors.pairs[:, part] for errors in evidence.errors[::-1]))
+    in_regime_1, in_regime_0 = (errors.pairs[:, part] for errors in evidence.errors[::-1])
+    first, second = jnp.where(seen[1], in_regime_1, in_regime_0)
     excess = first * second - jnp.asarray(evidence.expected.pairs[kind].across)
     is_mixed = seen[0].any(0) & seen[1].any(0)
     return jnp.where(is_mixed, evidence.pairs.weights[kind] * excess, 0.0)
 
 
 def _one_rho(evidence: Evidence, e: int) -> Array:
+    """Return the one term of the restriction that the mean and the errors have the same rho."""
     regime = evidence.parameters.regimes[e]
     return (regime.rho_errors - regime.rho)[None]
 
 
 def _fixed_correlation(evidence: Evidence, e: int) -> Array:
+    """Return the one term of the restriction tau = r sigma, for a fixed correlation r."""
     regime = evidence.parameters.regimes[e]
     return (evidence.correlations[e] * jnp.sqrt(regime.variance) - regime.covariance)[None]
 
@@ -114,6 +138,7 @@ def _fixed_correlation(evidence: Evidence, e: int) -> Array:
 def _over_pairs(
     name: str, parameter: str, kind: Kind, terms: Callable[..., Array], part: Part = "regime"
 ) -> Moment:
+    """Return a moment over the pairs of one kind. ``terms`` takes that kind as its first argument."""
     return Moment(name, parameter, kind, partial(terms, kind), part)
 
 
@@ -159,13 +184,16 @@ Terms = dict[tuple[str, int], Leaf]  # under each moment's key, on the device or
 
 
 def moments_of(parameters: Parameters) -> list[Moment]:
-    """All that a model with these parameters may have."""
+    """Return every moment that a model with these parameters may have, in use or not."""
     moments = list(OF_SELECTION)
     for e in range(len(parameters.regimes)):
         moments += [moment._replace(regime=e) for moment in OF_A_REGIME]
-    return moments + list(ACROSS_REGIMES if parameters.across else ())
+    if parameters.across:
+        moments += ACROSS_REGIMES
+    return moments
 
 
 def terms_of(evidence: Evidence) -> Terms:
+    """Return the terms of every moment, under the moment's key."""
     moments = moments_of(evidence.parameters)
     return {moment.key: moment.terms(evidence, moment.regime) for moment in moments}

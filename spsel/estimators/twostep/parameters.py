@@ -1,4 +1,9 @@
-"""The two-step's parameters, as one named tree in the device's units."""
+"""The two-step's parameters, as one named tree in the device's units.
+
+The device's units are those of the rescaled columns that the estimator works on. The subscript A
+marks selection and B an outcome. μ is an equation's unit effect, and ξ is the sum of μ and the
+row's own error. Both spread over the network by R = (I - rho W)⁻¹.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +20,10 @@ Leaf = Any  # a number or a vector. Trees of places and of masks have the same f
 
 
 class Selection(NamedTuple):
-    """Stage 1 estimates those up to rho, and they lead a flat vector of all parameters."""
+    """The selection equation's parameters, which come first in the flat vector.
+
+    Stage 1 estimates the fields up to and including ``rho``, and stage 2 the shares of variance.
+    """
 
     coef: Leaf
     log_gaps: Leaf  # between the cuts of an ordered indicator
@@ -26,13 +34,14 @@ class Selection(NamedTuple):
 
     @property
     def first_stage(self) -> np.ndarray:
+        """The parameters that stage 1 estimates, as one vector θ."""
         return np.hstack([self.coef, self.log_gaps, self.of_levels, self.rho])
 
 
 class Regime(NamedTuple):
-    """One outcome equation. A switching regression has one for each state.
+    """The parameters of one outcome equation. A switching regression has one for each state.
 
-    Its unit effects have the covariance ``unit_variance`` R R' + ``unit_spread`` (R R' - I) / rho.
+    The unit effects have the covariance ``unit_variance`` R R' + ``unit_spread`` (R R' - I) / rho.
     So ``unit_spread`` is 0 if they spread as the other errors do, and -rho ``unit_variance`` if
     they stay with their own unit.
     """
@@ -50,12 +59,15 @@ class Regime(NamedTuple):
 
     @property
     def covariance(self) -> Leaf:
-        """Of the whole errors. It is the coefficient of the correction's first term."""
+        """The covariance of the outcome's whole error with selection's.
+
+        It is the coefficient of the first term of the selection correction.
+        """
         return self.tau[0]
 
 
 class Across(NamedTuple):
-    """What the errors of two regimes share."""
+    """The covariances between the errors of two regimes."""
 
     covariance: Leaf = 0.0  # of the whole errors
     unit_covariance: Leaf = 0.0  # Cov(μ_0, μ_1)
@@ -63,78 +75,94 @@ class Across(NamedTuple):
 
 
 class Parameters(NamedTuple):
+    """All parameters of both stages. The same tree also holds their places, or a direction."""
+
     selection: Selection
     regimes: tuple[Regime, ...]
     across: Across | None = None  # with two regimes; among more, it is not estimated
 
     @classmethod
     def start(cls, problem: Problem) -> "Parameters":
-        """Of a model without dependence, whose coefficients are all 0."""
-        first, *outcomes = problem.sides
-        selection = Selection(np.zeros(first.size), np.zeros(first.observation.n_cuts))
-        regimes = tuple(Regime(np.zeros(side.size), np.zeros(1)) for side in outcomes)
+        """Return the parameters of a model without dependence, whose coefficients are all 0."""
+        selection_side, *outcome_sides = problem.sides
+        selection = Selection(
+            np.zeros(selection_side.size), np.zeros(selection_side.observation.n_cuts)
+        )
+        regimes = tuple(Regime(np.zeros(side.size), np.zeros(1)) for side in outcome_sides)
         return cls(selection, regimes, Across() if len(regimes) == 2 else None)
 
     @property
     def equations(self) -> tuple[Selection | Regime, ...]:
-        """Selection, and then each outcome."""
+        """The parameters of selection, followed by those of each outcome."""
         return self.selection, *self.regimes
 
     def flat(self) -> np.ndarray:
+        """Return all parameters as one vector, in the order of the fields."""
         return np.hstack(jax.tree.leaves(self))
 
     def filled(self, flat: np.ndarray) -> "Parameters":
-        """The same tree with the values of a flat vector."""
+        """Return a tree of the same shape that holds the values of a flat vector."""
         leaves, structure = jax.tree.flatten(self)
         ends = np.cumsum([np.size(leaf) for leaf in leaves])
         parts = zip(np.split(flat, ends[:-1]), leaves, strict=True)
         return jax.tree.unflatten(structure, [part.reshape(np.shape(leaf)) for part, leaf in parts])
 
     def places(self) -> "Parameters":
-        """Where each parameter lies in the flat vector."""
+        """Return the tree of each parameter's position in the flat vector."""
         return self.filled(np.arange(len(self.flat())))
 
     def without_coefs(self) -> "Parameters":
-        """For programs that read the coefficients only through the indices, and so serve any."""
+        """Return the tree with None for the coefficients, and float arrays for all other leaves.
+
+        The compiled programs read the coefficients only through each row's linear index. Without
+        them in its arguments, one program serves any number of coefficients.
+        """
         regimes = tuple(regime._replace(coef=None) for regime in self.regimes)
         selection = self.selection._replace(coef=None, of_levels=None)
         stripped = Parameters(selection, regimes, self.across)
         return jax.tree.map(lambda leaf: np.asarray(leaf, float), stripped)
 
     def error_covariance(self) -> list[list[Leaf]]:
-        """The matrix of the whole errors, with selection first."""
-        shared = [regime.covariance for regime in self.regimes]
-        own = [regime.variance for regime in self.regimes]
-        return _bordered(1.0, shared, own, (self.across or Across()).covariance)
+        """Return the covariance matrix of the whole errors, with selection first."""
+        with_selection = [regime.covariance for regime in self.regimes]
+        variances = [regime.variance for regime in self.regimes]
+        return _bordered(1.0, with_selection, variances, (self.across or Across()).covariance)
 
     def unit_covariance(self) -> list[list[Leaf]]:
-        """The matrix of μ, with selection first."""
-        shared = [regime.unit_covariance for regime in self.regimes]
-        own = [regime.unit_variance for regime in self.regimes]
+        """Return the covariance matrix of the unit effects μ, with selection first."""
+        with_selection = [regime.unit_covariance for regime in self.regimes]
+        variances = [regime.unit_variance for regime in self.regimes]
         across = (self.across or Across()).unit_covariance
-        return _bordered(self.selection.unit_variance, shared, own, across)
+        return _bordered(self.selection.unit_variance, with_selection, variances, across)
 
     def group_covariance(self) -> list[list[Leaf]]:
-        """The matrix of the groups' effects, with selection first."""
-        shared = [regime.group_covariance for regime in self.regimes]
-        own = [regime.group_variance for regime in self.regimes]
+        """Return the covariance matrix of the groups' effects, with selection first."""
+        with_selection = [regime.group_covariance for regime in self.regimes]
+        variances = [regime.group_variance for regime in self.regimes]
         across = (self.across or Across()).group_covariance
-        return _bordered(self.selection.group_variance, shared, own, across)
+        return _bordered(self.selection.group_variance, with_selection, variances, across)
 
     def reported(self, units: Units) -> tuple[np.ndarray, np.ndarray]:
-        """The labelled values in the user's units, and their Jacobian in the flat vector."""
+        """Return the labelled values in the user's units, and their Jacobian in the flat vector."""
         return padding.linearise(units, _as_values, self)
 
 
 def _bordered(corner: Leaf, border: list[Leaf], diagonal: list[Leaf], other: Leaf) -> list[list]:
-    """A symmetric matrix from its first row, the rest of its diagonal, and any other entry."""
+    """Return a symmetric matrix as nested lists.
+
+    Its first row is ``corner`` and then ``border``. The diagonal goes on with ``diagonal``, and
+    every remaining entry is ``other``.
+    """
     rows = [[corner, *border]]
-    for e, first in enumerate(border):
-        rows.append([first, *(entry if j == e else other for j, entry in enumerate(diagonal))])
+    for e, first_entry in enumerate(border):
+        rows.append(
+            [first_entry, *(entry if j == e else other for j, entry in enumerate(diagonal))]
+        )
     return rows
 
 
 def _as_values(parameters: Parameters) -> ParameterValues:
+    """Convert the tree to the `ParameterValues` that all estimators report from."""
     equations = parameters.equations
     return ParameterValues(
         coefs=tuple(equation.coef for equation in equations),

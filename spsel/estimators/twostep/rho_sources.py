@@ -12,7 +12,10 @@ _FEWEST_PERIODS = 1.5
 
 
 class RhoSource(NamedTuple):
-    """The products of neighbours' residuals always count, at least for the errors' own rho."""
+    """A choice of the moments that identify the outcome's rho.
+
+    The products of neighbours' residuals always count, at least for the errors' own rho.
+    """
 
     name: str  # as the summary gives it
     within_units: bool  # whether neighbours' products in other periods take out the unit effects
@@ -26,12 +29,16 @@ BOTH = RhoSource("mean and residuals", within_units=True, mean_serves="rho_error
 
 
 def choose_source(design: Design, asked: str) -> RhoSource:
-    """Under a lag every regressor spreads, so by default the mean counts beside the residuals."""
+    """Return the source of rho that ``rho_from`` asks for, or refuse one that the design rules out.
+
+    Under a lag every regressor spreads, so by default the mean then counts beside the residuals.
+    """
     # Least squares has no say under instruments, or with a correction that the residuals help set.
     is_tied = fixing.held(design, "correlation") or design.groups is not None
     mean_may_count = not (design.system.endogenous or is_tied)
     default = BOTH if mean_may_count and design.system.last.lag else WITHIN
     is_panel = design.index.n_rows >= _FEWEST_PERIODS * design.index.n_units
+
     sources = {"auto": default._replace(within_units=is_panel)}
     if mean_may_count:
         sources["mean"] = MEAN

@@ -1,4 +1,12 @@
-"""The first stage's score for each row, by autodiff of its density."""
+"""The first stage's score for each row, by autodiff of its density.
+
+On a network the indicators' likelihood has no closed form, but the density of the latent values y*
+has one. The indicators' score is the mean of that density's score, given the indicators. That mean
+is estimated by Gibbs sweeps, each of which draws every latent value given all the others.
+
+θ holds selection's coefficients, the logarithms of the gaps between any cuts, and rho. A site is a
+node of the network, and may stand for one row in each period.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,22 +27,24 @@ from spsel.families import Observation
 from spsel.model.problem import Side
 
 _AVERAGED = 4  # sweeps, for a simulated data set
-_STREAM = 2**21
+_STREAM = 2**21  # the random stream for the scores of the observed data
 
 
 class ScoreData(NamedTuple):
+    """The arrays from which the first stage's scores are computed, on the device."""
+
     side: Side
     theta: Array  # the coefficients, any log gaps, and rho
     centring: Array  # (rows,) added to the score in rho
     precision: Array  # (rows,) of a latent value, given all others
-    dropped: Array  # sweeps
-    averaged: Array
+    dropped: Array  # the number of sweeps that are discarded at first
+    averaged: Array  # the number of sweeps that are then averaged
     sd: Array  # of the error that spreads: 1, unless groups have a share of the variance
     offset: Array  # (rows,) what the effects of levels and groups add to the index
     offset_slopes: Array | None  # (rows, θ) how that moves with θ, so that the scores are net
 
     def parts(self, theta: Array) -> tuple[Array, Array, Array]:
-        """The coefficients, the cuts above the first, and rho."""
+        """Split θ into the coefficients, the cuts above the first, and rho."""
         coef, log_gaps, rho = jnp.split(theta, [self.side.size, len(theta) - 1])
         return coef, jnp.cumsum(jnp.exp(log_gaps)), rho[0]
 
@@ -47,7 +57,11 @@ def score_data(
     probed: Array,
     group_variance: float = 0.0,
 ) -> ScoreData:
-    """``probed`` is R_A times the probes."""
+    """Return what the scores need, at the first stage's estimate.
+
+    ``probed`` is R_A times the ``probes``, where R_A = (I - rho W)⁻¹. ``group_variance`` is the
+    share of the error's variance that the groups' effects have.
+    """
     links = layout.matrices[0]
     rho = first.selection.rho
 
@@ -56,17 +70,18 @@ def score_data(
 
     # The model gives every row an equal share of the log-determinant. A row's score has mean
     # zero only with its own share, which goes by diag(W R).
-    signs, solved = (np.asarray(x)[: len(layout.site_unit)] for x in (probes, probed))
+    signs, solved = (np.asarray(block)[: len(layout.site_unit)] for block in (probes, probed))
     shares = np.einsum("sp,sp->s", signs, links @ solved)
+
     precision = (1 + rho**2 * by_row(links.T.power(2).sum(axis=1))) / (1 - group_variance)
     slowness = np.sqrt(abs(rho) / (1 - abs(rho)))  # of the sweep
     dropped = np.int64(np.clip(np.ceil(2.2 * slowness), 3, 40))
     sd = np.sqrt(1.0 - group_variance)
     slopes = first.dummies @ first.response if first.effects.size else None
-    arrays = first.selection.first_stage, by_row(shares.mean() - shares), precision
-    return ScoreData(
-        side, *jax.device_put((*arrays, dropped, np.int64(_AVERAGED), sd, first.offset, slopes))
-    )
+    theta = first.selection.first_stage
+    centring = by_row(shares.mean() - shares)
+    arrays = theta, centring, precision, dropped, np.int64(_AVERAGED), sd, first.offset, slopes
+    return ScoreData(side, *jax.device_put(arrays))
 
 
 def net_of_groups(
@@ -76,12 +91,16 @@ def net_of_groups(
     columns: np.ndarray,
     weight: np.ndarray,
 ) -> ScoreData:
-    """For scores that are given the groups' effects, and stand for those that average over them.
+    """Return ``data`` with the offset's slopes extended by how the groups' effects follow θ.
 
-    The effects then answer a change in the index's ``columns`` by their shrunken means, in which
-    each row has the ``weight`` of its information.
+    The scores are computed given the groups' effects, but stand for scores that average over them.
+    So the effects answer a change in the index's ``columns`` by their shrunken means, in which each
+    row has the ``weight`` of its information. ``groups`` holds the groups' dummies, and
+    ``variance`` is that of their effects.
     """
-    shrunk = (groups.T @ (weight[:, None] * columns)) / (groups.T @ weight + 1 / variance)[:, None]
+    sums = groups.T @ (weight[:, None] * columns)
+    precision = groups.T @ weight + 1 / variance
+    shrunk = sums / precision[:, None]
     slopes = -pad(groups @ shrunk, len(columns), len(data.theta))
     if data.offset_slopes is not None:
         slopes += data.offset_slopes
@@ -89,7 +108,11 @@ def net_of_groups(
 
 
 def _log_density(theta: Array, data: ScoreData, states: Observation, latent: Array) -> Array:
-    """By row. Its derivatives, averaged over the latent values, are the indicators' scores."""
+    """Return each row's share of the log density of the ``latent`` values.
+
+    Its derivatives in ``theta``, averaged over the latent values, are the scores of the indicators,
+    which ``states`` holds.
+    """
     side = data.side
     coef, cuts, rho = data.parts(theta)
     offset = data.offset
@@ -98,6 +121,7 @@ def _log_density(theta: Array, data: ScoreData, states: Observation, latent: Arr
     density = row_log_density(jnp.append(coef / data.sd, rho), side, (latent - offset) / data.sd)
     if not states.n_cuts:
         return density
+
     # A cut moves the probability of a row's window, given the other rows' latent values.
     errors = side.innovations(latent - offset, coef, rho)
     pull = (errors - rho * side.operator.lag(errors, transpose=True)) / data.sd**2
@@ -107,9 +131,11 @@ def _log_density(theta: Array, data: ScoreData, states: Observation, latent: Arr
 
 
 def observed_scores(key: Array, data: ScoreData, state: Array, latent: Array) -> Array:
-    """E[complete-data score | s] (Fisher's identity), averaged over sweeps from ``latent``.
+    """Return (rows, θ): each row's score of the indicators s, whose values are in ``state``.
 
-    Over-relaxed sweeps err in opposite directions, so a few of them average out well.
+    By Fisher's identity that is E[complete-data score | s]. It is averaged over sweeps that start
+    from ``latent``. Over-relaxed sweeps err in opposite directions, so a few of them average out
+    well.
     """
     side = data.side
     coef, cuts, rho = data.parts(data.theta)
@@ -119,14 +145,15 @@ def observed_scores(key: Array, data: ScoreData, state: Array, latent: Array) ->
     direct += data.offset
     target = direct - rho * side.operator.lag(direct) + spread
 
-    def advance(count: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(step: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Make one sweep, and add its scores to the total unless it is among those dropped."""
         latent, total = carried
-        own_key = jax.random.fold_in(key, count)
+        step_key = jax.random.fold_in(key, step)
         latent, _ = sweep(
-            own_key, side.operator, latent, rho, target, data.sd, bounds, relaxed=True
+            step_key, side.operator, latent, rho, target, data.sd, bounds, relaxed=True
         )
         return latent, lax.cond(
-            count < data.dropped,
+            step < data.dropped,
             lambda: total,
             lambda: total + jax.jacfwd(_log_density)(data.theta, data, states, latent).T,
         )
@@ -138,18 +165,23 @@ def observed_scores(key: Array, data: ScoreData, state: Array, latent: Array) ->
 
 
 def _one_chain(words: Array, data: ScoreData) -> Array:
-    seen = data.side.observation
-    start = seen.given(data.parts(data.theta)[1]).start(jnp.full(len(data.offset), 0.5))
-    return observed_scores(as_key(words), data, seen.value, start)
+    """Return the scores of the observed indicators from one chain, whose random key is ``words``."""
+    observation = data.side.observation
+    cuts = data.parts(data.theta)[1]
+    start = observation.given(cuts).start(jnp.full(len(data.offset), 0.5))
+    return observed_scores(as_key(words), data, observation.value, start)
 
 
 def scores_of_the_data(data: ScoreData, seed: int) -> np.ndarray:
-    """Each row's, averaged over enough sweeps for their noise not to count, and centred.
+    """Return (rows, θ): each row's score in the observed data, centred over the rows.
 
-    A posterior's mean is not quite where the scores add up to 0.
+    The scores are averaged over enough sweeps for their noise not to count. They need centring
+    since a posterior's mean is not quite where they add up to 0.
     """
-    long = data._replace(dropped=10 * (data.dropped + 1), averaged=20 * data.averaged)
-    scores = np.asarray(batched(_one_chain, 4)(key_data(seed, _STREAM, 4), long)).mean(0)
+    n_chains = 4
+    long_run = data._replace(dropped=10 * (data.dropped + 1), averaged=20 * data.averaged)
+    run_chains = batched(_one_chain, n_chains)
+    scores = np.asarray(run_chains(key_data(seed, _STREAM, n_chains), long_run)).mean(0)
     real = np.asarray(data.side.real)
     return (scores - scores[real].mean(0)) * real[:, None]
 
@@ -157,24 +189,33 @@ def scores_of_the_data(data: ScoreData, seed: int) -> np.ndarray:
 def panel_log_density(
     theta: Array, side: Side, latent: Array, unit: Array, unit_var: Array
 ) -> Array:
-    """`row_log_density` with unit effects of this variance: Ding and Egger's latent likelihood."""
+    """Return each row's share of the log density of the ``latent`` values, with unit effects.
+
+    This is Ding and Egger's latent likelihood, less a term that depends on ``unit_var`` alone. It
+    extends `row_log_density` by unit effects that have the share ``unit_var`` of the error's
+    variance of 1. ``theta`` holds the coefficients and then rho, and ``unit`` is each row's unit.
+    """
     xi = side.innovations(latent, theta[:-1], theta[-1])
-    count: Array | int = len(xi) // side.operator.n_sites
-    if count > 1:  # sites are units, which spares a slow scatter
-        mean = jnp.repeat(xi.reshape(-1, count).mean(1), count)
+    n_periods: Array | int = len(xi) // side.operator.n_sites
+    if n_periods > 1:  # sites are units, which spares a slow scatter
+        unit_mean = jnp.repeat(xi.reshape(-1, n_periods).mean(1), n_periods)
     else:
-        count = jnp.zeros_like(xi).at[unit].add(1.0)[unit]
-        mean = jnp.zeros_like(xi).at[unit].add(xi)[unit] / count
+        n_periods = jnp.zeros_like(xi).at[unit].add(1.0)[unit]
+        unit_mean = jnp.zeros_like(xi).at[unit].add(xi)[unit] / n_periods
+
     within = 1 - unit_var
-    between = within + count * unit_var
+    between = within + n_periods * unit_var
     pooled = row_log_density(theta, side, latent)
-    return pooled + (xi**2 - (xi - mean) ** 2 / within - mean**2 / between) / 2
+    return pooled + (xi**2 - (xi - unit_mean) ** 2 / within - unit_mean**2 / between) / 2
 
 
 def latent_scores(
     data: ScoreData, latent: Array, unit: Array, unit_var: Array
 ) -> tuple[Array, Array]:
-    """The scores and the information if y* were observed, as Ding and Egger take them."""
+    """Return the scores (rows, θ) and the information (θ, θ), as if y* were observed.
+
+    That is how Ding and Egger take them.
+    """
 
     def density(theta: Array) -> Array:
         return panel_log_density(theta, data.side, latent, unit, unit_var)
