@@ -1,4 +1,7 @@
-"""What is seen of an equation's left side: one class for each rule, each in a file of its own."""
+"""The rules for what is seen of an equation's left side, each a subclass of `Observation`.
+
+`FAMILIES` maps the name of each family, such as ``"probit"``, to its class.
+"""
 
 from spsel.families.base import Observation
 from spsel.families.censored import Censored, Tobit
@@ -9,6 +12,6 @@ from spsel.families.poisson import Poisson
 from spsel.families.thresholds import Thresholds
 
 OBSERVATIONS = Exact, Thresholds, Ordered, Poisson, Tobit, Interval
-FAMILIES: dict[str, type[Observation]] = {each.family: each for each in OBSERVATIONS}
+FAMILIES: dict[str, type[Observation]] = {kind.family: kind for kind in OBSERVATIONS}
 
 __all__ = ["FAMILIES", "Censored", "Exact", "Interval", "Observation", "Ordered", "Thresholds"]

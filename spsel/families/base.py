@@ -1,4 +1,10 @@
-"""The rule p(y | v) that ties a row's data to its latent value, which is normal."""
+"""The rule p(y | v) that ties a row's data y to its latent value v, which is normal.
+
+A row is "seen" if its y is recorded: under sample selection, an outcome is seen only in the
+selected rows. Throughout, e is selection's standardised error, and ``index`` its standardised
+mean, so that a row is selected if e > -index. The "host" holds NumPy arrays in the user's units,
+and the "device" holds JAX arrays in standardised units.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,36 +20,38 @@ from jax import Array
 from spsel._utils.pytrees import pytree
 from spsel.families.normal.windows import Window
 
-# From the mean and s.d. of v, to v and to the log density that this adds in each row.
+# A map from the mean and s.d. of v to a pair: v, and the log density that this adds in each row.
 Following = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Latent(NamedTuple):
-    """A row's latent outcome, jointly with a standardised selection error."""
+    """The normal law of a row's latent outcome, jointly with the standardised selection error."""
 
     mean: Array
     variance: Array
-    loading: Array  # the covariance of the two
-    cuts: Array  # all of an ordered outcome's
+    loading: Array  # the covariance of the outcome with that error
+    cuts: Array  # all the cuts of an ordered outcome, including the first
 
     @property
     def correlation(self) -> Array:
+        """The correlation of the outcome with selection's error, kept just inside ±1."""
         return jnp.clip(self.loading / jnp.sqrt(self.variance), -1 + 1e-10, 1 - 1e-10)
 
 
 @pytree
 class Observation(ABC):
-    """One equation's data, and all that the estimators need to know of their kind.
+    """One equation's left side, and all that the estimators need to know of its kind.
 
     Every array has a leading axis of rows. A design holds NumPy arrays in the user's units, and
-    the device a standardised copy. The methods work row by row.
+    the device a standardised copy. The methods work row by row, and their defaults suit a
+    continuous outcome.
     """
 
-    value: Any  # 0 where it is not seen
-    seen: Any  # bool; on the device, None if every row is
+    value: Any  # y, and 0 where it is not seen
+    seen: Any  # bool; on the device, None if every row is seen
 
-    family: ClassVar[str]
-    noun: ClassVar[str]  # for messages
+    family: ClassVar[str]  # the name by which a user asks for it
+    noun: ClassVar[str]  # what messages call it
     has_scale: ClassVar[bool] = True  # whether the data show the errors' variance; else it is 1
     is_linear: ClassVar[bool] = False  # whether y is v, so that it has residuals
     predicts_latent: ClassVar[bool] = False  # whether `expected` is the mean of v
@@ -54,23 +62,28 @@ class Observation(ABC):
     @classmethod
     @abstractmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> "Observation":
-        """From the left side's values in the rows with these ``labels``, or an `InputError`."""
+        """Return the observation of a left side's ``values``, or raise an `InputError`.
+
+        Messages call the left side ``name``, and its rows by their ``labels``. ``family`` is the
+        user's option, for a kind that has settings.
+        """
 
     def placed(self, rows: np.ndarray) -> Self:
-        """With its rows at those that are marked, and the others unseen."""
+        """Return a copy with its rows where the mask ``rows`` is True, and unseen rows between."""
 
         def spread_out(values: np.ndarray) -> np.ndarray:
-            found = np.zeros(len(rows), values.dtype)
-            found[rows] = values
-            return found
+            padded = np.zeros(len(rows), values.dtype)
+            padded[rows] = values
+            return padded
 
         return replace(jax.tree.map(spread_out, self), seen=rows)
 
     def only(self, rows: np.ndarray) -> Self:
-        return jax.tree.map(lambda x: x[rows], self).placed(rows)
+        """Return a copy of the same length that is seen only where the mask ``rows`` is True."""
+        return jax.tree.map(lambda values: values[rows], self).placed(rows)
 
     def on(self, frame: pd.DataFrame) -> Self:
-        """To predict these rows."""
+        """Return the observation with whatever it needs from ``frame`` to predict those rows."""
         return self
 
     @property
@@ -85,81 +98,99 @@ class Observation(ABC):
 
     @property
     def is_exact(self) -> Any:
-        """The rows that, if they are seen, have a density and not a probability."""
+        """The rows that, if seen, have a density and not a probability: a mask, or one bool."""
         return self.is_linear
 
     @property
     def n_cuts(self) -> int:
-        """Its own parameters: the cuts above the first, which is 0."""
+        """The number of its own parameters, which are the cuts above the first. The first is 0."""
         return 0
 
     @property
     def measures(self) -> tuple[str, ...]:
-        """What ends the name of each thing that it predicts."""
+        """The suffix of the name of each quantity that it predicts, such as each ordered level."""
         return ("",)
 
     def where_seen(self, seen: Array, unseen: Array | float) -> Array:
+        """Return ``seen`` in the rows that are seen, and ``unseen`` in the others."""
         return seen if self.seen is None else jnp.where(self.seen, seen, unseen)
 
     def given(self, cuts: Any) -> "Observation":
-        """At these values of its own parameters, each a number or one for each row."""
+        """Return the observation at these cuts, each a number or an array over the rows."""
         return self
 
     def guess(self) -> np.ndarray:
-        """Roughly v, on the host."""
+        """Return a rough value of v in each row, on the host."""
         return self.value
 
     def open_ends(self) -> np.ndarray:
-        """(2, rows) on the host: whether the data would fit best at v = -∞, and at +∞."""
+        """Return whether each row would fit best at v = -∞, and at +∞: (2, rows), on the host."""
         return np.zeros((2, len(self.value)), bool)
 
     def level_and_scale(self) -> tuple[float, float]:
-        """What the device subtracts from v, and what it then divides it by."""
+        """Return what the device subtracts from v, and what it then divides it by."""
         values = self.guess()[self.seen]
-        return (float(values.mean()), float(values.std()) or 1.0) if self.has_scale else (0.0, 1.0)
+        if not self.has_scale:
+            return 0.0, 1.0
+        return float(values.mean()), float(values.std()) or 1.0
 
     def standardised(self, level: float, scale: float) -> Self:
-        """Of (v - level) / scale."""
+        """Return the observation whose latent value is (v - level) / scale."""
         return self
 
     def window(self, mean: Array, sd: Array | float = 1.0) -> Window:
-        """Where the data put the standardised error. Only what can select needs it."""
+        """Return the interval in which the data put the standardised error (v - mean) / sd.
+
+        Only a kind that can be the left side of selection needs this.
+        """
         raise NotImplementedError
 
     @abstractmethod
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
-        """Of the data together with e > -index, for a standard normal e.
+        """Return the log probability of each row's data together with the event e > -index.
 
-        v has this mean and s.d., and the correlation tanh(angle) with e. A row may be unseen.
+        v has this mean and s.d., and the correlation tanh(angle) with the standard normal e. An
+        exact row has a density in y, and an unseen row the probability of the event alone.
         """
 
     def start(self, uniform: Array) -> Array:
-        """Values of v that the data allow, for a chain to start from."""
+        """Return values of v that the data allow, for a chain to start from.
+
+        ``uniform`` lies between 0 and 1, and makes the starts differ between chains.
+        """
         return jnp.asarray(self.value)
 
     @abstractmethod
     def draw(self, level: Array, current: Array, mean: Array, sd: Array, relaxed: bool) -> Array:
-        """v in every row, seen or not, given its data, from uniform levels.
+        """Draw v in every row, seen or not, given its data.
 
-        ``mean`` is in units of ``sd``. A ``relaxed`` draw lands on the far side of ``current``.
+        ``level`` holds a uniform random number for each row. Before its data, v is normal with
+        the s.d. ``sd``, and ``mean`` is its mean in units of ``sd``. A ``relaxed`` draw lands on
+        the far side of that distribution from the ``current`` value.
         """
 
     def room(self, latent: Array) -> Array:
-        """(2, rows): how far v could move down, and up, and leave the data as likely."""
+        """Return how far v could move down, and up, and leave the data as likely: (2, rows)."""
         return jnp.zeros((2, len(latent)))
 
     def following(self, latent: Array, mean: Array, sd: Array) -> Following:
-        """How v moves from here with its normal's mean and s.d., in the rows that are seen."""
+        """Return the rule by which v follows its normal's mean and s.d., in the rows that are seen.
+
+        At this ``mean`` and ``sd`` the rule gives ``latent``. By default v does not move.
+        """
         return lambda mean, sd: (latent, 0 * latent)
 
     @abstractmethod
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
-        """For NUTS: v from any real number, and the log density that this adds."""
+        """Map the real numbers ``free``, which NUTS samples, to values of v that the data allow.
+
+        ``mean`` is roughly that of v. Return v, and the log density that this adds in each row.
+        """
 
     def expected(self, latent: Latent, measure: int) -> Array:
-        """E[y], or the expectation of another of its `measures`."""
+        """Return E[y], or the expectation of the quantity at place ``measure`` in `measures`."""
         return latent.mean
 
     def beyond(self, latent: Latent, measure: int, index: Array) -> Array:
-        """The same, given that the standardised selection error exceeds -index."""
+        """Return the expectation that `expected` gives, but conditional on e > -index."""
         return latent.mean + latent.loading * Window(1.0, index).mean()

@@ -1,4 +1,7 @@
-"""An outcome that piles up at its limits, as in Tobin's model."""
+"""An outcome that piles up at its limits, as in Tobin's model.
+
+`Censored` is the user's option, and `Tobit` the observation that it leads to.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -43,9 +46,9 @@ class Censored:
     upper: float | str | None = None
 
     def __post_init__(self) -> None:
-        given = [limit for limit in (self.lower, self.upper) if limit is not None]
-        is_number = [isinstance(limit, Real) and limit == limit for limit in given]
-        if not given or sum(is_number) + len(self.columns) < len(given):
+        stated = [limit for limit in (self.lower, self.upper) if limit is not None]
+        is_number = [isinstance(limit, Real) and limit == limit for limit in stated]  # not NaN
+        if not stated or sum(is_number) + len(self.columns) < len(stated):
             raise InputError(
                 f"Censored needs a limit that is a number or a column's name, as in "
                 f"Censored(lower=0), not {self}."
@@ -55,35 +58,47 @@ class Censored:
 
     @property
     def columns(self) -> list[Hashable]:
+        """The names of the columns that hold limits."""
         return [limit for limit in (self.lower, self.upper) if isinstance(limit, str)]
 
     def limits(self, frame: pd.DataFrame) -> list[np.ndarray]:
-        """Of each row; infinite where it has none."""
-        found = []
-        for limit, none in (self.lower, -np.inf), (self.upper, np.inf):
+        """Return each row's lower limit, and its upper one. A missing limit is infinite."""
+        ends = []
+        for limit, no_limit in (self.lower, -np.inf), (self.upper, np.inf):
             values = np.full(len(frame), np.nan)
             if limit is not None:
                 is_column = isinstance(limit, str)
                 values[:] = numbers(column(frame, limit), repr(limit)) if is_column else limit
-            found.append(np.where(np.isnan(values), none, values))
-        return found
+            ends.append(np.where(np.isnan(values), no_limit, values))
+        return ends
 
 
 @pytree
 class Tobit(Interval):
-    """y is v, clipped to its limits."""
+    """A censored outcome: y is the latent value v, clipped to its limits.
+
+    To an estimator it is an `Interval`, open in the rows at a limit and exact in the others.
+    """
 
     option: Censored = static()
-    limits: Any = None  # the lower and the upper of each row that is to be predicted
+    limits: Any = None  # (2, rows) the lower and the upper of each row that is to be predicted
 
-    family, noun = "censored", "a censored outcome"
+    family = "censored"
+    noun = "a censored outcome"
     predicts_latent = False
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
-        found, (lower, upper) = Exact.read(values[0], name, labels).value, family.limits(values[1])
-        at_lower, at_upper = (np.isclose(found, x, _ROUNDING, 0) for x in (lower, upper))
-        outside = (found < lower) & ~at_lower | (found > upper) & ~at_upper | (lower >= upper)
+        """Read ``values``, a pair of the outcome and the table that holds any columns of limits."""
+        recorded, frame = values
+        outcome = Exact.read(recorded, name, labels).value
+        lower, upper = family.limits(frame)
+        at_lower = np.isclose(outcome, lower, rtol=_ROUNDING, atol=0)
+        at_upper = np.isclose(outcome, upper, rtol=_ROUNDING, atol=0)
+
+        too_low = (outcome < lower) & ~at_lower
+        too_high = (outcome > upper) & ~at_upper
+        outside = too_low | too_high | (lower >= upper)
         if outside.any():
             raise InputError(
                 f"The {name} lies outside the limits of {family} in "
@@ -92,29 +107,41 @@ class Tobit(Interval):
             )
         if (at_lower | at_upper).all():
             raise InputError(f"The {name} is at a limit in every row. Use family='probit'.")
-        ends = np.where(at_lower, -np.inf, found), np.where(at_upper, np.inf, found)
-        return cls(found, None, *ends, family)
+
+        low = np.where(at_lower, -np.inf, outcome)
+        high = np.where(at_upper, np.inf, outcome)
+        return cls(outcome, None, low, high, family)
 
     def standardised(self, level: float, scale: float) -> Interval:  # type: ignore[override]
+        """Return a standardised plain `Interval`, since only predictions need the limits."""
         return Interval(self.value, self.seen, self.low, self.high).standardised(level, scale)
 
     def on(self, frame: pd.DataFrame) -> Self:
+        """Return a copy with the limits of the rows of ``frame``, a huge number standing for ∞."""
         return replace(self, limits=np.clip(self.option.limits(frame), -(ENDLESS**9), ENDLESS**9))
 
     def expected(self, latent: Latent, measure: int) -> Array:
-        return self.beyond(latent._replace(loading=0 * latent.loading), measure, jnp.zeros(()))
+        """Return E[y], which is what `beyond` gives if selection is independent of the outcome."""
+        independent = latent._replace(loading=0 * latent.loading)
+        return self.beyond(independent, measure, jnp.zeros(()))
 
     def beyond(self, latent: Latent, measure: int, index: Array) -> Array:
-        sd, z = jnp.sqrt(latent.variance), jnp.clip(index, -RAREST, RAREST)
+        """Return E[y] given that the standardised selection error exceeds -index.
+
+        It is the mean of v, corrected by what the clipping removes at each limit.
+        """
+        sd = jnp.sqrt(latent.variance)
+        clipped_index = jnp.clip(index, -RAREST, RAREST)
 
         def excess(limit: Array, side: float) -> Array:
-            """The mean of what lies beyond a limit."""
+            """Return the conditional mean of max(side (v - limit), 0), for a ``side`` of ±1."""
             h = jnp.maximum(side * (latent.mean - limit) / sd, -2 * RAREST)
-            h, k, r = jnp.broadcast_arrays(h, z, side * latent.correlation)
+            h, k, r = jnp.broadcast_arrays(h, clipped_index, side * latent.correlation)
             root = jnp.sqrt(1 - r**2)
             edges = jnp.exp(log_density(h)) * normal_cdf((k - r * h) / root)
             edges += r * jnp.exp(log_density(k)) * normal_cdf((h - r * k) / root)
             return sd * (h * bivariate_cdf(h, k, r) + edges) / normal_cdf(k)
 
-        whole = Interval.beyond(self, latent, measure, index)
-        return whole + excess(self.limits[0], -1.0) - excess(self.limits[1], 1.0)
+        unclipped = Interval.beyond(self, latent, measure, index)
+        below_lower = excess(self.limits[0], -1.0)
+        return unclipped + below_lower - excess(self.limits[1], 1.0)

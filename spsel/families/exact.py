@@ -1,4 +1,4 @@
-"""An outcome that is seen as it is."""
+"""A continuous outcome that is seen as it is. `Observation` describes the methods' arguments."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -18,29 +18,38 @@ from spsel.io.frames import check_finite, numbers
 
 @pytree
 class Exact(Observation):
-    """y = v."""
+    """A left side y that equals its latent value v."""
 
-    family, noun = "gaussian", "a continuous outcome"
-    is_linear = predicts_latent = True
+    family = "gaussian"
+    noun = "a continuous outcome"
+    is_linear = True
+    predicts_latent = True
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
-        found = numbers(values, f"The {name}")
-        check_finite(found[:, None], [f"The {name}"], labels)
-        return cls(found, None)
+        """Read ``values``, which must be finite numbers."""
+        outcome = numbers(values, f"The {name}")
+        check_finite(outcome[:, None], [f"The {name}"], labels)
+        return cls(outcome, None)
 
     def standardised(self, level: float, scale: float) -> Self:
         return replace(self, value=np.where(self.seen, (self.value - level) / scale, 0.0))
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
+        """Return the log density of y, plus the log probability of selection given y."""
         error = (self.value - mean) / sd
         # With r = tanh(angle), this is (index + r error) / √(1 − r²).
-        given = index * jnp.cosh(angle) + error * jnp.sinh(angle)
+        index_given_error = index * jnp.cosh(angle) + error * jnp.sinh(angle)
         density = log_density(error) - jnp.log(sd)
-        return log_ndtr(self.where_seen(given, index)) + self.where_seen(density, 0.0)
+        return log_ndtr(self.where_seen(index_given_error, index)) + self.where_seen(density, 0.0)
 
     def draw(self, level: Array, current: Array, mean: Array, sd: Array, relaxed: bool) -> Array:
+        """Draw the unseen values from their normal, and keep those that are seen."""
         return self.where_seen(current, whole_normal(level, current, mean, sd, relaxed))
 
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
-        return self.value, -(free**2) / 2  # a normal that enters nothing, so that shapes stay fixed
+        """Return y itself, and a standard normal log density for ``free``.
+
+        ``free`` enters nothing else. It is there so that shapes stay fixed.
+        """
+        return self.value, -(free**2) / 2

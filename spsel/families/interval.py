@@ -1,4 +1,7 @@
-"""An outcome that is known to lie between two numbers."""
+"""An outcome that is known to lie between two numbers.
+
+`Observation` describes the methods' arguments.
+"""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -23,28 +26,39 @@ from spsel.io.frames import numbers
 
 @pytree
 class Interval(Observation):
-    """low ≤ v ≤ high. Its ``value`` is the middle, or the one end that is not open."""
+    """A left side that shows low ≤ v ≤ high of its latent value v.
+
+    A row is exact if the two ends are equal. Its ``value`` is the middle, or the one end that is
+    not open.
+    """
 
     low: Any  # infinite ends are `ENDLESS` on the device
     high: Any
 
-    family, noun = "interval", "an interval outcome"
-    predicts_latent, n_bounds = True, 2
+    family = "interval"
+    noun = "an interval outcome"
+    predicts_latent = True
+    n_bounds = 2
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
+        """Read ``values``, a pair of the lower and the upper ends. A missing end is open."""
         low, high = (numbers(end, f"An end of the {name}") for end in values)
-        low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
-        if (wrong := (low > high) | (low == np.inf) | (high == -np.inf)).any():
+        low = np.where(np.isnan(low), -np.inf, low)
+        high = np.where(np.isnan(high), np.inf, high)
+
+        is_reversed = (low > high) | (low == np.inf) | (high == -np.inf)
+        if is_reversed.any():
             raise InputError(
                 f"In the {name}, the lower end is above the upper in "
-                f"{counted(int(wrong.sum()), 'row')} (index {listing(labels[wrong])}). Write the "
-                "lower end first, and leave an open end missing."
+                f"{counted(int(is_reversed.sum()), 'row')} (index {listing(labels[is_reversed])}). "
+                "Write the lower end first, and leave an open end missing."
             )
-        if (empty := np.isinf(low) & np.isinf(high)).any():
+        is_unbounded = np.isinf(low) & np.isinf(high)
+        if is_unbounded.any():
             raise InputError(
-                f"In the {name}, both ends are open at index {listing(labels[empty])}. Set both to "
-                "missing to drop those rows."
+                f"In the {name}, both ends are open at index {listing(labels[is_unbounded])}. Set "
+                "both to missing to drop those rows."
             )
         ends = np.array([low, high])
         if len(np.unique(ends[np.isfinite(ends)])) < 2:
@@ -52,7 +66,9 @@ class Interval(Observation):
                 f"The {name} has one finite end only, which says nothing of its scale. Give the "
                 "condition as the outcome, with family='probit'."
             )
-        return cls(np.nanmean(np.where(np.isfinite(ends), ends, np.nan), axis=0), None, low, high)
+
+        middle = np.nanmean(np.where(np.isfinite(ends), ends, np.nan), axis=0)
+        return cls(middle, None, low, high)
 
     @property
     def is_exact(self) -> Any:
@@ -63,48 +79,64 @@ class Interval(Observation):
 
     def standardised(self, level: float, scale: float) -> Self:
         value, low, high = (
-            np.where(self.seen, np.clip((x - level) / scale, -ENDLESS, ENDLESS), 0.0)
-            for x in (self.value, self.low, self.high)
+            np.where(self.seen, np.clip((values - level) / scale, -ENDLESS, ENDLESS), 0.0)
+            for values in (self.value, self.low, self.high)
         )
         return replace(self, value=value, low=low, high=high)
 
     def _bounds(self) -> tuple[Array, Array]:
-        """With a harmless width in the rows that are exact or unseen."""
+        """Return both ends, with a harmless width of 1 in the rows that are exact or unseen."""
         return self.low, jnp.where(self.is_exact, self.low + 1, self.high)
 
     def window(self, mean: Array, sd: Array | float = 1.0) -> Window:
         return Window.between(*((end - mean) / sd for end in self._bounds()))
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
+        """Return the log density of `Exact` in the exact rows, and `log_mass` in the others."""
         exact = Exact(self.value, self.seen).log_probability(mean, sd, index, angle)
         return jnp.where(self.is_exact, exact, self.log_mass(mean, sd, index, angle))
 
     def log_mass(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
-        own = self.window(mean, sd)
-        both = own.log_probability(lambda end: log_bivariate_cdf(index, end, own.sign * angle))
-        return self.where_seen(both, log_ndtr(index))
+        """Return the log probability that v is in its interval and selection's error > -index."""
+        window = self.window(mean, sd)
+        joint = window.log_probability(
+            lambda end: log_bivariate_cdf(index, end, window.sign * angle)
+        )
+        return self.where_seen(joint, log_ndtr(index))
 
     def start(self, uniform: Array) -> Array:
+        """Return each ``value``, moved by up to 1 towards the side on which it has more room."""
         down, up = self.room(self.value)
         return self.value + uniform * (jnp.minimum(up, 1) - jnp.minimum(down, 1))
 
     def draw(self, level: Array, current: Array, mean: Array, sd: Array, relaxed: bool) -> Array:
-        low, high = self.where_seen(self.low, -ENDLESS), self.where_seen(self.high, ENDLESS)
-        drawn = normal_between(
+        """Draw v from its normal, truncated to the interval in the rows that are seen."""
+        low = self.where_seen(self.low, -ENDLESS)
+        high = self.where_seen(self.high, ENDLESS)
+        error = normal_between(
             level, current / sd - mean, low / sd - mean, high / sd - mean, relaxed
         )
-        return jnp.clip(sd * (mean + drawn), low, high)
+        return jnp.clip(sd * (mean + error), low, high)
 
     def room(self, latent: Array) -> Array:
         return jnp.stack([latent - self.low, self.high - latent])
 
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
+        """Map ``free`` into the interval, and return v with the log Jacobian of that map.
+
+        An interval with an open end takes a softplus, and a closed one a logistic function. In an
+        exact row, ``free`` is a standard normal that enters nothing.
+        """
         low, high = self._bounds()
-        sign = jnp.where(low < -ENDLESS / 2, -1.0, 1.0)
-        edge, is_open = jnp.where(sign > 0, low, high), high - low > ENDLESS / 2
-        argument, width = free + sign * (mean - edge), jnp.where(is_open, 1.0, high - low)
-        height = jnp.where(is_open, jax.nn.softplus(argument), width * jax.nn.sigmoid(free))
-        inside = jnp.log(width) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
-        terms = jnp.where(is_open, jax.nn.log_sigmoid(argument), inside)
-        value = jnp.where(self.is_exact, self.value, edge + sign * height)
-        return value, jnp.where(self.is_exact, -(free**2) / 2, terms)
+        sign = jnp.where(low < -ENDLESS / 2, -1.0, 1.0)  # the way from the edge into the interval
+        edge = jnp.where(sign > 0, low, high)
+        is_open = high - low > ENDLESS / 2
+
+        argument = free + sign * (mean - edge)
+        width = jnp.where(is_open, 1.0, high - low)
+        distance = jnp.where(is_open, jax.nn.softplus(argument), width * jax.nn.sigmoid(free))
+        if_closed = jnp.log(width) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
+        log_jacobian = jnp.where(is_open, jax.nn.log_sigmoid(argument), if_closed)
+
+        value = jnp.where(self.is_exact, self.value, edge + sign * distance)
+        return value, jnp.where(self.is_exact, -(free**2) / 2, log_jacobian)

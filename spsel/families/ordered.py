@@ -1,4 +1,7 @@
-"""A left side with three or more ordered levels: selection, or an outcome."""
+"""A left side with three or more ordered levels, in selection or in an outcome.
+
+`Observation` describes the methods' arguments.
+"""
 
 import re
 from typing import Any
@@ -29,17 +32,21 @@ _ALPHABETICAL_SCALES = (
 
 
 def _check_order(categories: pd.Index, name: str) -> None:
-    """Refuse the order that pandas gives to words if the user lists none."""
+    """Refuse words in the order of the alphabet, which pandas gives them if the user lists none.
+
+    That order passes if the labels are numbered or lettered, or belong to a known scale.
+    """
     if len(categories) < 3 or categories.inferred_type != "string":
         return
     labels = categories.tolist()
     if labels != sorted(labels):
         return
-    numbers = [re.search(r"\d+(\.\d+)?", label.replace(",", "")) for label in labels]
-    firsts = [float(number[0]) for number in numbers if number]
-    is_numbered = len(firsts) == len(labels) and firsts == sorted(firsts)
+
+    matches = [re.search(r"\d+(\.\d+)?", label.replace(",", "")) for label in labels]
+    numbers = [float(match[0]) for match in matches if match]
+    is_numbered = len(numbers) == len(labels) and numbers == sorted(numbers)
     is_lettered = len({label[:-1] for label in labels}) == 1  # grade A, grade B
-    is_lettered |= all(re.match(r"[a-zA-Z][.):]", label) for label in labels)
+    is_lettered |= all(re.match(r"[a-zA-Z][.):]", label) for label in labels)  # a) low, b) high
     words = {label.lower() for label in labels}
     if not (is_numbered or is_lettered or any(words <= scale for scale in _ALPHABETICAL_SCALES)):
         raise InputError(
@@ -52,16 +59,26 @@ def _check_order(categories: pd.Index, name: str) -> None:
 
 @pytree
 class Ordered(Observation):
-    """cut_y < v ≤ cut_y+1. All that needs the cuts goes through `given`."""
+    """A left side that shows between which two cuts its latent value v lies.
 
-    levels: tuple[Any, ...] = static()
+    ``value`` holds each row's code y = 0, 1, ..., which means cut[y] < v ≤ cut[y + 1]. The cuts
+    are parameters, so all that needs them goes through `given`.
+    """
 
-    family, noun = "ordered", "an ordered outcome"
-    has_scale, is_discrete, n_bounds = False, True, 2
+    levels: tuple[Any, ...] = static()  # the user's label of each code
+
+    family = "ordered"
+    noun = "an ordered outcome"
+    has_scale = False
+    is_discrete = True
+    n_bounds = 2
 
     @staticmethod
     def levels_of(values: pd.Series, name: str, labels: pd.Index) -> tuple[np.ndarray, tuple]:
-        """Each row's code, and the levels in order."""
+        """Return each row's code, as a float, and the levels that occur, in order.
+
+        ``values`` must be numbers or an ordered categorical.
+        """
         if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
             _check_order(values.cat.categories, name)
             used = values.cat.remove_unused_categories()  # an empty category has no cut
@@ -75,10 +92,11 @@ class Ordered(Observation):
             )
         else:
             numeric = pd.to_numeric(values.astype(object)).astype(float)
-            distinct, codes = np.unique(
-                Exact.read(numeric, name, labels).value, return_inverse=True
-            )
-            levels = (distinct if (distinct % 1).any() else distinct.astype(int)).tolist()
+            finite = Exact.read(numeric, name, labels).value
+            distinct, codes = np.unique(finite, return_inverse=True)
+            has_fractions = (distinct % 1).any()
+            levels = (distinct if has_fractions else distinct.astype(int)).tolist()
+
         if len(levels) > MOST_LEVELS:
             raise InputError(
                 f"The {name} has {len(levels):,} levels, and an ordered model takes up to "
@@ -88,6 +106,7 @@ class Ordered(Observation):
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
+        """Read ordered ``values``. With under three levels, the result is a binary `Thresholds`."""
         codes, levels = cls.levels_of(values, name, labels)
         return cls(codes, None, levels) if len(levels) > 2 else Thresholds(codes, None)
 
@@ -103,30 +122,40 @@ class Ordered(Observation):
         return np.array([self.value == 0, self.value == self.n_cuts + 1])
 
     def given(self, cuts: Any) -> "_Between":
+        """Return each row's interval, at these values of the cuts above the first, which is 0."""
         ends = [-ENDLESS, 0.0, *cuts, ENDLESS]
-        own = [self.value == level for level in range(len(self.levels))]
-        low, high = (sum(map(jnp.multiply, own, each)) for each in (ends, ends[1:]))
-        value = jnp.where(own[0], high, jnp.where(own[-1], low, (low + high) / 2))
+        in_level = [self.value == code for code in range(len(self.levels))]
+        low, high = (sum(map(jnp.multiply, in_level, by_level)) for by_level in (ends, ends[1:]))
+
+        # The lowest and the highest level have an open end, and so no middle.
+        above_lowest = jnp.where(in_level[-1], low, (low + high) / 2)
+        value = jnp.where(in_level[0], high, above_lowest)
         return _Between(value, self.seen, low, high)
 
     def log_probability(self, *_: Array) -> Array:
+        """Refuse, as `draw` and `constrain` do. Call them on the result of `given` instead."""
         raise NotImplementedError("give it its cuts first")
 
     draw = constrain = log_probability  # type: ignore[assignment]
 
     def expected(self, latent: Latent, measure: int) -> Array:
+        """Return the probability of the level whose code is ``measure``."""
         return self.beyond(latent, measure, None)
 
     def beyond(self, latent: Latent, measure: int, index: Array | None) -> Array:
-        above = [exceeds(latent, cut, index) for cut in latent.cuts[max(measure - 1, 0) :][:2]]
+        """Return a level's probability, given that selection's error exceeds -index, if any."""
+        nearest_cuts = latent.cuts[max(measure - 1, 0) :][:2]
+        above = [exceeds(latent, cut, index) for cut in nearest_cuts]
         if measure == 0:
             return 1 - above[0]
-        return above[0] - above[1] if above[1:] else above[0]
+        if len(above) == 1:  # the highest level
+            return above[0]
+        return above[0] - above[1]
 
 
 @pytree
 class _Between(Interval):
-    """No row is exact."""
+    """An ordered left side at given cuts: an `Interval` without a scale or any exact row."""
 
     has_scale = False
     is_exact = False

@@ -1,4 +1,4 @@
-"""A count, whose log rate is the latent value."""
+"""A count, whose log rate is the latent value. `Observation` describes the methods' arguments."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -19,24 +19,28 @@ from spsel.families.normal.draws import whole_normal
 from spsel.families.normal.moments import log_density
 from spsel.families.normal.windows import Window
 
-# The trapezoid rule in t, for nodes at sinh(t) curvatures from the mode: dense at the peak, and
+# The trapezoid rule in t, for nodes at 3 sinh(t) widths from the mode: dense at the peak, and
 # reaching far into the long left tail of a small count.
 _STEPS = np.linspace(-2.0, 2.0, 33)
-_NODES, _WEIGHTS = 3 * np.sinh(_STEPS), 3 * np.cosh(_STEPS) * (_STEPS[1] - _STEPS[0])
+_NODES = 3 * np.sinh(_STEPS)
+_WEIGHTS = 3 * np.cosh(_STEPS) * (_STEPS[1] - _STEPS[0])
 _LOGISTIC = 0.58  # the scale of the logistic that is nearest a standard normal
 
 
 @pytree
 class Poisson(Observation):
-    """y ~ Poisson(exp(v + shift))."""
+    """A count y ~ Poisson(exp(v + shift)), for the latent value v."""
 
-    shift: Any
+    shift: Any  # (rows,) 0 on the host; on the device, the level that was taken from v
 
-    family, noun = "poisson", "a count outcome"
-    is_discrete = is_noisy = True
+    family = "poisson"
+    noun = "a count outcome"
+    is_discrete = True
+    is_noisy = True
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
+        """Read ``values``, which must be whole numbers that are not negative."""
         counts = Exact.read(values, name, labels).value
         for fault, rows in ("negative", counts < 0), ("fractional", counts % 1 != 0):
             if rows.any():
@@ -51,75 +55,95 @@ class Poisson(Observation):
         return np.log(self.value + 0.5) - self.shift
 
     def open_ends(self) -> np.ndarray:
+        """Mark the zeros, which fit best at v = -∞. No count fits best at +∞."""
         return np.array([self.value == 0, self.value < 0])
 
     def level_and_scale(self) -> tuple[float, float]:
+        """Return the log of the mean count, and a scale of 1."""
         return float(np.log(self.value[self.seen].mean())), 1.0
 
     def standardised(self, level: float, scale: float) -> Self:
         return replace(self, shift=self.seen * (self.shift + level))
 
     def _log_mass(self, v: Array) -> Array:
-        """Less the log of y!."""
+        """Return the log probability of the count given v, without its term -log y!."""
         return self.value * (v + self.shift) - jnp.exp(jnp.minimum(v + self.shift, 100))
 
     def _peak(self, mean: Array, sd: Array) -> tuple[Array, Array]:
-        """The mode of v given the count, and the s.d. that its curvature implies.
+        """Return the mode of v ~ N(mean, sd²) given the count, and the s.d. its curvature implies.
 
-        With w = sd² × the rate, w + log w is known. Newton's method in log w falls to the root.
+        With w = sd² × the rate at the mode, w + log w is known. Newton's method in log w falls to
+        the root.
         """
         known = mean + self.shift + sd**2 * self.value + 2 * jnp.log(sd)
         log_w = jnp.where(known > 1, jnp.log(jnp.maximum(known, 1)), known)
         for _ in range(4):
             log_w = lax.stop_gradient(log_w)  # at the root, the last step gives the derivative
             log_w -= (jnp.exp(log_w) + log_w - known) / (jnp.exp(log_w) + 1)
-        return log_w - 2 * jnp.log(sd) - self.shift, sd / jnp.sqrt(1 + jnp.exp(log_w))
+
+        mode = log_w - 2 * jnp.log(sd) - self.shift
+        width = sd / jnp.sqrt(1 + jnp.exp(log_w))
+        return mode, width
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
-        """By quadrature over the outcome's standardised error, laid about the integrand's mode."""
-        level, slope = index * jnp.cosh(angle), jnp.sinh(angle)
+        """Return the log probability of the count together with selection.
 
-        def nodes(mean: Array, sd: Array, level: Array, slope: Array) -> tuple[Array, Array]:
+        It is a quadrature over the outcome's standardised error, laid about the integrand's mode.
+        Given that error, selection has the probability Φ(intercept + slope × error).
+        """
+        intercept = index * jnp.cosh(angle)
+        slope = jnp.sinh(angle)
+
+        def nodes(mean: Array, sd: Array, intercept: Array, slope: Array) -> tuple[Array, Array]:
+            """Return the errors at the nodes, and their weights, each of shape (nodes, rows)."""
             mode, width = self._peak(mean, sd)
             start = error = (mode - mean) / sd
             precision = curvature = (sd / width) ** 2
-            for _ in range(3):  # selection moves the mode, and narrows the peak
-                own = Window(1.0, level + slope * error)
-                curvature = precision + slope**2 * jnp.clip(own.narrowing(), 0, 1)
-                error += (slope * own.mean() - precision * (error - start)) / curvature
-            width = (curvature * precision) ** -0.25
-            return error[None] + _NODES[:, None] * width[None], _WEIGHTS[:, None] * width[None]
+            for _ in range(3):  # Newton steps: selection moves the mode, and narrows the peak
+                selection = Window(1.0, intercept + slope * error)
+                curvature = precision + slope**2 * jnp.clip(selection.narrowing(), 0, 1)
+                error += (slope * selection.mean() - precision * (error - start)) / curvature
+            spread = (curvature * precision) ** -0.25
+            return error[None] + _NODES[:, None] * spread[None], _WEIGHTS[:, None] * spread[None]
 
-        errors, weights = nodes(*lax.stop_gradient((mean, sd, level, slope)))
+        errors, weights = nodes(*lax.stop_gradient((mean, sd, intercept, slope)))
         # The nodes stay where they are in v, so that a large count's sharp peak does not move.
         v = lax.stop_gradient(mean + sd * errors)
         errors = (v - mean) / sd
-        terms = self._log_mass(v) + log_density(errors) + log_ndtr(level + slope * errors)
+
+        terms = self._log_mass(v) + log_density(errors) + log_ndtr(intercept + slope * errors)
         total = jax.nn.logsumexp(terms + jnp.log(weights), axis=0) - gammaln(self.value + 1)
-        return self.where_seen(total + jnp.log(lax.stop_gradient(sd) / sd), log_ndtr(index))
+        log_jacobian = jnp.log(lax.stop_gradient(sd) / sd)  # 0, but it has a derivative
+        return self.where_seen(total + log_jacobian, log_ndtr(index))
 
     def start(self, uniform: Array) -> Array:
         return jnp.log(self.value + 0.2 + 0.6 * uniform) - self.shift
 
     def draw(self, level: Array, current: Array, mean: Array, sd: Array, relaxed: bool) -> Array:
-        """Metropolis-Hastings from a logistic at the mode, or by reflection through the mode.
+        """Move v by Metropolis-Hastings where the count is seen, and draw it elsewhere.
 
-        The level's later digits are a second uniform, which decides acceptance.
+        The proposal is a fresh draw from a logistic at the mode. If ``relaxed``, seven in ten are
+        instead the reflection of ``current`` through the mode. The later digits of ``level`` are
+        a second uniform, which decides acceptance.
         """
         mode, width = self._peak(mean * sd, sd)
-        before, fresh = (current - mode) / (_LOGISTIC * width), 0.3 if relaxed else 1.0
-        own = jnp.clip(level / fresh, 1e-12, 1 - 1e-12)
-        after = jnp.where(level < fresh, jnp.log(own / (1 - own)), -before)
+        before = (current - mode) / (_LOGISTIC * width)
+        fresh_share = 0.3 if relaxed else 1.0
+        uniform = jnp.clip(level / fresh_share, 1e-12, 1 - 1e-12)
+        after = jnp.where(level < fresh_share, jnp.log(uniform / (1 - uniform)), -before)
 
-        def weight(x: Array) -> Array:
+        def log_weight(x: Array) -> Array:
+            """Return the log of the target's density over the logistic's, at the standardised x."""
             v = mode + _LOGISTIC * width * x
             return self._log_mass(v) - (v / sd - mean) ** 2 / 2 + x + 2 * jax.nn.softplus(-x)
 
-        taken = level * 2.0**26 % 1 < jnp.exp(weight(after) - weight(before))
+        second_uniform = level * 2.0**26 % 1
+        taken = second_uniform < jnp.exp(log_weight(after) - log_weight(before))
         drawn = jnp.where(taken, mode + _LOGISTIC * width * after, current)
         return self.where_seen(drawn, whole_normal(level, current, mean, sd, relaxed))
 
     def following(self, latent: Array, mean: Array, sd: Array) -> Following:
+        """Return the rule by which v keeps its standardised distance from its mode."""
         mode, width = self._peak(mean, sd)
         standard = (latent - mode) / width
 
@@ -131,12 +155,15 @@ class Poisson(Observation):
         return follow
 
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
+        """Return v, centred and scaled as its count suggests, and the count's log probability."""
         v = self.start(jnp.asarray(0.5)) + free / jnp.sqrt(self.value + 1)
         return v, self._log_mass(v)
 
     def expected(self, latent: Latent, measure: int) -> Array:
+        """Return the mean count, which is the mean of a lognormal rate."""
         return jnp.exp(latent.mean + latent.variance / 2)
 
     def beyond(self, latent: Latent, measure: int, index: Array) -> Array:
+        """Return the mean count, given that the standardised selection error exceeds -index."""
         ratio = jnp.exp(log_ndtr(index + latent.loading) - log_ndtr(index))
         return self.expected(latent, measure) * ratio

@@ -1,4 +1,7 @@
-"""A left side of which only the sign is seen: selection, or a binary outcome."""
+"""A left side of which only the sign is seen: selection, or a binary outcome.
+
+`Observation` describes the methods' arguments.
+"""
 
 from typing import Any
 
@@ -18,33 +21,38 @@ from spsel.families.normal.moments import RAREST, bivariate_cdf, log_bivariate_c
 from spsel.families.normal.windows import Window
 from spsel.weights.ids import keys
 
-_WIDTH = 1.3  # of the bend between the two, in standard deviations
+_WIDTH = 1.3  # in s.d., of the bend between the values that follow their mean and those that stay
 _CODES = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
 
 
 @pytree
 class Thresholds(Observation):
-    """y = 1 if v > 0, and else 0."""
+    """A binary left side: y is 1 if the latent value v is positive, and otherwise 0."""
 
-    family, noun = "probit", "a binary outcome"
-    has_scale, is_discrete, n_bounds = False, True, 1
+    family = "probit"
+    noun = "a binary outcome"
+    has_scale = False
+    is_discrete = True
+    n_bounds = 1
 
     @property
     def sign(self) -> Any:
+        """The sign of v in each row, as ±1."""
         return 2 * self.value - 1
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
-        codes, labels = pd.factorize(values)
-        meanings = [_CODES.get(str(key).casefold()) for key in keys(labels)]
+        """Read ``values`` that are 0/1, True/False or yes/no. A missing one becomes NaN."""
+        codes, distinct = pd.factorize(values)
+        meanings = [_CODES.get(str(key).casefold()) for key in keys(distinct)]
         if None in meanings:
             raise InputError(
                 f"The {name} must be 0/1, True/False or yes/no, but its values are "
-                f"{listing(sorted(keys(labels), key=str), 8)}. Recode it, or write the condition "
+                f"{listing(sorted(keys(distinct), key=str), 8)}. Recode it, or write the condition "
                 "on the left of the formula, as in 'I(x == 2) ~ ...'. If the values are ordered "
                 "levels, use the family 'ordered'."
             )
-        return cls(np.array([*meanings, np.nan])[codes], None)
+        return cls(np.array([*meanings, np.nan])[codes], None)  # a missing value has the code -1
 
     def open_ends(self) -> np.ndarray:
         return np.array([self.value == 0, self.value == 1])
@@ -53,13 +61,15 @@ class Thresholds(Observation):
         return Window(self.sign, self.sign * mean / sd)
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
-        both = log_bivariate_cdf(index, self.sign * mean / sd, self.sign * angle)
-        return self.where_seen(both, log_ndtr(index))
+        """Return the log of the bivariate normal probability of y together with selection."""
+        joint = log_bivariate_cdf(index, self.sign * mean / sd, self.sign * angle)
+        return self.where_seen(joint, log_ndtr(index))
 
     def start(self, uniform: Array) -> Array:
         return self.sign * (0.5 + 1.5 * uniform)
 
     def draw(self, level: Array, current: Array, mean: Array, sd: Array, relaxed: bool) -> Array:
+        """Draw v from its normal, truncated to its sign in the rows that are seen."""
         sign = self.where_seen(self.sign, 1.0)
         # A value that is not seen is drawn so far from the bound that it is never cut off.
         lift = self.where_seen(jnp.zeros(()), FAR - mean)
@@ -68,20 +78,26 @@ class Thresholds(Observation):
         return sd * sign * (positive_normal(sign * mean + lift, level) - lift)
 
     def room(self, latent: Array) -> Array:
-        return jnp.where(jnp.stack([self.sign, -self.sign]) > 0, jnp.abs(latent)[None], jnp.inf)
+        is_towards_zero = jnp.stack([self.sign, -self.sign]) > 0
+        return jnp.where(is_towards_zero, jnp.abs(latent)[None], jnp.inf)
 
     def following(self, latent: Array, mean: Array, sd: Array) -> Following:
-        """Values far from 0 keep their distance from the mean, and those near it stay."""
+        """Return the rule by which values far from 0 keep their distance from the mean.
+
+        Those near 0 stay where they are, so that none changes its sign.
+        """
         height = jnp.abs(latent) / (_WIDTH * sd)
-        free = height + jnp.log(-jnp.expm1(-height)) - self.sign * mean / (_WIDTH * sd)
+        inverse_softplus = height + jnp.log(-jnp.expm1(-height))
+        free = inverse_softplus - self.sign * mean / (_WIDTH * sd)
 
         def follow(mean: Array, sd: Array) -> tuple[Array, Array]:
-            value, weight = self.constrain(free, mean / (_WIDTH * sd))
-            return _WIDTH * sd * value, weight + jnp.log(sd)
+            value, log_jacobian = self.constrain(free, mean / (_WIDTH * sd))
+            return _WIDTH * sd * value, log_jacobian + jnp.log(sd)
 
         return follow
 
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
+        """Return v = sign × softplus(free + sign × mean), and the log Jacobian of that map."""
         argument = free + self.sign * mean
         height = jax.nn.softplus(argument)
         return self.sign * height, argument - height
@@ -94,10 +110,13 @@ class Thresholds(Observation):
 
 
 def exceeds(latent: Latent, cut: Array | float, index: Array | None) -> Array:
-    """P(v > cut), perhaps given that the standardised selection error exceeds -index."""
-    mean = (latent.mean - cut) / jnp.sqrt(latent.variance)
+    """Return P(v > cut), given that the standardised selection error exceeds -index.
+
+    If ``index`` is None, the probability is unconditional.
+    """
+    margin = (latent.mean - cut) / jnp.sqrt(latent.variance)
     if index is None:
-        return normal_cdf(mean)
+        return normal_cdf(margin)
     z = jnp.clip(index, -RAREST, RAREST)
-    both = bivariate_cdf(*jnp.broadcast_arrays(jnp.clip(mean, -30, 30), z, latent.correlation))
-    return jnp.clip(both / normal_cdf(z), 0.0, 1.0)
+    joint = bivariate_cdf(*jnp.broadcast_arrays(jnp.clip(margin, -30, 30), z, latent.correlation))
+    return jnp.clip(joint / normal_cdf(z), 0.0, 1.0)

@@ -1,8 +1,9 @@
 """The normal tail and its inverse in double precision, as straight-line arithmetic.
 
-The sweep spends most of its time on these. JAX's own evaluate several approximations to pick one,
-and on a CPU call a logarithm that is not vectorised. The barriers keep each loop short enough for a
-processor to overlap its turns. These functions are not meant for differentiation.
+The Gibbs sampler's sweep over the latent values spends most of its time on these. JAX's own
+evaluate several approximations to pick one, and on a CPU call a logarithm that is not vectorised.
+The barriers keep each loop short enough for a processor to overlap its turns. These functions are
+not meant for differentiation.
 """
 
 import functools
@@ -15,58 +16,74 @@ from jax import Array, lax
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
-_KNEE = 5.0
+_KNEE = 5.0  # the tail's series is in t = _KNEE / (_KNEE + |x|), which lies between 0 and 1
 _ROOTS = (0.4, 0.961)  # the range of (-2 log p)^(-1/8), for p from 1/2 down to underflow
-_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
+_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))  # the bits of √½
 
 
 @jax.jit  # a draw needs it three times, and is then traced once
 def upper_tail(x: Array) -> Array:
-    """P(Z > x), to a relative 3e-13."""
-    near = _KNEE / (_KNEE + jnp.abs(x))
-    tail = near * _polynomial(_tail_series(), 2 * near - 1) * jnp.exp(-0.5 * x * x)
+    """Return P(Z > x) for a standard normal Z, to a relative 3e-13."""
+    t = _KNEE / (_KNEE + jnp.abs(x))
+    tail = t * _polynomial(_tail_series(), 2 * t - 1) * jnp.exp(-0.5 * x * x)
     return lax.optimization_barrier(jnp.where(x < 0, 1 - tail, tail))
 
 
 def upper_quantile(p: Array) -> Array:
-    """The x with `upper_tail` p, for p above 1e-307. Its error is 1e-14, relative beyond 1."""
+    """Return the x whose `upper_tail` is p, for p above 1e-307.
+
+    The error is 1e-14: absolute for |x| below 1, and relative beyond.
+    """
     p = lax.optimization_barrier(p)
     square = lax.optimization_barrier(-2 * _log(jnp.minimum(p, 1 - p)))
-    inverse = jnp.sqrt(1 / square)  # a loop that holds an rsqrt is not vectorised either
-    place = (2 * jnp.sqrt(jnp.sqrt(inverse)) - sum(_ROOTS)) * (1 / (_ROOTS[1] - _ROOTS[0]))
-    x = square * inverse - _polynomial(_quantile_series(), place)
+    inverse_root = jnp.sqrt(1 / square)  # a loop that holds an rsqrt is not vectorised either
+
+    # The series' argument is square^(-1/8), mapped from `_ROOTS` to ±1.
+    t = jnp.sqrt(jnp.sqrt(inverse_root))
+    argument = (2 * t - sum(_ROOTS)) * (1 / (_ROOTS[1] - _ROOTS[0]))
+    x = square * inverse_root - _polynomial(_quantile_series(), argument)
     return jnp.where(p > 0.5, -x, x)
 
 
 def _log(x: Array) -> Array:
-    """From the exponent's bits, and the series of atanh for a mantissa within √2 of 1."""
+    """Return log x, from its exponent's bits and atanh's series for a mantissa within √2 of 1."""
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
+    s = (mantissa - 1) / (mantissa + 1)  # log(mantissa) = 2 atanh(s)
     series = _polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
     return exponent.astype(jnp.int32) * np.log(2) + s * series
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """By Estrin's scheme, whose products do not wait for one another as Horner's do."""
+    """Return the polynomial at x, for ``coefficients`` from the constant up.
+
+    It follows Estrin's scheme, whose products do not wait for one another as Horner's do.
+    """
     terms: list = list(coefficients)
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms, x = [low + high * x for low, high in pairs] + terms[len(terms) // 2 * 2 :], x * x
+        unpaired = terms[len(terms) // 2 * 2 :]
+        terms = [low + high * x for low, high in pairs] + unpaired
+        x = x * x
     return terms[0]
 
 
 def _series(function: Callable, degree: int, domain: Sequence[float]) -> list[float]:
-    """In powers of the argument, mapped from ``domain`` to ±1."""
+    """Return the Chebyshev interpolant of ``function`` as coefficients for `_polynomial`.
+
+    They are of the powers of the argument, once that is mapped from ``domain`` to ±1.
+    """
     return chebyshev.cheb2poly(Chebyshev.interpolate(function, degree, domain).coef).tolist()
 
 
 @functools.cache
 def _tail_series() -> list[float]:
+    """Return the series of P(Z > x) exp(x² / 2) / t, in t = `_KNEE` / (`_KNEE` + x)."""
     return _series(lambda t: special.erfcx((_KNEE / t - _KNEE) / 2**0.5) / (2 * t), 22, (0, 1))
 
 
 @functools.cache
 def _quantile_series() -> list[float]:
+    """Return the series of √(-2 log p) less the upper quantile of p, in t = (-2 log p)^(-1/8)."""
     return _series(lambda t: t**-4 + special.ndtri_exp(-(t**-8) / 2), 25, _ROOTS)
