@@ -1,4 +1,7 @@
-"""A description of a study that is the same in every process, to tell whose file a file is."""
+"""A description of a study that is the same in every process.
+
+It heads the study's file, so that a run can tell whether an existing file is its own.
+"""
 
 import dataclasses
 import hashlib
@@ -16,9 +19,12 @@ from spsel.montecarlo.replication import Plan
 
 
 def identify(plan: Plan) -> dict[str, object]:
-    """The study's header. The first data set exposes changes that the design's name hides."""
-    first = plan.design(seed=plan.seeds(0)[0])
-    cells = first.values() if isinstance(first, Mapping) else [first]
+    """Return the description of a study, as its file's header holds it.
+
+    It includes a digest of the first data set, which exposes changes that the design's name hides.
+    """
+    simulated = plan.design(seed=plan.seeds(0)[0])
+    cells = simulated.values() if isinstance(simulated, Mapping) else [simulated]
     data = [[getattr(cell, name, None) for name in ("data", "truth")] for cell in cells]
     return {
         "seed": plan.seed,
@@ -31,56 +37,71 @@ def identify(plan: Plan) -> dict[str, object]:
 
 
 def _digest(description: object) -> str:
+    """Return a short hash of a description that is made of JSON values."""
     return hashlib.sha256(json.dumps(description).encode()).hexdigest()[:16]
 
 
 def _describe(value: object, parents: tuple[int, ...] = (), *, code: bool = False) -> object:
-    """JSON values that hold no memory address. ``code`` adds the bodies of named functions."""
+    """Describe any object by JSON values that hold no memory address.
+
+    ``parents`` holds the ids of the objects that contain this one, so that a cycle ends. With
+    ``code`` a named function is described by its body, and otherwise by its name.
+    """
     if id(value) in parents:
         return "..."
-    inner = partial(_describe, parents=(*parents, id(value)), code=code)
+    describe_part = partial(_describe, parents=(*parents, id(value)), code=code)
     match value:
         case None | bool() | int() | str():
             return value
         case float():
             return f"{value:.12g}"
         case np.generic():
-            return inner(value.item())
+            return describe_part(value.item())
         case Mapping():
-            return {str(key): inner(value[key]) for key in sorted(value, key=str)}
+            return {str(key): describe_part(value[key]) for key in sorted(value, key=str)}
         case list() | tuple() | range():
-            return [inner(item) for item in value]
+            return [describe_part(item) for item in value]
         case set() | frozenset():
-            return sorted(map(inner, value), key=str)
+            return sorted(map(describe_part, value), key=str)
         case pd.DataFrame():
-            return _digest(inner(dict(value.items())))
+            return _digest(describe_part(dict(value.items())))
         case sparse.sparray() | sparse.spmatrix():
             entries = sparse.coo_array(value)
-            return inner([entries.row, entries.col, entries.data])
+            return describe_part([entries.row, entries.col, entries.data])
         case partial():
-            return [inner(value.func), inner(value.args), inner(value.keywords)]
+            return [
+                describe_part(value.func),
+                describe_part(value.args),
+                describe_part(value.keywords),
+            ]
         case MethodType():
-            return [value.__name__, inner(value.__self__)]
+            return [value.__name__, describe_part(value.__self__)]
         case FunctionType() if code or "<" in value.__qualname__:
             # A lambda or an inner function has no name that would tell it from another.
-            return _digest(inner([value.__code__, *captured(value)]))
+            return _digest(describe_part([value.__code__, *captured(value)]))
         case CodeType():
-            return inner(contents(value))
+            return describe_part(contents(value))
         case FunctionType() | ModuleType() | type():
             return value.__name__
+
     if hasattr(value, "__array__"):
         return _describe_array(np.asarray(value))
     if dataclasses.is_dataclass(value):
-        state = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
+        state = {
+            field.name: getattr(value, field.name)
+            for field in dataclasses.fields(value)
+            if field.compare
+        }
     elif hasattr(value, "__dict__"):
         # What the class also defines is a cached property, which comes and goes.
         state = {key: item for key, item in vars(value).items() if not hasattr(type(value), key)}
     else:
         return repr(value).split(" at 0x")[0]
-    return [type(value).__name__, inner(state)]
+    return [type(value).__name__, describe_part(state)]
 
 
 def _describe_array(array: np.ndarray) -> object:
+    """Describe a numeric array by its shape and a checksum, and any other by a digest."""
     if array.dtype.kind not in "biuf":
         return _digest([str(item) for item in array.ravel()])
     # Rounded, so that a study can move to a machine whose last bits differ.

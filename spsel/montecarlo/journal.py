@@ -15,19 +15,27 @@ from spsel.montecarlo.replication import Line
 Identity = dict[str, object]
 
 VERSION = 1
-START = b'{"format": "spsel.montecarlo"'
+START = b'{"format": "spsel.montecarlo"'  # the first bytes of every study's file
 
 
 def parse(content: bytes, path: Path) -> tuple[Identity | None, dict[int, Line]]:
-    """The study's identity and its replications. A last line without its end is passed over."""
+    """Return the study's identity and its replications by number, from a file's ``content``.
+
+    A last line without its end is passed over. The identity is None if the header is not complete.
+    ``path`` serves only for messages.
+    """
     if not (content.startswith(START) or START.startswith(content)):
         raise InputError(f"{path} is not the file of a Monte Carlo study. Give another path.")
-    identity, done = None, {}
-    for number, text in enumerate(content.split(b"\n")[:-1], 1):
+
+    identity = None
+    done = {}
+    complete_lines = content.split(b"\n")[:-1]
+    for number, text in enumerate(complete_lines, 1):
         try:
             line = json.loads(text)
             if number == 1:
-                version, identity = line["version"], line["study"]
+                version = line["version"]
+                identity = line["study"]
             else:
                 done[line["replication"]] = line
         except (ValueError, KeyError, TypeError):
@@ -42,7 +50,11 @@ def parse(content: bytes, path: Path) -> tuple[Identity | None, dict[int, Line]]
 def opened(
     path: Path, identity: Identity
 ) -> Iterator[tuple[dict[int, Line], Callable[[Line], None]]]:
-    """Open a study's file, and give its replications and a function that appends one."""
+    """Open and lock a study's file, and give its replications and a function that appends one.
+
+    A new file gets its header, and a line that was cut short is removed. The file of a study with
+    another ``identity`` is refused.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     with _locked(path), path.open("a+b") as file:
 
@@ -53,24 +65,25 @@ def opened(
 
         file.seek(0)
         content = file.read()
-        found, done = parse(content, path)
-        if found is not None:
-            _compare(found, identity, path)
+        stored, done = parse(content, path)
+        if stored is not None:
+            _compare(stored, identity, path)
         file.truncate(content.rfind(b"\n") + 1)
-        if found is None:
+        if stored is None:
             append({"format": "spsel.montecarlo", "version": VERSION, "study": identity})
         yield done, append
 
 
-def _compare(found: Identity, identity: Identity, path: Path) -> None:
+def _compare(stored: Identity, identity: Identity, path: Path) -> None:
+    """Refuse a file whose ``stored`` identity is another study's, or warn if only code differs."""
     for part, value in identity.items():
-        if part != "code" and found.get(part) != value:
+        if part != "code" and stored.get(part) != value:
             raise InputError(
-                f"{path} belongs to a different study: it has {part} {found.get(part)!s:.300}, "
+                f"{path} belongs to a different study: it has {part} {stored.get(part)!s:.300}, "
                 f"and this one has {value!s:.300}. Give another path."
             )
     # Most edits change no result, so this does not cost the user the finished replications.
-    if found.get("code") != identity["code"]:
+    if stored.get("code") != identity["code"]:
         warnings.warn(
             f"The code of the design or of an estimator has changed since {path} was begun, and "
             "its replications are kept. If the change affects results, give another path.",

@@ -1,4 +1,8 @@
-"""One replication: simulate, fit, and reduce the results to plain values."""
+"""One replication of a Monte Carlo study: simulate, fit, and reduce the results to plain values.
+
+A design may return several data sets under different keys, such as one for each sample size. Those
+keys are its cells.
+"""
 
 import time
 import warnings
@@ -25,6 +29,8 @@ NUMBERS = ("truth", "estimate", "se", "lower", "upper")
 
 
 class Outcome(TypedDict):
+    """The result of one fit, as plain values. A fit that failed has an ``error`` and no rows."""
+
     converged: bool
     error: str | None
     warnings: list[str]
@@ -32,6 +38,8 @@ class Outcome(TypedDict):
 
 
 class FitRecord(Outcome):
+    """The result of one fit, with its cell, its estimator and the time that it took."""
+
     cell: str
     estimator: str
     seconds: float
@@ -47,13 +55,15 @@ class Line(TypedDict):
 
 
 class WithEffects(NamedTuple):
+    """A fit's results, together with its average treatment effects."""
+
     results: Results
     rows: list[list[str | float]]  # of its average treatment effects
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Everything that a worker needs. Called with a replication's number, it returns its line."""
+    """Everything that a worker needs to run any replication of a study."""
 
     design: Callable[..., object]
     estimators: dict[str, Estimator]
@@ -61,10 +71,11 @@ class Plan:
     alpha: float
 
     def seeds(self, replication: int) -> list[int]:
-        """The seeds of the data and of the fits. They depend on no other replication."""
+        """Return the seeds of the data and of the fits, which depend on no other replication."""
         return (np.random.SeedSequence([self.seed, replication]).generate_state(2) >> 1).tolist()
 
     def __call__(self, replication: int) -> Line:
+        """Run the replication with this number, and return its line of the study's file."""
         data_seed, fit_seed = self.seeds(replication)
         simulated = self.design(seed=data_seed)
         # Warnings are read from the results, since catching them would mix up threads.
@@ -72,13 +83,21 @@ class Plan:
             fits = [
                 fit for name in self.estimators for fit in self._fits(name, simulated, fit_seed)
             ]
+
         names = [(fit["cell"], fit["estimator"]) for fit in fits]
-        if repeated := {name for name in names if names.count(name) > 1}:
+        repeated = {name for name in names if names.count(name) > 1}
+        if repeated:
             raise InputError(f"Several results are named {min(repeated)[1]!r}. Rename one of them.")
         return Line(replication=replication, data_seed=data_seed, fit_seed=fit_seed, fits=fits)
 
     def _fits(self, name: str, simulated: object, seed: int) -> Iterator[FitRecord]:
-        estimator, truths = self.estimators[name], _truths(simulated)
+        """Yield a record for each result of the estimator ``name`` on the ``simulated`` data.
+
+        Options are fitted to each cell. A callable is called once, and may return several results,
+        which then share its time equally. An exception is recorded as a failed fit.
+        """
+        estimator = self.estimators[name]
+        truths = _truths(simulated)
         calls: dict[Hashable, Callable[[], object]]
         if callable(estimator):
             calls = {None: partial(estimator, simulated, seed)}
@@ -86,6 +105,7 @@ class Plan:
             cells = simulated if isinstance(simulated, Mapping) else {None: simulated}
             fit = partial(_fit, seed=seed, alpha=self.alpha, options=estimator)
             calls = {cell: partial(fit, data) for cell, data in cells.items()}
+
         for cell, call in calls.items():
             start = time.perf_counter()
             try:
@@ -95,20 +115,26 @@ class Plan:
             except Exception as error:
                 returned = error
             seconds = time.perf_counter() - start
-            named = returned if isinstance(returned, Mapping) else {(cell, name): returned}
-            for key, result in named.items():
-                place, label = _identify(key, name, truths)
+
+            results = returned if isinstance(returned, Mapping) else {(cell, name): returned}
+            for key, result in results.items():
+                result_cell, label = _identify(key, name, truths)
                 yield {
-                    "cell": "" if place is None else str(place),
+                    "cell": "" if result_cell is None else str(result_cell),
                     "estimator": str(label),
-                    "seconds": seconds / len(named),
-                    **self._reduce(key, result, truths.get(place, truths.get(None))),
+                    "seconds": seconds / len(results),
+                    **self._reduce(key, result, truths.get(result_cell, truths.get(None))),
                 }
 
     def _reduce(self, key: Hashable, result: object, truth: pd.Series | None) -> Outcome:
+        """Reduce one result to plain values, with a row for each parameter beside its ``truth``.
+
+        ``key`` names the result in messages. Standard errors and intervals that it lacks are NaN.
+        """
         if isinstance(result, Exception):
             error = f"{type(result).__name__}: {result}"
             return {"converged": False, "error": error, "warnings": [], "rows": []}
+
         result, effects = result if isinstance(result, WithEffects) else (result, [])
         params = result if isinstance(result, pd.Series) else getattr(result, "params", None)
         if not isinstance(params, pd.Series) or params.index.nlevels != 2:
@@ -121,12 +147,14 @@ class Plan:
                 f"The result {key!r} belongs to none of the design's cells, so it has no truth. "
                 "Return a mapping whose keys are cells, or pairs of a cell and a name."
             )
+
         table = np.full((len(params), len(NUMBERS)), np.nan)
-        table[:, 0], table[:, 1] = truth.reindex(params.index), params
+        table[:, NUMBERS.index("truth")] = truth.reindex(params.index)
+        table[:, NUMBERS.index("estimate")] = params
         if hasattr(result, "bse"):
-            table[:, 2] = result.bse.reindex(params.index)
+            table[:, NUMBERS.index("se")] = result.bse.reindex(params.index)
         if hasattr(result, "conf_int"):
-            table[:, 3:] = result.conf_int(self.alpha).reindex(params.index)
+            table[:, NUMBERS.index("lower") :] = result.conf_int(self.alpha).reindex(params.index)
         return {
             "converged": bool(getattr(result, "converged", True)),
             "error": None,
@@ -140,26 +168,35 @@ class Plan:
 
 
 def _fit(simulation: Any, seed: int, alpha: float, options: Mapping[str, object]) -> object:
+    """Fit a simulation's model, with ``options`` split between the model and its ``fit``.
+
+    The result is `Results`, or `WithEffects` if the option ``"effects"`` is set.
+    """
     model = simulation.model(**{key: options[key] for key in options if key in MODEL_OPTIONS})
-    rest = {key: options[key] for key in options if key not in MODEL_OPTIONS}
-    wanted = rest.pop("effects", False)
-    results = model.fit(**{"seed": seed, "progress": False, **rest})
-    if not wanted:
+    fit_options = {key: options[key] for key in options if key not in MODEL_OPTIONS}
+    wants_effects = fit_options.pop("effects", False)
+    results = model.fit(**{"seed": seed, "progress": False, **fit_options})
+    if not wants_effects:
         return results
-    found = results.treatment_effects(alpha=alpha)
+
+    effects = results.treatment_effects(alpha=alpha)
     truth = at_the_truth(simulation, simulation.model()).treatment_effects()["estimate"]
-    table = found.assign(truth=truth, se=found["std_error"])[list(NUMBERS)]
+    table = effects.assign(truth=truth, se=effects["std_error"])[list(NUMBERS)]
     return WithEffects(results, [[BLOCK, *row] for row in table.itertuples()])
 
 
 def at_the_truth(simulation: Any, model: Any) -> Results:
-    """As if a fit had found the true parameters. Those that the process lacks are 0."""
+    """Return `Results` for ``model``, as if a fit had found the simulation's true parameters.
+
+    Parameters that the simulated process lacks are 0.
+    """
     truth = dict.fromkeys(labels_of(model.design), 0.0) | dict(simulation.truth)
     known = Estimate(list(truth), np.array(list(truth.values())), np.zeros((len(truth),) * 2), "")
     return Results(known, model.design, "truth")
 
 
 def _truths(simulated: object) -> Truths:
+    """Return the true parameters of a design's data, by cell, or refuse data that have none."""
     if isinstance(simulated, Mapping):
         truths = {cell: getattr(data, "truth", None) for cell, data in simulated.items()}
     else:
@@ -175,7 +212,10 @@ def _truths(simulated: object) -> Truths:
 
 
 def _identify(key: Hashable, estimator: str, truths: Truths) -> tuple[Hashable, Hashable]:
-    """The cell and the estimator that a result's key names."""
+    """Return the cell and the estimator's name for a result with this ``key``.
+
+    The key is a cell, or a pair of a cell and a name, or else a name with no cell.
+    """
     if key in truths:
         return key, estimator
     if isinstance(key, tuple) and len(key) == 2:

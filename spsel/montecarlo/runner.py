@@ -1,4 +1,4 @@
-"""Run the replications that are missing, wherever the executor puts them."""
+"""The functions that run a Monte Carlo study, resume it, and load it from its file."""
 
 import inspect
 import os
@@ -76,9 +76,11 @@ def run(
     check_count(replications, "replications", 1)
     check_count(seed, "seed", 0)
     check_alpha(alpha)
+
     plan = Plan(design, dict(estimators), int(seed), float(alpha))
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
     with ExitStack() as stack:
         done: dict[int, Line] = {}
         if path is not None:
@@ -93,6 +95,7 @@ def run(
                 append(line)
             done[line["replication"]] = line
             bar.update()
+
     study = Study([done[number] for number in range(replications)])
     _warn(study)
     return study
@@ -125,16 +128,22 @@ def load(path: str | os.PathLike[str]) -> Study:
 
 
 def _execute(plan: Plan, todo: list[int], executor: Executor | None) -> Generator[Line, None, None]:
-    """Lines as they are finished. An error waits until every finished one is handed over."""
+    """Run the replications ``todo``, and yield their lines as they are finished.
+
+    Under an executor, the first error is raised only after every finished line is handed over.
+    """
     if executor is None:
         yield from map(plan, todo)
         return
-    futures, errors = [], []
+
+    futures = []
+    errors = []
     try:
         for number in todo:
             futures.append(executor.submit(plan, number))
         for future in as_completed(futures):
-            if (error := future.exception()) is None:
+            error = future.exception()
+            if error is None:
                 yield future.result()
             else:
                 errors.append(error)
@@ -147,6 +156,7 @@ def _execute(plan: Plan, todo: list[int], executor: Executor | None) -> Generato
 
 
 def _check(design: Callable[..., object], estimators: object, executor: object) -> None:
+    """Refuse a design, estimators or an executor that `run` cannot use."""
     try:
         inspect.signature(design).bind(seed=0)
     except TypeError as error:
@@ -171,14 +181,15 @@ def _check(design: Callable[..., object], estimators: object, executor: object) 
 
 
 def _warn(study: Study) -> None:
+    """Warn if any of the study's fits failed or did not converge."""
     fits = study.fits
     errors = fits["error"].dropna()
     if not fits["converged"].all():
-        first = f" The first error was {errors.iloc[0]}" if len(errors) else ""
+        first_error = f" The first error was {errors.iloc[0]}" if len(errors) else ""
+        n_unconverged = (~fits["converged"]).sum() - len(errors)
         warnings.warn(
             f"Of {len(fits)} fits, {len(errors)} failed and "
-            f"{(~fits['converged']).sum() - len(errors)} did not converge: see counts() and fits."
-            + first,
+            f"{n_unconverged} did not converge: see counts() and fits." + first_error,
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -8,8 +8,8 @@ import pandas as pd
 
 from spsel.montecarlo.replication import NUMBERS, Line
 
-FIT = ["cell", "estimator"]
-PARAMETER = ["block", "term"]
+FIT = ["cell", "estimator"]  # the columns that name a fit within a replication
+PARAMETER = ["block", "term"]  # those that name a parameter within a fit
 STATISTICS = ["mean", "bias", "rmse", "se_ratio", "coverage"]
 
 
@@ -41,21 +41,23 @@ class Study:
             for line in lines
             for fit in line["fits"]
         ]
-        head, tail = ["replication", *FIT], ["converged", "warnings"]
-        columns = [*head, "data_seed", "fit_seed", *tail, "error", "seconds"]
+        key_columns = ["replication", *FIT]
+        status_columns = ["converged", "warnings"]
+        columns = [*key_columns, "data_seed", "fit_seed", *status_columns, "error", "seconds"]
         self.fits = pd.DataFrame(fits, columns=columns).astype({"converged": bool})
+
         tables = [fit["rows"] for line in lines for fit in line["fits"]]
         self.records = pd.DataFrame(
             [
-                [*(fit[key] for key in head), *row, *(fit[key] for key in tail)]
+                [*(fit[key] for key in key_columns), *row, *(fit[key] for key in status_columns)]
                 for fit, rows in zip(fits, tables, strict=True)
                 for row in rows
             ],
-            columns=[*head, *PARAMETER, *NUMBERS, *tail],
+            columns=[*key_columns, *PARAMETER, *NUMBERS, *status_columns],
         ).astype({"converged": bool} | dict.fromkeys(NUMBERS, float))
 
     def summary(self, *, converged_only: bool = False) -> pd.DataFrame:
-        """How each estimator did on each parameter.
+        """Return a table of how each estimator did on each parameter.
 
         Parameters
         ----------
@@ -82,17 +84,19 @@ class Study:
                 "failed": self.replications - len(finite),
                 "unconverged": int((~finite["converged"]).sum()),
             }
+
         columns = [name + suffix for name in STATISTICS for suffix in ("", "_mcse")]
         counts = ["n_estimates", "n_intervals", "failed", "unconverged"]
         return self._table(rows, FIT + PARAMETER, ["truth", *columns, "sd", *counts])
 
     def counts(self) -> pd.DataFrame:
-        """By estimator, the fits that converged, did not, failed, or gave each kind of warning."""
-        kinds = sorted({kind for kinds in self.fits["warnings"] for kind in kinds})
+        """Count, by estimator, the fits that converged, did not, failed, or gave each warning."""
+        kinds = sorted({kind for of_fit in self.fits["warnings"] for kind in of_fit})
         rows = {}
         for key, group in self.fits.groupby(FIT, sort=False):
-            converged, failed = group["converged"].sum(), group["error"].notna().sum()
-            rows[key] = Counter(kind for kinds in group["warnings"] for kind in kinds)
+            converged = group["converged"].sum()
+            failed = group["error"].notna().sum()
+            rows[key] = Counter(kind for of_fit in group["warnings"] for kind in of_fit)
             rows[key].update(
                 converged=converged, unconverged=len(group) - converged - failed, failed=failed
             )
@@ -104,6 +108,7 @@ class Study:
     def _table(
         self, rows: Mapping[tuple, Mapping[str, float]], levels: list[str], columns: list[str]
     ) -> pd.DataFrame:
+        """Return ``rows`` as a DataFrame whose index has these ``levels``, less an unused cell."""
         index = pd.MultiIndex.from_tuples(list(rows), names=levels)
         values = [[row[name] for name in columns] for row in rows.values()]
         table = pd.DataFrame(values, index, columns)
@@ -113,13 +118,18 @@ class Study:
 def _statistics(
     truth: np.ndarray, estimate: np.ndarray, se: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> dict[str, float]:
-    """Each statistic and its Monte Carlo error, by the delta method where it is not a mean."""
+    """Return one parameter's statistics over the replications, with their Monte Carlo errors.
+
+    Each argument has an entry for each replication. The error of a statistic that is not a mean
+    comes from the delta method.
+    """
     error = estimate - truth
     # Errors, not estimates, so that a truth that changes between replications adds no spread.
     varying = np.where(np.isnan(truth), estimate, error)
     has_interval = ~(np.isnan(lower) | np.isnan(upper) | np.isnan(truth))
     covered = ((lower <= truth) & (truth <= upper))[has_interval]
     has_se = np.isfinite(se)
+
     with np.errstate(all="ignore"):  # too few replications, or no spread, give NaN
         rmse = np.sqrt(_mean(error**2))
         coverage = _mean(covered)
@@ -144,12 +154,15 @@ def _statistics(
 
 
 def _mean(values: np.ndarray) -> np.float64:
+    """Return the mean, or NaN if there are no values."""
     return values.mean() if len(values) else np.float64("nan")
 
 
 def _sd(values: np.ndarray) -> np.float64:
+    """Return the sample standard deviation, or NaN if there are fewer than two values."""
     return values.std(ddof=1) if len(values) > 1 else np.float64("nan")
 
 
 def _mcse(values: np.ndarray) -> np.float64:
+    """Return the Monte Carlo standard error of the values' mean."""
     return _sd(values) / np.sqrt(len(values))

@@ -1,4 +1,4 @@
-"""What every kind of covariance takes, and what it gives."""
+"""The interface of a covariance: the fit that it takes, what it returns, and how one is chosen."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from spsel.model.problem import Problem
 
 
 class Linearised(Protocol):
-    """A fit, as far as a covariance that rests on the data alone needs to know it."""
+    """What a covariance that rests on the data alone needs to know of a fit."""
 
     @property
     def problem(self) -> Problem: ...
@@ -24,15 +24,15 @@ class Linearised(Protocol):
 
     @property
     def to_user(self) -> np.ndarray:
-        """(labels, parameters): the Jacobian of the reported values."""
+        """The (labels, parameters) Jacobian of the reported values."""
 
     @property
     def counted(self) -> np.ndarray:
-        """(rows,) bool, in the design's order: those that say something of a parameter."""
+        """A mask of the rows, in the design's order, that say something of a parameter."""
 
     @property
     def reach(self) -> float:
-        """The largest rho in size, which tells how much it matters if clusters cut links."""
+        """The largest absolute rho, which tells how much it matters if clusters cut links."""
 
 
 class Computed(NamedTuple):
@@ -47,33 +47,42 @@ Fit = TypeVar("Fit", bound=Linearised, contravariant=True)
 
 
 class Covariance(ABC, Generic[Fit]):
-    """One value of ``cov_type``."""
+    """One way to estimate a fit's covariance. Its ``name`` is the value of ``cov_type``."""
 
     name: ClassVar[str]
     follows_sampling: ClassVar[bool] = False  # whether it allows for clusters and sample weights
 
     @abstractmethod
-    def of(self, fit: Fit) -> Computed: ...
+    def of(self, fit: Fit) -> Computed:
+        """Return the covariance of the fit's reported values."""
 
     def serves(self, design: Design) -> bool:
+        """Return whether this kind suits the design, with any clusters and sample weights."""
         sampling = design.sampling
         return self.follows_sampling or not (sampling.clusterings or sampling.is_weighted)
 
 
 def between_influences(fit: Linearised, variance: np.ndarray) -> np.ndarray:
-    """The covariance of the reported values, given that of the parameters' equations."""
+    """Return the covariance of the reported values, given the ``variance`` of the equations.
+
+    That is the sandwich whose meat is ``variance``, taken to the user's units.
+    """
     weights = fit.to_user @ fit.stacked.influence
     matrix = weights @ variance @ weights.T
     return (matrix + matrix.T) / 2
 
 
 def choose(kinds: Sequence[Covariance], asked: str | None, design: Design) -> Covariance:
-    """The kind that was asked for, or else the first that serves the design."""
+    """Return the kind that was asked for, or by default the first that serves the design.
+
+    A kind that is unknown, or does not serve the design, is refused with the reason.
+    """
     serving = {kind.name: kind for kind in kinds if kind.serves(design)}
     if asked is None:
         return next(iter(serving.values()))
     if isinstance(asked, str) and asked in serving:
         return serving[asked]
+
     options = " or ".join(map(repr, serving))
     sampling = design.sampling
     if asked not in [kind.name for kind in kinds]:

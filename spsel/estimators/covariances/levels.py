@@ -1,8 +1,10 @@
 """The errors of fitted fixed effects under a fit's own robust covariance.
 
-A result that depends on the effects c errs by its slopes in the parameters, with the effects at
-their best, and by a'(c - response θ). That second part joins the fit's stacked equations as one
-more unknown. The covariance then treats it as it treats any parameter, within clusters or not.
+A level is one category of a factor that has fixed effects, and a result is a number that is
+computed from the fit, such as an average prediction. Let θ be the parameters, c the effects, and a
+the result's slopes in c. The result errs by its slopes in θ, with the effects following θ, and by
+a'(c - response θ). That second part joins the fit's stacked equations as one more unknown. The
+covariance then treats it as it treats any parameter, within clusters or not.
 """
 
 from collections.abc import Callable
@@ -23,7 +25,7 @@ _AT_ONCE = 64  # results that join the equations together
 
 
 class Widened(NamedTuple):
-    """A fit with further unknowns, as `base.Linearised` describes it."""
+    """A fit with further unknowns, which fulfils the protocol `base.Linearised`."""
 
     problem: Problem
     stacked: Stacked
@@ -33,9 +35,10 @@ class Widened(NamedTuple):
 
 
 class LevelCovariance:
-    """It takes a function that gives a robust `Covariance` and the linearised fit that it serves.
+    """The robust variances of results that depend on a fit's fixed effects.
 
-    A pickle leaves it out, since it holds every row's scores.
+    ``source`` returns a robust `Covariance` and the linearised fit that it serves. It is called
+    when they are first needed. This object is pickled as None, since it holds every row's scores.
     """
 
     def __init__(self, source: Callable[[], tuple]) -> None:
@@ -46,16 +49,17 @@ class LevelCovariance:
 
     @cached_property
     def _parts(self) -> tuple:
+        """The covariance and the fit that ``source`` returns."""
         return self.source()
 
     def beyond_model(
         self, effects: FittedEffects, slopes: np.ndarray, jacobian: np.ndarray, labels: list[Label]
     ) -> np.ndarray:
-        """What the variances of some results gain, over those that the effects' information gives.
+        """Return what each result's variance gains over the one from the effects' information.
 
-        ``slopes`` is (results, levels). ``jacobian`` is in the ``labels``, with the effects at
-        their best. The scores of a level that lies within one cluster sum to 0 there, and say
-        nothing of its noise. Such levels keep the variance that the model gives them.
+        ``slopes`` is (results, levels). ``jacobian`` is (results, labels), with the effects
+        following the parameters. The scores of a level that lies within one cluster sum to 0 there,
+        and say nothing of its noise. Such levels keep the variance that the model gives them.
         """
         assert effects.information is not None
         _, fit = self._parts
@@ -65,12 +69,16 @@ class LevelCovariance:
         gains = np.zeros(len(slopes))
         if not spans.any():
             return gains
+
+        # Take out the model's variance, and put back that of the levels within one cluster.
         information = effects.information
         gains -= (slopes * LevelSolver(information)(slopes.T).T).sum(axis=1)
         if not spans.all():
             moves = LevelSolver(information[~spans][:, ~spans])(slopes[:, ~spans].T)
             gains += (slopes[:, ~spans] * moves.T).sum(axis=1)
             slopes = slopes - (information[:, ~spans] @ moves).T
+
+        # Add the robust variance of the levels that span clusters.
         on_device = (slopes * sizes * spans)[:, is_dummy]
         in_labels = np.zeros((len(slopes), len(fit.problem.labels)))
         in_labels[:, [fit.problem.labels.index(label) for label in labels]] = jacobian
@@ -81,19 +89,26 @@ class LevelCovariance:
         return gains
 
     def _variances(self, slopes: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """Of the effects' own part, with twice its covariance with the parameters' part."""
-        kind, fit = self._parts
+        """Return the variance of each result's part in the effects, with its cross term.
+
+        The cross term is twice the covariance with the parameters' part. ``slopes`` is (results,
+        levels) in the device's units, and ``jacobian`` is (results, labels). A result that rests on
+        a single cluster gets NaN.
+        """
+        covariance, fit = self._parts
         stacked = fit.stacked
-        count = len(slopes)
-        size = len(stacked.free)
+        n_results = len(slopes)
+        n_parameters = len(stacked.free)
         length = np.linalg.norm(slopes, axis=1)
         slopes = slopes / length[:, None]
-        added = Columns(size + np.arange(count), np.eye(count))
-        dense = np.hstack([slopes @ stacked.response, np.eye(count)])
-        unknowns = Columns(np.arange(size + count), dense, sparse.csr_array(-slopes))
-        definitions = Slopes(of_no_row(count), added, unknowns)
-        free = np.append(stacked.free, np.ones(count, bool))
-        names = [("effects", str(j)) for j in range(count)]
+
+        # One more equation for each result defines its part in the effects as an unknown.
+        added = Columns(n_parameters + np.arange(n_results), np.eye(n_results))
+        dense = np.hstack([slopes @ stacked.response, np.eye(n_results)])
+        unknowns = Columns(np.arange(n_parameters + n_results), dense, sparse.csr_array(-slopes))
+        definitions = Slopes(of_no_row(n_results), added, unknowns)
+        free = np.append(stacked.free, np.ones(n_results, bool))
+        names = [("effects", str(j)) for j in range(n_results)]
         widened = Widened(
             fit.problem._replace(labels=(*fit.problem.labels, *names)),
             replace(stacked, free=free, slopes=(*stacked.slopes, definitions)),
@@ -101,22 +116,36 @@ class LevelCovariance:
             fit.counted,
             fit.reach,
         )
-        matrix, details, _ = kind.of(widened)
-        across = (jacobian * matrix[-count:, :-count]).sum(axis=1)
+
+        matrix, details, _ = covariance.of(widened)
+        with_parameters = (jacobian * matrix[-n_results:, :-n_results]).sum(axis=1)
         is_lost = [list(name) in details.get("without_jackknife", []) for name in names]
-        return np.where(is_lost, np.nan, np.diag(matrix)[-count:] + 2 * across)
+        return np.where(is_lost, np.nan, np.diag(matrix)[-n_results:] + 2 * with_parameters)
 
 
 def _levels(problem: Problem, effects: FittedEffects) -> tuple[np.ndarray, np.ndarray]:
-    """For each level, the user's units in one of the device's, and whether it has a dummy."""
+    """Return, for each level, the device's unit in the user's units, and whether it has a dummy.
+
+    A level that was integrated out has no dummy.
+    """
     blocks = {block for block, *_ in effects.levels}
-    fitted = [(e, each.effects) for e, each in enumerate(problem.equations) if each.name in blocks]
-    sizes = [np.full(len(own.certain), problem.units.scales[e].response) for e, own in fitted]
-    return np.hstack(sizes), ~np.hstack([own.is_integrated for _, own in fitted])
+    fitted = [
+        (e, equation.effects)
+        for e, equation in enumerate(problem.equations)
+        if equation.name in blocks
+    ]
+    sizes = [
+        np.full(len(of_equation.certain), problem.units.scales[e].response)
+        for e, of_equation in fitted
+    ]
+    return np.hstack(sizes), ~np.hstack([of_equation.is_integrated for _, of_equation in fitted])
 
 
 def _span_clusters(problem: Problem, stacked: Stacked) -> np.ndarray:
-    """The dummies whose equations have terms in several clusters, in each way of clustering."""
+    """Return a mask of the dummies whose equations have terms in several clusters.
+
+    That must hold in each way of clustering. Without the user's clusters, each unit is one.
+    """
     design = problem.design
     spans = np.ones(stacked.n_levels, bool)
     for codes in [way.codes for way in design.sampling.clusterings] or [design.index.unit]:

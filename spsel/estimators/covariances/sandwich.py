@@ -15,6 +15,11 @@ class Sandwich(Covariance[Linearised]):
     follows_sampling = True
 
     def of(self, fit: Linearised) -> Computed:
+        """Return the covariance, from the terms of each row net of the fixed effects.
+
+        A pair's term is booked to its first row. With the user's clusters it counts in that of its
+        second row too.
+        """
         stacked = fit.stacked
         n_rows = fit.problem.design.index.n_rows
         by_row = np.zeros((n_rows, len(stacked.free)))
@@ -28,6 +33,7 @@ class Sandwich(Covariance[Linearised]):
             by_row[:, values.places] += sum_by(first, n_rows, values.dense)
             if len(terms.rows) == 2:
                 pairs.append((terms.rows, values))
+
         counted = fit.counted[fit.problem.layout.order]
         paired = _joined(pairs, counted) if fit.problem.design.sampling.clusterings else None
         variance, alerts = clustered(by_row, fit.problem, counted, paired, fit.reach)
@@ -36,7 +42,11 @@ class Sandwich(Covariance[Linearised]):
 
 
 def _joined(pairs: list[tuple[np.ndarray, Columns]], counted: np.ndarray) -> Paired | None:
-    """All pairs of counted rows in one table, with those rows numbered in turn."""
+    """Return all pairs of ``counted`` rows in one table, or None if no moment has pairs.
+
+    Each item of ``pairs`` holds the rows and the terms of one moment. In the result the rows are
+    numbered among the counted ones.
+    """
     if not pairs:
         return None
     places = np.unique(np.concatenate([values.places for _, values in pairs]))
@@ -44,6 +54,7 @@ def _joined(pairs: list[tuple[np.ndarray, Columns]], counted: np.ndarray) -> Pai
         values._replace(places=np.searchsorted(places, values.places)).widened(len(places))
         for _, values in pairs
     ]
+
     rows = np.hstack([rows for rows, _ in pairs])
     kept = pad(counted, max(len(counted), rows.max() + 1))[rows].all(axis=0)
     number = np.cumsum(counted) - 1

@@ -1,8 +1,9 @@
 """A fit's estimating equations and their Jacobian, as sums over rows and pairs of rows.
 
 There is one equation for each unknown. The unknowns are the parameters, which are few and dense,
-and then the levels of any fixed effects, which are many and sparse. Rows are numbered in the
-device's order, and rows of padding hold zeros.
+and then the levels of any fixed effects, which are many and sparse. A place is a parameter's
+position among all parameters. Rows are numbered in the device's order, and rows of padding hold
+zeros.
 """
 
 from dataclasses import dataclass, replace
@@ -24,12 +25,12 @@ class Columns(NamedTuple):
     levels: sparse.csr_array | None = None  # (length, all levels)
 
     def scaled(self, factor: np.ndarray) -> "Columns":
-        """Multiply each row by a number."""
+        """Return the matrix with each row multiplied by its entry of ``factor``."""
         levels = None if self.levels is None else sparse.diags_array(factor) @ self.levels
         return Columns(self.places, factor[:, None] * self.dense, levels)
 
     def summed(self, group: np.ndarray, size: int) -> "Columns":
-        """Add up the rows within each of ``size`` groups."""
+        """Return the sums of the rows within ``size`` groups, given each row's ``group``."""
         levels = None
         if self.levels is not None:
             entries = np.ones(len(group)), (group, np.arange(len(group)))
@@ -37,7 +38,7 @@ class Columns(NamedTuple):
         return Columns(self.places, sum_by(group, size, self.dense), levels)
 
     def widened(self, size: int) -> np.ndarray:
-        """The columns of all ``size`` parameters."""
+        """Return the columns of all ``size`` parameters as one dense matrix, without the levels."""
         matrix = np.zeros((len(self.dense), size))
         matrix[:, self.places] = self.dense
         return matrix
@@ -63,7 +64,7 @@ class Slopes(NamedTuple):
     at: np.ndarray | None = None  # (terms,) each term's row of ``right``, if they share those
 
     def gathered(self) -> Columns:
-        """``left``, with one row for each row of ``right``."""
+        """Return ``left`` with its terms added up, so that it has a row for each of ``right``."""
         return self.left if self.at is None else self.left.summed(self.at, len(self.right.dense))
 
 
@@ -87,55 +88,61 @@ class Stacked:
 
     @cached_property
     def jacobian(self) -> Jacobian:
+        """Minus the derivative of all equations, which is the sum of the slopes."""
         size = len(self.free)
         parameters = np.zeros((size, size))
-        in_levels = np.zeros((size, self.n_levels))
-        of_levels = np.zeros((self.n_levels, size))
+        parameters_in_levels = np.zeros((size, self.n_levels))
+        levels_in_parameters = np.zeros((self.n_levels, size))
         levels = sparse.csr_array((self.n_levels, self.n_levels))
+
         for slopes in self.slopes:
             left = slopes.gathered()
             right = slopes.right
             parameters[np.ix_(left.places, right.places)] += left.dense.T @ right.dense
             if right.levels is not None:
-                in_levels[left.places] += (right.levels.T @ left.dense).T
+                parameters_in_levels[left.places] += (right.levels.T @ left.dense).T
             if left.levels is not None:
-                of_levels[:, right.places] += left.levels.T @ right.dense
+                levels_in_parameters[:, right.places] += left.levels.T @ right.dense
             if left.levels is not None and right.levels is not None:
                 levels += left.levels.T @ right.levels
-        return Jacobian(parameters, in_levels, of_levels, levels.tocsr())
+        return Jacobian(parameters, parameters_in_levels, levels_in_parameters, levels.tocsr())
 
     @cached_property
     def response(self) -> np.ndarray:
-        """(levels, parameters): how the effects that solve their equations move."""
+        """The (levels, parameters) derivatives of the effects that solve their own equations."""
         return -_solved(self.jacobian.levels, self.jacobian.levels_in_parameters)
 
     @cached_property
     def carried(self) -> np.ndarray:
-        """(levels, parameters): what an error in a level's equation adds to each parameter's."""
+        """What an error in a level's equation adds to each parameter's, as (levels, parameters)."""
         return -_solved(self.jacobian.levels.T.tocsr(), self.jacobian.parameters_in_levels.T)
 
     @cached_property
     def concentrated(self) -> np.ndarray:
-        """Minus the Jacobian of the parameters' equations, with the effects at their best."""
+        """Minus the Jacobian of the parameters' equations, as the effects follow the parameters."""
         return self.jacobian.parameters + self.jacobian.parameters_in_levels @ self.response
 
     @cached_property
     def influence(self) -> np.ndarray:
-        """The matrix that turns errors in the parameters' equations into the parameters' errors."""
+        """The matrix that turns errors in the parameters' equations into the parameters' errors.
+
+        It is 0 for parameters that are not free, and NaN for the others if the Jacobian is
+        singular.
+        """
         block = np.ix_(self.free, self.free)
         inverse = np.zeros(self.concentrated.shape)
         inverse[block] = invert(self.concentrated[block])
         return inverse
 
     def net(self, values: Columns) -> Columns:
-        """Terms in the parameters' equations alone, with what they add through the effects."""
+        """Return terms in the parameters' equations alone, with what they add via the effects."""
         if values.levels is None:
             return values
         size = len(self.free)
         return Columns(np.arange(size), values.widened(size) + values.levels @ self.carried)
 
     def variance_of_no_row(self) -> np.ndarray:
-        """The covariance of the terms that belong to no row, and are independent of all others."""
+        """Return the covariance of the terms that belong to no row, and are independent of all."""
         size = len(self.free)
         variance = np.zeros((size, size))
         for terms in self.terms:
@@ -145,32 +152,40 @@ class Stacked:
         return variance
 
     def without_levels(self, kept: np.ndarray) -> "Stacked":
-        """Turn the ``kept`` levels into further parameters, and concentrate the others out."""
+        """Return the same equations with no levels among the unknowns.
+
+        The levels that the mask ``kept`` marks become further parameters, and the others are
+        concentrated out.
+        """
         if not self.n_levels:
             return self
+
         size = len(self.free)
         gone = ~kept
         jacobian = self.jacobian
         block = jacobian.levels[gone][:, gone]
+        # The equations of the levels that go in the unknowns that stay, and the other way round.
         of_gone = jacobian.levels_in_parameters[gone], jacobian.levels[gone][:, kept].toarray()
         in_gone = jacobian.parameters_in_levels[:, gone], jacobian.levels[kept][:, gone].toarray()
         response = -_solved(block, np.hstack(of_gone))
         carried = -_solved(block.T.tocsr(), np.vstack(in_gone).T)
 
-        done: dict[tuple[int, int], Columns] = {}  # many slopes share their right side
+        cache: dict[tuple[int, int], Columns] = {}  # many slopes share their right side
 
-        def moved(columns: Columns, through: np.ndarray) -> Columns:
+        def converted(columns: Columns, through: np.ndarray) -> Columns:
+            """Return dense columns, to which the levels that go add ``through`` this matrix."""
             if columns.levels is None:
                 return columns
-            if (key := (id(columns), id(through))) in done:
-                return done[key]
+            key = id(columns), id(through)
+            if key in cache:
+                return cache[key]
             dense = np.hstack([columns.widened(size), columns.levels[:, kept].toarray()])
             dense += columns.levels[:, gone] @ through
-            return done.setdefault(key, Columns(np.arange(dense.shape[1]), dense))
+            return cache.setdefault(key, Columns(np.arange(dense.shape[1]), dense))
 
-        terms = [part._replace(values=moved(part.values, carried)) for part in self.terms]
+        terms = [part._replace(values=converted(part.values, carried)) for part in self.terms]
         slopes = [
-            part._replace(left=moved(part.left, carried), right=moved(part.right, response))
+            part._replace(left=converted(part.left, carried), right=converted(part.right, response))
             for part in self.slopes
         ]
         free = np.append(self.free, np.ones(kept.sum(), bool))
@@ -178,16 +193,17 @@ class Stacked:
 
 
 def of_no_row(count: int) -> np.ndarray:
-    """The ``rows`` of terms or slopes that belong to the whole fit."""
+    """Return the ``rows`` of ``count`` terms or slopes that belong to the whole fit."""
     return np.zeros((0, count), int)
 
 
-def _solved(levels: sparse.csr_array, given: np.ndarray) -> np.ndarray:
-    return LevelSolver(levels)(given) if given.size else np.zeros(given.shape)
+def _solved(levels: sparse.csr_array, right_side: np.ndarray) -> np.ndarray:
+    """Solve a system in the levels' block of the Jacobian, which may be singular or empty."""
+    return LevelSolver(levels)(right_side) if right_side.size else np.zeros(right_side.shape)
 
 
 def placed_levels(matrix: sparse.sparray, start: int, n_levels: int) -> sparse.csr_array:
-    """A matrix whose columns are one equation's levels, among all levels from ``start`` on."""
+    """Widen a matrix from one equation's levels, which begin at ``start``, to all levels."""
     rows = sparse.csr_array(matrix)
     return sparse.csr_array(
         (rows.data, rows.indices + start, rows.indptr), (rows.shape[0], n_levels)

@@ -1,4 +1,9 @@
-"""The covariances of the two-step that rest on the model, and which kinds serve which design."""
+"""The covariances of the two-step that rest on the model, and which kinds serve which design.
+
+Each is D⁻¹ Ω D⁻ᵀ, where D is the Jacobian of the stacked equations of both stages and Ω is their
+covariance. A cell is a compact part of the network. A simulation adds up the equations' terms
+within cells, and keeps only the products of cells that are near enough to covary.
+"""
 
 from typing import ClassVar
 
@@ -26,13 +31,14 @@ _LEAST_REACH = 0.5  # the rho by which cells are taken to covary, at the least
 
 
 def _reported(fit: BothStages, stacked: Stacked, variance: np.ndarray) -> np.ndarray:
+    """Return the covariance of the reported values, given the ``variance`` of the equations."""
     weights = fit.to_user @ stacked.influence
     matrix = weights @ variance @ weights.T
     return (matrix + matrix.T) / 2
 
 
 class InverseInformation(Covariance[BothStages]):
-    """For a probit on one period, where there is nothing to correct."""
+    """The first stage's own covariance, for a probit on one period, which needs no correction."""
 
     name = "hessian"
 
@@ -42,7 +48,7 @@ class InverseInformation(Covariance[BothStages]):
 
 
 class Posterior(InverseInformation):
-    """The same where the probit is sampled, whose intervals then come from its draws."""
+    """The posterior covariance of a sampled probit, whose intervals then come from its draws."""
 
     name = "posterior"
 
@@ -53,29 +59,33 @@ class Heckman(Covariance[BothStages]):
     name = "murphy-topel"
 
     def of(self, fit: BothStages) -> Computed:
+        """Return the covariance, with the model's variance for each row's term of the mean."""
         linear = fit.linear
         stacked = fit.modelled
         point = linear.point._replace(parameters=fit.valid.without_coefs())
         expected = fit.equations.evaluate(fit.equations.without_losses(point))[0].expected
+
         # No row is in two regimes, and given its indicator its terms have mean zero.
         variance = fit.known_variance()
         for e, outcome in enumerate(fit.equations.outcomes):
             places, instruments, _ = linear.mean_instruments[e]
-            by_row = outcome.weight * np.asarray(expected.rows[e].variance)
-            of_mean = instruments.T @ (by_row[:, None] * instruments)
+            row_variance = outcome.weight * np.asarray(expected.rows[e].variance)
+            of_mean = instruments.T @ (row_variance[:, None] * instruments)
+
             # The closed form does not cover the squares, which are regressed on the mean's terms.
             residuals = outcome.weight * linear.value.terms[moments.MEAN._replace(regime=e).key]
             squares = linear.value.terms[moments.SQUARES._replace(regime=e).key]
-            slopes, left = _regress(squares, instruments * residuals[:, None])
+            slopes, unexplained = _regress(squares, instruments * residuals[:, None])
             loadings = np.vstack([np.eye(len(places)), slopes])
             sigma = linear.places.regimes[e].variance
-            both = np.append(places, sigma)
-            variance[np.ix_(both, both)] += loadings @ of_mean @ loadings.T
-            variance[sigma, sigma] += left @ left
+            with_sigma = np.append(places, sigma)
+            variance[np.ix_(with_sigma, with_sigma)] += loadings @ of_mean @ loadings.T
+            variance[sigma, sigma] += unexplained @ unexplained
         return Computed(_reported(fit, stacked, variance), {})
 
 
 def _regress(values: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least-squares slopes of ``values`` on ``columns``, and the residuals."""
     slopes = np.linalg.lstsq(columns, values, rcond=None)[0]
     return slopes, values - columns @ slopes
 
@@ -83,14 +93,16 @@ def _regress(values: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.nd
 class Simulated(Covariance[BothStages]):
     """Murphy and Topel's formula, with the equations' variance from simulated data sets.
 
-    Draws go on until every standard error is settled. Products of distant cells of the network are
-    left out, since they hold next to none of the variance and most of the noise.
+    Draws go on until the noise of every standard error is within `NOISE_TARGET`, or until there are
+    `_MOST_DRAWS`. Products of distant cells of the network are left out, since they hold next to
+    none of the variance and most of the noise.
     """
 
     name = "murphy-topel"
     as_in_the_paper: ClassVar[bool] = False
 
     def of(self, fit: BothStages) -> Computed:
+        """Return the covariance, with the number of draws and their remaining noise as details."""
         problem = fit.problem
         cells = correlated_cells(problem.layout.unit_graph, max(fit.reach, _LEAST_REACH))
         if problem.design.groups is not None:  # which may tie any two parts of the network
@@ -99,32 +111,37 @@ class Simulated(Covariance[BothStages]):
         period = on_rows(problem, problem.design.index.period)
         law = self._law(fit)
         simulator = Simulator(fit.linear, fit.valid, law, fit.scores, cell, self.as_in_the_paper)
-        size = 32 if len(cell) <= 10_000 else 8 if len(cell) <= 100_000 else 4  # to bound memory
+        batch_size = _batch_size(len(cell))
         kernel = cells.kernel[: cell.max() + 1, : cell.max() + 1]
-        total = np.zeros((len(fit.free),) * 2)
+
+        total = np.zeros((len(fit.free),) * 2)  # of the equations' products, over all draws
         variances: list[np.ndarray] = []  # of the reported values, in each batch's draws
         informations = []
-        with stage("standard errors", 2 * size, fit.progress) as bar:
+        with stage("standard errors", 2 * batch_size, fit.progress) as bar:
             while True:
-                batch = simulator.batch(fit.seed, len(variances), size)
+                batch = simulator.batch(fit.seed, len(variances), batch_size)
                 informations.append(batch.information)
                 stacked, known = self._known(fit, informations)
                 weights = fit.to_user @ stacked.influence
+
                 by_draw = np.einsum("ij,ij->i", weights @ known, weights)
                 for sign, sums in self._sums(batch, cell, period):
                     near = sign * (kernel @ sums)
-                    own = slice(sums.shape[-1])
-                    total[own, own] += np.tensordot(sums, near, ((0, 1, 2), (0, 1, 2)))
-                    reported, reported_near = (x @ weights[:, own].T for x in (sums, near))
+                    leading = slice(sums.shape[-1])  # the equations that this table has
+                    total[leading, leading] += np.tensordot(sums, near, ((0, 1, 2), (0, 1, 2)))
+                    reported = sums @ weights[:, leading].T
+                    reported_near = near @ weights[:, leading].T
                     by_draw = by_draw + (reported * reported_near).sum((1, 2))
                 variances.append(by_draw)
-                draws = size * len(variances)
+
+                draws = batch_size * len(variances)
                 noise = _noise(np.concatenate(variances))
-                if draws >= _MOST_DRAWS or (draws > size and noise <= NOISE_TARGET):
+                if draws >= _MOST_DRAWS or (draws > batch_size and noise <= NOISE_TARGET):
                     break
                 needed = draws * (noise / NOISE_TARGET) ** 2
-                bar.total = int(np.clip(needed, draws + size, _MOST_DRAWS))
-                bar.update(size)
+                bar.total = int(np.clip(needed, draws + batch_size, _MOST_DRAWS))
+                bar.update(batch_size)
+
         alerts = simulator.alerts
         if noise > 2 * NOISE_TARGET:
             message = (
@@ -136,45 +153,62 @@ class Simulated(Covariance[BothStages]):
         return Computed(_reported(fit, stacked, known + total / draws), details, alerts)
 
     def _law(self, fit: BothStages) -> persistence.Persistence:
+        """Return the law that the errors are drawn from, which fades with time as the data do."""
         return persistence.of_the_data(fit.linear, fit.valid, Spells(fit.problem))
 
     def _known(self, fit: BothStages, informations: list) -> tuple[Stacked, np.ndarray]:
-        """The stacked equations, and the part of their variance that is not simulated."""
+        """Return the stacked equations, and the part of their variance that is not simulated.
+
+        ``informations`` holds the latent information of each batch so far, which only `Latent`
+        uses.
+        """
         return fit.modelled, fit.known_variance()
 
     def _sums(
         self, batch: Batch, cell: np.ndarray, period: np.ndarray
     ) -> list[tuple[int, np.ndarray]]:
-        """Tables of (draws, parts, cells, equations), whose products count with a sign.
+        """Return two tables of sums, each after the sign with which its products count.
 
-        The first holds all equations. The second takes out the first stage's products within each
-        period. The sweeps' noise does not cancel in those, and they are the known information.
+        Each is (draws, parts, cells, equations), and products are taken only within a part. The
+        first has all equations in one part. The second takes out the first stage's products within
+        each period, or under `Latent` all of them. The sweeps' noise does not cancel in those, and
+        they are the known information.
         """
         draws, n_cells, _ = batch.sums.shape
-        size = batch.scores.shape[-1]
+        n_first_stage = batch.scores.shape[-1]
         part = np.zeros_like(period) if self.as_in_the_paper else period
         scores = sum_by(part * n_cells + cell, (part.max() + 1) * n_cells, batch.scores)
-        scores = _centred(scores.reshape(draws, -1, n_cells, size))
+        scores = _centred(scores.reshape(draws, -1, n_cells, n_first_stage))
         sums = _centred(batch.sums)
-        sums[..., :size] = scores.sum(1)
+        sums[..., :n_first_stage] = scores.sum(1)
         return [(1, sums[:, None]), (-1, scores)]
 
 
 class Latent(Simulated):
-    """Ding and Egger's: stage 1 has the information of y*, of which only the sign is seen."""
+    """Ding and Egger's covariance, in which stage 1 has the information of the latent y*.
+
+    Only the sign of y* is seen, so this is too narrow, and serves for comparison.
+    """
 
     name = "latent"
     as_in_the_paper = True
 
     def serves(self, design: Design) -> bool:
+        """Return whether the design is within the paper's model.
+
+        Selection must be binary, with no endogenous regressors, fixed effects, clusters or sample
+        weights.
+        """
         system = design.system
         has_more = system.endogenous or any(equation.effects for equation in system.equations)
         return super().serves(design) and not has_more and len(system.levels) == 2
 
     def _law(self, fit: BothStages) -> persistence.Persistence:
+        """Return the law of the errors as it was fitted, with no serial correlation."""
         return persistence.as_fitted(fit.valid)
 
     def _known(self, fit: BothStages, informations: list) -> tuple[Stacked, np.ndarray]:
+        """Return the equations and their known variance, from the average latent information."""
         information = np.concatenate(informations).mean(0)
         size = len(information)
         places = np.arange(size)
@@ -186,19 +220,34 @@ class Latent(Simulated):
         return fit.stacked_on(((), (slopes,))), known
 
 
+def _batch_size(n_rows: int) -> int:
+    """Return how many data sets are simulated at a time. Larger ones get fewer, to bound memory."""
+    if n_rows <= 10_000:
+        return 32
+    if n_rows <= 100_000:
+        return 8
+    return 4
+
+
 def _centred(by_draw: np.ndarray) -> np.ndarray:
-    """About the draws' mean, and scaled so that their average square is unbiased."""
+    """Return deviations from the draws' mean, scaled so that their average square is unbiased."""
     return (by_draw - by_draw.mean(0)) * np.sqrt(len(by_draw) / (len(by_draw) - 1))
 
 
 def _noise(variances: np.ndarray) -> float:
-    """The largest relative error of a standard error, from (draws, reported values)."""
+    """Return the largest relative Monte Carlo error of a standard error.
+
+    ``variances`` is (draws, reported values), and holds the variance that each draw alone gives.
+    """
     spread = variances.std(0, ddof=1) / np.maximum(np.abs(variances.mean(0)), 1e-300)
     return float(np.nanmax(spread, initial=0) / (2 * np.sqrt(len(variances))))
 
 
 def choose_covariance(design: Design, asked: str | None) -> Covariance:
-    """By default the first of the design's kinds that allows for its clusters and weights."""
+    """Return the covariance that ``cov_type`` asks for, or refuse one that the design rules out.
+
+    The default is the first of the design's kinds that allows for its clusters and weights.
+    """
     system = design.system
     kinds: list[Covariance]
     if system.is_spatial and design.groups is not None:  # whose scores only a simulation has
@@ -208,6 +257,7 @@ def choose_covariance(design: Design, asked: str | None) -> Covariance:
                 "clustered as well. Leave cluster= out, or use it in place of groups=."
             )
         return choose([Simulated()], asked, design)
+
     if system.outcome is None and not design.index.is_panel:
         kinds = [Posterior() if system.is_spatial else InverseInformation(), Sandwich()]
     elif system.is_spatial:
@@ -215,6 +265,7 @@ def choose_covariance(design: Design, asked: str | None) -> Covariance:
     else:
         are_dependent = design.index.is_panel or system.selection.effects.integrated is not None
         kinds = [Sandwich()] if are_dependent else [Sandwich(), Heckman()]
+
     if asked == Simulated.name and all(kind.name != asked for kind in kinds):
         asked = kinds[0].name  # Murphy and Topel's formula then comes down to this one
     return choose([Jackknife(), *kinds, Latent()], asked, design)

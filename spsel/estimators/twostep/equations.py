@@ -105,10 +105,10 @@ def evaluate(point: Point, direction: Point, pairs: Pairs) -> tuple[Evaluated, E
 
 
 def with_unit_effects(problem: Problem) -> list[bool]:
-    """Return, for each equation, whether its unit effects are estimated from pairs of a unit's
-    rows.
+    """Return, for each equation, whether its unit effects are estimated from pairs of rows.
 
-    On a network the simulated covariance needs them even if another equation has none.
+    The pairs are a unit's rows in two periods. On a network the simulated covariance needs these
+    effects even if another equation has none.
     """
     design = problem.design
     is_integrated = design.system.selection.effects.integrated is not None
@@ -226,7 +226,7 @@ class Equations:
         return Regression(self.outcomes[e], self.spreaders[e], self.correction(given))
 
     def probed(self, e: int, regime: Regime) -> Probed:
-        """Return R times the probes for selection, and for regime ``e`` at both its values of rho."""
+        """Return R times the probes, for selection and for both of regime ``e``'s rhos."""
         errors = self.spreaders[e].at(regime.rho_errors).probes
         mean = self.spreaders[e].at(regime.rho).probes
         return self._probed(self.field.probes, errors, mean, regime.rho_errors)

@@ -75,7 +75,7 @@ class Given(NamedTuple):
 def condition(
     point: SelectionPoint, direction: SelectionPoint, states: States, pairs: Pairs
 ) -> tuple[Given, Given]:
-    """Return the selection errors' moments given ``states``, and their slope along ``direction``."""
+    """Return the selection errors' moments given ``states``, and their directional derivative."""
 
     def at(point: SelectionPoint) -> Given:
         parameters, index, variance = point

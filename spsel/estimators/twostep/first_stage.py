@@ -197,7 +197,7 @@ class Integrated(Maximised):
         return level_controls.narrowing(self.objective, self.optimum, self.cells)
 
     def informed(self, given: Given) -> Given:
-        """Return ``given`` with the controls and narrowing that all of a level's indicators give."""
+        """Return ``given`` with the controls and narrowing from all of a level's indicators."""
         objective = self.objective
         controls = -objective.rows * self.optimum.slopes[0] / objective.weight
         n_rows = len(self.offset)
@@ -234,7 +234,7 @@ def fit_first_stage(
     prior: object = None,
     **sampling: Unpack[Sampling],
 ) -> FirstStage:
-    """Fit the pooled probit: by sampling if selection has weights, and else by maximum likelihood."""
+    """Fit the pooled probit: by sampling if it has weights, and else by maximum likelihood."""
     probit_prior = Prior() if prior is None else prior
     if not isinstance(probit_prior, Prior):
         raise InputError(f"prior must be a spsel.Prior here, not {type(prior).__name__}.")

@@ -95,7 +95,7 @@ def _check_neighbours(problem: Problem) -> None:
 
 
 def _probes(problem: Problem, rho: float) -> Probes:
-    """Return probes that are accurate at ``rho``. Without a network, one column of ones is exact."""
+    """Return probes that are accurate at ``rho``; without a network, one column of ones."""
     if any(equation.weights is not None for equation in problem.equations):
         return choose_probes(problem.layout, rho, some_links=problem.design.groups is None)
     return Probes(jax.device_put(np.ones((problem.sides[0].operator.n_sites, 1))), exact=True)

@@ -235,8 +235,7 @@ def _secant_step(gradient: Array, state: PyTree, rho: Array) -> tuple[Array, PyT
 def _polish(
     regression: Regression, rho: float, lower: float, upper: float, curvature: float
 ) -> Minimum:
-    """Return the minimum of the sum of squares between ``lower`` and ``upper``, starting at
-    ``rho``.
+    """Return the least sum of squares between ``lower`` and ``upper``, searching from ``rho``.
 
     It takes quasi-Newton steps, and bisects whenever one would leave the bracket. ``curvature`` is
     a guess at the second derivative, which scales the first step.

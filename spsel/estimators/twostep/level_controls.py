@@ -1,5 +1,8 @@
 """What all the indicators of a level say of each row's selection error ε.
 
+A level is one category of a factor whose effects the first stage integrates out. A row's control is
+the mean of its ε, given those indicators.
+
 A row's log probability has the slope E[ε | its indicator, the effect] in its index. So the control
 is the posterior mean of that slope, and the covariance of a level's errors is the identity plus the
 Hessian of the level's log likelihood in the rows' indices.
@@ -17,25 +20,26 @@ from spsel.model.problem import Problem
 
 
 def demeaned_cells(problem: Problem, level: np.ndarray) -> np.ndarray:
-    """For each device row, a code for the rows of its level whose mean its outcome subtracts.
+    """Return each device row's cell: the rows of its ``level`` whose mean its outcome subtracts.
 
-    It is -1 where the outcome has no effect as narrow as the level.
+    The code is -1 where the outcome is not seen, or has no effect as narrow as the level.
     """
     order = problem.layout.order
     cells = np.full(len(level), -1)
     for outcome in problem.equations[1:]:
         seen = outcome.seen[order]
         for grouping in outcome.effects.groupings:
-            own = grouping.codes[order][seen]
-            joint = cells_of(level[seen], own)
-            if joint.max() + 1 == len(np.unique(own)):
+            outcome_level = grouping.codes[order][seen]
+            joint = cells_of(level[seen], outcome_level)
+            is_nested = joint.max() + 1 == len(np.unique(outcome_level))
+            if is_nested:
                 cells[seen] = cells.max() + 1 + joint
                 break
     return cells
 
 
 def narrowing(objective: IntegratedObjective, at: Optimum, cells: np.ndarray) -> np.ndarray:
-    """By device row, what the indicators take from Var(ε), for each degree of freedom.
+    """Return, by device row, what the indicators take from Var(ε), for each degree of freedom.
 
     With N the identity less the errors' posterior covariance, that is N's diagonal. Where M
     subtracts the means of the ``cells``, it is the diagonal of M N over the mean of M's diagonal.
@@ -50,8 +54,9 @@ def narrowing(objective: IntegratedObjective, at: Optimum, cells: np.ndarray) ->
         shares = posterior.shares[:, posterior.block.codes]
         uncertain = (shares * deviations * (deviations - in_mean * sums)).sum(axis=0)
         taken[rows] = -posterior.curvatures[0, 0] * (1 - in_mean) - uncertain
-    sizes = np.bincount(cells[cells >= 0])
-    sizes = sizes[sizes > 1]
-    if len(sizes):
-        taken[cells >= 0] /= 1 - len(sizes) / sizes.sum()
+
+    cell_sizes = np.bincount(cells[cells >= 0])
+    cell_sizes = cell_sizes[cell_sizes > 1]
+    if len(cell_sizes):
+        taken[cells >= 0] /= 1 - len(cell_sizes) / cell_sizes.sum()
     return taken

@@ -1,9 +1,13 @@
 """The terms and the Jacobian of all moments of stage 2, by forward-mode autodiff.
 
-A coefficient or a fixed effect reaches a term only through the index of the term's row, or of its
-two rows. So one derivative in every row's index at once serves all of them. Each of the few other
-parameters takes one derivative of its own. Instruments are held fixed, since what they multiply has
-mean zero.
+A coefficient or a fixed effect reaches a term only through the linear index of the term's row, or
+of its two rows. So one derivative in every row's index at once serves all of them. Each of the few
+other parameters takes one derivative of its own. Instruments are held fixed, since what they
+multiply has mean zero.
+
+A regime is an outcome equation, and ``e`` is its number. A side is any equation, with selection as
+side 0. A place is a position in the flat vector of parameters, and a level is one category of a
+factor that has fixed effects. A tangent is a `Point` that says how fast each input moves.
 """
 
 from collections.abc import Iterator
@@ -32,31 +36,37 @@ _ENDS = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 
 
 class Direction(NamedTuple):
+    """One derivative of the moments, with the unknowns whose slopes follow from it."""
+
     tangent: Point
     unknowns: Columns  # what moves that way: one parameter, or those of each row's index
     end: int | None = None  # for an index, the end of the pairs at which it moves
 
 
 def free_parameters(equations: Equations, solution: Solution) -> np.ndarray:
-    """Which entries of the flat parameters were estimated, and are not taken as known."""
+    """Return a mask of the flat parameters that were estimated, and are not taken as known."""
     problem = equations.problem
     parameters = solution.parameters
     places = parameters.places()
     free = np.zeros(len(parameters.flat()), bool)
+
     has_rho = [
-        x.weights is not None and x.role.rho not in problem.design.fixed for x in problem.equations
+        equation.weights is not None and equation.role.rho not in problem.design.fixed
+        for equation in problem.equations
     ]
-    for e, own in enumerate(places.equations):
-        free[own.coef] = free_coefs(problem, e)
-        free[own.rho] = has_rho[e]
+    for side, of_side in enumerate(places.equations):
+        free[of_side.coef] = free_coefs(problem, side)
+        free[of_side.rho] = has_rho[side]
     free[places.selection.log_gaps] = True
     free[places.selection.of_levels] = True
-    for own, regime in zip(places.regimes, parameters.regimes, strict=True):
-        free[own.tau] = True
-        free[own.rho_errors] = free[own.rho] and not at_bound(regime.rho_errors)
+
+    for of_regime, regime in zip(places.regimes, parameters.regimes, strict=True):
+        free[of_regime.tau] = True
+        free[of_regime.rho_errors] = free[of_regime.rho] and not at_bound(regime.rho_errors)
         # Even at its bound the mean's own rho is not taken as known: tau and the coefficients that
         # spread shrink with 1 - rho, and would look far too precise.
-        free[own.rho] &= free[own.rho_errors] or equations.source.mean_serves == "rho"
+        free[of_regime.rho] &= free[of_regime.rho_errors] or equations.source.mean_serves == "rho"
+
     for moment in moments.moments_of(parameters):
         if moment.key in solution.identified:
             free[moment.leaf(places)] = True
@@ -64,11 +74,15 @@ def free_parameters(equations: Equations, solution: Solution) -> np.ndarray:
 
 
 class Linearisation:
-    """Stage 2 at its solution.
+    """The moments of stage 2 at their solution, as terms and slopes of the stacked equations.
 
     Attributes
     ----------
-    levels : for each equation, where its fixed effects lie among all levels
+    places : the tree of each parameter's position in the flat vector
+    free : a mask of the flat parameters that were estimated
+    given, point, value : the selection errors' moments, all inputs, and the moments evaluated there
+    levels : for each equation, where its fixed effects lie among all ``n_levels`` levels
+    mean_instruments : for each regime, the instruments of its mean, without the rows' weights
     instruments : for each moment in use, what multiplies its terms in the equations that it enters
     """
 
@@ -80,56 +94,74 @@ class Linearisation:
         self.given: Given = equations.condition(parameters.selection)[0]
         self.point = equations.point(parameters, self.given)
         self.value = equations.evaluate(self.point)[0]
+
         dummies = [equations.first.dummies, *(outcome.dummies for outcome in equations.outcomes)]
         ends = np.cumsum([matrix.shape[1] for matrix in dummies])
         self.n_levels = int(ends[-1])
-        self.levels = [slice(end - x.shape[1], end) for x, end in zip(dummies, ends, strict=True)]
-        self._dummies = [
-            placed_levels(matrix, own.start, self.n_levels) if matrix.shape[1] else None
-            for matrix, own in zip(dummies, self.levels, strict=True)
+        self.levels = [
+            slice(end - matrix.shape[1], end) for matrix, end in zip(dummies, ends, strict=True)
         ]
+        self._dummies = [
+            placed_levels(matrix, levels.start, self.n_levels) if matrix.shape[1] else None
+            for matrix, levels in zip(dummies, self.levels, strict=True)
+        ]
+
         self.regressions = [equations.regression(e, self.given) for e in range(len(dummies) - 1)]
         self.mean_instruments = [self._mean_instruments(e) for e in range(len(self.regressions))]
-        candidates = {x: self._instruments_of(x) for x in moments.moments_of(parameters)}
-        self.instruments = {moment: x for moment, x in candidates.items() if x is not None}
+        candidates = {
+            moment: self._instruments_of(moment) for moment in moments.moments_of(parameters)
+        }
+        self.instruments = {
+            moment: columns for moment, columns in candidates.items() if columns is not None
+        }
 
     def in_mean(self, e: int) -> tuple[np.ndarray, np.ndarray]:
-        """The places of the equations that a regime's mean may enter, and which of them it does."""
-        own = self.places.regimes[e]
+        """Return the places of the equations that a regime's mean may enter, and which it does.
+
+        They are those of the coefficients, of tau, and last of a rho. The second part is a mask.
+        """
+        of_regime = self.places.regimes[e]
         serves = self.equations.source.mean_serves
-        places = np.hstack([own.coef, own.tau, getattr(own, serves or "rho")])
+        places = np.hstack([of_regime.coef, of_regime.tau, getattr(of_regime, serves or "rho")])
         is_used = self.free[places]
-        is_used[places == own.covariance] &= self.equations.correlations[e] is None
+        is_used[places == of_regime.covariance] &= self.equations.correlations[e] is None
         is_used[-1] &= serves is not None
         return places, is_used
 
     def _mean_instruments(self, e: int) -> Columns:
-        """Without the rows' weights."""
+        """Return the instruments of regime ``e``'s mean, without the rows' weights."""
         regime = self.parameters.regimes[e]
         places, is_used = self.in_mean(e)
         dense = self.regressions[e].instruments(regime.rho, regime.coef, regime.tau, is_used)
         return Columns(places[is_used], dense[:, is_used], self._dummies[1 + e])
 
     def _instruments_of(self, moment: Moment) -> Columns | None:
-        """None for a moment that is not in use."""
+        """Return what multiplies a moment's terms in its equations, or None if it is not in use."""
         e = moment.regime
         if moment.name == moments.MEAN.name:
             return self.mean_instruments[e].scaled(self.equations.outcomes[e].weight)
+
         place = moment.leaf(self.places)
-        if not self.free[place] or (
-            moment.over == "fit" and place in self.mean_instruments[e].places
-        ):
+        if not self.free[place]:
             return None
+        if moment.over == "fit" and place in self.mean_instruments[e].places:
+            return None  # the mean identifies this parameter, so it needs no restriction
         return Columns(np.array([place]), np.ones((len(self.value.terms[moment.key]), 1)))
 
     def rows_of(self, moment: Moment) -> np.ndarray:
-        """The rows behind each of a moment's terms."""
+        """Return the rows behind each of a moment's terms.
+
+        The shape is (2, terms) for pairs, (1, terms) for single rows, and (0, 1) for a restriction.
+        """
         pairs = self.equations.pairs
         if isinstance(moment.over, Kind):
             return np.asarray(pairs.rows)[:, pairs.part(moment.over)]
-        return np.arange(len(self.equations.index))[None] if moment.over == "rows" else of_no_row(1)
+        if moment.over == "rows":
+            return np.arange(len(self.equations.index))[None]
+        return of_no_row(1)
 
     def terms(self) -> Iterator[Terms]:
+        """Yield what the rows or pairs of each moment in use add to the equations."""
         design = self.equations.problem.design
         for moment, instruments in self.instruments.items():
             growth = 1.0
@@ -140,7 +172,11 @@ class Linearisation:
                 yield Terms(self.rows_of(moment), values, growth)
 
     def slopes(self, by_row: bool) -> Iterator[Slopes]:
-        """Unless they are needed ``by_row``, they are added up at once to spare memory."""
+        """Yield the parts of minus the Jacobian, one for each direction and each moment it moves.
+
+        Unless they are needed ``by_row``, as by a jackknife, each part is added up at once to spare
+        memory.
+        """
         for direction in self._directions():
             changes = self.equations.evaluate(self.point, direction.tangent)[1].terms
             for moment, instruments in self.instruments.items():
@@ -149,6 +185,8 @@ class Linearisation:
                 rows = self.rows_of(moment)
                 if direction.end is not None and direction.end >= len(rows):
                     continue
+
+                # Each term's row of the unknowns. A single parameter has only one such row.
                 at = np.zeros(rows.shape[1], int) if direction.end is None else rows[direction.end]
                 left = instruments.scaled(-changes[moment.key])
                 slopes = Slopes(rows, left, direction.unknowns, at)
@@ -158,59 +196,76 @@ class Linearisation:
                 yield slopes
 
     def _directions(self) -> Iterator[Direction]:
+        """Yield the directions that together give the derivatives in all free unknowns.
+
+        Selection's index comes first, then each outcome's, and then the other parameters.
+        """
         equations = self.equations
         still = equations.still(self.point)
-        ends = _ENDS[: 1 + bool(equations.pairs.which.size)]
-        in_indices = np.hstack([own.coef for own in self.places.equations])
+        shifts = _ENDS if equations.pairs.which.size else _ENDS[:1]
+        in_indices = np.hstack([places.coef for places in self.places.equations])
+
         if isinstance(equations.first, Integrated):
             in_indices = np.append(in_indices, equations.first.places)
             yield from self._through_levels(equations.first)
         else:
-            for end, shift in enumerate(ends):
-                moved = self._still_selection()
-                given = self._given_along(
-                    moved._replace(propensity=moved.propensity._replace(shift=shift))
-                )
+            for end, shift in enumerate(shifts):
+                still_selection = self._still_selection()
+                propensity = still_selection.propensity._replace(shift=shift)
+                given = self._given_along(still_selection._replace(propensity=propensity))
                 yield Direction(still._replace(given=given), self._index_columns(0), end)
-        for end, shift in enumerate(ends):
+
+        for end, shift in enumerate(shifts):
             for e, outcome in enumerate(still.outcomes):
+                # The errors fall as the outcome's index rises.
                 tangent = still.with_outcome(e, errors=outcome.errors._replace(shift=-shift))
                 yield Direction(tangent, self._index_columns(1 + e), end)
+
         for place in np.setdiff1d(np.flatnonzero(self.free), in_indices):
             unknown = Columns(np.array([place]), np.ones((1, 1)))
             yield Direction(self.along(place), unknown)
 
     def _through_levels(self, first: Integrated) -> Iterator[Direction]:
-        """This first stage reaches a row through its control and its narrowing, and no index."""
+        """Yield the two directions of a first stage whose small levels are integrated out.
+
+        Such a stage reaches a row through its control and its narrowing, and through no index.
+        """
         still = self.equations.still(self.point)
         given = still.given._replace(controls=np.ones(still.given.controls.shape))
         yield Direction(still._replace(given=given), first.control_slopes(self.n_levels), 0)
+
         tangent = still._replace(given=still.given._replace(narrowing=np.ones(len(first.offset))))
         for e, outcome in enumerate(still.outcomes):
             tangent = tangent.with_outcome(e, losses=outcome.losses._replace(narrowing=np.ones(())))
         yield Direction(tangent, first.narrowing_slopes, 0)
 
     def _index_columns(self, side: int) -> Columns:
-        """The derivatives of an equation's index in its coefficients, its rho and its effects."""
+        """Return the derivatives of a side's index in its coefficients, its rho and its effects."""
         equations = self.equations
-        own = self.parameters.equations[side]
+        parameters = self.parameters.equations[side]
         places = self.places.equations[side]
         spreader = (equations.selection_spreader, *equations.spreaders)[side]
         local = equations.problem.sides[side].local
-        field, slope = spreader.with_slope(own.rho)
-        in_rho = np.asarray(slope.columns) @ own.coef[local.shape[1] :]
+        field, slope = spreader.with_slope(parameters.rho)
+        in_rho = np.asarray(slope.columns) @ parameters.coef[local.shape[1] :]
         dense = np.column_stack([local, field.columns, in_rho])
         return Columns(np.append(places.coef, places.rho), dense, self._dummies[side])
 
     def _still_selection(self) -> SelectionPoint:
+        """Return the direction that moves none of selection's inputs."""
         return self.equations.still(self.equations.selection_point(self.parameters.selection))
 
     def _given_along(self, direction: SelectionPoint) -> Given:
+        """Return the derivative of the selection errors' moments along ``direction``."""
         return self.equations.condition(self.parameters.selection, direction)[1]
 
     def along(self, place: int) -> Point:
-        """The direction in which one parameter that is no coefficient moves, with indices held."""
-        moved = self.parameters.filled(1.0 * (np.arange(len(self.free)) == place)).without_coefs()
+        """Return the tangent in which the parameter at ``place`` moves, with all indices held.
+
+        That parameter must not be a coefficient.
+        """
+        unit_vector = 1.0 * (np.arange(len(self.free)) == place)
+        moved = self.parameters.filled(unit_vector).without_coefs()
         tangent = self.equations.still(self.point)._replace(parameters=moved)
         if np.hstack(jax.tree.leaves(moved.selection)).any():
             return self._with_selection_moved(tangent, moved.selection)
@@ -223,30 +278,34 @@ class Linearisation:
         return tangent
 
     def _probes_slope(self, e: int, rho: float) -> Array:
+        """Return the derivative in rho of regime ``e``'s R times the probes."""
         return self.equations.spreaders[e].with_slope(rho)[1].probes
 
     def _with_geometry_moved(self, tangent: Point, e: int, **slopes: ArrayLike) -> Point:
-        """As a regime's geometry follows these slopes of its `Probed` fields."""
+        """Return ``tangent`` with a regime's geometry following these slopes of `Probed` fields."""
         equations = self.equations
         probed = equations.probed(e, self.parameters.regimes[e])
         direction = equations.still(probed)._replace(**slopes)
         return tangent.with_outcome(e, geometry=equations.geometry(1 + e, probed, direction))
 
     def _with_selection_moved(self, tangent: Point, moved: Selection) -> Point:
+        """Return ``tangent`` with all that follows as selection's parameters move by ``moved``."""
         equations = self.equations
         direction = self._still_selection()._replace(parameters=moved)
         if moved.rho:
             rho = self.parameters.selection.rho
             slope = equations.selection_spreader.with_slope(rho)[1].probes
             probed = equations.selection_probed
-            shape = equations.geometry(0, probed, equations.still(probed)._replace(errors=slope))
-            direction = direction._replace(variance=shape.variance)
+            geometry_slope = equations.geometry(
+                0, probed, equations.still(probed)._replace(errors=slope)
+            )
+            direction = direction._replace(variance=geometry_slope.variance)
             for e in range(len(tangent.outcomes)):
                 tangent = self._with_geometry_moved(tangent, e, selection=slope)
         return tangent._replace(given=self._given_along(direction))
 
     def _with_errors_moved(self, tangent: Point, e: int) -> Point:
-        """Along the rho of a regime's errors."""
+        """Return ``tangent`` with all that follows as the rho of regime ``e``'s errors moves."""
         equations = self.equations
         regimes = self.parameters.regimes
         slope = self._probes_slope(e, regimes[e].rho_errors)
@@ -255,6 +314,8 @@ class Linearisation:
         tangent = tangent.with_outcome(e, losses=losses(lost, 0.0))
         if self.parameters.across is None:
             return tangent
+
+        # Across regimes, regime 0 stands in selection's field and regime 1 in the errors'.
         probed = equations.probed_across(regimes)
         still = equations.still(probed)
         direction = still._replace(errors=slope) if e else still._replace(selection=slope)

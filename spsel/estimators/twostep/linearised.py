@@ -1,4 +1,4 @@
-"""Both stages as one stack of equations: what every covariance of the two-step starts from."""
+"""Both stages as one stack of equations, from which every covariance of the two-step starts."""
 
 from functools import cached_property
 
@@ -16,13 +16,16 @@ from spsel.estimators.twostep.solving import Solution
 
 
 class BothStages:
-    """A solution with its linearisation. It has all that the protocol `Linearised` asks for.
+    """A solution of the two-step with its linearisation. It fulfils the protocol `Linearised`.
 
     Attributes
     ----------
+    parameters : the estimates, whose components need not form a valid covariance of the errors
+    free : a mask of the flat parameters that were estimated
     valid : the parameters, moved to a valid covariance of the errors
-    shown : the same, but with each Var(ξ_B) as it was estimated
-    to_user : the Jacobian of the reported values, at ``shown``
+    shown : the same, but with the variance of each outcome's error as it was estimated
+    values : the reported values in the user's units, at ``shown``
+    to_user : (labels, parameters) the Jacobian of those values
     """
 
     def __init__(
@@ -42,49 +45,65 @@ class BothStages:
 
     @cached_property
     def linear(self) -> Linearisation:
+        """The linearisation of stage 2."""
         # The covariances across regimes enter linearly, so any valid value serves.
         parameters = self.parameters._replace(across=self.valid.across)
         return Linearisation(self.equations, parameters, self.free)
 
     @cached_property
     def scores(self) -> ScoreData:
+        """The arrays from which a sampled first stage's scores are computed."""
         equations = self.equations
         side = self.problem.sides[0]
         layout = self.problem.layout
-        variance = self.valid.selection.group_variance
-        probes = equations.probes, equations.field.probes
-        data = score_data(side, self.first, layout, *probes, variance)
+        group_variance = self.valid.selection.group_variance
+        data = score_data(
+            side, self.first, layout, equations.probes, equations.field.probes, group_variance
+        )
+
         groups = self.problem.design.groups
-        if groups is None or not variance:
+        if groups is None or not group_variance:
             return data
         columns = np.hstack([side.local, equations.field.columns])
         weight = np.asarray(self.linear.given.narrowing)
         dummies = dummies_on_rows(self.problem, groups.dummies)
-        return net_of_groups(data, dummies, variance, columns, weight)
+        return net_of_groups(data, dummies, group_variance, columns, weight)
 
     @cached_property
     def _second_stage(self) -> Part:
+        """The terms and the slopes of stage 2. Only with clusters are the slopes kept by row."""
         by_row = bool(self.problem.design.sampling.clusterings)
         return tuple(self.linear.terms()), tuple(self.linear.slopes(by_row))
 
     def stacked_on(self, first_stage: Part) -> Stacked:
-        terms, slopes = (a + b for a, b in zip(first_stage, self._second_stage, strict=True))
-        return Stacked(self.free, self.linear.n_levels, terms, slopes)  # type: ignore[arg-type]
+        """Return the equations of stage 2, stacked under these terms and slopes of stage 1."""
+        first_terms, first_slopes = first_stage
+        second_terms, second_slopes = self._second_stage
+        terms = first_terms + second_terms
+        slopes = first_slopes + second_slopes
+        return Stacked(self.free, self.linear.n_levels, terms, slopes)
 
     @cached_property
     def modelled(self) -> Stacked:
-        """For a covariance that follows from the model, which needs no first-stage scores."""
+        """The stacked equations for a covariance that follows from the model.
+
+        Such a covariance needs no scores of a sampled first stage, so they are left out.
+        """
         return self.stacked_on(self.first.equations(self.linear.n_levels))
 
     @cached_property
     def stacked(self) -> Stacked:
+        """The stacked equations with every row's terms, for a covariance that rests on the data."""
         if not isinstance(self.first, Sampled):
             return self.modelled
         scores = scores_of_the_data(self.scores, self.seed)
         return self.stacked_on(self.first.equations(self.linear.n_levels, scores))
 
     def known_variance(self) -> np.ndarray:
-        """Of the equations: the first stage's information, and what its effects add to stage 2."""
+        """Return the part of the equations' covariance that the first stage's model gives.
+
+        That is the first stage's information, and what errors in its fixed effects add to stage 2.
+        """
         size = len(self.first.cov)
         carried = self.modelled.carried[self.linear.levels[0]].copy()
         carried[:, :size] = 0  # the first stage's own equations are net of its effects
@@ -94,9 +113,14 @@ class BothStages:
 
     @property
     def counted(self) -> np.ndarray:
+        """A mask of the rows, in the design's order, that say something of a parameter."""
         return counted_rows(self.problem.equations)
 
     @property
     def reach(self) -> float:
-        rhos = [self.parameters.selection.rho, *(x.rho_errors for x in self.parameters.regimes)]
+        """The largest absolute rho among the errors of all equations."""
+        rhos = [
+            self.parameters.selection.rho,
+            *(regime.rho_errors for regime in self.parameters.regimes),
+        ]
         return float(np.abs(rhos).max())

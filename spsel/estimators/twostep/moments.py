@@ -138,7 +138,7 @@ def _fixed_correlation(evidence: Evidence, e: int) -> Array:
 def _over_pairs(
     name: str, parameter: str, kind: Kind, terms: Callable[..., Array], part: Part = "regime"
 ) -> Moment:
-    """Return a moment over the pairs of one kind. ``terms`` takes that kind as its first argument."""
+    """Return a moment over the pairs of one kind, which is the first argument of ``terms``."""
     return Moment(name, parameter, kind, partial(terms, kind), part)
 
 

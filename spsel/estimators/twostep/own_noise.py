@@ -1,4 +1,8 @@
-"""How the variance of the outcome's own noise differs between rows, read off the residuals."""
+"""How the variance of the outcome's own noise differs between rows, read off the residuals.
+
+The own noise is the part of the outcome's error that selection's error does not explain. It spreads
+over the network by R = (I - rho W)⁻¹. A state is a value of the selection indicator.
+"""
 
 from collections.abc import Callable
 
@@ -6,16 +10,21 @@ import numpy as np
 
 from spsel.weights.groups import Links
 
-_FLOOR = 0.05  # of the common variance
+_FLOOR = 0.05  # the least variance of a row, as a share of the common variance
 
 
 def features(columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The (states, rows, k) columns and their squares, in a span that no unit or origin changes."""
+    """Return the (states, rows, k) ``columns`` that vary, followed by their squares.
+
+    The span of the result does not depend on the columns' units or origins. Each square is taken
+    about the column's mean over the ``seen`` rows.
+    """
     low = columns.min((0, 1))
     high = columns.max((0, 1))
     scaled = (columns - low)[..., high > low] / (high - low)[high > low]
     graded = ((scaled > 0) & (scaled < 1)).any((0, 1))  # a dummy is its own square
-    return np.concatenate([scaled, (scaled - scaled[:, seen].mean((0, 1)))[..., graded] ** 2], -1)
+    squares = (scaled - scaled[:, seen].mean((0, 1)))[..., graded] ** 2
+    return np.concatenate([scaled, squares], -1)
 
 
 def extra_variance(
@@ -26,36 +35,43 @@ def extra_variance(
     reach: Callable[[np.ndarray], np.ndarray],
     common: float,
 ) -> np.ndarray:
-    """(states, rows): what to add to the ``common`` variance, for each value of the indicator.
+    """Return (states, rows): what to add to the ``common`` variance in each state.
 
-    ``excess`` is the squared residual less the model's variance, and ``columns`` the regressors in
-    every ``state``. ``reach`` multiplies by the squared entries of R. The fit is linear in the
-    variance, so it keeps the sums of x² e² that a sandwich would use.
+    ``excess`` is each row's squared residual less the model's variance, and is regressed on
+    `features` over the ``seen`` rows. ``columns`` holds the regressors in every state, and
+    ``state`` is the one that each row was in. ``reach`` multiplies by the squared entries of R. The
+    fit is linear in the variance, so it keeps the sums of x² e² that a sandwich would use.
     """
     table = features(columns, seen)
     rows = np.arange(len(state))
     centre = table[state, rows][seen].mean(0)
-    x = reach(table[state, rows] - centre)[seen]
-    x -= x.mean(0)
-    norms = np.linalg.norm(x, axis=0)
+
+    regressors = reach(table[state, rows] - centre)[seen]
+    regressors -= regressors.mean(0)
+    norms = np.linalg.norm(regressors, axis=0)
     norms[norms < 1e-9] = np.inf
-    coef = np.linalg.lstsq(x / norms, excess[seen], rcond=1e-7)[0] / norms
+    coef = np.linalg.lstsq(regressors / norms, excess[seen], rcond=1e-7)[0] / norms
+
     extra = (table - centre) @ coef
-    met = extra[state, rows][seen]  # a parabola must not be extrapolated
-    return np.maximum(np.clip(extra, met.min(), met.max()), (_FLOOR - 1) * common)
+    observed = extra[state, rows][seen]  # a parabola must not be extrapolated
+    return np.maximum(np.clip(extra, observed.min(), observed.max()), (_FLOOR - 1) * common)
 
 
 def squared_inverse(
     weights: Links, diagonal: np.ndarray, total: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """R's squared entries, roughly: neighbours share what the diagonal leaves of a row's total."""
+    """Return a function that multiplies by the squared entries of R, roughly.
+
+    ``diagonal`` is that of R, and ``total`` that of R R', which sums each row's squares. What the
+    diagonal leaves of that total is shared among the row's neighbours, as their squared ``weights``
+    are.
+    """
     squares = weights.power(2)
     share = np.maximum(total - diagonal**2, 0) / np.maximum(squares.sum(1), 1e-300)
 
-    def times(x: np.ndarray) -> np.ndarray:
-        by_site = x.reshape(len(share), -1)
-        return (diagonal[:, None] ** 2 * by_site + share[:, None] * (squares @ by_site)).reshape(
-            x.shape
-        )
+    def times(columns: np.ndarray) -> np.ndarray:
+        by_site = columns.reshape(len(share), -1)
+        product = diagonal[:, None] ** 2 * by_site + share[:, None] * (squares @ by_site)
+        return product.reshape(columns.shape)
 
     return times

@@ -1,4 +1,7 @@
-"""From both stages and a covariance to the `Estimate` that users see."""
+"""The `Estimate` that users see, built from both stages and a covariance.
+
+A label names a reported value. A regime is an outcome equation, and ``e`` is its number.
+"""
 
 from dataclasses import replace
 
@@ -24,57 +27,72 @@ _PAIRED = (*COMPONENTS, "regimes_correlation")  # what only pairs of rows show
 
 
 class Report:
-    """Which values a fit reports, and which of them have a standard error.
+    """The values that a fit reports, and which of them have a standard error.
 
     Attributes
     ----------
-    values : for all of the problem's labels, with each correlation within ±1
-    kept : the places of the labels; one that needs pairs of rows goes where no pair shows it
-    moved : the labels that were moved to a valid covariance
+    values : the value for each of the problem's labels, with each correlation within ±1
+    kept : the positions of the labels to report; one that only pairs of rows can identify is left
+        out if it was not estimated
+    moved : a mask of the labels whose values were moved to make a valid covariance
     raw_correlations : for each regime whose correlation was truncated, the value that it had
     """
 
     def __init__(self, fit: BothStages, searches: tuple[Search, ...]) -> None:
         self._fit = fit
         self._searches = searches
-        design, _, _, units, labels, _ = fit.problem
+        design = fit.problem.design
+        units = fit.problem.units
+        labels = fit.problem.labels
+
+        # A value is fixed if no free parameter moves it, or if it rests on a covariance across
+        # regimes that was not estimated.
         places = fit.parameters.places()
         self._is_fixed = ~(fit.to_user[:, fit.free] != 0).any(1)
         for place in places.across or ():
             self._is_fixed |= (fit.to_user[:, place] != 0) & ~fit.free[place]
-        known = design.system.parameters
-        is_paired = [label in known and known[label].quantity in _PAIRED for label in labels]
+        by_label = design.system.parameters
+        is_paired = [label in by_label and by_label[label].quantity in _PAIRED for label in labels]
         self.kept = np.flatnonzero(~(self._is_fixed & is_paired))
-        self.moved = ~np.isclose(fit.values, fit.parameters.reported(units)[0], 1e-9, 0, True)
+        as_estimated = fit.parameters.reported(units)[0]
+        self.moved = ~np.isclose(fit.values, as_estimated, rtol=1e-9, atol=0, equal_nan=True)
 
         # As in Stata, sigma follows from a correlation that is truncated. With fixed effects for
         # the units in the outcome alone, tau is no covariance and sets no bound.
         regimes = fit.parameters.regimes
-        raw = [x.covariance / np.sqrt(max(x.variance, 1e-300)) for x in regimes]
-        beyond = [] if pools_unit_effects(design) else np.flatnonzero(np.abs(raw) > 1).tolist()
-        self.raw_correlations = {e: float(raw[e]) for e in beyond}
+        raw = [regime.covariance / np.sqrt(max(regime.variance, 1e-300)) for regime in regimes]
+        truncated = [] if pools_unit_effects(design) else np.flatnonzero(np.abs(raw) > 1).tolist()
+        self.raw_correlations = {e: float(raw[e]) for e in truncated}
         self.values = fit.values
-        if beyond:
-            variances = [max(x.variance, x.covariance**2) for x in regimes]
+        if truncated:
+            variances = [max(regime.variance, regime.covariance**2) for regime in regimes]
             self.values = np.array(validity.with_variances(fit.valid, variances).reported(units)[0])
-        for e in beyond:
+        for e in truncated:
             label = design.system.outcomes[e].role.error("correlation")
             self.values[labels.index(label)] = np.sign(raw[e])
 
     def estimate(self, covariance: Covariance) -> Estimate:
+        """Return the estimate with this covariance, and the details and warnings of both stages."""
         fit = self._fit
-        design, _, _, _, labels, _ = fit.problem
+        design = fit.problem.design
+        labels = fit.problem.labels
         record = fit.first.record
+
         computed = covariance.of(fit)
         matrix, failed = self._with_gaps(computed.matrix)
         details = record.details | computed.details | self._details()
         alerts = [*record.alerts, *computed.alerts, *self._alerts()]
         if failed:
             alerts.append(findings.singular_alert())
-        block = np.ix_(self.kept, self.kept)
+
         effects = record.effects  # a probit's posterior has draws of them
         if covariance.name != "posterior":
             effects = self._effects(np.isfinite(np.diag(matrix)))
+        of_levels = None
+        if effects and covariance.follows_sampling:
+            of_levels = LevelCovariance(lambda: (covariance, fit))
+
+        block = np.ix_(self.kept, self.kept)
         return replace(
             record,
             labels=[labels[j] for j in self.kept],
@@ -83,9 +101,7 @@ class Report:
             cov_type=covariance.name,
             llf=record.llf if design.system.outcome is None else None,
             effects=effects,
-            of_levels=LevelCovariance(lambda: (covariance, fit))
-            if effects and covariance.follows_sampling
-            else None,
+            of_levels=of_levels,
             details=details,
             settings=record.settings | Settings(cov_type=covariance.name),
             alerts=tuple(alerts),
@@ -95,8 +111,13 @@ class Report:
         )
 
     def _with_gaps(self, matrix: np.ndarray) -> tuple[np.ndarray, bool]:
-        """With NaN for what has no standard error, and whether some should have had one."""
-        design, _, _, _, labels, _ = self._fit.problem
+        """Return the covariance with NaN for each value that has no standard error.
+
+        The second result says whether any of those should have had one, since it is not fixed,
+        moved, hidden, or at a bound.
+        """
+        design = self._fit.problem.design
+        labels = self._fit.problem.labels
         regimes = zip(design.system.outcomes, self._fit.parameters.regimes, strict=True)
         known = [outcome.role.rho for outcome, regime in regimes if at_bound(regime.rho)]
         known += [*hidden_labels(design), *fixing.constants(design)]
@@ -106,11 +127,13 @@ class Report:
         return matrix, bool((is_missing & ~is_known).any())
 
     def _has_rho(self, e: int) -> bool:
+        """Return whether regime ``e`` has a rho that was estimated."""
         design = self._fit.problem.design
         outcome = design.system.outcomes[e]
         return outcome.weights is not None and outcome.role.rho not in design.fixed
 
     def _details(self) -> Details:
+        """Return stage 2's details: on rho, on values that were moved, and on raw correlations."""
         fit = self._fit
         source = fit.equations.source
         outcomes = fit.equations.outcomes
@@ -123,7 +146,9 @@ class Report:
         details = findings.of_regimes(by_regime or [Details()])
         if any(by_regime):
             details["rho_from"] = source.name
-        if moved := [fit.problem.labels[j][1] for j in self.kept if self.moved[j]]:
+
+        moved = [fit.problem.labels[j][1] for j in self.kept if self.moved[j]]
+        if moved:
             details["projected"] = moved
         if self.raw_correlations:
             details["raw_correlation"] = {
@@ -133,6 +158,7 @@ class Report:
         return details
 
     def _alerts(self) -> tuple[SpselWarning, ...]:
+        """Return the warnings about each regime's rho and correlation."""
         equations = self._fit.equations
         by_regime = []
         for e, regime in enumerate(self._fit.parameters.regimes):
@@ -146,31 +172,38 @@ class Report:
         return findings.named(by_regime)
 
     def _effects(self, has_variance: np.ndarray) -> FittedEffects | None:
-        """The fixed effects, with their derivatives in the reported parameters."""
+        """Return the fixed effects with their derivatives in the reported values, or None if none.
+
+        ``has_variance`` marks the labels that have a standard error.
+        """
         fit = self._fit
         if not any(equation.effects for equation in fit.problem.equations):
             return None
+
         equations = fit.equations
         values = [fit.first.effects]
         informations = [fit.first.effects_information]
         for e, regime in enumerate(fit.parameters.regimes):
             values.append(equations.structural_errors(e, regime, fit.linear.given)[1])
             informations.append(equations.outcomes[e].information(regime.variance))
+
         # Each table has the estimate in its first row, and then one row for each free parameter.
         effects = np.vstack([np.hstack(values), fit.modelled.response.T[fit.free]])
-        table = np.vstack([fit.parameters.flat(), np.eye(len(fit.free))[fit.free]])
+        parameters = np.vstack([fit.parameters.flat(), np.eye(len(fit.free))[fit.free]])
         reported = np.vstack([self.values, fit.to_user.T[fit.free]])
         spread = None
         if isinstance(fit.first, Integrated):
-            effects, spread = _with_integrated(effects, table, fit.first)
+            effects, spread = _with_integrated(effects, parameters, fit.first)
             informations[0] = fit.first.known.information
             # The first stage's parameters that no label shows need their own errors.
             mixing = _independent_errors(fit.first.cov, fit.free)
-            effects, spread, table, reported = (
-                fitted_effects.along(mixing, x) for x in (effects, spread, table, reported)
+            effects, spread, parameters, reported = (
+                fitted_effects.along(mixing, by_parameter)
+                for by_parameter in (effects, spread, parameters, reported)
             )
+
         places = fit.linear.places
-        coefs = [table[:, own.coef] for own in places.equations]
+        coefs = [parameters[:, of_equation.coef] for of_equation in places.equations]
         information = sparse.block_diag(informations, format="csr")
         is_maximised = isinstance(fit.first, Maximised)
         fitted = fitted_effects.linearised(
@@ -180,10 +213,15 @@ class Report:
 
 
 def _with_integrated(
-    effects: np.ndarray, table: np.ndarray, first: Integrated
+    effects: np.ndarray, parameters: np.ndarray, first: Integrated
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With all of selection's effects in the place of its dummies; and the effects' spread."""
-    directions = table[1:, first.places].T
+    """Return the table of effects with selection's integrated ones, and the effects' spread.
+
+    ``effects`` and ``parameters`` have the estimate in their first row, and then a row for each
+    free parameter. All of selection's effects take the place of its dummies' in the first result.
+    The spread is (1 + parameters, factors, levels), and 0 for the outcomes' levels.
+    """
+    directions = parameters[1:, first.places].T
     assert first.known.spread is not None
     of_outcomes = effects[:, len(first.effects) :]
     spread = fitted_effects.along(directions, first.known.spread)
@@ -192,7 +230,13 @@ def _with_integrated(
 
 
 def _independent_errors(cov: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Directions in the free parameters, of which the first are a root of the first stage's cov."""
-    own = free[: len(cov)]
-    sizes, axes = np.linalg.eigh(np.nan_to_num(cov[np.ix_(own, own)]))
-    return linalg.block_diag(axes * np.sqrt(sizes.clip(0)), np.eye(free.sum() - own.sum()))
+    """Return a square matrix of directions in the free parameters.
+
+    Its first block is a root of the first stage's ``cov``, so that the errors along those
+    directions are independent with variance 1. The other block is the identity.
+    """
+    is_free = free[: len(cov)]
+    eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(cov[np.ix_(is_free, is_free)]))
+    return linalg.block_diag(
+        eigenvectors * np.sqrt(eigenvalues.clip(0)), np.eye(free.sum() - is_free.sum())
+    )

@@ -165,7 +165,7 @@ def observed_scores(key: Array, data: ScoreData, state: Array, latent: Array) ->
 
 
 def _one_chain(words: Array, data: ScoreData) -> Array:
-    """Return the scores of the observed indicators from one chain, whose random key is ``words``."""
+    """Return the observed indicators' scores from one chain, with the random key ``words``."""
     observation = data.side.observation
     cuts = data.parts(data.theta)[1]
     start = observation.given(cuts).start(jnp.full(len(data.offset), 0.5))

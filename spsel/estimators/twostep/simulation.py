@@ -2,9 +2,13 @@
 
 Nothing is fitted again. Parameters and selection's fixed effects are constants, and an outcome's
 fixed effects are projected off its errors and its instruments.
+
+A state is a value of the selection indicator, and a regime is an outcome equation. Shocks are
+errors before they spread over the network by R = (I - rho W)⁻¹. The own noise is the part of an
+outcome's error that selection's error does not explain. The functions that take an ``item`` handle
+one data set, and `batched` maps them over several.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,6 +38,8 @@ _FIRST_STREAM = 2**20  # clear of the chains' random streams
 
 
 class _SelectionData(NamedTuple):
+    """What all simulated data sets share for drawing selection."""
+
     scores: ScoreData
     propensity: Array
     solver: Solver
@@ -42,30 +48,39 @@ class _SelectionData(NamedTuple):
 
 
 def _draw_selection(latent_is_seen: bool, item: tuple, data: _SelectionData) -> tuple:
-    """One data set's indicators, its first stage's scores, and any latent information."""
+    """Return one data set's indicators, its first stage's scores, and any latent information.
+
+    ``item`` holds a random key's words, the shocks that spread, and the groups' effects. The
+    information is None unless the latent values count as seen.
+    """
     words, shocks, group = item
     latent = data.propensity + group + data.solver(shocks)
     cuts = data.scores.parts(data.scores.theta)[1]
     state = 1.0 * (latent > 0) + (latent[:, None] > cuts[None]).sum(1)
     if latent_is_seen:
         return state, *latent_scores(data.scores, latent, data.unit, data.unit_variance)
-    given = data.scores._replace(offset=data.scores.offset + group)
-    return state, observed_scores(as_key(words), given, state, latent), None
+    with_groups = data.scores._replace(offset=data.scores.offset + group)
+    return state, observed_scores(as_key(words), with_groups, state, latent), None
 
 
 def _with_observed_scores(item: tuple, data: _SelectionData) -> tuple:
+    """Draw selection, with the scores of a first stage that sees only the indicators."""
     return _draw_selection(False, item, data)
 
 
 def _with_latent_scores(item: tuple, data: _SelectionData) -> tuple:
+    """Draw selection, with the scores and information of a first stage that sees y*."""
     return _draw_selection(True, item, data)
 
 
 def _spread(shocks: Array, solver: Solver) -> Array:
+    """Return R times one data set's shocks."""
     return solver(shocks)
 
 
 class _Tabulated(NamedTuple):
+    """What all simulated data sets share for their moments. ``expected`` covers every state."""
+
     parameters: Parameters
     expected: Expected
     pairs: Pairs
@@ -73,27 +88,30 @@ class _Tabulated(NamedTuple):
 
 
 def _terms(item: tuple, data: _Tabulated) -> Terms:
-    """The terms of every moment in one data set."""
+    """Return the terms of every moment in one data set.
+
+    ``item`` holds its indicators, and for each regime the errors and the rows' weights.
+    """
     state, outcomes = item
     pairs = data.pairs
     first, second = state[pairs.rows]
-    combined = first * data.n_states + second
+    pair_state = first * data.n_states + second
 
-    def chosen(table: Array, place: Array) -> Array:
-        return functools.reduce(
-            lambda picked, j: jnp.where(place == j, table[j], picked),
-            range(1, len(table)),
-            table[0],
-        )
+    def look_up(table: Array, index: Array) -> Array:
+        """Return, for each entry, its value in the layer of ``table`` that ``index`` names."""
+        picked = table[0]
+        for j in range(1, len(table)):
+            picked = jnp.where(index == j, table[j], picked)
+        return picked
 
     def of_kind(kind: Kind) -> OfPairs:
-        place = combined[pairs.part(kind)]
+        index = pair_state[pairs.part(kind)]
         return jax.tree.map(
-            lambda table: chosen(table, jnp.broadcast_to(place, table.shape[1:])),
+            lambda table: look_up(table, jnp.broadcast_to(index, table.shape[1:])),
             data.expected.pairs[kind],
         )
 
-    by_row = jax.tree.map(lambda table: chosen(table, state), data.expected.rows)
+    by_row = jax.tree.map(lambda table: look_up(table, state), data.expected.rows)
     expected = Expected(by_row, tuple(map(of_kind, Kind)))
     errors = tuple(Errors(rows, rows[pairs.rows], weight) for rows, weight in outcomes)
     correlations = (jnp.zeros(()),) * len(errors)
@@ -101,7 +119,7 @@ def _terms(item: tuple, data: _Tabulated) -> Terms:
 
 
 class Batch(NamedTuple):
-    """Several simulated data sets, along the first axis."""
+    """The scores and sums of several simulated data sets, which lie along the first axis."""
 
     scores: np.ndarray  # (draws, rows, θ) of the first stage
     sums: np.ndarray  # (draws, cells, parameters) of stage 2's equations
@@ -109,7 +127,15 @@ class Batch(NamedTuple):
 
 
 class _SimulatedRegime:
-    """One outcome, in data sets whose indicators are given. Arrays are (draws, rows, ...)."""
+    """The simulator of regime ``e``'s outcome, in data sets whose indicators are given.
+
+    ``common`` is the variance of the own noise in an average row. If ``is_ideal`` every row has
+    that variance, and otherwise it follows the residuals.
+
+    Attributes
+    ----------
+    is_rough : whether the outcome's columns stay as fitted, for want of those in other states
+    """
 
     def __init__(
         self, linear: Linearisation, e: int, table: tables.Tables, common: float, is_ideal: bool
@@ -117,13 +143,15 @@ class _SimulatedRegime:
         design = linear.equations.problem.design
         self._outcome: Outcome = linear.equations.outcomes[e]
         equation = self._outcome.equation
+
         columns = tables.columns_by_state(design, e)
         self.is_rough = columns is None
         columns = columns or [equation.columns] * len(design.system.levels)
-        exogenous = np.array([self._outcome.exogenous(own) for own in columns])
+        exogenous = np.array([self._outcome.exogenous(in_state) for in_state in columns])
         exogenous, self._dummies = tables.completed(linear, e, exogenous)
         self._instruments = tables.instruments_by_state(linear, e, exogenous, table.controls)
         self._correction = table.expected.rows[e].correction
+
         variance = np.full(self._correction.shape, common)
         if not is_ideal:
             variance = tables.own_variance_by_state(linear, e, exogenous, common)
@@ -131,6 +159,8 @@ class _SimulatedRegime:
         self._solver = jax.device_put(
             self._outcome.side.operator.solver(linear.parameters.regimes[e].rho_errors)
         )
+
+        # For each state, whether a row in that state shows this outcome.
         state = design.system.state
         self._shows = np.isin(np.arange(len(columns)), state[equation.seen])
         # A row may lack an outcome that its state would show. For the other rows that is unknown.
@@ -142,28 +172,37 @@ class _SimulatedRegime:
     def draw(
         self, state: np.ndarray, shocks: Shocks, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The errors less their fitted effects, the rows' weights, and the mean's terms."""
+        """Return the errors less their fitted effects, the rows' weights, and the mean's terms.
+
+        ``state`` and the first two results are (draws, rows). The terms are (draws, rows,
+        equations).
+        """
         spreading = shocks.common + shocks.own * self._own_sd[state, self._rows]
         errors = shocks.group + np.asarray(batched(_spread, len(state))(spreading, self._solver))
         seen = self._shows[state] & (rng.random(state.shape) < self._chance_recorded)
         residuals = seen * (errors - self._correction[state, self._rows])
         instruments = self._instruments[state, self._rows]
-        dummies = self._dummies
-        for draw in range(len(state)) if self._outcome.projector else ():
-            projector = self._outcome.projector
-            if (seen[draw] != (self._outcome.weight > 0)).any():
-                projector = Projector(dummies, seen[draw])
-            assert projector is not None
-            errors[draw] -= dummies @ projector.coefficients(residuals[draw])
-            instruments[draw] = projector.residuals(instruments[draw])
-            seen[draw] &= dummies @ (dummies.T @ (1.0 * seen[draw]) == 1) == 0
+
+        if self._outcome.projector:
+            dummies = self._dummies
+            for draw in range(len(state)):
+                projector = self._outcome.projector
+                if (seen[draw] != (self._outcome.weight > 0)).any():
+                    projector = Projector(dummies, seen[draw])
+                errors[draw] -= dummies @ projector.coefficients(residuals[draw])
+                instruments[draw] = projector.residuals(instruments[draw])
+                # A row that is alone in a level is fitted exactly, and so does not count.
+                has_one_row = dummies.T @ (1.0 * seen[draw]) == 1
+                seen[draw] &= dummies @ has_one_row == 0
         return errors, 1.0 * seen, instruments * residuals[..., None]
 
 
 class Simulator:
-    """Draws batches of data sets, and adds up their moments within ``cells`` of rows.
+    """A source of simulated data sets, whose moments it adds up within cells of rows.
 
-    With ``as_in_the_paper`` the own noise has one variance, and the first stage sees y*.
+    ``valid`` holds the parameters to draw from, ``law`` how the errors persist, and ``cell`` each
+    row's cell. With ``as_in_the_paper`` the own noise has one variance, and the first stage sees
+    the latent values y*.
     """
 
     def __init__(
@@ -181,6 +220,7 @@ class Simulator:
         self._cell = cell
         self._program = _with_latent_scores if as_in_the_paper else _with_observed_scores
         self._shocks = ShockLaw(law, valid.regimes, problem)
+
         # In the simulated model one rho serves the mean and the errors.
         regimes = tuple(regime._replace(rho=regime.rho_errors) for regime in valid.regimes)
         table = tables.tabulate(linear, valid._replace(regimes=regimes))
@@ -188,18 +228,21 @@ class Simulator:
             _SimulatedRegime(linear, e, table, variance, as_in_the_paper)
             for e, variance in enumerate(self._shocks.own_variance[1:])
         ]
+
         solver = problem.sides[0].operator.solver(valid.selection.rho)
         unit = on_rows(problem, problem.design.index.unit)
         unit_variance = np.float64(valid.selection.unit_variance)
         self._selection = _SelectionData(
             scores, *jax.device_put((equations.index, solver, unit, unit_variance))
         )
+
         n_states = np.float64(len(table.controls))
         tabulated = _Tabulated(valid.without_coefs(), table.expected, equations.pairs, n_states)
         self._tabulated = jax.device_put(tabulated)
 
     @property
     def alerts(self) -> tuple[SpselWarning, ...]:
+        """A warning if some outcome's columns could not follow the simulated indicator."""
         if not any(regime.is_rough for regime in self._regimes):
             return ()
         name = self._linear.equations.problem.design.system.indicator
@@ -211,12 +254,18 @@ class Simulator:
         return (ApproximationWarning(message),)
 
     def batch(self, seed: int, number: int, size: int) -> Batch:
+        """Draw ``size`` data sets. The ``seed`` and the batch's ``number`` fix them."""
         linear = self._linear
         rng = np.random.default_rng([seed, _FIRST_STREAM, number])
         n_rows = len(self._cell)
-        padded = (pad(x, len(x), n_rows).swapaxes(1, 2) for x in self._shocks.draw(rng, size))
-        first, *others = map(Shocks._make, zip(*padded, strict=True))
-        item = key_data(seed, _FIRST_STREAM + number, size), first.common, first.group
+        # Pad the rows, and split the shocks by equation into arrays of (draws, rows).
+        padded = (
+            pad(part, len(part), n_rows).swapaxes(1, 2) for part in self._shocks.draw(rng, size)
+        )
+        of_selection, *of_regimes = map(Shocks._make, zip(*padded, strict=True))
+
+        keys = key_data(seed, _FIRST_STREAM + number, size)
+        item = keys, of_selection.common, of_selection.group
         drawn = batched(self._program, size)(item, self._selection)
         state, scores, information = jax.device_get(drawn)
 
@@ -224,9 +273,11 @@ class Simulator:
         sums = np.zeros((size, n_cells, len(linear.free)))
         outcomes = []
         for e, regime in enumerate(self._regimes):
-            errors, weight, of_mean = regime.draw(state.astype(int), others[e], rng)
+            errors, weight, of_mean = regime.draw(state.astype(int), of_regimes[e], rng)
             sums[..., linear.mean_instruments[e].places] += sum_by(self._cell, n_cells, of_mean)
             outcomes.append((errors, weight))
+
+        # A pair's term counts in the cell of its first row.
         terms = jax.device_get(batched(_terms, size)((state, outcomes), self._tabulated))
         for moment, instruments in linear.instruments.items():
             if moment.over != "fit" and moment.name != moments.MEAN.name:

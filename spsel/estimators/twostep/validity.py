@@ -1,4 +1,10 @@
-"""From moment estimates of the errors' components to a valid covariance."""
+"""The step from moment estimates of the errors' components to a valid covariance.
+
+An error is the sum of a group's effect, a unit effect μ and a row's own error ε. Their variances
+and covariances are estimated one at a time, so they need not form positive semidefinite matrices.
+The subscript A marks selection, whose whole error has the variance 1. A regime is an outcome
+equation, and tau is the covariance of its whole error with selection's.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -9,21 +15,25 @@ EDGE = 0.995  # of a share or a squared correlation: a simulation needs matrices
 
 
 def nearest_valid(parameters: Parameters) -> Parameters:
-    """Near parameters under which every component of the errors has a valid covariance."""
-    groups = _with_valid_groups(parameters)
-    scale = np.sqrt(1 - groups.selection.group_variance)
-    within = _valid_within_groups(_rescaled(_plus_groups(groups, -1), 1 / scale))
-    return _plus_groups(_rescaled(within, scale), 1)
+    """Return nearby parameters under which every component of the errors has a valid covariance."""
+    valid_groups = _with_valid_groups(parameters)
+    # Without the groups' effects, selection's error is scaled back to a variance of 1.
+    scale = np.sqrt(1 - valid_groups.selection.group_variance)
+    without_groups = _rescaled(_plus_groups(valid_groups, -1), 1 / scale)
+    valid_within = _valid_within_groups(without_groups)
+    return _plus_groups(_rescaled(valid_within, scale), 1)
 
 
 def _with_valid_groups(parameters: Parameters) -> Parameters:
+    """Return the parameters with the groups' variances and covariances clipped to valid ranges."""
     share = np.clip(parameters.selection.group_variance, 0, EDGE)
     regimes = []
     for regime in parameters.regimes:
         variance = np.clip(regime.group_variance, 0, EDGE * max(regime.variance, 0))
-        reach = np.sqrt(share * variance)
-        covariance = np.clip(regime.group_covariance, -reach, reach)
+        bound = np.sqrt(share * variance)
+        covariance = np.clip(regime.group_covariance, -bound, bound)
         regimes.append(regime._replace(group_covariance=covariance, group_variance=variance))
+
     selection = parameters.selection._replace(group_variance=share)
     valid = parameters._replace(selection=selection, regimes=tuple(regimes))
     if valid.across is None:
@@ -33,7 +43,10 @@ def _with_valid_groups(parameters: Parameters) -> Parameters:
 
 
 def _plus_groups(parameters: Parameters, sign: int) -> Parameters:
-    """With the groups' part added to the outcomes' whole covariances, or taken from them."""
+    """Return the parameters with ``sign`` times the groups' part added to the whole covariances.
+
+    Only the outcomes' entries change, since selection's variance is not a parameter.
+    """
     regimes = tuple(
         regime._replace(
             tau=np.append(regime.covariance + sign * regime.group_covariance, regime.tau[1:]),
@@ -48,7 +61,10 @@ def _plus_groups(parameters: Parameters, sign: int) -> Parameters:
 
 
 def _rescaled(parameters: Parameters, factor: float) -> Parameters:
-    """With the part of selection's error that spreads multiplied by a number."""
+    """Return the parameters as if the part of selection's error that spreads were multiplied.
+
+    Its covariances grow by ``factor``, and the variance of its unit effects by the square.
+    """
     selection = parameters.selection
     regimes = tuple(
         regime._replace(tau=factor * regime.tau, unit_covariance=factor * regime.unit_covariance)
@@ -59,7 +75,11 @@ def _rescaled(parameters: Parameters, factor: float) -> Parameters:
 
 
 def _valid_within_groups(parameters: Parameters) -> Parameters:
-    """Of μ and ε. Their covariances across regimes are the least certain, and so give way."""
+    """Return parameters under which μ and ε have valid covariances, for errors without groups.
+
+    Each regime is made valid together with selection, and they then settle on the average of their
+    values of Var(μ_A). The covariances across regimes are the least certain, and so give way last.
+    """
     selection = parameters.selection
     nearest = [_nearest(selection.unit_variance, regime) for regime in parameters.regimes]
     shares = [share for share, _ in nearest] or [np.clip(selection.unit_variance, 0, EDGE)]
@@ -70,6 +90,7 @@ def _valid_within_groups(parameters: Parameters) -> Parameters:
     valid = parameters._replace(selection=selection._replace(unit_variance=share), regimes=regimes)
     if parameters.across is None:
         return valid
+
     unit: np.ndarray = np.array(valid.unit_covariance())
     passing = np.array(valid.error_covariance()) - unit
     in_unit = _within_range(unit, parameters.across.unit_covariance)
@@ -79,7 +100,10 @@ def _valid_within_groups(parameters: Parameters) -> Parameters:
 
 
 def with_variances(valid: Parameters, variances: list[float]) -> Parameters:
-    """With these values of each outcome's variance, and the effects' shares of it as they are."""
+    """Return the parameters with these variances of the outcomes' whole errors.
+
+    The unit and group effects keep their shares of each variance.
+    """
     regimes = []
     for regime, variance in zip(valid.regimes, variances, strict=True):
         ratio = max(variance, 0) / regime.variance
@@ -95,12 +119,17 @@ def with_variances(valid: Parameters, variances: list[float]) -> Parameters:
 
 
 def _nearest(share: float, regime: Regime) -> tuple[float, Regime]:
-    """Clip the unit effects' share of the variance in every direction. ``share`` is Var(μ_A)."""
+    """Return Var(μ_A) and a regime's parameters, such that they are valid together.
+
+    ``share`` is the estimate of Var(μ_A). The unit effects' share of the variance is clipped to
+    between 0 and `EDGE`, in every linear combination of the two errors.
+    """
     variance = max(regime.variance, regime.covariance**2 / EDGE, 1e-300)
     total = np.array([[1, regime.covariance], [regime.covariance, variance]])
     unit = np.array(
         [[share, regime.unit_covariance], [regime.unit_covariance, regime.unit_variance]]
     )
+
     shares, directions = linalg.eigh(unit, total)
     loadings = total @ directions
     valid = (loadings * np.clip(shares, 0, EDGE)) @ loadings.T
@@ -110,17 +139,26 @@ def _nearest(share: float, regime: Regime) -> tuple[float, Regime]:
 
 
 def _at_share(regime: Regime, share: float) -> Regime:
-    """For this Var(μ_A), with the other two entries moved no further than it takes."""
+    """Return a regime's parameters made valid for Var(μ_A) = ``share``.
+
+    Its unit covariance and unit variance move no further than that takes.
+    """
     tau = regime.covariance
-    reach = np.sqrt(EDGE * share * (1 - share) * (regime.variance - tau**2))
-    covariance = np.clip(regime.unit_covariance, share * tau - reach, share * tau + reach)
+    half_width = np.sqrt(EDGE * share * (1 - share) * (regime.variance - tau**2))
+    covariance = np.clip(regime.unit_covariance, share * tau - half_width, share * tau + half_width)
     most = regime.variance - (tau - covariance) ** 2 / (1 - share)
     variance = np.clip(regime.unit_variance, covariance**2 / max(share, 1e-300), most)
     return regime._replace(unit_covariance=covariance, unit_variance=variance)
 
 
 def _within_range(matrix: np.ndarray, wanted: float) -> float:
-    """The nearest valid entry for the two outcomes of a 3 × 3 covariance; for NaN, the middle."""
+    """Return the valid covariance of two outcomes that is nearest to ``wanted``.
+
+    ``matrix`` is the 3 × 3 covariance with selection first, whose other entries stay. If ``wanted``
+    is NaN, the result is the middle of the valid range.
+    """
     explained = np.outer(matrix[0, 1:], matrix[0, 1:]) / max(matrix[0, 0], 1e-14)
-    reach = EDGE * np.sqrt(np.maximum(np.diag(matrix[1:, 1:] - explained), 0).prod())
-    return explained[0, 1] + np.clip(np.nan_to_num(wanted - explained[0, 1]), -reach, reach)
+    half_width = EDGE * np.sqrt(np.maximum(np.diag(matrix[1:, 1:] - explained), 0).prod())
+    return explained[0, 1] + np.clip(
+        np.nan_to_num(wanted - explained[0, 1]), -half_width, half_width
+    )
