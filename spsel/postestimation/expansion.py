@@ -3,6 +3,11 @@
 Predictions need R at every draw of rho, or its derivative at the estimate. Both are weighted sums
 of a few solves: a Chebyshev series over the range of the draws, or a value and a slope. So the
 network is solved a few times here, and the code that loops over draws has no solve in it.
+
+The coefficients of such a sum are its terms. They lie on a last axis of length ``size``, and
+`Basis.weights` turns them into the value at one rho. A side is an equation's number, which is 0 for
+selection. A site is a row of the matrix that is solved: periods with the same network share their
+sites. A probe is a column of signs, from whose solves entries of R are read: see `algebra.probes`.
 """
 
 import enum
@@ -27,9 +32,9 @@ from spsel.algebra.probes import choose_probes, probe_error, probed_diagonal
 from spsel.design.design import Design
 from spsel.model.problem import layout_of
 
-MOST_NODES = 64
+MOST_NODES = 64  # of a Chebyshev series
 MOST_ENTRIES = 20_000_000  # of solved probes held at once
-TOLERATED_ERROR = 0.01
+TOLERATED_ERROR = 0.01  # the relative error of a probed variance, above which there is a warning
 MOST_GROUPS = 256  # that are solved for one by one
 
 
@@ -42,13 +47,20 @@ class Path(enum.IntEnum):
 
 
 class Basis(NamedTuple):
-    """The functions of rho that weigh an expansion: Chebyshev polynomials in atanh(rho)."""
+    """The functions of rho that weigh an expansion: Chebyshev polynomials in an angle.
+
+    The angle is atanh(rho * radius). The polynomials cover ``centre`` ± ``half_width`` of it.
+    """
 
     radius: float
     centre: float
     half_width: float
 
     def weights(self, rho: Array, size: int) -> Array:
+        """Return the first ``size`` functions at this rho, (size,).
+
+        One or two terms are a value and a slope, which also serve outside the covered range.
+        """
         x = (jnp.arctanh(rho * self.radius) - self.centre) / self.half_width
         if size <= 2:
             return jnp.stack([jnp.ones_like(x), x])[:size]
@@ -59,32 +71,43 @@ Pair = tuple[int, int]  # of equations, the later one first
 
 
 class Diagonals(NamedTuple):
-    """Expansions by site, for each equation or for the pairs whose errors' covariance is needed."""
+    """The expansions of the diagonals that a row's own effect and its variances need."""
 
-    bases: tuple[Basis, ...]
-    own: tuple[Array, ...]  # the diagonal of each `Path`'s matrix, (sites, paths, size)
-    products: dict[Pair, Array]  # diag(R_e R_j'), (sites, size e, size j)
-    # Where a lag spreads group effects: the same by row, with the groups' dummies between the two.
+    bases: tuple[Basis, ...]  # for each equation
+    # For each equation, the diagonal of each `Path`'s matrix, (sites, paths, size).
+    own: tuple[Array, ...]
+    # diag(R_e R_j') for the pairs whose errors' covariance is needed, (sites, size e, size j).
+    products: dict[Pair, Array]
+    # Where a lag spreads group effects: diag(R_e D D' R_j') by row, for the groups' dummies D.
+    # R is I there for an equation that has no lag.
     of_groups: dict[Pair, np.ndarray]
     site: Array | np.ndarray  # (rows,) the site of each row of the design
 
 
 class Expansion:
-    """One equation's R over some values of its rho."""
+    """One equation's R, expanded over the range of some values of its rho.
+
+    If all the values are the same, the terms are a value and its slope in the angle of the `basis`.
+    Without an ``operator`` R is the identity, and there is one term.
+    """
 
     def __init__(self, operator: Filter | None, radius: float, rho: np.ndarray) -> None:
         self.operator = operator
         angles = np.arctanh(rho * radius)
-        low, high = float(angles.min()), float(angles.max())
+        low = float(angles.min())
+        high = float(angles.max())
         self.at_one_value = not high - low > 1e-9
-        self.basis = Basis(radius, (low + high) / 2, 1.0 if self.at_one_value else (high - low) / 2)
+        half_width = 1.0 if self.at_one_value else (high - low) / 2
+        self.basis = Basis(radius, (low + high) / 2, half_width)
         if operator is None:
             self.size = 1
+        elif self.at_one_value:
+            self.size = 2
         else:
-            self.size = 2 if self.at_one_value else _count_nodes(self.basis.half_width)
+            self.size = _count_nodes(self.basis.half_width)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The terms of R x, on a new last axis. ``x`` is in the operator's order."""
+        """Return the terms of R x, on a new last axis. ``x`` is in the operator's order."""
         if self.operator is None or not x.any():
             return self.unchanged(x)
         _, centre, half_width = self.basis
@@ -97,12 +120,15 @@ class Expansion:
         return np.stack(values, axis=-1) @ to_series.T
 
     def unchanged(self, x: np.ndarray) -> np.ndarray:
-        """The terms of x itself."""
+        """Return the terms of x itself: x as the constant term, and zeros for the others."""
         return x[..., None] * (np.arange(self.size) == 0)
 
 
 def _count_nodes(half_width: float) -> int:
-    """Enough for six digits: R has no pole within π/4 of the real line of atanh(rho)."""
+    """Return how many Chebyshev nodes give about six digits over this range of the angle.
+
+    The rate of decay rests on R having no pole within π/4 of the real line of atanh(rho).
+    """
     decay = math.asinh(math.pi / 4 / half_width)
     # In steps, so that the next fit is likely to use the same programs.
     return min(6 * math.ceil((14 + 4 * half_width) / decay / 6), MOST_NODES)
@@ -110,26 +136,37 @@ def _count_nodes(half_width: float) -> int:
 
 @Program
 def _solve(operator: Filter, angle: float, x: Array) -> Array:
+    """Return R x, where the operator's rho is tanh(angle)."""
     return operator.solve(jnp.tanh(angle), x)
 
 
 @Program
 def _lag(operator: Filter, x: Array) -> Array:
+    """Return the operator's matrix times x. That matrix is W over its radius."""
     return operator.lag(x)
 
 
 @Program
 def _solve_with_slope(operator: Filter, angle: float, x: Array) -> tuple[Array, Array]:
+    """Return R x and its derivative in the angle."""
     return jax.jvp(lambda angle: _solve(operator, angle, x), (angle,), (1.0,))
 
 
 class Spread:
     """Each equation's R, on rows in the design's order.
 
-    ``rhos`` holds each equation's values of rho, or None where the fit has no such parameter.
-    ``pairs`` holds for each the rows and columns, (2, pairs), of other entries that are needed.
-    ``variances`` says whether the outcomes' are. Any equations after the outcomes' are those of
-    endogenous regressors. ``alerts`` keeps the warnings that were given.
+    Parameters
+    ----------
+    rhos : each equation's values of rho, or None where the fit has no such parameter. Selection
+        comes first, then the outcomes, and then any equations of endogenous regressors.
+    pairs : for each equation, the rows and columns, (2, pairs), of the entries of R that are needed
+        beside its diagonal
+    variances : whether the variances of the outcomes' errors are needed
+
+    Attributes
+    ----------
+    diagonals : the `Diagonals`, on the device
+    alerts : the warnings that were given
     """
 
     def __init__(
@@ -142,7 +179,7 @@ class Spread:
         spatial = any(rho is not None for rho in rhos)
         layout = layout_of(design) if spatial else None
         self._order = layout.order if layout else np.arange(design.index.n_rows)
-        self._place = np.argsort(self._order)
+        self._place = np.argsort(self._order)  # of each of the design's rows, in the layout's order
         self._site = self._place // layout.layers if layout else np.zeros_like(self._place)
         self._expansions = [
             Expansion(layout.operators[e], float(design.system.equations[e].radius), rho)
@@ -153,33 +190,40 @@ class Spread:
         self._pairs = pairs
         self.alerts: list[SpselWarning] = []
         self._equations = design.system.equations
-        count = 1 + len(design.system.outcomes)
-        self._needed = [(e, 0) for e in range(count)]
-        self._needed += [(e, e) for e in range(1, count) if variances]
-        self._needed += [(e, j) for e in range(count, len(rhos)) for j in range(e + 1)]
+
+        # The pairs of equations whose errors' covariance is needed.
+        first_endogenous = 1 + len(design.system.outcomes)
+        self._needed = [(e, 0) for e in range(first_endogenous)]
+        self._needed += [(e, e) for e in range(1, first_endogenous) if variances]
+        self._needed += [(e, j) for e in range(first_endogenous, len(rhos)) for j in range(e + 1)]
+
+        # Without a network, one site and one probe stand for all the rows.
         blocks = [np.ones((1, 1))] if layout is None else self._probes(layout)
-        own, products, self._entries = functools.reduce(
+        probed_diagonals, products, self._entries = functools.reduce(
             lambda total, part: jax.tree.map(np.add, total, part), map(self._probed, blocks)
         )
-        bases = tuple(expansion.basis for expansion in self._expansions)
-        own = tuple(
-            np.concatenate([expansion.unchanged(np.ones((len(diagonals), 1))), diagonals], axis=1)
-            for expansion, diagonals in zip(self._expansions, own, strict=True)
+
+        # The diagonal of `Path.LOCAL` is 1, and goes before the two that were probed.
+        path_diagonals = tuple(
+            np.concatenate([expansion.unchanged(np.ones((len(probed), 1))), probed], axis=1)
+            for expansion, probed in zip(self._expansions, probed_diagonals, strict=True)
         )
         of_groups = {}
-        if design.groups is not None and any(each.lag for each in self._equations):
+        if design.groups is not None and any(equation.lag for equation in self._equations):
             of_groups = self._of_groups(design.groups.dummies)
-        diagonals = Diagonals(bases, own, products, of_groups, self._site)
+        bases = tuple(expansion.basis for expansion in self._expansions)
+        diagonals = Diagonals(bases, path_diagonals, products, of_groups, self._site)
         self.diagonals = jax.device_put(diagonals)
 
     def spreading(self, side: int) -> tuple[Filter, np.ndarray] | None:
+        """Return an equation's filter and the order of its rows, or None if it has no rho."""
         operator = self._expansions[side].operator
         return None if operator is None else (operator, self._order)
 
     def apply(self, side: int, x: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        """The terms of the columns x, (rows, m), each at the end of its path: (rows, m, size).
+        """Return the terms, (rows, m, size), of what the columns x, (rows, m), add to the index.
 
-        Side 0 is selection.
+        ``paths`` holds each column's `Path`, so the result is that of x, R x or R W x.
         """
         expansion = self._expansions[side]
         weights = self._equations[side].weights
@@ -191,11 +235,13 @@ class Spread:
         return terms
 
     def collect(self, side: int, x: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        """The terms of each row's sum of M_ik x_ik over its pairs, where M is a path's matrix.
+        """Return the terms, (rows, m, size), of each row i's sum of M_ik x_ik over its pairs.
 
-        x is (pairs, m). A local column brings nothing back from other rows.
+        M is the matrix of a column's `Path`, and x is (pairs, m). A local column brings nothing
+        back from other rows.
         """
-        entries, rows = self._entries[side], self._pairs[side][0]
+        entries = self._entries[side]
+        rows = self._pairs[side][0]
         terms = np.zeros((len(self._site), x.shape[1], entries.shape[-1]))
         places = rows, np.arange(len(rows))
         for j in np.flatnonzero(x.any(axis=0) & (paths != Path.LOCAL)):
@@ -206,9 +252,10 @@ class Spread:
     def through_groups(
         self, side: int, members: sparse.csr_array, added: sparse.csr_array
     ) -> np.ndarray:
-        """The terms of what reaches each row through R, if it has ``added`` to whole groups.
+        """Return the terms, (rows, size), of what comes back to a row that adds to whole groups.
 
-        Both matrices are (rows, groups).
+        ``added`` holds what each row adds to a column in all the rows of each group, and
+        ``members`` holds the groups' dummies. Both are (rows, groups).
         """
         terms = np.zeros((len(self._site), self._expansions[side].size))
         for signs in self._group_signs(members.shape[1]):
@@ -216,6 +263,7 @@ class Spread:
         return terms
 
     def _of_groups(self, members: sparse.csr_array) -> dict[Pair, np.ndarray]:
+        """Return `Diagonals.of_groups`, given the groups' dummies, (rows, groups)."""
         pairs = [pair for pair in self._needed if any(self._equations[e].lag for e in pair)]
         products: dict[Pair, np.ndarray] = {}
         for signs in self._group_signs(members.shape[1]):
@@ -225,14 +273,15 @@ class Spread:
         return products
 
     def _as_lagged(self, side: int, x: np.ndarray) -> np.ndarray:
-        """The terms of columns that spread only if the equation has a lag."""
+        """Return the terms of the columns x, which spread only if the equation has a lag."""
         path = Path.SPREAD if self._equations[side].lag else Path.LOCAL
         return self.apply(side, x, np.full(x.shape[1], path))
 
     def _group_signs(self, count: int) -> Iterator[np.ndarray]:
-        """(groups, some columns) at a time, with one entry for each group among them all.
+        """Yield probes for ``count`` groups, in blocks of (groups, some columns).
 
-        Many groups share a column, with random signs that make their errors cancel on average.
+        Each group has one sign in one column among all the blocks. Beyond `MOST_GROUPS`, groups
+        share a column, and the random signs make their errors cancel on average.
         """
         groups = np.arange(count)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
@@ -243,7 +292,10 @@ class Spread:
             yield folding[:, start : start + width].toarray()
 
     def _along_paths(self, side: int, solved: np.ndarray) -> np.ndarray:
-        """R and R W times the probes, (sites, probes, 2, size), from R times them."""
+        """Return the terms of R and of R W times the probes, (sites, probes, 2, size).
+
+        ``solved`` holds the first of the two. The second is 0 if no column takes that path.
+        """
         operator = self._expansions[side].operator
         equation = self._equations[side]
         lagged = np.zeros_like(solved)
@@ -253,10 +305,16 @@ class Spread:
         return np.stack([solved, lagged], axis=2)
 
     def _probed(self, signs: np.ndarray) -> tuple:
-        """What one block of probes adds to each diagonal, and to the entries at the pairs."""
-        solved = [expansion(signs) for expansion in self._expansions]
-        colour, sign = np.abs(signs).argmax(axis=1), signs.sum(axis=1, keepdims=True)
+        """Return the terms that one block of probes, (sites, probes), adds to three sums.
 
+        They are each equation's diagonals of R and R W, (sites, 2, size); the
+        `Diagonals.products`; and each equation's entries of R and R W at its pairs of rows,
+        (pairs, 2, size).
+        """
+        solved = [expansion(signs) for expansion in self._expansions]
+        # A site's colour is the probe that holds its sign. That sign is 0 if another block has it.
+        colour = np.abs(signs).argmax(axis=1)
+        sign = signs.sum(axis=1, keepdims=True)
         along = [self._along_paths(side, terms) for side, terms in enumerate(solved)]
 
         def entries(side: int) -> np.ndarray:
@@ -265,22 +323,23 @@ class Spread:
                 return np.zeros((len(rows), *along[side].shape[2:]))
             return along[side][rows, colour[columns]] * sign[columns, None]
 
-        return (
-            tuple(np.einsum("sp,spjk->sjk", signs, terms) for terms in along),
-            {(e, j): probed_diagonal(solved[e], solved[j]) for e, j in self._needed},
-            tuple(map(entries, range(len(solved)))),
-        )
+        diagonals = tuple(np.einsum("sp,spjk->sjk", signs, terms) for terms in along)
+        products = {(e, j): probed_diagonal(solved[e], solved[j]) for e, j in self._needed}
+        return diagonals, products, tuple(map(entries, range(len(solved))))
 
     def _probes(self, layout: Layout) -> Iterator[np.ndarray]:
+        """Yield the probes in blocks of (sites, some probes), and warn if they are inaccurate."""
         rho = max(math.tanh(abs(expansion.basis.centre)) for expansion in self._expansions)
         probes = choose_probes(layout, rho)
-        if (error := probe_error(layout, probes, rho)) > TOLERATED_ERROR:
+        error = probe_error(layout, probes, rho)
+        if error > TOLERATED_ERROR:
             alert = ApproximationWarning(
                 f"With rho this near its bound on so large a network, each row's error variance "
                 f"is computed to about {error:.0%} only. Averages over rows are less affected."
             )
             self.alerts.append(alert)
             warnings.warn(alert, stacklevel=2)
+
         signs = np.asarray(probes.signs)
         size = 3 * sum(expansion.size for expansion in self._expansions)
         width = max(MOST_ENTRIES // (size * len(signs)), 1)

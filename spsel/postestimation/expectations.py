@@ -1,4 +1,13 @@
-"""The model's expectations, row by row."""
+"""The model's expectations, row by row, as functions of the parameters that JAX can trace.
+
+`rows_of` turns ``theta``, the flat `Quantities`, and a `Setting` into each row's joint normal law
+of selection and the outcomes. Every prediction and effect is read from that `RowDistribution`.
+
+A state is a level of the selection indicator, and an arm is the outcome in one state. A view is one
+version of the data, and several are computed at once. A measure is one of the things that an
+outcome's family predicts, such as the probability of one category. Equations are numbered by e and
+j, with 0 for selection. R = (I - rho W)⁻¹ comes as ``size`` terms of a series: see `expansion`.
+"""
 
 from typing import NamedTuple
 
@@ -17,23 +26,31 @@ Values = Array | np.ndarray
 
 
 class Response(NamedTuple):
-    """Something to predict."""
+    """Something to predict, which is one of these kinds.
 
-    # "probability", "outcome", "given", "potential", "counterfactual", "linear" or "or zero"
+    - ``"probability"``: the probability of choosing the ``state``.
+    - ``"outcome"``: the expected outcome, without conditioning on a state that the row chooses.
+    - ``"given"``: the outcome in the ``state``, given that the row chooses it.
+    - ``"potential"``: the outcome in the ``state``, whatever the row chooses.
+    - ``"counterfactual"``: the outcome in the other of two states, given the row's own choice.
+    - ``"linear"``: the outcome's index in the row's own state, with no correction.
+    - ``"or zero"``: the expected outcome, which counts as 0 where the row is not selected.
+    """
+
     kind: str
     state: int | None = None  # None for the row's own, where one is needed
-    measure: int = 0  # of the observation
+    measure: int = 0  # its place among the observation's measures
 
 
 class Regressors(NamedTuple):
-    """One equation's, when each row in turn departs from the data around it.
+    """One equation's regressors, when each row in turn departs from the data around it.
 
-    Views are different data. States are the row's own treatment: each level, or one for all. An
-    equation that the fit lacks has no columns.
+    States are the row's own treatment: each level, or one for all. Of the regressors, k act locally
+    and m spread, and c of those m hold a W() term. An equation that the fit lacks has no columns.
     """
 
     local: Values  # (views, states, rows, k) the columns that act on their own row
-    spread: Values  # (views, rows, m, size) the expansion of R times the others, at rest
+    spread: Values  # (views, rows, m, size) the terms of R times the others, with no departure
     own: Values  # (views, states, rows, m) what the departure adds to those in the row itself
     echo: Values  # (views, states, rows, c, size) what comes back by others' W() terms
     levels: Values  # (views, 2, groupings, rows) places among its effects: around, and the row's
@@ -43,24 +60,30 @@ Scenario = tuple[Regressors, ...]  # selection, then the outcomes
 
 
 def stacked(*scenarios: Scenario) -> Scenario:
-    """All their views in turn."""
+    """Return one scenario, on the device, that has the views of all these in turn."""
     return jax.device_put(jax.tree.map(lambda *views: np.concatenate(views), *scenarios))
 
 
 class Quantities(NamedTuple):
-    """What a prediction depends on, in the user's units. Below, ``theta`` is this made flat."""
+    """The parameters that a prediction depends on, in the user's units.
+
+    Each list has an entry for each equation, unless its comment says otherwise. ``theta`` is the
+    whole tuple made flat.
+    """
 
     coefs: list
     cuts: list  # a binary left side has one, which is 0
     rho: list
-    tau: list  # 1 for selection
+    tau: list  # the covariance with selection's error; 1 for selection
     sigma: list
-    local: list  # for each equation, parts of its variance that do not spread, then of its tau
+    # The parts of the variance, and then of tau, that belong to group effects and to any local
+    # unit effects, (2, 1 or 2). They do not spread as the rest does.
+    local: list
     # For each endogenous regressor, its correlations with the earlier equations' errors, and the
     # parts of those covariances that do not spread.
     correlations: list
     shared: list
-    effects: list
+    effects: list  # the fixed effects
 
 
 class Endogenous(NamedTuple):
@@ -72,64 +95,80 @@ class Endogenous(NamedTuple):
 
 
 class Setting(NamedTuple):
+    """All that the expectations need beside the parameters."""
+
     scenario: Scenario
     diagonals: Diagonals
     endogenous: tuple[Endogenous, ...]
     paths: tuple[np.ndarray, ...]  # by equation, (m,) the `Path` of each spread column
-    echoed: tuple[np.ndarray, ...]  # and (c,) the places of those with a W() term
-    # For fixed effects under a lag: the filter, and its order of the rows.
+    echoed: tuple[np.ndarray, ...]  # by equation, (c,) the places of those with a W() term
+    # By equation, for fixed effects under a lag: the filter, and its order of the rows.
     spreading: tuple[tuple[Filter, Values] | None, ...]
-    noise: tuple[np.ndarray | None, ...]  # (levels,) see `level_noise`, as a share of sigma²
-    shapes: Quantities  # of zeros
-    observation: Observation
-    state: np.ndarray
+    # By equation, (levels,) the variance of each fitted dummy over sigma²: see `level_noise`.
+    noise: tuple[np.ndarray | None, ...]
+    shapes: Quantities  # zeros in the quantities' shapes, by which theta is unpacked
+    observation: Observation  # what turns a latent outcome into a prediction
+    state: np.ndarray  # (rows,) each row's own state
     is_given: np.ndarray  # (rows,) where the state is no choice, or the fit takes it as given
 
 
 class RowDistribution(NamedTuple):
-    """Each row's selection and outcomes. Arrays are (views or 1, rows)."""
+    """Each row's joint normal law of selection and outcomes. Arrays are (views or 1, rows)."""
 
-    propensity: Array  # the latent variable's mean
-    sd: Array
-    cuts: Array
+    propensity: Array  # the mean of selection's latent variable
+    sd: Array  # its standard deviation
+    cuts: Array  # (states - 1,) its thresholds between the states
     arms: tuple[Latent, ...]  # the outcome in each state; one for all; or none, in a probit
     indices: tuple[Array, ...]  # of those arms: their means with no correction
     setting: Setting
 
     def window(self, state: int) -> Window:
-        ends = [(cut - self.propensity) / self.sd for cut in self.cuts[max(state - 1, 0) :][:2]]
-        if state in (0, len(self.cuts)):
-            return Window(1.0, -ends[0]) if state else Window(-1.0, ends[0])
+        """Return the interval of the standardised selection error in which ``state`` is chosen."""
+        nearest_cuts = self.cuts[max(state - 1, 0) :][:2]
+        ends = [(cut - self.propensity) / self.sd for cut in nearest_cuts]
+        if state == 0:
+            return Window(-1.0, ends[0])
+        if state == len(self.cuts):
+            return Window(1.0, -ends[0])
         return Window.between(*ends)
 
     def probability(self, state: int) -> Array:
+        """Return the probability that a row chooses ``state``."""
         return jnp.exp(self.window(state).log_probability())
 
     def arm(self, state: int) -> Latent:
+        """Return the latent outcome in ``state``. A single arm serves all the states."""
         return self.arms[min(state, len(self.arms) - 1)]
 
     def expected(self, arm: int, measure: int) -> Array:
-        """The outcome that a row would have in the state ``arm``, whatever it chooses."""
+        """Return the expected outcome in the state ``arm``, whatever a row chooses."""
         return self.setting.observation.expected(self.arm(arm), measure)
 
     def given(self, arm: int, state: int, measure: int) -> Array:
-        """The same, given that it chooses ``state``."""
-        window, own = self.window(state), self.arm(arm)
-        own = own._replace(loading=window.sign * own.loading)
-        return window.average(lambda index: self.setting.observation.beyond(own, measure, index))
+        """Return the expected outcome in the state ``arm``, given that a row chooses ``state``."""
+        window = self.window(state)
+        latent = self.arm(arm)
+        turned = latent._replace(loading=window.sign * latent.loading)
+        return window.average(lambda index: self.setting.observation.beyond(turned, measure, index))
 
     def at_margin(self, arm: int, resistance: Array, measure: int) -> Array:
-        """The same, given that the standardised selection error is minus ``resistance``."""
+        """Return the expected outcome in the state ``arm``, at one value of selection's error.
+
+        That error, once standardised, is minus ``resistance``.
+        """
         mean, variance, loading, cuts = self.arm(arm)
-        variance = jnp.maximum(variance - loading**2, 1e-10 * variance)
-        own = Latent(mean - loading * resistance, variance, 0 * loading, cuts)
-        return self.setting.observation.expected(own, measure)
+        variance_left = jnp.maximum(variance - loading**2, 1e-10 * variance)
+        conditional = Latent(mean - loading * resistance, variance_left, 0 * loading, cuts)
+        return self.setting.observation.expected(conditional, measure)
 
     def in_own_state(self, by_state: list[Array]) -> Array:
+        """Pick each row's value from the array of the state that it is in."""
         return jnp.select([self.setting.state == j for j in range(len(by_state))], by_state)
 
     def response(self, which: Response) -> Array:
-        (kind, state, measure), states = which, range(len(self.cuts) + 1)
+        """Return each row's prediction of a `Response`."""
+        kind, state, measure = which
+        states = range(len(self.cuts) + 1)
         if kind == "probability":
             return self.probability(int(state or 0))
         if kind == "linear":
@@ -139,51 +178,43 @@ class RowDistribution(NamedTuple):
         if kind == "counterfactual":
             return self.in_own_state([self.given(1 - j, j, measure) for j in states])
         if kind == "given":
-            own = [self.given(j, j, measure) for j in (states if state is None else [state])]
-            return self.in_own_state(own) if state is None else own[0]
+            if state is None:
+                return self.in_own_state([self.given(j, j, measure) for j in states])
+            return self.given(state, state, measure)
         if kind == "potential" or len(self.arms) == 1:
             return self.expected(int(state or 0), measure)
+
+        # The outcome in state 0, plus what a row gains in each other state if it chooses that.
         gains = {j: self.given(j, j, measure) - self.given(0, j, measure) for j in states[1:]}
-        chosen = self.expected(0, measure) + sum(self.probability(j) * gains[j] for j in gains)
-        known = self.in_own_state([self.expected(j, measure) for j in states])
-        return jnp.where(self.setting.is_given, known, chosen)
+        if_chosen = self.expected(0, measure) + sum(self.probability(j) * gains[j] for j in gains)
+        if_given = self.in_own_state([self.expected(j, measure) for j in states])
+        return jnp.where(self.setting.is_given, if_given, if_chosen)
 
 
 def rows_of(theta: Array, setting: Setting) -> RowDistribution:
-    """In each view, given a row's residuals in the equations of any endogenous regressors."""
+    """Return each row's law in every view, at the parameters ``theta``.
+
+    The law is conditional on the row's residuals in the equations of any endogenous regressors.
+    """
     diagonals = setting.diagonals
     site = diagonals.site
-    count = len(setting.scenario)
+    first_endogenous = len(setting.scenario)
     at: Quantities = ravel_pytree(setting.shapes)[1](theta)
+    # For each equation, what turns the terms of an expansion into its value at this rho.
     weights = [
         basis.weights(at.rho[e], diagonals.own[e].shape[-1])
         for e, basis in enumerate(diagonals.bases)
     ]
 
-    def in_levels(by_level: Values, side: Regressors) -> Array:
-        """(2, views, rows): the sums over the levels around a row, and over its own."""
-        return jnp.append(by_level, 0.0)[side.levels.astype(int)].sum(axis=2).swapaxes(0, 1)
-
-    def index(e: int, side: Regressors) -> Array:
-        """(states, views, rows)"""
-        weight = weights[e]
-        slopes, rest = jnp.split(at.coefs[e], side.local.shape[-1:])
-        returning = (diagonals.own[e] @ weight)[site]
-        total = side.local @ slopes + (side.own * returning[:, setting.paths[e]]) @ rest
-        if side.echo.shape[-2]:
-            total += side.echo @ weight @ rest[setting.echoed[e]]
-        total = total.swapaxes(0, 1) + side.spread @ weight @ rest
-        around, own = in_levels(at.effects[e], side)
-        if (spreading := setting.spreading[e]) is None:
-            return total + own
-        operator, order = spreading
-        solved = operator.solve(at.rho[e] * diagonals.bases[e].radius, around.T[order])
-        return (
-            total + around.at[:, order].set(solved.T) + returning[:, Path.SPREAD] * (own - around)
-        )
+    def index(e: int, regressors: Regressors) -> Array:
+        return _index(at, setting, e, regressors, weights[e])
 
     def by_row(whole: Array, parts: Array, e: int, j: int) -> Array:
-        """A covariance of two errors, given the group effects' part and any local units'."""
+        """Return each row's covariance of two equations' errors, after they have spread.
+
+        ``whole`` is their covariance before that. ``parts`` holds the group effects' part of it,
+        and then that of any local unit effects.
+        """
 
         def at_rho(terms: Values) -> Array:
             return jnp.asarray(terms) @ weights[j] @ weights[e]
@@ -195,56 +226,108 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
         return (spreading + parts[0] * of_groups + parts[1:].sum())[None]
 
     cov = {(0, 0): by_row(at.tau[0], at.local[0][0], 0, 0)}
-    for e in range(1, count):
+    for e in range(1, first_endogenous):
         cov[e, 0] = by_row(at.tau[e], at.local[e][1], e, 0)
         cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], e, e)
+
     residuals = {}
     for r, regressor in enumerate(setting.endogenous):
-        e = count + r
+        e = first_endogenous + r
         residuals[e] = regressor.values - index(e, regressor.regressors)[0], regressor.is_known
         cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], e, e)
         for j in range(e):
             whole = at.correlations[r][j] * at.sigma[e] * at.sigma[j]
             cov[e, j] = by_row(whole, at.shared[r][j], e, j)
-    errors, cov = _given_residuals(cov, residuals)
+    error_means, cov = _given_residuals(cov, residuals)
 
     sd = jnp.sqrt(cov[0, 0])
     arms = []
     indices = []
-    for e, side in enumerate(setting.scenario[1:], 1):
-        correction = errors[e]
-        if (noise := setting.noise[e]) is not None:
-            correction -= at.sigma[e] ** 2 * in_levels(noise, side)[1] / 2
-        for by_state in index(e, side):
-            indices.append(by_state)
-            arms.append(Latent(by_state + correction, cov[e, e], cov[e, 0] / sd, at.cuts[e]))
-    propensity = index(0, setting.scenario[0])[0] + errors[0]
+    for e, regressors in enumerate(setting.scenario[1:], 1):
+        correction = error_means[e]
+        noise = setting.noise[e]
+        if noise is not None:
+            correction -= at.sigma[e] ** 2 * _in_levels(noise, regressors)[1] / 2
+        for in_state in index(e, regressors):
+            indices.append(in_state)
+            arms.append(Latent(in_state + correction, cov[e, e], cov[e, 0] / sd, at.cuts[e]))
+
+    propensity = index(0, setting.scenario[0])[0] + error_means[0]
     # A fit without selection has no cuts. Its tau is 0, so any that leave room between them serve.
-    cuts = at.cuts[0] if at.coefs[0].size or at.effects[0].size else jnp.arange(at.cuts[0].size)
+    has_selection = at.coefs[0].size or at.effects[0].size
+    cuts = at.cuts[0] if has_selection else jnp.arange(at.cuts[0].size)
     return RowDistribution(propensity, sd, cuts, tuple(arms), tuple(indices), setting)
+
+
+def _in_levels(by_level: Values, regressors: Regressors) -> Array:
+    """Sum a value of each fixed effect's level over every row's levels, (2, views, rows).
+
+    The first sum takes the levels in the data around the row, and the second its own after it
+    departs from them. A level without an effect has the place -1, and adds 0.
+    """
+    return jnp.append(by_level, 0.0)[regressors.levels.astype(int)].sum(axis=2).swapaxes(0, 1)
+
+
+def _index(
+    at: Quantities, setting: Setting, e: int, regressors: Regressors, weight: Array
+) -> Array:
+    """Return the mean of equation e's latent variable, (states, views, rows).
+
+    ``weight`` turns the terms of this equation's expansions into their values at its rho.
+    """
+    diagonals = setting.diagonals
+    local_coefs, spread_coefs = jnp.split(at.coefs[e], regressors.local.shape[-1:])
+    # (rows, paths): how much of a row's own value of a column ends in that same row.
+    returning = (diagonals.own[e] @ weight)[diagonals.site]
+    total = (
+        regressors.local @ local_coefs
+        + (regressors.own * returning[:, setting.paths[e]]) @ spread_coefs
+    )
+    if regressors.echo.shape[-2]:
+        total += regressors.echo @ weight @ spread_coefs[setting.echoed[e]]
+    total = total.swapaxes(0, 1) + regressors.spread @ weight @ spread_coefs
+
+    effects_around, effects_in_row = _in_levels(at.effects[e], regressors)
+    spreading = setting.spreading[e]
+    if spreading is None:
+        return total + effects_in_row
+
+    # Under a lag the fixed effects spread too.
+    operator, order = spreading
+    solved = operator.solve(at.rho[e] * diagonals.bases[e].radius, effects_around.T[order])
+    return (
+        total
+        + effects_around.at[:, order].set(solved.T)
+        + returning[:, Path.SPREAD] * (effects_in_row - effects_around)
+    )
 
 
 def _given_residuals(
     cov: dict[tuple[int, int], Array], residuals: dict[int, tuple[Array, np.ndarray]]
 ) -> tuple[dict[int, Array | float], dict[tuple[int, int], Array]]:
-    """The means and covariances of normal errors, given the last ones where they are known."""
+    """Return the means and covariances of normal errors, given the values of the last ones.
+
+    ``cov`` holds the covariances by pair of equations, the later one first. ``residuals`` holds,
+    for each of the last equations, its errors and the rows in which they are known. Those equations
+    are conditioned on one at a time, and are left out of the result.
+    """
     means: dict[int, Array | float] = {e: 0.0 for e, _ in cov}
     for last, (residual, is_known) in reversed(residuals.items()):
         surprise = jnp.where(is_known, residual - means[last], 0.0)
         gains = [is_known * cov[last, j] / cov[last, last] for j in range(last)]
         means = {j: means[j] + gains[j] * surprise for j in range(last)}
-        cov = {(e, j): x - gains[e] * cov[last, j] for (e, j), x in cov.items() if e < last}
+        cov = {(e, j): value - gains[e] * cov[last, j] for (e, j), value in cov.items() if e < last}
     return means, cov
 
 
 def responses(theta: Array, setting: Setting, on: tuple[Response, ...]) -> Array:
-    """(on, views, rows)"""
+    """Return each row's prediction of the responses ``on``, (responses, views, rows)."""
     rows = rows_of(theta, setting)
     return jnp.stack(jnp.broadcast_arrays(*map(rows.response, on)))
 
 
 def unexplained(theta: Array, setting: Setting) -> Array:
-    """(rows,): the variance of each row's outcome given its state, as a share of its sigma²."""
+    """Return the variance of each row's outcome given its state, (rows,), as a share of sigma²."""
     rows = rows_of(theta, setting)
     sigmas = ravel_pytree(setting.shapes)[1](theta).sigma[1 : len(setting.scenario)]
     shares = []

@@ -1,7 +1,12 @@
 """The table that a model was built from, with changes, and with its lags made again.
 
-A lag or a first value reads a unit's other rows, also those that the fit dropped or that the user
-leaves out of a prediction. So every change is made to the whole table.
+A shift is a variable that is made from a unit's other periods, such as a lag, a difference or a
+first value. It reads the unit's other rows, also those that the fit dropped or that the user leaves
+out of a prediction. So every change is made to the whole table.
+
+A control is a column that the model added, and that is constant within a unit or a group. A left
+side is the indicator or the outcome. A `Point`'s motion says how fast its variables move, for a
+derivative.
 """
 
 import contextlib
@@ -27,6 +32,7 @@ from spsel.io.frames import as_frame, column, column_names, plain
 from spsel.panel.rows import Rows, identify
 from spsel.weights.ids import locate
 
+# The names of working columns, which no user's table has.
 UNIT = "__spsel_unit__"
 TIME = "__spsel_time__"
 _VALUES = "__spsel_values__"
@@ -41,12 +47,15 @@ class Merged(NamedTuple):
 
 
 class FittedTable:
-    """Of some ``variables``, which may be shifts, and of the columns that they are made from.
+    """The user's whole table, cut down to some ``variables`` and the columns they are made from.
+
+    The variables may be shifts.
 
     Attributes
     ----------
-    shifts : those among the variables, inner ones first
-    frame : every row of the user's table in its order, as plain columns
+    shifts : the shifts among those columns, inner ones first
+    frame : every row of the user's table in its order, as plain columns. If a unit's past matters,
+        it also has the columns `UNIT` and `TIME`.
     """
 
     def __init__(self, design: Design, variables: Iterable[str]) -> None:
@@ -55,10 +64,13 @@ class FittedTable:
         self._table = table = design.source.table
         self._all_shifts = {**design.past.shifts, **design.past.initial}
         self._lefts = [design.system.selection.recipe.left, design.system.last.recipe.left]
-        chosen = parsing.variables(self._lefts[:1]) * design.past.absorbing
-        names = self.sources([*variables, *chosen])
-        self.shifts = {name: x for name, x in self._all_shifts.items() if name in names}
-        self.frame = columns.gather(table, [x for x in names if x in column_names(table)])
+
+        # If treatment is for good, the indicator is needed to tell which rows still have a choice.
+        behind_indicator = parsing.variables(self._lefts[:1]) if design.past.absorbing else []
+        names = self.sources([*variables, *behind_indicator])
+        self.shifts = {name: shift for name, shift in self._all_shifts.items() if name in names}
+
+        self.frame = columns.gather(table, [name for name in names if name in column_names(table)])
         for name in names:
             if name in design.controls:
                 self.frame[name] = self._control_on(name, table)
@@ -69,34 +81,44 @@ class FittedTable:
         self._specs: dict[str, ModelSpec] = {}
 
     def sources(self, names: Iterable[str]) -> list[str]:
-        """These variables, and all that their shifts read."""
+        """Return these variables, followed by all that the shifts among them read, at any depth."""
         reached = list(names)
-        for name in reached:
+        for name in reached:  # the loop also visits the names that it appends
             if name in self._all_shifts:
                 reached += parsing.variables([self._all_shifts[name].inner])
         return list(dict.fromkeys(reached))
 
     def reads_a_left_side(self, name: str) -> bool:
-        """Whether a variable is a shift of the indicator or the outcome, or of a term in one."""
+        """Return whether a variable is a shift of a left side, or of a term that holds one."""
         read = set(self.sources([name]))
-        return name in self.shifts and any(self._columns_of(x) <= read for x in self._lefts)
+        return name in self.shifts and any(self._columns_of(left) <= read for left in self._lefts)
 
     def _columns_of(self, factor: Factor) -> set[str]:
+        """Return the user's columns, other than shifts, that a factor is made from."""
         read = set(self.sources(parsing.variables([factor])))
         return read.intersection(column_names(self._table)) - set(self._all_shifts)
 
     def regressors_behind(self, name: str) -> list[str]:
-        """What to change in place of a variable. A left side's past is a regressor of its own."""
+        """Return the variables that a marginal effect should change in place of this one.
+
+        A shift gives way to the columns that it is made from. But a left side's past is a regressor
+        of its own, unless it is the time since adoption.
+        """
         if name not in self.shifts:
             return [name]
         of_lefts = set().union(*map(self._columns_of, self._lefts))
-        read = [x for x in self.sources([name]) if x in self.frame and x not in self.shifts]
+        read = [
+            source
+            for source in self.sources([name])
+            if source in self.frame and source not in self.shifts
+        ]
         if not self.reads_a_left_side(name):
             return read
-        return [name] * (self.shifts[name].kind != "since") + [x for x in read if x not in of_lefts]
+        itself = [] if self.shifts[name].kind == "since" else [name]
+        return itself + [source for source in read if source not in of_lefts]
 
     def copies(self, variable: str) -> set[str]:
-        """A variable, and the shifts that hold its values as they are."""
+        """Return a variable, and the shifts that hold its values as they are, such as its lags."""
         names = {variable}
         for name, shift in self.shifts.items():
             if shift.kind != "diff" and syntax.name_of(parsing.tree_of(shift.inner)) in names:
@@ -104,8 +126,9 @@ class FittedTable:
         return names
 
     def changed(self, point: Point, variable: str, in_own_row: bool = False) -> Point:
-        """The design's rows, given the `frame` with other values or a motion of one variable.
+        """Carry a change in one ``variable`` to its shifts, and return the design's rows of that.
 
+        ``point`` is the whole `frame` with other values, or with a motion, of that variable.
         ``in_own_row`` shows each row its own change only, with its unit's other periods as they
         were. Of the shifts, that moves a difference alone.
         """
@@ -125,9 +148,8 @@ class FittedTable:
                 speed = np.where(np.isnan(speed), 0.0, speed)
                 point = point._replace(motion=point.motion | {name: speed})
             elif in_own_row:
-                new, old = (
-                    columns.evaluate(self._spec(name), x)[0] for x in (point.frame, self.frame)
-                )
+                new = columns.evaluate(self._spec(name), point.frame)[0]
+                old = columns.evaluate(self._spec(name), self.frame)[0]
                 point = point.set(name, point.get(name) + np.nan_to_num(new - old))
             else:
                 point = point._replace(frame=self._with_shift(point.frame, name))
@@ -141,18 +163,22 @@ class FittedTable:
 
     @cached_property
     def _across_rows(self) -> list[str]:
-        def is_by_row(spec: ModelSpec) -> bool:
-            return bool(rebuild.by_row(lambda x: columns.evaluate(spec, x)[0], self.frame).all())
+        """The shifts whose inner expression takes its value in one row from other rows."""
 
-        coded = [name for name in self.shifts if self._is_computed(name)]
-        return [name for name in coded if not is_by_row(self._spec(name))]
+        def is_by_row(spec: ModelSpec) -> bool:
+            by_column = rebuild.by_row(lambda part: columns.evaluate(spec, part)[0], self.frame)
+            return bool(by_column.all())
+
+        computed = [name for name in self.shifts if self._is_computed(name)]
+        return [name for name in computed if not is_by_row(self._spec(name))]
 
     def _is_computed(self, name: str) -> bool:
-        """Whether a shift holds an expression in regressors, and no plain column."""
+        """Return whether a shift holds an expression in regressors, and not a plain column."""
         is_plain = syntax.name_of(parsing.tree_of(self.shifts[name].inner)) is not None
         return not (is_plain or self.reads_a_left_side(name))
 
     def _spec(self, name: str) -> ModelSpec:
+        """Return what evaluates a shift's inner expression, as learnt from the fitted table."""
         if name not in self._specs:
             self._specs[name] = rebuild.spec_of(self.shifts[name].inner, self.frame)
         return self._specs[name]
@@ -160,16 +186,19 @@ class FittedTable:
     def _with_shift(
         self, frame: pd.DataFrame, name: str, kept: np.ndarray | np.bool_ = np.False_
     ) -> pd.DataFrame:
-        """With a shift made again, but for the ``kept`` rows and those whose past is unknown."""
+        """Return the frame with the shift ``name`` made again from its other columns.
+
+        The ``kept`` rows, and those whose past is unknown, keep any value that they have.
+        """
         shift = self.shifts[name]
         if self._is_computed(name) and self._spec(name).transform_state:  # as in lag(center(x))
             made = self._shift_of(columns.evaluate(self._spec(name), frame)[0][:, 0], frame, shift)
         else:
             system = self.design.system
             binary = {
-                each.recipe.left.expr: each.recipe.left
-                for each in (system.selection, system.last)
-                if isinstance(each.observation, Thresholds)
+                equation.recipe.left.expr: equation.recipe.left
+                for equation in (system.selection, system.last)
+                if isinstance(equation.observation, Thresholds)
             }
             made = plain(time_terms.with_shifts(frame, {name: shift}, UNIT, TIME, binary)[name])
         stays = (kept | made.isna().to_numpy()) & frame[name].notna().to_numpy()
@@ -177,50 +206,65 @@ class FittedTable:
 
     @staticmethod
     def _shift_of(values: np.ndarray, frame: pd.DataFrame, shift: Shift) -> pd.Series:
+        """Apply a shift to ``values``, (rows,), by the units and periods of the frame."""
         keyed = frame[[UNIT, TIME]].assign(**{_VALUES: values})
         lookup = Shift(shift.kind, Factor(_VALUES, eval_method="lookup"), shift.steps)
         return time_terms.with_shifts(keyed, {shift.text: lookup}, UNIT, TIME, {})[shift.text]
 
     def merged(self, data: pd.DataFrame, origin: np.ndarray) -> Merged:
-        """The table in which ``data`` replace the rows at their `origins`, or are new rows.
+        """Return the table in which ``data`` replace the rows at their ``origin``, or are new rows.
 
-        A column that the data lack stays as fitted. So does a shift that they give other values of.
+        ``origin`` is as `origins` gives it. A column that the data lack stays as fitted. Shifts are
+        made again, except in the rows where the data give one a value other than the fitted one.
         """
         design = self.design
-        given = set(column_names(data)) - (set(design.controls) - set(self.shifts))
+        # A control is never read from the data, unless it is a shift.
+        supplied = set(column_names(data)) - (set(design.controls) - set(self.shifts))
         before = self.frame.reindex(origin).reset_index(drop=True)
-        rows = before.assign(**columns.gather(data, [x for x in self.frame if x in given]))
+        rows = before.assign(
+            **columns.gather(data, [name for name in self.frame if name in supplied])
+        )
         unit = self._units_in(data)
         for name in self.frame:
-            if name in design.controls and name not in given:
+            if name in design.controls and name not in supplied:
                 rows[name] = self._control_on(name, data)
-            elif name in self.shifts and name not in given:
+            elif name in self.shifts and name not in supplied:
                 rows[name] = before[name].mask(np.ones(len(data), bool))
+
+        # Rows that do not say their unit and period must bring all their shifts with them.
         is_placed = self._has_past and (unit >= 0).any()
-        if self._has_past and not is_placed and not given.issuperset(self.shifts):
-            lacking = next(name for name in self.shifts if name not in given)
+        if self._has_past and not is_placed and not supplied.issuperset(self.shifts):
+            lacking = next(name for name in self.shifts if name not in supplied)
             self.require_keys(data, f"{lacking} needs")
         if is_placed:
             rows[UNIT] = pd.Series(unit).mask(unit < 0)
             rows[TIME] = self._periods_in(data)
+
+        # The other fitted rows matter only through means and shifts.
         others = np.setdiff1d(np.arange(len(self.frame)), origin)
         if not (design.index.is_panel or design.groups is not None or self._has_past):
             others = others[:0]
-        frame = pd.DataFrame({x: joined(rows[x], self.frame[x].take(others)) for x in self.frame})
-        frame = frame.reindex(range(len(data) + len(others)))
+        frame = pd.DataFrame(
+            {name: joined(rows[name], self.frame[name].take(others)) for name in self.frame}
+        )
+        frame = frame.reindex(range(len(data) + len(others)))  # it may have no columns
         origin = np.append(origin, others)
+
         if is_placed:
             self._check_steps(frame, origin)
-        for name in self.shifts if is_placed else ():
-            kept = np.zeros(len(frame), bool)
-            if name in given:
-                kept[: len(data)] = ~are_equal(rows[name], before[name])
-            is_condition = name in design.controls and self.reads_a_left_side(name)
-            frame = self._with_shift(frame, name, kept | is_condition)
+            for name in self.shifts:
+                kept = np.zeros(len(frame), bool)
+                if name in supplied:
+                    kept[: len(data)] = ~are_equal(rows[name], before[name])
+                is_initial_condition = name in design.controls and self.reads_a_left_side(name)
+                frame = self._with_shift(frame, name, kept | is_initial_condition)
         return Merged(frame, origin, np.append(unit, self._unit[others]))
 
     def at_risk(self, frame: pd.DataFrame) -> np.ndarray:
-        """The rows of a merged table whose state is a choice. After adoption for good it is not."""
+        """Mark the rows of a merged table whose state is a choice.
+
+        That is every row, unless the treatment is absorbing: after adoption there is no choice.
+        """
         state = states_in(self.design, frame) if self.design.past.absorbing else None
         if state is None or frame[UNIT].isna().any():
             return np.ones(len(frame), bool)
@@ -229,7 +273,7 @@ class FittedTable:
         return history.at_risk(line, state, self.design.system.indicator, frame.index) | is_open
 
     def _control_on(self, name: str, data: pd.DataFrame) -> np.ndarray:
-        """The fitted value of each row's unit or group, and NaN for a new one."""
+        """Return a control's fitted value for each row's unit or group, and NaN for a new one."""
         grouping = self.design.controls[name]
         by_level = np.full(len(grouping.labels) + 1, np.nan)
         by_level[grouping.codes] = self.design.source.data[name]
@@ -238,7 +282,10 @@ class FittedTable:
         return by_level[grouping.on(data).codes]
 
     def require_keys(self, data: pd.DataFrame, what: str) -> None:
-        """Refuse data that do not say which unit and period a row is. ``what`` needs those."""
+        """Refuse data that do not say which unit and period a row is.
+
+        ``what`` opens the message, as in ``"The unit means need"``.
+        """
         try:
             identify(data, self.design.source.unit_column, self.design.source.time_column)
         except InputError as error:
@@ -246,12 +293,16 @@ class FittedTable:
 
     @cached_property
     def _rows(self) -> Rows:
+        """The units and periods of the whole fitted table."""
         source = self.design.source
         return identify(self._table, source.unit_column, source.time_column)[0]
 
     @cached_property
     def _unit(self) -> np.ndarray:
-        """Of each row of the fitted table. A unit that has no row in the design counts as new."""
+        """The unit of each row of the fitted table, in the design's codes, or -1 if it is unknown.
+
+        A unit that has no row in the design counts as new, and gets a higher code.
+        """
         rows = self._rows
         in_table = np.full(len(self._table), -1)
         in_table[rows.position] = rows.unit
@@ -260,31 +311,37 @@ class FittedTable:
         return np.append(codes, -1)[in_table]
 
     def _units_in(self, data: pd.DataFrame) -> np.ndarray:
+        """Return each row's unit in the codes of `_unit`, with higher ones for new units.
+
+        It is -1 where the data do not tell the row's unit and period.
+        """
         source = self.design.source
         unit = np.full(len(data), -1)
         with contextlib.suppress(InputError):
-            given, _ = identify(data, source.unit_column, source.time_column)
+            data_rows, _ = identify(data, source.unit_column, source.time_column)
             codes = np.full(len(self._rows.units) + 1, -1)
             codes[self._rows.unit] = self._unit[self._rows.position]
-            old = codes[locate(given.units, self._rows.units)]
+            old = codes[locate(data_rows.units, self._rows.units)]
             new = self._unit.max() + 1 + np.arange(len(old))
-            unit[given.position] = np.where(old < 0, new, old)[given.unit]
+            unit[data_rows.position] = np.where(old < 0, new, old)[data_rows.unit]
         return unit
 
     def _periods_in(self, data: pd.DataFrame) -> pd.Series:
-        """Each row's period, under the fitted table's label if that has it."""
-        given = column(data, self.design.source.time_column)
-        place = locate(given, self._rows.periods)
-        first_rows = self._rows.position[np.unique(self._rows.period, return_index=True)[1]]
+        """Return each row's period, under the fitted table's label if that has the period."""
+        periods = column(data, self.design.source.time_column)
+        place = locate(periods, self._rows.periods)
+        _, first_in_period = np.unique(self._rows.period, return_index=True)
+        first_rows = self._rows.position[first_in_period]
         fitted = self.frame[TIME].take(first_rows[place]).reset_index(drop=True)
-        return overlaid(fitted, given, place < 0)
+        return overlaid(fitted, periods, place < 0)
 
     def _check_steps(self, frame: pd.DataFrame, origin: np.ndarray) -> None:
-        """New periods must leave the length of a step as it was."""
+        """Refuse new periods that would change the length of a step between the fitted ones."""
         if (origin >= 0).all():
             return
         what = next(iter(self.shifts), "absorbing=True")
-        fitted, now = (Timeline.of(x, UNIT, TIME, what) for x in (self.frame, frame))
+        fitted = Timeline.of(self.frame, UNIT, TIME, what)
+        now = Timeline.of(frame, UNIT, TIME, what)
         old = (origin >= 0) & (fitted.unit[origin] >= 0)
         if np.ptp(now.tick[old] - fitted.tick[origin[old]]):
             new = frame[TIME][~frame[TIME].isin(self.frame[TIME])].dropna().unique()
@@ -294,9 +351,10 @@ class FittedTable:
             )
 
     def origins(self, data: pd.DataFrame) -> np.ndarray:
-        """Each row's position in the fitted table, or -1 for a row that is new.
+        """Return each row's position in the fitted table, or -1 for a row that is new.
 
-        Without ids the index tells, if some column agrees too: other people may share an index.
+        Rows are matched by unit and period. Without ids the index tells, if some column agrees too:
+        other people may share an index.
         """
         source = self.design.source
         origin = np.full(len(data), -1)
@@ -304,17 +362,14 @@ class FittedTable:
             by_index = self._by_index(data.index)
             return by_index if self._are_same_rows(data, by_index) else origin
         with contextlib.suppress(InputError):
-            given, _ = identify(data, source.unit_column, source.time_column)
+            data_rows, _ = identify(data, source.unit_column, source.time_column)
             fitted = self._rows
-            unit = locate(given.units, fitted.units)[given.unit]
-            period = locate(given.periods, fitted.periods)[given.period]
-            width = len(fitted.units)
-            keys = np.where((unit < 0) | (period < 0), -1, period * width + unit)
-            place = pd.Index(fitted.period * width + fitted.unit).get_indexer(keys)
-            origin[given.position] = np.append(fitted.position, -1)[place]
+            place = _places_among(data_rows, fitted)
+            origin[data_rows.position] = np.append(fitted.position, -1)[place]
         return origin
 
     def _by_index(self, index: pd.Index) -> np.ndarray:
+        """Return the position of each label of an index in the fitted table, or -1 for none."""
         source = self.design.source
         if index.equals(self._table.index):
             return np.arange(len(index))
@@ -325,10 +380,13 @@ class FittedTable:
         return locate(index, self._table.index)
 
     def _are_same_rows(self, data: pd.DataFrame, origin: np.ndarray) -> bool:
-        """Whether a column is unchanged that varies in these rows, or that singles them out."""
+        """Return whether the data are the fitted rows at their ``origin``, as far as one can tell.
+
+        They are if some column is unchanged that varies in these rows, or that singles them out.
+        """
         rows = np.flatnonzero(origin >= 0)
-        shared = data.columns.drop_duplicates(keep=False)
-        for name in shared.intersection(self._table.columns.drop_duplicates(keep=False)):
+        names = data.columns.drop_duplicates(keep=False)
+        for name in names.intersection(self._table.columns.drop_duplicates(keep=False)):
             fitted = self._table[name]
             with contextlib.suppress(TypeError, ValueError):  # its cells may be lists
                 values = data[name].take(rows)
@@ -340,18 +398,29 @@ class FittedTable:
         return False
 
 
+def _places_among(rows: Rows, fitted: Rows) -> np.ndarray:
+    """Return each row's place among the ``fitted`` ones, by unit and period, or -1 for none."""
+    unit = locate(rows.units, fitted.units)[rows.unit]
+    period = locate(rows.periods, fitted.periods)[rows.period]
+    n_units = len(fitted.units)
+    keys = np.where((unit < 0) | (period < 0), -1, period * n_units + unit)
+    return pd.Index(fitted.period * n_units + fitted.unit).get_indexer(keys)
+
+
 def are_equal(first: pd.Series, second: pd.Series) -> np.ndarray:
-    """By position, whatever the types. Two missing values are equal."""
-    left, right = (x.astype(object).where(x.notna(), None).to_numpy() for x in (first, second))
+    """Compare two columns by position, whatever their types. Two missing values are equal."""
+    left, right = (
+        values.astype(object).where(values.notna(), None).to_numpy() for values in (first, second)
+    )
     return np.asarray(left == right, bool)
 
 
 def joined(first: pd.Series, second: pd.Series) -> pd.Series:
-    """One column below another, in the type of either where that can hold both."""
+    """Return one column below another, in the type of either where that can hold both."""
     parts = [part for part in (first, second) if len(part)]
     for part in reversed(parts):
         if isinstance(part.dtype, pd.CategoricalDtype) and len(parts) > 1:
-            values = pd.concat([x.astype(object) for x in parts], ignore_index=True)
+            values = pd.concat([piece.astype(object) for piece in parts], ignore_index=True)
             if values.dropna().isin(part.cat.categories).all():
                 return values.astype(part.dtype)
     if len({part.dtype for part in parts}) > 1:
@@ -360,7 +429,7 @@ def joined(first: pd.Series, second: pd.Series) -> pd.Series:
 
 
 def overlaid(values: pd.Series, other: pd.Series, rows: np.ndarray) -> pd.Series:
-    """The values, with the ``other`` ones in some rows."""
+    """Return the ``values``, replaced by the ``other`` ones in the marked ``rows``."""
     if not rows.any():
         return values
     order = np.argsort(np.append(np.flatnonzero(~rows), np.flatnonzero(rows)))
@@ -368,7 +437,10 @@ def overlaid(values: pd.Series, other: pd.Series, rows: np.ndarray) -> pd.Series
 
 
 def states_in(design: Design, data: pd.DataFrame) -> np.ndarray | None:
-    """Each row's state or NaN, if other data have the indicator's columns."""
+    """Return each row's state in other data: its place among the indicator's levels, or NaN.
+
+    It returns None if the data lack a column that the indicator is made from.
+    """
     left = design.system.selection.recipe.left
     levels = design.system.levels
     needed = columns.present(design.source.data, [left])
@@ -381,22 +453,20 @@ def states_in(design: Design, data: pd.DataFrame) -> np.ndarray | None:
 
 
 def align(design: Design, data: object) -> pd.DataFrame:
-    """The rows of a changed table in design order, matched by unit and period.
+    """Return the rows of a changed table in the design's order, matched by unit and period.
 
-    Rows that the fit dropped may be there; other units or periods may not.
+    Every fitted row must be there. Rows that the fit dropped may be; other units or periods may
+    not.
     """
     frame = as_frame(data)
     fitted, _ = identify(design.source.data, design.source.unit_column, design.source.time_column)
-    given, _ = identify(frame, design.source.unit_column, design.source.time_column)
-    if not (fitted.has_ids and given.has_ids):
+    changed, _ = identify(frame, design.source.unit_column, design.source.time_column)
+    if not (fitted.has_ids and changed.has_ids):
         return _by_position(design, frame)
-    unit = locate(given.units, fitted.units)[given.unit]
-    period = locate(given.periods, fitted.periods)[given.period]
-    width = len(fitted.units)
-    wanted = pd.Index(fitted.period * width + fitted.unit)
-    found = wanted.get_indexer(np.where((unit < 0) | (period < 0), -1, period * width + unit))
-    source = np.full(design.index.n_rows, -1)
-    source[fitted.position[found[found >= 0]]] = given.position[found >= 0]
+
+    place = _places_among(changed, fitted)
+    source = np.full(design.index.n_rows, -1)  # for each of the design's rows, one of the frame's
+    source[fitted.position[place[place >= 0]]] = changed.position[place >= 0]
     if (source < 0).any():
         lacking = fitted.units[np.unique(fitted.unit[source[fitted.position] < 0])]
         raise InputError(
@@ -412,6 +482,10 @@ def align(design: Design, data: object) -> pd.DataFrame:
 
 
 def _by_position(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows in the design's order, where a repeated index leaves only their position.
+
+    The frame must have the index of the design's rows, or be laid out as the user's table was.
+    """
     if frame.index.equals(design.source.data.index):
         return frame
     n_given = design.index.n_rows + design.source.n_dropped

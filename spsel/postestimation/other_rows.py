@@ -1,4 +1,9 @@
-"""A fitted design without a network, laid over any rows that the user wants predicted."""
+"""A fitted design without a network, laid over any rows that the user wants predicted.
+
+Those rows may be fitted ones with changes, or new ones. They are first merged with the fitted
+table, because a row's unit means, group means and lags also read rows that the user left out. A
+control is a column that the model added, such as a group mean or a first value.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,15 +24,18 @@ from spsel.postestimation.fitted_table import FittedTable, overlaid, states_in
 class OtherRows:
     """The rows of ``data``, with the fitted rows that share their units' and groups' means.
 
-    ``fitted`` holds, by name, the rebuilders of the equations that the fit estimated.
+    ``fitted`` holds, by name, the rebuilders of the equations that the fit estimated. Below, the
+    design's rows are those of the new `design`.
 
     Attributes
     ----------
     shown : the positions in the data that get a row of predictions, if only of NaN
     position : of each of the design's rows in the data, or -1 for one that only enters means
     has_state : for each of the design's rows, whether its indicator is known
-    counted : which of them enter the means
-    as_fitted : their frame, with the fitted values in the rows that the fit had
+    counted : which of the design's rows enter the means
+    frame : the variables in the design's rows
+    as_fitted : that frame with the fitted values in the rows that the fit had, for the equations of
+        endogenous regressors
     """
 
     def __init__(
@@ -36,26 +44,29 @@ class OtherRows:
         self._fit = fit = table.design
         self._fitted = fitted
         self._labels = data.index
+
+        # The merged table starts with the rows of the data.
         frame, origin, unit = table.merged(data, table.origins(data))
-        fitted_row = np.full(len(table.frame) + 1, -1)
-        fitted_row[fit.source.position] = np.arange(fit.index.n_rows)
-        fitted_row = fitted_row[origin]
-        is_given = np.arange(len(frame)) < len(data)
+        row_in_fit = np.full(len(table.frame) + 1, -1)
+        row_in_fit[fit.source.position] = np.arange(fit.index.n_rows)
+        fitted_row = row_in_fit[origin]
+        is_in_data = np.arange(len(frame)) < len(data)
         was_fitted = fitted_row >= 0
-        is_whole = (was_fitted & is_given).sum() == fit.index.n_rows and len(data) in (
-            fit.index.n_rows,
-            len(table.frame),
-        )
-        is_shown = is_given & (was_fitted | (not is_whole))
+
+        # Data that are the whole fitted table get no predictions for the rows that the fit dropped.
+        has_all_fitted = (was_fitted & is_in_data).sum() == fit.index.n_rows
+        is_whole = has_all_fitted and len(data) in (fit.index.n_rows, len(table.frame))
+        is_shown = is_in_data & (was_fitted | (not is_whole))
         self.shown = np.flatnonzero(is_shown)
 
+        # The design takes the rows that can be predicted, and the fitted ones in the same means.
         at_risk = table.at_risk(frame)
         is_usable = is_shown.copy()
         if "selection" in fitted:
             is_usable &= _complete(fit.system.selection, frame) | ~at_risk
         group = self._groups(data, fitted_row[len(data) :])
-        pools = [] if group is None else [group]
-        if any(each.equation.means.shape[1] for each in fitted.values()):
+        pools = [] if group is None else [group]  # the codes within which means are taken
+        if any(rebuilder.equation.means.shape[1] for rebuilder in fitted.values()):
             table.require_keys(data, "The unit means need")
             pools.append(unit)
         for codes in pools:
@@ -63,16 +74,17 @@ class OtherRows:
         shares_a_mean = columns.any_of(
             {j: np.isin(codes, codes[is_usable]) for j, codes in enumerate(pools)}, len(frame)
         )
-        rows = np.flatnonzero(is_usable | (shares_a_mean & was_fitted & ~is_given))
+        rows = np.flatnonzero(is_usable | (shares_a_mean & was_fitted & ~is_in_data))
         rows = rows[np.argsort(fitted_row[rows], kind="stable")]
-        self.position = np.where(is_given[rows], rows, -1)
+        self.position = np.where(is_in_data[rows], rows, -1)
 
+        # A row's state is the one in the data if they may set it, and otherwise the fitted one.
         state = np.where(was_fitted, fit.system.state[fitted_row], np.nan)
-        has_state = was_fitted & (is_whole | ~is_given)
-        given = states_in(fit, data) if _may_set_state(fit) else None
-        if given is not None:
-            state[: len(data)] = given
-            has_state[: len(data)] = ~np.isnan(given)
+        has_state = was_fitted & (is_whole | ~is_in_data)
+        state_in_data = states_in(fit, data) if _may_set_state(fit) else None
+        if state_in_data is not None:
+            state[: len(data)] = state_in_data
+            has_state[: len(data)] = ~np.isnan(state_in_data)
         self.has_state = has_state[rows]
         self._at_risk = at_risk[rows]
         self._state = np.where(np.isnan(state), ~at_risk, state)[rows]
@@ -82,57 +94,60 @@ class OtherRows:
         self.frame = frame.take(rows).reset_index(drop=True)
         self.counted = self._counted(was_fitted[rows], origin[rows] < 0)
         self._fill_group_means()
+
         before = table.frame.reindex(origin[rows]).reset_index(drop=True)
         self.as_fitted = self.frame
-        if any(each.equation.role.part is Part.REGRESSOR for each in fitted.values()):
-            self.as_fitted = self.frame.assign(
-                **{
-                    name: overlaid(self.frame[name], before[name], was_fitted[rows])
-                    for name in before
-                }
-            )
+        if any(rebuilder.equation.role.part is Part.REGRESSOR for rebuilder in fitted.values()):
+            restored = {
+                name: overlaid(self.frame[name], before[name], was_fitted[rows]) for name in before
+            }
+            self.as_fitted = self.frame.assign(**restored)
 
     def _counted(self, was_fitted: np.ndarray, is_new: np.ndarray) -> Counted:
-        """A row that the fit dropped, or would drop for lack of a past, stays out of the means.
+        """Return which of the design's rows enter their unit's means, and which their group's.
 
-        A new row joins its unit's means as a further period, but takes its group's as they are.
+        A row that the fit dropped, or would drop for lack of a past, stays out of the means. A new
+        row joins its unit's means as a further period, but takes its group's as they are.
         """
         fit = self._fit
-        shifted = [name for each in self._fitted.values() for name in each.variables]
-        shifted = [name for name in shifted if name in fit.past.shifts]
-        has_past = self.frame[shifted].notna().all(axis=1).to_numpy(bool)
+        variables = [name for rebuilder in self._fitted.values() for name in rebuilder.variables]
+        shifts = [name for name in variables if name in fit.past.shifts]
+        has_past = self.frame[shifts].notna().all(axis=1).to_numpy(bool)
 
-        def with_the_rest(rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
-            """A unit or group that has no such row uses those that it has."""
+        def or_all_if_none(rows: np.ndarray, codes: np.ndarray) -> np.ndarray:
+            """Also mark all the rows of a unit or group in which none is marked."""
             return rows | ~np.isin(codes, codes[rows])
 
-        in_unit = with_the_rest(was_fitted | (is_new & has_past), self._unit)
+        in_unit = or_all_if_none(was_fitted | (is_new & has_past), self._unit)
         if self._group is None:
             return Counted(in_unit)
         in_new_group = ~np.isin(self._group, self._group[was_fitted])
-        in_group = with_the_rest(was_fitted | (in_new_group & has_past), self._group)
+        in_group = or_all_if_none(was_fitted | (in_new_group & has_past), self._group)
         return Counted(in_unit, in_group)
 
     def _groups(self, data: pd.DataFrame, other_rows: np.ndarray) -> np.ndarray | None:
-        """Each merged row's group, if some equation has group means. New groups come last."""
+        """Return each merged row's group, or None if no equation has group means.
+
+        ``other_rows`` are the fit's rows that follow the data. New groups get the highest codes.
+        """
         groups = self._fit.groups
-        controls = (name for each in self._fitted.values() for name in each.controls)
+        controls = (name for rebuilder in self._fitted.values() for name in rebuilder.controls)
         if groups is None or all(name in self._fit.past.initial for name in controls):
             return None
         codes = groups.on(data).codes
-        own = Grouping.of(data, groups.columns).codes
-        codes = np.where((codes < 0) & (own >= 0), len(groups.labels) + own, codes)
+        within_data = Grouping.of(data, groups.columns).codes
+        codes = np.where((codes < 0) & (within_data >= 0), len(groups.labels) + within_data, codes)
         return np.append(codes, groups.codes[other_rows])
 
     def _fill_group_means(self) -> None:
-        """A new group's come from its rows."""
+        """Set the group means in `frame`: a fitted group's as fitted, a new one's from its rows."""
         groups = self._fit.groups
         if groups is None or self._group is None or not len(self.frame):
             return
         sources = {
-            group_mean_name(name): ForeignColumn(each.recipe.spec, j)
-            for each in self._fit.system.equations
-            for j, name in enumerate(each.recipe.spec.column_names)
+            group_mean_name(name): ForeignColumn(equation.recipe.spec, j)
+            for equation in self._fit.system.equations
+            for j, name in enumerate(equation.recipe.spec.column_names)
         }
         for name in self._fit.controls:
             if name in self.frame and name not in self._fit.past.initial:
@@ -147,57 +162,74 @@ class OtherRows:
         fitted_codes: np.ndarray,
         codes: np.ndarray,
         source: ForeignColumn | None,
-        counts: np.ndarray | np.bool_ = np.True_,
+        is_counted: np.ndarray | np.bool_ = np.True_,
     ) -> np.ndarray:
-        """A column's mean in each row's unit or group. One that was fitted keeps its own.
+        """Return a column's mean in each row's unit or group, for the design's rows.
 
-        A new one's comes from its rows, or is the fitted rows' average if these do not tell it.
+        A unit or group that was fitted keeps its mean. A new one's comes from its rows, or is the
+        fitted rows' average if these do not tell it.
+
+        Parameters
+        ----------
+        fitted, fitted_codes : the mean and the unit or group, in each of the fit's rows
+        codes : the unit or group in each of the design's rows
+        source : the column that is averaged, or None if it cannot be computed
+        is_counted : which of the design's rows enter a new mean
         """
         by_level = np.full(max(codes.max(), fitted_codes.max()) + 1, fitted.mean())
         by_level[fitted_codes] = fitted
-        is_new = (codes > fitted_codes.max()) & counts
+        is_new = (codes > fitted_codes.max()) & is_counted
         if source is not None and is_new.any():
             system = self._fit.system
             frame = self.frame.assign(**{system.indicator: system.coded(self._state)})
-            values = columns.evaluate(source.spec, frame[is_new].reset_index(drop=True))[0]
-            values = pd.Series(values[:, source.place])
+            matrix = columns.evaluate(source.spec, frame[is_new].reset_index(drop=True))[0]
+            values = pd.Series(matrix[:, source.place])
             means = values[np.isfinite(values)].groupby(pd.Series(codes[is_new])).mean()
             by_level[means.index.astype(int)] = means
         return by_level[codes]
 
     def design(self) -> Design:
+        """Return the fitted design with these rows in place of its own, for predictions only."""
         fit = self._fit
         selection, *others = map(self._laid_out, fit.system.equations)
-        chosen = replace(selection.observation, value=self._state, seen=self._at_risk)
+        choices = replace(selection.observation, value=self._state, seen=self._at_risk)
         design = replace(
             fit,
             index=replace(fit.index, unit=self._unit),
             source=fit.source._replace(data=self.frame, position=self.position),
             groups=None if self._group is None else fit.groups._replace(codes=self._group),  # type: ignore[union-attr]
         )
-        design = _with_equations(design, [replace(selection, observation=chosen), *others])
+        design = _with_equations(design, [replace(selection, observation=choices), *others])
         return _with_equations(
-            design, [self._with_known(design, x) for x in design.system.equations]
+            design, [self._with_known(design, equation) for equation in design.system.equations]
         )
 
     def _laid_out(self, equation: Equation) -> Equation:
-        """With its levels and its controls in these rows. The rebuilder makes the rest."""
+        """Return an equation with its fixed effects' levels and its controls in these rows.
+
+        Its other columns are 0, since the rebuilder makes them. An endogenous regressor's equation
+        also gets its left side. An equation that was not fitted is returned as it is.
+        """
         if equation.name not in self._fitted:
             return equation
         fit = self._fit
         is_regressor = equation.role.part is Part.REGRESSOR
         frame = self.as_fitted if is_regressor else self.frame
+
         held = np.zeros((len(frame), equation.columns.shape[1]))
         for name, j in self._fitted[equation.name].controls.items():
             held[:, j] = frame[name]
-            if name in fit.past.initial:
+            if name in fit.past.initial:  # a fitted unit keeps its first value
                 by_unit = self._control(equation.columns[:, j], fit.index.unit, self._unit, None)
                 held[:, j] = np.where(self._unit < fit.index.n_units, by_unit, held[:, j])
+
+        # The unit means of other equations' columns are controls too.
         means = np.zeros((len(frame), equation.means.shape[1]))
         for j, source in enumerate(equation.recipe.borrowed, len(equation.recipe.mean_of)):
             means[:, j] = self._control(
                 equation.means[:, j], fit.index.unit, self._unit, source, self.counted.in_unit
             )
+
         equation = replace(
             equation,
             columns=np.nan_to_num(held),
@@ -213,7 +245,11 @@ class OtherRows:
         return replace(equation, observation=left)
 
     def _with_known(self, design: Design, equation: Equation) -> Equation:
-        """With the rows that have all columns. A new kind of gap is an error."""
+        """Return an equation whose ``known`` marks the rows that have all its columns.
+
+        A kind of gap that the fitted data did not have is an error: a new level of a category, or a
+        column that is not finite although its variables are there.
+        """
         if equation.name not in self._fitted:
             return equation
         fitted = self._fitted[equation.name]
@@ -222,9 +258,11 @@ class OtherRows:
         matrix, unseen = Rebuilder(design, equation, fitted).evaluate(frame[fitted.variables])
         if unseen and not is_regressor:
             met = fitted.evaluate(fitted.frame)[1]  # in rows without this outcome
-            check_levels(
-                {k: [x for x in new if x not in met.get(k, [])] for k, new in unseen.items()}
-            )
+            never_met = {
+                factor: [level for level in levels if level not in met.get(factor, [])]
+                for factor, levels in unseen.items()
+            }
+            check_levels(never_met)
         if fitted.equation.known.all() and not is_regressor:
             rows = _complete(equation, frame) & (self.position >= 0)
             labels = self._labels[self.position[rows]]
@@ -233,18 +271,22 @@ class OtherRows:
 
 
 def _with_equations(design: Design, equations: list[Equation]) -> Design:
-    count = 1 + len(design.system.outcomes)
+    """Return the design with these equations, which are in the order of `System.equations`."""
+    first_endogenous = 1 + len(design.system.outcomes)
     system = replace(
         design.system,
         selection=equations[0],
-        outcomes=tuple(equations[1:count]),
-        endogenous=tuple(equations[count:]),
+        outcomes=tuple(equations[1:first_endogenous]),
+        endogenous=tuple(equations[first_endogenous:]),
     )
     return replace(design, system=system)
 
 
 def _may_set_state(design: Design) -> bool:
-    """Whether there is a treatment that ignores other rows, as ``I(x > x.median())`` does not."""
+    """Return whether the model has a treatment that can be read from any row by itself.
+
+    A treatment such as ``I(x > x.median())`` cannot, as it depends on the other rows.
+    """
     if design.system.kind not in ("treatment", "switching"):
         return False
     rows = design.system.selected
@@ -252,5 +294,6 @@ def _may_set_state(design: Design) -> bool:
 
 
 def _complete(equation: Equation, frame: pd.DataFrame) -> np.ndarray:
+    """Mark the rows that have every variable which the equation's terms read."""
     factors = parsing.factors(equation.recipe.spec.terms)
     return ~columns.any_of(columns.absent(frame, factors), len(frame))

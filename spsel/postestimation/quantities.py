@@ -20,88 +20,68 @@ from spsel.postestimation.expectations import Quantities
 
 
 class Uncertain:
-    """`Quantities` as rows of draws, or as one row with a covariance.
+    """A fit's `Quantities` with their uncertainty: as rows of draws, or as a row and a covariance.
+
+    The quantities are picked from a row that holds the labelled parameters, then the fixed effects,
+    and then a 0 and a 1, which stand in for parameters that the fit lacks.
 
     Attributes
     ----------
-    thetas : (draws or 1, quantities); where effects were integrated out, a row for each node
-    has_draws : whether those are a posterior's
+    thetas : the quantities made flat, (draws or 1, quantities). Where effects were integrated out,
+        there is a row for each node of the rule that averages over them.
+    has_draws : whether those rows are a posterior's draws
+    places : `Quantities` that hold each one's position in the row that it is picked from
+    n_effects : how many fixed effects there are, at the end of each theta
     """
 
     def __init__(self, estimate: Estimate, design: Design, draws: int) -> None:
-        self._estimate, system = estimate, design.system
-        points, place = estimate.points(draws, True), {x: j for j, x in enumerate(estimate.labels)}
+        self._estimate = estimate
+        points = estimate.points(draws, True)
         self.has_draws = len(points) > 1
         if estimate.effects is not None and estimate.effects.spread is not None:
             nodes = estimate.effects.points()
             points = np.hstack([np.tile(estimate.values, (len(nodes), 1)), nodes])
-        zero, one = points.shape[1] + np.arange(2)
-        blocks = np.array(
-            [level[0] for level in estimate.effects.levels] if estimate.effects else []
-        )
 
-        def places(labels: list, absent: int = zero) -> np.ndarray:
-            return np.array([place.get(label, absent) for label in labels], int)
-
-        levels = ["group", "unit"][: 1 + (design.unit_effects == "local")]
-
-        def local(each: Equation) -> np.ndarray:
-            variances = [("error", f"{level}_var_{each.name}") for level in levels]
-            return np.stack(
-                [places(variances), places([each.role.error(f"{x}_cov") for x in levels])]
-            )
-
-        def shared(role: Role, earlier: Sequence[Equation], term: str) -> np.ndarray:
-            return places([role.error(term, each.role) for each in earlier])
-
-        own = equations_of(estimate, design)
-        fitted = estimate.blocks
-        regressors = [(own[e].role, own[:e]) for e in range(1 + len(system.outcomes), len(own))]
-        self.places = Quantities(
-            [places([(x.name, name) for name in x.names if x.name in fitted]) for x in own],
-            [places(x.cuts or [None]) for x in own],
-            [places([x.role.rho])[0] for x in own],
-            [one, *places([x.role.error("tau") for x in own[1:]])],
-            [one, *places([x.role.error("sigma") for x in own[1:]], one)],
-            [local(x) for x in own],
-            [shared(*pair, "correlation") for pair in regressors],
-            [np.stack([shared(*pair, f"{x}_cov") for x in levels], 1) for pair in regressors],
-            [len(place) + np.flatnonzero(blocks == x.name) for x in own],
-        )
-        self._source = np.concatenate([np.ravel(x) for x in jax.tree.leaves(self.places)])
-        if not np.isfinite(
-            points[:, : len(place)][:, self._source[self._source < len(place)]]
-        ).all():
+        self.places = _places(estimate, design, points.shape[1])
+        self._source = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.places)])
+        used_parameters = self._source[self._source < len(estimate.labels)]
+        if not np.isfinite(points[:, used_parameters]).all():
             raise InputError("The fit failed and has no estimates to use. Its warnings say why.")
+
         self._values = np.hstack([np.nan_to_num(points), np.tile([0.0, 1.0], (len(points), 1))])
         self.thetas = self._values[:, self._source]
         self.n_effects = sum(map(len, self.places.effects))
 
     def rho(self, e: int) -> np.ndarray | None:
+        """Return equation e's rho in each of the `thetas`, or None if the fit has no such rho."""
         place = self.places.rho[e]
         return self._values[:, place] if place < len(self._estimate.labels) else None
 
     def by_draws(self, values: np.ndarray, alpha: float) -> pd.DataFrame:
-        """For ``values`` that have a row for each of the `thetas`."""
+        """Return a table of intervals for ``values``, which have a row for each of the `thetas`."""
         return intervals.by_thinned_draws(values, self._estimate, alpha)
 
     def by_delta_method(
         self, values: np.ndarray, slopes: np.ndarray, cov: np.ndarray, alpha: float
     ) -> pd.DataFrame:
-        """For ``values`` and their ``slopes`` in the quantities, at each of the `thetas`.
+        """Return a table of intervals for the mean of some ``values`` over the `thetas`.
 
-        ``cov`` is that of the labelled parameters.
+        ``values`` is (thetas, q), and ``slopes`` holds their derivatives in the quantities,
+        (thetas, q, quantities). ``cov`` is the covariance of the labelled parameters. The
+        uncertainty of the fixed effects is added to what that gives.
         """
         effects = self._estimate.effects
         wide = np.zeros((*values.shape, self._values.shape[1]))
         wide[..., self._source] = slopes
         jacobian = wide[..., : len(cov)].mean(axis=0)
-        in_effects = wide[..., len(cov) : -2]
+        in_effects = wide[..., len(cov) : -2]  # the last two columns are the constants 0 and 1
+
         variances = np.zeros(len(jacobian))
         if effects is not None and effects.slopes is not None and in_effects.any():
             through_effects, variances = effects.carried(in_effects)
             jacobian = jacobian + through_effects
-            if (robust := self._estimate.of_levels) is not None:
+            robust = self._estimate.of_levels
+            if robust is not None:
                 labels = self._estimate.labels
                 variances += robust.beyond_model(effects, in_effects.mean(axis=0), jacobian, labels)
         return intervals.by_delta_method(
@@ -109,23 +89,94 @@ class Uncertain:
         )
 
 
+def _places(estimate: Estimate, design: Design, width: int) -> Quantities:
+    """Return each quantity's position in a row of the labelled parameters and the fixed effects.
+
+    That row has ``width`` entries. The two positions after them stand for a 0 and for a 1.
+    """
+    place_of = {label: j for j, label in enumerate(estimate.labels)}
+    zero, one = width + np.arange(2)
+    effect_blocks = np.array(
+        [level[0] for level in estimate.effects.levels] if estimate.effects else []
+    )
+    # The kinds of random effect that need not spread as the rest of an error does.
+    levels = ["group", "unit"] if design.unit_effects == "local" else ["group"]
+
+    def places(labels: list, absent: int = zero) -> np.ndarray:
+        return np.array([place_of.get(label, absent) for label in labels], int)
+
+    def local_parts(equation: Equation) -> np.ndarray:
+        """Return the places, (2, levels), of those effects' parts of the variance and of tau."""
+        variances = [("error", f"{level}_var_{equation.name}") for level in levels]
+        covariances = [equation.role.error(f"{level}_cov") for level in levels]
+        return np.stack([places(variances), places(covariances)])
+
+    def shared(role: Role, earlier: Sequence[Equation], term: str) -> np.ndarray:
+        """Return the places of a ``term`` that ties a regressor's error to each earlier one."""
+        return places([role.error(term, equation.role) for equation in earlier])
+
+    equations = equations_of(estimate, design)
+    after_selection = equations[1:]
+    fitted = estimate.blocks
+    # Each endogenous regressor's role, with the equations that come before its own.
+    regressors = [
+        (equations[e].role, equations[:e])
+        for e in range(1 + len(design.system.outcomes), len(equations))
+    ]
+    return Quantities(
+        coefs=[
+            places([(equation.name, name) for name in equation.names if equation.name in fitted])
+            for equation in equations
+        ],
+        cuts=[places(equation.cuts or [None]) for equation in equations],
+        rho=[places([equation.role.rho])[0] for equation in equations],
+        tau=[one, *places([equation.role.error("tau") for equation in after_selection])],
+        sigma=[one, *places([equation.role.error("sigma") for equation in after_selection], one)],
+        local=[local_parts(equation) for equation in equations],
+        correlations=[shared(role, earlier, "correlation") for role, earlier in regressors],
+        shared=[
+            np.stack([shared(role, earlier, f"{level}_cov") for level in levels], 1)
+            for role, earlier in regressors
+        ],
+        effects=[
+            len(place_of) + np.flatnonzero(effect_blocks == equation.name) for equation in equations
+        ],
+    )
+
+
 def equations_of(estimate: Estimate, design: Design) -> tuple[Equation, ...]:
-    """Selection, the outcomes, and any endogenous regressors' equations that the method fits."""
+    """Return the equations that predictions use: selection, the outcomes, and perhaps others.
+
+    The endogenous regressors' equations follow if the method fitted them jointly with the rest.
+    """
     system = design.system
-    is_joint = all(each.role.error("sigma") in estimate.labels for each in system.endogenous)
+    is_joint = all(
+        equation.role.error("sigma") in estimate.labels for equation in system.endogenous
+    )
     return system.equations if is_joint else (system.selection, *system.outcomes)
 
 
 def observation_for(estimate: Estimate, design: Design, scale: str) -> Observation:
-    """What turns the latent outcome into a prediction."""
-    outcome, errors = design.system.last, design.errors
+    """Return the `Observation` that turns the latent outcome into a prediction on this ``scale``.
+
+    ``"formula"`` predicts the left side as it is written. ``"levels"`` undoes its logarithm, and is
+    refused for a model or a method that cannot give that mean.
+    """
+    outcome = design.system.last
+    errors = design.errors
     if scale not in ("formula", "levels"):
         raise InputError(f"scale must be 'formula' or 'levels', not {scale!r}.")
     if scale == "formula":
         return outcome.observation.on(design.source.data)
+
     tree = parsing.tree_of(outcome.recipe.left)
-    is_log = isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("log", "ln", "np.log")
-    if not (is_log and len(tree.args) == 1 and not tree.keywords and outcome.observation.is_linear):  # type: ignore[attr-defined]
+    is_natural_log = (
+        isinstance(tree, ast.Call)
+        and ast.unparse(tree.func) in ("log", "ln", "np.log")
+        and len(tree.args) == 1
+        and not tree.keywords
+    )
+    if not (is_natural_log and outcome.observation.is_linear):
         raise InputError(
             f"scale='levels' undoes a natural logarithm on the left, as in 'log(wage) ~ ...', but "
             f"this outcome is {outcome.recipe.left.expr}. Write log() in the formula, or leave "
