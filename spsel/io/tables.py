@@ -208,6 +208,10 @@ def _decode_unmarked(raw: bytes, name: str) -> str:
     """Decode a file that has no byte-order mark, as UTF-16, UTF-8 or, with a warning, a code page.
 
     Binary content gives a NUL, which the caller refuses.
+
+    charset-normalizer cannot make the whole choice, because it ranks encodings by how much the
+    result looks like prose. It takes most tables in Windows-1252 for another code page. Even when
+    it is limited to Unicode and Windows-1252, it misreads some valid UTF-8 that has a euro sign.
     """
     head = raw[:4096]
     if head.count(0) > len(head) / 4:

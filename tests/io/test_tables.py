@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from spsel._utils.exceptions import InputError
+from spsel._utils.exceptions import DataWarning, InputError
 from spsel.io import tables
 from spsel.io.tables import read_table
 
@@ -47,6 +47,19 @@ def test_numbers(text, options, expected, write):
 def test_bad_tables(name, content, message, write):
     with pytest.raises(InputError, match=message):
         read_table(write(content, name))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["a,b\n€5,±2\n", "id,age\n0,≤25\n1,≥65\n2,26–64\n"])
+def test_unicode_is_read_however_little_it_looks_like_prose(text, encoding, write):
+    assert tables.read_text(write(text.encode(encoding)), None) == text
+
+
+@pytest.mark.parametrize("town", ["Zürich", "Logroño", "São Paulo", "Sète", "Tromsø"])
+def test_a_few_accents_are_read_as_windows_1252(town, write):
+    text = f"id,wage,town\n1,10.5,{town}\n2,9.25,Bern\n3,11.0,Paris\n"
+    with pytest.warns(DataWarning, match="read as cp1252"):
+        assert read_table(write(text.encode("cp1252")))["town"][0] == town
 
 
 def test_a_file_too_large_is_refused_unread(tmp_path):
