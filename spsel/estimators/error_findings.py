@@ -1,4 +1,9 @@
-"""The checks of a fit's errors: their table, their remedies, and the warning."""
+"""The checks of a fit's errors: their table, their remedies, and the warning.
+
+Each check, named by a key of `FAULTS`, tests the outcome's errors for one "fault", that is, one way
+of departing from the model. `error_statistics` computes most of the z-scores. A "law" of the errors
+is an `Errors`, and to "widen" it is to let it allow for a fault.
+"""
 
 import re
 from collections.abc import Collection
@@ -21,6 +26,7 @@ LEVEL = 0.01  # four checks then raise at most 4% of false alarms together
 # A posterior's p-values are too large, and for these checks so much that sound data seldom reach
 # this level. A spread that is unequal also moves the estimates more than any other fault as faint.
 _RAISED_LEVELS = dict.fromkeys(("variance", "means", "effects"), 0.05)
+# For each check, the words that complete "The outcome's errors are ...".
 FAULTS = {
     "serial": "serially correlated",
     "tails": "heavy-tailed",
@@ -29,22 +35,37 @@ FAULTS = {
     "means": "correlated with the neighbours' unit means",
     "effects": "less alike between neighbours in the long run than from period to period",
 }
-_REMEDIES = {"means": "means='both'", "effects": "unit_effects='local'"}  # only a posterior's
+# The model's option that remedies each of the two checks that only a posterior makes.
+_REMEDIES = {"means": "means='both'", "effects": "unit_effects='local'"}
+# Matches a left side that is already a logarithm, or an inverse hyperbolic sine.
 _LOGGED = re.compile(r"(?i)(?<![a-z])(log|ln|asinh|arcsinh|ihs)|log(?![a-z])")
-_UNEXPLAINED = (
+_ADVICE_ON_SPREAD = (
     "look for a term that either equation lacks, as no further regressor of the outcome explains "
     "the spread"
 )
-_LONGER = "add period dummies, or a trend that differs between groups"
+_ADVICE_BEYOND_AR1 = "add period dummies, or a trend that differs between groups"
 
 
 def posterior_level(check: str) -> float:
-    """The p-value below which a posterior fails this check."""
+    """Return the p-value below which a posterior fails this check."""
     return _RAISED_LEVELS.get(check, LEVEL)
 
 
 class Findings:
-    """Each check's z-score and p-value, and the errors that they were made on."""
+    """The results of the checks of a fit's errors, and the remedies for those that fail.
+
+    The levels and the remedies are those of a posterior. A subclass has those of other fits.
+
+    Parameters
+    ----------
+    tests : the z-score and the p-value of each check, by its name
+    errors : (draws, rows) the standardised errors that were checked
+    seen : (rows,) which rows were checked; by default, all that have an outcome
+
+    Attributes
+    ----------
+    failed : the names of the checks whose p-value is below their level
+    """
 
     def __init__(
         self,
@@ -60,19 +81,20 @@ class Findings:
         self._seen = design.system.observed if seen is None else seen
 
     def level(self, check: str) -> float:
-        """The p-value below which a check fails."""
+        """Return the p-value below which a check fails."""
         return posterior_level(check)
 
     @cached_property
     def terms(self) -> list[str]:
-        """Those to suggest for the variance formula, from among the outcome's own."""
+        """The terms to suggest for the variance formula, from among the outcome's variables."""
         return self.variance_terms(excluded=False)
 
     def variance_terms(self, excluded: bool) -> list[str]:
-        """The terms that explain the spread, with or without those ``excluded`` from the outcome.
+        """Return the terms that explain the errors' spread.
 
-        Exclusion concerns the outcome's mean. A spread that follows an excluded regressor biases
-        a posterior as any other does.
+        If ``excluded`` is set, the regressors that the outcome lacks are candidates too. Exclusion
+        concerns the outcome's mean. A spread that follows an excluded regressor biases a posterior
+        as any other does.
         """
         return error_statistics.variance_terms(self.design, self._errors, self._seen, excluded)
 
@@ -88,18 +110,18 @@ class Findings:
 
     @cached_property
     def no_ar1(self) -> str | None:
-        """What the periods lack for AR(1) errors, if anything."""
+        """A phrase that says what the periods lack for AR(1) errors, or None if they suit them."""
         return periods.unfit(
             self.design.index.ticks, self.design.index.unit, self.design.index.period
         )
 
     def errors_for(self, names: Collection[str]) -> Errors:
-        """The model's errors, widened to allow for these faults."""
+        """Return the model's errors, widened for these checks' faults where the model allows."""
         errors = self.design.errors or Errors()
         if "serial" in names and not (self.no_ar1 or self.has_lagged_outcome):
             errors = replace(errors, serial="ar1")
-        if self.design.system.endogenous or not self.design.system.is_linear:  # which refuse more
-            return errors
+        if self.design.system.endogenous or not self.design.system.is_linear:
+            return errors  # these models refuse t tails and a variance formula
         if "tails" in names:
             errors = replace(errors, tails="t")
         if "variance" in names and self.terms:
@@ -107,39 +129,51 @@ class Findings:
         return errors
 
     def remedy(self, names: Collection[str]) -> str:
-        """As code to paste, where the model can allow for the fault."""
-        now, steps = self.design.errors or Errors(), []
+        """Return what the user should do about the faults of these checks.
+
+        It is code to paste where the model can allow for a fault, and advice where it cannot.
+        """
+        current = self.design.errors or Errors()
+        steps: list[str] = []
         options = [_REMEDIES[name] for name in names if name in _REMEDIES]
-        if (wider := self.errors_for(names)) != now:
+        wider = self.errors_for(names)
+        if wider != current:
             options.append(f"errors=spsel.{wider}")
         if options:
             steps.append(f"build the model with {', '.join(options)} and fit('bayes')")
-        left = [name for name in names if name not in _REMEDIES and self.errors_for([name]) == now]
-        steps += dict.fromkeys(self._advice(name) for name in left)
+
+        without_option = [
+            name for name in names if name not in _REMEDIES and self.errors_for([name]) == current
+        ]
+        steps += dict.fromkeys(self._advice(name) for name in without_option)
         return "; ".join(steps)
 
     def _advice(self, name: str) -> str:
-        """What the user can do about a fault that no law of the errors allows for in this model."""
+        """Return advice on a fault that no law of the errors allows for in this model."""
         system = self.design.system
         if name == "serial":
             if self.has_lagged_outcome:
                 return "add a further lag of the outcome"
-            return f"use Errors(serial='ar1'), which {self.no_ar1}" if self.no_ar1 else _LONGER
+            if self.no_ar1:
+                return f"use Errors(serial='ar1'), which {self.no_ar1}"
+            return _ADVICE_BEYOND_AR1
         if system.endogenous and TWOSTEP.supports(self.design):
             return "use fit('twostep'), which does not rest on the law of the outcome's own noise"
         if name == "variance" and system.is_linear and not system.endogenous:
-            return _UNEXPLAINED
+            return _ADVICE_ON_SPREAD
         return self.reshaping()
 
     def reshaping(self) -> str:
-        """Advice on the outcome itself, where no law of the errors allows for a fault.
+        """Return advice on the outcome itself, for a fault that no law of the errors allows for.
 
         A logarithm helps only a positive outcome with a wide range and a long right tail.
         """
         values = self.design.system.response[self.design.system.observed]
         low, high = np.quantile(values, [0.05, 0.95])
-        is_logged = _LOGGED.search(self.design.system.last.formula.partition("~")[0])
-        leans_right = self.tests.get("skewness", (0.0, 1.0))[0] > 0
+        left_side = self.design.system.last.formula.partition("~")[0]
+        is_logged = _LOGGED.search(left_side)
+        skewness_score = self.tests.get("skewness", (0.0, 1.0))[0]
+        leans_right = skewness_score > 0
         if values.min() > 0 and high > 3 * low and leans_right and not is_logged:
             return "transform the outcome, for example by log(), or look for outliers"
         if values.min() == 0 and leans_right and not (is_logged or self.design.system.is_linear):
@@ -148,38 +182,47 @@ class Findings:
 
 
 def of_posterior(design: Design, noise: np.ndarray, locality: dict[str, np.ndarray]) -> Findings:
-    """From draws of the standardised noise, each of which obeys the model (Johnson 2007).
+    """Check a posterior's errors, from draws that each obey the model (Johnson 2007).
+
+    ``noise`` is (draws, rows): the outcome's standardised own noise, in the design's order.
+    ``locality`` holds each draw's z-scores towards unit "means" and "effects" that do not spread
+    over the network. It is empty where the model has no unit effects.
 
     Twice the median p-value is a p-value too, however the draws depend on each other.
     """
-    scores, outcome = error_statistics.statistics(design, noise), design.system.last
+    scores = error_statistics.statistics(design, noise)
+    outcome = design.system.last
     if outcome.weights is not None and locality:
         if outcome.means.size and design.means == "spread":
             scores["means"] = locality["means"]
         scores["effects"] = locality["effects"]
-    tests = {
-        name: (
-            float(np.median(z)),
-            min(1.0, 2 * float(np.median(error_statistics.p_values(name, z)))),
-        )
-        for name, z in scores.items()
-    }
+
+    tests: dict[str, tuple[float, float]] = {}
+    for name, z in scores.items():
+        median_p_value = float(np.median(error_statistics.p_values(name, z)))
+        tests[name] = float(np.median(z)), min(1.0, 2 * median_p_value)
     return Findings(design, tests, noise)
 
 
 def with_checks(
     estimate: Estimate, findings: Findings, harmful: Collection[str] = FAULTS
 ) -> Estimate:
-    """Add the table, and a warning for those faults that are ``harmful`` to this fit."""
+    """Return the estimate with the table of checks in its details.
+
+    It also gets a warning if some of the checks that failed are among those ``harmful`` to the fit.
+    """
     table = {
         name: Check(statistic=z, p_value=p, remedy=findings.remedy([name]))
         for name, (z, p) in findings.tests.items()
     }
-    design, alerts = findings.design, estimate.alerts
+    design = findings.design
+    alerts = estimate.alerts
     if table and design.index.is_panel and design.index.ticks is None and "serial" not in table:
         remedy = f"not checked, as the periods have no order. {periods.WAY_OUT}"
         table["serial"] = Check(statistic=np.nan, p_value=np.nan, remedy=remedy)
-    if failed := [name for name in findings.failed if name in harmful]:
+
+    failed = [name for name in findings.failed if name in harmful]
+    if failed:
         faults = ", ".join(f"{FAULTS[name]} ({p_text(table[name]['p_value'])})" for name in failed)
         message = (
             f"The outcome's errors are {faults}, against the model. The estimates may be biased "

@@ -1,7 +1,8 @@
-"""What a maximised likelihood knows of the effects that it integrated out, and of its dummies.
+"""The estimates of a maximised likelihood's effects: its dummies, and those that it integrated out.
 
-Every array here is in the device's units. A first axis holds a value, and then its slope in each of
-the likelihood's parameters.
+Every array here is in the device's units, those of the centred and whitened data. A first axis of
+length 1 + parameters holds a value, and then its slope in each of the likelihood's parameters. An
+integrated effect is its prior mean, plus loadings times its level's standard normal factors.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from spsel.estimators.quadrature import IntegratedObjective, block_diagonal
 
 
 class KnownEffects(NamedTuple):
-    """Of all the levels of every equation in turn."""
+    """What a likelihood knows of the effects, for all the levels of every equation in turn."""
 
     values: np.ndarray  # (1 + parameters, levels) a dummy's estimate, or a posterior mean
     information: sparse.csr_array  # on the effects, given the parameters
@@ -23,7 +24,7 @@ class KnownEffects(NamedTuple):
 
 
 def known_effects(model: Likelihood, at: Optimum) -> KnownEffects | None:
-    """At a peak of the likelihood. It is None for a model without effects."""
+    """Return the effects at a peak of the likelihood, or None for a model without effects."""
     objective = model.objective
     dummies = np.vstack([at.effects, at.response.T])
     information = sparse.csr_array((0, 0))
@@ -32,6 +33,9 @@ def known_effects(model: Likelihood, at: Optimum) -> KnownEffects | None:
     if model.levels is None:
         return None if at.information is None else KnownEffects(dummies, information)
     assert isinstance(objective, IntegratedObjective)
+
+    # The integrated effects' posterior means are (1 + parameters, levels, equations), and the roots
+    # of their covariances have a further axis of factors.
     params = np.vstack([at.params, np.eye(len(at.params))])
     posterior = model.levels.posterior(objective, at)
     reported = model.levels.reported
@@ -42,31 +46,39 @@ def known_effects(model: Likelihood, at: Optimum) -> KnownEffects | None:
     roots = _product(loadings, posterior.root)
 
     # The integrated effects are in the order of their levels, and within a level by equation.
-    is_integrated = np.hstack([each.effects.is_integrated for each in model.problem.equations])
+    # ``order`` takes the dummies, followed by those, to the order of the equations' levels.
+    equations = model.problem.equations
+    is_integrated = np.hstack([equation.effects.is_integrated for equation in equations])
     places = np.flatnonzero(is_integrated).reshape(len(reported), -1).T.ravel()
     order = np.argsort(np.append(np.flatnonzero(~is_integrated), places))
     values = np.hstack([dummies, means.reshape(len(params), -1)])[:, order]
     spread = np.zeros((len(params), roots.shape[-1], len(order)))
     spread[..., places] = np.moveaxis(roots, -1, 1).reshape(*spread.shape[:2], -1)
-    following = sparse.kron(sparse.eye_array(means.shape[1]), loadings[0, 0]) @ posterior.in_dummies
-    joint = _joint_information(information, following, roots[0] @ roots[0].mT)
+
+    n_levels = means.shape[1]
+    in_dummies = sparse.kron(sparse.eye_array(n_levels), loadings[0, 0]) @ posterior.in_dummies
+    joint = _joint_information(information, in_dummies, roots[0] @ roots[0].mT)
     return KnownEffects(values, joint[order][:, order], spread)
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The matrix product, with its slopes."""
+    """Return the product of two matrices whose first axis holds the value and then its slopes."""
     product = left @ right[:1]
     product[1:] += left[:1] @ right[1:]
     return product
 
 
 def _joint_information(
-    of_dummies: sparse.csr_array, following: sparse.csr_array, cov: np.ndarray
+    of_dummies: sparse.csr_array, in_dummies: sparse.csr_array, cov: np.ndarray
 ) -> sparse.csr_array:
-    """On the dummies d, and on effects that are ``following @ d`` with this covariance by level."""
+    """Return the joint information on the dummies d and then the integrated effects.
+
+    ``of_dummies`` is the information on d alone. Given d, the integrated effects have a mean that
+    moves as ``in_dummies @ d``, and the covariance ``cov``, (levels, equations, equations).
+    """
     # A variance may be 0, and a correlation 1.
     ridge = 1e-12 + 1e-6 * np.diagonal(cov, axis1=1, axis2=2)
     precision = block_diagonal(np.linalg.inv(cov + ridge[:, None] * np.eye(cov.shape[-1])))
-    across = -precision @ following
-    corner = of_dummies - following.T @ across
+    across = -precision @ in_dummies
+    corner = of_dummies - in_dummies.T @ across
     return sparse.block_array([[corner, across.T], [across, precision]], format="csr")

@@ -1,4 +1,4 @@
-"""The effects of a factor that a likelihood integrates out.
+"""The effects of a factor, such as the firm, that a likelihood integrates out.
 
 In each equation that has the factor, a level's effect is m'δ + Σ_k c_k z_k. Here m holds the
 level's means of the regressors and z its standard normal factors. The loadings c are a row of a
@@ -7,6 +7,8 @@ triangular root of the effects' covariance. They take any sign, so a variance of
 Where only other equations have the factor, selection gets an effect all the same. It has mean 0 and
 is part of selection's error, so no fit reports it. Through it the outcome's effects may go with
 selection, as dummies may.
+
+"The device's" rows and coefficients are those of the `Problem`: reordered, centred and whitened.
 """
 
 from typing import NamedTuple
@@ -23,7 +25,7 @@ from spsel.model.problem import Problem
 
 
 class LevelPosterior(NamedTuple):
-    """Of the factors z, by level.
+    """The posterior mean and covariance of each level's factors z.
 
     A first axis holds the value, then its slope in each parameter with any dummies at their best.
     """
@@ -34,20 +36,24 @@ class LevelPosterior(NamedTuple):
 
 
 class LevelEffects:
-    """Of a problem in some of whose equations a factor is marked as integrated out.
+    """The integrated effects of a problem, in some of whose equations a factor is so marked.
 
     Attributes
     ----------
-    reported : the equations that have the factor
-    equations : those, and selection if its error has an effect; each brings one factor of z
+    grouping : the factor that is integrated out
+    reported : the places of the equations that have the factor
+    equations : those, and selection's if its error has an effect; each brings one factor of z
     codes : each device row's level, as `whole_levels` numbers them
     """
 
     def __init__(self, problem: Problem, grouping: Grouping) -> None:
         self.problem = problem
         self.grouping = grouping
-        self.reported = [e for e, each in enumerate(problem.equations) if each.effects.integrated]
-        self.equations = sorted({*self.reported, *[0] * self._selection_varies()})
+        self.reported = [
+            e for e, equation in enumerate(problem.equations) if equation.effects.integrated
+        ]
+        selection = [0] if self._selection_varies() else []
+        self.equations = sorted({*self.reported, *selection})
         if len(self.equations) > MOST_FACTORS:
             raise InputError(
                 f"The levels of {grouping.name} are too small for dummies in a likelihood, and "
@@ -58,11 +64,13 @@ class LevelEffects:
 
     @classmethod
     def of(cls, problem: Problem) -> "LevelEffects | None":
+        """Return the problem's integrated effects, or None if it marks no factor for that."""
         grouping = small_levels.integrated_factor(problem.equations)
         return None if grouping is None else cls(problem, grouping)
 
     @property
     def is_in_selection_error(self) -> bool:
+        """Whether selection lacks the factor, and has an unreported effect within its error."""
         return self.equations != self.reported
 
     def _selection_varies(self) -> bool:
@@ -70,7 +78,7 @@ class LevelEffects:
         return not self.grouping.lies_within(self.problem.design.system.state)
 
     def weights(self) -> np.ndarray:
-        """Each level counts with the mean of its rows' sample weights."""
+        """Return each level's weight in the likelihood: the mean of its rows' sample weights."""
         weight = self.problem.design.sampling.row_weight[self.problem.layout.order]
         return np.bincount(self.codes, weight) / np.bincount(self.codes)
 
@@ -81,10 +89,11 @@ class LevelEffects:
         return bool((counts[0] * counts[1]).any())
 
     def columns(self, e: int) -> tuple[np.ndarray, np.ndarray]:
-        """By level, what multiplies the device's coefficients, and what multiplies δ.
+        """Return the columns of the mean of equation ``e``'s effects, with a row for each level.
 
-        The device's regressors are net of the dummies. The first array gives back the part of that
-        which the means do not span, such as a level's share of treated rows.
+        The first array multiplies the device's coefficients, and the second multiplies δ. The
+        device's regressors are net of the dummies. The first array gives back the part of that
+        which the levels' means do not span, such as a level's share of treated rows.
         """
         equation = self.problem.equations[e]
         scale = self.problem.units.scales[e]
@@ -96,31 +105,43 @@ class LevelEffects:
         return removed - spanned, means[:, small_levels.usable_means(means, equation)]
 
     def on_rows(self, by_level: np.ndarray) -> np.ndarray:
-        """With 0 in a row that has no level."""
+        """Return each device row's entry of an array by level, or 0 for a row without a level."""
         return self.grouping.dummies[self.problem.layout.order] @ by_level
 
     def posterior(self, objective: IntegratedObjective, at: Optimum) -> LevelPosterior:
-        count = len(self.equations)
+        """Return the posterior moments of each level's factors at this fit, with their slopes."""
+        n_factors = len(self.equations)
         moments = []
         in_dummies = []
-        for posterior in objective.posteriors(at):
+        for posterior in objective.posteriors(at):  # one for each block of levels
+            # The subscripts are q for the node, k for the factor or pair of them, l for the level.
             mean = np.einsum("ql,qkl->kl", posterior.shares, posterior.nodes)
             centred = posterior.nodes - mean
-            products = (centred[:, :, None] * centred[:, None]).reshape(len(centred), count**2, -1)
+            products = centred[:, :, None] * centred[:, None]
+            products = products.reshape(len(centred), n_factors**2, -1)
             cov = np.einsum("ql,qkl->kl", posterior.shares, products)
-            values = np.vstack([mean, cov]).T
-            slopes, sparse_slopes = objective.mean_slopes(posterior, np.hstack([centred, products]))
-            slopes = (slopes + sparse_slopes @ at.response).T.reshape(-1, *values.shape)
+            values = np.vstack([mean, cov]).T  # (levels, factors + factors²)
+
+            in_params, in_effects = objective.mean_slopes(posterior, np.hstack([centred, products]))
+            slopes = (in_params + in_effects @ at.response).T.reshape(-1, *values.shape)
             moments.append(np.concatenate([values[None], slopes]))
-            in_dummies.append(sparse_slopes[np.arange(values.size) % values.shape[1] < count])
-        levels = len(self.grouping.labels)
-        mean, cov = np.split(np.hstack(moments)[:, :levels], [count], axis=-1)
-        root = _cholesky(cov.reshape(-1, levels, count, count))
-        return LevelPosterior(mean, root, sparse.vstack(in_dummies, format="csr")[: levels * count])
+            is_mean = np.arange(values.size) % values.shape[1] < n_factors
+            in_dummies.append(in_effects[is_mean])
+
+        # Rows without a level were made levels of their own, after the others. They are left out.
+        n_levels = len(self.grouping.labels)
+        mean, cov = np.split(np.hstack(moments)[:, :n_levels], [n_factors], axis=-1)
+        root = _cholesky(cov.reshape(-1, n_levels, n_factors, n_factors))
+        mean_in_dummies = sparse.vstack(in_dummies, format="csr")[: n_levels * n_factors]
+        return LevelPosterior(mean, root, mean_in_dummies)
 
 
 def _cholesky(cov: np.ndarray) -> np.ndarray:
-    """Of matrices whose first axis holds the value, then its slopes."""
+    """Return the Cholesky factors of matrices whose first axis holds the value, then its slopes.
+
+    The result has the same layout. The slope of L is L times the lower triangle of L⁻¹ dC L⁻ᵀ, with
+    its diagonal halved.
+    """
     identity = np.eye(cov.shape[-1])
     root = np.linalg.cholesky(cov[0] + 1e-14 * identity)
     inverse = np.linalg.inv(root)

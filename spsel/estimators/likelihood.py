@@ -1,8 +1,14 @@
-"""The likelihood of a model without weights, with its latent values integrated out.
+"""The likelihood of a model without spatial weights, with its latent values integrated out.
 
-A row's indices are each equation's mean, the logs of the s.d. that the data show, atanh of each
-correlation, and the logs of the gaps between cuts. A row's outcome is that of its own regime.
-Where a factor is integrated out, the loadings of its effects are further indices.
+A row's likelihood depends on the parameters only through a few "indices", each linear in them. In
+order, these are each equation's mean, the logs of the s.d. that the data show, atanh of each
+correlation (its "angle"), and the logs of the gaps between an ordered left side's cuts. Where a
+factor is integrated out, the loadings of its effects are further indices (see `level_effects`).
+
+A row's outcome is that of its own regime. No row shows two outcomes, so the outcome equations form
+one "slot" and share their indices. Every other equation has a slot to itself.
+
+All is in the device's units and order of rows: those of the centred and whitened `Problem`.
 """
 
 from collections.abc import Collection, Sequence
@@ -33,35 +39,43 @@ _START_SD = 0.5  # of effects that least squares cannot measure, in the errors' 
 
 
 def log_likelihood(indices: Array, observations: Sequence[Observation]) -> Array:
+    """Return each row's log likelihood, from (indices, rows) and the data of each slot."""
     count = len(observations)
-    rest, one = iter(indices[count:]), jnp.ones_like(indices[0])
-    sd = [jnp.exp(next(rest)) if each.has_scale else one for each in observations]
+    remaining = iter(indices[count:])  # those after the means, taken in their order
+    ones = jnp.ones_like(indices[0])
+
+    sd = [jnp.exp(next(remaining)) if left.has_scale else ones for left in observations]
     cov = [[a * b for b in sd] for a in sd]
     for j, e in combinations(range(count), 2):
-        cov[e][j] = cov[j][e] = cov[e][j] * jnp.tanh(next(rest))
-    gaps = [[jnp.exp(next(rest)) for _ in range(each.n_cuts)] for each in observations]
-    cuts = [[sum(own[: j + 1]) for j in range(len(own))] for own in gaps]
-    given = [each.given(own) for each, own in zip(observations, cuts, strict=True)]
-    return log_joint(given, list(indices[:count]), cov)
+        cov[e][j] = cov[j][e] = cov[e][j] * jnp.tanh(next(remaining))
+
+    gaps = [[jnp.exp(next(remaining)) for _ in range(left.n_cuts)] for left in observations]
+    cuts = [[sum(of_slot[: j + 1]) for j in range(len(of_slot))] for of_slot in gaps]
+    with_cuts = [left.given(of_slot) for left, of_slot in zip(observations, cuts, strict=True)]
+    return log_joint(with_cuts, list(indices[:count]), cov)
 
 
 @pytree
 class SharedRows:
-    """The data of rows that share effects, and how those enter."""
+    """The data of rows that share their level's effects, and how those effects enter."""
 
     observations: Sequence[Observation]
-    loadings: tuple[tuple[int, int], ...] = static()  # of each last index: its mean and its factor
+    # For each loading, in the order of the last indices: the mean that it enters, and its factor.
+    loadings: tuple[tuple[int, int], ...] = static()
     is_in_selection_error: bool = static()
 
 
 def log_likelihood_given(indices: Array, z: Array, data: SharedRows) -> Array:
-    """Given the factors z of each row's level."""
+    """Return each row's log likelihood given its level's factors ``z``, which is (factors, rows).
+
+    The loadings are the last ``indices``. Each adds its multiple of a factor to one mean.
+    """
     plain = list(indices[: -len(data.loadings)])
     loadings = indices[-len(data.loadings) :]
     if data.is_in_selection_error:  # the effect and the row's own error have variance 1 together
         log_sd = jnp.log1p(loadings[0] ** 2) / 2
         plain[0] *= jnp.exp(log_sd)
-        first_gap = len(plain) - sum(each.n_cuts for each in data.observations)
+        first_gap = len(plain) - sum(left.n_cuts for left in data.observations)
         for j in range(data.observations[0].n_cuts):
             plain[first_gap + j] += log_sd
     for (mean, factor), loading in zip(data.loadings, loadings, strict=True):
@@ -70,21 +84,26 @@ def log_likelihood_given(indices: Array, z: Array, data: SharedRows) -> Array:
 
 
 class Natural(NamedTuple):
-    """The parameters, by equation."""
+    """The likelihood's parameters by equation, in the form in which its indices take them."""
 
     coefs: tuple[np.ndarray, ...]
     log_sd: np.ndarray  # (equations,)
-    angles: np.ndarray  # (equations, equations), below the diagonal
-    gaps: tuple[np.ndarray, ...]  # in logs
+    angles: np.ndarray  # (equations, equations) atanh of the correlations, below the diagonal
+    gaps: tuple[np.ndarray, ...]  # the logs of the gaps between each equation's cuts
     shared_sd: np.ndarray  # (1,) of an effect in selection's error, over that of the rest of it
 
 
 def as_parameters(point: Natural) -> ParameterValues:
+    """Return the coefficients, covariances and cuts that a point stands for.
+
+    Its correlations are those within levels. If a part of selection's error is shared in a level,
+    the whole error keeps its variance of 1, and its covariances with the others shrink to match.
+    """
     sd = jnp.exp(point.log_sd)
     below = jnp.tanh(point.angles)
     within = (below + below.T + jnp.eye(len(sd))) * jnp.outer(sd, sd)
-    own_share = jnp.ones(len(sd)).at[0].set(1 / jnp.sqrt(1 + point.shared_sd[0] ** 2))
-    cov = (within * jnp.outer(own_share, own_share)).at[0, 0].set(within[0, 0])
+    row_share = jnp.ones(len(sd)).at[0].set(1 / jnp.sqrt(1 + point.shared_sd[0] ** 2))
+    cov = (within * jnp.outer(row_share, row_share)).at[0, 0].set(within[0, 0])
     cuts = tuple(jnp.cumsum(jnp.exp(gaps)) for gaps in point.gaps)
     coefs = tuple(map(jnp.asarray, point.coefs))
     return ParameterValues(coefs, 0 * sd, cov, 0 * cov, cuts=cuts, within=within)
@@ -95,17 +114,22 @@ class LevelMeans(NamedTuple):
 
     columns: np.ndarray  # (levels, k)
     places: np.ndarray  # (k,)
-    start_sd: float  # of the effects about them
+    start_sd: float  # a starting value for the s.d. of the effects about their means
 
 
 class Likelihood:
-    """Of a problem's equations, which may have been padded.
+    """The likelihood of a problem's equations, which may have been padded.
+
+    It lays the parameters out in one vector, finds their starting values, and builds the objective.
 
     Attributes
     ----------
-    places : where each natural parameter lies in a vector of them; -1 for one that is 0
+    objective : the function to maximise
+    start : the point to start from
+    places : where each `Natural` parameter lies in the vector; -1 for one that is 0
     factors : what multiplies each entry of that vector, so that their scales are alike
     free : which entries are not fixed
+    scanned : the places of the free angles between an outcome and selection
     levels : the effects that are integrated out, if any are
     level_means : by equation, the means that those lie about
     loadings : (equations, factors) the places of their loadings; -1 for one that is 0
@@ -119,26 +143,34 @@ class Likelihood:
         self.level_means: dict[int, LevelMeans] = {}
         self._rows = design.index.n_rows
         self._order = problem.layout.order
-        self._seen = [each.seen[self._order] for each in problem.equations]
+        self._seen = [equation.seen[self._order] for equation in problem.equations]
         # A row that a dummy fits exactly would pull its equation's s.d. and correlations.
         self._shows_error = [self._seen[0]] + [
-            (each.seen & ~each.effects.alone)[self._order] for each in problem.equations[1:]
+            (equation.seen & ~equation.effects.alone)[self._order]
+            for equation in problem.equations[1:]
         ]
         is_alone = np.array(self._seen) & ~np.array(self._shows_error)
+
+        # Equations that no row shows together share a slot, and so their indices.
         outcomes = [e for e, side in enumerate(problem.sides) if side.part is Part.OUTCOME]
-        # Equations that no row shows together share their indices.
-        shared = [[0], outcomes] if outcomes else [[0]]
-        shared += [[e] for e in range(1 + len(outcomes), count)]
+        slots = [[0], outcomes] if outcomes else [[0]]
+        slots += [[e] for e in range(1 + len(outcomes), count)]
         lefts = [
-            jax.tree.map(lambda x: np.asarray(x)[: self._rows], side.observation)
+            jax.tree.map(lambda leaf: np.asarray(leaf)[: self._rows], side.observation)
             for side in problem.sides
         ]
-        data = [jax.tree.map(lambda *x: sum(x[1:], x[0]), *(lefts[e] for e in es)) for es in shared]
+        # A left side is 0 where it is not seen, so a slot's data are the sum of its equations'.
+        data = [
+            jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), *(lefts[e] for e in slot))
+            for slot in slots
+        ]
+
+        # These are filled in as the indices add their parameters.
         self.places = Natural(
             tuple(np.full(len(scale.real), -1) for scale in problem.units.scales),
             np.full(count, -1),
             np.full((count, count), -1),
-            tuple(np.full(each.n_cuts, -1) for each in lefts),
+            tuple(np.full(left.n_cuts, -1) for left in lefts),
             np.full(1, -1),
         )
         self.loadings = np.full((count, len(self.levels.equations) if self.levels else 0), -1)
@@ -147,50 +179,84 @@ class Likelihood:
         self._free: list[bool] = []
         self._effects: list[np.ndarray] = []
         self._log_sd = np.zeros(count)
-        indices = [self._mean(es, lefts) for es in shared]
-        for es in (es for es in shared if lefts[es[0]].has_scale):
-            index = self._scalar(self.places.log_sd, {(e,): self._log_sd[e] for e in es})
-            indices.append(index._replace(offset=self._log_sd[es] @ is_alone[es]))
-        held = {pair: np.arctanh(r) for pair, r in fixing.held(design, *CORRELATIONS).items()}
-        for js, es in combinations(shared, 2):
-            starts = {(e, j): held.get((e, j), 0.0) for j in js for e in es}
-            indices.append(self._scalar(self.places.angles, starts, held))
-        indices += [self._gap(es, j, lefts) for es in shared for j in range(lefts[es[0]].n_cuts)]
+
+        indices = self._indices(slots, lefts, is_alone)
         if self.levels is None:
             weight = design.sampling.row_weight[self._order]
             self.objective = Objective(log_likelihood, indices, data, weight)
         else:
-            self.objective = self._integrated(self.levels, shared, indices, data)
+            self.objective = self._integrated(self.levels, slots, indices, data)
         self.factors = np.array(self._factors)
         self.free = np.array(self._free)
         self.start = self.objective.start(np.array(self._start), np.hstack(self._effects))
         self.scanned = [j for j in self.places.angles[outcomes, 0].tolist() if self.free[j]]
-        # Only a density changes with the units. That of a row which is fitted exactly is left out.
-        is_exact = np.array([seen & x.is_exact for seen, x in zip(self._seen, lefts, strict=True)])
-        log_units = np.log([scale.response for scale in problem.units.scales])
+        self._log_scale = self._excess_over_user(lefts, is_alone)
+
+    def _indices(
+        self, slots: list[list[int]], lefts: list[Observation], is_alone: np.ndarray
+    ) -> list[Index]:
+        """Add the parameters, and return the indices in the order that `log_likelihood` reads.
+
+        ``lefts`` holds each equation's `Observation`. ``is_alone`` is (equations, rows), and marks
+        the rows that a dummy fits exactly. Their s.d. stays at its starting value.
+        """
+        indices = [self._mean(slot, lefts) for slot in slots]
+
+        for slot in slots:
+            if lefts[slot[0]].has_scale:
+                index = self._scalar(self.places.log_sd, {(e,): self._log_sd[e] for e in slot})
+                indices.append(index._replace(offset=self._log_sd[slot] @ is_alone[slot]))
+
+        held_correlations = fixing.held(self.problem.design, *CORRELATIONS)
+        held = {pair: np.arctanh(r) for pair, r in held_correlations.items()}
+        for earlier, later in combinations(slots, 2):
+            starts = {(e, j): held.get((e, j), 0.0) for j in earlier for e in later}
+            indices.append(self._scalar(self.places.angles, starts, held))
+
+        for slot in slots:
+            indices += [self._gap(slot, j, lefts) for j in range(lefts[slot[0]].n_cuts)]
+        return indices
+
+    def _excess_over_user(self, lefts: list[Observation], is_alone: np.ndarray) -> float:
+        """Return the constant by which the device's log likelihood exceeds the reported one.
+
+        Only a density changes with the units. That of a row which is fitted exactly is left out.
+        """
+        is_exact = np.array(
+            [seen & left.is_exact for seen, left in zip(self._seen, lefts, strict=True)]
+        )
+        log_units = np.log([scale.response for scale in self.problem.units.scales])
         log_heights = -self._log_sd - np.log(2 * np.pi) / 2
         by_row = log_units @ (is_exact & ~is_alone) + log_heights @ (is_exact & is_alone)
-        self._log_scale = self.objective.weight @ by_row
+        return float(self.objective.weight @ by_row)
 
     def _add(self, start: float, is_free: bool = True, factor: float = 1.0) -> int:
+        """Append a parameter and return its place. The vector holds its value over ``factor``."""
         self._start.append(start / factor)
         self._factors.append(factor)
         self._free.append(is_free)
         return len(self._free) - 1
 
     def _mean(self, equations: list[int], observations: list[Observation]) -> Index:
+        """Add the coefficients of a slot's equations, and return the index of its mean."""
         parts = [self._mean_of(e, observations[e]) for e in equations]
         columns, dummies, offsets = zip(*parts, strict=True)
         return Index(np.hstack(columns), sparse.hstack(dummies, format="csr"), sum(offsets))
 
     def _mean_of(self, e: int, left: Observation) -> Index:
-        """It starts from least squares, or for a left side without a scale from its shares."""
+        """Add the coefficients of equation ``e``, and return its mean as an index.
+
+        They start from least squares, or for a left side without a scale from its shares. This also
+        sets the starting values of the equation's s.d. and of its effects.
+        """
         side = self.problem.sides[e]
         real = self.problem.units.scales[e].real
         effects = self.problem.equations[e].effects
         seen = self._seen[e]
         rows = effects.informative[self._order]
         columns = np.hstack([side.local, side.spread])[: self._rows, real] * seen[:, None]
+
+        # Regress a rough latent value on the columns whose coefficients are free.
         held = np.full(real.sum(), np.nan) if side.held is None else np.asarray(side.held)[real]
         start = np.nan_to_num(held)
         free = np.isnan(held)
@@ -202,10 +268,13 @@ class Likelihood:
             within = Projector(effects.dummies[self._order], rows)
             errors = within.residuals(residual)[rows]
             self._log_sd[e] = np.log(errors @ errors / (len(errors) - within.solve.rank)) / 2
-        size = np.exp(self._log_sd[e])
-        places = [self._add(x, is_free, size) for x, is_free in zip(start, free, strict=True)]
+
+        # The vector holds the coefficients in units of the errors' s.d.
+        sd = np.exp(self._log_sd[e])
+        places = [self._add(coef, is_free, sd) for coef, is_free in zip(start, free, strict=True)]
         self.places.coefs[e][real] = places
-        columns = columns * size
+        columns = columns * sd
+
         dummies = effects.as_dummies.dummies[self._order]
         projector = Projector(dummies, rows)
         if self.levels is not None and effects.integrated is not None:
@@ -220,44 +289,56 @@ class Likelihood:
     def _level_means(
         self, e: int, coefs: list[int], residual: np.ndarray, projector: Projector
     ) -> LevelMeans:
-        """They start from least squares on the ``residual``, beside the projector's dummies."""
+        """Add the coefficients δ of the means of equation ``e``'s integrated effects.
+
+        ``coefs`` holds the places of the equation's own coefficients. The new ones start from least
+        squares on the ``residual``, beside the projector's dummies. Return the effects' means.
+        """
         assert self.levels is not None
         restored, means = self.levels.columns(e)
-        size = np.exp(self._log_sd[e])
-        restored = restored * size
+        error_sd = np.exp(self._log_sd[e])
+        restored = restored * error_sd
+
         rows = projector.weight > 0
         target = residual - self.levels.on_rows(restored) @ np.array(self._start)[coefs]
         target = projector.residuals(target)[rows]
         columns = projector.residuals(self.levels.on_rows(means))[rows]
         whitened = whitening(columns)
         start = (columns @ whitened).T @ target / len(target)
-        variance = np.mean((target - columns @ whitened @ start) ** 2) - size**2
-        sd = np.sqrt(max(variance, (_START_SD * size) ** 2))
-        places = [self._add(x, True, sd) for x in start]
-        by_level = np.hstack([restored, means @ whitened * sd])
-        return LevelMeans(by_level, np.array(coefs + places), sd)
+
+        variance = np.mean((target - columns @ whitened @ start) ** 2) - error_sd**2
+        effects_sd = np.sqrt(max(variance, (_START_SD * error_sd) ** 2))
+        places = [self._add(coef, True, effects_sd) for coef in start]
+        by_level = np.hstack([restored, means @ whitened * effects_sd])
+        return LevelMeans(by_level, np.array(coefs + places), effects_sd)
 
     def _integrated(
         self,
         levels: LevelEffects,
-        shared: list[list[int]],
+        slots: list[list[int]],
         indices: list[Index],
         observations: list[Observation],
     ) -> IntegratedObjective:
-        """With an index for each mean and each factor that enters it."""
+        """Add the loadings of the integrated effects, and return the objective with its quadrature.
+
+        The ``indices`` gain one for each slot's mean and each factor that enters it. The loadings
+        are triangular: an equation loads on its own factor and on those of earlier equations.
+        """
         loadings = []
-        for mean, equations in enumerate(shared):
+        for mean, equations in enumerate(slots):
             for factor, source in enumerate(levels.equations):
                 loaded = [e for e in equations if e in levels.equations and e >= source]
                 columns = []
                 for e in loaded:
                     sd = self.level_means[e].start_sd if e in self.level_means else _START_SD
                     is_free = levels.share_a_level(e, source)
-                    self.loadings[e, factor] = self._add(sd * (e == source), is_free, sd)
+                    start = sd * (e == source)  # the effects start uncorrelated
+                    self.loadings[e, factor] = self._add(start, is_free, sd)
                     columns.append(self._seen[e] * sd)
                 if columns:
                     loadings.append((mean, factor))
                     indices = [*indices, Index(np.column_stack(columns))]
+
         if levels.is_in_selection_error:
             self.places.shared_sd[0] = self.loadings[0, 0]
         data = SharedRows(observations, tuple(loadings), levels.is_in_selection_error)
@@ -267,13 +348,21 @@ class Likelihood:
         )
 
     def _scalar(self, places: np.ndarray, starts: dict, held: Collection = ()) -> Index:
-        """One parameter for each key, in the rows that show the errors of all its equations."""
+        """Add one parameter for each key of ``starts``, and return their common index.
+
+        A key is a tuple of equations. Its parameter's place is written to ``places[key]``, and it
+        applies in the rows that show the errors of all those equations. A key in ``held`` is fixed.
+        """
         for key, start in starts.items():
             places[key] = self._add(start, key not in held)
         seen = [np.all([self._shows_error[e] for e in key], axis=0) for key in starts]
         return Index(np.column_stack(seen).astype(float))
 
     def _gap(self, equations: list[int], j: int, observations: list[Observation]) -> Index:
+        """Add the log of the j-th gap between cuts for a slot's equations, and return its index.
+
+        It starts from the normal quantiles of the categories' shares.
+        """
         for e in equations:
             values = observations[e].value[self._seen[e]]
             ends = special.ndtri([(values <= j).mean(), (values <= j + 1).mean()])
@@ -281,30 +370,35 @@ class Likelihood:
         return Index(np.column_stack([self._shows_error[e] for e in equations]).astype(float))
 
     def llf(self, at: Optimum) -> float:
+        """Return the log likelihood at a point, in the user's units and sample weights."""
         mean_weight = self.problem.design.sampling.weights.mean()
         return float(-self._rows * at.loss - self._log_scale) * mean_weight
 
     def entries(self, params: np.ndarray) -> np.ndarray:
-        """The vector that places point into, which ends with a 0. It takes leading axes."""
+        """Return the vector that places point into: the parameters times their factors, then a 0.
+
+        The place -1 therefore reads 0. ``params`` may have leading axes.
+        """
         return np.concatenate([params * self.factors, np.zeros((*params.shape[:-1], 1))], -1)
 
     def natural(self, params: np.ndarray) -> Natural:
-        """It is linear, and takes leading axes."""
+        """Return the parameters by equation. The map is linear, and takes leading axes."""
         entries = self.entries(params)
         return jax.tree.map(lambda places: entries[..., places], self.places)
 
     def reported(self, at: Optimum) -> tuple[np.ndarray, np.ndarray]:
-        """The labelled values, and their Jacobian in the parameters."""
+        """Return the labelled values in the user's units, and their Jacobian in the parameters."""
         values, slopes = padding.linearise(
             self.problem.units, as_parameters, self.natural(at.params)
         )
-        places = np.concatenate([own.ravel() for own in jax.tree.leaves(self.places)])
+        places = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self.places)])
         jacobian = np.zeros((len(values), len(at.params)))
         jacobian[:, places[places >= 0]] = slopes[:, places >= 0]
         return values, jacobian * self.factors
 
     def covariance(self, matrix: np.ndarray) -> np.ndarray:
-        """The inverse among the free parameters, with zeros for the others."""
-        found, own = np.zeros(matrix.shape), np.ix_(self.free, self.free)
-        found[own] = np.linalg.inv(matrix[own])
-        return found
+        """Return a matrix's inverse among the free parameters, with zeros for the others."""
+        inverse = np.zeros(matrix.shape)
+        free_block = np.ix_(self.free, self.free)
+        inverse[free_block] = np.linalg.inv(matrix[free_block])
+        return inverse

@@ -1,4 +1,9 @@
-"""Maximum likelihood without weights, for any list of equations."""
+"""Maximum likelihood for a model without spatial weights, with any list of equations.
+
+The likelihood may have several peaks in the errors' correlations. `peaks.survey` finds them, by a
+scan over each correlation's atanh, its "angle". The fit reports the highest, and warns of a "rival"
+that is nearly as high. The loss is minus the mean log likelihood.
+"""
 
 import copy
 from dataclasses import replace
@@ -44,7 +49,8 @@ def fit_ml(
     """Maximise the likelihood of a cross-section, or the pooled likelihood of a panel.
 
     The effects of a factor with small levels are integrated out. Fits that share a ``memory`` climb
-    from the peaks of the last, and scan no more.
+    from the peaks of the last, and scan no more. A fit without a memory adds the likelihood
+    profiles of the parameters that a rival peak disputes.
     """
     kind = _choose_covariance(design, cov_type)
     fit = Maximum(small_levels.integrating(design), memory)
@@ -58,7 +64,10 @@ def fit_ml(
 
 
 def _choose_covariance(design: Design, cov_type: str | None) -> Covariance:
-    """The default is the first that serves. In a panel it allows for a unit's dependent rows."""
+    """Return the covariance that was asked for, or else the first that serves the design.
+
+    In a panel that default allows for a unit's dependent rows.
+    """
     model_based: list[Covariance] = [ml_covariances.Hessian(), ml_covariances.OuterProduct()]
     robust: list[Covariance] = [Jackknife(), Sandwich()]
     kinds = robust + model_based if design.index.is_panel else model_based + robust
@@ -69,40 +78,57 @@ def _choose_covariance(design: Design, cov_type: str | None) -> Covariance:
 
 
 class Maximum:
-    """The peaks of a design's likelihood, and what follows from the highest."""
+    """The peaks of a design's likelihood, and what follows from the highest.
+
+    Attributes
+    ----------
+    survey : the peaks, and the scans that found them
+    best : the highest peak
+    values, jacobian : the labelled parameters there, and their Jacobian in the likelihood's
+        parameters. Neither is yet corrected for the degrees of freedom of fixed effects.
+    """
 
     def __init__(self, design: Design, memory: dict | None = None) -> None:
         problem = padding.with_padded_units(build_problem(design))
-        known = design.system.parameters
+        parameters = design.system.parameters
+        # A pooled likelihood has no covariances of unit or group effects.
         pooled = (
-            x for x in problem.labels if x not in known or known[x].quantity not in COMPONENTS
+            label
+            for label in problem.labels
+            if label not in parameters or parameters[label].quantity not in COMPONENTS
         )
         self.design = design
         self.problem = problem.showing(pooled)
         self.model = Likelihood(self.problem)
+
         self.survey = self._surveyed((memory or {}).get("peaks", ()))
         if isinstance(self.model.objective, quadrature.IntegratedObjective):
             self.survey = self._refined(self.model.objective)
         if memory is not None:
             memory["peaks"] = [at for at in self.survey.peaks if at.converged]
+
         self.best = self.survey.peaks[0]
         self.values, self.jacobian = self.model.reported(self.best)
-        self._growth = self._by_label(False, of_coefficients=False)
+        self._growth = self._growth_by_label(robust=False, of_coefficients=False)
 
     def _surveyed(self, earlier: list[Optimum]) -> peaks.Survey:
-        """From the peaks of an earlier fit if they lead to one, and else by a scan."""
+        """Find the peaks: from an ``earlier`` fit's if they lead to one, and else by a scan."""
         model = self.model
         starts = []
         for at in earlier:
-            held = np.where(model.free, 0, model.start.params - at.params)
-            starts.append(at.moved(at.along_held(held, model.free)))
+            to_held_values = np.where(model.free, 0, model.start.params - at.params)
+            starts.append(at.moved(at.along_held(to_held_values, model.free)))
         reached = peaks.climbed(model.objective, starts, model.free, model.scanned)
         if reached and reached[0].converged:
             return peaks.Survey(model.start, [], reached)
         return peaks.survey(model.objective, model.start, model.free, model.scanned)
 
     def _refined(self, objective: quadrature.IntegratedObjective) -> peaks.Survey:
-        """The survey used few nodes. Give the likelihood as many as its highest peak needs."""
+        """Give the quadrature as many nodes as the highest peak needs, and return a new survey.
+
+        The first survey used few nodes. Its peaks that are nearly as high as the best are climbed
+        again. Its scans are only shifted, by the change in the best peak's loss.
+        """
         model = self.model
         independent, profiles, (rough, *others) = self.survey
         model.objective, best = quadrature.refined(objective, rough, peaks.basis(model.free))
@@ -111,18 +137,22 @@ class Maximum:
         tops = [at for at in tops if at.converged or at.loss <= best.loss]
         if not profiles:
             return peaks.Survey(independent, [], tops)
-        given = model.free & ~np.isin(np.arange(len(model.free)), model.scanned)
+
+        free_but_angles = model.free & ~np.isin(np.arange(len(model.free)), model.scanned)
         shift = best.loss - rough.loss
         profiles = [
             {angle: at._replace(loss=at.loss + shift) for angle, at in profile.items()}
             for profile in profiles
         ]
-        return peaks.Survey(
-            maximize(model.objective, independent, peaks.basis(given)), profiles, tops
-        )
+        independent = maximize(model.objective, independent, peaks.basis(free_but_angles))
+        return peaks.Survey(independent, profiles, tops)
 
-    def _by_label(self, robust: bool, of_coefficients: bool = True) -> np.ndarray:
-        """What the effects' degrees of freedom multiply a sigma, a tau or a standard error by."""
+    def _growth_by_label(self, robust: bool, of_coefficients: bool = True) -> np.ndarray:
+        """Return each label's factor for the degrees of freedom that fixed effects take.
+
+        It multiplies a sigma and a tau, and if ``of_coefficients`` is set a coefficient's standard
+        error. ``robust`` says whether that error is from a robust covariance. Other labels get 1.
+        """
         growth: dict[Label, float] = {}
         for equation in self.design.system.equations:
             of_errors = fitted_effects.inflation(self.design, equation, False) ** 0.5
@@ -134,93 +164,114 @@ class Maximum:
 
     @cached_property
     def profiler(self) -> Profiler:
+        """The `Profiler` of this likelihood, with looser searches where it needs a quadrature."""
         model = copy.copy(self.model)
         if isinstance(model.objective, quadrature.IntegratedObjective):
             model.objective = model.objective.for_profiles()
         return Profiler(model, self.survey, self._growth)
 
     def disputed(self, cov: np.ndarray) -> list[Label]:
-        """The parameters that a peak nearly as high puts over a standard error away."""
+        """Return the parameters that a peak nearly as high puts over a standard error away.
+
+        Those that the fit does not show, or that the user fixed, are left out.
+        """
         is_far = np.zeros(len(cov), bool)
         for rival in self.survey.peaks[1:]:
             if (rival.loss - self.best.loss) * self.model.objective.rows < RIVAL_GAP:
                 gaps = (self.model.reported(rival)[0] - self.values) * self._growth
                 is_far |= gaps**2 > np.diag(cov)
+
         unshown = [*fitted_effects.hidden_labels(self.design), *fixing.constants(self.design)]
         if pools_unit_effects(self.design):
-            unshown += [each.role.error("correlation") for each in self.design.system.outcomes]
+            unshown += [
+                outcome.role.error("correlation") for outcome in self.design.system.outcomes
+            ]
         return [label for label in compress(self.problem.labels, is_far) if label not in unshown]
 
     def covariance(self, kind: Covariance) -> Computed:
-        """Only the jackknife needs each row's Hessian, and finds the degrees of freedom itself."""
+        """Return the covariance of the labelled parameters, of this kind.
+
+        Only the jackknife needs each row's Hessian, and it finds the degrees of freedom itself.
+        """
         if isinstance(kind, Jackknife):
             return kind.of(self._by_row())
         stacked = ml_covariances.concentrated(self.model, self.best)
-        to_user = self._by_label(kind.follows_sampling)[:, None] * self.jacobian
+        to_user = self._growth_by_label(kind.follows_sampling)[:, None] * self.jacobian
         return kind.of(ml_covariances.LinearisedPeak.of(self.model, stacked, to_user))
 
     def _by_row(self) -> ml_covariances.LinearisedPeak:
-        """With each row's Hessian, and with the effects among the unknowns."""
+        """Return the fit with each row's Hessian, and with the effects among the unknowns."""
         outcomes = self.design.system.outcomes
-        inflations = [fitted_effects.inflation(self.design, each, True) for each in outcomes]
+        inflations = [fitted_effects.inflation(self.design, outcome, True) for outcome in outcomes]
         stacked = ml_covariances.by_row(self.model, self.best, max(inflations, default=1.0))
         return ml_covariances.LinearisedPeak.of(
             self.model, stacked, self._growth[:, None] * self.jacobian
         )
 
     def estimate(self, kind: Covariance) -> Estimate:
+        """Return the estimate at the highest peak. Its covariance is NaN if the search failed."""
         design = self.design
         model = self.model
         places = model.places.angles[1 : 1 + len(design.system.outcomes), 0]
         # Peaks are compared at weights of mean 1, whose unit would otherwise decide.
-        unit = design.sampling.weights.mean()
+        mean_weight = design.sampling.weights.mean()
         tops = []
         for at in self.survey.peaks:
             angles = at.params[places]
             edge = EDGE if at.converged else min(EDGE, model.objective.reach)
-            tops.append(_Peak(np.tanh(angles), np.abs(angles) > edge, model.llf(at) / unit))
+            tops.append(_Peak(np.tanh(angles), np.abs(angles) > edge, model.llf(at) / mean_weight))
+
         alerts = _failures(self.best, tops, not design.system.is_linear)
         cov = Computed(np.full((len(self.values),) * 2, np.nan), {})
         if not alerts:
             cov = self.covariance(kind)
             alerts = _cautions(tops, design, kind) + cov.alerts
+
+        effects = self._effects()
+        of_levels = None
+        if effects and kind.follows_sampling:
+            of_levels = LevelCovariance(lambda: (kind, self._by_row()))
         return Estimate(
             labels=list(self.problem.labels),
             values=self.values * self._growth,
             cov=cov.matrix,
             cov_type=kind.name,
             llf=model.llf(self.best),
-            effects=(effects := self._effects()),
-            of_levels=LevelCovariance(lambda: (kind, self._by_row()))
-            if effects and kind.follows_sampling
-            else None,
-            details=self._details(tops, unit) | cov.details,
+            effects=effects,
+            of_levels=of_levels,
+            details=self._details(tops, mean_weight) | cov.details,
             settings={"cov_type": kind.name},
             alerts=alerts,
         )
 
-    def _details(self, found: list["_Peak"], unit: float) -> Details:
-        model, (independent, profiles, _) = self.model, self.survey
-        ends = [outcome.role.suffix for outcome in self.design.system.outcomes]
+    def _details(self, tops: list["_Peak"], mean_weight: float) -> Details:
+        """Return the details: the peaks, the scans of the correlations, and what was integrated."""
+        model = self.model
+        independent, profiles, _ = self.survey
+        suffixes = [outcome.role.suffix for outcome in self.design.system.outcomes]
         details = Details(peaks=[])
-        for peak in found:
-            named = zip(ends, peak.correlations.tolist(), strict=True)
-            details["peaks"].append(
-                {f"correlation{end}": r for end, r in named} | {"llf": peak.llf * unit}
-            )
+        for peak in tops:
+            correlations = zip(suffixes, peak.correlations.tolist(), strict=True)
+            entries = {f"correlation{suffix}": r for suffix, r in correlations}
+            details["peaks"].append(entries | {"llf": peak.llf * mean_weight})
+
         if profiles and not fixing.held(self.design, "correlation"):
             angles = sorted({angle for profile in profiles for angle in profile})
             details["llf_no_selection"] = model.llf(independent)
             details["correlation_profile"] = {"correlation": np.tanh(angles).tolist()} | {
-                f"llf{end}": [model.llf(own[x]) if x in own else np.nan for x in angles]
-                for end, own in zip(ends, profiles, strict=True)
+                f"llf{suffix}": [
+                    model.llf(profile[angle]) if angle in profile else np.nan for angle in angles
+                ]
+                for suffix, profile in zip(suffixes, profiles, strict=True)
             }
+
         if model.levels is not None:
             blocks = [self.problem.equations[e].name for e in model.levels.reported]
             details["integrated"] = dict.fromkeys(blocks, model.levels.grouping.name)
         return details
 
     def _effects(self) -> fitted_effects.FittedEffects | None:
+        """Return the effects in the user's units; None if there are none, or no finite peak."""
         best = self.best
         known = known_effects(self.model, best) if np.isfinite(best.loss) else None
         if known is None:
@@ -243,44 +294,34 @@ class Maximum:
 
 
 class _Peak(NamedTuple):
-    correlations: np.ndarray
+    """A peak of the likelihood, as the warnings and the details describe it."""
+
+    correlations: np.ndarray  # of each outcome's error with selection's
     at_edge: np.ndarray  # for each correlation, whether the search ran on towards ±1
-    llf: float
+    llf: float  # at sample weights of mean 1
 
     def __str__(self) -> str:
         return " and ".join(f"{correlation:.3f}" for correlation in self.correlations)
 
 
-def _failures(best: Optimum, peaks: list[_Peak], binary: bool) -> tuple[SpselWarning, ...]:
-    """The reasons, if any, why no standard error is valid."""
-    top = peaks[0]
-    if top.at_edge.any():
-        where = " and ".join(
-            f"{top.correlations[e]:+.0f}" + f" in regime {e}" * (len(top.at_edge) > 1)
-            for e in np.flatnonzero(top.at_edge)
-        )
-        cause = "small samples often suggest" if binary else "under truncation or censoring"
-        message = (
-            f"The likelihood is highest where the errors' correlation is {where}: the outcome's "
-            f"error would then decide selection, as {cause}. Check that selection is a separate "
-            f'decision and has a regressor of its own, or use method="{_other(binary)}".'
-        )
-        for peak in [peak for peak in peaks if not peak.at_edge.any()][:1]:
-            message += (
-                f" The best peak inside the range is at {peak}, with a log-likelihood lower by "
-                f"{top.llf - peak.llf:.2f}."
-            )
-        return BoundaryWarning(message), ConvergenceWarning(
+def _failures(best: Optimum, tops: list[_Peak], nonlinear: bool) -> tuple[SpselWarning, ...]:
+    """Return the reasons, if any, why no standard error is valid.
+
+    ``tops`` are the peaks, the highest first. ``nonlinear`` is set for an outcome that is not seen
+    exactly, such as a binary one.
+    """
+    if tops[0].at_edge.any():
+        return BoundaryWarning(_edge_message(tops, nonlinear)), ConvergenceWarning(
             "The likelihood has no maximum inside the range of the correlation, so there are no "
             "standard errors."
         )
     if abs(best.curvature) <= FLAT:
+        predicted = "selection or the outcome" if nonlinear else "selection"
         return (
             ConvergenceWarning(
                 "The Hessian is singular, so there are no standard errors: the likelihood is flat "
-                f"in some direction. Drop any regressor that predicts selection"
-                f"{' or the outcome' * binary} perfectly, and give the selection equation a "
-                "regressor that the outcome equation lacks."
+                f"in some direction. Drop any regressor that predicts {predicted} perfectly, and "
+                "give the selection equation a regressor that the outcome equation lacks."
             ),
         )
     if not best.converged:
@@ -288,19 +329,44 @@ def _failures(best: Optimum, peaks: list[_Peak], binary: bool) -> tuple[SpselWar
             ConvergenceWarning(
                 f"Maximum likelihood had not converged after {best.steps} Newton steps, so there "
                 "are no standard errors. Look for extreme values, or use "
-                f'method="{_other(binary)}".'
+                f'method="{_other_method(nonlinear)}".'
             ),
         )
     return ()
 
 
-def _other(binary: bool) -> str:
-    return "bayes" if binary else "twostep"
+def _edge_message(tops: list[_Peak], nonlinear: bool) -> str:
+    """Return the text that says that the highest peak has a correlation of ±1."""
+    top = tops[0]
+    has_regimes = len(top.at_edge) > 1
+    where = " and ".join(
+        f"{top.correlations[e]:+.0f}" + (f" in regime {e}" if has_regimes else "")
+        for e in np.flatnonzero(top.at_edge)
+    )
+    cause = "small samples often suggest" if nonlinear else "under truncation or censoring"
+    message = (
+        f"The likelihood is highest where the errors' correlation is {where}: the outcome's "
+        f"error would then decide selection, as {cause}. Check that selection is a separate "
+        f'decision and has a regressor of its own, or use method="{_other_method(nonlinear)}".'
+    )
+    inside = [peak for peak in tops if not peak.at_edge.any()]
+    if inside:
+        message += (
+            f" The best peak inside the range is at {inside[0]}, with a log-likelihood lower by "
+            f"{top.llf - inside[0].llf:.2f}."
+        )
+    return message
 
 
-def _cautions(peaks: list[_Peak], design: Design, kind: Covariance) -> tuple[SpselWarning, ...]:
-    top = peaks[0]
-    noun = "correlations" if top.correlations[1:].size else "a correlation"
+def _other_method(nonlinear: bool) -> str:
+    """Return the method to suggest where maximum likelihood fails."""
+    return "bayes" if nonlinear else "twostep"
+
+
+def _cautions(tops: list[_Peak], design: Design, kind: Covariance) -> tuple[SpselWarning, ...]:
+    """Return a converged fit's warnings: a rival peak, or a panel taken as independent rows."""
+    top = tops[0]
+    noun = "correlations" if len(top.correlations) > 1 else "a correlation"
     alerts: list[SpselWarning] = [
         IdentificationWarning(
             f"The likelihood has a second peak at {noun} of {peak}, only "
@@ -308,7 +374,7 @@ def _cautions(peaks: list[_Peak], design: Design, kind: Covariance) -> tuple[Sps
             "intervals allow for both. Standard errors and predictions describe the higher alone, "
             "and only a stronger excluded regressor or more data can decide between them."
         )
-        for peak in peaks[1:2]
+        for peak in tops[1:2]
         if top.llf - peak.llf < RIVAL_GAP
     ]
     if design.index.is_panel and not (kind.follows_sampling or all(design.without_unit_effects)):

@@ -1,4 +1,7 @@
-"""The covariances of a maximised likelihood, and the forms in which they take it."""
+"""The model-based covariances of a maximised likelihood, and the input that any covariance takes.
+
+That input is a `Stacked`: the likelihood's scores and its Hessian, as sums over rows.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +17,7 @@ from spsel.model.problem import Problem
 
 
 class LinearisedPeak(NamedTuple):
-    """A likelihood at its maximum, as `Linearised` describes it."""
+    """A likelihood at its maximum, with the fields that the protocol `Linearised` describes."""
 
     problem: Problem
     stacked: Stacked
@@ -25,6 +28,10 @@ class LinearisedPeak(NamedTuple):
 
     @classmethod
     def of(cls, model: Likelihood, stacked: Stacked, to_user: np.ndarray) -> "LinearisedPeak":
+        """Return the likelihood's input to a covariance.
+
+        Where a factor is integrated out, the clusters are made to keep each of its levels together.
+        """
         problem = model.problem
         counted = counted_rows(problem.equations)
         if model.levels is None:
@@ -58,7 +65,10 @@ class OuterProduct(Covariance[LinearisedPeak]):
 
 
 def concentrated(model: Likelihood, at: Optimum) -> Stacked:
-    """Each row's scores net of the effects, and the Hessian of all rows together."""
+    """Return the equations of the parameters alone, with the fixed effects at their best.
+
+    They hold each row's scores net of the effects, and the Hessian of all rows together.
+    """
     objective = model.objective
     places = np.arange(len(at.params))
     terms = Terms(np.arange(objective.rows)[None], Columns(places, objective.scores(at)))
@@ -68,15 +78,16 @@ def concentrated(model: Likelihood, at: Optimum) -> Stacked:
 
 
 def by_row(model: Likelihood, at: Optimum, inflation: float) -> Stacked:
-    """Each row's scores and its part of the Hessian, in the parameters and in the effects.
+    """Return the equations of the parameters and effects, with each row's scores and Hessian.
 
-    ``inflation`` is that of the outcome's scores, as in `Terms`.
+    ``inflation`` corrects the outcome's scores for the effects' degrees of freedom, as in `Terms`.
     """
     objective = model.objective
     rows = np.arange(objective.rows)[None]
     terms = []
     slopes = []
     for a, (scores, columns, curvature) in enumerate(objective.equations(at)):
-        terms.append(Terms(rows, scores, inflation if a == 1 else 1.0))
+        is_outcome_mean = a == 1  # the likelihood's indices start with selection's mean
+        terms.append(Terms(rows, scores, inflation if is_outcome_mean else 1.0))
         slopes.append(Slopes(rows, columns, curvature))
     return Stacked(model.free, len(at.effects), tuple(terms), tuple(slopes))

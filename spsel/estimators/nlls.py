@@ -1,4 +1,8 @@
-"""The baseline: stage 2 of the two-step without its correction for selection."""
+"""The baseline: stage 2 of the two-step without its correction for selection.
+
+Each outcome is fitted by nonlinear least squares on the rows where it is seen. Given the outcome's
+rho, which spreads some regressors over the network, the regression is linear.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -30,12 +34,16 @@ from spsel.model.problem import Problem, build_problem
 
 
 def fit_nlls(design: Design, *, cov_type: str | None = None, **_: object) -> Estimate:
-    """Ding and Egger's eq. 12. With nothing that spreads rho drops out, and this is OLS."""
+    """Fit the outcomes by nonlinear least squares, as in Ding and Egger's eq. 12.
+
+    With nothing that spreads rho drops out, and this is OLS. A rho at its bound has no variance.
+    """
     covariance = choose([Jackknife(), Sandwich(), Classical()], cov_type, design)
     outcomes = design.system.outcomes
     labels = [(outcome.name, name) for outcome in outcomes for name in outcome.names]
     labels += [outcome.role.rho for outcome in outcomes if _spreads(outcome)]
     fit = LeastSquares(padded(build_problem(design).showing(labels)))
+
     cov, details, alerts = covariance.of(fit)
     for part in fit.parts:
         if least_squares.at_bound(part.minimum.rho):
@@ -44,39 +52,44 @@ def fit_nlls(design: Design, *, cov_type: str | None = None, **_: object) -> Est
     if np.isnan(fit.stacked.influence).any():
         message = "The Hessian is singular: the outcome's terms are nearly collinear. Drop some."
         alerts += (ConvergenceWarning(message),)
-    by_regime = [findings.search_details(part.search, part.outcome.scale) for part in fit.parts]
+
+    search_details = [
+        findings.search_details(part.search, part.outcome.scale) for part in fit.parts
+    ]
+    search_alerts = [findings.minimum_alerts(part.minimum) for part in fit.parts]
     estimate = Estimate(
         labels,
         fit.values,
         cov,
         covariance.name,
-        details=details | findings.of_regimes(by_regime),
+        details=details | findings.of_regimes(search_details),
         settings={"cov_type": covariance.name},
-        alerts=alerts + findings.named([findings.minimum_alerts(x.minimum) for x in fit.parts]),
+        alerts=alerts + findings.named(search_alerts),
         robust=lambda: Sandwich().of(fit).matrix,
     )
     if not any(outcome.effects for outcome in outcomes):
         return estimate
-    return replace(
-        estimate,
-        effects=fit.effects(np.isfinite(np.diag(cov))),
-        of_levels=LevelCovariance(lambda: (covariance, fit))
-        if covariance.follows_sampling
-        else None,
-    )
+
+    effects = fit.effects(np.isfinite(np.diag(cov)))
+    of_levels = LevelCovariance(lambda: (covariance, fit)) if covariance.follows_sampling else None
+    return replace(estimate, effects=effects, of_levels=of_levels)
 
 
 def _spreads(outcome: Equation) -> bool:
+    """Whether some regressor spreads over a network, so that the outcome's mean depends on rho."""
     return outcome.weights is not None and outcome.spread.size > 0
 
 
 class _Part:
-    """One outcome's regression.
+    """The fitted regression of one outcome, the problem's equation ``e``, in the device's units.
 
     Attributes
     ----------
-    is_free : for its coefficients and then its rho
-    slopes : (rows, free parameters) of its mean
+    minimum : its rho, and the least squares fit there
+    search : the scan over rho, which is empty if rho is not estimated
+    is_free : which of its coefficients, and then its rho, are estimated
+    slopes : (rows, free parameters) the derivatives of its mean
+    effects : (levels,) its fixed effects
     residuals : of every row, and 0 where the outcome is not seen
     """
 
@@ -87,6 +100,7 @@ class _Part:
         spreader = Spreader(side, jax.device_put(no_probes), searched=True)
         uncorrected = Correction(no_probes, np.zeros((len(side.local), 0)))
         regression = Regression(outcome, spreader, uncorrected)
+
         held = fixing.constants(problem.design).get(outcome.equation.role.rho)
         has_rho = _spreads(outcome.equation) and held is None
         if has_rho:
@@ -97,24 +111,33 @@ class _Part:
             rho = (held or 0.0) * outcome.scale.radius
             self.minimum = Minimum(rho, regression.fit(rho))
             self.search = Search({}, None)
+
         rho = self.minimum.rho
         coef, tau, *_ = self.minimum.fit
         self.is_free = np.append(outcome.free, has_rho)
         slopes = np.hstack([side.local, regression.varying_slopes(rho, coef, tau)])
         self.slopes = slopes[:, self.is_free]
-        errors = outcome.response - slopes[:, :-1] @ coef
+        regressors = slopes[:, :-1]  # the last column is the slope in rho
+        errors = outcome.response - regressors @ coef
         self.effects = outcome.effects_in(errors)
         self.residuals = (outcome.weight > 0) * (errors - outcome.dummies @ self.effects)
 
     def variance(self) -> float:
-        """Of the errors, with the degrees of freedom that slopes and effects take."""
+        """Return the errors' variance, allowing for the degrees of freedom that the fit takes."""
         projector = self.outcome.projector
         taken = self.is_free.sum() + (projector.solve.rank if projector else 0)
         return self.minimum.fit.ssr / (self.outcome.equation.seen.sum() - taken)
 
 
 class LeastSquares:
-    """The outcomes' regressions side by side, with all that the protocol `Linearised` asks for."""
+    """The outcomes' regressions side by side, with all that the protocol `Linearised` asks for.
+
+    Attributes
+    ----------
+    parts : each outcome's regression
+    values : the labelled parameters, in the user's units
+    places : for each part, where its free parameters lie among the flattened ``parameters``
+    """
 
     reach = 0.5  # a usual rho: these errors' own is not estimated
 
@@ -129,48 +152,57 @@ class LeastSquares:
         self.parameters = start._replace(regimes=regimes)
         self.values, self.to_user = self.parameters.reported(problem.units)
         self.places = [
-            np.append(own.coef, own.rho)[part.is_free]
-            for own, part in zip(self.parameters.places().regimes, self.parts, strict=True)
+            np.append(regime_places.coef, regime_places.rho)[part.is_free]
+            for regime_places, part in zip(
+                self.parameters.places().regimes, self.parts, strict=True
+            )
         ]
         self.counted = counted_rows(problem.equations[1:])
 
     @cached_property
     def stacked(self) -> Stacked:
+        """The normal equations of all parts, with the Gauss-Newton form of their Jacobian."""
         n_levels = sum(len(part.effects) for part in self.parts)
         terms = []
         slopes = []
-        start = 0
+        first_level = 0
         for part, places in zip(self.parts, self.places, strict=True):
             outcome = part.outcome
             rows = np.arange(len(outcome.weight))[None]
-            columns = Columns(places, part.slopes, placed_levels(outcome.dummies, start, n_levels))
-            growth = fitted_effects.inflation(self.problem.design, outcome.equation, True)
-            terms.append(Terms(rows, columns.scaled(outcome.weight * part.residuals), growth))
+            columns = Columns(
+                places, part.slopes, placed_levels(outcome.dummies, first_level, n_levels)
+            )
+            inflation = fitted_effects.inflation(self.problem.design, outcome.equation, True)
+            terms.append(Terms(rows, columns.scaled(outcome.weight * part.residuals), inflation))
             slopes.append(Slopes(rows, columns.scaled(outcome.weight), columns))
-            start += len(part.effects)
+            first_level += len(part.effects)
         free = np.isin(np.arange(self.to_user.shape[1]), np.hstack(self.places))
         return Stacked(free, n_levels, tuple(terms), tuple(slopes))
 
     def effects(self, has_variance: np.ndarray) -> FittedEffects:
+        """Return the outcomes' fixed effects. ``has_variance`` marks the labels that have one."""
         free = self.stacked.free
         values = np.hstack([part.effects for part in self.parts])
+
         # Each table has the estimate in its first row, and then one row for each free parameter.
-        effects = np.vstack([values, self.stacked.response.T[free]])
-        of_selection = np.zeros((len(effects), len(self.problem.equations[0].effects.certain)))
+        of_outcomes = np.vstack([values, self.stacked.response.T[free]])
+        n_selection_levels = len(self.problem.equations[0].effects.certain)
+        of_selection = np.zeros((len(of_outcomes), n_selection_levels))
         table = np.vstack([self.parameters.flat(), np.eye(len(free))[free]])
         places = self.parameters.places()
-        coefs = [table[:, own.coef] for own in places.equations]
+        coefs = [table[:, equation.coef] for equation in places.equations]
         reported = np.vstack([self.values, self.to_user.T[free]])
+
         informations = [part.outcome.information(part.variance()) for part in self.parts]
         information = sparse.block_diag(informations, format="csr")
-        both = np.hstack([of_selection, effects])
+        effects = np.hstack([of_selection, of_outcomes])
         return fitted_effects.linearised(
-            self.problem, both, coefs, reported, information, has_variance
+            self.problem, effects, coefs, reported, information, has_variance
         )
 
 
 class Classical(Covariance[LeastSquares]):
-    """For errors that are independent, and have one variance in each regime."""
+    """The covariance for errors that are independent, and have one variance in each regime."""
 
     name = "classical"
 

@@ -1,4 +1,9 @@
-"""Zeros that bring a model to one of a few shapes, which share their programs."""
+"""Padding: zeros that bring a model to one of a few shapes, which share their compiled programs.
+
+JAX compiles a program for each shape of its arguments, so similar models are given the same shapes.
+A "side" is one equation's arrays on the device, and `Units` maps the device's parameters back to
+the user's. A mask called ``real`` marks the entries that belong to the model and are not padding.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -15,126 +20,167 @@ from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem, Side
 from spsel.model.units import Scale, Units
 
-_CHUNK = 1024  # rows
+_CHUNK = 1024  # the rows of a large model are padded to a multiple of this
+_ROOM_FOR_ERRORS = 24  # places that `linearise` keeps for the parameters beyond the coefficients
 _LARGE = 2**16  # rows; beyond that, the work on the padding would outweigh a compilation
 
 T = TypeVar("T")
 
 
 def rows_for(count: int) -> int:
-    return -(-count // _CHUNK) * _CHUNK if count > _LARGE else max(256, coarse_size(count))
+    """Return the number of rows that ``count`` rows without a network are padded to."""
+    if count > _LARGE:
+        return -(-count // _CHUNK) * _CHUNK
+    return max(256, coarse_size(count))
 
 
 def width_for(count: int, rows: int) -> int:
+    """Return the number of columns that ``count`` are padded to, in a model of so many ``rows``."""
     return count if rows > _LARGE else max(16, coarse_size(count))
 
 
 def widen(tree: T, width: int) -> T:
-    """Pad every axis of every leaf."""
+    """Pad every axis of every leaf with zeros, to the length ``width``."""
     return jax.tree.map(lambda leaf: pad(leaf, *[width] * np.ndim(leaf)), tree)
 
 
 def block_width(count: int, rows: int) -> int:
-    """For local or spread columns on a network, where each costs more than without one."""
+    """Return the padded width of a block of ``count`` local or spread columns on a network.
+
+    The steps are finer than in `width_for`, as a column costs more on a network than without one.
+    """
     return count if rows > LARGE_NETWORK else max(fine_size(count), -(-count // 4) * 4)
 
 
 def padded_units(problem: Problem) -> Units:
-    """For coefficients that have zeros after each equation's own."""
+    """Return the units for coefficients that are padded to one width, with zeros at their end."""
     width = width_for(max(side.size for side in problem.sides), problem.design.index.n_rows)
     return _units_for(problem.units, [np.arange(width) < side.size for side in problem.sides])
 
 
 def with_padded_units(problem: Problem) -> Problem:
-    """For an estimator that works on the host, and needs only the way back compiled."""
+    """Return the problem with padded coefficients, and its rows as they are.
+
+    It is for an estimator that works on the host, and needs only the map to the user's units
+    compiled. The zero columns join the spread ones, and are held at 0 if any coefficient is held.
+    """
     units = padded_units(problem)
-    width, rows = len(units.scales[0].matrix), problem.design.index.n_rows
+    width = len(units.scales[0].matrix)
+    rows = problem.design.index.n_rows
 
-    def side(given: Side) -> Side:
-        held = None if given.held is None else np.append(given.held, np.zeros(width - given.size))
-        spread = pad(given.spread, rows, width - given.local.shape[1])
-        return given._replace(spread=spread, held=held)  # type: ignore[arg-type]
+    def padded_side(side: Side) -> Side:
+        held = None if side.held is None else np.append(side.held, np.zeros(width - side.size))
+        spread = pad(side.spread, rows, width - side.local.shape[1])
+        return side._replace(spread=spread, held=held)  # type: ignore[arg-type]
 
-    return problem._replace(sides=tuple(map(side, problem.sides)), units=units)
+    return problem._replace(sides=tuple(map(padded_side, problem.sides)), units=units)
 
 
 def _units_for(units: Units, real: Sequence[np.ndarray]) -> Units:
-    """For coefficients of which only those marked ``real`` are the model's."""
+    """Return the units for padded coefficients. ``real`` marks the model's, by equation."""
 
-    def widened(scale: Scale, own: np.ndarray) -> Scale:
-        matrix = np.zeros((len(own),) * 2)
-        matrix[: own.sum(), own] = scale.matrix
-        return widen(scale, len(own))._replace(matrix=matrix)
+    def widened(scale: Scale, is_real: np.ndarray) -> Scale:
+        matrix = np.zeros((len(is_real),) * 2)
+        matrix[: is_real.sum(), is_real] = scale.matrix
+        return widen(scale, len(is_real))._replace(matrix=matrix)
 
-    sizes, widths = np.array([(own.sum(), len(own)) for own in real]).T
-    shown = units.shown + (units.shown[:, None] >= np.cumsum(sizes)) @ (widths - sizes)
+    sizes, widths = np.array([(is_real.sum(), len(is_real)) for is_real in real]).T
+    # A parameter's place moves on by the padding of every equation that comes before it.
+    comes_after = units.shown[:, None] >= np.cumsum(sizes)
+    shown = units.shown + comes_after @ (widths - sizes)
     return units._replace(scales=tuple(map(widened, units.scales, real)), shown=shown)
 
 
 def padded(problem: Problem, rows: bool = True) -> Problem:
-    """With zero columns, and if ``rows`` is set, unseen rows at the end of each side."""
+    """Return the problem with zero columns added, and with unseen rows at the end of each side.
+
+    If ``rows`` is False, a problem on a network gets only the columns, and any other gets nothing.
+    """
     if any(equation.weights is not None for equation in problem.equations):
         return _on_layout(problem, problem.layout.padded if rows else problem.layout)
     return _without_weights(problem) if rows else problem
 
 
 def _without_weights(problem: Problem) -> Problem:
-    units, rows = padded_units(problem), rows_for(problem.design.index.n_rows)
+    """Pad the rows and the columns of a problem that has no network. All columns become local."""
+    units = padded_units(problem)
+    rows = rows_for(problem.design.index.n_rows)
     operator = build_layout([sparse.csr_array((rows, rows))], np.arange(rows)).operators[0]
 
-    def side(given: Side) -> Side:
+    def padded_side(side: Side) -> Side:
         width = len(units.scales[0].matrix)
-        columns = pad(np.hstack([given.local, given.spread]), rows, width)
-        return _filled(given, operator, columns, np.zeros((rows, 0)), np.arange(width) < given.size)
+        columns = pad(np.hstack([side.local, side.spread]), rows, width)
+        return _filled(side, operator, columns, np.zeros((rows, 0)), np.arange(width) < side.size)
 
-    return problem._replace(sides=tuple(map(side, problem.sides)), units=units)
+    return problem._replace(sides=tuple(map(padded_side, problem.sides)), units=units)
 
 
 def _filled(
     side: Side, operator: Filter, local: np.ndarray, spread: np.ndarray, real: np.ndarray
 ) -> Side:
-    """With these padded columns, of which the ``real`` are the model's, and with as many rows."""
-    left, held = jax.tree.map(lambda x: pad(x, len(local)), (side.observation, side.real)), None
+    """Return the side on the device with these padded columns, and its other arrays to match.
+
+    ``real`` marks the model's columns, among the local and then the spread ones.
+    """
+    by_row = jax.tree.map(lambda leaf: pad(leaf, len(local)), (side.observation, side.real))
+    held = None
     if side.held is not None:
         held = np.full(len(real), np.nan)
         held[real] = side.held
-    columns, (observation, mask), values = jax.device_put(((local, spread), left, held))
-    return Side(columns[0], columns[1], operator, observation, mask, side.part, values)
+    columns, (observation, real_rows), held_values = jax.device_put(((local, spread), by_row, held))
+    return Side(columns[0], columns[1], operator, observation, real_rows, side.part, held_values)
 
 
 def _on_layout(problem: Problem, layout: Layout) -> Problem:
-    rows, sides, real = layout.device_rows, [], []
+    """Pad a problem to this layout's rows, and its local and spread columns to `block_width`."""
+    rows = layout.device_rows
+    sides: list[Side] = []
+    real: list[np.ndarray] = []
     for side, operator in zip(problem.sides, layout.operators, strict=False):
-        counts = side.local.shape[1], side.spread.shape[1]
-        widths = (block_width(count, len(layout.order)) for count in counts)
-        blocks = list(zip((side.local, side.spread), widths, strict=True))
-        real.append(np.hstack([np.arange(width) < x.shape[1] for x, width in blocks]))
-        local, spread = (pad(x, rows, width) for x, width in blocks)
-        sides.append(_filled(side, operator, local, spread, real[-1]))
+        n_local = side.local.shape[1]
+        n_spread = side.spread.shape[1]
+        local_width = block_width(n_local, len(layout.order))
+        spread_width = block_width(n_spread, len(layout.order))
+        is_real = np.hstack([np.arange(local_width) < n_local, np.arange(spread_width) < n_spread])
+        local = pad(side.local, rows, local_width)
+        spread = pad(side.spread, rows, spread_width)
+        sides.append(_filled(side, operator, local, spread, is_real))
+        real.append(is_real)
     units = _units_for(problem.units, real)
     return problem._replace(layout=layout, sides=tuple(sides), units=units)
 
 
 def padded_posterior(posterior: Posterior, problem: Problem) -> tuple[Posterior, Units]:
-    """The coefficients of zero columns are standard normal, and tell nothing of the others.
+    """Return the padded posterior, and the units that map its coefficients to the user's.
 
-    Rows are added only where zeros enter no sum: for a probit, and for one continuous outcome with
-    ideal errors in a cross-section.
+    The coefficients of zero columns are standard normal, and tell nothing of the others. Rows are
+    added only where zeros enter no sum: for a probit, and for one continuous outcome with ideal
+    errors in a cross-section.
     """
-    plain = posterior.is_heckman and posterior.structure.is_ideal and not posterior.panel.n_units
-    wide = _on_layout(problem, problem.layout.padded if plain else problem.layout)
+    adds_rows = (
+        posterior.is_heckman and posterior.structure.is_ideal and not posterior.panel.n_units
+    )
+    wide = _on_layout(problem, problem.layout.padded if adds_rows else problem.layout)
+
     real = np.hstack([scale.real for scale in wide.units.scales])
-    mean, precision = np.zeros(len(real)), np.eye(len(real))
-    mean[real], precision[np.ix_(real, real)] = posterior.prior[:2]
+    mean = np.zeros(len(real))
+    mean[real] = posterior.prior.mean
+    precision = np.eye(len(real))
+    precision[np.ix_(real, real)] = posterior.prior.precision
     prior = posterior.prior._replace(**jax.device_put({"mean": mean, "precision": precision}))
     return posterior._replace(sides=wide.sides, prior=prior), wide.units
 
 
 def linearise(
-    units: Units, function: Callable[..., ParameterValues], point: object, *given: object
+    units: Units, function: Callable[..., ParameterValues], point: object, *arguments: object
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Units.linearise`, in one program however many parameters are shown."""
-    count, room = len(units.shown), sum(len(scale.matrix) for scale in units.scales) + 24
-    more = units._replace(shown=pad(units.shown, max(count, room)))
-    values, slopes = more.linearise(function, point, *given)
+    """Return the labelled values of ``function(point, *arguments)``, and their Jacobian.
+
+    This is `Units.linearise`, with the list of shown parameters padded, so that one program serves
+    however many of them there are. The Jacobian is in the flattened ``point``.
+    """
+    count = len(units.shown)
+    room = sum(len(scale.matrix) for scale in units.scales) + _ROOM_FOR_ERRORS
+    showing_more = units._replace(shown=pad(units.shown, max(count, room)))
+    values, slopes = showing_more.linearise(function, point, *arguments)
     return values[:count], slopes[:count]

@@ -1,4 +1,9 @@
-"""The posterior of a model's equations, by any of the samplers."""
+"""The posterior of a model's equations, by any of the samplers.
+
+The samplers are spsel's own Gibbs sampler, the five algorithms of Doğan and Taşpınar's paper, and
+NUTS. The "law" of the errors is an `Errors`. Where the user left it open, a fit "widens" it with
+whatever the checks of the errors call for, such as t tails, and samples again.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -48,11 +53,15 @@ PROBIT_PLAN = Plan(chains=4, warmup=100, draws=250, most=10_000)
 GIBBS_PLAN = Plan(chains=4, warmup=200, draws=500, most=20_000)
 ALGORITHM_PLAN = Plan(chains=4, warmup=1000, draws=2000, most=50_000)
 NUTS_PLAN = Plan(chains=4, warmup=500, draws=500, most=4000)
+_MOST_DIVERGED = 0.002  # the share of NUTS's draws that may diverge without a warning
 
-Review = Callable[[Findings], None]  # it may raise an exception to end the run
+# Is shown the checks of the errors during a run, and may raise an exception to end the run.
+Review = Callable[[Findings], None]
 
 
 class Sampling(TypedDict, total=False):
+    """The user's options for a sampler. One that is left out has its default."""
+
     sampler: str
     draws: int
     warmup: int
@@ -74,28 +83,42 @@ def fit_bayes(
 ) -> Estimate:
     """Sample the posterior of all equations.
 
+    ``prior`` is a `JointPrior`, a name that `choose_prior` knows, or the user's own NumPyro model.
+    ``memory`` is ignored: it is there since refits pass it to any method.
+
     With ``may_widen``, a law of the errors that the user left open is widened as its checks
     require. A refit, as along a sensitivity curve, leaves that off and so keeps its fit's law.
     The paper's algorithms are samplers for the ideal law, so to ask for one is to choose that law.
     """
-    own = prior if callable(prior) and not isinstance(prior, type) else None
+    own_model = prior if callable(prior) and not isinstance(prior, type) else None
     asked = sampling.get("sampler")
-    sampling["sampler"], algorithm = _choose_sampler(design, asked, algorithm, imputation, own)
-    printed = imputation == "marginal"
+    sampling["sampler"], algorithm = _choose_sampler(
+        design, asked, algorithm, imputation, own_model
+    )
+    as_printed = imputation == "marginal"
 
     def prior_for(design: Design) -> JointPrior:
         spreading = design.has_unit_effects and design.unit_effects == "spread"
-        return choose_prior(None if own else prior, algorithm, spreading)
+        return choose_prior(None if own_model else prior, algorithm, spreading)
 
     def run(design: Design, review: Review | None = None) -> Estimate:
-        chosen = prior_for(design)
         return sample(
-            design, chosen, sampling, seed, progress, False, own, algorithm, printed, review
+            design,
+            prior_for(design),
+            sampling,
+            seed,
+            progress,
+            pooled=False,
+            own_model=own_model,
+            algorithm=algorithm,
+            as_printed=as_printed,
+            review=review,
         )
 
     def check_support(wider: Design) -> None:
+        """Raise an `InputError` if a widened model does not go with this fit's options."""
         prior_for(wider)
-        if own and wider.unit_effects != design.unit_effects:
+        if own_model and wider.unit_effects != design.unit_effects:
             raise InputError("A NumPyro model may name the priors of unit effects that spread.")
         if sampling.get("log_likelihood"):
             flipped_variance_terms(wider)
@@ -110,7 +133,7 @@ def fit_bayes(
 
 
 class _TooNarrowError(Exception):
-    """Ends a run whose errors have failed a check that a wider law can pass."""
+    """The signal that ends a run whose errors have failed a check that a wider law can pass."""
 
     def __init__(self, wider: widening.Widening) -> None:
         self.wider = wider
@@ -121,31 +144,31 @@ def _sample_widening(
     run: Callable[[Design, Review], Estimate],
     check_support: Callable[[Design], None],
 ) -> Estimate:
-    """Start again under a wider law, for as long as a failed check has a remedy left.
+    """Sample, and start again under a wider law for as long as a failed check has a remedy left.
 
     Each run is checked early and at its end. The last one is the very run that the wider model
     would have had from the start, with the same seed.
     """
-    now = widening.Widening(design)
+    current = widening.Widening(design)
 
     def review(findings: Findings) -> None:
-        wider = widening.mended(now, findings, check_support)
-        if wider is not now:
+        wider = widening.mended(current, findings, check_support)
+        if wider is not current:
             raise _TooNarrowError(wider)
 
     while True:
         try:
-            estimate = run(now.design, review)
+            estimate = run(current.design, review)
             break
         except _TooNarrowError as stopped:
-            now = stopped.wider
-    if not now.additions:
+            current = stopped.wider
+    if not current.additions:
         return estimate
     return replace(
         estimate,
-        widened=now.design,
-        details=estimate.details | Details(widened=list(now.additions)),
-        alerts=(*widening.doubts(now.design), *estimate.alerts),
+        widened=current.design,
+        details=estimate.details | Details(widened=list(current.additions)),
+        alerts=(*widening.doubts(current.design), *estimate.alerts),
     )
 
 
@@ -161,35 +184,50 @@ def sample(
     as_printed: bool = False,
     review: Review | None = None,
 ) -> Estimate:
-    """The posterior of all equations, or the ``pooled`` one of selection alone.
+    """Run one sampler, and return its posterior with its diagnostics, checks and warnings.
 
-    ``review`` is shown the checks of the errors after a short run, and again at the end.
+    Parameters
+    ----------
+    pooled : whether to sample the pooled probit of selection alone, and not all equations
+    own_model : the user's NumPyro model, which NUTS then runs in place of `joint_model`
+    algorithm : the number of one of the paper's algorithms, or None for spsel's own sampler
+    as_printed : whether that algorithm imputes as the paper prints it, which is not exact
+    review : is shown the checks of the errors after a short run, and again at the end
     """
     kind = sampling.get("sampler", "gibbs")
     if kind not in ("gibbs", "nuts"):
         raise InputError(f"sampler must be 'gibbs' or 'nuts', not {kind!r}.")
-    if not isinstance(keep := sampling.get("log_likelihood", False), bool | np.bool_):
-        raise InputError(f"log_likelihood must be True or False, not {keep!r}.")
-    default = ALGORITHM_PLAN if algorithm else PROBIT_PLAN if pooled else GIBBS_PLAN
-    asked = sampling.get("chains", 4), sampling.get("warmup"), sampling.get("draws")
-    plan = make_plan(*asked, NUTS_PLAN if kind == "nuts" else default)
+    keep_terms = sampling.get("log_likelihood", False)
+    if not isinstance(keep_terms, bool | np.bool_):
+        raise InputError(f"log_likelihood must be True or False, not {keep_terms!r}.")
+    plan = _plan(sampling, kind, algorithm, pooled)
     posterior, problem = build_posterior(design, prior, pooled)
-    labels, alerts, details = list(problem.labels), list[SpselWarning](), Details()
+    labels = list(problem.labels)
+    alerts: list[SpselWarning] = []
+    details = Details()
 
-    def reviewed(seen: Discrepancy | None) -> Findings | None:
-        if seen is None or not np.isfinite(noise := np.asarray(seen.own_noise)).all():
+    def reviewed(discrepancy: Discrepancy | None) -> Findings | None:
+        """Check some draws' errors, if they are finite, and show the findings to ``review``."""
+        if discrepancy is None:
+            return None
+        noise = np.asarray(discrepancy.own_noise)
+        if not np.isfinite(noise).all():
             return None
         noise = noise[:, np.argsort(problem.layout.order)]
-        findings = of_posterior(design, noise, jax.device_get(seen.scores))
+        findings = of_posterior(design, noise, jax.device_get(discrepancy.scores))
         if review is not None:
             review(findings)
         return findings
 
-    early = None if review is None else reviewed
-    run = functools.partial(run_chains, plan=plan, seed=seed, progress=progress, review=early)
+    early_review = None if review is None else reviewed
+    run = functools.partial(
+        run_chains, plan=plan, seed=seed, progress=progress, review=early_review
+    )
+    # The watched parameters are those whose chains must converge.
     unwatched = [*fixing.constants(design), *fitted_effects.hidden_labels(design)]
-    is_watched, extra = [label not in unwatched for label in labels], list[Label]()
-    checked = len(problem.sides) > 1 and design.system.last.observation.shows_errors
+    is_watched = [label not in unwatched for label in labels]
+    extra_labels: list[Label] = []  # of the sites that a user's model adds
+    checks_errors = len(problem.sides) > 1 and design.system.last.observation.shows_errors
 
     if kind == "nuts":
         # A fresh object for a user's function, whose globals may have changed since it compiled.
@@ -198,18 +236,19 @@ def sample(
         data = ModelData(posterior, problem.units, problem.labels, rhos)
         free, added = scalar_sites(model, data)
         kernel = nuts_kernel(model, free, added, plan.warmup)
-        is_watched, extra = is_watched + [True] * len(added), [("extra", name) for name in added]
-        kept = _Kept(posterior, problem, plan.chains, bool(keep), kernel.completion, data)
+        is_watched = is_watched + [True] * len(added)
+        extra_labels = [("extra", name) for name in added]
+        kept = _Kept(posterior, problem, plan.chains, bool(keep_terms), kernel.completion, data)
         done: Run[Any] = run(
             kernel.init,
             kernel.step,
             data,
             monitor=lambda record: record.values[..., is_watched],
-            inspect=kernel.inspect if checked else None,
+            inspect=kernel.inspect if checks_errors else None,
             thinned=kept.all,
         )
         draws, diverged = map(np.asarray, done.records)
-        if diverged.mean() > 0.002:
+        if diverged.mean() > _MOST_DIVERGED:
             message = (
                 f"NUTS diverged in {int(diverged.sum())} of {diverged.size} draws, so they may "
                 "miss part of the posterior. Use sampler='gibbs', or a longer warmup."
@@ -217,42 +256,43 @@ def sample(
             alerts.append(ConvergenceWarning(message))
     else:
         sampler, units = gibbs_sampler(posterior, problem, prior, algorithm, as_printed)
-        real = np.flatnonzero(np.hstack([scale.real for scale in units.scales]))
-        kept = _Kept(
-            posterior, problem, plan.chains, bool(keep), _unpadded, (real, posterior.sides[0].real)
-        )
+        real_coefs = np.flatnonzero(np.hstack([scale.real for scale in units.scales]))
+        real = real_coefs, posterior.sides[0].real
+        kept = _Kept(posterior, problem, plan.chains, bool(keep_terms), _unpadded, real)
         done = run(
             gibbs.init,
             gibbs.step,
             sampler,
             monitor=lambda record: units(record)[..., is_watched],
-            inspect=gibbs.inspect if checked else None,
+            inspect=gibbs.inspect if checks_errors else None,
             thinned=kept.all,
         )
         draws = np.asarray(units(done.records))
         details["acceptance"] = _acceptance(sampler, done.state)
 
     findings = reviewed(done.discrepancies)
-    watched = [label for label, own in zip(labels + extra, is_watched, strict=True) if own]
+    draw_labels = labels + extra_labels
+    watched = [label for label, watch in zip(draw_labels, is_watched, strict=True) if watch]
     table = diagnostics.summarize(draws[..., is_watched], watched)
-    flat, layout = draws[..., : len(labels)].reshape(-1, len(labels)), problem.layout
-    if layout.unit_graph.nnz:
-        details["log_det_error"] = layout.log_det_error
+    flat = draws[..., : len(labels)].reshape(-1, len(labels))  # all chains' draws, pooled
+    if problem.layout.unit_graph.nnz:
+        details["log_det_error"] = problem.layout.log_det_error
+
     effects = None
     if kept.effects is not None:
-        own = kept.effects.values()
-        at = np.add.outer(
-            draws.shape[1] * np.arange(plan.chains),
-            thinned_draws(done.warmup, draws.shape[1], own.shape[1]),
-        ).ravel()
-        effects = fitted_effects.of_draws(problem, own.reshape(len(at), -1), flat[at], at)
+        effect_draws = kept.effects.values()  # (chains, some draws, levels)
+        chain_starts = draws.shape[1] * np.arange(plan.chains)
+        within_chain = thinned_draws(done.warmup, draws.shape[1], effect_draws.shape[1])
+        at = np.add.outer(chain_starts, within_chain).ravel()
+        effects = fitted_effects.of_draws(problem, effect_draws.reshape(len(at), -1), flat[at], at)
+
     estimate = Estimate(
         labels,
         flat.mean(0),
         np.atleast_2d(np.cov(flat.T)),
         "posterior",
         draws=np.asarray(draws),
-        draw_labels=labels + extra,
+        draw_labels=draw_labels,
         diagnostics=table,
         log_likelihood=None if kept.terms is None else kept.terms.values(),
         effects=effects,
@@ -262,15 +302,33 @@ def sample(
         ),
         alerts=(*alerts, *diagnostics.check(table), *_findings(flat, problem, as_printed)),
     )
-    if not (checked or pooled):
+    if not (checks_errors or pooled):
         return replace(estimate, details=details | Details(checks={}))
     return estimate if findings is None else with_checks(estimate, findings)
+
+
+def _plan(sampling: Sampling, kind: str, algorithm: int | None, pooled: bool) -> Plan:
+    """Return the run's lengths: the user's, and for the others this sampler's defaults."""
+    if kind == "nuts":
+        default = NUTS_PLAN
+    elif algorithm:
+        default = ALGORITHM_PLAN
+    elif pooled:
+        default = PROBIT_PLAN
+    else:
+        default = GIBBS_PLAN
+    chains = sampling.get("chains", 4)
+    return make_plan(chains, sampling.get("warmup"), sampling.get("draws"), default)
 
 
 def gibbs_sampler(
     posterior: Posterior, problem: Problem, prior: JointPrior, algorithm: int | None, printed: bool
 ) -> tuple[Sampler, Units]:
-    """With the way back from its coefficients, which may be padded."""
+    """Return a Gibbs sampler, and the units that map its coefficients to the user's.
+
+    It is spsel's own on a padded posterior, or the paper's ``algorithm`` without padding.
+    ``printed`` asks for the imputation step as the paper prints it.
+    """
     if algorithm is None:
         wide, units = padded_posterior(posterior, problem)
         return gibbs.build_sampler(wide, problem), units
@@ -279,65 +337,91 @@ def gibbs_sampler(
 
 
 class _Kept:
-    """What is too large to record at every draw: each row's term, and each level's effect."""
+    """The keepers of what is too large to record at every draw, and is kept at some of them.
+
+    ``complete(state, data)`` turns a chain's state into a `Completion`.
+
+    Attributes
+    ----------
+    terms : each row's term of the log likelihood, in the design's order, if that was asked for
+    effects : each level's fixed effect, in the device's units, if the model has any
+    all : those of the two that are not None
+    """
 
     def __init__(
         self,
         posterior: Posterior,
         problem: Problem,
         chains: int,
-        terms: bool,
+        keep_terms: bool,
         complete: Callable[..., Completion],
         data: PyTree,
     ) -> None:
         self.terms: Thinned | None = None
         self.effects: Thinned | None = None
-        by_row, by_level = (batched(own, chains) for own in _measures(complete))
-        if terms:
-            shared, place = (
-                (data, build_pointwise(posterior, problem)),
-                np.argsort(problem.layout.order),
-            )
+        by_row, by_level = (batched(function, chains) for function in _measures(complete))
+
+        if keep_terms:
+            shared = data, build_pointwise(posterior, problem)
+            to_design_order = np.argsort(problem.layout.order)
             self.terms = Thinned(
-                lambda states: np.asarray(by_row(states, shared))[:, place], chains, len(place)
+                lambda states: np.asarray(by_row(states, shared))[:, to_design_order],
+                chains,
+                len(to_design_order),
             )
-        if rows := [place for own in levels.places(problem) for place in own]:
+
+        # For each grouping of each equation: which of the posterior's `Levels` holds it, and where.
+        places = [place for of_equation in levels.places(problem) for place in of_equation]
+        if places:
 
             def measure(states: PyTree) -> np.ndarray:
-                found = jax.device_get(by_level(states, (data, posterior.levels)))
-                return np.hstack([found[t][:, row] for t, row in rows])
+                effects = jax.device_get(by_level(states, (data, posterior.levels)))
+                return np.hstack([effects[holder][:, row] for holder, row in places])
 
-            self.effects = Thinned(
-                measure, chains, sum(posterior.levels[t].shape[1] for t, _ in rows), float
-            )
-        self.all = [each for each in (self.terms, self.effects) if each is not None]
+            n_levels = sum(posterior.levels[holder].shape[1] for holder, _ in places)
+            self.effects = Thinned(measure, chains, n_levels, float)
+        self.all = [keeper for keeper in (self.terms, self.effects) if keeper is not None]
 
 
 @functools.lru_cache(maxsize=16)
 def _measures(complete: Callable[..., Completion]) -> tuple[Callable, Callable]:
+    """Return two functions of a chain's state: its rows' log likelihoods, and its effects.
+
+    They are cached, so that a later fit gets the same objects and compiles nothing again.
+    """
+
     def terms(state: PyTree, shared: tuple[PyTree, Pointwise]) -> Array:
         return log_terms(complete(state, shared[0]), shared[1])
 
     def effects(state: PyTree, shared: tuple[PyTree, tuple[levels.Levels, ...]]) -> list[Array]:
         draw = complete(state, shared[0])
-        return [own.whole(c, draw.rho) for own, c in zip(shared[1], draw.levels, strict=True)]
+        return [
+            holder.whole(drawn, draw.rho)
+            for holder, drawn in zip(shared[1], draw.levels, strict=True)
+        ]
 
     return terms, effects
 
 
 def _acceptance(sampler: Sampler, state: State) -> dict[str, float]:
-    turns = np.asarray(state.steps).mean() * (1 if sampler.cycles is None else int(sampler.cycles))
+    """Return each Gibbs block's rate of acceptance over all chains, by the block's name."""
+    cycles = 1 if sampler.cycles is None else int(sampler.cycles)
+    turns = np.asarray(state.steps).mean() * cycles
     names = (
         f"{type(block).__name__} {getattr(block, 'equation', '')}".strip()
         for block in sampler.blocks
     )
-    return dict(zip(names, (np.asarray(state.accepted).mean(0) / turns).tolist(), strict=True))
+    rates = np.asarray(state.accepted).mean(0) / turns
+    return dict(zip(names, rates.tolist(), strict=True))
 
 
 def with_log_likelihood(
     estimate: Estimate, design: Design, seed: int, progress: bool | None
 ) -> Estimate:
-    """A probit without weights is maximised. To be ranked, it needs a posterior's terms too."""
+    """Return a probit's estimate with its rows' log likelihoods at the draws of a posterior.
+
+    A probit without spatial weights is maximised. To be ranked, it needs those terms too.
+    """
     if design.sampling.is_weighted:
         raise InputError(
             "log_likelihood=True needs a posterior, in which sample_weights= has no agreed "
@@ -351,10 +435,14 @@ def with_log_likelihood(
 
 
 def _unpadded(state: State, real: tuple[Array, Array]) -> Completion:
-    """``real`` holds the places of the model's own coefficients, and an entry for each row."""
+    """Return a Gibbs state's `Completion`, without the coefficients and rows of padding.
+
+    ``real`` holds the places of the model's own coefficients, and an entry for each of its rows.
+    """
+    real_coefs, real_rows = real
     draw = gibbs.completion(state)
-    latent, xi = jax.tree.map(lambda x: x[..., : len(real[1])], (draw.latent, draw.xi))
-    return draw._replace(coef=draw.coef[real[0]], latent=latent, xi=xi)
+    latent, xi = jax.tree.map(lambda leaf: leaf[..., : len(real_rows)], (draw.latent, draw.xi))
+    return draw._replace(coef=draw.coef[real_coefs], latent=latent, xi=xi)
 
 
 def _choose_sampler(
@@ -364,12 +452,16 @@ def _choose_sampler(
     imputation: str,
     own_model: Model | None,
 ) -> tuple[str, int | None]:
+    """Check the options, and return the sampler's name and the number of the paper's algorithm.
+
+    That number is None for spsel's own samplers, and 1 if only the paper's imputation is asked for.
+    """
     if sampler is None:
         sampler = "gibbs" if own_model is None else "nuts"
     if imputation not in ("exact", "marginal"):
         raise InputError(f"imputation must be 'exact' or 'marginal', not {imputation!r}.")
-    whole = isinstance(algorithm, Integral) and not isinstance(algorithm, bool)
-    if algorithm is not None and not (whole and algorithm in ALGORITHMS):
+    is_integer = isinstance(algorithm, Integral) and not isinstance(algorithm, bool)
+    if algorithm is not None and not (is_integer and algorithm in ALGORITHMS):
         raise InputError(f"algorithm must be one of {ALGORITHMS} or None, not {algorithm!r}.")
     if own_model is not None and sampler == "gibbs":
         raise InputError(
@@ -377,14 +469,21 @@ def _choose_sampler(
         )
     if algorithm is None and imputation == "exact":
         return sampler, None
+
     option = "imputation='marginal'" if algorithm is None else f"algorithm={algorithm}"
     if sampler == "nuts":
         raise InputError(f"{option} belongs to the Gibbs samplers. Leave it out for NUTS.")
+    _check_is_papers_model(design, option)
+    return sampler, int(algorithm or 1)
+
+
+def _check_is_papers_model(design: Design, option: str) -> None:
+    """Refuse an ``option`` from Doğan and Taşpınar's paper for any model other than theirs."""
     if design.errors not in (None, Errors()):
         raise InputError(
             f"{option} takes the errors to be ideal. Leave it out to fit {design.errors}."
         )
-    others = {
+    departures = {
         "a switching regression": design.system.kind == "switching",
         design.system.last.observation.noun: not design.system.is_linear,
         "ordered selection": len(design.system.levels) > 2,
@@ -393,20 +492,24 @@ def _choose_sampler(
         "fix= or an offset": design.fixed,
         "dependence='lag'": any(equation.lag for equation in design.system.equations),
     }
-    for other in (name for name, present in others.items() if present):
-        raise InputError(
-            f"{option} is for the model of Doğan and Taşpınar's paper, and not for {other}. Leave "
-            "it out to get the default sampler."
-        )
+    for departure, is_present in departures.items():
+        if is_present:
+            raise InputError(
+                f"{option} is for the model of Doğan and Taşpınar's paper, and not for "
+                f"{departure}. Leave it out to get the default sampler."
+            )
     if design.index.is_panel:
         raise InputError(
             f"{option} is for cross-sections, as in Doğan and Taşpınar's paper, but these data are "
             "a panel. Leave it out to get the default sampler."
         )
-    return sampler, int(algorithm or 1)
 
 
 def _findings(pooled: np.ndarray, problem: Problem, as_printed: bool) -> Iterator[SpselWarning]:
+    """Yield warnings on the paper's imputation, and on parameters that near an end of their range.
+
+    ``pooled`` is (draws, labels). A free parameter is judged by the 90% quantile of its size.
+    """
     if as_printed:
         yield SpecificationWarning(
             "imputation='marginal' is the step as Doğan and Taşpınar print it. It does not "
@@ -416,7 +519,8 @@ def _findings(pooled: np.ndarray, problem: Problem, as_printed: bool) -> Iterato
     sizes = dict(zip(problem.labels, np.quantile(np.abs(pooled), 0.9, axis=0), strict=True))
     sizes = {label: size for label, size in sizes.items() if label not in problem.design.fixed}
     for equation in problem.equations:
-        if sizes.get(label := equation.role.rho, 0) * equation.radius > 0.99:
+        label = equation.role.rho
+        if sizes.get(label, 0) * equation.radius > 0.99:
             rho = pooled[:, problem.labels.index(label)].mean()
             yield BoundaryWarning(
                 f"The posterior of {label[1]} reaches the edge of its range, so normal "
@@ -433,13 +537,17 @@ def _findings(pooled: np.ndarray, problem: Problem, as_printed: bool) -> Iterato
             "dummies, or model the outcome's change."
         )
     for equation in problem.design.system.outcomes:
-        if sizes.get(label := equation.role.error("correlation"), 0) > 0.98:
-            cause = (
-                f"{equation.observation.noun.capitalize()} says little of it: add a variable that "
-                "moves only selection."
-                if not equation.observation.has_scale
-                else "The outcome itself may decide selection, as in a Tobit model, or the errors "
-                "may be far from normal. Check the outcome's transformation."
-            )
+        label = equation.role.error("correlation")
+        if sizes.get(label, 0) > 0.98:
+            if equation.observation.has_scale:
+                cause = (
+                    "The outcome itself may decide selection, as in a Tobit model, or the errors "
+                    "may be far from normal. Check the outcome's transformation."
+                )
+            else:
+                cause = (
+                    f"{equation.observation.noun.capitalize()} says little of it: add a variable "
+                    "that moves only selection."
+                )
             name = label[1] if equation.role.suffix else "the correlation"
             yield BoundaryWarning(f"The posterior of {name} comes near ±1. {cause}")

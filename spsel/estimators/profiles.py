@@ -2,6 +2,10 @@
 
 A fit keeps them as tables in its details, so that an interval at any level and a test of any value
 need neither the data nor another fit.
+
+To "trace" a parameter is to hold it at one value after another, and fit the others again at each.
+The "loss" is minus the mean log likelihood, and a fit's "rise" is its loss above the least. A trace
+goes on until the square root of the likelihood ratio statistic exceeds a bound, the "reach".
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,12 +34,12 @@ _MOST_POINTS = 60  # on each side of the estimate
 _MOST_TURNS = 8  # of a constraint that is not linear in the likelihood's parameters
 _TOLERANCE = 1e-11  # on the Newton decrement
 
-Table = dict[str, list[float]]  # by column
+Table = dict[str, list[float]]  # one profile, in the columns "value", "statistic" and "slope"
 Tables = dict[str, dict[str, Table]]  # by block and term
 
 
 def with_profiles(estimate: Estimate, labels: Sequence[Label]) -> Estimate:
-    """Add the profiles of these parameters, each from fits that hold it."""
+    """Return the estimate with the profiles of these parameters, each from fits that hold it."""
     return _with_tables(estimate, {label: [label] for label in labels})
 
 
@@ -56,14 +60,18 @@ def for_weak_instrument(
         sources[tau] = [tau]
         if correlation not in design.fixed:
             coefficients = [(outcome.name, name) for name in outcome.names]
-            sources[correlation] = [correlation, *(x for x in coefficients if x not in treatment)]
+            others = [label for label in coefficients if label not in treatment]
+            sources[correlation] = [correlation, *others]
     if only is not None:
-        sources = {traced: [x for x in labels if x in only] for traced, labels in sources.items()}
+        sources = {
+            traced: [label for label in labels if label in only]
+            for traced, labels in sources.items()
+        }
     return _with_tables(estimate, sources)
 
 
 def treatment_labels(design: Design) -> list[Label]:
-    """The coefficients of the treatment's own term, which only a treatment model has."""
+    """Return the labels of the treatment's own coefficients. Only a treatment model has any."""
     system = design.system
     return [
         (system.last.name, system.last.names[j])
@@ -74,9 +82,11 @@ def treatment_labels(design: Design) -> list[Label]:
 
 
 def _with_tables(estimate: Estimate, sources: dict[Label, list[Label]]) -> Estimate:
-    """``sources`` gives, for each parameter to trace, those whose profiles its trace yields.
+    """Return the estimate with further profiles in its details.
 
-    A profile that the estimate has already is kept.
+    ``sources`` gives, for each parameter to trace, those whose profiles its trace yields. A profile
+    that the estimate has already is kept. A parameter without a positive variance gets none, and
+    nor does any parameter of a fit that did not converge.
     """
     failed = any(isinstance(alert, ConvergenceWarning) for alert in estimate.alerts)
     if failed or estimate.profiler is None:
@@ -84,12 +94,16 @@ def _with_tables(estimate: Estimate, sources: dict[Label, list[Label]]) -> Estim
     profiler = estimate.profiler()
     critical = Reference.of(estimate.details).critical(0.001)
     reach = max(profiler.model.objective.profile_reach, critical)
+
     variances = dict(zip(estimate.labels, np.diag(estimate.cov), strict=True))
     known: Tables = estimate.details.get("likelihood_profiles", {})
     tables = {block: dict(terms) for block, terms in known.items()}
     for traced, labels in sources.items():
-        wanted = {label: variances[label] for label in labels if variances.get(label, 0) > 0}
-        wanted = {x: wanted[x] for x in wanted if x[1] not in known.get(x[0], ())}
+        wanted = {
+            (block, term): variances[block, term]
+            for block, term in labels
+            if variances.get((block, term), 0) > 0 and term not in known.get(block, ())
+        }
         if wanted:
             for (block, term), table in profiler.tables(traced, wanted, reach).items():
                 tables.setdefault(block, {})[term] = table
@@ -99,7 +113,11 @@ def _with_tables(estimate: Estimate, sources: dict[Label, list[Label]]) -> Estim
 
 
 class Profiler:
-    """Profiles of a maximised likelihood. ``growth`` is what the fit multiplied each value by."""
+    """The maker of a maximised likelihood's profiles.
+
+    ``growth`` is what the fit multiplied each reported value by, for the degrees of freedom of its
+    fixed effects.
+    """
 
     def __init__(self, model: Likelihood, survey: peaks.Survey, growth: np.ndarray) -> None:
         self.model = model
@@ -117,17 +135,25 @@ class Profiler:
     def tables(
         self, traced: Label, variances: dict[Label, float], reach: float
     ) -> dict[Label, Table]:
-        """For each of these parameters, the likelihood ratio statistic and its slope.
+        """Trace one parameter, and return the profile of each parameter in ``variances``.
 
-        They are given at rising values, which hold the estimate and 0. The values go on until the
-        statistic's root is beyond ``reach`` for good, or the parameter's range ends.
+        ``variances`` holds the variances that the fit reports. The profiles of parameters other
+        than the ``traced`` one are envelopes along its trace (see `envelopes`). They are left out
+        if the trace has fewer than two sound points.
+
+        A table has the likelihood ratio statistic and its slope at rising values, which hold the
+        estimate and 0. The values go on until the statistic's root is beyond ``reach`` for good,
+        or the parameter's range ends.
         """
         places = {label: self.model.problem.labels.index(label) for label in variances}
         # The ratio is divided by the estimate's variance over the Hessian's (Kent 1982), so that
         # it is chi-squared under a robust covariance too.
         jacobian = self.jacobian(self.best)[1]
-        curvature = (jacobian @ self.model.covariance(self.best.hessian) * jacobian).sum(axis=1)
-        scales = {label: 2 * curvature[j] / variances[label] for label, j in places.items()}
+        inverse_hessian = (jacobian @ self.model.covariance(self.best.hessian) * jacobian).sum(
+            axis=1
+        )
+        scales = {label: 2 * inverse_hessian[j] / variances[label] for label, j in places.items()}
+
         trace = _Trace(self, traced, min(scales.values()))
         points = trace.points(reach)
         tables = {}
@@ -141,7 +167,10 @@ class Profiler:
         return tables
 
     def jacobian(self, fit: Optimum) -> tuple[np.ndarray, np.ndarray]:
-        """The reported values, and their Jacobian in the free parameters of the likelihood."""
+        """Return a fit's reported values, and their Jacobian in the likelihood's parameters.
+
+        The columns of the parameters that are not free hold 0.
+        """
         values, jacobian = self.model.reported(fit)
         return values * self.growth, self.growth[:, None] * jacobian * self.model.free
 
@@ -155,6 +184,7 @@ class _Point(NamedTuple):
 
     @property
     def direction(self) -> np.ndarray:
+        """The unit vector in the likelihood's parameters along which the value rises fastest."""
         return self.gradient / np.linalg.norm(self.gradient)
 
 
@@ -176,7 +206,7 @@ class _Trace:
         self._scale = scale
 
     def points(self, reach: float) -> list[_Point]:
-        """The best fits at rising values of the parameter."""
+        """Return the best fits at rising values of the parameter, with one at 0 if they span it."""
         points = [*self._walk(-1, reach), self._top, *self._walk(1, reach)]
         by_value = {point.value: point for point in points}
         if min(by_value) < 0 < max(by_value):
@@ -185,6 +215,7 @@ class _Trace:
         return [by_value[value] for value in sorted(by_value)]
 
     def table(self, points: list[_Point], scale: float) -> Table:
+        """Return the traced parameter's profile, whose statistic is ``scale`` times the rise."""
         return {
             "value": [point.value for point in points],
             "statistic": [float(scale * self._rise(point.fit)) for point in points],
@@ -192,16 +223,22 @@ class _Trace:
         }
 
     def ridge(self, points: list[_Point]) -> Ridge | None:
-        """How all reported values move along the trace. None if it has no two sound points."""
+        """Return how all reported values move along the trace, or None without two sound points.
+
+        A point is sound if its loss is finite, and is a strict minimum in the other parameters.
+        """
         rows = []
         for point in points:
             others = self._others(point)
             hessian = others.T @ point.fit.hessian @ others
             if not (np.isfinite(point.fit.loss) and np.linalg.eigvalsh(hessian)[0] > FLAT):
                 continue
+
+            # The step raises the traced value by 1, with the other parameters kept at their best.
             values, jacobian = self._profiler.jacobian(point.fit)
             step = point.gradient / (point.gradient @ point.gradient)
             step -= others @ np.linalg.solve(hessian, others.T @ point.fit.hessian @ step)
+            # The widths are the values' entries in the inverse Hessian, with the traced one held.
             across = jacobian @ others
             widths = (across * np.linalg.solve(hessian, across.T).T).sum(axis=1)
             rise = self._rise(point.fit)
@@ -209,48 +246,65 @@ class _Trace:
         return Ridge(*map(np.array, zip(*rows, strict=True))) if len(rows) > 1 else None
 
     def _point(self, fit: Optimum) -> _Point:
+        """Return a fit with the traced parameter's value and gradient there."""
         values, jacobian = self._profiler.jacobian(fit)
         return _Point(fit, float(values[self._place]), jacobian[self._place])
 
     def _others(self, point: _Point) -> np.ndarray:
-        """A basis of the free directions that leave the parameter as it is."""
+        """Return a basis of the free directions that leave the traced parameter as it is."""
         return self._free @ linalg.null_space((point.direction @ self._free)[None])
 
     def _rise(self, fit: Optimum) -> float:
+        """Return how far a fit's loss lies above that of the maximum."""
         return max(fit.loss - self._top.fit.loss, 0.0)
 
     def _root(self, fit: Optimum) -> float:
+        """Return the square root of a fit's likelihood ratio statistic."""
         return float(np.sqrt(self._scale * self._rise(fit)))
 
     def _slope(self, point: _Point) -> float:
+        """Return the derivative of the profiled loss in the traced parameter."""
         gradient = point.gradient
         return float(point.fit.gradient @ gradient / (gradient @ gradient))
 
     def _walk(self, side: int, reach: float) -> Iterator[_Point]:
-        """The points below the estimate (``side`` is -1) or above it, from the nearest on."""
+        """Yield the points below the estimate (``side`` is -1) or above it, from the nearest on.
+
+        The steps adapt so that each changes the statistic's root by about `_ROOT_STEP`, or further
+        out by a share of the root. One that fails, or changes it by twice that, is halved.
+        """
         point = self._top
         cheapest = point.fit.along(point.direction, self._free)
-        spread = np.sqrt(2 / (self._scale * abs(cheapest @ point.fit.hessian @ cheapest)))
-        length = min(_ROOT_STEP * spread, _LONGEST_STEP)
+        std_error = np.sqrt(2 / (self._scale * abs(cheapest @ point.fit.hessian @ cheapest)))
+        length = min(_ROOT_STEP * std_error, _LONGEST_STEP)
         for count in range(_MOST_POINTS):
             following = self._best_after(point, side * length)
             if not (np.isfinite(following.fit.loss) and side * (following.value - point.value) > 0):
                 length /= 2
                 continue
+
+            # The stride is the change in the root, as a multiple of the change that was aimed at.
             root = self._root(point.fit)
-            rise = abs(self._root(following.fit) - root) / max(_ROOT_STEP, 0.3 * root)
-            if rise > 2:
+            stride = abs(self._root(following.fit) - root) / max(_ROOT_STEP, 0.3 * root)
+            if stride > 2:
                 length /= 2
                 continue
+
             point = following
             yield point
             if self._has_ended(point, side, reach):
                 return
             # A profile that stays flat must still get to its end.
             longest = _LONGEST_STEP * max(1.0, 1.2 ** (count - 12))
-            length = min(length / max(rise, 0.6), longest)
+            length = min(length / max(stride, 0.6), longest)
 
     def _has_ended(self, point: _Point, side: int, reach: float) -> bool:
+        """Whether a walk to this ``side`` can stop at this point.
+
+        It can at the end of the parameter's range. It can once the root is beyond ``reach``, if a
+        correlation is too large for the objective. Otherwise it must also have passed 0, unless
+        that is the range's end, and every surveyed fit further out must be beyond ``reach`` too.
+        """
         bound = self._support[side > 0]
         if abs(point.value - bound) < 1 - np.tanh(peaks.EDGE):
             return True
@@ -262,24 +316,33 @@ class _Trace:
         return passes_zero and min([self._root(point.fit), *roots]) > reach
 
     def _beyond(self, point: _Point, side: int) -> list[tuple[Optimum, float]]:
-        """The surveyed fits that lie further out, each with its distance."""
+        """Return the surveyed fits further out on this side, each with its distance in value."""
         fits = self._profiler.surveyed
         distances = [(fit, side * (values[self._place] - point.value)) for fit, values in fits]
         return [(fit, distance) for fit, distance in distances if distance > 0]
 
     def _best_after(self, point: _Point, length: float) -> _Point:
-        """A step from this point. Where the likelihood rises again, another ridge may be higher."""
+        """Return the best fit that is one step of this signed ``length`` from the point.
+
+        Where the likelihood rises again further out, another ridge may be higher than this one. So
+        a second step is made back from the nearest better fit there, and the better one is taken.
+        """
         following = self._step(point, length)
         further = self._beyond(following, int(np.sign(length)))
-        higher = [pair for pair in further if pair[0].loss < following.fit.loss]
+        higher = [(fit, distance) for fit, distance in further if fit.loss < following.fit.loss]
         if not higher:
             return following
-        start = self._point(min(higher, key=lambda pair: pair[1])[0])
+        nearest, _ = min(higher, key=lambda fit_and_distance: fit_and_distance[1])
+        start = self._point(nearest)
         rival = self._step(start, following.direction @ (following.fit.params - start.fit.params))
         return rival if rival.fit.loss < following.fit.loss - _TOLERANCE else following
 
     def _step(self, point: _Point, length: float) -> _Point:
-        """Move this far in the direction of the value's gradient, and fit the rest again."""
+        """Move this far in the direction of the value's gradient, and fit the other parameters.
+
+        The value may not be linear in the parameters, so the fit is repeated while its gradient
+        keeps turning.
+        """
         step = point.fit.along(point.direction, self._free) * length
         if np.abs(step).max() > 1.5:  # the Hessian is nearly flat here, and no guide
             step = point.direction * length
@@ -293,7 +356,10 @@ class _Trace:
         return point
 
     def _at_zero(self, point: _Point) -> _Point:
-        """Newton's method from a point nearby, since the p-value is read at 0."""
+        """Return the best fit at the value 0, by Newton's method from a point nearby.
+
+        The p-value is read there.
+        """
         for _ in range(_MOST_TURNS):
             length = -point.value / np.linalg.norm(point.gradient)
             if abs(length) < 1e-9:

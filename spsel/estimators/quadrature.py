@@ -2,8 +2,9 @@
 
 Each level, such as a firm or a panel's unit, has a few independent standard normal factors z, and
 given those its rows are independent. The density decides how z enters a row: a loading is an index
-like any other. The nodes are laid about each level's posterior mode, at the scale of its curvature
-(Liu and Pierce 1994).
+like any other, that is, a function of the row that is linear in the parameters (see `optimize`).
+The nodes are laid about each level's posterior mode, at the scale of its curvature (Liu and Pierce
+1994).
 
 A level's score is the posterior mean of its rows' scores. Its Hessian is the posterior mean of
 their Hessians plus the posterior covariance of the score (Louis 1982). Autodiff gives the rows'.
@@ -25,7 +26,7 @@ from spsel._utils.compiling import Program, PyTree
 from spsel.estimators.covariances.stacked import Columns
 from spsel.estimators.optimize import ByRow, Index, Objective, Optimum, maximize, row_derivatives
 
-# Each row's log, from its indices (indices, rows), its level's z (factors, rows) and its data.
+# Each row's log density, from its indices (indices, rows), its level's z (factors, rows) and data.
 FactorDensity = Callable[[Array, Array, PyTree], Array]
 
 MOST_FACTORS = 5
@@ -33,11 +34,11 @@ MOST_FACTORS = 5
 # binary left side leaves the least normal posterior.
 _RULES = ((5, 3), (10, 5), (15, 7), (25, 11), (40, 15), (70, 21), (120, 31))
 _MOST_NODES = 2500
-_NEGLIGIBLE = 1e-14  # a node's weight
+_NEGLIGIBLE = 1e-14  # a node with a smaller weight is not needed
 _SETTLED = 0.05  # standard errors by which a rule's estimates may differ from the last rule's
 _UNSETTLED = 0.5  # the same, where no finer rule is affordable
 _TOLERANCE = 1e-12  # on the squared Newton decrement of the mean
-# These are on that of the whole log likelihood. The first rule only scans and looks for peaks.
+# These are on the decrement of the whole log likelihood. The first rule only scans for peaks.
 _FIRST_TOLERANCE = 1e-5
 _SCAN_TOLERANCE = 0.1
 _PROFILE_TOLERANCE = 0.01
@@ -57,7 +58,10 @@ class Rule(NamedTuple):
 
     @classmethod
     def of(cls, counts: Sequence[int]) -> "Rule":
-        """The product of rules with these numbers of nodes, less the corners that weigh nothing."""
+        """Return the product of rules with these numbers of nodes, less its weightless corners.
+
+        The number of nodes that are kept is rounded up to a multiple of `_NODES`.
+        """
         axes = [special.roots_hermitenorm(count) for count in counts]
         nodes = np.array(list(itertools.product(*(points for points, _ in axes))))
         weights = np.prod(list(itertools.product(*(w / w.sum() for _, w in axes))), axis=1)
@@ -67,7 +71,7 @@ class Rule(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Some whole levels."""
+    """A run of whole levels with their rows, which is worked on at one time to bound the memory."""
 
     levels: slice
     rows: np.ndarray  # the objective's rows, sorted by level
@@ -77,20 +81,28 @@ class Block(NamedTuple):
     data: list[PyTree]  # of each chunk
 
     def totals(self, by_row: np.ndarray) -> np.ndarray:
-        """Sums by level along the last axis."""
+        """Return the sums by level of an array whose last axis is the block's rows."""
         return np.add.reduceat(by_row, self.starts, axis=-1)
 
     def call(self, program: Program, *by_row: np.ndarray) -> PyTree:
-        """A program's results for arrays whose last axis is the rows."""
+        """Run a program by chunks on arrays whose last axis is the rows, and join the results.
+
+        The program takes each chunk's data as its last argument.
+        """
         parts = [
             program(*(array[..., chunk] for array in by_row), data)
             for chunk, data in zip(self.chunks, self.data, strict=True)
         ]
-        return jax.tree.map(lambda *x: np.concatenate(x, axis=-1)[..., : len(self.rows)], *parts)
+        return jax.tree.map(
+            lambda *pieces: np.concatenate(pieces, axis=-1)[..., : len(self.rows)], *parts
+        )
 
 
 class Posterior(NamedTuple):
-    """Of a block's factors given its data. Derivatives are of unweighted log densities."""
+    """The posterior of a block's factors given its data, at the nodes.
+
+    The derivatives are those of the rows' unweighted log densities, in their indices.
+    """
 
     block: Block
     log_likelihood: np.ndarray  # (levels,)
@@ -102,13 +114,15 @@ class Posterior(NamedTuple):
 
 
 class IntegratedObjective(Objective):
-    """The mean over rows of the levels' log likelihoods.
+    """The loss of rows that share effects: minus the sum of the levels' log likelihoods, per row.
+
+    It starts with the coarsest rule of `_RULES`, and `finer` moves on to the next.
 
     Parameters
     ----------
     codes : (rows,) each row's level, from 0 with no gaps
     weight : (levels,) what each level's log likelihood counts for, with a mean of 1 over rows
-    factors : how many each level has
+    factors : how many standard normal factors each level has
     """
 
     roughness = 0.01
@@ -134,7 +148,7 @@ class IntegratedObjective(Objective):
         self.tolerance = _FIRST_TOLERANCE / self.rows
         self.scan_tolerance = _SCAN_TOLERANCE / self.rows
         self._last: tuple[np.ndarray, list[Posterior]] | None = None
-        self._rung = 0
+        self._rung = 0  # the place of the rule in `_RULES`
         self.rule = self._rule()
 
     def _rule(self) -> Rule:
@@ -142,7 +156,7 @@ class IntegratedObjective(Objective):
         return Rule.of([first] + [other] * (self._modes.shape[1] - 1))
 
     def finer(self) -> "IntegratedObjective | None":
-        """The same likelihood with more nodes, if that is affordable."""
+        """Return the same likelihood with more nodes, or None if that is not affordable."""
         if self._rung + 1 == len(_RULES):
             return None
         first, other = _RULES[self._rung + 1]
@@ -156,21 +170,24 @@ class IntegratedObjective(Objective):
         return finer
 
     def for_profiles(self) -> "IntegratedObjective":
-        """The same likelihood, with searches that end once its height is known."""
+        """Return the same likelihood, with searches that end once its height is known."""
         hasty = copy.copy(self)
         hasty.tolerance = _PROFILE_TOLERANCE / self.rows
         hasty.patience = 2
         return hasty
 
     def _mode(self, block: Block, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each level's posterior mode, and a triangular root of its inverse curvature there.
+        """Return each level's posterior mode, and a triangular root of the inverse curvature there.
 
-        The log posterior is concave, so Newton's method needs only its steps halved.
+        They are (levels, factors) and (levels, factors, factors). The log posterior is concave, so
+        Newton's method needs only its steps halved. The modes are kept as the next search's start.
         """
         identity = np.eye(self._modes.shape[1])
 
         def newton(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+            """Return each level's log posterior, Newton step, decrement and inverse curvature."""
             by_row = block.call(self._programs.in_factors, indices, z[block.codes].T)
+            # Each level's table of the log likelihood and its derivatives, [[f, f'], [f', f'']].
             sums = np.nan_to_num(np.moveaxis(block.totals(by_row), -1, 0), nan=-np.inf)
             height = sums[:, 0, 0] - (z**2).sum(axis=1) / 2
             slope = sums[:, 0, 1:] - z
@@ -184,63 +201,76 @@ class IntegratedObjective(Objective):
         for _ in range(_MODE_STEPS):
             if not (decrement > _MODE_TOLERANCE).any():
                 break
-            new_height, *new = newton(z + step)
+            # A level whose log posterior rose takes its step. Any other halves it.
+            new_height, new_step, new_decrement, new_cov = newton(z + step)
             rose = new_height >= height - 1e-6
             z[rose] += step[rose]
             height[rose] = new_height[rose]
             step[~rose] /= 2
             decrement[~rose] /= 4
-            for old, fresh in zip((step, decrement, cov), new, strict=True):
-                old[rose] = fresh[rose]
+            step[rose] = new_step[rose]
+            decrement[rose] = new_decrement[rose]
+            cov[rose] = new_cov[rose]
+
         z += step
         self._modes[block.levels] = np.where(np.abs(z) < 10, z, 0.0)
         return z, np.linalg.cholesky(cov + 1e-14 * identity)
 
     def _integrate(self, block: Block, indices: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The levels' log likelihoods, their nodes, and the nodes' posterior probabilities."""
+        """Integrate the factors out of a block, given its rows' ``indices``.
+
+        Return the levels' log likelihoods, their nodes, and the nodes' posterior probabilities, in
+        the shapes that `Posterior` gives.
+        """
         mode, root = self._mode(block, indices)
         nodes = mode.T + np.einsum("lij,qj->qil", root, self.rule.nodes)
         terms = np.vstack(
             [
-                block.totals(block.call(self._programs.values, indices, some[..., block.codes]))
-                for some in nodes.reshape(-1, _NODES, *nodes.shape[1:])
+                block.totals(block.call(self._programs.values, indices, batch[..., block.codes]))
+                for batch in nodes.reshape(-1, _NODES, *nodes.shape[1:])
             ]
         )
         terms += self.rule.log_weights[:, None] - (nodes**2).sum(axis=1) / 2
         total = special.logsumexp(terms, axis=0)
-        volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-        return total + volume, nodes, np.exp(terms - total)
+        log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+        return total + log_volume, nodes, np.exp(terms - total)
 
     def posteriors(self, at: Optimum) -> Iterator[Posterior]:
-        """Of each block in turn."""
+        """Return the posterior of each block in turn, at this point."""
         values = self.values(at)
         if len(self._blocks) > 1:
             return self._posteriors(values)
-        # A fit asks for its peak's many times. Those of several blocks would fill the memory.
+        # A fit asks for its peak's posterior many times, so a single block's last one is kept.
+        # Those of several blocks would fill the memory.
         if self._last is None or not np.array_equal(self._last[0], values):
             self._last = values, list(self._posteriors(values))
         return iter(self._last[1])
 
     def _posteriors(self, values: np.ndarray) -> Iterator[Posterior]:
+        """Yield each block's posterior, given the indices' ``values`` as (indices, rows)."""
         for block in self._blocks:
             indices = values[:, block.rows]
             log_likelihood, nodes, shares = self._integrate(block, indices)
-            by_row = shares[:, block.codes]
+            row_shares = shares[:, block.codes]
             at_nodes = []
             curvatures = np.zeros((len(indices), *indices.shape))
             for start in range(0, len(nodes), _NODES):
-                some = slice(start, start + _NODES)
-                z = nodes[some][..., block.codes]
-                first, second = block.call(self._programs.in_indices, indices, z, by_row[some])
+                batch = slice(start, start + _NODES)
+                z = nodes[batch][..., block.codes]
+                first, second = block.call(self._programs.in_indices, indices, z, row_shares[batch])
                 at_nodes.append(first)
                 curvatures += second
             deviations = np.concatenate(at_nodes)
-            slopes = np.einsum("qr,qar->ar", by_row, deviations)
+            slopes = np.einsum("qr,qar->ar", row_shares, deviations)
             deviations -= slopes
             yield Posterior(block, log_likelihood, nodes, shares, slopes, deviations, curvatures)
 
     def _summing(self, posterior: Posterior, a: int) -> sparse.csr_array:
-        """(levels × nodes, rows): each row's deviations in index ``a``, at its level's nodes."""
+        """Return the matrix that sums rows by level and node, weighted by their deviations.
+
+        It is (levels × nodes, rows), and holds each row's deviations in index ``a`` at its own
+        level's nodes.
+        """
         block = posterior.block
         count = len(posterior.nodes)
         places = (block.codes[:, None] * count + np.arange(count)).ravel()
@@ -249,9 +279,10 @@ class IntegratedObjective(Objective):
         return sparse.csc_array((entries, places, ends), (posterior.shares.size, len(block.rows)))
 
     def score_deviations(self, posterior: Posterior) -> tuple[np.ndarray, sparse.csr_array]:
-        """Each level's score at each node less its posterior mean, in the parameters and effects.
+        """Return each level's score at each node less its posterior mean.
 
-        Both have a row for each level and node, with the levels outermost.
+        The first matrix is in the parameters, and the second in the fixed effects. Both have a row
+        for each level and node, with the levels outermost.
         """
         rows = posterior.block.rows
         in_params = []
@@ -264,30 +295,38 @@ class IntegratedObjective(Objective):
         return np.hstack(in_params), sparse.hstack(in_effects, format="csr")
 
     def by_row(self, at: Optimum) -> ByRow:
+        """Return the loss, and the posterior means of its derivatives in each row's indices.
+
+        What the Hessian gains between rows comes from the posterior covariance of a level's score.
+        """
         first = np.empty((len(self.indices), self.rows))
         second = np.empty((len(self.indices), *first.shape))
         loss = 0.0
-        params = np.zeros((len(at.params),) * 2)
+        of_params = np.zeros((len(at.params),) * 2)
         across = np.zeros((len(at.effects), len(at.params)))
-        effects = sparse.csr_array((len(at.effects),) * 2)
+        of_effects = sparse.csr_array((len(at.effects),) * 2)
         with np.errstate(all="ignore"):  # a trial step may lead anywhere
             for posterior in self.posteriors(at):
                 block = posterior.block
-                share = -self.level_weight[block.levels] / self.rows
-                loss += share @ posterior.log_likelihood
-                first[:, block.rows] = posterior.slopes * share[block.codes]
-                second[..., block.rows] = posterior.curvatures * share[block.codes]
+                loss_weight = -self.level_weight[block.levels] / self.rows
+                loss += loss_weight @ posterior.log_likelihood
+                first[:, block.rows] = posterior.slopes * loss_weight[block.codes]
+                second[..., block.rows] = posterior.curvatures * loss_weight[block.codes]
+
                 in_params, in_effects = self.score_deviations(posterior)
-                weight = (posterior.shares * share).T.ravel()
+                weight = (posterior.shares * loss_weight).T.ravel()
                 weighted = weight[:, None] * in_params
-                params += in_params.T @ weighted
+                of_params += in_params.T @ weighted
                 if self.with_effects:
                     across += in_effects.T @ weighted
-                    effects += (in_effects.T * weight) @ in_effects
-        return ByRow(float(loss), first, second, (params, across, effects))
+                    of_effects += (in_effects.T * weight) @ in_effects
+        return ByRow(float(loss), first, second, (of_params, across, of_effects))
 
     def curvatures(self, at: Optimum) -> list[Columns]:
-        """A row's score also moves with its level's posterior."""
+        """Return `Objective.curvatures`, with what each row's score gains through its level.
+
+        A row's score also moves with the posterior of its level's factors.
+        """
         dense = np.zeros((len(self.indices), self.rows, len(at.params)))
         levels: list[list[sparse.csr_array]] = [[] for _ in self.indices]
         for posterior in self.posteriors(at):
@@ -297,12 +336,13 @@ class IntegratedObjective(Objective):
                 spreading = self._summing(posterior, a).T * weight
                 dense[a, posterior.block.rows] = spreading @ in_params
                 levels[a].append(spreading @ in_effects)
-        back = np.argsort(np.hstack([block.rows for block in self._blocks]))
+
+        to_row_order = np.argsort(np.hstack([block.rows for block in self._blocks]))
         curvatures = []
         for a, given_factors in enumerate(super().curvatures(at)):
             in_levels = given_factors.levels
             if in_levels is not None:
-                in_levels = in_levels - sparse.vstack(levels[a], format="csr")[back]
+                in_levels = in_levels - sparse.vstack(levels[a], format="csr")[to_row_order]
             curvatures.append(
                 Columns(given_factors.places, given_factors.dense - dense[a], in_levels)
             )
@@ -311,10 +351,11 @@ class IntegratedObjective(Objective):
     def mean_slopes(
         self, posterior: Posterior, values: np.ndarray
     ) -> tuple[np.ndarray, sparse.csr_array]:
-        """How the posterior means of some functions of z move with the parameters and effects.
+        """Return the slopes of the posterior means of some functions of z.
 
-        ``values`` is (nodes, functions, levels). The results have a row for each level and
-        function, with the levels outermost.
+        ``values`` is (nodes, functions, levels). The first result is in the parameters, and the
+        second in the fixed effects. Both have a row for each level and function, with the levels
+        outermost.
         """
         in_params, in_effects = self.score_deviations(posterior)
         weighted = (values * posterior.shares[:, None]).transpose(2, 1, 0)
@@ -327,12 +368,16 @@ def refined(
 ) -> tuple[IntegratedObjective, Optimum]:
     """Climb on from a peak with more and more nodes, until they no longer move it.
 
-    A peak that the finest rule still moves by much does not count as converged.
+    ``free`` is a basis, as `maximize` takes it. Return the last objective and its peak. A peak that
+    the finest rule still moves by much does not count as converged.
     """
     peak = start
     move = np.inf  # in standard errors
     failures = 0
-    while move > _SETTLED and failures < 2 and (finer := objective.finer()) is not None:
+    while move > _SETTLED and failures < 2:
+        finer = objective.finer()
+        if finer is None:
+            break
         higher = maximize(finer, peak, free)
         if not np.isfinite(higher.loss):
             break
@@ -347,20 +392,23 @@ def refined(
 
 
 def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
-    """From (count, rows, columns)."""
+    """Return the sparse block diagonal matrix of ``blocks``, which is (count, rows, columns)."""
     count = len(blocks)
     entries = np.ascontiguousarray(blocks), np.arange(count), np.arange(count + 1)
     return sparse.bsr_array(entries, (count * blocks.shape[1], count * blocks.shape[2])).tocsr()
 
 
 def _blocks(codes: np.ndarray, data: PyTree) -> Iterator[Block]:
+    """Yield the levels in blocks of about `_BLOCK` rows, with their data on the device."""
     order = np.argsort(codes, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(codes)))
     firsts = np.unique(starts[:-1] // _BLOCK, return_index=True)[1].tolist()
     for first, end in itertools.pairwise([*firsts, len(starts) - 1]):
         rows = order[starts[first] : starts[end]]
         chunks = np.resize(np.arange(len(rows)), (-(-len(rows) // _ROWS), _ROWS))
-        by_chunk = [jax.tree.map(lambda x, some=some: x[some], data) for some in rows[chunks]]
+        by_chunk = [
+            jax.tree.map(lambda leaf, chunk=chunk: leaf[chunk], data) for chunk in rows[chunks]
+        ]
         level_starts = starts[first:end] - starts[first]
         levels = slice(first, end)
         yield Block(
@@ -369,13 +417,17 @@ def _blocks(codes: np.ndarray, data: PyTree) -> Iterator[Block]:
 
 
 class _Programs(NamedTuple):
-    values: Program  # (nodes, rows)
+    """The compiled programs of one density."""
+
+    values: Program  # the log densities, (nodes, rows)
     in_factors: Program  # `row_derivatives` in z, at one z for each row
     in_indices: Program  # the first derivatives at each node, and a weighted sum of the second
 
 
 @functools.cache
 def _programs(density: FactorDensity) -> _Programs:
+    """Return a density's compiled programs, which are made once for each density."""
+
     def values(indices: Array, nodes: Array, data: PyTree) -> Array:
         return jax.vmap(lambda z: density(indices, z, data))(nodes)
 

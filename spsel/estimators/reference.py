@@ -18,33 +18,38 @@ class Reference(NamedTuple):
 
     @classmethod
     def of(cls, details: Mapping[str, Any]) -> "Reference":
-        """The one that a fit's details name. A jackknife of G clusters has t on G - 1."""
+        """Return the distribution that a fit's details name.
+
+        A jackknife of G clusters has t on G - 1 degrees of freedom.
+        """
         return cls(details.get("t_df"))
 
     @property
     def letter(self) -> str:
-        """What a table calls the statistic."""
+        """The letter by which a table calls the statistic."""
         return "z" if self.df is None else "t"
 
     def critical(self, alpha: float) -> float:
-        """The size of statistic beyond which a two-sided test at level ``alpha`` rejects."""
+        """Return the size of statistic beyond which a two-sided test at ``alpha`` rejects."""
         if self.df is None:
             return float(-special.ndtri(alpha / 2))
         return float(-special.stdtrit(self.df, alpha / 2))
 
     def cdf(self, statistic: ArrayLike) -> np.ndarray:
+        """Return the distribution function at each statistic."""
         if self.df is None:
             return special.ndtr(statistic)
         return special.stdtr(self.df, statistic)
 
     def p_value(self, statistic: ArrayLike) -> np.ndarray:
-        """The two-sided p-value of each statistic."""
+        """Return the two-sided p-value of each statistic."""
         return 2 * self.cdf(-np.abs(statistic))
 
     def joint_p_value(self, chi_square: float, count: int) -> float:
-        """The p-value of a quadratic form in ``count`` restrictions.
+        """Return the p-value of a quadratic form in ``count`` restrictions.
 
-        Beside t, the form over its count is compared with F on ``count`` and ``df``, as in Stata.
+        Under the normal distribution the form is a chi-square. Under t, the form over its count is
+        compared with F on ``count`` and ``df`` degrees of freedom, as in Stata.
         """
         if self.df is None:
             return float(special.chdtrc(count, chi_square))

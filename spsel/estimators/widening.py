@@ -1,5 +1,7 @@
 """Widening the law of a posterior's errors, where the data fail a check of the narrower law.
 
+To widen is to add AR(1) errors, t tails, a term of the variance formula, or local unit effects.
+
 What was added is a list of `Addition`. With the user's model it gives the model that was fitted,
 so a saved result needs nothing else.
 """
@@ -17,6 +19,7 @@ from spsel.estimators import error_statistics
 from spsel.estimators.error_findings import FAULTS, Findings
 from spsel.panel import periods
 
+# For each check, how a summary names the addition that it calls for.
 _ADDED = {
     "serial": "AR(1) errors",
     "tails": "t tails",
@@ -35,8 +38,9 @@ class Widening(NamedTuple):
 def widened(design: Design, additions: Sequence[Addition]) -> Design:
     """Build a model again with these additions, on the same rows.
 
-    A term of the variance must be one that the model's own formulas offer. Formulas are run as
-    code, and the additions may come from a file.
+    A term of the variance must be one that the model's own formulas offer, because formulas are run
+    as code and the additions may come from a file. An `InputError` is raised for an addition that
+    the model does not offer, and if the new model has other rows or values.
     """
     offered = {term for candidate in error_statistics.candidates(design) for term in candidate}
     errors = design.errors
@@ -57,6 +61,7 @@ def widened(design: Design, additions: Sequence[Addition]) -> Design:
                     f"The fit added {addition!r} to its errors, which this model does not offer. "
                     "Build it from the same data and formulas, or load the file without a model."
                 )
+
     assert design.probing is not None
     wider = design.probing(errors=errors, **options)
     wider = replace(wider, sampling=design.sampling, fixed=design.fixed)
@@ -71,17 +76,20 @@ def widened(design: Design, additions: Sequence[Addition]) -> Design:
 
 
 def restored(design: Design, additions: Sequence[Addition]) -> Design:
-    """The model that a saved result was fitted to, from the one that its user built."""
+    """Return the model that a saved result was fitted to, from the one that its user built."""
     return widened(replace(design, errors=None), additions) if additions else design
 
 
-def mended(now: Widening, findings: Findings, check_support: Callable[[Design], None]) -> Widening:
+def mended(
+    current: Widening, findings: Findings, check_support: Callable[[Design], None]
+) -> Widening:
     """Add what the failed checks call for, as far as the model and the fit's options allow.
 
-    ``check_support`` raises an `InputError` for a model that those options do not go with.
+    ``check_support`` raises an `InputError` for a model that those options do not go with. If
+    nothing can be added, the very object ``current`` is returned.
     """
     for proposals in _proposals(findings):
-        wider = now
+        wider = current
         for addition in proposals:
             try:
                 design = widened(wider.design, [addition])
@@ -89,17 +97,21 @@ def mended(now: Widening, findings: Findings, check_support: Callable[[Design], 
             except InputError:
                 continue  # the check then fails again at the end of the run, and the fit warns
             wider = Widening(design, (*wider.additions, addition))
-        if wider is not now:
+        if wider is not current:
             return wider
-    return now
+    return current
 
 
 def _proposals(findings: Findings) -> Iterator[list[Addition]]:
-    """Lists of additions, of which the first that can be made is to be made."""
+    """Yield lists of additions for the failed checks, the most preferred first.
+
+    Only the first list of which something can be added is to be used.
+    """
     errors = findings.design.errors or Errors()
 
-    def if_failed(check: str, is_open: bool) -> list[Addition]:
-        if is_open and check in findings.failed:
+    def if_failed(check: str, can_be_added: bool) -> list[Addition]:
+        """Return the check's one addition if it failed and that can be added, and else none."""
+        if can_be_added and check in findings.failed:
             return [Addition(check=check, p_value=findings.tests[check][1])]
         return []
 
@@ -107,9 +119,10 @@ def _proposals(findings: Findings) -> Iterator[list[Addition]]:
     tails = if_failed("tails", errors.tails == "normal")
     variance = [
         Addition(check="variance", p_value=failure["p_value"], term=term)
-        for failure in if_failed("variance", True)
+        for failure in if_failed("variance", can_be_added=True)
         for term in findings.variance_terms(excluded=True)
     ]
+
     # Unequal normal errors look heavy-tailed, so the tails are judged again under a first formula.
     if variance and errors.variance is None:
         yield serial + variance
@@ -119,7 +132,10 @@ def _proposals(findings: Findings) -> Iterator[list[Addition]]:
 
 
 def doubts(wider: Design) -> list[SpselWarning]:
-    """What added AR(1) errors assume of the periods, which only the user can confirm."""
+    """Return warnings on what added AR(1) errors assume of the periods.
+
+    Only the user can confirm those assumptions.
+    """
     if wider.errors is None or wider.errors.serial is None:
         return []
     index = wider.index
@@ -127,7 +143,7 @@ def doubts(wider: Design) -> list[SpselWarning]:
 
 
 def describe(additions: Sequence[Addition]) -> list[str]:
-    """A line for each check that failed: what was added, and why."""
+    """Return a line for each check that failed, which says what was added and why."""
     by_check: dict[str, list[Addition]] = {}
     for addition in additions:
         by_check.setdefault(addition["check"], []).append(addition)
