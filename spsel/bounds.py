@@ -1,4 +1,9 @@
-"""Lee's (2009) bounds on a randomised treatment's effect, where the outcome is not always seen."""
+"""Lee's (2009) bounds on a randomised treatment's effect, where the outcome is not always seen.
+
+This module reads the user's table and presents the result. `estimators.trimming` computes the
+bounds. An "arm" is the treated or the untreated rows, and a "cell" is a group of rows that are
+alike in the columns of ``by``.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
@@ -6,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 
 from spsel._utils.checks import check_alpha
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError
@@ -69,14 +75,19 @@ class LeeBounds:
         check_alpha(alpha)
         if self.bse.isna().any():
             return pd.Series({"lower": np.nan, "upper": np.nan})
+
+        # Find the critical value at which an effect at either bound is missed with chance alpha.
         width = (self.upper - self.lower) / max(self.bse.max(), 1e-300)
         cdf = self._reference.cdf
-        most = self._reference.critical(min(alpha, 1 - alpha) / 2)
-        reach = brentq(lambda reach: cdf(-reach - width) + cdf(-reach) - alpha, -most, most)
-        return pd.Series({"lower": self.lower, "upper": self.upper}) + reach * self.bse * [-1, 1]
+        limit = self._reference.critical(min(alpha, 1 - alpha) / 2)
+        critical = brentq(lambda c: cdf(-c - width) + cdf(-c) - alpha, -limit, limit)
+        return pd.Series({"lower": self.lower, "upper": self.upper}) + critical * self.bse * [-1, 1]
 
     def summary(self, alpha: float = 0.05) -> Table:
-        """Print it, or call its ``as_text()``, ``as_html()`` or ``as_latex()``."""
+        """Return a table of the bounds, their standard errors, and the interval for the effect.
+
+        Print it, or call its ``as_text()``, ``as_html()`` or ``as_latex()``.
+        """
         ends = zip(("lower", "upper"), (self.lower, self.upper), self.bse, strict=True)
         low, high = map(number, self.conf_int(alpha))
         return Table(
@@ -93,6 +104,7 @@ class LeeBounds:
         )
 
     def _lone(self, alpha: float) -> Lone:
+        """Return the bounds in the form in which a comparison shows them beside fits."""
         numbers = (self.lower, self.upper), tuple(self.bse), tuple(self.conf_int(alpha))
         about = "Lee's bounds on the effect among those who are always selected. Its"
         label = "outcome", self._treatment
@@ -149,12 +161,13 @@ def lee_bounds(
     n_clusters = int(trial.cluster.max()) + 1
     if np.isnan(upper.error):
         way_out = "Add rows" if cluster is None else f"Name a finer cluster than {cluster!r}"
-        group = "row" if cluster is None else "cluster"
+        noun = "row" if cluster is None else "cluster"
         message = (
-            f"The bounds have no standard errors: an arm's selected rows are a single {group}, "
+            f"The bounds have no standard errors: an arm's selected rows are a single {noun}, "
             f"whose sampling error cannot be measured. {way_out}."
         )
         doubtful_values.issue(IdentificationWarning(message))
+
     trimmed, directions = trimming.trimmed(trial)
     statistics = {
         "Observations": f"{len(trial.seen):,}",
@@ -189,11 +202,63 @@ def _read(
     cluster: Hashable | None,
     sample_weights: Hashable | None,
 ) -> tuple[Trial, str]:
-    """The complete rows, and the treatment's name."""
+    """Return the trial in the table's complete rows, and the treatment's name.
+
+    The arguments are those of `lee_bounds`. Rows with a sample weight of 0 are left out too.
+    Warnings on the data are issued here.
+    """
+    left, indicators = _parse(formula, data, selected)
+    treatment = indicators[0]
+    frame = columns.gather(data, columns.present(data, [left, *indicators]))
+    # These are 0 or 1, and NaN where a value is missing.
+    treated, *selection = (left_sides.indicator_values(factor, frame)[0] for factor in indicators)
+    has_outcome = ~columns.any_of(columns.absent(frame, [left]), len(frame))
+    seen = selection[0] if selection else 1.0 * has_outcome
+    weight = np.ones(len(data))
+    if sample_weights is not None:
+        weight = sampling.read_sample_weights(data, sample_weights, False)
+    cell = _cells(data, by)
+
+    complete = ~np.isnan(treated + seen) & (cell >= 0)
+    if not complete.any():
+        needed = [factor.expr for factor in indicators]
+        if by is not None:
+            needed.append("by=")
+        raise InputError(f"No row has a value for all of {listing(needed)}. Check those columns.")
+    n_dropped = int((~complete & (weight != 0)).sum())
+    if n_dropped:
+        doubtful_values.issue(
+            DataWarning(f"Dropped {n_dropped:,} of {len(data):,} rows for missing values.")
+        )
+
+    rows = np.flatnonzero(complete & (weight != 0))
+    labels = data.index[rows]
+    sampling.check_sample_weights(weight[rows], sample_weights, labels)
+    is_treated = treated[rows] == 1
+    is_seen = seen[rows] == 1
+    cell = np.unique(cell[rows], return_inverse=True)[1]
+    is_recorded = is_seen & has_outcome[rows]
+    _check_cells(is_treated, is_recorded, cell, labels, by is not None)
+
+    recorded_frame = frame.take(rows[is_recorded]).reset_index(drop=True)
+    values = time_terms.values_of(left, recorded_frame)
+    outcome = np.zeros(len(rows))
+    outcome[is_recorded] = Exact.read(values, f"outcome {left.expr}", labels[is_recorded]).value
+    doubtful_values.issue(*data_warnings.inspect(recorded_frame, [left], left=True))
+    doubtful_values.issue(*data_warnings.inspect(frame.take(rows), [treatment], left=True))
+
+    cluster_codes = _clusters(data.take(rows), cluster)
+    unrecorded = is_seen & ~is_recorded
+    trial = Trial(outcome, is_treated, is_seen, weight[rows], cell, cluster_codes, unrecorded)
+    return trial, treatment.expr
+
+
+def _parse(formula: str, data: pd.DataFrame, selected: str | None) -> tuple[Factor, list[Factor]]:
+    """Return the outcome's factor, and a list of the treatment's and then any of ``selected``."""
     names = column_names(data)
     parsed = parsing.parse(formula, "outcome", names)
-    factors = [factor for factor in parsed.factors if parsing.variables([factor])]
-    if len(factors) != 1 or parsed.effects or parsed.lags or parsed.shifts or parsed.ends:
+    indicators = [factor for factor in parsed.factors if parsing.variables([factor])]
+    if len(indicators) != 1 or parsed.effects or parsed.lags or parsed.shifts or parsed.ends:
         raise InputError(
             f"lee_bounds takes one treatment on the right, as in 'y ~ offered', not {formula!r}. "
             "Give controls in by=."
@@ -204,47 +269,13 @@ def _read(
             f"{type(selected).__name__}."
         )
     if selected is not None:
-        left = f"`{selected}`" if selected in names else f"I({selected})"
-        factors.append(parsing.parse(f"{left} ~ 1", "selection", names).left)
-    frame = columns.gather(data, columns.present(data, [parsed.left, *factors]))
-    treated, *chosen = (left_sides.indicator_values(factor, frame)[0] for factor in factors)
-    known = ~columns.any_of(columns.absent(frame, [parsed.left]), len(frame))
-    seen = chosen[0] if chosen else 1.0 * known
-    weight = np.ones(len(data))
-    if sample_weights is not None:
-        weight = sampling.read_sample_weights(data, sample_weights, False)
-    cell = _cells(data, by)
-    complete = ~np.isnan(treated + seen) & (cell >= 0)
-    if not complete.any():
-        needed = [factor.expr for factor in factors] + ["by="] * (by is not None)
-        raise InputError(f"No row has a value for all of {listing(needed)}. Check those columns.")
-    if lost := int((~complete & (weight != 0)).sum()):
-        doubtful_values.issue(
-            DataWarning(f"Dropped {lost:,} of {len(data):,} rows for missing values.")
-        )
-
-    rows = np.flatnonzero(complete & (weight != 0))
-    labels = data.index[rows]
-    sampling.check_sample_weights(weight[rows], sample_weights, labels)
-    is_treated = treated[rows] == 1
-    is_seen = seen[rows] == 1
-    cell = np.unique(cell[rows], return_inverse=True)[1]
-    is_recorded = is_seen & known[rows]
-    _check_cells(is_treated, is_recorded, cell, labels, by is not None)
-    seen_frame = frame.take(rows[is_recorded]).reset_index(drop=True)
-    given = time_terms.values_of(parsed.left, seen_frame)
-    outcome = np.zeros(len(rows))
-    what = f"outcome {parsed.left.expr}"
-    outcome[is_recorded] = Exact.read(given, what, labels[is_recorded]).value
-    doubtful_values.issue(*data_warnings.inspect(seen_frame, [parsed.left], left=True))
-    doubtful_values.issue(*data_warnings.inspect(frame.take(rows), factors[:1], left=True))
-    group = _clusters(data.take(rows), cluster)
-    trial = Trial(outcome, is_treated, is_seen, weight[rows], cell, group, is_seen & ~is_recorded)
-    return trial, factors[0].expr
+        condition = f"`{selected}`" if selected in names else f"I({selected})"
+        indicators.append(parsing.parse(f"{condition} ~ 1", "selection", names).left)
+    return parsed.left, indicators
 
 
 def _cells(data: pd.DataFrame, by: Hashable | list[Hashable] | None) -> np.ndarray:
-    """Each row's code, or -1 where a value is missing."""
+    """Return the code of each row's cell, or -1 where a value of ``by`` is missing."""
     if by is None:
         return np.zeros(len(data), int)
     is_list = isinstance(by, list) or (isinstance(by, tuple) and by not in data.columns)
@@ -259,7 +290,7 @@ def _cells(data: pd.DataFrame, by: Hashable | list[Hashable] | None) -> np.ndarr
 
 
 def _clusters(data: pd.DataFrame, cluster: Hashable | None) -> np.ndarray:
-    """Each row's code. Without a column, every row is a cluster."""
+    """Return the code of each row's cluster. Without a column, every row is a cluster."""
     if cluster is None:
         return np.arange(len(data))
     grouping, *more = sampling.read_clusters(data, cluster, np.ones(len(data), bool))
@@ -270,9 +301,13 @@ def _clusters(data: pd.DataFrame, cluster: Hashable | None) -> np.ndarray:
 
 
 def _check_cells(
-    treated: np.ndarray, seen: np.ndarray, cell: np.ndarray, labels: pd.Index, has_cells: bool
+    treated: np.ndarray, recorded: np.ndarray, cell: np.ndarray, labels: pd.Index, has_cells: bool
 ) -> None:
-    counts = np.array([np.bincount(cell, seen & arm, 1) for arm in (treated, ~treated)])
+    """Raise an `InputError` unless both arms have a recorded outcome in every cell.
+
+    ``labels`` are the rows' own in the user's index, and ``has_cells`` is whether ``by`` was given.
+    """
+    counts = np.array([np.bincount(cell, recorded & arm, 1) for arm in (treated, ~treated)])
     if counts.all():
         return
     where = ""
@@ -286,14 +321,20 @@ def _check_cells(
 
 
 def _describe(trial: Trial, trimmed: float, directions: np.ndarray) -> Iterator[str]:
+    """Yield the summary's lines on the rows, the arms' rates of selection, and the trimming.
+
+    ``trimmed`` and ``directions`` are as `trimming.trimmed` returns them.
+    """
     yield f"Observations: {len(trial.seen):,} ({trial.seen.sum():,} selected)"
-    if count := int(np.sum(trial.unrecorded)):
+    count = int(np.sum(trial.unrecorded))
+    if count:
         yield f"No outcome:   {count:,} of the selected, taken to be like the others of their arm"
     treated, untreated = (
         np.average(trial.seen[arm], weights=trial.weight[arm])
         for arm in (trial.treated, ~trial.treated)
     )
     yield f"Selected:     {treated:.1%} of the treated, {untreated:.1%} of the untreated"
+
     n_raised = int((directions > 0).sum())
     n_lowered = int((directions < 0).sum())
     if n_raised and n_lowered:

@@ -1,4 +1,9 @@
-"""What the correction for selection rests on, and whether effects leave it enough to go by."""
+"""The checks of what the correction for selection rests on, and of the bias from small levels.
+
+An "excluded" term moves selection and not the outcome. The correction is the inverse Mills ratio λ.
+It differs from the outcome's regressors through the excluded terms, and through the curvature that
+the normal distribution gives it. The "shape share" is the part that rests on that curvature.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
@@ -24,60 +29,73 @@ from spsel.estimators.reference import Reference
 from spsel.formulas import parsing
 from spsel.model.problem import layout_of
 
+# The largest shape shares that draw no warning.
 MOST_FROM_SHAPE = 0.05  # for a likelihood; `benchmarks.identification` has the coverage behind it
 MOST_FROM_SHAPE_IN_TWO_STEPS = 0.15
-STRONG_F, MOST_FROM_SHAPE_IF_STRONG = 50.0, 0.5
+MOST_FROM_SHAPE_IF_STRONG = 0.5
+STRONG_F = 50.0  # from this F statistic on, the excluded terms count as strong
 LEAST_F = 10.0  # of an endogenous regressor's instruments (Staiger and Stock 1997)
-_PROBES = 4
+_PROBES = 4  # vectors of random signs, which measure the errors' s.d. on a network
 _BIAS = 1.5  # a probit's slopes grow by about this many times its levels per row
 _MOST_BIAS = 0.5  # standard errors: a 95% interval then covers 92%
 
 
 def known_slopes(design: Design) -> dict[str, float]:
-    """The outcome's coefficients that are fixed, in a switching regression alike in all regimes."""
+    """Return the values of the outcome's fixed coefficients, by name.
+
+    In a switching regression, only those count that are fixed at one value in all regimes.
+    """
     known = {}
     for name in design.system.last.names:
-        given = [design.fixed.get((outcome.name, name)) for outcome in design.system.outcomes]
-        values = {None if parameter is None else parameter.fixed for parameter in given}
+        parameters = [design.fixed.get((outcome.name, name)) for outcome in design.system.outcomes]
+        values = {None if parameter is None else parameter.fixed for parameter in parameters}
         if len(values) == 1 and (value := values.pop()) is not None:
             known[name] = value
     return known
 
 
 def excluded_terms(design: Design, equation: Equation | None = None) -> list[Term]:
-    """The exogenous terms of selection, or of this equation, with a variable no outcome estimates.
+    """Return the excluded terms of selection, or of this equation.
 
-    A term whose coefficients are fixed at 0 moves nothing, and is not among them.
+    They are its exogenous terms that hold a variable of which no outcome estimates a coefficient. A
+    term whose coefficients are fixed at 0 moves nothing, and is not among them.
     """
     equation = equation or design.system.selection
     recipe = equation.recipe
-    free = {*recipe.variables, *recipe.lags} - _in_outcomes(design) - {*design.controls, "W(1)"}
-    idle = {label for label, parameter in design.fixed.items() if parameter.fixed == 0}
+    excluded_variables = (
+        {*recipe.variables, *recipe.lags} - _in_outcomes(design) - {*design.controls, "W(1)"}
+    )
+    fixed_at_zero = {label for label, parameter in design.fixed.items() if parameter.fixed == 0}
     return [
         term
         for term, places in recipe.spec.term_indices.items()
-        if not {(equation.name, equation.names[j]) for j in places} <= idle
+        if not {(equation.name, equation.names[j]) for j in places} <= fixed_at_zero
         and equation.exogenous[places].all()
-        and not free.isdisjoint(parsing.variables(term.factors))
+        and not excluded_variables.isdisjoint(parsing.variables(term.factors))
     ]
 
 
 def _in_outcomes(design: Design) -> set[Hashable]:
-    """The outcomes' variables, but for those that enter only with a known coefficient."""
+    """Return the outcomes' variables, but for those that enter only with a known coefficient."""
     known = known_slopes(design)
     used: set[Hashable] = set()
     for outcome in design.system.outcomes:
         assumed: set[Hashable] = set()
-        estimated: set[Hashable] = {name for x in outcome.effects.groupings for name in x.columns}
+        estimated: set[Hashable] = {
+            name for grouping in outcome.effects.groupings for name in grouping.columns
+        }
         for term, places in outcome.recipe.spec.term_indices.items():
             is_known = all(outcome.names[j] in known for j in places)
-            (assumed if is_known else estimated).update(parsing.variables(term.factors))
-        used |= {*outcome.recipe.variables, *outcome.recipe.lags} - assumed | estimated
+            if is_known:
+                assumed.update(parsing.variables(term.factors))
+            else:
+                estimated.update(parsing.variables(term.factors))
+        used |= ({*outcome.recipe.variables, *outcome.recipe.lags} - assumed) | estimated
     return used
 
 
 def unmet_by_instrumenting(design: Design) -> str | None:
-    """What two-stage least squares needs and this model lacks, if anything."""
+    """Return the first thing that two-stage least squares needs and this model lacks, or None."""
     system = design.system
     is_treatment = system.kind in ("treatment", "switching")
     has_past = bool(design.past.own_lags)
@@ -97,26 +115,38 @@ def unmet_by_instrumenting(design: Design) -> str | None:
 
 
 def excluded_places(design: Design, equation: Equation | None = None) -> list[int]:
+    """Return the places of the `excluded_terms` among selection's columns, or this equation's."""
     indices = (equation or design.system.selection).recipe.spec.term_indices
     return [j for term in excluded_terms(design, equation) for j in indices[term]]
 
 
 def between_units(design: Design) -> Iterator[str]:
-    """A note on a panel's excluded regressors and instruments that cannot work within units."""
-    system, unit = design.system, design.index.unit
+    """Yield a note on a panel's excluded regressors and instruments that cannot work within units.
+
+    That is so for one that does not change within units apart from the outcome's regressors, and
+    for all of selection's if no unit changes its state. Fixed effects for the units need no note.
+    """
+    system = design.system
+    unit = design.index.unit
     if not (design.index.is_panel and system.outcomes) or system.last.effects.absorb(unit):
         return
     regressors = np.hstack(
-        [x.columns[:, x.exogenous[: x.columns.shape[1]]] for x in system.outcomes]
+        [
+            outcome.columns[:, outcome.exogenous[: outcome.columns.shape[1]]]
+            for outcome in system.outcomes
+        ]
     )
+
     names = []
     for equation in (system.selection, *system.endogenous):
         places = excluded_places(design, equation)
         columns = list(equation.columns[:, places].T)
         changing = borrowed_means.change_within(columns, regressors, system.last.effects, unit)
-        is_fixed = equation is system.selection and never_changes(system.state, unit)
+        has_fixed_state = equation is system.selection and never_changes(system.state, unit)
         names += [
-            equation.names[j] for j, x in zip(places, changing, strict=True) if is_fixed or not x
+            equation.names[j]
+            for j, changes in zip(places, changing, strict=True)
+            if has_fixed_state or not changes
         ]
     if names:
         yield (
@@ -126,52 +156,69 @@ def between_units(design: Design) -> Iterator[str]:
 
 
 def identified(estimate: Estimate, design: Design, method: Method) -> Estimate:
-    """Add the statistics, and the warnings that they call for."""
-    system, first = design.system, design.system.selection
+    """Return the estimate with the statistics of identification, their warnings, and the notes.
+
+    Each statistic is a list of its value and its p-value, which is NaN where there is no test.
+    """
+    system = design.system
+    selection = system.selection
     notes = [*design.notes, *(between_units(design) if method.corrects else ())]
     if notes:
         estimate = replace(estimate, details=estimate.details | {"notes": notes})  # type: ignore[arg-type]
-    if first.name not in estimate.blocks or not np.isfinite(estimate.values).all():
+    if selection.name not in estimate.blocks or not np.isfinite(estimate.values).all():
         return estimate
     alerts = list(_small_levels(estimate, design)) if estimate.draws is None else []
     if not system.outcomes:
         return replace(estimate, alerts=(*estimate.alerts, *alerts))
+
     places = excluded_places(design)
-    names = [first.names[j] for j in places]
-    is_integrated = first.name in estimate.details.get("integrated", {})
-    as_fitted = integrating(design, 1) if is_integrated else design  # no level then leaves
+    names = [selection.names[j] for j in places]
+    is_integrated = selection.name in estimate.details.get("integrated", {})
+    # Where a factor is integrated out, none of its levels leaves for an infinite effect.
+    as_fitted = integrating(design, 1) if is_integrated else design
     share, vif = _shape(estimate, as_fitted, places)
-    found = {"excluded_f": _wald(estimate, [(first.name, name) for name in names])}
-    found |= {"shape_share": [share, np.nan], "correction_vif": [vif, np.nan]}
-    if names and _is_free(design) and method.corrects and _rests_on_shape(found, method is TWOSTEP):
-        f = found["excluded_f"][0]
+    statistics = {
+        "excluded_f": _wald(estimate, [(selection.name, name) for name in names]),
+        "shape_share": [share, np.nan],
+        "correction_vif": [vif, np.nan],
+    }
+    if (
+        names
+        and _estimates_correction(design)
+        and method.corrects
+        and _rests_on_shape(statistics, method is TWOSTEP)
+    ):
+        f = statistics["excluded_f"][0]
         strength = f" (F = {f:.1f})" if np.isfinite(f) else ""
+        calls = _suggested_calls(estimate, design, names)
         alerts.append(
             IdentificationWarning(
                 f"About {share:.0%} of the correction for selection rests on the shape of the "
                 f"normal distribution, and not on the excluded {listing(names, 3)}{strength}. A "
                 "skewed error or a small curve that the outcome equation lacks can then move the "
                 f"estimates by more than their standard errors show. Run "
-                f"{_checks(estimate, design, names)} to see how much your conclusion depends on it."
+                f"{calls} to see how much your conclusion depends on it."
             )
         )
+
     for equation in system.endogenous:
-        key = "instrument_f" + equation.role.suffix * (len(system.endogenous) > 1)
-        found[key] = _first_stage_f(estimate, design, equation)
-        if found[key][0] < LEAST_F:
+        key = "instrument_f" + (equation.role.suffix if len(system.endogenous) > 1 else "")
+        statistics[key] = _first_stage_f(estimate, design, equation)
+        f = statistics[key][0]
+        if f < LEAST_F:
             alerts.append(
                 IdentificationWarning(
-                    f"The instruments of {equation.name} are weak (F = {found[key][0]:.1f}), so "
+                    f"The instruments of {equation.name} are weak (F = {f:.1f}), so "
                     "its coefficient is biased towards least squares, and its interval is too "
                     "short. Find a stronger instrument, or drop the weakest ones."
                 )
             )
-    details = estimate.details | {"identification": found, "excluded": names}
+    details = estimate.details | {"identification": statistics, "excluded": names}
     return replace(estimate, details=details, alerts=(*estimate.alerts, *alerts))  # type: ignore[arg-type]
 
 
-def _checks(estimate: Estimate, design: Design, excluded: list[str]) -> str:
-    """The calls that probe this fit's correction, as they can be typed."""
+def _suggested_calls(estimate: Estimate, design: Design, excluded: list[str]) -> str:
+    """Return the calls that test how much this fit's correction matters, as they can be typed."""
     correlation = design.system.last.role.error("correlation")
     over = correlation[1] if correlation in estimate.labels else excluded[0]
     call = "sensitivity()" if over == "correlation" else f"sensitivity({over!r})"
@@ -180,98 +227,145 @@ def _checks(estimate: Estimate, design: Design, excluded: list[str]) -> str:
     return f"instrumental() for an estimate that needs no normality, and {call}"
 
 
-def _rests_on_shape(found: dict[str, list[float]], in_two_steps: bool = False) -> bool:
+def _rests_on_shape(statistics: dict[str, list[float]], in_two_steps: bool = False) -> bool:
+    """Whether the shape share is above the limit for this method and this strength of exclusion."""
     most = MOST_FROM_SHAPE_IN_TWO_STEPS if in_two_steps else MOST_FROM_SHAPE
-    is_strong = found["excluded_f"][0] >= STRONG_F
-    return found["shape_share"][0] > (MOST_FROM_SHAPE_IF_STRONG if is_strong else most)
+    is_strong = statistics["excluded_f"][0] >= STRONG_F
+    return statistics["shape_share"][0] > (MOST_FROM_SHAPE_IF_STRONG if is_strong else most)
 
 
-def _is_free(design: Design) -> bool:
+def _estimates_correction(design: Design) -> bool:
     """Whether the fit estimates a correction, and does not assume it."""
     return any(
-        each.role.error("correlation") not in design.fixed for each in design.system.outcomes
+        outcome.role.error("correlation") not in design.fixed for outcome in design.system.outcomes
     )
 
 
 def is_weak(estimate: Estimate, design: Design) -> bool:
-    found = estimate.details.get("identification")
-    return found is not None and _is_free(design) and _rests_on_shape(found)
+    """Whether a fit estimates a correction that rests too much on normality for a likelihood."""
+    statistics = estimate.details.get("identification")
+    return statistics is not None and _estimates_correction(design) and _rests_on_shape(statistics)
 
 
 def _wald(estimate: Estimate, labels: list[Label]) -> list[float]:
-    """The statistic over its degrees of freedom, and its p-value."""
-    own = [
+    """Test that these parameters are 0, and return the F statistic and its p-value.
+
+    Fixed parameters, whose variance is 0, are left out. If none is left, both numbers are NaN.
+    """
+    places = [
         j for j, label in enumerate(estimate.labels) if label in labels and estimate.cov[j, j] != 0
     ]
-    if not own:
+    if not places:
         return [np.nan, np.nan]
-    values = estimate.values[own]
-    statistic = float(values @ invert(estimate.cov[np.ix_(own, own)]) @ values)
-    return [statistic / len(own), Reference.of(estimate.details).joint_p_value(statistic, len(own))]
+    values = estimate.values[places]
+    statistic = float(values @ invert(estimate.cov[np.ix_(places, places)]) @ values)
+    return [
+        statistic / len(places),
+        Reference.of(estimate.details).joint_p_value(statistic, len(places)),
+    ]
 
 
 def _in_the_mean(
     design: Design, e: int, value: dict[Label, float], offset: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The regressors and an offset after the network has spread them, and an error's mean s.d."""
+    """Return equation ``e``'s columns as they enter its mean, and the typical s.d. of its errors.
+
+    The columns are the regressors and then the ``offset``, after the network has spread those that
+    spread. The offset does so only under a lag. The s.d. is the root mean square over the rows,
+    for innovations of variance 1. ``value`` holds the estimates by label.
+    """
     equation = design.system.equations[e]
     columns = np.column_stack([equation.regressors, offset])
     if equation.weights is None:
         return columns, 1.0
-    layout, rho = layout_of(design).padded, value.get(equation.role.rho, 0.0) * equation.radius
+
+    layout = layout_of(design).padded
+    rho = value.get(equation.role.rho, 0.0) * equation.radius
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(offset), _PROBES))
-    moving = np.s_[:, equation.n_local : None if equation.lag else -1]
-    given = np.hstack([signs, columns[moving]])
-    wide = pad(given, len(given), block_width(given.shape[1], len(given)))
-    found = spread_over(layout, e, rho, wide)
-    columns[moving] = found[:, _PROBES : given.shape[1]]
-    return columns, float(np.sqrt(np.mean(found[:, :_PROBES] ** 2)))
+    spreading = np.s_[:, equation.n_local : None if equation.lag else -1]
+    sources = np.hstack([signs, columns[spreading]])
+    padded = pad(sources, len(sources), block_width(sources.shape[1], len(sources)))
+    solved = spread_over(layout, e, rho, padded)
+    columns[spreading] = solved[:, _PROBES : sources.shape[1]]
+    return columns, float(np.sqrt(np.mean(solved[:, :_PROBES] ** 2)))
 
 
 def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float, float]:
-    """The share of λ's own variation that is left without the excluded terms'; and its VIF."""
-    system, first, weight = design.system, design.system.selection, design.sampling.row_weight
+    """Return the shape share, and the variance inflation factor of the correction λ.
+
+    λ is computed with and without the own variation of the excluded columns at these ``places``.
+    Both are projected off the outcome's regressors, and the share is their squared correlation.
+    """
+    system = design.system
     value = dict(zip(estimate.labels, estimate.values, strict=True))
-    coef = np.array([value.get((first.name, name), 0.0) for name in first.names])
-    effects = effects_by_block(estimate).get(first.name, first.effects.certain)
-    columns, sd = _in_the_mean(design, 0, value, first.effects.dummies @ effects)
-    index, own = (columns[:, :-1] @ coef + columns[:, -1]) / sd, np.zeros(len(weight))
-    # The mean of an excluded regressor is excluded too, unless an outcome holds it.
-    held = {name for outcome in system.outcomes for name in outcome.names}
-    means = {f"mean({first.names[j]})" for j in places} - held
-    means |= {f"W({name})" for name in means}
-    apart = [*places, *(j for j, name in enumerate(first.names) if name in means)]
-    rows = first.effects.informative
-    part, others = columns[:, apart] @ coef[apart] / sd, np.delete(columns[:, :-1], apart, 1)
-    net = Partialling(design, first, others, weight).residuals(part[:, None])
-    own[rows] = net[rows, 0] / np.sqrt(weight[rows])
-    cuts = [value.get(label, 0.0) / sd for label in first.cuts] or [0.0]
-    spread = np.sqrt(1 + np.average(own[rows] ** 2, weights=weight[rows]))
-    windows = (
-        window_of(system.state, index, cuts),
-        window_of(system.state, index - own, cuts, spread),
-    )
-    ratios = np.column_stack([sign * hazard(*ends) for sign, *ends in windows])
-    weight = weight * first.seen  # a unit that is treated for good has no choice to correct for
+    ratios = _mills_ratios(estimate, design, value, places)
+    # A unit that is treated for good has no choice to correct for.
+    weight = design.sampling.row_weight * system.selection.seen
 
     def net_of(outcome: Equation, controls: np.ndarray) -> np.ndarray:
         return Partialling(design, outcome, controls, weight).residuals(ratios)
 
-    def estimated(e: int) -> np.ndarray:
-        """The regressors that compete with the correction, as their coefficients are free."""
+    def competing(e: int) -> np.ndarray:
+        """Return the regressors that compete with the correction: those with free coefficients."""
         outcome = system.equations[e]
         is_free = [(outcome.name, name) not in design.fixed for name in outcome.names]
-        return _in_the_mean(design, e, value, 0 * weight)[0][:, np.flatnonzero(is_free)]
+        columns, _ = _in_the_mean(design, e, value, 0 * weight)
+        return columns[:, np.flatnonzero(is_free)]
 
-    left = np.vstack([net_of(x, estimated(e)) for e, x in enumerate(system.outcomes, 1)])
-    whole = np.vstack([net_of(outcome, ratios[:, :0]) for outcome in system.outcomes])
-    (a, both), (_, b) = left.T @ left
-    share = both**2 / (a * b) if a * b > 0 else float(a == 0)
-    return float(share), float(whole[:, 0] @ whole[:, 0] / max(a, 1e-300))
+    net = np.vstack([net_of(outcome, competing(e)) for e, outcome in enumerate(system.outcomes, 1)])
+    no_controls = ratios[:, :0]
+    whole = np.vstack([net_of(outcome, no_controls) for outcome in system.outcomes])
+    # The sums of squares and products of λ as it was fitted, and of λ from the shape alone.
+    (fitted, product), (_, shape) = net.T @ net
+    share = product**2 / (fitted * shape) if fitted * shape > 0 else float(fitted == 0)
+    return float(share), float(whole[:, 0] @ whole[:, 0] / max(fitted, 1e-300))
+
+
+def _mills_ratios(
+    estimate: Estimate, design: Design, value: dict[Label, float], places: list[int]
+) -> np.ndarray:
+    """Return λ as it was fitted, and λ without the excluded terms' own variation, as (rows, 2).
+
+    Their own variation is their part of selection's index, net of its other regressors and its
+    fixed effects. In the second column that part counts as error.
+    """
+    system = design.system
+    selection = system.selection
+    weight = design.sampling.row_weight
+    coef = np.array([value.get((selection.name, name), 0.0) for name in selection.names])
+    effects = effects_by_block(estimate).get(selection.name, selection.effects.certain)
+    columns, sd = _in_the_mean(design, 0, value, selection.effects.dummies @ effects)
+    regressors = columns[:, :-1]
+    offset = columns[:, -1]
+    index = (regressors @ coef + offset) / sd
+
+    # The mean of an excluded regressor is excluded too, unless an outcome holds it.
+    in_outcomes = {name for outcome in system.outcomes for name in outcome.names}
+    means = {f"mean({selection.names[j]})" for j in places} - in_outcomes
+    means |= {f"W({name})" for name in means}
+    excluded = [*places, *(j for j, name in enumerate(selection.names) if name in means)]
+
+    excluded_part = columns[:, excluded] @ coef[excluded] / sd
+    others = np.delete(regressors, excluded, 1)
+    net = Partialling(design, selection, others, weight).residuals(excluded_part[:, None])
+    rows = selection.effects.informative
+    own_variation = np.zeros(len(weight))
+    own_variation[rows] = net[rows, 0] / np.sqrt(weight[rows])
+
+    cuts = [value.get(label, 0.0) / sd for label in selection.cuts] or [0.0]
+    wider_sd = np.sqrt(1 + np.average(own_variation[rows] ** 2, weights=weight[rows]))
+    windows = (
+        window_of(system.state, index, cuts),
+        window_of(system.state, index - own_variation, cuts, wider_sd),
+    )
+    return np.column_stack([sign * hazard(near, far) for sign, near, far in windows])
 
 
 def _first_stage_f(estimate: Estimate, design: Design, equation: Equation) -> list[float]:
-    """Of least squares, with a covariance that is robust within the fit's clusters or the units."""
+    """Return the F statistic of an endogenous regressor's instruments, and its p-value.
+
+    It is from least squares, with a covariance that is robust within the fit's clusters or units.
+    """
     design, kind = robust_sampling(design, estimate)
     places = excluded_places(design, equation)
     controls = np.delete(equation.regressors, places, 1)
@@ -281,32 +375,40 @@ def _first_stage_f(estimate: Estimate, design: Design, equation: Equation) -> li
 
 
 def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:
-    """Each level's effect is fitted to its own rows' errors, which inflates a probit's slopes."""
+    """Yield a warning for each equation without a scale whose dummies bias its slopes by much.
+
+    Each level's effect is fitted to its own rows' errors, which inflates a probit's slopes. The
+    levels that count are the small ones of fixed effects that were not integrated out, and those
+    of the formula's own categorical terms.
+    """
     with np.errstate(all="ignore"):
-        ratios = dict(
-            zip(
-                estimate.labels,
-                np.abs(estimate.values) / np.sqrt(np.diag(estimate.cov)),
-                strict=True,
-            )
-        )
+        z_scores = np.abs(estimate.values) / np.sqrt(np.diag(estimate.cov))
+    z_by_label = dict(zip(estimate.labels, z_scores, strict=True))
+
     for equation in design.system.equations:
-        effects, terms = equation.effects, equation.recipe.spec.term_indices.items()
+        effects = equation.effects
+        terms = equation.recipe.spec.term_indices.items()
         dummies = {
-            str(t): js
-            for t, js in terms
-            if t.degree == 1 and len(js) > 1 and _are_dummies(equation.columns[:, js])
+            str(term): places
+            for term, places in terms
+            if term.degree == 1 and len(places) > 1 and _are_dummies(equation.columns[:, places])
         }
         integrated = estimate.details.get("integrated", {}).get(equation.name)
-        small = [x for x in effects.groupings if x.name != integrated and is_small(x, equation)]
-        count = sum(len(x.labels) for x in small) + sum(map(len, dummies.values()))
-        slopes = {j for term, js in terms if term.degree for j in js}.difference(*dummies.values())
-        sizes = [ratios.get((equation.name, equation.names[j]), 0.0) for j in slopes]
-        strongest, rows = (
-            max((x for x in sizes if np.isfinite(x)), default=0.0),
-            (effects.informative if integrated is None else equation.seen).sum(),
-        )
-        growth = _BIAS * count / rows
+        small = [
+            grouping
+            for grouping in effects.groupings
+            if grouping.name != integrated and is_small(grouping, equation)
+        ]
+        n_levels = sum(len(grouping.labels) for grouping in small) + sum(map(len, dummies.values()))
+        n_rows = (effects.informative if integrated is None else equation.seen).sum()
+        growth = _BIAS * n_levels / n_rows
+
+        # In standard errors, the bias is largest for the slope with the largest z-score.
+        not_constant = {j for term, places in terms if term.degree for j in places}
+        slopes = not_constant.difference(*dummies.values())
+        sizes = [z_by_label.get((equation.name, equation.names[j]), 0.0) for j in slopes]
+        strongest = max((z for z in sizes if np.isfinite(z)), default=0.0)
+
         if not equation.observation.has_scale and growth * strongest > _MOST_BIAS:
             names = [grouping.name for grouping in small] + list(dummies)
             advice = "Use method='bayes', which integrates out every factor."
@@ -315,11 +417,12 @@ def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:
             if not small:
                 advice = "Name the factor after a bar, as in '... | g', to have it integrated out."
             yield IdentificationWarning(
-                f"The {equation.name} equation has only {rows / count:.0f} rows for each level of "
-                f"{' and '.join(names)}. That inflates its slopes by about {growth:.0%}, or "
-                f"{growth * strongest:.1f} standard errors, and biases the correction. {advice}"
+                f"The {equation.name} equation has only {n_rows / n_levels:.0f} rows for each "
+                f"level of {' and '.join(names)}. That inflates its slopes by about {growth:.0%}, "
+                f"or {growth * strongest:.1f} standard errors, and biases the correction. {advice}"
             )
 
 
 def _are_dummies(columns: np.ndarray) -> bool:
+    """Whether the columns hold only zeros and ones."""
     return bool(((columns == 0) | (columns == 1)).all())

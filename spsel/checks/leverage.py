@@ -3,6 +3,9 @@
 If a combination of the regressors is zero outside one cluster, the fit sets that cluster's score
 for it to zero. The sandwich then takes the combination to be known without error. A
 jackknife finds such coefficients itself, since it cannot estimate them without that cluster.
+
+The error of such a coefficient is called "unseen". A "way" is one clustering of the rows, and a fit
+has one way or two. Without clusters, each unit is one.
 """
 
 from collections.abc import Collection
@@ -24,8 +27,9 @@ _HARMLESS = 0.05  # the share of a coefficient's classical variance that may go 
 
 
 def without_unseen_errors(estimate: Estimate, design: Design) -> Estimate:
-    """Move such coefficients' variances from a robust covariance to the details, and warn.
+    """Return the estimate without the variances of coefficients that rest on one cluster.
 
+    They are moved from a robust covariance to the details, and a warning names the coefficients.
     After a jackknife they are in the details already.
     """
     if estimate.cov_type == "robust":
@@ -34,19 +38,21 @@ def without_unseen_errors(estimate: Estimate, design: Design) -> Estimate:
     equations = {equation.name: equation for equation in design.system.equations}
     alerts = estimate.alerts
     for block, terms in variances.items():
-        names = (
-            _worth_a_warning(terms, equations[block], design) if block in equations else [*terms]
-        )
+        names = list(terms)
+        if block in equations:
+            names = _worth_a_warning(terms, equations[block], design)
         if names:
             alerts += (_warning(names, block, design),)
     return replace(estimate, alerts=alerts)
 
 
 def _ways(design: Design) -> list[np.ndarray]:
-    return [each.codes for each in design.sampling.clusterings] or [design.index.unit]
+    """Return the rows' codes in each of the fit's clusterings, or else those of their units."""
+    return [clustering.codes for clustering in design.sampling.clusterings] or [design.index.unit]
 
 
 def _with_variances_moved(estimate: Estimate, design: Design) -> Estimate:
+    """Return the estimate with NaN for each unseen variance, and its value in the details."""
     cov = estimate.cov.copy()
     variances: dict[str, dict[str, float]] = {}
     for equation in design.system.equations:
@@ -68,7 +74,12 @@ def _with_variances_moved(estimate: Estimate, design: Design) -> Estimate:
 
 
 def _worth_a_warning(terms: Collection[str], equation: Equation, design: Design) -> list[str]:
-    """Nobody reads the dummies of all clusters, but a switching regression's effects use them."""
+    """Return those of an equation's terms without a standard error that the user should hear of.
+
+    Nobody reads the dummies of all clusters. So if every cluster has a combination to itself, terms
+    are named only where some cluster has more than most, and only those that vary within clusters.
+    A switching regression's effects use its outcomes' dummies, so there all terms are named.
+    """
     if design.system.kind == "switching" and equation is not design.system.selection:
         return list(terms)
     cluster = _ways(design)[0]
@@ -84,31 +95,39 @@ def _worth_a_warning(terms: Collection[str], equation: Equation, design: Design)
 def _unseen(
     equation: Equation, cluster: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which coefficients are affected, and how many combinations each cluster holds alone."""
-    columns = (rank.within(equation.regressors, equation.effects) * np.sqrt(weight)[:, None])[
-        equation.seen
-    ]
-    basis, triangle = linalg.qr(
-        columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), mode="economic"
-    )
-    inverse, cluster = np.linalg.pinv(triangle), cluster[equation.seen]
+    """Find the combinations of an equation's regressors that lie almost wholly in one cluster.
+
+    Return a mask of the coefficients that owe more than a harmless share of their variance to them,
+    and the number of such combinations in each cluster that has a row of the equation.
+    """
+    weighted = rank.within(equation.regressors, equation.effects) * np.sqrt(weight)[:, None]
+    columns = weighted[equation.seen]
+    cluster = cluster[equation.seen]
+    lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    basis, triangle = linalg.qr(columns / lengths, mode="economic")
+    inverse = np.linalg.pinv(triangle)  # its rows' sums of squares are the classical variances
     leverage = np.bincount(cluster, (basis**2).sum(axis=1))
-    lost, counts = np.zeros(len(inverse)), np.zeros(len(leverage), int)
+
+    lost_variance = np.zeros(len(inverse))
+    counts = np.zeros(len(leverage), int)
     for code in np.flatnonzero(leverage > _ALONE):
         _, sizes, directions = np.linalg.svd(basis[cluster == code], full_matrices=False)
         alone = directions[sizes**2 > _ALONE]
-        lost += ((inverse @ alone.T) ** 2).sum(axis=1)
+        lost_variance += ((inverse @ alone.T) ** 2).sum(axis=1)
         counts[code] = len(alone)
-    return lost > _HARMLESS * (inverse**2).sum(axis=1), counts[np.bincount(cluster) > 0]
+    is_affected = lost_variance > _HARMLESS * (inverse**2).sum(axis=1)
+    return is_affected, counts[np.bincount(cluster) > 0]
 
 
 def _varies_within(equation: Equation, cluster: np.ndarray) -> np.ndarray:
+    """Return a mask of the equation's regressors that vary within some cluster."""
     columns = equation.regressors[equation.seen]
     _, first, code = np.unique(cluster[equation.seen], return_index=True, return_inverse=True)
     return np.asarray((columns != columns[first[code]]).any(axis=0))
 
 
 def _warning(names: list[str], block: str, design: Design) -> IdentificationWarning:
+    """Return the warning that these coefficients of one block have no standard error."""
     group = "unit" if design.index.is_panel else "row"
     if design.sampling.clusters is not None:
         group = f"cluster of {design.sampling.cluster_option!r}"

@@ -1,4 +1,8 @@
-"""Linear regressions beside a fit, on its rows and with its weights, effects and clusters."""
+"""Auxiliary linear regressions on a fit's rows, with its weights, fixed effects and clusters.
+
+They serve the checks of identification, and two-stage least squares. The controls are partialled
+out of the other columns first, as in the Frisch-Waugh-Lovell theorem.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,14 +31,14 @@ _TOLERANCE = 1e-8  # a column of which a smaller share is left counts as explain
 
 
 def robust_sampling(design: Design, estimate: Estimate) -> tuple[Design, Covariance]:
-    """The clusters and the covariance that a linear regression takes from this fit.
+    """Return the design with a regression's clusters, and the covariance that it should take.
 
-    Groups that the fit modelled become clusters. Clusters get the jackknife, unless the fit chose
-    the sandwich.
+    Both follow this fit. Groups that the fit modelled become clusters. Clusters get the jackknife,
+    unless the fit chose the sandwich.
     """
     if design.groups is not None and not design.sampling.clusterings:
-        everyone = np.ones(design.index.n_rows, bool)
-        clusterings = sampling.read_clusters(design.source.data, design.groups.columns[0], everyone)
+        all_rows = np.ones(design.index.n_rows, bool)
+        clusterings = sampling.read_clusters(design.source.data, design.groups.columns[0], all_rows)
         design = replace(design, sampling=replace(design.sampling, clusterings=clusterings))
     asked = Sandwich.name if estimate.cov_type == Sandwich.name else None
     return design, choose([Jackknife(), Sandwich()], asked, design)
@@ -51,6 +55,7 @@ class _Linearised(NamedTuple):
 
 
 def _one_way_each(fit: _Linearised) -> Iterator[_Linearised]:
+    """Yield the regression once for each of its clusterings, with that clustering alone."""
     design = fit.problem.design
     for way in design.sampling.clusterings:
         one_way = replace(design, sampling=replace(design.sampling, clusterings=(way,)))
@@ -58,10 +63,11 @@ def _one_way_each(fit: _Linearised) -> Iterator[_Linearised]:
 
 
 class Partialling:
-    """Takes a constant, an equation's fixed effects and some controls out of other columns.
+    """A projection that takes a constant, fixed effects and controls out of other columns.
 
-    Every column has all the design's rows. Results are multiplied by the root of each row's
-    weight, and are 0 outside the equation's rows, so that plain sums of products are weighted ones.
+    The fixed effects are those of the ``equation``. Every column has all the design's rows. Results
+    are multiplied by the root of each row's weight, and are 0 outside the equation's rows, so that
+    plain sums of products are weighted ones.
     """
 
     def __init__(
@@ -72,7 +78,7 @@ class Partialling:
         self._weight = weight * equation.effects.informative
         self._root = np.sqrt(self._weight)[:, None]
         self._constant = self._root / np.linalg.norm(self._root)
-        self._controls = np.zeros((len(weight), 0))
+        self._controls = np.zeros((len(weight), 0))  # none yet, while `basis` finds theirs
         self._controls = self.basis(controls)
 
     @cached_property
@@ -82,34 +88,38 @@ class Partialling:
 
     @cached_property
     def _projector(self) -> Projector:
+        """The weighted projection on the dummies. With weights of 1 it is the equation's own."""
         effects = self.equation.effects
         if (self._weight == effects.informative).all():
             return effects.projector
         return Projector(effects.dummies, self._weight)
 
     def _centred(self, columns: np.ndarray) -> np.ndarray:
-        """Shifted by one row first, so that a constant column becomes exactly 0."""
+        """Return the columns less their weighted means.
+
+        They are shifted by one row first, so that a constant column becomes exactly 0.
+        """
         shifted = np.where(self._root > 0, columns - columns[self._weight.argmax()], 0.0)
         return shifted - np.average(shifted, 0, self._weight)
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
-        """What is left of each column. One that is wholly explained becomes exactly 0."""
-        left = self._centred(columns)
-        length = np.linalg.norm(self._root * left, axis=0)
+        """Return what is left of each column. One that is wholly explained becomes exactly 0."""
+        remainder = self._centred(columns)
+        length = np.linalg.norm(self._root * remainder, axis=0)
         if self.equation.effects:
-            left = self._projector.residuals(left)
-        left = self._root * left
-        left -= self._controls @ (self._controls.T @ left)
-        return left * (np.linalg.norm(left, axis=0) > _TOLERANCE * length)
+            remainder = self._projector.residuals(remainder)
+        remainder = self._root * remainder
+        remainder -= self._controls @ (self._controls.T @ remainder)
+        return remainder * (np.linalg.norm(remainder, axis=0) > _TOLERANCE * length)
 
     def basis(self, columns: np.ndarray) -> np.ndarray:
-        """Orthonormal columns that span the `residuals` of these."""
-        left = self.residuals(columns)
-        length = np.linalg.norm(left, axis=0)
-        left = left[:, length > 0] / length[length > 0]
-        if not left.size:
-            return left
-        basis, triangle, _ = linalg.qr(left, mode="economic", pivoting=True)
+        """Return orthonormal columns that span the `residuals` of these."""
+        remainder = self.residuals(columns)
+        length = np.linalg.norm(remainder, axis=0)
+        remainder = remainder[:, length > 0] / length[length > 0]
+        if not remainder.size:
+            return remainder
+        basis, triangle, _ = linalg.qr(remainder, mode="economic", pivoting=True)
         return self._root.astype(bool) * basis[:, np.abs(np.diag(triangle)) > _TOLERANCE]
 
     def covariance(
@@ -120,10 +130,11 @@ class Partialling:
         errors: np.ndarray,
         label: Label,
     ) -> Computed:
-        """Of the regressors' slopes, with one instrument for each. All three are `residuals`.
+        """Return the covariance of the regressors' slopes, with one instrument for each.
 
-        The controls and the effects are unknowns too, which a jackknife estimates again without
-        each cluster. ``label`` names the slopes in a warning.
+        The instruments, the regressors and the errors are all `residuals`. The controls and the
+        effects are unknowns too, which a jackknife estimates again without each cluster. If it
+        cannot do without one, the matrix is NaN. ``label`` names the slopes in a warning.
         """
         order = self.problem.layout.order
         effects = self.equation.effects
@@ -133,6 +144,8 @@ class Partialling:
         levels = None
         if effects:
             levels = sparse.csr_array(sparse.diags_array(self._root[:, 0]) @ effects.dummies)[order]
+
+        # The normal equations: the instruments on the left, and the regressors on the right.
         left = Columns(places, np.hstack([instruments, others])[order], levels)
         right = Columns(places, np.hstack([regressors, others])[order], levels)
         rows = np.arange(len(order))[None]
@@ -143,6 +156,7 @@ class Partialling:
             terms=(terms,),
             slopes=(Slopes(rows, left, right),),
         )
+
         problem = self.problem._replace(labels=(label,) * count)
         to_user = np.eye(count, len(places))
         fit = _Linearised(problem, stacked, to_user, counted_rows([self.equation]))
@@ -157,7 +171,10 @@ class Partialling:
         return computed
 
     def f_test(self, kind: Covariance, basis: np.ndarray, values: np.ndarray) -> list[float]:
-        """The robust F of a `basis` in a regression of these `residuals` on it, and its p-value."""
+        """Return the robust F statistic and its p-value, for a regression of ``values`` on a basis.
+
+        ``values`` come from `residuals`, and ``basis`` from `basis`. An empty basis gives NaN.
+        """
         count = basis.shape[1]
         if not count:
             return [np.nan, np.nan]

@@ -1,4 +1,9 @@
-"""The checks of a fit that has no posterior, and which of them its intervals depend on."""
+"""The checks of the errors of a fit that has no posterior, and which of them matter to the fit.
+
+The checks are those of `error_statistics`, made on the outcome's quantile residuals. A "fault" is
+what a failed check has found, such as heavy tails. It may bias the estimates, or only shorten the
+intervals, or do neither. That depends on the method and on its covariance.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -20,32 +25,47 @@ _SHORT = 1.1  # a 95% interval whose standard error should be this much larger c
 
 
 def checked(estimate: Estimate, design: Design, method: str) -> Estimate:
-    """Add the checks. The fit's sandwich shows whether a fault matters."""
+    """Return the estimate with its checks, and a warning for the faults that harm it.
+
+    A fault that only standard errors feel does harm if the fit's sandwich shows that one of the
+    outcome's is too small. A fit that did not converge gets no further warning.
+    """
     if not design.system.last.observation.shows_errors:
         return replace(estimate, details=estimate.details | {"checks": {}})
     if not np.isfinite(estimate.values).all():
         return estimate
     with np.errstate(all="ignore"):
         findings = _Remedies(design, *_tests(Residuals(estimate, design), design))
-    spatial = design.system.is_spatial
+
+    findings.method = method
     if method == "ml":
         findings.biased = ("tails", "skewness", "variance")
-    if estimate.cov_type not in ("robust", "jackknife") and not (method == "twostep" and spatial):
+    is_spatial_twostep = method == "twostep" and design.system.is_spatial
+    if estimate.cov_type not in ("robust", "jackknife") and not is_spatial_twostep:
         findings.short = ("serial", "variance")
-    findings.method, harmful = method, findings.biased
+
+    harmful = findings.biased
+    may_shorten = set(findings.failed) & (set(findings.short) - set(harmful))
     if any(isinstance(alert, ConvergenceWarning) for alert in estimate.alerts):
         harmful = ()
-    elif set(findings.failed) & set(findings.short) - set(harmful):
-        slopes = [block in (x.name for x in design.system.outcomes) for block, _ in estimate.labels]
-        if (
-            estimate.robust
-            and (np.diag(estimate.robust()) > _SHORT**2 * np.diag(estimate.cov))[slopes].any()
-        ):
-            harmful += findings.short
+    elif may_shorten and _has_short_intervals(estimate, design):
+        harmful += findings.short
     return with_checks(estimate, findings, harmful)
 
 
+def _has_short_intervals(estimate: Estimate, design: Design) -> bool:
+    """Whether the sandwich gives some coefficient of an outcome a clearly larger standard error."""
+    if not estimate.robust:
+        return False
+    outcome_blocks = [outcome.name for outcome in design.system.outcomes]
+    of_outcome = [block in outcome_blocks for block, _ in estimate.labels]
+    is_short = np.diag(estimate.robust()) > _SHORT**2 * np.diag(estimate.cov)
+    return bool(is_short[of_outcome].any())
+
+
 class _Remedies(Findings):
+    """The findings of a fit without a posterior, whose remedies depend on what a fault harms."""
+
     method = ""
     biased: tuple[str, ...] = ()  # the faults that move this fit's estimates
     short: tuple[str, ...] = ()  # those that only its standard errors feel
@@ -54,14 +74,16 @@ class _Remedies(Findings):
         return LEVEL
 
     def remedy(self, names: Collection[str]) -> str:
-        if biasing := [name for name in names if name in self.biased]:
+        """Return another method for a bias, or a robust covariance for intervals that are short."""
+        biasing = [name for name in names if name in self.biased]
+        if biasing:
             return self._against_bias(biasing)
         if set(names) & set(self.short):
             return f"use fit({self.method!r}, cov_type='robust')"
         return "none: this fit's intervals do not rest on it"
 
     def _against_bias(self, names: Collection[str]) -> str:
-        """The methods that bear these faults, of those that can fit the model."""
+        """Return advice on the methods that bear these faults, of those that can fit the model."""
         design = self.design
         ways = []
         if TWOSTEP.supports(design):
@@ -76,71 +98,111 @@ class _Remedies(Findings):
 def _tests(
     residuals: Residuals, design: Design
 ) -> tuple[dict[str, tuple[float, float]], np.ndarray, np.ndarray]:
-    """Each check's z-score and p-value, the errors, and the rows that were checked."""
-    rng, weight = np.random.default_rng(0), design.sampling.row_weight
-    # Rows kept in proportion to their sample weights look like the population.
-    chance = weight / np.quantile(weight[design.system.observed], 0.99)
-    chance *= _MOST_ROWS / max(chance[design.system.observed].sum(), _MOST_ROWS)
-    seen = design.system.observed & (rng.random(design.index.n_units)[design.index.unit] < chance)
+    """Check the residuals.
+
+    Return each check's z-score and p-value by its name, the quantile residuals as (1, rows), and a
+    mask of the rows that were checked.
+    """
+    rng = np.random.default_rng(0)
+    seen = _rows_to_check(design, rng)
     errors = np.zeros((1, design.index.n_rows))
     errors[0, seen] = residuals.normal(seen)
-    found = {name: z[0] for name, z in _statistics(design, errors, seen).items()}
+    scores = {name: z[0] for name, z in _statistics(design, errors, seen).items()}
 
-    groups = [each.codes for each in design.sampling.clusterings]
-    groups += [design.index.unit] * design.index.is_panel
-    if found and (groups or design.system.last.weights is not None or design.system.last.effects):
+    groups = [clustering.codes for clustering in design.sampling.clusterings]
+    if design.index.is_panel:
+        groups.append(design.index.unit)
+    outcome = design.system.last
+    if scores and (groups or outcome.weights is not None or outcome.effects):
         # Dependent rows widen the statistics, so normal errors as dependent give their null.
-        draws = int(np.clip(1_000_000 // design.index.n_rows, 16, 64))
-        noise, shared = np.zeros((draws, design.index.n_rows)), 0.0
-        for group in groups:
-            share = max(_correlation(errors, group, seen)[0] - shared, 0)
-            noise += np.sqrt(share) * rng.normal(size=(draws, group.max() + 1))[:, group]
-            shared += share
-        # Dealt out in the order of time, so that the periods' spelling has no effect.
-        time = (
-            design.index.period
-            if design.index.ticks is None
-            else design.index.ticks[design.index.period]
-        )
-        order = np.lexsort((design.index.unit, time))
-        noise[:, order] += np.sqrt(1 - shared) * rng.normal(size=noise.shape)
+        noise = _grouped_noise(design, errors, seen, groups, rng)
+        draws = len(noise)
         for name, null in _statistics(design, residuals.as_fitted(noise), seen).items():
-            t = (found[name] - null.mean()) / (null.std(ddof=1) * np.sqrt(1 + 1 / draws))
-            found[name] = -np.sign(t) * special.ndtri(
-                max(special.stdtr(draws - 1, -abs(t)), 1e-300)
-            )
+            # Against so few draws the statistic is a t, which is turned back into a z-score.
+            t = (scores[name] - null.mean()) / (null.std(ddof=1) * np.sqrt(1 + 1 / draws))
+            tail = max(special.stdtr(draws - 1, -abs(t)), 1e-300)
+            scores[name] = -np.sign(t) * special.ndtri(tail)
+
     tests = {
         name: (float(z), float(error_statistics.p_values(name, z)))
-        for name, z in found.items()
+        for name, z in scores.items()
         if np.isfinite(z)
     }
     return tests, errors, seen
 
 
+def _rows_to_check(design: Design, rng: np.random.Generator) -> np.ndarray:
+    """Return a mask of about `_MOST_ROWS` rows with an outcome at most, drawn unit by unit.
+
+    Rows are kept in proportion to their sample weights, so that they look like the population.
+    """
+    observed = design.system.observed
+    weight = design.sampling.row_weight
+    chance = weight / np.quantile(weight[observed], 0.99)
+    chance *= _MOST_ROWS / max(chance[observed].sum(), _MOST_ROWS)
+    return observed & (rng.random(design.index.n_units)[design.index.unit] < chance)
+
+
+def _grouped_noise(
+    design: Design,
+    errors: np.ndarray,
+    seen: np.ndarray,
+    groups: list[np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw standard normal noise that is as correlated within groups as the ``errors`` are.
+
+    ``groups`` holds the rows' codes in each grouping. The result is (draws, rows), with 16 to 64
+    draws.
+    """
+    index = design.index
+    draws = int(np.clip(1_000_000 // index.n_rows, 16, 64))
+    noise = np.zeros((draws, index.n_rows))
+    shared = 0.0  # the variance that the groups' effects have taken so far
+    for group in groups:
+        share = max(_correlation(errors, group, seen)[0] - shared, 0)
+        noise += np.sqrt(share) * rng.normal(size=(draws, group.max() + 1))[:, group]
+        shared += share
+
+    # Dealt out in the order of time, so that the periods' spelling has no effect.
+    time = index.period if index.ticks is None else index.ticks[index.period]
+    order = np.lexsort((index.unit, time))
+    noise[:, order] += np.sqrt(1 - shared) * rng.normal(size=noise.shape)
+    return noise
+
+
 def _statistics(design: Design, errors: np.ndarray, seen: np.ndarray) -> dict[str, np.ndarray]:
-    """Serial correlation is what is left between successive rows without the unit effects."""
-    found = error_statistics.statistics(design, errors, seen)
-    if "serial" not in found:
-        return found
+    """Return the z-scores of `error_statistics.statistics`, with "serial" net of the unit effects.
+
+    Serial correlation is what is left between successive rows without the unit effects. It is not
+    checked unless some unit has three rows that are ``seen``.
+    """
+    scores = error_statistics.statistics(design, errors, seen)
+    if "serial" not in scores:
+        return scores
     counts = np.bincount(design.index.unit, seen)
     if counts.max() < 3:
-        return {name: z for name, z in found.items() if name != "serial"}
+        return {name: z for name, z in scores.items() if name != "serial"}
+
+    # Take out a share of each unit's mean, as the GLS of random effects does.
     centred = _centred(errors, seen)
     share = _correlation(errors, design.index.unit, seen)[:, None]
     means = sum_by(design.index.unit, len(counts), centred.T).T / np.maximum(counts, 1)
     means *= 1 - np.sqrt((1 - share) / (1 - share + counts * share))
     within = error_statistics.statistics(design, centred - means[:, design.index.unit], seen)
-    return found | {"serial": within["serial"]}
+    return scores | {"serial": within["serial"]}
 
 
 def _centred(errors: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return each draw's errors less their mean over the rows ``seen``, and 0 in the others."""
     return seen * (errors - errors[:, seen].mean(1, keepdims=True))
 
 
 def _correlation(errors: np.ndarray, group: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Between two rows of one group, for each draw."""
-    own, counts = _centred(errors, seen)[:, seen].T, np.bincount(group[seen])
-    sums, squares = (sum_by(group[seen], len(counts), x) for x in (own, own**2))
-    return np.clip(
-        (sums**2 - squares).sum(0) / np.maximum((counts - 1) @ squares, 1e-300), 0, 0.999
-    )
+    """Return each draw's correlation between two rows of one group, cut to lie in [0, 0.999]."""
+    centred = _centred(errors, seen)[:, seen].T
+    counts = np.bincount(group[seen])
+    sums = sum_by(group[seen], len(counts), centred)
+    squares = sum_by(group[seen], len(counts), centred**2)
+    products = (sums**2 - squares).sum(0)  # over all pairs of rows within groups
+    return np.clip(products / np.maximum((counts - 1) @ squares, 1e-300), 0, 0.999)

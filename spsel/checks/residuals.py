@@ -1,4 +1,12 @@
-"""The outcome's residuals at a fit's estimates, on a scale where the model makes them N(0, 1)."""
+"""The outcome's residuals at a fit's estimates, on a scale where the model makes them N(0, 1).
+
+On a network an error is R ξ, with R = (I - rho W)⁻¹. The diagonals of products of two such R come
+from "probes", which are vectors of signs. A "site" is a row of the operator that applies R. A
+"side" is the number of an equation: 0 for selection, and 1 for the outcome. Every rho here is the
+user's times the weights' spectral radius.
+
+A row's indicator confines its standardised selection error e to a "window", -near < sign e < -far.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -22,16 +30,18 @@ from spsel.families import Interval
 from spsel.families.normal.windows import ENDLESS
 from spsel.model.problem import layout_of
 
-_EDGE = 0.99  # of a row's correlation with selection
-_TOLERANCE = 1e-6
+_EDGE = 0.99  # the largest size of a row's correlation with selection
+_TOLERANCE = 1e-6  # of a solve with I - rho W
 
 
 class Residuals:
-    """In the design's order. Call it in double precision.
+    """The outcome's residuals at an estimate, in the design's order.
+
+    Make and use it in double precision.
 
     Attributes
     ----------
-    fitted : the outcome's expectation, given the row's indicator
+    fitted : (rows,) the outcome's expectation, given the row's indicator
     """
 
     def __init__(self, estimate: Estimate, design: Design) -> None:
@@ -39,84 +49,120 @@ class Residuals:
         if not design.system.last.observation.shows_errors:
             noun = design.system.last.observation.noun.capitalize()
             raise InputError(f"{noun} has no residuals to draw. Use plot_probabilities().")
-        spatial = design.system.is_spatial
-        self._layout, self._design = layout_of(design).padded if spatial else None, design
+        self._layout = layout_of(design).padded if design.system.is_spatial else None
+        self._design = design
         # Each row is in the regime whose outcome it shows.
         self._regime = design.system.state * (len(outcomes) > 1)
+
         self._integrated = estimate.details.get("integrated", {})
-        if estimate.effects is not None and estimate.llf is not None:  # it conditioned on outcomes
+        # A likelihood's integrated effects are conditioned on the outcomes, so a draw stands in.
+        if estimate.effects is not None and estimate.llf is not None:
             estimate = replace(estimate, effects=estimate.effects.drawn(np.random.default_rng(0)))
         self._effects = effects_by_block(estimate)
-        by_regime = estimate.details.get("regimes", [estimate.details] * len(outcomes))
+
+        regimes_details = estimate.details.get("regimes", [estimate.details] * len(outcomes))
         value = dict(zip(estimate.labels, estimate.values.tolist(), strict=True))
-        found = [self._outcome(value, e, own) for e, own in enumerate(by_regime, 1)]
-        self._rhos = [rho for rho, _ in found]
-        chosen = np.choose(self._regime, [arrays for _, arrays in found])
-        self.fitted, self._size, self._index, self._far, self._r = chosen[:5]
-        self._ends = chosen[5:]  # of the standardised error; alike where the outcome is exact
+        by_regime = [
+            self._outcome(value, e, details) for e, details in enumerate(regimes_details, 1)
+        ]
+        self._rhos = [rho for rho, _ in by_regime]
+        chosen = np.choose(self._regime, [arrays for _, arrays in by_regime])
+        self.fitted, self._size, self._index, self._far, self._r = chosen[:-2]
+        self._ends = chosen[-2:]  # of the standardised error; alike where the outcome is exact
 
     def _outcome(
         self, value: dict[Label, float], e: int, details: Details
     ) -> tuple[float, np.ndarray]:
-        """The errors' rho in equation ``e``, and the rows' arrays if all were in that regime."""
+        """Return the errors' rho in equation ``e``, and the rows' arrays if all were in its regime.
+
+        ``value`` holds the estimates by label. The arrays are stacked as (7, rows), in this order:
+        the outcome's expectation given the indicator; the factor by which the network scales the
+        error's s.d.; the near and the far end of selection's window; the error's correlation with
+        the signed selection error; and the lower and the upper end of the standardised error.
+        """
         design = self._design
-        first, outcome = equations = design.system.selection, design.system.equations[e]
-        tau, sigma = (value.get(outcome.role.error(name)) for name in ("tau", "sigma"))
-        rho_first = value.get(first.role.rho, 0.0) * first.radius
+        selection = design.system.selection
+        outcome = design.system.equations[e]
+        equations = selection, outcome
+        tau = value.get(outcome.role.error("tau"))
+        sigma = value.get(outcome.role.error("sigma"))
+        rho_selection = value.get(selection.role.rho, 0.0) * selection.radius
         rho_mean = value.get(outcome.role.rho, 0.0) * outcome.radius
-        rho = details.get("rho_outcome_residuals", np.nan) * outcome.radius
-        rho = rho_mean if np.isnan(rho) else rho
-        reach = max(abs(rho_first), abs(rho))
-        at = functools.cache(self._fields(equations, tau is not None, reach))
+        # A two-step may give the outcome's errors another rho than its mean.
+        rho_errors = details.get("rho_outcome_residuals", np.nan) * outcome.radius
+        rho_errors = rho_mean if np.isnan(rho_errors) else rho_errors
+        reach = max(abs(rho_selection), abs(rho_errors))
+        field = functools.cache(self._fields(equations, tau is not None, reach))
 
         def mean(side: int, rho: float) -> np.ndarray:
+            """Return the mean of a side's latent value, with its fixed effects."""
             equation = equations[side]
             # A file from before the row sums were a term lacks theirs.
             coef = np.array([value.get((equation.name, name), 0.0) for name in equation.names])
-            offset = equation.effects.dummies @ self._effects.get(
-                equation.name, equation.effects.certain
-            )
+            effects = self._effects.get(equation.name, equation.effects.certain)
+            offset = equation.effects.dummies @ effects
             if equation.lag and equation.effects:
                 offset = self._spread(offset[None], [rho], side)[0, 0]
-            return np.hstack([equation.local, at(side, rho)[1]]) @ coef + offset
+            _, spread_columns = field(side, rho)
+            return np.hstack([equation.local, spread_columns]) @ coef + offset
 
         def diagonal(left: tuple[int, float], right: tuple[int, float]) -> np.ndarray:
+            """Return the diagonal of R_left R_right', where each is given by a side and a rho."""
             if self._layout is None:
                 return np.ones(design.index.n_rows)
-            by_site = np.einsum("sp,sp->s", at(*left)[0], at(*right)[0])
+            left_probes, _ = field(*left)
+            right_probes, _ = field(*right)
+            by_site = np.einsum("sp,sp->s", left_probes, right_probes)
             return np.repeat(by_site, self._layout.layers)[np.argsort(self._layout.order)]
 
         fitted = mean(1, rho_mean)
-        u, seen = outcome.observation.value - fitted, outcome.seen
-        if tau is None or sigma is None:
-            rho = 0.0 if outcome.weights is None else _rough_rho(outcome, u * seen)
-            u, zero = u / np.sqrt(np.mean(u[seen] ** 2)), np.zeros(len(u))
-            return rho, np.stack([fitted, 1 + zero, zero, zero - ENDLESS, zero, u, u])
-        a, b = (0, rho_first), (1, rho)
-        sd, size = np.sqrt(diagonal(a, a)), np.sqrt(diagonal(b, b))
-        cuts = [value.get(label, 0.0) for label in first.cuts] or [0.0]
-        sign, near, far = window_of(design.system.state, mean(*a), cuts, sd)
-        loading = sign * tau * diagonal((1, rho_mean), a) / sd * first.seen
+        u = outcome.observation.value - fitted
+        seen = outcome.seen
+        if tau is None or sigma is None:  # the fit has no correction, and no model of its errors
+            rho_errors = 0.0 if outcome.weights is None else _rough_rho(outcome, u * seen)
+            u = u / np.sqrt(np.mean(u[seen] ** 2))
+            zero = np.zeros(len(u))
+            return rho_errors, np.stack([fitted, 1 + zero, zero, zero - ENDLESS, zero, u, u])
+
+        of_selection = 0, rho_selection
+        of_errors = 1, rho_errors
+        selection_sd = np.sqrt(diagonal(of_selection, of_selection))
+        size = np.sqrt(diagonal(of_errors, of_errors))
+        cuts = [value.get(label, 0.0) for label in selection.cuts] or [0.0]
+        sign, near, far = window_of(design.system.state, mean(*of_selection), cuts, selection_sd)
+        # The covariance of the outcome's error with the signed and standardised selection error.
+        loading = sign * tau * diagonal((1, rho_mean), of_selection) / selection_sd * selection.seen
         r = np.clip(loading / (sigma * size), -_EDGE, _EDGE)
-        own = outcome.observation
-        ends = [own.low, own.high] if isinstance(own, Interval) else [own.value] * 2
+
+        left = outcome.observation
+        ends = [left.low, left.high] if isinstance(left, Interval) else [left.value] * 2
         errors = np.clip((np.array(ends) - fitted) / (sigma * size), -ENDLESS, ENDLESS)
-        return rho, np.vstack([fitted + loading * hazard(near, far), size, near, far, r, errors])
+        expected = fitted + loading * hazard(near, far)
+        return rho_errors, np.vstack([expected, size, near, far, r, errors])
 
     def _fields(
         self, equations: tuple[Equation, Equation], probed: bool, reach: float
     ) -> Callable[[int, float], tuple[np.ndarray, np.ndarray]]:
-        """R times the probes and the spread columns, in the shapes that the two-step compiled."""
-        if (layout := self._layout) is None:
+        """Return a function from a side and a rho to R times the probes and the spread columns.
+
+        The probes are (sites, probes), and the columns are in the design's order. The probes suit
+        any rho up to ``reach`` in size, and are zeros unless ``probed`` is set. The solves have the
+        shapes that the two-step compiled.
+        """
+        layout = self._layout
+        if layout is None:
             return lambda side, _: (np.ones(0), equations[side].spread)
-        signs = (
-            choose_probes(layout, reach, some_links=True).signs
-            if probed
-            else np.zeros((layout.operators[0].n_sites, 1))
-        )
+        signs: jax.Array | np.ndarray
+        if probed:
+            signs = choose_probes(layout, reach, some_links=True).signs
+        else:
+            signs = np.zeros((layout.operators[0].n_sites, 1))
         blocks = [equation.spread[layout.order] for equation in equations]
-        wide = (pad(x, layout.device_rows, block_width(x.shape[1], len(x))) for x in blocks)
-        sources = [Field(*jax.device_put((signs, columns))) for columns in wide]
+        padded = (
+            pad(block, layout.device_rows, block_width(block.shape[1], len(block)))
+            for block in blocks
+        )
+        sources = [Field(*jax.device_put((signs, columns))) for columns in padded]
 
         def at(side: int, rho: float) -> tuple[np.ndarray, np.ndarray]:
             solved = spread(layout.operators[side], float(rho), _TOLERANCE, sources[side])
@@ -126,93 +172,116 @@ class Residuals:
         return at
 
     def normal(self, rows: np.ndarray) -> np.ndarray:
-        """These rows' quantile residuals (Dunn and Smyth 1996).
+        """Return the quantile residuals (Dunn and Smyth 1996) of the rows in this mask.
 
         Selection skews an error and narrows it. Its quantile given the indicator shows neither.
-        One that is only bounded gets a random quantile between those of its ends.
+        An error that is only bounded gets a random quantile between those of its ends.
         """
-        found, bounded = np.zeros(len(rows)), rows & (self._ends[0] < self._ends[1])
-        found[rows] = self._score(self._ends[0, rows], rows)
+        lower_end, upper_end = self._ends
+        scores = np.zeros(len(rows))
+        scores[rows] = self._score(lower_end[rows], rows)
+        bounded = rows & (lower_end < upper_end)
         if bounded.any():
-            low, high = special.ndtr([found[bounded], self._score(self._ends[1, bounded], bounded)])
+            low, high = special.ndtr([scores[bounded], self._score(upper_end[bounded], bounded)])
             level = np.random.default_rng(0).uniform(low, np.maximum(low, high))
-            found[bounded] = special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
-        return found[rows]
+            scores[bounded] = special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
+        return scores[rows]
 
     def _score(self, u: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        index, far, r = (x[rows] for x in (self._index, self._far, self._r))
+        """Return the normal scores of these rows' standardised errors ``u``, given their windows.
+
+        The probability of u's nearer tail is averaged over the selection error in its window.
+        """
+        near = self._index[rows]
+        far = self._far[rows]
+        r = self._r[rows]
         if not r.any():
             return u
-        side, root = np.where(u < r * hazard(index, far), 1.0, -1.0), np.sqrt(1 - r**2)
-        nodes = np.linspace(-6, 6, 1 + int(np.ceil(12 / root.min())))
-        weights, chance = special.log_softmax(-(nodes**2) / 2), special.log_ndtr(index)
-        beyond = special.log_ndtr(far)
-        tail = np.full(len(u), -np.inf)  # the nearer one, averaged over the selection error
-        for node, weight in zip(nodes, weights, strict=True):
-            level = np.logaddexp(chance + special.log_ndtr(node), beyond + special.log_ndtr(-node))
-            error = -special.ndtri_exp(level)
-            tail = np.logaddexp(tail, weight + special.log_ndtr(side * (u - r * error) / root))
-        return side * special.ndtri_exp(tail)
+        tail_sign = np.where(u < r * hazard(near, far), 1.0, -1.0)  # 1 where the lower is nearer
+        conditional_sd = np.sqrt(1 - r**2)
+
+        # The nodes are equally spaced normal scores of the selection error within its window.
+        nodes = np.linspace(-6, 6, 1 + int(np.ceil(12 / conditional_sd.min())))
+        log_weights = special.log_softmax(-(nodes**2) / 2)
+        log_near = special.log_ndtr(near)
+        log_far = special.log_ndtr(far)
+        log_tail = np.full(len(u), -np.inf)
+        for node, log_weight in zip(nodes, log_weights, strict=True):
+            log_level = np.logaddexp(
+                log_near + special.log_ndtr(node), log_far + special.log_ndtr(-node)
+            )
+            selection_error = -special.ndtri_exp(log_level)
+            at_node = special.log_ndtr(tail_sign * (u - r * selection_error) / conditional_sd)
+            log_tail = np.logaddexp(log_tail, log_weight + at_node)
+        return tail_sign * special.ndtri_exp(log_tail)
 
     def as_fitted(self, noise: np.ndarray) -> np.ndarray:
         """Make (draws, rows) of noise as dependent as the network and effects leave residuals."""
         if any(self._rhos):
-            noise = self._spread(noise, self._rhos, 1)[self._regime, :, np.arange(noise.shape[1])].T
+            by_regime = self._spread(noise, self._rhos, 1)
+            noise = by_regime[self._regime, :, np.arange(noise.shape[1])].T
         for outcome in self._design.system.outcomes:
             if outcome.effects and outcome.name not in self._integrated:
-                noise = np.where(
-                    outcome.seen, outcome.effects.projector.residuals(noise.T).T, noise
-                )
+                within_levels = outcome.effects.projector.residuals(noise.T).T
+                noise = np.where(outcome.seen, within_levels, noise)
         return noise / self._size
 
     def _spread(self, values: np.ndarray, rhos: list[float], side: int) -> np.ndarray:
-        """R times each row of (draws, rows), at each rho."""
+        """Return R times each draw of (draws, rows) at each rho, as (rhos, draws, rows)."""
         assert self._layout is not None
         return np.array([spread_over(self._layout, side, rho, values.T).T for rho in rhos])
 
 
 def spread_over(layout: Layout, side: int, rho: float, columns: np.ndarray) -> np.ndarray:
-    """R times columns that are in the design's order. ``rho`` is times the spectral radius."""
-    nothing = np.zeros((layout.device_rows, 0))
-    source = Field._make((pad(columns[layout.order], len(nothing)), nothing))
+    """Return R times columns that are in the design's order, for the weights of equation ``side``.
+
+    ``rho`` is the user's times the spectral radius.
+    """
+    no_columns = np.zeros((layout.device_rows, 0))
+    source = Field._make((pad(columns[layout.order], len(no_columns)), no_columns))
     solved = spread(layout.operators[side], float(rho), _TOLERANCE, source)[0]
     return np.asarray(solved)[np.argsort(layout.order)]
 
 
 def effects_by_block(estimate: Estimate) -> dict[str, np.ndarray]:
-    """With 0 for a level that has none."""
+    """Return each equation's fixed effects by its name, with 0 for a level that has no estimate."""
     if estimate.effects is None:
         return {}
-    blocks, values = (
-        np.array([level[0] for level in estimate.effects.levels]),
-        estimate.effects.values,
-    )
+    blocks = np.array([level[0] for level in estimate.effects.levels])
+    values = estimate.effects.values
     return {block: np.nan_to_num(values[blocks == block]) for block in set(blocks.tolist())}
 
 
 def window_of(
     state: np.ndarray, index: np.ndarray, cuts: Sequence[float], sd: np.ndarray | float = 1.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`Window.between` for each row's selection error, on the host."""
+    """Return the sign, the near end and the far end of each row's window, in NumPy.
+
+    This is `Window.between` for a latent value with the mean ``index`` and this ``sd``, whose
+    ``state`` says between which of the ``cuts`` it lies.
+    """
     ends = np.array([-ENDLESS, *cuts, ENDLESS])
-    low, high = (ends[state] - index) / sd, (ends[state + 1] - index) / sd
-    up = low + high > 0
-    return (
-        np.where(up, 1.0, -1.0),
-        np.where(up, -low, high),
-        np.maximum(np.where(up, -high, low), -1e4),
-    )
+    low = (ends[state] - index) / sd
+    high = (ends[state + 1] - index) / sd
+    is_upper = low + high > 0
+    sign = np.where(is_upper, 1.0, -1.0)
+    near = np.where(is_upper, -low, high)
+    far = np.maximum(np.where(is_upper, -high, low), -1e4)
+    return sign, near, far
 
 
 def hazard(near: np.ndarray, far: np.ndarray) -> np.ndarray:
-    """The mean of a standard normal between -near and -far."""
-    whole = special.log_ndtr(near)
-    heights = np.exp(-(near**2) / 2 - whole) - np.exp(-(far**2) / 2 - whole)
-    return heights / np.sqrt(2 * np.pi) / -np.expm1(special.log_ndtr(far) - whole)
+    """Return the mean of a standard normal between -near and -far: the inverse Mills ratio."""
+    log_near = special.log_ndtr(near)
+    heights = np.exp(-(near**2) / 2 - log_near) - np.exp(-(far**2) / 2 - log_near)
+    return heights / np.sqrt(2 * np.pi) / -np.expm1(special.log_ndtr(far) - log_near)
 
 
 def _rough_rho(outcome: Equation, u: np.ndarray) -> float:
-    """The slope of errors on their neighbours' is about 2 rho / (1 + rho²)."""
+    """Return a rough rho of the errors ``u``, from their regression on their neighbours'.
+
+    That slope is about 2 rho / (1 + rho²).
+    """
     lag = (outcome.weights @ u / outcome.radius) * outcome.seen
     slope = np.clip(lag @ u / max(lag @ lag, 1e-300), -0.99, 0.99)
     return float(slope / (1 + np.sqrt(1 - slope**2)))
