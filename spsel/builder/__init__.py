@@ -1,1 +1,4 @@
-"""From the user's formulas, table and weights to a checked design."""
+"""The builder, which turns the user's formulas, table and weights into a checked design.
+
+Start at `build.build_design`. After a fit, `rebuild` makes the regressors again for changed data.
+"""

@@ -3,6 +3,9 @@
 A unit's effect may go with any exogenous regressor of the system, so every equation holds all
 their means (Wooldridge 1995; Semykina and Wooldridge 2010). An excluded regressor then works by
 its changes within units.
+
+Each equation offers its exogenous columns, and another equation accepts those whose means it can
+use. A row's state is the value of the selection indicator, coded from 0.
 """
 
 from collections.abc import Collection, Sequence
@@ -22,7 +25,7 @@ from spsel.design.system import ForeignColumn
 from spsel.formulas import columns, parsing
 from spsel.formulas.parsing import Parsed
 
-_NOTHING_LEFT = 1e-7
+_NOTHING_LEFT = 1e-7  # a residual this small, relative to its column, is only rounding
 
 
 class Offer(NamedTuple):
@@ -40,7 +43,10 @@ def offers_of(
     weights: sparse.csr_array | None,
     used: np.ndarray,
 ) -> list[Offer]:
-    """The columns of a formula's ``exogenous`` terms. Its equation is seen in the ``used`` rows."""
+    """Return an offer for each column of a formula's ``exogenous`` terms, except the intercept.
+
+    The formula's equation is seen in the ``used`` rows, and has these ``weights``.
+    """
     terms = [term for term in formula.right if term in exogenous]
     if not any(term.degree for term in terms):
         return []
@@ -49,6 +55,7 @@ def offers_of(
         wider = neighbour_terms.with_row_sums(formula, frame, weights, used)
         terms += [term for term in wider.right if term not in formula.right]
         formula = wider
+
     frame = neighbour_terms.with_lags(frame, formula.lags, weights)
     spec, matrix, _ = columns.learn(SimpleFormula(terms), frame, used)
     matrix = np.where(np.isfinite(matrix), matrix, np.nan)
@@ -61,10 +68,10 @@ def offers_of(
 
 
 def tells_state(values: np.ndarray, state: np.ndarray) -> bool:
-    """Whether a column is missing according to the state, or has one value throughout a state.
+    """Return whether a column is missing according to the state, or is constant in some state.
 
-    Tenure that is blank or 0 for those out of work is such a column. Its unit mean says how often
-    a unit was selected, which is not exogenous.
+    Tenure that is blank or 0 for those out of work is such a column. Its unit mean says how often a
+    unit was selected, which is not exogenous.
     """
     known = np.isfinite(values)
     if missing_values.depend_on_state(~known, state):
@@ -75,7 +82,7 @@ def tells_state(values: np.ndarray, state: np.ndarray) -> bool:
 def accepted(
     offers: Sequence[Offer], regressors: np.ndarray, effects: FixedEffects, unit: np.ndarray
 ) -> list[Offer]:
-    """The offers that change within units, apart from an equation's ``regressors`` and effects.
+    """Return the offers that change within units, given an equation's ``regressors`` and effects.
 
     The mean of any other column would stand for the column itself, which would then no longer be
     excluded. That is so for a constant of the unit, and for age beside the periods' effects.
@@ -90,10 +97,14 @@ def change_within(
     effects: FixedEffects,
     unit: np.ndarray,
 ) -> list[bool]:
-    """Whether each column changes within units, apart from these regressors and effects."""
-    members = sparse.csr_array((np.ones(len(unit)), (np.arange(len(unit)), unit)))
-    dummies = sparse.hstack([members, effects.dummies], format="csr")
-    projectors: dict[bytes, tuple[Projector, np.ndarray]] = {}
+    """Return whether each candidate changes within units, apart from the regressors and effects.
+
+    That is so if, in the rows where the candidate is known, it leaves a residual on the units'
+    dummies, the fixed effects and the (rows, k) ``regressors``.
+    """
+    unit_dummies = sparse.csr_array((np.ones(len(unit)), (np.arange(len(unit)), unit)))
+    dummies = sparse.hstack([unit_dummies, effects.dummies], format="csr")
+    projectors: dict[bytes, tuple[Projector, np.ndarray]] = {}  # by the pattern of known rows
     changing = []
     for values in candidates:
         known = np.isfinite(values)
@@ -102,16 +113,20 @@ def change_within(
             projector = Projector(dummies, known)
             projectors[pattern] = projector, _basis_within(regressors, projector)
         projector, basis = projectors[pattern]
+
         centred = np.where(known, values - values[known].mean(), 0.0)
-        left = known * projector.residuals(centred)
-        left -= basis @ (left @ basis)
-        changing.append(bool(np.linalg.norm(left) > _NOTHING_LEFT * np.linalg.norm(centred)))
+        residual = known * projector.residuals(centred)
+        residual -= basis @ (residual @ basis)
+        changing.append(bool(np.linalg.norm(residual) > _NOTHING_LEFT * np.linalg.norm(centred)))
     return changing
 
 
 def _basis_within(regressors: np.ndarray, projector: Projector) -> np.ndarray:
-    """Orthonormal columns for what the projector's dummies leave of the regressors, in its rows."""
+    """Return an orthonormal basis of the regressors' residuals on the projector's dummies.
+
+    It is 0 outside the rows that the projector uses.
+    """
     scaled = rank.standardized(np.column_stack([np.ones(len(regressors)), regressors]))
-    left = projector.weight[:, None] * projector.residuals(scaled)
-    basis, sizes, _ = np.linalg.svd(left, full_matrices=False)
-    return basis[:, sizes > _NOTHING_LEFT]
+    residuals = projector.weight[:, None] * projector.residuals(scaled)
+    basis, singular_values, _ = np.linalg.svd(residuals, full_matrices=False)
+    return basis[:, singular_values > _NOTHING_LEFT]

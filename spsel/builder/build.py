@@ -1,4 +1,11 @@
-"""From the user's formulas, table and weights to a checked Design."""
+"""The builder's main path, from the user's formulas, table and weights to a checked `Design`.
+
+A row's state is the value of the selection indicator, coded from 0. A shift is a variable that is
+made from a unit's other periods, such as ``lag(x)``, whereas the ``lags`` of a formula are its
+spatial lags, such as ``W(x)``. A control is a regressor that the model adds: a group mean, or a
+unit's first value in a dynamic model. Equations are numbered with selection first, then the
+outcomes, then the endogenous regressors.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -24,7 +31,7 @@ from spsel.builder import (
     treatment,
 )
 from spsel.builder.equations import Sample, build_equation
-from spsel.builder.matching import Matched, match
+from spsel.builder.matching import match
 from spsel.builder.needed_variables import Needs
 from spsel.builder.ready_made import reading as ready_made
 from spsel.builder.specification import Options, Specification
@@ -35,7 +42,7 @@ from spsel.design.errors import variance_terms
 from spsel.design.mundlak import chosen_terms, never_changes, unmet
 from spsel.design.roles import Kind, roles_of
 from spsel.design.system import Equation, System, coded
-from spsel.families import Censored, Exact
+from spsel.families import Censored, Exact, Observation
 from spsel.formulas import columns, parsing, time_terms
 from spsel.io import doubtful_values
 from spsel.io.frames import as_frame, column, column_names
@@ -46,114 +53,191 @@ MAX_ROWS = 10_000_000
 
 
 def build_design(kind: Kind, selection: str, outcome: object, data: Any, **keywords: Any) -> Design:
-    """Check a model's inputs and lay them out as arrays. ``outcome`` is None for a probit."""
-    data, options = as_frame(data), Options(**keywords)
+    """Check a model's inputs and lay them out as arrays.
+
+    ``selection`` and ``outcome`` are the formulas, and ``outcome`` is None for a probit. The
+    ``keywords`` are the fields of `Options`.
+    """
+    data = as_frame(data)
+    options = Options(**keywords)
     if not 0 < len(data) <= MAX_ROWS:
         raise InputError(f"The data have {len(data):,} rows; spsel takes 1 to {MAX_ROWS:,}.")
+
     builder = _Builder(kind, selection, outcome, data, options)
-    whole = builder.frame
+    all_rows = builder.frame
     builder.keep_complete_rows()
-    again = functools.partial(build_design, kind, selection, outcome, data.copy(False), **keywords)
+    build_again = functools.partial(
+        build_design, kind, selection, outcome, data.copy(False), **keywords
+    )
     try:
-        return replace(builder.design(), probing=again)
-    except columns.TextError as error:  # the cell that made it text may be in a row that has left
-        if error.column not in whole:
+        return replace(builder.design(), probing=build_again)
+    except columns.TextError as error:
+        # The cell that made the column text may be in a row that was dropped.
+        if error.column not in all_rows:
             raise
-        raise columns.text_error(whole[error.column], error.column) from None
+        raise columns.text_error(all_rows[error.column], error.column) from None
 
 
 class _Builder:
-    """It starts on the whole table, and `keep_complete_rows` cuts that to the design's rows."""
+    """The state that is shared by the steps which build one design.
+
+    The constructor reads the formulas on the whole table, `keep_complete_rows` cuts that to the
+    design's rows, and `design` builds the equations. They must run in that order.
+
+    Attributes
+    ----------
+    given : the parsed formulas
+    networks : for selection, and for the outcome if there is one, whether it has weights
+    lagged : for the same equations, whether the dependence is a spatial lag
+    keys : the names of the unit column and the period column, each of which may be None
+    line : where each row lies in its unit's time; None unless the periods of a panel have an order
+    data : the user's whole table, with a column for each shift
+    frame : the variables that the formulas read, in plain types
+    state, levels : each row's state, and the values of the indicator that the states stand for
+    seen : for each equation, the rows in which its left side is seen
+    initial : the names of the first values that a dynamic model conditions on
+    optional_initial : those that a row may lack, each with the regressor that it is taken from
+    lagged_lefts : for the indicator and for the outcome, the names of its lags in time
+    moving : the variables that are not exogenous
+    alerts, notes : the warnings so far, and the lines for the summary
+    """
 
     def __init__(
         self, kind: Kind, selection: str, outcome: object, data: pd.DataFrame, options: Options
     ) -> None:
-        self.kind, self.options, self.alerts = kind, options, list[SpselWarning]()
+        self.kind = kind
+        self.options = options
+        self.alerts: list[SpselWarning] = []
         self.mundlak = options.chosen_means
         has_w = options.w is not None
-        self.networks = [has_w, has_w or options.w_outcome is not None][: 1 + (kind != "probit")]
+        self.networks = [has_w]
+        if kind != "probit":
+            self.networks.append(has_w or options.w_outcome is not None)
         self.lagged = specification.read_dependence(
             options.dependence, self.networks, options.means
         )
-        given = specification.parse(kind, selection, outcome, options, column_names(data))
+        formulas = specification.parse(kind, selection, outcome, options, column_names(data))
+        indicator = formulas.selection.left
+
         self.keys = key_columns(data, options.unit, options.time, self.alerts)
         self.rows, self.blank_keys = identify(data, *self.keys)
-        self.data, left = data, given.selection.left
+        self.data = data
         self.line = time_terms.Timeline.if_any(data, *self.keys)
+
         self.notes: list[str] = []
         if not options.as_in_old_files:
-            given, self.notes = ready_made.read(kind, given, data, self.line, self.keys)
-        given = specification.with_instruments(given, column_names(data))
-        self._read_past(given)
+            formulas, self.notes = ready_made.read(kind, formulas, data, self.line, self.keys)
+        formulas = specification.with_instruments(formulas, column_names(data))
+        self._read_past(formulas)
         self.factors = [
-            x for each in given.all for x in (each.left, *each.factors, *each.lags.values())
+            factor
+            for formula in formulas.all
+            for factor in (formula.left, *formula.factors, *formula.lags.values())
         ]
-        limits = options.family.columns if isinstance(options.family, Censored) else []
-        names = [*columns.present(self.data, self.factors), *limits, *self.initial]
-        self.frame = columns.gather(self.data, cast(list[str], names))
-        for name in {parsing.categorized(x) or x.expr for x in self.factors}.intersection(
-            self.frame
-        ):
-            column(self.frame, name)  # only code, such as x.map(len), can use a column of lists
-        family = options.selection_family
-        self.state, self.levels = left_sides.indicator_values(left, self.frame, family)
+        self.frame: pd.DataFrame = self._gather_variables()
+
+        self.state, self.levels = left_sides.indicator_values(
+            indicator, self.frame, options.selection_family
+        )
         if kind == "switching":
-            regimes = specification.for_regimes(given.outcomes, outcome, len(self.levels))
-            given = given._replace(outcomes=regimes)
-        self.given, self.indicator = given, left.expr
-        self.roles = roles_of(kind, len(self.levels), (x.left.expr for x in given.endogenous))
+            regimes = specification.for_regimes(formulas.outcomes, outcome, len(self.levels))
+            formulas = formulas._replace(outcomes=regimes)
+        self.given = formulas
+        self.indicator = indicator.expr
+
+        endogenous_names = (formula.left.expr for formula in formulas.endogenous)
+        self.roles = roles_of(kind, len(self.levels), endogenous_names)
         self.seen = [(self.state == role.state) | (role.state is None) for role in self.roles]
         if options.absorbing:
             line = time_terms.Timeline.of(data, *self.keys, "absorbing=True")
-            self.seen[0] = history.at_risk(line, self.state, left.expr, data.index)
+            self.seen[0] = history.at_risk(line, self.state, indicator.expr, data.index)
 
-    def _read_past(self, given: Specification) -> None:
-        """Add the columns that come from a unit's other periods."""
-        options, lefts = (
-            self.options,
-            [each.left for each in (given.selection, *given.outcomes[:1])],
-        )
-        if options.absorbing:
+    def _read_past(self, formulas: Specification) -> None:
+        """Add the shifts and first values to the table, and note what makes the model dynamic."""
+        options = self.options
+        lefts = [formula.left for formula in (formulas.selection, *formulas.outcomes[:1])]
+        if options.absorbing:  # this refuses data that are no panel in time
             time_terms.Timeline.of(self.data, *self.keys, "absorbing=True")
+
         families = options.selection_family, options.family
-        binary = {x.expr: x for x, own in zip(lefts, families, strict=False) if own == "probit"}
-        initial = history.initial_values(self.kind, given, options.absorbing)
+        binary_lefts = {
+            left.expr: left
+            for left, family in zip(lefts, families, strict=False)
+            if family == "probit"
+        }
+        initial = history.initial_values(self.kind, formulas, options.absorbing)
         self.data = time_terms.with_shifts(
-            self.data, {**given.shifts, **initial}, *self.keys, binary
+            self.data, {**formulas.shifts, **initial}, *self.keys, binary_lefts
         )
         if self.line is not None:
-            time_terms.check_spacing(self.line, given.shifts, self.rows.periods)
+            time_terms.check_spacing(self.line, formulas.shifts, self.rows.periods)
         self.initial = [name for name in initial if self.data[name].dtype.kind in "bif"]
-        lagged = [history.own_lags(given, left) for left in lefts]
-        self.optional_initial = self._outcome_initial(given, initial, lefts)
-        own = {name: x for each in lagged for name, x in each.items() if x.kind == "lag"}
-        self.past = Past(dict(given.shifts), own, options.absorbing, initial)
-        self.lagged_lefts = [own.keys() & each.keys() for each in lagged]
-        timed = [name for name, shift in given.shifts.items() if shift.kind == "since"]
-        regressors = parsing.variables(each.left for each in given.endogenous)
-        self.moving = {lefts[0].expr, *own, *timed, *regressors}
+
+        shifts_by_left = [history.own_lags(formulas, left) for left in lefts]
+        self.optional_initial = self._outcome_initial(formulas, initial, lefts)
+        own_lags = {
+            name: shift
+            for shifts in shifts_by_left
+            for name, shift in shifts.items()
+            if shift.kind == "lag"
+        }
+        self.past = Past(dict(formulas.shifts), own_lags, options.absorbing, initial)
+        self.lagged_lefts = [own_lags.keys() & shifts.keys() for shifts in shifts_by_left]
+
+        event_times = [name for name, shift in formulas.shifts.items() if shift.kind == "since"]
+        endogenous = parsing.variables(formula.left for formula in formulas.endogenous)
+        self.moving = {lefts[0].expr, *own_lags, *event_times, *endogenous}
         if not options.as_in_old_files:
-            endogenous = [history.own_lags(given, each.left) for each in given.endogenous]
-            self.moving.update(*endogenous)
+            shifts_of_endogenous = [
+                history.own_lags(formulas, formula.left) for formula in formulas.endogenous
+            ]
+            self.moving.update(*shifts_of_endogenous)
 
     def _outcome_initial(
-        self, given: Specification, initial: dict[str, parsing.Shift], lefts: list[Factor]
+        self, formulas: Specification, initial: dict[str, parsing.Shift], lefts: list[Factor]
     ) -> dict[str, Factor]:
-        """The first values of the regressors that selection lacks, each with its regressor."""
+        """Return the first values of the regressors that selection lacks, each with its factor."""
         if self.options.as_in_old_files:
             return {}
-        needed = given.sources([*lefts, *given.selection.factors])
+        needed = formulas.sources([*lefts, *formulas.selection.factors])
         return {
             name: initial[name].inner
             for name in self.initial
-            if not given.sources([initial[name].inner]) <= needed
+            if not formulas.sources([initial[name].inner]) <= needed
         }
 
+    def _gather_variables(self) -> pd.DataFrame:
+        """Return the formulas' variables, any columns of censoring limits, and the first values."""
+        family = self.options.family
+        limits = family.columns if isinstance(family, Censored) else []
+        names = [*columns.present(self.data, self.factors), *limits, *self.initial]
+        frame = columns.gather(self.data, cast(list[str], names))
+
+        # `column` refuses a column of lists, which only code such as x.map(len) can use.
+        bare_names = {parsing.categorized(factor) or factor.expr for factor in self.factors}
+        for name in bare_names.intersection(frame):
+            column(frame, name)
+        return frame
+
     def keep_complete_rows(self) -> None:
-        options, rows, data = self.options, self.rows, self.data
+        """Drop the rows that cannot be used, sort the others, and match the weights to them.
+
+        A row leaves if it lacks a variable that selection needs, or has a sample weight of 0. One
+        that lacks only what its outcome needs stays for selection, and is marked ``unrecorded``.
+
+        Afterwards ``frame``, ``state`` and ``seen`` are in design order, by period and then by
+        unit. ``kept`` holds those rows of the table, ``position`` their places in it and ``labels``
+        their index. ``chosen`` is the left side of selection, and ``links`` holds the weights of
+        selection and those of the other equations.
+        """
+        options = self.options
+        rows = self.rows
+        data = self.data
         weight = np.ones(len(data))
         if options.sample_weights is not None:
             weight = sampling.read_sample_weights(data, options.sample_weights, any(self.networks))
+
+        # Sort the gaps into those that drop a row and those that only hide its outcome.
         needs = self._needs()
         needs.check_outcome_is_seen()
         leaving, lacking_outcome = needs.sort_gaps(weight != 0)
@@ -170,29 +254,37 @@ class _Builder:
         needs.check_outcomes_left(lacking_outcome, complete)
         for e in range(1, 1 + len(self.given.outcomes)):
             self.seen[e] = self.seen[e] & ~unrecorded
+
+        # Take the rows that stay, in design order.
         self.position = position = rows.position[keep]
-        self.weight, self.labels = weight[position], data.index[position]
+        self.weight = weight[position]
+        self.labels = data.index[position]
         sampling.check_sample_weights(self.weight, options.sample_weights, self.labels)
         self.state = self.state[position]
         self.unrecorded = unrecorded[position]
-        self.seen = [own[position] for own in self.seen]
+        self.seen = [is_seen[position] for is_seen in self.seen]
         self.chosen = left_sides.selection_of(self.state, self.levels, self.seen[0], self.indicator)
-        self.links = [match(options.w, "w", rows, keep, self.alerts)] * 2
+
+        selection_links = match(options.w, "w", rows, keep, self.alerts)
+        outcome_links = selection_links
         if options.w_outcome is not None and options.w_outcome is not options.w:
-            self.links[1] = match(options.w_outcome, "w_outcome", rows, keep, self.alerts)
+            outcome_links = match(options.w_outcome, "w_outcome", rows, keep, self.alerts)
+        self.links = [selection_links, outcome_links]
+
         if lacking_outcome:
             self.alerts.insert(0, missing_values.without_outcome(lacking_outcome, len(data)))
         if faults:
-            stranded = rows.units[sorted(self.links[0].stranded | self.links[1].stranded)]
+            stranded = rows.units[sorted(selection_links.stranded | outcome_links.stranded)]
             self.alerts.insert(0, missing_values.dropped(faults, len(data), stranded))
+
         self.frame = self.frame.take(position).reset_index(drop=True)
         self.kept = data.take(position)
-        units, periods_ = (
-            np.unique(x[keep], return_inverse=True) for x in (rows.unit, rows.period)
-        )
-        self.index = RowIndex(units[1], periods_[1], rows.periods[periods_[0]])
+        _, unit_codes = np.unique(rows.unit[keep], return_inverse=True)
+        kept_periods, period_codes = np.unique(rows.period[keep], return_inverse=True)
+        self.index = RowIndex(unit_codes, period_codes, rows.periods[kept_periods])
 
     def _needs(self) -> Needs:
+        """Return what the model needs of each row of the whole table."""
         return Needs(
             kind=self.kind,
             given=self.given,
@@ -210,82 +302,114 @@ class _Builder:
         )
 
     def design(self) -> Design:
-        options, alerts, (unit, time) = self.options, self.alerts, self.keys
-        if not self.index.is_panel and self.index.n_periods > 1 and unit is None:
-            alerts.append(
-                DataWarning(
-                    "No unit is seen twice, because the index serves as the id. For a panel, name "
-                    "the id column (unit=)."
-                )
-            )
-        if options.unit_effects == "local" and not self.index.is_panel:
-            raise InputError(
-                "unit_effects='local' needs a panel (unit= and time=). For the effects of villages "
-                "or firms in a cross-section, use groups=."
-            )
-        plain, groups = self.frame.copy(), None
-        given = self._with_indicator()
-        asked = chosen_terms(self.mundlak, given.equations, column_names(self.data), self.moving)
+        """Build and check the equations on the rows that were kept, and return the design."""
+        options = self.options
+        alerts = self.alerts
+        unit, time = self.keys
+        selection_links, outcome_links = self.links
+        self._check_panel()
+
+        # The left sides are read from the variables as stored, before the indicator is recoded.
+        stored = self.frame.copy()
+        formulas = self._with_indicator()
+        with_means = chosen_terms(
+            self.mundlak, formulas.equations, column_names(self.data), self.moving
+        )
+        groups = None
         if options.groups is not None:
             groups = controls.read_groups(self.kept, options.groups, self.index.unit)
-        given, added = self._with_controls(given, groups)
-        names = dict.fromkeys(own for each in given.equations for own in each.effects)
-        sample = Sample(
-            self.frame,
-            self.labels,
-            self.index.unit,
-            self.state,
-            self.unrecorded,
-            asked if self.index.is_panel else set(),
-            options.means,
-            self._offers(given, asked),
-            self.indicator if self.kind == "treatment" else None,
-            self.moving,
-            {own: Grouping.of(self.kept, own) for own in names},
-            alerts,
-        )
-        system = self._system(given, sample, plain)
-        self._doubt(given, sample, system, plain, groups)
+        formulas, control_levels = self._with_controls(formulas, groups)
+
+        sample = self._sample(formulas, with_means)
+        system = self._system(formulas, sample, stored)
+        self._warn_of_likely_mistakes(formulas, sample, system, stored, groups)
         if isinstance(self.mundlak, list):
-            alerts += unmet(asked, [each.recipe for each in system.equations], self.index.is_panel)
+            recipes = [equation.recipe for equation in system.equations]
+            alerts += unmet(with_means, recipes, self.index.is_panel)
+
         variance = None
-        for formula in given.variance:
-            frame = neighbour_terms.with_lags(self.frame, formula.lags, self.links[1].matrix)
+        for formula in formulas.variance:
+            frame = neighbour_terms.with_lags(self.frame, formula.lags, outcome_links.matrix)
             variance = variance_terms(formula.right, frame, system.observed, self.labels, alerts)
-        index, places = self._timed(), self.links[0].places or self.links[1].places
-        n_dropped, is_one = len(self.data) - len(self.position), self.links[0] is self.links[1]
+
+        index = self._index_with_ticks()
+        places = selection_links.places or outcome_links.places
+        n_dropped = len(self.data) - len(self.position)
+        has_one_network = selection_links is outcome_links or options.w is None
         return Design(
             system,
             index,
             Source(self.kept, self.position, unit, time, n_dropped, places, self.data),
             Sampling(self.weight, options.sample_weights),
-            alerts=tuple({str(alert): alert for alert in alerts}.values()),
+            alerts=tuple({str(alert): alert for alert in alerts}.values()),  # each message once
             notes=tuple(self.notes),
             mundlak=self.mundlak,
             means=options.means,
             errors=options.errors,
             variance=variance,
-            parent=self.links[1].whole if is_one or options.w is None else None,
+            parent=outcome_links.whole if has_one_network else None,
             groups=groups,
             unit_effects=(options.unit_effects or "spread") if system.is_spatial else "spread",
             chose_unit_effects=options.unit_effects is not None,
             past=self.past,
-            controls=added,
+            controls=control_levels,
             fixed=fixing.offsets(system, self.given.equations),
         )
 
-    def _weights(self, given: Specification) -> list[sparse.csr_array | None]:
-        return [self.links[e > 0].matrix for e in range(len(given.all))]
+    def _check_panel(self) -> None:
+        """Warn or refuse if the user seems to expect a panel, but no unit is seen twice."""
+        unit, _ = self.keys
+        if not self.index.is_panel and self.index.n_periods > 1 and unit is None:
+            self.alerts.append(
+                DataWarning(
+                    "No unit is seen twice, because the index serves as the id. For a panel, name "
+                    "the id column (unit=)."
+                )
+            )
+        if self.options.unit_effects == "local" and not self.index.is_panel:
+            raise InputError(
+                "unit_effects='local' needs a panel (unit= and time=). For the effects of villages "
+                "or firms in a cross-section, use groups=."
+            )
 
-    def _offers(self, given: Specification, exogenous: set[Term]) -> list[borrowed_means.Offer]:
-        """The columns whose unit means every equation takes."""
-        if self.mundlak is not True or not self.index.is_panel or len(given.equations) == 1:
+    def _sample(self, formulas: Specification, with_means: set[Term]) -> Sample:
+        """Return what the equations share. In a panel, the terms ``with_means`` get unit means."""
+        effect_columns = dict.fromkeys(
+            names for formula in formulas.equations for names in formula.effects
+        )
+        return Sample(
+            frame=self.frame,
+            labels=self.labels,
+            unit=self.index.unit,
+            state=self.state,
+            unrecorded=self.unrecorded,
+            with_means=with_means if self.index.is_panel else set(),
+            means=self.options.means,
+            offers=self._offers(formulas, with_means),
+            treatment=self.indicator if self.kind == "treatment" else None,
+            moving=self.moving,
+            groupings={names: Grouping.of(self.kept, names) for names in effect_columns},
+            alerts=self.alerts,
+        )
+
+    def _weights(self, e: int) -> sparse.csr_array | None:
+        """Return the weights of formula ``e``. All but selection share those of the outcome."""
+        selection_links, outcome_links = self.links
+        return selection_links.matrix if e == 0 else outcome_links.matrix
+
+    def _offers(self, formulas: Specification, exogenous: set[Term]) -> list[borrowed_means.Offer]:
+        """Return the columns whose unit means are offered to every equation.
+
+        They come from the ``exogenous`` terms. A column that selection lacks is held back if it
+        tells the state, since its mean is then not exogenous.
+        """
+        if self.mundlak is not True or not self.index.is_panel or len(formulas.equations) == 1:
             return []
         offers: dict[str, borrowed_means.Offer] = {}
-        for e, formula in enumerate(given.equations):
+        for e, formula in enumerate(formulas.equations):
             if e == 0 and never_changes(self.state, self.index.unit):
                 continue  # only differences between units can then move selection
-            weights = self.links[e > 0].matrix
+            weights = self._weights(e)
             used = self.seen[e]
             for offer in borrowed_means.offers_of(formula, exogenous, self.frame, weights, used):
                 if e == 0 or not borrowed_means.tells_state(offer.values, self.state):
@@ -293,125 +417,179 @@ class _Builder:
         return list(offers.values())
 
     def _with_indicator(self) -> Specification:
-        """The formulas in terms of the coded indicator, which joins the frame if any reads it."""
-        given, frame, selected = self.given, self.frame, self.state == 1
-        left, is_binary, found = given.selection.left, len(self.levels) == 2, given.all
+        """Return the formulas rewritten in terms of the coded indicator.
+
+        The coded indicator joins ``self.frame`` in a treatment model, or if a ``W()`` term reads
+        it. The warnings about how each formula is written are collected on the way.
+        """
+        frame = self.frame
+        selected = self.state == 1
+        indicator = self.given.selection.left
+        is_binary = len(self.levels) == 2
+        formulas = self.given.all
         if is_binary:
-            found = [treatment.lagging_indicator(each, left, frame, selected) for each in found]
-        own = found[0].lags
-        for name in neighbour_terms.uses(own, [left.expr]) + neighbour_terms.uses(
-            own, columns.present(frame, [left])
-        ):
-            raise InputError(
-                f"{name} is the neighbours' choice, which depends on a unit's own. Leave it out of "
-                "the selection formula, and build the model with dependence=('lag', 'error')."
-            )
-        reads = self.kind == "treatment" or any(
-            neighbour_terms.uses(x.lags, [left.expr]) for x in found
+            formulas = [
+                treatment.lagging_indicator(formula, indicator, frame, selected)
+                for formula in formulas
+            ]
+        _refuse_neighbours_choice(formulas[0], indicator, frame)
+
+        reads_indicator = self.kind == "treatment" or any(
+            neighbour_terms.uses(formula.lags, [indicator.expr]) for formula in formulas
         )
-        read = frame.assign(**{left.expr: coded(self.state, self.levels)}) if reads else frame
-        for j, (each, weights) in enumerate(zip(found, self._weights(given), strict=True)):
-            wider = neighbour_terms.with_lags(read, each.lags, weights)
-            wider = frame.assign(**{name: wider[name] for name in each.lags})
-            self.alerts += [*each.alerts, *data_warnings.ratios(each, wider)]
-            self.alerts += data_warnings.factor_codes(each, frame)
-            if self.kind == "treatment" and j == 1 and is_binary:
-                each = history.as_event_study(each, left)
-                found[j] = treatment.with_indicator(each, left, wider, selected)
-            elif self.kind == "treatment" and j == 1:
-                found[j] = treatment.with_doses(each, left)
-        if reads:
-            frame[left.expr] = read[left.expr]
-        return given.replaced([given.selection, *found[1:]])
+        coded_frame = frame
+        if reads_indicator:
+            coded_frame = frame.assign(**{indicator.expr: coded(self.state, self.levels)})
+
+        for e, formula in enumerate(formulas):
+            # The W() terms are made from the coded indicator, and set beside the stored one.
+            with_lags = neighbour_terms.with_lags(coded_frame, formula.lags, self._weights(e))
+            with_lags = frame.assign(**{name: with_lags[name] for name in formula.lags})
+            self.alerts += [*formula.alerts, *data_warnings.ratios(formula, with_lags)]
+            self.alerts += data_warnings.factor_codes(formula, frame)
+            holds_treatment = self.kind == "treatment" and e == 1
+            if holds_treatment and is_binary:
+                outcome = history.as_event_study(formula, indicator)
+                formulas[e] = treatment.with_indicator(outcome, indicator, with_lags, selected)
+            elif holds_treatment:
+                formulas[e] = treatment.with_doses(formula, indicator)
+
+        if reads_indicator:
+            frame[indicator.expr] = coded_frame[indicator.expr]
+        return self.given.replaced([self.given.selection, *formulas[1:]])
 
     def _with_controls(
-        self, given: Specification, groups: Grouping | None
+        self, formulas: Specification, groups: Grouping | None
     ) -> tuple[Specification, dict[str, Grouping]]:
-        """Each equation gains the initial values and the group means.
+        """Add the first values and the group means to the frame, and to every equation.
 
-        One whose regressor tells the state goes only to the equations that hold that regressor.
+        A control whose regressor tells the state goes only to the equations that hold that
+        regressor. Returns the new formulas, and for each control the grouping within whose levels
+        it is constant.
         """
-        unit = self.keys[0]
-        added = {name: Grouping.of(self.kept, [unit]) for name in self.initial if unit is not None}
+        unit, _ = self.keys
+        constant_within = {
+            name: Grouping.of(self.kept, [unit]) for name in self.initial if unit is not None
+        }
         shared = [name for name in self.initial if name not in self.optional_initial]
-        private: list[list[str]] = [[] for _ in given.equations]
-        made = {}
-        for e, control in self._controls(given, groups):
-            made[control.name] = control.values
+        private: list[list[str]] = [[] for _ in formulas.equations]
+        new_columns = {}
+        for e, control in self._controls(formulas, groups):
+            new_columns[control.name] = control.values
             may_tell = e > 0 and not self.options.as_in_old_files
-            is_private = may_tell and borrowed_means.tells_state(control.source, self.state)
-            (private[e] if is_private else shared).append(control.name)
+            if may_tell and borrowed_means.tells_state(control.source, self.state):
+                private[e].append(control.name)
+            else:
+                shared.append(control.name)
         if groups is not None:
-            added |= {name: groups for name in made if name not in self.initial}
-        self.frame = self.frame.assign(**made)
-        self.kept = self.kept.assign(**made)
-        found = given.all
-        for j, each in enumerate(given.equations):
-            if 0 < j <= len(given.outcomes) and self.options.probed:
-                found[j] = each = _with_probed(each, self.options.probed)
-            names = [x for x in {**dict.fromkeys(self.initial), **made} if x in shared + private[j]]
-            found[j] = controls.with_controls(each, names) if names else each
-        return given.replaced(found), added
+            constant_within |= {name: groups for name in new_columns if name not in self.initial}
+        self.frame = self.frame.assign(**new_columns)
+        self.kept = self.kept.assign(**new_columns)
+
+        all_controls = dict.fromkeys([*self.initial, *new_columns])
+        extended = formulas.all
+        for e, formula in enumerate(formulas.equations):
+            is_outcome = 0 < e <= len(formulas.outcomes)
+            if is_outcome and self.options.probed:
+                formula = _with_probed(formula, self.options.probed)
+            names = [name for name in all_controls if name in shared + private[e]]
+            extended[e] = controls.with_controls(formula, names) if names else formula
+        return formulas.replaced(extended), constant_within
 
     def _controls(
-        self, given: Specification, groups: Grouping | None
+        self, formulas: Specification, groups: Grouping | None
     ) -> Iterator[tuple[int, controls.Control]]:
-        """The group means, and the first values that may have gaps, each with its equation."""
+        """Yield the first values that may have gaps, then the group means.
+
+        Each comes with the number of an equation that it belongs to. A gap in a first value is
+        filled with the mean of the others.
+        """
         for name, regressor in self.optional_initial.items():
             first = self.frame[name].astype(float)
             source = time_terms.values_of(regressor, self.frame).to_numpy(float)
             control = controls.Control(name, first.fillna(first.mean()).to_numpy(), source)
-            users = [e for e, each in enumerate(given.equations) if regressor in each.factors]
-            for e in users or range(1, len(given.equations)):
+            users = [
+                e for e, formula in enumerate(formulas.equations) if regressor in formula.factors
+            ]
+            for e in users or range(1, len(formulas.equations)):
                 yield e, control
+
         if groups is None:
             return
-        for e, formula in enumerate(given.equations):
-            weights = self.links[e > 0].matrix
+        for e, formula in enumerate(formulas.equations):
+            weights = self._weights(e)
             for control in controls.group_means(formula, weights, self.frame, groups, self.moving):
                 yield e, control
 
-    def _system(self, given: Specification, sample: Sample, plain: pd.DataFrame) -> System:
-        count, lefts = len(given.outcomes), [self.chosen]
-        links: list[Matched] = self.links
-        first = build_equation(
-            self.roles[0], given.selection, sample, self.chosen, links[0], self.lagged[0]
+    def _system(self, formulas: Specification, sample: Sample, stored: pd.DataFrame) -> System:
+        """Build every equation, and check them as a system. Left sides are read from ``stored``."""
+        n_outcomes = len(formulas.outcomes)
+        selection_links, outcome_links = self.links
+        selection = build_equation(
+            self.roles[0], formulas.selection, sample, self.chosen, selection_links, self.lagged[0]
         )
-        if count:
-            observed = np.any(self.seen[1 : 1 + count], axis=0)
-            given_ = given.outcomes[0], plain, observed, self.labels, self.options, self.alerts
-            response = left_sides.outcome_of(*given_)
-            lefts += [response.only(rows) for rows in self.seen[1 : 1 + count]]
-        for each, rows in zip(given.endogenous, self.seen[1 + count :], strict=True):
-            values, name = columns.values_of(each.left, plain), f"endogenous {each.left.expr}"
-            lefts.append(Exact.read(values, name, self.labels).placed(rows))
-        built = [first]
-        for e, (role, each, left) in enumerate(
-            zip(self.roles, given.equations, lefts, strict=True)
+
+        lefts = self._left_sides(formulas, stored)
+        equations = [selection]
+        for e, (role, formula, left) in enumerate(
+            zip(self.roles, formulas.equations, lefts, strict=True)
         ):
-            if e:
-                left_sides.check_varies(
-                    left.value[left.seen], each.left, f"in every row of {role.block}"
-                )
-                probed = set(self.options.probed) if e <= count else set()
-                own = replace(sample, with_means=sample.with_means - probed)
-                built.append(build_equation(role, each, own, left, links[1], self.lagged[-1]))
-                left_sides.check_explained(built[-1], each.left)
-        spills = any(neighbour_terms.uses(each.lags, [self.indicator]) for each in given.all)
-        spills = spills or (self.kind == "treatment" and self.lagged[-1])
-        outcomes, endogenous = tuple(built[1 : 1 + count]), tuple(built[1 + count :])
-        system = System(self.kind, self.indicator, first, outcomes, spills, endogenous, self.levels)
-        system = replace(system, unrecorded=self.unrecorded)
+            if e == 0:
+                continue
+            where = f"in every row of {role.block}"
+            left_sides.check_varies(left.value[left.seen], formula.left, where)
+            probed = set(self.options.probed) if e <= n_outcomes else set()
+            unprobed_sample = replace(sample, with_means=sample.with_means - probed)
+            equation = build_equation(
+                role, formula, unprobed_sample, left, outcome_links, self.lagged[-1]
+            )
+            left_sides.check_explained(equation, formula.left)
+            equations.append(equation)
+
+        spills = any(
+            neighbour_terms.uses(formula.lags, [self.indicator]) for formula in formulas.all
+        )
+        system = System(
+            kind=self.kind,
+            indicator=self.indicator,
+            selection=selection,
+            outcomes=tuple(equations[1 : 1 + n_outcomes]),
+            spills=spills or (self.kind == "treatment" and self.lagged[-1]),
+            endogenous=tuple(equations[1 + n_outcomes :]),
+            levels=self.levels,
+            unrecorded=self.unrecorded,
+        )
         _check_instruments(system)
         self._check_dynamics(system)
         return system
 
+    def _left_sides(self, formulas: Specification, stored: pd.DataFrame) -> list[Observation]:
+        """Return what is seen of each equation's left side."""
+        n_outcomes = len(formulas.outcomes)
+        lefts: list[Observation] = [self.chosen]
+        if n_outcomes:
+            outcomes_seen = self.seen[1 : 1 + n_outcomes]
+            observed = np.any(outcomes_seen, axis=0)
+            response = left_sides.outcome_of(
+                formulas.outcomes[0], stored, observed, self.labels, self.options, self.alerts
+            )
+            lefts += [response.only(rows) for rows in outcomes_seen]
+
+        for formula, rows in zip(formulas.endogenous, self.seen[1 + n_outcomes :], strict=True):
+            values = columns.values_of(formula.left, stored)
+            name = f"endogenous {formula.left.expr}"
+            lefts.append(Exact.read(values, name, self.labels).placed(rows))
+        return lefts
+
     def _check_dynamics(self, system: System) -> None:
+        """Refuse a lagged left side with unit fixed effects, or a lagged outcome with AR(1)."""
         serial = self.options.errors is not None and self.options.errors.serial
         for names, equation in zip(
             self.lagged_lefts, (system.selection, system.last), strict=False
         ):
-            for name in (name for name in names if name in equation.recipe.variables):
+            for name in names:
+                if name not in equation.recipe.variables:
+                    continue
                 called = self.past.own_lags[name].called(name)
                 if equation.effects.absorb(self.index.unit):
                     raise InputError(
@@ -425,84 +603,125 @@ class _Builder:
                         "the first values do not capture. Leave out one of the two."
                     )
 
-    def _doubt(
+    def _warn_of_likely_mistakes(
         self,
-        given: Specification,
+        formulas: Specification,
         sample: Sample,
         system: System,
-        plain: pd.DataFrame,
+        stored: pd.DataFrame,
         groups: Grouping | None,
     ) -> None:
-        """Warn of what can be fitted, but is probably not meant."""
-        alerts, first, index = self.alerts, given.selection, self.index
+        """Add warnings about what can be fitted, but is probably not meant."""
+        alerts = self.alerts
+        selection = formulas.selection
+        index = self.index
+
+        # The equations.
         for outcome in system.outcomes:
             alerts += _exclusion(system.selection, outcome)
         for equation in system.equations:
             alerts += dummies.unidentified(equation)
         if self.kind == "treatment":
-            selected = system.selected
             alerts += treatment.held_fixed(
-                system.last, first.left, selected, index.unit, index.period
+                system.last, selection.left, system.selected, index.unit, index.period
             )
-        ordered = [first, *given.endogenous, *given.variance, *given.outcomes]
+
+        # The regressors' values.
+        outcomes_last = [selection, *formulas.endogenous, *formulas.variance, *formulas.outcomes]
         alerts += data_warnings.regressors(
-            ordered, sample, system.observed, [*self.keys, *self.initial]
+            outcomes_last, sample, system.observed, [*self.keys, *self.initial]
         )
-        read = parsing.variables(
-            x for each in ordered for x in (*each.factors, *each.lags.values())
+        variables = parsing.variables(
+            factor
+            for formula in outcomes_last
+            for factor in (*formula.factors, *formula.lags.values())
         )
-        alerts += data_warnings.inside_shifts(given.shifts_behind(read), self.data)
+        alerts += data_warnings.inside_shifts(formulas.shifts_behind(variables), self.data)
+
+        # The ids, the periods and the levels of effects.
         alerts += data_warnings.keys(self.rows, self.keep)
         for grouping in filter(None, [*sample.groupings.values(), groups]):
             if not set(grouping.columns) <= set(self.keys):
                 alerts += sampling.doubt_levels(grouping)
                 alerts += sampling.doubt_measurement(grouping)
+
         # Where the outcome's own column tells who is selected, a code in it marks the others.
-        outcome_names = columns.present(plain, [each.left for each in given.outcomes])
-        sources = plain.drop(columns=outcome_names if self.kind == "sample" else [])
-        alerts += data_warnings.inspect(sources, [first.left], left=True)
+        outcome_names = columns.present(stored, [formula.left for formula in formulas.outcomes])
+        sources = stored.drop(columns=outcome_names if self.kind == "sample" else [])
+        alerts += data_warnings.inspect(sources, [selection.left], left=True)
         if self.options.sample_weights is not None:
             alerts += doubtful_values.about(self.options.sample_weights, pd.Series(self.weight))
 
-    def _timed(self) -> RowIndex:
-        """The index with its periods' places in time, and the warnings that need those."""
-        index, errors, alerts, ticks = self.index, self.options.errors, self.alerts, None
+    def _index_with_ticks(self) -> RowIndex:
+        """Return the index with each period's place in time, and add the warnings that need it."""
+        index = self.index
+        errors = self.options.errors
+        alerts = self.alerts
+        unit, time = self.keys
+        ticks = None
         if index.is_panel:
-            dtype = column(self.data, self.keys[1]).dtype
+            dtype = column(self.data, time).dtype
             ticks = periods.clock(index.period_ids, dtype)
             alerts += periods.alphabetical(index.period_ids, dtype)
+
         in_order = not index.is_panel or (ticks is not None and (np.diff(ticks) > 0).all())
         is_whole = bool(in_order and self.keep.all())
-        alerts += data_warnings.running(self.factors, self.keys[0], index.is_panel, is_whole)
+        alerts += data_warnings.running(self.factors, unit, index.is_panel, is_whole)
         if errors is not None and errors.serial:
             alerts += periods.check_clock(ticks, index.period_ids, index.unit, index.period)
-        may_be_kept = self.kind != "sample" and len(self.levels) == 2 and not self.past.absorbing
-        if ticks is not None and may_be_kept:
+
+        may_be_absorbing = (
+            self.kind != "sample" and len(self.levels) == 2 and not self.past.absorbing
+        )
+        if ticks is not None and may_be_absorbing:
             line = time_terms.Timeline(index.unit, ticks[index.period])
             alerts += history.never_reversed(line, self.state, self.indicator)
-        if ticks is not None and any(x.kind == "since" for x in self.past.shifts.values()):
+        if ticks is not None and any(shift.kind == "since" for shift in self.past.shifts.values()):
             alerts += history.undated_adoptions(ticks, index.period_ids)
         return replace(index, ticks=ticks)
 
 
+def _refuse_neighbours_choice(
+    selection: parsing.Parsed, indicator: Factor, frame: pd.DataFrame
+) -> None:
+    """Refuse a ``W()`` term in selection that reads the indicator, or all that it is made from."""
+    of_indicator = neighbour_terms.uses(selection.lags, [indicator.expr])
+    of_its_columns = neighbour_terms.uses(selection.lags, columns.present(frame, [indicator]))
+    names = of_indicator + of_its_columns
+    if names:
+        raise InputError(
+            f"{names[0]} is the neighbours' choice, which depends on a unit's own. Leave it out of "
+            "the selection formula, and build the model with dependence=('lag', 'error')."
+        )
+
+
 def _with_probed(outcome: parsing.Parsed, terms: tuple[Any, ...]) -> parsing.Parsed:
-    own = parsing.lags_of(parsing.factors(terms))
+    """Return the outcome formula with the ``terms`` that a check adds to it."""
+    new_lags = parsing.lags_of(parsing.factors(terms))
     right = SimpleFormula(dict.fromkeys([*outcome.right, *terms]))
-    return replace(outcome, right=right, lags={**outcome.lags, **own})
+    return replace(outcome, right=right, lags={**outcome.lags, **new_lags})
 
 
 def _new_directions(outcome: Equation, extra: np.ndarray) -> int:
-    """How many of these columns the outcome's exogenous regressors and its effects do not span."""
-    own = outcome.columns[:, outcome.exogenous[: outcome.columns.shape[1]]]
-    spanned = np.hstack([np.ones((len(own), 1)), own, outcome.means])
-    both = rank.within(np.hstack([spanned, extra]), outcome.effects)[outcome.seen]
-    return int(rank.independent(both)[spanned.shape[1] :].sum())
+    """Count the dimensions that the columns ``extra`` add to an outcome equation, in its rows.
+
+    They are counted beyond a constant, its exogenous columns, its unit means and its fixed effects.
+    """
+    exogenous = outcome.columns[:, outcome.exogenous[: outcome.columns.shape[1]]]
+    spanned = np.hstack([np.ones((len(exogenous), 1)), exogenous, outcome.means])
+    combined = rank.within(np.hstack([spanned, extra]), outcome.effects)[outcome.seen]
+    return int(rank.independent(combined)[spanned.shape[1] :].sum())
 
 
 def _check_instruments(system: System) -> None:
-    for outcome in system.outcomes if system.endogenous else ():
-        counts = [_new_directions(outcome, each.columns) for each in system.endogenous]
-        total = _new_directions(outcome, np.hstack([each.columns for each in system.endogenous]))
+    """Refuse endogenous regressors that do not each have an instrument, and enough in all."""
+    if not system.endogenous:
+        return
+    for outcome in system.outcomes:
+        counts = [_new_directions(outcome, equation.columns) for equation in system.endogenous]
+        total = _new_directions(
+            outcome, np.hstack([equation.columns for equation in system.endogenous])
+        )
         if not all(counts) or total < len(counts):
             raise InputError(
                 f"There are too few instruments: {total} for "
@@ -513,9 +732,9 @@ def _check_instruments(system: System) -> None:
 
 
 def _exclusion(selection: Equation, outcome: Equation) -> list[SpselWarning]:
-    """A warning unless selection has a regressor that the outcome's do not span."""
-    own = np.arange(selection.columns.shape[1])
-    shared = [selection.names[j] in outcome.names for j in own]
+    """Return a warning unless selection has a regressor that the outcome's do not span."""
+    places = np.arange(selection.columns.shape[1])
+    shared = [selection.names[j] in outcome.names for j in places]
     if _new_directions(outcome, selection.columns[:, np.logical_not(shared)]):
         return []
     return [

@@ -1,4 +1,7 @@
-"""Regressors that the model adds, and that are constant within a group or a unit."""
+"""Controls: regressors that the model adds, and that are constant within a group or a unit.
+
+They are the group means that go with random effects of groups, and a dynamic model's first values.
+"""
 
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import replace
@@ -21,25 +24,31 @@ _FEWEST_GROUPS = 5
 
 
 class Control(NamedTuple):
+    """One added regressor: a group mean, or a unit's first value."""
+
     name: str
     values: np.ndarray  # (rows,)
     source: np.ndarray  # (rows,) the regressor that it sums up; NaN where that is unknown
 
 
 def read_groups(data: pd.DataFrame, name: Hashable, unit: np.ndarray) -> Grouping:
-    found = Grouping.of(data, [name])
-    if len(found.labels) < _FEWEST_GROUPS or len(found.labels) == len(data):
+    """Return the groups in the column ``name``, refusing any that cannot have random effects.
+
+    ``unit`` holds each row's unit code.
+    """
+    groups = Grouping.of(data, [name])
+    if len(groups.labels) < _FEWEST_GROUPS or len(groups.labels) == len(data):
         raise InputError(
-            f"groups={name!r} has {len(found.labels):,} values in {len(data):,} rows. Random "
+            f"groups={name!r} has {len(groups.labels):,} values in {len(data):,} rows. Random "
             f"effects need {_FEWEST_GROUPS} groups or more, with several rows in some. For a few "
             f"groups, write fixed effects: '... | {name}'."
         )
-    if found.lies_within(unit):
+    if groups.lies_within(unit):
         raise InputError(
             f"groups={name!r} are the panel's units, which have effects already. Leave it out; to "
             "keep those from spreading, use unit_effects='local'."
         )
-    return found
+    return groups
 
 
 def group_means(
@@ -49,14 +58,18 @@ def group_means(
     groups: Grouping,
     moving: Collection[str],
 ) -> Iterator[Control]:
-    """Of every exogenous column of a formula that varies within a group."""
+    """Yield the group mean of each exogenous column of a formula that varies within a group.
+
+    A column is exogenous if it reads none of the ``moving`` variables. An offset gets no mean.
+    """
     terms = [term for term in formula.right if parsing.is_free_of(term, moving, formula.lags)]
     terms = [term for term in terms if not parsing.is_offset(term)]
     if not terms:
         return
-    wider = neighbour_terms.with_lags(frame, formula.lags, weights)
-    known = ~columns.any_of(columns.absent(wider, parsing.factors(terms)), len(frame))
-    spec, matrix, _ = columns.learn(SimpleFormula(terms), wider, known)
+
+    with_lags = neighbour_terms.with_lags(frame, formula.lags, weights)
+    known = ~columns.any_of(columns.absent(with_lags, parsing.factors(terms)), len(frame))
+    spec, matrix, _ = columns.learn(SimpleFormula(terms), with_lags, known)
     for name, values in zip(spec.column_names, matrix.T, strict=True):
         means = unit_means(values[:, None], groups.codes)[:, 0]
         if np.nanmax(np.abs(values - means)) > 1e-9 * np.nanmax(np.abs(values)):
@@ -64,7 +77,10 @@ def group_means(
 
 
 def with_controls(formula: Parsed, names: Iterable[str]) -> Parsed:
-    """They give way where they repeat other terms."""
+    """Return the formula with a term for each of these controls that it does not yet read.
+
+    The new terms are optional: they are left out later if they repeat other terms.
+    """
     used = parsing.variables(formula.factors)
     added = [Term([Factor(name, eval_method="lookup")]) for name in names if name not in used]
     right = SimpleFormula([*formula.right, *added])

@@ -1,4 +1,8 @@
-"""Values and terms that can be fitted, but are probably not what the user takes them for."""
+"""Warnings about values and terms that can be fitted, but are probably not what the user meant.
+
+A code is a number that stands for a missing value, such as -99. A shift is a variable that is made
+from a unit's other periods, such as ``lag(x)``.
+"""
 
 import ast
 import re
@@ -16,12 +20,15 @@ from spsel.io import doubtful_values
 from spsel.io.frames import is_nested
 from spsel.panel.rows import Rows
 
+# R's as.numeric(...), with the name that follows, and the bracket that opens or closes after it.
 _AS_NUMBER = re.compile(r"as[._](?:numeric|double|integer)\(\s*([^()]+)([()])")
 _FACTOR = ("factor", "as.factor", "C", "relevel")
 _WINDOW_BY_GROUP = re.compile(r"groupby\([^)]*\)\.(rolling|expanding|ewm)")
 
 
-class Sample(Protocol):
+class SampleVariables(Protocol):
+    """The part of the builder's sample that `regressors` reads."""
+
     @property
     def frame(self) -> pd.DataFrame: ...
     @property
@@ -29,20 +36,29 @@ class Sample(Protocol):
 
 
 def regressors(
-    equations: list[Parsed], sample: Sample, observed: np.ndarray, skipped: Collection[Hashable]
+    equations: list[Parsed],
+    sample: SampleVariables,
+    observed: np.ndarray,
+    skipped: Collection[Hashable],
 ) -> list[SpselWarning]:
-    """Warnings about each regressor, in the rows that use it. Ids and periods are for `keys`."""
+    """Return warnings about the values of each regressor, in the rows that use it.
+
+    ``equations`` has selection first and an outcome last. A variable is used in every row if it is
+    in selection, has a unit mean in the outcome, or is inside ``W()``. Any other is used only in
+    the ``observed`` rows. The columns ``skipped`` are not inspected; ids and periods are left to
+    `keys`.
+    """
     frame = sample.frame[[name for name in sample.frame if name not in skipped]]
     averaged = [term for term in equations[-1].right if term in sample.with_means]
     lagged = [inner for equation in equations for inner in equation.lags.values()]
     everywhere = columns.present(frame, equations[0].factors + parsing.factors(averaged) + lagged)
     factors = [factor for equation in equations for factor in equation.factors] + lagged
-    rest = frame.drop(columns=everywhere)[observed]
-    return inspect(frame[everywhere], factors) + inspect(rest, factors)
+    only_where_observed = frame.drop(columns=everywhere)[observed]
+    return inspect(frame[everywhere], factors) + inspect(only_where_observed, factors)
 
 
 def inside_shifts(shifts: Iterable[Shift], data: pd.DataFrame) -> list[SpselWarning]:
-    """Warnings about the columns whose codes a shift hides, as ``diff(x)`` or ``lag(-x)`` does."""
+    """Return warnings about columns whose codes a shift hides, as in ``diff(x)`` or ``lag(-x)``."""
     hidden = [
         shift.inner
         for shift in shifts
@@ -52,7 +68,10 @@ def inside_shifts(shifts: Iterable[Shift], data: pd.DataFrame) -> list[SpselWarn
 
 
 def ratios(formula: Parsed, frame: pd.DataFrame) -> tuple[SpselWarning, ...]:
-    """a / b nests b in a, which makes sense only if a tells groups apart."""
+    """Return a warning for each ``a / b`` in the formula that was probably meant as a ratio.
+
+    In a formula it nests b in a, which makes sense only if a tells groups apart.
+    """
     return tuple(
         SpecificationWarning(
             f"In {formula.text!r}, {text} means a term and its interaction, not a ratio. For the "
@@ -65,7 +84,10 @@ def ratios(formula: Parsed, frame: pd.DataFrame) -> tuple[SpselWarning, ...]:
 
 
 def factor_codes(formula: Parsed, frame: pd.DataFrame) -> Iterator[SpselWarning]:
-    """R's as.numeric numbers a factor's levels, where ours keeps their values."""
+    """Yield a warning for each ``as.numeric`` of a factor that would give other numbers in R.
+
+    R's function numbers a factor's levels from 1, whereas ours keeps their values.
+    """
     for inner, bracket in _AS_NUMBER.findall(formula.text):
         name = inner.strip("` ")
         differs = bracket == "(" and name in _FACTOR
@@ -84,7 +106,11 @@ def factor_codes(formula: Parsed, frame: pd.DataFrame) -> Iterator[SpselWarning]
 def running(
     factors: list[Factor], unit: Hashable, is_panel: bool, is_whole: bool
 ) -> Iterator[SpselWarning]:
-    """Terms that read other rows. ``is_whole``: no row was dropped, and periods sort by time."""
+    """Yield a warning for each factor that reads other rows, and may read the wrong ones.
+
+    ``unit`` is the name of the id column. ``is_whole`` says that no row was dropped and that the
+    periods sort by time, in which case a computation that is grouped by unit is sound.
+    """
     for factor in factors:
         nodes = ast.walk(parsing.tree_of(factor))
         names = {foreign_spellings.called(node) for node in nodes}.intersection(
@@ -105,7 +131,7 @@ def running(
 
 
 def keys(rows: Rows, keep: np.ndarray) -> list[SpselWarning]:
-    """Warnings about the periods, and the ids that join them."""
+    """Return warnings about doubtful periods and unit ids of a panel, in the rows ``keep``."""
     if len(rows.periods) == 1:
         return []
     periods = pd.Series(rows.periods[rows.period[keep]])
@@ -113,31 +139,45 @@ def keys(rows: Rows, keep: np.ndarray) -> list[SpselWarning]:
     is_short = np.bincount(rows.unit)[rows.unit] < len(rows.periods)
     is_number = rows.units.dtype.kind in "iuf"
     ids = pd.Series(rows.units[rows.unit[keep & (is_short | is_number)]])
-    found = doubtful_values.about(rows.periods.name, periods, lumped=True)
-    return found + doubtful_values.about(rows.units.name or "index", ids, lumped=True)
+    about_periods = doubtful_values.about(rows.periods.name, periods, lumped=True)
+    about_ids = doubtful_values.about(rows.units.name or "index", ids, lumped=True)
+    return about_periods + about_ids
 
 
 def inspect(frame: pd.DataFrame, factors: list[Factor], left: bool = False) -> list[SpselWarning]:
-    """Warnings about the columns that the factors use, on a right side or a ``left`` one."""
-    found: list[SpselWarning] = []
-    reads = [parsing.variables([factor]) for factor in factors]
+    """Return warnings about the values in the columns that the factors use.
+
+    ``left`` says that the factors are the left side of a formula, and not regressors.
+    """
+    alerts: list[SpselWarning] = []
+    variables_by_factor = [parsing.variables([factor]) for factor in factors]
     for name in columns.present(frame, factors):
         values = frame[name].dropna()
         if is_nested(values):
             continue
-        users = [factor for factor, own in zip(factors, reads, strict=True) if name in own]
+
+        users = [
+            factor
+            for factor, variables in zip(factors, variables_by_factor, strict=True)
+            if name in variables
+        ]
         explicit = name in map(parsing.categorized, users)
         is_text = name in users and values.dtype.kind == "O"
         is_ordered = getattr(values.dtype, "ordered", False)
         if left and is_text and not is_ordered:  # it is read as numbers, or as yes and no
             values = pd.to_numeric(values.astype(object), errors="coerce")
         elif explicit or (is_text and not left):
-            found += _numbers_as_categories(name, list(values.unique()), explicit)
-        found += doubtful_values.about(name, values, " ".join(user.expr for user in users), left)
-    return found
+            alerts += _numbers_as_categories(name, list(values.unique()), explicit)
+        alerts += doubtful_values.about(name, values, " ".join(user.expr for user in users), left)
+    return alerts
 
 
 def _numbers_as_categories(name: str, labels: list[object], explicit: bool) -> list[SpselWarning]:
+    """Return a warning if a column that enters as dummies seems to hold a numeric variable.
+
+    ``labels`` are its distinct values. If the user wrote ``C(name)``, which is ``explicit``, it
+    takes many numbers and a fraction among them to raise a doubt.
+    """
     texts = [label for label in labels if isinstance(label, str)]
     numbers = pd.to_numeric(pd.Series(list(map(str, labels))), errors="coerce").dropna()
     many = len(numbers) > max(columns.FEW_LEVELS, len(labels) / 2)

@@ -1,4 +1,12 @@
-"""One equation's columns and means, checked so that its coefficients can be estimated."""
+"""One equation's columns and unit means, checked so that its coefficients can be estimated.
+
+A regressor is local if it acts on its own row, and spreads if it passes through the network as the
+errors do. Where the rows of the weights W have unequal sums, the builder adds those row sums as a
+regressor, so that the fit does not depend on the origin of a variable that W carries. They come as
+the formula's term ``W(1)``, or as a last regressor that spreads (see `design.intercept`).
+
+In the checks, ``where`` opens the message and names the equation and its rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,18 +34,19 @@ from spsel.formulas.parsing import Parsed
 from spsel.io.frames import check_finite
 
 _INTERCEPT = Term([Factor("1", eval_method="literal")])
+_MOST_CULPRITS = 30  # the separating columns that a message lists
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The complete rows in design order, and what the equations share."""
+    """The complete rows in design order, and everything else that the equations share."""
 
     frame: pd.DataFrame
     labels: pd.Index  # the user's index, for messages
-    unit: np.ndarray
-    state: np.ndarray
+    unit: np.ndarray  # (rows,) codes from 0
+    state: np.ndarray  # (rows,) the indicator, coded from 0
     unrecorded: np.ndarray  # the rows that count for selection alone, for a missing value
-    with_means: set[Term]
+    with_means: set[Term]  # the terms that get a unit mean
     means: str  # "both", "spread" or "local"
     offers: list[borrowed_means.Offer]  # the columns whose unit means every equation takes
     treatment: str | None  # the indicator, if the outcome equation holds it
@@ -49,30 +58,34 @@ class Sample:
 def build_equation(
     role: Role, formula: Parsed, sample: Sample, left: Observation, weights: Matched, lag: bool
 ) -> Equation:
-    used, with_means = left.seen, sample.with_means
+    """Build and check one equation, adding any warnings to ``sample.alerts``.
+
+    ``left`` is what is seen of its left side, and in which rows. ``lag`` says whether it has a
+    spatial lag of that left side, under which every regressor spreads.
+    """
+    used = left.seen
+    with_means = sample.with_means
     groupings = [sample.groupings[names] for names in formula.effects]
     effects = FixedEffects.of(groupings, used, left.open_ends())
-    if effects or left.n_cuts:  # the level is estimated, and then given to them
+
+    # Complete the formula with an intercept and W(1), where it needs them.
+    if effects or left.n_cuts:  # the intercept is estimated, and then given to the effects or cuts
         formula = replace(formula, right=SimpleFormula(dict.fromkeys([_INTERCEPT, *formula.right])))
-    given = formula
+    without_sums = formula
     if not lag:
         formula = neighbour_terms.with_row_sums(formula, sample.frame, weights.matrix, used)
-    added = [term for term in formula.right if term not in given.right]
-    if parsing.lags_of(parsing.factors(with_means.intersection(given.right))):
-        with_means = with_means.union(added)
+    sum_terms = [term for term in formula.right if term not in without_sums.right]
+    if parsing.lags_of(parsing.factors(with_means.intersection(without_sums.right))):
+        with_means = with_means.union(sum_terms)
     frame = neighbour_terms.with_lags(sample.frame, formula.lags, weights.matrix)
     _check_levels(effects, role.block)
-    formula = _without_repeats(formula, added, frame, left, effects)
-    added = [term for term in added if term in formula.right]
+    formula = _without_repeats(formula, sum_terms, frame, left, effects)
+    sum_terms = [term for term in sum_terms if term in formula.right]
+
+    # Make the formula's columns, and check them.
     spec, matrix, unseen = columns.learn(formula.right, frame, used)
     names = list(spec.column_names)
-    among, others = role.rows
-    if role.part is Part.OUTCOME and sample.unrecorded.any():
-        among, others = (
-            ("complete", "incomplete")
-            if sample.treatment
-            else (f"complete {among}", f"{others} or incomplete")
-        )
+    among, others = _words_for_rows(role, sample)
     where = f"In the {role.block} equation" + ("" if used.all() else f", among the {among} rows")
     if lag:
         _check_known(matrix, names, sample.labels, role.block)
@@ -83,84 +96,85 @@ def build_equation(
     rank.check_rank(matrix[used], names, where, None if role == SELECTION else sample.treatment)
     _check_absorbed(matrix, names, effects, where)
     for expression, levels in unseen.items():
-        message = (
-            f"{expression} is {listing(levels)} only in {others} rows, so the {role.block} "
-            "equation has no coefficient for that. The rows still count for selection."
-        )
-        named = f" is {listing(levels)} only"
-        sample.alerts.append(naming(DataWarning(message), named, instead=" has some levels only"))
+        sample.alerts.append(_unseen_levels_warning(expression, listing(levels), others, role))
 
+    # Choose the unit means, and check that the estimates can be finite.
     terms = mean_terms.plain_means(spec, matrix, with_means, sample.offers, effects, sample.unit)
     if sample.means == "both" and weights.matrix is not None and not lag and terms:
         terms = mean_terms.with_lagged_means(terms, weights.matrix, matrix, effects)
-    count = len(names) + len(terms) + max(effects.projector.solve.rank - 1, 0)
-    _check_rows(int(effects.informative.sum()), count, where)
-    sums = [j for term in added for j in spec.term_indices[term]]
+    n_coefficients = len(names) + len(terms) + max(effects.projector.solve.rank - 1, 0)
+    _check_rows(int(effects.informative.sum()), n_coefficients, where)
+    sum_places = [j for term in sum_terms for j in spec.term_indices[term]]
+    # A few isolates may separate, and then the prior holds their row sums. So those go unchecked.
+    checked_names = np.delete(names, sum_places)
     if not left.has_scale:
-        # A few isolates may separate, and then the prior holds their row sums.
-        own = np.delete(matrix, sums, 1), np.delete(names, sums).tolist()
         rows = effects.informative
-        certain = partial(one_sided, spec, frame, matrix, left.value > 0, rows)
-        keep = _without_separation(role, *own, terms, left, rows, certain, sample.alerts)
+        find_one_sided = partial(one_sided, spec, frame, matrix, left.value > 0, rows)
+        keep = _without_separation(
+            role,
+            np.delete(matrix, sum_places, 1),
+            checked_names.tolist(),
+            terms,
+            left,
+            rows,
+            find_one_sided,
+            sample.alerts,
+        )
         terms = mean_terms.keeping(terms, keep)
     else:
-        _check_limits(np.delete(matrix, sums, 1), np.delete(names, sums), left, effects, where)
+        _check_limits(np.delete(matrix, sum_places, 1), checked_names, left, effects, where)
     mean_of = np.array(mean_terms.own_places(terms), int)
     means = mean_terms.values_of(terms, len(matrix))
 
+    # Fill in the values that are unknown, which lie in rows that this equation does not use.
     known = np.isfinite(matrix)
     gappy = [
         names[j] for j in mean_of if missing_values.depend_on_state(~known[:, j], sample.state)
     ]
     if gappy:
-        sample.alerts.append(
-            DataWarning(
-                f"The unit means of {', '.join(gappy)} use only the rows where they are known "
-                "(the overall mean for a unit with none). Being known depends on selection, so "
-                "that can bias the fit; to avoid it, list the other terms in mundlak=."
-            )
-        )
+        sample.alerts.append(_gappy_means_warning(gappy))
     fill = matrix[used].mean(axis=0)
     filled = np.where(known, matrix, fill)
+
+    # Divide the regressors into local and spreading ones, and add the row sums that those need.
     n_local_means = 0 if sample.means == "spread" else sum(not term.is_lagged for term in terms)
     n_local = 0 if lag else len(names) + n_local_means
-    both = np.hstack([filled, means])
-    row_sum = intercept.row_sums(both[:, :n_local], both[:, n_local:], weights.matrix, used)
+    regressors = np.hstack([filled, means])
+    local = regressors[:, :n_local]
+    spread = regressors[:, n_local:]
+    row_sum = intercept.row_sums(local, spread, weights.matrix, used)
     if lag and row_sum is not None and effects:
-        wider = rank.within(np.column_stack([both, row_sum]), effects)
+        wider = rank.within(np.column_stack([regressors, row_sum]), effects)
         row_sum = row_sum if rank.independent(wider)[-1] else None
     row_sum_power = 1
     if sample.means == "both" and not lag and row_sum is not None and weights.matrix is not None:
-        row_sum, row_sum_power = intercept.apart_from_local(row_sum, both, weights.matrix, effects)
-    if (row_sum is not None or sums) and intercept.ROW_SUM in names:
+        row_sum, row_sum_power = intercept.apart_from_local(
+            row_sum, regressors, weights.matrix, effects
+        )
+    if (row_sum is not None or sum_places) and intercept.ROW_SUM in names:
         raise InputError(
             f"{where}, the name {intercept.ROW_SUM} is needed for the row sums of the weights, "
             "which differ. Rename your column."
         )
+
+    # Warn of what the equation cannot tell.
     unplaced = np.zeros(len(used), bool)
-    if weights.matrix is not None and row_sum is None and (both[:, n_local:].size or formula.lags):
-        unplaced = intercept.unplaced(both[:, :n_local], both[:, n_local:], weights.matrix, used)
+    if weights.matrix is not None and row_sum is None and (spread.size or formula.lags):
+        unplaced = intercept.unplaced(local, spread, weights.matrix, used)
     if unplaced.any():
-        named = f" (index {listing(sample.labels[unplaced])})"
-        message = (
-            f"The weights of {counted(int(unplaced.sum()), 'row')}{named} have a sum that no "
-            f"{among} row's have, as an isolate's do, so the {role.block} equation cannot tell "
-            "their level and predicts nothing for them. They still count for selection. To predict "
-            "them, link them."
-        )
-        sample.alerts.append(naming(DataWarning(message), named))
+        sample.alerts.append(_unplaced_warning(unplaced, sample.labels, among, role))
     if role == SELECTION and len(mean_of) and used.all() and never_changes(left.value, sample.unit):
-        sample.alerts.append(
-            IdentificationWarning(
-                "No unit ever changes its state, so selection can say nothing of changes in "
-                f"{listing(np.array(names)[mean_of])}. Their coefficients are near 0 whatever the "
-                "truth, and the standard errors are not valid. In the selection formula, use "
-                "regressors that are constant within a unit, such as the first period's values."
-            )
-        )
-    if sums and row_sum is None:
-        names[sums[0]] = intercept.ROW_SUM
-    names += [term.name for term in terms] + [intercept.ROW_SUM] * (row_sum is not None)
+        sample.alerts.append(_constant_state_warning(np.array(names)[mean_of]))
+
+    # Name the regressors: the columns, the means, and any row sums that spread.
+    if sum_places and row_sum is None:
+        names[sum_places[0]] = intercept.ROW_SUM
+    names += [term.name for term in terms]
+    added_sums = list(sum_places)
+    if row_sum is not None:
+        added_sums.append(len(names))
+        names.append(intercept.ROW_SUM)
+
     variables = columns.present(sample.frame, [*formula.factors, *formula.lags.values()])
     exogenous = np.ones(len(names), bool)
     for term, places in spec.term_indices.items():
@@ -174,7 +188,9 @@ def build_equation(
         fill=fill,
         lags=formula.lags,
         borrowed=tuple(
-            x.column for x in terms if isinstance(x.column, ForeignColumn) and not x.is_lagged
+            mean.column
+            for mean in terms
+            if isinstance(mean.column, ForeignColumn) and not mean.is_lagged
         ),
         lagged_means=np.flatnonzero(np.isin(mean_of, mean_terms.own_places(terms, lagged=True))),
     )
@@ -196,35 +212,99 @@ def build_equation(
         row_sum=row_sum,
         row_sum_power=row_sum_power,
         lag=lag,
-        added_sums=(*sums, *[len(names) - 1] * (row_sum is not None)),
+        added_sums=tuple(added_sums),
+    )
+
+
+def _words_for_rows(role: Role, sample: Sample) -> tuple[str, str]:
+    """Return what messages call the rows that an equation uses, and what they call the others."""
+    among, others = role.rows
+    if not (role.part is Part.OUTCOME and sample.unrecorded.any()):
+        return among, others
+    if sample.treatment:
+        return "complete", "incomplete"
+    return f"complete {among}", f"{others} or incomplete"
+
+
+def _unseen_levels_warning(expression: str, levels: str, others: str, role: Role) -> DataWarning:
+    """Return the warning that some levels of a category occur only in rows that are not used."""
+    message = (
+        f"{expression} is {levels} only in {others} rows, so the {role.block} "
+        "equation has no coefficient for that. The rows still count for selection."
+    )
+    named = f" is {levels} only"
+    return naming(DataWarning(message), named, instead=" has some levels only")
+
+
+def _gappy_means_warning(names: list[str]) -> DataWarning:
+    """Return the warning that these columns have unit means, and gaps that depend on the state."""
+    return DataWarning(
+        f"The unit means of {', '.join(names)} use only the rows where they are known "
+        "(the overall mean for a unit with none). Being known depends on selection, so "
+        "that can bias the fit; to avoid it, list the other terms in mundlak=."
+    )
+
+
+def _unplaced_warning(
+    unplaced: np.ndarray, labels: pd.Index, among: str, role: Role
+) -> DataWarning:
+    """Return the warning that the ``unplaced`` rows have a row sum which no used row has."""
+    named = f" (index {listing(labels[unplaced])})"
+    message = (
+        f"The weights of {counted(int(unplaced.sum()), 'row')}{named} have a sum that no "
+        f"{among} row's have, as an isolate's do, so the {role.block} equation cannot tell "
+        "their level and predicts nothing for them. They still count for selection. To predict "
+        "them, link them."
+    )
+    return naming(DataWarning(message), named)
+
+
+def _constant_state_warning(names: np.ndarray) -> IdentificationWarning:
+    """Return the warning that these columns vary within units, whereas selection never does."""
+    return IdentificationWarning(
+        "No unit ever changes its state, so selection can say nothing of changes in "
+        f"{listing(names)}. Their coefficients are near 0 whatever the "
+        "truth, and the standard errors are not valid. In the selection formula, use "
+        "regressors that are constant within a unit, such as the first period's values."
     )
 
 
 def _without_repeats(
     formula: Parsed, sums: list[Term], frame: pd.DataFrame, left: Observation, effects: FixedEffects
 ) -> Parsed:
-    """Leave out the terms that the user did not write, where the others span or separate them."""
+    """Return the formula without those added terms that are collinear or cause separation.
+
+    The added terms are the ones that the user did not write: ``formula.optional``, and the row
+    ``sums``.
+    """
     optional = [term for term in [*formula.optional, *sums] if term in formula.right]
     if not (formula.optional or (sums and effects)):
         return formula
-    own = [term for term in formula.right if term not in optional]
+    written = [term for term in formula.right if term not in optional]
     spec, matrix, _ = columns.learn(formula.right, frame, left.seen)
     if not np.isfinite(matrix[left.seen]).all():
         return formula
-    owner = [term for term in own + optional for _ in spec.term_indices[term]]
-    matrix = matrix[:, [j for term in own + optional for j in spec.term_indices[term]]]
-    rows, is_own = effects.informative, np.array([term in own for term in owner])
-    keep = rank.independent(rank.within(matrix, effects)[rows]) | is_own
+
+    # The user's columns go first, so that it is an added one which counts as the repeat.
+    term_of_column = [term for term in written + optional for _ in spec.term_indices[term]]
+    matrix = matrix[:, [j for term in written + optional for j in spec.term_indices[term]]]
+    rows = effects.informative
+    is_written = np.array([term in written for term in term_of_column])
+    keep = rank.independent(rank.within(matrix, effects)[rows]) | is_written
+
+    # Only a discrete left side can be separated. The last column involved leaves each time.
     while not left.has_scale:
-        involved = np.flatnonzero(keep)[separating(matrix[rows][:, keep], left.value[rows])[0]]
-        if is_own[involved].all():
+        among_kept, _ = separating(matrix[rows][:, keep], left.value[rows])
+        involved = np.flatnonzero(keep)[among_kept]
+        if is_written[involved].all():
             break
         keep[involved.max()] = False
-    lost = {term for term, kept in zip(owner, keep, strict=True) if not kept}
-    return replace(formula, right=SimpleFormula(t for t in formula.right if t not in lost))
+    lost = {term for term, kept in zip(term_of_column, keep, strict=True) if not kept}
+    return replace(formula, right=SimpleFormula(term for term in formula.right if term not in lost))
 
 
 def _check_levels(effects: FixedEffects, block: str) -> None:
+    """Refuse fixed effects that leave no row from which to estimate the coefficients."""
     if effects and not effects.informative.any():
         names = " and ".join(grouping.name for grouping in effects.groupings)
         raise InputError(
@@ -236,16 +316,18 @@ def _check_levels(effects: FixedEffects, block: str) -> None:
 def _check_absorbed(
     matrix: np.ndarray, names: list[str], effects: FixedEffects, where: str
 ) -> None:
+    """Refuse columns that the fixed effects absorb, or that are collinear given those effects."""
     if not effects:
         return
-    left = rank.within(matrix, effects)[effects.informative]
-    own = " and ".join(grouping.name for grouping in effects.groupings)
-    if absorbed := [name for name, column in zip(names, left.T, strict=True) if not column.any()]:
+    within = rank.within(matrix, effects)[effects.informative]
+    effect_names = " and ".join(grouping.name for grouping in effects.groupings)
+    absorbed = [name for name, column in zip(names, within.T, strict=True) if not column.any()]
+    if absorbed:
         raise InputError(
-            f"{where}, the effects of {own} absorb {listing(absorbed, 8)}, which does not vary "
-            "apart from them. Remove it from the formula, or use wider effects or groups=."
+            f"{where}, the effects of {effect_names} absorb {listing(absorbed, 8)}, which does not "
+            "vary apart from them. Remove it from the formula, or use wider effects or groups=."
         )
-    rank.check_rank(left, names, f"{where}, given the effects of {own}")
+    rank.check_rank(within, names, f"{where}, given the effects of {effect_names}")
 
 
 def _check_limits(
@@ -264,6 +346,7 @@ def _check_limits(
 
 
 def _check_known(matrix: np.ndarray, names: list[str], labels: pd.Index, role: str) -> None:
+    """Refuse a column that is NaN in any row, since a spatial lag needs every row's regressors."""
     if np.isnan(matrix).any():
         raise InputError(
             f"Under a lag every row's regressors reach its neighbours, but the {role} equation's "
@@ -274,6 +357,7 @@ def _check_known(matrix: np.ndarray, names: list[str], labels: pd.Index, role: s
 
 
 def _check_rows(n_rows: int, n_columns: int, where: str) -> None:
+    """Refuse an equation that has no more rows than coefficients."""
     if n_rows <= n_columns:
         raise InputError(
             f"{where}, there are too few rows: {n_rows} for {counted(n_columns, 'coefficient')}. "
@@ -288,37 +372,36 @@ def _without_separation(
     terms: list[mean_terms.MeanTerm],
     left: Observation,
     used: np.ndarray,
-    certain: Callable[[], tuple[list[str], int]],
+    find_one_sided: Callable[[], tuple[list[str], int]],
     alerts: list[SpselWarning],
 ) -> np.ndarray:
-    """Refuse columns that predict a left side's category perfectly. Say which means can stay."""
-    k, keep = len(names), np.ones(len(terms), bool)
+    """Return which of the mean ``terms`` can stay without causing perfect separation.
+
+    If the formula's own columns, ``matrix``, predict a category of the left side perfectly in the
+    ``used`` rows, they are refused. For that message, ``find_one_sided`` gives the levels and
+    columns that are seen in one category only, and the number of rows that they decide.
+    """
+    n_columns = len(names)
+    keep = np.ones(len(terms), bool)
     means = mean_terms.values_of(terms, len(used))[used]
-    matrix, positive = matrix[used], left.value[used]
-    involved, decided = separating(np.hstack([matrix, means]), positive)
+    matrix = matrix[used]
+    category = left.value[used]
+    involved, n_decided = separating(np.hstack([matrix, means]), category)
     if not len(involved):
         return keep
-    own, decided = separating(matrix, positive) if terms else (involved, decided)
-    if len(own):
-        culprits, rows = certain()
-        if rows < decided or left.n_cuts:  # it takes several columns together
-            culprits, rows = [names[j] for j in own if names[j] != "Intercept"], decided
-        more = f" and {len(culprits) - 30} more" if culprits[30:] else ""
-        state, among = "are selected", "among the selected or the unselected"
-        if left.n_cuts:
-            state, among = "lie above a cut", "at one end"
-        elif role != SELECTION:
-            state, among = "have the outcome 1", "with one outcome"
-        raise InputError(
-            f"Perfect separation: {', '.join(culprits[:30])}{more} can tell for certain whether "
-            f"{rows:,} of the {len(matrix):,} rows {state}, so the {role.block} equation has "
-            f"no finite estimate. Remove the term, merge a category that is seen only {among}, or "
-            "drop those rows. Fixed effects, written '... | column', take such levels as they are."
-        )
-    # The user did not write these terms, so they give way.
-    while (involved >= k).any():
-        keep[np.flatnonzero(keep)[involved.max() - k]] = False
-        involved, _ = separating(np.hstack([matrix, means[:, keep]]), positive)
+
+    without_means, n_decided = separating(matrix, category) if terms else (involved, n_decided)
+    if len(without_means):
+        culprits, n_certain = find_one_sided()
+        if n_certain < n_decided or left.n_cuts:  # it takes several columns together
+            culprits = [names[j] for j in without_means if names[j] != "Intercept"]
+            n_certain = n_decided
+        raise _separation_error(role, left, culprits, n_certain, len(matrix))
+
+    # The user did not write the means, so they give way, the last one first.
+    while (involved >= n_columns).any():
+        keep[np.flatnonzero(keep)[involved.max() - n_columns]] = False
+        involved, _ = separating(np.hstack([matrix, means[:, keep]]), category)
     lost = [term.name for term, kept in zip(terms, keep, strict=True) if not kept]
     alerts.append(
         IdentificationWarning(
@@ -327,3 +410,28 @@ def _without_separation(
         )
     )
     return keep
+
+
+def _separation_error(
+    role: Role, left: Observation, culprits: list[str], n_certain: int, n_rows: int
+) -> InputError:
+    """Return the error that the ``culprits`` decide the left side in ``n_certain`` of the rows."""
+    listed = ", ".join(culprits[:_MOST_CULPRITS])
+    if len(culprits) > _MOST_CULPRITS:
+        listed += f" and {len(culprits) - _MOST_CULPRITS} more"
+
+    if left.n_cuts:
+        state = "lie above a cut"
+        among = "at one end"
+    elif role != SELECTION:
+        state = "have the outcome 1"
+        among = "with one outcome"
+    else:
+        state = "are selected"
+        among = "among the selected or the unselected"
+    return InputError(
+        f"Perfect separation: {listed} can tell for certain whether "
+        f"{n_certain:,} of the {n_rows:,} rows {state}, so the {role.block} equation has "
+        f"no finite estimate. Remove the term, merge a category that is seen only {among}, or "
+        "drop those rows. Fixed effects, written '... | column', take such levels as they are."
+    )

@@ -1,4 +1,10 @@
-"""What a unit's past does to a model: initial conditions, and treatments that are kept for good."""
+"""What a unit's past does to a model: initial conditions, and treatments that are kept for good.
+
+A shift is a variable that is made from a unit's other periods: ``lag``, ``lead``, ``diff``,
+``first`` or ``since``. A treatment that is kept for good is absorbing, and a unit adopts it in its
+first treated period. A tick is a period's place in time, and a row's state is its indicator, coded
+from 0.
+"""
 
 import ast
 import re
@@ -22,78 +28,117 @@ from spsel.formulas.time_terms import Timeline
 _FEWEST_ADOPTIONS = 10  # so many without one reversal are no chance
 
 
-def own_lags(given: Specification, left: Factor) -> dict[str, Shift]:
-    """The shifts on any right side that read the variables of this left side."""
-    sources, found = given.sources([left]), {}
-    for each in given.all:
-        for name in parsing.variables([*each.factors, *each.lags.values()]):
-            shift = given.shifts.get(name)
-            if shift and shift.kind != "since" and sources <= given.sources([shift.inner]):
-                found[name] = shift
-    return found
+def own_lags(formulas: Specification, left: Factor) -> dict[str, Shift]:
+    """Return the shifts on any right side that read all the variables of this left side.
+
+    They are keyed by the names of their variables. ``since`` does not count.
+    """
+    sources = formulas.sources([left])
+    shifts = {}
+    for formula in formulas.all:
+        for name in parsing.variables([*formula.factors, *formula.lags.values()]):
+            shift = formulas.shifts.get(name)
+            if shift and shift.kind != "since" and sources <= formulas.sources([shift.inner]):
+                shifts[name] = shift
+    return shifts
 
 
-def initial_values(kind: Kind, given: Specification, absorbing: bool) -> dict[str, Shift]:
-    """Wooldridge's (2005) conditions, if the indicator or the outcome is lagged."""
-    first = given.selection.left
-    lefts = [first, *(each.left for each in given.outcomes[:1])]
-    lagged = [own_lags(given, left) for left in lefts]
-    for name, shift in (pair for own in lagged for pair in own.items()):
-        if shift.kind in ("lead", "diff"):
-            way_out = "Use lag() alone, or with absorbing=True write C(since(s)) for an event study"
-            raise InputError(
-                f"{name} reads the present or the future of a left side, so it cannot be a "
-                f"regressor. {way_out}."
+def initial_values(kind: Kind, formulas: Specification, absorbing: bool) -> dict[str, Shift]:
+    """Return the first values that the model conditions on, by name (Wooldridge 2005).
+
+    If the indicator or the outcome is lagged, they are those of the left sides, of whatever is
+    lagged of them, and of the plain exogenous regressors. Otherwise there is only the indicator's,
+    and only if the treatment is ``absorbing``. Shifts that no model can allow for are refused.
+    """
+    indicator = formulas.selection.left
+    lefts = [indicator, *(outcome.left for outcome in formulas.outcomes[:1])]
+    shifts_by_left = [own_lags(formulas, left) for left in lefts]
+    _check_shifts(kind, formulas, shifts_by_left, absorbing)
+    left_shifts = [shift for shifts in shifts_by_left for shift in shifts.values()]
+    if not any(shift.kind == "lag" for shift in left_shifts):
+        return {initial_name(indicator): Shift("first", indicator, 1)} if absorbing else {}
+
+    # An outcome has no first value if it may be unseen, or is known only to lie in an interval.
+    outcome_is_known = kind != "sample" and not any(outcome.ends for outcome in formulas.outcomes)
+    known_lefts = lefts if outcome_is_known else [indicator]
+    initial = {initial_name(left): Shift("first", left, 1) for left in known_lefts}
+    for shift in left_shifts:
+        for steps in range(1, shift.steps + 1):
+            initial[initial_name(shift.inner, steps)] = Shift("first", shift.inner, steps)
+
+    moving = formulas.sources([*lefts, *(formula.left for formula in formulas.endogenous)])
+    for formula in formulas.all:
+        for factor in formula.factors:
+            names = set(parsing.variables([factor]))
+            is_plain = names and names.isdisjoint(
+                [*moving, *formulas.shifts, *parsing.lags_of([factor])]
             )
-    for name, shift in given.shifts.items():
-        if shift.kind == "since" and not (absorbing and shift.inner.expr == first.expr):
+            if is_plain and not (parsing.categorized(factor) or parsing.is_offset(Term([factor]))):
+                initial.setdefault(initial_name(factor), Shift("first", factor, 1))
+    return initial
+
+
+def _check_shifts(
+    kind: Kind, formulas: Specification, shifts_by_left: list[dict[str, Shift]], absorbing: bool
+) -> None:
+    """Refuse the shifts of a left side that cannot be regressors.
+
+    ``shifts_by_left`` holds the `own_lags` of the indicator, then those of any outcome.
+    """
+    indicator = formulas.selection.left
+    for shifts in shifts_by_left:
+        for name, shift in shifts.items():
+            if shift.kind in ("lead", "diff"):
+                raise InputError(
+                    f"{name} reads the present or the future of a left side, so it cannot be a "
+                    "regressor. Use lag() alone, or with absorbing=True write C(since(s)) for an "
+                    "event study."
+                )
+
+    for name, shift in formulas.shifts.items():
+        if shift.kind == "since" and not (absorbing and shift.inner.expr == indicator.expr):
             raise InputError(
                 f"{name} counts the periods since a treatment was adopted for good. It needs "
-                f"absorbing=True, and the indicator inside: since({first.expr})."
+                f"absorbing=True, and the indicator inside: since({indicator.expr})."
             )
-        if shift.kind == "since" and name in parsing.variables(given.selection.factors):
+        if shift.kind == "since" and name in parsing.variables(formulas.selection.factors):
             raise InputError(f"{name} tells the indicator itself. Leave it out of selection.")
-    if kind == "sample" and lagged[1]:
-        name, shift = next(iter(lagged[1].items()))
+
+    if kind == "sample" and shifts_by_left[1]:
+        name, shift = next(iter(shifts_by_left[1].items()))
         raise InputError(
             f"{shift.called(name)} is not seen where a unit was not selected, and dropping "
-            f"those rows would bias the fit. Leave it out; lag({first.expr}) can stay."
+            f"those rows would bias the fit. Leave it out; lag({indicator.expr}) can stay."
         )
-    if not any(shift.kind == "lag" for own in lagged for shift in own.values()):
-        return {initial_name(first): Shift("first", first, 1)} if absorbing else {}
-    # An outcome has no first value if it may be unseen, or is known only to lie in an interval.
-    is_known = kind != "sample" and not any(each.ends for each in given.outcomes)
-    found = {initial_name(left): Shift("first", left, 1) for left in lefts[: 1 + is_known]}
-    for shift in (shift for own in lagged for shift in own.values()):
-        for steps in range(1, shift.steps + 1):
-            found[initial_name(shift.inner, steps)] = Shift("first", shift.inner, steps)
-    moving = given.sources([*lefts, *(each.left for each in given.endogenous)])
-    for factor in (factor for each in given.all for factor in each.factors):
-        names = set(parsing.variables([factor]))
-        is_plain = names and names.isdisjoint([*moving, *given.shifts, *parsing.lags_of([factor])])
-        if is_plain and not (parsing.categorized(factor) or parsing.is_offset(Term([factor]))):
-            found.setdefault(initial_name(factor), Shift("first", factor, 1))
-    return found
 
 
 def initial_name(factor: Factor, steps: int = 1) -> str:
-    return f"first({factor.expr}{f', {steps}' * (steps > 1)})"
+    """Return the name of a unit's first value, ``first(x)``, or of its second, ``first(x, 2)``."""
+    if steps > 1:
+        return f"first({factor.expr}, {steps})"
+    return f"first({factor.expr})"
 
 
 def at_risk(line: Timeline, state: np.ndarray, indicator: str, labels: pd.Index) -> np.ndarray:
-    """The rows in which a unit can still adopt. One that enters treated has none."""
+    """Return the rows in which a unit can still adopt, up to and including that of its adoption.
+
+    A unit that enters treated has none. A treatment that returns to 0 is refused, with the
+    ``labels`` of those rows.
+    """
     adoption = line.earliest(state == 1)
-    if (back := (state == 0) & (line.tick > adoption)).any():
+    reverts = (state == 0) & (line.tick > adoption)
+    if reverts.any():
         raise InputError(
             f"With absorbing=True a unit that is treated stays so, but {indicator} returns to 0 in "
-            f"{counted(int(back.sum()), 'row')} (index {listing(labels[back])}). Correct those "
-            "rows, or leave absorbing out."
+            f"{counted(int(reverts.sum()), 'row')} (index {listing(labels[reverts])}). Correct "
+            "those rows, or leave absorbing out."
         )
-    return (line.tick <= adoption) & (adoption > line.earliest(~np.isnan(state)))
+    entry = line.earliest(~np.isnan(state))
+    return (line.tick <= adoption) & (adoption > entry)
 
 
 def never_reversed(line: Timeline, state: np.ndarray, indicator: str) -> Iterator[SpselWarning]:
-    """A warning if a treatment seems to be kept for good."""
+    """Yield a warning if a treatment often switches on and never off, as an absorbing one does."""
     before = line.rows_at(line.tick - 1)
     change = (state - state[before])[before >= 0]
     if (change > 0).sum() >= _FEWEST_ADOPTIONS and not (change < 0).any():
@@ -105,10 +150,12 @@ def never_reversed(line: Timeline, state: np.ndarray, indicator: str) -> Iterato
 
 
 def undated_adoptions(ticks: np.ndarray, periods: pd.Index) -> Iterator[SpselWarning]:
-    """A warning if the whole panel skips a period, in which a unit may have adopted."""
+    """Yield a warning if the whole panel skips a period, in which a unit may have adopted."""
     order = np.argsort(ticks)
-    if len(skips := np.flatnonzero(np.diff(ticks[order]) > 1)):
-        before, after = periods[order[skips[0] :][:2]]
+    skips = np.flatnonzero(np.diff(ticks[order]) > 1)
+    if len(skips):
+        first_skip = skips[0]
+        before, after = periods[order[first_skip : first_skip + 2]]
         yield SpecificationWarning(
             f"No unit has a row between the periods {before} and {after}, so since() dates every "
             f"adoption in that gap to {after}. To count in waves, number them: "
@@ -123,32 +170,46 @@ def as_event_study(outcome: Parsed, indicator: Factor) -> Parsed:
     later periods add. A bare ``C(since(s))`` also gets the leads, as ``C(before(s))``.
     """
     names = [name for name, shift in outcome.shifts.items() if shift.kind == "since"]
-    terms = [own for term in outcome.right for own in _rewritten(term, names, indicator)]
+    terms = [new_term for term in outcome.right for new_term in _rewritten(term, names, indicator)]
     return replace(outcome, right=SimpleFormula(dict.fromkeys(terms)))
 
 
 def _rewritten(term: Term, names: list[str], indicator: Factor) -> Iterable[Term]:
+    """Return the terms that take the place of one term in an event study.
+
+    ``names`` are the ``since`` variables. A term without dummies for event time stays as it is. One
+    with them becomes the indicator times the dummies of the periods after adoption. If the user did
+    not interact it with the indicator, the dummies of the periods before adoption come too.
+    """
     times = {factor: _event_time(factor, names) for factor in term.factors}
     timed = [(factor, time) for factor, time in times.items() if time is not None]
     if not timed:
         return [term]
     factor, time = timed[0]
-    _check_base(factor, has_leads=indicator not in term.factors)
+    has_leads = indicator not in term.factors
+    _check_base(factor, has_leads=has_leads)
     since = syntax.call("as_integer", time)
 
-    def clipped(label: str, side: str, base: int) -> Factor:
-        values = syntax.call("whole", syntax.call(side, since, ast.Constant(base)))
+    def clipped(label: str, clip: str, base: int) -> Factor:
+        """Return dummies for event time, clipped at their ``base`` by "pmax" or "pmin"."""
+        values = syntax.call("whole", syntax.call(clip, since, ast.Constant(base)))
         contrast = syntax.call("Treatment", ast.Constant(base))
         return parsing.coded(label, syntax.call("C", values, contrast))
 
     others = [other for other in term.factors if other not in (factor, indicator)]
-    found = [Term([indicator, clipped(factor.expr, "pmax", 0), *others])]
-    leads = clipped(f"C(before({indicator.expr}))", "pmin", -1)
-    return found + [Term([leads, *others])] * (indicator not in term.factors)
+    terms = [Term([indicator, clipped(factor.expr, "pmax", 0), *others])]
+    if has_leads:
+        leads = clipped(f"C(before({indicator.expr}))", "pmin", -1)
+        terms.append(Term([leads, *others]))
+    return terms
 
 
 def _event_time(factor: Factor, names: list[str]) -> ast.expr | None:
-    """The x of ``C(x)``, if it is ``since`` or bins that keep its periods -1 and 0 apart."""
+    """Return the x of a factor ``C(x)`` if it measures event time, and otherwise None.
+
+    It does so if it is one of the ``since`` variables in ``names``, or whole-numbered bins of one
+    that keep the periods before adoption apart from the others, with -1 and 0 as they are.
+    """
     match parsing.tree_of(factor):
         case ast.Call(func=ast.Name(id="C" | "factor"), args=[time, *_]):
             variables = set(syntax.names(time)) - parsing.CONSTANTS
@@ -156,6 +217,8 @@ def _event_time(factor: Factor, names: list[str]) -> ast.expr | None:
             return None
     if len(variables) != 1 or not variables <= set(names):
         return None
+
+    # Try the expression on a range of periods.
     periods = np.arange(-100.0, 100.0)
     trial = pd.DataFrame({variables.pop(): periods})
     bins = columns.values_of(parsing.coded(factor.expr, time), trial).to_numpy()
@@ -168,9 +231,11 @@ def _event_time(factor: Factor, names: list[str]) -> ast.expr | None:
 def _check_base(factor: Factor, has_leads: bool) -> None:
     """Refuse a contrast of the user's that differs from the one that an event study has."""
     call = cast(ast.Call, parsing.tree_of(factor))
-    given = [ast.unparse(x) for x in (*call.args[1:], *(named.value for named in call.keywords))]
+    arguments = (*call.args[1:], *(keyword.value for keyword in call.keywords))
+    contrast = [ast.unparse(argument) for argument in arguments]
     base = -1 if has_leads else 0
-    if given and not re.fullmatch(rf"[\w.]*[Tt]reatment\((\w+=)?{base}(\.0)?\)", " ".join(given)):
+    allowed = rf"[\w.]*[Tt]reatment\((\w+=)?{base}(\.0)?\)"
+    if contrast and not re.fullmatch(allowed, " ".join(contrast)):
         raise InputError(
             f"{factor.expr} sets its own base, but an event study measures the leads against "
             "period -1, where the units that never adopt lie, and later periods against period 0. "

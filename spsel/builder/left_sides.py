@@ -1,4 +1,7 @@
-"""The left sides: the selection indicator, the outcome and any endogenous regressor."""
+"""Reading and checking the left sides: the indicator, the outcome and any endogenous regressor.
+
+A row's state is the place of its indicator among the indicator's ``levels``, counted from 0.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,26 +22,35 @@ from spsel.formulas.parsing import Parsed
 from spsel.io.frames import plain
 
 _MASS = 0.1  # the share of the rows at one end that suggests censoring
-_FEW_VALUES = 7
+_FEWEST_PILED = 10  # and the number of rows that it takes
+_FEW_VALUES = 7  # an outcome with no more whole values than this is probably ordered, or a count
 
 
 def indicator_values(
     factor: Factor, frame: pd.DataFrame, family: str = "probit"
 ) -> tuple[np.ndarray, tuple]:
-    """Each row's state from 0, or NaN; and the levels of an ordered indicator."""
+    """Return each row's state, which is NaN where it is missing, and the indicator's levels.
+
+    The levels are (0, 1) unless the indicator is ordered and has more than two.
+    """
     known = ~columns.any_of(columns.absent(frame, [factor]), len(frame))
-    result, name, levels = np.full(len(frame), np.nan), f"indicator {factor.expr}", (0, 1)
+    state = np.full(len(frame), np.nan)
+    name = f"indicator {factor.expr}"
+    levels = (0, 1)
     if known.any():
         values = columns.values_of(factor, frame[known].reset_index(drop=True))
         if family == "ordered":
-            result[known], levels = Ordered.levels_of(values, name, frame.index[known])
+            state[known], levels = Ordered.levels_of(values, name, frame.index[known])
         else:
-            result[known] = Thresholds.read(values, name, frame.index[known]).value
-    return result, levels if len(levels) > 2 else (0, 1)
+            state[known] = Thresholds.read(values, name, frame.index[known]).value
+    return state, levels if len(levels) > 2 else (0, 1)
 
 
 def selection_of(state: np.ndarray, levels: tuple, seen: np.ndarray, indicator: str) -> Observation:
-    """Its value is the state in every row, even where selection is not seen."""
+    """Return the left side of selection, refusing it if the rows ``seen`` lack some state.
+
+    Its value is the state in every row, even where selection is not seen.
+    """
     present = np.unique(state[seen])
     if len(levels) > 2 and len(present) < len(levels):
         lacking = levels[min(set(range(len(levels))) - set(present))]
@@ -56,7 +68,7 @@ def selection_of(state: np.ndarray, levels: tuple, seen: np.ndarray, indicator: 
 
 
 def absent(formula: Parsed, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The rows that lack the left side. An interval needs only one of its ends."""
+    """Return, by variable, the rows that lack the left side. An interval needs only one end."""
     if not formula.ends:
         return columns.absent(frame, [formula.left])
     ends = (columns.any_of(columns.absent(frame, [end]), len(frame)) for end in formula.ends)
@@ -71,42 +83,59 @@ def outcome_of(
     options: Options,
     alerts: list[SpselWarning],
 ) -> Observation:
-    """The rows where it is not observed are never evaluated."""
-    factor, family = formula.left, options.family
+    """Read the outcome in the ``observed`` rows, and return it placed among all the rows.
+
+    The other rows are never evaluated, so they may hold anything. ``labels`` is the user's index,
+    for messages. Warnings about the outcome's values and its family are added to ``alerts``.
+    """
+    factor = formula.left
+    family = options.family
     seen = frame.loc[observed, columns.present(frame, [factor])].reset_index(drop=True)
     seen = pd.DataFrame({name: plain(values) for name, values in seen.items()})
-    values: Any = [time_terms.values_of(end, seen) for end in formula.ends]
-    values = values or columns.values_of(factor, seen)
+
+    # Each family takes its own input: an interval its two ends, and a censored outcome its limits.
+    values: Any
+    if formula.ends:
+        values = [time_terms.values_of(end, seen) for end in formula.ends]
+    else:
+        values = columns.values_of(factor, seen)
     if isinstance(family, Censored):
         values = values, frame[observed]
     kind = Interval if formula.ends else options.observation
-    found = kind.read(values, f"outcome {factor.expr}", labels[observed], family)
-    check_varies(found.value, factor, "wherever it is observed")
-    codes = data_warnings.inspect(seen, [factor], left=True)
-    if family is None and found.is_linear and not codes:  # a code for missing is no limit
-        alerts.extend(_other_family(found.value, factor.expr))
+    outcome = kind.read(values, f"outcome {factor.expr}", labels[observed], family)
+    check_varies(outcome.value, factor, "wherever it is observed")
+
+    about_codes = data_warnings.inspect(seen, [factor], left=True)
+    if family is None and outcome.is_linear and not about_codes:  # a code for missing is no limit
+        alerts.extend(_other_family(outcome.value, factor.expr))
     if isinstance(family, Censored):
-        alerts.extend(_unreached_limits(found, family, factor.expr))
-    alerts += codes
-    return found.placed(observed)
+        alerts.extend(_unreached_limits(outcome, family, factor.expr))
+    alerts += about_codes
+    return outcome.placed(observed)
 
 
 def _other_family(values: np.ndarray, name: str) -> Iterator[SpselWarning]:
-    """A warning if an outcome that was given no family is plainly not normal."""
+    """Yield a warning if an outcome that was given no family is plainly not normal."""
     distinct, counts = np.unique(values, return_counts=True)
     is_whole = not (distinct % 1).any()
-    shares = counts[[0, -1]] / len(values)
-    piled = (shares > _MASS) & (counts[[0, -1]] >= 10)
+    counts_at_ends = counts[[0, -1]]
+    shares = counts_at_ends / len(values)
+    piled = (shares > _MASS) & (counts_at_ends >= _FEWEST_PILED)
+
     if len(distinct) == 2:
-        fault, family = f"only two values, {distinct[0]:g} and {distinct[1]:g}", "'probit'"
+        fault = f"only two values, {distinct[0]:g} and {distinct[1]:g}"
+        family = "'probit'"
     elif is_whole and len(distinct) <= min(_FEW_VALUES, len(values) // 5):
         fault = f"only {len(distinct)} whole values"
-        family = "'ordered'" + " or, if they are counts, 'poisson'" * bool(distinct[0] >= 0)
+        family = "'ordered'"
+        if distinct[0] >= 0:
+            family += " or, if they are counts, 'poisson'"
     elif piled.any():
-        end, limit = (0, "lower") if piled[0] else (-1, "upper")
-        fault = f"{shares[end]:.0%} of its values at its {('minimum', 'maximum')[end]}, "
-        fault, family = f"{fault}{distinct[end]:g}", f"spsel.Censored({limit}={distinct[end]:.9g})"
-        family += " or, if it is a count, 'poisson'" * bool(is_whole and distinct[end] == 0)
+        end, limit, extreme = (0, "lower", "minimum") if piled[0] else (-1, "upper", "maximum")
+        fault = f"{shares[end]:.0%} of its values at its {extreme}, {distinct[end]:g}"
+        family = f"spsel.Censored({limit}={distinct[end]:.9g})"
+        if is_whole and distinct[end] == 0:
+            family += " or, if it is a count, 'poisson'"
     else:
         return
     yield SpecificationWarning(
@@ -116,12 +145,12 @@ def _other_family(values: np.ndarray, name: str) -> Iterator[SpselWarning]:
 
 
 def _unreached_limits(outcome: Observation, family: Censored, name: str) -> Iterator[SpselWarning]:
-    """A warning if nothing is censored, or if the outcome piles up short of a limit."""
+    """Yield a warning if nothing is censored, or if the outcome piles up short of a limit."""
     is_reached = np.array([rows.any() for rows in outcome.open_ends()])
     extremes = outcome.value.min(), outcome.value.max()
     for side, reached, extreme in zip(("lower", "upper"), is_reached, extremes, strict=True):
         count = int((outcome.value == extreme).sum())
-        is_piled = count >= 10 and count > _MASS * len(outcome.value)
+        is_piled = count >= _FEWEST_PILED and count > _MASS * len(outcome.value)
         if getattr(family, side) is None or reached or (is_reached.any() and not is_piled):
             continue
         yield SpecificationWarning(
@@ -132,6 +161,7 @@ def _unreached_limits(outcome: Observation, family: Censored, name: str) -> Iter
 
 
 def check_varies(values: np.ndarray, factor: Factor, where: str) -> None:
+    """Refuse a left side that is constant. ``where`` describes its rows, for the message."""
     if np.ptp(values) == 0:
         raise InputError(
             f"The outcome {factor.expr} is {values[0]:g} {where} "
@@ -141,19 +171,21 @@ def check_varies(values: np.ndarray, factor: Factor, where: str) -> None:
 
 def check_explained(equation: Equation, factor: Factor) -> None:
     """Refuse a left side that leaves no error to model, or a regime that lacks a category."""
-    own, seen = equation.observation, equation.seen
-    check_varies(own.value[seen], factor, f"in every row of {equation.name}")
-    if isinstance(own, Ordered) and len(np.unique(own.value[seen])) < len(own.levels):
+    left = equation.observation
+    seen = equation.seen
+    check_varies(left.value[seen], factor, f"in every row of {equation.name}")
+    if isinstance(left, Ordered) and len(np.unique(left.value[seen])) < len(left.levels):
         raise InputError(
             f"A category of {factor.expr} has no row in {equation.name}, so its cuts cannot be "
             "told apart there. Merge it with a neighbour."
         )
-    matrix = np.column_stack([equation.columns, equation.means, own.value])
+
+    matrix = np.column_stack([equation.columns, equation.means, left.value])
     matrix = rank.within(matrix, equation.effects)[seen]
     if not rank.independent(matrix)[-1]:
-        sources = rank.partners(matrix, equation.names)[:8] + ["its effects"] * bool(
-            equation.effects
-        )
+        sources = rank.partners(matrix, equation.names)[:8]
+        if equation.effects:
+            sources.append("its effects")
         raise InputError(
             f"The outcome equation {equation.formula!r} fits exactly: the outcome is a linear "
             f"function of {', '.join(sources)}, with no error "

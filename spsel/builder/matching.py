@@ -1,4 +1,9 @@
-"""Weights matched to the rows by id: one block for each period, normalised after subsetting."""
+"""Weights matched to the rows by id: one block for each period, normalised after subsetting.
+
+A layer is the `Weights` that serve one period; constant weights are the same layer in every period.
+A unit's place is its row in a layer, or -1 if the layer lacks it. Throughout, ``name`` is the
+argument that holds the weights, such as "w", and ``keep`` marks the ``rows`` that the design uses.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -25,59 +30,76 @@ MAX_PANEL_LINKS = 2 * MAX_LINKS
 
 @dataclass(frozen=True, eq=False)
 class Matched:
-    matrix: Links | None = None
-    radius: float = 1.0
+    """Weights in the order of the design's rows. The defaults stand for no weights."""
+
+    matrix: Links | None = None  # (rows, rows), block-diagonal by period
+    radius: float = 1.0  # rho lies within ±1 / radius
     stranded: frozenset[int] = frozenset()  # units whose only neighbours were dropped rows
     places: Places | None = None  # of each row
-    whole: ParentNetwork | None = None
+    whole: ParentNetwork | None = None  # a cross-section's network, before any row was left out
 
 
 def match(
     source: object, name: str, rows: Rows, keep: np.ndarray, alerts: list[SpselWarning]
 ) -> Matched:
-    """The block-diagonal weights of the rows in ``keep``."""
+    """Return the block-diagonal weights of the rows in ``keep``, adding warnings to ``alerts``.
+
+    ``source`` is the weights as the user gave them, or None.
+    """
     if source is None:
         return Matched()
     _refuse_column(source, name, rows)
     periods = np.unique(rows.period[keep])
     layers = _layers(as_weights(source), name, rows, periods)
-    places, lacked = _places(layers, name, rows, keep, alerts)
+    places, unused_ids = _places(layers, name, rows, keep, alerts)
     _check_size(layers, places, rows, keep)
-    blocks, radii, located = [], [], []
-    stranded, deserted = set(), set()  # by dropped rows, and by rows that the data never had
-    done: dict[tuple[Weights, bytes], tuple[Links, float]] = {}
+
+    blocks = []
+    radii = []
+    locations = []
+    stranded: set[int] = set()  # the units that are left without neighbours by dropped rows
+    deserted: set[int] = set()  # and those left so by rows that the data never had
+    # Periods with the same layer and the same units share one block.
+    cache: dict[tuple[Weights, bytes], tuple[Links, float]] = {}
     for period, layer in layers.items():
         here = rows.period == period
         units = rows.unit[here & keep]
         place = places[layer][units]
         key = (layer, place.tobytes())
-        if key not in done:
+        if key not in cache:
             block = normalized(subset(layer.network.links, place), layer.normalize)
-            done[key] = block, radius(block, layer.normalize)
+            cache[key] = block, radius(block, layer.normalize)
         if layer.network.places is not None:
-            located.append(layer.network.places.take(place))
-        blocks.append(done[key][0])
-        radii.append(done[key][1])
-        lonely = (blocks[-1].sum(axis=1) == 0) & (place >= 0)
-        if lonely.any():
-            links, alone = layer.network.links, place[lonely]
+            locations.append(layer.network.places.take(place))
+        block, block_radius = cache[key]
+        blocks.append(block)
+        radii.append(block_radius)
+
+        is_isolate = (block.sum(axis=1) == 0) & (place >= 0)
+        if is_isolate.any():
+            links = layer.network.links
+            isolates = place[is_isolate]
             dropped = places[layer][rows.unit[here & ~keep]]
-            lost = (links @ np.bincount(dropped[dropped >= 0], minlength=layer.n))[alone] > 0
-            stranded.update(units[lonely][lost].tolist())
-            deserted.update(units[lonely][~lost & (links.sum(axis=1)[alone] > 0)].tolist())
+            is_dropped = np.bincount(dropped[dropped >= 0], minlength=layer.n)
+            lost_dropped = (links @ is_dropped)[isolates] > 0
+            had_neighbours = links.sum(axis=1)[isolates] > 0
+            stranded.update(units[is_isolate][lost_dropped].tolist())
+            deserted.update(units[is_isolate][~lost_dropped & had_neighbours].tolist())
+
     matrix = over_periods(blocks)
     if not matrix.nnz:
         raise InputError(
             f"{name} has no links among the units that are in the data in the same period. "
             "Check its ids, or fit the model without weights."
         )
-    alerts += _absences(name, rows, lacked, rows.units[sorted(deserted)])
-    where = Places.stacked(located) if len(located) == len(layers) else None
+    alerts += _absences(name, rows, unused_ids, rows.units[sorted(deserted)])
+    row_locations = Places.stacked(locations) if len(locations) == len(layers) else None
     whole = _whole(layer.network.links, place) if len(layers) == 1 else None
-    return Matched(matrix, max(radii), frozenset(stranded), where, whole)
+    return Matched(matrix, max(radii), frozenset(stranded), row_locations, whole)
 
 
 def _refuse_column(source: object, name: str, rows: Rows) -> None:
+    """Refuse one column, or its name, in the place of a network: it may be sampling weights."""
     is_name = isinstance(source, str) and source in column_names(rows.table)
     is_flat = isinstance(source, list | tuple) and all(map(np.isscalar, source))
     shape = getattr(source, "shape", ())
@@ -89,13 +111,16 @@ def _refuse_column(source: object, name: str, rows: Rows) -> None:
 
 
 def _whole(links: Links, place: np.ndarray) -> ParentNetwork | None:
-    """The network as it was given, if the rows at ``place`` make up most of it."""
+    """Return the network as it was given, if the rows at ``place`` make up most of it.
+
+    It is None too for a large network, for groups, and if the network lacks one of the rows.
+    """
     is_near = links.shape[0] <= min(1.5 * len(place), LARGE_NETWORK) and (place >= 0).all()
     return ParentNetwork(links, place) if is_near and not isinstance(links, Groups) else None
 
 
 def _layers(weights: ByPeriod, name: str, rows: Rows, periods: np.ndarray) -> dict[int, Weights]:
-    """The weights of each period code."""
+    """Return the weights of each of these period codes, refusing a period that has none."""
     if isinstance(weights, Weights):
         return dict.fromkeys(periods, weights)
     if rows.periods.name is None:
@@ -103,26 +128,35 @@ def _layers(weights: ByPeriod, name: str, rows: Rows, periods: np.ndarray) -> di
             f"{name} changes over time, but the data have no period. Name the period column "
             "(time=), or give the weights of one period."
         )
-    found = locate(rows.periods[periods], distinct(list(weights), f"The list of periods in {name}"))
-    if (found < 0).any():
+    positions = locate(
+        rows.periods[periods], distinct(list(weights), f"The list of periods in {name}")
+    )
+    if (positions < 0).any():
+        lacking = rows.periods[periods[positions < 0]]
         raise InputError(
-            f"{name} has no weights for the periods {listing(rows.periods[periods[found < 0]])}; "
+            f"{name} has no weights for the periods {listing(lacking)}; "
             f"it has {listing(weights) or 'none'}. Add them, or drop those periods from the data."
         )
-    options = list(weights.values())
-    return {period: options[i] for period, i in zip(periods, found, strict=True)}
+    by_position = list(weights.values())
+    return {period: by_position[i] for period, i in zip(periods, positions, strict=True)}
 
 
 def _places(
     layers: dict[int, Weights], name: str, rows: Rows, keep: np.ndarray, alerts: list[SpselWarning]
 ) -> tuple[dict[Weights, np.ndarray], list[Hashable]]:
-    """For each set of weights, the row in it of each unit code, or -1; and the ids left over."""
+    """Find the data's units in each layer, refusing ids that do not match.
+
+    Returns, for each distinct layer, the place of every unit code; and the ids that the weights
+    have and the data lack. Of the doubts about how the layers were matched, only the first is added
+    to ``alerts``.
+    """
     places: dict[Weights, np.ndarray] = {}
     unlisted = np.zeros(len(rows.units), bool)
-    unused, doubts = [], []
+    unused_ids: list[Hashable] = []
+    doubts = []
     for layer in dict.fromkeys(layers.values()):
         network = _numbered(layer.network, rows)
-        periods = [period for period, each in layers.items() if each is layer]
+        periods = [period for period, weights in layers.items() if weights is layer]
         here = np.isin(rows.period, periods)
         if network.ids is None:
             places[layer] = _by_position(network, name, rows)
@@ -133,11 +167,13 @@ def _places(
                 f"The data's index has repeated or missing values, so it cannot be matched to the "
                 f"ids of {name}. Name the id column (unit=), and the period column for a panel."
             )
+
         place = places[layer] = locate(rows.units, network.ids)
         present = np.zeros(len(rows.units), bool)
         present[rows.unit[keep & here]] = True
-        lacking, extra = present & (place < 0), network.ids.delete(place[place >= 0])
-        # An edge list cannot show isolates, so units that it lacks are suspect only in company.
+        lacking = present & (place < 0)
+        extra = network.ids.delete(place[place >= 0])
+        # An edge list cannot show isolates, so it may lack units if the ids otherwise seem right.
         if lacking.any() and (
             network.names_isolates
             or (place >= 0).sum() < min(lacking.sum(), len(extra))
@@ -147,8 +183,9 @@ def _places(
             _refuse_unmatched(f"{name}{when}", rows, lacking, extra, network)
         doubts.append(doubt(network, place, name, rows, here))
         unlisted |= lacking
-        unused.extend(extra)
-    alerts.extend([each for each in doubts if each is not None][:1])
+        unused_ids.extend(extra)
+
+    alerts.extend([alert for alert in doubts if alert is not None][:1])
     if unlisted.any():
         named = f" ({listing(rows.units[unlisted])})"
         message = (
@@ -157,67 +194,87 @@ def _places(
             "to silence this; if not, check the ids."
         )
         alerts.append(naming(WeightsWarning(message), named))
-    return places, list(dict.fromkeys(unused))
+    return places, list(dict.fromkeys(unused_ids))
 
 
 def _absences(
     name: str, rows: Rows, lacked: list[Hashable], deserted: pd.Index
 ) -> list[SpselWarning]:
-    """A warning about the units that the data lack, and the isolates that absent units leave."""
-    said = []
-    named_lacked = f" ({listing(lacked)})"
-    named_deserted = f": {listing(deserted)}"
+    """Return one warning about the units of the weights that are absent from the data, if any.
+
+    ``lacked`` holds the ids that the data never have, and ``deserted`` the units whose neighbours
+    all lack a row in some period.
+    """
+    sentences = []
+    named = []  # the phrases that name units, which a saved file leaves out
     if lacked:
-        said.append(
+        named_lacked = f" ({listing(lacked)})"
+        named.append(named_lacked)
+        sentences.append(
             f"The data lack {counted(len(lacked), 'unit')} of {name}{named_lacked}. Their "
             "links were left out, and the rest normalised again. If they should be in the data, "
             "check the ids."
         )
         if rows.units.name is None and rows.table.index.equals(pd.RangeIndex(rows.n_given)):
-            said.append(
+            sentences.append(
                 "The data's index only counts the rows: if it was reset after rows were dropped, "
                 "positions have shifted and the units are mismatched. Name an id column (unit=)."
             )
     if len(deserted):
+        named_deserted = f": {listing(deserted)}"
+        named.append(named_deserted)
         when = " in some period" if len(rows.periods) > 1 else ""
-        said.append(
+        sentences.append(
             f"Absent units leave {counted(len(deserted), 'isolate')}, whose neighbours in {name} "
             f"all lack a row{when}{named_deserted}. An isolate depends on no other unit. To "
             "avoid that, build the weights on the rows that the data have."
         )
-    named = [named_lacked] * bool(lacked) + [named_deserted] * bool(len(deserted))
-    return [naming(WeightsWarning(" ".join(said)), *named)] if said else []
+    return [naming(WeightsWarning(" ".join(sentences)), *named)] if sentences else []
 
 
 def _numbered(network: Network, rows: Rows) -> Network:
-    """A table labelled 0, 1, ... has these as ids if it says so, or if positions cannot serve."""
+    """Return the network with the ids 0, 1, ... if its row numbers must be read as ids.
+
+    That is so for a table with those labels if they are named after the data's id column, or if the
+    data have an id column and matching by position cannot serve.
+    """
     if network.ids is not None or network.origin != "numbers" or not rows.has_ids:
         return network
-    n, key = network.links.shape[0], rows.units.name
-    if key is not None and key == network.id_name:
+    n = network.links.shape[0]
+    id_column = rows.units.name
+    if id_column is not None and id_column == network.id_name:
         return replace(network, ids=pd.RangeIndex(n), origin="column")
-    if key is not None and (len(rows.periods) > 1 or n != rows.n_given):
+    if id_column is not None and (len(rows.periods) > 1 or n != rows.n_given):
         return replace(network, ids=pd.RangeIndex(n))
     return network
 
 
 def _is_off_by_one(units: pd.Index, linked: pd.Index) -> bool:
-    """Whether one side counts from 0 and the other from 1, so that most ids match, and wrongly."""
-    ours, theirs = keys(units), keys(linked)
-    if ours.dtype.kind != "i" or theirs.dtype.kind != "i":
+    """Return whether the ``linked`` ids, all moved up or down by 1, are among the ``units``.
+
+    One side then probably counts from 0 and the other from 1, so that most ids match, and wrongly.
+    """
+    in_data = keys(units)
+    in_weights = keys(linked)
+    if in_data.dtype.kind != "i" or in_weights.dtype.kind != "i":
         return False
-    return any((theirs + step).isin(ours).all() for step in (-1, 1))
+    return any((in_weights + step).isin(in_data).all() for step in (-1, 1))
 
 
 def _refuse_unmatched(
     name: str, rows: Rows, lacking: np.ndarray, extra: pd.Index, network: Network
 ) -> None:
+    """Raise the error that the weights lack some units, with a hint at the likely cause.
+
+    ``lacking`` marks those units' codes, and ``extra`` holds the ids that only the weights have.
+    """
     source = (
         "the index; name an id column with unit=" if rows.units.name is None else rows.units.name
     )
     spare = f", which has {listing(extra)} that the data lack" if len(extra) else ""
     if len(extra) == 1 and _is_off_by_one(rows.units, extra):
         spare += " (does one side count from 0 and the other from 1?)"
+
     hint = ""
     if network.origin == "index" and rows.units.name is not None:
         hint = " The weights' ids are a table's index: name the id column there too (unit=)."
@@ -235,6 +292,10 @@ def _refuse_unmatched(
 
 
 def _by_position(network: Network, name: str, rows: Rows) -> np.ndarray:
+    """Return each unit's place in weights without ids, which is its position in the table.
+
+    That needs a cross-section with as many rows as the weights have.
+    """
     n = network.links.shape[0]
     if len(rows.periods) > 1:
         raise InputError(
@@ -252,6 +313,10 @@ def _by_position(network: Network, name: str, rows: Rows) -> np.ndarray:
 def _check_size(
     layers: dict[int, Weights], places: dict[Weights, np.ndarray], rows: Rows, keep: np.ndarray
 ) -> None:
+    """Refuse weights that would have too many links over all periods. Groups store no links.
+
+    A period that keeps a share p of a layer's units is taken to keep p² of its links.
+    """
     if all(isinstance(layer.network.links, Groups) for layer in layers.values()):
         return
     total = 0.0

@@ -1,4 +1,9 @@
-"""The Mundlak terms of one equation: which it has, and in what order."""
+"""The Mundlak terms of one equation: which it has, and in what order.
+
+A Mundlak term is the unit mean of a regressor, ``mean(x)``, or its spatial lag, ``W(mean(x))``. It
+is the equation's own if x is one of its columns, and borrowed if x belongs to another equation.
+Throughout, ``matrix`` is the (rows, k) array of the equation's columns.
+"""
 
 from collections.abc import Collection, Sequence
 from itertools import compress
@@ -17,7 +22,7 @@ from spsel.design.system import ForeignColumn
 
 
 class MeanTerm(NamedTuple):
-    """``mean(x)``, or ``W(mean(x))``."""
+    """One Mundlak term: ``mean(x)``, or ``W(mean(x))`` if it ``is_lagged``."""
 
     name: str
     values: np.ndarray  # (rows,)
@@ -37,15 +42,20 @@ def plain_means(
     effects: FixedEffects,
     unit: np.ndarray,
 ) -> list[MeanTerm]:
-    """The means of the columns of the terms ``with_means``, and of other equations' ``offers``."""
+    """Return the unit means of the terms ``with_means``, then those of the accepted ``offers``.
+
+    A mean that is collinear with the columns, the effects and the earlier means is left out.
+    """
     own_terms = [term for term in spec.term_indices if term in with_means]
     places = [j for term in own_terms for j in spec.term_indices[term]]
     regressors = np.nan_to_num(matrix[:, places], posinf=0.0, neginf=0.0)
     offers = [offer for offer in offers if offer.term not in own_terms]
     offers = borrowed_means.accepted(offers, regressors, effects, unit)
+
     sources = [*places, *(offer.source for offer in offers)]
     names = [*(spec.column_names[j] for j in places), *(offer.source.name for offer in offers)]
-    means = unit_means(np.column_stack([matrix[:, places], *(x.values for x in offers)]), unit)
+    averaged = np.column_stack([matrix[:, places], *(offer.values for offer in offers)])
+    means = unit_means(averaged, unit)
     terms = [
         MeanTerm(f"mean({name})", values, source)
         for name, values, source in zip(names, means.T, sources, strict=True)
@@ -56,7 +66,7 @@ def plain_means(
 def with_lagged_means(
     terms: list[MeanTerm], weights: sparse.csr_array, matrix: np.ndarray, effects: FixedEffects
 ) -> list[MeanTerm]:
-    """These terms, and ``W(mean(x))`` for each, as far as they add to the equation's columns.
+    """Return these terms and ``W(mean(x))`` for each, as far as they add to the equation's span.
 
     The new terms spread, so their columns depend on rho. Columns that are independent at rho = 0
     are so at almost every rho, and that is where the rank is tested. On a fixed network
@@ -77,24 +87,30 @@ def with_lagged_means(
 
 
 def keeping(terms: list[MeanTerm], keep: np.ndarray) -> list[MeanTerm]:
-    """These of the terms, less the lags of any own means that are not among them."""
+    """Return the terms that ``keep`` marks, less the lag of any own mean that it does not."""
     kept = list(compress(terms, keep))
     places = own_places(kept)
     return [term for term in kept if term.is_borrowed or term.column in places]
 
 
 def own_places(terms: list[MeanTerm], lagged: bool = False) -> list[int]:
-    """Of the equation's columns that have a plain mean among these terms, or a lagged one."""
-    return [x.column for x in terms if isinstance(x.column, int) and x.is_lagged == lagged]
+    """Return the places of the equation's columns that have a plain mean among these terms.
+
+    With ``lagged``, return the places of those that have ``W(mean(x))`` instead.
+    """
+    return [
+        term.column for term in terms if isinstance(term.column, int) and term.is_lagged == lagged
+    ]
 
 
 def values_of(terms: list[MeanTerm], n_rows: int) -> np.ndarray:
+    """Return the terms' values as a (rows, terms) array, even if there are no terms."""
     return np.column_stack([np.zeros((n_rows, 0)), *(term.values for term in terms)])
 
 
 def _independent(
     terms: list[MeanTerm], matrix: np.ndarray, effects: FixedEffects
 ) -> list[MeanTerm]:
-    """Those that add to the span of an equation's columns, its effects and the earlier terms."""
-    both = rank.within(np.hstack([matrix, values_of(terms, len(matrix))]), effects)
-    return keeping(terms, rank.independent(both[effects.seen])[matrix.shape[1] :])
+    """Return the terms that add to the span of the columns, the effects and the earlier terms."""
+    combined = rank.within(np.hstack([matrix, values_of(terms, len(matrix))]), effects)
+    return keeping(terms, rank.independent(combined[effects.seen])[matrix.shape[1] :])

@@ -1,4 +1,7 @@
-"""Missing values by variable and row: their patterns, and what the user is told of them."""
+"""Missing values by variable and row: their patterns, and what the user is told of them.
+
+A gap is a missing value. A row's state is the value of the selection indicator, coded from 0.
+"""
 
 from collections.abc import Iterable
 
@@ -18,17 +21,20 @@ _CHANCE = 1e-3  # gaps that are shared this unevenly among the states depend on 
 
 
 def merged(sources: Iterable[Gaps], rows: np.ndarray) -> Gaps:
-    """The gaps of all the sources in these rows. A variable that has none there is left out."""
+    """Return the gaps of all the sources in these rows, without the variables that have none."""
     gaps: Gaps = {}
     for source in sources:
         for name, lacking in source.items():
             if (lacking & rows).any():
-                gaps[name] = lacking & rows | gaps.get(name, False)
+                gaps[name] = (lacking & rows) | gaps.get(name, False)
     return gaps
 
 
 def depend_on_state(lacking: np.ndarray, state: np.ndarray) -> bool:
-    """Whether the share of rows that lack a value differs between the states beyond chance."""
+    """Return whether the share of rows that lack a value differs between states beyond chance.
+
+    This is the likelihood-ratio test of independence in the table of states by gaps.
+    """
     counts = pd.crosstab(state, lacking).to_numpy()
     if min(counts.shape) < 2:
         return False
@@ -38,7 +44,11 @@ def depend_on_state(lacking: np.ndarray, state: np.ndarray) -> bool:
 
 
 def beyond_the_panel(lacking: np.ndarray, line: Timeline) -> np.ndarray:
-    """The rows where a variable is missing as a lag or a lead is, for want of that other period."""
+    """Return the rows where a variable is missing as a lag or a lead is, for want of a period.
+
+    For each distance in time, these are the rows whose unit has no row so far back, or so far
+    ahead, provided that the variable is ``lacking`` in all of them.
+    """
     beyond = np.zeros(len(lacking), bool)
     for steps in line.distances():
         for tick in (line.tick - steps, line.tick + steps):
@@ -49,6 +59,7 @@ def beyond_the_panel(lacking: np.ndarray, line: Timeline) -> np.ndarray:
 
 
 def check_any_left(gaps: Gaps, left: np.ndarray) -> None:
+    """Refuse data in which no row is ``left``, with a count of the gaps that took them."""
     if not left.any():
         raise InputError(
             f"Every row has a missing value ({_tally(gaps)}). Leave out the emptiest columns."
@@ -56,7 +67,7 @@ def check_any_left(gaps: Gaps, left: np.ndarray) -> None:
 
 
 def refuse(gaps: Gaps, labels: pd.Index) -> None:
-    """For ``missing="raise"``."""
+    """Raise the error of ``missing="raise"``, naming the incomplete rows by their ``labels``."""
     incomplete = columns.any_of(gaps, len(labels))
     raise InputError(
         f"Values are missing in {counted(int(incomplete.sum()), 'row')} ({_tally(gaps)}), at "
@@ -65,6 +76,10 @@ def refuse(gaps: Gaps, labels: pd.Index) -> None:
 
 
 def dropped(gaps: Gaps, n_given: int, stranded: pd.Index) -> DataWarning:
+    """Return the warning that rows were dropped, out of the ``n_given`` in the user's table.
+
+    ``stranded`` holds the ids of the units that this left without a neighbour.
+    """
     n_dropped = columns.any_of(gaps, n_given).sum()
     message = f"Dropped {n_dropped:,} of {n_given:,} rows for missing values ({_tally(gaps)})."
     if not len(stranded):
@@ -78,6 +93,7 @@ def dropped(gaps: Gaps, n_given: int, stranded: pd.Index) -> DataWarning:
 
 
 def without_outcome(gaps: Gaps, n_given: int) -> DataWarning:
+    """Return the warning that rows with these gaps count for selection, but have no outcome."""
     n_lacking = columns.any_of(gaps, n_given).sum()
     return DataWarning(
         f"Dropped {n_lacking:,} of {n_given:,} rows from the outcome equation for missing values "
@@ -87,4 +103,5 @@ def without_outcome(gaps: Gaps, n_given: int) -> DataWarning:
 
 
 def _tally(gaps: Gaps) -> str:
+    """Return the number of gaps in each variable, as text such as "age: 3, wage: 12"."""
     return ", ".join(f"{name}: {rows.sum():,}" for name, rows in gaps.items())

@@ -1,4 +1,8 @@
-"""Which variables each row needs in order to stay in the model, and which only its outcome does."""
+"""Which variables each row needs in order to stay in the model, and which only its outcome does.
+
+A gap is a missing value. A row's state is the value of the selection indicator, coded from 0. A
+shift is a variable that is made from a unit's other periods, such as ``lag(x)``.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,33 +29,34 @@ class Needs:
     """A model on the user's whole table, before any row is dropped."""
 
     kind: Kind
-    given: Specification
+    given: Specification  # the parsed formulas
     options: Options
-    data: pd.DataFrame
+    data: pd.DataFrame  # the table, with a column for each shift
     frame: pd.DataFrame  # the variables of the formulas, in plain types
     state: np.ndarray  # (rows,) NaN where the indicator is missing
-    levels: tuple
+    levels: tuple  # the indicator's value in each state
     seen: list[np.ndarray]  # for each equation, the rows whose state shows its left side
-    blank_keys: Gaps
-    line: Timeline | None
+    blank_keys: Gaps  # in the unit id and the period
+    line: Timeline | None  # None unless the table is a panel whose periods have an order
     past: Past
-    first_values: list[str]  # those that a unit must have
-    outcome_has_lag: bool  # of itself, over the network
+    first_values: list[str]  # the initial conditions that a unit must have
+    outcome_has_lag: bool  # whether the outcome has a spatial lag of itself
 
     @property
     def indicator(self) -> str:
         return self.given.selection.left.expr
 
     def before_any_lag(self) -> np.ndarray:
-        """The rows for which a shift would reach beyond their unit's first or last period."""
+        """Return the rows for which a shift reaches beyond their unit's first or last period."""
         line = self.line
         if line is None or not self.past.shifts:
             return np.zeros(len(self.data), bool)
-        names = [Factor(name, eval_method="lookup") for name in self.past.shifts]
-        distances = set().union(*(reach(name, self.past.shifts) for name in names))
+        shifted = [Factor(name, eval_method="lookup") for name in self.past.shifts]
+        distances = set().union(*(reach(factor, self.past.shifts) for factor in shifted))
         placed = line.unit >= 0
         first = line.earliest(placed)
-        last = -line._replace(tick=-line.tick).earliest(placed)
+        backwards = line._replace(tick=-line.tick)
+        last = -backwards.earliest(placed)
         return placed & ((line.tick + min(distances) < first) | (line.tick + max(distances) > last))
 
     def check_outcome_is_seen(self) -> None:
@@ -59,10 +64,13 @@ class Needs:
         if self.kind != "sample" or self.line is None or self.options.as_in_old_files:
             return
         left = self.given.outcomes[0].left
-        own = reach(self.given.selection.left, self.past.shifts)
-        for distance in reach(left, self.past.shifts) - own if own == {0} else ():
+        indicator_distances = reach(self.given.selection.left, self.past.shifts)
+        if indicator_distances != {0}:
+            return
+        for distance in reach(left, self.past.shifts) - indicator_distances:
             state_then = np.append(self.state, np.nan)[self.line.rows_at(self.line.tick + distance)]
-            if count := int(((self.state == 1) & (state_then == 0)).sum()):
+            count = int(((self.state == 1) & (state_then == 0)).sum())
+            if count:
                 raise InputError(
                     f"In {counted(count, 'selected row')}, the outcome {left.expr} reads a period "
                     "in which the unit was not selected, and so has no outcome. Dropping those "
@@ -72,7 +80,10 @@ class Needs:
                 )
 
     def sort_gaps(self, wanted: np.ndarray) -> tuple[Gaps, Gaps]:
-        """Among these rows, the gaps that take a row out, and those that only hide its outcome."""
+        """Return the gaps that drop a row, and the gaps that only hide its outcome.
+
+        Only the ``wanted`` rows count, and no row is in both results.
+        """
         of_row = list(self._gaps_of_rows())
         of_outcome = []
         for lacking, rows in self._gaps_of_outcomes():
@@ -81,20 +92,21 @@ class Needs:
                 of_row.append(needed)
                 continue
             of_outcome.append(needed)
-            of_row.append(
-                missing_values.merged([needed], ~self.seen[0])
-            )  # nothing is left of those rows
+            # A row that does not count for selection either has nothing left to give.
+            of_row.append(missing_values.merged([needed], ~self.seen[0]))
             if self.line is None:
                 continue
             for name in needed:
                 # Rows that a lag cannot reach leave in every state alike, which biases nothing.
                 beyond = missing_values.beyond_the_panel(lacking[name], self.line)
                 of_row.append({name: beyond} if needed[name][beyond].any() else {})
+
         leaving = missing_values.merged(of_row, wanted)
-        return leaving, missing_values.merged(of_outcome, ~columns.any_of(leaving, len(wanted)))
+        staying = ~columns.any_of(leaving, len(wanted))
+        return leaving, missing_values.merged(of_outcome, staying)
 
     def _absent(self, formula: parsing.Parsed) -> Gaps:
-        """For each variable of a formula, the rows that lack it."""
+        """Return, for each variable of a formula, the rows that lack it."""
         lacking = left_sides.absent(formula, self.frame)
         lacking |= columns.absent(self.frame, formula.factors)
         effects = [name for names in formula.effects for name in names]
@@ -102,7 +114,7 @@ class Needs:
         return lacking | {name: is_blank(column(self.data, name)) for name in stored}
 
     def _gaps_of_outcomes(self) -> Iterator[tuple[Gaps, np.ndarray]]:
-        """The gaps of each formula that only an outcome needs, and the rows that show it."""
+        """Yield the gaps of each outcome or variance formula, with the rows that it applies to."""
         shown = self.seen[1 : 1 + len(self.given.outcomes)]
         for formula, rows in zip(self.given.outcomes, shown, strict=True):
             yield self._absent(formula), rows
@@ -110,38 +122,58 @@ class Needs:
             yield self._absent(formula), np.any(shown, axis=0)
 
     def _gaps_of_rows(self) -> Iterator[Gaps]:
-        """For each variable without which a row cannot stay, the rows that lack it."""
-        given, frame, data = self.given, self.frame, self.data
+        """Yield the gaps in the variables without which a row cannot stay at all."""
+        formulas = self.given
+        frame = self.frame
+        data = self.data
         yield self.blank_keys | {self.indicator: np.isnan(self.state)}
-        yield self._absent(given.selection)
+        yield self._absent(formulas.selection)
         yield {name: frame[name].isna().to_numpy() for name in self.first_values}
         if not self.options.as_in_old_files:
             # Without its lag, a row might be the one that gave its unit's first values.
             required = parsing.required(
-                x for each in given.all for x in (*each.factors, *each.lags.values())
+                factor
+                for formula in formulas.all
+                for factor in (*formula.factors, *formula.lags.values())
             )
-            yield {x: frame[x].isna().to_numpy() for x in self.past.own_lags if x in required}
+            yield {
+                name: frame[name].isna().to_numpy()
+                for name in self.past.own_lags
+                if name in required
+            }
         if self.options.groups is not None:
             yield {str(self.options.groups): is_blank(column(data, self.options.groups))}
-        spreading = [inner for each in given.all for inner in each.lags.values()]
+
+        # What reaches the neighbours is needed in every row.
+        spreading = [inner for formula in formulas.all for inner in formula.lags.values()]
         lacking = columns.absent(frame, spreading)
-        for each in given.outcomes if self.outcome_has_lag else ():
-            lacking |= columns.absent(frame, each.factors)
-            lacking |= {x: is_blank(column(data, x)) for names in each.effects for x in names}
+        if self.outcome_has_lag:
+            for outcome in formulas.outcomes:
+                lacking |= columns.absent(frame, outcome.factors)
+                lacking |= {
+                    name: is_blank(column(data, name))
+                    for names in outcome.effects
+                    for name in names
+                }
         reason = (
             "inside W() or under dependence='lag' it is needed in every row, as it reaches the "
             "neighbours. Fill it in or leave it out, or leave out the lag"
         )
         yield self._everywhere(lacking, reason)
+
         reason = (
             "the equation of an endogenous regressor needs it in every row. Fill it in, or leave "
             "it out"
         )
-        for each in given.endogenous:
-            yield self._everywhere(self._absent(each), reason)
+        for formula in formulas.endogenous:
+            yield self._everywhere(self._absent(formula), reason)
 
     def _everywhere(self, lacking: Gaps, reason: str) -> Gaps:
-        """Refuse gaps that depend on the state, since dropping their rows would bias selection."""
+        """Return the gaps of variables that every row needs, unless they depend on the state.
+
+        Such gaps are refused, since dropping their rows would bias selection. ``reason`` ends the
+        message, and says why every row needs the variable.
+        """
         has_state = ~np.isnan(self.state)
         of_selection = self._absent(self.given.selection)
         for name, rows in lacking.items():
@@ -161,7 +193,7 @@ class Needs:
         return lacking
 
     def check_outcomes_left(self, lacking: Gaps, complete: np.ndarray) -> None:
-        """Refuse gaps that hide every outcome of a state."""
+        """Refuse gaps that hide the outcome in all the ``complete`` rows of some state."""
         unrecorded = columns.any_of(lacking, len(complete))
         for state, level in enumerate(self.levels):
             rows = complete & (self.state == state)

@@ -1,11 +1,15 @@
 """The one place where an equation's regressors are built again, for a table that was changed.
 
 Each step repeats one of the builder's with what that had learnt: the treatment's state, the
-neighbours' values, the formula's columns, and the means. A `Point` that has a motion goes through
-the same steps, and gives the regressors' derivatives.
+neighbours' values, the formula's columns, and the means. A `Point` is a frame of variables. One
+that has a motion, which is the speed of each variable that changes, goes through the same steps and
+gives the regressors' derivatives.
+
+A state is a value of the treatment, coded from 0. A control is a regressor that the model added: a
+group mean, or a unit's first value in a dynamic model.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -30,22 +34,25 @@ _NEVER = -1.0  # since(s) of a unit that never adopts
 
 
 class Counted(NamedTuple):
-    """Which rows enter their unit's means, and which their group's."""
+    """Masks of the rows that enter their unit's means and their group's. By default all do."""
 
     in_unit: np.ndarray | np.bool_ = np.True_
     in_group: np.ndarray | np.bool_ = np.True_
 
 
 class Rebuilder:
-    """Builds one equation's regressors from frames of plain columns in the design's order.
+    """A builder of one equation's regressors from frames of plain columns in the design's order.
 
-    If the design holds other rows than the fit's, ``fitted`` is the rebuilder of the fit's own.
+    If the design holds other rows than the fit's, ``fitted`` is the rebuilder of the fit's own, and
+    ``counted`` says which rows enter the means.
 
     Attributes
     ----------
     variables : the columns that a frame needs; the indicator is as observed unless it has that too
     reads : those, and every variable that they are made from
     states : the values of a row's own treatment that the equation has columns for, or only None
+    absorbed : the columns whose levels have fixed effects
+    controls : the place of each control among the equation's columns, by its name
     group_means : the places of the group means that follow the equation's own columns
     group_sources : the places of those columns
     is_mean : for each regressor, whether it is a unit mean, a group mean or a first value
@@ -63,13 +70,18 @@ class Rebuilder:
         self.recipe = recipe = equation.recipe
         self._fitted = fitted or self
         self._counted = counted or Counted()
+
         system = design.system
-        self.absorbed = [str(name) for x in equation.effects.groupings for name in x.columns]
+        self.absorbed = [
+            str(name) for grouping in equation.effects.groupings for name in grouping.columns
+        ]
         needed = dict.fromkeys([*recipe.variables, *self.absorbed])
         self.variables = [name for name in needed if name != system.indicator]
         self.reads = self.sources(needed)
         shifts = design.past.shifts
-        self._timed = [x for x in needed if x in shifts and shifts[x].kind == "since"]
+        # The variables since(s), which count the periods since a unit adopted the treatment.
+        self._timed = [name for name in needed if name in shifts and shifts[name].kind == "since"]
+
         self.states: tuple[int | None, ...] = (None,)
         if system.kind == "treatment" and equation.name == system.last.name:
             self.states = tuple(range(len(system.levels)))
@@ -78,7 +90,11 @@ class Rebuilder:
         self._sort_controls()
 
     def _sort_controls(self) -> None:
-        """A control follows the equation's own regressor. One of another equation's is held."""
+        """Find the controls among the columns, and decide which follow a change in the data.
+
+        A control follows if it is made from one of this equation's regressors. One that is made
+        from another equation's is held at its fitted values.
+        """
         spec = self.recipe.spec
         self.controls = {
             term.factors[0].expr: places[0]
@@ -87,35 +103,42 @@ class Rebuilder:
             and term.factors[0].eval_method is Factor.EvalMethod.LOOKUP
             and term.factors[0].expr in {*self.design.controls, *self.design.past.initial}
         }
+
         sources = {group_mean_name(name): j for j, name in enumerate(spec.column_names)}
         pooled = [name for name in self.controls if name in sources]
         self.group_means = np.array([self.controls[name] for name in pooled], int)
         self.group_sources = np.array([sources[name] for name in pooled], int)
         following = {*pooled, *map(history.initial_name, parsing.factors(spec.terms))}
         self._held = [j for name, j in self.controls.items() if name not in following]
+
         width = len(spec.column_names)
         self.is_mean = np.zeros(len(self.equation.names), bool)
         self.is_mean[list(self.controls.values())] = True
         self.is_mean[width : width + self.equation.means.shape[1]] = True
 
     def sources(self, names: Iterable[str]) -> set[str]:
-        """These variables, and all that they are made from by W(), lag() and the like."""
+        """Return these variables, and all that they are made from by W(), lag() and the like."""
         reached = set(names)
         for name in list(reached):
             shift = self.design.past.shifts.get(name)
-            if inner := self.recipe.lags.get(name) or (shift and shift.inner):
+            inner = self.recipe.lags.get(name)
+            if not inner and shift:
+                inner = shift.inner
+            if inner:
                 reached |= self.sources(parsing.variables([inner]))
         return reached
 
     def in_state(self, point: Point, state: int | np.ndarray | None) -> Point:
-        """With every row's treatment set. None keeps the frame's, or else the observed one.
+        """Return the point with every row's treatment set to ``state``, one value or one a row.
 
-        A row that is set to be treated has adopted by now, and one that is not has yet to.
+        None keeps the frame's treatment, or else takes the observed one. ``since(s)`` is made to
+        agree: a row that is treated has adopted by now, and one that is not has yet to.
         """
         system = self.design.system
         name = system.indicator
         if name not in self.recipe.variables and not self._timed:
             return point
+
         frame = point.frame
         if state is not None or name not in frame:
             states = np.broadcast_to(system.state if state is None else state, len(frame))
@@ -125,19 +148,23 @@ class Rebuilder:
             is_treated = frame[name].to_numpy() > 0
             since = np.where(is_treated, np.maximum(since, 0), np.minimum(since, _NEVER))
             frame = frame.assign(**{timed: since})
+
         motion = point.motion
         if motion and state is not None:
             motion = {other: speed for other, speed in motion.items() if other != name}
         return point._replace(frame=frame, motion=motion)
 
     def with_lags(self, point: Point) -> Point:
-        """With each W(x) as a variable."""
+        """Return the point with a variable for each of the formula's ``W(x)`` terms."""
         for name in self.recipe.lags:
             point = point.set(name, self.equation.weights @ self.inner(name, point))
         return point
 
     def inner(self, name: str, point: Point) -> np.ndarray:
-        """What a W() term averages, in the form of `Point.get`."""
+        """Return the x of the term ``W(x)`` that has this name, in the form of `Point.get`.
+
+        That is (rows, 1), or (rows, 2) with its speed if the point has a motion.
+        """
         inner = self.recipe.lags[name]
         values = inner_values(name, inner, point.frame)[:, None]
         if point.motion is None:
@@ -147,33 +174,41 @@ class Rebuilder:
         return np.hstack([values, point.slopes(self._inner_specs[name])])
 
     def matrix(self, point: Point) -> np.ndarray:
-        """The formula's columns in any rows, with NaN where one is unknown."""
+        """Return the formula's columns in any rows, with NaN where one is unknown.
+
+        If the point has a motion, return their derivatives instead.
+        """
         if point.motion is None:
             return columns.evaluate(self.recipe.spec, point.frame)[0]
         return point.slopes(self.recipe.spec)
 
     def own_matrix(self, point: Point, before: Point, state: int | np.ndarray | None) -> np.ndarray:
-        """The checked columns of the design's rows, which were ``before`` they were set in a state.
+        """Return the checked columns of the design's rows, each set to its own treatment ``state``.
 
-        What the periods before adoption add is a unit's own path, and no effect of the treatment.
-        So a row that is made to adopt early keeps it.
+        ``point`` is already in that state, and ``before`` is the point as it was before. What the
+        periods before adoption add is a unit's own path, and no effect of the treatment. So a row
+        that is made to adopt early keeps it.
         """
+
+        def untreated_matrix(since: Mapping[str, object]) -> np.ndarray:
+            """Return the columns without treatment, at these values of ``since(s)``."""
+            return self.matrix(self.in_state(point._replace(frame=point.frame.assign(**since)), 0))
+
         matrix = self.matrix(point)
         if self._timed and self.design.system.kind == "treatment" and np.any(state):
-            waiting = {name: before.frame[name] for name in self._timed}
-            never = dict.fromkeys(self._timed, _NEVER)
-            ahead, base = (
-                self.matrix(self.in_state(point._replace(frame=point.frame.assign(**since)), 0))
-                for since in (waiting, never)
-            )
-            matrix = matrix + np.where(np.asarray(state).reshape(-1, 1), ahead - base, 0.0)
+            if_waiting = untreated_matrix({name: before.frame[name] for name in self._timed})
+            if_never_adopting = untreated_matrix(dict.fromkeys(self._timed, _NEVER))
+            is_treated = np.asarray(state).reshape(-1, 1)
+            matrix = matrix + np.where(is_treated, if_waiting - if_never_adopting, 0.0)
         self.check(matrix[self.known], point, np.flatnonzero(self.known))
         return matrix
 
     def regressors(self, matrix: np.ndarray, point: Point) -> np.ndarray:
-        """The columns, filled in as they were for the fit, then their means and the row sums.
+        """Return all the regressors, from the formula's columns ``matrix`` at this point.
 
-        The equation's own ``W(mean(x))`` is there as ``mean(x)``.
+        They are the columns, filled in as they were for the fit, then their means and the row sums.
+        In the place of the equation's own ``W(mean(x))`` stands ``mean(x)``, to which the caller
+        applies W. If the point has a motion, ``matrix`` and the result are derivatives.
         """
         equation = self.equation
         level = float(point.motion is None)  # a constant has no derivative
@@ -181,31 +216,42 @@ class Rebuilder:
         filled[:, self._held] = level * equation.columns[:, self._held]
         if len(self.group_means):
             filled[:, self.group_means] = self._by_group(matrix) + level * self._group_gaps()
+
+        # The means that come from other equations stay as they were fitted.
         sources = equation.mean_sources
         means = level * equation.means
-        own = _means(matrix[:, self.recipe.mean_of], self.design.index.unit, self._counted.in_unit)
-        means[:, sources >= 0] = own[:, sources[sources >= 0]]
+        own_means = _means(
+            matrix[:, self.recipe.mean_of], self.design.index.unit, self._counted.in_unit
+        )
+        means[:, sources >= 0] = own_means[:, sources[sources >= 0]]
         sums = [] if equation.row_sum is None else [level * equation.row_sum]
         return np.column_stack([filled, means, *sums])
 
     def _by_group(self, matrix: np.ndarray) -> np.ndarray:
+        """Return each row's group mean of the columns ``group_sources``, over the rows counted."""
         assert self.design.groups is not None
         values = matrix[:, self.group_sources]
         return _means(values, self.design.groups.codes, self._counted.in_group)
 
     def _group_gaps(self) -> np.ndarray:
-        """What the fit's group means had from rows in which this equation's column is unknown."""
+        """Return what must be added to `_by_group` to give the fit's group means, for each row.
+
+        It is what those means had from rows in which this equation's column is unknown.
+        """
         fitted = self._fitted
         assert self.design.groups is not None and fitted.design.groups is not None
         codes = self.design.groups.codes
-        known = fitted.design.groups.codes
-        gaps = np.zeros((max(codes.max(), known.max()) + 1, len(self.group_means)))
-        gaps[known] = fitted.equation.columns[:, self.group_means]
-        gaps[known] -= fitted._by_group(fitted.observed_matrix)
+        fitted_codes = fitted.design.groups.codes
+        gaps = np.zeros((max(codes.max(), fitted_codes.max()) + 1, len(self.group_means)))
+        gaps[fitted_codes] = fitted.equation.columns[:, self.group_means]
+        gaps[fitted_codes] -= fitted._by_group(fitted.observed_matrix)
         return gaps[codes]
 
     def levels(self, frame: pd.DataFrame) -> FixedEffects:
-        """The fixed effects at the levels that the frame gives."""
+        """Return the fixed effects at the levels that the frame gives.
+
+        Under a spatial lag, a level that has no effect is refused.
+        """
         if all(frame[name].equals(self.frame[name]) for name in self.absorbed):
             return self.equation.effects
         effects = self.equation.effects.on(frame)
@@ -219,11 +265,11 @@ class Rebuilder:
 
     @cached_property
     def placed(self) -> np.ndarray:
-        """`placed_on` the design's own rows."""
+        """The design's own rows whose level the fit identifies, as `placed_on` finds them."""
         return self.placed_on(self.frame)
 
     def placed_on(self, frame: pd.DataFrame) -> np.ndarray:
-        """The rows whose level the fit identifies, given their fixed effects and their weights."""
+        """Return the rows whose level the fit identifies, given their fixed effects and weights."""
         effects = self.levels(frame)
         placed = effects.known & ~(self.equation.unplaced & self.equation.effects.known)
         if len(effects.groupings) > 1:
@@ -232,7 +278,7 @@ class Rebuilder:
 
     @cached_property
     def _unidentified(self) -> np.ndarray:
-        """(levels, 2): changes in the effects that leave every row that is seen as it is.
+        """Two random changes in the effects, (levels, 2), that move no row that is seen.
 
         They move the sum of a row's effects if no chain of seen rows connects its levels.
         """
@@ -249,11 +295,11 @@ class Rebuilder:
         return self.equation.known & self.placed
 
     def known_on(self, frame: pd.DataFrame) -> np.ndarray:
-        """The rows of a changed frame for which the equation has a value."""
+        """Return the rows of a changed frame for which the equation has a value."""
         return np.isfinite(self.evaluate(frame)[0]).all(axis=1) & self.placed_on(frame)
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[np.ndarray, columns.Levels]:
-        """The columns in the first of the `states`, and the levels that have no coefficient."""
+        """Return the columns in the first of the `states`, and the levels without a coefficient."""
         around = self.with_lags(self.in_state(Point(frame), None))
         return columns.evaluate(self.recipe.spec, self.in_state(around, self.states[0]).frame)
 
@@ -271,9 +317,9 @@ class Rebuilder:
         )
 
     def check_complete(self, frame: pd.DataFrame, labels: pd.Index) -> None:
-        """Refuse a missing value that the fitted data had, in a model with a network."""
-        own = columns.absent(frame, parsing.factors(self.recipe.spec.terms))
-        gaps = {name: rows & self.equation.known for name, rows in own.items()}
+        """Refuse a gap where the fitted data had a value, since a network needs every row."""
+        absent = columns.absent(frame, parsing.factors(self.recipe.spec.terms))
+        gaps = {name: rows & self.equation.known for name, rows in absent.items()}
         for name, rows in (gaps | columns.absent(frame, self.recipe.lags.values())).items():
             if rows.any():
                 raise InputError(
@@ -289,19 +335,22 @@ class Rebuilder:
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        """The design's own rows."""
+        """The `variables` in the design's own rows."""
         return columns.gather(self.design.source.data, self.variables)
 
     @cached_property
     def _observed(self) -> pd.DataFrame:
+        """The design's own rows, with the observed treatment and a column for each ``W(x)``."""
         return self.with_lags(self.in_state(Point(self.frame), None)).frame
 
     @cached_property
     def observed_matrix(self) -> np.ndarray:
+        """The formula's columns on the data as observed, with NaN where one is unknown."""
         return self.matrix(Point(self._observed))
 
     @cached_property
     def _inner_specs(self) -> dict[str, ModelSpec]:
+        """For each ``W(x)`` whose x reads a variable, the spec by which x is differentiated."""
         return {
             name: spec_of(inner, self._observed)
             for name, inner in self.recipe.lags.items()
@@ -310,38 +359,46 @@ class Rebuilder:
 
     @cached_property
     def _across_rows(self) -> dict[str, str]:
-        """By variable, a term that gives other values when the rows are taken in two parts."""
+        """For each variable, any term that reads it and takes a row's value from other rows."""
         spec = self.recipe.spec
         is_steady = by_row(lambda part: columns.evaluate(spec, part)[0], self._observed)
-        moving = {
+        variables_by_term = {
             str(term): parsing.variables(term.factors)
             for term, places in spec.term_indices.items()
             if not is_steady[places].all()
         }
         for name, inner in self.recipe.lags.items():
             if not by_row(partial(inner_values, name, inner), self._observed):
-                moving[name] = [name]
-        return {name: term for term, names in moving.items() for name in self.sources(names)}
+                variables_by_term[name] = [name]
+        return {
+            name: term for term, names in variables_by_term.items() for name in self.sources(names)
+        }
 
 
 def group_mean_name(column: str) -> str:
+    """Return the name of the control that holds a column's group mean."""
     return f"group_mean({column})"
 
 
 def spec_of(factor: Factor, frame: pd.DataFrame) -> ModelSpec:
-    """Of one factor alone, with its transforms learnt from the frame's complete rows."""
+    """Return the spec of one factor, with its transforms learnt from the frame's complete rows."""
     complete = ~columns.any_of(columns.absent(frame, [factor]), len(frame))
     return columns.learn(SimpleFormula([Term([factor])]), frame, complete)[0]
 
 
 def by_row(evaluate: Callable[[pd.DataFrame], np.ndarray], frame: pd.DataFrame) -> np.ndarray:
-    """For each column that a function gives, whether its values ignore the other rows."""
+    """Return, for each column that ``evaluate`` gives, whether its values ignore the other rows.
+
+    They do if they stay the same when the frame is evaluated in two parts.
+    """
     cut = len(frame) // 3
     parts = [evaluate(part.reset_index(drop=True)) for part in (frame[:cut], frame[cut:])]
-    return np.isclose(evaluate(frame), np.concatenate(parts), 1e-10, 0, True).all(axis=0)
+    is_same = np.isclose(evaluate(frame), np.concatenate(parts), rtol=1e-10, atol=0, equal_nan=True)
+    return is_same.all(axis=0)
 
 
 def across_rows_error(term: str, variable: str) -> InputError:
+    """Return the error that ``variable`` cannot be changed, because ``term`` reads other rows."""
     return InputError(
         f"{term} takes its value in one row from other rows, so a change in {variable} "
         "or in the rows would also change what its coefficient means. Use center() or "
@@ -350,6 +407,7 @@ def across_rows_error(term: str, variable: str) -> InputError:
 
 
 def check_levels(unseen: columns.Levels) -> None:
+    """Refuse any levels of a category that the fit never saw, given by their expression."""
     for expression, levels in unseen.items():
         if levels:
             raise InputError(
@@ -358,14 +416,18 @@ def check_levels(unseen: columns.Levels) -> None:
             )
 
 
-def _means(values: np.ndarray, codes: np.ndarray, counts: np.ndarray | np.bool_) -> np.ndarray:
-    return unit_means(np.where(np.reshape(counts, (-1, 1)), values, np.nan), codes)
+def _means(values: np.ndarray, codes: np.ndarray, is_counted: np.ndarray | np.bool_) -> np.ndarray:
+    """Return each row's means of the columns, over the counted rows that share its code."""
+    return unit_means(np.where(np.reshape(is_counted, (-1, 1)), values, np.nan), codes)
 
 
 def variables_in_state(
     design: Design, equation: Equation, state: int | np.ndarray | None = None
 ) -> pd.DataFrame:
-    """What a formula reads, with each W(x) as a variable, if all the rows are in these states."""
+    """Return the variables that a formula reads, with each ``W(x)``, in a given ``state``.
+
+    That is one state, one for every row, or by default as observed.
+    """
     rebuilder = Rebuilder(design, equation)
     return rebuilder.with_lags(rebuilder.in_state(Point(rebuilder.frame), state)).frame
 
@@ -377,17 +439,19 @@ def equation_on(
     selected: int | np.ndarray | None = None,
     neighbours: int | np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An equation's columns and its unit means on ``data``, whose rows are in the design's order.
+    """Return an equation's columns and its unit means on ``data``, which is in the design's order.
 
     A row's own treatment is ``selected``, and inside W() it is ``neighbours``. Each is one state,
     one for every row, or by default as observed.
     """
     rebuilder = Rebuilder(design, equation)
-    given = Point(columns.gather(data, rebuilder.variables))
-    around = rebuilder.with_lags(rebuilder.in_state(given, neighbours))
-    as_given = around._replace(frame=around.frame.assign(**given.frame))
-    own = rebuilder.in_state(as_given, design.system.state if selected is None else selected)
-    regressors = rebuilder.regressors(rebuilder.own_matrix(own, given, selected), own)
+    start = Point(columns.gather(data, rebuilder.variables))
+    around = rebuilder.with_lags(rebuilder.in_state(start, neighbours))
+    # Keep the W(x) terms, but undo what the neighbours' state did to a row's own since(s).
+    restored = around._replace(frame=around.frame.assign(**start.frame))
+    point = rebuilder.in_state(restored, design.system.state if selected is None else selected)
+    regressors = rebuilder.regressors(rebuilder.own_matrix(point, start, selected), point)
+
     ends = np.cumsum([equation.columns.shape[1], equation.means.shape[1]])
     matrix, means, _ = np.split(regressors, ends, axis=1)
     if equation.weights is not None:

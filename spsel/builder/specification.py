@@ -1,4 +1,8 @@
-"""A model's formulas and options, read and checked against each other."""
+"""A model's formulas and options, read and checked against each other.
+
+A shift is a variable that is made from a unit's other periods, such as ``lag(x)``. The ``lags`` of
+a formula are its spatial lags, such as ``W(x)``. Throughout, ``names`` are the table's columns.
+"""
 
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -17,6 +21,7 @@ from spsel.families.censored import Tobit
 from spsel.formulas import parsing
 from spsel.formulas.parsing import Parsed, Shift
 
+# The families that family= takes by name. An interval is written in the formula instead.
 _NAMED = [name for name, kind in FAMILIES.items() if not issubclass(kind, Interval)]
 _CHOICES = {
     "missing": ("drop", "raise"),
@@ -53,8 +58,10 @@ class Options:
     as_in_old_files: bool = False
 
     def __post_init__(self) -> None:
+        """Refuse a value that an option cannot take, or errors that do not suit the family."""
         for name, choices in _CHOICES.items():
-            if not isinstance(value := getattr(self, name), Hashable) or value not in choices:
+            value = getattr(self, name)
+            if not isinstance(value, Hashable) or value not in choices:
                 allowed = f"{', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}"
                 raise InputError(f"{name} must be {allowed}, not {value!r}.")
         if not (isinstance(self.family, Censored | None) or self.family in _NAMED):
@@ -70,7 +77,7 @@ class Options:
 
     @property
     def chosen_means(self) -> bool | str | list[str]:
-        """``mundlak`` as True, False, "own" or a list of terms."""
+        """The option ``mundlak``, normalised to True, False, "own" or a list of terms."""
         if isinstance(self.mundlak, bool | np.bool_):
             return bool(self.mundlak)
         if isinstance(self.mundlak, str):
@@ -83,9 +90,11 @@ class Options:
 
     @property
     def observation(self) -> type[Observation]:
+        """The class that reads the outcome, according to ``family``."""
         return Tobit if isinstance(self.family, Censored) else FAMILIES[self.family or "gaussian"]
 
     def check_errors(self, kind: type[Observation]) -> None:
+        """Refuse heavy tails or unequal variances with a nonlinear family or with endogeneity."""
         if self.errors is None or not self.errors.is_unequal:
             return
         if not kind.is_linear:
@@ -101,6 +110,8 @@ class Options:
 
 
 class Specification(NamedTuple):
+    """All of a model's formulas, parsed. A probit has no outcomes."""
+
     selection: Parsed
     outcomes: list[Parsed]
     endogenous: list[Parsed]
@@ -108,49 +119,78 @@ class Specification(NamedTuple):
 
     @property
     def equations(self) -> list[Parsed]:
+        """The formulas that are equations: selection, the outcomes, the endogenous regressors."""
         return [self.selection, *self.outcomes, *self.endogenous]
 
     @property
     def all(self) -> list[Parsed]:
+        """A new list of the equations' formulas, followed by that of the variance."""
         return [*self.equations, *self.variance]
 
     @property
     def shifts(self) -> dict[str, Shift]:
-        return {name: shift for each in self.all for name, shift in each.shifts.items()}
+        """The shifts of all the formulas, by the names of their variables."""
+        return {name: shift for formula in self.all for name, shift in formula.shifts.items()}
 
-    def replaced(self, found: list[Parsed]) -> "Specification":
-        """With these in the places of `all`."""
-        first, *rest = found
-        parts = [[rest.pop(0) for _ in part] for part in self[1:]]  # type: ignore[attr-defined]
-        return Specification(first, *parts)
+    def replaced(self, formulas: list[Parsed]) -> "Specification":
+        """Return a specification of the same shape with these formulas, in the order of `all`."""
+        selection, *remaining = formulas
+        outcomes = [remaining.pop(0) for _ in self.outcomes]
+        endogenous = [remaining.pop(0) for _ in self.endogenous]
+        variance = [remaining.pop(0) for _ in self.variance]
+        return Specification(selection, outcomes, endogenous, variance)
 
     def with_shifts(self, shifts: dict[str, Shift]) -> "Specification":
-        """With these columns of the table standing for shifts."""
+        """Return the specification with these columns of the table read as shifts."""
         selection = replace(self.selection, shifts={**shifts, **self.selection.shifts})
         return self._replace(selection=selection)
 
     def shifts_behind(self, names: Iterable[str]) -> list[Shift]:
-        """The shifts among these variables, and those inside them."""
+        """Return the shifts among these variables, followed by the shifts nested in those."""
         outer = [self.shifts[name] for name in names if name in self.shifts]
         inner = parsing.variables(shift.inner for shift in outer)
         return outer + (self.shifts_behind(inner) if outer else [])
 
     def sources(self, factors: Iterable[Factor]) -> set[str]:
-        """The variables behind these factors, through any shift."""
-        found, shifts = set(parsing.variables(factors)) - parsing.CONSTANTS, self.shifts
-        inner = [shifts[name].inner for name in found if name in shifts]
-        found = found or set(parsing.variables(factors))
-        return found - shifts.keys() | (self.sources(inner) if inner else set())
+        """Return the variables that these factors are made from, looking through any shift."""
+        variables = set(parsing.variables(factors)) - parsing.CONSTANTS
+        shifts = self.shifts
+        inner = [shifts[name].inner for name in variables if name in shifts]
+        if not variables:  # a column may have the name of a function, such as exp
+            variables = set(parsing.variables(factors))
+        behind_shifts = self.sources(inner) if inner else set()
+        return (variables - shifts.keys()) | behind_shifts
 
 
 def parse(
     kind: Kind, selection: str, outcome: object, options: Options, names: Collection[Hashable]
 ) -> Specification:
-    """A switching regression may still have one outcome formula for all its regimes."""
-    first = parsing.parse(selection, "selection", names)
-    is_list = kind == "switching" and isinstance(outcome, list | tuple) and outcome
-    texts: Any = [] if kind == "probit" else outcome if is_list else [outcome]
+    """Parse all of a model's formulas, and check them against each other and the options.
+
+    A switching regression may still have one outcome formula for all its regimes, since their
+    number is not known until the indicator is read. `for_regimes` then repeats it.
+    """
+    selection_formula = parsing.parse(selection, "selection", names)
+    texts: Any
+    if kind == "probit":
+        texts = []
+    elif kind == "switching" and isinstance(outcome, list | tuple) and outcome:
+        texts = outcome
+    else:
+        texts = [outcome]
     outcomes = [parsing.parse(text, "outcome", names) for text in texts]
+    _check_treatment_options(kind, options)
+    _check_outcomes(outcomes, selection_formula.left, options)
+
+    variance = _parse_variance(options.errors, outcomes, names)
+    endogenous = _parse_endogenous(options.endogenous, selection_formula, outcomes, names)
+    formulas = Specification(selection_formula, outcomes, endogenous, variance)
+    _refuse_neighbours_outcome(formulas, names)
+    return formulas
+
+
+def _check_treatment_options(kind: Kind, options: Options) -> None:
+    """Refuse an ordered or absorbing indicator under sample selection, or one that is both."""
     if kind == "sample" and (options.selection_family == "ordered" or options.absorbing):
         raise InputError(
             "selection_family='ordered' and absorbing=True describe a treatment. Use "
@@ -158,125 +198,183 @@ def parse(
         )
     if options.selection_family == "ordered" and options.absorbing:
         raise InputError("absorbing=True needs a binary treatment. Leave one of the two out.")
-    for each in outcomes:
-        if each.left in (first.left, *each.factors):
+
+
+def _check_outcomes(outcomes: list[Parsed], indicator: Factor, options: Options) -> None:
+    """Refuse an outcome that has a second role, differs by regime, or conflicts with an option."""
+    for outcome in outcomes:
+        if outcome.left in (indicator, *outcome.factors):
             raise InputError(
-                f"The outcome {each.left.expr} is also the indicator or one of its own regressors. "
-                "Check the left side of the outcome formula."
+                f"The outcome {outcome.left.expr} is also the indicator or one of its own "
+                "regressors. Check the left side of the outcome formula."
             )
-        if each.left != outcomes[0].left:
+        if outcome.left != outcomes[0].left:
             raise InputError(
                 f"The regimes have different outcomes, {outcomes[0].left.expr} and "
-                f"{each.left.expr}. Put both in one column, and name it in both formulas."
+                f"{outcome.left.expr}. Put both in one column, and name it in both formulas."
             )
-        if each.ends and options.family not in (None, "gaussian"):
-            raise InputError(f"{each.left.expr} is its own family. Leave family= out.")
-        if each.ends:
+        if outcome.ends and options.family not in (None, "gaussian"):
+            raise InputError(f"{outcome.left.expr} is its own family. Leave family= out.")
+        if outcome.ends:
             options.check_errors(Interval)
-    variance = _parse_variance(options.errors, outcomes, names)
-    endogenous = _parse_endogenous(options.endogenous, first, outcomes, names)
-    found = Specification(first, outcomes, endogenous, variance)
-    for each in outcomes[:1]:
-        own = [name for name in parsing.variables([each.left]) if name in names]
-        for name in (
-            name for other in found.all for name in own and neighbour_terms.uses(other.lags, own)
-        ):
+
+
+def _refuse_neighbours_outcome(formulas: Specification, names: Collection[Hashable]) -> None:
+    """Refuse a ``W()`` term, in any formula, that reads all the columns of the outcome."""
+    if not formulas.outcomes:
+        return
+    outcome = formulas.outcomes[0].left
+    outcome_columns = [name for name in parsing.variables([outcome]) if name in names]
+    if not outcome_columns:
+        return
+    for formula in formulas.all:
+        terms = neighbour_terms.uses(formula.lags, outcome_columns)
+        if terms:
             raise InputError(
-                f"{name} is the neighbours' outcome, which depends on a unit's own. Leave it out, "
-                "and build the model with dependence=('error', 'lag')."
+                f"{terms[0]} is the neighbours' outcome, which depends on a unit's own. Leave it "
+                "out, and build the model with dependence=('error', 'lag')."
             )
-    return found
 
 
 def for_regimes(outcomes: list[Parsed], outcome: object, count: int) -> list[Parsed]:
+    """Return one parsed formula for each of ``count`` regimes.
+
+    ``outcome`` is the user's argument. A single formula is repeated, and a list must be complete.
+    """
     if not isinstance(outcome, list | tuple):
         return outcomes * count
     if len(outcomes) != count:
-        each = "a pair for the untreated and the treated" if count == 2 else f"{count}, by level"
-        raise InputError(f"outcome must be one formula, or {each}, not {len(outcomes)}.")
+        expected = (
+            "a pair for the untreated and the treated" if count == 2 else f"{count}, by level"
+        )
+        raise InputError(f"outcome must be one formula, or {expected}, not {len(outcomes)}.")
     return outcomes
 
 
+def _endogenous_variables(
+    indicator: Factor, lefts: list[Factor], names: Collection[Hashable]
+) -> set[str]:
+    """Return the indicator's name, and the columns that any of the left sides reads."""
+    return {indicator.expr, *parsing.variables(lefts)} & {indicator.expr, *names}
+
+
 def _parse_endogenous(
-    given: object, first: Parsed, outcomes: list[Parsed], names: Collection[Hashable]
+    option: object, selection: Parsed, outcomes: list[Parsed], names: Collection[Hashable]
 ) -> list[Parsed]:
-    texts = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    found = [parsing.parse(text, "endogenous", names) for text in texts]
-    lefts = [each.left for each in (first, *outcomes[:1], *found)]
-    moving = {first.left.expr, *parsing.variables(lefts)} & {first.left.expr, *names}
-    used = parsing.variables(f for each in outcomes for f in [*each.factors, *each.lags.values()])
-    for each in found:
-        name, own = each.left.expr, set(parsing.variables([each.left])) & moving
-        if lefts.count(each.left) > 1 or own.isdisjoint(used) or each.ends:
+    """Parse the ``option`` endogenous=, which is None, one formula or a list of formulas."""
+    texts: Any
+    if option is None:
+        texts = []
+    elif isinstance(option, list | tuple):
+        texts = option
+    else:
+        texts = [option]
+    formulas = [parsing.parse(text, "endogenous", names) for text in texts]
+
+    lefts = [formula.left for formula in (selection, *outcomes[:1], *formulas)]
+    moving = _endogenous_variables(selection.left, lefts, names)
+    used_by_outcomes = parsing.variables(
+        factor for outcome in outcomes for factor in [*outcome.factors, *outcome.lags.values()]
+    )
+    for formula in formulas:
+        name = formula.left.expr
+        left_columns = set(parsing.variables([formula.left])) & moving
+        is_repeated = lefts.count(formula.left) > 1
+        if is_repeated or left_columns.isdisjoint(used_by_outcomes) or formula.ends:
             raise InputError(
-                f"The left side of the endogenous formula {each.text!r} must be a regressor of the "
-                "outcome other than the treatment, with one such formula."
+                f"The left side of the endogenous formula {formula.text!r} must be a regressor of "
+                "the outcome other than the treatment, with one such formula."
             )
         if name in ("selection", "outcome", *OTHER_BLOCKS) or name.startswith("outcome_"):
             raise InputError(f"{name!r} names a block of the results. Rename that column.")
-    return found
+    return formulas
 
 
-def with_instruments(given: Specification, names: Collection[Hashable]) -> Specification:
-    """Each endogenous formula gains the outcome's exogenous terms and effects."""
-    first = given.selection
-    outcomes = given.outcomes
-    found = list(given.endogenous)
-    lefts = [each.left for each in (first, *outcomes[:1], *found)]
-    moving = {first.left.expr, *parsing.variables(lefts)} & {first.left.expr, *names}
-    for j, each in enumerate(found):
-        for term in (t for t in each.right if not parsing.is_free_of(t, moving, each.lags)):
-            raise InputError(
-                f"In {each.text!r}, {term} is endogenous itself, so it is no instrument. Remove it."
-            )
+def with_instruments(formulas: Specification, names: Collection[Hashable]) -> Specification:
+    """Add the outcome's exogenous terms and fixed effects to each endogenous formula.
+
+    An instrument that is itself endogenous is refused.
+    """
+    selection = formulas.selection
+    outcomes = formulas.outcomes
+    lefts = [formula.left for formula in (selection, *outcomes[:1], *formulas.endogenous)]
+    moving = _endogenous_variables(selection.left, lefts, names)
+
+    extended = []
+    for formula in formulas.endogenous:
+        for term in formula.right:
+            if not parsing.is_free_of(term, moving, formula.lags):
+                raise InputError(
+                    f"In {formula.text!r}, {term} is endogenous itself, so it is no instrument. "
+                    "Remove it."
+                )
         for outcome in outcomes:
-            terms = [t for t in outcome.right if parsing.is_free_of(t, moving, outcome.lags)]
-            terms = [term for term in terms if term not in found[j].right]
-            terms = [x for x in map(parsing.without_offset, terms) if x not in found[j].right]
-            found[j] = replace(
-                found[j],
-                right=SimpleFormula([*found[j].right, *terms]),
-                lags={**parsing.lags_of(parsing.factors(terms)), **found[j].lags},
-                effects=tuple(dict.fromkeys([*found[j].effects, *outcome.effects])),
-                optional=(*found[j].optional, *terms),
-            )
-    return given._replace(endogenous=found)
+            formula = _with_exogenous_terms(formula, outcome, moving)
+        extended.append(formula)
+    return formulas._replace(endogenous=extended)
+
+
+def _with_exogenous_terms(formula: Parsed, outcome: Parsed, moving: set[str]) -> Parsed:
+    """Add to a formula the outcome's effects, and its terms that read no ``moving`` variable.
+
+    An offset joins as an ordinary term. The new terms are optional: they are left out later if the
+    others span them.
+    """
+    terms = [term for term in outcome.right if parsing.is_free_of(term, moving, outcome.lags)]
+    terms = [term for term in terms if term not in formula.right]
+    terms = [term for term in map(parsing.without_offset, terms) if term not in formula.right]
+    return replace(
+        formula,
+        right=SimpleFormula([*formula.right, *terms]),
+        lags={**parsing.lags_of(parsing.factors(terms)), **formula.lags},
+        effects=tuple(dict.fromkeys([*formula.effects, *outcome.effects])),
+        optional=(*formula.optional, *terms),
+    )
 
 
 def _parse_variance(
     errors: Errors | None, outcomes: list[Parsed], names: Collection[Hashable]
 ) -> list[Parsed]:
-    """It borrows the outcome's left side."""
+    """Parse the formula of the errors' variance, into a list that is empty if there is none.
+
+    The user writes only its right side, so it borrows the outcome's left side to be parsed.
+    """
     if errors is None or not errors.terms:
         return []
     left = outcomes[0].text.partition("~")[0]
     try:
-        found = parsing.parse(f"{left}~ {errors.terms}", "variance", names)
+        formula = parsing.parse(f"{left}~ {errors.terms}", "variance", names)
     except InputError as error:
         raise InputError(str(error).replace(f"{left}~", "~", 1)) from None
-    own = {name for name in parsing.variables([found.left]) if name in names}
-    if own <= set(parsing.variables(found.factors)):
+    outcome_columns = {name for name in parsing.variables([formula.left]) if name in names}
+    if outcome_columns <= set(parsing.variables(formula.factors)):
         raise InputError(
-            f"The variance formula uses the outcome, {found.left.expr}, which would bias the fit. "
-            "Use the regressors that drive it."
+            f"The variance formula uses the outcome, {formula.left.expr}, which would bias the "
+            "fit. Use the regressors that drive it."
         )
-    return [found]
+    return [formula]
 
 
 def read_dependence(dependence: object, networks: list[bool], means: str) -> tuple[bool, ...]:
-    """Whether selection, and the outcome if there is one, has a lag."""
-    single = isinstance(dependence, str)
-    given = [dependence] * len(networks) if single else dependence
+    """Return whether selection, and the outcome if there is one, has a spatial lag.
+
+    ``networks`` says whether each of those equations has weights. A single "lag" applies to those
+    that do, whereas a pair must not ask for a lag where there is no network.
+    """
+    is_single = isinstance(dependence, str)
+    choices = [dependence] * len(networks) if is_single else dependence
     if not (
-        isinstance(given, list | tuple)
-        and len(given) == len(networks)
-        and all(isinstance(each, str) and each in ("error", "lag") for each in given)
+        isinstance(choices, list | tuple)
+        and len(choices) == len(networks)
+        and all(isinstance(choice, str) and choice in ("error", "lag") for choice in choices)
     ):
-        pair = ", or a pair of them for (selection, outcome)" * (len(networks) > 1)
+        pair = ", or a pair of them for (selection, outcome)" if len(networks) > 1 else ""
         raise InputError(f"dependence must be 'error' or 'lag'{pair}, not {dependence!r}.")
-    asked = [each == "lag" for each in given]
+
+    asked = [choice == "lag" for choice in choices]
     lagged = tuple(lag and network for lag, network in zip(asked, networks, strict=True))
-    if any(asked) and (not any(lagged) if single else list(lagged) != asked):
+    lacks_network = not any(lagged) if is_single else list(lagged) != asked
+    if any(asked) and lacks_network:
         raise InputError("dependence='lag' needs a network for its equation. Give the model w=.")
     if any(lagged) and means == "local":
         raise InputError(

@@ -1,7 +1,14 @@
-"""The outcome formula in terms of the treatment indicator, however the user referred to it."""
+"""The outcome formula in terms of the treatment indicator, however the user referred to it.
+
+A treatment effect sets the indicator and evaluates the formula again, so every term that depends on
+the treatment must be computed from that one column. A twin is another column or expression that
+only recodes the indicator, such as a column of "yes" and "no". Throughout, ``selected`` marks the
+treated rows.
+"""
 
 import ast
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
@@ -15,52 +22,66 @@ from spsel.design.system import Equation
 from spsel.formulas import columns, parsing, syntax
 from spsel.formulas.parsing import Parsed
 
-_CHANCE = 1e-6
+_CHANCE = 1e-6  # a column whose nonzero rows miss a state is doubted if that is less likely
 _ONE = Factor("1", eval_method="literal")
 
 
 def with_indicator(
     outcome: Parsed, indicator: Factor, frame: pd.DataFrame, selected: np.ndarray
 ) -> Parsed:
-    """The formula with the 0/1 indicator in it once, and its other spellings computed from that.
+    """Return the formula with the 0/1 indicator in it once, and its twins computed from that.
 
     Setting the one column named ``indicator.expr`` then sets the treatment in every term.
     """
     lookup = Factor(indicator.expr, eval_method="lookup")
     twins = _Twins(indicator, frame.drop(columns=list(outcome.lags)), selected)
-    given, dummies, recoded = {}, set(), {}
+    rewritten = {}  # for each factor, the one that takes its place
+    dummies = set()  # the categorical factors of the indicator alone, such as C(s)
+    recoded = {}  # the numeric ones, with their values among the untreated and the treated
     for factor in outcome.factors:
         tree = cast(ast.expr, twins.visit(copy.deepcopy(parsing.tree_of(factor))))
         names = syntax.names(tree)
-        given[factor] = parsing.coded(factor.expr, tree) if indicator.expr in names else factor
+        rewritten[factor] = parsing.coded(factor.expr, tree) if indicator.expr in names else factor
         if factor == indicator:
-            given[factor] = lookup
+            rewritten[factor] = lookup
         elif names == [indicator.expr]:
             pair = _by_state(columns.values_of(factor, frame), selected)
             if columns.is_categorical(factor, frame):
                 dummies.add(factor)
             elif pair is not None:
                 recoded[factor] = pair
-            others = [set(t.factors) - {factor} for t in outcome.right if factor in t.factors]
+            partners_by_term = [
+                set(term.factors) - {factor} for term in outcome.right if factor in term.factors
+            ]
             # Under another name, these terms would repeat the indicator's own column.
-            repeats = any(all(columns.is_categorical(f, frame) for f in rest) for rest in others)
+            repeats = any(
+                all(columns.is_categorical(partner, frame) for partner in partners)
+                for partners in partners_by_term
+            )
             if factor in dummies or (pair == (0, 1) and repeats):
-                given[factor] = lookup
+                rewritten[factor] = lookup
 
     terms = []
     for term in outcome.right:
         if dummies.intersection(term.factors):  # C(s):x has a slope for each state
-            terms.append(Term([given[f] for f in term.factors if f not in dummies] or [_ONE]))
+            others = [rewritten[factor] for factor in term.factors if factor not in dummies]
+            terms.append(Term(others or [_ONE]))
         if len(term.factors) == 1 and term.factors[0] in recoded:  # 1 - s, or 2 * s
-            terms += [Term([_ONE])] * (recoded[term.factors[0]][0] != 0) + [Term([lookup])]
+            if_untreated, _ = recoded[term.factors[0]]
+            if if_untreated != 0:
+                terms.append(Term([_ONE]))
+            terms.append(Term([lookup]))
         else:
-            terms.append(Term(given[factor] for factor in term.factors))
+            terms.append(Term(rewritten[factor] for factor in term.factors))
     right = SimpleFormula(dict.fromkeys([*terms, Term([lookup])]))
     return replace(outcome, right=right)
 
 
 def with_doses(outcome: Parsed, indicator: Factor) -> Parsed:
-    """The formula with an ordered indicator in it once, as a dummy for each level but the first."""
+    """Return the formula with an ordered indicator in it once.
+
+    It enters as a dummy for each level, or dose, but the first.
+    """
     lookup = Factor(indicator.expr, eval_method="lookup")
 
     def spelled(factor: Factor) -> Factor:
@@ -73,79 +94,118 @@ def with_doses(outcome: Parsed, indicator: Factor) -> Parsed:
 def lagging_indicator(
     formula: Parsed, indicator: Factor, frame: pd.DataFrame, selected: np.ndarray
 ) -> Parsed:
-    """The formula with the indicator's other spellings inside W() computed from it."""
-    twins, found = _Twins(indicator, frame, selected), {}
+    """Return the formula with the indicator's twins inside ``W()`` computed from the indicator."""
+    twins = _Twins(indicator, frame, selected)
+    lags = {}
     for name, inner in formula.lags.items():
         tree = cast(ast.expr, twins.visit(copy.deepcopy(parsing.tree_of(inner))))
-        itself = inner.expr.strip("`") == indicator.expr  # even if it is stored as yes and no
-        found[name] = parsing.coded(inner.expr, syntax.variable(indicator.expr) if itself else tree)
-    return replace(formula, lags=found)
+        if inner.expr.strip("`") == indicator.expr:  # even if it is stored as yes and no
+            tree = syntax.variable(indicator.expr)
+        lags[name] = parsing.coded(inner.expr, tree)
+    return replace(formula, lags=lags)
 
 
 def held_fixed(
     outcome: Equation, indicator: Factor, selected: np.ndarray, unit: np.ndarray, period: np.ndarray
 ) -> list[SpselWarning]:
-    """A warning about terms that move with the treatment in a way that the formula hides."""
-    name, found = indicator.expr, []
+    """Return a warning about terms that move with the treatment in a way that the formula hides.
+
+    Such a term reads a variable that defines the treatment, or has a column that is 0 throughout
+    one state. ``unit`` and ``period`` are each row's codes.
+    """
+    name = indicator.expr
     sources = set(parsing.variables([indicator])) - {name}
     # A column of the period alone, or of the unit, holds no treatment that varies within them.
     keys = [key for key in (unit, period) if not _is_set_by(key, selected)]
+    findings = []
     for term, indices in outcome.recipe.spec.term_indices.items():
         variables = parsing.variables(term.factors)
-        if shared := sources.intersection(variables):
-            found.append(f"{term} uses {', '.join(sorted(shared))}, which defines the treatment")
+        shared = sources.intersection(variables)
+        if shared:
+            findings.append(f"{term} uses {', '.join(sorted(shared))}, which defines the treatment")
         elif outcome.exogenous[indices].all() and outcome.recipe.lags.keys().isdisjoint(variables):
-            active = outcome.columns[:, indices] != 0
-            # Where some of a term's levels have both states, the others just lack treated rows.
-            if (active[selected].any(0) & active[~selected].any(0)).any():
-                continue
-            for j in indices:
-                values = outcome.columns[:, j]
-                if any(_is_set_by(key, values) for key in keys):
-                    continue
-                for state, rows in ("untreated", ~selected), ("treated", selected):
-                    chance = (1 - rows.mean()) ** np.count_nonzero(values)
-                    if not values[rows].any() and chance < _CHANCE:
-                        found.append(f"{outcome.names[j]} is 0 in every {state} row")
+            findings.extend(_zero_in_one_state(outcome, indices, selected, keys))
+
     message = (
-        f"In the outcome equation, {'; '.join(found[:5])}. Treatment effects hold such a term "
+        f"In the outcome equation, {'; '.join(findings[:5])}. Treatment effects hold such a term "
         f"fixed. If it changes with the treatment, write it as an interaction, such as {name}:x."
     )
-    return [SpecificationWarning(message)] if found else []
+    return [SpecificationWarning(message)] if findings else []
+
+
+def _zero_in_one_state(
+    outcome: Equation, indices: list[int], selected: np.ndarray, keys: list[np.ndarray]
+) -> Iterator[str]:
+    """Yield a phrase for each of a term's columns that is 0 throughout a state, beyond chance.
+
+    ``indices`` are the places of those columns. One that is a function of one of the ``keys`` alone
+    is passed over.
+    """
+    active = outcome.columns[:, indices] != 0
+    # Where some of a term's levels have both states, the others just lack treated rows.
+    if (active[selected].any(0) & active[~selected].any(0)).any():
+        return
+    for j in indices:
+        values = outcome.columns[:, j]
+        if any(_is_set_by(key, values) for key in keys):
+            continue
+        for state, rows in ("untreated", ~selected), ("treated", selected):
+            chance = (1 - rows.mean()) ** np.count_nonzero(values)
+            if not values[rows].any() and chance < _CHANCE:
+                yield f"{outcome.names[j]} is 0 in every {state} row"
 
 
 def _is_set_by(key: np.ndarray, values: np.ndarray) -> bool:
-    one = np.zeros(key.max() + 1)
-    one[key] = values
-    return bool((one[key] == values).all())
+    """Return whether the values are the same in all the rows that share a code of ``key``."""
+    value_by_code = np.zeros(key.max() + 1)
+    value_by_code[key] = values
+    return bool((value_by_code[key] == values).all())
 
 
 def _by_state(values: pd.Series, selected: np.ndarray) -> tuple[str | float, ...] | None:
-    """The value among the untreated and that among the treated, if there are just those two."""
+    """Return the value among the untreated and that among the treated, if they recode the state.
+
+    It is None unless each state has one value, and the two differ.
+    """
     pair = values.iloc[[selected.argmin(), selected.argmax()]].tolist()
-    if not all(isinstance(value, str | int | float) for value in pair) or pair[0] == pair[1]:
+    if_untreated, if_treated = pair
+    if not all(isinstance(value, str | int | float) for value in pair):
         return None
-    same = np.where(selected, values == pair[1], values == pair[0])
+    if if_untreated == if_treated:
+        return None
+    same = np.where(selected, values == if_treated, values == if_untreated)
     return tuple(pair) if same.all() else None
 
 
 class _Twins(ast.NodeTransformer):
-    """Replaces each column, or function of the indicator's sources, that just recodes it."""
+    """A rewriter of expressions, which computes every twin of the indicator from the indicator.
+
+    A twin may be any column, or a function of the columns that define the indicator.
+    """
 
     def __init__(self, indicator: Factor, frame: pd.DataFrame, selected: np.ndarray) -> None:
-        self.name, self.frame, self.selected = indicator.expr, frame, selected
+        self.name = indicator.expr
+        self.frame = frame
+        self.selected = selected
         self.sources = set(parsing.variables([indicator]))
 
     def visit(self, node: ast.AST) -> ast.AST:
-        if (values := self._values(node)) is None or not (pair := _by_state(values, self.selected)):
+        """Return a twin in terms of the indicator, and any other node with its parts rewritten."""
+        values = self._values(node)
+        pair = None if values is None else _by_state(values, self.selected)
+        if not pair:
             return node if syntax.name_of(node) else syntax.visit_arguments(self, node)
+
         state = syntax.variable(self.name)
         if pair == (0, 1):
             return state
-        return syntax.call("ifelse", state, ast.Constant(pair[1]), ast.Constant(pair[0]))
+        if_untreated, if_treated = pair
+        return syntax.call("ifelse", state, ast.Constant(if_treated), ast.Constant(if_untreated))
 
     def _values(self, node: ast.AST) -> pd.Series | None:
-        if (name := syntax.name_of(node)) is not None:
+        """Return the values of a node that could be a twin, or None for any other node."""
+        name = syntax.name_of(node)
+        if name is not None:
             return self.frame.get(name)
         used = set(syntax.names(node)).intersection(self.frame)
         is_code = isinstance(node, ast.Call | ast.Compare | ast.BinOp | ast.UnaryOp)

@@ -1,4 +1,8 @@
-"""Which of a model's columns are powers, logarithms or products of its other columns."""
+"""Which of a model's columns are powers, logarithms or products of its other columns.
+
+Such a column is called ready-made. This module chooses which columns to compare and in which rows,
+and settles conflicts between the results. The numerical tests are in `relations`.
+"""
 
 import ast
 import re
@@ -20,40 +24,61 @@ _SIMPLE_CALL = re.compile(r"(np\.)?(log|ln|log1p|log10|sqrt|asinh)\([\w`]+\)")
 
 
 def find(
-    kind: Kind, given: Specification, data: pd.DataFrame, keys: Collection[Hashable]
+    kind: Kind, formulas: Specification, data: pd.DataFrame, keys: Collection[Hashable]
 ) -> dict[str, Relation]:
-    """For each ready-made column, its expression. None depends on itself through the others."""
-    factors = [factor for formula in given.all for factor in _factors_of(formula)]
-    lefts = [formula.left for formula in (given.selection, *given.outcomes)]
-    left_names = given.sources(lefts)
+    """Return the expression of each ready-made column, by the column's name.
+
+    No expression depends on its own column through the others. The ``keys``, which are the unit and
+    period columns, are never read as ready-made.
+    """
+    factors = [factor for formula in formulas.all for factor in _factors_of(formula)]
+    lefts = [formula.left for formula in (formulas.selection, *formulas.outcomes)]
+    left_names = formulas.sources(lefts)
     names = [name for name in columns.present(data, factors) if name not in left_names]
     frame = columns.gather(data, names)
-    if len(names) < 2 - (kind == "treatment"):
+    fewest_columns = 1 if kind == "treatment" else 2  # the treatment is an operand too
+    if len(names) < fewest_columns:
         return {}
+
     operands = list(_operands(frame, factors))
-    indicator = list(_indicator(given.selection.left, data)) if kind == "treatment" else []
-    has_state = ~columns.any_of(_gaps([given.selection.left], data), len(data))
-    complete = [_complete(formula, data) & has_state for formula in given.all]
+    indicator = list(_indicator(formulas.selection.left, data)) if kind == "treatment" else []
+    has_state = ~columns.any_of(_gaps([formulas.selection.left], data), len(data))
+    complete = [_complete(formula, data) & has_state for formula in formulas.all]
 
     # A relation must hold in all the rows that any formula which uses its column can use.
-    exempt = {*keys, *given.shifts, *_used_as_stored(factors)}
-    uses = [set(parsing.variables(_factors_of(formula))) for formula in given.all]
+    exempt = {*keys, *formulas.shifts, *_used_as_stored(factors)}
+    uses = [set(parsing.variables(_factors_of(formula))) for formula in formulas.all]
     by_users: dict[tuple[int, ...], list[Operand]] = {}
     for operand in operands:
         if operand.is_column and operand.text not in exempt:
             users = tuple(j for j, used in enumerate(uses) if operand.text in used)
             by_users.setdefault(users, []).append(operand)
+
     candidates: list[Relation] = []
     for users, targets in by_users.items():
         rows = np.any([complete[j] for j in users], axis=0)
-        sources = operands if 0 in users else [*operands, *indicator]
+        is_in_selection = 0 in users  # then it cannot be made from the indicator
+        sources = operands if is_in_selection else [*operands, *indicator]
         candidates += relations(targets, sources, rows)
 
-    # The left side of an endogenous formula can be a function of another one, but of nothing else.
-    endogenous = given.sources(formula.left for formula in given.endogenous)
+    endogenous = formulas.sources(formula.left for formula in formulas.endogenous)
+    return _without_conflicts(candidates, names, endogenous)
+
+
+def _without_conflicts(
+    candidates: list[Relation], names: list[str], endogenous: set[str]
+) -> dict[str, Relation]:
+    """Choose at most one relation for each column, with no cycle, in the order of ``names``.
+
+    The lowest rank wins. In a tie, the column that the formulas name later is the ready-made one.
+    """
     accepted: dict[str, Relation] = {}
-    for relation in sorted(candidates, key=lambda x: (x.rank, -names.index(x.column))):
+    by_priority = sorted(
+        candidates, key=lambda relation: (relation.rank, -names.index(relation.column))
+    )
+    for relation in by_priority:
         behind = _behind(relation, accepted)
+        # An endogenous regressor can be a function of another one, but of nothing else.
         if relation.column in endogenous and endogenous.isdisjoint(behind):
             continue
         if relation.column not in accepted and relation.column not in behind:
@@ -62,28 +87,36 @@ def find(
 
 
 def _factors_of(formula: Parsed) -> list[Factor]:
+    """Return a formula's factors, with those inside ``W()`` and inside ``lag()`` and its like."""
     inner = [shift.inner for shift in formula.shifts.values()]
     return [*formula.factors, *formula.lags.values(), *inner]
 
 
 def _gaps(factors: list[Factor], data: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Return, for each variable that the factors need, the rows of the table that lack it."""
     return columns.absent(columns.gather(data, columns.present(data, factors)), factors)
 
 
 def _complete(formula: Parsed, data: pd.DataFrame) -> np.ndarray:
+    """Return the rows that have every variable of a formula's right side."""
     return ~columns.any_of(_gaps([*formula.factors, *formula.lags.values()], data), len(data))
 
 
 def _used_as_stored(factors: list[Factor]) -> Iterator[str]:
-    """The columns that give their values as levels, or that are asked where they are missing."""
+    """Yield the columns that give a category its levels, or are asked where they are missing.
+
+    An expression could not stand in for those exactly.
+    """
     for factor in factors:
         is_category = syntax.callee(parsing.tree_of(factor)) in ("C", "factor")
         required = parsing.required([factor])
-        yield from (x for x in parsing.variables([factor]) if is_category or x not in required)
+        yield from (
+            name for name in parsing.variables([factor]) if is_category or name not in required
+        )
 
 
 def _operands(frame: pd.DataFrame, factors: list[Factor]) -> Iterator[Operand]:
-    """The numeric columns, the dummies of small categories, and terms such as ``log(x)``."""
+    """Yield the numeric columns, the dummies of small categories, and terms such as ``log(x)``."""
     categories = set(map(parsing.categorized, factors))
     for name in map(str, frame):
         values = frame[name]
@@ -92,6 +125,7 @@ def _operands(frame: pd.DataFrame, factors: list[Factor]) -> Iterator[Operand]:
             yield Operand(name, tree, values.to_numpy(float, na_value=np.nan), is_column=True)
         if values.dtype.kind not in "biuf" or name in categories:
             yield from _dummies(name, tree, values)
+
     for factor in dict.fromkeys(factors):
         names = parsing.variables([factor])
         is_numeric = all(name in frame and frame[name].dtype.kind in "biuf" for name in names)
@@ -101,14 +135,21 @@ def _operands(frame: pd.DataFrame, factors: list[Factor]) -> Iterator[Operand]:
 
 
 def _dummies(text: str, tree: ast.expr, values: pd.Series) -> Iterator[Operand]:
-    levels = pd.unique(values.dropna().astype(str).head(1_000))
-    if len(levels) > _MOST_LEVELS:
+    """Yield a dummy for each level of a variable, or nothing if it has many levels.
+
+    ``text`` and ``tree`` are the variable as it is shown and as it is computed.
+    """
+    first_levels = pd.unique(values.dropna().astype(str).head(1_000))
+    if len(first_levels) > _MOST_LEVELS:
         return
     try:
         labels = values.dropna().drop_duplicates().tolist()
     except TypeError:  # lists are no labels
         return
-    for label in labels if len(labels) <= _MOST_LEVELS else ():
+    if len(labels) > _MOST_LEVELS:
+        return
+
+    for label in labels:
         if isinstance(label, str | int | float):
             condition = ast.Compare(tree, [ast.Eq()], [ast.Constant(label)])
             dummy = (values == label).astype(float).where(values.notna()).to_numpy()
@@ -116,7 +157,7 @@ def _dummies(text: str, tree: ast.expr, values: pd.Series) -> Iterator[Operand]:
 
 
 def _indicator(left: Factor, data: pd.DataFrame) -> Iterator[Operand]:
-    """The treatment as a factor of products, in the spelling of the selection formula."""
+    """Yield the treatment as a factor of products, in the spelling of the selection formula."""
     if set(parsing.variables([left])) - parsing.CONSTANTS - set(columns.present(data, [left])):
         return  # it holds a shift, which is not made yet
     try:
@@ -132,6 +173,6 @@ def _indicator(left: Factor, data: pd.DataFrame) -> Iterator[Operand]:
 
 
 def _behind(relation: Relation, accepted: dict[str, Relation]) -> set[str]:
-    """The columns that an expression reads, directly or through ready-made ones."""
+    """Return the columns that an expression reads, directly or through the ``accepted`` ones."""
     further = (_behind(accepted[name], accepted) for name in relation.sources if name in accepted)
     return set(relation.sources).union(*further)

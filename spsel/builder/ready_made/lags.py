@@ -2,6 +2,9 @@
 
 An exact copy is read as that lag, under its own name. A recoded lag of the indicator or the outcome
 is refused, since it is not exogenous and the model cannot make it again.
+
+A `Shift` says which lag or lead a column holds. ``line`` places each row in its unit's time, and is
+None unless the table is a panel whose periods have an order.
 """
 
 import contextlib
@@ -19,17 +22,20 @@ from spsel.formulas.parsing import Shift
 from spsel.formulas.time_terms import Timeline
 
 _FEWEST_CHANGES = 10  # so many that a column follows are no chance
-_FEW_VALUES = 10
-_MOSTLY = 0.95
+_FEW_VALUES = 10  # a column with no more values may relabel a lag; with more, it may keep its order
+_MOSTLY = 0.95  # the share of the rows in which a near copy agrees
 _SCREENED = 2_000  # rows, on which a likeness is judged
 
 
 class _Column(NamedTuple):
+    """A column in a form that can be compared with another, whether it holds numbers or labels."""
+
     values: np.ndarray  # (rows,) numbers, or the codes of labels; NaN where missing
     is_numeric: bool
 
     @classmethod
     def of(cls, values: pd.Series) -> "_Column":
+        """Return numbers as floats, and any other values as the codes of their labels."""
         if values.dtype.kind in "biuf":
             return cls(values.to_numpy(float, na_value=np.nan), True)
         codes = pd.factorize(values.astype(str).where(values.notna()))[0]
@@ -37,14 +43,18 @@ class _Column(NamedTuple):
 
 
 def of_left_sides(
-    given: Specification, data: pd.DataFrame, line: Timeline | None
+    formulas: Specification, data: pd.DataFrame, line: Timeline | None
 ) -> tuple[dict[str, Shift], dict[str, Shift]]:
-    """The columns that equal a lag of the indicator or the outcome, and those that recode one."""
+    """Find the regressors that were made from a lag of the indicator or the outcome.
+
+    Returns those that equal such a lag, and those that recode one. Each maps a column's name to the
+    nearest lag that fits it.
+    """
     if line is None:
         return {}, {}
-    lefts = [given.selection.left]
-    lefts += [each.left for each in given.outcomes[:1] if not each.ends]
-    regressors = _regressors(given, data)
+    lefts = [formulas.selection.left]
+    lefts += [outcome.left for outcome in formulas.outcomes[:1] if not outcome.ends]
+    regressors = _regressors(formulas, data)
     sources = dict(_sources(lefts, data))
 
     exact: dict[str, Shift] = {}
@@ -69,6 +79,7 @@ def of_left_sides(
 
 
 def refuse_recoded(name: str, shift: Shift) -> NoReturn:
+    """Raise the error that the column ``name`` recodes a lag of a left side."""
     raise InputError(
         f"{name} was made from {shift.text}, which is not exogenous. Write {shift.text} in "
         "the formula, with any transformation around it, and the model will allow for that."
@@ -76,24 +87,25 @@ def refuse_recoded(name: str, shift: Shift) -> NoReturn:
 
 
 def of_regressors(
-    given: Specification, data: pd.DataFrame, line: Timeline | None
+    formulas: Specification, data: pd.DataFrame, line: Timeline | None
 ) -> dict[str, Shift]:
-    """The columns that equal a lag or a lead of another regressor."""
+    """Return the columns that equal a lag or a lead of another regressor, each with its shift."""
     if line is None:
         return {}
     # One year's dummy is the lag of another's, but was not made from it.
     regressors = {
         name: column.values
-        for name, column in _regressors(given, data).items()
+        for name, column in _regressors(formulas, data).items()
         if column.is_numeric and _varies_within_a_period(column.values, line.tick)
     }
     if len(regressors) < 2:
         return {}
     names = list(regressors)
     table = np.column_stack(list(regressors.values()))
-    instrumented = given.sources(formula.left for formula in given.endogenous)
+    instrumented = formulas.sources(formula.left for formula in formulas.endogenous)
 
     def seems_made(name: str, other: str) -> tuple[int, bool]:
+        """Score how likely ``name`` was made from ``other``: by its gaps, then by its name."""
         return int(np.isnan(regressors[name]).sum()), other.lower() in name.lower()
 
     candidates: list[tuple[str, Shift]] = []
@@ -102,25 +114,36 @@ def of_regressors(
         rows = np.flatnonzero(earlier >= 0)
         for later, before in _equal_columns(table, rows, earlier[rows]):
             # If a is the lag of b, then b is the lead of a.
-            name, source, kind = names[later], names[before], "lag"
+            name = names[later]
+            source = names[before]
+            kind = "lag"
             if seems_made(source, name) > seems_made(name, source):
-                name, source, kind = source, name, "lead"
+                name, source = source, name
+                kind = "lead"
             inner = parsing.coded(source, syntax.variable(source))
             if name not in instrumented:
                 candidates.append((name, Shift(kind, inner, steps, is_stored=True)))
+
+    # A column's first candidate wins, among those whose source was not itself made from another.
     made = {name for name, _ in candidates}
     return {name: shift for name, shift in reversed(candidates) if shift.inner.expr not in made}
 
 
-def _regressors(given: Specification, data: pd.DataFrame) -> dict[str, _Column]:
-    lefts = [formula.left for formula in (given.selection, *given.outcomes) if not formula.ends]
-    factors = [x for each in given.all for x in (*each.factors, *each.lags.values())]
-    names = columns.present(data, [*factors, *(shift.inner for shift in given.shifts.values())])
-    names = [name for name in names if name not in {*given.shifts, *given.sources(lefts)}]
+def _regressors(formulas: Specification, data: pd.DataFrame) -> dict[str, _Column]:
+    """Return the columns that the right sides read, less the shifts and the left sides' own."""
+    lefts = [
+        formula.left for formula in (formulas.selection, *formulas.outcomes) if not formula.ends
+    ]
+    factors = [
+        factor for formula in formulas.all for factor in (*formula.factors, *formula.lags.values())
+    ]
+    names = columns.present(data, [*factors, *(shift.inner for shift in formulas.shifts.values())])
+    names = [name for name in names if name not in {*formulas.shifts, *formulas.sources(lefts)}]
     return {str(name): _Column.of(values) for name, values in columns.gather(data, names).items()}
 
 
 def _varies_within_a_period(values: np.ndarray, tick: np.ndarray) -> bool:
+    """Return whether the values differ among the rows that share some period's ``tick``."""
     by_period = pd.Series(values).groupby(tick)
     return bool((by_period.max() > by_period.min()).any())
 
@@ -128,15 +151,23 @@ def _varies_within_a_period(values: np.ndarray, tick: np.ndarray) -> bool:
 def _equal_columns(
     table: np.ndarray, rows: np.ndarray, earlier: np.ndarray
 ) -> Iterator[tuple[int, int]]:
-    """The pairs of which the first, in ``rows``, repeats the changes of the second ``earlier``."""
+    """Yield each pair (a, b) of columns where a in ``rows`` equals b in the rows ``earlier``.
+
+    ``table`` is (rows, columns), and ``earlier`` holds an earlier row of the same unit for each of
+    ``rows``. Column b must change often enough between the two that an agreement is no chance.
+    """
     for source in range(table.shape[1]):
         past = table[earlier, source]
         changed = np.flatnonzero(np.abs(past - table[rows, source]) > 0)
         if len(changed) < _FEWEST_CHANGES or not np.isfinite(past[changed]).all():
             continue
-        few = changed[:: 1 + len(changed) // _FEWEST_CHANGES]
-        screened = table[rows[few]]
-        agrees = np.isnan(screened) | np.isclose(screened, past[few, None], rtol=1e-4, atol=1e-4)
+
+        # Screen all the columns on a few rows, and compare in full only those that pass.
+        few_changes = changed[:: 1 + len(changed) // _FEWEST_CHANGES]
+        screened = table[rows[few_changes]]
+        agrees = np.isnan(screened) | np.isclose(
+            screened, past[few_changes, None], rtol=1e-4, atol=1e-4
+        )
         for column in np.flatnonzero(agrees.all(axis=0)):
             values = table[rows, column]
             known = np.isfinite(values + past)
@@ -146,7 +177,10 @@ def _equal_columns(
 
 
 def _sources(lefts: list[Factor], data: pd.DataFrame) -> Iterator[tuple[Factor, _Column]]:
-    """The left sides, and the columns that they are computed from."""
+    """Yield the left sides with their values, and the columns that they are computed from.
+
+    ``lefts`` starts with the indicator. An outcome's column counts only if it is its only one.
+    """
     for left in lefts:
         names = columns.present(data, [left])
         # A left side that holds a shift cannot be evaluated yet.
@@ -160,22 +194,28 @@ def _sources(lefts: list[Factor], data: pd.DataFrame) -> Iterator[tuple[Factor, 
 
 
 def _telling_rows(rows: np.ndarray, past: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Some of these rows, of which about half saw the left side change. None if it seldom does."""
+    """Return a sample of the ``rows``, then a sample of those in which the left side changed.
+
+    It is empty if the left side seldom changes, since a lag cannot then be told from a constant.
+    """
     changed = rows[past[rows] != present[rows]]
     if len(changed) < _FEWEST_CHANGES:
         return rows[:0]
-    return np.concatenate([own[:: 1 + len(own) // _SCREENED] for own in (rows, changed)])
+    return np.concatenate([subset[:: 1 + len(subset) // _SCREENED] for subset in (rows, changed)])
 
 
 def _are_equal(values: np.ndarray, past: np.ndarray) -> np.ndarray:
-    """Up to the rounding of single precision, or of a file with six digits."""
+    """Return where two columns agree, up to the rounding of single precision or of six digits."""
     return np.isclose(values, past, rtol=1e-5, atol=1e-5 * past.std())
 
 
 def _follows(
     values: np.ndarray, past: np.ndarray, rows: np.ndarray, are_numbers: bool, line: Timeline
 ) -> bool:
-    """Whether, in these rows, a column mostly equals the past, relabels it, or keeps its order."""
+    """Return whether, in these rows, a column seems to have been made from the ``past`` values.
+
+    It does if it mostly equals them, relabels them one to one, or is a monotone function of them.
+    """
     values = values[rows]
     past = past[rows]
     distinct, codes = np.unique(values, return_inverse=True)

@@ -1,4 +1,7 @@
-"""A model's formulas with each ready-made column replaced by its expression."""
+"""A model's formulas with each ready-made column replaced by its expression.
+
+A ready-made column is one that the user computed from others, such as a square or a lag.
+"""
 
 import ast
 import copy
@@ -19,16 +22,21 @@ from spsel.formulas.time_terms import Timeline
 
 def read(
     kind: Kind,
-    given: Specification,
+    formulas: Specification,
     data: pd.DataFrame,
     line: Timeline | None,
     keys: Collection[Hashable],
 ) -> tuple[Specification, list[str]]:
-    """The rewritten formulas, and a note for the summary on each column that was recognised."""
-    shifted, recoded = lags.of_left_sides(given, data, line)
-    shifted |= lags.of_regressors(given.with_shifts(shifted), data, line)
-    given = given.with_shifts(shifted)
-    relations = expressions.find(kind, given, data, keys)
+    """Return the rewritten formulas, and a note for the summary on each recognised column.
+
+    ``line`` places each row in its unit's time, if the table is a panel, and ``keys`` names the
+    unit and period columns. A recoded lag of a left side is refused, unless it is an expression in
+    a column that holds an exact lag.
+    """
+    shifted, recoded = lags.of_left_sides(formulas, data, line)
+    shifted |= lags.of_regressors(formulas.with_shifts(shifted), data, line)
+    formulas = formulas.with_shifts(shifted)
+    relations = expressions.find(kind, formulas, data, keys)
     for name, shift in recoded.items():
         if name not in relations or shifted.keys().isdisjoint(relations[name].sources):
             lags.refuse_recoded(name, shift)
@@ -37,18 +45,22 @@ def read(
     texts |= {name: relation.text for name, relation in relations.items()}
     notes = [f"{name} holds {text}, and was read as that." for name, text in texts.items()]
     if not relations:
-        return given, notes
+        return formulas, notes
     writer = _Writer({name: relation.tree for name, relation in relations.items()})
-    return given.replaced([writer.formula(formula) for formula in given.all]), notes
+    return formulas.replaced([writer.formula(formula) for formula in formulas.all]), notes
 
 
 class _Writer(ast.NodeTransformer):
-    """Writes expressions in the places of their columns, on the right sides of formulas."""
+    """A rewriter that puts expressions in the places of their columns, on formulas' right sides.
+
+    ``trees`` holds the expression of each ready-made column, by the column's name.
+    """
 
     def __init__(self, trees: Mapping[str, ast.expr]) -> None:
         self.trees = trees
 
     def visit(self, node: ast.AST) -> ast.AST:
+        """Return the node with each ready-made column expanded, to any depth."""
         name = syntax.name_of(node)
         if name is not None and name in self.trees:
             return self.visit(copy.deepcopy(self.trees[name]))
@@ -57,6 +69,7 @@ class _Writer(ast.NodeTransformer):
         return syntax.visit_arguments(self, node)
 
     def factor(self, factor: Factor) -> Factor:
+        """Return a factor with the same label that is computed from the expressions."""
         lagged = factor.metadata.get("lags", {})
         if not lagged and self.trees.keys().isdisjoint(parsing.variables([factor])):
             return factor
@@ -68,6 +81,7 @@ class _Writer(ast.NodeTransformer):
         return Factor(factor.expr, eval_method="python", metadata=metadata)
 
     def formula(self, formula: Parsed) -> Parsed:
+        """Return the formula with its right side rewritten, and its ready-made columns listed."""
         used = parsing.variables([*formula.factors, *formula.lags.values()])
         return replace(
             formula,

@@ -2,6 +2,10 @@
 
 It may be in any units and about any centre, as ``(age - 40)^2 / 100`` is. It must agree in every
 row, up to the digits with which the columns are stored.
+
+The column to be explained is the target, and those that may explain it are the sources. A shape is
+one kind of function of one or two sources, its operands. Every candidate is screened by regression
+on a few rows, and those that pass are checked in all.
 """
 
 import ast
@@ -41,16 +45,18 @@ _CODE = {term: compile(term, "<term>", "eval") for shape in _SHAPES for term in 
 
 
 class Operand(NamedTuple):
-    """A column, or something simple that is computed from one."""
+    """A column, or something simple that is computed from one, as a target or a source."""
 
-    text: str
-    tree: ast.expr
+    text: str  # as the summary shows it
+    tree: ast.expr  # that computes it
     values: np.ndarray  # (rows,) NaN where it is missing
     is_column: bool = False
     only_in_products: bool = False
 
 
 class Relation(NamedTuple):
+    """An expression in other columns that reproduces one column."""
+
     column: str
     tree: ast.expr  # that computes it
     text: str  # for the summary
@@ -58,14 +64,15 @@ class Relation(NamedTuple):
 
     @property
     def sources(self) -> list[str]:
+        """The names of the variables that the expression reads."""
         return syntax.names(self.tree)
 
 
 def relations(
     targets: Sequence[Operand], sources: Sequence[Operand], rows: np.ndarray
 ) -> Iterator[Relation]:
-    """Every way in which a target follows from one or two of the sources, in these rows."""
-    n_missing = {x.text: np.isnan(x.values).sum() for x in (*targets, *sources)}
+    """Yield every way in which a target follows from one or two of the sources, in these rows."""
+    n_missing = {operand.text: np.isnan(operand.values).sum() for operand in (*targets, *sources)}
     targets = list(_usable(targets, rows))
     sources = list(_usable(sources, rows))
     if not targets or not sources:
@@ -81,6 +88,7 @@ def relations(
 
 
 def _usable(operands: Sequence[Operand], rows: np.ndarray) -> Iterator[Operand]:
+    """Yield the operands that are finite and vary in these rows, cut to those rows."""
     for operand in operands:
         values = operand.values[rows]
         if len(values) and np.isfinite(values).all() and np.ptp(values) > 0:
@@ -88,40 +96,52 @@ def _usable(operands: Sequence[Operand], rows: np.ndarray) -> Iterator[Operand]:
 
 
 def _terms(shape: Sequence[str], operands: Sequence[np.ndarray]) -> np.ndarray:
-    """The shape's terms, along a new last axis."""
+    """Evaluate a shape's terms at the operands a and b, and stack them along a new last axis."""
     names = arithmetic.FUNCTIONS | dict(zip("ab", operands, strict=False))
     with np.errstate(all="ignore"):
-        return np.stack(np.broadcast_arrays(*(eval(_CODE[x], names) for x in shape)), axis=-1)
+        return np.stack(np.broadcast_arrays(*(eval(_CODE[term], names) for term in shape)), axis=-1)
 
 
 def _screened(
     targets: list[Operand], sources: list[Operand]
 ) -> Iterator[tuple[Operand, list[Operand], tuple[str, ...]]]:
-    """The candidates that fit closely in a few rows, among which each target has its extremes."""
+    """Yield each (target, operands, shape) that fits closely in a few rows.
+
+    The rows are evenly spaced, and include those where each target has its extremes.
+    """
     spaced = np.linspace(0, len(targets[0].values) - 1, _SCREENED).astype(int)
     extremes = [end(target.values) for target in targets for end in (np.argmin, np.argmax)]
     rows = np.unique([*spaced, *extremes])
     wanted = _standardised(np.column_stack([target.values[rows] for target in targets]))
     raw = np.array([source.values[rows] for source in sources])
     centred = _standardised(raw.T).T
-    close = (2 * _LARGEST_ERROR) ** 2
+    tolerance = (2 * _LARGEST_ERROR) ** 2
 
-    for shape in (shape for shape in _SHAPES if shape is not _PRODUCT):
-        misfit = _unexplained(_terms(shape, [centred if shape[1:] else raw]), wanted)
-        for a, target in np.argwhere(misfit < close):
+    # The shapes of one operand. A polynomial spans the same about any centre, but a log does not.
+    for shape in _SHAPES:
+        if shape is _PRODUCT:
+            continue
+        is_polynomial = len(shape) > 1
+        misfit = _unexplained(_terms(shape, [centred if is_polynomial else raw]), wanted)
+        for a, target in np.argwhere(misfit < tolerance):
             if not sources[a].only_in_products:
                 yield targets[target], [sources[a]], shape
+
+    # The products of each source with the later ones, where a and b alone fit much worse.
     for a in range(len(sources) - 1):
         terms = _terms(_PRODUCT, [centred[a], centred[a + 1 :]])
         misfit = _unexplained(terms, wanted)
-        if (misfit < close).any():
+        if (misfit < tolerance).any():
             needs_product = _unexplained(terms[..., :2], wanted) > 10 * misfit + 1e-12
-            for b, target in np.argwhere((misfit < close) & needs_product):
+            for b, target in np.argwhere((misfit < tolerance) & needs_product):
                 yield targets[target], [sources[a], sources[a + 1 + b]], _PRODUCT
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
-    """With mean 0 and length 1 along the last axis but one. An undefined column becomes 0."""
+    """Return (..., rows, k) columns with mean 0 and length 1.
+
+    A column that is constant, or not finite in some row, becomes 0.
+    """
     columns = np.where(np.isfinite(columns).all(axis=-2, keepdims=True), columns, 0.0)
     columns = columns / np.maximum(np.abs(columns).max(axis=-2, keepdims=True), 1e-300)
     columns = columns - columns.mean(axis=-2, keepdims=True)
@@ -130,7 +150,10 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
 
 
 def _unexplained(terms: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """1 - R² of each wanted column, for each candidate's terms: (candidates, wanted)."""
+    """Return 1 - R² of each wanted column on each candidate's terms, as (candidates, wanted).
+
+    ``terms`` is (candidates, rows, terms), and ``wanted`` is (rows, wanted) and standardised.
+    """
     transposed = _standardised(terms).swapaxes(1, 2)
     gram = transposed @ transposed.swapaxes(1, 2) + 1e-13 * np.eye(terms.shape[-1])
     cross = transposed @ wanted
@@ -138,20 +161,29 @@ def _unexplained(terms: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def _rounding(values: np.ndarray, with_decimals: bool) -> np.ndarray:
-    """How far each stored value may be from the true one. Whole numbers are taken as exact."""
+    """Return how far each stored value may be from the true one.
+
+    Whole numbers are taken as exact, unless they are too large for single precision. Others are
+    taken to have six digits or, ``with_decimals``, to be rounded to the decimals that they show.
+    """
     size = np.abs(values)
     if not (values % 1).any():
         return np.where(size > 2**24, _SINGLE, 1e-13) * size
-    for decimals in range(1, 9) if with_decimals else ():
-        if (np.abs(values - values.round(decimals)) <= _SINGLE * size).all():
-            return 0.5 * 10.0**-decimals + _SINGLE * size
+    if with_decimals:
+        for decimals in range(1, 9):
+            if (np.abs(values - values.round(decimals)) <= _SINGLE * size).all():
+                return 0.5 * 10.0**-decimals + _SINGLE * size
     return _SIX_DIGITS * size
 
 
 def _coefficients(
     target: np.ndarray, operands: list[np.ndarray], shape: tuple[str, ...]
 ) -> np.ndarray | None:
-    """The simplest coefficients on a constant and the shape's terms that give the target."""
+    """Return the simplest coefficients on a constant and the shape's terms that give the target.
+
+    It tries the shape's last term as it is, then a multiple of it, then all the terms. It returns
+    None if none of these holds, or if the operands have so few values that a fit could be chance.
+    """
     ones = np.ones((len(target), 1))
     terms = np.hstack([ones, _terms(shape, operands)])
     is_dummy = len(np.unique(target)) == 2
@@ -159,6 +191,7 @@ def _coefficients(
         return None
 
     def holds(coef: np.ndarray, with_decimals: bool) -> bool:
+        """Return whether every row fits within the rounding of the target and the operands."""
         fitted = terms @ coef
         allowed = _rounding(target, with_decimals) + 1e-13 * (np.abs(terms) @ np.abs(coef)).max()
         for j, operand in enumerate(operands):
@@ -169,19 +202,19 @@ def _coefficients(
         allowed = np.minimum(allowed + np.median(allowed), _LARGEST_ERROR * target.std())
         return bool((np.abs(target - fitted) <= allowed).all())
 
-    itself = np.eye(terms.shape[1])[-1]
+    plain = np.eye(terms.shape[1])[-1]
     misfit = np.abs(target - terms @ _least_squares(terms, target)).max()
     if shape is not _COPY:  # what a straight line fits about as well is no curve
         straight = np.column_stack([ones, *operands])
         off_line = np.abs(target - straight @ _least_squares(straight, target)).max()
         if off_line < 10 * misfit + 1e-9 * target.std():
             return None
-    if holds(itself, shape is not _COPY):
-        return itself
+    if holds(plain, shape is not _COPY):
+        return plain
 
     n_cells = len(np.unique(np.column_stack(operands), axis=0))
     is_logic = is_dummy and n_cells == 2 ** len(operands)  # such as (1 - a) * b, of two dummies
-    scaled = itself * (terms[:, -1] @ target) / (terms[:, -1] @ terms[:, -1])
+    scaled = plain * (terms[:, -1] @ target) / (terms[:, -1] @ terms[:, -1])
     for coef in scaled, _least_squares(terms, target):
         spare = n_cells - max(int(np.count_nonzero(coef)), 2)
         # A near copy is another variable.
@@ -193,7 +226,10 @@ def _coefficients(
 
 
 def _shortened(coef: np.ndarray, terms: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The coefficients with the fewest digits that fit about as well."""
+    """Return the coefficients rounded to the fewest digits that fit about as well.
+
+    One whose term adds nothing that matters becomes 0.
+    """
     allowed = 1.5 * np.abs(target - terms @ coef).max() + 1e-10 * target.std()
     matters = np.abs(coef * terms).max(axis=0) > allowed
     for digits in range(1, 13):
@@ -204,6 +240,7 @@ def _shortened(coef: np.ndarray, terms: np.ndarray, target: np.ndarray) -> np.nd
 
 
 def _least_squares(terms: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return the least-squares coefficients, computed on columns that are scaled to one size."""
     size = np.maximum(np.abs(terms).max(axis=0), 1e-300)
     return np.asarray(np.linalg.lstsq(terms / size, target, rcond=1e-15)[0] / size)
 
@@ -211,7 +248,14 @@ def _least_squares(terms: np.ndarray, target: np.ndarray) -> np.ndarray:
 def _relation(
     column: str, operands: list[Operand], shape: tuple[str, ...], coef: np.ndarray
 ) -> Relation:
+    """Return the relation in which ``column`` is the shape's terms times these coefficients.
+
+    Its rank prefers a column that is named after a source, then a single term, then an earlier
+    shape.
+    """
+
     def written(number_format: str, names: list[ast.expr]) -> ast.expr:
+        """Return the sum as a tree, with its numbers in this format and ``names`` as a and b."""
         parts = []
         for value, term in zip(coef, ("", *shape), strict=True):
             number = format(abs(value), number_format)
@@ -231,7 +275,7 @@ def _relation(
 
 
 class _Operands(ast.NodeTransformer):
-    """Puts trees in the places of a and b."""
+    """A rewriter that puts the operands' trees in the places of the names a and b."""
 
     def __init__(self, trees: list[ast.expr]) -> None:
         self.trees = dict(zip("ab", trees, strict=False))
