@@ -1,4 +1,8 @@
-"""Each of the models, on the user's own weights."""
+"""Simulated data from any of the models, on the user's own weights.
+
+This module turns the arguments into a table of regressors and one `TrueEquation` for each equation.
+`process.generate` then draws the errors and the left sides.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -14,7 +18,16 @@ from spsel._utils.messages import listing
 from spsel.builder.specification import read_dependence
 from spsel.design.roles import Kind
 from spsel.design.system import Dependence, Family, Means
-from spsel.simulate.process import LAGS, Side, generate, regressors_of, stream, written
+from spsel.simulate.process import (
+    LAGS,
+    REGRESSOR_STREAM,
+    TrueEquation,
+    count_outcomes,
+    generate,
+    regressors_of,
+    stream,
+    written,
+)
 from spsel.simulate.roughness import Roughness
 from spsel.simulate.simulation import (
     ENDOGENOUS,
@@ -31,6 +44,7 @@ from spsel.weights.ids import locate
 from spsel.weights.normalize import normalized
 from spsel.weights.weights import ByPeriod, Weights, as_weights
 
+# The default coefficients. The binary ones also serve ordered outcomes and counts.
 SELECTION = {INTERCEPT: 0.25, "x1": 0.7, "x2": 0.7, "mean(x1)": 0.5, "mean(x2)": 0.5}
 OUTCOME = {INTERCEPT: 1.0, "x1": 1.0, INDICATOR: 1.0, "mean(x1)": 2.0}
 REGIMES = (
@@ -45,7 +59,7 @@ BINARY_REGIMES = (
     {INTERCEPT: 0.5, "x1": 0.3, "mean(x1)": 0.5},
 )
 REGRESSOR = {INTERCEPT: 0.0, "x1": 0.5, "x3": 0.7}
-# Of selection, three regimes and an endogenous regressor.
+# The default covariance of the errors of selection, three regimes and an endogenous regressor.
 TOTAL_COV = np.array(
     [
         [1.0, 0.5, -0.25, 0.25, 0.3],
@@ -55,9 +69,11 @@ TOTAL_COV = np.array(
         [0.3, 0.4, 0.4, 0.4, 1.0],
     ]
 )
-_HIDDEN_PERIODS = 12
+_GROUP_SHARE = 0.2  # the share of that covariance which any group effects take
+_UNIT_SHARE = 0.5  # the share of the remainder which a panel's unit effects take
+_HIDDEN_PERIODS = 12  # for which a process with a past runs before the data begin
 
-Terms = Mapping[str, float]
+Coefficients = Mapping[str, float]  # coefficients by term
 T = TypeVar("T")
 
 
@@ -70,7 +86,7 @@ def on_weights(
     rho_selection: float = 0.5,
     rho_outcome: float | Sequence[float] = 0.5,
     selection: Mapping[str, float] | None = None,
-    outcome: Terms | Sequence[Terms] | None = None,
+    outcome: Coefficients | Sequence[Coefficients] | None = None,
     error_cov: ArrayLike | None = None,
     unit_cov: ArrayLike | None = None,
     means: Means = "spread",
@@ -86,7 +102,7 @@ def on_weights(
     group_cov: ArrayLike | None = None,
     unit_effects: Means = "spread",
     absorbing: bool = False,
-    endogenous: bool | Terms = False,
+    endogenous: bool | Coefficients = False,
     bands: Sequence[float] | None = None,
 ) -> Simulation:
     """Simulate a cross-section or a panel on given weights.
@@ -155,12 +171,10 @@ def on_weights(
     w = _with_ids(as_weights(w))
     w_outcome = None if w_outcome is None else _with_ids(as_weights(w_outcome))
     periods = _periods(w, w_outcome, n_periods)
-    hidden = _hidden_periods(
-        [selection, *([outcome] if isinstance(outcome, Mapping) else outcome or [])],
-        w,
-        w_outcome,
-        periods,
-    )
+    stated_outcomes: Sequence[object] = [outcome] if isinstance(outcome, Mapping) else outcome or []
+    hidden = _hidden_periods([selection, *stated_outcomes], w, w_outcome, periods)
+
+    # A row for each unit in each period in which it is present.
     present = {period: _at(w, period).network.labels for period in [*hidden, *periods]}
     data = pd.concat(
         [pd.DataFrame({UNIT: ids, TIME: [period] * len(ids)}) for period, ids in present.items()],
@@ -169,44 +183,72 @@ def on_weights(
     panel = bool(data[UNIT].duplicated().any())
     if len(periods) == 1 and not isinstance(w, dict) and not isinstance(w_outcome, dict):
         del data[TIME]
+
+    # The coefficients of each equation.
     selection = _terms(selection, SELECTION, "selection", panel, grouped=bool(groups))
-    count = 1 + (kind == "switching") * (1 + (selection_family == "ordered"))
+    n_outcomes = count_outcomes(kind, selection_family == "ordered")
     lagged = read_dependence(dependence, [True] * 2, means)
     defaults = BINARY_REGIMES if family in ("probit", "ordered", "poisson") else REGIMES
-    given, rhos = _each(outcome, count, "outcome"), _each(rho_outcome, count, "rho_outcome")
-    more = {ENDOGENOUS: 0.5} if endogenous else {}
+    stated_by_regime = _per_outcome(outcome, n_outcomes, "outcome")
+    rhos = _per_outcome(rho_outcome, n_outcomes, "rho_outcome")
+    endogenous_slope = {ENDOGENOUS: 0.5} if endogenous else {}
     outcomes = [
         _terms(
-            own, default | more, "outcome", panel, treated=kind == "treatment", grouped=bool(groups)
+            stated,
+            default | endogenous_slope,
+            "outcome",
+            panel,
+            treated=kind == "treatment",
+            grouped=bool(groups),
         )
-        for own, default in zip(given, defaults, strict=False)
+        for stated, default in zip(stated_by_regime, defaults, strict=False)
     ]
-    asked = endogenous if isinstance(endogenous, Mapping) else None
-    own = _terms(asked, REGRESSOR, "endogenous", panel) if endogenous else {}
-    rng = stream(seed if regressor_seed is None else regressor_seed, 1)
-    for name in regressors_of(term for terms in (selection, *outcomes, own) for term in terms):
+    stated_regressor = endogenous if isinstance(endogenous, Mapping) else None
+    regressor = _terms(stated_regressor, REGRESSOR, "endogenous", panel) if endogenous else {}
+
+    # The exogenous regressors, and the groups.
+    rng = stream(seed if regressor_seed is None else regressor_seed, REGRESSOR_STREAM)
+    all_terms = (term for terms in (selection, *outcomes, regressor) for term in terms)
+    for name in regressors_of(all_terms):
         data[name] = rng.standard_normal(len(data))
     if groups is not None:
         check_count(groups, "groups", 1)
         unit = pd.factorize(data[UNIT])[0]
         data[GROUP] = rng.permutation(unit.max() + 1)[unit] % groups
+
     links = _links(w, present)
     outcome_links = links if w_outcome is None else _links(w_outcome, present)
-    places = [*range(count + 1), *[-1] * bool(own)]
-    total, unit_share, group_share = (
-        TOTAL_COV[np.ix_(places, places)],
-        0.5 * panel,
-        0.2 * bool(groups),
-    )
+    selection_lag, outcome_lag = lagged
+    outcome_equations = [
+        TrueEquation(terms, rho, outcome_links, outcome_lag)
+        for terms, rho in zip(outcomes, rhos, strict=True)
+    ]
+
+    # The default covariances share out that of the whole error.
+    places = list(range(n_outcomes + 1))
+    if regressor:
+        places.append(len(TOTAL_COV) - 1)
+    total = TOTAL_COV[np.ix_(places, places)]
+    unit_share = _UNIT_SHARE if panel else 0.0
+    group_share = _GROUP_SHARE if groups else 0.0
+    if error_cov is None:
+        error_cov = total * (1 - group_share) * (1 - unit_share)
+    if unit_cov is None:
+        unit_cov = total * (1 - group_share) * unit_share
+    if group_cov is None:
+        group_cov = total * group_share
+
     return generate(
         data,
         kind,
-        Side(selection, rho_selection, links, lagged[0]),
-        *(Side(*each, outcome_links, lagged[1]) for each in zip(outcomes, rhos, strict=True)),
-        regressor=Side(own, rhos[0], outcome_links, lagged[1]) if own else None,
-        error_cov=total * (1 - group_share) * (1 - unit_share) if error_cov is None else error_cov,
-        unit_cov=total * (1 - group_share) * unit_share if unit_cov is None else unit_cov,
-        group_cov=groups and (total * group_share if group_cov is None else group_cov),
+        TrueEquation(selection, rho_selection, links, selection_lag),
+        *outcome_equations,
+        regressor=TrueEquation(regressor, rhos[0], outcome_links, outcome_lag)
+        if regressor
+        else None,
+        error_cov=error_cov,
+        unit_cov=unit_cov,
+        group_cov=group_cov if groups else None,
         rough=Roughness(df, variance, phi),
         bands=bands,
         hidden=sum(len(present[period]) for period in hidden),
@@ -224,16 +266,16 @@ def on_weights(
 def _hidden_periods(
     equations: Sequence[object], w: ByPeriod, w_outcome: ByPeriod | None, periods: list[Hashable]
 ) -> list[Hashable]:
-    """Those before the data, if any equation has a lag in time."""
-    if not any(term in each for each in equations if isinstance(each, Mapping) for term in LAGS):
+    """Return the periods to simulate before the data begin. Only a lag in time needs any."""
+    if not any(term in terms for terms in equations if isinstance(terms, Mapping) for term in LAGS):
         return []
     if isinstance(w, dict) or isinstance(w_outcome, dict) or len(periods) < 3:
         raise InputError("lag(s) and lag(y) need constant weights, and 3 periods or more.")
     return list(range(-_HIDDEN_PERIODS, 0))
 
 
-def _each(value: T | Sequence[T], count: int, name: str) -> Sequence[T]:
-    """One for each outcome equation."""
+def _per_outcome(value: T | Sequence[T], count: int, name: str) -> Sequence[T]:
+    """Return the argument ``name`` as one value for each of ``count`` outcome equations."""
     if not isinstance(value, list | tuple):
         return [cast(T, value)] * count
     if count == 1 or len(value) != count:
@@ -244,15 +286,20 @@ def _each(value: T | Sequence[T], count: int, name: str) -> Sequence[T]:
 
 
 def _with_ids(w: ByPeriod) -> ByPeriod:
-    def numbered(w: Weights) -> Weights:
-        network = replace(w.network, ids=w.network.labels)
-        return Weights({None: network}, w.normalize) if w.ids is None else w
+    """Return the weights, with the ids 0, 1, 2, ... given to any that have none."""
 
-    return {key: numbered(each) for key, each in w.items()} if isinstance(w, dict) else numbered(w)
+    def numbered(weights: Weights) -> Weights:
+        network = replace(weights.network, ids=weights.network.labels)
+        return Weights({None: network}, weights.normalize) if weights.ids is None else weights
+
+    if isinstance(w, dict):
+        return {period: numbered(weights) for period, weights in w.items()}
+    return numbered(w)
 
 
 def _periods(w: ByPeriod, w_outcome: ByPeriod | None, n_periods: int | None) -> list[Hashable]:
-    changing = [list(each) for each in (w, w_outcome) if isinstance(each, dict)]
+    """Return the data's periods: those of weights that change, or else 0 to ``n_periods`` - 1."""
+    changing = [list(weights) for weights in (w, w_outcome) if isinstance(weights, dict)]
     if not changing:
         n_periods = 1 if n_periods is None else n_periods
         check_count(n_periods, "n_periods", 1)
@@ -270,11 +317,15 @@ def _periods(w: ByPeriod, w_outcome: ByPeriod | None, n_periods: int | None) -> 
 
 
 def _at(w: ByPeriod, period: Hashable) -> Weights:
+    """Return the weights of one period."""
     return w[period] if isinstance(w, dict) else w
 
 
 def _links(w: ByPeriod, present: dict[Hashable, pd.Index]) -> Links:
-    """The block-diagonal matrix over periods, normalised among the units that are present."""
+    """Return the block-diagonal matrix over periods, normalised among the units present.
+
+    ``present`` holds the ids of each period's units, in the order of the rows.
+    """
     blocks = []
     for period, ids in present.items():
         weights = _at(w, period)
@@ -288,7 +339,7 @@ def _links(w: ByPeriod, present: dict[Hashable, pd.Index]) -> Links:
 
 
 def _terms(
-    given: Mapping[str, float] | None,
+    stated: Mapping[str, float] | None,
     default: Mapping[str, float],
     name: str,
     panel: bool,
@@ -296,28 +347,38 @@ def _terms(
     treated: bool = False,
     grouped: bool = False,
 ) -> dict[str, float]:
-    """Every term of the model that will be fitted, in its order, with its coefficient."""
-    if given is not None and not (isinstance(given, Mapping) and given):
+    """Return every term of one equation with its coefficient, in the order that a fit has them.
+
+    The coefficients are those that the user ``stated`` in the argument ``name``, or else the
+    ``default`` ones, and 0 for a term that they lack. A ``panel`` has unit means, a ``treated``
+    equation has the treatment, and a ``grouped`` one may have group means. A stated term that the
+    equation cannot have is refused, whereas a default one is left out.
+    """
+    if stated is not None and not (isinstance(stated, Mapping) and stated):
         raise InputError(f'{name} must map terms to coefficients, as in {{"x1": 1.0}}.')
-    values = default if given is None else given
-    regressors, spilt = written(map(str, values)), f"W({INDICATOR})"
-    if name == "selection" and spilt in regressors:
-        raise InputError(f"{spilt} belongs to the outcome. For selection, use dependence='lag'.")
+    values = default if stated is None else stated
+    regressors = written(map(str, values))
+    spillover = f"W({INDICATOR})"
+    if name == "selection" and spillover in regressors:
+        raise InputError(
+            f"{spillover} belongs to the outcome. For selection, use dependence='lag'."
+        )
     for term in regressors_of(regressors):
         if not term.isidentifier() or term in (UNIT, TIME, RESPONSE, GROUP):
             raise InputError(f"{term!r} cannot name a regressor. Use a plain name, such as x1.")
-    terms = [
-        *[INTERCEPT] * (INTERCEPT in values),
-        *regressors,
-        *[INDICATOR] * treated,
-        *(
-            f"mean({term})"
-            for term in regressors
-            if panel and term not in (spilt, ENDOGENOUS, *LAGS)
-        ),
-        *(term for term in values if grouped and term.startswith("group_mean(")),
-    ]
-    if given is not None and (extra := [term for term in given if term not in terms]):
+
+    terms = [INTERCEPT] if INTERCEPT in values else []
+    terms += regressors
+    if treated:
+        terms.append(INDICATOR)
+    if panel:
+        not_exogenous = (spillover, ENDOGENOUS, *LAGS)
+        terms += [f"mean({term})" for term in regressors if term not in not_exogenous]
+    if grouped:
+        terms += [term for term in values if term.startswith("group_mean(")]
+
+    extra = [term for term in stated or () if term not in terms]
+    if extra:
         raise InputError(
             f"The {name} equation has no term {listing(extra)}. A unit mean needs a panel and its "
             'regressor, and "s" belongs to the outcome with kind="treatment".'

@@ -10,7 +10,7 @@ from scipy import sparse
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
 from spsel.design.roles import Kind
-from spsel.simulate.process import Side, generate, stream
+from spsel.simulate.process import NETWORK_STREAM, REGRESSOR_STREAM, TrueEquation, generate, stream
 from spsel.simulate.roughness import Roughness
 from spsel.simulate.simulation import TIME, UNIT, Simulation
 from spsel.weights.weights import Weights
@@ -30,7 +30,7 @@ def ding_egger(
     seed: int = 0,
     regressor_seed: int | None = None,
 ) -> Simulation:
-    """The panel of Ding and Egger (2018), section 4.1.
+    """Simulate the panel of Ding and Egger (2018), section 4.1.
 
     Units stand on a ring and are linked to the five before and the five behind. Selection depends
     on ``x1``, ``x2`` and their unit means, the outcome on ``x1`` and its mean. There are no
@@ -67,11 +67,13 @@ def ding_egger(
     check_count(n_periods, "n_periods", 1)
     if not abs(correlation) <= 1:
         raise InputError(f"correlation must lie within ±1, not {correlation}.")
+
     w, links = _ring(n_units, n_periods)
-    rng = stream(seed if regressor_seed is None else regressor_seed, 1)
+    rng = stream(seed if regressor_seed is None else regressor_seed, REGRESSOR_STREAM)
     x1, x2 = rng.standard_normal((2, n_units * n_periods))
     period, unit = np.divmod(np.arange(n_units * n_periods), n_units)
     data = pd.DataFrame({UNIT: unit, TIME: period, "x1": x1, "x2": x2})
+
     selection = {"x1": 1.0, "x2": 1.0}
     outcome = {"x1": 1.0, "s": 1.0} if kind == "treatment" else {"x1": 1.0}
     if n_periods > 1:
@@ -79,10 +81,16 @@ def ding_egger(
         outcome |= {"mean(x1)": 3.0}
     else:
         del data[TIME]
+
     cov = [[1.0, correlation], [correlation, 1.0]]
-    sides = Side(selection, rho_selection, links), Side(outcome, rho_outcome, links)
+    equations = (
+        TrueEquation(selection, rho_selection, links),
+        TrueEquation(outcome, rho_outcome, links),
+    )
     rough = Roughness(df, variance, phi)
-    return generate(data, kind, *sides, error_cov=cov, unit_cov=cov, seed=seed, w=w, rough=rough)
+    return generate(
+        data, kind, *equations, error_cov=cov, unit_cov=cov, seed=seed, w=w, rough=rough
+    )
 
 
 def dogan_taspinar(
@@ -97,7 +105,7 @@ def dogan_taspinar(
     network_seed: int | None = None,
     regressor_seed: int | None = None,
 ) -> Simulation:
-    """The cross-section of Doğan and Taşpınar (2016), section 4, with a quarter not selected.
+    """Simulate the cross-section of Doğan and Taşpınar (2016), section 4, a quarter unselected.
 
     Groups have 10 to 15 members. Each member names the next one to four; one for whom these run
     past the end of the group names, as the paper prints it, only those that wrap to its start.
@@ -128,17 +136,19 @@ def dogan_taspinar(
     check_count(n_groups, "n_groups", 1)
     if not tau**2 <= 1.2:
         raise InputError(f"tau must lie within ±√1.2, the product of the errors' s.d., not {tau}.")
-    group, links = _groups(n_groups, stream(seed if network_seed is None else network_seed, 0))
+
+    network_rng = stream(seed if network_seed is None else network_seed, NETWORK_STREAM)
+    group, links = _groups(n_groups, network_rng)
     n = len(group)
-    rng = stream(seed if regressor_seed is None else regressor_seed, 1)
+    rng = stream(seed if regressor_seed is None else regressor_seed, REGRESSOR_STREAM)
     data = pd.DataFrame(
         {UNIT: np.arange(n), "group": group, "x1": rng.random(n), "x2": rng.standard_normal(n)}
     )
     return generate(
         data,
         "sample",
-        Side({"Intercept": -0.2, "x1": 2.0}, rho_selection, links),
-        Side({"Intercept": 0.4, "x2": 1.2}, rho_outcome, links),
+        TrueEquation({"Intercept": -0.2, "x1": 2.0}, rho_selection, links),
+        TrueEquation({"Intercept": 0.4, "x2": 1.2}, rho_outcome, links),
         error_cov=[[1.0, tau], [tau, 1.2]],
         unit_cov=np.zeros((2, 2)),
         rough=Roughness(df, variance),
@@ -149,7 +159,7 @@ def dogan_taspinar(
 
 @lru_cache(maxsize=2)
 def _ring(n_units: int, n_periods: int) -> tuple[Weights, sparse.csr_array]:
-    """The weights, and their block-diagonal matrix over all periods."""
+    """Return the weights of a ring with ten neighbours each, and their matrix over all periods."""
     focal = np.repeat(np.arange(n_units), 10)
     neighbor = (focal + np.tile([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5], n_units)) % n_units
     ring = sparse.csr_array((np.full(len(focal), 0.1), (focal, neighbor)))
@@ -158,14 +168,17 @@ def _ring(n_units: int, n_periods: int) -> tuple[Weights, sparse.csr_array]:
 
 
 def _groups(n_groups: int, rng: np.random.Generator) -> tuple[np.ndarray, sparse.csr_array]:
-    """Each unit's group, and the row-normalised links."""
+    """Draw Doğan and Taşpınar's network. Return each unit's group, and the row-normalised links."""
     sizes = rng.integers(10, 16, n_groups)
     group = np.repeat(np.arange(n_groups), sizes)
-    end = np.cumsum(sizes)[group]
+    group_end = np.cumsum(sizes)[group]
     n = len(group)
+
+    # Each unit names a run of units, from the next one or, if it wraps, from its group's start.
     last = np.arange(n) + rng.integers(1, 5, n)
-    wraps = last >= end
-    first = np.where(wraps, end - sizes[group], np.arange(n) + 1)
+    wraps = last >= group_end
+    first = np.where(wraps, group_end - sizes[group], np.arange(n) + 1)
     degree = np.where(wraps, last - sizes[group], last) - first + 1
     focal, step = np.nonzero(np.arange(4) < degree[:, None])
-    return group, sparse.csr_array((1 / degree[focal], (focal, first[focal] + step)), shape=(n, n))
+    links = sparse.csr_array((1 / degree[focal], (focal, first[focal] + step)), shape=(n, n))
+    return group, links

@@ -1,6 +1,10 @@
-"""Simulated errors that are heavy-tailed, unequal or serially correlated."""
+"""Simulated errors that are heavy-tailed, unequal or serially correlated.
+
+An outcome's own noise is the part of its error that the selection error does not explain.
+"""
 
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +21,12 @@ from spsel.simulate.simulation import INTERCEPT, TIME, UNIT
 class Roughness(NamedTuple):
     """Departures from ideal errors, as `spsel.Errors` models them."""
 
-    df: float | None = None
-    variance: Mapping[str, float] | None = None
-    phi: float | None = None
+    df: float | None = None  # the degrees of freedom of the own noise's t tails
+    variance: Mapping[str, float] | None = None  # the slopes of its log variance, by regressor
+    phi: float | None = None  # the AR(1) coefficient of all the idiosyncratic errors
 
     def errors(self) -> Errors | None:
+        """Return the option ``errors`` that the true model needs, or None for ideal errors."""
         if self == Roughness():
             return None
         return Errors(
@@ -31,7 +36,7 @@ class Roughness(NamedTuple):
         )
 
     def spread(self, data: pd.DataFrame) -> np.ndarray:
-        """Each row's variance, up to a factor."""
+        """Return the variance of each row's own noise, up to a common factor."""
         slopes = pd.Series(self.variance or {}, dtype=float)
         if not (slopes.index.isin(data.columns).all() and np.isfinite(slopes).all()):
             raise InputError(f"variance must map regressors to finite slopes, not {self.variance}.")
@@ -40,36 +45,68 @@ class Roughness(NamedTuple):
     def apply(
         self, errors: np.ndarray, slopes: np.ndarray, data: pd.DataFrame, rng: np.random.Generator
     ) -> np.ndarray:
-        """Rescale the outcome's own noise, keeping its mean variance; then let errors persist."""
+        """Make normal errors rough, in place, and return them.
+
+        ``errors`` is (equations, rows) with selection first, and ``slopes`` holds the regression of
+        each other equation's error on selection's. The own noise is rescaled, keeping its mean
+        variance, and then the errors are made to persist.
+        """
         spread = self.spread(data) / self.spread(data).mean()
         if self.df is not None:
             if not 2 < self.df < np.inf:
                 raise InputError(f"df must be a finite number above 2, not {self.df}.")
             spread *= (self.df - 2) / rng.chisquare(self.df, len(data))
-        errors[1:] += (errors[1:] - np.outer(slopes, errors[0])) * (np.sqrt(spread) - 1)
-        if self.phi is None:
-            return errors
-        if not abs(self.phi) < 1 or TIME not in data:
-            raise InputError(f"phi must lie within ±1 and needs a panel. Got {self.phi}.")
-        (period, periods), (unit, ids) = (pd.factorize(data[key]) for key in (TIME, UNIT))
-        check_clock(ticks := clock(periods, data[TIME].dtype), periods, unit, period)
-        last, when = np.zeros((len(errors), len(ids))), np.full(len(ids), -np.inf)
-        for t, now in sorted(enumerate(np.asarray(ticks)), key=lambda pair: pair[1]):
-            here = unit[rows := period == t]
-            kept = self.phi ** (now - when[here])
-            last[:, here] = kept * last[:, here] + np.sqrt(1 - kept**2) * errors[:, rows]
-            errors[:, rows], when[here] = last[:, here], now
+        own_noise = errors[1:] - np.outer(slopes, errors[0])
+        errors[1:] += own_noise * (np.sqrt(spread) - 1)
+
+        if self.phi is not None:
+            _make_persistent(errors, self.phi, data)
         return errors
 
     def truth(
-        self, data: pd.DataFrame, roles: Sequence[Role], own: np.ndarray
+        self, data: pd.DataFrame, roles: Sequence[Role], noise_variances: np.ndarray
     ) -> dict[Label, float]:
-        found = {
-            label: x for label, x in ((DF.label, self.df), (PHI.label, self.phi)) if x is not None
-        }
+        """Return the true parameters of the roughness, by their labels in ``params``.
+
+        ``roles`` are the equations after selection, and ``noise_variances`` holds the mean variance
+        of each one's own noise.
+        """
+        truth = {}
+        if self.df is not None:
+            truth[DF.label] = self.df
+        if self.phi is not None:
+            truth[PHI.label] = self.phi
         if self.variance:
-            levels = zip(roles, np.log(own / self.spread(data).mean()), strict=True)
-            terms = {INTERCEPT + role.suffix: x for role, x in levels}
+            intercepts = np.log(noise_variances / self.spread(data).mean())
+            terms = {
+                INTERCEPT + role.suffix: intercept
+                for role, intercept in zip(roles, intercepts, strict=True)
+            }
             terms |= self.variance
-            found |= {("variance", term): value for term, value in terms.items()}
-        return found
+            truth |= {("variance", term): value for term, value in terms.items()}
+        return truth
+
+
+def _make_persistent(errors: np.ndarray, phi: float, data: pd.DataFrame) -> None:
+    """Turn independent (equations, rows) errors into an AR(1) within each unit, in place.
+
+    The variance stays as it is. Across a gap of k periods, the correlation is ``phi ** k``.
+    """
+    if not abs(phi) < 1 or TIME not in data:
+        raise InputError(f"phi must lie within ±1 and needs a panel. Got {phi}.")
+    period, period_ids = pd.factorize(data[TIME])
+    unit, unit_ids = pd.factorize(data[UNIT])
+    ticks = clock(period_ids, data[TIME].dtype)
+    check_clock(ticks, period_ids, unit, period)
+
+    # Each unit's latest errors, and the time at which it had them.
+    latest = np.zeros((len(errors), len(unit_ids)))
+    latest_time = np.full(len(unit_ids), -np.inf)
+    in_time_order = sorted(enumerate(np.asarray(ticks)), key=itemgetter(1))
+    for code, now in in_time_order:
+        rows = period == code
+        units = unit[rows]
+        kept = phi ** (now - latest_time[units])
+        latest[:, units] = kept * latest[:, units] + np.sqrt(1 - kept**2) * errors[:, rows]
+        errors[:, rows] = latest[:, units]
+        latest_time[units] = now

@@ -11,8 +11,15 @@ from spsel.design.system import Dependence, Family, Means, UnitEffects
 from spsel.models import SampleSelection, SpatialProbit, SwitchingRegression, TreatmentSelection
 from spsel.weights.weights import ByPeriod
 
-UNIT, TIME, INDICATOR, RESPONSE, INTERCEPT = "unit", "period", "s", "y", "Intercept"
-GROUP, ENDOGENOUS = "group", "e"
+# The names of a simulated table's columns, and of the constant term.
+UNIT = "unit"
+TIME = "period"
+INDICATOR = "s"
+RESPONSE = "y"
+GROUP = "group"
+ENDOGENOUS = "e"
+INTERCEPT = "Intercept"
+
 MODELS = {
     "sample": SampleSelection,
     "treatment": TreatmentSelection,
@@ -78,7 +85,7 @@ class Simulation:
     mundlak: bool | str = "own"
 
     def model(self, **overrides: Any) -> Any:
-        """The true model on these data, ready to fit.
+        """Return the true model on these data, ready to fit.
 
         Parameters
         ----------
@@ -96,8 +103,10 @@ class Simulation:
         spatial = overrides.get("w", self.w) is not None
         if self.kind == "probit":
             shared["dependence"] = self.dependence[0] if spatial else "error"
-            shared |= {"family": "ordered"} if self.family == "ordered" else {}
+            if self.family == "ordered":
+                shared["family"] = "ordered"
             return SpatialProbit(**{"formula": self.selection, **shared, **overrides})
+
         if spatial:
             shared |= {"w_outcome": self.w_outcome, "dependence": self.dependence}
         shared |= {"errors": self.errors, "family": self.family, "endogenous": self.endogenous}
