@@ -1,4 +1,11 @@
-"""A fit joined to its data: predictions and residuals."""
+"""A fit joined to its data: predictions and residuals, and what all effects are built from.
+
+A side is the `FittedFormula` of one equation, or None if the fit lacks that equation. Equations are
+numbered by e, with 0 for selection. A scenario holds the regressors of selection and the outcomes
+in one or more views, which are versions of the data: see `expectations`. A `Point` is such data, or
+for a derivative their motion. A row is at risk if its state is a choice, which it no longer is
+after it has adopted an absorbing treatment.
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -36,15 +43,17 @@ _POSITION = "__spsel_position__"  # a column that carries the order of the user'
 
 
 class Predictor:
-    """What predictions and effects share. Call it in double precision.
+    """A fit and its design, ready to predict under changed data. Use it in double precision.
 
-    Each of them changes the `table`, turns it into a `scenario` by the equations' rebuilders, and
-    averages the rows' expectations under that.
+    Each prediction or effect changes the `table`, turns it into a `scenario` by the equations'
+    rebuilders, and averages the rows' expectations under that.
 
     Attributes
     ----------
     formulas : by name, the rebuilders of selection and the outcomes, as far as they were fitted
     frame : the variables that those read, in the design's rows
+    responses : what the fit can predict, by the name of its column in `predict`
+    thetas : the parameters that a prediction is averaged over, as `Uncertain` gives them
     setting : all that an expectation needs beside the parameters, for the data as they are
     """
 
@@ -56,49 +65,60 @@ class Predictor:
         scale: str = "formula",
         other: "tuple[Predictor, OtherRows] | None" = None,
     ) -> None:
-        """If the design is laid over ``other`` rows, those come with the fit's own predictor."""
+        """Prepare to predict from at most ``draws`` posterior draws, on the given ``scale``.
+
+        If the design is laid over other rows than the fit's, ``other`` holds the fit's own
+        predictor and those rows.
+        """
         check_count(draws, "draws", 2)
         self._estimate = estimate
         self._options = draws, scale
         self.design = design
         system = design.system
+        fit_predictor, other_rows = other or (None, None)
+
         equations = equations_of(estimate, design)
-        count = 1 + len(system.outcomes)
-        originals = other[0]._rebuilders if other else {}
+        first_endogenous = 1 + len(system.outcomes)
+        originals = fit_predictor._rebuilders if fit_predictor else {}
+        counted = other_rows.counted if other_rows else None
         self._rebuilders: dict[str, FittedFormula] = {
-            x.name: FittedFormula(design, x, originals.get(x.name), other and other[1].counted)
-            for x in equations
-            if x.name in estimate.blocks
+            equation.name: FittedFormula(design, equation, originals.get(equation.name), counted)
+            for equation in equations
+            if equation.name in estimate.blocks
         }
         sides = [self._rebuilders.get(equation.name) for equation in equations]
-        self._sides = sides[:count]
+        self._sides = sides[:first_endogenous]
         self.formulas = {side.equation.name: side for side in self._sides if side}
+
         self.uncertain = Uncertain(estimate, design, draws)
         self.observation = observation_for(estimate, design, scale)
         self.thetas = self.uncertain.thetas
         self.spread = Spread(
             design,
-            [self.uncertain.rho(e) for e in range(len(equations))],
-            [side.reach.pairs if side else np.zeros((2, 0), int) for side in sides],
-            not self.observation.predicts_latent,
+            rhos=[self.uncertain.rho(e) for e in range(len(equations))],
+            pairs=[side.reach.pairs if side else np.zeros((2, 0), int) for side in sides],
+            variances=not self.observation.predicts_latent,
         )
         variables = (name for side in self.formulas.values() for name in side.variables)
         self.frame = columns.gather(design.source.data, dict.fromkeys(variables))
         self.responses = self._responses()
-        none = np.zeros(0, int)
-        as_fitted = other[1].as_fitted if other else None
-        endogenous = (self._endogenous(e, sides[e], as_fitted) for e in range(count, len(sides)))
+
+        no_columns = np.zeros(0, int)
+        as_fitted = other_rows.as_fitted if other_rows else None
+        endogenous = (
+            self._endogenous(e, sides[e], as_fitted) for e in range(first_endogenous, len(sides))
+        )
         self.setting: Setting = Setting(
             scenario=jax.device_put(self.scenario(Point(self.frame))),
             diagonals=self.spread.diagonals,
             endogenous=jax.device_put(tuple(endogenous)),
-            paths=tuple(side.paths if side else none for side in sides),
-            echoed=tuple(side.echoed if side else none for side in sides),
+            paths=tuple(side.paths if side else no_columns for side in sides),
+            echoed=tuple(side.echoed if side else no_columns for side in sides),
             spreading=tuple(
                 self.spread.spreading(e) if side and side.absorbed and side.equation.lag else None
                 for e, side in enumerate(sides)
             ),
-            noise=other[0].setting.noise if other else (None,) * count,
+            noise=fit_predictor.setting.noise if fit_predictor else (None,) * first_endogenous,
             shapes=jax.tree.map(lambda places: np.zeros(np.shape(places)), self.uncertain.places),
             observation=self.observation,
             state=system.state,
@@ -110,6 +130,10 @@ class Predictor:
     def _endogenous(
         self, e: int, side: FittedFormula | None, as_fitted: pd.DataFrame | None
     ) -> Endogenous:
+        """Return the regressors and the left side of equation e, an endogenous regressor's.
+
+        It reads ``as_fitted`` if the design is laid over other rows, and else the design's data.
+        """
         assert side is not None
         frame = side.frame if as_fitted is None else as_fitted[side.variables]
         regressors = self._on_network(e, side, side.columns(Point(frame)))
@@ -117,18 +141,20 @@ class Predictor:
         return Endogenous(regressors, left.value, left.seen & side.known)
 
     def _level_noise(self) -> tuple[np.ndarray | None, ...]:
+        """Return `Setting.noise`: by equation, the variances of its fitted dummies, or None."""
         estimate = self._estimate
         outcomes = self.design.system.outcomes
         if not any(level_noise.has_noise(estimate, outcome) for outcome in outcomes):
             return self.setting.noise
         static = (expectations.unexplained,)
         variance = np.asarray(programs.mean_of_draws(self.thetas, self.setting, static=static))
-        return None, *(
+        by_outcome = (
             level_noise.of_levels(estimate, self.design, outcome, variance)
             if level_noise.has_noise(estimate, outcome)
             else None
             for outcome in outcomes
         )
+        return None, *by_outcome  # selection needs no correction
 
     @cached_property
     def table(self) -> FittedTable:
@@ -137,61 +163,81 @@ class Predictor:
         variables = [name for side in self._rebuilders.values() for name in side.variables]
         for equation in system.equations:  # a new unit's controls come from these
             variables += equation.recipe.variables
-        variables += parsing.variables(each.recipe.left for each in system.endogenous)
+        variables += parsing.variables(equation.recipe.left for equation in system.endogenous)
         names = (name for name in [*variables, *self._limits] if name != system.indicator)
         return FittedTable(self.design, names)
 
     @property
     def _limits(self) -> list[str]:
         """The columns at which the outcome is censored."""
-        return getattr(getattr(self.design.system.last.observation, "option", None), "columns", [])
+        censoring = getattr(self.design.system.last.observation, "option", None)
+        return getattr(censoring, "columns", [])
 
     def _responses(self) -> dict[str, Response]:
-        system, found = self.design.system, dict[str, Response]()
-        is_binary, states = len(system.levels) == 2, range(len(system.levels))
+        """Return all that this fit can predict, by the name of its column in `predict`."""
+        system = self.design.system
+        is_binary = len(system.levels) == 2
+        states = range(len(system.levels))
+
+        responses: dict[str, Response] = {}
         if "selection" in self.formulas:
-            found = {f"probability[{system.levels[j]}]": Response("probability", j) for j in states}
-            found = {"probability": Response("probability", 1)} if is_binary else found
+            if is_binary:
+                responses["probability"] = Response("probability", 1)
+            else:
+                for j in states:
+                    responses[f"probability[{system.levels[j]}]"] = Response("probability", j)
         if not system.outcomes:
-            return found
-        kinds = {"outcome": Response("outcome"), "outcome_given_state": Response("given")}
+            return responses
+
+        of_outcome = {"outcome": Response("outcome")}
         if is_binary:
-            del kinds["outcome_given_state"]
-            kinds |= {
-                "outcome_selected": Response("given", 1),
-                "outcome_unselected": Response("given", 0),
-            }
-        kinds["linear"] = Response("linear")
+            of_outcome["outcome_selected"] = Response("given", 1)
+            of_outcome["outcome_unselected"] = Response("given", 0)
+        else:
+            of_outcome["outcome_given_state"] = Response("given")
+        of_outcome["linear"] = Response("linear")
         if system.kind == "switching" or not is_binary:
-            kinds |= {f"outcome_{j}": Response("potential", j) for j in states}
-            kinds |= {"counterfactual": Response("counterfactual")} if is_binary else {}
+            of_outcome |= {f"outcome_{j}": Response("potential", j) for j in states}
+            if is_binary:
+                of_outcome["counterfactual"] = Response("counterfactual")
         if system.kind == "sample" and "selection" in self.formulas:
-            kinds["outcome_or_zero"] = Response("or zero")
-        for name, own in kinds.items():
-            ends = ("",) if own.kind == "linear" else self.observation.measures
-            found |= {name + end: own._replace(measure=j) for j, end in enumerate(ends)}
-        return found
+            of_outcome["outcome_or_zero"] = Response("or zero")
+
+        # An ordered outcome has a column for each of its categories.
+        for name, response in of_outcome.items():
+            suffixes = ("",) if response.kind == "linear" else self.observation.measures
+            for j, suffix in enumerate(suffixes):
+                responses[name + suffix] = response._replace(measure=j)
+        return responses
 
     def scenario(self, point: Point) -> Scenario:
-        """If every unit has these data."""
+        """Return the regressors, in one view, if every unit has the data of ``point``."""
         return tuple(
             self._on_network(e, side, side.columns(point)) if side else self._nothing()
             for e, side in enumerate(self._sides)
         )
 
     def views(self, point: Point, in_own_row: Point) -> Scenario:
-        """Three views of a change: of a row with its means held, of a unit, and of all units."""
+        """Return three views of a change to the data of ``point``.
+
+        In the first, one row changes and its means are held. In the second, one unit changes alone.
+        In the third, all units change. ``in_own_row`` is the change as the first view sees it, with
+        the unit's other periods as they were.
+        """
         alone = self._alone(point)
         within = alone if in_own_row is point else self._alone(in_own_row)
         return stacked(self._with_means_held(within, point), alone, self.scenario(point))
 
     def _at_rest(self, e: int, point: Point) -> Regressors:
-        """The fitted regressors or, beside a point that has a motion, their motion of 0."""
+        """Return equation e's regressors for the data as they are, in the form of ``point``.
+
+        If that has a motion, they are the regressors' derivatives, which are 0.
+        """
         level = float(point.motion is None)
         return jax.tree.map(lambda x: level * np.asarray(x), self.setting.scenario[e])
 
     def _alone(self, point: Point) -> Scenario:
-        """If each unit alone has these data, while the others keep theirs."""
+        """Return the regressors if each unit alone has these data, while the others keep theirs."""
         others = point._replace(frame=self.frame, motion=None if point.motion is None else {})
         scenario = []
         for e, side in enumerate(self._sides):
@@ -208,7 +254,7 @@ class Predictor:
         return tuple(scenario)
 
     def _with_means_held(self, alone: Scenario, point: Point) -> Scenario:
-        """With the unit means, the group means and the first values as they were fitted."""
+        """Return ``alone`` with the unit means, the group means and the first values as fitted."""
         scenario = list(alone)
         for e, side in enumerate(self._sides):
             if side is not None:
@@ -225,7 +271,10 @@ class Predictor:
     def _on_network(
         self, e: int, side: FittedFormula, built: Columns, spread: np.ndarray | None = None
     ) -> Regressors:
-        """One view. ``spread`` spares the solves, if the data around are those of another."""
+        """Return equation e's regressors in one view, once R has acted on the ``built`` columns.
+
+        Pass `Regressors.spread` as ``spread`` if it is already known, which spares the solves.
+        """
         if spread is None:
             spread = self.spread.apply(e, built.spread, side.paths)[None]
         paths = side.paths[side.echoed]
@@ -235,13 +284,14 @@ class Predictor:
         )
 
     def _nothing(self) -> Regressors:
-        """Of an equation that the fit lacks."""
+        """Return regressors with no columns, for an equation that the fit lacks."""
         rows = self.design.index.n_rows
         empty = np.zeros((1, 1, rows, 0))
         levels = np.zeros((1, 2, 0, rows))
         return Regressors(empty, empty[0, ..., None], empty, empty[..., None], levels)
 
     def check_changeable(self, variable: str) -> None:
+        """Refuse a variable in a term like ``I(x - x.mean())``, which would undo a change in it."""
         for formula in self.formulas.values():
             formula.check_changeable(variable)
         self.table.check_changeable(variable)
@@ -249,34 +299,50 @@ class Predictor:
     def known(
         self, which: Response, frame: pd.DataFrame | None = None, at_risk: np.ndarray | None = None
     ) -> np.ndarray:
-        """The rows that have the regressors which a response needs."""
+        """Mark the rows that have all the regressors and fixed effects which a response needs.
+
+        ``frame`` holds changed data, and ``at_risk`` the rows whose state is a choice in them. By
+        default both are as fitted.
+        """
         system = self.design.system
-        state = self._state(frame)
-        everyone = np.ones(len(state), bool)
-        kind, own, _ = which
-        first = self._sides[0]
-        placed = chooses = everyone
-        if first is not None:
-            placed = first.placed if frame is None else first.placed_on(frame)
-            at_risk = first.equation.seen if at_risk is None else at_risk
-            chooses = at_risk & placed & first.equation.known
-            placed = chooses | ~at_risk
-        arms = [
+        own_state = self._state(frame)
+        everyone = np.ones(len(own_state), bool)
+        kind, asked_state, _ = which
+
+        has_probability = everyone
+        has_probability_if_needed = everyone
+        selection = self._sides[0]
+        if selection is not None:
+            placed = selection.placed if frame is None else selection.placed_on(frame)
+            at_risk = selection.equation.seen if at_risk is None else at_risk
+            has_probability = at_risk & placed & selection.equation.known
+            has_probability_if_needed = has_probability | ~at_risk
+
+        known_by_arm = [
             side.known if frame is None else side.known_on(frame)
             for side in self._sides[1:]
             if side is not None
         ] or [everyone]
         if kind == "probability":
-            return chooses
+            return has_probability
         if kind in ("outcome", "or zero"):
             needs_choice = kind == "or zero" or system.kind != "sample"
-            return np.logical_and.reduce([*arms, placed if needs_choice else everyone])
-        arm = 1 - state if kind == "counterfactual" else state if own is None else own
-        found = np.array(arms)[np.minimum(arm, len(arms) - 1), np.arange(len(state))]
-        return found & chooses if kind in ("given", "counterfactual") else found
+            in_selection = has_probability_if_needed if needs_choice else everyone
+            return np.logical_and.reduce([*known_by_arm, in_selection])
+
+        # The other kinds need one outcome equation in each row.
+        arm: np.ndarray | int = own_state if asked_state is None else asked_state
+        if kind == "counterfactual":
+            arm = 1 - own_state
+        equation = np.minimum(arm, len(known_by_arm) - 1)
+        in_arm = np.array(known_by_arm)[equation, np.arange(len(own_state))]
+        return in_arm & has_probability if kind in ("given", "counterfactual") else in_arm
 
     def averaged(self, which: Response, alerts: list[SpselWarning]) -> np.ndarray:
-        """The rows that an average of this response takes, with an alert if a regime lacks some."""
+        """Mark the rows that an average of this response takes.
+
+        If a switching regression must leave some out, a warning is appended to ``alerts``.
+        """
         known = self.known(which)
         if not known.any():
             raise InputError(
@@ -294,32 +360,44 @@ class Predictor:
         return known
 
     def warned(self, table: pd.DataFrame, alerts: Iterable[SpselWarning]) -> pd.DataFrame:
-        """Give the warnings that a table of effects rests on, and keep their text with it."""
+        """Issue each distinct alert once, and return the table with their text in its ``attrs``.
+
+        That text also includes the warnings that the network's expansion has already given.
+        """
         distinct = {str(alert): alert for alert in alerts}
         for alert in distinct.values():
             warnings.warn(alert, stacklevel=5)
-        if texts := (*map(str, self.spread.alerts), *distinct):
+        texts = (*map(str, self.spread.alerts), *distinct)
+        if texts:
             table.attrs["warnings"] = texts
         return table
 
     def with_intervals(
         self, statistic: programs.Statistic, alpha: float, *arrays: PyTree, of: str | None = None
     ) -> pd.DataFrame:
-        """For an effect ``of`` a variable, by default the treatment.
+        """Return a table of estimates and intervals for an effect ``of`` a variable.
 
-        The statistic is a function of the parameters, the setting and these arrays.
+        The variable is by default the treatment. The statistic's function takes the parameters,
+        the `setting`, these ``arrays`` and its options.
         """
         cov = self._cov_for(of or self.design.system.indicator)
         return programs.with_intervals(statistic, self.uncertain, cov, alpha, self.setting, *arrays)
 
     def _cov_for(self, variable: str) -> np.ndarray:
-        """A term that rests on one cluster spoils its own effect only: to others it is a level."""
+        """Return the parameters' covariance to use for the effect of a variable.
+
+        A coefficient that rests on one cluster has no valid variance. That spoils only the effects
+        of its own variables. To the others it is a mere level, so it gets the variance that the fit
+        recorded for it, although that is too small.
+        """
         cov = self._estimate.cov.copy()
         for block, variances in self._estimate.details.get("one_cluster_variances", {}).items():
-            own = self.formulas[block].variables_in(variances) if block in self.formulas else set()
+            spoilt = (
+                self.formulas[block].variables_in(variances) if block in self.formulas else set()
+            )
             if self.design.system.kind == "switching" and block != "selection":
-                own.add(self.design.system.indicator)
-            if variable not in own:
+                spoilt.add(self.design.system.indicator)
+            if variable not in spoilt:
                 places = [self._estimate.labels.index((block, name)) for name in variances]
                 cov[places, places] = list(variances.values())
         return cov
@@ -330,7 +408,11 @@ class Predictor:
         responses: dict[str, Response] | None = None,
         at_risk: np.ndarray | None = None,
     ) -> pd.DataFrame:
-        """By default every response, in the design's order, with NaN where it is unknown."""
+        """Return a column for each of the ``responses``, by default all, in the design's order.
+
+        Each is averaged over the `thetas`, and is NaN where it is unknown. ``frame`` and
+        ``at_risk`` are as in `known`.
+        """
         setting = self.setting
         responses = responses or self.responses
         if frame is not None:
@@ -338,39 +420,49 @@ class Predictor:
             setting = setting._replace(scenario=scenario, state=self._state(frame))
         if at_risk is not None and "selection" in self.formulas:
             setting = setting._replace(is_given=~at_risk)
+
         static = expectations.responses, tuple(responses.values())
-        values = np.reshape(
-            programs.mean_of_draws(self.thetas, setting, static=static), (len(responses), -1)
-        )
-        pairs = zip(responses.items(), values, strict=True)
+        means = programs.mean_of_draws(self.thetas, setting, static=static)
+        by_response = np.reshape(means, (len(responses), -1))
         return pd.DataFrame(
-            {name: np.where(self.known(own, frame, at_risk), x, np.nan) for (name, own), x in pairs}
+            {
+                name: np.where(self.known(response, frame, at_risk), values, np.nan)
+                for (name, response), values in zip(responses.items(), by_response, strict=True)
+            }
         )
 
     def probability(self) -> np.ndarray:
-        """Of any state but the first."""
+        """Return each row's probability of any state but the first, in the design's order."""
         if "selection" not in self.formulas:
             raise InputError("This fit has no selection equation, so no probabilities.")
-        return 1 - self.expectations(responses={"": Response("probability", 0)})[""].to_numpy()
+        table = self.expectations(responses={"first": Response("probability", 0)})
+        return 1 - table["first"].to_numpy()
 
     def predict(self, data: object = None) -> pd.DataFrame:
+        """Return every response for the rows of ``data``, in their order and under their index.
+
+        Without data, it predicts the fitted rows.
+        """
         if data is None:
             return self.in_user_order(self.expectations())
-        given = as_frame(data)
-        if not len(given):
+        frame = as_frame(data)
+        if not len(frame):
             raise InputError("The data have no rows to predict.")
+
         is_spatial = self.design.system.is_spatial
-        needed = [*self._limits] * (not is_spatial)
+        needed: list[str] = [] if is_spatial else list(self._limits)
         for formula in self.formulas.values():
-            needed += [*formula.recipe.variables, *formula.absorbed * (not is_spatial)]
-        made = {self.design.system.indicator, *self.table.shifts, *self.design.controls}
+            needed += formula.recipe.variables
+            if not is_spatial:
+                needed += formula.absorbed
+        made_by_model = {self.design.system.indicator, *self.table.shifts, *self.design.controls}
         for name in needed:
-            if name not in made:
-                column(given, name, nested=True)  # which refuses a table that lacks it
-        return self._predict_linked(given) if is_spatial else self._predict_any(given)
+            if name not in made_by_model:
+                column(frame, name, nested=True)  # which refuses a table that lacks it
+        return self._predict_linked(frame) if is_spatial else self._predict_any(frame)
 
     def _predict_linked(self, data: pd.DataFrame) -> pd.DataFrame:
-        """With a network, where the data must hold all the fitted rows."""
+        """Predict for a model with a network, where the data must hold all the fitted rows."""
         design = self.design
         system = design.system
         aligned = align(design, data.assign(**{_POSITION: np.arange(len(data))}))
@@ -382,12 +474,14 @@ class Predictor:
             raise InputError(
                 f"On a network the rows keep their groups. Leave {groups.name} as it was fitted."
             )
+
         merged = self.table.merged(data, origin)
         frame = merged.frame.take(rows).reset_index(drop=True)
         self._check_changes(frame)
         for formula in self.formulas.values():
             formula.check_complete(frame, aligned.index)
         frame = frame[list(self.frame)]
+
         is_treatment = system.kind in ("treatment", "switching")
         states = states_in(design, aligned) if system.spills or is_treatment else None
         if states is not None:
@@ -398,12 +492,13 @@ class Predictor:
                     "observed."
                 )
             frame[system.indicator] = system.coded(np.where(np.isnan(states), system.state, states))
+
         at_risk = self.table.at_risk(merged.frame)[rows]
         table = self.expectations(frame, at_risk=at_risk).set_axis(aligned.index)
         return table.take(np.argsort(rows))
 
     def _predict_any(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Without a network, where no row depends on another unit's."""
+        """Predict any rows for a model without a network, where no row reads another unit's."""
         rows = OtherRows(self.table, data, self._rebuilders)
         table = pd.DataFrame(columns=list(self.responses), dtype=float)
         if len(rows.position):
@@ -411,18 +506,24 @@ class Predictor:
             with np.errstate(invalid="ignore"):  # a mean of values that are all missing
                 other = Predictor(self._estimate, rows.design(), *self._options, (self, rows))
                 table = other.expectations()
+
+        # What depends on a row's own state is unknown where the data do not give that.
         if self.design.system.kind in ("treatment", "switching"):
-            kinds = ["linear", "counterfactual", "given"] + ["outcome"] * (
-                "selection" not in self.formulas
-            )
-            by_state = [
-                x for x, own in self.responses.items() if own.kind in kinds and own.state is None
+            kinds = ["linear", "counterfactual", "given"]
+            if "selection" not in self.formulas:
+                kinds.append("outcome")
+            in_own_state = [
+                name
+                for name, response in self.responses.items()
+                if response.kind in kinds and response.state is None
             ]
-            table.loc[~rows.has_state, by_state] = np.nan
+            table.loc[~rows.has_state, in_own_state] = np.nan
+
         table = table.set_axis(rows.position)[rows.position >= 0]
         return table.reindex(rows.shown).set_axis(data.index[rows.shown])
 
     def _check_changes(self, frame: pd.DataFrame) -> None:
+        """Apply `check_changeable` to each variable in which the frame differs from the fit."""
         fitted = self.table.frame.take(self.design.source.position)
         for name in self.table.sources(self.frame):
             is_same = name not in frame or (
@@ -432,38 +533,53 @@ class Predictor:
                 self.check_changeable(name)
 
     def _state(self, frame: pd.DataFrame | None) -> np.ndarray:
+        """Return each row's state: the frame's if it holds the indicator, else the observed one."""
         if frame is None or self.design.system.indicator not in frame:
             return self.design.system.state
-        given = frame[self.design.system.indicator]
-        return (given.cat.codes if given.dtype == "category" else given).to_numpy(int)
+        indicator = frame[self.design.system.indicator]
+        codes = indicator.cat.codes if indicator.dtype == "category" else indicator
+        return codes.to_numpy(int)
 
     @property
     def behind_residuals(self) -> dict[str, list[Response]]:
-        """For each left side, the responses whose sum, times 1, 2, ..., is its expectation."""
-        system, count = self.design.system, len(self.observation.measures)
-        found = {"selection": [Response("probability", j) for j in range(1, len(system.levels))]}
-        found["outcome"] = [Response("given", None, j) for j in range(count > 1, count)]
-        fitted = {"selection": "selection" in self.formulas, "outcome": system.outcomes}
-        return {name: own for name, own in found.items() if fitted[name]}
+        """For each fitted left side, the responses that make up its expectation.
+
+        That is the first of them, plus 2 times the second, and so on. An ordered left side has one
+        for each level above the lowest, which counts as 0.
+        """
+        system = self.design.system
+        responses: dict[str, list[Response]] = {}
+        if "selection" in self.formulas:
+            responses["selection"] = [
+                Response("probability", j) for j in range(1, len(system.levels))
+            ]
+        if system.outcomes:
+            n_measures = len(self.observation.measures)
+            first = 1 if n_measures > 1 else 0
+            responses["outcome"] = [Response("given", None, j) for j in range(first, n_measures)]
+        return responses
 
     def residuals(self) -> pd.DataFrame:
-        """Each left side less its expectation given what precedes it, in the design's order.
+        """Return each left side less its expectation, in the design's order.
 
-        An ordered one counts its levels from 0.
+        The outcome's expectation is given the row's state. An ordered left side counts its levels
+        from 0.
         """
-        system, found = self.design.system, {}
+        system = self.design.system
         if isinstance(self.observation, Interval) and self.observation.predicts_latent:
             raise InputError("An interval outcome has no residuals. Use predict().")
-        values = {
+        observed = {
             "selection": system.state,
             "outcome": np.where(system.observed, system.response, np.nan),
         }
-        for name, own in self.behind_residuals.items():
-            expected = self.expectations(responses=dict(zip(map(str, own), own, strict=True)))
-            found[name] = values[name] - expected.to_numpy() @ np.arange(1, len(own) + 1)
-        return pd.DataFrame(found)
+        residuals = {}
+        for name, responses in self.behind_residuals.items():
+            parts = self.expectations(responses={str(response): response for response in responses})
+            expected = parts.to_numpy() @ np.arange(1, len(responses) + 1)
+            residuals[name] = observed[name] - expected
+        return pd.DataFrame(residuals)
 
     def in_user_order(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.set_axis(self.design.source.data.index).take(
-            np.argsort(self.design.source.position)
-        )
+        """Put a table of the design's rows in the order of the user's data, under their index."""
+        source = self.design.source
+        return table.set_axis(source.data.index).take(np.argsort(source.position))
