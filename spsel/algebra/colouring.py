@@ -1,4 +1,13 @@
-"""The order of a latent sweep: steps of sites that are independent given all the others."""
+"""The order of a Gibbs sweep over the latent values, and the tables that the sweep reads.
+
+A *site* is a row of W. Two sites are independent given all the others if the precision matrix
+I - rho (W + W') + rho² W'W does not link them. Its graph is coloured, and the sites of one colour
+are cut into *steps*, each of which is drawn at once. The sites are stored step by step, with
+padding, and a place in that order is a *slot*. Sites with similar numbers of neighbours in the
+precision matrix form a *tier*, whose steps share one shape.
+
+The long rows of hubs are cut into *pieces* (see `spsel.algebra.hubs`).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -21,61 +30,72 @@ MAX_PRECISION_ENTRIES = 100_000_000
 _BYTES_AN_ENTRY = 120  # at the peak, while the tables are built
 _WIDEST = {"cpu": 512}  # sites in a step: a processor's cache holds that many
 _WIDEST_ELSEWHERE = 2**22  # each step is a launch, so a whole colour goes at once
-_REGION = 8192  # sites
+_REGION = 8192  # consecutive sites, all of whose colours are swept before the next ones
 
 Carry = TypeVar("Carry")
 
 
 class Tier(NamedTuple):
-    """Sites of similar degree. The precision is I - rho (W + W') + rho² W'W.
+    """The sweep's tables for sites of similar degree, ``width`` sites to a step.
 
-    Where the rows of hubs are split, their pieces take their place in W'W and among the residuals.
+    The first three hold each site's row of the precision I - rho (W + W') + rho² W'W, off the
+    diagonal. The next three hold its column of I - rho W. Where the rows of hubs are split, their
+    pieces take their place in W'W and among the residuals.
     """
 
-    neighbour: Array  # (steps, degree, width) slots
+    neighbour: Array  # (steps, degree, width) the slots of a site's neighbours in the precision
     linear: Array  # (steps, degree, width) entries of W + W'
     quadratic: Array  # (steps, degree, width) entries of W'W off the diagonal
     reached: Array  # (steps, entries, width) the residuals that a site enters; padding is the last
     direct: Array  # (steps, entries, width) bool: its column of I
     link: Array  # (steps, entries, width) its column of W
-    change: Array | None = None  # the same of (W - W̄)'(W - W̄), where this is W̄'s tier
+    # Where this is the tier of a panel's mean network W̄: like ``quadratic``, of (W - W̄)'(W - W̄).
+    change: Array | None = None
 
     def own(self, x: Array, start: Array) -> Array:
-        """One step's slots of ``x``."""
+        """Return the rows of ``x``, (slots, ...), for the step that begins at slot ``start``."""
         width = self.neighbour.shape[-1]
         return lax.dynamic_slice_in_dim(x, start, width, allow_negative_indices=False)
 
 
 class Schedule(NamedTuple):
-    """Sites stored step by step, so that each step writes one slice."""
+    """The order of a sweep. Sites are stored step by step, so that each step writes one slice."""
 
     tiers: tuple[Tier, ...]
     site: Array  # (slots,) the site in each slot; padding repeats site 0 and is never read
-    slot: Array  # (sites,)
+    slot: Array  # (sites,) the slot of each site
     diagonal: Array  # (slots,) of W'W
-    pieces: Pieces | None = None
+    pieces: Pieces | None = None  # None if no row is split
 
     def scan(self, step: Callable[[Carry, Array, Tier], Carry], carry: Carry) -> Carry:
-        """Run ``step(carry, first slot, tables)`` for each step of independent sites in turn."""
-        used = 0
+        """Run ``step(carry, first slot, tables)`` for each step in turn, and return the last carry.
+
+        The tables are a `Tier` without its leading axis of steps.
+        """
+        n_slots = 0
         for tier in self.tiers:
             steps, _, width = tier.neighbour.shape
-            inputs = used + width * jnp.arange(steps), tier
-            carry, _ = lax.scan(lambda carry, own: (step(carry, *own), None), carry, inputs)
-            used += steps * width
+            starts = n_slots + width * jnp.arange(steps)
+            carry, _ = lax.scan(
+                lambda carry, inputs: (step(carry, *inputs), None), carry, (starts, tier)
+            )
+            n_slots += steps * width
         return carry
 
 
 def count_pairs(matrix: sparse.csr_array, hubs: np.ndarray) -> float:
-    """A bound on the entries of the sweep's tables."""
+    """Return a bound on the entries of the sweep's tables, if the rows in ``hubs`` are split."""
     component = connected_components(matrix, directed=False)[1]
     degree = np.diff(matrix.indptr).astype(float)
     by_paths = np.bincount(component, degree * (np.where(hubs, PIECE, degree) + 2))
-    return float(np.minimum(by_paths, np.bincount(component).astype(float) ** 2).sum())
+    all_pairs = np.bincount(component).astype(float) ** 2
+    return float(np.minimum(by_paths, all_pairs).sum())
 
 
 def refuse_if_too_large(matrix: sparse.csr_array) -> None:
-    entries, degree = count_pairs(matrix, find_hubs(matrix)), np.diff(matrix.indptr)
+    """Raise an `InputError` if the sweep's tables for this network would take too much memory."""
+    entries = count_pairs(matrix, find_hubs(matrix))
+    degree = np.diff(matrix.indptr)
     if entries > MAX_PRECISION_ENTRIES:
         raise InputError(
             f"The network is too dense: its {matrix.nnz:,} links (up to {degree.max():,.0f} for "
@@ -89,32 +109,39 @@ def refuse_if_too_large(matrix: sparse.csr_array) -> None:
 def build_schedule(
     matrix: sparse.csr_array, hubs: np.ndarray | None = None, whole: ParentNetwork | None = None
 ) -> Schedule:
-    """``hubs`` marks the rows to split, if not those that `find_hubs` chooses.
+    """Build the sweep's order and tables for the weights ``matrix``.
 
-    With ``whole``, the tables take one of a few shapes, which it alone decides. Only its own sites
-    are drawn, which come first. The others must have no links, and are left with arbitrary values.
+    ``hubs`` marks the rows to split, if not those that `find_hubs` chooses.
+
+    If the matrix is part of a ``whole`` network, the tables take one of a few shapes, which the
+    whole alone decides, as it does the hubs. Only the sites that have a place in it are drawn, and
+    they come first. The others must have no links, and are left with arbitrary values.
     """
     sites = matrix.shape[0]
     if whole is None:
-        split, both, columns, diagonal = _precision(matrix, hubs)
-        slot, shapes = _plan(both, columns, False)
+        split, off_diagonal, columns, diagonal = _precision(matrix, hubs)
+        slot, shapes = _plan(off_diagonal, columns, rounded=False)
     else:
         hubs = find_hubs(whole.links)
-        slot, shapes = _plan(*_precision(whole.links, hubs)[1:3], True)
-        split, both, columns, diagonal = _precision(matrix, pad(hubs[whole.place], sites))
+        slot, shapes = _plan_whole(whole.links, hubs)
+        split, off_diagonal, columns, diagonal = _precision(matrix, pad(hubs[whole.place], sites))
         slot = slot[whole.place]
 
-    tiers, used = [], 0
+    tiers = []
+    n_slots = 0
     for steps, degree, entries, width in shapes:
-        members = np.flatnonzero((slot >= used) & (slot < used + steps * width))
-        place = slot[members] - used
-        neighbour, linear, quadratic = _tables(both[members], 0, place, steps, degree, width)
-        outside = columns.shape[1]
-        reached, direct, link = _tables(columns[members], outside, place, steps, entries, width)
+        members = np.flatnonzero((slot >= n_slots) & (slot < n_slots + steps * width))
+        place = slot[members] - n_slots
+        neighbour, linear, quadratic = _tables(
+            off_diagonal[members], 0, place, steps, degree, width
+        )
+        past_last = columns.shape[1]
+        reached, direct, link = _tables(columns[members], past_last, place, steps, entries, width)
         tables = slot[neighbour], linear, quadratic, reached, direct != 0, link
         tiers.append(Tier(*jax.device_put(tables)))
-        used += steps * width
-    site = np.zeros(used, dtype=np.int32)
+        n_slots += steps * width
+
+    site = np.zeros(n_slots, dtype=np.int32)
     site[slot] = np.arange(len(slot))
     site, slot, diagonal = jax.device_put((site, pad(slot, sites), diagonal[site]))
     return Schedule(tuple(tiers), site, slot, diagonal, split.pieces())
@@ -123,101 +150,169 @@ def build_schedule(
 def _precision(
     matrix: sparse.csr_array, hubs: np.ndarray | None
 ) -> tuple[Split, sparse.csr_array, sparse.csr_array, np.ndarray]:
-    """A complex matrix keeps two sets of a `Tier`'s entries on one pattern."""
+    """Return the sparse matrices that a `Tier`'s tables are filled from.
+
+    Two of them are complex, which keeps two sets of entries on one pattern.
+
+    Returns
+    -------
+    split
+        W with the rows of its hubs cut into pieces.
+    off_diagonal
+        (sites, sites): W + W' as the real part, and W'W without its diagonal as the imaginary part.
+    columns
+        (sites, residuals): each site's column of I as the real part, and of W as the imaginary.
+    diagonal
+        (sites,): the diagonal of W'W.
+    """
     split = split_rows(matrix, find_hubs(matrix) if hubs is None else hubs)
     gram = split.gram()
     diagonal = gram.diagonal()
-    both = (matrix + matrix.T + 1j * (gram - sparse.diags_array(diagonal))).tocsr()
-    both.eliminate_zeros()
-    return split, both, (split.own + 1j * split.links).T.tocsr(), diagonal
+    off_diagonal = (matrix + matrix.T + 1j * (gram - sparse.diags_array(diagonal))).tocsr()
+    off_diagonal.eliminate_zeros()
+    columns = (split.own + 1j * split.links).T.tocsr()
+    return split, off_diagonal, columns, diagonal
 
 
 def _plan(
-    both: sparse.csr_array, columns: sparse.csr_array, rounded: bool
+    off_diagonal: sparse.csr_array, columns: sparse.csr_array, rounded: bool
 ) -> tuple[np.ndarray, list[tuple[int, int, int, int]]]:
-    """Each site's slot, and each tier's steps, degree, entries and width."""
-    degree, entries = np.diff(both.indptr), np.diff(columns.indptr)
+    """Return each site's slot, and each tier's steps, degree, entries and width.
+
+    The matrices are those of `_precision`. If ``rounded``, the shapes are rounded up to one of a
+    few sizes, so that similar networks share them.
+    """
+    degree = np.diff(off_diagonal.indptr)
+    entries = np.diff(columns.indptr)
     room = degree_size if rounded else int
-    base = max(32, 2 * np.median(degree))
     widest = _WIDEST.get(jax.default_backend(), _WIDEST_ELSEWHERE)
-    level = np.ceil(np.log(np.maximum(degree / base, 1)) / np.log(3))
-    slot, shapes, used = np.zeros(len(degree), dtype=np.int32), [], 0
-    for members in (np.flatnonzero(level == value) for value in np.unique(level)):
-        graph = both[members][:, members]
-        colour = _first_fit(graph)
-        # Where a colour takes many steps anyway, it need not be like the others.
-        count, sites = int(colour.max()) + 1, site_size(len(members)) if rounded else len(members)
-        if sites > 4 * widest * count:
-            width, fewest = widest, 0
-        else:
-            count = coarse_size(degree_size(count)) if rounded else count
-            each = -(-(sites + sites // 32) // count)
-            parts = -(-each // widest)
-            width = -(-each // parts)
-            colour, fewest = _evened(graph, colour, count, parts * width), parts * count * rounded
-        place, steps = _pack(colour, width)
-        steps = max(steps, fewest)
-        slot[members] = used + place
+
+    # The first tier takes all ordinary degrees, and each later one reaches three times as far.
+    ordinary_degree = max(32, 2 * np.median(degree))
+    tier_of_site = np.ceil(np.log(np.maximum(degree / ordinary_degree, 1)) / np.log(3))
+
+    slot = np.zeros(len(degree), dtype=np.int32)
+    shapes = []
+    n_slots = 0
+    for tier in np.unique(tier_of_site):
+        members = np.flatnonzero(tier_of_site == tier)
+        place, steps, width = _plan_tier(off_diagonal[members][:, members], widest, rounded)
+        slot[members] = n_slots + place
         shapes.append((steps, room(degree[members].max()), room(entries[members].max()), width))
-        used += steps * width
+        n_slots += steps * width
     return slot, shapes
 
 
+def _plan_whole(
+    links: sparse.csr_array, hubs: np.ndarray
+) -> tuple[np.ndarray, list[tuple[int, int, int, int]]]:
+    """Return the `_plan` of a whole network, with the rounded shapes that its parts share."""
+    _, off_diagonal, columns, _ = _precision(links, hubs)
+    return _plan(off_diagonal, columns, rounded=True)
+
+
+def _plan_tier(graph: sparse.csr_array, widest: int, rounded: bool) -> tuple[np.ndarray, int, int]:
+    """Colour one tier's ``graph``, and cut it into steps of at most ``widest`` sites.
+
+    Returns each site's slot within the tier, the number of steps, and their width.
+    """
+    colour = _first_fit(graph)
+    n_colours = int(colour.max()) + 1
+    sites = site_size(graph.shape[0]) if rounded else graph.shape[0]
+
+    fewest_steps = 0
+    if sites > 4 * widest * n_colours:
+        # Where a colour takes many steps anyway, it need not be as large as the others.
+        width = widest
+    else:
+        if rounded:
+            n_colours = coarse_size(degree_size(n_colours))
+        sites_a_colour = -(-(sites + sites // 32) // n_colours)  # with a little slack
+        steps_a_colour = -(-sites_a_colour // widest)
+        width = -(-sites_a_colour // steps_a_colour)
+        colour = _evened(graph, colour, n_colours, steps_a_colour * width)
+        if rounded:
+            fewest_steps = steps_a_colour * n_colours
+
+    place, steps = _pack(colour, width)
+    return place, max(steps, fewest_steps), width
+
+
 def _tables(
-    rows: sparse.csr_array, padding: int, place: np.ndarray, *shape: int
+    rows: sparse.csr_array, padding: int, place: np.ndarray, steps: int, length: int, width: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The columns of complex rows and the two parts of their values, by step, rank and slot."""
-    (row, rank), width = rank_in_row(rows), shape[-1]
-    at = (place[row] // width * shape[1] + rank) * width + place[row] % width
-    columns, real, imaginary = np.full(shape, padding, np.int32), np.zeros(shape), np.zeros(shape)
-    columns.ravel()[at] = rows.indices
-    real.ravel()[at], imaginary.ravel()[at] = rows.data.real, rows.data.imag
+    """Lay out complex sparse ``rows`` as three tables of shape (steps, length, width).
+
+    ``place`` is each row's slot within the tier. The tables hold the column of each entry, its real
+    part and its imaginary part. An unused cell has the column ``padding`` and the value 0.
+    """
+    row, rank = rank_in_row(rows)
+    cell = (place[row] // width * length + rank) * width + place[row] % width
+
+    shape = steps, length, width
+    columns = np.full(shape, padding, np.int32)
+    real = np.zeros(shape)
+    imaginary = np.zeros(shape)
+    columns.ravel()[cell] = rows.indices
+    real.ravel()[cell] = rows.data.real
+    imaginary.ravel()[cell] = rows.data.imag
     return columns, real, imaginary
 
 
 def _first_fit(graph: sparse.csr_array) -> np.ndarray:
-    """A proper colouring, with few colours."""
+    """Return a proper colouring with few colours: each site takes the first that is free."""
     sites = graph.shape[0]
     if graph.nnz == 0:
         return np.zeros(sites, dtype=int)
     graph = sparse.csr_array((np.full(graph.nnz, np.inf), graph.indices, graph.indptr), graph.shape)
-    most = int(np.diff(graph.indptr).max()) + 1
-    colour, left = np.full(sites, most, dtype=np.int32), np.arange(sites)
+    most_colours = int(np.diff(graph.indptr).max()) + 1
+    colour = np.full(sites, most_colours, dtype=np.int32)  # not yet coloured
+    uncoloured = np.arange(sites)
     row = rank_in_row(graph)[0]
-    while len(left):  # neighbours that chose at the same time may have chosen alike
-        colour_in_turn(graph, left, colour, most, lambda met: met.argmin(1))
-        left = np.unique(row[(colour[row] == colour[graph.indices]) & (row > graph.indices)])
-        colour[left] = most
+    while len(uncoloured):
+        colour_in_turn(graph, uncoloured, colour, most_colours, lambda taken: taken.argmin(1))
+        # Neighbours that chose at the same time may have chosen alike. The later one tries again.
+        clashes = (colour[row] == colour[graph.indices]) & (row > graph.indices)
+        uncoloured = np.unique(row[clashes])
+        colour[uncoloured] = most_colours
     return np.unique(colour, return_inverse=True)[1]
 
 
-def _evened(graph: sparse.csr_array, colour: np.ndarray, count: int, most: int) -> np.ndarray:
-    """Move sites to others of ``count`` colours, until none has more than ``most`` or can lose any.
+def _evened(graph: sparse.csr_array, colour: np.ndarray, n_colours: int, most: int) -> np.ndarray:
+    """Return a colouring in which, as far as sites can move, no colour has over ``most`` of them.
 
-    The sites of one colour are not linked, so any number of them can move at once.
+    Sites move from the colours that are too large to the smallest of the ``n_colours``. The sites
+    of one colour are not linked, so any number of them can move at once.
     """
-    colour, sizes = colour.copy(), np.bincount(colour, minlength=count)
+    sizes = np.bincount(colour, minlength=n_colours)
+    evened = colour.copy()
     for full in np.flatnonzero(sizes > most):
-        members = np.flatnonzero(colour == full)
+        members = np.flatnonzero(evened == full)
         rows = graph[members]
-        free = np.ones((count, len(members)), bool)
-        free[colour[rows.indices], rank_in_row(rows)[0]] = False
-        for other in np.argsort(sizes, kind="stable")[: (sizes < most).sum()]:
-            moved = np.flatnonzero(free[other])[: min(sizes[full] - most, most - sizes[other])]
-            colour[members[moved]], free[:, moved] = other, False
-            sizes[[full, other]] += -len(moved), len(moved)
+        can_take = np.ones((n_colours, len(members)), bool)
+        can_take[evened[rows.indices], rank_in_row(rows)[0]] = False
+
+        with_room = np.argsort(sizes, kind="stable")[: (sizes < most).sum()]
+        for other in with_room:
+            most_moves = min(sizes[full] - most, most - sizes[other])
+            moved = np.flatnonzero(can_take[other])[:most_moves]
+            evened[members[moved]] = other
+            can_take[:, moved] = False
+            sizes[full] -= len(moved)
+            sizes[other] += len(moved)
             if sizes[full] == most:
                 break
-    return colour
+    return evened
 
 
 def _pack(colour: np.ndarray, width: int) -> tuple[np.ndarray, int]:
-    """Cut the colour classes into steps of one width."""
-    steps = -(-np.bincount(colour) // width)
+    """Cut each colour into steps of one width. Return each site's slot, and the number of steps."""
+    steps = -(-np.bincount(colour) // width)  # of each colour
     step, lane = np.divmod(rank_in_group(colour), width)
     step += (np.cumsum(steps) - steps)[colour]
+
     # All colours of one region before the next region, so that its values stay in the cache.
-    start = np.full(steps.sum(), len(colour))
-    np.minimum.at(start, step, np.arange(len(colour)))
-    turn = np.argsort(np.argsort(start // _REGION, kind="stable"))
+    first_site = np.full(steps.sum(), len(colour))
+    np.minimum.at(first_site, step, np.arange(len(colour)))
+    turn = np.argsort(np.argsort(first_site // _REGION, kind="stable"))
     return turn[step] * width + lane, int(steps.sum())

@@ -1,4 +1,4 @@
-"""Greedy colouring, many far-apart vertices at a time."""
+"""Greedy colouring of a graph, many far-apart vertices at a time."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -6,29 +6,52 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-_ONE_BY_ONE = 4096
-_STRETCH = 16  # times the root of the order's length: several bandwidths of a planar graph
+_ONE_BY_ONE = 4096  # up to this many vertices are coloured strictly in order
+_STRETCH = 16  # a stretch's length over the root of the order's: several bandwidths, if planar
 
 
 def colour_in_turn(
     graph: sparse.csr_array,
     order: np.ndarray,
     colour: np.ndarray,
-    count: int,
+    n_colours: int,
     choose: Callable[[np.ndarray], np.ndarray],
 ) -> None:
-    """Fill in ``colour`` for the vertices in ``order``. It holds ``count`` where there is none yet.
+    """Colour the vertices in ``order`` greedily, and write the result into ``colour``.
 
-    ``choose`` gets the weight of some vertices' links to each colour, (vertices, count). A long
-    order is cut into stretches that advance side by side, each blind to the others' latest choice.
+    A long order is cut into stretches that advance side by side, by one vertex a turn. Each stretch
+    is blind to what the others choose in the same turn.
+
+    Parameters
+    ----------
+    graph
+        The weights of the links, (vertices, vertices).
+    order
+        The vertices to colour.
+    colour
+        Every vertex's colour, which is ``n_colours`` where there is none yet.
+    n_colours
+        The number of colours to choose from.
+    choose
+        Takes the total weight of some vertices' links to each colour, (vertices, n_colours), and
+        returns their colours.
     """
-    stretches = 1 if len(order) <= _ONE_BY_ONE else int(np.sqrt(len(order)) / _STRETCH)
-    turn = np.arange(len(order)) % max(-(-len(order) // stretches), 1)
-    order = order[np.argsort(turn, kind="stable")]
-    rows, edges = graph[order], np.append(0, np.cumsum(np.bincount(turn)))
-    lane = np.arange(len(order)) - np.sort(edges[turn])
-    offset = np.repeat((lane * (count + 1)).astype(np.int32), np.diff(rows.indptr))
-    for (first, last), ends in zip(pairwise(edges), pairwise(rows.indptr[edges]), strict=True):
-        near, cells = slice(*ends), (last - first) * (count + 1)
-        met = np.bincount(offset[near] + colour[rows.indices[near]], rows.data[near], cells)
-        colour[order[first:last]] = choose(met.reshape(-1, count + 1)[:, :count])
+    n_stretches = 1 if len(order) <= _ONE_BY_ONE else int(np.sqrt(len(order)) / _STRETCH)
+    stretch_length = max(-(-len(order) // n_stretches), 1)
+    turn = np.arange(len(order)) % stretch_length
+    by_turn = order[np.argsort(turn, kind="stable")]
+    rows = graph[by_turn]
+    turn_starts = np.append(0, np.cumsum(np.bincount(turn)))
+
+    # A turn tallies its links in a flat table. That has a row for each of the turn's vertices, and
+    # a column for each colour and for "none yet".
+    place_in_turn = np.arange(len(by_turn)) - np.sort(turn_starts[turn])
+    row_start = np.repeat((place_in_turn * (n_colours + 1)).astype(np.int32), np.diff(rows.indptr))
+
+    link_ranges = pairwise(rows.indptr[turn_starts])
+    for (first, last), link_range in zip(pairwise(turn_starts), link_ranges, strict=True):
+        links = slice(*link_range)
+        n_cells = (last - first) * (n_colours + 1)
+        cells = row_start[links] + colour[rows.indices[links]]
+        tally = np.bincount(cells, rows.data[links], n_cells)
+        colour[by_turn[first:last]] = choose(tally.reshape(-1, n_colours + 1)[:, :n_colours])

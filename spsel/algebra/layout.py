@@ -1,4 +1,9 @@
-"""From sparse matrices over observations to operators over sites."""
+"""From sparse weights matrices over a design's rows to filters over sites on the device.
+
+If all periods have the same units and links, W is stored once: a *site* is then a unit, and the
+periods are its *layers*. Otherwise every row is a site, and there is one layer. The sites are
+reordered so that neighbours lie close in memory. An *operator* is the `Filter` of one matrix.
+"""
 
 import hashlib
 import threading
@@ -9,6 +14,7 @@ from functools import cached_property
 
 import jax
 import numpy as np
+from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -16,58 +22,73 @@ from spsel._utils.sizes import LARGE_NETWORK, site_size
 from spsel.algebra import locality, logdet
 from spsel.algebra.colouring import count_pairs, refuse_if_too_large
 from spsel.algebra.filters import FILTERS, Filter
-from spsel.algebra.formats import dense_blocks
+from spsel.algebra.formats import Blocks, dense_blocks
 from spsel.algebra.hubs import find_hubs
 from spsel.weights.groups import Groups, Links, are_alike, block_diagonal, subset
 from spsel.weights.links import ParentNetwork
 
-_OUTLINED = 4  # links a row
+_OUTLINED = 4  # about this many links a row stand for all those of `Groups`
 _MOST_PAIRS = 4_000_000  # in the sweep's tables of a whole network that lends its shapes
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The order of rows on the device, and each matrix in that order."""
+    """The order of rows on the device, and each equation's matrix and filter in that order.
+
+    Device row ``site * layers + layer`` holds one site in one layer.
+    """
 
     order: np.ndarray  # (rows,) device row r is the caller's row order[r]
     layers: int
-    site_unit: np.ndarray  # (sites,)
+    site_unit: np.ndarray  # (sites,) the unit of each site
     matrices: tuple[Links, ...]  # (sites, sites) each
     operators: tuple[Filter, ...]
-    log_det_error: float
+    log_det_error: float  # the largest estimated error of an operator's log-determinant
     # (units, units) every link of any period or matrix, summed. A few stand for those of `Groups`.
     unit_graph: sparse.csr_array
-    colourings: dict[int, np.ndarray] = field(default_factory=dict)  # for probes, made on demand
-    whole: ParentNetwork | None = None  # of the only network, with the place of each site
+    # The units' colours for each number of probes, made on demand.
+    colourings: dict[int, np.ndarray] = field(default_factory=dict)
+    # The network that the only matrix is a part of, with the place of each site in it.
+    whole: ParentNetwork | None = None
     is_padded: bool = False
 
     @property
     def device_rows(self) -> int:
+        """The number of rows that the operators take, with any padding."""
         return self.layers * self.operators[0].n_sites
 
     @cached_property
     def padded(self) -> "Layout":
-        """With unlinked sites at the end of its operators, whose tables take one of a few shapes.
+        """This layout with unlinked sites at the end of its operators.
 
-        A whole network decides them for all its parts. A large layout is left as it is, and so is
-        one of equal groups or large dense blocks.
+        Their tables then take one of a few shapes, so that similar models share their compiled
+        programs. A whole network decides the shapes for all its parts. A large layout is left as it
+        is, and so is one of equal groups or large dense blocks.
         """
         if self.is_padded or len(self.order) > LARGE_NETWORK:
             return self
-        pairs = {id(own): (m, own) for m, own in zip(self.matrices, self.operators, strict=True)}
-        whole, real = self.whole, len(self.site_unit)
+        whole = self.whole
         if whole is not None:
             order = reverse_cuthill_mckee(whole.links)
             whole = ParentNetwork(whole.links[order][:, order], np.argsort(order)[whole.place])
-        sites = site_size(real if whole is None else whole.links.shape[0])
-        made = {key: own.padded(m, sites, whole) for key, (m, own) in pairs.items()}
-        operators = tuple(filter(None, (made[id(own)] for own in self.operators)))
-        if len(operators) < len(self.operators):
+        sites = site_size(len(self.site_unit) if whole is None else whole.links.shape[0])
+
+        # Equations that share an operator go on sharing it.
+        distinct = {
+            id(operator): (matrix, operator)
+            for matrix, operator in zip(self.matrices, self.operators, strict=True)
+        }
+        padded = {
+            key: operator.padded(matrix, sites, whole)
+            for key, (matrix, operator) in distinct.items()
+        }
+        operators = tuple(filter(None, (padded[id(operator)] for operator in self.operators)))
+        if len(operators) < len(self.operators):  # some filter gains nothing from padding
             return self
         return replace(self, operators=operators, is_padded=True)
 
 
-# Simulation studies fit one network thousands of times.
+# The latest layouts, since simulation studies fit one network thousands of times.
 _RECENT: OrderedDict[bytes, Layout] = OrderedDict()
 _LOCK = threading.Lock()
 
@@ -75,86 +96,130 @@ _LOCK = threading.Lock()
 def build_layout(
     matrices: Sequence[Links], unit: np.ndarray, whole: ParentNetwork | None = None
 ) -> Layout:
-    """Lay out matrices of spectral radius at most 1, on rows sorted by period and unit."""
-    digest = hashlib.blake2b(unit.tobytes() + str(jax.default_device.value).encode())
-    for matrix in matrices:
-        grouped = isinstance(matrix, Groups)
-        for name in ("group", "weight") if grouped else ("indptr", "indices", "data"):
-            digest.update(np.ascontiguousarray(getattr(matrix, name)).data)
-    for part in () if whole is None else (whole.links.indptr, whole.links.indices, whole.place):
-        digest.update(np.ascontiguousarray(part).data)
+    """Lay out matrices of spectral radius at most 1, on rows sorted by period and unit.
+
+    ``unit`` is each row's unit, and ``whole`` the network that a cross-section is a part of, if
+    any. A recent layout of the same arguments is reused.
+    """
+    key = _fingerprint(matrices, unit, whole)
+    most_kept = 6 if len(unit) <= 50_000 else 1
     with _LOCK:
-        layout = _RECENT.pop(digest.digest(), None) or _build(matrices, unit, whole)
-        _RECENT[digest.digest()] = layout
-        while len(_RECENT) > (6 if len(unit) <= 50_000 else 1):
+        layout = _RECENT.pop(key, None)
+        if layout is None:
+            layout = _build(matrices, unit, whole)
+        _RECENT[key] = layout
+        while len(_RECENT) > most_kept:
             _RECENT.popitem(last=False)
     return layout
 
 
+def _fingerprint(matrices: Sequence[Links], unit: np.ndarray, whole: ParentNetwork | None) -> bytes:
+    """Return a hash of the arguments of `build_layout`, and of JAX's default device."""
+    digest = hashlib.blake2b(unit.tobytes() + str(jax.default_device.value).encode())
+    for matrix in matrices:
+        is_grouped = isinstance(matrix, Groups)
+        for name in ("group", "weight") if is_grouped else ("indptr", "indices", "data"):
+            digest.update(np.ascontiguousarray(getattr(matrix, name)).data)
+    if whole is not None:
+        for array in (whole.links.indptr, whole.links.indices, whole.place):
+            digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
 def _build(matrices: Sequence[Links], unit: np.ndarray, whole: ParentNetwork | None) -> Layout:
+    """Build a new layout, from the arguments of `build_layout`."""
     layers = _count_layers(matrices, unit)
     sites = len(unit) // layers
-    firsts = [subset(matrix, np.arange(sites)) for matrix in matrices]
-    for first in firsts:
-        if not isinstance(first, Groups):
-            refuse_if_too_large(first)
-    outlines = [_outline(first) for first in firsts]
+    site_matrices = [subset(matrix, np.arange(sites)) for matrix in matrices]  # the first layer
+    for matrix in site_matrices:
+        if not isinstance(matrix, Groups):
+            refuse_if_too_large(matrix)
+
+    outlines = [_outline(matrix) for matrix in site_matrices]
     union = sum(outlines[1:], outlines[0]).tocsr()
     by_proximity = reverse_cuthill_mckee(union)  # neighbours then share cache lines
-
-    ordered: list[Links] = []
-    operators: list[Filter] = []
-    error = 0.0
-    for first in firsts:
-        if ordered and type(first) is type(firsts[0]) and are_alike(first, firsts[0]):
-            matrix, operator = ordered[0], operators[0]
-        else:
-            matrix = subset(first, by_proximity)
-            operator, own_error = build_operator(matrix, layers)
-            error = max(error, own_error)
-        ordered.append(matrix)
-        operators.append(operator)
+    ordered, operators, error = _build_operators(site_matrices, by_proximity, layers)
 
     graph = _between_units([union], unit[:sites])
     order = (by_proximity[:, None] + sites * np.arange(layers)).ravel()
-    made = Layout(order, layers, unit[by_proximity], tuple(ordered), tuple(operators), error, graph)
-    if whole is None or count_pairs(whole.links, hubs := find_hubs(whole.links)) > _MOST_PAIRS:
-        return made
-    # The pieces of a hub's row would differ from part to part.
-    return made if hubs.any() else replace(made, whole=whole._replace(place=whole.place[order]))
+    layout = Layout(order, layers, unit[by_proximity], ordered, operators, error, graph)
+    if whole is None or not _can_lend_shapes(whole):
+        return layout
+    return replace(layout, whole=whole._replace(place=whole.place[order]))
+
+
+def _build_operators(
+    matrices: Sequence[Links], site_order: np.ndarray, layers: int
+) -> tuple[tuple[Links, ...], tuple[Filter, ...], float]:
+    """Return the matrices in ``site_order``, their filters, and the largest log-determinant error.
+
+    A matrix that equals the first one shares its reordered matrix and its filter.
+    """
+    ordered: list[Links] = []
+    operators: list[Filter] = []
+    largest_error = 0.0
+    for matrix in matrices:
+        if ordered and type(matrix) is type(matrices[0]) and are_alike(matrix, matrices[0]):
+            reordered = ordered[0]
+            operator = operators[0]
+        else:
+            reordered = subset(matrix, site_order)
+            operator, error = build_operator(reordered, layers)
+            largest_error = max(largest_error, error)
+        ordered.append(reordered)
+        operators.append(operator)
+    return tuple(ordered), tuple(operators), largest_error
+
+
+def _can_lend_shapes(whole: ParentNetwork) -> bool:
+    """Whether the parts of this network can take the shapes of their tables from it."""
+    hubs = find_hubs(whole.links)
+    if count_pairs(whole.links, hubs) > _MOST_PAIRS:
+        return False
+    return not hubs.any()  # the pieces of a hub's row would differ from part to part
 
 
 def neighbourhoods(*layouts: Layout) -> sparse.csr_array:
-    """`locality.neighbourhoods` in the union of these layouts' networks, of the same units."""
-    graphs, groups = [], []
+    """Return `locality.neighbourhoods` in the union of the networks of layouts with the same units.
+
+    That is a matrix N with a row for each unit, such that N N' is a HAC kernel.
+    """
+    graphs = []
+    groups = []
     for layout in layouts:
-        matrices, unit = layout.matrices, layout.site_unit
-        graphs.append(_between_units([m for m in matrices if not isinstance(m, Groups)], unit))
-        groups += [m.members @ _of_unit(unit) for m in matrices if isinstance(m, Groups)]
+        unit = layout.site_unit
+        written_out = [matrix for matrix in layout.matrices if not isinstance(matrix, Groups)]
+        grouped = [matrix for matrix in layout.matrices if isinstance(matrix, Groups)]
+        graphs.append(_between_units(written_out, unit))
+        groups += [matrix.members @ _unit_dummies(unit) for matrix in grouped]
     members = sparse.vstack(groups, format="csr") if groups else None
     return locality.neighbourhoods(sum(graphs[1:], graphs[0]), members)
 
 
 def _outline(matrix: Links) -> sparse.csr_array:
-    """The links, or a few with the same components and row sums."""
+    """Return the matrix's links, or for `Groups` a few with the same components and row sums."""
     if not isinstance(matrix, Groups):
         return matrix
     few = matrix.sample(_OUTLINED)
     return sparse.diags_array(matrix.sum(axis=1) / np.maximum(few.sum(axis=1), 1e-300)) @ few
 
 
-def _of_unit(site_unit: np.ndarray) -> sparse.csr_array:
+def _unit_dummies(site_unit: np.ndarray) -> sparse.csr_array:
+    """Return the (sites, units) matrix that has a 1 at each site's unit."""
     return sparse.csr_array((np.ones(len(site_unit)), (np.arange(len(site_unit)), site_unit)))
 
 
 def _between_units(matrices: list[sparse.csr_array], site_unit: np.ndarray) -> sparse.csr_array:
-    links = sum(matrices, sparse.csr_array((len(site_unit),) * 2)).tocoo()
+    """Sum the links of these (sites, sites) matrices into one (units, units) matrix."""
+    sites = len(site_unit)
+    units = int(site_unit.max()) + 1
+    links = sum(matrices, sparse.csr_array((sites, sites))).tocoo()
     ends = site_unit[links.row], site_unit[links.col]
-    return sparse.csr_array((links.data, ends), (int(site_unit.max()) + 1,) * 2)
+    return sparse.csr_array((links.data, ends), (units, units))
 
 
 def _count_layers(matrices: Sequence[Links], unit: np.ndarray) -> int:
-    """The number of periods if they all have the same units and links; otherwise 1."""
+    """Return the number of periods if they all have the same units and links, and otherwise 1."""
     units = int(unit.max()) + 1
     periods = len(unit) // units
     if periods == 1 or not np.array_equal(unit, np.tile(unit[:units], periods)):
@@ -167,15 +232,21 @@ def _count_layers(matrices: Sequence[Links], unit: np.ndarray) -> int:
 
 
 def build_operator(matrix: Links, layers: int = 1) -> tuple[Filter, float]:
-    """The filter, and the estimated error of its log-determinant."""
+    """Return the matrix's filter, and the estimated error of its log-determinant (all layers)."""
     blocks = None if isinstance(matrix, Groups) else dense_blocks(matrix)
     coefficients, error = logdet.interpolate(matrix, blocks)
     series = jax.device_put(layers * coefficients)
-    return next(filter(None, (kind.of(matrix, blocks, series) for kind in FILTERS))), layers * error
+    return _first_filter(matrix, blocks, series), layers * error
 
 
 def products_of(matrix: Links) -> Filter:
-    """For `Filter.lag` alone, and so without a log-determinant."""
+    """Return a filter that serves `Filter.lag` alone, and so has no log-determinant."""
     matrix = matrix if isinstance(matrix, Groups) else matrix.tocsr()
     series = jax.device_put(np.zeros(0))
-    return next(filter(None, (kind.of(matrix, None, series) for kind in FILTERS)))
+    return _first_filter(matrix, None, series)
+
+
+def _first_filter(matrix: Links, blocks: Blocks | None, series: Array) -> Filter:
+    """Return the filter of the first class in `FILTERS` that accepts the matrix."""
+    candidates = (kind.of(matrix, blocks, series) for kind in FILTERS)
+    return next(filter(None, candidates))

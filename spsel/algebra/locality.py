@@ -1,4 +1,7 @@
-"""Which units are close enough in the network for their errors to covary."""
+"""Which units are close enough in the network for their errors to covary.
+
+A simulated covariance uses `correlated_cells`, and a HAC sandwich uses `neighbourhoods`.
+"""
 
 from typing import NamedTuple
 
@@ -6,12 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra, reverse_cuthill_mckee
 
-_KEPT_COVARIANCE = 0.99
-_SHARED = 0.1  # of a group's members
+_KEPT_COVARIANCE = 0.99  # the share of each cell's covariance that the marked pairs hold
+_SHARED = 0.1  # a group takes in another one if that holds at least this share of its members
 
 
 class Cells(NamedTuple):
-    of_unit: np.ndarray  # (units,)
+    """A partition of the units into compact cells, with the pairs of cells that covary."""
+
+    of_unit: np.ndarray  # (units,) the cell of each unit
     kernel: np.ndarray  # (cells, cells) 1 where two cells covary, else 0
 
 
@@ -23,53 +28,70 @@ def correlated_cells(graph: sparse.csr_array, rho: float) -> Cells:
     """
     units = graph.shape[0]
     count = min(units, 128 if units <= 2000 else 256)
-    seeds = reverse_cuthill_mckee(graph)[np.linspace(0, units - 1, count).astype(int)]
-    _, _, nearest = dijkstra(
-        graph, False, indices=seeds, return_predecessors=True, unweighted=True, min_only=True
-    )
-    cell = connected_components(graph, directed=False)[1] % count  # for those that hold no seed
-    number = np.zeros(units, dtype=int)
-    number[seeds] = np.arange(count)
-    cell[nearest >= 0] = number[nearest[nearest >= 0]]
+    cell = _cut_into_cells(graph, count)
 
+    # The covariance between cells, under a spatial error process on the network of the cells.
     member = sparse.csr_array((np.ones(units), (np.arange(units), cell)), shape=(units, count))
     flows = (member.T @ graph @ member).toarray()
     walk = flows / np.maximum(flows.sum(1, keepdims=True), 1e-300)
-    spread = np.linalg.inv(np.eye(count) - rho * walk)
+    inverse_filter = np.linalg.inv(np.eye(count) - rho * walk)
     sizes = np.bincount(cell)
-    covariance = (spread / sizes) @ spread.T * sizes
-    ranked = -np.sort(-covariance, axis=1)
-    enough = np.cumsum(ranked, axis=1) >= _KEPT_COVARIANCE * ranked.sum(1, keepdims=True)
-    marked = covariance >= ranked[np.arange(count), enough.argmax(1), None] * (1 - 1e-9)
+    covariance = (inverse_filter / sizes) @ inverse_filter.T * sizes
+
+    # Each cell keeps its largest covariances until they are enough, and any that tie with the last.
+    descending = -np.sort(-covariance, axis=1)
+    is_enough = np.cumsum(descending, axis=1) >= _KEPT_COVARIANCE * descending.sum(1, keepdims=True)
+    least_kept = descending[np.arange(count), is_enough.argmax(1), None]
+    marked = covariance >= least_kept * (1 - 1e-9)
     return Cells(cell, (marked | marked.T).astype(float))
+
+
+def _cut_into_cells(graph: sparse.csr_array, count: int) -> np.ndarray:
+    """Return each unit's cell, which is that of the nearest of ``count`` evenly spread seeds."""
+    units = graph.shape[0]
+    seeds = reverse_cuthill_mckee(graph)[np.linspace(0, units - 1, count).astype(int)]
+    _, _, nearest_seed = dijkstra(
+        graph, False, indices=seeds, return_predecessors=True, unweighted=True, min_only=True
+    )
+    cell = connected_components(graph, directed=False)[1] % count  # for components without a seed
+    cell_of_seed = np.zeros(units, dtype=int)
+    cell_of_seed[seeds] = np.arange(count)
+    cell[nearest_seed >= 0] = cell_of_seed[nearest_seed[nearest_seed >= 0]]
+    return cell
 
 
 def neighbourhoods(
     graph: sparse.csr_array, groups: sparse.csr_array | None = None
 ) -> sparse.csr_array:
-    """N with unit rows, such that N N' is a HAC kernel that is positive semidefinite.
+    """Return N, with a row of length 1 for each unit, such that N N' is a HAC kernel.
 
-    Two units are weighted by the overlap of their neighbourhoods (Kojevnikov 2021), which grow
-    until they hold about the square root of the number of units. ``groups`` (groups, units) marks
-    the members of groups that the graph leaves out. One column stands for all of a group.
+    Such a kernel is positive semidefinite. Two units are weighted by the overlap of their
+    neighbourhoods (Kojevnikov 2021), which grow until they hold about the square root of the number
+    of units. ``groups`` (groups, units) marks the members of groups that the graph leaves out. One
+    column of N stands for all of a group.
     """
     units = graph.shape[0]
     step = (graph + graph.T + sparse.eye_array(units)).astype(bool).tocsr()
-    ball, degree = step, np.diff(step.indptr)
-    while degree[ball.indices].sum() <= 2e8:
+    degree = np.diff(step.indptr)
+    ball = step
+    while degree[ball.indices].sum() <= 2e8:  # the work of one more step
         wider = ball @ step
         if wider.nnz == ball.nnz or wider.nnz > units * min(2 * units**0.5, 200):
             break
         ball = wider
     near = ball.astype(float)
+
     if groups is not None:
         # A group in one period takes in those of the others, as far as they share members.
         sizes = groups.sum(axis=1)
         shared = sparse.diags_array(1 / sizes) @ groups @ groups.T
         shared.data[shared.data < _SHARED] = 0
         shared.eliminate_zeros()
-        reach = groups.T @ shared
+        reach = groups.T @ shared  # (units, groups)
         reach = sparse.diags_array(1 / np.maximum(reach.sum(axis=1), 1e-300)) @ reach
-        own = sparse.diags_array(1.0 * (np.diff(step.indptr) > 1)) @ near
-        near = sparse.hstack([own, (reach @ sparse.diags_array(sizes)).sqrt()], format="csr")
+
+        has_links = np.diff(step.indptr) > 1
+        through_links = sparse.diags_array(1.0 * has_links) @ near
+        through_groups = (reach @ sparse.diags_array(sizes)).sqrt()
+        near = sparse.hstack([through_links, through_groups], format="csr")
     return (sparse.diags_array(near.power(2).sum(axis=1) ** -0.5) @ near).tocsr()

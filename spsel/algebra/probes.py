@@ -1,4 +1,6 @@
-"""Entries of R R' near the diagonal, from a few solves.
+"""Entries of R R' near the diagonal, from a few solves, where R = (I - rho W)⁻¹.
+
+A *probe* is a vector of random signs on the units of one colour, and a *site* is a row of W.
 
 With P holding one sign for each unit, in the column of that unit's colour, (R_B P)(R_A P)' is
 R_B R_A' except for terms between units of one colour. Giving each unit of a component its own
@@ -23,32 +25,42 @@ from spsel.algebra.greedy import colour_in_turn
 from spsel.algebra.layout import Layout
 from spsel.weights.groups import Groups
 
-_COUNTS = (32, 64, 128, 256, 512)
+_COUNTS = (32, 64, 128, 256, 512)  # the numbers of probes that are tried in turn
 _MOST_ENTRIES = 20_000_000  # of one block of probes
-_TARGET = 2e-3
-_CHECKED_SITES = 32
+_TARGET = 2e-3  # the `probe_error` that is small enough
+_CHECKED_SITES = 32  # at which that error is measured
 
 Solved = TypeVar("Solved", np.ndarray, Array)
 
 
 class Probes(NamedTuple):
+    """The matrix P, and whether the entries that it gives are exact."""
+
     signs: Array  # (sites, probes)
     exact: bool
 
 
 def probed_diagonal(left: Solved, right: Solved) -> Solved:
-    """diag(R_left R_right') from each R times the probes, (sites, probes, terms), for all terms."""
+    """Return diag(R_left R_right') for every pair of terms, as (sites, terms, terms).
+
+    Each argument is one R times the probes, (sites, probes, terms).
+    """
     return left.mT @ right
 
 
 def choose_probes(layout: Layout, rho: float, some_links: bool = False) -> Probes:
-    """Exact probes where they are affordable, or else the fewest that are accurate at ``rho``.
+    """Return exact probes if they are affordable, or else the fewest that are accurate at ``rho``.
 
-    With ``some_links`` they need serve only the diagonal, and the pairs in `groups.some_links`.
+    If no affordable number is accurate, the largest is used. With ``some_links`` the probes need
+    serve only the diagonal, and the pairs in `groups.some_links`.
     """
     sites = len(layout.site_unit)
-    if some_links and (groups := _only_groups(layout)) is not None:
-        return _probes_for_groups(groups)
+    if some_links:
+        groups = _only_groups(layout)
+        if groups is not None:
+            return _probes_for_groups(groups)
+
+    # Exact probes take as many colours as the largest component has units.
     component = connected_components(layout.unit_graph, directed=False)[1]
     largest = int(np.bincount(component).max())
     if layout.is_padded and layout.whole is not None:
@@ -56,7 +68,9 @@ def choose_probes(layout: Layout, rho: float, some_links: bool = False) -> Probe
     factorised = all(np.isfinite(operator.direct_size) for operator in layout.operators)
     if largest <= _COUNTS[0] or (factorised and sites * largest <= _MOST_ENTRIES):
         return _probes(layout, rank_in_group(component), largest, exact=True)
-    for count in [n for n in _COUNTS if n * sites <= _MOST_ENTRIES] or _COUNTS[:1]:
+
+    affordable = [count for count in _COUNTS if count * sites <= _MOST_ENTRIES]
+    for count in affordable or _COUNTS[:1]:
         if largest <= count:
             return _probes(layout, rank_in_group(component), largest, exact=True)
         probes = coloured_probes(layout, count)
@@ -66,65 +80,80 @@ def choose_probes(layout: Layout, rho: float, some_links: bool = False) -> Probe
 
 
 def coloured_probes(layout: Layout, count: int) -> Probes:
+    """Return approximate probes of ``count`` colours. The layout keeps the colouring for reuse."""
     if count not in layout.colourings:
         layout.colourings[count] = _spread_colours(layout.unit_graph, count)
     return _probes(layout, layout.colourings[count], count, exact=False)
 
 
 def probe_error(layout: Layout, probes: Probes, rho: float) -> float:
-    """The relative RMS error of diag(R R'), against exact rows of R at a sample of sites."""
+    """Return the relative RMS error of diag(R R'), against exact rows of R at a sample of sites.
+
+    With several networks it is the largest of their errors.
+    """
     if probes.exact:
         return 0.0
     sites = len(layout.site_unit)
+    sample = np.random.default_rng(0).integers(sites, size=_CHECKED_SITES)
     picked = np.zeros((len(probes.signs), _CHECKED_SITES))
-    picked[np.random.default_rng(0).integers(sites, size=_CHECKED_SITES), range(_CHECKED_SITES)] = 1
+    picked[sample, range(_CHECKED_SITES)] = 1
+
     errors = []
-    for operator in {id(operator): operator for operator in layout.operators}.values():
+    distinct = {id(operator): operator for operator in layout.operators}
+    for operator in distinct.values():
         rows = np.asarray(_rows_of_inverse(operator, rho, picked))
         estimate = ((rows.T @ np.asarray(probes.signs)) ** 2).sum(1)
-        errors.append(np.sqrt(np.mean((estimate / (rows**2).sum(0) - 1) ** 2)))
+        exact = (rows**2).sum(0)
+        errors.append(np.sqrt(np.mean((estimate / exact - 1) ** 2)))
     return float(max(errors))
 
 
 @Program
 def _rows_of_inverse(operator: Filter, rho: Array, picked: Array) -> Array:
+    """Return, as columns, the rows of R that the unit vectors in ``picked`` select."""
     return operator.transposed().solve(rho, picked, 1e-8)
 
 
 def _probes(layout: Layout, colour: np.ndarray, count: int, exact: bool) -> Probes:
+    """Build P from each unit's ``colour``, of which there are ``count``."""
     sign = np.random.default_rng(0).choice([-1.0, 1.0], len(colour))
-    unit, columns = layout.site_unit, fine_size(count) if layout.is_padded else count
-    signs = np.zeros((layout.operators[0].n_sites, columns))
+    unit = layout.site_unit
+    n_columns = fine_size(count) if layout.is_padded else count
+    signs = np.zeros((layout.operators[0].n_sites, n_columns))
     signs[np.arange(len(unit)), colour[unit]] = sign[unit]
     signs[len(unit) :, 0] = 1  # padding must not have a variance of 0
     return Probes(jax.device_put(signs), exact)
 
 
 def _only_groups(layout: Layout) -> Groups | None:
-    """The groups, if there is no other network and each unit is one site."""
+    """Return the layout's `Groups` if it has no other network and each unit is one site."""
     linked = [matrix for matrix in layout.matrices if matrix.nnz]
     if not linked or len(layout.site_unit) > layout.unit_graph.shape[0]:
         return None
-    alike = (isinstance(each, Groups) and (each.group == linked[0].group).all() for each in linked)
-    return linked[0] if all(alike) else None
+    has_same_groups = (
+        isinstance(matrix, Groups) and (matrix.group == linked[0].group).all() for matrix in linked
+    )
+    return linked[0] if all(has_same_groups) else None
 
 
 def _probes_for_groups(matrix: Groups) -> Probes:
-    """Six columns that are exact on the diagonal, and on the links of `Groups.sample`.
+    """Return six columns that are exact on the diagonal, and on the links of `Groups.sample`.
 
     In a group R is a I + b 11', so it is enough that P P' has a unit diagonal, unit row sums, and
     zeros on those links. The even ranks get three columns and the odd ones the others, and each
     half lies evenly around a cone.
     """
-    turn, half = np.divmod(matrix.ranks(), 2)
-    count = (matrix.size[matrix.group] + 1 - half) // 2
-    angle, radius = 2 * np.pi * turn / count, np.sqrt(1 - 1 / count)
-    cone = np.column_stack([count**-0.5, radius * np.cos(angle), radius * np.sin(angle)])
-    return Probes(jax.device_put(np.hstack([cone * (half == j)[:, None] for j in (0, 1)])), True)
+    rank_in_half, half = np.divmod(matrix.ranks(), 2)
+    half_size = (matrix.size[matrix.group] + 1 - half) // 2
+    angle = 2 * np.pi * rank_in_half / half_size
+    radius = np.sqrt(1 - 1 / half_size)
+    cone = np.column_stack([half_size**-0.5, radius * np.cos(angle), radius * np.sin(angle)])
+    columns = np.hstack([cone * (half == parity)[:, None] for parity in (0, 1)])
+    return Probes(jax.device_put(columns), True)
 
 
 def _spread_colours(graph: sparse.csr_array, count: int) -> np.ndarray:
-    """Give each unit the colour that a random walk from it is least likely to meet.
+    """Give each unit the one of ``count`` colours that a random walk from it least often meets.
 
     On a lattice this is a distance colouring. A small world has none, but the same rule still
     separates the pairs that matter most, hubs first.
@@ -133,22 +162,27 @@ def _spread_colours(graph: sparse.csr_array, count: int) -> np.ndarray:
     links = (graph + graph.T).tocsr()
     scale = sparse.diags_array(1 / np.sqrt(np.maximum(links.sum(1), 1e-300)))
     step = (sparse.eye_array(units) + scale @ links @ scale).tocsr().astype(np.float32) / 2
-    affinity, degree = step, np.diff(step.indptr)
+    degree = np.diff(step.indptr)
+
+    # Walk until a unit reaches more units than there are colours, or a step would cost too much.
+    affinity = step
     for _ in range(24):
         work = degree[affinity.indices].sum()
         if affinity.nnz >= 1.5 * count * units or work > max(3e7, 16 * count * units):
             break
         affinity = affinity @ step
+
     order = reverse_cuthill_mckee(links, symmetric_mode=True)
     colour = np.full(units, count)  # not yet coloured
-    last_used, turns = np.zeros(count), itertools.count(1)
+    last_used = np.zeros(count)
+    turns = itertools.count(1)
 
-    def choose(met: np.ndarray) -> np.ndarray:
-        chosen: np.ndarray = (met + last_used).argmin(1)
+    def choose(affinity_to_colour: np.ndarray) -> np.ndarray:
+        chosen: np.ndarray = (affinity_to_colour + last_used).argmin(1)
         last_used[chosen] = 1e-40 * next(turns)  # breaks ties only
         return chosen
 
-    hubs = degree[order] > 4 * degree.mean()
-    for part in (order[hubs], order[~hubs]):
+    is_hub = degree[order] > 4 * degree.mean()
+    for part in (order[is_hub], order[~is_hub]):
         colour_in_turn(affinity, part, colour, count, choose)
     return colour

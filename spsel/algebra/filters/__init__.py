@@ -1,4 +1,4 @@
-"""I - rho W on the device: one class for each structure of W, each in a file of its own."""
+"""The filter I - rho W on the device: one class for each structure of W, each in its own file."""
 
 from spsel.algebra.filters.base import Filter
 from spsel.algebra.filters.dense import DenseFilter
@@ -6,7 +6,7 @@ from spsel.algebra.filters.groups import GroupFilter
 from spsel.algebra.filters.hubs import HubFilter
 from spsel.algebra.filters.sparse import SparseFilter
 
-# The first that suits a matrix is used.
+# The first class that suits a matrix is used, so the most general one comes last.
 FILTERS: tuple[type[Filter], ...] = (GroupFilter, DenseFilter, HubFilter, SparseFilter)
 
 __all__ = ["FILTERS", "Filter"]

@@ -1,4 +1,9 @@
-"""The verbs that every structure of I - rho W has."""
+"""The interface of the filter I - rho W, which every structure of W implements.
+
+A *site* is a row of W. Periods that share one network are *layers* of the same sites, so that W is
+stored once. A *sweep* draws the latent value of every site in turn, given all the others. It may
+keep the sites in an order of its own, with padding, and a place in that order is a *slot*.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,47 +22,57 @@ from spsel.families.normal.tails import upper_quantile
 from spsel.weights.groups import Links
 from spsel.weights.links import ParentNetwork
 
-# From uniform levels, the sites' fields, their values, and their conditional means (in units of
-# the s.d.) and s.d., to their new values.
+# ``draw(uniform, fields, current, mean, sd)`` returns new values for some sites. It takes their
+# uniform random numbers, their fields (see `Filter.sweep`), their current values, their conditional
+# means in units of the s.d., and their conditional s.d.
 Draw = Callable[..., Array]
 
 
 class Target(NamedTuple):
-    """(I - rho W) v ~ N(mean, sd²). Each has a column for each layer, and one row or all."""
+    """The distribution (I - rho W) v ~ N(mean, sd²) that a sweep keeps, and its random numbers.
 
-    rho: Array
-    mean: Array
-    sd: Array
-    uniform: Array  # a level for each slot
-    auxiliary: Array  # and for each auxiliary normal
+    Every array has a column for each layer.
+    """
+
+    rho: Array  # (1, columns)
+    mean: Array  # (sites, columns)
+    sd: Array  # (1, columns) if all sites share it, or else (sites, columns)
+    uniform: Array  # a uniform random number for each slot
+    auxiliary: Array  # a uniform random number for each auxiliary normal
 
     @property
     def noise(self) -> Array:
+        """The auxiliary standard normals, made from their uniform numbers."""
         return lax.optimization_barrier(upper_quantile(self.auxiliary))
 
 
 @pytree
 class Filter(ABC):
-    """For a weights matrix with spectral radius at most 1.
+    """The filter I - rho W, for a weights matrix W with spectral radius at most 1.
 
-    Arguments have shape (rows, ...). Periods that share one network are layers of the same
-    sites, stored once: row ``site * layers + layer``.
+    Arguments have shape (rows, ...), where row ``site * layers + layer`` holds one site in one
+    layer.
     """
 
-    chebyshev: Array  # the series of the log-determinant
+    chebyshev: Array  # the series of the log-determinant, see `logdet`
 
     @classmethod
     @abstractmethod
     def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
-        """None if the matrix lacks this structure. ``blocks`` is its dense form, if it has one."""
+        """Build the filter of ``matrix``, or return None if it lacks this class's structure.
+
+        ``blocks`` is the matrix's dense form, if it has one, and ``series`` is the Chebyshev series
+        of its log-determinant.
+        """
 
     @property
     @abstractmethod
-    def n_sites(self) -> int: ...
+    def n_sites(self) -> int:
+        """The number of sites, with any padding."""
 
     @property
     def n_levels(self) -> tuple[int, int]:
-        """The uniforms that a sweep needs for each layer: for slots, and for auxiliary normals."""
+        """How many uniform numbers a sweep needs a layer: for slots, and for auxiliary normals."""
         return self.n_sites, 0
 
     @property
@@ -67,62 +82,78 @@ class Filter(ABC):
 
     @property
     def direct_size(self) -> float:
-        """The largest system that `solve` factorises; infinite if it iterates."""
+        """The size of the largest system that `solve` factorises; infinite if it iterates."""
         return 1
 
     @abstractmethod
     def transposed(self) -> Self:
-        """For products and solves."""
+        """Return the filter of W', which serves products and solves but not sweeps."""
 
     @abstractmethod
-    def _times(self, x: Array) -> Array: ...
+    def _times(self, x: Array) -> Array:
+        """Return W x, for ``x`` of shape (sites, columns)."""
 
     @abstractmethod
-    def _solve(self, rho: Array, x: Array, tolerance: ArrayLike) -> Array: ...
+    def _solve(self, rho: Array, x: Array, tolerance: ArrayLike) -> Array:
+        """Return (I - rho W)⁻¹ x, for ``x`` of shape (sites, columns)."""
 
     @abstractmethod
     def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
-        """Draw each site in turn given the others. Arrays are (sites, columns)."""
+        """Draw each site in turn given the others, and return the new ``values``.
+
+        ``fields`` holds whatever else ``draw`` needs to know of a site, such as what is observed
+        there. Its arrays and ``values`` have shape (sites, columns).
+        """
 
     def padded(self, matrix: Links, sites: int, whole: ParentNetwork | None) -> Self | None:
-        """With unlinked sites at the end, in one of a few shapes; None if that gains nothing."""
+        """Return this filter padded with unlinked sites, or None if padding gains nothing.
+
+        ``matrix`` is the filter's W, and ``sites`` the new number of sites. The padded tables take
+        one of a few shapes, so that similar networks share their compiled programs. If the matrix
+        is part of a ``whole`` network, that network decides the shapes.
+        """
         return None
 
     def solver(self, rho: float) -> Callable[[Array], Array]:
-        """`solve` at one rho and to five digits, as a pytree."""
+        """Return a function that does `solve` at one rho and to five digits. It is a pytree."""
         return jax.tree_util.Partial(Filter.solve, self, rho, tolerance=1e-5)
 
     def lag(self, x: Array, transpose: bool = False) -> Array:
-        """W x, or W' x."""
+        """Return the spatial lag W x, or W' x with ``transpose``."""
         if x.size == 0:
             return x
-        own = self.transposed() if transpose else self
-        return own._times(x.reshape(self.n_sites, -1)).reshape(x.shape)
+        operator = self.transposed() if transpose else self
+        return operator._times(x.reshape(self.n_sites, -1)).reshape(x.shape)
 
     def reversible_lag(self, x: Array) -> Array:
-        """W x, for reverse-mode autodiff, whose own W' x would be a scatter ten times as slow.
+        """Return W x, in a form that is fast under reverse-mode autodiff.
 
-        JAX takes a transposition only for the solve of a system, so it passes as that of W⁻¹.
+        The W' x that autodiff derives would be a scatter, ten times as slow as `lag`. JAX accepts a
+        custom transposition only for the solve of a system, so W x passes as the solve of W⁻¹.
         """
         return lax.custom_linear_solve(
             lambda v: v, x, lambda _, v: self.lag(v), lambda _, v: self.lag(v, transpose=True)
         )
 
     def solve(self, rho: ArrayLike, x: Array, tolerance: ArrayLike = 1e-10) -> Array:
-        """(I - rho W)⁻¹ x, differentiable to any order. NaN if an iteration fails."""
+        """Return (I - rho W)⁻¹ x, differentiable to any order. It is NaN if an iteration fails."""
         if x.size == 0:
             return x
-        flat = x.reshape(self.n_sites, -1)
-        return self._solve(jnp.asarray(rho), flat, tolerance).reshape(x.shape)
+        by_site = x.reshape(self.n_sites, -1)
+        return self._solve(jnp.asarray(rho), by_site, tolerance).reshape(x.shape)
 
     def roughly_solved(self, rho: Array, x: Array) -> Array:
-        """By three terms of the series, the last of which stands for most of the rest."""
+        """Approximate (I - rho W)⁻¹ x by the Neumann series up to the third power of W.
+
+        For a positive rho the last term is divided by 1 - rho, to stand for most of the later ones.
+        """
         start = x / (1 - jnp.maximum(rho, 0))
         return lax.fori_loop(0, 3, lambda _, total: x + rho * self.reversible_lag(total), start)
 
     def log_det(self, rho: ArrayLike) -> Array:
-        """log det(I - rho W) over all periods, elementwise in rho."""
+        """Return log det(I - rho W) over all periods, elementwise in rho."""
         return logdet.evaluate(self.chebyshev, jnp.asarray(rho))
 
     def residuals(self, values: Array, target: Target) -> Array:
+        """Return (I - rho W) ``values`` less the target's mean."""
         return values - target.rho * self.lag(values) - target.mean

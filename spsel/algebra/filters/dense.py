@@ -1,6 +1,7 @@
-"""Large dense blocks, which a sweep takes a panel of sites at a time.
+"""The filter of a network of large dense blocks, which a sweep takes a panel of sites at a time.
 
-Within a panel the sites still go one by one, but the pull of all others is one matrix product.
+A *site* is a row of W, and a *panel* is a run of consecutive sites in each block. Within a panel
+the sites are still drawn one by one, but the pull of all the other sites is one matrix product.
 """
 
 from collections.abc import Callable
@@ -19,30 +20,39 @@ from spsel.algebra.filters.base import Draw, Filter, Target
 from spsel.algebra.formats import Blocks, take_rows
 from spsel.weights.groups import Links
 
-_SMALLEST_BLOCK = 128  # below it the sparse filter's tables are as fast
-_WIDTH = 32
+_SMALLEST_BLOCK = 128  # sites; below it the sparse filter's tables are as fast
+_WIDTH = 32  # sites in a panel
 
 
 @pytree
 class DenseFilter(Filter):
+    """The filter of a W that consists of large, well-filled diagonal blocks.
+
+    For the sweep, each block is padded to a ``size`` that is a whole number of panels. A *slot* is
+    a place in these padded blocks.
+    """
+
     blocks: Blocks
-    columns: Array  # (panels, blocks, width, size) of W
-    gram: Array  # (panels, blocks, width, width) of W'W
+    columns: Array  # (panels, blocks, width, size) each panel's columns of W, as rows
+    gram: Array  # (panels, blocks, width, width) each panel's diagonal block of W'W
     site: Array  # (blocks * size,) the site in each slot; padding has no links
-    slot: Array  # (sites,)
+    slot: Array  # (sites,) the slot of each site
 
     @classmethod
     def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
+        """Build the filter, or return None unless the matrix fills large dense blocks."""
         if not (blocks and blocks.is_filled_by(matrix)) or blocks.value.shape[1] < _SMALLEST_BLOCK:
             return None
         value, site, slot = jax.device_get(blocks)
-        count, size, _ = value.shape
-        spare = -size % _WIDTH
+        n_blocks, size, _ = value.shape
+        spare = -size % _WIDTH  # the slots that complete a block's last panel
+
         columns = np.pad(value.mT, ((0, 0), (0, spare), (0, spare)))
-        columns = columns.reshape(count, -1, _WIDTH, size + spare).swapaxes(0, 1).copy()
-        site = np.pad(site.reshape(count, size), ((0, 0), (0, spare))).ravel()
-        arrays = columns, columns @ columns.mT, site, slot + slot // size * spare
-        return cls(series, blocks, *jax.device_put(arrays))
+        columns = columns.reshape(n_blocks, -1, _WIDTH, size + spare).swapaxes(0, 1).copy()
+        gram = columns @ columns.mT
+        padded_site = np.pad(site.reshape(n_blocks, size), ((0, 0), (0, spare))).ravel()
+        padded_slot = slot + slot // size * spare
+        return cls(series, blocks, *jax.device_put((columns, gram, padded_site, padded_slot)))
 
     @property
     def n_sites(self) -> int:
@@ -69,46 +79,66 @@ class DenseFilter(Filter):
         return self.blocks.solver(rho)
 
     def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
-        count, blocks, width, size = self.columns.shape
-        equal, rho = len(target.sd) == 1, target.rho[None]
-        errors = self.residuals(values, target)
+        """Draw the panels in turn, and the sites of each panel in turn, in all blocks at once.
+
+        With A = I - rho W and the rows' precisions Λ, the values have the precision A'ΛA and the
+        score -A'Λe, where e are the residuals. The scan over the panels carries e, and the scan
+        within a panel carries the score of that panel's sites.
+        """
+        n_panels, n_blocks, width, size = self.columns.shape
+        has_one_variance = len(target.sd) == 1
+        rho = target.rho[None]
+        residuals = self.residuals(values, target)
 
         def packed(x: Array) -> Array:
-            return take_rows(x, self.site).reshape(blocks, size, -1)
+            """Rearrange (sites, columns) as (blocks, size, columns)."""
+            return take_rows(x, self.site).reshape(n_blocks, size, -1)
 
         def by_turn(x: Array) -> Array:
-            return packed(x).reshape(blocks, count, width, -1).transpose(1, 2, 0, 3)
+            """Rearrange (sites, columns) as (panels, width, blocks, columns)."""
+            return packed(x).reshape(n_blocks, n_panels, width, -1).transpose(1, 2, 0, 3)
 
-        def site(score: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
-            lane, (*own, current), row, precision = inputs
-            spread = jnp.sqrt(1 / precision)
-            drawn = draw(*own, current, current / spread + spread * score[lane], spread)
+        def draw_site(score: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
+            """Draw one site of each block. Return the panel's new score, the move and the draw."""
+            lane, (uniform, site_fields, current), precision_row, precision = inputs
+            sd = jnp.sqrt(1 / precision)
+            drawn = draw(uniform, site_fields, current, current / sd + sd * score[lane], sd)
             move = drawn - current
-            return score - row * lax.optimization_barrier(move)[None], (move, drawn)
+            return score - precision_row * lax.optimization_barrier(move)[None], (move, drawn)
 
-        def panel(errors: Array, inputs: tuple) -> tuple[Array, Array]:
-            start, columns, gram, own = inputs
-            here = lax.dynamic_slice_in_dim(weights, start, width, 1)
-            weighted = weights * errors
+        def draw_panel(residuals: Array, inputs: tuple) -> tuple[Array, Array]:
+            """Draw one panel of each block. Return the new residuals, and the draws."""
+            start, columns, gram, site_inputs = inputs
+            panel_weights = lax.dynamic_slice_in_dim(weights, start, width, 1)
+            weighted = weights * residuals
             score = rho * (columns @ weighted) - lax.dynamic_slice_in_dim(weighted, start, width, 1)
-            if equal:
-                square = gram[..., None] * here[:, :, None]
+
+            # The panel's block of A'ΛA = Λ - rho (W'Λ + ΛW) + rho² W'ΛW.
+            if has_one_variance:
+                square = gram[..., None] * panel_weights[:, :, None]
             else:
                 square = jnp.einsum(
                     "bik,bkjc->bijc", columns, columns.mT[..., None] * weights[:, :, None]
                 )
-            linear = lax.dynamic_slice_in_dim(columns, start, width, 2)[..., None] * here[:, None]
-            precision = np.eye(width)[None, ..., None] * here[:, None]
+            links_within = lax.dynamic_slice_in_dim(columns, start, width, 2)
+            linear = links_within[..., None] * panel_weights[:, None]
+            precision = np.eye(width)[None, ..., None] * panel_weights[:, None]
             precision += rho[None] * (rho[None] * square - linear - linear.swapaxes(1, 2))
             diagonal = jnp.diagonal(precision, axis1=1, axis2=2).transpose(2, 0, 1)
-            lanes = jnp.arange(width), own, precision.transpose(1, 2, 0, 3), diagonal
-            moves, drawn = lax.scan(site, score.swapaxes(0, 1), lanes)[1]
-            errors -= rho * (columns.mT @ (moves := moves.swapaxes(0, 1)))
-            moved = lax.dynamic_slice_in_dim(errors, start, width, 1) + moves
-            return lax.dynamic_update_slice_in_dim(errors, moved, start, 1), drawn
 
-        weights = packed(jnp.broadcast_to(target.sd**-2, errors.shape))
+            lanes = jnp.arange(width), site_inputs, precision.transpose(1, 2, 0, 3), diagonal
+            _, (moves, drawn) = lax.scan(draw_site, score.swapaxes(0, 1), lanes)
+
+            # The residuals change by A times the moves.
+            links_in = columns.mT
+            moves = moves.swapaxes(0, 1)
+            residuals -= rho * (links_in @ moves)
+            moved = lax.dynamic_slice_in_dim(residuals, start, width, 1) + moves
+            return lax.dynamic_update_slice_in_dim(residuals, moved, start, 1), drawn
+
+        weights = packed(jnp.broadcast_to(target.sd**-2, residuals.shape))  # Λ
         by_site = jax.tree.map(by_turn, (target.uniform, fields, values))
-        inputs = width * jnp.arange(count), self.columns, self.gram, by_site
-        drawn = lax.scan(panel, packed(errors), inputs)[1]
-        return take_rows(drawn.transpose(2, 0, 1, 3).reshape(blocks * size, -1), self.slot)
+        panels = width * jnp.arange(n_panels), self.columns, self.gram, by_site
+        _, drawn = lax.scan(draw_panel, packed(residuals), panels)
+        by_slot = drawn.transpose(2, 0, 1, 3).reshape(n_blocks * size, -1)
+        return take_rows(by_slot, self.slot)

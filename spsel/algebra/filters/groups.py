@@ -1,4 +1,8 @@
-"""Equal-weight groups on the device. In each, I - rho W is c I - k 11', with k = rho w = c - 1."""
+"""The filter of groups whose members are all linked with one weight w.
+
+The links are never written out. In each group, I - rho W is c I - k 11', with k = rho w = c - 1, so
+products and solves need only sums within groups. A *site* is a row of W.
+"""
 
 from typing import Self
 
@@ -14,19 +18,22 @@ from spsel.algebra.filters.base import Draw, Filter, Target
 from spsel.algebra.formats import Blocks, take_rows
 from spsel.weights.groups import Groups, Links
 
-_EQUAL = 1e-9  # precisions that differ by less than this share
+_EQUAL = 1e-9  # a group's precisions count as equal if they differ by less than this share
 
 
 @pytree
 class GroupFilter(Filter):
-    group: Array  # (sites,)
-    size: Array  # (groups, 1)
-    weight: Array  # (groups, 1)
+    """The filter of a `Groups` matrix. Its sweep draws all sites at once."""
+
+    group: Array  # (sites,) the group of each site
+    size: Array  # (groups, 1) the number of members
+    weight: Array  # (groups, 1) the entry of W between any two members
 
     serial_steps = 1
 
     @classmethod
     def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
+        """Build the filter, or return None unless the matrix is stored as `Groups`."""
         if not isinstance(matrix, Groups):
             return None
         arrays = matrix.group.astype(np.int32), 1.0 * matrix.size[:, None], matrix.weight[:, None]
@@ -41,61 +48,82 @@ class GroupFilter(Filter):
         return self.n_sites, self.n_sites
 
     def _total(self, x: Array) -> Array:
+        """Sum within each group, from (sites, columns) to (groups, columns)."""
         return jax.ops.segment_sum(x, self.group, len(self.size), mode="promise_in_bounds")
 
-    def _each(self, by_group: Array) -> Array:
+    def _by_site(self, by_group: Array) -> Array:
+        """Give each site its group's value, from (groups, columns) to (sites, columns)."""
         return take_rows(by_group, self.group)
 
     def _times(self, x: Array) -> Array:
-        return self._each(self.weight) * (self._each(self._total(x)) - x)
+        return self._by_site(self.weight) * (self._by_site(self._total(x)) - x)
 
     def _solve(self, rho: Array, x: Array, tolerance: ArrayLike) -> Array:
+        """Solve in closed form, by the Sherman-Morrison formula."""
         k = rho * self.weight
-        return (x + self._each(self._total(x) * k / (1 + k - k * self.size))) / self._each(1 + k)
+        common = self._total(x) * k / (1 + k - k * self.size)
+        return (x + self._by_site(common)) / self._by_site(1 + k)
 
     def transposed(self) -> Self:
         return self
 
     def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
+        """Draw all sites at once, given the auxiliary normals of `separate`."""
         weighted = self.residuals(values, target) / target.sd**2
         precision, change = self.separate(target.rho, target.sd, target.noise)
         score = target.rho * self.lag(weighted) - weighted + change
-        spread = jnp.sqrt(1 / precision)
-        conditional = lax.optimization_barrier((values / spread + spread * score, spread))
+        sd = jnp.sqrt(1 / precision)
+        conditional = lax.optimization_barrier((values / sd + sd * score, sd))
         return draw(target.uniform, fields, values, *conditional)
 
     def separate(self, rho: Array, sd: Array, noise: Array) -> tuple[Array, Array]:
-        """Auxiliary normals, given which all sites are independent.
+        """Draw auxiliary normals, given which all sites are independent.
 
         With A = I - rho W and row precisions Λ, the latent v has precision Q = A'ΛA. Take the least
         D = κ Λ in each group with D - Q ⪰ 0, and draw y ~ N((D - Q) v, D - Q). Given y, v has
-        precision D, and its score has changed by y less its mean. Returns D and that change, made
-        from standard normal ``noise``. ``rho`` has one row, and ``sd`` one or all.
+        precision D, and its score has changed by y less its mean.
+
+        Returns the diagonal of D and that change, which is made from the standard normal ``noise``.
+        ``rho`` has one row, and ``sd`` has either one row or a row for each site.
         """
-        k, total, each = rho * self.weight, self._total, self._each
-        c, f = 1 + k, 1 + k - k * self.size  # A's eigenvalues within a group, and for its mean
+        k = rho * self.weight
+        total = self._total
+        by_site = self._by_site
+        c = 1 + k  # A's eigenvalue for differences within a group
+        f = 1 + k - k * self.size  # A's eigenvalue for the group's mean
+
         if len(sd) == 1:
-            top = jnp.maximum(c**2, f**2)
-            within, between = _root(top - c**2), _root(top - f**2)
-            change = each(within) * noise + each((between - within) * total(noise) / self.size)
-            return each(top) / sd**2, change / sd
+            kappa = jnp.maximum(c**2, f**2)
+            within = _root(kappa - c**2)
+            between = _root(kappa - f**2)
+            change = by_site(within) * noise
+            change = change + by_site((between - within) * total(noise) / self.size)
+            return by_site(kappa) / sd**2, change / sd
+
         # Λ^½ A Λ^-½ is c I, except in the plane of sd and 1 / sd. There it is [[f, 0], [h, c]] in
         # the orthonormal basis (first, second), and κ I less its square has rank 1.
-        square = total(sd**2)
-        across = 1 / sd - sd * each(self.size / square)
-        width = total(across**2)
-        width = jnp.where(width * square > (_EQUAL * self.size) ** 2, width, 0.0)
-        first = sd * each(lax.rsqrt(square))
-        second = across * each(jnp.where(width > 0, lax.rsqrt(width), 0.0))
-        h = -k * jnp.sqrt(square * width)
+        sd_square = total(sd**2)
+        across = 1 / sd - sd * by_site(self.size / sd_square)  # 1 / sd, made orthogonal to sd
+        across_square = total(across**2)
+        is_unequal = across_square * sd_square > (_EQUAL * self.size) ** 2
+        across_square = jnp.where(is_unequal, across_square, 0.0)
+        first = sd * by_site(lax.rsqrt(sd_square))
+        second = across * by_site(jnp.where(across_square > 0, lax.rsqrt(across_square), 0.0))
+        h = -k * jnp.sqrt(sd_square * across_square)
+
+        # That square's eigenvalues are c² + gap ± radius, and κ is the larger one.
         gap = (f**2 + h**2 - c**2) / 2
-        reach = jnp.hypot(gap, h * c)
-        within, between = _root(reach + gap), jnp.where(h > 0, -1, 1) * _root(reach - gap)
-        along, aside = total(first * noise), total(second * noise)
-        change = each(within) * noise + first * each((between - within) * along)
-        change += second * each(within * (along - aside))
-        return each(c**2 + within**2) / sd**2, change / sd
+        radius = jnp.hypot(gap, h * c)
+        within = _root(radius + gap)
+        between = jnp.where(h > 0, -1, 1) * _root(radius - gap)
+
+        first_noise = total(first * noise)
+        second_noise = total(second * noise)
+        change = by_site(within) * noise + first * by_site((between - within) * first_noise)
+        change += second * by_site(within * (first_noise - second_noise))
+        return by_site(c**2 + within**2) / sd**2, change / sd
 
 
 def _root(x: Array) -> Array:
+    """Return the square root of a number that rounding may have made slightly negative."""
     return jnp.sqrt(jnp.maximum(x, 0))

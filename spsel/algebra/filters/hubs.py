@@ -1,4 +1,7 @@
-"""A network with hubs, whose long rows a sweep takes in pieces (see `algebra.hubs`)."""
+"""The filter of a network with hubs, which are units with very many neighbours.
+
+A sweep takes a hub's long row of W in short pieces. `spsel.algebra.hubs` explains the method.
+"""
 
 from typing import Self
 
@@ -15,12 +18,16 @@ from spsel.weights.groups import Links
 
 @pytree
 class HubFilter(SparseFilter):
+    """A `SparseFilter` whose sweep draws an auxiliary normal for each piece of a hub's row."""
+
     @classmethod
     def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
+        """Build the filter, or return None if the matrix has no row that is worth splitting."""
         return super().of(matrix, blocks, series) if find_hubs(matrix).any() else None
 
     @property
     def pieces(self) -> Pieces:
+        """The pieces of the hubs' rows."""
         assert self.schedule.pieces is not None
         return self.schedule.pieces
 
@@ -29,12 +36,18 @@ class HubFilter(SparseFilter):
         return self.schedule.site.size, self.pieces.share.shape[-1]
 
     def _pull(self, values: Array, target: Target) -> Array:
+        """Return the pull of the targets on each site, with that of the pieces' own targets."""
         pieces = self.pieces
-        apart = target.rho * pieces.links.times(values) + target.sd * pieces.widen(target.noise)
-        return super()._pull(values, target) + target.rho * pieces.pull(apart)
+        lagged = target.rho * pieces.links.times(values)
+        auxiliary = lagged + target.sd * pieces.widen(target.noise)
+        return super()._pull(values, target) + target.rho * pieces.pull(auxiliary)
 
     def _errors(self, values: Array, target: Target) -> tuple[Array, Array]:
-        (weights, errors), pieces = super()._errors(values, target), self.pieces
+        """Return the precisions and the residuals of the rows, followed by those of the pieces."""
+        precisions, residuals = super()._errors(values, target)
+        pieces = self.pieces
         sd = take_rows(target.sd, pieces.row)
-        apart = take_rows(errors, pieces.row) - pieces.centred(sd * pieces.widen(target.noise))
-        return jnp.vstack([weights, pieces.share[:, None] / sd**2]), jnp.vstack([errors, apart])
+        row_residuals = take_rows(residuals, pieces.row)
+        piece_residuals = row_residuals - pieces.centred(sd * pieces.widen(target.noise))
+        piece_precisions = pieces.share[:, None] / sd**2
+        return jnp.vstack([precisions, piece_precisions]), jnp.vstack([residuals, piece_residuals])

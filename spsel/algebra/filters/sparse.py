@@ -1,4 +1,9 @@
-"""Any network: sites that are independent given the others are drawn together."""
+"""The filter of any network, whose sweep draws conditionally independent sites together.
+
+A *site* is a row of W. The sweep follows a `Schedule`, which stores the sites in *slots*, cuts them
+into *steps* of sites that are independent given the others, and groups the steps into *tiers* of
+sites with similar numbers of neighbours.
+"""
 
 import functools
 from collections.abc import Callable
@@ -20,33 +25,48 @@ from spsel.algebra.formats import UNROLL, Blocks, PaddedRows, dense_blocks, padd
 from spsel.weights.groups import Links
 from spsel.weights.links import ParentNetwork
 
+_MOST_NEUMANN_STEPS = 50_000
+
 
 @pytree
 class SparseFilter(Filter):
+    """The filter of a W with no special structure."""
+
     rows: PaddedRows | Blocks  # W, in the form that multiplies faster
-    columns: PaddedRows | Blocks
-    blocks: Blocks | None  # None where components are too large to factorise
+    columns: PaddedRows | Blocks  # W', in the same form
+    blocks: Blocks | None  # W for solves; None where components are too large to factorise
     schedule: Schedule
 
     @classmethod
     def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
+        """Build the filter. This class accepts every sparse matrix."""
         if blocks is not None and blocks.is_filled_by(matrix):
             return cls(series, blocks, blocks.transposed(), blocks, build_schedule(matrix))
-        products = padded_rows(matrix), padded_rows(matrix.T.tocsr())
-        return cls(series, *products, blocks, build_schedule(matrix))
+        rows = padded_rows(matrix)
+        columns = padded_rows(matrix.T.tocsr())
+        return cls(series, rows, columns, blocks, build_schedule(matrix))
 
     def padded(self, matrix: Links, sites: int, whole: ParentNetwork | None) -> Self:
-        wide = matrix.tocsr().copy()
-        wide.resize((sites, sites))
+        """Return this filter with ``sites`` sites, in the shapes that the whole network decides.
+
+        Without a ``whole``, the matrix is its own whole network. A matrix without links takes only
+        the size of the whole.
+        """
+        enlarged = matrix.tocsr().copy()
+        enlarged.resize((sites, sites))
         if whole is None:
             whole = ParentNetwork(matrix.tocsr(), np.arange(matrix.shape[0]))
         elif not matrix.nnz:
-            whole = whole._replace(links=type(whole.links)(whole.links.shape))
-        blocks, schedule = dense_blocks(wide, whole), build_schedule(wide, whole=whole)
+            no_links = type(whole.links)(whole.links.shape)
+            whole = whole._replace(links=no_links)
+
+        blocks = dense_blocks(enlarged, whole)
+        schedule = build_schedule(enlarged, whole=whole)
         if blocks is not None and isinstance(self.rows, Blocks):
             return type(self)(self.chebyshev, blocks, blocks.transposed(), blocks, schedule)
-        columns = padded_rows(wide.T.tocsr(), whole.links.T.tocsr())
-        return type(self)(self.chebyshev, padded_rows(wide, whole.links), columns, blocks, schedule)
+        columns = padded_rows(enlarged.T.tocsr(), whole.links.T.tocsr())
+        rows = padded_rows(enlarged, whole.links)
+        return type(self)(self.chebyshev, rows, columns, blocks, schedule)
 
     @property
     def n_sites(self) -> int:
@@ -65,7 +85,7 @@ class SparseFilter(Filter):
         return np.inf if self.blocks is None else self.blocks.value.shape[1]
 
     def transposed(self) -> Self:
-        blocks = self.blocks and self.blocks.transposed()
+        blocks = None if self.blocks is None else self.blocks.transposed()
         return replace(self, rows=self.columns, columns=self.rows, blocks=blocks)
 
     def _times(self, x: Array) -> Array:
@@ -73,6 +93,7 @@ class SparseFilter(Filter):
         return lax.optimization_barrier(self.rows.times(lax.optimization_barrier(x)))
 
     def _solve(self, rho: Array, x: Array, tolerance: ArrayLike) -> Array:
+        """Solve by factorising the dense blocks if there are any, and otherwise by iteration."""
         if self.blocks is not None:
             return self.blocks.solve(rho, x)
         return lax.custom_linear_solve(
@@ -88,27 +109,36 @@ class SparseFilter(Filter):
         return Filter.solver(self, rho) if self.blocks is None else self.blocks.solver(rho)
 
     def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
+        """Draw the steps of the schedule in turn, and all the sites of a step at once."""
         schedule = self.schedule
         by_slot = target.uniform, jax.tree.map(lambda x: take_rows(x, schedule.site), fields)
 
         def draw_step(tier: Tier, start: Array, *conditional: Array) -> Array:
-            uniform, own = jax.tree.map(lambda x: tier.own(x, start), by_slot)
-            return draw(uniform, own, *conditional)
+            """Draw the step that begins at slot ``start``, from its values, means and s.d."""
+            uniform, step_fields = jax.tree.map(lambda x: tier.own(x, start), by_slot)
+            return draw(uniform, step_fields, *conditional)
 
         run = self._by_residuals if len(target.sd) > 1 else self._by_tables
         return take_rows(run(draw_step, values, target), schedule.slot)
 
     def _pull(self, values: Array, target: Target) -> Array:
-        """What the targets add to the precision times each site's mean."""
+        """Return (I - rho W)' times the target's mean.
+
+        That is what the target adds to a site's conditional mean, times the site's precision.
+        """
         return target.mean - target.rho * self.lag(target.mean, transpose=True)
 
     def _errors(self, values: Array, target: Target) -> tuple[Array, Array]:
-        """The precision and the value of each residual that a site can enter."""
+        """Return the precision and the value of each residual that a site can enter."""
         return target.sd**-2, self.residuals(values, target)
 
     def _by_tables(self, draw: Callable[..., Array], values: Array, target: Target) -> Array:
-        """With one variance, the precision is a polynomial in rho of stored entries."""
-        rho, schedule = target.rho, self.schedule
+        """Sweep where all sites share one variance, and return the new values by slot.
+
+        The precision matrix is then a polynomial in rho of the entries that the tiers store.
+        """
+        rho = target.rho
+        schedule = self.schedule
         # The branch also keeps XLA from fusing this product into the gathers around it, which on a
         # large network would cost more than all the draws.
         pull = lax.cond(
@@ -119,43 +149,60 @@ class SparseFilter(Filter):
         pull = take_rows(pull, schedule.site)
 
         def step(latent: Array, start: Array, tier: Tier) -> Array:
-            own = functools.partial(tier.own, start=start)
-            precision = 1 + rho**2 * own(schedule.diagonal)[:, None]
-            spread = target.sd * jnp.sqrt(1 / precision)  # a loop with an rsqrt is not vectorised
-            mean = (own(pull) + _neighbour_pull(tier, latent, rho)) / (precision * spread)
-            drawn = draw(tier, start, own(latent), mean, spread)
+            in_step = functools.partial(tier.own, start=start)
+            precision = 1 + rho**2 * in_step(schedule.diagonal)[:, None]
+            sd = target.sd * jnp.sqrt(1 / precision)  # a loop with an rsqrt is not vectorised
+            mean_in_sd = (in_step(pull) + _neighbour_pull(tier, latent, rho)) / (precision * sd)
+            drawn = draw(tier, start, in_step(latent), mean_in_sd, sd)
             return lax.dynamic_update_slice_in_dim(latent, drawn, start, 0)
 
         return schedule.scan(step, take_rows(values, schedule.site))
 
     def _by_residuals(self, draw: Callable[..., Array], values: Array, target: Target) -> Array:
-        """Otherwise each site reads the residuals that it enters, and then updates them."""
-        weights, errors = (jnp.pad(x, ((0, 1), (0, 0))) for x in self._errors(values, target))
+        """Sweep where each site has its own variance, and return the new values by slot.
+
+        Each site reads the residuals that it enters, and updates them after its draw.
+        """
+        # The tables' padding points to one further residual, which has no weight.
+        weights, residuals = (jnp.pad(x, ((0, 1), (0, 0))) for x in self._errors(values, target))
 
         def step(carry: tuple[Array, Array], start: Array, tier: Tier) -> tuple[Array, Array]:
-            (latent, errors), rows, shape = carry, tier.reached.ravel(), (*tier.reached.shape, -1)
+            latent, residuals = carry
+            rows = tier.reached.ravel()
+            shape = (*tier.reached.shape, -1)
+
+            # Each site's column of I - rho W, as (entries, width, columns).
             entries = tier.direct[..., None] - tier.link[..., None] * target.rho[None]
             weighted = entries * take_rows(weights, rows).reshape(shape)
-            precision, current = (weighted * entries).sum(0), tier.own(latent, start)
-            spread = jnp.sqrt(1 / jnp.where(precision > 0, precision, 1.0))  # it is 0 in padding
-            score = -(weighted * take_rows(errors, rows).reshape(shape)).sum(0)
-            # Without the barriers XLA would make the draw again for each residual that it enters.
-            conditional = lax.optimization_barrier((current / spread + spread * score, spread))
-            drawn = lax.optimization_barrier(draw(tier, start, current, *conditional))
-            change = (entries * (drawn - current)[None]).reshape(len(rows), -1)
-            errors = errors.at[rows].add(change, mode="promise_in_bounds")
-            return lax.dynamic_update_slice_in_dim(latent, drawn, start, 0), errors
+            precision = (weighted * entries).sum(0)
+            current = tier.own(latent, start)
+            sd = jnp.sqrt(1 / jnp.where(precision > 0, precision, 1.0))  # it is 0 in padding
+            score = -(weighted * take_rows(residuals, rows).reshape(shape)).sum(0)
 
-        return self.schedule.scan(step, (take_rows(values, self.schedule.site), errors))[0]
+            # Without the barriers XLA would make the draw again for each residual that it enters.
+            conditional = lax.optimization_barrier((current / sd + sd * score, sd))
+            drawn = lax.optimization_barrier(draw(tier, start, current, *conditional))
+
+            change = (entries * (drawn - current)[None]).reshape(len(rows), -1)
+            residuals = residuals.at[rows].add(change, mode="promise_in_bounds")
+            return lax.dynamic_update_slice_in_dim(latent, drawn, start, 0), residuals
+
+        by_slot, _ = self.schedule.scan(step, (take_rows(values, self.schedule.site), residuals))
+        return by_slot
 
 
 def _neighbour_pull(tier: Tier, latent: Array, rho: Array) -> Array:
-    """Minus the off-diagonal part of the precision times the latent values, for one step."""
+    """Return minus the off-diagonal part of the precision times the latent values, for one step.
+
+    ``tier`` holds that step's tables, and ``latent`` is (slots, columns). The result is
+    (width, columns).
+    """
     degree, width = tier.neighbour.shape
     if degree > 2 * UNROLL:
         values = take_rows(latent, tier.neighbour.T.ravel()).reshape(width, degree, -1)
         sums = jnp.einsum("jkw,wkc->jwc", jnp.stack([tier.linear, tier.quadratic]), values)
         return rho * (sums[0] - rho * sums[1])
+
     total = jnp.zeros((width, latent.shape[1]))
     values = take_rows(latent, tier.neighbour.ravel()).reshape(degree, *total.shape)
     for value, linear, quadratic in zip(values, tier.linear, tier.quadratic, strict=True):
@@ -164,19 +211,22 @@ def _neighbour_pull(tier: Tier, latent: Array, rho: Array) -> Array:
 
 
 def _iterate(system: Callable[[Array], Array], b: Array, tolerance: ArrayLike) -> Array:
-    """BiCGSTAB is fast but can break down; the Neumann series always converges, and mends it."""
+    """Solve ``system(x) = b`` by iteration, or return NaN if the residual stays too large.
+
+    BiCGSTAB is fast but can break down. The Neumann series always converges, and mends its result.
+    """
     guess = bicgstab(system, b, tol=tolerance, maxiter=400)[0]  # type: ignore[arg-type]
     guess = jnp.where(jnp.abs(guess) < 1e6 * jnp.abs(b).max(), guess, 0.0)
-    goal = (10 * tolerance) ** 2 * jnp.vdot(b, b)
+    goal = (10 * tolerance) ** 2 * jnp.vdot(b, b)  # for the squared length of the residual
+
+    def is_unfinished(state: tuple[Array, Array, int]) -> Array:
+        _, error, count = state
+        return (error > goal) & (count < _MOST_NEUMANN_STEPS)
 
     def refine(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         x, _, count = state
         residual = b - system(x)
         return x + residual, jnp.vdot(residual, residual), count + 1
 
-    x, error, _ = lax.while_loop(
-        lambda state: (state[1] > goal) & (state[2] < 50_000),
-        refine,
-        (guess, jnp.asarray(jnp.inf), 0),
-    )
+    x, error, _ = lax.while_loop(is_unfinished, refine, (guess, jnp.asarray(jnp.inf), 0))
     return jnp.where(error <= goal, x, jnp.nan)
