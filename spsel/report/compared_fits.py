@@ -1,4 +1,8 @@
-"""What a table or a figure of several results takes, and the names that it prints."""
+"""The inputs of a table or a figure of several results, and the names that it prints.
+
+An input is a fit or a `Lone`: a single estimate, from two-stage least squares or Lee's bounds, that
+is shown beside fits.
+"""
 
 import math
 import re
@@ -13,40 +17,47 @@ from spsel.design.intercept import ROW_SUM
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 
-Fits = Mapping[Any, Any] | Iterable[Any]
-Names = Mapping[str, str | None]
+Fits = Mapping[Any, Any] | Iterable[Any]  # results by name, or a list of them
+Names = Mapping[str, str | None]  # the user's ``labels``: what to print for a term or a row
 
 
 class Controls(NamedTuple):
-    """What an equation holds fixed, and a table does not show."""
+    """What an equation controls for that has no row in the table."""
 
-    effects: tuple[str, ...] = ()
-    categories: tuple[str, ...] = ()
-    others: bool = False
+    effects: tuple[str, ...] = ()  # the factors of its fixed effects
+    categories: tuple[str, ...] = ()  # the terms none of whose dummies is shown
+    others: bool = False  # whether any other regressor is not shown
 
 
 class Lone(NamedTuple):
-    """An estimate of one effect that stands beside fits, and is not one."""
+    """An estimate of a single effect that is shown beside fits, without being a fit."""
 
-    method: str
-    label: Label
+    method: str  # its name, if the user gives none
+    label: Label  # the block and term of the row that it goes in
     values: tuple[float, ...]  # the estimate, or two bounds
-    errors: tuple[float, ...]
-    limits: tuple[float, ...]
+    errors: tuple[float, ...]  # the standard error of each value
+    limits: tuple[float, ...]  # of the interval at level 1 - alpha
     alpha: float
-    description: str  # which the limits follow
-    statistics: dict[str, str]  # by the name of their row
+    description: str  # the start of its note, which goes on with "95% interval runs from ..."
+    statistics: dict[str, str]  # its cells in the table's footer, by the name of their row
     controls: Controls = Controls()
     p_value: float = math.nan  # of the test that the limits invert
 
 
 def named(results: Fits, alpha: float = 0.05) -> dict[str, Fit | Lone]:
+    """Return the user's results by name, checked to hold at least one fit.
+
+    A list is named by method. If any name repeats, all are numbered. ``alpha`` sets the interval
+    of bounds.
+    """
     if isinstance(results, Mapping):
-        names, fits = [str(name) for name in results], [_read(x, alpha) for x in results.values()]
+        names = [str(name) for name in results]
+        fits = [_fit_or_lone(result, alpha) for result in results.values()]
     else:
-        several = isinstance(results, Iterable) and not isinstance(results, pd.Series)
-        fits = [_read(x, alpha) for x in (results if several else [results])]
+        is_list = isinstance(results, Iterable) and not isinstance(results, pd.Series)
+        fits = [_fit_or_lone(result, alpha) for result in (results if is_list else [results])]
         names = [fit.method for fit in fits]
+
     if not any(isinstance(fit, Fit) for fit in fits):
         raise InputError(
             "Give a list of fitted results, or a mapping from names to results. At least one must "
@@ -57,17 +68,20 @@ def named(results: Fits, alpha: float = 0.05) -> dict[str, Fit | Lone]:
     return dict(zip(names, fits, strict=True))
 
 
-def _read(result: object, alpha: float) -> Fit | Lone:
+def _fit_or_lone(result: object, alpha: float) -> Fit | Lone:
+    """Return a fit as it is, and bounds or an instrumental estimate as a `Lone`."""
     if isinstance(result, Fit):
         return result
     if hasattr(type(result), "_lone"):
-        found: Lone = result._lone(alpha)  # type: ignore[attr-defined]
-        return found
-    # Arithmetic on a Series keeps its attrs, which then describe other numbers.
-    if isinstance(result, pd.Series) and isinstance(lone := result.attrs.get("lone"), Lone):
-        own = pd.Series([*lone.values, *lone.errors, *lone.limits])
-        if own.equals(result.reset_index(drop=True)):
-            return lone
+        bounds: Lone = result._lone(alpha)  # type: ignore[attr-defined]
+        return bounds
+    if isinstance(result, pd.Series):
+        lone = result.attrs.get("lone")
+        if isinstance(lone, Lone):
+            # Arithmetic on a Series keeps its attrs, which then describe other numbers.
+            described = pd.Series([*lone.values, *lone.errors, *lone.limits])
+            if described.equals(result.reset_index(drop=True)):
+                return lone
     raise InputError(
         "Give a list of fitted results, or a mapping from names to results. Each must be just as "
         f"fit(), instrumental() or lee_bounds() returned it, and this {type(result).__name__} "
@@ -76,32 +90,46 @@ def _read(result: object, alpha: float) -> Fit | Lone:
 
 
 def controls(fit: Fit, block: str, shown: Iterable[Label] = ()) -> Controls:
-    """Of one equation, given the parameters that have rows."""
-    equation, visible = fit._facts.equations[block], {term for own, term in shown if own == block}
-    categories = {x: own for x, own in equation.terms.items() if all("[T." in y for y in own)}
-    rest = set(equation.names).difference(visible, equation.means, *categories.values())
+    """Return what the equation ``block`` controls for, beyond the parameters that are ``shown``."""
+    equation = fit._facts.equations[block]
+    visible = {term for shown_block, term in shown if shown_block == block}
+    categories = {
+        term: columns
+        for term, columns in equation.terms.items()
+        if all("[T." in column for column in columns)
+    }
+    hidden = set(equation.names).difference(visible, equation.means, *categories.values())
     return Controls(
-        tuple(each.name for each in equation.effects),
-        tuple(term for term, own in categories.items() if visible.isdisjoint(own)),
-        bool(rest - {"Intercept", ROW_SUM, fit._facts.indicator}),
+        tuple(factor.name for factor in equation.effects),
+        tuple(term for term, dummies in categories.items() if visible.isdisjoint(dummies)),
+        bool(hidden - {"Intercept", ROW_SUM, fit._facts.indicator}),
     )
 
 
 def variable_of(term: str) -> str:
-    """``x`` for ``C(x)``."""
-    return found[1] if (found := re.fullmatch(r"C\((\w+)(?:,.*)?\)", term)) else term
+    """Return ``x`` for ``C(x)`` or ``C(x, ...)``, and any other term as it is."""
+    match = re.fullmatch(r"C\((\w+)(?:,.*)?\)", term)
+    return match[1] if match else term
 
 
 def printed(term: str, labels: Names) -> str:
-    """The user's name for a term, or for its variables. A dummy keeps its level."""
+    """Return the name to print for a term: the user's label for it, or for its variables.
 
-    def own(part: str) -> str:
-        if (label := labels.get(part) or labels.get(variable_of(part))) is not None:
+    A dummy keeps its level, as in "Region: north". The parts of an interaction are joined by "×"
+    if any of them has a label.
+    """
+
+    def relabelled(part: str) -> str:
+        label = labels.get(part) or labels.get(variable_of(part))
+        if label is not None:
             return str(label)
-        dummy = re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]", part)
-        return f"{own(dummy[1])}: {dummy[2]}" if dummy and own(dummy[1]) != dummy[1] else part
+        dummy = re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]", part)  # the variable, and its level
+        if dummy and relabelled(dummy[1]) != dummy[1]:
+            return f"{relabelled(dummy[1])}: {dummy[2]}"
+        return part
 
     if labels.get(term) is not None:
         return str(labels[term])
-    parts = re.split(r":(?![^\[\]]*\])", term)
-    return term if parts == [*map(own, parts)] else " × ".join(map(own, parts))
+    parts = re.split(r":(?![^\[\]]*\])", term)  # a colon within a level's brackets is no split
+    printed_parts = [relabelled(part) for part in parts]
+    return term if parts == printed_parts else " × ".join(printed_parts)

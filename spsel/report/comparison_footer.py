@@ -1,4 +1,9 @@
-"""What a comparison says below its coefficients: each column's controls, sample and faults."""
+"""What a comparison says below its coefficients: each column's controls, sample and faults.
+
+A column is a fit, or a `Lone`: a single estimate, such as two-stage least squares. Throughout,
+``shown`` lists the parameters that have a row in the table, and ``labels`` is the user's mapping to
+printed names.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -11,68 +16,107 @@ from spsel.estimators.reference import Reference
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.report import headline
-from spsel.report.compared_fits import Lone, Names, controls, printed, variable_of
+from spsel.report.compared_fits import Controls, Lone, Names, controls, printed, variable_of
 from spsel.report.summary import clusters_of, dependence_of, outcome_kind
 from spsel.report.typesetting import number
 
 Columns = Mapping[str, Fit | Lone]
-STARS = (0.1, 0.05, 0.01)
-_NAMING = ("Clustered by", "Sample weights", "Covariance")  # rows whose cells can be renamed
+STARS = (0.1, 0.05, 0.01)  # a p-value earns a star for each of these that it is below
+_RENAMABLE = ("Clustered by", "Sample weights", "Covariance")  # rows whose cells can be renamed
 
 
 def rows(columns: Columns, shown: list[Label], cut: list[str], labels: Names) -> list[list[str]]:
-    """``cut`` are the blocks that are in the table, but perhaps not whole."""
+    """Return the footer's rows, each a name and a cell for every column.
+
+    ``cut`` lists the blocks that are in the table, but may have lost terms to ``keep`` or ``drop``.
+    A row is left out if it is empty, or if its label is None.
+    """
     fits = [fit for fit in columns.values() if isinstance(fit, Fit)]
-    own = [statistics(x) if isinstance(x, Fit) else x.statistics for x in columns.values()]
+    by_column = [
+        statistics(column) if isinstance(column, Fit) else column.statistics
+        for column in columns.values()
+    ]
     is_treatment = all(fit._facts.kind in ("treatment", "switching") for fit in fits)
-    found = _controls(columns, shown, cut, labels)
+
+    footer = _control_rows(columns, shown, cut, labels)
     for name in statistics(fits[0]):
-        cells = [each.get(name, "") for each in own]
-        if name in _NAMING:
-            cells = [" and ".join(printed(x, labels) for x in own.split(" and ")) for own in cells]
-        found.append(["Treated" if is_treatment and name == "Selected" else name, *cells])
-    kept = (row for row in found if any(row[1:]) and labels.get(row[0], "") is not None)
-    return [[str(labels.get(name, name)), *cells] for name, *cells in kept]
+        cells = [of_column.get(name, "") for of_column in by_column]
+        if name in _RENAMABLE:
+            cells = [
+                " and ".join(printed(part, labels) for part in cell.split(" and "))
+                for cell in cells
+            ]
+        footer.append(["Treated" if is_treatment and name == "Selected" else name, *cells])
+
+    return [
+        [str(labels.get(name, name)), *cells]
+        for name, *cells in footer
+        if any(cells) and labels.get(name, "") is not None
+    ]
 
 
-def _controls(
+def _control_rows(
     columns: Columns, shown: list[Label], cut: list[str], labels: Names
 ) -> list[list[str]]:
-    """A row for each kind of effects, for each category that is not shown, and for the rest."""
-    hidden = {
-        name: {fit.label[0]: fit.controls}
-        if isinstance(fit, Lone)
-        else {x: controls(fit, x, shown) for x in fit._facts.equations if x in fit._blocks}
-        for name, fit in columns.items()
+    """Return a row for each factor of effects, each hidden category, and "Other controls"."""
+    hidden = {name: _hidden_controls(column, shown) for name, column in columns.items()}
+    # A variable that any column absorbs is called "effects" in all, so that it has one row.
+    absorbed = {
+        factor
+        for by_block in hidden.values()
+        for block_controls in by_block.values()
+        for factor in block_controls.effects
     }
-    absorbed = {x for blocks in hidden.values() for own in blocks.values() for x in own.effects}
-    found: dict[str, dict[str, list[str]]] = {}
-    for name, fit in columns.items():
-        for block, own in hidden[name].items():
-            for term in (*own.effects, *own.categories):
-                is_absorbed = variable_of(term) in absorbed  # in any column, so that it has one row
-                row = printed(variable_of(term) if is_absorbed else term, labels)
-                row += " effects" if is_absorbed else " dummies"
-                found.setdefault(row, {}).setdefault(name, []).append(block)
-        if isinstance(fit, Fit) and (groups := fit.settings.get("groups")):
+
+    blocks_by_row: dict[str, dict[str, list[str]]] = {}  # by row and column, the blocks with it
+    for name, column in columns.items():
+        for block, block_controls in hidden[name].items():
+            for term in (*block_controls.effects, *block_controls.categories):
+                if variable_of(term) in absorbed:
+                    row = f"{printed(variable_of(term), labels)} effects"
+                else:
+                    row = f"{printed(term, labels)} dummies"
+                blocks_by_row.setdefault(row, {}).setdefault(name, []).append(block)
+        if isinstance(column, Fit) and (groups := column.settings.get("groups")):
             row = f"{printed(groups, labels)} random effects"
-            found.setdefault(row, {})[name] = list(hidden[name])
+            blocks_by_row.setdefault(row, {})[name] = list(hidden[name])
 
-    def cell(name: str, own: list[str]) -> str:
-        return "no" if not own else "yes" if set(hidden[name]) == set(own) else ", ".join(own)
+    def cell(name: str, blocks: list[str]) -> str:
+        """Say which of a column's equations have a control: none, all, or the ``blocks``."""
+        if not blocks:
+            return "no"
+        return "yes" if set(hidden[name]) == set(blocks) else ", ".join(blocks)
 
-    table = [[row, *(cell(x, own.get(x, [])) for x in columns)] for row, own in found.items()]
-    others = [
-        any(own.others for x, own in hidden[name].items() if x in cut or isinstance(fit, Lone))
-        for name, fit in columns.items()
+    table = [
+        [row, *(cell(name, by_column.get(name, [])) for name in columns)]
+        for row, by_column in blocks_by_row.items()
     ]
-    if cut and any(others):
-        table.append(["Other controls", *("yes" if x else "no" for x in others)])
+    has_others = [
+        any(
+            block_controls.others
+            for block, block_controls in hidden[name].items()
+            if block in cut or isinstance(column, Lone)
+        )
+        for name, column in columns.items()
+    ]
+    if cut and any(has_others):
+        table.append(["Other controls", *("yes" if has_any else "no" for has_any in has_others)])
     return table
 
 
+def _hidden_controls(column: Fit | Lone, shown: list[Label]) -> dict[str, Controls]:
+    """Return, by block, the controls of a column's fitted equations that have no row."""
+    if isinstance(column, Lone):
+        block, _ = column.label
+        return {block: column.controls}
+    blocks = [block for block in column._facts.equations if block in column._blocks]
+    return {block: controls(column, block, shown) for block in blocks}
+
+
 def statistics(fit: Fit) -> dict[str, str]:
-    details, (clustered, clusters) = fit.details, clusters_of(fit)
+    """Return a fit's cells in the footer by the name of their row, with "" where one is absent."""
+    details = fit.details
+    (clustered, clusters) = clusters_of(fit)
     kinds = dependence_of(fit, fit._facts)
     lagged = {block.partition("_")[0] for block, kind in kinds.items() if kind == "lag"}
     strength = details["identification"]["excluded_f"][0] if details.get("excluded") else None
@@ -97,53 +141,64 @@ def notes(
     stars: bool,
     rounded: Callable[[float], str],
 ) -> list[str]:
+    """Return the notes below a comparison: a legend, failed fits, and any `Lone`'s interval.
+
+    ``rounded`` formats a number as the table does.
+    """
     fits = {name: fit for name, fit in columns.items() if isinstance(fit, Fit)}
-    bayes = any(fit.cov_type == "posterior" for fit in fits.values())
-    found = [f"Standard errors{' or posterior standard deviations' * bayes} in parentheses."]
+    has_posterior = any(fit.cov_type == "posterior" for fit in fits.values())
+    or_posterior = " or posterior standard deviations" if has_posterior else ""
+    lines = [f"Standard errors{or_posterior} in parentheses."]
     if stars:
         levels = ", ".join(f"{'*' * n} p < {level}" for n, level in enumerate(STARS, 1))
-        found.append(f"{levels}{', treating a posterior as normal' * bayes}.")
-        found += _tests(fits, shown, labels)
+        caveat = ", treating a posterior as normal" if has_posterior else ""
+        lines.append(f"{levels}{caveat}.")
+        lines += _p_value_notes(fits, shown, labels)
+
     if failed := [name for name, fit in fits.items() if not fit.converged]:
-        found.append(f"NOT CONVERGED: {', '.join(failed)}.")
+        lines.append(f"NOT CONVERGED: {', '.join(failed)}.")
     for name, fit in columns.items():
         if isinstance(fit, Lone):
             low, high = map(rounded, fit.limits)
             limits = "is empty" if low == "n/a" else f"runs from {low} to {high}"
-            found.append(f"{name}: {fit.description} {100 * (1 - fit.alpha):g}% interval {limits}.")
+            lines.append(f"{name}: {fit.description} {100 * (1 - fit.alpha):g}% interval {limits}.")
         elif any(isinstance(alert, BoundaryWarning) for alert in fit.warnings):
-            found.append(f"{name}: an estimate is at or beyond its bound; see the fit's warnings.")
-    return found
+            lines.append(f"{name}: an estimate is at or beyond its bound; see the fit's warnings.")
+    return lines
 
 
-def _tests(fits: Mapping[str, Fit], shown: list[Label], labels: Names) -> Iterator[str]:
-    """Where the stars do not come from a z test."""
+def _p_value_notes(fits: Mapping[str, Fit], shown: list[Label], labels: Names) -> Iterator[str]:
+    """Yield a note for each case in which the stars do not come from a z test."""
     if any(fit._reference.df is not None for fit in fits.values()):
         yield "After a jackknife the p-values are from t, on the number of clusters less one."
     for name, fit in fits.items():
         profiles = profiles_of(fit._estimate)
-        if terms := [printed(label[1], labels) for label in shown if label in profiles]:
+        terms = [printed(term, labels) for block, term in shown if (block, term) in profiles]
+        if terms:
             listed = listing(list(dict.fromkeys(terms)), 8)
             yield f"{name}: the p-value is the likelihood ratio's for {listed}."
 
 
-def of_instrumental(fit: Fit, found: pd.Series, alpha: float) -> Lone:
-    """Two-stage least squares has the rows, the clusters and the outcome's controls of its fit."""
+def of_instrumental(fit: Fit, result: pd.Series, alpha: float) -> Lone:
+    """Return the ``result`` of `Results.instrumental` as a column for a comparison.
+
+    Two-stage least squares has the rows, the clusters and the outcome's controls of its ``fit``.
+    """
     block = fit._facts.outcomes[-1].block
-    own = {
-        "Covariance": found.attrs["cov_type"],
-        "Excluded F": number(found.attrs["first_stage_f"], 1),
+    overrides = {
+        "Covariance": result.attrs["cov_type"],
+        "Excluded F": number(result.attrs["first_stage_f"], 1),
     }
-    estimate, error, *limits = found.tolist()
+    estimate, error, *limits = result.tolist()
     return Lone(
         "instrumental",
-        (block if fit._facts.kind == "treatment" else headline.BLOCK, str(found.name)),
+        (block if fit._facts.kind == "treatment" else headline.BLOCK, str(result.name)),
         (estimate,),
         (error,),
         tuple(limits),
         alpha,
         "two-stage least squares, with the F of its linear first stage. Its Anderson-Rubin",
-        statistics(fit) | own | {"Spatial lag": "", "Log-likelihood": ""},
+        statistics(fit) | overrides | {"Spatial lag": "", "Log-likelihood": ""},
         controls(fit, block),
-        found.attrs.get("p_value", float(Reference().p_value(estimate / error))),
+        result.attrs.get("p_value", float(Reference().p_value(estimate / error))),
     )

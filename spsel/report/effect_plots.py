@@ -1,4 +1,8 @@
-"""Figures of the treatment's effects."""
+"""Figures of the treatment's effects: averages, an event study, and the marginal effect.
+
+ATE, ATT and ATU are the average effects on all rows, the treated and the untreated. The marginal
+treatment effect (MTE) is the effect at a quantile p of the unobserved resistance to treatment.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -14,7 +18,8 @@ from spsel.report.plots import MOST_GROUPS, figure, literal
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MARGINS = special.ndtr(special.ndtri(0.99) * np.linspace(-1, 1, 33))  # close where it bends
+# The values of p at which the MTE is drawn. They lie closer at the ends, where the curve bends.
+MARGINS = special.ndtr(special.ndtri(0.99) * np.linspace(-1, 1, 33))
 MEANINGS = {
     "ATE": "ATE: on all",
     "ATT": "ATT: on the treated",
@@ -26,6 +31,10 @@ MEANINGS = {
 
 
 def averages(table: pd.DataFrame, design: Design, alpha: float, converged: bool) -> "Figure":
+    """Draw each row of `Results.treatment_effects` as a point with its interval.
+
+    A table by periods since adoption is drawn as an event study.
+    """
     if table.index.names[0] == "since" and "since" not in design.source.data:
         return _event_study(table, design, alpha, converged)
     if len(table) > MOST_GROUPS:
@@ -33,14 +42,18 @@ def averages(table: pd.DataFrame, design: Design, alpha: float, converged: bool)
             f"That is {len(table):,} effects, and a figure shows up to {MOST_GROUPS}. Give by= a "
             "column with fewer groups."
         )
-    effects, grouped = list(table.index.get_level_values("effect")), table.index.nlevels > 1
+
+    effects = list(table.index.get_level_values("effect"))
+    grouped = table.index.nlevels > 1
     fig, [[ax]] = figure(1, 1, (8, 1.3 + (0.26 if grouped else 0.42) * len(table)))
     for height, cell in enumerate(table[["estimate", "lower", "upper"]].to_numpy()):
+        # ATE, ATT and ATU share the first colour, and each other effect has its own.
         colour = max(list(MEANINGS).index(effects[height]) - 2, 0)
         mark(ax, colour, height, *cell)
         write(ax, colour, height, *cell)
         if grouped and height and table.index[height][0] != table.index[height - 1][0]:
             ax.axhline(height - 0.5, color="0.85", linewidth=0.8, zorder=0)
+
     names = [MEANINGS[effect] for effect in effects]
     if grouped:
         names = [literal(": ".join(map(str, key))) for key in table.index]
@@ -56,13 +69,15 @@ def averages(table: pd.DataFrame, design: Design, alpha: float, converged: bool)
 
 
 def _event_study(table: pd.DataFrame, design: Design, alpha: float, converged: bool) -> "Figure":
+    """Draw the effects against the periods since adoption, with any leads in grey."""
     fig, [[ax]] = figure(1, 1, (6.8, 4.2))
     effects = table.index.get_level_values("effect")
     for name, colour, label in (("lead", "0.45", "before adoption"), (effects[-1], "C0", "effect")):
-        if len(own := table[effects == name]):
-            periods = own.index.get_level_values("since")
-            ax.vlines(periods, own["lower"], own["upper"], color=colour)
-            ax.plot(periods, own["estimate"], "o", color=colour, label=label)
+        rows = table[effects == name]
+        if len(rows):
+            periods = rows.index.get_level_values("since")
+            ax.vlines(periods, rows["lower"], rows["upper"], color=colour)
+            ax.plot(periods, rows["estimate"], "o", color=colour, label=label)
     if "lead" in effects:
         ax.plot(-1, 0, "o", color="0.45", markerfacecolor="white", label="base")
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
@@ -81,6 +96,11 @@ def margins(
     alpha: float,
     converged: bool,
 ) -> "Figure":
+    """Draw the MTE with its interval, shading the values of p at which it is extrapolated.
+
+    ``table`` is from `Results.mte`, ``average`` is the ATE, and ``probability`` holds each row's
+    predicted probability of treatment.
+    """
     fig, [[ax]] = figure(1, 1, (6.8, 4.4))
     [line] = ax.plot(table.index, table["estimate"], label="MTE")
     band = f"{100 * (1 - alpha):g}% interval"
@@ -88,12 +108,16 @@ def margins(
     ax.fill_between(table.index, *limits, color=line.get_color(), alpha=0.25, lw=0, label=band)
     ax.axhline(average, color="k", linestyle="--", linewidth=1, label="ATE")
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    known, selected = np.isfinite(probability), design.system.selected
-    states = probability[known & selected], probability[known & ~selected]
-    low, high = max(map(np.min, states)), min(map(np.max, states))
+
+    known = np.isfinite(probability)
+    selected = design.system.selected
+    by_state = probability[known & selected], probability[known & ~selected]
+    low = max(map(np.min, by_state))
+    high = min(map(np.max, by_state))
     # Outside the probabilities that both states have, only normality speaks.
     ax.axvspan(0, low, color="0.93", zorder=-1, label="no overlap: extrapolated")
     ax.axvspan(high, 1, color="0.93", zorder=-1)
+
     ax.set(xlim=(0, 1), ylabel=_effect_of(design), xlabel="p: unobserved resistance to treatment")
     ax.set_title("Marginal treatment effect" + _doubt(converged))
     fig.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
@@ -101,10 +125,13 @@ def margins(
 
 
 def _effect_of(design: Design) -> str:
+    """Return a title such as "Effect of d on y", with "P(y)" for an outcome that has no scale."""
     response = design.system.last.formula.partition("~")[0].strip()
-    response = f"P({response})" if not design.system.last.observation.has_scale else response
+    if not design.system.last.observation.has_scale:
+        response = f"P({response})"
     return literal(f"Effect of {design.system.indicator} on {response}")
 
 
 def _doubt(converged: bool) -> str:
+    """Return what a title adds if the fit did not converge."""
     return "" if converged else " (not converged)"

@@ -1,4 +1,4 @@
-"""How a frame of effects prints."""
+"""A frame of effects that prints with its warnings."""
 
 import html
 import textwrap
@@ -10,7 +10,7 @@ from spsel._utils.exceptions import DataWarning, SpselWarning
 
 
 class EffectsFrame(pd.DataFrame):
-    """A frame of effects that prints its warnings, and no row that only repeats another.
+    """A frame of effects that prints its warnings, and hides rows that only repeat another.
 
     It holds every row all the same, and whatever is taken from it is a plain frame.
     """
@@ -24,24 +24,32 @@ class EffectsFrame(pd.DataFrame):
         return pd.DataFrame
 
     def _shown(self) -> pd.DataFrame:
+        """Return the rows to print: only the total effects, if the others add nothing to them."""
         table = pd.DataFrame(self)
         if self._has_one_effect and table.index.names == ["on", "variable", "effect"]:
             return table[table.index.get_level_values("effect") == "total"].droplevel("effect")
         return table
 
     def __repr__(self) -> str:
-        return "\n".join([repr(self._shown()), *(textwrap.fill(x, 100) for x in self._notes)])
+        return "\n".join([repr(self._shown()), *(textwrap.fill(note, 100) for note in self._notes)])
 
     def _repr_html_(self) -> str | None:
         text = self._shown()._repr_html_()
-        return text and text + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
+        if not text:  # pandas gives None if its HTML display is switched off
+            return text
+        return text + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes)
 
 
 def presented(
-    table: pd.DataFrame, of_fit: Iterable[SpselWarning], has_one_effect: bool = False
+    table: pd.DataFrame, fit_warnings: Iterable[SpselWarning], has_one_effect: bool = False
 ) -> pd.DataFrame:
-    """The table with its own warnings, and with those of the fit that put an estimate in doubt."""
-    doubts = [str(alert) for alert in of_fit if not isinstance(alert, DataWarning)]
+    """Return the table as an `EffectsFrame`, or unchanged if it would print the same.
+
+    The frame prints the table's own warnings, and those of ``fit_warnings`` that put an estimate in
+    doubt. ``has_one_effect`` says that direct and total effects coincide, as in a plain
+    cross-section, so that only one of them is printed.
+    """
+    doubts = [str(alert) for alert in fit_warnings if not isinstance(alert, DataWarning)]
     notes = tuple(f"Warning: {text}" for text in (*table.attrs.get("warnings", ()), *doubts))
     if not (notes or has_one_effect):
         return table

@@ -14,6 +14,7 @@ from spsel.report.summary import dependence_of
 
 
 def csv_text(table: pd.DataFrame) -> str:
+    """Return the table as CSV, with its text cells made safe to open in a spreadsheet."""
     texts = table.select_dtypes(exclude="number")
     table = table.assign(**{name: texts[name].map(_as_text_cell) for name in texts})
     # With both characters as the line ending, a name that holds either one is quoted.
@@ -21,12 +22,13 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def _as_text_cell(name: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before a cell that a spreadsheet would otherwise run as a formula."""
     risky = name.startswith(("\t", "\r", "\n")) or name.lstrip().startswith(tuple("=+-@＝＋－＠"))
     return "'" + name if risky else name
 
 
 def json_text(results: Fit, facts: Facts, alpha: float) -> str:
+    """Return the results but for the draws as standard JSON, with intervals at ``1 - alpha``."""
     effects = headline.of(results, alpha).table if headline.is_needed(results) else None
     content = {
         "model": facts.kind,
@@ -58,7 +60,10 @@ def json_text(results: Fit, facts: Facts, alpha: float) -> str:
 
 
 def _strict(value: object) -> object:
-    """Standard JSON has no NaN or infinity, and other languages' readers refuse them."""
+    """Return the value in plain Python types, with None for every NaN and infinity.
+
+    Standard JSON has neither, and other languages' readers refuse them.
+    """
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

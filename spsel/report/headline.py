@@ -1,4 +1,9 @@
-"""The average treatment effects that lead a report, where no coefficient is the effect."""
+"""The average treatment effects that lead a report when no coefficient is the effect.
+
+In a linear treatment model the treatment's coefficient is its effect. In a switching regression,
+with spillovers or lags, or for an outcome that is not linear in its index, it is not. Summaries,
+tables and figures then show the average effects first, as a block of their own.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -8,24 +13,33 @@ import pandas as pd
 from spsel._utils.exceptions import InputError, SpselWarning
 from spsel.postestimation.fit import Fit
 
-BLOCK = "effects"
+BLOCK = "effects"  # the block under which the average effects are listed
 MOST_LINKED_ROWS = 20_000  # beyond which solving the network is too slow to do unasked
 
 
 class Headline(NamedTuple):
+    """A fit's average treatment effects, if they could be computed, and the notes to print."""
+
     table: pd.DataFrame | None  # as `Results.treatment_effects` gives it
     notes: list[str]  # its warnings, or why there is none
 
 
 def is_needed(fit: Fit) -> bool:
+    """Return whether the fit has a treatment whose effect is not simply a coefficient."""
     facts = fit._facts
-    design, outcome = fit._design, facts.last
+    design = fit._design
+    outcome = facts.last
     spills = outcome.lag or (design is not None and (design.system.spills or design.past.own_lags))
     is_indirect = bool(spills or not outcome.observation.predicts_latent)
     return facts.kind == "switching" or (facts.kind == "treatment" and is_indirect)
 
 
 def of(fit: Fit, alpha: float) -> Headline:
+    """Compute the fit's average treatment effects, with their warnings turned into notes.
+
+    There is no table if the model has no treatment. Nor is there one if the data are absent, the
+    network is large or the effects are refused, and a note then says so.
+    """
     compute = getattr(fit, "treatment_effects", None)
     if compute is None or fit._facts.kind not in ("treatment", "switching"):
         return Headline(None, [])
@@ -39,19 +53,20 @@ def of(fit: Fit, alpha: float) -> Headline:
             table = compute(alpha=alpha)
         except InputError as error:
             return Headline(None, [f"No average treatment effects: {error}"])
-    alerts = [each.message for each in caught if isinstance(each.message, SpselWarning)]
+    alerts = [record.message for record in caught if isinstance(record.message, SpselWarning)]
     return Headline(table, [f"Treatment effects: {alert}" for alert in alerts])
 
 
 def tidy(fit: Fit, alpha: float, effects: pd.DataFrame | None) -> pd.DataFrame:
-    """`Fit.tidy`, after any effects as a block of their own."""
+    """Return `Fit.tidy`, preceded by the average ``effects``, if any, as a block of their own."""
     table = fit.tidy(alpha)
     if effects is None:
         return table
-    first = effects.assign(block=BLOCK, term=[*map(name_of, effects.index)])[table.columns]
-    return pd.concat([first, table], ignore_index=True)
+    terms = [*map(name_of, effects.index)]
+    effect_rows = effects.assign(block=BLOCK, term=terms)[table.columns]
+    return pd.concat([effect_rows, table], ignore_index=True)
 
 
 def name_of(key: str | tuple[str, ...]) -> str:
-    """Of a row of `Results.treatment_effects`, which may also have a contrast and a category."""
+    """Return the name of a row of `Results.treatment_effects`, with any contrast and category."""
     return key if isinstance(key, str) else ", ".join(map(str, key))

@@ -1,4 +1,7 @@
-"""Fits of the same rows, in the order of how well they predict them."""
+"""The ranking of fits to the same rows, by how well they predict each row from the others.
+
+The score is the elpd: the expected log predictive density, summed over the rows.
+"""
 
 import math
 import warnings
@@ -43,27 +46,36 @@ def rank(results: Fits) -> pd.DataFrame:
     >>> spsel.rank(fits).index.tolist()
     ['exper', 'age']
     """
-    given = named(results)
-    fits = {name: fit for name, fit in given.items() if not isinstance(fit, Lone)}
-    if others := given.keys() - fits.keys():
-        raise InputError(f"{min(others)!r} predicts nothing. Rank only the results of fit().")
+    inputs = named(results)
+    fits = {name: fit for name, fit in inputs.items() if not isinstance(fit, Lone)}
+    not_fits = inputs.keys() - fits.keys()
+    if not_fits:
+        raise InputError(f"{min(not_fits)!r} predicts nothing. Rank only the results of fit().")
     tables = {name: loo.by_row(fit._estimate, f"The fit {name!r}") for name, fit in fits.items()}
     _check_comparable(fits)
+
     totals = pd.Series({name: table["elpd"].sum() for name, table in tables.items()})
     names = list(totals.sort_values(ascending=False, kind="stable").index)
-    leads = totals[names].diff(-1).fillna(math.inf)
-    rows, alerts = [], list[SpselWarning]()
+    best = names[0]
+    leads = totals[names].diff(-1).fillna(math.inf)  # of each fit over the next
+
+    rows = []
+    alerts: list[SpselWarning] = []
     for name in names:
-        table, fit, best = tables[name], fits[name], names[0]
-        gaps, error = (table["elpd"] - tables[best]["elpd"]).to_numpy(), 0.0
+        table = tables[name]
+        fit = fits[name]
+        gaps = (table["elpd"] - tables[best]["elpd"]).to_numpy()
+        error = 0.0
         if name != best:
-            error, rough = loo.standard_error(gaps, [fit._design, fits[best]._design])
-            alerts += rough
+            error, error_alerts = loo.standard_error(gaps, [fit._design, fits[best]._design])
+            alerts += error_alerts
         order, index = loo.user_rows(fit._design, fit.nobs)
         # An elpd that is too high matters if it could explain the lead over the next fit.
         alerts += loo.doubts(table.take(order).set_axis(index), repr(name), leads[name])
-        rest = table["p_loo"].sum(), table["doubtful"].sum(), fit.converged
-        rows.append([totals[name], gaps.sum(), error, *rest])
+        p_loo = table["p_loo"].sum()
+        n_doubtful = table["doubtful"].sum()
+        rows.append([totals[name], gaps.sum(), error, p_loo, n_doubtful, fit.converged])
+
     for alert in {str(alert): alert for alert in alerts}.values():
         warnings.warn(alert, stacklevel=3)
     columns = ["elpd", "difference", "std_error", "p_loo", "doubtful", "converged"]
@@ -71,9 +83,10 @@ def rank(results: Fits) -> pd.DataFrame:
 
 
 def _check_comparable(fits: dict[str, Fit]) -> None:
+    """Refuse fits that predict different things, or that lack the data for the standard errors."""
     (first, reference), *others = ((name, fit._facts) for name, fit in fits.items())
     for name, facts in others:
-        ends = [each.last.family for each in (reference, facts)]
+        families = [reference.last.family, facts.last.family]
         if facts.n_rows != reference.n_rows:
             fault = f"they have {reference.n_rows:,} and {facts.n_rows:,} rows"
             way_out = "Drop the rows that either lacks, and fit both again"
@@ -84,13 +97,17 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
             fault = "their indicators, outcomes, units or periods differ"
             way_out = "Give both the same data, unit=, time= and left sides, transformed alike"
         elif facts.endogenous != reference.endogenous:
-            fault, way_out = "one also predicts a regressor", "Give both the same endogenous="
-        elif ends[0] != ends[1] and not all(FAMILIES[end].is_discrete for end in ends):
+            fault = "one also predicts a regressor"
+            way_out = "Give both the same endogenous="
+        elif families[0] != families[1] and not all(
+            FAMILIES[family].is_discrete for family in families
+        ):
             fault = "one gives the outcome a probability, and the other a density"
             way_out = "Give both the same family="
         else:
             continue
         raise InputError(f"{first!r} and {name!r} cannot be ranked: {fault}. {way_out}.")
+
     for name, fit in fits.items():
         if others and fit._design is None and loo.is_dependent(fit._estimate, fit._facts):
             raise InputError(
