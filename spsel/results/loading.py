@@ -1,4 +1,4 @@
-"""Loading saved results."""
+"""The loading of saved results, and the check that a model is the one that they came from."""
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
@@ -12,6 +12,7 @@ from spsel.results import file_format, withholding
 from spsel.results.file_format import Origin
 from spsel.results.results import Results
 
+# The fields of `Facts` in which a model must equal the saved fit, and what a message calls them.
 ASPECTS = {
     "kind": "kind",
     "n_rows": "number of rows",
@@ -53,22 +54,26 @@ def load(path: PathLike, model: object = None) -> Results:
         return Results(estimate, facts, method, origin=origin)
     if not hasattr(model, "design"):
         raise InputError(f"model must be an spsel model, not a {type(model).__name__}.")
+
     design = model.design if origin.version > 3 else _as_in_format_3(model.design)
     design = widening.restored(design, estimate.details.get("widened", []))
-    difference = _of_options(estimate.settings, design)
+    difference = _option_difference(estimate.settings, design)
     difference = difference or _difference(facts, describe(design), origin)
     if difference:
         raise InputError(
             f"This model is not the one that {path} was fitted to: {difference}. Build it from "
             "the same data, formulas and weights, or load the file without a model."
         )
-    if origin.withheld and (whole := withholding.recovered(estimate, design, method)):
-        return Results(whole, design, method, origin=origin._replace(withheld=()))
+
+    if origin.withheld:
+        whole = withholding.recovered(estimate, design, method)
+        if whole:
+            return Results(whole, design, method, origin=origin._replace(withheld=()))
     return Results(estimate, design, method, origin=origin)
 
 
 def _as_in_format_3(design: Design) -> Design:
-    """The design that the same call built for the releases that wrote formats 1 to 3."""
+    """Return the design that the same call built in the releases that wrote formats 1 to 3."""
     assert design.probing is not None
     return design.probing(
         mundlak="own" if design.mundlak is True else design.mundlak,
@@ -77,37 +82,44 @@ def _as_in_format_3(design: Design) -> Design:
     )
 
 
-def _of_options(settings: Settings, design: Design) -> str | None:
+def _option_difference(settings: Settings, design: Design) -> str | None:
+    """Say how the design's sample weights or unit effects differ from the fit's, if they do."""
     column = settings.get("sample_weights")
     if (column is None) == design.sampling.is_weighted:
-        return f"the fit had {f'sample_weights={column!r}' if column else 'no sample weights'}"
+        weighting = f"sample_weights={column!r}" if column else "no sample weights"
+        return f"the fit had {weighting}"
     unit_effects = settings.get("unit_effects", "spread")
     if unit_effects != design.unit_effects:
         return f"the fit had unit_effects={unit_effects!r}"
     return None
 
 
-def _difference(saved: Facts, given: Facts, origin: Origin) -> str | None:
+def _difference(saved: Facts, rebuilt: Facts, origin: Origin) -> str | None:
+    """Describe the first way in which the model's facts differ from the saved ones, if any."""
     for field, aspect in ASPECTS.items():
-        if getattr(saved, field) != getattr(given, field):
-            return f"its {aspect} is {getattr(given, field)}, not {getattr(saved, field)}"
-    if list(saved.equations) != list(given.equations):
-        return f"its equations are {', '.join(given.equations)}, not {', '.join(saved.equations)}"
-    shown = withholding.facts_without(given, origin.personal or [])
+        if getattr(saved, field) != getattr(rebuilt, field):
+            return f"its {aspect} is {getattr(rebuilt, field)}, not {getattr(saved, field)}"
+    if list(saved.equations) != list(rebuilt.equations):
+        return f"its equations are {', '.join(rebuilt.equations)}, not {', '.join(saved.equations)}"
+
+    # The file may lack the names of personal dummies, so the model's terms are tried both ways.
+    scrubbed = withholding.facts_without(rebuilt, origin.personal or [])
     # A changed formula changes the other equations' means too, so its own equation is named first.
     blocks = sorted(
-        saved.equations, key=lambda x: saved.equations[x].formula == given.equations[x].formula
+        saved.equations,
+        key=lambda block: saved.equations[block].formula == rebuilt.equations[block].formula,
     )
     for block in blocks:
         old = saved.equations[block]
-        new = given.equations[block]
+        new = rebuilt.equations[block]
         if new.lag != old.lag:
             return f"the fit had dependence={'lag' if old.lag else 'error'!r} in its {block}"
         if new.family != old.family:
             return f"the fit had family={old.family!r}"
         # A fit without the row sums is the case where their coefficient is 0.
         accepted = (old.names, [*old.names, ROW_SUM])
-        if new.names not in accepted and shown.equations[block].names not in accepted:
+        if new.names not in accepted and scrubbed.equations[block].names not in accepted:
             return f"its {block} terms are {', '.join(new.names)}, not {', '.join(old.names)}"
-    same = agree(saved.fingerprint, given.fingerprint)
+
+    same = agree(saved.fingerprint, rebuilt.fingerprint)
     return None if same else "its data or weights have other values"

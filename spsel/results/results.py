@@ -1,4 +1,8 @@
-"""The one results class."""
+"""`Results`, the class that every fit returns.
+
+`Fit`, its base, has what needs only the estimates. This class adds predictions and effects, which
+need the data, and figures, exports and saving. It hands the work to `postestimation` and `report`.
+"""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
@@ -53,6 +57,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DRAWS = 1000  # of a posterior, for predictions and effects
+# What each row of `Results.identification` means, by the start of its name.
 MEANINGS = {
     "excluded_f": "how strongly the excluded regressors move selection",
     "shape_share": "the share of the correction that rests on the normal shape alone",
@@ -67,7 +72,7 @@ class Results(Fit):
 
     ``fit`` and `spsel.load` return these. Parameters are indexed by block (``"selection"``,
     ``"outcome"`` or a switching regression's ``"outcome_0"`` and ``"outcome_1"``, ``"spatial"``,
-    ``"error"``) and term. One that the method lacks is left out.
+    ``"error"``) and term. A parameter that the method lacks is left out.
 
     Attributes
     ----------
@@ -90,6 +95,11 @@ class Results(Fit):
         request: Request | None = None,
         origin: Origin | None = None,
     ) -> None:
+        """Wrap an estimate. Users get results from ``fit`` or `spsel.load` instead.
+
+        ``design`` is only its `Facts` for a file that was loaded without its model. ``request`` is
+        what was fitted, and ``origin`` describes the file that the result came from, if any.
+        """
         facts = describe(design) if isinstance(design, Design) else design
         super().__init__(estimate, facts, method)
         self._design = design if isinstance(design, Design) else None
@@ -99,7 +109,7 @@ class Results(Fit):
         self._withheld = self._origin.withheld
 
     def summary(self, alpha: float = 0.05) -> Table:
-        """The estimates, counts, test of no selection, diagnostics and warnings.
+        """Return a table of the estimates, counts, test of no selection, diagnostics and warnings.
 
         Where no coefficient is the treatment's effect, the average effects come first.
         Print it, or call its ``as_text()``, ``as_html()`` or ``as_latex()``.
@@ -110,11 +120,12 @@ class Results(Fit):
     def conf_int(
         self, alpha: float = 0.05, method: str | None = None, terms: plots.Terms = None
     ) -> pd.DataFrame:
-        """Intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``.
+        """Return intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``.
 
         Parameters
         ----------
         alpha : float
+            The default, 0.05, gives 95% intervals.
         method : {"wald", "profile"}, optional
             The default is the interval that the summary and every other table show. That is
             Wald's, except for the parameters that ``"ml"`` profiles under a weak instrument.
@@ -123,7 +134,7 @@ class Results(Fit):
             profile intervals hold the values that the likelihood ratio does not reject. They stay
             right where the instrument is weak.
         terms : name or list of names, optional
-            As `wald_test` takes them. The default is all.
+            The parameters, named as `wald_test` takes them. The default is all.
 
         Examples
         --------
@@ -132,9 +143,13 @@ class Results(Fit):
         """
         check_alpha(alpha)
         labels = self._estimate.labels
-        is_single = isinstance(terms, str) or terms in labels
-        names: Any = labels if terms is None else [terms] if is_single else terms
+        names: Any = terms
+        if terms is None:
+            names = labels
+        elif isinstance(terms, str) or terms in labels:
+            names = [terms]
         places = [position_of(name, labels) for name in names]
+
         if method is None:
             limits = intervals.limits(self._estimate, self._facts, alpha)
         elif method == "wald":
@@ -150,22 +165,22 @@ class Results(Fit):
         return pd.DataFrame(limits, label_index(labels), ["lower", "upper"]).iloc[places]
 
     def _with_profiles(self, labels: list[Label]) -> Estimate:
-        """The estimate with the profiles of these parameters, for which it may fit again."""
+        """Return the estimate with these parameters' profiles, fitting again if it lacks any."""
         from spsel.estimators.profiles import with_profiles  # slow to load
 
         if not self.converged:
             raise InputError(
                 "The fit found no maximum, so there is no profile. Its warnings say why."
             )
-        labels = [label for label in labels if label not in profiles_of(self._estimate)]
-        if not labels:
+        missing = [label for label in labels if label not in profiles_of(self._estimate)]
+        if not missing:
             return self._estimate
         estimate = replace(self._estimate, profiler=self._again().estimate().profiler)
-        return with_profiles(estimate, labels)
+        return with_profiles(estimate, missing)
 
     @double_precision
     def identification(self) -> pd.DataFrame:
-        """How well the excluded regressors identify the correction.
+        """Report how well the excluded regressors identify the correction.
 
         Returns
         -------
@@ -179,25 +194,29 @@ class Results(Fit):
         >>> res.identification().index.tolist()
         ['excluded_f', 'shape_share', 'correction_vif', 'overidentification']
         """
-        found = dict(self._estimate.details.get("identification", {}))
-        if not found:
+        statistics = dict(self._estimate.details.get("identification", {}))
+        if not statistics:
             raise InputError(
                 "This result has no correction for selection to judge: it has no outcome or no "
                 "selection equation, it failed, or an earlier version saved it. Fit it again."
             )
-        if self._design is not None and (
-            test := sensitivity.overidentification(self._again(), self._estimate)
-        ):
-            found["overidentification"] = test
+        if self._design is not None:
+            test = sensitivity.overidentification(self._again(), self._estimate)
+            if test:
+                statistics["overidentification"] = test
+
         meanings = (
-            next(x for start, x in MEANINGS.items() if name.startswith(start)) for name in found
+            next(meaning for start, meaning in MEANINGS.items() if name.startswith(start))
+            for name in statistics
         )
-        table = pd.DataFrame([*found.values()], list(found), ["statistic", "p_value"], float)
+        table = pd.DataFrame(
+            [*statistics.values()], list(statistics), ["statistic", "p_value"], float
+        )
         return table.assign(meaning=list(meanings))
 
     @double_precision
     def instrumental(self, alpha: float = 0.05) -> pd.Series:
-        """The treatment's effect by two-stage least squares, which needs no normality.
+        """Estimate the treatment's effect by two-stage least squares, which needs no normality.
 
         The excluded regressors are the instruments. The rows, weights, controls, fixed effects and
         fixed coefficients are the fit's. The standard error is the jackknife's of the fit's
@@ -217,9 +236,10 @@ class Results(Fit):
         ['estimate', 'std_error', 'lower', 'upper']
         """
         check_alpha(alpha)
-        found = instrumental.two_stage(self._again().design, self._estimate, alpha)
-        found.attrs["lone"] = comparison_footer.of_instrumental(self, found, alpha)
-        return found
+        result = instrumental.two_stage(self._again().design, self._estimate, alpha)
+        # This is what lets `compare` and `plot_coefficients` show the result beside fits.
+        result.attrs["lone"] = comparison_footer.of_instrumental(self, result, alpha)
+        return result
 
     @double_precision
     def sensitivity(
@@ -231,7 +251,9 @@ class Results(Fit):
         alpha: float = 0.05,
         progress: bool | None = None,
     ) -> Sensitivity:
-        """Fit again over a range of values for what the data can hardly tell.
+        """Show how an estimate changes with an assumption that the data can hardly test.
+
+        The model is fitted again with the assumed quantity held at each of ``values``.
 
         Parameters
         ----------
@@ -245,7 +267,9 @@ class Results(Fit):
             A term of the outcome, any parameter, or a row of `treatment_effects`. The default is
             the average treatment effect, or under sample selection the outcome's first slope.
         alpha : float
+            The intervals are at level ``1 - alpha``.
         progress : bool, optional
+            Whether to show progress.
 
         Returns
         -------
@@ -260,8 +284,8 @@ class Results(Fit):
         """
         check_alpha(alpha)
         self._require_whole()
-        found = sensitivity.curve(self._again(), self._estimate, over, values, of, alpha, progress)
-        return Sensitivity(found, alpha)
+        curve = sensitivity.curve(self._again(), self._estimate, over, values, of, alpha, progress)
+        return Sensitivity(curve, alpha)
 
     @double_precision
     def test_residual_dependence(
@@ -272,10 +296,11 @@ class Results(Fit):
         Parameters
         ----------
         w : Weights
-            Or anything else that a model takes as ``w``.
+            The network to test along. Anything else that a model takes as ``w`` serves too.
         replications : int
-            Of the wild bootstrap. The smallest p-value is ``2 / (replications + 1)``.
+            The number of wild bootstrap draws. The smallest p-value is ``2 / (replications + 1)``.
         seed : int
+            The seed of the bootstrap.
 
         Returns
         -------
@@ -294,7 +319,7 @@ class Results(Fit):
     def predict(
         self, data: object = None, *, draws: int = DRAWS, scale: str = "formula"
     ) -> pd.DataFrame:
-        """The probability of selection and the expected outcome, for the fitted rows or others.
+        """Predict the probability of selection and the outcome, for the fitted rows or others.
 
         Parameters
         ----------
@@ -310,23 +335,26 @@ class Results(Fit):
         Returns
         -------
         DataFrame
-            Under the data's index and in its order, those that the fit has of ``probability``,
-            ``outcome``, ``outcome_selected``, ``outcome_unselected`` and ``linear``. The two
-            in the middle are given the row's own state. ``linear`` is the outcome's mean at the
-            observed treatment with no correction, Stata's ``xb``; for a binary outcome it is the
-            index, and the others are probabilities. A switching regression adds the potential
-            outcomes ``outcome_0`` and ``outcome_1``, and ``counterfactual``: that of the other
-            regime, given the row's state. Where neighbours' treatment is in the outcome, it is
-            that of ``data``, or else as observed: it does not respond to changed regressors.
-            Sample selection adds ``outcome_or_zero``, which counts 0 for the unselected.
-            An ordered left side has a column for each category, as in ``probability[2]``. With
-            an ordered treatment, ``outcome_given_state`` is given the row's own level.
+            It has the data's index and order. Its columns are those of ``probability``,
+            ``outcome``, ``outcome_selected``, ``outcome_unselected`` and ``linear`` that the fit
+            has. ``outcome_selected`` and ``outcome_unselected`` condition on the row's own state.
+            ``linear`` is the outcome's mean at the observed treatment with no correction, Stata's
+            ``xb``; for a binary outcome it is the index, and the others are probabilities.
+
+            A switching regression adds the potential outcomes ``outcome_0`` and ``outcome_1``, and
+            ``counterfactual``: the outcome of the other regime, given the row's state. Sample
+            selection adds ``outcome_or_zero``, which counts 0 for the unselected. An ordered left
+            side has a column for each category, as in ``probability[2]``. With an ordered
+            treatment, ``outcome_given_state`` conditions on the row's own level.
+
+            Where neighbours' treatment is in the outcome, it is that of ``data``, or else as
+            observed: it does not respond to changed regressors.
         """
         return self._predictor(draws, scale).predict(data)
 
     @double_precision
     def residuals(self, *, draws: int = DRAWS) -> pd.DataFrame:
-        """Residuals under the data's index.
+        """Return each row's residuals, under the data's index.
 
         ``selection`` is the indicator less its probability. ``outcome`` is the outcome less its
         expectation given the indicator, and NaN where it is not seen.
@@ -345,7 +373,7 @@ class Results(Fit):
         draws: int = DRAWS,
         scale: str = "formula",
     ) -> pd.DataFrame:
-        """Average marginal effects, with delta-method or posterior intervals.
+        """Return average marginal effects, with delta-method or posterior intervals.
 
         Parameters
         ----------
@@ -359,6 +387,7 @@ class Results(Fit):
             Take derivatives in the logarithm of each continuous variable: divided by 100, they
             are the effects of a rise by 1%.
         alpha : float
+            The intervals are at level ``1 - alpha``.
         draws : int
             How many posterior draws a Bayesian fit uses.
         scale : {"formula", "levels"}
@@ -379,7 +408,8 @@ class Results(Fit):
         table = marginal_effects.average(predictor, variables, on, proportional, alpha)
         design = predictor.design
         has_means = design.index.is_panel or design.groups is not None
-        return presented(table, self.warnings, not (has_means or design.system.is_spatial))
+        has_one_effect = not (has_means or design.system.is_spatial)
+        return presented(table, self.warnings, has_one_effect)
 
     @double_precision
     def treatment_effects(
@@ -390,13 +420,14 @@ class Results(Fit):
         draws: int = DRAWS,
         scale: str = "formula",
     ) -> pd.DataFrame:
-        """Average effects of the treatment; for a binary outcome, on its probability.
+        """Return the treatment's average effects; for a binary outcome, on its probability.
 
         Parameters
         ----------
         by : str, optional
             A column to group the rows by, or ``"since"`` for the periods since adoption.
         alpha : float
+            The intervals are at level ``1 - alpha``.
         draws : int
             How many posterior draws to use. An effect that is linear in the parameters uses all.
         scale : {"formula", "levels"}
@@ -424,7 +455,7 @@ class Results(Fit):
     def mte(
         self, p: ArrayLike | None = None, *, alpha: float = 0.05, draws: int = DRAWS
     ) -> pd.DataFrame:
-        """The marginal treatment effect, averaged over the rows' regressors.
+        """Return the marginal treatment effect, averaged over the rows' regressors.
 
         Parameters
         ----------
@@ -432,6 +463,7 @@ class Results(Fit):
             Quantiles of the unobserved resistance to treatment: at ``p``, a row is indifferent if
             its probability of treatment is ``p``. The default is 0.05, 0.10, ..., 0.95.
         alpha : float
+            The intervals are at level ``1 - alpha``.
         draws : int
             How many posterior draws a Bayesian fit uses.
 
@@ -447,19 +479,26 @@ class Results(Fit):
     def plot_coefficients(
         self, terms: plots.Terms = None, *, alpha: float = 0.05, labels: Names | None = None
     ) -> "Figure":
-        """Estimates and intervals. `spsel.plot_coefficients` draws several fits."""
+        """Draw the estimates and their intervals.
+
+        The arguments are as in `spsel.plot_coefficients`, which draws several fits together.
+        """
         return coefficient_plot.draw({self.method: self}, terms, alpha, labels or {})
 
     def plot_treatment_effects(
         self, by: Hashable | None = None, *, alpha: float = 0.05
     ) -> "Figure":
-        """The rows of `treatment_effects`, with their intervals."""
+        """Draw the rows of `treatment_effects`, with their intervals."""
         table = self.treatment_effects(by, alpha=alpha)
         return effect_plots.averages(table, self._data(), alpha, self.converged)
 
     @double_precision
     def plot_mte(self, *, alpha: float = 0.05) -> "Figure":
-        """`mte` with pointwise intervals, shaded where the states' probabilities don't overlap."""
+        """Draw `mte` with pointwise intervals.
+
+        The figure is shaded where the probabilities of the treated and of the untreated do not
+        overlap, since the curve is extrapolated there.
+        """
         table = self.mte(effect_plots.MARGINS, alpha=alpha)
         average = self.treatment_effects().loc["ATE", "estimate"]
         probability = self._predictor().probability()
@@ -468,17 +507,19 @@ class Results(Fit):
         )
 
     def plot_trace(self, terms: plots.Terms = None) -> "Figure":
-        """Each chain's trace and density, for the named parameters or all that were sampled.
+        """Draw each chain's trace and density, for the parameters in ``terms``.
 
-        Of more than 40, the default leaves out the coefficients but for the treatment's.
+        The default is all that were sampled. If they are more than 40, it leaves out the
+        coefficients of selection and of the outcomes, except the treatment's.
         """
         return plots.trace(self._posterior(), terms, self._facts.indicator)
 
     def plot_profile(self, over: str | None = None) -> "Figure":
-        """After ``"ml"``, the log-likelihood over the ``"correlation"``.
+        """Draw the profile of the fit's criterion.
 
-        Without ``over``, the two-step and ``"nlls"`` draw the sum of squared residuals against
-        ``rho_outcome``, with its estimates.
+        After ``"ml"`` this is the log-likelihood over the ``"correlation"``; in a switching
+        regression, ``over`` may name one regime's. Without ``over``, the two-step and ``"nlls"``
+        draw the sum of squared residuals against ``rho_outcome``, with its estimates.
         """
         if over is None and self.method != "ml":
             return plots.profile(self)
@@ -486,11 +527,11 @@ class Results(Fit):
 
     @double_precision
     def plot_residuals(self) -> "Figure":
-        """The outcome's residuals against normal quantiles, and their size against the fit.
+        """Draw the outcome's residuals against normal quantiles, and their size against the fit.
 
-        Each is its row's quantile, given the indicator, on the normal scale. So the points follow
-        the line if the errors are normal and equal, however strong selection is. A model with
-        ``errors`` is drawn against the same line.
+        Each residual is its row's quantile, given the indicator, on the normal scale. So the points
+        follow the line if the errors are normal with equal variances, however strong selection is.
+        A model with ``errors`` is drawn against the same line.
         """
         from spsel.checks.residuals import Residuals
 
@@ -500,13 +541,18 @@ class Results(Fit):
             raise InputError("A probit has no outcome to plot. Use plot_probabilities().")
         if not np.isfinite(self._estimate.values).all():
             raise InputError("The fit failed and has no estimates to use. Its warnings say why.")
-        found, seen = Residuals(self._estimate, design), design.system.observed
+        residuals = Residuals(self._estimate, design)
+        seen = design.system.observed
         response = design.system.outcome.formula.partition("~")[0].strip()
-        return plots.residuals(found.normal(seen), found.fitted[seen], response)
+        return plots.residuals(residuals.normal(seen), residuals.fitted[seen], response)
 
     @double_precision
     def plot_probabilities(self, by: Hashable | None = None) -> "Figure":
-        """Predicted probabilities of selection, by the state observed or by a column's values."""
+        """Draw the predicted probabilities of selection.
+
+        The default is a histogram for each observed state. ``by`` names a column, and compares the
+        probabilities in each of its groups with the share that is selected.
+        """
         if "selection" not in self._estimate.blocks:
             raise InputError(f"A {self.method} fit has no selection equation, so no probabilities.")
         design = self._data()
@@ -526,7 +572,7 @@ class Results(Fit):
         equation: str = "selection",
         color: Hashable | None = None,
     ) -> "Figure":
-        """One period's links and units, as a map if their places are known.
+        """Draw one period's links and units, as a map if their places are known.
 
         Parameters
         ----------
@@ -534,7 +580,7 @@ class Results(Fit):
             Columns of coordinates. The default is the places that the weights were made from,
             else the data's geometry, else a layout by distance along the links.
         period : optional
-            The default is the first.
+            The period to draw. The default is the first.
         equation : {"selection", "outcome"}
             Whose weights to draw.
         color : str, optional
@@ -565,21 +611,27 @@ class Results(Fit):
             raise InputError(f"effects must be True, False or left out, not {effects!r}.")
         estimate = self._estimate
         facts = self._facts
-        personal = self._origin.personal
-        if personal is None and self._design is None:
-            personal = withholding.personal_by_average(facts)
-        elif personal is None:
-            personal = withholding.personal_factors(self._data(), facts)
+        personal = self._personal_factors()
+
         withheld = list(self._withheld)
         if not effects:
             factors = personal + ([] if effects is None else withholding.absorbed_factors(facts))
-            withheld += [factor for factor in factors if factor[0] in estimate.blocks]
+            withheld += [(block, name) for block, name in factors if block in estimate.blocks]
             estimate = withholding.estimate_without(estimate, facts, withheld)
         if effects is not None and not effects:
             estimate = replace(estimate, log_likelihood=None)
         facts = withholding.facts_without(facts, withheld + ([] if effects else personal))
+
         origin = Origin(self._origin.version, personal, tuple(dict.fromkeys(withheld)))
         file_format.write(path, estimate, facts, self.method, origin)
+
+    def _personal_factors(self) -> list[Label]:
+        """Return the factors whose small levels could tell of single persons."""
+        if self._origin.personal is not None:
+            return self._origin.personal
+        if self._design is None:
+            return withholding.personal_by_average(self._facts)
+        return withholding.personal_factors(self._design, self._facts)
 
     def to_csv(self, path: PathLike | None = None, *, alpha: float = 0.05) -> str | None:
         """Write `tidy` as CSV, or return the text if there is no path."""
@@ -594,7 +646,7 @@ class Results(Fit):
         return deliver(self.summary(alpha).as_latex() + "\n", path)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """The draws as an ``InferenceData`` for ArviZ 0.x, or a ``DataTree`` for 1.x.
+        """Return the draws as an ``InferenceData`` for ArviZ 0.x, or a ``DataTree`` for 1.x.
 
         A pointwise log-likelihood is kept for about 1,000 draws, and ArviZ needs the posterior at
         the same ones. ``log_likelihood=False`` leaves it out, and gives every draw.
@@ -602,10 +654,11 @@ class Results(Fit):
         return interop.to_arviz(self._posterior(), self, log_likelihood)
 
     def to_list(self) -> list[interop.TableColumn]:
-        """The hook by which ``maketables.ETable`` reads a fit."""
+        """Return the fit in the form that ``maketables.ETable`` reads, which calls this itself."""
         return [interop.TableColumn(self, self._facts)]
 
     def __getstate__(self) -> dict[str, object]:
+        """Return what is pickled: all but the cached predictor and the request that was fitted."""
         return self.__dict__ | {"_predictors": {}, "_request": None}
 
     def __repr__(self) -> str:
@@ -615,6 +668,7 @@ class Results(Fit):
         return self.summary().as_html()
 
     def _data(self) -> Design:
+        """Return the design, or refuse if the result was loaded without its model."""
         if self._design is None:
             raise InputError(
                 "This needs the data, which a saved file does not hold. Build the model again, "
@@ -623,7 +677,7 @@ class Results(Fit):
         return self._design
 
     def _predictor(self, draws: int = DRAWS, scale: str = "formula") -> Predictor:
-        """The last one is kept, as it holds the network's solves."""
+        """Return a predictor. The last one is kept, as it holds the network's solves."""
         if (draws, scale) not in self._predictors:
             design = self._data()
             self._require_whole()
@@ -632,7 +686,10 @@ class Results(Fit):
         return self._predictors[draws, scale]
 
     def _with_level_covariance(self) -> Estimate:
-        """A loaded result fits again for the robust errors of its fixed effects, if they matter."""
+        """Return the estimate, able to give robust errors for its fixed effects if it needs them.
+
+        A saved file does not hold those errors, so a loaded result fits again when they are used.
+        """
         estimate = self._estimate
         is_complete = estimate.effects is None or estimate.of_levels is not None
         if is_complete or self.cov_type not in ROBUST or self._origin.version < 4:
@@ -646,10 +703,11 @@ class Results(Fit):
         return replace(estimate, of_levels=LevelCovariance(fit_again))
 
     def _again(self) -> Request:
-        """What fits the same model once more."""
+        """Return the request that fits the same model once more."""
         return self._request or saved_request(self._data(), self.method, self._estimate.settings)
 
     def _posterior(self) -> pd.DataFrame:
+        """Return the draws, or refuse if nothing was sampled."""
         if not self.sampled:
             raise InputError(
                 'This fit has no draws. method="bayes" has them, and so has the first stage of a '

@@ -2,6 +2,10 @@
 
 The fixed effect of a level with a few rows is nearly those rows' outcome, and its label is often a
 person's id. The same goes for a term of many such dummies, as in ``C(id)``.
+
+A factor here is either kind: fixed effects that a formula names after its bar, or a term of
+dummies. It is labelled by its block and that name or term. A factor with such small levels is
+called personal.
 """
 
 import re
@@ -28,53 +32,55 @@ _MOST_RARE_DUMMIES = 9  # a category may have a few rare levels without being a 
 _MOST_GAP = 0.01
 _MOST_GAP_IF_SAMPLED = 0.5
 
-# A factor is named by its block, and by its name after the bar or its term of dummies.
-
 
 def personal_factors(design: Design, facts: Facts) -> list[Label]:
-    """The factors that have a small level in some equation, and the terms of many small dummies."""
-    small = set()
+    """Return the factors that have a small level in some equation, or many small dummies."""
+    small_names = set()
     for equation in design.system.equations:
         for grouping in equation.effects.groupings:
-            present = np.unique(grouping.codes[grouping.codes >= 0], return_counts=True)[1]
-            seen = np.unique(grouping.codes[equation.seen], return_counts=True)[1]
-            if min(present.min(), seen.min()) < FEWEST_ROWS:
-                small.add(grouping.name)
+            row_counts = np.unique(grouping.codes[grouping.codes >= 0], return_counts=True)[1]
+            seen_counts = np.unique(grouping.codes[equation.seen], return_counts=True)[1]
+            if min(row_counts.min(), seen_counts.min()) < FEWEST_ROWS:
+                small_names.add(grouping.name)
         for term, places in equation.recipe.spec.term_indices.items():
             sizes = (equation.columns[:, places][equation.seen] != 0).sum(axis=0)
             if (sizes < FEWEST_ROWS).sum() > _MOST_RARE_DUMMIES:
-                small.add(str(term))
-    return [factor for factor, _ in _factors(facts) if factor[1] in small]
+                small_names.add(str(term))
+    return [factor for factor, _ in _factors(facts) if factor[1] in small_names]
 
 
 def personal_by_average(facts: Facts) -> list[Label]:
-    """For a file of format 1 to 3 without its model, which tells only the mean size of a level."""
+    """Return the factors whose levels are small on average.
+
+    This serves a file of format 1 to 3 without its model, which tells only a level's mean size.
+    """
     return [factor for factor, n_levels in _factors(facts) if facts.n_rows < FEWEST_ROWS * n_levels]
 
 
 def absorbed_factors(facts: Facts) -> list[Label]:
-    """Those that stand after a bar."""
+    """Return the factors of fixed effects: those that stand after a formula's bar."""
     equations = facts.equations.items()
     return [(block, effect.name) for block, equation in equations for effect in equation.effects]
 
 
 def _factors(facts: Facts) -> Iterator[tuple[Label, int]]:
-    """Each with its number of levels."""
+    """Yield each factor that could be personal, with its number of levels."""
     for block, equation in facts.equations.items():
-        yield from (((block, effect.name), effect.n_levels) for effect in equation.effects)
+        for effect in equation.effects:
+            yield (block, effect.name), effect.n_levels
         for term, names in equation.terms.items():
             if len(names) > _MOST_RARE_DUMMIES:
                 yield (block, term), len(names)
 
 
 def _dummy_names(facts: Facts, factors: list[Label]) -> re.Pattern[str]:
-    """Finds the name of any of these factors' dummies, also within a longer text."""
+    """Return a pattern that finds any of these factors' dummies, also within a longer text."""
     names = [name for block, term in factors for name in facts.equations[block].terms.get(term, ())]
-    return re.compile("|".join(map(re.escape, names)) or "(?!)")
+    return re.compile("|".join(map(re.escape, names)) or "(?!)")  # the last matches nothing
 
 
 def facts_without(facts: Facts, factors: list[Label]) -> Facts:
-    """Without the names of these factors' dummies, and of the dummies' means."""
+    """Return the facts without the names of these factors' dummies, or of the dummies' means."""
     dummies = _dummy_names(facts, factors)
     equations = {
         block: replace(
@@ -93,9 +99,11 @@ def facts_without(facts: Facts, factors: list[Label]) -> Facts:
 
 
 def estimate_without(estimate: Estimate, facts: Facts, factors: list[Label]) -> Estimate:
-    """Without these factors' labels and values, and with warnings that name no row or unit."""
+    """Return the estimate without these factors, and with warnings that name no row or unit."""
     dummies = _dummy_names(facts, factors)
-    alerts = tuple(type(x)(dummies.sub("...", anonymous_text(x))) for x in estimate.alerts)
+    alerts = tuple(
+        type(alert)(dummies.sub("...", anonymous_text(alert))) for alert in estimate.alerts
+    )
     if not factors:
         return replace(estimate, alerts=alerts)
     kept = [j for j, (_, term) in enumerate(estimate.labels) if not dummies.search(term)]
@@ -115,50 +123,68 @@ def estimate_without(estimate: Estimate, facts: Facts, factors: list[Label]) -> 
 
 
 def _effects_without(effects: FittedEffects, factors: list[Label]) -> FittedEffects:
-    """The other factors keep their values. Their uncertainty is of no use without the rest."""
-    kept = [j for j, level in enumerate(effects.levels) if level[:2] not in factors]
+    """Return the fixed effects without these factors.
+
+    The other factors keep their values, but not their uncertainty, which is of no use alone.
+    """
+    kept = [j for j, (block, name, _) in enumerate(effects.levels) if (block, name) not in factors]
     levels = [effects.levels[j] for j in kept]
     return FittedEffects(levels, from_base_levels(effects)[kept], effects.certain[kept])
 
 
 def _scrubbed(value: Any, dummies: re.Pattern[str]) -> Any:
-    """A JSON value without the entries that name a dummy, alone or as a block and a term."""
+    """Return a JSON value without its mentions of the ``dummies``.
 
-    def names_one(entry: Any) -> bool:
+    A key or a list's entry is dropped if it names one, alone or as a block and a term. In any other
+    text the name becomes "...".
+    """
+
+    def names_dummy(entry: Any) -> bool:
         term = entry[-1] if isinstance(entry, list | tuple) and len(entry) == 2 else entry
         return isinstance(term, str) and bool(dummies.search(term))
 
     if isinstance(value, dict):
-        return {key: _scrubbed(x, dummies) for key, x in value.items() if not names_one(key)}
+        return {
+            key: _scrubbed(entry, dummies) for key, entry in value.items() if not names_dummy(key)
+        }
     if isinstance(value, list):
-        return [_scrubbed(entry, dummies) for entry in value if not names_one(entry)]
+        return [_scrubbed(entry, dummies) for entry in value if not names_dummy(entry)]
     return dummies.sub("...", value) if isinstance(value, str) else value
 
 
 def recovered(estimate: Estimate, design: Design, method: str) -> Estimate | None:
-    """The estimate made whole by fitting again, or None if that does not give the saved fit.
+    """Fit again to restore what a saved estimate left out, and return the whole estimate.
 
-    A posterior is not sampled again. Call it in double precision.
+    Return None if the new fit fails or differs from the saved one, and for a posterior, which is
+    not sampled again. Call it in double precision.
     """
     if method == "bayes":
         return None
     try:
         request = fitting.saved_request(design, method, estimate.settings)
-        lengths = {name: x for name, x in estimate.settings.items() if name in ("draws", "warmup")}
-        again = fitting.fit(request._replace(options={**request.options, **lengths}), False)
+        chain_lengths = {
+            name: length
+            for name, length in estimate.settings.items()
+            if name in ("draws", "warmup")
+        }
+        refit = fitting.fit(request._replace(options={**request.options, **chain_lengths}), False)
     except InputError:
         return None
-    if not set(estimate.labels) <= set(again.labels):
+
+    if not set(estimate.labels) <= set(refit.labels):
         return None
-    places = [again.labels.index(label) for label in estimate.labels]
-    gaps = estimate.values - again.values[places]
-    most = _MOST_GAP if estimate.draws is None else _MOST_GAP_IF_SAMPLED
-    if (np.abs(gaps) > most * standard_errors(estimate.cov)).any():
+    places = [refit.labels.index(label) for label in estimate.labels]
+    gaps = estimate.values - refit.values[places]
+    tolerance = _MOST_GAP if estimate.draws is None else _MOST_GAP_IF_SAMPLED
+    if (np.abs(gaps) > tolerance * standard_errors(estimate.cov)).any():
         return None
-    if len(places) < len(again.labels):  # dummies, whose covariance must go with the others'
+
+    if len(places) < len(refit.labels):  # dummies, whose covariance must go with the others'
         saved = {name: getattr(estimate, name) for name in ("settings", "alerts", "log_likelihood")}
-        return replace(again, **saved)
-    effects = again.effects
+        return replace(refit, **saved)
+    # Only fixed effects were left out. Move the new ones to where the saved parameters put them.
+    effects = refit.effects
+
     if effects is not None and effects.slopes is not None:
         effects = effects._replace(values=effects.values + effects.slopes @ np.nan_to_num(gaps))
     return replace(estimate, effects=effects)
