@@ -1,1 +1,1 @@
-"""The samplers and their diagnostics."""
+"""The Markov chain samplers of a posterior, the runner of their chains, and their diagnostics."""

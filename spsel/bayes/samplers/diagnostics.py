@@ -1,4 +1,7 @@
-"""Posterior summaries and convergence checks. NumPy throughout, so nothing is compiled."""
+"""Posterior summaries and convergence checks. They use NumPy throughout, so nothing is compiled.
+
+Every ``draws`` has the shape (chains, draws, quantities), and a "column" is one quantity.
+"""
 
 from collections.abc import Sequence
 
@@ -9,13 +12,13 @@ from scipy import special
 
 from spsel._utils.exceptions import ConvergenceWarning
 
-MIN_ESS = 400
+MIN_ESS = 400  # the effective sample size that every column must reach
 MAX_R_HAT = 1.01
 _MIN_DRAWS = 4  # a split chain needs two draws in each half
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:
-    """Effective draws of each column of (chains, draws, q); NaN for a stuck or broken one."""
+    """Return each column's effective number of draws, or NaN for a stuck or broken column."""
     chains, length, width = draws.shape
     if length < _MIN_DRAWS:
         return np.full(width, np.nan)
@@ -27,7 +30,7 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """The split Gelman-Rubin statistic of each column."""
+    """Return the split Gelman-Rubin statistic of each column."""
     if draws.shape[1] < _MIN_DRAWS:
         return np.full(draws.shape[2], np.nan)
     with np.errstate(all="ignore"):
@@ -35,29 +38,36 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def rank_r_hat(draws: np.ndarray) -> np.ndarray:
-    """Vehtari et al.'s (2021) R-hat, which also sees chains that differ only in their spread."""
+    """Return Vehtari et al.'s (2021) R-hat, which also sees chains that differ only in spread."""
     if draws.shape[1] < _MIN_DRAWS:
         return np.full(draws.shape[2], np.nan)
     halves = _split(_standardize(draws))
     with np.errstate(all="ignore"):
         folded = np.abs(halves - np.median(halves, axis=(0, 1)))
-        bulk, tail = (diagnostics.gelman_rubin(_normal_scores(x)) for x in (halves, folded))
+        bulk = diagnostics.gelman_rubin(_normal_scores(halves))
+        tail = diagnostics.gelman_rubin(_normal_scores(folded))
     return np.fmax(bulk, tail)  # folding can make a two-valued quantity constant
 
 
 def tail_size(draws: np.ndarray) -> np.ndarray:
-    """Vehtari et al.'s tail ESS: the effective draws for the worse of the 5% and 95% quantiles."""
+    """Return each column's effective draws for the worse of its 5% and 95% quantiles.
+
+    This is Vehtari et al.'s (2021) tail ESS.
+    """
     draws = _standardize(draws)
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+    below_lower = draws <= lower
     # A discrete quantity may have no draw above its upper quantile.
-    below = draws <= lower, np.where(upper < draws.max(axis=(0, 1)), draws <= upper, draws < upper)
-    return np.fmin(*(effective_size(_split(side).astype(float)) for side in below))
+    below_upper = np.where(upper < draws.max(axis=(0, 1)), draws <= upper, draws < upper)
+    sizes = (effective_size(_split(below).astype(float)) for below in (below_lower, below_upper))
+    return np.fmin(*sizes)
 
 
 def geweke(draws: np.ndarray) -> np.ndarray:
-    """Geweke's z for the first tenth against the last half, pooled over chains."""
+    """Return Geweke's z for the first tenth against the last half, pooled over chains."""
     length = draws.shape[1]
-    early, late = draws[:, : length // 10], draws[:, length // 2 :]
+    early = draws[:, : length // 10]
+    late = draws[:, length // 2 :]
     if early.shape[1] < _MIN_DRAWS:
         return np.full(draws.shape[2], np.nan)
     with np.errstate(all="ignore"):
@@ -68,10 +78,11 @@ def geweke(draws: np.ndarray) -> np.ndarray:
 
 
 def summarize(draws: np.ndarray, labels: Sequence[tuple[str, str]]) -> pd.DataFrame:
-    """A row of summaries and diagnostics for each column of (chains, draws, q).
+    """Return a table with a row of summaries and diagnostics for each column of ``draws``.
 
-    The HPD interval is the shortest that holds 95% of the draws, ``mcse`` is the numerical
-    standard error of the mean, and ``inefficiency`` is the number of draws per effective draw.
+    ``labels`` holds each column's block and term. The HPD interval is the shortest that holds 95%
+    of the draws, ``mcse`` is the numerical standard error of the mean, ``inefficiency`` is the
+    number of draws per effective draw, and ``ac1`` to ``ac3`` are autocorrelations.
     """
     draws = np.asarray(draws, dtype=float)
     pooled = draws.reshape(-1, draws.shape[2])
@@ -92,6 +103,7 @@ def summarize(draws: np.ndarray, labels: Sequence[tuple[str, str]]) -> pd.DataFr
             "r_hat": r_hat(draws),
         }
         by_lag = diagnostics.autocorrelation(_standardize(draws), axis=1).mean(axis=0)
+
     for lag in (1, 2, 3):
         columns[f"ac{lag}"] = by_lag[lag] if lag < len(by_lag) else np.full_like(sd, np.nan)
     columns |= {"ess_tail": tail_size(draws), "r_hat_rank": rank_r_hat(draws)}
@@ -99,7 +111,7 @@ def summarize(draws: np.ndarray, labels: Sequence[tuple[str, str]]) -> pd.DataFr
 
 
 def is_enough(draws: np.ndarray) -> bool:
-    """Whether every column has enough effective draws and a small enough R-hat."""
+    """Return whether every column has enough effective draws and a small enough R-hat."""
     draws = np.asarray(draws, dtype=float)
     return bool(
         np.all(r_hat(draws) < MAX_R_HAT)  # the cheapest first
@@ -109,32 +121,36 @@ def is_enough(draws: np.ndarray) -> bool:
 
 
 def worst(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-    """Each row's smaller effective size and larger R-hat. An older file has only one of each."""
-    return (
-        table.filter(["ess", "ess_tail"]).min(axis=1, skipna=False),
-        table.filter(["r_hat", "r_hat_rank"]).max(axis=1, skipna=False),
-    )
+    """Return the smaller effective size, and the larger R-hat, in each row of `summarize`'s table.
+
+    A table from an older saved file has only one of each.
+    """
+    sizes = table.filter(["ess", "ess_tail"]).min(axis=1, skipna=False)
+    r_hats = table.filter(["r_hat", "r_hat_rank"]).max(axis=1, skipna=False)
+    return sizes, r_hats
 
 
 def check(table: pd.DataFrame) -> tuple[ConvergenceWarning, ...]:
-    """The warning due for a table from `summarize`, if any."""
-    sizes, ratios = worst(table)
-    unknown = sizes.isna() | ratios.isna()
-    disagree, few = ratios >= MAX_R_HAT, sizes < MIN_ESS
+    """Return the one warning that a table from `summarize` calls for, or an empty tuple."""
+    sizes, r_hats = worst(table)
+    unknown = sizes.isna() | r_hats.isna()
+    disagree = r_hats >= MAX_R_HAT
+    too_few = sizes < MIN_ESS
+
     faults = []
     if unknown.any():
         faults.append(f"the draws are too few, constant or not finite for {_name(sizes[unknown])}")
     if disagree.any():
-        bad = ratios[disagree].sort_values(ascending=False)
+        highest = r_hats[disagree].sort_values(ascending=False)
         faults.append(
-            f"R-hat is up to {bad.iloc[0]:.3f} (wanted: below {MAX_R_HAT}) for {_name(bad)}"
+            f"R-hat is up to {highest.iloc[0]:.3f} (wanted: below {MAX_R_HAT}) for {_name(highest)}"
         )
-    if few.any():
-        bad = sizes[few].sort_values()
-        tails = " in the tails" * bool(bad.iloc[0] < table["ess"][few].min())
+    if too_few.any():
+        lowest = sizes[too_few].sort_values()
+        tails = " in the tails" if lowest.iloc[0] < table["ess"][too_few].min() else ""
         faults.append(
-            f"there are as few as {int(bad.iloc[0])} effective draws{tails} (wanted: {MIN_ESS}) "
-            f"for {_name(bad)}"
+            f"there are as few as {int(lowest.iloc[0])} effective draws{tails} (wanted: {MIN_ESS}) "
+            f"for {_name(lowest)}"
         )
     if not faults:
         return ()
@@ -148,23 +164,31 @@ def check(table: pd.DataFrame) -> tuple[ConvergenceWarning, ...]:
 
 
 def _standardize(draws: np.ndarray) -> np.ndarray:
-    """Draws at unit scale, and NaN where they never move: rounding would pass for variation."""
+    """Return each column less its first draw, over its range.
+
+    A column that never moves becomes NaN, since rounding would pass for variation.
+    """
     spread = np.ptp(draws, axis=(0, 1))
     return (draws - draws[:1, :1]) / np.where((spread > 0) & (spread < np.inf), spread, np.nan)
 
 
 def _split(draws: np.ndarray) -> np.ndarray:
+    """Return each chain's two halves as chains of their own, without an odd middle draw."""
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """The normal quantiles of each column's ranks over all chains; ties share their mean rank."""
+    """Return the normal quantiles of each column's ranks over all chains.
+
+    Ties share their mean rank.
+    """
     pooled = draws.reshape(-1, draws.shape[2])
     ranks = pd.DataFrame(pooled).rank().to_numpy()
     return special.ndtri((ranks - 3 / 8) / (len(pooled) + 1 / 4)).reshape(draws.shape)
 
 
 def _name(values: pd.Series, most: int = 3) -> str:
+    """Return the labels of the first ``most`` values, and a count of the others, for a message."""
     names = ", ".join(f"{block}: {term}" for block, term in values.index[:most])
     return names + (f" and {len(values) - most} more" if len(values) > most else "")

@@ -1,4 +1,9 @@
-"""The Gibbs sampler: a list of blocks, chosen from the model's equations."""
+"""The Gibbs sampler: a list of blocks, chosen from the model's equations.
+
+`init`, `step` and `inspect` are the functions that `run_chains` takes, each for one chain. A cycle
+runs every block once, and a step is one or more cycles. A "side" is one equation on the device, and
+`spsel.bayes.samplers.state` explains the other terms.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +28,12 @@ from spsel.bayes.samplers.blocks.shifts import UnitShifts
 from spsel.bayes.samplers.blocks.slope import Slope
 from spsel.bayes.samplers.blocks.unit_effects import DetachEffects, DrawEffects
 from spsel.bayes.samplers.regression import build_regressors
-from spsel.bayes.samplers.state import Block, Context, Sampler, State
+from spsel.bayes.samplers.state import Block, Context, Rows, Sampler, State
 from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem
 
-# In the order in which they run. Between the first and `DrawEffects`, μ is integrated out.
+# The blocks in the order in which they run: first those that all equations share, then those of
+# each equation in turn. Between `DetachEffects` and `DrawEffects`, μ is integrated out.
 SHARED: tuple[type[Block], ...] = (
     DetachEffects,
     coefficients.Coefficients,
@@ -47,95 +53,162 @@ _regressors = Program(build_regressors)
 
 
 def build_sampler(posterior: Posterior, problem: Problem) -> Sampler:
-    """The blocks that apply, and that move nothing which is fixed."""
+    """Return the sampler of the blocks that apply to the model and move nothing that is fixed."""
     context = Context(problem, posterior, _regressors(posterior), _held(posterior, problem))
     kinds = [(kind, 0) for kind in SHARED]
     kinds += [(kind, e) for e in range(len(posterior.sides)) for kind in BY_EQUATION]
     planned = (kind.plan(context, e) for kind, e in kinds if not kind.moves & context.held)
     blocks = tuple(filter(None, planned))
-    # Interweaving costs several cycles, and leaves rho to them: a step with it has two.
+
+    # Interweaving costs several cycles, and leaves rho to them: a step with it has two. Whether it
+    # is useful is data, so a sampler that has the block always loops.
     weaving = [bool(block.useful) for block in blocks if isinstance(block, Interweaving)]
     cycles = coefficients.cycles(posterior) + sum(weaving)
-    looped = jax.device_put(cycles) if weaving or cycles > 1 else None
-    return Sampler(posterior, context.regressors, blocks, looped)
+    looped_cycles = jax.device_put(cycles) if weaving or cycles > 1 else None
+    return Sampler(posterior, context.regressors, blocks, looped_cycles)
 
 
 def _held(posterior: Posterior, problem: Problem) -> frozenset[str]:
-    """A coefficient that is fixed where the data show no scale also fixes that scale."""
-    fixed = (x for x in problem.design.fixed.values() if x.quantity == "coefficient")
-    sides = [side for x in fixed for side in posterior.sides[x.equations[0] :][:1]]
-    scale = any(not side.observation.has_scale for side in sides)
-    return frozenset(["correlation"] * bool(posterior.prior.held_correlations) + ["scale"] * scale)
+    """Return which of "correlation" and "scale" the fixed parameters forbid a block to move.
+
+    A coefficient that is fixed where the data show no scale also fixes that scale.
+    """
+    held: set[str] = set()
+    if posterior.prior.held_correlations:
+        held.add("correlation")
+    for parameter in problem.design.fixed.values():
+        if parameter.quantity != "coefficient":
+            continue
+        e = parameter.equations[0]
+        # The posterior of a first stage has selection's equation alone.
+        if e < len(posterior.sides) and not posterior.sides[e].observation.has_scale:
+            held.add("scale")
+    return frozenset(held)
 
 
 def init(key: Array, sampler: Sampler) -> State:
-    """Starts that differ between chains, so that R-hat can tell."""
-    posterior, sides = sampler.posterior, sampler.posterior.sides
-    units, u = posterior.panel.n_units, jax.random.uniform(key, (7, len(sides)))
-    spatial = jnp.array([shapes is not None for shapes in posterior.prior.rho])
-    share, zero = (0.1 + 0.7 * u[0, 0] if units else 0.0), jnp.zeros(())
-    sd, rows = jnp.sqrt(1 - share), range(len(sides))
-    factors = Factors(
-        sd,
-        tuple(u[1, 1:] - 0.5),
-        tuple((zero,) * e + (sd * (0.5 + u[2, e]),) for e in rows[:-1]),
-        tuple((zero,) * e + (jnp.sqrt(share),) for e in rows if units),
-    )
-    cuts = tuple(
-        (0.5 + u[3, e]) * jnp.arange(1, x.observation.n_cuts + 1) for e, x in enumerate(sides)
-    )
-    cuts = cuts if any(own.size for own in cuts) else ()
-    seen = [side.observation.given(cuts[e] if cuts else ()) for e, side in enumerate(sides)]
-    latent = tuple(
-        jnp.where(side.real, own.where_seen(own.start(0.01 + 0.98 * u[3, e]), 0), 0)
-        for e, (side, own) in enumerate(zip(sides, seen, strict=True))
-    )
+    """Return a chain's first state. It is random, so that R-hat can tell chains that disagree."""
+    posterior = sampler.posterior
+    sides = posterior.sides
+    n_units = posterior.panel.n_units
+
+    # Each row of uniform numbers serves one part of the state, and has an entry for each equation.
+    uniform = jax.random.uniform(key, (7, len(sides)))
+    for_effects = uniform[0]
+    for_slopes = uniform[1]
+    for_noise_sd = uniform[2]
+    for_latent = uniform[3]
+    for_rho = uniform[4]
+    for_noise_law = uniform[5:]
+
+    factors = _first_factors(posterior, for_effects[0], for_slopes, for_noise_sd)
+    cuts, latent = _first_latent(posterior, for_latent)
+    draws_rho = jnp.array([shapes is not None for shapes in posterior.prior.rho])
     state = State(
-        posterior.holding(jnp.zeros_like(posterior.prior.mean)),
-        jnp.where(spatial, 1.1 * u[4] - 0.4, posterior.prior.held_rho),
-        _completed(factors, posterior, 0.3 + 0.5 * u[0, -1]),
-        latent,
-        tuple(side.operator.lag(own) for side, own in zip(sides, latent, strict=True)),
-        tuple(jnp.zeros_like(own) for own in latent),
-        tuple(jnp.zeros(units) for _ in factors.unit),
-        jnp.array(0),
-        posterior.structure.start(u[5:, 0], posterior.n_rows),
+        coef=posterior.holding(jnp.zeros_like(posterior.prior.mean)),
+        rho=jnp.where(draws_rho, 1.1 * for_rho - 0.4, posterior.prior.held_rho),
+        factors=_completed(factors, posterior, 0.3 + 0.5 * for_effects[-1]),
+        latent=latent,
+        lagged=tuple(side.operator.lag(v) for side, v in zip(sides, latent, strict=True)),
+        fitted=tuple(jnp.zeros_like(v) for v in latent),
+        effects=tuple(jnp.zeros(n_units) for _ in factors.unit),
+        steps=jnp.array(0),
+        noise=posterior.structure.start(for_noise_law[:, 0], posterior.n_rows),
         cuts=cuts,
     )
+
+    # The levels' effects start from the normal part of their prior, or at 0 if that has none.
     keys = jax.random.split(key, len(posterior.levels))
-    for own, levels in zip(keys, posterior.levels, strict=True):
-        z = levels.random(jax.random.normal(own, levels.shape)) * (levels.component is not None)
-        state = state._replace(levels=(*state.levels, levels.coloured(z, state.factors)))
-    return started(
-        normalized(sampler.refitted(state) if state.levels else state, posterior), sampler
+    for level_key, levels in zip(keys, posterior.levels, strict=True):
+        noise = jax.random.normal(level_key, levels.shape)
+        standard = levels.random(noise) * (levels.component is not None)
+        state = state._replace(levels=(*state.levels, levels.coloured(standard, state.factors)))
+    if state.levels:
+        state = sampler.refitted(state)
+    return started(normalized(state, posterior), sampler)
+
+
+def _first_factors(
+    posterior: Posterior, for_share: Array, for_slopes: Array, for_noise_sd: Array
+) -> Factors:
+    """Return starting covariances of ε and μ, from uniform numbers.
+
+    The unit effects are independent, and so are the outcomes' own noises.
+    """
+    has_units = posterior.panel.n_units > 0
+    equations = range(len(posterior.sides))
+    unit_share = 0.1 + 0.7 * for_share if has_units else 0.0
+    zero = jnp.zeros(())
+    sd = jnp.sqrt(1 - unit_share)
+    return Factors(
+        sd,
+        slopes=tuple(for_slopes[1:] - 0.5),
+        own=tuple((zero,) * e + (sd * (0.5 + for_noise_sd[e]),) for e in equations[:-1]),
+        unit=tuple((zero,) * e + (jnp.sqrt(unit_share),) for e in equations if has_units),
     )
+
+
+def _first_latent(posterior: Posterior, uniform: Array) -> tuple[Rows, Rows]:
+    """Return evenly spaced cuts, and latent values that the data allow at those cuts.
+
+    ``uniform`` has a number for each equation. Unseen rows and padding start at 0.
+    """
+    sides = posterior.sides
+    cuts = tuple(
+        (0.5 + uniform[e]) * jnp.arange(1, side.observation.n_cuts + 1)
+        for e, side in enumerate(sides)
+    )
+    if not any(of_equation.size for of_equation in cuts):
+        cuts = ()
+
+    latent = []
+    for e, side in enumerate(sides):
+        observation = side.observation.given(cuts[e] if cuts else ())
+        allowed = observation.start(0.01 + 0.98 * uniform[e])
+        latent.append(jnp.where(side.real, observation.where_seen(allowed, 0), 0))
+    return cuts, tuple(latent)
 
 
 def started(state: State, sampler: Sampler) -> State:
+    """Return the state with each block's first tuning values, and no acceptances counted."""
     for block in sampler.blocks:
         state = block.started(state, sampler)
     return state._replace(accepted=jnp.zeros(len(sampler.blocks)))
 
 
 def _completed(factors: Factors, posterior: Posterior, size: Array) -> Factors:
-    """With the components, and scaled already. Lasting effects start with any fixed correlation."""
-    held, count = posterior.prior.held_correlations, len(posterior.sides)
+    """Return starting factors that also have the model's components and its fixed correlations.
+
+    Each component's effects start independent, with ``size`` times the s.d. of ξ. The unit effects
+    start with any fixed correlation. Equations without a scale are brought to a variance of 1
+    already, so that no fixed coefficient is rescaled later.
+    """
+    held = posterior.prior.held_correlations
     if not (held or posterior.components or posterior.held is not None):
         return factors
+
+    # A key is the name of a quantity and the equations that it belongs to.
     values = {key: value for key, (value, _) in describe(factors).items()}
     values |= {("unit_correlation", pair): r for pair, r in held.items()}
-    values |= {key: 0 * x for key, x in values.items() if key[0] == "error_correlation" and held}
-    if held:  # so small that ε can make up the rest
+    if held:
+        values |= {key: 0 * value for key, value in values.items() if key[0] == "error_correlation"}
+        # The lasting effects are so small that ε can make up the rest of each correlation.
         size *= jnp.sqrt(1 - jnp.abs(jnp.array([*held.values()])).max()) / 2
         values |= {key: size**2 for key in values if key[0] == "unit_share"}
-    for t, each in enumerate(posterior.components):
-        own = each.equations
-        values |= {(f"loading_{t}", (e, j)): size * np.float64(e == j) for e in own for j in own}
-    found = from_description(values, count, posterior.components, held)
-    return found.scaled(posterior.shrinkage(found))
+    for t, component in enumerate(posterior.components):
+        values |= {
+            (f"loading_{t}", (e, j)): size * np.float64(e == j)
+            for e in component.equations
+            for j in component.equations
+        }
+
+    completed = from_description(values, len(posterior.sides), posterior.components, held)
+    return completed.scaled(posterior.shrinkage(completed))
 
 
 def step(key: Array, state: State, sampler: Sampler) -> tuple[State, ParameterValues]:
+    """Advance a chain by one draw, and return its new state and the parameters to record."""
+
     def cycle(key: Array, state: State, sampler: Sampler) -> State:
         # Without the barriers XLA would work a block's scalars out again for every row.
         keys = lax.optimization_barrier(jax.random.split(key, len(sampler.blocks)))
@@ -145,23 +218,26 @@ def step(key: Array, state: State, sampler: Sampler) -> tuple[State, ParameterVa
             accepted.append(info.accepted)
         return state._replace(accepted=jnp.asarray(state.accepted) + jnp.array(accepted))
 
-    def turn(j: Array, state: State) -> State:
-        return cycle(jax.random.fold_in(key, j), state, sampler._replace(turn=j))
+    def numbered_cycle(turn: Array, state: State) -> State:
+        return cycle(jax.random.fold_in(key, turn), state, sampler._replace(turn=turn))
 
     if sampler.cycles is None:
         state = cycle(key, state, sampler)
     else:
-        state = lax.fori_loop(0, sampler.cycles, turn, state)
-    given = state.coef, state.rho, state.factors, state.noise, state.cuts
-    parameters = sampler.posterior.parameters(*given)
+        state = lax.fori_loop(0, sampler.cycles, numbered_cycle, state)
+    parameters = sampler.posterior.parameters(
+        state.coef, state.rho, state.factors, state.noise, state.cuts
+    )
     return state._replace(steps=state.steps + 1), parameters
 
 
 def completion(state: State) -> Completion:
+    """Return a state's parameters and completed data, in the form that all samplers share."""
     xi = jnp.stack(state.innovations())
     parameters = state.coef, state.rho, state.factors, state.noise
     return Completion(*parameters, state.latent, xi, state.levels, state.cuts)
 
 
 def inspect(key: Array, state: State, sampler: Sampler) -> Discrepancy:
+    """Return what the state says of the model's errors, for the checks of their law."""
     return discrepancy(key, sampler.posterior, completion(state))

@@ -1,4 +1,8 @@
-"""Hamiltonian moves of a few correlated numbers together with many that are nearly independent."""
+"""Hamiltonian moves of a few correlated numbers together with many that are nearly independent.
+
+"The few", such as the parameters, get a dense metric. "The many", such as standardised random
+effects, get a diagonal one.
+"""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -10,50 +14,59 @@ from jax.scipy.linalg import solve_triangular
 
 from spsel.bayes.samplers.moves import accepts
 
-_ACCEPTANCE = 0.8
-_MEMORY = 0.9  # of the metric, from one trajectory to the next
+_ACCEPTANCE = 0.8  # the rate towards which the step is tuned
+_MEMORY = 0.9  # the share of the metric's sums that passes from one trajectory to the next
 _FLOOR = 1e-4  # the weight of the first guess, which serves where no trajectory has gone yet
-_DIVERGENT = 50.0  # an error in the energy
-_MOST = 40  # leapfrog steps
+_DIVERGENT = 50.0  # an error in the energy so large that the metric does not learn from it
+_MOST_LEAPS = 40
+_FIRST_STEP = 0.2
+_LONGEST_STEP = 0.8
 
 Place = tuple[Array, Array]  # the few and the many
 Extra = TypeVar("Extra")
 
 
 class Metric(NamedTuple):
-    """The curvature H, learnt from leapfrog steps dx and what they add to the gradient.
+    """The curvature H, learnt from leapfrog steps dx and what they add to the gradient, dg.
 
     Since dg = -H dx, it solves H Σ(dx dx') H = Σ(dg dg'), however far the chain is from its goal.
     """
 
-    squares: Array  # (2, few, few) those two sums
-    diagonals: Array  # (2, many)
+    squares: Array  # (2, few, few) Σ(dx dx') and Σ(dg dg')
+    diagonals: Array  # (2, many) the diagonals of those sums for the many
     guess: Array  # of the s.d. of each of the few; the many are standardised
-    step: Array
+    step: Array  # the average length of a leapfrog step
 
     @classmethod
     def of(cls, few: int, many: int, guess: float) -> "Metric":
-        return cls(jnp.zeros((2, few, few)), jnp.zeros((2, many)), *jnp.array([guess, 0.2]))
+        """Return a metric that has learnt nothing yet, for so many numbers of each kind."""
+        squares = jnp.zeros((2, few, few))
+        diagonals = jnp.zeros((2, many))
+        return cls(squares, diagonals, *jnp.array([guess, _FIRST_STEP]))
 
     def roots(self) -> Place:
-        """Of H⁻¹."""
+        """Return a square root of H⁻¹: a matrix for the few, and a diagonal for the many."""
         floor = _FLOOR * jnp.eye(self.squares.shape[1])
         lower = jnp.linalg.cholesky(self.squares[1] + floor / self.guess**2)
-        values, axes = jnp.linalg.eigh(lower.T @ (self.squares[0] + floor * self.guess**2) @ lower)
+        step_squares = self.squares[0] + floor * self.guess**2
+        values, axes = jnp.linalg.eigh(lower.T @ step_squares @ lower)
         dense = solve_triangular(lower, axes * jnp.abs(values)[None] ** 0.25, trans="T", lower=True)
-        moved, pulled = self.diagonals + _FLOOR
-        return dense, jnp.minimum(moved / pulled, 1) ** 0.25
+
+        of_steps, of_gradients = self.diagonals + _FLOOR
+        return dense, jnp.minimum(of_steps / of_gradients, 1) ** 0.25
 
 
 class _Leaps(NamedTuple, Generic[Extra]):
+    """What a trajectory carries from one leapfrog step to the next."""
+
     place: Place
     extra: Extra
-    momentum: Array
-    pull: Place  # the gradient
-    force: Array  # the same in the metric
+    momentum: Array  # (few + many,)
+    pull: Place  # the gradient of the log density
+    force: Array  # (few + many,) that gradient in the metric's coordinates
     first: Array  # minus the energy at the start
-    last: Array
-    sums: tuple[Array, Array]  # for the metric
+    last: Array  # minus the energy now
+    sums: tuple[Array, Array]  # the metric's ``squares`` and ``diagonals``, with these steps added
 
 
 def trajectory(
@@ -65,45 +78,77 @@ def trajectory(
     span: float,
     gain: Array,
 ) -> tuple[Extra, Metric, Array]:
-    """The extra where it ends, the metric, and the chance of acceptance.
+    """Make one Hamiltonian move, accept or reject it, and tune the metric.
 
-    It goes ``span`` standard deviations. Of the few, only those marked ``free`` move. The metric
-    learns while ``gain`` is positive.
+    Parameters
+    ----------
+    start
+        The current place, and the extra that belongs to it.
+    log_density
+        Gives the log density at a place, and an extra: whatever the caller wants of that place.
+    free
+        Marks those of the few that move.
+    span
+        How far the trajectory goes, in standard deviations.
+    gain
+        How fast the step follows the acceptance. The metric learns while it is positive.
+
+    Returns
+    -------
+    The extra where the chain ends up, the tuned metric, and the chance of acceptance.
     """
+    start_place, start_extra = start
     dense, diagonal = metric.roots()
-    dense, count = dense * free[:, None], len(free)
-    noise = jax.random.normal(key, (count + len(diagonal) + 2,))
-    step = metric.step * (1 + jnp.tanh(noise[-2]) / 3)
+    dense = dense * free[:, None]
+    n_few = len(free)
+
+    noise = jax.random.normal(key, (n_few + len(diagonal) + 2,))
+    first_momentum = noise[:-2]
+    jitter = noise[-2]
+    for_acceptance = noise[-1]
+    step = metric.step * (1 + jnp.tanh(jitter) / 3)
 
     def leap(j: Array, here: _Leaps[Extra]) -> _Leaps[Extra]:
-        """The first has no length, and only finds the gradient, so that it is compiled once."""
+        """Make leapfrog step j.
+
+        The first has no length, and only finds the gradient, so that this is compiled once.
+        """
         length = step * (j > 0)
         momentum = here.momentum + length / 2 * here.force
-        moves = length * dense @ momentum[:count], length * diagonal * momentum[count:]
+        moves = length * dense @ momentum[:n_few], length * diagonal * momentum[n_few:]
         place = jax.tree.map(jnp.add, here.place, moves)
         (value, extra), pull = jax.value_and_grad(log_density, has_aux=True)(place)
         force = jnp.append(pull[0] @ dense, pull[1] * diagonal)
         momentum += length / 2 * force
-        energy = value - momentum @ momentum / 2
+        minus_energy = value - momentum @ momentum / 2
+
+        # dx and dg, stacked, for the metric.
         few, many = (
-            jnp.stack([x, (j > 0) * (a - b)])
-            for x, a, b in zip(moves, pull, here.pull, strict=True)
+            jnp.stack([move, (j > 0) * (new - old)])
+            for move, new, old in zip(moves, pull, here.pull, strict=True)
         )
         few *= free[None]
         sums = here.sums[0] + few[:, None] * few[..., None], here.sums[1] + many**2
-        return _Leaps(
-            place, extra, momentum, pull, force, jnp.where(j, here.first, energy), energy, sums
-        )
+        first = jnp.where(j, here.first, minus_energy)
+        return _Leaps(place, extra, momentum, pull, force, first, minus_energy, sums)
 
-    sums, zero = (_MEMORY * metric.squares, _MEMORY * metric.diagonals), jnp.zeros(())
-    blank = _Leaps(*start, noise[:-2], start[0], 0 * noise[:-2], zero, zero, sums)
-    end = lax.fori_loop(
-        0, 1 + jnp.minimum(jnp.ceil(span / metric.step), _MOST).astype(int), leap, blank
+    sums = _MEMORY * metric.squares, _MEMORY * metric.diagonals
+    zero = jnp.zeros(())
+    # The gradient, the force and the energies only lend their shapes, until the first leap.
+    blank = _Leaps(
+        start_place, start_extra, first_momentum, start_place, 0 * first_momentum, zero, zero, sums
     )
-    error = end.last - end.first
-    taken, chance = accepts(error, noise[-1]), jnp.nan_to_num(jnp.exp(jnp.minimum(error, 0)))
-    learns = (gain > 0) & (jnp.abs(error) < _DIVERGENT)
-    few, many = (jnp.where(learns, new, old) for new, old in zip(end.sums, metric, strict=False))
-    tuned = jnp.minimum(metric.step * jnp.exp(gain * (chance - _ACCEPTANCE)), 0.8)
-    extra = jax.tree.map(lambda new, old: jnp.where(taken, new, old), end.extra, start[1])
-    return extra, Metric(few, many, metric.guess, tuned), chance
+    n_leaps = 1 + jnp.minimum(jnp.ceil(span / metric.step), _MOST_LEAPS).astype(int)
+    end = lax.fori_loop(0, n_leaps, leap, blank)
+
+    log_ratio = end.last - end.first
+    taken = accepts(log_ratio, for_acceptance)
+    chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
+
+    learns = (gain > 0) & (jnp.abs(log_ratio) < _DIVERGENT)
+    squares = jnp.where(learns, end.sums[0], metric.squares)
+    diagonals = jnp.where(learns, end.sums[1], metric.diagonals)
+    tuned_step = jnp.minimum(metric.step * jnp.exp(gain * (chance - _ACCEPTANCE)), _LONGEST_STEP)
+
+    extra = jax.tree.map(lambda new, old: jnp.where(taken, new, old), end.extra, start_extra)
+    return extra, Metric(squares, diagonals, metric.guess, tuned_step), chance

@@ -1,4 +1,8 @@
-"""NumPyro's NUTS as a pair of functions for the chain runner."""
+"""NumPyro's NUTS, as the functions that the chain runner takes.
+
+A "site" here is NumPyro's word for a named value in a model. The model is `joint_model`, or a
+user's own that calls it and may add sites.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,11 +25,15 @@ Model = Callable[[ModelData], object]
 
 
 class Transition(NamedTuple):
+    """What is recorded of one step of NUTS."""
+
     values: Array  # the labelled parameters, then the sites that a user's model adds
     diverged: Array
 
 
 class Kernel(NamedTuple):
+    """The functions of one chain: three for `run_chains`, and one for a state's completed data."""
+
     init: Init[ModelData, HMCState]
     step: Step[HMCState, ModelData, Transition]
     inspect: Inspect[HMCState, ModelData]
@@ -33,7 +41,10 @@ class Kernel(NamedTuple):
 
 
 def scalar_sites(model: Model, data: ModelData) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Those that are sampled, and those that a user's model adds."""
+    """Return the names of the scalar sites that are sampled, and of those that a user's model adds.
+
+    The second may be sampled or deterministic. The model is only traced, so nothing is computed.
+    """
     trace = {}
 
     def look(key: Array, data: ModelData) -> None:
@@ -44,17 +55,24 @@ def scalar_sites(model: Model, data: ModelData) -> tuple[tuple[str, ...], tuple[
     if REPORTED not in trace:
         raise InputError("A NumPyro model given as the prior must call spsel.joint_model(data).")
     del trace[COMPLETION]
+
     scalars = {name: site for name, site in trace.items() if np.ndim(site["value"]) == 0}
-    free = [
-        n for n, site in scalars.items() if site["type"] == "sample" and not site["is_observed"]
+    sampled = [
+        name
+        for name, site in scalars.items()
+        if site["type"] == "sample" and not site["is_observed"]
     ]
     derived = [name for name, site in scalars.items() if site["type"] == "deterministic"]
-    return tuple(free), tuple(name for name in free + derived if not name.startswith(PREFIX))
+    return tuple(sampled), tuple(name for name in sampled + derived if not name.startswith(PREFIX))
 
 
 @functools.lru_cache(maxsize=16)
 def nuts_kernel(model: Model, free: tuple[str, ...], added: tuple[str, ...], warmup: int) -> Kernel:
-    """The coefficients and the ``free`` scalars share a mass matrix."""
+    """Return the kernel of a model, which adapts during its first ``warmup`` steps.
+
+    ``free`` and ``added`` are the two results of `scalar_sites`. The coefficients and the ``free``
+    scalars share a dense mass matrix. The cache lets a second fit use the same compiled programs.
+    """
     dense = [(PREFIX + "coef", *free)]
     kernel = NUTS(model, dense_mass=dense, init_strategy=init_to_uniform(radius=0.5))
 

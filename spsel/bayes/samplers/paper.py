@@ -1,7 +1,12 @@
-"""Doğan and Taşpınar's five samplers for a cross-section, composed from shared blocks.
+"""Doğan and Taşpınar's (2016) five samplers for a cross-section, composed from shared blocks.
 
 Each prior on Σ is, given a working parameter, an inverse Wishart with Σ₁₁ = 1. The algorithm's
 number is a value, so all five share one compiled program.
+
+The numbers of equations and the symbols are the paper's. β and δ are the coefficients of selection
+and of the outcome, and y* is selection's latent value. Σ is the errors' covariance, σ₁₂ its entry
+off the diagonal (``tau``), and ξ² the variance of the outcome's error given selection's.
+``products`` are the cross-products that `regression.moments` gives.
 """
 
 from typing import NamedTuple
@@ -29,86 +34,119 @@ _regressors = Program(regression.build_regressors)
 def build_sampler(
     model: Posterior, algorithm: int, prior_df: float, scale: np.ndarray, as_printed: bool
 ) -> Sampler:
-    given_tau = algorithm in (2, 3)
-    df = [prior_df + model.n_rows + given_tau, prior_df * (2 if algorithm == 5 else 1)]
-    first = PaperParameters(*jax.device_put((np.int32(algorithm), np.array(df), scale)))
-    drawn = [LatentSweep(e, False) for e, x in enumerate(model.sides) if x.observation.is_latent]
-    blocks = first, *([PrintedImputation()] if as_printed else drawn)
+    """Return the sampler of the paper's ``algorithm``, from 1 to 5.
+
+    ``prior_df`` and the (2, 2) ``scale`` are those of the inverse Wishart prior. With
+    ``as_printed``, the latent values are drawn by `PrintedImputation` instead of exactly.
+    """
+    is_given_tau = algorithm in (2, 3)  # these draw ξ² given σ₁₂, which adds a degree of freedom
+    residual_df = prior_df + model.n_rows + is_given_tau
+    working_df = prior_df * (2 if algorithm == 5 else 1)
+    df = np.array([residual_df, working_df])
+    parameters = PaperParameters(*jax.device_put((np.int32(algorithm), df, scale)))
+
+    sweeps = [
+        LatentSweep(e, relaxed=False)
+        for e, side in enumerate(model.sides)
+        if side.observation.is_latent
+    ]
+    blocks = parameters, *([PrintedImputation()] if as_printed else sweeps)
     return Sampler(model, _regressors(model), blocks)
 
 
 @pytree
 class PrintedImputation(Block):
-    """The paper's step, which does not leave its posterior invariant.
+    """The paper's draw of the latent values, which does not leave its posterior invariant.
 
     It draws y* without the outcomes, and the missing outcomes without the observed ones.
     """
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        keys, (first, second) = jax.random.split(key), sampler.posterior.sides
-        given = state.latent[0], state.rho[0], state.fitted[0], 1.0, first.observation
-        state = state.with_latent(0, *sweep(keys[0], first.operator, *given))
-        if second.observation.seen is None:
+        keys = jax.random.split(key)
+        selection, outcome = sampler.posterior.sides
+        propensity, lagged = sweep(
+            keys[0],
+            selection.operator,
+            state.latent[0],
+            state.rho[0],
+            target=state.fitted[0],
+            sd=1.0,
+            observation=selection.observation,
+        )
+        state = state.with_latent(0, propensity, lagged)
+        if outcome.observation.seen is None:
             return state, Info()
-        shock = state.factors.slopes[0] * state.innovations()[0]
-        shock += state.factors.own[0][0] * jax.random.normal(keys[1], shock.shape)
-        drawn = second.operator.solve(state.rho[1], state.fitted[1] + shock)
-        latent = second.observation.where_seen(state.latent[1], drawn)
-        return state.with_latent(1, latent, second.operator.lag(latent)), Info()
+
+        error = state.factors.slopes[0] * state.innovations()[0]
+        error += state.factors.own[0][0] * jax.random.normal(keys[1], error.shape)
+        drawn = outcome.operator.solve(state.rho[1], state.fitted[1] + error)
+        latent = outcome.observation.where_seen(state.latent[1], drawn)
+        return state.with_latent(1, latent, outcome.operator.lag(latent)), Info()
 
 
 @pytree
 class PaperParameters(Block):
+    """The draw of all parameters: the coefficients, Σ, each rho, and Algorithm 5's scale."""
+
     algorithm: Array
     df: Array  # (2,) of the chi-squares for ξ², and for the working parameter
     scale: Array  # (2, 2) of the prior
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        model, k, products = sampler.posterior, len(state.coef), regression.moments(state, sampler)
+        model = sampler.posterior
+        k = len(state.coef)
+        products = regression.moments(state, sampler)
+
+        # The noise holds k numbers for the coefficients, one for σ₁₂, and two for each rho and for
+        # the scale.
         normal_key, gamma_key = jax.random.split(key)
         noise = jax.random.normal(normal_key, (k + 7,))
         chi_squares = 2 * jax.random.gamma(gamma_key, self.df / 2)
 
         weighed = regression.weigh(model, products, state.factors)
         system = regression.normal_equations(model, weighed, state.rho)
-        tau, rest = state.factors.slopes[0], state.factors.own[0][0]
+        old_tau = state.factors.slopes[0]
+        old_noise_sd = state.factors.own[0][0]
         coef, tau = lax.cond(
             self.algorithm == 3,
             lambda: _by_equation(noise, state, model, system, products, self.scale),
-            lambda: (_draw_normal(noise, system[:-1, :-1], system[-1, :-1]), tau),  # eq. 3.9
+            lambda: (_draw_normal(noise, system[:-1, :-1], system[-1, :-1]), old_tau),  # eq. 3.9
         )
+
         updates = [_covariance_1, _covariance_2, _covariance_3, _covariance_4, _covariance_5]
-        given = _Given(
-            tau, rest, _residual_squares(model, products, coef, state.rho)[0], self.scale
-        )
-        tau, rest = lax.switch(self.algorithm - 1, updates, given, noise[k], chi_squares)
-        factors = state.factors._replace(slopes=(tau,), own=((rest,),))
-        state, before = state._replace(coef=coef, factors=factors), state.rho
+        squares = _residual_squares(model, products, coef, state.rho)[0]
+        inputs = _CovarianceInputs(tau, old_noise_sd, squares, self.scale)
+        tau, noise_sd = lax.switch(self.algorithm - 1, updates, inputs, noise[k], chi_squares)
+        factors = state.factors._replace(slopes=(tau,), own=((noise_sd,),))
+        state = state._replace(coef=coef, factors=factors)
+
+        old_rho = state.rho
         for e, shapes in enumerate(model.prior.rho):
             if shapes is not None:
                 state = _walk_rho(noise[k + 1 + 2 * e :][:2], state, model, products, e)
+
         factor = _selection_scale(noise[k + 5 :], state, model, products)
         factor = jnp.where(self.algorithm == 5, factor, 1.0)
-        return sampler.refitted(state.rescaled(0, factor, model)), Info(
-            (state.rho != before).sum() / 2
-        )
+        new = sampler.refitted(state.rescaled(0, factor, model))
+        return new, Info((state.rho != old_rho).sum() / 2)
 
 
 def _residual_weights(model: Posterior, coef: Array, rho: Array) -> Array:
-    """The (2, 2, k + 2) weights on the columns that give both errors."""
-    own = jnp.append(-coef, jnp.ones(2))[None] * (
-        regression.equation_of(model) == np.arange(2)[:, None]
-    )
-    return jnp.stack([own, -rho[:, None] * own], axis=1)
+    """Return the weights on the columns that give both errors: (equations, lags, k + 2)."""
+    in_residual = jnp.append(-coef, jnp.ones(2))[None]  # the regressors, then the two left sides
+    belongs = regression.equation_of(model) == np.arange(2)[:, None]
+    plain = in_residual * belongs
+    return jnp.stack([plain, -rho[:, None] * plain], axis=1)
 
 
 def _residual_squares(model: Posterior, products: Array, coef: Array, rho: Array) -> Array:
+    """Return the cross-products of the two equations' errors: (1, 2, 2), for the one stratum."""
     weights = _residual_weights(model, coef, rho)
     return jnp.einsum("eai,gaibj,fbj->gef", weights, products, weights)
 
 
 def _draw_normal(noise: Array, precision: Array, shift: Array) -> Array:
-    """From N(precision⁻¹ shift, precision⁻¹)."""
+    """Draw from N(precision⁻¹ shift, precision⁻¹), with the first entries of ``noise``."""
     root = jnp.linalg.cholesky(precision)
     standard = solve_triangular(root, shift, lower=True) + noise[: len(shift)]
     return solve_triangular(root, standard, trans="T", lower=True)
@@ -117,97 +155,131 @@ def _draw_normal(noise: Array, precision: Array, shift: Array) -> Array:
 def _by_equation(
     noise: Array, state: State, model: Posterior, system: Array, products: Array, scale: Array
 ) -> tuple[Array, Array]:
-    """β given the outcome's errors too, unlike (3.30); then δ and σ₁₂ in one block (3.32)."""
-    first, k, variance = model.sides[0].size, len(state.coef), state.factors.own[0][0] ** 2
-    shift = system[-1, :first] - system[:first, first:k] @ state.coef[first:]
-    beta = _draw_normal(noise, system[:first, :first], shift)
+    """Return Algorithm 3's draw of all coefficients, and of σ₁₂.
 
-    # The regression of B y on B Z and ε_A.
-    error, response = _residual_weights(model, jnp.append(beta, jnp.zeros(k - first)), state.rho)
-    columns = jnp.eye(k + 2)[first:k, None] * jnp.stack([1.0, -state.rho[1]])[None, :, None]
+    β is drawn given the outcome's errors too, unlike (3.30). Then δ and σ₁₂ are drawn in one block
+    (3.32). ``system`` holds the normal equations, and ``scale`` is that of the prior on Σ.
+    """
+    n_beta = model.sides[0].size
+    k = len(state.coef)
+    variance = state.factors.own[0][0] ** 2
+    shift = system[-1, :n_beta] - system[:n_beta, n_beta:k] @ state.coef[n_beta:]
+    beta = _draw_normal(noise, system[:n_beta, :n_beta], shift)
+
+    # The regression of the filtered outcome on its filtered regressors and selection's error.
+    error, response = _residual_weights(model, jnp.append(beta, jnp.zeros(k - n_beta)), state.rho)
+    columns = jnp.eye(k + 2)[n_beta:k, None] * jnp.stack([1.0, -state.rho[1]])[None, :, None]
     weights = jnp.concatenate([columns, error[None], response[None]])
     gram = jnp.einsum("eai,aibj,fbj->ef", weights, products[0], weights) / variance
-    on_tau = scale[0] / variance
-    prior = model.prior.precision[first:]
-    pull = prior @ model.prior.mean - prior[:, :first] @ beta
+
+    # Each prior as a precision, and a pull: that precision times the mean.
+    tau_prior = scale[0] / variance
+    delta_rows = model.prior.precision[n_beta:]
+    delta_pull = delta_rows @ model.prior.mean - delta_rows[:, :n_beta] @ beta
     drawn = _draw_normal(
-        noise[first:],
-        gram[:-1, :-1] + block_diag(prior[:, first:], on_tau[0]),
-        gram[-1, :-1] + jnp.append(pull, on_tau[1]),
+        noise[n_beta:],
+        gram[:-1, :-1] + block_diag(delta_rows[:, n_beta:], tau_prior[0]),
+        gram[-1, :-1] + jnp.append(delta_pull, tau_prior[1]),
     )
     return jnp.append(beta, drawn[:-1]), drawn[-1]
 
 
-class _Given(NamedTuple):
+class _CovarianceInputs(NamedTuple):
+    """What a draw of Σ starts from.
+
+    Each of the five draws also takes one standard normal, and the chi-squares for ξ² and for the
+    working parameter. It returns the new σ₁₂ and ξ.
+    """
+
     tau: Array  # σ₁₂
-    rest: Array  # ξ
-    squares: Array  # (2, 2) A₁
-    scale: Array  # (2, 2) of the prior
+    rest: Array  # ξ, the s.d. of the outcome's error given selection's
+    squares: Array  # (2, 2) A₁, the errors' cross-products
+    scale: Array  # (2, 2) S₀, that of the prior
 
 
-def _covariance_1(given: _Given, noise: Array, chi_squares: Array) -> tuple[Array, Array]:
-    """The inverse Wishart given Σ₁₁ = 1 (3.13): ξ², then σ₁₂ given it."""
-    total = given.scale + given.squares
-    rest = jnp.sqrt((total[1, 1] - total[0, 1] ** 2 / total[0, 0]) / chi_squares[0])
-    return _draw_tau(noise, total, rest), rest
+def _covariance_1(
+    inputs: _CovarianceInputs, noise: Array, chi_squares: Array
+) -> tuple[Array, Array]:
+    """Draw from the inverse Wishart given Σ₁₁ = 1 (3.13): first ξ², then σ₁₂ given it."""
+    total = inputs.scale + inputs.squares
+    noise_sd = jnp.sqrt((total[1, 1] - total[0, 1] ** 2 / total[0, 0]) / chi_squares[0])
+    return _draw_tau(noise, total, noise_sd), noise_sd
 
 
-def _covariance_2(given: _Given, noise: Array, chi_squares: Array) -> tuple[Array, Array]:
-    """σ₁₂ given ξ² (3.24), then ξ² given σ₁₂ (3.22)."""
-    tau = _draw_tau(noise, given.scale + given.squares, given.rest)
-    return _covariance_3(given._replace(tau=tau), noise, chi_squares)
+def _covariance_2(
+    inputs: _CovarianceInputs, noise: Array, chi_squares: Array
+) -> tuple[Array, Array]:
+    """Draw σ₁₂ given ξ² (3.24), then ξ² given σ₁₂ (3.22)."""
+    tau = _draw_tau(noise, inputs.scale + inputs.squares, inputs.rest)
+    return _covariance_3(inputs._replace(tau=tau), noise, chi_squares)
 
 
-def _covariance_3(given: _Given, noise: Array, chi_squares: Array) -> tuple[Array, Array]:
-    """ξ² alone (3.34), as σ₁₂ was drawn with δ."""
-    residual = jnp.stack([-given.tau, 1.0])
-    return given.tau, jnp.sqrt(residual @ (given.scale + given.squares) @ residual / chi_squares[0])
+def _covariance_3(
+    inputs: _CovarianceInputs, noise: Array, chi_squares: Array
+) -> tuple[Array, Array]:
+    """Draw ξ² alone (3.34), as σ₁₂ was drawn with δ."""
+    contrast = jnp.stack([-inputs.tau, 1.0])
+    square = contrast @ (inputs.scale + inputs.squares) @ contrast
+    return inputs.tau, jnp.sqrt(square / chi_squares[0])
 
 
-def _covariance_4(given: _Given, noise: Array, chi_squares: Array) -> tuple[Array, Array]:
-    """σ₁² from (3.44), then the expanded inverse Wishart given that corner."""
-    inverse_corner = chi_squares[1] * given.rest**2 / (given.tau**2 + given.rest**2)
-    scale = given.scale.at[0, 0].set(inverse_corner)
-    return _covariance_1(given._replace(scale=scale), noise, chi_squares)
+def _covariance_4(
+    inputs: _CovarianceInputs, noise: Array, chi_squares: Array
+) -> tuple[Array, Array]:
+    """Draw the working variance σ₁² (3.44), then the expanded inverse Wishart given that corner."""
+    inverse_corner = chi_squares[1] * inputs.rest**2 / (inputs.tau**2 + inputs.rest**2)
+    scale = inputs.scale.at[0, 0].set(inverse_corner)
+    return _covariance_1(inputs._replace(scale=scale), noise, chi_squares)
 
 
-def _covariance_5(given: _Given, noise: Array, chi_squares: Array) -> tuple[Array, Array]:
-    """α² from (3.52), then Σ as in Algorithm 1 with the scale S₀ / α²."""
-    residual = jnp.stack([-given.tau, 1.0]) / given.rest
-    working = (given.scale[0, 0] + residual @ given.scale @ residual) / chi_squares[1]
-    return _covariance_1(given._replace(scale=given.scale / working), noise, chi_squares)
+def _covariance_5(
+    inputs: _CovarianceInputs, noise: Array, chi_squares: Array
+) -> tuple[Array, Array]:
+    """Draw the working scale α² (3.52), then Σ as in Algorithm 1 with the scale S₀ / α²."""
+    contrast = jnp.stack([-inputs.tau, 1.0]) / inputs.rest
+    working = (inputs.scale[0, 0] + contrast @ inputs.scale @ contrast) / chi_squares[1]
+    return _covariance_1(inputs._replace(scale=inputs.scale / working), noise, chi_squares)
 
 
-def _draw_tau(noise: Array, total: Array, rest: Array) -> Array:
-    return total[0, 1] / total[0, 0] + noise * rest * lax.rsqrt(total[0, 0])
+def _draw_tau(noise: Array, total: Array, noise_sd: Array) -> Array:
+    """Draw σ₁₂ given that ξ is ``noise_sd``, where ``total`` is S₀ + A₁."""
+    return total[0, 1] / total[0, 0] + noise * noise_sd * lax.rsqrt(total[0, 0])
 
 
 def _walk_rho(noise: Array, state: State, model: Posterior, products: Array, e: int) -> State:
-    """The random walk of (3.16). Its stride follows from the curvature, so nothing is tuned."""
+    """Move equation e's rho by the random walk of (3.16), with two numbers of ``noise``.
 
-    def fit(rho: Array) -> Array:
+    The stride follows from the curvature, so nothing is tuned.
+    """
+
+    def log_likelihood(rho: Array) -> Array:
         squares = _residual_squares(model, products, state.coef, state.rho.at[e].set(rho))
         return model.panel.log_likelihood(squares, state.factors)
 
-    below, middle, above = jax.vmap(fit)(jnp.array([-1.0, 0.0, 1.0]))  # it is quadratic
-    slope, curvature = (above - below) / 2, 2 * middle - above - below
-    both = state.rho[e] + jnp.array([0.0, _STRIDE]) * noise[0] * lax.rsqrt(curvature + 4)
-    inside = jnp.abs(both[1]) < RHO_MAX
-    both = jnp.where(inside, both, both[0])
-    density = both * (slope - curvature * both / 2) + model.log_jacobian(e, both)
-    rho = jnp.where(accepts(density[1] - density[0], noise[1]), both[1], both[0])
+    # Without its log-determinant it is quadratic in rho, so three values give it everywhere.
+    below, middle, above = jax.vmap(log_likelihood)(jnp.array([-1.0, 0.0, 1.0]))
+    slope = (above - below) / 2
+    curvature = 2 * middle - above - below
+
+    # The current value, and the proposal.
+    pair = state.rho[e] + jnp.array([0.0, _STRIDE]) * noise[0] * lax.rsqrt(curvature + 4)
+    is_inside = jnp.abs(pair[1]) < RHO_MAX
+    pair = jnp.where(is_inside, pair, pair[0])
+    density = pair * (slope - curvature * pair / 2) + model.log_jacobian(e, pair)
+    rho = jnp.where(accepts(density[1] - density[0], noise[1]), pair[1], pair[0])
     return state._replace(rho=state.rho.at[e].set(rho))
 
 
 def _selection_scale(noise: Array, state: State, model: Posterior, products: Array) -> Array:
-    """Algorithm 5's common factor, for y* and β only: observed outcomes cannot be rescaled."""
+    """Draw Algorithm 5's common factor, for y* and β only: observed outcomes cannot be rescaled."""
     squares = _residual_squares(model, products, state.coef, state.rho)[0]
-    tau, rest = state.factors.slopes[0], state.factors.own[0][0]
+    tau = state.factors.slopes[0]
+    noise_sd = state.factors.own[0][0]
     quadratic, linear = regression.scale_terms(model, state.coef)
     return draw_scale(
         noise,
-        model.panel.size[0] + model.sides[0].size,
-        quadratic[0, 0] + squares[0, 0] * (1 + (tau / rest) ** 2),
-        linear[0] - quadratic[0, 1] + squares[0, 1] * tau / rest**2,
-        0.0,
+        dimension=model.panel.size[0] + model.sides[0].size,
+        quadratic=quadratic[0, 0] + squares[0, 0] * (1 + (tau / noise_sd) ** 2),
+        linear=linear[0] - quadratic[0, 1] + squares[0, 1] * tau / noise_sd**2,
+        relaxation=0.0,
     )

@@ -1,7 +1,10 @@
 """The completed data as cross-products, from which the coefficients and each rho are drawn.
 
 A column is indexed by (lag, j): lag is 0 for the column and 1 for its spatial lag, and j runs over
-every equation's regressors, then over their left sides.
+every equation's regressors, k in all, then over their left sides. A stratum is a part of a panel
+whose errors are independent and have one covariance once the unit effects are integrated out: the
+deviations from unit means, or the means of the units with one number of periods. Without unit
+effects there is one stratum.
 """
 
 import jax.numpy as jnp
@@ -9,13 +12,16 @@ import numpy as np
 from jax import Array
 
 from spsel.algebra import small
+from spsel.bayes.errors import Law
 from spsel.bayes.factors import Factors
 from spsel.bayes.posterior import Posterior
 from spsel.bayes.samplers.state import Regressors, Sampler, State
 
 
 def build_regressors(posterior: Posterior) -> Regressors:
-    sides, panel = posterior.sides, posterior.panel
+    """Return all regressors and their spatial lags, with their sums by unit and cross-products."""
+    sides = posterior.sides
+    panel = posterior.panel
     plain = [jnp.hstack([side.local, side.spread]) for side in sides]
     lagged = [jnp.hstack([side.operator.lag(side.local), 0 * side.spread]) for side in sides]
     columns = jnp.hstack(plain + lagged).T
@@ -24,25 +30,35 @@ def build_regressors(posterior: Posterior) -> Regressors:
 
 
 def equation_of(posterior: Posterior) -> np.ndarray:
-    """The equation to which each j belongs."""
+    """Return the equation to which each column j belongs."""
     return np.append(posterior.equation_of, np.arange(len(posterior.sides)))
 
 
 def moments(state: State, sampler: Sampler) -> Array:
-    """Cross-products of all columns, (strata, 2, j, 2, j)."""
-    panel, regressors = sampler.posterior.panel, sampler.regressors
-    k, count = len(state.coef), len(state.rho)
+    """Return the cross-products of all columns in each stratum, as (strata, 2, j, 2, j)."""
+    panel = sampler.posterior.panel
+    regressors = sampler.regressors
+    k = len(state.coef)
+    n_equations = len(state.rho)
+
+    # Only the products with the left sides change from draw to draw.
     latent, lagged = sampler.left_sides(state)
-    drawn = jnp.stack([*latent, *lagged])
-    mixed = panel.products(drawn, regressors.columns, regressors.sums)
-    whole = jnp.block([[regressors.products, mixed.mT], [mixed, panel.products(drawn, drawn)]])
-    places = np.arange(2 * k).reshape(2, k), 2 * k + np.arange(2 * count).reshape(2, count)
-    order = np.hstack(places).ravel()
-    return whole[:, order][:, :, order].reshape(-1, 2, k + count, 2, k + count)
+    left = jnp.stack([*latent, *lagged])
+    mixed = panel.products(left, regressors.columns, regressors.sums)
+    whole = jnp.block([[regressors.products, mixed.mT], [mixed, panel.products(left, left)]])
+
+    # Put the left sides after the regressors of the same lag.
+    regressor_places = np.arange(2 * k).reshape(2, k)
+    left_places = 2 * k + np.arange(2 * n_equations).reshape(2, n_equations)
+    order = np.hstack((regressor_places, left_places)).ravel()
+    return whole[:, order][:, :, order].reshape(-1, 2, k + n_equations, 2, k + n_equations)
 
 
 def weigh(posterior: Posterior, products: Array, factors: Factors) -> Array:
-    """Sum the strata, each entry weighted by the precision between its two equations."""
+    """Return the sum of `moments` over the strata, as (2, j, 2, j).
+
+    Each entry is weighted by its stratum's precision between its two columns' equations.
+    """
     precision = jnp.array(small.inverse(posterior.panel.covariance(factors)))
     equation = equation_of(posterior)
     weights = jnp.moveaxis(precision[equation[:, None], equation], -1, 0)
@@ -50,57 +66,96 @@ def weigh(posterior: Posterior, products: Array, factors: Factors) -> Array:
 
 
 def weighed_products(state: State, sampler: Sampler, linked: bool) -> Array:
-    """`weigh` for any errors. Unless they are ideal, the products are made anew from the rows.
+    """Return the columns' cross-products under the errors' precision, for any law of the errors.
 
-    Those leave out the lags if no equation is ``linked``.
+    For ideal errors that is `weigh`. Serially correlated, unequal or heavy-tailed ones need
+    products that are made anew from the rows. Those leave out the lags if no equation is ``linked``
+    by a network, and the shape is then (1, j, 1, j).
     """
-    posterior, law, factors = sampler.posterior, sampler.law(state), state.factors
+    posterior = sampler.posterior
+    law = sampler.law(state)
+    factors = state.factors
     if law.ideal:
         return weigh(posterior, moments(state, sampler), factors)
+
     plain, lagged = jnp.split(sampler.regressors.columns, 2)
     left, left_lagged = sampler.left_sides(state)
-    u = law.difference(jnp.vstack([plain, *left, *[lagged, *left_lagged] * linked]))
-    equation = np.tile(equation_of(posterior), lags := 1 + linked)
-    first, rest = (jnp.array(part)[:, equation] for part in law.precisions(factors))
-    weighted = law.weighted(u) @ u.T
+    columns = [plain, *left]
+    if linked:
+        columns += [lagged, *left_lagged]
+    lags = 2 if linked else 1
+    differenced = law.difference(jnp.vstack(columns))
+
+    # The precision has two parts, here of shape (equations, columns). Only that of the outcomes'
+    # own noise takes the rows' weights.
+    equation = np.tile(equation_of(posterior), lags)
+    of_selection, of_noise = (jnp.array(part)[:, equation] for part in law.precisions(factors))
+    weighted = law.weighted(differenced) @ differenced.T
     if law.serial is None:
         unweighted = moments(state, sampler).sum(0)[:lags, :, :lags].reshape(weighted.shape)
+    elif law.weight is None:
+        unweighted = weighted
     else:
-        unweighted = weighted if law.weight is None else u @ u.T
-    total = first[equation] * unweighted + rest[equation] * weighted
+        unweighted = differenced @ differenced.T
+    total = of_selection[equation] * unweighted + of_noise[equation] * weighted
+
     if posterior.panel.n_units:
-        sums, root = law.unit_sums(u), small.cholesky(law.effects_cov(factors, u.shape[1]))
-        pulls = first[..., None] * sums[0][None] + rest[..., None] * sums[1][None]
-        explained = jnp.hstack(
-            [
-                small.total(
-                    row[j][None] * pull for row, pull in zip(root[j:], pulls[j:], strict=True)
-                )
-                for j in range(len(root))
-            ]
-        )
-        total -= explained @ explained.T
-    return total.reshape(lags, len(u) // lags, lags, -1)
+        total -= _explained_by_effects(law, factors, differenced, of_selection, of_noise)
+    return total.reshape(lags, len(differenced) // lags, lags, -1)
+
+
+def _explained_by_effects(
+    law: Law, factors: Factors, differenced: Array, of_selection: Array, of_noise: Array
+) -> Array:
+    """Return what integrating out the unit effects takes from the columns' weighted products.
+
+    ``differenced`` holds the quasi-differenced columns, as (columns, rows). The last two arguments
+    are the parts of the errors' precision, as (equations, columns).
+    """
+    plain_sums, weighted_sums = law.unit_sums(differenced)
+    root = small.cholesky(law.effects_cov(factors, differenced.shape[1]))
+    # (equations, columns, units) each column's score for each unit effect.
+    pulls = of_selection[..., None] * plain_sums[None] + of_noise[..., None] * weighted_sums[None]
+    whitened = [
+        small.total(row[j][None] * pull for row, pull in zip(root[j:], pulls[j:], strict=True))
+        for j in range(len(root))
+    ]
+    explained = jnp.hstack(whitened)
+    return explained @ explained.T
 
 
 def normal_equations(posterior: Posterior, weighed: Array, rho: Array) -> Array:
-    """[[P, P m], [m'P, m'P m + misfit]] for coefficients that are N(m, P⁻¹) given the rest."""
-    equation, k = equation_of(posterior), len(posterior.prior.mean)
+    """Return the coefficients' normal equations, prior included, as one (k + 1, k + 1) matrix.
+
+    It is [[P, P m], [m'P, m'P m + misfit]], where the coefficients are N(m, P⁻¹) given all else.
+    ``weighed`` comes from `weighed_products`.
+    """
+    equation = equation_of(posterior)
+    k = len(posterior.prior.mean)
+
+    # Apply each column's I - rho W, and fold all the left sides into one last column.
     filters = jnp.stack([jnp.ones(len(equation)), -rho[equation]])[: len(weighed)]
     filtered = (weighed * filters[:, :, None, None] * filters[None, None]).sum((0, 2))
-    fold = jnp.asarray(np.eye(k + 1)[np.minimum(np.arange(len(equation)), k)])  # each left side
+    fold = jnp.asarray(np.eye(k + 1)[np.minimum(np.arange(len(equation)), k)])
     prior = jnp.hstack([jnp.eye(k), posterior.prior.mean[:, None]])
     system = fold.T @ filtered @ fold + prior.T @ posterior.prior.precision @ prior
-    if (held := posterior.held) is None:
+
+    held = posterior.held
+    if held is None:
         return system
     # A fixed coefficient joins the left side. Its place is left to a normal that enters nothing.
     free = jnp.append(jnp.isnan(held), True)
-    given = jnp.diag(1.0 * free).at[:k, k].set(-jnp.nan_to_num(held))
-    return given.T @ system @ given + jnp.diag(1.0 * ~free)
+    substitution = jnp.diag(1.0 * free).at[:k, k].set(-jnp.nan_to_num(held))
+    return substitution.T @ system @ substitution + jnp.diag(1.0 * ~free)
 
 
 def scale_terms(posterior: Posterior, coef: Array) -> tuple[Array, Array]:
-    """The log prior is g'linear - g'quadratic g / 2 if equation e's coefficients grow by g[e]."""
-    own = coef[None] * (posterior.equation_of == np.arange(len(posterior.sides))[:, None])
-    pulled = own @ posterior.prior.precision
-    return pulled @ own.T, pulled @ posterior.prior.mean
+    """Return the quadratic and the linear term of the coefficients' log prior in their scales.
+
+    If equation e's coefficients grow by the factor g[e], the log prior is a constant plus
+    g'linear - g'quadratic g / 2.
+    """
+    belongs = posterior.equation_of == np.arange(len(posterior.sides))[:, None]
+    by_equation = coef[None] * belongs
+    pulled = by_equation @ posterior.prior.precision
+    return pulled @ by_equation.T, pulled @ posterior.prior.mean

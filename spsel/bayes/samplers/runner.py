@@ -1,4 +1,7 @@
-"""Run chains in compiled chunks, with progress, until they have converged."""
+"""Run chains in compiled chunks of steps, with progress, until they have converged.
+
+"Words" are the raw integers of random keys. They are made on the host, and so compile nothing.
+"""
 
 import functools
 from collections import deque
@@ -19,9 +22,10 @@ from spsel.bayes.discrepancy import Discrepancy
 from spsel.bayes.samplers.diagnostics import is_enough
 from spsel.bayes.samplers.thinning import Thinned
 
-CHUNK = 50  # one program serves every length of run, and no callback is needed for progress
-_CHECKED = 32
+CHUNK = 50  # steps: one program serves every length of run, and no callback is needed for progress
+_CHECKED = 32  # draws, over all chains, at which the errors are inspected
 _THREADED = 2**17  # numbers in the chains' states: with fewer, threads only wait for one another
+_GROWTH = 1.3  # of the kept draws, each time that a run is extended
 
 Data = TypeVar("Data")
 State = TypeVar("State")
@@ -32,7 +36,7 @@ Inspect = Callable[[Array, State, Data], Discrepancy]
 
 
 class Plan(NamedTuple):
-    """Iterations for each chain. A run stops between ``draws`` and ``most`` kept draws."""
+    """The iterations for each chain. A run stops between ``draws`` and ``most`` kept draws."""
 
     chains: int
     warmup: int
@@ -41,16 +45,20 @@ class Plan(NamedTuple):
 
 
 class Run(NamedTuple, Generic[Record]):
+    """What a finished run of chains leaves."""
+
     records: Record  # each leaf is (chains, kept, ...)
-    warmup: int
-    discrepancies: (
-        Discrepancy | None
-    )  # each leaf is (some draws, ...), from the ends of the last chunks
+    warmup: int  # the steps that were dropped, which may be more than were planned
+    # From the ends of the last chunks. Each leaf is (some draws, ...).
+    discrepancies: Discrepancy | None
     state: Any  # the chains' last
 
 
 def make_plan(chains: int, warmup: int | None, draws: int | None, default: Plan) -> Plan:
-    """Check the user's options. A number of draws that the user gave is never extended."""
+    """Check the user's options, and return their plan, with ``default`` for those that are None.
+
+    A number of draws that the user gave is never extended.
+    """
     for name, value, least in (("chains", chains, 1), ("warmup", warmup, 0), ("draws", draws, 8)):
         if value is not None:
             check_count(value, name, least)
@@ -62,26 +70,38 @@ def make_plan(chains: int, warmup: int | None, draws: int | None, default: Plan)
 def programs(
     init: Init[Data, State], step: Step[State, Data, Record], inspect: Inspect[State, Data] | None
 ) -> tuple[Callable, Callable, Callable]:
-    """A chain's functions that get compiled: its start, a chunk, and a look at the errors."""
+    """Return a chain's functions that get compiled: its start, a chunk, and a look at the errors.
+
+    Each takes what belongs to one chain, and then what all chains share, as `batched` wants.
+    """
 
     def start(words: Array, data: Data) -> State:
         return init(as_key(words), data)
 
     def chunk(item: tuple[Array, State], shared: tuple[Data, Array]) -> tuple[State, Record]:
-        """The steps within ``span``. As that is data, pausing a chain changes none of its bits."""
-        (words, state), (data, span) = item, shared
+        """Make the steps of a chunk from ``span[0]`` up to ``span[1]``, and record them.
+
+        The records have `CHUNK` rows, which are 0 outside the span. As the span is data, pausing a
+        chain changes none of its bits.
+        """
+        words, state = item
+        data, span = shared
         once = jax.jit(lambda row, state: step(as_key(row), state, data))  # so it is traced once
         shapes = once.eval_shape(words[0], state)[1]
-        blank = jax.tree.map(lambda x: jnp.zeros((CHUNK, *x.shape), x.dtype), shapes)
+        blank = jax.tree.map(lambda leaf: jnp.zeros((CHUNK, *leaf.shape), leaf.dtype), shapes)
 
         def advance(j: Array, carry: tuple[State, Record]) -> tuple[State, Record]:
-            state, record = once(words[j], carry[0])
-            return state, jax.tree.map(lambda rows, row: rows.at[j].set(row), carry[1], record)
+            state, records = carry
+            state, record = once(words[j], state)
+            return state, jax.tree.map(lambda rows, row: rows.at[j].set(row), records, record)
 
         return lax.fori_loop(span[0], span[1], advance, (state, blank))
 
     def look(item: tuple[Array, State], data: Data) -> Discrepancy | None:
-        return inspect and inspect(as_key(~item[0][0]), item[1], data)
+        if inspect is None:
+            return None
+        words, state = item
+        return inspect(as_key(~words[0]), state, data)  # flipped bits make a key that no step used
 
     return start, chunk, look
 
@@ -99,70 +119,110 @@ def run_chains(
     review: Callable[[Discrepancy], object] | None = None,
     thinned: Sequence[Thinned[State]] = (),
 ) -> Run[Record]:
-    """Run ``init(key, data) -> state``, then ``step(key, state, data) -> (state, record)``.
+    """Run the chains of a plan, and extend them until they converge or reach its limit.
 
-    Both are written for one chain, and must be the same objects from fit to fit if nothing is to
-    compile again. ``monitor`` maps the records to what must converge. ``inspect`` gives
-    something too large to record at every step, and ``thinned`` is shown the states that it asks
-    for. ``review`` is shown the first full set of what ``inspect`` gives, and may raise an
-    exception to end the run there.
+    Parameters
+    ----------
+    init, step
+        ``init(key, data) -> state`` and ``step(key, state, data) -> (state, record)``. Both are
+        written for one chain, and must be the same objects from fit to fit if nothing is to
+        compile again.
+    monitor
+        Maps the records to what must converge, of shape (chains, draws, quantities). The run also
+        ends if any of that is not finite.
+    inspect
+        Gives something too large to record at every step. It is called at the end of each chunk
+        after the warm-up.
+    review
+        Is shown the first full set of what ``inspect`` gives, and may raise an exception to end
+        the run there.
+    thinned
+        Each is shown the states that it asks for.
     """
-    begin, steps, looking = programs(init, step, inspect)
-    start, look = batched(begin, plan.chains), batched(looking, plan.chains)
-    origin = key_data(seed, 0, plan.chains)
+    one_start, one_chunk, one_look = programs(init, step, inspect)
+    start = batched(one_start, plan.chains)
+    look = batched(one_look, plan.chains)
+    start_words = key_data(seed, 0, plan.chains)
 
     def chunk(item: tuple[np.ndarray, State], shared: tuple) -> tuple[State, Record]:
         serial = sum(map(np.size, jax.tree.leaves(item))) < _THREADED
-        return batched(steps, plan.chains, serial)(item, shared)
+        return batched(one_chunk, plan.chains, serial)(item, shared)
 
-    def each_once() -> None:
-        item = np.zeros((plan.chains, CHUNK, 2), origin.dtype), start(origin, data)
+    def call_each_program() -> None:
+        item = np.zeros((plan.chains, CHUNK, 2), start_words.dtype), start(start_words, data)
         chunk(item, (data, np.array([0, CHUNK])))
         if inspect is not None:
             look(item, data)
 
     pieces: list[Record] = []
-    discrepancies: deque[Discrepancy] = deque(maxlen=-(-_CHECKED // plan.chains))
-    warmup, kept, done = plan.warmup, plan.draws, 0
+    discrepancies: deque[Discrepancy] = deque(maxlen=_divide_up(_CHECKED, plan.chains))
+    warmup = plan.warmup
+    kept = plan.draws
+    done = 0
     with stage("sampling", warmup + kept, progress) as bar:
-        precompile(each_once)
-        state = start(origin, data)
+        precompile(call_each_program)
+        state = start(start_words, data)
         while True:
-            wanted = [each.plan(warmup, kept) for each in thinned]
+            wanted = [keeper.plan(warmup, kept) for keeper in thinned]
+
+            # Go on to the end of the chunk that holds the last draw.
             while done < warmup + kept or done % CHUNK:
                 number, first = divmod(done, CHUNK)
-                if not first:
+                if first == 0:
                     words = key_data(seed, 1 + number, plan.chains * CHUNK)
                     words = words.reshape(plan.chains, CHUNK, 2)
-                due = range(CHUNK * number + first, CHUNK * (number + 1))
-                pauses = (j % CHUNK + 1 for j in due if any(j in own for own in wanted))
-                last = next(pauses, CHUNK)
+                last = _next_pause(number, first, wanted)
                 state, piece = chunk((words, state), (data, np.array([first, last])))
                 pieces.append(_between(piece, first, last))
                 done += last - first
-                for each, own in zip(thinned, wanted, strict=True):
-                    if done - 1 in own:
-                        each.add(done - 1, state)
+
+                for keeper, iterations in zip(thinned, wanted, strict=True):
+                    if done - 1 in iterations:
+                        keeper.add(done - 1, state)
                 if inspect is not None and last == CHUNK and done > warmup:
                     discrepancies.append(look((words, state), data))
                     if review is not None and len(discrepancies) == discrepancies.maxlen:
                         review(_joined(discrepancies))
                         review = None
                 bar.update(last - first)
-            span = slice(warmup, warmup + kept)
-            records = jax.tree.map(lambda *x, span=span: np.concatenate(x, 1)[:, span], *pieces)
+
+            records = _kept_records(pieces, slice(warmup, warmup + kept))
             draws = np.asarray(monitor(records))
             if kept >= plan.most or not np.isfinite(draws).all() or is_enough(draws):
-                seen = _joined(discrepancies) if discrepancies else None
-                return Run(records, warmup, seen, state)
-            kept = min(plan.most, CHUNK * -(-int(1.3 * kept) // CHUNK))
+                inspected = _joined(discrepancies) if discrepancies else None
+                return Run(records, warmup, inspected, state)
+
+            kept = min(plan.most, CHUNK * _divide_up(int(_GROWTH * kept), CHUNK))
             warmup = max(warmup, kept // 5)  # a slow chain also forgets its start slowly
             bar.total = warmup + kept
 
 
+def _divide_up(numerator: int, denominator: int) -> int:
+    """Return the quotient, rounded up."""
+    return -(-numerator // denominator)
+
+
+def _next_pause(number: int, first: int, wanted: Sequence[range]) -> int:
+    """Return the place in chunk ``number`` at which to stop, when going on from place ``first``.
+
+    That is just after the next iteration that is in one of the ``wanted`` ranges, or else the end.
+    """
+    for place in range(first, CHUNK):
+        if any(CHUNK * number + place in iterations for iterations in wanted):
+            return place + 1
+    return CHUNK
+
+
+def _kept_records(pieces: Sequence[Record], span: slice) -> Record:
+    """Return the pieces of records joined in order, and cut to the iterations in ``span``."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, 1)[:, span], *pieces)
+
+
 def _joined(discrepancies: Sequence[Discrepancy]) -> Discrepancy:
-    return jax.tree.map(lambda *x: np.concatenate(x), *discrepancies)
+    """Return the discrepancies of several looks as one, with their draws on the first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *discrepancies)
 
 
 def _between(piece: Record, first: int, last: int) -> Record:
-    return jax.tree.map(lambda x: np.array(np.asarray(x)[:, first:last]), piece)
+    """Return a copy on the host of a chunk's records, from place ``first`` up to ``last``."""
+    return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[:, first:last]), piece)

@@ -1,4 +1,9 @@
-"""The latent sweep: single-site Gibbs draws, many independent sites at a time."""
+"""The latent sweep: a Gibbs draw of each latent value given the others, many sites at a time.
+
+A site is a node of the network W. Periods that share one network are layers of the same sites, and
+are swept side by side as columns. The `Filter` decides which sites are independent enough to be
+drawn together, and the `Observation` draws each from its conditional normal, given its data.
+"""
 
 import functools
 from collections.abc import Callable
@@ -24,26 +29,38 @@ def sweep(
     free: Array | None = None,
     relaxed: bool = False,
 ) -> tuple[Array, Array]:
-    """One sweep that leaves (I - rho W) latent ~ N(target, sd²) invariant, and W times its result.
+    """Make one sweep that leaves (I - rho W) latent ~ N(target, sd²) invariant, given the data.
+
+    Return the new latent values, and W times them.
 
     ``latent``, ``target``, the ``observation`` and ``free`` (the rows to draw; None for all) have
     shape (rows,). ``sd`` is one number, or one for each layer or each row.
     Under ``vmap`` the batch joins the periods as columns. A ``relaxed`` sweep moves each value to
     the far side of its conditional, not to a fresh draw.
     """
-    shape = (operator.n_sites, latent.size // operator.n_sites)
-    slots, auxiliary = operator.n_levels
-    uniform = jax.random.uniform(key, ((slots + auxiliary) * shape[1],))
-    uniform = jnp.maximum(uniform, TINY).reshape(-1, shape[1])
-    rho = jnp.full((1, shape[1]), rho, dtype=latent.dtype)
-    sd = jnp.reshape(sd, (-1, shape[1])) if jnp.ndim(sd) else jnp.full_like(rho, sd)
-    rules = jax.tree.map(lambda x: x.reshape(shape), (observation, free))
-    law = Target(rho, target.reshape(shape), sd, uniform[:slots], uniform[slots:])
+    layers = latent.size // operator.n_sites
+    shape = (operator.n_sites, layers)
+    n_slots, n_auxiliary = operator.n_levels
+    uniform = jax.random.uniform(key, ((n_slots + n_auxiliary) * layers,))
+    uniform = jnp.maximum(uniform, TINY).reshape(-1, layers)
+
+    # Give everything a column for each layer.
+    rho = jnp.full((1, layers), rho, dtype=latent.dtype)
+    sd = jnp.reshape(sd, (-1, layers)) if jnp.ndim(sd) else jnp.full_like(rho, sd)
+    rules = jax.tree.map(lambda by_row: by_row.reshape(shape), (observation, free))
+    law = Target(rho, target.reshape(shape), sd, uniform[:n_slots], uniform[n_slots:])
+
     drawn, lagged = _column_sweep(relaxed)(operator, (latent.reshape(shape), law, rules))
     return drawn.reshape(latent.shape), lagged.reshape(latent.shape)
 
 
 def _with_lag(relaxed: bool, operator: Filter, fields: tuple) -> tuple[Array, Array]:
+    """Return the latent values after a sweep, and W times them, both as (sites, columns).
+
+    ``fields`` holds the current values, their `Target`, and the rules for each site's draw: its
+    observation, and whether it is free.
+    """
+
     def draw(level: Array, rules: tuple, current: Array, mean: Array, sd: Array) -> Array:
         observation, free = rules
         drawn = observation.draw(level, current, mean, sd, relaxed)
@@ -56,20 +73,25 @@ def _with_lag(relaxed: bool, operator: Filter, fields: tuple) -> tuple[Array, Ar
 
 @functools.cache
 def _column_sweep(relaxed: bool) -> Callable[[Filter, tuple], tuple[Array, Array]]:
+    """Return `_with_lag` with a rule for ``vmap`` that turns a batch of chains into columns."""
     plain = jax.jit(functools.partial(_with_lag, relaxed))  # or batching would trace it many times
     run = jax.custom_batching.custom_vmap(plain)
 
     @run.def_vmap
     def as_columns(size: int, batched: list, operator: Filter, fields: tuple) -> tuple:
-        if any(jax.tree.leaves(batched[0])):
+        """Sweep a batch of ``size``. ``batched`` marks the arguments' leaves that have its axis."""
+        in_operator, in_fields = batched
+        if any(jax.tree.leaves(in_operator)):  # the members of the batch share no network
             axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
             return jax.vmap(plain, axes)(operator, fields), (True, True)
 
-        def widen(x: Array, is_batched: bool) -> Array:
-            x = x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
-            return jnp.moveaxis(x, 0, 1).reshape(x.shape[1], size * x.shape[2])
+        def widen(field: Array, is_batched: bool) -> Array:
+            """Turn (batch, sites, columns) into (sites, batch × columns)."""
+            field = field if is_batched else jnp.broadcast_to(field, (size, *field.shape))
+            return jnp.moveaxis(field, 0, 1).reshape(field.shape[1], size * field.shape[2])
 
-        both = run(operator, jax.tree.map(widen, fields, batched[1]))
-        return tuple(jnp.moveaxis(x.reshape(len(x), size, -1), 1, 0) for x in both), (True, True)
+        results = run(operator, jax.tree.map(widen, fields, in_fields))
+        by_member = (jnp.moveaxis(wide.reshape(len(wide), size, -1), 1, 0) for wide in results)
+        return tuple(by_member), (True, True)
 
     return run

@@ -1,4 +1,10 @@
-"""Latent values to their quantiles in a model of independent rows, and back."""
+"""A map from latent values to their quantiles in a model of independent rows, and back.
+
+`Ridge` holds the quantiles while it moves the parameters, so that the latent values v move along.
+Within a row the map takes one variable after another, each given those before it: selection, the
+outcome that is seen, and then the regimes that are not. A variable's "residual" is
+(v - mean) / scale, and its "level" is its quantile where it has bounds, and else a standard normal.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -19,166 +25,223 @@ T = TypeVar("T")
 
 
 class Limits(NamedTuple):
-    """Where a row's value may go: 0 < sign (v - edge) < width."""
+    """Where each row's latent value may go: 0 < sign × (v - edge) < width."""
 
-    seen: Array | None
-    value: Array
-    stays: Array | None  # the rows that are held at their value
+    seen: Array | None  # None if every row is seen
+    value: Array  # the current v
+    stays: Array | None  # the rows that are held at their value; None if none can be
     sign: Array | None  # 0 where it is free or stays; None if no row has a bound
     edge: Array | None = None
     width: Array | None = None  # None if no row has two bounds
 
 
 def limits_of(observation: Observation, latent: Array) -> Limits:
+    """Return the limits that an equation's data set on its ``latent`` values."""
     seen = observation.where_seen(jnp.ones(len(latent), bool), False)
     if not observation.n_bounds:
         return Limits(observation.seen, latent, seen, None)
+
     down, up = jnp.minimum(observation.room(latent), ENDLESS)
     stays = seen & observation.is_exact
+    # The edge is the lower bound where there is one, and else the upper.
     sign = jnp.where(seen & ~stays, jnp.where(down < ENDLESS / 2, 1.0, -1.0), 0.0)
     edge = jnp.where(sign == 0, 0.0, jnp.where(sign > 0, latent - down, latent + up))
     width = jnp.where(sign == 0, ENDLESS, down + up) if observation.n_bounds > 1 else None
-    return Limits(
-        observation.seen,
-        latent,
-        None if observation.is_exact is False else stays,
-        sign,
-        edge,
-        width,
-    )
+    staying = None if observation.is_exact is False else stays
+    return Limits(observation.seen, latent, staying, sign, edge, width)
 
 
 class _Column(NamedTuple):
-    """The variable that each row takes next. Among regimes, that differs from row to row."""
+    """The variable that each row takes next. Among regimes, that differs from row to row.
+
+    In the methods, ``centre`` and ``sd`` are the mean and the s.d. of its residual.
+    """
 
     mean: Array
     scale: Array
     limits: Limits
 
     def ends(self, centre: Array, sd: Array) -> tuple[Array, Array | None]:
-        """The `Window` of its residual, given that residual's mean and s.d."""
-        own = self.limits
-        near = own.sign * ((self.mean - own.edge) / self.scale + centre) / sd  # type: ignore[operator]
-        return near, None if own.width is None else near - own.width / (self.scale * sd)
+        """Return the ``near`` and the ``far`` end of the standardised residual's `Window`."""
+        limits = self.limits
+        near = limits.sign * ((self.mean - limits.edge) / self.scale + centre) / sd  # type: ignore[operator]
+        return near, None if limits.width is None else near - limits.width / (self.scale * sd)
 
     def masses(self, centre: Array, sd: Array) -> tuple[Array, Array | float]:
+        """Return the probabilities of lying beyond the near end, and beyond the far one."""
         near, far = self.ends(centre, sd)
         return normal_cdf(near), 0.0 if far is None else normal_cdf(far)
 
     def log_density(self, centre: Array, sd: Array, z: Array) -> Array:
-        """Less the log of the scale, which no move changes."""
-        sign, stays, terms = self.limits.sign, self.limits.stays, -(z**2) / 2 - jnp.log(sd)
+        """Return the truncated normal's log density at the standardised residuals z, summed.
+
+        It leaves out the rows that stay, and the log of the scale, which no move changes.
+        """
+        sign = self.limits.sign
+        stays = self.limits.stays
+        terms = -(z**2) / 2 - jnp.log(sd)
         if sign is not None:
             near, far = self.masses(centre, sd)
             inside = (sign * z > _RANGE[0]) & (sign * z < _RANGE[1])
-            terms = jnp.where(inside, terms - jnp.log(jnp.where(sign == 0, 1, near - far)), jnp.nan)
+            log_mass = jnp.log(jnp.where(sign == 0, 1, near - far))
+            terms = jnp.where(inside, terms - log_mass, jnp.nan)
         return (terms if stays is None else jnp.where(stays, 0.0, terms)).sum()
 
 
-# From a place in the walk, its variable, and the residual's mean and s.d., to that residual.
+# A step of `RowModel._walk`. It takes a place in the walk, the variable there, and its residual's
+# conditional mean and s.d., and returns that residual.
 Rule = Callable[[int, _Column, Array, Array], Array]
 
 
 class RowModel(NamedTuple):
-    """Each (v - mean) / scale has the covariance of ε. A density is NaN outside `_RANGE`."""
+    """A model of independent rows, in which the residuals have the covariance of the errors ε.
+
+    The first three fields have an entry for each equation. A density is NaN outside `_RANGE`.
+    """
 
     limits: Sequence[Limits]
     means: Sequence[Array]
     scales: Sequence[Array]
     factors: Factors
-    weight: Array | None  # (rows,) the precision of the own noise, over its average
+    weight: Array | None  # (rows,) the precision of the outcomes' own noise, over its average
 
     def levels(self, latent: Sequence[Array]) -> tuple[list[Array], Array]:
-        """Quantiles where there are bounds, else standard normals; and the values' log density."""
-        values, terms = [latent[0], *self._seen_first(latent[1:])], list[Array]()
-        found = [jnp.zeros(())] * len(values)
+        """Return the levels of the ``latent`` values, in the walk's order, and their log density.
 
-        def rule(place: int, own: _Column, centre: Array, sd: Array) -> Array:
-            residual, sign = (values[place] - own.mean) / own.scale, own.limits.sign
-            found[place] = z = (residual - centre) / sd
-            if sign is not None:
-                near, far = own.masses(centre, sd)
-                found[place] = jnp.where(sign == 0, z, (normal_cdf(-sign * z) - far) / (near - far))
-            terms.append(own.log_density(centre, sd, z))
+        The density is that of the values under this model.
+        """
+        values = [latent[0], *self._seen_first(latent[1:])]
+        terms: list[Array] = []
+        levels = [jnp.zeros(())] * len(values)
+
+        def rule(place: int, column: _Column, centre: Array, sd: Array) -> Array:
+            residual = (values[place] - column.mean) / column.scale
+            z = (residual - centre) / sd
+            sign = column.limits.sign
+            if sign is None:
+                levels[place] = z
+            else:
+                near, far = column.masses(centre, sd)
+                quantile = (normal_cdf(-sign * z) - far) / (near - far)
+                levels[place] = jnp.where(sign == 0, z, quantile)
+            terms.append(column.log_density(centre, sd, z))
             return residual
 
         self._walk(rule)
-        return found, small.total(terms)
+        return levels, small.total(terms)
 
     def values(self, levels: Sequence[Array]) -> tuple[list[Array], Array]:
-        """The inverse of `levels`."""
-        found, terms = [jnp.zeros(())] * len(levels), list[Array]()
+        """Return each equation's latent values at these levels, and their log density.
 
-        def rule(place: int, own: _Column, centre: Array, sd: Array) -> Array:
-            z, (_, kept, stays, sign, edge, width) = levels[place], own.limits
-            value = own.mean + own.scale * (centre + sd * z)
+        This is the inverse of `levels`.
+        """
+        values = [jnp.zeros(())] * len(levels)
+        terms: list[Array] = []
+
+        def rule(place: int, column: _Column, centre: Array, sd: Array) -> Array:
+            z = levels[place]
+            _, current, stays, sign, edge, width = column.limits
+            value = column.mean + column.scale * (centre + sd * z)
+
             if sign is not None:
-                bound, level = own.ends(centre, sd)[0], jnp.where(sign == 0, 0.5, z)
+                # In a bounded row the level is a quantile, which gives a height over the edge.
+                near_end = column.ends(centre, sd)[0]
+                quantile = jnp.where(sign == 0, 0.5, z)
                 if width is not None:
-                    near, far = own.masses(centre, sd)
-                    level += (1 - level) * far / near
-                height = positive_normal(bound, level)
-                height = height if width is None else jnp.minimum(height, width / (own.scale * sd))
+                    near, far = column.masses(centre, sd)
+                    quantile += (1 - quantile) * far / near
+                height = positive_normal(near_end, quantile)
+                if width is not None:
+                    height = jnp.minimum(height, width / (column.scale * sd))
                 assert edge is not None
-                value = jnp.where(sign == 0, value, edge + sign * own.scale * sd * height)
-                z = jnp.where(sign == 0, z, sign * (height - bound))
-            value = value if stays is None else jnp.where(stays, kept, value)
-            found[place] = value = lax.optimization_barrier(value)
-            terms.append(own.log_density(centre, sd, z))
-            return (value - own.mean) / own.scale
+                value = jnp.where(sign == 0, value, edge + sign * column.scale * sd * height)
+                z = jnp.where(sign == 0, z, sign * (height - near_end))
+
+            if stays is not None:
+                value = jnp.where(stays, current, value)
+            value = lax.optimization_barrier(value)
+            values[place] = value
+            terms.append(column.log_density(centre, sd, z))
+            return (value - column.mean) / column.scale
 
         self._walk(rule)
-        return [found[0], *self._seen_first(found[1:])], small.total(terms)
+        return [values[0], *self._seen_first(values[1:])], small.total(terms)
 
     def _seen_first(self, regimes: Sequence[T]) -> list[T]:
-        """In each row, swap the first regime with the one that is seen. That is its own inverse."""
-        found = list(regimes)
-        for j, own in enumerate(self.limits[2:], 1):
+        """Swap, in each row, the first regime's entry with that of the regime that is seen.
 
-            def pick(a: T, b: T, seen: Array | None = own.seen) -> T:
-                return jax.tree.map(lambda x, y: jnp.where(jnp.asarray(seen), x, y), a, b)
+        The swap is its own inverse.
+        """
+        swapped = list(regimes)
+        for j, limits in enumerate(self.limits[2:], 1):
 
-            found[0], found[j] = pick(found[j], found[0]), pick(found[0], found[j])
-        return found
+            def pick(if_seen: T, otherwise: T, seen: Array | None = limits.seen) -> T:
+                return jax.tree.map(
+                    lambda a, b: jnp.where(jnp.asarray(seen), a, b), if_seen, otherwise
+                )
+
+            swapped[0], swapped[j] = pick(swapped[j], swapped[0]), pick(swapped[0], swapped[j])
+        return swapped
 
     def _walk(self, rule: Rule) -> None:
-        """Selection given what is seen of the outcome, then that outcome, then other regimes."""
-        first, *outcomes = map(_Column, self.means, self.scales, self.limits)
-        (seen, *unseen), (sd, slopes, own, *_) = self._seen_first(outcomes), self.factors
-        spread = 1.0 if self.weight is None else 1 / self.weight
-        rows = self._seen_first([self._seen_first(row) for row in small.gram(own)])
-        root = small.cholesky([[spread * entry for entry in row] for row in rows])
-        slopes = tuple(self._seen_first(slopes))
-        total = (slopes[0] * sd) ** 2 + root[0][0] ** 2
-        residual, known = _stand_in(seen, jnp.sqrt(total))
-        pull = slopes[0] * sd**2 / total * (1 if seen.limits.seen is None else seen.limits.seen)
-        chosen = rule(0, first, pull * residual, jnp.sqrt(sd**2 - pull**2 * total * known))
-        free = [each._replace(limits=Limits(None, each.mean, None, None)) for each in unseen]
+        """Call ``rule`` on each variable in turn, with its normal given those before it.
+
+        Selection comes first, given what is seen of the outcome. Then comes that outcome, and then
+        the other regimes.
+        """
+        selection, *outcomes = map(_Column, self.means, self.scales, self.limits)
+        seen, *unseen = self._seen_first(outcomes)
+
+        # Each outcome's error is a slope times selection's plus its own noise, the seen one first.
+        sd = self.factors.sd
+        inflation = 1.0 if self.weight is None else 1 / self.weight
+        own_cov = self._seen_first([self._seen_first(row) for row in small.gram(self.factors.own)])
+        root = small.cholesky([[inflation * entry for entry in row] for row in own_cov])
+        slopes = tuple(self._seen_first(self.factors.slopes))
+
+        # The regression of selection's residual on the seen outcome's, in the rows that have one.
+        outcome_variance = (slopes[0] * sd) ** 2 + root[0][0] ** 2
+        outcome_residual, known_share = _stand_in(seen, jnp.sqrt(outcome_variance))
+        has_outcome = 1 if seen.limits.seen is None else seen.limits.seen
+        pull = slopes[0] * sd**2 / outcome_variance * has_outcome
+        selection_mean = pull * outcome_residual
+        selection_sd = jnp.sqrt(sd**2 - pull**2 * outcome_variance * known_share)
+        selection_residual = rule(0, selection, selection_mean, selection_sd)
+
+        free = [column._replace(limits=Limits(None, column.mean, None, None)) for column in unseen]
         noise: list[Array] = []
         for place, (column, slope, row) in enumerate(zip([seen, *free], slopes, root, strict=True)):
-            centre = slope * chosen + small.dot(row, noise)
-            noise.append((rule(1 + place, column, centre, row[-1]) - centre) / row[-1])
+            centre = slope * selection_residual + small.dot(row, noise)
+            residual = rule(1 + place, column, centre, row[-1])
+            noise.append((residual - centre) / row[-1])
 
 
 def _stand_in(seen: _Column, sd: Array) -> tuple[Array, Array]:
-    """The outcome's residual, and the share of its variance that the data remove.
+    """Return the seen outcome's residual, and the share of its variance that the data remove.
 
-    Where it is only bounded, its moments stand in for it (Mendell and Elston 1974).
+    ``sd`` is that residual's s.d. before the data. Where the outcome is only bounded, the moments
+    of its truncated normal stand in for it (Mendell and Elston 1974).
     """
-    own = seen.limits
-    exact = (own.value - seen.mean) / seen.scale
-    if own.sign is None:
+    limits = seen.limits
+    exact = (limits.value - seen.mean) / seen.scale
+    if limits.sign is None:
         return exact, jnp.ones(())
+
+    # φ(x), Φ(x) and x φ(x) at the near end, less their values at any far end.
     near, far = seen.ends(jnp.zeros(()), sd)
     near = jnp.maximum(near, -_RANGE[1])
-    height, mass = jnp.exp(log_density(near)), normal_cdf(near)
+    height = jnp.exp(log_density(near))
+    mass = normal_cdf(near)
     moment = near * height
     if far is not None:
         far = jnp.clip(far, -30, near - 1e-3)
-        other = jnp.exp(log_density(far))
-        height, moment = height - other, moment - far * other
+        far_height = jnp.exp(log_density(far))
+        height = height - far_height
+        moment = moment - far * far_height
         mass = jnp.maximum(mass - normal_cdf(far), 1e-9 * mass)
-    found = own.sign * sd * height / mass, jnp.clip((height / mass) ** 2 + moment / mass, 0, 1)
-    if own.stays is None:
-        return found
-    return jnp.where(own.stays, exact, found[0]), jnp.where(own.stays, 1.0, found[1])
+
+    residual = limits.sign * sd * height / mass
+    known_share = jnp.clip((height / mass) ** 2 + moment / mass, 0, 1)
+    if limits.stays is None:
+        return residual, known_share
+    return jnp.where(limits.stays, exact, residual), jnp.where(limits.stays, 1.0, known_share)
