@@ -1,4 +1,8 @@
-"""Checks that coordinates, their metric and a band are in the same units."""
+"""Checks that coordinates, their metric and a band are in the same units.
+
+``points`` is (rows, 2), and ``axes`` holds the names of its two columns. A band is the distance
+within which units are linked.
+"""
 
 import re
 from collections.abc import Hashable
@@ -12,13 +16,13 @@ _LONGITUDE = r"longitud|(?<![a-z])(intpt)?(lon|long|lng)(?![a-z])"
 _LATITUDE = r"latitud|(?<![a-z])(intpt)?lat(?![a-z])"
 _PROJECTED = r"easting|northing|(?<![a-z])(utm|km|proj)(?![a-z])"
 _AXIS = r"(?<![a-z]){}(coord)?(?![a-z])"
-_WIDE_DEGREES = 10
+_WIDE_DEGREES = 10  # a band this wide, on coordinates named as degrees, was hardly meant in degrees
 
 Axes = tuple[Hashable, Hashable]
 
 
 def check_degrees(points: np.ndarray, axes: Axes) -> None:
-    """Check that the points are longitude and latitude, in that order."""
+    """Refuse points that cannot be longitude and latitude, and warn if their names cast doubt."""
     x, y = axes
     rule = f"With metric='haversine', x={x!r} is longitude and y={y!r} is latitude, in degrees"
     if not in_range(points):
@@ -28,6 +32,7 @@ def check_degrees(points: np.ndarray, axes: Axes) -> None:
             f"{rule}, but values reach {np.abs(points).max():,.0f}. For projected coordinates use "
             "metric='euclidean'; a code for missing must be replaced."
         )
+
     crossed = _is_named(x, _AXIS.format("y")) and _is_named(y, _AXIS.format("x"))
     if crossed or _is_named(x, _LATITUDE) or _is_named(y, _LONGITUDE):
         warn(f"{rule}, but by their names they are swapped. Give longitude first.")
@@ -38,35 +43,44 @@ def check_degrees(points: np.ndarray, axes: Axes) -> None:
 def check_band(
     points: np.ndarray, axes: Axes, band: float, on_sphere: bool, share: float, lonely: float
 ) -> None:
-    """Question a band that holds the ``share`` of all pairs, and leaves ``lonely`` of the units."""
-    degrees = not on_sphere and (in_range(points) or in_range(points[:, ::-1]))
-    named = degrees and named_degrees(axes)
-    effect = f"holds {share:.0%} of all pairs of units"
+    """Warn if a band seems to be in the wrong units, as it links nearly all units or few.
+
+    ``share`` is the share of all pairs of units that lie within it, and ``lonely`` the share of the
+    units that it leaves without a neighbour.
+    """
+    could_be_degrees = not on_sphere and (in_range(points) or in_range(points[:, ::-1]))
+    are_named_degrees = could_be_degrees and named_degrees(axes)
     if lonely > 0.5:
         effect = f"leaves {lonely:.0%} of the units without a neighbour"
-    elif not (share == 1 or (named and (share > 0.5 or band >= _WIDE_DEGREES))):
+    elif share == 1 or (are_named_degrees and (share > 0.5 or band >= _WIDE_DEGREES)):
+        effect = f"holds {share:.0%} of all pairs of units"
+    else:
         return
+
     unit = f"the units of {axes[0]!r} and {axes[1]!r}"
     if on_sphere:
         unit = "kilometres, not metres, miles or degrees"
-    elif degrees:
+    elif could_be_degrees:
         unit += ". If these are degrees, of about 111 km, use metric='haversine' and kilometres"
     warn(f"band={band:g} {effect}. It is measured in {unit}.")
 
 
 def look_like_degrees(points: np.ndarray, axes: Axes) -> bool:
-    """Whether names and values are those of longitude and latitude, in that order."""
+    """Return whether names and values are those of longitude and latitude, in that order."""
     return _is_named(axes[0], _LONGITUDE) and _is_named(axes[1], _LATITUDE) and in_range(points)
 
 
 def named_degrees(axes: Axes) -> bool:
+    """Return whether both axes are named as a longitude or a latitude, in any order."""
     return all(_is_named(name, f"{_LONGITUDE}|{_LATITUDE}") for name in axes)
 
 
 def in_range(points: np.ndarray) -> bool:
+    """Return whether the first coordinates are all within ±360, and the second within ±90."""
     return bool((np.abs(points) <= (360, 90)).all())
 
 
 def _is_named(name: Hashable, pattern: str) -> bool:
+    """Search a name for the pattern, in lower case and with camelCase split into words."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name)).lower()
     return re.search(pattern, words) is not None

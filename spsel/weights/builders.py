@@ -1,4 +1,7 @@
-"""Networks from tables of edges and of groups."""
+"""Networks from tables of edges and of groups, and helpers for any table of units.
+
+The builders return `Networks`: one network for each period, or a single one under the key None.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping
 
@@ -24,31 +27,40 @@ def from_edges(
     time: Hashable | None,
     ids: Ids | None,
 ) -> Networks:
+    """Return the networks of a table with a row for each link, as in `Weights.from_edges`.
+
+    Every period has the same units: ``ids``, or else all that the links name, sorted.
+    """
     check_size(len(frame), "This edge list", "Drop the weakest links.")
+    # The codes and the labels of the focal units, and those of the neighbours.
     sides = [factorize(column(frame, name), f"Column {name!r}") for name in (focal, neighbor)]
     if ids is None:
-        first, second = (labels for _, labels in sides)
-        new = second[locate(second, first) < 0]
-        _, units = factorize(first.append(new) if len(new) else first, "The edge list")
+        focal_ids, neighbor_ids = (labels for _, labels in sides)
+        only_neighbors = neighbor_ids[locate(neighbor_ids, focal_ids) < 0]
+        all_ids = focal_ids.append(only_neighbors) if len(only_neighbors) else focal_ids
+        _, units = factorize(all_ids, "The edge list")
     else:
         units = distinct(ids, "ids")
+
     ends = []
     for codes, labels in sides:
-        found = locate(labels, units)
-        if (found < 0).any():
+        positions = locate(labels, units)
+        if (positions < 0).any():
             raise InputError(
-                f"The edges name units that are not in ids: {listing(labels[found < 0])}. "
+                f"The edges name units that are not in ids: {listing(labels[positions < 0])}. "
                 "Add them to ids, or drop their edges. If the edges hold positions in ids, pass "
                 "match_by='position'."
             )
-        ends.append(found[codes])
+        ends.append(positions[codes])
+    sources, targets = ends
+
     values = np.ones(len(frame))
     if weight is not None:
         values = numbers(column(frame, weight), f"Column {weight!r}")
         doubtful_values.issue(*doubtful_values.about(weight, pd.Series(values[values > 0])))
     return {
         period: Network(
-            from_triplets(ends[0][rows], ends[1][rows], values[rows], units),
+            from_triplets(sources[rows], targets[rows], values[rows], units),
             units,
             names_isolates=ids is not None,
             origin="list" if ids is None else "stated",
@@ -60,7 +72,9 @@ def from_edges(
 def from_groups(
     frame: pd.DataFrame, unit: Hashable | None, group: Hashable, time: Hashable | None
 ) -> Networks:
-    members, groups = unit_ids(frame, unit), column(frame, group)
+    """Return the networks that link all members of each group, as in `Weights.from_groups`."""
+    members = unit_ids(frame, unit)
+    groups = column(frame, group)
     blank = is_blank(groups)
     if blank.any():
         raise InputError(
@@ -69,6 +83,7 @@ def from_groups(
         )
     codes, labels = factorize(groups, f"Column {group!r}")
     doubtful_values.issue(*doubtful_values.about(group, pd.Series(labels[codes]), lumped=True))
+
     networks: Networks = {}
     for period, rows in by_period(frame, time):
         ids, membership = one_per_unit(members[rows], codes[rows, None], f"value of {group!r}")
@@ -84,14 +99,18 @@ def of_table(
     marks: Mapping[Hashable, ArrayLike],
     places: Places | None = None,
 ) -> Network:
-    """A network whose ids are a table's column or named index, or else its unnamed index."""
+    """Return a network whose ids come from a table's column or index, called ``name``.
+
+    An unnamed index may only count rows. The network then keeps ``marks``, each unit's location or
+    group by column, against which the data can be checked.
+    """
     if name is not None:
         return Network(links, ids, origin="column", id_name=name, places=places)
     return Network(links, ids, origin="index", marks=pd.DataFrame(marks), places=places)
 
 
 def by_period(frame: pd.DataFrame, time: Hashable | None) -> Iterator[tuple[Hashable, np.ndarray]]:
-    """Each period with the positions of its rows; one period, None, if there is no ``time``."""
+    """Yield each period with the positions of its rows, or None with all if ``time`` is None."""
     if frame.empty:
         raise InputError("The table has no rows, so the weights would have no links.")
     if time is None:
@@ -103,6 +122,7 @@ def by_period(frame: pd.DataFrame, time: Hashable | None) -> Iterator[tuple[Hash
 
 
 def unit_ids(frame: pd.DataFrame, unit: Hashable | None) -> pd.Index:
+    """Return each row's unit id, from the column ``unit`` or else from the index."""
     if unit is None and frame.index.nlevels > 1:
         raise InputError(
             f"The index has the levels {listing(frame.index.names)}. Say which is the unit (unit=)."
@@ -113,7 +133,11 @@ def unit_ids(frame: pd.DataFrame, unit: Hashable | None) -> pd.Index:
 def one_per_unit(
     members: pd.Index, values: np.ndarray, what: str, way_out: str = "keep one row for each unit"
 ) -> tuple[pd.Index, np.ndarray]:
-    """The sorted ids and a row of ``values`` for each, from a table that may repeat units."""
+    """Return the sorted ids, and a row of ``values`` for each, from a table that may repeat units.
+
+    ``members`` holds each row's unit id, and ``values`` is (rows, columns). A unit whose rows
+    differ is refused, in a message that calls the values ``what`` and advises ``way_out``.
+    """
     codes, ids = factorize(members, "The unit id")
     result = np.empty((len(ids), values.shape[1]), dtype=values.dtype)
     result[codes] = values

@@ -1,4 +1,9 @@
-"""Networks from points: nearest neighbours, distance bands and inverse distance."""
+"""Networks from points: nearest neighbours, distance bands and inverse distance.
+
+Points in degrees are placed on a sphere in three dimensions, where straight-line distances rank as
+great-circle ones do, so that one k-d tree serves both metrics. In the searches, ``space`` holds the
+points in such straight-line coordinates, and ``reach`` is the band as a straight line.
+"""
 
 import numbers as abstract
 from collections.abc import Hashable
@@ -34,36 +39,50 @@ def from_coordinates(
     power: float,
     metric: str | None,
 ) -> Networks:
+    """Return each period's network of points, as in `Weights.from_coordinates`.
+
+    ``axes`` names the two columns of coordinates, or is (None, None) for the table's geometry.
+    """
     _check_options(k, band, power, metric)
     members = unit_ids(frame, unit)
+
+    # The marks are the columns by which a unit can be recognised in the data.
     if all(name is None for name in axes):
         shapes = geometry.complete(frame, members, "Name the columns of coordinates, x and y.")
         places = geometry.measured(shapes, metric, band)
-        on_sphere, marks = places.degrees or metric == "haversine", {shapes.name: shapes.array}
-        units = "" if shapes.crs is None else f" ({shapes.crs.axis_info[0].unit_name})"
-        axes = "x", f"y{units}"
+        on_sphere = places.degrees or metric == "haversine"
+        marks = {shapes.name: shapes.array}
+        unit_note = "" if shapes.crs is None else f" ({shapes.crs.axis_info[0].unit_name})"
+        axes = "x", f"y{unit_note}"
     else:
-        places, on_sphere = _in_columns(frame, axes, members, metric), metric == "haversine"
+        places = _in_columns(frame, axes, members, metric)
+        on_sphere = metric == "haversine"
         marks = dict(zip(axes, places.points.T, strict=True))
     points = places.points
     if on_sphere:
         check_degrees(points, axes)
+
     networks: Networks = {}
     for period, rows in by_period(frame, time):
-        ids, located = one_per_unit(members[rows], points[rows], "location")
-        links = _links(located, ids, k, band, power, on_sphere)
-        own = np.empty(len(ids), int)  # a row of each unit
-        own[locate(members[rows], ids)] = rows
-        own_marks = {name: np.asarray(values)[own] for name, values in marks.items()}
-        networks[period] = of_table(links, ids, members.name, own_marks, places.take(own))
-    degrees = np.concatenate([np.diff(each.links.indptr) for each in networks.values()])
-    if band is not None and band < np.inf and degrees.any():
+        ids, unit_points = one_per_unit(members[rows], points[rows], "location")
+        links = _links(unit_points, ids, k, band, power, on_sphere)
+        row_of_unit = np.empty(len(ids), int)
+        row_of_unit[locate(members[rows], ids)] = rows
+        unit_marks = {name: np.asarray(values)[row_of_unit] for name, values in marks.items()}
+        networks[period] = of_table(links, ids, members.name, unit_marks, places.take(row_of_unit))
+
+    n_neighbours = np.concatenate([np.diff(network.links.indptr) for network in networks.values()])
+    if band is not None and band < np.inf and n_neighbours.any():
         share = _share_within(points, band, on_sphere)
-        check_band(points, axes, band, on_sphere, share, float(np.mean(degrees == 0)))
+        check_band(points, axes, band, on_sphere, share, float(np.mean(n_neighbours == 0)))
     return networks
 
 
 def _in_columns(frame: pd.DataFrame, axes: Axes, members: pd.Index, metric: str | None) -> Places:
+    """Return the places that two columns give, checked to be known for every row.
+
+    ``members`` holds each row's unit id.
+    """
     if any(name is None for name in axes):
         raise InputError("Name both coordinates, x and y, or neither for a GeoDataFrame's own.")
     points = np.column_stack([numbers(column(frame, name), f"Column {name!r}") for name in axes])
@@ -75,19 +94,19 @@ def _in_columns(frame: pd.DataFrame, axes: Axes, members: pd.Index, metric: str 
         )
     for name, values in zip(axes, points.T, strict=True):
         doubtful_values.issue(*doubtful_values.about(name, pd.Series(values)))
-    repeated = geometry.repeats_degrees(frame, points)
-    if repeated and metric is None:
+
+    repeats_geometry = geometry.repeats_degrees(frame, points)
+    if repeats_geometry and metric is None:
         warn(
             f"{listing(axes)} are degrees, by the table's coordinate system, but were read as a "
             "plane. Leave x and y out, or pass metric='haversine', for kilometres on the sphere."
         )
-    return Places(
-        points, metric == "haversine" or repeated or look_like_degrees(points, axes), axes
-    )
+    in_degrees = metric == "haversine" or repeats_geometry or look_like_degrees(points, axes)
+    return Places(points, in_degrees, axes)
 
 
 def _share_within(points: np.ndarray, band: float, on_sphere: bool) -> float:
-    """The share of pairs of places that the band holds, among at most 1,000 of them."""
+    """Return the share of pairs of distinct places within the band, among at most 1,000 places."""
     places = np.unique(points, axis=0)
     places = places[np.linspace(0, len(places) - 1, min(len(places), 1000)).astype(int)]
     distances = pdist(_on_sphere(places) if on_sphere else places)
@@ -95,7 +114,7 @@ def _share_within(points: np.ndarray, band: float, on_sphere: bool) -> float:
 
 
 def _reach(band: float | None, on_sphere: bool) -> float:
-    """The band as a straight line."""
+    """Return the band as a straight-line distance, widened a little to allow for rounding."""
     reach = np.inf if band is None else band
     if on_sphere and reach < np.pi * EARTH_RADIUS_KM:
         reach = 2 * EARTH_RADIUS_KM * np.sin(reach / (2 * EARTH_RADIUS_KM))
@@ -103,6 +122,7 @@ def _reach(band: float | None, on_sphere: bool) -> float:
 
 
 def _check_options(k: int | None, band: float | None, power: float, metric: str | None) -> None:
+    """Refuse options that are out of range, or that do not say who is a neighbour."""
     if metric not in (None, "euclidean", "haversine"):
         raise InputError(f"metric must be 'euclidean' or 'haversine', not {metric!r}.")
     if k is not None and not (isinstance(k, abstract.Integral) and k >= 1):
@@ -128,6 +148,7 @@ def _links(
     power: float,
     on_sphere: bool,
 ) -> sparse.csr_array:
+    """Return the links among one period's points, (units, 2), weighted by 1 / distance ** power."""
     n = len(points)
     # Ties go to the lower index, so this order decides them: by x, then y, then id.
     order = np.lexsort((points[:, 1], points[:, 0]))
@@ -135,11 +156,15 @@ def _links(
     reach = _reach(band, on_sphere)
     if k is not None and k >= n:
         raise InputError(f"k={k} needs more than the {n:,} units that there are. Lower k.")
+
     rows, columns = _within(space, reach) if k is None else _nearest(space, k)
     distance = np.linalg.norm(space[rows] - space[columns], axis=1)
     near = distance <= reach
-    rows, columns, distance = order[rows[near]], order[columns[near]], distance[near]
-    if on_sphere:
+    rows = order[rows[near]]
+    columns = order[columns[near]]
+    distance = distance[near]
+
+    if on_sphere:  # from the chord back to the arc
         distance = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / (2 * EARTH_RADIUS_KM), 1))
     if power and not distance.all():
         raise InputError(
@@ -150,8 +175,9 @@ def _links(
 
 
 def _on_sphere(degrees: np.ndarray) -> np.ndarray:
-    """Points in space, whose straight-line distances rank as the great-circle ones do."""
-    longitude, latitude = np.radians(degrees[:, 0] % 360), np.radians(degrees[:, 1])
+    """Return longitudes and latitudes as points, (rows, 3), on the Earth's sphere in kilometres."""
+    longitude = np.radians(degrees[:, 0] % 360)
+    latitude = np.radians(degrees[:, 1])
     return EARTH_RADIUS_KM * np.column_stack(
         [
             np.cos(latitude) * np.cos(longitude),
@@ -162,7 +188,9 @@ def _on_sphere(degrees: np.ndarray) -> np.ndarray:
 
 
 def _within(space: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    n, tree = len(space), KDTree(space)
+    """Return the two ends of every directed link between points within ``reach`` of each other."""
+    n = len(space)
+    tree = KDTree(space)
     # Counting for a sample of the points keeps a refusal quick.
     sample = space[:: max(1, n // 500)]
     per_unit = tree.query_ball_point(sample, reach, return_length=True).mean() - 1
@@ -177,24 +205,31 @@ def _within(space: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _nearest(space: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two ends of each point's links to its k nearest. Ties go to the lower index."""
     n = len(space)
     check_size(n * k, f"k={k} for {n:,} units", "Lower k.")
     # Only the first k + 1 units at one place can be anybody's neighbour.
     places, place = np.unique(space, axis=0, return_inverse=True)
     eligible = np.flatnonzero(pd.Series(place).groupby(place).cumcount() <= k)
     tree = KDTree(space[eligible])
+
+    # Find the k + 1 units closest to each place. Where a tie for the last of them runs to the end
+    # of the search, search that place again twice as widely.
     closest = np.empty((len(places), k + 1), dtype=np.intp)
-    pending, width = np.arange(len(places)), k + 2
+    pending = np.arange(len(places))
+    width = k + 2
     while len(pending):
         width = min(width, len(eligible))
-        distance, found = tree.query(places[pending], width)
+        distance, hits = tree.query(places[pending], width)
         last = distance[:, [k]]
         tied = np.abs(distance - last) <= _TIE * last
-        ranks = np.lexsort((found, np.where(tied, last, distance)), axis=1)[:, : k + 1]
-        closest[pending] = eligible[np.take_along_axis(found, ranks, axis=1)]
+        ranks = np.lexsort((hits, np.where(tied, last, distance)), axis=1)[:, : k + 1]
+        closest[pending] = eligible[np.take_along_axis(hits, ranks, axis=1)]
         pending = pending[tied[:, -1] & (width < len(eligible))]
         width *= 2
+
+    # Each unit drops itself from its place's k + 1, or the last if it is not among them.
     candidates = closest[place]
-    other = candidates != np.arange(n)[:, None]
-    other[other.all(axis=1), -1] = False
-    return np.repeat(np.arange(n), k), candidates[other]
+    is_kept = candidates != np.arange(n)[:, None]
+    is_kept[is_kept.all(axis=1), -1] = False
+    return np.repeat(np.arange(n), k), candidates[is_kept]

@@ -1,4 +1,4 @@
-"""Whether the values of links are distances, which as weights favour the farthest neighbour."""
+"""A check for distances given as weights, which would favour the farthest neighbour."""
 
 import re
 from collections.abc import Hashable
@@ -9,16 +9,23 @@ from scipy import sparse
 from spsel.weights.links import warn
 
 _NAME = re.compile(r"(near_?)?dist(ance)?s?(_?(km|m|mi|miles|cap|w))?|km|miles|met(er|re)s", re.I)
-_SAMPLED, _ENOUGH = 4000, 20  # triangles
-_SLACK, _BROKEN = 1.2, 0.01  # rounding and detours stretch a side, and break a few triangles
+_SAMPLED = 4000  # triangles that are drawn
+_ENOUGH = 20  # informative triangles that a verdict needs
+# Rounding and detours may stretch a side by this factor, and break this share of the triangles.
+_SLACK = 1.2
+_BROKEN = 0.01
 
 
 def is_named_distance(name: Hashable) -> bool:
+    """Return whether a column's name is one for distances, such as "dist_km"."""
     return _NAME.fullmatch(str(name)) is not None
 
 
 def question(links: sparse.csr_array, suspicion: str | None = None) -> bool:
-    """Warn if the values are distances, or if their source gives a ``suspicion`` of that."""
+    """Warn if the values look like distances, and return whether a warning was given.
+
+    ``suspicion`` is a reason that their source gives to think so, which is enough by itself.
+    """
     if not (suspicion or (links.nnz and np.ptp(links.data) and are_distances(links))):
         return False
     warn(
@@ -30,7 +37,7 @@ def question(links: sparse.csr_array, suspicion: str | None = None) -> bool:
 
 
 def are_distances(links: sparse.csr_array) -> bool:
-    """Whether no side of a triangle exceeds the other two together, in enough triangles.
+    """Return whether the values obey the triangle inequality, in enough triangles.
 
     Closeness fails this: a near pair and a far third unit give one large value and two small.
     """
@@ -41,15 +48,21 @@ def are_distances(links: sparse.csr_array) -> bool:
 
 
 def _triangles(links: sparse.csr_array) -> np.ndarray:
-    """The sorted sides of a fixed sample of distinct triangles, one in each column."""
+    """Return the sorted sides, (3, triangles), of a fixed sample of distinct triangles."""
     rng = np.random.default_rng(0)
+    # Draw a link i -> j, and a second link i -> k of the same unit.
     first = rng.integers(links.nnz, size=_SAMPLED)
     i = np.searchsorted(links.indptr, first, side="right") - 1
     second = rng.integers(links.indptr[i], links.indptr[i + 1])
-    j, k = links.indices[first], links.indices[second]
-    back, across = links[j, i], links[j, k]
+    j = links.indices[first]
+    k = links.indices[second]
+
+    back = links[j, i]
+    across = links[j, k]
     if back.any():  # the link both ways puts row j on the scale of row i, whatever divided them
         across = across * links.data[first] / np.where(back > 0, back, np.inf)
     sides = [links.data[first], links.data[second], across]
+
+    # Keep each set of three units once, and only if a link j -> k closes the triangle.
     _, once = np.unique(np.sort([i, j, k], axis=0), axis=1, return_index=True)
-    return np.sort(sides, axis=0)[:, once[sides[2][once] > 0]]
+    return np.sort(sides, axis=0)[:, once[across[once] > 0]]

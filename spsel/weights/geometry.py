@@ -15,17 +15,20 @@ if TYPE_CHECKING:
     from geopandas import GeoSeries
 
 _DEGREES = "EPSG:4326"
-_MERCATOR = ("Mercator", "Popular Visualisation")
+_MERCATOR = ("Mercator", "Popular Visualisation")  # how the names of such projections start
 
 
 def geometry_of(frame: pd.DataFrame) -> "GeoSeries | None":
-    """The active geometry, if the table is a GeoDataFrame that has one."""
+    """Return the active geometry, or None unless the table is a GeoDataFrame that has one."""
     name = getattr(frame, "active_geometry_name", None)
     return frame.geometry if isinstance(name, Hashable) and name in frame.columns else None
 
 
 def complete(frame: pd.DataFrame, members: pd.Index, way_out: str) -> "GeoSeries":
-    """The geometry, checked to give each row a place."""
+    """Return the table's geometry, checked to give each row a place.
+
+    ``members`` holds each row's unit id, and ``way_out`` is the advice if there is no geometry.
+    """
     shapes = geometry_of(frame)
     if shapes is None:
         raise InputError(f"The table is not a GeoDataFrame with a geometry. {way_out}")
@@ -39,32 +42,40 @@ def complete(frame: pd.DataFrame, members: pd.Index, way_out: str) -> "GeoSeries
 
 
 def places_of(shapes: "GeoSeries") -> Places:
-    """Each shape's centre, and its outline if there are areas."""
+    """Return each shape's centre, and the outlines too unless all shapes are points."""
     import shapely
 
     array = np.asarray(shapes.array)
     degrees = _is_geographic(shapes) and in_range(shapes.total_bounds.reshape(2, 2))
     if (shapely.get_type_id(array) == shapely.GeometryType.POINT).all():
         return Places(shapely.bounds(array)[:, :2], degrees)
+
     points = shapely.bounds(shapely.centroid(array))[:, :2]
-    for row in np.flatnonzero(degrees & (np.ptp(shapely.bounds(array)[:, ::2], axis=1) > 180)):
-        # Its parts lie on both sides of the date line.
+    widths = np.ptp(shapely.bounds(array)[:, ::2], axis=1)
+    for row in np.flatnonzero(degrees & (widths > 180)):
+        # Its parts lie on both sides of the date line, so move the western ones east.
         eastward = shapely.transform(array[row], lambda xy: xy + [360, 0] * (xy[:, :1] < 0))
         points[row] = shapely.get_coordinates(eastward.centroid)[0]
     return Places(points, degrees, outlines=array)
 
 
 def measured(shapes: "GeoSeries", metric: str | None, band: float | None) -> Places:
-    """The places in the coordinates that distances are to use: degrees only for the sphere."""
-    crs, fits = shapes.crs, in_range(shapes.total_bounds.reshape(2, 2))
+    """Return the places in the coordinates that distances are to use: degrees only on the sphere.
+
+    A ``metric`` that contradicts the coordinate system is refused, and a ``band`` on a Mercator
+    projection gets a warning.
+    """
+    crs = shapes.crs
+    could_be_degrees = in_range(shapes.total_bounds.reshape(2, 2))
     if crs is None:
-        if metric is None and fits:
+        if metric is None and could_be_degrees:
             raise InputError(
                 "The geometry has no coordinate system, and its values could be degrees. If they "
                 "are, pass metric='haversine'; if they lie on a plane, metric='euclidean'."
             )
         return places_of(shapes.set_crs(_DEGREES) if metric == "haversine" else shapes)
-    if crs.is_geographic and not fits:
+
+    if crs.is_geographic and not could_be_degrees:
         raise InputError(
             f"The geometry claims to be in degrees ({crs.name}), but is not longitude and "
             f"latitude: its bounds are {listing(shapes.total_bounds.round(1))}. Swap the axes, or "
@@ -78,6 +89,7 @@ def measured(shapes: "GeoSeries", metric: str | None, band: float | None) -> Pla
     if crs.is_geographic or metric == "haversine":
         in_degrees = crs.axis_info[0].unit_name.lower() == "degree"
         return places_of(shapes if in_degrees else shapes.to_crs(_DEGREES))
+
     method = getattr(crs.coordinate_operation, "method_name", "")
     if metric is None and band is not None and method.startswith(_MERCATOR):
         warn(
@@ -88,12 +100,13 @@ def measured(shapes: "GeoSeries", metric: str | None, band: float | None) -> Pla
 
 
 def repeats_degrees(frame: pd.DataFrame, points: np.ndarray) -> bool:
-    """Whether two columns hold the longitude and latitude of the table's own geometry."""
+    """Return whether ``points``, (rows, 2), repeat the degrees of the table's own geometry."""
     shapes = geometry_of(frame)
     if shapes is None or not _is_geographic(shapes) or not in_range(points):
         return False
     bounds = shapes.bounds.to_numpy()
-    return bool(((bounds[:, :2] - 0.01 <= points) & (points <= bounds[:, 2:] + 0.01)).mean() > 0.9)
+    is_inside = (bounds[:, :2] - 0.01 <= points) & (points <= bounds[:, 2:] + 0.01)
+    return bool(is_inside.mean() > 0.9)
 
 
 def _is_geographic(shapes: "GeoSeries") -> bool:

@@ -1,4 +1,7 @@
-"""Ids and periods, compared by what they mean: 1001, 1001.0, "1001" and "01001" are one id."""
+"""Ids and periods, compared by what they mean: 1001, 1001.0, "1001" and "01001" are one id.
+
+A label is an id as the user spelled it. Its key is the one spelling that all its forms share.
+"""
 
 import datetime
 import decimal
@@ -22,13 +25,14 @@ _MIDNIGHT = re.compile(r"(?<=\d{4}-\d\d-\d\d)[ T]00:00:00$")
 
 
 def is_blank(values: Ids) -> np.ndarray:
-    """Where an id is missing or empty."""
+    """Return a mask of the ids that are missing or empty."""
     codes, labels = pd.factorize(_as_index(values))
-    return np.append(np.asarray(keys(labels) == ""), True)[codes]
+    is_empty = np.asarray(keys(labels) == "")
+    return np.append(is_empty, True)[codes]  # a missing value has the code -1
 
 
 def keys(labels: Ids) -> pd.Index:
-    """One spelling for each label: an integer where it is a whole number, else text."""
+    """Return each label's key: an integer where it is a whole number, and otherwise text."""
     index = _as_index(labels)
     if index.dtype.kind == "i":
         return index.astype(np.int64)
@@ -36,24 +40,32 @@ def keys(labels: Ids) -> pd.Index:
 
 
 def factorize(values: Ids, what: str) -> tuple[np.ndarray, pd.Index]:
-    """Codes, and the distinct labels in an order that ignores the rows' order and the spelling."""
+    """Return a code for each value, and the distinct labels that the codes point to.
+
+    Labels with the same key count as one. They are sorted by key, so their order depends neither on
+    the order of the rows nor on the spelling. Missing values are refused, in a message that calls
+    the values ``what``.
+    """
     codes, labels = pd.factorize(_as_index(values))
-    spelled = keys(labels)
-    if (codes < 0).any() or (spelled == "").any():
+    label_keys = keys(labels)
+    if (codes < 0).any() or (label_keys == "").any():
         rows = np.flatnonzero(is_blank(values))
         raise InputError(
             f"{what} is missing in {counted(len(rows), 'row')} (at position {listing(rows)}). "
             "Fill it in or drop those rows."
         )
-    if not spelled.is_unique:
-        _refuse_ambiguous_zeros(labels, spelled, what)
-    sortable = spelled.to_numpy() if spelled.dtype.kind == "i" else spelled.to_numpy().astype(str)
+    if not label_keys.is_unique:
+        _refuse_ambiguous_zeros(labels, label_keys, what)
+
+    sortable = (
+        label_keys.to_numpy() if label_keys.dtype.kind == "i" else label_keys.to_numpy().astype(str)
+    )
     _, first, merged = np.unique(sortable, return_index=True, return_inverse=True)
     return merged[codes], labels[first]
 
 
 def distinct(values: Ids, what: str) -> pd.Index:
-    """The values as an index, in their own order, checked to name each unit once."""
+    """Return the values as an index, in their own order, checked to name each unit once."""
     index = _as_index(values)
     codes, labels = factorize(index, what)
     if len(labels) < len(index):
@@ -63,12 +75,15 @@ def distinct(values: Ids, what: str) -> pd.Index:
 
 
 def locate(labels: Ids, among: pd.Index) -> np.ndarray:
-    """The position of each label in ``among``, or -1."""
+    """Return the position of each label in ``among``, matched by key, or -1 if it is absent."""
     return keys(among).get_indexer(keys(labels))
 
 
 def row_numbers(numbers: pd.Index, n: int) -> list[np.ndarray]:
-    """The ways to read these keys as positions among n rows, counted from 0 or from 1."""
+    """Return each way to read these keys as positions among ``n`` rows, counted from 0 or from 1.
+
+    The list holds up to two arrays of positions, all of which count from 0.
+    """
     if numbers.dtype.kind != "i" or not len(numbers):
         return []
     starts = [start for start in (0, 1) if start <= numbers.min() <= numbers.max() < n + start]
@@ -76,6 +91,7 @@ def row_numbers(numbers: pd.Index, n: int) -> list[np.ndarray]:
 
 
 def _as_index(values: Ids) -> pd.Index:
+    """Return the values as a flat index that is not categorical."""
     if isinstance(values, pd.MultiIndex):
         return values.to_flat_index()
     if not isinstance(values, pd.Index | pd.Series | np.ndarray):
@@ -85,29 +101,38 @@ def _as_index(values: Ids) -> pd.Index:
 
 
 def _key(label: object) -> int | str:
+    """Return one label's key.
+
+    A date loses its time zone, and its time if that is midnight. Text is trimmed and has its
+    Unicode normalised.
+    """
     if not isinstance(label, str):
         if isinstance(label, numbers.Real) and label % 1 == 0:
             return int(label)  # type: ignore[call-overload]
         if isinstance(label, datetime.date | np.datetime64):
             label = pd.Timestamp(label).tz_localize(None)
     text = str(label).strip()
-    if whole := _WHOLE.fullmatch(text):
+    whole = _WHOLE.fullmatch(text)
+    if whole:
         return int(whole[1])
     if _SCIENTIFIC.fullmatch(text) and float(text) % 1 == 0:
         return int(decimal.Decimal(text))
     return unicodedata.normalize("NFC", _MIDNIGHT.sub("", text).replace("\u00a0", " "))
 
 
-def _refuse_ambiguous_zeros(labels: pd.Index, spelled: pd.Index, what: str) -> None:
-    """Within one column, "01" and "1" may be two units or one, and only the user knows."""
-    shared = spelled.duplicated(keep=False)
-    texts: dict[int | str, set[str]] = {}
-    for key, label in zip(spelled[shared], labels[shared], strict=True):
+def _refuse_ambiguous_zeros(labels: pd.Index, label_keys: pd.Index, what: str) -> None:
+    """Refuse texts that differ only in leading zeros.
+
+    Within one column, "01" and "1" may be two units or one, and only the user knows which.
+    """
+    shared = label_keys.duplicated(keep=False)
+    spellings_by_key: dict[int | str, set[str]] = {}
+    for key, label in zip(label_keys[shared], labels[shared], strict=True):
         if isinstance(label, str):
-            texts.setdefault(key, set()).add(label.strip())
-    for group in texts.values():
-        if len(group) > 1 and any(_PADDED.match(text) for text in group):
+            spellings_by_key.setdefault(key, set()).add(label.strip())
+    for spellings in spellings_by_key.values():
+        if len(spellings) > 1 and any(_PADDED.match(text) for text in spellings):
             raise InputError(
-                f"{what} holds {listing(sorted(group))}, which differ only in leading zeros. "
+                f"{what} holds {listing(sorted(spellings))}, which differ only in leading zeros. "
                 "Spell them alike if they are one, or put a letter before each if they are not."
             )

@@ -1,4 +1,8 @@
-"""What a source's own ids mean, once the user has given ``ids=`` or ``match_by=``."""
+"""What a source's own ids mean, once the user has given ``ids=`` or ``match_by=``.
+
+The source is the matrix, list or file that the weights are made from. Its labels may be the units'
+ids or mere row numbers, and `Network.origin` records what is known of that.
+"""
 
 from dataclasses import replace
 from typing import Literal
@@ -18,27 +22,33 @@ MatchBy = Literal["id", "position"] | None
 
 
 def with_ids(network: Network, ids: Ids | None) -> Network:
-    """The rows under the names in ``ids``, unless they have these very names already."""
+    """Return the network with its rows renamed by position to ``ids``, if any are given.
+
+    If the rows have these very ids already, in whatever order, each keeps its own.
+    """
     if ids is None:
         return network
-    given, own, n = distinct(ids, "ids"), network.ids, network.links.shape[0]
-    if len(given) != n:
-        raise InputError(f"There are {len(given):,} ids for a matrix of {n:,} units.")
-    if own is None or own.equals(pd.RangeIndex(n)):
-        return Network(network.links, given)
-    if (locate(given, own) >= 0).all():
-        question_order(network, given)
-        return Network(network.links, own)
+    user_ids = distinct(ids, "ids")
+    source_ids = network.ids
+    n = network.links.shape[0]
+    if len(user_ids) != n:
+        raise InputError(f"There are {len(user_ids):,} ids for a matrix of {n:,} units.")
+
+    if source_ids is None or source_ids.equals(pd.RangeIndex(n)):
+        return Network(network.links, user_ids)
+    if (locate(user_ids, source_ids) >= 0).all():
+        question_order(network, user_ids)
+        return Network(network.links, source_ids)
     if network.origin != "numbers":
-        _check_renaming(own, given)
-    return Network(network.links, given)
+        _check_renaming(source_ids, user_ids)
+    return Network(network.links, user_ids)
 
 
-def question_order(network: Network, given: pd.Index) -> None:
-    """Warn if ``given`` holds the source's running numbers, and may be meant to replace them."""
-    if network.origin != "numbers" or network.ids is None or len(given) != len(network.ids):
+def question_order(network: Network, user_ids: pd.Index) -> None:
+    """Warn if the user's ids reorder the source's row numbers, and may be meant to replace them."""
+    if network.origin != "numbers" or network.ids is None or len(user_ids) != len(network.ids):
         return
-    if not same_network(network.links, locate(given, network.ids), np.arange(len(given))):
+    if not same_network(network.links, locate(user_ids, network.ids), np.arange(len(user_ids))):
         warn(
             "The weights number their rows, and ids= holds the same numbers in another order. The "
             "rows kept their own numbers. If ids= is to rename them by position, pass "
@@ -46,43 +56,58 @@ def question_order(network: Network, given: pd.Index) -> None:
         )
 
 
-def _check_renaming(own: pd.Index, given: pd.Index) -> None:
-    """A label that is on both sides must stay with its row."""
-    before, after = (keys(each).astype(str).str.casefold() for each in (own, given))
+def _check_renaming(source_ids: pd.Index, user_ids: pd.Index) -> None:
+    """Object if renaming by position would move a label that both lists have to another row.
+
+    That is an error for text, and a warning for numbers.
+    """
+    before, after = (keys(ids).astype(str).str.casefold() for ids in (source_ids, user_ids))
     moved = before.isin(after) & (before != after)
     if not moved.any():
         return
+
+    only_user = user_ids[locate(user_ids, source_ids) < 0]
+    only_source = source_ids[locate(source_ids, user_ids) < 0]
     message = (
-        f"ids= has {listing(given[locate(given, own) < 0])} where the weights have "
-        f"{listing(own[locate(own, given) < 0])}, so it renames the rows by position, and "
-        f"{listing(own[moved], 1)} becomes {listing(given[moved], 1)}. Spell the ids alike, or "
-        "pass match_by='position' if that is meant."
+        f"ids= has {listing(only_user)} where the weights have "
+        f"{listing(only_source)}, so it renames the rows by position, and "
+        f"{listing(source_ids[moved], 1)} becomes {listing(user_ids[moved], 1)}. Spell the ids "
+        "alike, or pass match_by='position' if that is meant."
     )
-    if keys(own).dtype.kind != "i":
+    if keys(source_ids).dtype.kind != "i":
         raise InputError(message)
     warn(message)  # unrelated series of numbers overlap by chance
 
 
 def stated(network: Network, match_by: MatchBy, ids: Ids | None) -> Network:
-    """The network as ``match_by`` says to read it. Only ``"position"`` has yet to use ``ids``."""
+    """Return the network with its labels read as ``match_by`` says: as ids, or as positions.
+
+    ``ids`` is applied only for ``"position"``. In the other cases the source has applied it.
+    """
     if match_by not in ("id", "position", None):
         raise InputError(f"match_by must be 'id', 'position' or None, not {match_by!r}.")
     if match_by is None:
         return network
     if match_by == "id":
         return replace(network, ids=network.labels, origin="stated", id_name=None)
-    given = None if ids is None else distinct(ids, "ids")
-    return with_ids(Network(_in_order(network, given), None), given)
+    user_ids = None if ids is None else distinct(ids, "ids")
+    return with_ids(Network(_in_order(network, user_ids), None), user_ids)
 
 
-def _in_order(network: Network, given: pd.Index | None) -> sparse.csr_array:
-    """A matrix has an order of its own; a list has it in its numbers, and may skip isolates."""
+def _in_order(network: Network, user_ids: pd.Index | None) -> sparse.csr_array:
+    """Return the links with their rows in the order that the source's positions give.
+
+    A matrix has an order of its own. A list of links has it in its numbers, which may count from 0
+    or from 1, and may skip units without links.
+    """
     if network.ids is None or network.origin in ("labels", "numbers"):
         return network.links
     numbers = keys(network.ids)
     if numbers.dtype.kind == "i" and 0 <= numbers.min() <= numbers.max() <= MAX_UNITS:
-        n = int(numbers.max()) + (numbers.min() == 0) if given is None else len(given)
-        if len(readings := row_numbers(numbers, n)) == 1:
+        counts_from_zero = numbers.min() == 0
+        n = int(numbers.max()) + counts_from_zero if user_ids is None else len(user_ids)
+        readings = row_numbers(numbers, n)
+        if len(readings) == 1:
             return subset(network.links, pd.Index(readings[0]).get_indexer(np.arange(n)))
     if network.names_isolates:
         return network.links

@@ -13,6 +13,7 @@ from spsel._utils.messages import counted, listing
 from spsel.io import doubtful_values
 from spsel.weights.groups import Groups, Links, are_alike, subset
 
+# Where a network's ids come from, which decides how they are matched to the data.
 Origin = Literal[
     "stated",  # the user has said what the ids are, or that there are only positions
     "column",  # a named column
@@ -34,21 +35,25 @@ class Places:
     outlines: np.ndarray | None = None  # (units,) Shapely geometries
 
     def take(self, rows: np.ndarray) -> "Places":
+        """Return the places of these rows."""
         outlines = None if self.outlines is None else self.outlines[rows]
         return replace(self, points=self.points[rows], outlines=outlines)
 
     @staticmethod
     def stacked(parts: list["Places"]) -> "Places":
-        """One after another, with outlines only if all have them."""
-        shapes = [each.outlines for each in parts if each.outlines is not None]
+        """Return the parts one after another, with outlines only if all of them have outlines."""
+        shapes = [part.outlines for part in parts if part.outlines is not None]
         outlines = np.concatenate(shapes) if len(shapes) == len(parts) else None
-        points = np.concatenate([each.points for each in parts])
-        return Places(points, all(each.degrees for each in parts), parts[0].axes, outlines)
+        points = np.concatenate([part.points for part in parts])
+        return Places(points, all(part.degrees for part in parts), parts[0].axes, outlines)
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Row i of ``links`` holds the weights that unit i gives to its neighbours."""
+    """One period's links before normalisation, with what is known of their units.
+
+    Row i of ``links`` holds the weights that unit i gives to its neighbours.
+    """
 
     links: Links
     ids: pd.Index | None
@@ -60,7 +65,7 @@ class Network:
 
     @property
     def labels(self) -> pd.Index:
-        """The ids, or else 0, 1, ..."""
+        """The ids, or 0, 1, ... if there are none."""
         return pd.RangeIndex(self.links.shape[0]) if self.ids is None else self.ids
 
 
@@ -70,7 +75,10 @@ Networks = dict[Hashable, Network]  # by period; the one key is None if nothing 
 def from_triplets(
     rows: np.ndarray, columns: np.ndarray, values: np.ndarray, ids: pd.Index
 ) -> sparse.csr_array:
-    """The matrix of listed links. A link that is repeated counts once."""
+    """Return the matrix of a list of links, whose ends are positions among ``ids``.
+
+    A repeated link counts once, with a warning. It is refused if its weights differ.
+    """
     n = len(ids)
     _check_values(rows, columns, values, ids)
     pairs, first, inverse = np.unique(
@@ -84,31 +92,39 @@ def from_triplets(
                 f"{_pairs(rows[conflict], columns[conflict], ids)}. Sum or average them first, "
                 "or name the period column (time=) if they belong to different periods."
             )
-        again = np.setdiff1d(np.arange(len(rows)), first)
+        repeats = np.setdiff1d(np.arange(len(rows)), first)
         warn(
-            f"Counted {counted(len(again), 'repeated link')} once "
-            f"({_pairs(rows[again], columns[again], ids)}). If repeats measure strength, count "
+            f"Counted {counted(len(repeats), 'repeated link')} once "
+            f"({_pairs(rows[repeats], columns[repeats], ids)}). If repeats measure strength, count "
             "them into a weight column; if they are periods, name that column (time=)."
         )
     return sparse.csr_array((values[first], (rows[first], columns[first])), shape=(n, n))
 
 
 def checked(network: Network) -> Network:
-    """The network with valid weights, no stored zeros and no self-links."""
-    if isinstance(links := network.links, Groups):
+    """Return the network without stored zeros or self-links, and refuse invalid weights.
+
+    The matrix is cleaned in place.
+    """
+    links = network.links
+    if isinstance(links, Groups):
         return network
     links.sum_duplicates()
     links.eliminate_zeros()
-    ids, diagonal = network.labels, links.diagonal()
-    own = ids[(diagonal != 0) & ~np.isnan(diagonal)]  # a blank diagonal says the same as 0
-    if len(own):
+
+    ids = network.labels
+    diagonal = links.diagonal()
+    self_linked = ids[(diagonal != 0) & ~np.isnan(diagonal)]  # a blank says the same as 0
+    if len(self_linked):
         warn(
-            f"Removed {counted(len(own), 'self-link')} (at {listing(own)}): "
+            f"Removed {counted(len(self_linked), 'self-link')} (at {listing(self_linked)}): "
             "a unit cannot be its own neighbour."
         )
     if diagonal.any():
-        links.data[np.repeat(np.arange(len(ids)), np.diff(links.indptr)) == links.indices] = 0
+        entry_rows = np.repeat(np.arange(len(ids)), np.diff(links.indptr))
+        links.data[entry_rows == links.indices] = 0
         links.eliminate_zeros()
+
     if not (np.isfinite(links.data) & (links.data > 0)).all():
         entries = links.tocoo()
         _check_values(entries.row, entries.col, entries.data, ids)
@@ -116,12 +132,12 @@ def checked(network: Network) -> Network:
 
 
 def same_network(links: Links, first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two ways to place the units give them the same links."""
+    """Return whether two ways to place the units among the rows give them the same links."""
     return np.array_equal(first, second) or are_alike(subset(links, first), subset(links, second))
 
 
 def is_one_way(network: Network) -> bool:
-    """Whether no link at all is returned, as in a list that gives each border once."""
+    """Return whether no link has its reverse, as in a list that gives each border once."""
     if isinstance(network.links, Groups):
         return False
     pattern = network.links.astype(bool)
@@ -134,6 +150,7 @@ def warn(message: str) -> None:
 
 
 def _check_values(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, ids: pd.Index) -> None:
+    """Refuse weights that are missing, infinite or negative, and name their links."""
     for bad, fault, way_out in (
         (np.isnan(values), "missing", "Fill them in, with 0 where there is no link."),
         (np.isinf(values), "infinite", "Cap them, or set them to 0."),
@@ -147,12 +164,16 @@ def _check_values(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, ids
 
 
 def _pairs(rows: np.ndarray, columns: np.ndarray, ids: pd.Index) -> str:
+    """Return the first three of these links as text for a message, such as "a -> b, c -> d"."""
     shown = [f"{ids[i]} -> {ids[j]}" for i, j in zip(rows[:3], columns[:3], strict=True)]
     return ", ".join(shown) + (", ..." if len(rows) > 3 else "")
 
 
 class ParentNetwork(NamedTuple):
-    """A network of which a model may use only some units. Its shapes then serve every part."""
+    """A network of which a model may use only some units.
+
+    Arrays take their shapes from the whole network, so that the same shapes serve every part.
+    """
 
     links: sparse.csr_array
-    place: np.ndarray  # of each row that is used
+    place: np.ndarray  # the position in ``links`` of each row that is used

@@ -17,9 +17,30 @@ from spsel.weights.links import Network, Origin, from_triplets
 
 
 def from_matrix(source: object, ids: Ids | None = None) -> Network:
+    """Return the network of a square matrix or a graph, with the user's ``ids`` applied, if any."""
     if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
         source = with_row_labels(as_frame(source))
-    matrix, own_ids = _unpack(source)
+    matrix, source_ids = _unpack(source)
+    _check_matrix(matrix)
+    links = sparse.csr_array(matrix, dtype=float, copy=True)
+    if source_ids is None:
+        return with_ids(Network(links, None, origin="positions"), ids)
+
+    labels = distinct(source_ids, "The weights' list of ids")
+    n = matrix.shape[0]
+    origin: Origin = "labels"
+    if any(np.array_equal(reading, np.arange(n)) for reading in row_numbers(keys(labels), n)):
+        origin = "numbers"
+    elif hasattr(source, "nodes"):  # a NetworkX graph
+        origin = "list"
+    # Unless told otherwise, pandas labels any matrix 0, 1, ...
+    unlabelled = isinstance(source, pd.DataFrame) and all(map(_is_positional, source.axes))
+    network = Network(links, None if unlabelled else labels, origin=origin, id_name=labels.name)
+    return with_ids(network, ids)
+
+
+def _check_matrix(matrix: np.ndarray | sparse.sparray) -> None:
+    """Refuse a matrix that is not square, does not hold real numbers, or is too large."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(
             f"Weights must be a square matrix, but the shape is {matrix.shape}. For a list of "
@@ -32,27 +53,19 @@ def from_matrix(source: object, ids: Ids | None = None) -> Network:
         raise InputError(f"Weights must be real numbers, but their type is {matrix.dtype}.")
     n_links = int(np.count_nonzero(matrix)) if isinstance(matrix, np.ndarray) else matrix.nnz
     check_size(n_links, "This matrix", "Set the smallest weights to zero.")
-    links = sparse.csr_array(matrix, dtype=float, copy=True)
-    if own_ids is None:
-        return with_ids(Network(links, None, origin="positions"), ids)
-    labels = distinct(own_ids, "The weights' list of ids")
-    counts = any(np.array_equal(each, np.arange(n)) for each in row_numbers(keys(labels), n))
-    origin: Origin = "numbers" if counts else "list" if hasattr(source, "nodes") else "labels"
-    # Unless told otherwise, pandas labels any matrix 0, 1, ...
-    unlabelled = isinstance(source, pd.DataFrame) and all(map(_is_positional, source.axes))
-    return with_ids(Network(links, None if unlabelled else labels, True, origin, labels.name), ids)
 
 
 def _unpack(source: object) -> tuple[np.ndarray | sparse.sparray, Ids | None]:
-    """The matrix, and its ids if it has any."""
+    """Return the matrix that the source holds, and its ids or None."""
     libraries = {cls.__module__.partition(".")[0] for cls in type(source).__mro__}
     if sparse.issparse(source):
         return source, None
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     if "libpysal" in libraries and hasattr(source, "sparse"):
-        ids = "unique_ids" if hasattr(source, "unique_ids") else "id_order"  # a Graph's, or a W's
-        return source.sparse, getattr(source, ids)
+        # A Graph has the first of these, and a W the second.
+        id_attribute = "unique_ids" if hasattr(source, "unique_ids") else "id_order"
+        return source.sparse, getattr(source, id_attribute)
     if "networkx" in libraries and hasattr(source, "edges"):
         return _from_networkx(source)
     if isinstance(source, np.ma.MaskedArray):
@@ -70,11 +83,12 @@ def _unpack(source: object) -> tuple[np.ndarray | sparse.sparray, Ids | None]:
 
 
 def _is_positional(labels: pd.Index) -> bool:
+    """Return whether the labels are 0, 1, ... in order."""
     return labels.equals(pd.RangeIndex(len(labels)))
 
 
 def _is_numbered(names: pd.Index) -> bool:
-    """Whether the names are what a program makes up for columns: V1, V2, ... or column_0, ..."""
+    """Return whether the names are one prefix with running numbers, as in V1, V2, ..."""
     start = re.fullmatch(r"(\D+)([012])", str(names[0])) if len(names) else None
     return start is not None and all(
         name == f"{start[1]}{number}" for number, name in enumerate(names, int(start[2]))
@@ -82,12 +96,18 @@ def _is_numbered(names: pd.Index) -> bool:
 
 
 def _is_made_up(names: pd.Index) -> bool:
-    """Numbered as R, Stata and Polars do it; other numbered names may well be ids."""
+    """Return whether the names are the defaults of R, Stata or Polars.
+
+    Other numbered names may well be ids.
+    """
     return _is_numbered(names) and names[0] in ("V1", "v1", "column_0", "column_1")
 
 
 def with_row_labels(frame: pd.DataFrame) -> pd.DataFrame:
-    """A table without an index has its ids in a first column, or else only in the header."""
+    """Give a matrix that was read without an index its ids as the index.
+
+    They are in its first column, or else only in its header. Any other shape is returned as it is.
+    """
     if frame.shape[1] == len(frame) + 1:
         return frame.set_index(frame.columns[0])
     if frame.shape[1] != len(frame):
@@ -97,24 +117,28 @@ def with_row_labels(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _from_frame(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index | None]:
+    """Return a frame's values, with the columns in the order of the rows, and the units' ids."""
     if frame.shape[0] != frame.shape[1]:
-        return np.broadcast_to(0.0, frame.shape), None
+        return np.broadcast_to(0.0, frame.shape), None  # only its shape, for the caller to refuse
     values = np.empty(frame.shape)
     for j, (name, entries) in enumerate(frame.items()):
         values[:, j] = numbers(entries, f"Column {name!r} of the weights")
-    rows, columns = distinct(frame.index, "The row labels"), distinct(frame.columns, "The header")
+
+    rows = distinct(frame.index, "The row labels")
+    columns = distinct(frame.columns, "The header")
     order = locate(rows, columns)
     if (order >= 0).all():
         return values[:, order], rows
     if _is_positional(rows):
         return values, columns
+
     # R and Stata put a letter or an underscore before a name that starts with a digit.
-    bare = distinct([re.sub(r"^[X_](?=\d)", "", str(name)) for name in columns], "The header")
-    by_bare = locate(rows, bare)
+    unprefixed = distinct([re.sub(r"^[X_](?=\d)", "", str(name)) for name in columns], "The header")
+    unprefixed_order = locate(rows, unprefixed)
     numbered = _is_numbered(columns) and (order < 0).all()
     # X1, X2, ... may count the columns or name them. No unit is its own neighbour, which tells.
-    if (by_bare >= 0).all() and not (numbered and not np.nansum(values.diagonal())):
-        return values[:, by_bare], rows
+    if (unprefixed_order >= 0).all() and (not numbered or np.nansum(values.diagonal())):
+        return values[:, unprefixed_order], rows
     if numbered or _is_positional(columns):
         return values, rows
     raise InputError(
@@ -124,11 +148,14 @@ def _from_frame(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index | None]:
 
 
 def _from_networkx(graph: Any) -> tuple[sparse.csr_array, pd.Index]:
+    """Return a graph's matrix and its nodes. An undirected edge is a link in both directions."""
     ids = pd.Index(list(graph.nodes), tupleize_cols=False)
     place = {node: i for i, node in enumerate(graph.nodes)}
     edges = list(graph.edges(data="weight", default=1.0))
     if not graph.is_directed():
         edges += [(j, i, weight) for i, j, weight in edges if i != j]
-    rows, columns = (np.array([place[edge[end]] for edge in edges], dtype=int) for end in (0, 1))
-    values = numbers(pd.Series([edge[2] for edge in edges]), "The edge attribute 'weight'")
+    rows = np.array([place[i] for i, _, _ in edges], dtype=int)
+    columns = np.array([place[j] for _, j, _ in edges], dtype=int)
+    values = numbers(pd.Series([weight for _, _, weight in edges]), "The edge attribute 'weight'")
+
     return from_triplets(rows, columns, values, ids), ids

@@ -11,15 +11,20 @@ from spsel.weights.groups import Groups, Links
 Normalization = Literal["row", "minmax", "spectral"] | None
 NORMALIZATIONS = ("row", "minmax", "spectral", None)
 
-_DENSE_UNITS = 100
-_NEARLY_NILPOTENT = 1e-4
+_DENSE_UNITS = 100  # up to this size, all eigenvalues are computed
+_NEARLY_NILPOTENT = 1e-4  # a spectral radius below this share of the norm counts as none
 
 
 def normalized(links: Links, how: Normalization) -> Links:
-    """A normalised copy. Rows without links stay zero."""
+    """Return a copy of the links, normalised as ``how`` says. Rows without links stay zero."""
     if isinstance(links, Groups):
-        sums = np.where(links.size > 1, links.weight * (links.size - 1), 1.0)
-        return links / (sums if how == "row" else 1.0 if how is None else _norm(links) or 1.0)
+        if how == "row":
+            row_sums = np.where(links.size > 1, links.weight * (links.size - 1), 1.0)  # by group
+            return links / row_sums
+        if how is None:
+            return links / 1.0
+        return links / (_norm(links) or 1.0)  # for groups, the norm is the spectral radius
+
     matrix = links.copy()
     if how == "row":
         matrix.data /= np.repeat(links.sum(axis=1), np.diff(links.indptr))
@@ -29,12 +34,16 @@ def normalized(links: Links, how: Normalization) -> Links:
 
 
 def radius(matrix: Links, how: Normalization) -> float:
-    """The r for which rho lies within ±1 / r, given a matrix normalised as ``how``."""
+    """Return the r for which rho lies within ±1 / r, given a matrix normalised as ``how``."""
     return 1.0 if how in ("row", "spectral") else spectral_radius(matrix)
 
 
 def spectral_radius(links: Links) -> float:
-    """The Perron root; a norm where links form next to no cycles and so put no bound on rho."""
+    """Return the largest eigenvalue of the links, their Perron root.
+
+    Links that form next to no cycles have a root near 0, which puts no bound on rho. For those,
+    return `_norm` instead.
+    """
     if not links.nnz:
         return 0.0
     norm = _norm(links)
@@ -45,11 +54,15 @@ def spectral_radius(links: Links) -> float:
 
 
 def _norm(links: Links) -> float:
+    """Return the smaller of the largest row and column sums, which bounds the spectral radius."""
     return float(min(links.sum(axis=1).max(), links.sum(axis=0).max()))
 
 
 def _within_strong_components(links: sparse.csr_array) -> sparse.csr_array:
-    """Links between components change no eigenvalue, but make them ill-conditioned."""
+    """Return only the links within strongly connected components, among the units that have any.
+
+    Links between components change no eigenvalue, but make the eigenvalues ill-conditioned.
+    """
     _, component = csgraph.connected_components(links, connection="strong")
     core = links.copy()
     core.data *= np.repeat(component, np.diff(links.indptr)) == component[links.indices]
@@ -59,14 +72,16 @@ def _within_strong_components(links: sparse.csr_array) -> sparse.csr_array:
 
 
 def _perron_root(core: sparse.csr_array) -> float:
+    """Return the largest eigenvalue of a non-negative matrix, or a bound on it if ARPACK fails."""
     n = core.shape[0]
     if n == 0:
         return 0.0
     sums = core.sum(axis=1)
-    if np.ptp(sums) <= 1e-12 * sums.max():
+    if np.ptp(sums) <= 1e-12 * sums.max():  # equal row sums are themselves the root
         return float(sums.max())
     if n <= _DENSE_UNITS:
         return float(np.abs(np.linalg.eigvals(core.toarray())).max())
+
     options = {"k": 1, "v0": np.ones(n), "ncv": 30, "maxiter": 100, "return_eigenvectors": False}
     try:
         if (core != core.T).nnz:
@@ -80,7 +95,11 @@ def _perron_root(core: sparse.csr_array) -> float:
 
 
 def _upper_bound(core: sparse.csr_array) -> float:
-    """The Collatz-Wielandt bound, for spectra too crowded for ARPACK. It keeps rho admissible."""
+    """Return the Collatz-Wielandt bound on the largest eigenvalue, after power iteration.
+
+    It serves spectra that are too crowded for ARPACK. Being an upper bound, it keeps rho
+    admissible.
+    """
     vector = np.ones(core.shape[0])
     for _ in range(500):
         vector += core @ vector

@@ -18,14 +18,17 @@ from spsel.weights.ids import Ids
 from spsel.weights.limits import MAX_UNITS, check_size
 from spsel.weights.links import Network, Networks
 
-_FORTRAN = r"(?<=[\d.])[dD](?=[-+]?\d)"
+_FORTRAN = r"(?<=[\d.])[dD](?=[-+]?\d)"  # the letter of an exponent, as in 5D-1
 
 
 def read(path: Path, ids: Ids | None, hints: tabular.Hints, binary: bool | None) -> Networks:
-    match suffix := path.suffix.lower():
+    """Read the networks in a file that is not a map, in the format that its suffix gives."""
+    suffix = path.suffix.lower()
+    match suffix:
         case ".gal" | ".gwt" | ".kwt":
             lines = read_text(path, hints.encoding).strip().split("\n")
-            network = (_gal if suffix == ".gal" else _gwt)(path.name, lines, ids)
+            parse = _gal if suffix == ".gal" else _gwt
+            network = parse(path.name, lines, ids)
         case ".mtx":
             network = _matrix_market(path, hints.encoding, ids)
         case ".npz" | ".npy":
@@ -38,7 +41,10 @@ def read(path: Path, ids: Ids | None, hints: tabular.Hints, binary: bool | None)
 
 
 def suspicion(path: Path, networks: Networks) -> str | None:
-    """A reason that the file's format gives to take its values for distances."""
+    """Return the reason, if the file's format gives one, to take its values for distances.
+
+    A GWT file gives one, unless its values are all alike or its rows sum to 1.
+    """
     if path.suffix.lower() != ".gwt":
         return None
     links = networks[None].links
@@ -49,7 +55,7 @@ def suspicion(path: Path, networks: Networks) -> str | None:
 
 
 def _unit_count(name: str, header: str) -> int:
-    """The n of a first line "n" or "0 n layer key"."""
+    """Return the number of units n from a first line "n" or "0 n layer key"."""
     fields = header.split()
     count = "".join(fields[1:2] or fields)
     is_link = len(fields) == 3 and bool(re.fullmatch(NUMBER["."], fields[2]))
@@ -62,13 +68,23 @@ def _unit_count(name: str, header: str) -> int:
 
 
 def _key_name(header: str) -> str | None:
-    """The key of a first line "0 n layer key", unless it is some program's word for none."""
-    key = header.split()[3:][-1:]
-    return key[0] if key and key[0].lower() not in ("unknown", "na", "null", "none") else None
+    """Return the id variable's name from a first line "0 n layer key", or None if it has none.
+
+    Some programs write a word such as "unknown" in its place.
+    """
+    fields = header.split()
+    if len(fields) < 4:
+        return None
+    key = fields[-1]
+    return None if key.lower() in ("unknown", "na", "null", "none") else key
 
 
 def _refuse_line(name: str, lines: list[str], fault: str, spaced: str) -> NoReturn:
-    """Ids with spaces shift every field, so look for one before blaming the line."""
+    """Refuse a malformed file with the message ``fault``, unless its ids hold spaces.
+
+    Such ids shift every field, so they are blamed first. ``spaced`` is the pattern of a line that
+    has one.
+    """
     for number, line in enumerate(lines[1:], 2):
         if re.fullmatch(spaced, line.strip()):
             raise InputError(
@@ -80,9 +96,11 @@ def _refuse_line(name: str, lines: list[str], fault: str, spaced: str) -> NoRetu
 
 
 def _gal(name: str, lines: list[str], ids: Ids | None) -> Network:
+    """Parse a GAL file: for each unit, a line "id count", then a line of its neighbours if any."""
     n = _unit_count(name, lines[0])
     spaced = r"(?=.*[^\W\d])\S+(\s+\S+)+\s+\d+"
-    units, neighbors = [], []
+    units = []
+    neighbors = []
     records = ((number, line.split()) for number, line in enumerate(lines[1:], 2) if line.strip())
     for number, fields in records:
         if len(fields) != 2 or not fields[1].isdecimal():
@@ -91,8 +109,12 @@ def _gal(name: str, lines: list[str], ids: Ids | None) -> Network:
                 f"{' '.join(fields)[:40]!r}."
             )
             _refuse_line(name, lines, fault, spaced)
-        unit, count = fields[0], int(fields[1])
-        listed = next(records, (0, []))[1] if count else []
+
+        unit = fields[0]
+        count = int(fields[1])
+        listed: list[str] = []
+        if count:
+            _, listed = next(records, (0, []))
         if len(listed) != count:
             fault = (
                 f"Line {number} of {name} gives unit {unit} {count} neighbours, but the next line "
@@ -101,12 +123,14 @@ def _gal(name: str, lines: list[str], ids: Ids | None) -> Network:
             _refuse_line(name, lines, fault, spaced)
         units.append(unit)
         neighbors.append(listed)
+
     if len(units) != n:
         raise InputError(f"{name} announces {n:,} units but lists {len(units):,}. Is it cut short?")
     return lists.from_lists(name, units, neighbors, ids, _key_name(lines[0]))
 
 
 def _gwt(name: str, lines: list[str], ids: Ids | None) -> Network:
+    """Parse a GWT or KWT file: after its header, a line "focal neighbour weight" for each link."""
     n = _unit_count(name, lines[0])
     rows = [line.split() for line in lines[1:]]
     for number, fields in enumerate(rows, 2):
@@ -116,29 +140,42 @@ def _gwt(name: str, lines: list[str], ids: Ids | None) -> Network:
                 f"{' '.join(fields)[:40]!r}."
             )
             _refuse_line(name, lines, fault, r"(?=.*[^\W\d]{2})\S+(\s+\S+){3,}")
+
     edges = pd.DataFrame(filter(None, rows), columns=["focal", "neighbor", "weight"], dtype=object)
     edges["weight"] = edges["weight"].str.replace(",", ".").str.replace(_FORTRAN, "e", regex=True)
     network = builders.from_edges(edges, "focal", "neighbor", "weight", None, ids)[None]
     if ids is not None:
         return network
-    if (found := network.links.shape[0]) > n:
-        raise InputError(f"{name} announces {n:,} units but links {found:,}. {_strays(edges)}")
+
+    n_linked = network.links.shape[0]
+    if n_linked > n:
+        raise InputError(f"{name} announces {n:,} units but links {n_linked:,}. {_strays(edges)}")
     key = _key_name(lines[0])
-    return Network(network.links, network.ids, found == n, "column" if key else "list", key)
+    return Network(
+        network.links,
+        network.ids,
+        names_isolates=n_linked == n,
+        origin="column" if key else "list",
+        id_name=key,
+    )
 
 
 def _strays(edges: pd.DataFrame) -> str:
-    """A mistyped id is nearly always on one side only, and there once."""
-    ends = pd.concat([edges["focal"], edges["neighbor"]]).value_counts()
-    once = ends.index[ends == 1]
+    """Return advice that names the ids most likely to be mistyped.
+
+    A mistyped id is nearly always on one side only, and there once.
+    """
+    counts = pd.concat([edges["focal"], edges["neighbor"]]).value_counts()
+    once = counts.index[counts == 1]
     if len(once):
         return f"It names {listing(once)} only once: correct any stray id, or else the first line."
     return (
-        f"Correct its first line, or any stray id; the rarest are {listing(ends.index[::-1], 3)}."
+        f"Correct its first line, or any stray id; the rarest are {listing(counts.index[::-1], 3)}."
     )
 
 
 def _matrix_market(path: Path, encoding: str | None, ids: Ids | None) -> Network:
+    """Read a Matrix Market file, after checking the size that its header announces."""
     from scipy.io import mminfo, mmread
 
     text = read_text(path, encoding).strip() + "\n"
@@ -152,19 +189,25 @@ def _matrix_market(path: Path, encoding: str | None, ids: Ids | None) -> Network
 
 
 def _plain_numbers(name: str, text: str) -> str:
-    """SciPy drops what it cannot read of a number: 0,5 becomes 0, and Fortran's 5D-1 becomes 5."""
-    start = text.find("\n", text.rfind("%"))
-    head, body = text[:start], re.sub(_FORTRAN, "e", text[start:])
+    """Return a Matrix Market text with numbers that SciPy reads in full, or refuse it.
+
+    SciPy drops what it cannot read of a number: 0,5 becomes 0, and Fortran's 5D-1 becomes 5. For
+    the same reason a header's "integer" becomes "real".
+    """
+    start = text.find("\n", text.rfind("%"))  # the end of the last comment
+    head = text[:start]
+    body = re.sub(_FORTRAN, "e", text[start:])
     if "," in body:
         raise InputError(f"{name} has commas. Matrix Market needs decimal points.")
     number = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan)"
-    if odd := re.search(rf"\s(?!{number}\s)(\S+)", body, re.IGNORECASE):
+    odd = re.search(rf"\s(?!{number}\s)(\S+)", body, re.IGNORECASE)
+    if odd:
         raise InputError(f"{name} holds {odd[1][:40]!r}, which is not a number. Correct it.")
     return re.sub(r"(?i)\binteger\b", "real", head, count=1) + body
 
 
 def _numpy(path: Path, ids: Ids | None) -> Network:
-    """One array, or SciPy's ``save_npz``; either may have an array named ids beside it."""
+    """Read one array, or a matrix from SciPy's ``save_npz``. An array named ids may go with it."""
     with reading(path), path.open("rb") as file:
         content = np.load(file, allow_pickle=False)
         if isinstance(content, np.ndarray):

@@ -15,6 +15,7 @@ from spsel.weights import builders, lists, matrices
 from spsel.weights.ids import Ids, keys
 from spsel.weights.links import Networks, warn
 
+# The names, in lower case, that an edge list may give to the columns of a link's two ends.
 _ENDS = (
     ("focal", "neighbor"),
     ("focal", "neighbour"),
@@ -27,6 +28,8 @@ _ENDS = (
 )
 _WEIGHTS = ("weight", "weights", "w", "wij", "w_ij")
 _TIMES = ("time", "period", "year")
+# A header that has all the names of one of these entries marks an edge list. The last two pairs
+# of ends are left out: they head the Census's files, which `lists` reads.
 _EDGE_NAMES = (*_ENDS[:-2], *((name,) for name in (*_WEIGHTS, *_TIMES) if len(name) > 1))
 
 
@@ -40,19 +43,23 @@ class Hints(NamedTuple):
 
 
 def read(path: Path, ids: Ids | None, hints: Hints) -> Networks:
+    """Read a table file as a neighbour list, a square matrix or an edge list, whichever it is."""
     time, encoding, decimal, sheet = hints
+    # The delimiter is None if the cells have their types already, and are not all text.
     if path.suffix.lower() in TYPED:
-        table, delimiter = read_table(path), None
+        table = read_table(path)
+        delimiter = None
         if any(name is not None for name in table.index.names):
             table = table.reset_index()
     else:
-        known = [name for name in (*chain(*_ENDS), *_WEIGHTS, *_TIMES) if len(name) > 1]
+        expected_names = [name for name in (*chain(*_ENDS), *_WEIGHTS, *_TIMES) if len(name) > 1]
         text = None if path.suffix.lower() in EXCEL or sheet else read_text(path, encoding)
-        network = text and lists.read(path.name, text, ids, _EDGE_NAMES)
+        network = lists.read(path.name, text, ids, _EDGE_NAMES) if text else None
         if network:
             return {None: network}
-        grid, delimiter = read_grid(path, encoding, sheet, known, text)
+        grid, delimiter = read_grid(path, encoding, sheet, expected_names, text)
         table = _named(grid, path.name)
+
     if _has_row_labels(table) or _is_square(table):
         square = matrices.with_row_labels(table)
         if delimiter is not None:  # as one column, so that one decimal mark holds for all
@@ -60,6 +67,7 @@ def read(path: Path, ids: Ids | None, hints: Hints) -> Networks:
             values = typed(stacked.to_frame("weights"), path.name, decimal, delimiter).to_numpy()
             square = pd.DataFrame(values.reshape(square.shape).T, square.index, square.columns)
         return {None: matrices.from_matrix(square, ids)}
+
     focal, neighbor, weight, period = _roles(table, path.name, time)
     if delimiter is not None:
         table = typed(table, path.name, decimal, delimiter, set(table.columns) - {weight})
@@ -67,29 +75,38 @@ def read(path: Path, ids: Ids | None, hints: Hints) -> Networks:
 
 
 def _named(grid: pd.DataFrame, source: str) -> pd.DataFrame:
-    """The grid under its header, or under names of ours if its first row is data."""
-    first, width = grid.iloc[0], grid.shape[1]
-    is_number = first.str.fullmatch(f"(?:{NUMBER['.']}|{NUMBER[',']})")
+    """Return a grid of text under its header, or under names of ours if its first row is data.
+
+    ``source`` is the file's name, for messages.
+    """
+    first_row = grid.iloc[0]
+    width = grid.shape[1]
+    is_number = first_row.str.fullmatch(f"(?:{NUMBER['.']}|{NUMBER[',']})")
     bare = grid.set_axis(range(width), axis=1).reset_index(drop=True)
-    if (is_number | first.isin(MISSING)).all() and _is_square(bare):
+
+    # A matrix without a header.
+    if (is_number | first_row.isin(MISSING)).all() and _is_square(bare):
         # A blank corner is that of a labelled matrix, unless the whole diagonal is blank.
         corners = {bare.iat[0, 0], bare.iat[1, 1], bare.iat[-1, -1]}
-        if first.iloc[0] != "" or corners == {""}:
+        if first_row.iloc[0] != "" or corners == {""}:
             return bare
     if is_number.iloc[1:].all() and width == len(grid) + 1 > 3:  # as from Stata's spmatrix export
         return bare.set_axis(["", *bare[0]], axis=1)
+
     table = with_header(grid, source)
     if _has_row_labels(table) or _is_square(table) or _named_ends(table) is not None:
         return table
+
+    # An edge list has no header if its first row holds a number, or an id that comes again.
     if width in (2, 3):
-        later = keys(pd.unique(grid.iloc[1:, :2].to_numpy().ravel()))
-        if is_number.any() or keys(first.iloc[:2]).isin(later).any():
+        later_ids = keys(pd.unique(grid.iloc[1:, :2].to_numpy().ravel()))
+        if is_number.any() or keys(first_row.iloc[:2]).isin(later_ids).any():
             return bare.set_axis(["focal", "neighbor", "weight"][:width], axis=1)
     return table
 
 
 def _has_row_labels(table: pd.DataFrame) -> bool:
-    """Whether the table is a square matrix after a first column of ids."""
+    """Return whether the table is a square matrix after a first column of ids."""
     if table.shape[1] != len(table) + 1 or len(table) < 2 or _named_ends(table) is not None:
         return False
     repeats_header = keys(table.columns[1:]).isin(keys(table.iloc[:, 0])).all()
@@ -97,7 +114,7 @@ def _has_row_labels(table: pd.DataFrame) -> bool:
 
 
 def _is_square(table: pd.DataFrame) -> bool:
-    """Whether the table is a matrix; one as narrow as an edge list needs a zero diagonal."""
+    """Return whether the table is a matrix. One as narrow as an edge list needs a zero diagonal."""
     if not len(table) == table.shape[1] > 2 or _named_ends(table) is not None:
         return False
     if table.columns[0] == "":  # the corner above row labels
@@ -106,20 +123,27 @@ def _is_square(table: pd.DataFrame) -> bool:
 
 
 def _named_ends(table: pd.DataFrame) -> tuple[Hashable, Hashable] | None:
+    """Return the columns of a link's two ends, if the header has one of the pairs in `_ENDS`."""
     names = {str(name).lower(): name for name in table.columns}
     if len(names) > 12:  # a matrix may have units named i and j
         return None
-    return next(((names[a], names[b]) for a, b in _ENDS if a in names and b in names), None)
+    for focal, neighbor in _ENDS:
+        if focal in names and neighbor in names:
+            return names[focal], names[neighbor]
+    return None
 
 
 def _roles(table: pd.DataFrame, source: str, time: str | None) -> tuple[Hashable, ...]:
-    """The columns of the focal unit, the neighbour, the weight and the period."""
+    """Return an edge list's columns of the focal unit, the neighbour, the weight and the period.
+
+    The last two may be None. Ends without known names are the two columns that remain.
+    """
     names = {str(name).lower(): name for name in table.columns if name != ""}
     weight = next((names[name] for name in _WEIGHTS if name in names), None)
     times = _TIMES if time is None else (time.lower(), *_TIMES)
     period = next((names[name] for name in times if name in names), None)
-    rest = [name for name in names.values() if name not in (weight, period)]
-    ends = _named_ends(table) or (tuple(rest) if len(rest) == 2 else None)
+    remaining = [name for name in names.values() if name not in (weight, period)]
+    ends = _named_ends(table) or (tuple(remaining) if len(remaining) == 2 else None)
     if ends is None:
         raise InputError(
             f"{source} has {len(table):,} rows and the columns {listing(table.columns)}. An edge "
@@ -127,7 +151,7 @@ def _roles(table: pd.DataFrame, source: str, time: str | None) -> tuple[Hashable
             "must be square, with the same ids in its header and its first column; a "
             "neighbour list needs one line for each unit that it names."
         )
-    ignored = [name for name in rest if name not in ends]
+    ignored = [name for name in remaining if name not in ends]
     if ignored:
         warn(
             f"Ignored the columns {listing(ignored)} of {source}. "

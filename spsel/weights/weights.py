@@ -1,4 +1,8 @@
-"""The public description of who is linked to whom."""
+"""`Weights`, the public description of who is linked to whom.
+
+It holds a `Network` for each period, or a single one under the key None, with the links before
+normalisation. The other modules of this package build those networks from each kind of source.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -68,12 +72,12 @@ class Weights:
         binary: bool | None = None,
         match_by: MatchBy = None,
     ) -> "Weights":
-        """Weights from a table with a row for each directed link.
+        """Make weights from a table with a row for each directed link.
 
         Parameters
         ----------
         frame : DataFrame
-            pandas or Polars.
+            The links, as a pandas or a Polars table.
         focal, neighbor : str
             The columns of ids. The focal unit's error depends on the neighbour's.
         weight : str, optional
@@ -81,11 +85,12 @@ class Weights:
         time : str, optional
             The column of periods, for a network that changes.
         ids : sequence, optional
-            All units, those without links too.
+            The ids of all units, including those without links.
         normalize : {"row", "minmax", "spectral", None}
+            How to scale the weights, as `Weights` describes.
         symmetrize : bool, optional
             True adds the reverse of each link. The default keeps links as listed, and warns if
-            none is returned; False keeps them silently.
+            no link has its reverse; False keeps them silently.
         binary : bool, optional
             True gives every link the weight 1. The default keeps the values, and warns if they
             look like distances; False keeps them silently.
@@ -94,11 +99,13 @@ class Weights:
             ``ids``, if given). Without it, a model warns where the two give different networks.
         """
         networks = builders.from_edges(
-            as_frame(frame, "edges"), focal, neighbor, weight, time, _own(ids, match_by)
+            as_frame(frame, "edges"), focal, neighbor, weight, time, _ids_for_source(ids, match_by)
         )
-        named = f"the column is named {weight!r}" if distances.is_named_distance(weight) else None
-        networks = {key: stated(each, match_by, ids) for key, each in networks.items()}
-        return cls._checked(networks, normalize, symmetrize)._valued(binary, named)
+        suspicion = None
+        if distances.is_named_distance(weight):
+            suspicion = f"the column is named {weight!r}"
+        networks = {period: stated(network, match_by, ids) for period, network in networks.items()}
+        return cls._checked(networks, normalize, symmetrize)._valued(binary, suspicion)
 
     @classmethod
     def from_matrix(
@@ -111,7 +118,7 @@ class Weights:
         binary: bool | None = None,
         match_by: MatchBy = None,
     ) -> "Weights":
-        """Weights from a square matrix or another library's graph.
+        """Make weights from a square matrix or another library's graph.
 
         Parameters
         ----------
@@ -122,7 +129,7 @@ class Weights:
         normalize, symmetrize, binary, match_by
             As in `from_edges`.
         """
-        network = stated(matrices.from_matrix(m, _own(ids, match_by)), match_by, ids)
+        network = stated(matrices.from_matrix(m, _ids_for_source(ids, match_by)), match_by, ids)
         return cls._checked({None: network}, normalize, symmetrize)._valued(binary)
 
     @classmethod
@@ -140,12 +147,12 @@ class Weights:
         time: Hashable | None = None,
         normalize: Normalization = "row",
     ) -> "Weights":
-        """Weights from the distances between points.
+        """Make weights from the distances between points.
 
         Parameters
         ----------
         frame : DataFrame
-            It may repeat units, as a panel does.
+            The units and their places. It may repeat units, as a panel does.
         x, y : str, optional
             The columns of coordinates: longitude and latitude in degrees for ``"haversine"``.
             The default is a GeoDataFrame's points, or the centroids of its shapes.
@@ -180,12 +187,12 @@ class Weights:
         time: Hashable | None = None,
         normalize: Normalization = "row",
     ) -> "Weights":
-        """Weights that link areas which touch or overlap. It needs the ``geo`` extra.
+        """Make weights that link areas which touch or overlap. This needs the ``geo`` extra.
 
         Parameters
         ----------
         frame : GeoDataFrame
-            It may repeat units, as a panel does. Invalid polygons are repaired.
+            The map. It may repeat units, as a panel does. Invalid polygons are repaired.
         unit : str, optional
             The column of ids. The default is the index.
         rule : {"queen", "rook"}
@@ -208,12 +215,12 @@ class Weights:
         time: Hashable | None = None,
         normalize: Normalization = "row",
     ) -> "Weights":
-        """Weights that link all members of each group, at a cost linear in the units.
+        """Make weights that link all members of each group, at a cost linear in the units.
 
         Parameters
         ----------
         frame : DataFrame
-            It may repeat units, as a panel does.
+            The units and their groups. It may repeat units, as a panel does.
         unit : str or None
             The column of ids, or None for the index.
         group : str
@@ -246,7 +253,10 @@ class Weights:
         band: float | None = None,
         metric: Metric = None,
     ) -> "Weights":
-        """Weights from a map, GAL, GWT, Matrix Market, NumPy, edges, neighbours or a matrix.
+        """Read weights from a file.
+
+        It may be a map; a GAL, GWT, Matrix Market or NumPy file; or a table that holds an edge
+        list, lists of neighbours or a square matrix.
 
         Parameters
         ----------
@@ -265,14 +275,15 @@ class Weights:
             For a map: as in `from_coordinates` if there is a ``k`` or a ``band``, and otherwise
             as in `from_polygons`. ``time`` counts only where the map repeats its units.
         """
-        file, hints = Path(path).expanduser(), Hints(time, encoding, decimal, sheet)
+        file = Path(path).expanduser()
+        hints = Hints(time, encoding, decimal, sheet)
         if file.suffix.lower() in MAPS:
             _refuse_given("A map takes its ids from unit=, and", ids=ids, match_by=match_by)
             frame = read_table(
                 file, encoding=encoding, sheet=sheet, expected=[unit] if unit else []
             )
-            repeats = unit is not None and not column(frame, unit).is_unique
-            time = time if repeats and time in column_names(frame) else None
+            repeats_units = unit is not None and not column(frame, unit).is_unique
+            time = time if repeats_units and time in column_names(frame) else None
             if k is None and band is None:
                 _refuse_given("Without k= or band=, a map", metric=metric)
                 return cls.from_polygons(
@@ -283,12 +294,13 @@ class Weights:
                 frame, unit=unit, k=k, band=band, metric=metric, time=time, normalize=normalize
             )
             return weights.symmetrize() if symmetrize else weights
+
         no_map = f"{file.name} is not a map ({', '.join(MAPS)}), and"
         _refuse_given(no_map, unit=unit, rule=rule, k=k, band=band, metric=metric)
-        networks = readers.read(file, _own(ids, match_by), hints, binary)
-        networks = {key: stated(each, match_by, ids) for key, each in networks.items()}
-        reason = readers.suspicion(file, networks)  # before the distances of 0 are dropped
-        return cls._checked(networks, normalize, symmetrize)._valued(binary, reason)
+        networks = readers.read(file, _ids_for_source(ids, match_by), hints, binary)
+        networks = {period: stated(network, match_by, ids) for period, network in networks.items()}
+        suspicion = readers.suspicion(file, networks)  # before the distances of 0 are dropped
+        return cls._checked(networks, normalize, symmetrize)._valued(binary, suspicion)
 
     @classmethod
     def _checked(
@@ -298,7 +310,13 @@ class Weights:
         symmetrize: bool | None,
         way_out: str = "Check their source, or fit the model without weights.",
     ) -> "Weights":
-        weights = cls({key: links.checked(each) for key, each in networks.items()}, normalize)
+        """Make weights from these networks, cleaned, checked, and symmetrised if that is asked.
+
+        ``symmetrize=None`` warns if no link has its reverse. ``way_out`` is the advice if there
+        are no links at all.
+        """
+        cleaned = {period: links.checked(network) for period, network in networks.items()}
+        weights = cls(cleaned, normalize)
         if not any(network.links.nnz for network in weights._networks.values()):
             raise InputError(f"The weights have no links at all. {way_out}")
         if symmetrize is None and all(map(links.is_one_way, weights._networks.values())):
@@ -310,20 +328,30 @@ class Weights:
         return weights.symmetrize() if symmetrize else weights
 
     def _valued(self, binary: bool | None, suspicion: str | None = None) -> "Weights":
-        """These weights with their values dropped, confirmed or questioned."""
+        """Apply the option ``binary``: True sets every weight to 1, and False keeps the values.
+
+        None keeps them too, but warns once if they look like distances, or if their source gives
+        a ``suspicion`` of that.
+        """
         if binary:
             return self._changed(sparse.csr_array.sign)
         if binary is None:
-            any(distances.question(each.links, suspicion) for each in self._networks.values())
+            for network in self._networks.values():
+                if distances.question(network.links, suspicion):
+                    break
         return self
 
     def _changed(self, change: Callable[[Links], Links]) -> "Weights":
-        new = {key: replace(each, links=change(each.links)) for key, each in self._networks.items()}
-        return Weights(new, self.normalize)
+        """Return new weights, with ``change`` applied to each period's links."""
+        networks = {
+            period: replace(network, links=change(network.links))
+            for period, network in self._networks.items()
+        }
+        return Weights(networks, self.normalize)
 
     @property
     def periods(self) -> list[Hashable] | None:
-        """The periods of weights that change, else None."""
+        """The list of periods if the weights change over time, and otherwise None."""
         return None if None in self._networks else list(self._networks)
 
     @property
@@ -354,31 +382,36 @@ class Weights:
         return self._networks[None]
 
     def at(self, period: Hashable) -> "Weights":
-        """The weights of one period."""
+        """Return the weights of one period. Constant weights are the same in every period."""
         if self.periods is None:
             return self
-        found = locate([period], pd.Index(self.periods))[0]
-        if found < 0:
+        position = locate([period], pd.Index(self.periods))[0]
+        if position < 0:
             raise InputError(f"The weights have no period {period}, only {listing(self.periods)}.")
-        return Weights({None: self._networks[self.periods[found]]}, self.normalize)
+        return Weights({None: self._networks[self.periods[position]]}, self.normalize)
 
     def symmetrize(self) -> "Weights":
-        """New weights with each link in both directions, and the larger weight of the two."""
+        """Return new weights with each link in both directions, at the larger of its weights."""
 
         def mutual(matrix: Links) -> Links:
-            return matrix if matrix.T is matrix else sparse.csr_array(matrix.maximum(matrix.T))
+            if matrix.T is matrix:  # groups are symmetric already
+                return matrix
+            return sparse.csr_array(matrix.maximum(matrix.T))
 
         return self._changed(mutual)
 
     def summary(self) -> pd.Series | pd.DataFrame:
-        """Size, degrees, isolates, components and symmetry; a column a period if they change.
+        """Describe the network's size, degrees, isolates, components and symmetry.
 
-        Degrees count a unit's neighbours, and isolates have none. Symmetry is judged before
+        The result is a Series, or a frame with a column for each period if the weights change. A
+        unit's degree is its number of neighbours, and isolates have none. Symmetry is judged before
         normalisation.
         """
         if self.periods is None:
             return _describe(self.network.links)
-        return pd.DataFrame({key: _describe(each.links) for key, each in self._networks.items()})
+        return pd.DataFrame(
+            {period: _describe(network.links) for period, network in self._networks.items()}
+        )
 
     def __repr__(self) -> str:
         n_links = sum(network.links.nnz for network in self._networks.values())
@@ -390,35 +423,42 @@ ByPeriod = Weights | dict[Hashable, Weights]  # constant weights, or those of ea
 
 
 def as_weights(source: object) -> ByPeriod:
-    """Whatever a model takes as ``w``."""
+    """Return whatever a model takes as ``w`` as constant weights, or as those of each period."""
     if isinstance(source, Weights):
         periods = source.periods
         return source if periods is None else {period: source.at(period) for period in periods}
     if not isinstance(source, Mapping) or sparse.issparse(source):
         return Weights.from_matrix(source)
-    # A single period may be without links.
-    return {
-        period: each.at(period)
-        if isinstance(each, Weights)
-        else Weights({None: links.checked(matrices.from_matrix(each))})._valued(None)
-        for period, each in source.items()
-    }
+    return {period: _in_period(entry, period) for period, entry in source.items()}
+
+
+def _in_period(source: object, period: Hashable) -> Weights:
+    """Return one period's weights, from its entry in a mapping by period."""
+    if isinstance(source, Weights):
+        return source.at(period)
+    # `Weights.from_matrix` would refuse a matrix without links, which a single period may be.
+    network = links.checked(matrices.from_matrix(source))
+    return Weights({None: network})._valued(None)
 
 
 def _refuse_given(subject: str, **options: object) -> None:
+    """Refuse the first of these options that is not None, as of no use to the ``subject``."""
     for name, value in options.items():
         if value is not None:
             raise InputError(f"{subject} has no use for {name}=. Leave it out.")
 
 
-def _own(ids: Ids | None, match_by: MatchBy) -> Ids | None:
-    """The ids that a source is to apply itself: none where it holds positions among them."""
+def _ids_for_source(ids: Ids | None, match_by: MatchBy) -> Ids | None:
+    """Return the ids that a source is to apply itself: none if it holds positions among them."""
     return None if match_by == "position" else ids
 
 
 def _describe(matrix: Links) -> pd.Series:
+    """Return the figures of `Weights.summary` for one period's links."""
     if isinstance(matrix, Groups):
-        degrees, components, symmetric = matrix.size[matrix.group] - 1, len(matrix.size), True
+        degrees = matrix.size[matrix.group] - 1
+        components = len(matrix.size)
+        symmetric = True
     else:
         degrees = np.diff(matrix.indptr)
         components = csgraph.connected_components(matrix, connection="weak")[0]
