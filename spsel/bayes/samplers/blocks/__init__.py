@@ -1,1 +1,5 @@
-"""The Gibbs blocks. Each is a pytree of its tables, called as ``block(key, state, sampler)``."""
+"""The blocks of the Gibbs sampler, each a move that leaves the posterior as it is.
+
+A block is a pytree of its tables, and is called as ``block(key, state, sampler)``.
+`spsel.bayes.samplers.state` defines the model's symbols and the terms that the blocks share.
+"""

@@ -1,6 +1,10 @@
-"""Each rho with the coefficients and unit effects integrated out, then the coefficients.
+"""The draw of each rho, and then of the coefficients.
 
-Integrating them out matters: spread columns tie rho to the intercept.
+Each rho is drawn with the coefficients and unit effects integrated out. That matters, because the
+columns that spread over the network tie rho to the intercept.
+
+There are k coefficients. The normal equations are those of `normal_equations`, and ``powers``,
+of shape (3, k + 1, k + 1), holds their constant, linear and quadratic term in one rho.
 """
 
 from typing import NamedTuple
@@ -20,47 +24,65 @@ from spsel.bayes.samplers.regression import normal_equations, weighed_products
 from spsel.bayes.samplers.state import Block, Context, Info, Regressors, Sampler, State
 from spsel.families.normal.draws import overrelax
 
-_TABLE = 2048
+_TABLE = 2048  # values of rho at which `Posterior.log_jacobian` is tabulated
 
 
 class Grid(NamedTuple):
-    """With one equation the coefficients' precision never changes, so it is factorised once."""
+    """Tables over the range of rho, for a pooled probit.
+
+    With one equation the coefficients' precision at a given rho never changes, so it is factorised
+    once.
+    """
 
     edges: Array  # (cells + 1,) over the range of rho
-    whiten: Array  # (cells, k, k) the inverse Cholesky factor at each midpoint
+    whiten: Array  # (cells, k, k) the inverse Cholesky factor of that precision at each midpoint
     constant: Array  # (cells,) the part of the log marginal that is free of the latent values
 
     def log_marginal(self, powers: Array) -> Array:
+        """Return the log density of rho at the cells' midpoints, up to a constant."""
         rho = (self.edges[1:] + self.edges[:-1]) / 2
         # One product for all rho and each power of it; a batch of tiny products is far slower.
-        centre = _at(jnp.einsum("pj,gij->pig", powers[:, -1, :-1], self.whiten), rho[None])
-        return self.constant + ((centre**2).sum(0) - _at(powers[:, -1, -1], rho)) / 2
+        whitened = jnp.einsum("pj,gij->pig", powers[:, -1, :-1], self.whiten)
+        explained = (_evaluate(whitened, rho[None]) ** 2).sum(0)
+        return self.constant + (explained - _evaluate(powers[:, -1, -1], rho)) / 2
 
 
-def _at(powers: Array, rho: Array) -> Array:
+def _evaluate(powers: Array, rho: Array) -> Array:
+    """Return the quadratic in rho whose three terms lie along the first axis of ``powers``."""
     return powers[0] + rho * (powers[1] + rho * powers[2])
 
 
-def in_powers(posterior: Posterior, weighed: Array, rho: Array, own: Array) -> Array:
-    """The normal equations are quadratic in one rho, so three values give them everywhere."""
+def in_powers(posterior: Posterior, weighed: Array, rho: Array, is_varied: Array) -> Array:
+    """Return the normal equations' ``powers`` of the one rho that the mask ``is_varied`` marks.
+
+    They are quadratic in it, so three values give them everywhere. The other entries of ``rho``
+    stay as they are, and ``weighed`` comes from `weighed_products`.
+    """
     below, middle, above = jax.vmap(
-        lambda value: normal_equations(posterior, weighed, jnp.where(own, value, rho))
+        lambda value: normal_equations(posterior, weighed, jnp.where(is_varied, value, rho))
     )(jnp.array([-1.0, 0.0, 1.0]))
     return jnp.stack([middle, (above - below) / 2, (above + below) / 2 - middle])
 
 
 def log_marginal(powers: Array, rho: Array) -> Array:
-    """The data's part of the log density, for a vector of rho."""
-    root = lax.linalg.cholesky(_at(powers[:, None], rho[:, None, None]), symmetrize_input=False)
+    """Return the data's part of rho's log density, at a vector of its values.
+
+    The coefficients are integrated out. `Posterior.log_jacobian` is the remaining part.
+    """
+    systems = _evaluate(powers[:, None], rho[:, None, None])
+    root = lax.linalg.cholesky(systems, symmetrize_input=False)
+    # The first k entries give the precision's determinant, and the last is the root of the misfit.
     diagonal = jnp.diagonal(root, axis1=1, axis2=2)
     return -jnp.log(diagonal[:, :-1]).sum(1) - diagonal[:, -1] ** 2 / 2
 
 
 @pytree
 class Coefficients(Block):
+    """The draw of each rho in turn, and then of all equations' coefficients together."""
+
     proposals: Array | Grid  # an array holds each `log_jacobian` at even steps in atanh(rho)
     rarely: bool = static()  # whether rho is drawn in a step's first cycle only
-    linked: bool = static()  # whether any equation has weights
+    linked: bool = static()  # whether any equation has a network's weights
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block:
@@ -68,84 +90,156 @@ class Coefficients(Block):
         return cls(table, cycles(context.posterior) > 1, any(context.linked))
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        posterior, k, count = sampler.posterior, len(state.coef), len(state.rho)
-        noise, relaxation = jax.random.normal(key, (k + 2 * count + 2,)), sampler.relaxation(state)
+        posterior = sampler.posterior
+        k = len(state.coef)
+        n_equations = len(state.rho)
+        spatial = _with_free_rho(posterior)
+
+        # The noise holds k numbers for the coefficients, and two for the scale and for each rho.
+        noise = jax.random.normal(key, (k + 2 * n_equations + 2,))
+        relaxation = sampler.relaxation(state)
         weighed = weighed_products(state, sampler, self.linked)
-        spatial = [e for e, shapes in enumerate(posterior.prior.rho) if shapes is not None]
+        old_system = normal_equations(posterior, weighed, state.rho)
+        old_root = jnp.linalg.cholesky(old_system)
 
-        def draw_rho(rho: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            e, noise = inputs
-            own = jnp.arange(count) == e
-            powers = in_powers(posterior, weighed, rho, own)
+        def draw_one(rho: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            e, rho_noise = inputs
+            return self._draw_rho(rho_noise, rho, e, posterior, weighed, relaxation)
 
-            def exact(values: Array) -> Array:
-                parts = [jnp.where(own[j], posterior.log_jacobian(j, values), 0) for j in spatial]
-                return log_marginal(powers, values) + sum(parts)
-
-            def rough(values: Array) -> Array:
-                place = (jnp.arctanh(values) / ATANH_MAX + 1) * (_TABLE - 1) / 2
-                cell = jnp.clip(place.astype(int), 0, _TABLE - 2)
-                left, right = (jnp.asarray(self.proposals)[e, at] for at in (cell, cell + 1))
-                return log_marginal(powers, values) + left + (place - cell) * (right - left)
-
-            if isinstance(grid := self.proposals, Grid):
-                heights = grid.log_marginal(powers)
-                drawn = draw_on_grid(noise, rho[e], grid.edges, heights, exact, relaxation)
-            else:
-                drawn = draw_scalar(noise, rho[e], (-RHO_MAX, RHO_MAX), exact, relaxation, rough)
-            return jnp.where(own, drawn, rho), _at(powers, drawn)
-
+        # Both branches give rho, the normal equations there, and their Cholesky factor.
         def kept() -> tuple[Array, Array, Array]:
-            return state.rho, held, before
+            return state.rho, old_system, old_root
 
         def drawn() -> tuple[Array, Array, Array]:
-            inputs = jnp.array(spatial), noise[k + 2 :].reshape(count, 2)[: len(spatial)]
-            rho, found = lax.scan(draw_rho, state.rho, inputs)
-            return rho, found[-1], jnp.linalg.cholesky(found[-1])
+            inputs = jnp.array(spatial), noise[k + 2 :].reshape(n_equations, 2)[: len(spatial)]
+            rho, systems = lax.scan(draw_one, state.rho, inputs)
+            return rho, systems[-1], jnp.linalg.cholesky(systems[-1])
 
-        before = jnp.linalg.cholesky(held := normal_equations(posterior, weighed, state.rho))
-        if spatial and self.rarely:
-            rho, system, after = lax.cond(sampler.turn == 0, drawn, kept)
+        if not spatial:
+            rho, system, root = kept()
+        elif self.rarely:
+            rho, system, root = lax.cond(sampler.turn == 0, drawn, kept)
         else:
-            rho, system, after = drawn() if spatial else kept()
+            rho, system, root = drawn()
 
         # The coefficients' standardised residual is independent of rho and of the scale.
-        standard = state.coef @ before[:k, :k] - before[k, :k]
+        standard = state.coef @ old_root[:k, :k] - old_root[k, :k]
         standard = overrelax(standard, noise[:k], sampler.linear_relaxation(state))
-        centre = after[k, :k]
-        if (
-            posterior.is_pooled_probit
-        ):  # no covariance block follows, so the scale move is made here
-            pull = posterior.prior.precision @ posterior.prior.mean
-            shrunk = solve_triangular(after[:k, :k], pull, lower=True)
-            fitted, square = centre - shrunk, system[k, k] - pull @ posterior.prior.mean
-            terms = posterior.panel.size[0], square - fitted @ fitted, fitted @ shrunk
-            scale = draw_scale(noise[k : k + 2], *terms, relaxation)
-            state, centre = state.rescaled(0, scale, posterior), scale * fitted + shrunk
-        coef = solve_triangular(after[:k, :k], centre + standard, trans="T", lower=True)
+        centre = root[k, :k]
+        if posterior.is_pooled_probit:
+            # No covariance block follows, so the move of the scale is made here.
+            scale, centre = _draw_probit_scale(
+                noise[k : k + 2], posterior, system, root, relaxation
+            )
+            state = state.rescaled(0, scale, posterior)
+        coef = solve_triangular(root[:k, :k], centre + standard, trans="T", lower=True)
+
         moved = (rho != state.rho).sum() / len(spatial) if spatial else 1.0
         return sampler.refitted(state._replace(coef=posterior.holding(coef), rho=rho)), Info(moved)
 
+    def _draw_rho(
+        self,
+        noise: Array,
+        rho: Array,
+        e: Array,
+        posterior: Posterior,
+        weighed: Array,
+        relaxation: Array,
+    ) -> tuple[Array, Array]:
+        """Return ``rho`` with a new draw for equation e, and the normal equations at that draw.
+
+        ``e`` is a traced value, so that the equations share one compiled loop.
+        """
+        is_varied = jnp.arange(len(rho)) == e
+        powers = in_powers(posterior, weighed, rho, is_varied)
+
+        def exact(values: Array) -> Array:
+            jacobians = [
+                jnp.where(is_varied[j], posterior.log_jacobian(j, values), 0)
+                for j in _with_free_rho(posterior)
+            ]
+            return log_marginal(powers, values) + sum(jacobians)
+
+        def rough(values: Array) -> Array:
+            """Return `exact`, but with its Jacobian interpolated in the table."""
+            place = (jnp.arctanh(values) / ATANH_MAX + 1) * (_TABLE - 1) / 2
+            cell = jnp.clip(place.astype(int), 0, _TABLE - 2)
+            left, right = (jnp.asarray(self.proposals)[e, at] for at in (cell, cell + 1))
+            return log_marginal(powers, values) + left + (place - cell) * (right - left)
+
+        grid = self.proposals
+        if isinstance(grid, Grid):
+            heights = grid.log_marginal(powers)
+            drawn = draw_on_grid(noise, rho[e], grid.edges, heights, exact, relaxation)
+        else:
+            drawn = draw_scalar(noise, rho[e], (-RHO_MAX, RHO_MAX), exact, relaxation, rough)
+        return jnp.where(is_varied, drawn, rho), _evaluate(powers, drawn)
+
+
+def _with_free_rho(posterior: Posterior) -> list[int]:
+    """Return the equations whose rho is drawn: those with a network, unless it is fixed."""
+    return [e for e, shapes in enumerate(posterior.prior.rho) if shapes is not None]
+
+
+def _draw_probit_scale(
+    noise: Array, posterior: Posterior, system: Array, root: Array, relaxation: Array
+) -> tuple[Array, Array]:
+    """Draw a common factor for a probit's latent values, with the coefficients integrated out.
+
+    ``root`` is the Cholesky factor of the normal equations ``system``. Return the factor, and the
+    coefficients' whitened mean after it, of which only the data's part grows with the factor.
+    """
+    k = len(posterior.prior.mean)
+    prior_pull = posterior.prior.precision @ posterior.prior.mean
+    from_prior = solve_triangular(root[:k, :k], prior_pull, lower=True)
+    from_data = root[k, :k] - from_prior
+    square = system[k, k] - prior_pull @ posterior.prior.mean
+    scale = draw_scale(
+        noise,
+        dimension=posterior.panel.size[0],
+        quadratic=square - from_data @ from_data,
+        linear=from_data @ from_prior,
+        relaxation=relaxation,
+    )
+    return scale, scale * from_data + from_prior
+
 
 def cycles(posterior: Posterior) -> int:
-    """With many coefficients, a draw of rho costs several cycles without it, and mixes sooner."""
-    spatial = any(shapes is not None for shapes in posterior.prior.rho)
-    plain = posterior.structure.is_ideal and not (posterior.panel.n_units or posterior.levels)
-    count = min(max((len(posterior.prior.mean) + 2) // 10, 1), 6)
-    return count if spatial and plain and posterior.sides[1:] else 1
+    """Return how many cycles through the blocks make a step. Only the first of them draws rho.
+
+    With many coefficients, a draw of rho costs several cycles without it, and rho mixes sooner than
+    the other parameters. So a model with a free rho, an outcome, ideal errors and no effects gets
+    about one cycle for every ten coefficients, up to six. Any other gets one.
+    """
+    is_plain = posterior.structure.is_ideal and not (posterior.panel.n_units or posterior.levels)
+    if not (_with_free_rho(posterior) and is_plain and len(posterior.sides) > 1):
+        return 1
+    return min(max((len(posterior.prior.mean) + 2) // 10, 1), 6)
 
 
 @Program
 def proposals(posterior: Posterior, regressors: Regressors) -> Array | Grid:
+    """Return the tables from which rho is proposed.
+
+    A pooled probit gets a `Grid`. Any other model gets each equation's `Posterior.log_jacobian` at
+    even steps in atanh(rho), as (equations, `_TABLE`).
+    """
     if not posterior.is_pooled_probit:
         rho = jnp.tanh(np.linspace(-ATANH_MAX, ATANH_MAX, _TABLE) * (1 - 1e-4))
         return jnp.stack([posterior.log_jacobian(e, rho) for e in range(len(posterior.sides))])
+
     cells = int(np.clip(8 * np.sqrt(posterior.n_rows), 128, 4096))  # narrow beside the posterior
-    edges, k = np.tanh(np.linspace(-ATANH_MAX, ATANH_MAX, cells + 1)), posterior.sides[0].size
-    rho, gram = jnp.asarray(edges[1:] + edges[:-1]) / 2, regressors.products.reshape(2, k, 2, k)
-    fixed, linear = gram[0, :, 0] + posterior.prior.precision, -gram[0, :, 1] - gram[1, :, 0]
-    powers = jnp.stack([fixed, linear, gram[1, :, 1]])
-    root = jnp.linalg.cholesky(_at(powers[:, None], rho[:, None, None]))
+    edges = np.tanh(np.linspace(-ATANH_MAX, ATANH_MAX, cells + 1))
+    rho = jnp.asarray(edges[1:] + edges[:-1]) / 2
+
+    # The coefficients' precision is a quadratic in rho.
+    k = posterior.sides[0].size
+    gram = regressors.products.reshape(2, k, 2, k)
+    constant = gram[0, :, 0] + posterior.prior.precision
+    linear = -gram[0, :, 1] - gram[1, :, 0]
+    powers = jnp.stack([constant, linear, gram[1, :, 1]])
+
+    root = jnp.linalg.cholesky(_evaluate(powers[:, None], rho[:, None, None]))
     whiten = solve_triangular(root, jnp.broadcast_to(jnp.eye(k), root.shape), lower=True)
     log_det = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(1)
     return Grid(jnp.asarray(edges), whiten, posterior.log_jacobian(0, rho) - log_det)

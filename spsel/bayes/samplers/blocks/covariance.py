@@ -1,7 +1,11 @@
-"""The error covariances, with the unit effects integrated out.
+"""The draw of the errors' covariances, with the unit effects integrated out.
 
-The variance of each equation without a scale is set free for the length of the update, under the
-flat prior on its logarithm, and the state is then scaled back (Liu and Wu 1999).
+An equation has no scale if its data do not show its variance, as with a binary left side. That
+variance is set free for the length of the update, under the flat prior on its logarithm, and the
+state is then scaled back (Liu and Wu 1999). Other blocks use the same device.
+
+ε is a row's error, μ the unit effect, and ξ their sum. The covariances are held as `Factors`, and
+a "component" among those is the covariance of one grouping's effects.
 """
 
 from collections.abc import Callable
@@ -28,77 +32,109 @@ Density = Callable[[Factors], Array]
 
 
 def given_factors(posterior: Posterior, state: State, standardised: bool = False) -> Density:
-    """The log prior of the coefficients, cuts and levels' effects, while the scales are free.
+    """Return the log prior of the coefficients, cuts and levels' effects, given the factors.
 
-    Effects that are held ``standardised`` do not depend on their components.
+    It depends on the factors because the scales are free: the prior is that of the values after
+    they are scaled back. Effects that are held ``standardised`` do not depend on their components.
     """
     quadratic, linear = scale_terms(posterior, state.coef)
-    counts = [x.size if x.held is None else jnp.isnan(x.held).sum() for x in posterior.sides]
-    standard = [(e, own / CUT_SD) for e, own in enumerate(state.cuts)]
-    random = []
-    for levels, c in zip(posterior.levels, state.levels, strict=True):
-        if levels.component is not None:
-            standard += zip(levels.equations, levels.diffuse(c), strict=True)
-            own, size = levels.random(c), levels.basis.shape[0] - levels.basis.shape[1]
-            random += [(levels.component, own @ own.T, jnp.asarray(size))] * (not standardised)
+    # How many numbers grow with each equation's scale.
+    counts = [
+        side.size if side.held is None else jnp.isnan(side.held).sum() for side in posterior.sides
+    ]
+
+    # Numbers that are standard normal once they are scaled back, each with its equation.
+    standard = [(e, cuts / CUT_SD) for e, cuts in enumerate(state.cuts)]
+    # The component, the cross-products and the degrees of freedom of each grouping's random part.
+    random: list[tuple[int, Array, Array]] = []
+    for levels, effects in zip(posterior.levels, state.levels, strict=True):
+        if levels.component is None:
+            continue
+        standard += zip(levels.equations, levels.diffuse(effects), strict=True)
+        if not standardised:
+            random_part = levels.random(effects)
+            df = levels.basis.shape[0] - levels.basis.shape[1]
+            random.append((levels.component, random_part @ random_part.T, jnp.asarray(df)))
     for e, values in standard:
-        counts[e], quadratic = counts[e] + values.size, quadratic.at[e, e].add(values @ values)
+        counts[e] = counts[e] + values.size
+        quadratic = quadratic.at[e, e].add(values @ values)
 
     def density(factors: Factors) -> Array:
         shrink = posterior.shrinkage(factors)
-        scaled = (
+        of_scaled = [
             count * jnp.log(g) + g * (linear[e] - small.dot(list(quadratic[e]), shrink) / 2)
             for e, (count, g) in enumerate(zip(counts, shrink, strict=True))
-        )
-        roots = [each.root for each in factors.components]
-        return small.total([*scaled, *(gaussian(x, small.gram(roots[t]), n) for t, x, n in random)])
+        ]
+        of_random = [
+            gaussian(squares, small.gram(factors.components[component].root), size)
+            for component, squares, size in random
+        ]
+        return small.total([*of_scaled, *of_random])
 
     return density
 
 
 def free_scale_prior(posterior: Posterior, state: State, standardised: bool = False) -> Density:
-    """With that of the factors themselves."""
-    rest = given_factors(posterior, state, standardised)
-    return lambda factors: log_prior(factors, posterior.prior.errors) + rest(factors)
+    """Return the log prior of the factors plus `given_factors`, as a function of the factors."""
+    of_others = given_factors(posterior, state, standardised)
+    return lambda factors: log_prior(factors, posterior.prior.errors) + of_others(factors)
 
 
 def normalized(state: State, posterior: Posterior, attached: bool = False) -> State:
-    """Scale those equations back to a variance of 1, with their μ if that is attached."""
+    """Scale each equation that has no scale back to an error of variance 1.
+
+    ``attached`` says that the state's effects are μ itself, which is then scaled too. Between
+    `DetachEffects` and `DrawEffects` they are standardised residuals instead.
+    """
     return rescaled(state, posterior, posterior.shrinkage(state.factors), attached)
 
 
 def rescaled(state: State, posterior: Posterior, shrink: list[Array], attached: bool) -> State:
+    """Multiply each equation by its entry of ``shrink``, which must be 1 if it has a scale.
+
+    `normalized` explains ``attached``.
+    """
     if attached:
         state = state._replace(effects=tuple(map(jnp.multiply, state.effects, shrink)))
     for e, side in enumerate(posterior.sides):
-        state = state if side.observation.has_scale else state.rescaled(e, shrink[e], posterior)
+        if not side.observation.has_scale:
+            state = state.rescaled(e, shrink[e], posterior)
     return state._replace(factors=state.factors.scaled(shrink))
 
 
 class Chart(NamedTuple):
-    """The numbers that are drawn in turn. Each is mapped into (-1, 1), by a typical value or 0."""
+    """The numbers that describe the covariances, which are drawn one after another.
+
+    Each is drawn within (-1, 1). An unbounded x is mapped there as x / (typical + |x|).
+    """
 
     current: Array
-    lower: np.ndarray  # 0 for one that is positive, else -1
-    typical: Array  # 0 for one that lies there already
-    at: Callable[[Array], tuple[Factors, Array]]  # the factors, and their log prior
+    lower: np.ndarray  # the lower end after the map: 0 for a number that is positive, else -1
+    typical: Array  # 0 for a number that lies within (-1, 1) already
+    at: Callable[[Array], tuple[Factors, Array]]  # from the numbers to the factors and log prior
 
 
 @pytree
 class Covariance(Block):
-    """Draws the entries of the factors, which the data make nearly independent."""
+    """The draw of each entry of the factors in turn. The data make them nearly independent."""
 
     moves = frozenset({"correlation", "scale"})
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
+        """Apply to every model but the pooled probit, which has no covariance to draw."""
         return None if context.posterior.is_pooled_probit else cls()
 
     def chart(self, state: State, posterior: Posterior, within: Array, overall: Array) -> Chart:
-        """``within`` and ``overall`` are each equation's rough s.d. of ε and of ξ."""
+        """Return the numbers to draw, which here are the entries of the factors.
+
+        ``within`` and ``overall`` are each equation's rough s.d. of ε and of ξ.
+        """
         current, unravel = ravel_pytree(state.factors)
         ones = jax.tree.map(jnp.ones_like, state.factors)
-        typical = Factors.of(ones.scaled(within).error, *ones.scaled(overall)[3:])
+        typical_error = ones.scaled(within).error
+        lasting = ones.scaled(overall)
+        typical = Factors.of(typical_error, lasting.unit, lasting.components)
         lower = state.factors.is_positive - 1.0
 
         def at(values: Array) -> tuple[Factors, Array]:
@@ -107,30 +143,39 @@ class Covariance(Block):
         return Chart(current, lower, ravel_pytree(typical)[0], at)
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        posterior, panel, law = sampler.posterior, sampler.posterior.panel, sampler.law(state)
-        xi, rest = jnp.stack(state.innovations()), given_factors(posterior, state)
-        likelihoods = law.likelihood(xi), law.likelihood(xi, binned=True)
-        # A typical value must scale as its number does.
+        posterior = sampler.posterior
+        panel = posterior.panel
+        law = sampler.law(state)
+        xi = jnp.stack(state.innovations())
+        prior_of_others = given_factors(posterior, state)
+        exact_likelihood = law.likelihood(xi)
+        rough_likelihood = law.likelihood(xi, binned=True)
+
+        # A typical value must scale as its number does. Stratum 0 is what varies within units.
         squares = jnp.diagonal(panel.products(xi, xi), axis1=1, axis2=2)
-        sd = jnp.sqrt(squares[0] / panel.size[0]), jnp.sqrt(squares.sum(0) / panel.size.sum())
-        chart = self.chart(state, posterior, *sd)
+        within = jnp.sqrt(squares[0] / panel.size[0])
+        overall = jnp.sqrt(squares.sum(0) / panel.size.sum())
+        chart = self.chart(state, posterior, within, overall)
 
         def update(values: Array, inputs: tuple) -> tuple[Array, Array]:
-            own, lower, unit, noise = inputs
+            """Draw the number that ``is_drawn`` marks, as its image t in (-1, 1)."""
+            is_drawn, lower, typical, noise = inputs
 
-            def place(t: Array) -> Array:
-                return jnp.where(own, jnp.where(unit > 0, unit * t / (1 - jnp.abs(t)), t), values)
+            def values_at(t: Array) -> Array:
+                number = jnp.where(typical > 0, typical * t / (1 - jnp.abs(t)), t)
+                return jnp.where(is_drawn, number, values)
 
-            def mapped(likelihood: Density, t: Array) -> Array:
-                factors, prior = chart.at(place(t))
-                stretch = jnp.where(unit > 0, -2 * jnp.log(1 - jnp.abs(t)), 0.0)
-                return likelihood(factors) + prior + rest(factors) + stretch
+            def log_density(likelihood: Density, t: Array) -> Array:
+                factors, prior = chart.at(values_at(t))
+                log_jacobian = jnp.where(typical > 0, -2 * jnp.log(1 - jnp.abs(t)), 0.0)
+                return likelihood(factors) + prior + prior_of_others(factors) + log_jacobian
 
-            value = jnp.where(own, values, 0).sum()
-            t = jnp.where(unit > 0, value / (unit + jnp.abs(value)), value)
-            exact, rough = (jax.vmap(partial(mapped, each)) for each in likelihoods)
+            value = jnp.where(is_drawn, values, 0).sum()
+            t = jnp.where(typical > 0, value / (typical + jnp.abs(value)), value)
+            exact = jax.vmap(partial(log_density, exact_likelihood))
+            rough = jax.vmap(partial(log_density, rough_likelihood))
             drawn = draw_scalar(noise, t, (lower, 1), exact, sampler.relaxation(state), rough)
-            return place(drawn), drawn != t
+            return values_at(drawn), drawn != t
 
         size = len(chart.lower)
         if not size:
@@ -144,9 +189,13 @@ class Covariance(Block):
 
 @pytree
 class HeldCovariance(Covariance):
-    """Where something is fixed, it draws the numbers that have priors, and solves for the rest."""
+    """The draw of the covariances where a correlation or a scale is fixed.
 
-    scales: bool = static()  # whether those that the data do not show are set free
+    It draws the numbers that have priors, such as standard deviations and shares, and solves for
+    the correlations of ε that keep the fixed correlations as they are.
+    """
+
+    scales: bool = static()  # whether the scales that the data do not show are set free
 
     moves = frozenset()
 
@@ -155,7 +204,11 @@ class HeldCovariance(Covariance):
         return cls("scale" not in context.held) if context.held else None
 
     def chart(self, state: State, posterior: Posterior, within: Array, overall: Array) -> Chart:
-        held, sides = posterior.prior.held_correlations, posterior.sides
+        """Return the numbers to draw, which here are those of `describe` that are free."""
+        held = posterior.prior.held_correlations
+        sides = posterior.sides
+
+        # A key is the name of a quantity and the equations that it belongs to.
         values = {key: value for key, (value, _) in describe(state.factors).items()}
         for pair in held:
             del values["error_correlation", pair]
@@ -164,14 +217,19 @@ class HeldCovariance(Covariance):
                 del values["sigma", (e,)]
 
         def at(drawn: Array) -> tuple[Factors, Array]:
-            own = dict(zip(values, drawn, strict=True))
-            factors = from_description(own, len(sides), posterior.components, held)
-            factors = factors if self.scales else factors.scaled(posterior.shrinkage(factors))
-            return factors, log_description_prior(own, posterior.prior.errors)
+            description = dict(zip(values, drawn, strict=True))
+            factors = from_description(description, len(sides), posterior.components, held)
+            if not self.scales:
+                factors = factors.scaled(posterior.shrinkage(factors))
+            return factors, log_description_prior(description, posterior.prior.errors)
 
-        lower = np.array([-1.0 if own[0] != own[-1] else 0.0 for _, own in values])
+        # Only a number between two different equations can be negative. Shares and correlations
+        # lie within (-1, 1) already, and a component's loading is typically 1.
+        lower = np.array(
+            [-1.0 if equations[0] != equations[-1] else 0.0 for _, equations in values]
+        )
         typical = [
-            overall[own[0]] if name == "sigma" else float(name.startswith("loading"))
-            for name, own in values
+            overall[equations[0]] if name == "sigma" else float(name.startswith("loading"))
+            for name, equations in values
         ]
         return Chart(jnp.array([*values.values()]), lower, jnp.array(typical), at)

@@ -1,4 +1,4 @@
-"""An ordered equation's cuts, together with its latent values.
+"""The draw of an ordered equation's cuts, together with its latent values.
 
 Drawn between the neighbouring latent values, a cut would hardly move. Here each value keeps its
 place within its interval, and those beyond the last cut keep their distance from it.
@@ -15,6 +15,8 @@ from spsel.bayes.samplers.state import SETTLING, Block, Context, Info, Sampler, 
 
 @pytree
 class Cuts(Block):
+    """A Newton proposal for the logs of the gaps between one equation's successive cuts."""
+
     equation: int = static()
 
     @classmethod
@@ -22,32 +24,44 @@ class Cuts(Block):
         return cls(e) if context.posterior.sides[e].observation.n_cuts else None
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        e, posterior, law = self.equation, sampler.posterior, sampler.law(state)
-        side, cuts = posterior.sides[e], state.cuts[e]
+        e = self.equation
+        posterior = sampler.posterior
+        law = sampler.law(state)
+        side = posterior.sides[e]
+        cuts = state.cuts[e]
         gaps = jnp.diff(cuts, prepend=0.0)
+
         # The part of each gap that lies below each value, which is what moves with that gap.
-        below = jnp.clip(state.latent[e][:, None] - (cuts - gaps), 0, gaps)
-        inside = side.observation.value[:, None] == jnp.arange(1, len(cuts) + 1)
-        inside = side.observation.where_seen(inside.T, ((below > 0) & (below < gaps)).T).sum(1)
-        lagged = side.operator.lag(below)
-        errors, zeros = state.errors(posterior.panel), [0 * x for x in state.latent]
+        below = jnp.clip(state.latent[e][:, None] - (cuts - gaps), 0, gaps)  # (rows, gaps)
+        # A value that is inside a gap stretches with it, and so adds to the Jacobian.
+        if_seen = side.observation.value[:, None] == jnp.arange(1, len(cuts) + 1)
+        if_unseen = (below > 0) & (below < gaps)
+        n_inside = side.observation.where_seen(if_seen.T, if_unseen.T).sum(1)
+
+        # The whitened errors are linear in the gaps' growth, so their squares are a quadratic.
+        below_lagged = side.operator.lag(below)
+        errors = state.errors(posterior.panel)
+        zeros = [0 * latent for latent in state.latent]
         white = law.whitened(errors, state.factors).ravel()
         slopes = jnp.stack(
             [
-                law.whitened(replaced(zeros, e, own), state.factors).ravel()
-                for own in (below - state.rho[e] * lagged).T
+                law.whitened(replaced(zeros, e, change), state.factors).ravel()
+                for change in (below - state.rho[e] * below_lagged).T
             ]
         )
-        linear, quadratic = slopes @ white, slopes @ slopes.T
+        linear = slopes @ white
+        quadratic = slopes @ slopes.T
 
         def log_density(step: Array) -> Array:
-            growth, moved = jnp.expm1(step), jnp.cumsum(gaps * jnp.exp(step)) / CUT_SD
-            misfit = growth @ (2 * linear + quadratic @ growth) + moved @ moved
-            return (inside + 1) @ step - misfit / 2
+            """Return the log density after each gap is multiplied by exp(step)."""
+            growth = jnp.expm1(step)
+            standard_cuts = jnp.cumsum(gaps * jnp.exp(step)) / CUT_SD
+            misfit = growth @ (2 * linear + quadratic @ growth) + standard_cuts @ standard_cuts
+            return (n_inside + 1) @ step - misfit / 2
 
         growth = jnp.expm1(draw_by_newton(key, 0 * cuts, log_density, state.steps < SETTLING))
         state = state.with_latent(
-            e, state.latent[e] + below @ growth, state.lagged[e] + lagged @ growth
+            e, state.latent[e] + below @ growth, state.lagged[e] + below_lagged @ growth
         )
-        moved = replaced(state.cuts, e, jnp.cumsum(gaps * (1 + growth)))
-        return state._replace(cuts=moved), Info(1.0 * (growth[0] != 0))
+        new_cuts = replaced(state.cuts, e, jnp.cumsum(gaps * (1 + growth)))
+        return state._replace(cuts=new_cuts), Info(1.0 * (growth[0] != 0))

@@ -3,6 +3,9 @@
 A small count, or a row that is far from adopting, says little of its latent value. That value still
 pins the parameters in every Gibbs draw. Here it follows its conditional mean and s.d. as far as its
 data allow, and the random effects are standardised.
+
+In the terms of `trajectory`, the parameters are "the few" and the random effects "the many". An
+equation has no scale if its data do not show its variance, as with a binary left side.
 """
 
 import jax
@@ -20,128 +23,197 @@ from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State
 from spsel.families.base import Following
 from spsel.model.problem import Side
 
-_SPAN, _SPAN_WITH_EFFECTS = 1.5, 6.0  # with effects, their variances lie along ridges
+# The length of a trajectory, in standard deviations.
+_SPAN = 1.5
+_SPAN_WITH_EFFECTS = 6.0  # with effects, their variances lie along ridges
 
 
 @pytree
 class Carrying(Block):
-    linked: tuple[bool, ...] = static()  # whether each equation has weights
+    """One Hamiltonian trajectory of the coefficients, rho, the covariances and random effects."""
+
+    linked: tuple[bool, ...] = static()  # whether each equation has a network's weights
 
     moves = frozenset({"correlation", "scale"})
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        first, *rest = (side.observation for side in context.posterior.sides)
-        if first.seen is None and not any(each.is_noisy for each in rest):
+        """Apply to a count, and where selection is unseen in some rows, as after adoption."""
+        selection, *later = (side.observation for side in context.posterior.sides)
+        if selection.seen is None and not any(observation.is_noisy for observation in later):
             return None
         return cls(context.linked)
 
     def started(self, state: State, sampler: Sampler) -> State:
-        levels = (own for own in sampler.posterior.levels if own.component is not None)
-        many = sum(map(len, state.effects)) + sum(
-            own.member.shape[0] * own.shape[1] for own in levels
-        )
-        few = sum(map(np.size, jax.tree.leaves(_few(state))))
-        return state._replace(metric=Metric.of(few, many, sampler.posterior.n_rows**-0.5))
+        """Return the state with a metric that has learnt nothing yet."""
+        random = (levels for levels in sampler.posterior.levels if levels.component is not None)
+        n_unit_effects = sum(map(len, state.effects))
+        n_level_effects = sum(levels.member.shape[0] * levels.shape[1] for levels in random)
+        n_parameters = sum(map(np.size, jax.tree.leaves(_unbounded_parameters(state))))
+        typical_sd = sampler.posterior.n_rows**-0.5
+        metric = Metric.of(n_parameters, n_unit_effects + n_level_effects, typical_sd)
+        return state._replace(metric=metric)
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         assert state.metric is not None
         chart = _Chart(state, sampler, self.linked)
-        span = _SPAN_WITH_EFFECTS if chart.start[1].size else _SPAN
-        given = chart.free, state.metric, span, state.gain
-        end, metric, chance = trajectory(key, (chart.start, chart.state), chart.at, *given)
+        has_effects = chart.start[1].size > 0
+        span = _SPAN_WITH_EFFECTS if has_effects else _SPAN
+        end, metric, chance = trajectory(
+            key, (chart.start, chart.state), chart.at, chart.free, state.metric, span, state.gain
+        )
         new = sampler.refitted(end._replace(metric=metric))
         return normalized(new, sampler.posterior, attached=True), Info(chance)
 
 
-def _few(state: State) -> tuple:
-    """The parameters that move, each on a scale without bounds."""
-    entries, is_log = ravel_pytree(state.factors)[0], state.factors.is_positive
-    entries = jnp.where(is_log, jnp.log(jnp.abs(entries)), entries)
+def _unbounded_parameters(state: State) -> tuple:
+    """Return the coefficients, each rho and the factors' entries, on scales without bounds."""
+    entries = ravel_pytree(state.factors)[0]
+    entries = jnp.where(state.factors.is_positive, jnp.log(jnp.abs(entries)), entries)
     share = jnp.clip(state.rho / RHO_MAX, -1 + 1e-15, 1 - 1e-15)  # a fixed one may be at its limit
     return state.coef, jnp.arctanh(share), entries
 
 
 class _Chart:
-    """The states that one state can reach. An equation without a scale gets an own s.d. of 1."""
+    """The states that a trajectory can reach from one state, each at a `Place`.
+
+    An equation without a scale is first rescaled so that the s.d. of its ε, given the earlier
+    equations, is 1. That s.d. then stays fixed. ``state`` is the rescaled state, ``start`` is its
+    place, and ``free`` marks the parameters that move.
+    """
 
     def __init__(self, state: State, sampler: Sampler, linked: tuple[bool, ...]) -> None:
         posterior = sampler.posterior
-        is_set = np.array([not side.observation.has_scale for side in posterior.sides])
-        by = [row[-1] ** -float(x) for row, x in zip(state.factors.error, is_set, strict=True)]
-        state = rescaled(state, posterior, by, attached=True)
-        self.state, self.posterior, self.linked = state, posterior, linked
+        lacks_scale = np.array([not side.observation.has_scale for side in posterior.sides])
+        shrink = [
+            row[-1] ** -float(lacks)  # one over that s.d., or else 1
+            for row, lacks in zip(state.factors.error, lacks_scale, strict=True)
+        ]
+        state = rescaled(state, posterior, shrink, attached=True)
+        self.state = state
+        self.posterior = posterior
+        self.linked = linked
         self.law = sampler.law(state)
-        self.random = [t for t, own in enumerate(posterior.levels) if own.component is not None]
-        levels = [posterior.levels[t].whitened(state.levels[t], state.factors) for t in self.random]
-        units = small.forward(state.factors.unit, state.effects)
-        few, self.as_parameters = ravel_pytree(_few(state))
-        many, self.as_effects = ravel_pytree((levels, units))
+
+        # The groupings whose effects have a normal prior, and so are among the many.
+        self.random = [
+            t for t, levels in enumerate(posterior.levels) if levels.component is not None
+        ]
+        of_levels = [
+            posterior.levels[t].whitened(state.levels[t], state.factors) for t in self.random
+        ]
+        of_units = small.forward(state.factors.unit, state.effects)
+        few, self.as_parameters = ravel_pytree(_unbounded_parameters(state))
+        many, self.as_effects = ravel_pytree((of_levels, of_units))
         self.start = few, many.astype(few.dtype)
 
-        pairs = zip(posterior.sides, posterior.prior.rho, strict=True)
-        self.drawn = np.array([side.observation.is_latent and x is not None for side, x in pairs])
-        entries = np.ones_like(state.factors.is_positive)
-        entries[np.flatnonzero(state.factors.is_positive)[: len(is_set)]] = ~is_set
-        coefs = jnp.isnan(jnp.nan * state.coef if posterior.held is None else posterior.held)
-        self.free = jnp.concatenate([coefs, self.drawn, entries])
+        # A rho moves if it is not fixed and its equation has latent values.
+        self.free_rho = np.array(
+            [
+                side.observation.is_latent and shapes is not None
+                for side, shapes in zip(posterior.sides, posterior.prior.rho, strict=True)
+            ]
+        )
+        free_entries = np.ones_like(state.factors.is_positive)
+        error_diagonal = np.flatnonzero(state.factors.is_positive)[: len(lacks_scale)]
+        free_entries[error_diagonal] = ~lacks_scale
+        held_coefs = jnp.nan * state.coef if posterior.held is None else posterior.held
+        self.free = jnp.concatenate([jnp.isnan(held_coefs), self.free_rho, free_entries])
+
+        # A first pass fixes, at the start, how each equation's latent values will follow.
         self.following: dict[int, Following] = {}
         self._carried(state)
 
     def at(self, place: Place) -> tuple[Array, State]:
-        """The log density, and the state, all but its fitted values."""
-        posterior, old, levels = self.posterior, self.state, list(self.state.levels)
+        """Return the log density at a place, and the state there, but with old fitted values."""
+        posterior = self.posterior
+        old = self.state
         coef, angles, entries = self.as_parameters(place[0])
-        (standard, units), is_log = self.as_effects(place[1]), old.factors.is_positive
-        rho = jnp.where(self.drawn, RHO_MAX * jnp.tanh(angles), old.rho)
-        factors = ravel_pytree(old.factors)[1](jnp.where(is_log, jnp.exp(entries), entries))
-        value = entries @ is_log.astype(float) - small.total(z @ z for z in units) / 2
-        for e in np.flatnonzero(self.drawn).tolist():
+        of_levels, of_units = self.as_effects(place[1])
+
+        is_log = old.factors.is_positive
+        rho = jnp.where(self.free_rho, RHO_MAX * jnp.tanh(angles), old.rho)
+        as_factors = ravel_pytree(old.factors)[1]
+        factors = as_factors(jnp.where(is_log, jnp.exp(entries), entries))
+
+        # The Jacobians of those maps, and the priors of rho and of the standardised effects.
+        value = entries @ is_log.astype(float) - small.total(z @ z for z in of_units) / 2
+        for e in np.flatnonzero(self.free_rho).tolist():
             value += posterior.log_jacobian(e, rho[e]) - 2 * jnp.log(jnp.cosh(angles[e]))
-        for t, given in zip(self.random, standard, strict=True):
-            own, z = posterior.levels[t], posterior.levels[t].random(given)
-            levels[t] += own.coloured(z, factors) - own.random(levels[t])  # the diffuse part stays
+        level_effects = list(old.levels)
+        for t, standard in zip(self.random, of_levels, strict=True):
+            levels = posterior.levels[t]
+            z = levels.random(standard)
+            # Only the random part is replaced, and the diffuse part stays.
+            level_effects[t] += levels.coloured(z, factors) - levels.random(level_effects[t])
             value -= (z**2).sum() / 2
-        state = old._replace(coef=coef, rho=rho, factors=factors, levels=tuple(levels))
-        effects = tuple(small.times(factors.unit, units))
-        state, errors, weight = self._carried(state._replace(effects=effects))
+
+        state = old._replace(coef=coef, rho=rho, factors=factors, levels=tuple(level_effects))
+        unit_effects = tuple(small.times(factors.unit, of_units))
+        state, errors, log_weight = self._carried(state._replace(effects=unit_effects))
         value += free_scale_prior(posterior, state, standardised=True)(factors)
-        return value + weight + self.law.given_effects(errors, factors), state
+        return value + log_weight + self.law.given_effects(errors, factors), state
 
     def _carried(self, state: State) -> tuple[State, list[Array], Array]:
-        """Each latent equation in turn, given the known ones and those before it."""
-        posterior, sides, rows = self.posterior, self.posterior.sides, self.posterior.n_rows
-        direct, inside = zip(
+        """Move the latent values to where they follow the state's parameters.
+
+        Each latent equation is taken in turn, given the known ones and those before it. Return the
+        new state, each equation's ε, and the log density that the following adds.
+        """
+        posterior = self.posterior
+        sides = self.posterior.sides
+
+        # Each equation's mean has a direct part, and a part that spreads over the network.
+        direct, spreading = zip(
             *map(Side.split, sides, posterior.by_equation(state.coef)), strict=True
         )
-        units = [posterior.panel.repeat(mu, rows) for mu in state.effects]
-        inside = tuple(map(jnp.add, inside, units)) or inside
-        offsets, cov = posterior.offsets(state.levels, direct), state.factors.covariances()[0]
+        unit_effects = [posterior.panel.repeat(mu, posterior.n_rows) for mu in state.effects]
+        if unit_effects:
+            spreading = tuple(map(jnp.add, spreading, unit_effects))
+        offsets = posterior.offsets(state.levels, direct)
+
+        cov = state.factors.covariances()[0]
         order = sorted(range(len(sides)), key=lambda e: sides[e].observation.is_latent)
         root = small.cholesky([[cov[i][j] for j in order] for i in order])
-        errors, white, weight = dict[int, Array](), list[Array](), jnp.zeros(())
+
+        errors: dict[int, Array] = {}
+        white: list[Array] = []
+        log_weight = jnp.zeros(())
         for e, row in zip(order, root, strict=True):
-            side, own, centre = sides[e], offsets[e], small.dot(row, white)
+            side = sides[e]
+            offset = offsets[e]
+            centre = small.dot(row, white)  # the mean of its ε, given the equations before it
             if side.observation.is_latent:
-                mean = own.plain - own.local + inside[e] + centre
-                mean = side.operator.roughly_solved(state.rho[e], mean) if self.linked[e] else mean
-                latent, more = self._follow(e, own.local + mean, row[-1])
+                mean = offset.plain - offset.local + spreading[e] + centre
+                if self.linked[e]:
+                    mean = side.operator.roughly_solved(state.rho[e], mean)
+                latent, by_row = self._follow(e, offset.local + mean, row[-1])
                 state = state.with_latent(e, latent, side.operator.reversible_lag(latent))
-                weight += more.sum()
-            filtered = state.latent[e] - own.plain - state.rho[e] * (state.lagged[e] - own.lagged)
-            errors[e] = filtered - inside[e]
+                log_weight += by_row.sum()
+            plain = state.latent[e] - offset.plain
+            filtered = plain - state.rho[e] * (state.lagged[e] - offset.lagged)
+            errors[e] = filtered - spreading[e]
             white.append((errors[e] - centre) / row[-1])
-        return state, [errors[e] for e in range(len(sides))], weight
+        return state, [errors[e] for e in range(len(sides))], log_weight
 
     def _follow(self, e: int, mean: Array, sd: Array) -> tuple[Array, Array]:
-        """The first call is made at the start."""
+        """Return equation e's latent values at this mean and s.d., and the log density they add.
+
+        The first call must be made at the start of the trajectory, since it sets the rule.
+        """
         if e not in self.following:
-            observation, latent = self.state.observation(e, self.posterior), self.state.latent[e]
-            seen, standard = observation.following(latent, mean, sd), (latent - mean) / sd
+            observation = self.state.observation(e, self.posterior)
+            latent = self.state.latent[e]
+            if_seen = observation.following(latent, mean, sd)
+            standard = (latent - mean) / sd
 
             def follow(mean: Array, sd: Array) -> tuple[Array, Array]:
-                (value, weight), choose = seen(mean, sd), observation.where_seen
-                return choose(value, mean + sd * standard), choose(weight, jnp.log(sd))
+                """Follow the observation's rule, or keep the standardised value if it is unseen."""
+                value, log_weight = if_seen(mean, sd)
+                return (
+                    observation.where_seen(value, mean + sd * standard),
+                    observation.where_seen(log_weight, jnp.log(sd)),
+                )
 
             self.following[e] = follow
         return self.following[e](mean, sd)

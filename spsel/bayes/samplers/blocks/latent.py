@@ -12,25 +12,37 @@ from spsel.bayes.samplers.sweep import sweep
 
 @pytree
 class LatentSweep(Block):
+    """A `sweep` over one equation's latent values, each drawn given all the others."""
+
     equation: int = static()
-    relaxed: bool = static()
+    relaxed: bool = static()  # whether each value goes to the far side of its conditional
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        """Reflected errors keep their squares, which is all that holds `Carrying` back."""
+        """Apply to an equation with latent values, and relax the draws unless `Carrying` runs.
+
+        Reflected errors keep their squares, which is all that holds `Carrying` back.
+        """
         relaxed = Carrying.plan(context, e) is None or bool(context.held)
         return cls(e, relaxed) if context.posterior.sides[e].observation.is_latent else None
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        e, posterior, law = self.equation, sampler.posterior, sampler.law(state)
-        side, rho = posterior.sides[e], state.rho[e]
+        e = self.equation
+        posterior = sampler.posterior
+        law = sampler.law(state)
+        side = posterior.sides[e]
+        rho = state.rho[e]
 
         def draw(state: State, key: Array, free: Array | None) -> State:
+            """Sweep the rows that ``free`` marks, or all if it is None."""
             residual, variance = law.given_rest(state.errors(posterior.panel), state.factors, e)
             target = state.latent[e] - rho * state.lagged[e] - residual
             if law.serial is not None and law.weight is None and law.serial.previous is None:
                 variance = variance.reshape(posterior.panel.n_units, -1)[0]  # alike in a period
-            given = (
+            latent, lagged = sweep(
+                key,
+                side.operator,
+                state.latent[e],
                 rho,
                 target,
                 jnp.sqrt(variance),
@@ -38,13 +50,15 @@ class LatentSweep(Block):
                 free,
                 self.relaxed,
             )
-            latent, lagged = sweep(key, side.operator, state.latent[e], *given)
             latent = jnp.where(side.real, latent, 0.0)  # padding stays 0
             return state.with_latent(e, latent, lagged)
 
         if law.serial is None:
             return draw(state, key, None), Info()
-        # Given the periods before and after it, a period's errors are independent again.
+
+        # Given the periods before and after it, a period's errors are independent again. A colour
+        # marks the rows of periods that hold no unit's successive rows.
         colours = law.serial.colours
         inputs = jax.random.split(key, len(colours)), colours
-        return lax.scan(lambda state, own: (draw(state, *own), None), state, inputs)[0], Info()
+        new, _ = lax.scan(lambda state, turn: (draw(state, *turn), None), state, inputs)
+        return new, Info()

@@ -1,4 +1,4 @@
-"""The AR(1) coefficient, with the unit effects integrated out."""
+"""The draw of the errors' AR(1) coefficient phi, with the unit effects integrated out."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,11 @@ from spsel.bayes.samplers.state import SETTLING, Block, Context, Info, Sampler, 
 
 @pytree
 class Persistence(Block):
-    """It holds the innovations' covariance fixed, which the data know far better than Σ_ε."""
+    """A Newton proposal for atanh(phi).
+
+    It holds the covariance of the AR(1) innovations fixed, which the data know far better than
+    the errors' own covariance Σ_ε. So Σ_ε grows as 1 / (1 - phi²).
+    """
 
     grows: bool = static()  # if not, it holds Σ_ε instead, and with that whatever is fixed
 
@@ -22,25 +26,32 @@ class Persistence(Block):
         return None if context.posterior.structure.serial is None else cls(not context.held)
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        posterior, old, before = sampler.posterior, state.factors, jnp.asarray(state.noise.phi)
-        xi, prior = jnp.stack(state.innovations()), free_scale_prior(posterior, state)
+        posterior = sampler.posterior
+        old = state.factors
+        old_phi = jnp.asarray(state.noise.phi)
+        xi = jnp.stack(state.innovations())
+        prior = free_scale_prior(posterior, state)
 
         def at(place: Array) -> tuple[State, Array]:
+            """Return the state at this place, and the log of the Jacobian times phi's prior."""
             phi = RHO_MAX * jnp.tanh(place[0])
-            growth = jnp.sqrt((1 - before**2) / (1 - phi**2)) if self.grows else 1.0
-            sd, own = grown = jax.tree.map(lambda x: growth * x, (old.sd, old.own))
-            jacobian = len(jax.tree.leaves(grown)) * jnp.log(growth) - 2 * jnp.log(
-                jnp.cosh(place[0])
-            )
-            factors, noise = old._replace(sd=sd, own=own), state.noise._replace(phi=phi)
-            own_prior = posterior.structure.priors()["phi"].log_prob(phi)
-            return state._replace(factors=factors, noise=noise), jacobian + own_prior
+            growth = jnp.sqrt((1 - old_phi**2) / (1 - phi**2)) if self.grows else 1.0
+            grown = jax.tree.map(lambda entry: growth * entry, (old.sd, old.own))
+            n_grown = len(jax.tree.leaves(grown))
+            jacobian = n_grown * jnp.log(growth) - 2 * jnp.log(jnp.cosh(place[0]))
+
+            sd, noise_root = grown
+            factors = old._replace(sd=sd, own=noise_root)
+            noise = state.noise._replace(phi=phi)
+            phi_prior = posterior.structure.priors()["phi"].log_prob(phi)
+            return state._replace(factors=factors, noise=noise), jacobian + phi_prior
 
         def log_density(place: Array) -> Array:
             new, value = at(place)
-            value += prior(new.factors) if self.grows else 0.0
+            if self.grows:
+                value += prior(new.factors)
             return value + sampler.law(new).likelihood(xi)(new.factors)
 
-        start = jnp.arctanh(before / RHO_MAX)[None]
+        start = jnp.arctanh(old_phi / RHO_MAX)[None]
         place = draw_by_newton(key, start, log_density, state.steps < SETTLING)
         return normalized(at(place)[0], posterior), Info(1.0 * (place[0] != start[0]))

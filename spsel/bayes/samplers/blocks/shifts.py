@@ -1,8 +1,13 @@
-"""A Gibbs sweep that moves all of a unit's latent values together, with the unit effects.
+"""A Gibbs sweep that moves all of a unit's latent values together, with the unit effects μ.
 
 A unit that is never or always selected bounds its effect on one side only, but its T latent
 values pin it to within 1 / √T. Shifting them by c, and μ by (I - rho W̄) c for the time-averaged
-weights W̄, leaves ε as it is if the network is fixed. Otherwise ε moves by -rho (W - W̄) c.
+weights W̄, leaves the errors ε as they are if the network is fixed. Otherwise ε moves by
+-rho (W - W̄) c.
+
+A changing network needs a `Schedule` of its own, which stores the units in "slots" and draws them
+in steps of units that are independent. A hub is a unit with very many links, whose row is split
+into `Pieces` by auxiliary normals.
 """
 
 import jax
@@ -22,50 +27,72 @@ from spsel.families.normal.draws import TINY
 from spsel.families.normal.windows import ENDLESS
 from spsel.model.problem import Problem
 
-_MOST_PAIRS = 5e6
+_MOST_PAIRS = 5e6  # of units that share a neighbour, in the tables for a changing network
 
 
 @pytree
 class UnitShifts(Block):
+    """An over-relaxed draw of every unit's shift c in one equation, each given the others.
+
+    The last three fields are for a network that changes, and are otherwise None.
+    """
+
     equation: int = static()
-    schedule: Schedule | None = None  # of W̄, unless W is fixed
+    schedule: Schedule | None = None  # of W̄
     change: Array | None = None  # (slots,) the diagonal of (W - W̄)'(W - W̄)
-    moving: Pieces | None = None  # the rows of W - W̄ that belong to hubs
+    moving: Pieces | None = None  # the rows of W - W̄ that belong to hubs, if any
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        problem, posterior = context.problem, context.posterior
+        """Apply to an equation with latent values and unit effects."""
+        problem = context.problem
+        posterior = context.posterior
         if not (posterior.panel.n_units and posterior.sides[e].observation.is_latent):
             return None
-        if problem.layout.layers > 1:
+        if problem.layout.layers > 1:  # every period has the same units and links
             return cls(e)
         # On a network that changes, a shift moves ε, and takes it to be ideal.
         is_valid = posterior.structure.is_ideal or problem.equations[e].weights is None
         return _for_changing(problem, e) if is_valid else None
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        e, panel, rows = self.equation, sampler.posterior.panel, sampler.posterior.n_rows
-        side, latent, rho = sampler.posterior.sides[e], state.latent[e], state.rho[e]
-        lag, (error_cov, unit_cov) = side.operator.lag, state.factors.covariances()
+        e = self.equation
+        panel = sampler.posterior.panel
+        rows = sampler.posterior.n_rows
+        side = sampler.posterior.sides[e]
+        latent = state.latent[e]
+        rho = state.rho[e]
+        lag = side.operator.lag
+
+        # μ less its mean given the other equations' μ, and the variance of that.
+        error_cov, unit_cov = state.factors.covariances()
         effect, variance = small.given_others(unit_cov, state.effects, e)
-        own, still = state.observation(e, sampler.posterior), jnp.zeros_like(effect)
-        gaps = panel.reduce(own.where_seen(jnp.minimum(own.room(latent), ENDLESS), ENDLESS), "min")
-        room = Interval(still, None, -gaps[0], gaps[1])
+
+        # A unit can shift down, and up, as far as the row of its own that has the least room.
+        observation = state.observation(e, sampler.posterior)
+        no_shift = jnp.zeros_like(effect)
+        by_row = observation.where_seen(jnp.minimum(observation.room(latent), ENDLESS), ENDLESS)
+        gaps = panel.reduce(by_row, "min")
+        room = Interval(no_shift, None, low=-gaps[0], high=gaps[1])
+
         if self.schedule is None:
-            shift, mean = sweep(
-                key, side.operator, still, rho, -effect, variance**0.5, room, None, True
+            shift, mean_lag = sweep(
+                key, side.operator, no_shift, rho, -effect, variance**0.5, room, relaxed=True
             )
+            row_shift = panel.repeat(shift, rows)
+            row_lag = panel.repeat(mean_lag, rows)
         else:
             error, error_variance = small.given_others(error_cov, state.errors(panel), e)
             ratio = variance / error_variance
             spread = panel.repeat((effect - ratio * panel.reduce(error)) / panel.seen, rows)
             pull = rho * panel.reduce(lag(spread + ratio * error, transpose=True)) - effect
             shift = self._sweep(self.schedule, ratio, key, pull, room, rho, variance**0.5)
-        by_row = panel.repeat(shift, rows)
-        lagged = panel.repeat(mean, rows) if self.schedule is None else lag(by_row)
-        mean = mean if self.schedule is None else panel.reduce(lagged) / panel.seen
-        effects = replaced(state.effects, e, state.effects[e] + shift - rho * mean)
-        state = state.with_latent(e, latent + by_row, state.lagged[e] + lagged)
+            row_shift = panel.repeat(shift, rows)
+            row_lag = lag(row_shift)
+            mean_lag = panel.reduce(row_lag) / panel.seen
+
+        effects = replaced(state.effects, e, state.effects[e] + shift - rho * mean_lag)
+        state = state.with_latent(e, latent + row_shift, state.lagged[e] + row_lag)
         return state._replace(effects=effects), Info()
 
     def _sweep(
@@ -78,23 +105,30 @@ class UnitShifts(Block):
         rho: Array,
         sd: Array,
     ) -> Array:
-        """Shifts from 0, each within its ``room``. ``pull`` is sd² times the score at 0."""
+        """Draw each unit's shift on a changing network, from 0 and within its ``room``.
+
+        ``sd`` is that of μ, and ``ratio`` the variance of μ over that of ε, all given the other
+        equations. ``pull`` is sd² times the score of the shifts at 0.
+        """
         assert self.change is not None
         diagonal = schedule.diagonal + ratio * self.change
+
+        # Draw the auxiliary normals that split the hubs' rows of W̄, and of W - W̄.
         for pieces, scale in (schedule.pieces, sd), (self.moving, sd * ratio**0.5):
             if pieces is not None:
-                key, other = jax.random.split(key)
-                auxiliary = pieces.widen(jax.random.normal(other, (len(pieces.share), 1)))
+                key, pieces_key = jax.random.split(key)
+                auxiliary = pieces.widen(jax.random.normal(pieces_key, (len(pieces.share), 1)))
                 pull += rho * scale * pieces.pull(auxiliary)[:, 0]
+
         level = jnp.maximum(jax.random.uniform(key, schedule.site.shape), TINY)
-        fields = (
-            jax.tree.map(lambda x: x[schedule.site], (pull, room)),
-            1 + rho**2 * diagonal,
-            level,
-        )
+        by_slot = jax.tree.map(lambda by_unit: by_unit[schedule.site], (pull, room))
+        fields = by_slot, 1 + rho**2 * diagonal, level
 
         def step(shift: Array, start: Array, tier: Tier) -> Array:
-            (pull, room), precision, level = jax.tree.map(lambda x: tier.own(x, start), fields)
+            """Draw the shifts of the slots from ``start`` on that make one step."""
+            (pull, room), precision, level = jax.tree.map(
+                lambda field: tier.own(field, start), fields
+            )
             assert tier.change is not None
             quadratic = tier.quadratic + ratio * tier.change
             others = shift.at[tier.neighbour].get(mode="promise_in_bounds")
@@ -107,31 +141,53 @@ class UnitShifts(Block):
 
 
 def _for_changing(problem: Problem, equation: int) -> UnitShifts | None:
-    """None where the union of the periods' networks is too dense; the move is then left out."""
-    layout, unit = problem.layout, problem.unit
-    if (matrix := layout.matrices[equation]).nnz > _MOST_PAIRS * problem.design.index.n_periods:
+    """Return the block with its tables, for a network or a set of units that changes over time.
+
+    Return None where the union of the periods' networks is too dense. The move is then left out.
+    """
+    unit = problem.unit
+    matrix = problem.layout.matrices[equation]
+    if matrix.nnz > _MOST_PAIRS * problem.design.index.n_periods:
         return None
+
     member = sparse.csr_array((np.ones(len(unit)), (np.arange(len(unit)), unit)))
-    count = member.sum(axis=0)
-    by_unit = matrix.tocsr() @ member
-    mean = (sparse.diags_array(1 / count) @ member.T @ by_unit).tocsr()
-    if count_pairs(mean, hubs := find_hubs(mean)) > _MOST_PAIRS:
+    periods = member.sum(axis=0)
+    by_unit = matrix.tocsr() @ member  # (rows, units) each row's weights on the units
+    mean = (sparse.diags_array(1 / periods) @ member.T @ by_unit).tocsr()  # W̄
+    hubs = find_hubs(mean)
+    if count_pairs(mean, hubs) > _MOST_PAIRS:
         return None
-    schedule, long = build_schedule(mean, hubs), hubs[unit]
-    short = sparse.diags_array(np.where(hubs, 0, count))
-    change = by_unit[~long].T @ by_unit[~long] - mean.T @ short @ mean
+    schedule = build_schedule(mean, hubs)
+
+    # (W - W̄)'(W - W̄), first over the rows of the units that are no hubs.
+    of_hub = hubs[unit]
+    other_periods = sparse.diags_array(np.where(hubs, 0, periods))
+    change = by_unit[~of_hub].T @ by_unit[~of_hub] - mean.T @ other_periods @ mean
     # Pieces of one link add to the diagonal alone, so they join no units that W̄'s leave apart.
-    moving = split_rows(by_unit[long] - mean[unit[long]], np.ones(long.sum(), bool), 1)
+    moving = split_rows(by_unit[of_hub] - mean[unit[of_hub]], np.ones(of_hub.sum(), bool), 1)
     change = (change + moving.gram()).tocsr()
-    site, tiers, used = np.asarray(schedule.site), [], 0
+
+    diagonal = jax.device_put(change.diagonal()[np.asarray(schedule.site)])
+    return UnitShifts(equation, _with_change(schedule, change), diagonal, moving.pieces())
+
+
+def _with_change(schedule: Schedule, change: sparse.csr_array) -> Schedule:
+    """Return the schedule with the entries of ``change`` off its diagonal in each tier's tables.
+
+    ``change`` is (W - W̄)'(W - W̄), of shape (units, units).
+    """
+    site = np.asarray(schedule.site)
+    tiers = []
+    used = 0
     for stored in schedule.tiers:
         tier = jax.device_get(stored)
-        steps, _, width = shape = tier.neighbour.shape
-        own = np.broadcast_to(site[used : used + steps * width].reshape(steps, 1, width), shape)
-        table, linked = np.zeros(shape), tier.quadratic != 0
+        shape = tier.neighbour.shape
+        steps, _, width = shape
+        drawn = np.broadcast_to(site[used : used + steps * width].reshape(steps, 1, width), shape)
+        table = np.zeros(shape)
+        linked = tier.quadratic != 0
         if linked.any():
-            table[linked] = change[own[linked], site[tier.neighbour[linked]]]
+            table[linked] = change[drawn[linked], site[tier.neighbour[linked]]]
         tiers.append(stored._replace(change=jax.device_put(table)))
         used += steps * width
-    diagonal = jax.device_put(change.diagonal()[site])
-    return UnitShifts(equation, schedule._replace(tiers=tuple(tiers)), diagonal, moving.pieces())
+    return schedule._replace(tiers=tuple(tiers))

@@ -1,7 +1,7 @@
-"""The slope of an outcome's ε on the selection's, between their two sweeps.
+"""The draw of the slope of an outcome's error ε on selection's, between their two latent sweeps.
 
-Both sweeps reflect their errors. The product of the two, which informs tau, would end where it
-began, so tau must see it in between.
+Both sweeps reflect their errors. The product of the two, which informs their covariance tau, would
+end where it began, so tau must see it in between.
 """
 
 import jax
@@ -18,7 +18,10 @@ from spsel.families.normal.draws import overrelax
 
 @pytree
 class Slope(Block):
-    """Its conditional is normal but for its prior."""
+    """An over-relaxed draw of one outcome's slope.
+
+    Its conditional is normal but for its prior, for which a Metropolis step corrects.
+    """
 
     equation: int = static()
 
@@ -26,20 +29,29 @@ class Slope(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        own = context.posterior.sides[e].observation
-        return cls(e) if own.has_scale and own.is_latent else None
+        """Apply to an outcome that has latent values, and whose data show its variance."""
+        observation = context.posterior.sides[e].observation
+        return cls(e) if observation.has_scale and observation.is_latent else None
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        posterior, old, noise = sampler.posterior, state.factors, jax.random.normal(key, (2,))
+        posterior = sampler.posterior
+        old = state.factors
+        place = self.equation - 1  # among the slopes, of which selection has none
+        noise = jax.random.normal(key, (2,))
         law = sampler.law(state)
-        errors = [law.difference(x) for x in state.errors(posterior.panel)]
+
+        # Regress what the other equations leave of the outcome's error on selection's error.
+        errors = [law.difference(error) for error in state.errors(posterior.panel)]
         residual, variance = small.given_others(old.covariances()[0], errors, self.equation)
         weighted = law.weighted(errors[0])
-        square, slope = weighted @ errors[0], old.slopes[self.equation - 1]
-        mean, sd = slope + weighted @ residual / square, jnp.sqrt(variance / square)
-        slope = mean + sd * overrelax((slope - mean) / sd, noise[0], sampler.relaxation(state))
-        new = old._replace(slopes=replaced(old.slopes, self.equation - 1, slope))
-        gain = log_prior(new, posterior.prior.errors) - log_prior(old, posterior.prior.errors)
-        taken = accepts(gain, noise[1])
+        square = weighted @ errors[0]
+        slope = old.slopes[place]
+        mean = slope + weighted @ residual / square
+        sd = jnp.sqrt(variance / square)
+
+        proposal = mean + sd * overrelax((slope - mean) / sd, noise[0], sampler.relaxation(state))
+        new = old._replace(slopes=replaced(old.slopes, place, proposal))
+        log_ratio = log_prior(new, posterior.prior.errors) - log_prior(old, posterior.prior.errors)
+        taken = accepts(log_ratio, noise[1])
         factors = jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, old)
         return state._replace(factors=factors), Info(1.0 * taken)

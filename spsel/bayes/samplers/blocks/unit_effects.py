@@ -1,7 +1,7 @@
-"""The unit effects, as a map to and from their standardised residuals.
+"""The draw of the unit effects μ, as a map to their standardised residuals and a map back.
 
-Those are independent of the latent values and the parameters. So between the two blocks, others
-may move with the effects integrated out.
+Those residuals are independent of the latent values and the parameters. So between the two blocks,
+others may move with the effects integrated out.
 """
 
 import jax
@@ -15,22 +15,33 @@ from spsel.families.normal.draws import overrelax
 
 @pytree
 class DetachEffects(Block):
+    """The block that replaces the state's effects by their standardised residuals.
+
+    They are standardised by their mean and covariance given all else. Nothing is drawn.
+    """
+
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
         return cls() if context.posterior.panel.n_units else None
 
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
-        mean, root = sampler.law(state).effects(state.innovations(), state.factors)
-        centred = [effect - own for effect, own in zip(state.effects, mean, strict=True)]
+        means, root = sampler.law(state).effects(state.innovations(), state.factors)
+        centred = [effect - mean for effect, mean in zip(state.effects, means, strict=True)]
         return state._replace(effects=tuple(small.forward(root, centred))), Info()
 
 
 @pytree
 class DrawEffects(DetachEffects):
+    """The block that over-relaxes the standardised residuals, and turns them back into μ."""
+
     def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
         noise = jax.random.normal(key, (len(state.effects), sampler.posterior.panel.n_units))
-        pairs, relaxation = zip(state.effects, noise, strict=True), sampler.linear_relaxation(state)
+        relaxation = sampler.linear_relaxation(state)
+        pairs = zip(state.effects, noise, strict=True)
         standard = [overrelax(old, fresh, relaxation) for old, fresh in pairs]
-        rows = zip(*sampler.law(state).effects(state.innovations(), state.factors), strict=True)
-        effects = tuple(mean + small.dot(row, standard) for mean, row in rows)
+
+        means, root = sampler.law(state).effects(state.innovations(), state.factors)
+        effects = tuple(
+            mean + small.dot(row, standard) for mean, row in zip(means, root, strict=True)
+        )
         return state._replace(effects=effects), Info()
