@@ -1,4 +1,10 @@
-"""The density of any list of equations, as a NumPyro model."""
+"""The posterior density of any list of equations, as a NumPyro model.
+
+An equation is (I - rho W)(v - L beta) = S delta + ξ, where v is its latent value, L holds its local
+regressors, and S those that spread over the network through R = (I - rho W)⁻¹. Selection is the
+first equation. A *side* is one equation on the device, where the data are centred, scaled and
+whitened (see `spsel.model.problem`). A *site* here is NumPyro's: a named random variable.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -28,18 +34,22 @@ from spsel.model.problem import Side
 from spsel.model.units import Units
 
 PREFIX = "spsel/"  # of our sites, so that a user's can have any name
-REPORTED = PREFIX + "params"
-COMPLETION = PREFIX + "completion"
-_TRUSTED = 0.85  # of what one regime tells of another row by row. Neighbours blur the rest
+REPORTED = PREFIX + "params"  # the site of the labelled parameters, in the user's units
+COMPLETION = PREFIX + "completion"  # the site of the draw's `Completion`
+# The share that is trusted of what one regime tells of another, row by row. Neighbours blur the
+# rest.
+_TRUSTED = 0.85
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class ModelData:
+    """The one argument of `joint_model`: a posterior, and the user's labels and units."""
+
     posterior: Posterior
     units: Units
-    labels: tuple[Label, ...] = field(metadata={"static": True})
-    rhos: tuple[Parameter, ...] = field(metadata={"static": True})
+    labels: tuple[Label, ...] = field(metadata={"static": True})  # of what ``units`` returns
+    rhos: tuple[Parameter, ...] = field(metadata={"static": True})  # of each equation
     latent: Sequence[Array] | None = None  # if given, the density is that of the complete data
 
 
@@ -78,170 +88,257 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
             'joint_model takes the argument that fit("bayes", prior=your_model) passes to your '
             f"model, not a {type(data).__name__}."
         )
-    posterior, prior = data.posterior, data.posterior.prior
+    posterior = data.posterior
+    prior = posterior.prior
+    count = len(posterior.sides)
+
+    # The parameters, with their priors.
+    coef = _sample_coefficients(posterior)
+    scalars = _sample_scalars(data, priors)
+    rho = jnp.stack([scalars.get(("rho", (e,)), prior.held_rho[e]) for e in range(count)])
+    factors = from_description(scalars, count, posterior.components, prior.held_correlations)
+    if factors.components:
+        factors = factors.scaled(posterior.shrinkage(factors))
+    noise = posterior.structure.sampled(PREFIX, posterior.n_rows)
+    cuts = _sample_cuts(posterior)
+    levels = _sample_levels(posterior, factors)
+    parameters = posterior.parameters(coef, rho, factors, noise, cuts)
+
+    # The complete data, and their errors.
+    offsets = posterior.offsets(levels)
+    latent = data.latent or _sample_latents(posterior.sides, parameters, offsets)
+    xi = jnp.stack(list(map(Side.innovations, posterior.sides, latent, parameters.coefs, rho)))
+    from_levels = [
+        jnp.broadcast_to(offset.plain - side_rho * offset.lagged, xi.shape[1])
+        for offset, side_rho in zip(offsets, rho, strict=True)
+    ]
+    xi -= jnp.stack(from_levels)
+
+    # Their density.
+    density = Law(posterior.panel, posterior.structure, noise).likelihood(xi)(factors)
+    density += sum(posterior.log_det(e, rho[e]) for e in range(count))
+    numpyro.factor(PREFIX + "density", density)
+
+    completion = Completion(coef, rho, factors, noise, latent, xi, levels, cuts)
+    numpyro.deterministic(COMPLETION, completion)  # type: ignore[arg-type]
+    values = numpyro.deterministic(REPORTED, data.units(parameters))
+    return dict(zip(data.labels, jnp.asarray(values), strict=True))
+
+
+def row_log_density(theta: Array, side: Side, latent: Array) -> Array:
+    """Return each row's share of the log density of one equation's latent values, (rows,).
+
+    ``theta`` holds the equation's coefficients, and then rho. The errors are independent standard
+    normals, and the rows that are not padding share the log-determinant equally.
+    """
+    by_row = dist.Normal().log_prob(side.innovations(latent, theta[:-1], theta[-1]))
+    return by_row + side.operator.log_det(theta[-1]) / side.real.sum()
+
+
+def _sample_coefficients(posterior: Posterior) -> Array:
+    """Sample all equations' coefficients, and return them with the fixed ones at their values."""
+    prior = posterior.prior
     # Checking a matrix would compile a score of tiny programs.
     normal = dist.MultivariateNormal(
         prior.mean, precision_matrix=prior.precision, validate_args=False
     )
     free = jnp.asarray(numpyro.sample(PREFIX + "coef", normal))
     coef = posterior.holding(free)
-    if posterior.held is not None:  # the prior is that given them, and their places enter nothing
+    if posterior.held is not None:
+        # The others get their prior given the fixed ones. What is sampled in the fixed ones' places
+        # enters nothing, and is made standard normal.
         unused = jnp.where(jnp.isnan(posterior.held), 0.0, free)
-        given = normal.log_prob(coef) - normal.log_prob(free) - unused @ unused / 2
-        numpyro.factor(PREFIX + "held", given)
-    count, scalars = len(posterior.sides), _sample_scalars(data, priors)
-    rho = jnp.stack([scalars.get(("rho", (e,)), prior.held_rho[e]) for e in range(count)])
-    factors = from_description(scalars, count, posterior.components, prior.held_correlations)
-    factors = factors.scaled(posterior.shrinkage(factors)) if factors.components else factors
-    noise = posterior.structure.sampled(PREFIX, posterior.n_rows)
-    cuts, levels = _sample_cuts(posterior), _sample_levels(posterior, factors)
-    parameters = posterior.parameters(coef, rho, factors, noise, cuts)
-    offsets = posterior.offsets(levels)
-    latent = data.latent or _sample_latents(posterior.sides, parameters, offsets)
-    xi = jnp.stack(list(map(Side.innovations, posterior.sides, latent, parameters.coefs, rho)))
-    xi -= jnp.stack(
-        [
-            jnp.broadcast_to(x.plain - r * x.lagged, xi.shape[1])
-            for x, r in zip(offsets, rho, strict=True)
-        ]
-    )
-    density = Law(posterior.panel, posterior.structure, noise).likelihood(xi)(factors)
-    density += sum(posterior.log_det(e, rho[e]) for e in range(count))
-    numpyro.factor(PREFIX + "density", density)
-    numpyro.deterministic(
-        COMPLETION, Completion(coef, rho, factors, noise, latent, xi, levels, cuts)
-    )  # type: ignore[arg-type]
-
-    values = numpyro.deterministic(REPORTED, data.units(parameters))
-    return dict(zip(data.labels, jnp.asarray(values), strict=True))
+        correction = normal.log_prob(coef) - normal.log_prob(free) - unused @ unused / 2
+        numpyro.factor(PREFIX + "held", correction)
+    return coef
 
 
-def row_log_density(theta: Array, side: Side, latent: Array) -> Array:
-    """Each row's share of that density for one equation; theta is its coefficients, then rho."""
-    rows = dist.Normal().log_prob(side.innovations(latent, theta[:-1], theta[-1]))
-    return rows + side.operator.log_det(theta[-1]) / side.real.sum()
+class _ScalarPrior(NamedTuple):
+    """One scalar parameter's default prior and range, on the device's scale."""
+
+    default: dist.Distribution
+    lower: float
+    upper: float
+    to_user: float  # the factor that gives the user's units
+
+
+def _scalar_priors(data: ModelData) -> dict[Parameter, _ScalarPrior]:
+    """Return the default priors of each free rho, the errors' parameters and the loadings."""
+    prior = data.posterior.prior
+    scales = data.units.scales
+    table = {
+        parameter: _ScalarPrior(stretched_beta(shapes), -RHO_MAX, RHO_MAX, 1 / scale.radius)
+        for parameter, shapes, scale in zip(data.rhos, prior.rho, scales, strict=False)
+        if shapes is not None
+    }
+
+    for parameter, hyperparameters in prior.errors.items():
+        to_user = scales[parameter.equations[0]].response if parameter.support == POSITIVE else 1
+        lower, upper = parameter.support
+        default = error_distribution(parameter, hyperparameters)
+        table[parameter] = _ScalarPrior(default, lower, upper, to_user)
+
+    # The loadings are the entries of each component's Cholesky factor, whose diagonal is positive.
+    for t, component in enumerate(data.posterior.components):
+        for j, e in itertools.combinations_with_replacement(component.equations, 2):
+            parameter = Parameter(("error", f"loading_{t}_{e}_{j}"), f"loading_{t}", (e, j))
+            if e == j:
+                table[parameter] = _ScalarPrior(dist.HalfNormal(LOADING_SD), 0.0, np.inf, 1.0)
+            else:
+                table[parameter] = _ScalarPrior(dist.Normal(0, LOADING_SD), -np.inf, np.inf, 1.0)
+    return table
 
 
 def _sample_scalars(data: ModelData, priors: Mapping[str, object]) -> dict[Key, Array]:
-    """On the device's scale: rho times the spectral radius, and sigma over the outcome's s.d."""
-    prior, scales = data.posterior.prior, data.units.scales
-    # For each: the default prior, the range, and the factor that gives the user's units.
-    table: dict[Parameter, tuple[dist.Distribution, float, float, float]] = {
-        each: (stretched_beta(shapes), -RHO_MAX, RHO_MAX, 1 / scale.radius)
-        for each, shapes, scale in zip(data.rhos, prior.rho, scales, strict=False)
-        if shapes is not None
-    }
-    for each, given in prior.errors.items():
-        size = scales[each.equations[0]].response if each.support == POSITIVE else 1
-        table[each] = error_distribution(each, given), *each.support, size
-    for t, component in enumerate(data.posterior.components):
-        for j, e in itertools.combinations_with_replacement(component.equations, 2):
-            each = Parameter(("error", f"loading_{t}_{e}_{j}"), f"loading_{t}", (e, j))
-            law = dist.HalfNormal(LOADING_SD) if e == j else dist.Normal(0, LOADING_SD)
-            table[each] = law, 0.0 if e == j else -np.inf, np.inf, 1.0
-    names = [each.term for each in table]
-    if unknown := [name for name in priors if name not in names]:
+    """Sample each free rho and the numbers that describe the errors' covariances.
+
+    ``priors`` holds the user's replacements for the defaults, by term. The values are on the
+    device's scale: rho times the spectral radius, and sigma over the outcome's s.d.
+    """
+    table = _scalar_priors(data)
+    names = [parameter.term for parameter in table]
+    unknown = [name for name in priors if name not in names]
+    if unknown:
         raise InputError(
             f"This model has no prior named {', '.join(unknown)}. It has {', '.join(names)}. For a "
             "coefficient, put a numpyro.factor on the value that joint_model returns."
         )
-    return {
-        (each.quantity, each.equations): _sample_own(each.term, priors[each.term], *rest)
-        if each.term in priors
-        else jnp.asarray(numpyro.sample(PREFIX + each.term, default))
-        for each, (default, *rest) in table.items()
-    }
+
+    values: dict[Key, Array] = {}
+    for parameter, (default, lower, upper, to_user) in table.items():
+        name = parameter.term
+        if name in priors:
+            value = _sample_under_user_prior(name, priors[name], lower, upper, to_user)
+        else:
+            value = jnp.asarray(numpyro.sample(PREFIX + name, default))
+        values[parameter.quantity, parameter.equations] = value
+    return values
 
 
 def _sample_cuts(posterior: Posterior) -> tuple[Array, ...]:
-    counts, found = [side.observation.n_cuts for side in posterior.sides], []
-    for e, count in enumerate(counts if any(counts) else ()):
+    """Sample each equation's cuts above the first, as positive gaps. It is () if none has any."""
+    counts = [side.observation.n_cuts for side in posterior.sides]
+    if not any(counts):
+        return ()
+
+    by_equation = []
+    for e, count in enumerate(counts):
         flat = dist.ImproperUniform(constraints.positive, (), (count,))
-        found.append(
-            jnp.cumsum(numpyro.sample(f"{PREFIX}gaps_{e}", flat)) if count else jnp.zeros(0)
-        )
-        numpyro.factor(f"{PREFIX}cuts_{e}", -((found[-1] / CUT_SD) ** 2).sum() / 2)
-    return tuple(found)
+        cuts = jnp.cumsum(numpyro.sample(f"{PREFIX}gaps_{e}", flat)) if count else jnp.zeros(0)
+        numpyro.factor(f"{PREFIX}cuts_{e}", -((cuts / CUT_SD) ** 2).sum() / 2)
+        by_equation.append(cuts)
+    return tuple(by_equation)
 
 
 def _sample_levels(posterior: Posterior, factors: Factors) -> tuple[Array, ...]:
-    """The random part is standardised. The diffuse part is in its own units."""
-    found = []
+    """Sample the effects of each of the posterior's `Levels`.
+
+    NUTS moves their random part standardised, and their diffuse part in its own units.
+    """
+    effects = []
     for t, levels in enumerate(posterior.levels):
         flat = dist.ImproperUniform(constraints.real, (), levels.shape)
         free = jnp.asarray(numpyro.sample(f"{PREFIX}levels_{t}", flat))
-        own = 0 * free if levels.component is None else levels.random(free)
-        found.append(levels.coloured(own, factors) + free - own)
-        numpyro.factor(
-            f"{PREFIX}levels_{t}_prior", -((own**2).sum() + (levels.diffuse(free) ** 2).sum()) / 2
-        )
-    return tuple(found)
+        random_part = 0 * free if levels.component is None else levels.random(free)
+        effects.append(levels.coloured(random_part, factors) + free - random_part)
+        squares = (random_part**2).sum() + (levels.diffuse(free) ** 2).sum()
+        numpyro.factor(f"{PREFIX}levels_{t}_prior", -squares / 2)
+    return tuple(effects)
 
 
-def _sample_own(name: str, prior: object, lower: float, upper: float, factor: float) -> Array:
-    """Sample where the parameter's range and the prior's support meet."""
+def _sample_under_user_prior(
+    name: str, prior: object, lower: float, upper: float, to_user: float
+) -> Array:
+    """Sample a parameter where its range and the support of the user's ``prior`` meet.
+
+    The range and the result are on the device's scale. The prior is of the value times ``to_user``.
+    """
     if not isinstance(prior, dist.Distribution) or prior.shape() or prior.is_discrete:
         raise InputError(
             f"The prior of {name} must be a continuous NumPyro distribution of one number, such "
             f"as dist.Normal(0, 1), not {prior!r}."
         )
-    low = jnp.maximum(lower, getattr(prior.support, "lower_bound", -np.inf) / factor)
+    low = jnp.maximum(lower, getattr(prior.support, "lower_bound", -np.inf) / to_user)
     support: constraints.Constraint = constraints.greater_than(low)
     if hasattr(prior.support, "upper_bound") or upper < np.inf:
-        high = jnp.minimum(upper, getattr(prior.support, "upper_bound", np.inf) / factor)
+        high = jnp.minimum(upper, getattr(prior.support, "upper_bound", np.inf) / to_user)
         support = constraints.interval(low, high)
+
     value = jnp.asarray(numpyro.sample(PREFIX + name, dist.ImproperUniform(support, (), ())))
-    numpyro.factor(f"{PREFIX}{name}_prior", prior.log_prob(value * factor))
+    numpyro.factor(f"{PREFIX}{name}_prior", prior.log_prob(value * to_user))
     return value
 
 
 class _Column(NamedTuple):
-    """One equation's left side, in the rows where it is seen."""
+    """One equation's left side, before the rows where it is not seen are filled in."""
 
     observation: Observation
-    free: Array | None  # what NUTS moves, unless all of it is exact
-    value: Array
-    terms: Array  # that the map from `free` adds to the log density
-    mean: Array  # roughly, given selection
+    free: Array | None  # the unconstrained numbers that NUTS moves; None if v is known in all rows
+    value: Array  # v, in the rows where it is seen
+    terms: Array  # what the map from ``free`` to v adds to the log density
+    mean: Array  # roughly the mean of v, given selection's
 
 
 def _sample_latents(
     sides: Sequence[Side], parameters: ParameterValues, offsets: Sequence[Offset]
 ) -> list[Array]:
-    """Each complete left side. Written about roughly its mean, it lets NUTS move that.
+    """Sample each equation's latent values v in all rows.
 
-    Where a regime is hidden, that is its mean given selection and the regime that is seen.
+    They are written about roughly their mean, so that NUTS can move that mean. Where an outcome is
+    not seen, that is its mean given selection and given the regime that is seen there, if any.
     """
-    cov, deviation, columns = parameters.cov, jnp.zeros(()), list[_Column]()
-    own = cov - jnp.outer(cov[0], cov[0]).at[0].set(0.0)  # given selection
+    cov = parameters.cov
+    given_selection = cov - jnp.outer(cov[0], cov[0]).at[0].set(0.0)
+    columns = _sample_seen(sides, parameters, offsets)
+
+    regimes = [e for e, side in enumerate(sides) if side.part is Part.OUTCOME]
+    latent = []
+    for e, (observation, free, value, terms, mean) in enumerate(columns):
+        if free is not None:
+            variance = given_selection[e, e]
+            other_regimes = [j for j in regimes if j != e] if e in regimes else []
+            for j in other_regimes:
+                other = columns[j]
+                slope = given_selection[e, j] / given_selection[j, j]
+                slope = other.observation.where_seen(slope, 0.0)
+                mean += slope * (other.value - other.mean)
+                variance -= _TRUSTED * slope * given_selection[e, j]
+            value = observation.where_seen(value, mean + jnp.sqrt(variance) * free)
+            terms = observation.where_seen(terms, jnp.log(variance) / 2)
+            numpyro.factor(f"{PREFIX}jacobian_{e}", terms.sum())
+        latent.append(value)
+    return latent
+
+
+def _sample_seen(
+    sides: Sequence[Side], parameters: ParameterValues, offsets: Sequence[Offset]
+) -> list[_Column]:
+    """Sample each equation's free numbers, and turn them into v where something of it is seen."""
+    selection_error = jnp.zeros(())  # selection's v less its mean, once that is sampled
+    columns = []
     for e, side in enumerate(sides):
         observation = side.observation.given(parameters.cuts[e] if parameters.cuts else ())
         mean = _approximate_index(side, parameters.coefs[e], parameters.rho[e]) + offsets[e].plain
-        free, value, terms = None, observation.value, jnp.zeros(())
+        free = None
+        value = observation.value
+        terms = jnp.zeros(())
         if observation.is_latent:
             flat = dist.ImproperUniform(constraints.real, (), (len(side.local),))
             free = jnp.asarray(numpyro.sample(f"{PREFIX}free_{e}", flat))
             value, terms = observation.constrain(free, mean)
-        columns.append(_Column(observation, free, value, terms, mean + cov[e, 0] * deviation))
-        deviation = deviation if e else value - mean
-    regimes = [e for e, side in enumerate(sides) if side.part is Part.OUTCOME]
-    found = []
-    for e, (observation, free, value, terms, mean) in enumerate(columns):
-        if free is not None:
-            variance = own[e, e]
-            for j in (j for j in regimes if j != e and e in regimes):
-                slope = columns[j].observation.where_seen(own[e, j] / own[j, j], 0.0)
-                mean += slope * (columns[j].value - columns[j].mean)
-                variance -= _TRUSTED * slope * own[e, j]
-            value = observation.where_seen(value, mean + jnp.sqrt(variance) * free)
-            terms = observation.where_seen(terms, jnp.log(variance) / 2)
-            numpyro.factor(f"{PREFIX}jacobian_{e}", terms.sum())
-        found.append(value)
-    return found
+
+        conditional_mean = mean + parameters.cov[e, 0] * selection_error
+        columns.append(_Column(observation, free, value, terms, conditional_mean))
+        if e == 0:
+            selection_error = value - mean
+    return columns
 
 
 def _approximate_index(side: Side, coef: Array, rho: Array) -> Array:
-    """L beta + R S delta without a solve: first order, but with the whole common level."""
+    """Approximate L beta + R S delta without a solve.
+
+    It is of first order in rho W, except for the common level of S delta, which spreads in full.
+    """
     direct, spread = side.split(coef)
     level = spread.mean() * rho / (1 - rho)
     return direct + spread + rho * side.operator.lag(spread + level)

@@ -1,4 +1,11 @@
-"""What one posterior draw says of the model. If that holds, all is independent standard normal."""
+"""The checks of the model that one posterior draw gives.
+
+If the model holds, everything in a `Discrepancy` is standard normal, and the rows are independent.
+
+An equation is (I - rho W)(v - L beta) = S delta + ξ, where v is its latent value, L holds its local
+regressors, and S those that *spread* over the network, such as unit means. ξ is a unit effect plus
+a row's own ε. An outcome's *own noise* is the part of its ε that selection's does not explain.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,92 +25,122 @@ from spsel.design.roles import Part
 
 
 class Completion(NamedTuple):
-    """A draw of the parameters, and the errors of the completed data."""
+    """A draw of the parameters and the latent values, with the errors of those completed data."""
 
     coef: Array
     rho: Array
     factors: Factors
     noise: Noise
-    latent: Sequence[Array]
+    latent: Sequence[Array]  # each equation's v, (rows,)
     xi: Array  # (equations, rows)
-    levels: Sequence[Array] = ()
+    levels: Sequence[Array] = ()  # the effects of each of the posterior's `Levels`
     cuts: Sequence[Array] = ()
 
 
 class Discrepancy(NamedTuple):
-    own_noise: Array  # (rows,) of each row's outcome
-    scores: dict[
-        str, Array
-    ]  # towards unit "means" and "effects" that do not spread, over their s.d.
+    """The statistics of one draw that the checks of the errors read."""
+
+    own_noise: Array  # (rows,) standardised, of the outcome that each row shows; 0 if it shows none
+    # The scores towards unit "means" and unit "effects" that do not spread, over their s.d. It is
+    # empty unless the panel holds unit effects.
+    scores: dict[str, Array]
 
 
 def discrepancy(key: Array, posterior: Posterior, draw: Completion) -> Discrepancy:
-    panel, factors, errors = posterior.panel, draw.factors, list(draw.xi)
-    law, scores = Law(panel, posterior.structure, draw.noise), {}
+    """Return the `Discrepancy` of one draw. ``key`` draws the unit effects, to take them from ξ."""
+    panel = posterior.panel
+    factors = draw.factors
+    errors = list(draw.xi)
+    law = Law(panel, posterior.structure, draw.noise)
+
+    scores: dict[str, Array] = {}
     if panel.n_units:
-        fresh = list(jax.random.normal(key, (len(errors), panel.n_units)))
-        rows = zip(errors, *law.effects(errors, factors), strict=True)
-        effects = [panel.repeat(mean + small.dot(row, fresh), len(x)) for x, mean, row in rows]
-        errors = [x - mu for x, mu in zip(errors, effects, strict=True)]
+        normals = list(jax.random.normal(key, (len(errors), panel.n_units)))
+        means, root = law.effects(errors, factors)
+        effects = [
+            panel.repeat(mean + small.dot(row, normals), len(xi))
+            for xi, mean, row in zip(errors, means, root, strict=True)
+        ]
+        errors = [xi - effect for xi, effect in zip(errors, effects, strict=True)]
         scores = {
-            "means": _locality(posterior, law, draw),
-            "effects": _own_effects(posterior, law, draw),
+            "means": _local_means_score(posterior, law, draw),
+            "effects": _local_effects_score(posterior, law, draw),
         }
-    outcomes = zip(posterior.sides[1:], law.own_noise(errors, factors), factors.own, strict=True)
+
+    later = zip(posterior.sides[1:], law.own_noise(errors, factors), factors.own, strict=True)
     seen = small.total(
-        side.observation.where_seen(own / jnp.sqrt(small.dot(row, row)), 0.0)
-        for side, own, row in outcomes
+        side.observation.where_seen(noise / jnp.sqrt(small.dot(row, row)), 0.0)
+        for side, noise, row in later
         if side.part is Part.OUTCOME
     )
     return Discrepancy(seen if law.weight is None else seen * jnp.sqrt(law.weight), scores)
 
 
-def _locality(posterior: Posterior, law: Law, draw: Completion) -> Array:
-    """With local means, ξ would be greater by rho W S delta.
+def _local_means_score(posterior: Posterior, law: Law, draw: Completion) -> Array:
+    """Return the standardised score towards unit means that act locally and do not spread.
 
-    The score is taken net of each rho's, since a fit absorbs most of that fault by lowering them.
+    With local means, ξ would be greater by rho W S delta. The score is taken net of each rho's,
+    since a fit absorbs most of that fault by lowering them.
     """
-    spilt, pulled = [], []
-    own = posterior.by_equation(draw.coef), draw.latent, posterior.offsets(draw.levels)
-    for side, coef, v, offset in zip(posterior.sides, *own, strict=True):
+    lagged_means = []  # W S delta
+    lagged_values = []  # what ξ loses as rho grows
+    coefs = posterior.by_equation(draw.coef)
+    offsets = posterior.offsets(draw.levels)
+    for side, coef, v, offset in zip(posterior.sides, coefs, draw.latent, offsets, strict=True):
         direct, spread = side.split(coef)
-        spilt.append(side.operator.lag(spread))
-        pulled.append(side.operator.lag(v - direct) - offset.lagged)
+        lagged_means.append(side.operator.lag(spread))
+        lagged_values.append(side.operator.lag(v - direct) - offset.lagged)
 
     def density(step: Array) -> Array:
-        xi = draw.xi + step[-1] * jnp.stack(spilt) - step[:-1, None] * jnp.stack(pulled)
+        """Return the log density after a step in each rho, and last one towards local means."""
+        xi = draw.xi + step[-1] * jnp.stack(lagged_means)
+        xi = xi - step[:-1, None] * jnp.stack(lagged_values)
         rhos = zip(posterior.sides, draw.rho + step[:-1], strict=True)
-        return law.likelihood(xi)(draw.factors) + sum(side.operator.log_det(x) for side, x in rhos)
+        log_dets = (side.operator.log_det(rho) for side, rho in rhos)
+        return law.likelihood(xi)(draw.factors) + sum(log_dets)
 
-    return _standardised_score(density, len(spilt) + 1)
+    return _standardised_score(density, len(lagged_means) + 1)
 
 
-def _own_effects(posterior: Posterior, law: Law, draw: Completion) -> Array:
-    """The score towards a smaller rho between units than within them, net of that for both.
+def _local_effects_score(posterior: Posterior, law: Law, draw: Completion) -> Array:
+    """Return the standardised score towards a smaller rho between units than within them.
 
-    Unit effects that do not spread leave that gap, and a fit takes a rho between the two.
+    Unit effects that do not spread leave that gap, and a fit takes a rho between the two. So the
+    score is taken net of that of each equation's common rho.
     """
-    panel, rows, found = posterior.panel, posterior.n_rows, []
+    panel = posterior.panel
+    rows = posterior.n_rows
+
+    # For each equation, what ξ loses as rho grows, and as only the rho between units falls.
+    by_equation = []
     parts = zip(posterior.sides, posterior.by_equation(draw.coef), draw.latent, strict=True)
     for (side, coef, v), offset in zip(parts, posterior.offsets(draw.levels), strict=True):
-        pulled = side.operator.lag(v - side.split(coef)[0]) - offset.lagged
-        found.append(jnp.stack([pulled, -panel.repeat(panel.reduce(pulled) / panel.seen, rows)]))
-    pulls, share = jnp.stack(found), panel.n_units / rows
+        direct, _ = side.split(coef)
+        lagged = side.operator.lag(v - direct) - offset.lagged
+        unit_means = panel.repeat(panel.reduce(lagged) / panel.seen, rows)
+        by_equation.append(jnp.stack([lagged, -unit_means]))
+    pulls = jnp.stack(by_equation)
+    between_share = panel.n_units / rows
 
     def density(step: Array) -> Array:
+        """Return the log density after a step in each rho, and last one in the gap."""
         xi = draw.xi - step[:-1, None] * pulls[:, 0] - step[-1] * pulls[:, 1]
         rhos = zip(posterior.sides, draw.rho + step[:-1], strict=True)
-        log_det = (
-            (1 - share) * x.operator.log_det(r) + share * x.operator.log_det(r - step[-1])
-            for x, r in rhos
+        log_dets = (
+            (1 - between_share) * side.operator.log_det(rho)
+            + between_share * side.operator.log_det(rho - step[-1])
+            for side, rho in rhos
         )
-        return law.likelihood(xi)(draw.factors) + sum(log_det)
+        return law.likelihood(xi)(draw.factors) + sum(log_dets)
 
-    return _standardised_score(density, len(found) + 1)
+    return _standardised_score(density, len(by_equation) + 1)
 
 
 def _standardised_score(density: Callable[[Array], Array], count: int) -> Array:
-    """At 0 in the last of its arguments, net of the others."""
+    """Return the score at 0 in the last of ``count`` numbers, net of the others and over its s.d.
+
+    It is 0 where the log ``density`` is not concave there.
+    """
     _, score, hessian = second_order(density, jnp.zeros(count))
     root = jnp.linalg.cholesky(1e-6 * jnp.eye(count) - hessian)
     return jnp.nan_to_num(solve_triangular(root, score, lower=True)[-1])

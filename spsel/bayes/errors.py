@@ -1,7 +1,11 @@
 """The distribution of the errors, given the weights and the persistence in a `Noise`.
 
-Quasi-differences u of ε are independent from row to row. Selection's part of u has one variance,
-and the outcomes' own noise has the weight w in a row.
+An equation's error ξ is a unit effect μ plus a row's own ε, and selection is the first equation.
+Each later equation's ε is a multiple of selection's, plus its *own noise*.
+
+The *quasi-differences* u of ε take out its AR(1) part, and are independent from row to row. Without
+serial correlation u is ε. Selection's part of u has one variance, and the own noise has the weight
+w in a row, which is its precision over the average one.
 """
 
 from collections.abc import Callable
@@ -17,21 +21,31 @@ from spsel.bayes.factors import Factors
 from spsel.bayes.noise import Noise, Structure
 from spsel.bayes.panel import Panel, gaussian
 
-_BINS = (3, 6)
+_BINS = (3, 6)  # of the units, by each of their two ``shares``
 
 
 class _UnitMeans(NamedTuple):
-    """What each unit, or each bin of them, says of its effects."""
+    """The means of each unit's errors, which hold all that its rows say of its effects.
 
-    products: Array  # of each equation's weighted mean, and of selection's plain mean less that
+    After `binned`, each place on the last axis stands for a bin of similar units.
+    """
+
+    # (equations + 1, equations + 1, units) the products of each equation's weighted mean, and last
+    # of selection's plain mean less its weighted one.
+    products: Array
     shares: Array  # (2, units) of Σ_ε in a mean's covariance: of selection's part, and of the rest
-    size: Array
+    size: Array  # (units,) how many units each place stands for
 
     def log_likelihood(self, factors: Factors) -> Array:
-        (error, unit), shares, m = factors.covariances(), self.shares, self.products
-        shared = small.gram([row[:1] for row in factors.error])
-        cov = small.plus(small.plus(unit, shares[1], error), shares[0] - shares[1], shared)
-        # The best estimate of μ weights the own noise, but not the part that is selection's.
+        """Return the log density of the means, less its constant, with μ integrated out."""
+        error, unit = factors.covariances()
+        shares = self.shares
+        m = self.products
+        from_selection = small.gram([row[:1] for row in factors.error])  # its part of Σ_ε
+        cov = small.plus(small.plus(unit, shares[1], error), shares[0] - shares[1], from_selection)
+
+        # The best estimate of μ weights the own noise, but not the part that is selection's. So it
+        # is an equation's weighted mean, plus its slope times the last of the means.
         slopes = list(enumerate((jnp.ones(()), *factors.slopes)))
         squares = [
             [m[i, j] + a * m[-1, j] + b * (m[i, -1] + a * m[-1, -1]) for j, b in slopes]
@@ -40,143 +54,192 @@ class _UnitMeans(NamedTuple):
         return gaussian(squares, cov, self.size).sum()
 
     def binned(self) -> "_UnitMeans":
-        place = jnp.zeros(())
+        """Pool the units into bins by the logs of their shares. A bin takes their mean shares."""
+        bin_of_unit = jnp.zeros(())
         for logs, count in zip(jnp.log(self.shares), _BINS, strict=True):
-            place = count * place + jnp.floor(count * (logs - logs.min()) / (jnp.ptp(logs) + 1e-9))
-        member = (place[:, None] == np.arange(np.prod(_BINS))[None]).astype(float)
+            bin_of_unit = count * bin_of_unit
+            bin_of_unit += jnp.floor(count * (logs - logs.min()) / (jnp.ptp(logs) + 1e-9))
+        member = (bin_of_unit[:, None] == np.arange(np.prod(_BINS))[None]).astype(float)
         size = member.sum(0)
+        # An empty bin gets shares of 1, which keeps its covariance positive definite.
         shares = (self.shares @ member + (size == 0)[None]) / jnp.maximum(size, 1)[None]
         return _UnitMeans(self.products @ member, shares, size)
 
 
 class Law:
-    """The distribution of ξ at given values of the noise's parameters."""
+    """The distribution of ξ at given values of the noise's parameters.
+
+    Attributes
+    ----------
+    weight
+        (rows,) w, or None if all rows have the same.
+    ideal
+        Whether there are neither weights nor serial correlation.
+    kept, gain
+        (rows,), under serial correlation only: u = gain (ε - kept times the previous ε). After a
+        gap of n periods ``kept`` is phi to the power n, and in a unit's first row it is 0.
+    gains
+        The gain of each distinct gap.
+    """
 
     def __init__(self, panel: Panel, structure: Structure, noise: Noise) -> None:
-        self.panel, self.serial = panel, structure.serial
+        self.panel = panel
+        self.serial = structure.serial
         self.weight = structure.weight(noise)
         if self.serial is not None and noise.phi is not None:
             kept = jnp.append(0.0, noise.phi ** self.serial.gaps[1:].astype(float))
             self.gains = lax.rsqrt(1 - kept**2)
-            self.kept, self.gain = kept[self.serial.gap], self.gains[self.serial.gap]
+            self.kept = kept[self.serial.gap]
+            self.gain = self.gains[self.serial.gap]
         self.ideal = self.weight is None and self.serial is None
 
     def weighted(self, x: Array) -> Array:
+        """Multiply ``x``, (..., rows), by each row's weight."""
         return x if self.weight is None else x * jnp.broadcast_to(self.weight, x.shape)
 
     def _along(self, x: Array, step: int) -> Array:
-        """Each row's previous value for a step of 1, and its following one for -1."""
+        """Return the value in each unit's previous row for a step of 1, or its next row for -1."""
         assert self.serial is not None
-        if (index := self.serial.previous if step > 0 else self.serial.following) is not None:
+        index = self.serial.previous if step > 0 else self.serial.following
+        if index is not None:
             return jnp.take(x, index, axis=-1, mode="clip")
-        return jnp.roll(x.reshape(*x.shape[:-1], self.panel.n_units, -1), step, -1).reshape(x.shape)
+        by_unit = x.reshape(*x.shape[:-1], self.panel.n_units, -1)
+        return jnp.roll(by_unit, step, -1).reshape(x.shape)
 
     def difference(self, x: Array) -> Array:
-        """From ε to u, along the last axis."""
+        """Return the quasi-differences of ``x`` along its last axis, which turn ε into u."""
         if self.serial is None:
             return x
-        kept, gain = (jnp.broadcast_to(part, x.shape) for part in (self.kept, self.gain))
+        kept = jnp.broadcast_to(self.kept, x.shape)
+        gain = jnp.broadcast_to(self.gain, x.shape)
         return gain * (x - kept * self._along(x, 1))
 
     def unit_sums(self, u: Array) -> tuple[Array, Array]:
-        """The sums by unit of u times what μ adds to it: plain, and weighted."""
+        """Return each unit's sum of u times what a μ of 1 adds to u: plain, and weighted by w."""
         if self.serial is not None:
             u = u * jnp.broadcast_to(self.gain * (1 - self.kept), u.shape)
         plain = self.panel.reduce(u)
-        return plain, plain if self.weight is None else self.panel.reduce(self.weighted(u))
+        weighted = plain if self.weight is None else self.panel.reduce(self.weighted(u))
+        return plain, weighted
 
     def _counts(self, rows: int) -> tuple[Array, Array]:
-        """How many independent rows a unit is worth to its effect on selection, and on the rest."""
+        """Return how many independent rows of weight 1 each unit is worth as evidence on its μ.
+
+        The first count is for selection's part of the errors, and the second for the own noise.
+        """
         if self.ideal:
             return self.panel.seen, self.panel.seen
         return self.unit_sums(self.difference(jnp.ones(rows)))
 
     def likelihood(self, xi: Array, binned: bool = False) -> Callable[[Factors], Array]:
-        """The log density of ξ, (equations, rows), with the unit effects integrated out.
+        """Return the log density of ξ, (equations, rows), as a function of the factors.
 
-        If ``binned``, units of similar weight are taken as alike: a quick stand-in for a search.
+        The unit effects are integrated out. If ``binned``, units of similar weight are taken as
+        alike, which gives a quick stand-in for a search.
         """
-        panel, outcomes = self.panel, len(xi) - 1
+        panel = self.panel
+        n_later = len(xi) - 1  # the equations that have own noise
         if self.ideal:
             squares = panel.products(xi, xi)
             return lambda factors: panel.log_likelihood(squares, factors)
-        u, units = self.difference(xi), None
-        first, squares = u[0] @ u[0], self.weighted(u) @ u.T
-        constant = 0.0 if self.weight is None else outcomes * jnp.log(self.weight).sum() / 2
+
+        u = self.difference(xi)
+        selection_square = u[0] @ u[0]  # without weights
+        squares = self.weighted(u) @ u.T
+        constant = 0.0 if self.weight is None else n_later * jnp.log(self.weight).sum() / 2
         if self.serial is not None:
             constant += len(xi) * jnp.log(self.gains)[self.serial.gap].sum()
+
+        # With unit effects, the squares keep the variation within units. The means have the rest.
+        unit_means = None
         if panel.n_units:
             plain, weighted = self.unit_sums(u)
             shares = 1 / jnp.stack(self._counts(xi.shape[1]))
-            mean, means = plain[0] * shares[0], weighted * shares[1:]
-            first, squares = first - mean @ plain[0], squares - means @ weighted.T
-            constant += jnp.log(shares[0] * shares[1] ** outcomes).sum() / 2
-            means = jnp.vstack([means, mean - means[0]])
-            units = _UnitMeans(means[:, None] * means[None], shares, jnp.ones(panel.n_units))
-            units = units.binned() if binned else units
+            selection_mean = plain[0] * shares[0]
+            means = weighted * shares[1:]
+            selection_square = selection_square - selection_mean @ plain[0]
+            squares = squares - means @ weighted.T
+            constant += jnp.log(shares[0] * shares[1] ** n_later).sum() / 2
+            means = jnp.vstack([means, selection_mean - means[0]])
+            unit_means = _UnitMeans(means[:, None] * means[None], shares, jnp.ones(panel.n_units))
+            unit_means = unit_means.binned() if binned else unit_means
 
         def density(factors: Factors) -> Array:
             error = factors.covariances()[0]
-            unweighted = (first - squares[0, 0]) / error[0][0] / 2
-            value = constant + gaussian(squares, error, panel.size[0]) - unweighted
-            return value if units is None else value + units.log_likelihood(factors)
+            # The squares weight selection's part too, which this undoes.
+            unweighting = (selection_square - squares[0, 0]) / error[0][0] / 2
+            value = constant + gaussian(squares, error, panel.size[0]) - unweighting
+            return value if unit_means is None else value + unit_means.log_likelihood(factors)
 
         return density
 
     def given_effects(self, errors: Vector, factors: Factors) -> Array:
-        """The log density of ε, less the terms that are free of the factors."""
-        own, first, size = (
-            self.own_noise(errors, factors),
-            self.difference(errors[0]),
-            len(errors[0]),
-        )
-        squares = [[self.weighted(a) @ b for b in own] for a in own]
-        selection = -size * jnp.log(factors.sd) - first @ first / factors.sd**2 / 2
-        if not own:
+        """Return the log density of all equations' ε, less the terms free of the factors."""
+        own_noise = self.own_noise(errors, factors)
+        first = self.difference(errors[0])  # selection's u
+        rows = len(errors[0])
+        squares = [[self.weighted(a) @ b for b in own_noise] for a in own_noise]
+        selection = -rows * jnp.log(factors.sd) - first @ first / factors.sd**2 / 2
+        if not own_noise:
             return selection
-        return selection + gaussian(squares, small.gram(factors.own), jnp.asarray(size))
+        return selection + gaussian(squares, small.gram(factors.own), jnp.asarray(rows))
 
     def precisions(self, factors: Factors) -> tuple[Matrix, Matrix]:
-        """Σ_ε⁻¹ in two parts: selection's, and the own noise's, which has the weights."""
+        """Return Σ_ε⁻¹ in two parts: selection's, and the own noise's.
+
+        A row's u has the precision of the first part plus w times the second.
+        """
         whole = small.inverse(factors.covariances()[0])
-        first = small.gram([[1 / factors.sd], *[()] * len(factors.slopes)])
-        return first, small.plus(whole, -1.0, first)
+        of_selection = small.gram([[1 / factors.sd], *[()] * len(factors.slopes)])
+        return of_selection, small.plus(whole, -1.0, of_selection)
 
     def effects_cov(self, factors: Factors, rows: int) -> Matrix:
-        """Of each unit's μ, given ξ."""
-        (first, rest), counts = self.precisions(factors), self._counts(rows)
-        prior = small.inverse(factors.covariances()[1])
-        return small.inverse(small.plus(small.plus(prior, counts[0], first), counts[1], rest))
+        """Return the covariance of each unit's μ given ξ, with entries of shape (units,)."""
+        of_selection, of_noise = self.precisions(factors)
+        plain_count, weighted_count = self._counts(rows)
+        precision = small.inverse(factors.covariances()[1])
+        precision = small.plus(precision, plain_count, of_selection)
+        precision = small.plus(precision, weighted_count, of_noise)
+        return small.inverse(precision)
 
     def effects(self, xi: Vector, factors: Factors) -> tuple[Vector, Matrix]:
-        """The mean of each unit's μ given ξ, and the Cholesky factor of its covariance."""
-        (first, rest), cov = self.precisions(factors), self.effects_cov(factors, len(xi[0]))
-        plain, weighted = zip(*(self.unit_sums(self.difference(x)) for x in xi), strict=True)
+        """Return the mean of each unit's μ given ξ, and the Cholesky factor of its covariance."""
+        of_selection, of_noise = self.precisions(factors)
+        cov = self.effects_cov(factors, len(xi[0]))
+        sums = (self.unit_sums(self.difference(errors)) for errors in xi)
+        plain, weighted = zip(*sums, strict=True)
         pull = [
-            small.dot(a, plain) + small.dot(b, weighted) for a, b in zip(first, rest, strict=True)
+            small.dot(selection_row, plain) + small.dot(noise_row, weighted)
+            for selection_row, noise_row in zip(of_selection, of_noise, strict=True)
         ]
         return small.times(cov, pull), small.cholesky(cov)
 
     def given_rest(self, errors: Vector, factors: Factors, e: int) -> tuple[Array, Array]:
-        """One equation's ε less its mean given the others and the other periods; its variance."""
+        """Condition the ε of equation ``e`` on the other equations and the other periods.
+
+        Returns each row's ε less its conditional mean, and the conditional variance.
+        """
         if self.ideal:
             return small.given_others(factors.covariances()[0], errors, e)
-        (first, rest), u = self.precisions(factors), [self.difference(x) for x in errors]
-        pull = small.dot(first[e], u) + self.weighted(small.dot(rest[e], u))
-        precision = first[e][e] + self.weighted(jnp.full_like(pull, rest[e][e]))
-        if self.serial is not None:
-            pull, precision = self.gain * pull, self.gain**2 * precision
+        of_selection, of_noise = self.precisions(factors)
+        u = [self.difference(error) for error in errors]
+        pull = small.dot(of_selection[e], u) + self.weighted(small.dot(of_noise[e], u))
+        precision = of_selection[e][e] + self.weighted(jnp.full_like(pull, of_noise[e][e]))
+        if self.serial is not None:  # a row's ε enters its own u, and that of the next row
+            pull = self.gain * pull
+            precision = self.gain**2 * precision
             pull -= self._along(self.kept * pull, -1)
             precision += self._along(self.kept**2 * precision, -1)
         return pull / precision, 1 / precision
 
     def whitened(self, errors: Vector, factors: Factors) -> Array:
-        """ε as independent standard normals."""
-        own = jnp.stack([errors[0], *small.forward(factors.own, self.own_noise(errors, factors))])
-        own = own if self.weight is None else own * jnp.sqrt(self.weight)
-        return own.at[0].set(self.difference(errors[0]) / factors.sd)
+        """Return ε turned into independent standard normals, (equations, rows)."""
+        # The first row only keeps the place of selection, which has no weights.
+        white = jnp.stack([errors[0], *small.forward(factors.own, self.own_noise(errors, factors))])
+        white = white if self.weight is None else white * jnp.sqrt(self.weight)
+        return white.at[0].set(self.difference(errors[0]) / factors.sd)
 
     def own_noise(self, errors: Vector, factors: Factors) -> list[Array]:
-        """Each outcome's u less its regression on selection's."""
-        first, *rest = (self.difference(x) for x in errors)
-        return [u - slope * first for u, slope in zip(rest, factors.slopes, strict=True)]
+        """Return each later equation's u less its regression on selection's, from all their ε."""
+        selection, *later = (self.difference(error) for error in errors)
+        return [u - slope * selection for u, slope in zip(later, factors.slopes, strict=True)]

@@ -1,4 +1,12 @@
-"""The errors' covariances as factors, and as the named numbers that the prior speaks of."""
+"""The errors' covariances as Cholesky factors, and as the named numbers that the prior speaks of.
+
+An equation's error ξ is a unit effect μ plus a row's own ε, with covariances Σ_μ and Σ_ε across the
+equations. Selection is the first equation. Further effects, such as those of groups, have a
+`Component` each. An equation's *whole error* is its ξ plus its group and unit components.
+
+The samplers move `Factors`. The prior is on their *description*: standard deviations, the unit
+effects' shares in the variances, correlations, and the components' loadings.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +20,7 @@ from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.small import Matrix, Vector
 
-Triangle = tuple[tuple[Array, ...], ...]
+Triangle = tuple[tuple[Array, ...], ...]  # the rows of a lower triangle, without its zeros
 Key = tuple[str, tuple[int, ...]]  # the quantity and the equations of a `Parameter`
 
 
@@ -20,109 +28,133 @@ Key = tuple[str, tuple[int, ...]]  # the quantity and the equations of a `Parame
 class Component:
     """The covariance of one grouping's effects, across the equations that have them."""
 
-    root: Triangle
+    root: Triangle  # its Cholesky factor, with a row for each of ``equations``
     equations: tuple[int, ...] = static()
     level: str = static()  # "group" and "unit" effects are part of the errors, and "fixed" are not
 
     def scaled(self, by: Vector) -> "Component":
+        """Return the component after each equation e is multiplied by ``by[e]``."""
         rows = zip(self.equations, self.root, strict=True)
-        return replace(self, root=tuple(tuple(by[e] * x for x in row) for e, row in rows))
+        return replace(self, root=tuple(tuple(by[e] * entry for entry in row) for e, row in rows))
 
     def covariance(self, count: int) -> Matrix:
+        """Return the covariance across all ``count`` equations, with 0 for those that lack it."""
         rows = dict(zip(self.equations, self.root, strict=True))
         return small.gram([rows.get(e, ()) for e in range(count)])
 
 
 class Factors(NamedTuple):
-    """Each later equation's ε is a slope times selection's, plus its own noise.
+    """The covariances of the errors and effects, with each leaf one free number.
 
-    Complete data make these independent. Each leaf is one free number.
+    Each later equation's ε is a slope times selection's, plus its *own noise*. Complete data make
+    these independent.
     """
 
     sd: Array  # of the selection's ε
-    slopes: tuple[Array, ...]
-    own: Triangle  # the Cholesky factor of the own noise
-    unit: Triangle  # that of μ; empty unless every equation has it, and it spreads
+    slopes: tuple[Array, ...]  # of each later equation's ε on selection's
+    own: Triangle  # the Cholesky factor of the own noise's covariance
+    unit: Triangle  # that of Σ_μ; empty unless every equation has a μ, and it spreads
     components: tuple[Component, ...] = ()
 
     @classmethod
     def of(cls, error: Matrix, unit: Matrix, components: Sequence[Component] = ()) -> "Factors":
-        """From the Cholesky factors of both covariances."""
-        sd, rows = error[0][0], error[1:]
-        slopes, own = tuple(row[0] / sd for row in rows), tuple(tuple(row[1:]) for row in rows)
-        return cls(sd, slopes, own, tuple(map(tuple, unit)), tuple(components))
+        """Build the factors from the Cholesky factors of Σ_ε and Σ_μ."""
+        sd = error[0][0]
+        later_rows = error[1:]
+        slopes = tuple(row[0] / sd for row in later_rows)
+        own_noise = tuple(tuple(row[1:]) for row in later_rows)
+        return cls(sd, slopes, own_noise, tuple(map(tuple, unit)), tuple(components))
 
     @property
     def error(self) -> Triangle:
+        """The Cholesky factor of Σ_ε."""
         rows = zip(self.slopes, self.own, strict=True)
         return (self.sd,), *((slope * self.sd, *row) for slope, row in rows)
 
     @property
     def is_positive(self) -> np.ndarray:
-        """For each leaf. The first of those that are form the diagonal of `error`."""
-        roots = [self.own, self.unit, *(each.root for each in self.components)]
-        rows = [np.arange(len(row))[::-1] == 0 for root in roots for row in root]
-        return np.concatenate([np.arange(len(self.error)) == 0, *rows])
+        """A mask of the leaves that must be positive, in the order of the flattened pytree.
+
+        They are ``sd`` and the triangles' diagonals. The first ones form the diagonal of `error`.
+        """
+        roots = [self.own, self.unit, *(component.root for component in self.components)]
+        is_diagonal = [np.arange(len(row))[::-1] == 0 for root in roots for row in root]
+        is_sd = np.arange(len(self.error)) == 0  # among ``sd`` and the slopes
+        return np.concatenate([is_sd, *is_diagonal])
 
     def covariances(self) -> tuple[Matrix, Matrix]:
-        """Σ_ε and Σ_μ."""
+        """Return Σ_ε and Σ_μ. The second is all 0 if ``unit`` is empty."""
         return small.gram(self.error), small.gram(self.unit or [()] * len(self.error))
 
     def plus(self, matrix: Matrix, *levels: str) -> Matrix:
-        """With the covariances of the components at these levels."""
-        for each in self.components:
-            if each.level in levels:
-                matrix = small.plus(matrix, 1.0, each.covariance(len(matrix)))
+        """Return ``matrix`` plus the covariances of the components at these levels."""
+        for component in self.components:
+            if component.level in levels:
+                matrix = small.plus(matrix, 1.0, component.covariance(len(matrix)))
         return matrix
 
     def variances(self, whole: bool = True) -> list[Array]:
-        """Of each equation's whole error, or else of its ξ."""
+        """Return the variance of each equation's whole error, or if not ``whole`` of its ξ."""
         error, unit = self.covariances()
-        total = self.plus(small.plus(error, 1.0, unit), *("unit", "group") * whole)
+        levels = ("unit", "group") if whole else ()
+        total = self.plus(small.plus(error, 1.0, unit), *levels)
         return [row[e] for e, row in enumerate(total)]
 
     def correlated(self) -> Matrix:
-        """What the correlations are of: within units, if fixed effects have replaced some μ."""
+        """Return the covariance whose correlations are reported.
+
+        It is that of the whole errors. But if fixed effects have replaced the μ of some equations,
+        it leaves out the unit effects of all, so that the correlations are those within units.
+        """
         error, unit = self.covariances()
-        partial = any(x.level == "unit" and len(x.equations) < len(error) for x in self.components)
-        return self.plus(small.plus(error, 1.0, unit), "group", *["unit"] * (not partial))
+        some_lack_units = any(
+            component.level == "unit" and len(component.equations) < len(error)
+            for component in self.components
+        )
+        levels = ["group"] if some_lack_units else ["group", "unit"]
+        return self.plus(small.plus(error, 1.0, unit), *levels)
 
     def scaled(self, by: Vector) -> "Factors":
-        """After each equation is multiplied by a number."""
-        parts = (zip(by, triangle, strict=False) for triangle in (self.error, self.unit))
-        error, unit = ([[g * entry for entry in row] for g, row in part] for part in parts)
-        return Factors.of(error, unit, [each.scaled(by) for each in self.components])
+        """Return the factors after each equation e is multiplied by ``by[e]``."""
+        error, unit = (
+            [[factor * entry for entry in row] for factor, row in zip(by, triangle, strict=False)]
+            for triangle in (self.error, self.unit)
+        )
+        return Factors.of(error, unit, [component.scaled(by) for component in self.components])
 
 
 def describe(factors: Factors) -> dict[Key, tuple[Array, Array]]:
-    """Each number that can have a prior, with its factor in the Jacobian of the map to them all.
+    """Return each number that can have a prior, as its value and its factor in the Jacobian.
 
-    A correlation between two later equations is partial, given those before them. A component's
-    loadings are in units of the s.d. of ξ.
+    The product of those factors is, up to a constant, the Jacobian of the map from ``factors`` to
+    all the numbers. A correlation between two later equations is partial, given those before them.
+    A component's loadings are the entries of its root, in units of the s.d. of ξ.
     """
-    found: dict[Key, tuple[Array, Array]] = {}
+    described: dict[Key, tuple[Array, Array]] = {}
     error, unit = factors.covariances()
     for e, variance in enumerate(factors.variances(whole=False)):
         # The first column of ε's factor is sd times the slopes.
-        found["sigma", (e,)] = jnp.sqrt(variance), factors.sd if e else jnp.ones(())
+        described["sigma", (e,)] = jnp.sqrt(variance), factors.sd if e else jnp.ones(())
         if factors.unit:
-            slope = jnp.sqrt(error[e][e] * unit[e][e] / variance**3)
-            found["unit_share", (e,)] = unit[e][e] / variance, slope
+            jacobian = jnp.sqrt(error[e][e] * unit[e][e] / variance**3)
+            described["unit_share", (e,)] = unit[e][e] / variance, jacobian
+
     triangles = {"error_correlation": factors.error, "unit_correlation": factors.unit}
     for quantity, triangle in triangles.items():
         for e, row in enumerate(triangle):
-            left = [small.dot(row[j:], row[j:]) for j in range(e + 1)]
+            # The variance of equation e given the equations before the j-th.
+            remaining = [small.dot(row[j:], row[j:]) for j in range(e + 1)]
             for j in range(e):
-                slope = jnp.sqrt(left[j + 1]) / left[j]
-                found[quantity, (e, j)] = row[j] / jnp.sqrt(left[j]), slope
-    for t, each in enumerate(factors.components):
-        for e, row in zip(each.equations, each.root, strict=True):
-            slope = 1 / found["sigma", (e,)][0]
-            found |= {
-                (f"loading_{t}", (e, j)): (x * slope, slope)
-                for j, x in zip(each.equations, row, strict=False)
-            }
-    return found
+                jacobian = jnp.sqrt(remaining[j + 1]) / remaining[j]
+                described[quantity, (e, j)] = row[j] / jnp.sqrt(remaining[j]), jacobian
+
+    for t, component in enumerate(factors.components):
+        for e, row in zip(component.equations, component.root, strict=True):
+            sigma, _ = described["sigma", (e,)]
+            per_sigma = 1 / sigma
+            for j, entry in zip(component.equations, row, strict=False):
+                described[f"loading_{t}", (e, j)] = entry * per_sigma, per_sigma
+    return described
 
 
 def from_description(
@@ -131,41 +163,61 @@ def from_description(
     components: Sequence[Component] = (),
     held: Mapping[tuple[int, ...], Array] | None = None,
 ) -> Factors:
-    """The inverse of `describe`. A missing s.d. is 1, and a missing share 0.
+    """Return the factors of ``count`` equations that have these ``values`` under `describe`.
 
-    A pair of equations in ``held`` gets the correlation of ε that gives that reported correlation,
-    or NaN if there is none. ``components`` lends its shapes.
+    A missing s.d. is 1, and a missing share or correlation 0. ``components`` lends only its shapes.
+
+    ``held`` maps pairs of equations to fixed values of their reported correlation. Such a pair gets
+    the correlation of ε that gives that value, or NaN if there is none.
     """
-    sd, held = [values.get(("sigma", (e,)), jnp.ones(())) for e in range(count)], held or {}
-    shares = {own[0]: x for (quantity, own), x in values.items() if quantity == "unit_share"}
+    sd = [values.get(("sigma", (e,)), jnp.ones(())) for e in range(count)]
+    unit_shares = {
+        equations[0]: value
+        for (quantity, equations), value in values.items()
+        if quantity == "unit_share"
+    }
 
     def triangle(quantity: str, share: Mapping[int, Array], cov: Mapping) -> Matrix:
+        """Return the Cholesky factor of the part of ξ with this ``share`` of each variance.
+
+        Its partial correlations are the values of ``quantity``, except for the pairs of equations
+        whose covariance ``cov`` gives.
+        """
         rows: list[list[Array]] = []
         for e in sorted(share):
-            left, row = jnp.sqrt(share[e]) * sd[e], list[Array]()
+            remaining_sd = jnp.sqrt(share[e]) * sd[e]
+            row: list[Array] = []
             for j in range(e):
                 if (e, j) in cov:
-                    partial = (cov[e, j] - small.dot(row, rows[j])) / (rows[j][j] * left)
+                    partial = (cov[e, j] - small.dot(row, rows[j])) / (rows[j][j] * remaining_sd)
                 else:
                     partial = values.get((quantity, (e, j)), jnp.zeros(()))
-                row.append(left * partial)
-                left *= jnp.sqrt(1 - partial**2)
-            rows.append([*row, left])
+                row.append(remaining_sd * partial)
+                remaining_sd *= jnp.sqrt(1 - partial**2)
+            rows.append([*row, remaining_sd])
         return rows
 
-    def filled(t: int, each: Component) -> Component:
-        own = each.equations
-        root = ([values[f"loading_{t}", (e, j)] for j in own[: i + 1]] for i, e in enumerate(own))
-        return replace(each, root=tuple(map(tuple, root))).scaled(sd)
+    def with_loadings(t: int, component: Component) -> Component:
+        """Return the t-th component with the root that its loadings give."""
+        equations = component.equations
+        root = tuple(
+            tuple(values[f"loading_{t}", (e, j)] for j in equations[: i + 1])
+            for i, e in enumerate(equations)
+        )
+        return replace(component, root=root).scaled(sd)
 
-    passing = {e: 1 - shares.get(e, jnp.zeros(())) for e in range(count)}
-    rest = triangle("unit_correlation", shares, {}), [filled(*x) for x in enumerate(components)]
-    found = Factors.of(triangle("error_correlation", passing, {}), *rest)
+    error_shares = {e: 1 - unit_shares.get(e, jnp.zeros(())) for e in range(count)}
+    unit_root = triangle("unit_correlation", unit_shares, {})
+    loaded = [with_loadings(t, component) for t, component in enumerate(components)]
+    factors = Factors.of(triangle("error_correlation", error_shares, {}), unit_root, loaded)
     if not held:
-        return found
-    whole, error = found.correlated(), found.covariances()[0]
-    wanted = {
-        (e, j): r * jnp.sqrt(whole[e][e] * whole[j][j]) - whole[e][j] + error[e][j]
-        for (e, j), r in held.items()
+        return factors
+
+    # A held pair's ε must supply the part of its covariance that the effects do not.
+    whole = factors.correlated()
+    error = factors.covariances()[0]
+    error_cov = {
+        (e, j): correlation * jnp.sqrt(whole[e][e] * whole[j][j]) - whole[e][j] + error[e][j]
+        for (e, j), correlation in held.items()
     }
-    return Factors.of(triangle("error_correlation", passing, wanted), *rest)
+    return Factors.of(triangle("error_correlation", error_shares, error_cov), unit_root, loaded)

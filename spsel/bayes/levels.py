@@ -1,7 +1,11 @@
-"""Effects in a posterior: a sparse D, and a prior on c.
+"""Fixed and random effects in a posterior: the effects c of a grouping's levels, and their prior.
 
-Fixed effects are diffuse in an exact equation. Elsewhere that would bias the slopes, so they are
-diffuse only along the levels' means of the regressors, and otherwise normal, as groups are.
+An equation holds D c, where D is the sparse matrix of a grouping's dummies, and v is its latent
+value. An *exact* equation is one whose v is seen as it is.
+
+Fixed effects have a diffuse prior in an exact equation. Elsewhere that would bias the slopes, so
+they are diffuse only along the levels' means of the regressors. In all other directions they are
+normal, as the effects of groups are, with the covariance of a `Component`.
 """
 
 from collections.abc import Iterator
@@ -20,147 +24,202 @@ from spsel.design.effects import Grouping, Projector
 from spsel.model.problem import Problem
 
 _DIFFUSE_SD = 100.0  # of an exact equation's effects, in standard deviations of its left side
-_INDEX_SD = 10.0
+_INDEX_SD = 10.0  # of the index, in each direction in which other effects are diffuse
 
 
 @pytree
 class Levels:
-    """One grouping's effects c, (equations, levels), in the equations that share a prior."""
+    """The layout and the prior of one grouping's effects, in the equations that share that prior.
 
-    codes: Array  # (rows,)
+    The effects themselves are an argument, c, of shape (equations, levels).
+    """
+
+    codes: Array  # (rows,) each row's level
     member: Array  # (equations, rows) 1 where the row takes its level's effect, else 0
     basis: Array  # (levels, m) orthonormal: where the prior is diffuse in spite of a component
     wide: Array  # the diffuse prior's s.d.: one number, or without a component one for each level
     anchor: Array | None  # (2, levels) under a lag: the part of c that follows v, and -rho W v
     equations: tuple[int, ...] = static()
-    spreads: tuple[bool, ...] = static()
-    component: int | None = static()  # its place among the factors'
+    spreads: tuple[bool, ...] = static()  # whether the effects spread over each equation's network
+    component: int | None = static()  # its place among the factors' components; None if all diffuse
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape of c."""
         return len(self.equations), len(self.basis)
 
     def whole(self, c: Array, rho: Array) -> Array:
-        """With the anchor."""
-        return (
-            c
-            if self.anchor is None
-            else c + self.anchor[0] - rho[self.equations[0]] * self.anchor[1]
-        )
+        """Return the full effects: c plus the anchor, if any. ``rho`` is (all equations,)."""
+        if self.anchor is None:
+            return c
+        return c + self.anchor[0] - rho[self.equations[0]] * self.anchor[1]
 
     def diffuse(self, c: Array) -> Array:
-        """(equations, m) standard normal under the prior."""
+        """Return the coordinates of the diffuse part of c, which are standard normal a priori.
+
+        They are (equations, m), or without a component (equations, levels).
+        """
         return (c if self.component is None else c @ self.basis) / self.wide
 
     def random(self, c: Array) -> Array:
-        """The part that has the component's covariance."""
+        """Return the part of c outside the basis, which has the component's covariance."""
         return c - c @ self.basis @ self.basis.T
 
     def whitened(self, c: Array, factors: Factors) -> Array:
-        """Standard normal under the prior."""
+        """Return c turned into numbers that are independent standard normals under the prior."""
         if self.component is None:
             return self.diffuse(c)
         root = factors.components[self.component].root
         return jnp.stack(small.forward(root, list(self.random(c)))) + self.diffuse(c) @ self.basis.T
 
     def coloured(self, z: Array, factors: Factors) -> Array:
-        """The inverse of `whitened`."""
+        """Return the effects that these standard normals stand for: the inverse of `whitened`."""
         if self.component is None:
             return z * self.wide
-        root, own = factors.components[self.component].root, self.random(z)
-        return jnp.stack(small.times(root, list(own))) + (z - own) * self.wide
+        root = factors.components[self.component].root
+        random_part = self.random(z)
+        return jnp.stack(small.times(root, list(random_part))) + (z - random_part) * self.wide
 
 
 def build_levels(problem: Problem, lasting: bool) -> tuple[list[Levels], list[Component]]:
-    """``lasting``: whether to add the unit effects that the panel's algebra does not hold."""
-    design, equations, found = problem.design, problem.equations, list[Levels]()
+    """Return the `Levels` of all the model's effects, and the components that they refer to.
+
+    The fixed effects come first, then those of the groups, then those of the units. ``lasting``
+    says whether to add the last, which is needed where the `Panel` does not hold them. The
+    components' roots are 0, and only lend their shapes.
+    """
+    design = problem.design
+    equations = problem.equations
+    has_lag = [equation.lag for equation in equations]
+    all_places = range(len(equations))
+    all_levels: list[Levels] = []
     components: list[Component] = []
-    lags, everyone = [each.lag for each in equations], range(len(equations))
 
-    def add(grouping: Grouping, own: list[int], spreads: list[bool], level: str = "") -> Levels:
-        codes, size = grouping.codes[problem.layout.order], len(grouping.labels)
-        arrays = np.maximum(codes, 0).astype(np.int32), np.tile(1.0 * (codes >= 0), (len(own), 1))
+    def new_levels(
+        grouping: Grouping, sharing: list[int], spreads: list[bool], level: str = ""
+    ) -> Levels:
+        """Return the grouping's `Levels` in the equations ``sharing``, with an empty basis.
+
+        With a ``level``, they get a new component at that level, which joins ``components``.
+        """
+        codes = grouping.codes[problem.layout.order]
+        n_levels = len(grouping.labels)
+        arrays = (
+            np.maximum(codes, 0).astype(np.int32),
+            np.tile(1.0 * (codes >= 0), (len(sharing), 1)),
+        )
+        component = None
         if level:
-            root = tuple((np.zeros(()),) * (j + 1) for j in range(len(own)))
-            components.append(Component(root, tuple(own), level))  # type: ignore[arg-type]
-        rest = tuple(own), tuple(spreads[e] for e in own), len(components) - 1 if level else None
-        return Levels(*arrays, np.zeros((size, 0)), _INDEX_SD * np.sqrt(size), None, *rest)  # type: ignore[arg-type]
+            root = tuple((np.zeros(()),) * (j + 1) for j in range(len(sharing)))
+            components.append(Component(root, tuple(sharing), level))  # type: ignore[arg-type]
+            component = len(components) - 1
+        basis = np.zeros((n_levels, 0))
+        wide = _INDEX_SD * np.sqrt(n_levels)
+        statics = tuple(sharing), tuple(spreads[e] for e in sharing), component
+        return Levels(*arrays, basis, wide, None, *statics)  # type: ignore[arg-type]
 
-    for grouping, own in _shared(problem):
-        seen = np.array([_part(problem, e, grouping, equations[e].effects.estimable) for e in own])
-        if equations[own[0]].observation.is_linear:
-            wide = np.where(seen[0], _DIFFUSE_SD, 1.0)
-            wide, anchor = jax.device_put((wide, _anchor(problem, own[0], grouping)))
-            made = replace(add(grouping, own, lags), wide=wide, anchor=anchor)
+    for grouping, sharing in _shared(problem):
+        is_estimable = np.array(
+            [_part(problem, e, grouping, equations[e].effects.estimable) for e in sharing]
+        )
+        if equations[sharing[0]].observation.is_linear:
+            wide = np.where(is_estimable[0], _DIFFUSE_SD, 1.0)
+            wide, anchor = jax.device_put((wide, _anchor(problem, sharing[0], grouping)))
+            levels = replace(new_levels(grouping, sharing, has_lag), wide=wide, anchor=anchor)
         else:
-            basis = jax.device_put(_means(problem, grouping, own))
-            made = replace(add(grouping, own, lags, "fixed"), basis=basis)
-        reached = seen | np.array(made.spreads)[:, None]
-        found.append(replace(made, member=made.member * reached[:, made.codes]))
+            basis = jax.device_put(_means(problem, grouping, sharing))
+            levels = replace(new_levels(grouping, sharing, has_lag, "fixed"), basis=basis)
+        # A level without a seen row has an effect only if that spreads to other rows.
+        has_effect = is_estimable | np.array(levels.spreads)[:, None]
+        all_levels.append(replace(levels, member=levels.member * has_effect[:, levels.codes]))
+
     if design.groups is not None:
-        found.append(add(design.groups, [*everyone], lags, "group"))
-    with_units = [e for e in everyone if not design.without_unit_effects[e]]
+        all_levels.append(new_levels(design.groups, [*all_places], has_lag, "group"))
+
+    with_units = [e for e in all_places if not design.without_unit_effects[e]]
     if lasting and with_units:
         units = Grouping((), design.index.unit, range(design.index.n_units))
         spreads = [design.unit_effects == "spread"] * len(equations)
-        found.append(add(units, with_units, spreads, "unit"))
-    return jax.device_put((found, components))
+        all_levels.append(new_levels(units, with_units, spreads, "unit"))
+    return jax.device_put((all_levels, components))
 
 
 def _shared(problem: Problem) -> Iterator[tuple[Grouping, list[int]]]:
-    """Each grouping with an exact equation that has it, and with all the others that do."""
+    """Yield each grouping of fixed effects, with the places of the equations that share its prior.
+
+    An exact equation has a prior of its own. All other equations with the grouping share one.
+    """
     together: dict[tuple, tuple[Grouping, list[int]]] = {}
     for e, equation in enumerate(problem.equations):
         for grouping in equation.effects.groupings:
             key = grouping.columns, e if equation.observation.is_linear else None
-            together.setdefault(key, (grouping, []))[1].append(e)
+            _, sharing = together.setdefault(key, (grouping, []))
+            sharing.append(e)
     yield from together.values()
 
 
 def places(problem: Problem) -> list[list[tuple[int, int]]]:
-    """For each of an equation's groupings, which of the `Levels` holds it, and in which row."""
-    found = {
+    """Return where the fixed effects lie, for each equation and each of its groupings.
+
+    A place is a pair: which of the posterior's `Levels` holds them, and in which row of its c.
+    """
+    place = {
         (e, grouping.columns): (t, row)
-        for t, (grouping, own) in enumerate(_shared(problem))
-        for row, e in enumerate(own)
+        for t, (grouping, sharing) in enumerate(_shared(problem))
+        for row, e in enumerate(sharing)
     }
-    equations = enumerate(problem.equations)
-    return [[found[e, each.columns] for each in own.effects.groupings] for e, own in equations]
+    return [
+        [place[e, grouping.columns] for grouping in equation.effects.groupings]
+        for e, equation in enumerate(problem.equations)
+    ]
 
 
 def _part(problem: Problem, e: int, grouping: Grouping, by_level: np.ndarray) -> np.ndarray:
+    """Return one grouping's part of an array whose last axis has all levels of equation ``e``."""
     effects = problem.equations[e].effects
-    names = [each.columns for each in effects.groupings]
+    names = [other.columns for other in effects.groupings]
     return effects.split(by_level)[names.index(grouping.columns)]
 
 
-def _means(problem: Problem, grouping: Grouping, own: list[int]) -> np.ndarray:
-    """A basis for a constant and the levels' means of every equation's exogenous regressors."""
+def _means(problem: Problem, grouping: Grouping, sharing: list[int]) -> np.ndarray:
+    """Return a basis for a constant and the levels' means of every equation's exogenous regressors.
+
+    It is orthonormal, (levels, m). ``sharing`` lists the equations that have these effects.
+    """
     columns = [np.ones((len(grouping.labels), 1))]
-    columns += [_part(problem, e, grouping, problem.projections[e].T).T for e in own]
+    columns += [_part(problem, e, grouping, problem.projections[e].T).T for e in sharing]
     projector = Projector(grouping.dummies, grouping.codes >= 0)
-    named = {name for e in own for name in problem.equations[e].names}
+    covered = {name for e in sharing for name in problem.equations[e].names}
     for equation in problem.design.system.equations:
-        others = equation.exogenous & [name not in named for name in equation.names]
+        others = equation.exogenous & [name not in covered for name in equation.names]
         columns.append(projector.coefficients(equation.regressors[:, others]))
-    found = np.hstack(columns)
-    centred = found - found.mean(0)
-    size = np.linalg.norm(centred, axis=0)
-    varies = size > 1e-7 * np.linalg.norm(found, axis=0)
-    return linalg.orth(
-        np.column_stack([found[:, 0] / len(found) ** 0.5, centred[:, varies] / size[varies]]), 1e-6
-    )
+    means = np.hstack(columns)
+
+    centred = means - means.mean(0)
+    norms = np.linalg.norm(centred, axis=0)
+    varies = norms > 1e-7 * np.linalg.norm(means, axis=0)
+    constant = means[:, 0] / len(means) ** 0.5
+    return linalg.orth(np.column_stack([constant, centred[:, varies] / norms[varies]]), 1e-6)
 
 
 def _anchor(problem: Problem, e: int, grouping: Grouping) -> np.ndarray | None:
-    """Without it, c would hold rho still: the levels' means of W v are far from 0."""
-    equation, scale = problem.equations[e], problem.units.scales[e]
+    """Return the grouping's effects in v and in W v, (2, levels), or None without a lag.
+
+    The effects of the exact equation ``e`` are measured from the first less rho times the second.
+    Without that anchor c would hold rho still, since the levels' means of W v are far from 0.
+    """
+    equation = problem.equations[e]
+    scale = problem.units.scales[e]
     if not equation.lag or equation.weights is None:
         return None
-    values, effects = equation.observation.value / scale.response, equation.effects
-    level = values[equation.seen].mean()
-    fitted = level + effects.dummies @ effects.projector.coefficients(values - level)
+
+    # Where v is not seen, its fit on the dummies stands in.
+    values = equation.observation.value / scale.response
+    effects = equation.effects
+    mean = values[equation.seen].mean()
+    fitted = mean + effects.dummies @ effects.projector.coefficients(values - mean)
     values = np.where(equation.seen, values, fitted)
-    both = np.column_stack([values, equation.weights @ values / equation.radius])
-    found = Projector(effects.dummies, np.ones(len(values))).coefficients(both)
-    return _part(problem, e, grouping, found.T)
+
+    with_lag = np.column_stack([values, equation.weights @ values / equation.radius])
+    by_level = Projector(effects.dummies, np.ones(len(values))).coefficients(with_lag)
+    return _part(problem, e, grouping, by_level.T)

@@ -1,7 +1,9 @@
-"""Sums within units, and the strata in which a panel's errors are independent rows.
+"""Sums within a panel's units, and the likelihood with the unit effects integrated out.
 
-Stratum 0 holds the deviations from unit means. Each other holds √T times the mean of the units
-seen T times. With T = 0 for the first, every stratum has covariance Σ_ε + T Σ_μ.
+A row's error ξ is its unit's effect μ plus its own ε. A rotation within each unit makes the rows
+independent, and they then fall into *strata* of equal covariance. Stratum 0 holds the deviations
+from unit means. Each other holds √T times the mean of the units seen T times. With T = 0 for the
+first, every stratum has covariance Σ_ε + T Σ_μ.
 """
 
 from typing import NamedTuple
@@ -17,10 +19,14 @@ from spsel.bayes.factors import Factors
 
 
 class Panel(NamedTuple):
-    """Without unit effects there are no units, and one stratum. Counts are data, not shapes."""
+    """Which rows share a unit effect, and the strata that they form.
 
-    unit: Array | None  # (rows,); None where rows are unit * periods + period
-    seen: Array  # (units,) the number of periods
+    Without unit effects there are no units, and one stratum. The counts are data and not shapes, so
+    that other counts need no new compilation.
+    """
+
+    unit: Array | None  # (rows,) each row's unit; None where rows are unit * periods + period
+    seen: Array  # (units,) the number of periods in which each is seen
     member: Array  # (strata - 1, units) 1 / T for the units of each between stratum, else 0
     periods: Array  # (strata,) T
     size: Array  # (strata,) degrees of freedom
@@ -30,7 +36,7 @@ class Panel(NamedTuple):
         return len(self.seen)
 
     def reduce(self, x: Array, how: str = "sum") -> Array:
-        """The sum or the min within each unit, from (..., rows) to (..., units)."""
+        """Return the ``"sum"`` or ``"min"`` within each unit, from (..., rows) to (..., units)."""
         if self.unit is None:
             return getattr(jnp, how)(x.reshape(*x.shape[:-1], self.n_units, -1), axis=-1)
         by_row = jnp.moveaxis(x, -1, 0)
@@ -38,13 +44,16 @@ class Panel(NamedTuple):
         return jnp.moveaxis(reduced, 0, -1)
 
     def repeat(self, x: Array, rows: int) -> Array:
-        """From (..., units) to (..., rows)."""
+        """Give each row its unit's value, from (..., units) to (..., rows)."""
         if self.unit is None:
             return jnp.repeat(x, rows // self.n_units, axis=-1)
         return jnp.take(x, self.unit, axis=-1, mode="clip")
 
     def products(self, left: Array, right: Array, right_sums: Array | None = None) -> Array:
-        """From (p, rows) and (q, rows) to (strata, p, q)."""
+        """Return each stratum's cross-products, from (p, rows) and (q, rows) to (strata, p, q).
+
+        ``right_sums`` is `reduce` of ``right``, if the caller has it already.
+        """
         total = (right @ left.T).T[None]  # faster where the right has more rows
         if not self.n_units:
             return total
@@ -53,30 +62,43 @@ class Panel(NamedTuple):
         return jnp.concatenate([total - between.sum(0, keepdims=True), between])
 
     def covariance(self, factors: Factors) -> Matrix:
-        """Each entry by stratum."""
+        """Return Σ_ε + T Σ_μ, as a matrix whose entries have shape (strata,)."""
         error, unit = factors.covariances()
         return small.plus(error, self.periods, unit)
 
     def log_likelihood(self, squares: Array, factors: Factors) -> Array:
-        """Of ξ with these `products`, the unit effects being integrated out."""
+        """Return the log density of ξ, less its constant, with the unit effects integrated out.
+
+        ``squares`` holds the `products` of ξ with itself.
+        """
         return gaussian(jnp.moveaxis(squares, 0, -1), self.covariance(factors), self.size).sum()
 
 
 def gaussian(squares: Matrix | Array, cov: Matrix, size: Array) -> Array:
-    """The log density of ``size`` normal vectors with these cross-products, less its constant."""
-    rows = enumerate(small.inverse(cov))
-    form = small.total(x * squares[i][j] for i, row in rows for j, x in enumerate(row))
-    return -(size * jnp.log(small.determinant(cov)) + form) / 2
+    """Return the log density, less its constant, of ``size`` independent centred normal vectors.
+
+    ``squares`` is the sum of their outer products, and ``cov`` is their covariance.
+    """
+    precision = small.inverse(cov)
+    quadratic_form = small.total(
+        entry * squares[i][j] for i, row in enumerate(precision) for j, entry in enumerate(row)
+    )
+    return -(size * jnp.log(small.determinant(cov)) + quadratic_form) / 2
 
 
 def build_panel(unit: np.ndarray, effects: bool, layered: bool) -> Panel:
-    count = np.bincount(unit).astype(float) if effects else np.zeros(0)
-    periods, size = np.unique(count, return_counts=True)
+    """Build the `Panel` of rows with these units.
+
+    ``effects`` says whether it holds unit effects, and ``layered`` whether the rows are ordered as
+    unit * periods + period.
+    """
+    seen = np.bincount(unit).astype(float) if effects else np.zeros(0)
+    periods, n_units = np.unique(seen, return_counts=True)  # of each between stratum
     arrays = (
         unit.astype(np.int32) if effects and not layered else None,
-        count,
-        (count == periods[:, None]) / count,
+        seen,
+        (seen == periods[:, None]) / seen,
         np.append(0.0, periods),
-        np.append(len(unit) - len(count), size).astype(float),
+        np.append(len(unit) - len(seen), n_units).astype(float),
     )
     return Panel(*jax.device_put(arrays))

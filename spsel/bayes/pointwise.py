@@ -1,11 +1,15 @@
 """The log density of what is seen of each row, given the parameters and all other rows' latents.
 
+These are the terms of leave-one-out. A row's *latent vector* holds its latent value in each
+equation, and ξ holds its errors. λ is a row's mixing variable under heavy tails, and a *flip* is a
+change of one row's indicator to its other state.
+
 A row's latent vector enters its own ξ, and its neighbours' through W. Links lie within periods, so
 those rows belong to different units and are independent: the row's precision is a sum over them.
 The unit effects, the row's own λ and its unseen outcomes are integrated out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,90 +31,133 @@ from spsel.families.joint import log_joint
 from spsel.model.problem import Problem
 from spsel.weights.groups import overlap
 
-_NODES = 32  # in log λ, where the trapezoid rule converges geometrically
-_CUT = 14.0  # they reach to where the density of log λ has fallen by e to this power
+_NODES = 32  # of the quadrature in log λ, where the trapezoid rule converges geometrically
+_CUT = 14.0  # the nodes reach to where the density of log λ has fallen by e to this power
 
 
 class Pointwise(NamedTuple):
+    """What `log_terms` needs beside a draw."""
+
     posterior: Posterior
-    overlaps: tuple[tuple[Filter, ...], ...]  # (W_e ∘ W_f)′ for f ≤ e
-    log_scales: Array  # (equations,) of what each left side was divided by
-    spill: Spill | None
-    variance: Array | None  # what a flip of the indicator adds to a row's variance terms
+    overlaps: tuple[tuple[Filter, ...], ...]  # see `build_overlaps`
+    log_scales: Array  # (equations,) the log of what each left side was divided by
+    spill: Spill | None  # what a flip does to the regressors, if it reaches other rows
+    variance: Array | None  # (rows, terms) what a flip adds to the row's variance terms
 
 
 def build_pointwise(posterior: Posterior, problem: Problem) -> Pointwise:
-    scales = np.log([scale.response for scale in problem.units.scales])
-    flips = build_spill(problem), variance_change(problem, posterior.structure.to_user)
-    return Pointwise(posterior, build_overlaps(problem), jax.device_put(scales), *flips)
+    """Prepare a posterior for `log_terms`. A model that it cannot serve raises an `InputError`."""
+    log_scales = np.log([scale.response for scale in problem.units.scales])
+    spill = build_spill(problem)
+    variance = variance_change(problem, posterior.structure.to_user)
+    overlaps = build_overlaps(problem)
+    return Pointwise(posterior, overlaps, jax.device_put(log_scales), spill, variance)
 
 
 def build_overlaps(problem: Problem) -> tuple[tuple[Filter, ...], ...]:
+    """Return, at ``[e][f]`` for equations f ≤ e, a filter whose `lag` multiplies by (W_e ∘ W_f)′.
+
+    Here ∘ is the elementwise product.
+    """
     matrices = problem.layout.matrices[: len(problem.sides)]
-    made: dict[tuple[int, int], Filter] = {}  # equations mostly share one matrix
+    by_pair: dict[tuple[int, int], Filter] = {}  # equations mostly share one matrix
 
     def between(e: int, f: int) -> Filter:
-        if (pair := (id(matrices[e]), id(matrices[f]))) not in made:
-            made[pair] = products_of(overlap(matrices[e], matrices[f]).T)
-        return made[pair]
+        pair = id(matrices[e]), id(matrices[f])
+        if pair not in by_pair:
+            by_pair[pair] = products_of(overlap(matrices[e], matrices[f]).T)
+        return by_pair[pair]
 
     return tuple(tuple(between(e, f) for f in range(e + 1)) for e in range(len(matrices)))
 
 
 def log_terms(draw: Completion, data: Pointwise) -> Array:
-    """(rows,) in the user's units."""
-    law, noise, spill = RowLaw(data.posterior, draw), draw.noise, data.spill
-    around = flipped = _through_neighbours(drawn := law.own(), draw.rho, data)
-    sides, cuts = data.posterior.sides, draw.cuts or [jnp.zeros(0)] * len(data.posterior.sides)
-    shown = [side.observation.given(own) for side, own in zip(sides, cuts, strict=True)]
-    sign, steps, reweighted = 2 * sides[0].observation.value - 1, None, jnp.ones(())
+    """Return each row's conditional log density at one draw, (rows,) in the user's units."""
+    law = RowLaw(data.posterior, draw)
+    noise = draw.noise
+    spill = data.spill
+    at_draw = law.own()
+    around = _through_neighbours(at_draw, draw.rho, data)
+
+    sides = data.posterior.sides
+    cuts = draw.cuts or [jnp.zeros(0)] * len(sides)
+    shown = [side.observation.given(side_cuts) for side, side_cuts in zip(sides, cuts, strict=True)]
+    sign = 2 * sides[0].observation.value - 1  # of a binary selection's latent value
+
+    # What a flip would do to the errors, to the other rows' density, and to the row's weight.
+    steps = None
+    around_flipped = around
+    weight_ratio = jnp.ones(())
     if spill is not None:
         steps = spill.steps(data.posterior.by_equation(draw.coef), draw.rho)
-        flipped = around.plus(spill.around(drawn, steps, draw.rho))
+        around_flipped = around.plus(spill.around(at_draw, steps, draw.rho))
     if data.variance is not None and noise.slopes is not None:
-        reweighted = jnp.exp(-data.variance @ noise.slopes)
+        weight_ratio = jnp.exp(-data.variance @ noise.slopes)
 
     def masses(factor: Array | float) -> Array:
-        """The logs of the row's density integrated over what is not seen, and over everything."""
+        """Return the logs of two integrals of each row's density, (2, rows).
+
+        The first is over what is not seen, and the second over everything. The row's weight is
+        multiplied by ``factor``.
+        """
         mass, mean, cov = law.own(factor).plus(around).integrated(draw.latent)
         seen = mass + _log_seen(data, shown, mean, cov)
         if spill is None and data.variance is None:
             return jnp.stack([seen, mass])
-        same = mass + log_ndtr(sign * mean[0] * lax.rsqrt(cov[0][0]))
-        own = law.own(factor * reweighted)
-        own = own if steps is None else own.shifted([step[: len(sign)] for step in steps])
-        mass, mean, cov = own.plus(flipped).integrated(draw.latent)
-        other = mass + log_ndtr(-sign * mean[0] * lax.rsqrt(cov[0][0]))
-        return jnp.stack([seen, jnp.logaddexp(same, other)])
+
+        # Each state has its own density, on its side of 0 in selection's latent value.
+        same_state = mass + log_ndtr(sign * mean[0] * lax.rsqrt(cov[0][0]))
+        flipped = law.own(factor * weight_ratio)
+        if steps is not None:  # their first entries are those of the row itself
+            flipped = flipped.shifted([step[: len(sign)] for step in steps])
+        mass, mean, cov = flipped.plus(around_flipped).integrated(draw.latent)
+        other_state = mass + log_ndtr(-sign * mean[0] * lax.rsqrt(cov[0][0]))
+        return jnp.stack([seen, jnp.logaddexp(same_state, other_state)])
 
     if noise.df is None or noise.mixing is None:
         seen, whole = masses(1.0)
         return seen - whole
+    integrals = _over_mixing(masses, law, noise.df, noise.mixing)
+    return integrals[0] - integrals[1]
 
-    # The present λ and the row's noise show how far down an outlier's posterior lies.
-    shape, now = noise.df / 2, jnp.log(noise.mixing)
+
+def _over_mixing(masses: Callable[[Array], Array], law: RowLaw, df: Array, mixing: Array) -> Array:
+    """Integrate each row's ``masses`` over the prior of its λ, by quadrature in log λ.
+
+    ``masses`` takes λ over its present value ``mixing``, and returns logs of shape (2, rows). So
+    does this function, up to a constant for each row.
+    """
+    shape = df / 2
+    present = jnp.log(mixing)
     reach = jnp.sqrt(2 * _CUT / shape)
-    centre = jnp.minimum(now, -jnp.log1p(law.squares() / noise.mixing / noise.df))
+    # The present λ and the row's noise show how far down an outlier's posterior lies.
+    centre = jnp.minimum(present, -jnp.log1p(law.squares() / mixing / df))
     low = centre - reach / 2 - jnp.maximum(reach / 2, _CUT / shape)
     high = jnp.log1p(reach + _CUT / shape)
 
-    def add(total: Array, share: Array) -> tuple[Array, None]:
-        at = low + share * (high - low)
-        found = shape * (at - jnp.exp(at)) + masses(jnp.exp(at - now))
-        return jnp.logaddexp(total, found), None
+    def add_node(total: Array, share: Array) -> tuple[Array, None]:
+        log_mixing = low + share * (high - low)
+        log_prior = shape * (log_mixing - jnp.exp(log_mixing))
+        return jnp.logaddexp(total, log_prior + masses(jnp.exp(log_mixing - present))), None
 
-    nothing = jnp.full((2, len(now)), -jnp.inf)
-    total, _ = lax.scan(add, nothing, jnp.linspace(0, 1, _NODES))
-    return total[0] - total[1]
+    nothing = jnp.full((2, len(present)), -jnp.inf)
+    total, _ = lax.scan(add_node, nothing, jnp.linspace(0, 1, _NODES))
+    return total
 
 
-def _through_neighbours(own: Quadratic, rho: Array, data: Pointwise) -> Quadratic:
-    """What the other rows say of a row's latent vector, which moves their ξ by -rho W."""
+def _through_neighbours(of_errors: Quadratic, rho: Array, data: Pointwise) -> Quadratic:
+    """Return what the other rows say of a step in each row's latent vector.
+
+    Such a step moves their ξ by -rho W. ``of_errors`` is each row's log density in its own ξ.
+    """
     operators = [side.operator for side in data.posterior.sides]
-    slope = [-rho[e] * each.lag(own.slope[e], transpose=True) for e, each in enumerate(operators)]
+    slope = [
+        -rho[e] * operator.lag(of_errors.slope[e], transpose=True)
+        for e, operator in enumerate(operators)
+    ]
 
     def entry(e: int, f: int) -> Array:
-        by_site = own.precision[e][f].reshape(operators[e].n_sites, -1)
+        by_site = of_errors.precision[e][f].reshape(operators[e].n_sites, -1)
         return rho[e] * rho[f] * data.overlaps[e][f].lag(by_site).ravel()
 
     places = range(len(operators))
@@ -120,21 +167,27 @@ def _through_neighbours(own: Quadratic, rho: Array, data: Pointwise) -> Quadrati
 
 
 def _log_seen(data: Pointwise, seen: Sequence[Observation], mean: Vector, cov: Matrix) -> Array:
-    """Of selection, the one outcome that a row shows if any, and the endogenous regressors."""
+    """Return the log density, in the user's units, of what is ``seen`` of each row.
+
+    That is selection, the one outcome that the row shows if any, and the endogenous regressors. The
+    row's latent vector is normal with this mean and covariance.
+    """
     parts = [side.part for side in data.posterior.sides]
-    outcomes, regressors = (
-        [e for e, own in enumerate(parts) if own is part] for part in (Part.OUTCOME, Part.REGRESSOR)
-    )
+    outcomes = [e for e, part in enumerate(parts) if part is Part.OUTCOME]
+    regressors = [e for e, part in enumerate(parts) if part is Part.REGRESSOR]
 
     def joint(places: list[int]) -> Array:
-        own, block = [seen[e] for e in places], [[cov[e][f] for f in places] for e in places]
-        units = (
-            x.where_seen(x.is_exact * data.log_scales[e], 0.0)
-            for e, x in zip(places, own, strict=True)
+        """Return the log density of what is seen in these equations."""
+        observations = [seen[e] for e in places]
+        block = [[cov[e][f] for f in places] for e in places]
+        # A density changes with the left side's scale, and a probability does not.
+        log_scales = (
+            observation.where_seen(observation.is_exact * data.log_scales[e], 0.0)
+            for e, observation in zip(places, observations, strict=True)
         )
-        return log_joint(own, [mean[e] for e in places], block) - sum(units)
+        return log_joint(observations, [mean[e] for e in places], block) - sum(log_scales)
 
-    found = joint([0, *outcomes[:1], *regressors])
+    density = joint([0, *outcomes[:1], *regressors])
     for e in outcomes[1:]:
-        found = seen[e].where_seen(joint([0, e, *regressors]), found)
-    return found
+        density = seen[e].where_seen(joint([0, e, *regressors]), density)
+    return density

@@ -1,4 +1,9 @@
-"""What every sampler is given: the equations, the rows that share effects, and the prior."""
+"""What every sampler is given: the equations, the rows that share effects, and the prior.
+
+A *side* is one equation on the device, with its latent value v and its weights W. Selection is the
+first. Its error ξ is a unit effect μ plus a row's own ε. All coefficients lie in one vector,
+equation after equation, in the device's units (see `spsel.model.problem`).
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,23 +26,29 @@ from spsel.model.problem import Problem, Side, build_problem
 
 
 class Offset(NamedTuple):
-    """What an equation's `Levels` take from v, and from W v."""
+    """What an equation's `Levels` take from v and from W v, so that ξ loses plain - rho lagged.
 
-    plain: Array | float = 0.0
-    lagged: Array | float = 0.0
-    local: Array | float = 0.0  # the part of the first that does not spread
+    Each field is (rows,), or the number 0.
+    """
+
+    plain: Array | float = 0.0  # taken from v
+    lagged: Array | float = 0.0  # taken from W v
+    local: Array | float = 0.0  # the part of ``plain`` that does not spread
 
 
 class Posterior(NamedTuple):
+    """The data and the prior of a model, on the device."""
+
     sides: tuple[Side, ...]
-    panel: Panel
+    panel: Panel  # holds the unit effects if every equation has them, and they spread
     prior: PriorArrays
-    structure: Structure
-    levels: tuple[Levels, ...] = ()
-    components: tuple[Component, ...] = ()  # for their shapes
+    structure: Structure  # how the errors may depart from being normal, equal and independent
+    levels: tuple[Levels, ...] = ()  # all other effects: fixed ones, and those of groups and units
+    components: tuple[Component, ...] = ()  # of the levels' covariances, for their shapes only
 
     @property
     def n_rows(self) -> int:
+        """The number of rows, with any padding."""
         return len(self.sides[0].local)
 
     @property
@@ -47,63 +58,96 @@ class Posterior(NamedTuple):
 
     @property
     def held(self) -> Array | None:
-        """Each coefficient's value if it is fixed, and else NaN."""
+        """Each coefficient's value if it is fixed, and else NaN; None if none is fixed."""
         if all(side.held is None for side in self.sides):
             return None
-        parts = (np.full(x.size, np.nan) if x.held is None else x.held for x in self.sides)
-        return jnp.hstack(list(parts))
+        by_side = (
+            np.full(side.size, np.nan) if side.held is None else side.held for side in self.sides
+        )
+        return jnp.hstack(list(by_side))
 
     def holding(self, coef: Array) -> Array:
+        """Return the coefficients with the fixed ones set to their values."""
         return coef if self.held is None else jnp.where(jnp.isnan(self.held), coef, self.held)
 
     @property
     def is_pooled_probit(self) -> bool:
-        """Whether the coefficients and rho are all the parameters, and all are free."""
+        """Whether one equation's coefficients and rho are all the parameters.
+
+        None of the coefficients may be fixed.
+        """
         side, *others = self.sides
-        simple = not (others or self.panel.n_units or self.levels or side.observation.n_cuts)
-        return simple and side.held is None
+        is_simple = not (others or self.panel.n_units or self.levels or side.observation.n_cuts)
+        return is_simple and side.held is None
 
     @property
     def is_heckman(self) -> bool:
-        """Whether it is a binary choice that is always seen, and at most one exact outcome."""
-        kinds, first = [type(side.observation) for side in self.sides], self.sides[0].observation
-        return kinds == [Thresholds, Exact][: len(kinds)] and first.seen is None and not self.levels
+        """Whether it is a binary choice that is always seen, and at most one exact outcome.
+
+        It must have no `Levels`.
+        """
+        kinds = [type(side.observation) for side in self.sides]
+        choice = self.sides[0].observation
+        has_kinds = kinds == [Thresholds, Exact][: len(kinds)]
+        return has_kinds and choice.seen is None and not self.levels
 
     def by_equation(self, coef: Array) -> list[Array]:
+        """Split the vector of all coefficients into those of each equation."""
         return jnp.split(coef, np.cumsum([side.size for side in self.sides[:-1]], dtype=int))
 
     def offsets(self, effects: Sequence[Array], direct: Sequence[Array] = ()) -> list[Offset]:
-        """With ``direct``, each equation's includes that further local part."""
-        found = [Offset(x, 0.0, x) for x in direct] or [Offset()] * len(self.sides)
+        """Return each equation's `Offset`, from the ``effects`` of each of the posterior's levels.
+
+        ``direct`` may give each equation a further local part, (rows,), to include.
+        """
+        offsets = [Offset(part, 0.0, part) for part in direct] or [Offset()] * len(self.sides)
         for levels, c in zip(self.levels, effects, strict=True):
-            # Row by row, as XLA would transpose the whole on its way back, and slowly.
-            by_row = [
-                member * own[levels.codes] for member, own in zip(levels.member, c, strict=True)
+            # Row by row of c, as XLA would transpose the whole on its way back, and slowly.
+            by_equation = [
+                member * by_level[levels.codes]
+                for member, by_level in zip(levels.member, c, strict=True)
             ]
-            for e, spreads, own in zip(levels.equations, levels.spreads, by_row, strict=True):
-                more: tuple[Array | float, ...] = (own, 0.0, 0.0) if spreads else (own, 0.0, own)
-                if levels.anchor is not None:
-                    more = own + levels.anchor[0, levels.codes], levels.anchor[1, levels.codes], 0.0
-                found[e] = Offset(*(a + b for a, b in zip(found[e], more, strict=True)))
-        return [
-            own._replace(lagged=own.lagged + side.operator.reversible_lag(jnp.asarray(own.local)))
-            if jnp.ndim(own.local)
-            else own
-            for own, side in zip(found, self.sides, strict=True)
-        ]
+            anchor = levels.anchor
+            for e, spreads, effect in zip(
+                levels.equations, levels.spreads, by_equation, strict=True
+            ):
+                if anchor is not None:
+                    added = Offset(effect + anchor[0, levels.codes], anchor[1, levels.codes])
+                elif spreads:
+                    added = Offset(effect)
+                else:
+                    added = Offset(effect, local=effect)
+                offsets[e] = Offset(*(a + b for a, b in zip(offsets[e], added, strict=True)))
+
+        # What is taken from v before the filter is also taken, through W, from W v.
+        for e, side in enumerate(self.sides):
+            offset = offsets[e]
+            if jnp.ndim(offset.local):
+                lagged = offset.lagged + side.operator.reversible_lag(jnp.asarray(offset.local))
+                offsets[e] = offset._replace(lagged=lagged)
+        return offsets
 
     def shrinkage(self, factors: Factors) -> list[Array]:
-        """What gives each equation without a scale an error of variance 1."""
-        pairs = zip(self.sides, factors.variances(), strict=True)
-        return [jnp.ones(()) if side.observation.has_scale else lax.rsqrt(x) for side, x in pairs]
+        """Return for each equation the multiplier that normalises its error.
+
+        It gives the whole error a variance of 1 if the data show no scale, and is 1 if they do.
+        """
+        return [
+            jnp.ones(()) if side.observation.has_scale else lax.rsqrt(variance)
+            for side, variance in zip(self.sides, factors.variances(), strict=True)
+        ]
 
     def log_det(self, equation: int, rho: Array) -> Array:
-        """Of the filter, less the part that a lag's regressors absorb."""
-        series, absorbed = self.sides[equation].operator.chebyshev, self.prior.absorbed[equation]
+        """Return an equation's log det(I - rho W), less the part that a lag's regressors absorb."""
+        series = self.sides[equation].operator.chebyshev
+        absorbed = self.prior.absorbed[equation]
         return logdet.evaluate(series if absorbed is None else series - absorbed, rho)
 
     def log_jacobian(self, equation: int, rho: Array) -> Array:
-        """The part of rho's log density that is free of the data: log det and the prior."""
+        """Return the part of rho's log density that is free of the data: `log_det` and the prior.
+
+        It is 0 for a rho that is not drawn.
+        """
         shapes = self.prior.rho[equation]
         if shapes is None:
             return jnp.zeros_like(rho)
@@ -112,28 +156,38 @@ class Posterior(NamedTuple):
     def parameters(
         self, coef: Array, rho: Array, factors: Factors, noise: Noise, cuts: Sequence[Array] = ()
     ) -> ParameterValues:
+        """Return a sampler's values as the `ParameterValues` that `Units` reports."""
         error, unit = factors.covariances()
-        lasting, coefs = jnp.array(factors.plus(unit, "unit")), tuple(self.by_equation(coef))
-        own = self.structure.reported(noise, factors)
-        found = ParameterValues(coefs, rho, jnp.array(error) + lasting, lasting, own)
+        unit_cov = jnp.array(factors.plus(unit, "unit"))
+        coefs = tuple(self.by_equation(coef))
+        of_noise = self.structure.reported(noise, factors)
+        values = ParameterValues(coefs, rho, jnp.array(error) + unit_cov, unit_cov, of_noise)
         if factors.components:
-            group = jnp.array(factors.plus([[0 * x for x in row] for row in error], "group"))
+            zeros = [[0 * entry for entry in row] for row in error]
+            group_cov = jnp.array(factors.plus(zeros, "group"))
             within = jnp.array(factors.correlated())
-            found = found._replace(cov=found.cov + group, group_cov=group, within=within)
-        return found._replace(cuts=tuple(cuts))
+            values = values._replace(cov=values.cov + group_cov, group_cov=group_cov, within=within)
+        return values._replace(cuts=tuple(cuts))
 
 
 def build_posterior(
     design: Design, prior: JointPrior, pooled: bool = False
 ) -> tuple[Posterior, Problem]:
-    """A ``pooled`` one is that of selection alone, without its unit effects."""
+    """Return a design's posterior, and the `Problem` that leads back to the user's units.
+
+    A ``pooled`` posterior is that of selection alone, without its unit effects.
+    """
     count = 1 if pooled else None
     problem = build_problem(design, anchored(prior, design.system.equations[:count]), count)
-    lasting = design.index.is_panel and not pooled
-    spreading = lasting and design.has_unit_effects and design.unit_effects == "spread"
-    panel = build_panel(problem.unit, spreading, problem.layout.layers > 1)
-    levels, components = build_levels(problem, lasting and not spreading)
-    structure = Structure() if pooled else build_structure(problem, spreading)
-    arrays = resolve_prior(prior, problem, spreading)
-    made = Posterior(problem.sides, panel, arrays, structure, tuple(levels), tuple(components))
-    return made, problem.showing(x for x in problem.labels if not pooled or x[0] != "error")
+
+    # The panel holds the unit effects if all equations have them and they spread. Else levels do.
+    has_units = design.index.is_panel and not pooled
+    in_panel = has_units and design.has_unit_effects and design.unit_effects == "spread"
+    panel = build_panel(problem.unit, in_panel, problem.layout.layers > 1)
+    levels, components = build_levels(problem, has_units and not in_panel)
+
+    structure = Structure() if pooled else build_structure(problem, in_panel)
+    arrays = resolve_prior(prior, problem, in_panel)
+    posterior = Posterior(problem.sides, panel, arrays, structure, tuple(levels), tuple(components))
+    shown = (label for label in problem.labels if not pooled or label[0] != "error")
+    return posterior, problem.showing(shown)

@@ -1,4 +1,8 @@
-"""The priors that a user can ask for, and their checks."""
+"""The priors that a user can ask for, and their checks.
+
+"The paper" is Doğan and Taşpınar (2016), and Algorithms 1 to 5 are its samplers. Without an
+algorithm, spsel's default sampler runs.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -11,8 +15,10 @@ from spsel.io.frames import as_floats
 
 ALGORITHMS = (1, 2, 3, 4, 5)
 
+_OF_EQUATIONS = ("selection", "outcome", "coef_cov")  # the fields that are not about the errors
 _UNIT_EFFECTS = ("unit_correlation", "unit_share_selection", "unit_share_outcome")
 _CONDITIONAL = {"tau_mean": 0.0, "tau_spread": 0.7, "residual_shape": 1.0, "residual_scale": 1.0}
+# The paper's hyperparameters for the errors, by algorithm.
 _TABLE_1: dict[int, dict[str, float]] = {
     1: {"wishart_df": 3.0, "wishart_scale": 8.0},
     2: _CONDITIONAL,
@@ -62,7 +68,7 @@ class JointPrior:
         The paper's V₀: a full covariance of all coefficients, in the order of ``params``, in
         place of each equation's ``sd``.
     sigma_scale : float, optional
-        Of the half-normal prior on ``sigma``. The default is 2.5 times the outcome's s.d.
+        The scale of the half-normal prior on ``sigma``. The default is 2.5 times the outcome's s.d.
     error_correlation, unit_correlation : pair of float, optional
         Shapes of a beta distribution stretched over (-1, 1), for the correlation between the
         idiosyncratic errors and that between the unit effects. The default is uniform.
@@ -103,7 +109,9 @@ class JointPrior:
 
     @classmethod
     def paper(cls, algorithm: int | None) -> "JointPrior":
-        """Table 1 of Doğan and Taşpınar (2016). It depends on the units of the data.
+        """Return the prior of Table 1 in Doğan and Taşpınar (2016).
+
+        It depends on the units of the data.
 
         Parameters
         ----------
@@ -124,7 +132,11 @@ class JointPrior:
 
 
 def choose_prior(prior: object, algorithm: int | None, panel: bool) -> JointPrior:
-    """The user's ``prior`` as a JointPrior, none of which would be ignored."""
+    """Return the user's ``prior``, which may also be None or ``"paper"``, as a `JointPrior`.
+
+    A hyperparameter that the sampler would ignore raises an `InputError`. Which those are depends
+    on the ``algorithm``, and for the default sampler on whether the data are a ``panel``.
+    """
     if isinstance(prior, str) and prior == "paper":
         return JointPrior.paper(algorithm)
     prior = JointPrior() if prior is None else prior
@@ -135,32 +147,38 @@ def choose_prior(prior: object, algorithm: int | None, panel: bool) -> JointPrio
         )
     if not (isinstance(prior.selection, Prior) and isinstance(prior.outcome, Prior)):
         raise InputError("A JointPrior's selection and outcome must each be a spsel.Prior.")
+
     if algorithm is None:
         known = ["sigma_scale", "error_correlation", *(_UNIT_EFFECTS if panel else ())]
-        user = f"the default sampler on a {'panel' if panel else 'cross-section'}"
+        sampler = f"the default sampler on a {'panel' if panel else 'cross-section'}"
     else:
-        known, user = list(_TABLE_1[algorithm]), f"Algorithm {algorithm}"
-    given = [f.name for f in fields(prior)[3:] if getattr(prior, f.name) is not None]
-    if idle := [name for name in given if name not in known]:
+        known = list(_TABLE_1[algorithm])
+        sampler = f"Algorithm {algorithm}"
+
+    of_errors = [field.name for field in fields(prior) if field.name not in _OF_EQUATIONS]
+    ignored = [name for name in of_errors if getattr(prior, name) is not None and name not in known]
+    if ignored:
         raise InputError(
-            f"The prior sets {', '.join(idle)}, which {user} would ignore. Its hyperparameters "
-            f"for the errors are {', '.join(known)}."
+            f"The prior sets {', '.join(ignored)}, which {sampler} would ignore. Its "
+            f"hyperparameters for the errors are {', '.join(known)}."
         )
     return prior
 
 
 def wishart_prior(prior: JointPrior, scale: float, algorithm: int) -> tuple[float, np.ndarray]:
-    """The paper's df and scale matrix, for the outcome divided by ``scale``.
+    """Return the degrees of freedom and the scale matrix of an algorithm's inverse Wishart prior.
 
-    The prior of Algorithms 2 and 3 is an inverse Wishart given Σ₁₁ = 1.
+    The matrix is (2, 2), and is for the outcome divided by ``scale``. The prior of Algorithms 2 and
+    3 is an inverse Wishart given Σ₁₁ = 1.
     """
-    default, units = _TABLE_1[algorithm], np.outer([1, scale], [1, scale])
+    default = _TABLE_1[algorithm]
+    units = np.outer([1, scale], [1, scale])
     if algorithm in (2, 3):
         mean = hyperparameter(prior, "tau_mean", 0.0, least=-np.inf)
         spread = hyperparameter(prior, "tau_spread", default["tau_spread"])
         df = 2 * hyperparameter(prior, "residual_shape", default["residual_shape"])
-        rest = 2 * hyperparameter(prior, "residual_scale", default["residual_scale"] * scale**2)
-        matrix = np.outer([1, mean], [1, mean]) / spread + np.diag([0, rest])
+        residual = 2 * hyperparameter(prior, "residual_scale", default["residual_scale"] * scale**2)
+        matrix = np.outer([1, mean], [1, mean]) / spread + np.diag([0, residual])
     else:
         df = hyperparameter(prior, "wishart_df", default["wishart_df"], least=1)
         matrix = default["wishart_scale"] * np.eye(2) * units
@@ -172,6 +190,10 @@ def wishart_prior(prior: JointPrior, scale: float, algorithm: int) -> tuple[floa
 
 
 def covariance_matrix(value: ArrayLike, size: int, name: str) -> np.ndarray:
+    """Return ``value`` as a checked (size, size) covariance. A number multiplies the identity.
+
+    ``name`` is the prior's field, for the error message.
+    """
     matrix = as_floats(value)
     if matrix.ndim == 0:
         matrix = np.diag(np.full(size, matrix))
@@ -192,24 +214,36 @@ def hyperparameter(
     shape: tuple[int, ...] = (),
     least: float = 0,
 ) -> np.ndarray:
-    given = None if name is None else getattr(prior, name)
-    value = as_floats(default if given is None else given)
+    """Return the prior's field ``name``, or the ``default`` if it is unset or there is no name.
+
+    The value must have this ``shape``, and be finite and above ``least``.
+    """
+    setting = None if name is None else getattr(prior, name)
+    value = as_floats(default if setting is None else setting)
     if value.shape != shape or not (np.isfinite(value) & (value > least)).all():
-        what = "a pair of finite numbers" if shape else "a finite number"
+        expected = "a pair of finite numbers" if shape else "a finite number"
         bound = f" above {least:g}" if np.isfinite(least) else ""
-        raise InputError(f"The prior's {name} must be {what}{bound}, not {given!r}.")
+        raise InputError(f"The prior's {name} must be {expected}{bound}, not {setting!r}.")
     return value
 
 
 def by_term(
     value: float | Mapping[str, float] | None, names: tuple[str, ...], what: str
 ) -> np.ndarray:
-    """One value for each term, NaN where none is given."""
+    """Return a `Prior`'s mean or sd for each term in ``names``, with NaN where none is given.
+
+    ``value`` is one number for all terms, a mapping from some of them, or None. ``what`` is the
+    prior's field, for the error messages.
+    """
     if value is None:
         value = {}
-    given = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
-    if unknown := [name for name in given if name not in names]:
+    by_name = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
+    unknown = [name for name in by_name if name not in names]
+    if unknown:
         raise InputError(f"The prior's {what} names {unknown}, but the terms are {list(names)}.")
-    if not all(isinstance(v, int | float | np.number) and np.isfinite(v) for v in given.values()):
+    if not all(
+        isinstance(number, int | float | np.number) and np.isfinite(number)
+        for number in by_name.values()
+    ):
         raise InputError(f"The prior's {what} must be a finite number, or a mapping to such.")
-    return np.array([given.get(name, np.nan) for name in names], dtype=float)
+    return np.array([by_name.get(name, np.nan) for name in names], dtype=float)

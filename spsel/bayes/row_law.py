@@ -1,4 +1,10 @@
-"""The density of the errors as a function of one row's ξ, for all rows at once."""
+"""The density of the errors as a function of one row's ξ, for all rows at once.
+
+Leave-one-out needs it. A row's ξ has an entry for each equation, and is a unit effect μ plus the
+row's own ε. The terms are those of `spsel.bayes.errors`: u = D ξ are the quasi-differences, which
+take out serial correlation, the *own noise* is the part of ε that selection's does not explain, and
+w is that noise's weight in a row.
+"""
 
 from typing import NamedTuple
 
@@ -14,93 +20,134 @@ from spsel.bayes.posterior import Posterior
 
 
 class Quadratic(NamedTuple):
-    """The log density ``level - slope′ x - x′ precision x / 2`` of a step x. Leaves are (rows,)."""
+    """The log density ``level - slope′ x - x′ precision x / 2`` of a step x, in every row.
+
+    x has an entry for each equation, and the leaves are (rows,).
+    """
 
     level: Array
     slope: Vector
     precision: Matrix
 
     def plus(self, other: "Quadratic") -> "Quadratic":
+        """Return the sum of the two log densities."""
         slope = [a + b for a, b in zip(self.slope, other.slope, strict=True)]
         precision = small.plus(self.precision, 1.0, other.precision)
         return Quadratic(self.level + other.level, slope, precision)
 
     def shifted(self, step: Vector) -> "Quadratic":
-        """About the point that lies this step away."""
+        """Return the same function, written about the point that lies this step away."""
         pull = small.times(self.precision, step)
         level = self.level - small.dot(self.slope, step) - small.dot(pull, step) / 2
         slope = [a + b for a, b in zip(self.slope, pull, strict=True)]
         return Quadratic(level, slope, self.precision)
 
     def integrated(self, start: Vector) -> tuple[Array, Vector, Matrix]:
-        """The log of its integral, less a constant; the mean and covariance of ``start + x``."""
+        """Integrate the density over x.
+
+        Returns the log of the integral less a constant, and the mean and the covariance of
+        ``start + x``.
+        """
         cov = small.inverse(self.precision)
-        back = small.times(cov, self.slope)
-        gained = small.dot(back, self.slope) - jnp.log(small.determinant(self.precision))
-        return self.level + gained / 2, [a - b for a, b in zip(start, back, strict=True)], cov
+        from_mode = small.times(cov, self.slope)  # how far the start lies from the mode
+        gained = small.dot(from_mode, self.slope) - jnp.log(small.determinant(self.precision))
+        log_integral = self.level + gained / 2
+        mean = [a - b for a, b in zip(start, from_mode, strict=True)]
+        return log_integral, mean, cov
 
 
 class RowLaw:
-    """`Law.likelihood` about one draw, with the unit effects integrated out.
+    """`Law.likelihood` about one draw, as a quadratic in each row's ξ with the other rows held.
 
-    With u = D ξ the quasi-differences, the precision of ε is D′ (first + w rest) D.
+    The unit effects are integrated out. With the two parts of `Law.precisions`, the precision of ε
+    is D′ (selection's + w the own noise's) D.
     """
 
     def __init__(self, posterior: Posterior, draw: Completion) -> None:
-        self._law = law = Law(posterior.panel, posterior.structure, draw.noise)
-        self._factors, (self._first, self._rest) = draw.factors, law.precisions(draw.factors)
+        law = Law(posterior.panel, posterior.structure, draw.noise)
+        self._law = law
+        self._factors = draw.factors
+        self._of_selection, self._of_noise = law.precisions(draw.factors)
         ones = jnp.ones(posterior.n_rows)
-        self._weight, self._u = law.weighted(ones), list(law.difference(draw.xi))
+        self._weight = law.weighted(ones)
+        self._u = list(law.difference(draw.xi))
         self._gain: Array = ones if law.serial is None else law.gain
         self._kept: Array | float = 0.0 if law.serial is None else law.kept
         self._lasting = law.difference(ones)  # what a unit effect of 1 adds to u
 
     def squares(self) -> Array:
-        """Of each row's standardised own noise, with the unit effects left in."""
-        return self._weight * small.dot(self._u, small.times(self._rest, self._u))
+        """Return the square of each row's standardised own noise, with the unit effects left in."""
+        return self._weight * small.dot(self._u, small.times(self._of_noise, self._u))
 
     def own(self, factor: Array | float = 1.0) -> Quadratic:
-        """Of each row's ξ, if that row's weight alone were multiplied by ``factor``."""
-        first, rest, u, gain, weight = self._first, self._rest, self._u, self._gain, self._weight
-        added, own_noise = weight * (factor - 1), small.times(rest, u)
-        level = ((len(u) - 1) * jnp.log(factor) - added * small.dot(u, own_noise)) / 2
-        slope = [
-            self._back(plain + weight * noise) + added * gain * noise
-            for plain, noise in zip(small.times(first, u), own_noise, strict=True)
-        ]
-        precision = self._mixed(self._diagonal(1.0), self._diagonal(weight) + added * gain**2)
-        found = Quadratic(level, slope, precision)
-        return found.plus(self._effects(added)) if self._law.panel.n_units else found
+        """Return the log density of a step in each row's own ξ.
 
-    def _effects(self, added: Array) -> Quadratic:
-        """What integrating out the effects of each row's unit adds."""
-        law, lasting = self._law, self._lasting
+        For each row, it is as if that row's weight alone were multiplied by ``factor``.
+        """
+        u = self._u
+        gain = self._gain
+        weight = self._weight
+        added_weight = weight * (factor - 1)
+        noise_pull = small.times(self._of_noise, u)
+        level = ((len(u) - 1) * jnp.log(factor) - added_weight * small.dot(u, noise_pull)) / 2
+
+        selection_pull = small.times(self._of_selection, u)
+        slope = [
+            self._back(selection + weight * noise) + added_weight * gain * noise
+            for selection, noise in zip(selection_pull, noise_pull, strict=True)
+        ]
+        plain = self._diagonal(1.0)
+        weighted = self._diagonal(weight) + added_weight * gain**2
+        quadratic = Quadratic(level, slope, self._mixed(plain, weighted))
+        if self._law.panel.n_units:
+            return quadratic.plus(self._effects(added_weight))
+        return quadratic
+
+    def _effects(self, added_weight: Array) -> Quadratic:
+        """Return what integrating out the effects of each row's unit adds to that row's quadratic.
+
+        For each row, it is as if that row alone had its ``added_weight``.
+        """
+        law = self._law
+        lasting = self._lasting
 
         def sums(u: Array) -> tuple[Array, Array]:
-            plain, weighted = (law.panel.repeat(x, len(u)) for x in law.unit_sums(u))
-            return plain, weighted + added * lasting * u
+            """Return `Law.unit_sums` for each row's unit, with that row's added weight."""
+            plain, weighted = (law.panel.repeat(by_unit, len(u)) for by_unit in law.unit_sums(u))
+            return plain, weighted + added_weight * lasting * u
 
+        # The log density of minus the effects, integrated over them.
         prior = small.inverse(self._factors.covariances()[1])
         precision = small.plus(prior, 1.0, self._mixed(*sums(lasting)))
         plain, weighted = zip(*map(sums, self._u), strict=True)
-        pairs = zip(self._first, self._rest, strict=True)
-        pull = [small.dot(a, plain) + small.dot(b, weighted) for a, b in pairs]
+        pull = [
+            small.dot(selection_row, plain) + small.dot(noise_row, weighted)
+            for selection_row, noise_row in zip(self._of_selection, self._of_noise, strict=True)
+        ]
         zero = jnp.zeros(())
         level, mean, cov = Quadratic(zero, pull, precision).integrated([zero] * len(pull))
-        own = self._back(self._weight * lasting) + added * self._gain * lasting
-        cross = self._mixed(self._back(lasting), own)  # between the row's ξ and the effects
+
+        # The precision between the row's ξ and the effects carries that to the row.
+        weighted_cross = self._back(self._weight * lasting) + added_weight * self._gain * lasting
+        cross = self._mixed(self._back(lasting), weighted_cross)
         explained = [small.times(cross, small.times(cov, row)) for row in cross]
-        return Quadratic(level, small.times(cross, mean), [[-x for x in row] for row in explained])
+        slope = small.times(cross, mean)
+        return Quadratic(level, slope, [[-entry for entry in row] for row in explained])
 
     def _mixed(self, plain: Array, weighted: Array) -> Matrix:
-        first = [[plain * entry for entry in row] for row in self._first]
-        return small.plus(first, weighted, self._rest)
+        """Return ``plain`` times selection's part of Σ_ε⁻¹, plus ``weighted`` times the noise's."""
+        of_selection = [[plain * entry for entry in row] for row in self._of_selection]
+        return small.plus(of_selection, weighted, self._of_noise)
 
     def _back(self, x: Array) -> Array:
-        """D′ x."""
+        """Return D′ x."""
         return jax.linear_transpose(self._law.difference, x)(x)[0]
 
     def _diagonal(self, weight: Array | float) -> Array:
-        """Of D′ diag(weight) D, where D has the gain on its diagonal and one entry beside it."""
-        gain, kept = self._gain, self._kept
+        """Return the diagonal of D′ diag(weight) D.
+
+        Each row of D has the gain on the diagonal, and one more entry at its unit's previous row.
+        """
+        gain = self._gain
+        kept = self._kept
         return weight * gain**2 * (1 + kept) - self._back(weight * kept * gain)

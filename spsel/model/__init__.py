@@ -1,1 +1,1 @@
-"""A design as arrays on the device, in units that suit the estimators."""
+"""A design as arrays on the device, where JAX computes, in units that suit the estimators."""

@@ -1,4 +1,4 @@
-"""The parameters' values on the device."""
+"""The values of a model's parameters on the device."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,17 @@ from jax import Array
 
 
 class ParameterValues(NamedTuple):
-    """In the device's units, with selection first. An equation without a scale has variance 1."""
+    """The values of all parameters, with selection as the first equation.
 
-    coefs: tuple[Array, ...]
+    They are in the device's units: those of the centred, scaled and whitened data of a `Problem`.
+    `Units` turns them into the user's. An equation whose data show no scale has variance 1.
+    """
+
+    coefs: tuple[Array, ...]  # of each equation
     rho: Array  # (equations,)
     cov: Array  # (equations, equations) of the whole errors
-    unit_cov: Array  # the same of the unit effects
-    noise: Array | None = None  # its parameters, in the user's units already
-    cuts: tuple[Array, ...] = ()  # of each equation, above the first; empty if none has any
-    group_cov: Array | None = None
-    within: Array | None = None  # what the correlations are of, if not ``cov``
+    unit_cov: Array  # (equations, equations) of the unit effects
+    noise: Array | None = None  # the parameters of the errors' law, in the user's units already
+    cuts: tuple[Array, ...] = ()  # each equation's cuts above the first; empty if none has any
+    group_cov: Array | None = None  # (equations, equations) of the group effects
+    within: Array | None = None  # the covariance that gives the correlations, if not ``cov``

@@ -1,4 +1,11 @@
-"""A design as device arrays, in units that suit the numerics."""
+"""A design as arrays on the device, where JAX computes, in units that suit the numerics.
+
+An equation is A (v - L beta) = S delta + ξ, where v is its latent value, A = I - rho W, L holds its
+*local* regressors, and S those that *spread* over the network through R = A⁻¹. A *side* is one
+equation on the device. There its rows are in the layout's order, its left side is centred and
+scaled, and its regressors are centred and whitened. Those are the *device's units*, and `Units`
+maps the parameters back to the user's.
+"""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
@@ -23,32 +30,37 @@ from spsel.model.units import Scale, Units, label_places
 
 
 class Side(NamedTuple):
-    """One equation. Each of its two blocks of regressors has orthogonal columns of RMS 1."""
+    """One equation on the device.
 
-    local: Array  # (rows, k)
-    spread: Array  # (rows, m)
-    operator: Filter
-    observation: Observation
+    Each of its two blocks of regressors has orthogonal columns of RMS 1: the local block over the
+    rows where the left side is seen, and the spread block over all rows.
+    """
+
+    local: Array  # (rows, k) L
+    spread: Array  # (rows, m) S
+    operator: Filter  # A
+    observation: Observation  # what is seen of v
     real: Array  # (rows,) bool: False in the rows that padding adds
     part: Part
     held: Array | None = None  # (k + m,) the value of each fixed coefficient, and else NaN
 
     @property
     def size(self) -> int:
+        """The number of coefficients, k + m."""
         return self.local.shape[-1] + self.spread.shape[-1]
 
     def split(self, coef: Array) -> tuple[Array, Array]:
-        """L beta, and S delta before it spreads over the network."""
-        k = self.local.shape[-1]
-        return self.local @ coef[:k], self.spread @ coef[k:]
+        """Return L beta, and S delta before it spreads over the network."""
+        n_local = self.local.shape[-1]
+        return self.local @ coef[:n_local], self.spread @ coef[n_local:]
 
     def expected(self, coef: Array, solved: Array) -> Array:
-        """L beta + R S delta, given R S."""
+        """Return the mean of v, L beta + R S delta, where ``solved`` is R S."""
         direct, spread = self._replace(spread=solved).split(coef)
         return direct + spread
 
     def innovations(self, latent: Array, coef: Array, rho: Array) -> Array:
-        """ξ = A (v - L beta) - S delta."""
+        """Return the errors ξ = A (v - L beta) - S delta, where ``latent`` is v."""
         direct, spread = self.split(coef)
         return latent - direct - rho * self.operator.lag(latent - direct) - spread
 
@@ -60,11 +72,13 @@ class Problem(NamedTuple):
     layout: Layout
     sides: tuple[Side, ...]
     units: Units
-    labels: tuple[Label, ...]  # with the intercepts that fixed effects hide
-    projections: tuple[np.ndarray, ...] = ()  # (levels, k): the regressors on each one's dummies
+    labels: tuple[Label, ...]  # of the parameters, with the intercepts that fixed effects hide
+    # For each equation, (levels, k): the coefficients of its regressors on its fixed effects.
+    projections: tuple[np.ndarray, ...] = ()
 
     @property
     def equations(self) -> tuple[Equation, ...]:
+        """The design's equations that have a side."""
         return self.design.system.equations[: len(self.sides)]
 
     @property
@@ -73,26 +87,37 @@ class Problem(NamedTuple):
         return pd.factorize(self.design.index.unit[self.layout.order])[0]
 
     def showing(self, labels: Iterable[Label]) -> "Problem":
-        """For a method that estimates only these parameters."""
+        """Return the problem that reports only these parameters, for a method that lacks others."""
         kept = tuple(labels)
         shown = self.units.shown[[self.labels.index(label) for label in kept]]
         return self._replace(units=self.units._replace(shown=shown), labels=kept)
 
-    def effects(self, e: int, c: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """Fixed effects in the user's units, from the device's and the centred coefficients.
+    def effects(
+        self, e: int, device_effects: np.ndarray, coef: np.ndarray, intercept: np.ndarray
+    ) -> np.ndarray:
+        """Return the fixed effects of equation ``e`` in the user's units, (..., levels).
 
-        It is linear, and takes leading axes. The first grouping gets the hidden intercept.
+        ``coef`` holds the coefficients of the centred data. ``intercept`` is the one that the
+        effects hide, and goes to the first grouping. The map is linear, and takes leading axes.
         """
-        scale, projection = self.units.scales[e], self.projections[e]
+        scale = self.units.scales[e]
+        projection = self.projections[e]
         centred = coef[..., : projection.shape[1]]
-        is_first = np.arange(len(projection)) < len(self.equations[e].effects.groupings[0].labels)
-        return scale.response * c - centred @ projection.T + intercept[..., None] * is_first
+        first_grouping = self.equations[e].effects.groupings[0]
+        is_first = np.arange(len(projection)) < len(first_grouping.labels)
+        effects = scale.response * device_effects - centred @ projection.T
+        return effects + intercept[..., None] * is_first
 
 
 def layout_of(design: Design) -> Layout:
+    """Return the layout of the design's weights, each divided by its spectral radius.
+
+    An equation without weights gets a matrix without links.
+    """
     empty = sparse.csr_array((design.index.n_rows, design.index.n_rows))
     matrices = [
-        empty if e.weights is None else e.weights / e.radius for e in design.system.equations
+        empty if equation.weights is None else equation.weights / equation.radius
+        for equation in design.system.equations
     ]
     return build_layout(matrices, design.index.unit, design.parent)
 
@@ -100,10 +125,16 @@ def layout_of(design: Design) -> Layout:
 def build_problem(
     design: Design, anchored: Collection[str] = (), count: int | None = None
 ) -> Problem:
-    """Of the first ``count`` equations. The ``anchored`` ones are not centred."""
-    layout, equations = layout_of(design), design.system.equations[:count]
-    pairs = zip(equations, layout.operators, strict=False)
-    built = [_side(design, e, operator, layout.order, e.name in anchored) for e, operator in pairs]
+    """Put the design's first ``count`` equations, or all of them, on the device.
+
+    The equations that are named in ``anchored`` are not centred.
+    """
+    layout = layout_of(design)
+    equations = design.system.equations[:count]
+    built = [
+        _side(design, equation, operator, layout.order, equation.name in anchored)
+        for equation, operator in zip(equations, layout.operators, strict=False)
+    ]
     sides, scales, projections = zip(*built, strict=True)
     places = label_places(design, len(sides))
     units = Units(scales, np.array(list(places.values())))
@@ -113,59 +144,96 @@ def build_problem(
 def _side(
     design: Design, equation: Equation, operator: Filter, order: np.ndarray, anchored: bool
 ) -> tuple[Side, Scale, np.ndarray]:
-    seen, k, centring = equation.seen, equation.n_local, find_centring(equation)
-    given = (design.fixed.get((equation.name, name)) for name in equation.names)
-    fixed = np.array([np.nan if each is None else each.fixed for each in given], float)
-    if (
-        anchored
-        or np.isfinite(fixed[centring.is_level]).any()
-        or (equation.lag and equation.effects)
-    ):
+    """Put one equation on the device, with its rows in ``order``.
+
+    Returns the side, the record of how it was scaled, and its `_projection`.
+    """
+    seen = equation.seen
+    n_local = equation.n_local
+    parameters = (design.fixed.get((equation.name, name)) for name in equation.names)
+    fixed = np.array(
+        [np.nan if parameter is None else parameter.fixed for parameter in parameters], float
+    )
+
+    # Centre the regressors, and take the fixed effects out of them.
+    centring = find_centring(equation)
+    is_level_fixed = np.isfinite(fixed[centring.is_level]).any()
+    if anchored or is_level_fixed or (equation.lag and equation.effects):
         centring = centring.undone()
-    columns, projection = equation.regressors - centring.levels, _projection(equation)
+    columns = equation.regressors - centring.levels
+    projection = _projection(equation)
     if equation.effects:
-        columns, fixed[0] = columns - equation.effects.dummies @ projection, 0.0
-    is_held, size = np.isfinite(fixed), equation.observation.level_and_scale()[1]
-    maps = _held_last(columns[seen, :k], is_held[:k]), _held_last(columns[:, k:], is_held[k:])
-    matrix, held = size * linalg.block_diag(*maps), None
+        columns = columns - equation.effects.dummies @ projection
+        fixed[0] = 0.0  # the effects take the intercept's place
+
+    # Whiten each block, and express the fixed coefficients in the new units.
+    is_held = np.isfinite(fixed)
+    response_scale = equation.observation.level_and_scale()[1]
+    local_map = _held_last(columns[seen, :n_local], is_held[:n_local])
+    spread_map = _held_last(columns[:, n_local:], is_held[n_local:])
+    to_user = response_scale * linalg.block_diag(local_map, spread_map)
+    held = None
     if is_held.any():
         held = fixed.copy()
-        held[is_held] = np.linalg.solve(matrix[np.ix_(is_held, is_held)], fixed[is_held])
-    left = equation.observation.standardised(centring.response, size)
-    left = replace(left, seen=None) if seen.all() else left
-    arrays = columns[:, :k] @ maps[0], columns[:, k:] @ maps[1], left, np.ones(len(seen), bool)
-    local, spread, left, real = jax.device_put(jax.tree.map(lambda x: x[order], arrays))
-    side = Side(local, spread, operator, left, real, equation.role.part, jax.device_put(held))
-    scale = Scale(matrix, centring, float(equation.radius), size, float(not equation.effects))
+        held[is_held] = np.linalg.solve(to_user[np.ix_(is_held, is_held)], fixed[is_held])
+
+    observation = equation.observation.standardised(centring.response, response_scale)
+    if seen.all():
+        observation = replace(observation, seen=None)
+    arrays = (
+        columns[:, :n_local] @ local_map,
+        columns[:, n_local:] @ spread_map,
+        observation,
+        np.ones(len(seen), bool),
+    )
+    local, spread, observation, real = jax.device_put(jax.tree.map(lambda x: x[order], arrays))
+
+    part = equation.role.part
+    side = Side(local, spread, operator, observation, real, part, jax.device_put(held))
+    in_cuts = float(not equation.effects)
+    scale = Scale(to_user, centring, float(equation.radius), response_scale, in_cuts)
     return side, scale, projection
 
 
 def _projection(equation: Equation) -> np.ndarray:
-    """Of the regressors that the effects act beside, or else their coefficients could not move.
+    """Return the coefficients of the regressors on the fixed effects' dummies, (levels, k).
 
+    This part is taken out of the regressors that the effects act beside, or else their coefficients
+    could not move. Those are the local regressors, or under a lag all, but never the intercept.
     Where the effects have a normal prior, an endogenous regressor is only centred.
     """
-    effects, regressors = equation.effects, equation.regressors
-    found = np.zeros((effects.dummies.shape[1], regressors.shape[1]))
+    effects = equation.effects
+    regressors = equation.regressors
+    projection = np.zeros((effects.dummies.shape[1], regressors.shape[1]))
     if effects:
         rows = equation.seen | equation.lag
-        own = np.arange(1, len(regressors.T) if equation.lag else equation.n_local)
-        found[: len(effects.groupings[0].labels), own] = centre = regressors[rows][:, own].mean(0)
-        is_whole = (rows == effects.informative).all()
-        projector = effects.projector if is_whole else Projector(effects.dummies, rows)
-        free = equation.exogenous[own] | equation.observation.is_linear
-        found[:, own[free]] += projector.coefficients((regressors[:, own] - centre)[:, free])
-    return found
+        beside = np.arange(1, len(regressors.T) if equation.lag else equation.n_local)
+        centre = regressors[rows][:, beside].mean(0)
+        projection[: len(effects.groupings[0].labels), beside] = centre
+
+        has_same_rows = (rows == effects.informative).all()
+        projector = effects.projector if has_same_rows else Projector(effects.dummies, rows)
+        is_projected = equation.exogenous[beside] | equation.observation.is_linear
+        centred = (regressors[:, beside] - centre)[:, is_projected]
+        projection[:, beside[is_projected]] += projector.coefficients(centred)
+    return projection
 
 
 def _held_last(block: np.ndarray, is_held: np.ndarray) -> np.ndarray:
-    """`whitening` in an order that ties the fixed coefficients to their own places alone."""
+    """Return the `whitening` of a block with its held columns taken last, in the block's order.
+
+    The user's fixed coefficients then depend only on the device's coefficients in the same places.
+    """
     order = np.argsort(is_held, kind="stable")
-    return whitening(block[:, order])[np.ix_(*[np.argsort(order)] * 2)]
+    back = np.argsort(order)
+    return whitening(block[:, order])[np.ix_(back, back)]
 
 
 def whitening(block: np.ndarray) -> np.ndarray:
-    """The triangular matrix that makes the columns orthogonal, with mean square 1."""
+    """Return the upper triangle T such that ``block @ T`` has orthogonal columns of mean square 1.
+
+    Collinear columns raise an `InputError`.
+    """
     rows, k = block.shape
     if k == 0:
         return np.zeros((0, 0))
