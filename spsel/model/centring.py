@@ -17,7 +17,7 @@ from jax import Array
 from spsel.design.intercept import Absorber, combination, local_absorber
 from spsel.design.system import Equation
 
-Values = TypeVar("Values", np.ndarray, Array)
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
 
 class Centring(NamedTuple):
@@ -39,7 +39,7 @@ class Centring(NamedTuple):
         parts = self.constant, self.absorber.coef, self.lagged, self.twice
         return np.any(np.array(parts) != 0, axis=0)
 
-    def restore(self, coef: Values, rho: Values) -> Values:
+    def restore(self, coef: AnyArray, rho: AnyArray) -> AnyArray:
         """Return the user's coefficients from those of the centred data, (..., k)."""
         return coef + self._offset(coef @ self.levels, rho)
 
@@ -50,7 +50,7 @@ class Centring(NamedTuple):
         level = coef @ self.levels / (1 - rho * feedback)
         return coef - self._offset(level, rho)
 
-    def without_intercept(self, coef: Values, rho: Values) -> tuple[Values, Values]:
+    def without_intercept(self, coef: AnyArray, rho: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Shift v so that the first coefficient is 0. Return the new coefficients and the shift."""
         shift = -coef[..., 0] / (1 - rho * self.lagged[0])
         return coef + shift[..., None] * (self.constant - rho[..., None] * self.lagged), shift
@@ -59,7 +59,7 @@ class Centring(NamedTuple):
         """Return a centring that takes nothing out, but still knows which terms set the level."""
         return self._replace(levels=0 * self.levels, response=0.0)
 
-    def _offset(self, level: Values, rho: Values) -> Values:
+    def _offset(self, level: AnyArray, rho: AnyArray) -> AnyArray:
         """Return the user's coefficients less the centred ones, (..., k).
 
         ``level`` is the product of the centred coefficients and ``levels``.
