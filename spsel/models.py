@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 from spsel import fitting
+from spsel._utils import devices
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
 from spsel._utils.progress import stage
@@ -134,6 +135,7 @@ class _SelectionModel:
         *,
         seed: int = 0,
         progress: bool | None = None,
+        device: Literal["cpu", "gpu"] | None = None,
         **options: Any,
     ) -> Results:
         """Estimate the model.
@@ -148,6 +150,9 @@ class _SelectionModel:
             The same seed gives the same result.
         progress : bool, optional
             Whether to show a bar. By default, on a terminal or in a notebook.
+        device : {"cpu", "gpu"}, optional
+            Where the fit runs, and its predictions and effects. By default a model of over 32,768
+            rows runs on a GPU if JAX finds one, and a smaller model on the CPU.
         sampler : {"gibbs", "nuts"}
             For ``"twostep"`` with weights, and ``"bayes"``, as are the next two entries.
         draws, warmup, chains : int, optional
@@ -184,7 +189,7 @@ class _SelectionModel:
         -------
         Results
         """
-        return _fit(self.design, method, seed, progress, options)
+        return _fit(self.design, method, seed, progress, device, options)
 
 
 class SampleSelection(_SelectionModel):
@@ -285,7 +290,14 @@ class SpatialProbit:
         )
         _issue(self.design.alerts)
 
-    def fit(self, *, seed: int = 0, progress: bool | None = None, **options: Any) -> Results:
+    def fit(
+        self,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Literal["cpu", "gpu"] | None = None,
+        **options: Any,
+    ) -> Results:
         """Sample the posterior, or without weights maximise the likelihood.
 
         The options are ``sampler``, ``draws``, ``warmup``, ``chains``, ``prior``, ``cov_type``,
@@ -293,7 +305,7 @@ class SpatialProbit:
         with standard errors that allow for unit effects. Where pooling is not valid, as with a lag
         of the indicator, the posterior holds those effects and ``method`` is ``"bayes"``.
         """
-        return _fit(self.design, None, seed, progress, options)
+        return _fit(self.design, None, seed, progress, device, options)
 
 
 def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:
@@ -304,12 +316,19 @@ def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:
 
 @double_precision
 def _fit(
-    design: Design, asked: str | None, seed: int, progress: bool | None, options: dict[str, Any]
+    design: Design,
+    asked: str | None,
+    seed: int,
+    progress: bool | None,
+    device: str | None,
+    options: dict[str, Any],
 ) -> Results:
     """Fit a model by the method that was ``asked`` for, or by its default, and warn."""
     request = fitting.read_request(design, asked, seed, options)
-    with stage("fitting", progress=progress):
+    platform = devices.choose(device, design.index.n_rows)
+    with stage("fitting", progress=progress), devices.running_on(platform):
         estimate = fitting.fit(request, progress)
+    estimate.settings["device"] = platform
     request = request._replace(design=estimate.widened or request.design)
     _issue(estimate.alerts, 5)
     if asked is None and request.method.name != "twostep":

@@ -351,7 +351,14 @@ WEIGHTS = [
     ),
 ]
 
+ORDERED_PROBIT = partial(spsel.SpatialProbit, "dose ~ x + z", DATA, w=RING, family="ordered")
 FITS = [
+    case(
+        "no clustered form. Leave cluster= out",
+        lambda: ORDERED_PROBIT().fit(cluster="g"),
+        lambda: ORDERED_PROBIT().fit(draws=50, warmup=50),
+        slow=True,
+    ),
     case(
         "as in fix={'correlation': 0.3}",
         lambda: model().fit(fix=0.3),

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from spsel._utils import devices
 from spsel._utils.compiling import Program, PyTree
 
 Task = Callable[[PyTree, PyTree], PyTree]  # of an item, and of what all items share
@@ -27,7 +28,7 @@ def as_key(words: Array) -> Array:
     Philox draws three times faster than JAX's default on a CPU, and compiles faster too. But JAX
     0.10 cannot compile it for several devices, so those get the default.
     """
-    impl = "philox4x32" if jax.local_device_count() == 1 else "threefry2x32"
+    impl = "philox4x32" if len(devices.peers()) == 1 else "threefry2x32"
     return jax.random.wrap_key_data(words, impl=impl)
 
 
@@ -36,19 +37,19 @@ def batched(function: Task, size: int, serial: bool = False) -> Task:
 
     The result takes the items stacked along their first axis. See `Program` for ``serial``.
     """
-    n_devices = max(n for n in range(1, jax.local_device_count() + 1) if size % n == 0)
+    n_devices = max(n for n in range(1, len(devices.peers()) + 1) if size % n == 0)
     return _compiled(function, n_devices, serial)
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Task, devices: int, serial: bool) -> Task:
+def _compiled(function: Task, n_devices: int, serial: bool) -> Task:
     """Return the program that maps ``function`` over items, on this number of devices."""
 
     @functools.wraps(function)
     def mapped(items: PyTree, shared: PyTree) -> PyTree:
         run = jax.vmap(function, (0, None))
-        if devices > 1:
-            mesh = Mesh(np.array(jax.local_devices()[:devices]), ("batch",))
+        if n_devices > 1:
+            mesh = Mesh(np.array(devices.peers()[:n_devices]), ("batch",))
             split = PartitionSpec("batch")
             whole = PartitionSpec()
             run = jax.shard_map(

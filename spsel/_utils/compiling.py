@@ -22,7 +22,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
-from spsel._utils import store
+from spsel._utils import devices, store
 from spsel._utils.fingerprint import cores, fingerprint, installed_at, settings
 from spsel._utils.progress import stage
 
@@ -50,8 +50,8 @@ _SERIAL = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-ass
 
 
 @functools.cache
-def _options(serial: bool) -> dict[str, bool | str]:
-    """Return the compiler options that spsel wants, and that this version of XLA takes."""
+def _options(platform: str, serial: bool) -> dict[str, bool | str]:
+    """Return the compiler options that spsel wants on a kind of device, and that XLA takes."""
 
     def works(options: dict[str, bool | str]) -> bool:
         try:
@@ -60,7 +60,7 @@ def _options(serial: bool) -> dict[str, bool | str]:
             return False
         return True
 
-    wanted = _CPU_OPTIONS | (_SERIAL if serial else {}) if jax.default_backend() == "cpu" else {}
+    wanted = _CPU_OPTIONS | (_SERIAL if serial else {}) if platform == "cpu" else {}
     return {name: value for name, value in wanted.items() if works({name: value})}
 
 
@@ -99,7 +99,7 @@ def precompile(calls: Callable[[], object]) -> None:
     the rest then mostly are too. A call that differs from the real one costs only time, but
     ``calls`` must leave its zeros in no cache.
     """
-    if cores() < 2 or jax.local_device_count() > 1 or _is_debugged():
+    if cores() < 2 or len(devices.peers()) > 1 or _is_debugged():
         return
     pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS), "spsel-compiler")
     token = _POOL.set(pool)
@@ -136,11 +136,16 @@ class Program:
         self._function = function
         self._serial = serial
         self._slots: dict[Hashable, _Slot] = {}
+        self._jitted: dict[str, jax.stages.Wrapped] = {}  # by kind of device
 
-    @functools.cached_property
+    @property
     def jitted(self) -> jax.stages.Wrapped:
-        """The function under ``jax.jit``, with spsel's compiler options."""
-        return jax.jit(self._function, compiler_options=_options(self._serial))
+        """The function under ``jax.jit``, with spsel's compiler options for the running device."""
+        platform = devices.platform()
+        if platform not in self._jitted:
+            options = _options(platform, self._serial)
+            self._jitted[platform] = jax.jit(self._function, compiler_options=options)
+        return self._jitted[platform]
 
     def __call__(self, *args: PyTree) -> PyTree:
         leaves, tree = jax.tree.flatten(args)
@@ -286,8 +291,8 @@ def _kind(leaf: object) -> tuple[object, ...]:
 def _dump(compiled: Compiled) -> bytes:
     """Serialise a compiled program, with the devices that it runs on."""
     executable, _, out_tree = serialize_executable.serialize(compiled)
-    devices = compiled.runtime_executable().local_devices()  # type: ignore[union-attr]
-    return pickle.dumps((executable, out_tree, devices[0].platform, [d.id for d in devices]))
+    used = compiled.runtime_executable().local_devices()  # type: ignore[union-attr]
+    return pickle.dumps((executable, out_tree, used[0].platform, [device.id for device in used]))
 
 
 def _load(content: bytes, args: Arguments) -> Compiled:
@@ -296,11 +301,9 @@ def _load(content: bytes, args: Arguments) -> Compiled:
     by_number = {device.id: device for device in jax.devices(platform)}
     if b"lapack_" in executable:
         _link_lapack()
-    devices = [by_number[number] for number in numbers]
+    used = [by_number[number] for number in numbers]
     in_tree = jax.tree.structure((args, {}))
-    return serialize_executable.deserialize_and_load(
-        executable, in_tree, out_tree, platform, devices
-    )
+    return serialize_executable.deserialize_and_load(executable, in_tree, out_tree, platform, used)
 
 
 @functools.cache

@@ -21,6 +21,8 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from spsel._utils.devices import peers
+
 _ROOT = Path(__file__).parents[1]
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")  # that run during a trace
 _OTHERS = ("pandas", "formulaic", "platformdirs")  # that spsel's classes name, outside any trace
@@ -47,7 +49,7 @@ def fingerprint(*parts: object) -> str:
         for name, value in os.environ.items()
         if name.startswith(("XLA_", "JAX_", "LIBTPU_")) and not _INERT.search(name)
     )
-    devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.devices()]
+    devices = [(d.id, d.device_kind, d.client.platform_version) for d in peers()]
     description = _installation(), flags, devices, settings(), _Walk().describe(parts)
     if _BINDINGS.changed:
         raise UnknownError("spsel has been patched in this process")

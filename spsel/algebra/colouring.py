@@ -20,6 +20,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spsel._utils.exceptions import InputError
+from spsel._utils import devices
 from spsel._utils.sizes import coarse_size, degree_size, pad, site_size
 from spsel.algebra.formats import rank_in_group, rank_in_row
 from spsel.algebra.greedy import colour_in_turn
@@ -185,7 +186,7 @@ def _plan(
     degree = np.diff(off_diagonal.indptr)
     entries = np.diff(columns.indptr)
     room = degree_size if rounded else int
-    widest = _WIDEST.get(jax.default_backend(), _WIDEST_ELSEWHERE)
+    widest = _WIDEST.get(devices.platform(), _WIDEST_ELSEWHERE)
 
     # The first tier takes all ordinary degrees, and each later one reaches three times as far.
     ordinary_degree = max(32, 2 * np.median(degree))

@@ -7,11 +7,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
+from spsel._utils.devices import PLATFORMS
 from spsel.design.errors import TAILS
 from spsel.families import FAMILIES
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
-FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "log_likelihood")
+FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "log_likelihood", "device")
 _COV_TYPES = ("murphy-topel", "robust", "jackknife", "latent", "hessian", "opg", "classical")
 ERRORS = ("tails", "variance", "serial", "shrink")
 
@@ -144,6 +145,7 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
         help="default: twostep where it is valid, else ml where that exists, else bayes",
     )
     add("--seed", type=int, default=0, metavar="N")
+    add("--device", choices=PLATFORMS, help="default: a GPU, if there is one, for a large model")
     add("--sampler", choices=["gibbs", "nuts"])
     add("--draws", type=int, metavar="N", help="kept draws for each chain")
     add("--warmup", type=int, metavar="N")

@@ -46,7 +46,7 @@ _WORD = re.compile(
 _PYTHON_OPTION = re.compile(
     r"""\b(unit|time|mundlak|missing|method|cov_type|rho_from|sampler|means|match_by"""
     r"""|cluster|sample_weights|k|band|metric|rule|family|dependence|log_likelihood"""
-    r"""|unit_effects|absorbing|selection_family|endogenous|groups)="""
+    r"""|unit_effects|absorbing|selection_family|endogenous|groups|device)="""
     r"""(?:['"]([\w-]+)['"]|\('(\w+)', '(\w+)'\)|\[\.\.\.\]|True)?(?![\w'"])"""
 )
 
@@ -73,9 +73,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("SPSEL_DEBUG"):
             raise
-        if isinstance(error, MemoryError):
+        if isinstance(error, MemoryError) and error.__cause__ is None:  # else spsel explains it
             _say("error", "out of memory. Use fewer rows, links or draws.")
-        elif isinstance(error, InputError | ImportError | OSError):
+        elif isinstance(error, InputError | ImportError | MemoryError | OSError):
             _say("error", error)
         else:
             reason = str(error).partition("\n")[0]

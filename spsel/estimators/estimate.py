@@ -74,6 +74,7 @@ class Settings(TypedDict, total=False):
     """The options that were in force, as JSON values."""
 
     seed: int
+    device: str  # "cpu" or "gpu"
     method: str  # "default", where that chose another than the two-step
     means: str
     errors: str

@@ -238,7 +238,7 @@ def _ways_out(feature: Feature, design: Design) -> str:
     """Name the methods that do fit the model, and the way to leave the feature out."""
     ways = []
     others = [f"method={other.name!r}" for other in valid_methods(design) if other.corrects]
-    if others:
+    if others and design.system.outcomes:  # a probit has no choice of method
         ways.append(f"use {' or '.join(others)}")
     if feature.without:
         ways.append(feature.without)

@@ -268,6 +268,8 @@ def _model_lines(results: Fit, facts: Facts) -> Iterator[str]:
         yield f"Dependence:   {', '.join(parts)}"
     if results.settings.get("method") == "default" and results.method != "twostep":
         yield f"Method:       {results.method} (the default for this model)"
+    if device := results.settings.get("device"):
+        yield f"Device:       {device.upper()}"
 
 
 def _sample_lines(facts: Facts) -> Iterator[str]:

@@ -4,15 +4,16 @@
 need the data, and figures, exports and saving. It hands the work to `postestimation` and `report`.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from spsel._utils import devices
 from spsel._utils.checks import check_alpha, check_count
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
@@ -67,6 +68,28 @@ MEANINGS = {
 }
 
 
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _computing(
+    method: Callable[Concatenate["Results", P], R],
+) -> Callable[Concatenate["Results", P], R]:
+    """Make a method run in double precision, on the kind of device that the fit ran on.
+
+    A result that was saved where there was another kind gets the one that suits its size.
+    """
+
+    @wraps(method)
+    def on_device(results: "Results", /, *args: P.args, **kwargs: P.kwargs) -> R:
+        fitted_on = results._estimate.settings.get("device")
+        asked = fitted_on if fitted_on and devices.is_present(fitted_on) else None
+        with devices.running_on(devices.choose(asked, results.nobs)):
+            return method(results, *args, **kwargs)
+
+    return double_precision(on_device)
+
+
 class Results(Fit):
     """The results of a fit, with one interface for every model and method.
 
@@ -116,7 +139,7 @@ class Results(Fit):
         """
         return summary.summarize(self, self._facts, alpha)
 
-    @double_precision
+    @_computing
     def conf_int(
         self, alpha: float = 0.05, method: str | None = None, terms: plots.Terms = None
     ) -> pd.DataFrame:
@@ -178,7 +201,7 @@ class Results(Fit):
         estimate = replace(self._estimate, profiler=self._again().estimate().profiler)
         return with_profiles(estimate, missing)
 
-    @double_precision
+    @_computing
     def identification(self) -> pd.DataFrame:
         """Report how well the excluded regressors identify the correction.
 
@@ -214,7 +237,7 @@ class Results(Fit):
         )
         return table.assign(meaning=list(meanings))
 
-    @double_precision
+    @_computing
     def instrumental(self, alpha: float = 0.05) -> pd.Series:
         """Estimate the treatment's effect by two-stage least squares, which needs no normality.
 
@@ -241,7 +264,7 @@ class Results(Fit):
         result.attrs["lone"] = comparison_footer.of_instrumental(self, result, alpha)
         return result
 
-    @double_precision
+    @_computing
     def sensitivity(
         self,
         over: str = "correlation",
@@ -287,7 +310,7 @@ class Results(Fit):
         curve = sensitivity.curve(self._again(), self._estimate, over, values, of, alpha, progress)
         return Sensitivity(curve, alpha)
 
-    @double_precision
+    @_computing
     def test_residual_dependence(
         self, w: object, *, replications: int = 999, seed: int = 0
     ) -> pd.DataFrame:
@@ -315,7 +338,7 @@ class Results(Fit):
             )
         return dependence.residual_test(self._predictor(), w, replications, seed)
 
-    @double_precision
+    @_computing
     def predict(
         self, data: object = None, *, draws: int = DRAWS, scale: str = "formula"
     ) -> pd.DataFrame:
@@ -352,7 +375,7 @@ class Results(Fit):
         """
         return self._predictor(draws, scale).predict(data)
 
-    @double_precision
+    @_computing
     def residuals(self, *, draws: int = DRAWS) -> pd.DataFrame:
         """Return each row's residuals, under the data's index.
 
@@ -362,7 +385,7 @@ class Results(Fit):
         predictor = self._predictor(draws)
         return predictor.in_user_order(predictor.residuals())
 
-    @double_precision
+    @_computing
     def marginal_effects(
         self,
         variables: marginal_effects.Variables = None,
@@ -411,7 +434,7 @@ class Results(Fit):
         has_one_effect = not (has_means or design.system.is_spatial)
         return presented(table, self.warnings, has_one_effect)
 
-    @double_precision
+    @_computing
     def treatment_effects(
         self,
         by: Hashable | None = None,
@@ -451,7 +474,7 @@ class Results(Fit):
         table = treatment_effects.average(self._estimate, self._data(), predictor, by, alpha, scale)
         return presented(table, self.warnings)
 
-    @double_precision
+    @_computing
     def mte(
         self, p: ArrayLike | None = None, *, alpha: float = 0.05, draws: int = DRAWS
     ) -> pd.DataFrame:
@@ -492,7 +515,7 @@ class Results(Fit):
         table = self.treatment_effects(by, alpha=alpha)
         return effect_plots.averages(table, self._data(), alpha, self.converged)
 
-    @double_precision
+    @_computing
     def plot_mte(self, *, alpha: float = 0.05) -> "Figure":
         """Draw `mte` with pointwise intervals.
 
@@ -525,7 +548,7 @@ class Results(Fit):
             return plots.profile(self)
         return likelihood_profile(self, over)
 
-    @double_precision
+    @_computing
     def plot_residuals(self) -> "Figure":
         """Draw the outcome's residuals against normal quantiles, and their size against the fit.
 
@@ -546,7 +569,7 @@ class Results(Fit):
         response = design.system.outcome.formula.partition("~")[0].strip()
         return plots.residuals(residuals.normal(seen), residuals.fitted[seen], response)
 
-    @double_precision
+    @_computing
     def plot_probabilities(self, by: Hashable | None = None) -> "Figure":
         """Draw the predicted probabilities of selection.
 
@@ -562,7 +585,7 @@ class Results(Fit):
         groups = split(design.source.data, by, plots.MOST_GROUPS)
         return plots.by_group(probability, design.system.selected, by, groups)
 
-    @double_precision
+    @_computing
     def plot_network(
         self,
         x: Hashable | None = None,

@@ -58,7 +58,7 @@ def jax_cache(folder):
 def run(function=logdet.evaluate, args=(SERIES, 0.5)):
     """As a new process would: the value, and whether it came from the disk."""
     program = Program(functools.partial(function))  # a new object, which JAX has not traced
-    return program(*args), "jitted" not in vars(program)
+    return program(*args), not program._jitted
 
 
 @pytest.mark.quick
@@ -310,7 +310,7 @@ from spsel._utils.compiling import Program
 from spsel.algebra import extra
 def run():
     program = Program(extra.solve)
-    print(float(program(4 * np.eye(2), np.ones(2))[0]), "jitted" not in vars(program))
+    print(float(program(4 * np.eye(2), np.ones(2))[0]), not program._jitted)
 run()
 if sys.argv[1]:
     with open(extra.__file__, "a") as file:
@@ -391,7 +391,7 @@ def test_each_compiler_option_still_has_its_effect():
         )
         return compiled.as_text(), compiling.serialize_executable.serialize(compiled)[0]
 
-    own, serial = compiling._options(False), compiling._options(True)
+    own, serial = compiling._options("cpu", False), compiling._options("cpu", True)
     assert "opt-barrier" not in text({})[0] and text(own)[0].count(" fusion(") == 2
     assert "outer_dimension_partitions" not in text(serial)[0]
     assert "outer_dimension_partitions" in text(own)[0] or fingerprint.cores() < 2
