@@ -26,7 +26,7 @@ from spsel.families import Exact
 from spsel.formulas import columns, parsing, time_terms
 from spsel.io import doubtful_values
 from spsel.io.frames import as_frame, column, column_names
-from spsel.report.compared_fits import Lone
+from spsel.report.compared_fits import SingleEstimate
 from spsel.report.typesetting import Table, number
 from spsel.weights.ids import is_blank
 
@@ -103,12 +103,12 @@ class LeeBounds:
             notes=[f"{100 * (1 - alpha):g}% interval for the effect: {low} to {high}"],
         )
 
-    def _lone(self, alpha: float) -> Lone:
+    def _lone(self, alpha: float) -> SingleEstimate:
         """Return the bounds in the form in which a comparison shows them beside fits."""
         numbers = (self.lower, self.upper), tuple(self.bse), tuple(self.conf_int(alpha))
         about = "Lee's bounds on the effect among those who are always selected. Its"
         label = "outcome", self._treatment
-        return Lone("Lee bounds", label, *numbers, alpha, about, dict(self._statistics))
+        return SingleEstimate("Lee bounds", label, *numbers, alpha, about, dict(self._statistics))
 
     def __repr__(self) -> str:
         return self.summary().as_text()

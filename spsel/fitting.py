@@ -121,9 +121,9 @@ def fit(request: Request, progress: bool | None) -> Estimate:
     design = estimate.widened or design
     if method is not BAYES:
         estimate = replace(estimate, alerts=(*estimate.alerts, *_cluster_alerts(design)))
-        estimate = residual_checks.checked(estimate, design, method.name)
+        estimate = residual_checks.with_residual_checks(estimate, design, method.name)
         estimate = leverage.without_unseen_errors(estimate, design)
-    estimate = identification.identified(estimate, design, method)
+    estimate = identification.with_identification(estimate, design, method)
     if method is ML and identification.is_weak(estimate, design):
         estimate = profiles.for_weak_instrument(estimate, design)
     if pointwise:

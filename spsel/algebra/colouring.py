@@ -19,8 +19,8 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from spsel._utils.exceptions import InputError
 from spsel._utils import devices
+from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import coarse_size, degree_size, pad, site_size
 from spsel.algebra.formats import rank_in_group, rank_in_row
 from spsel.algebra.greedy import colour_in_turn

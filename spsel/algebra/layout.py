@@ -239,7 +239,7 @@ def build_operator(matrix: Links, layers: int = 1) -> tuple[Filter, float]:
     return _first_filter(matrix, blocks, series), layers * error
 
 
-def products_of(matrix: Links) -> Filter:
+def filter_for_products(matrix: Links) -> Filter:
     """Return a filter that serves `Filter.lag` alone, and so has no log-determinant."""
     matrix = matrix if isinstance(matrix, Groups) else matrix.tocsr()
     series = jax.device_put(np.zeros(0))

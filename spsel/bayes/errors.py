@@ -18,7 +18,7 @@ from jax import Array, lax
 from spsel.algebra import small
 from spsel.algebra.small import Matrix, Vector
 from spsel.bayes.factors import Factors
-from spsel.bayes.noise import Noise, Structure
+from spsel.bayes.noise import Noise, NoiseStructure
 from spsel.bayes.panel import Panel, gaussian
 
 _BINS = (3, 6)  # of the units, by each of their two ``shares``
@@ -82,7 +82,7 @@ class Law:
         The gain of each distinct gap.
     """
 
-    def __init__(self, panel: Panel, structure: Structure, noise: Noise) -> None:
+    def __init__(self, panel: Panel, structure: NoiseStructure, noise: Noise) -> None:
         self.panel = panel
         self.serial = structure.serial
         self.weight = structure.weight(noise)

@@ -181,7 +181,7 @@ def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
 def variance_change(problem: Problem, whitening: Array | None) -> Array | None:
     """Return `flipped_variance_terms` on the device, for the whitened terms, (rows, terms).
 
-    ``whitening`` is `Structure.to_user`. The result is None if a flip changes no term.
+    ``whitening`` is `NoiseStructure.to_user`. The result is None if a flip changes no term.
     """
     change = flipped_variance_terms(problem.design)
     if change is None or whitening is None:

@@ -45,7 +45,7 @@ class Serial(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """The values of a `Structure`'s parameters. Each is None where the structure lacks it."""
+    """The values of a `NoiseStructure`'s parameters. Each is None where the structure lacks it."""
 
     df: Array | None = None  # the degrees of freedom of heavy tails
     mixing: Array | None = None  # (rows,) λ ~ Gamma(df / 2, df / 2)
@@ -54,7 +54,7 @@ class Noise(NamedTuple):
 
 
 @pytree
-class Structure:
+class NoiseStructure:
     """The ways in which the model lets its errors depart from the ideal. The default has none."""
 
     heavy: bool = static(default=False)  # whether the own noise follows a t distribution
@@ -145,8 +145,8 @@ class Structure:
         return jnp.hstack(values)
 
 
-def build_structure(problem: Problem, by_unit: bool) -> Structure:
-    """Build the `Structure` that the design's ``errors`` ask for.
+def build_structure(problem: Problem, by_unit: bool) -> NoiseStructure:
+    """Build the `NoiseStructure` that the design's ``errors`` ask for.
 
     ``by_unit`` says whether the `Panel` knows its units, as it does where it holds their effects.
     """
@@ -170,7 +170,7 @@ def build_structure(problem: Problem, by_unit: bool) -> Structure:
     heavy = errors is not None and errors.tails == "t"
     shrink = errors is not None and bool(errors.shrink)
     on_device = jax.device_put((variance, serial, to_user, sizes))
-    return replace(Structure(heavy, *on_device), shrink=shrink)
+    return replace(NoiseStructure(heavy, *on_device), shrink=shrink)
 
 
 def _build_serial(problem: Problem, ticks: np.ndarray, by_unit: bool) -> Serial:

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from spsel.algebra.filters import Filter
-from spsel.algebra.layout import products_of
+from spsel.algebra.layout import filter_for_products
 from spsel.algebra.small import Matrix, Vector
 from spsel.bayes.discrepancy import Completion
 from spsel.bayes.indicator_changes import Spill, build_spill, variance_change
@@ -65,7 +65,7 @@ def build_overlaps(problem: Problem) -> tuple[tuple[Filter, ...], ...]:
     def between(e: int, f: int) -> Filter:
         pair = id(matrices[e]), id(matrices[f])
         if pair not in by_pair:
-            by_pair[pair] = products_of(overlap(matrices[e], matrices[f]).T)
+            by_pair[pair] = filter_for_products(overlap(matrices[e], matrices[f]).T)
         return by_pair[pair]
 
     return tuple(tuple(between(e, f) for f in range(e + 1)) for e in range(len(matrices)))

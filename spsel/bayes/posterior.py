@@ -15,12 +15,12 @@ from jax import Array, lax
 from spsel.algebra import logdet
 from spsel.bayes.factors import Component, Factors
 from spsel.bayes.levels import Levels, build_levels
-from spsel.bayes.noise import Noise, Structure, build_structure
+from spsel.bayes.noise import Noise, NoiseStructure, build_structure
 from spsel.bayes.panel import Panel, build_panel
 from spsel.bayes.prior import PriorArrays, anchored, resolve_prior, stretched_beta
 from spsel.bayes.prior_options import JointPrior
 from spsel.design.design import Design
-from spsel.families import Exact, Thresholds
+from spsel.families import Binary, Exact
 from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem, Side, build_problem
 
@@ -42,7 +42,7 @@ class Posterior(NamedTuple):
     sides: tuple[Side, ...]
     panel: Panel  # holds the unit effects if every equation has them, and they spread
     prior: PriorArrays
-    structure: Structure  # how the errors may depart from being normal, equal and independent
+    structure: NoiseStructure  # how the errors may depart from being normal, equal and independent
     levels: tuple[Levels, ...] = ()  # all other effects: fixed ones, and those of groups and units
     components: tuple[Component, ...] = ()  # of the levels' covariances, for their shapes only
 
@@ -88,7 +88,7 @@ class Posterior(NamedTuple):
         """
         kinds = [type(side.observation) for side in self.sides]
         choice = self.sides[0].observation
-        has_kinds = kinds == [Thresholds, Exact][: len(kinds)]
+        has_kinds = kinds == [Binary, Exact][: len(kinds)]
         return has_kinds and choice.seen is None and not self.levels
 
     def by_equation(self, coef: Array) -> list[Array]:
@@ -186,7 +186,7 @@ def build_posterior(
     panel = build_panel(problem.unit, in_panel, problem.layout.layers > 1)
     levels, components = build_levels(problem, has_units and not in_panel)
 
-    structure = Structure() if pooled else build_structure(problem, in_panel)
+    structure = NoiseStructure() if pooled else build_structure(problem, in_panel)
     arrays = resolve_prior(prior, problem, in_panel)
     posterior = Posterior(problem.sides, panel, arrays, structure, tuple(levels), tuple(components))
     shown = (label for label in problem.labels if not pooled or label[0] != "error")

@@ -29,7 +29,7 @@ from spsel.design.roles import Part
 from spsel.design.system import Equation
 from spsel.model.centring import find_centring
 from spsel.model.problem import Problem, Side
-from spsel.model.units import Scale
+from spsel.model.units import EquationScale
 
 _INDEX_SD = 10.0  # the default prior's, in each direction in which the regressors move the index
 _LEVEL_SD = 1000.0  # the default prior's, of the index's level
@@ -259,7 +259,7 @@ def _error_prior(prior: JointPrior, problem: Problem, effects: bool) -> dict[Par
 
 
 def _equation_prior(
-    prior: Prior, equation: Equation, side: Side, scale: Scale
+    prior: Prior, equation: Equation, side: Side, scale: EquationScale
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Return the prior mean and precision of one side's coefficients, and rho's beta shapes.
 
@@ -286,7 +286,7 @@ def _equation_prior(
     return whitened_mean, precision, None if equation.weights is None else shapes
 
 
-def _default_precision(equation: Equation, side: Side, scale: Scale) -> np.ndarray:
+def _default_precision(equation: Equation, side: Side, scale: EquationScale) -> np.ndarray:
     """Return the precision of the default prior on one side's coefficients, which is a g-prior.
 
     The index's level is freer than its variation, since it must offset means that spread.

@@ -39,7 +39,7 @@ from spsel.design import dummies, fixing, neighbour_terms, rank, sampling
 from spsel.design.design import Design, Past, RowIndex, Sampling, Source
 from spsel.design.effects import Grouping
 from spsel.design.errors import variance_terms
-from spsel.design.mundlak import chosen_terms, never_changes, unmet
+from spsel.design.mundlak import chosen_terms, never_changes, warnings_of_missing_means
 from spsel.design.roles import Kind, roles_of
 from spsel.design.system import Equation, System, coded
 from spsel.families import Censored, Exact, Observation
@@ -325,7 +325,7 @@ class _Builder:
         self._warn_of_likely_mistakes(formulas, sample, system, stored, groups)
         if isinstance(self.mundlak, list):
             recipes = [equation.recipe for equation in system.equations]
-            alerts += unmet(with_means, recipes, self.index.is_panel)
+            alerts += warnings_of_missing_means(with_means, recipes, self.index.is_panel)
 
         variance = None
         for formula in formulas.variance:
@@ -661,7 +661,7 @@ class _Builder:
         ticks = None
         if index.is_panel:
             dtype = column(self.data, time).dtype
-            ticks = periods.clock(index.period_ids, dtype)
+            ticks = periods.ticks_of(index.period_ids, dtype)
             alerts += periods.alphabetical(index.period_ids, dtype)
 
         in_order = not index.is_panel or (ticks is not None and (np.diff(ticks) > 0).all())

@@ -21,7 +21,7 @@ from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputErr
 from spsel._utils.messages import counted, listing
 from spsel._utils.privacy import naming
 from spsel.builder import borrowed_means, mean_terms, missing_values
-from spsel.builder.matching import Matched
+from spsel.builder.matching import MatchedWeights
 from spsel.design import intercept, neighbour_terms, rank
 from spsel.design.effects import FixedEffects, Grouping
 from spsel.design.mundlak import never_changes
@@ -56,7 +56,12 @@ class Sample:
 
 
 def build_equation(
-    role: Role, formula: Parsed, sample: Sample, left: Observation, weights: Matched, lag: bool
+    role: Role,
+    formula: Parsed,
+    sample: Sample,
+    left: Observation,
+    weights: MatchedWeights,
+    lag: bool,
 ) -> Equation:
     """Build and check one equation, adding any warnings to ``sample.alerts``.
 

@@ -16,7 +16,7 @@ from spsel.builder import data_warnings
 from spsel.builder.specification import Options
 from spsel.design import rank
 from spsel.design.system import Equation
-from spsel.families import Censored, Interval, Observation, Ordered, Thresholds
+from spsel.families import Binary, Censored, Interval, Observation, Ordered
 from spsel.formulas import columns, time_terms
 from spsel.formulas.parsing import Parsed
 from spsel.io.frames import plain
@@ -42,7 +42,7 @@ def indicator_values(
         if family == "ordered":
             state[known], levels = Ordered.levels_of(values, name, frame.index[known])
         else:
-            state[known] = Thresholds.read(values, name, frame.index[known]).value
+            state[known] = Binary.read(values, name, frame.index[known]).value
     return state, levels if len(levels) > 2 else (0, 1)
 
 
@@ -64,7 +64,7 @@ def selection_of(state: np.ndarray, levels: tuple, seen: np.ndarray, indicator: 
             f"{who} is selected: {indicator} is {value} in all {seen.sum():,} complete rows. "
             "The model needs rows of both kinds; check the indicator and which rows are missing."
         )
-    return Ordered(state, seen, levels) if len(levels) > 2 else Thresholds(state, seen)
+    return Ordered(state, seen, levels) if len(levels) > 2 else Binary(state, seen)
 
 
 def absent(formula: Parsed, frame: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -29,7 +29,7 @@ MAX_PANEL_LINKS = 2 * MAX_LINKS
 
 
 @dataclass(frozen=True, eq=False)
-class Matched:
+class MatchedWeights:
     """Weights in the order of the design's rows. The defaults stand for no weights."""
 
     matrix: Links | None = None  # (rows, rows), block-diagonal by period
@@ -41,13 +41,13 @@ class Matched:
 
 def match(
     source: object, name: str, rows: Rows, keep: np.ndarray, alerts: list[SpselWarning]
-) -> Matched:
+) -> MatchedWeights:
     """Return the block-diagonal weights of the rows in ``keep``, adding warnings to ``alerts``.
 
     ``source`` is the weights as the user gave them, or None.
     """
     if source is None:
-        return Matched()
+        return MatchedWeights()
     _refuse_column(source, name, rows)
     periods = np.unique(rows.period[keep])
     layers = _layers(as_weights(source), name, rows, periods)
@@ -95,7 +95,7 @@ def match(
     alerts += _absences(name, rows, unused_ids, rows.units[sorted(deserted)])
     row_locations = Places.stacked(locations) if len(locations) == len(layers) else None
     whole = _whole(layer.network.links, place) if len(layers) == 1 else None
-    return Matched(matrix, max(radii), frozenset(stranded), row_locations, whole)
+    return MatchedWeights(matrix, max(radii), frozenset(stranded), row_locations, whole)
 
 
 def _refuse_column(source: object, name: str, rows: Rows) -> None:

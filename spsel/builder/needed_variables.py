@@ -19,7 +19,7 @@ from spsel.builder.specification import Options, Specification
 from spsel.design.design import Past
 from spsel.design.roles import Kind
 from spsel.formulas import columns, parsing
-from spsel.formulas.time_terms import Timeline, reach
+from spsel.formulas.time_terms import Timeline, periods_read
 from spsel.io.frames import column
 from spsel.weights.ids import is_blank
 
@@ -52,7 +52,7 @@ class Needs:
         if line is None or not self.past.shifts:
             return np.zeros(len(self.data), bool)
         shifted = [Factor(name, eval_method="lookup") for name in self.past.shifts]
-        distances = set().union(*(reach(factor, self.past.shifts) for factor in shifted))
+        distances = set().union(*(periods_read(factor, self.past.shifts) for factor in shifted))
         placed = line.unit >= 0
         first = line.earliest(placed)
         backwards = line._replace(tick=-line.tick)
@@ -64,10 +64,10 @@ class Needs:
         if self.kind != "sample" or self.line is None or self.options.as_in_old_files:
             return
         left = self.given.outcomes[0].left
-        indicator_distances = reach(self.given.selection.left, self.past.shifts)
+        indicator_distances = periods_read(self.given.selection.left, self.past.shifts)
         if indicator_distances != {0}:
             return
-        for distance in reach(left, self.past.shifts) - indicator_distances:
+        for distance in periods_read(left, self.past.shifts) - indicator_distances:
             state_then = np.append(self.state, np.nan)[self.line.rows_at(self.line.tick + distance)]
             count = int(((self.state == 1) & (state_then == 0)).sum())
             if count:

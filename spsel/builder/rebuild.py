@@ -1,9 +1,9 @@
 """The one place where an equation's regressors are built again, for a table that was changed.
 
 Each step repeats one of the builder's with what that had learnt: the treatment's state, the
-neighbours' values, the formula's columns, and the means. A `Point` is a frame of variables. One
-that has a motion, which is the speed of each variable that changes, goes through the same steps and
-gives the regressors' derivatives.
+neighbours' values, the formula's columns, and the means. A `FormulaInputs` is a frame of variables.
+One that has a motion, which is the speed of each variable that changes, goes through the same steps
+and gives the regressors' derivatives.
 
 A state is a value of the treatment, coded from 0. A control is a regressor that the model added: a
 group mean, or a unit's first value in a dynamic model.
@@ -27,13 +27,13 @@ from spsel.design.mundlak import unit_means
 from spsel.design.neighbour_terms import inner_values
 from spsel.design.system import Equation
 from spsel.formulas import columns, parsing
-from spsel.formulas.points import Point
+from spsel.formulas.points import FormulaInputs
 from spsel.io.frames import check_finite
 
 _NEVER = -1.0  # since(s) of a unit that never adopts
 
 
-class Counted(NamedTuple):
+class CountedRows(NamedTuple):
     """Masks of the rows that enter their unit's means and their group's. By default all do."""
 
     in_unit: np.ndarray | np.bool_ = np.True_
@@ -63,13 +63,13 @@ class Rebuilder:
         design: Design,
         equation: Equation,
         fitted: "Rebuilder | None" = None,
-        counted: Counted | None = None,
+        counted: CountedRows | None = None,
     ) -> None:
         self.design = design
         self.equation = equation
         self.recipe = recipe = equation.recipe
         self._fitted = fitted or self
-        self._counted = counted or Counted()
+        self._counted = counted or CountedRows()
 
         system = design.system
         self.absorbed = [
@@ -128,7 +128,7 @@ class Rebuilder:
                 reached |= self.sources(parsing.variables([inner]))
         return reached
 
-    def in_state(self, point: Point, state: int | np.ndarray | None) -> Point:
+    def in_state(self, point: FormulaInputs, state: int | np.ndarray | None) -> FormulaInputs:
         """Return the point with every row's treatment set to ``state``, one value or one a row.
 
         None keeps the frame's treatment, or else takes the observed one. ``since(s)`` is made to
@@ -154,14 +154,14 @@ class Rebuilder:
             motion = {other: speed for other, speed in motion.items() if other != name}
         return point._replace(frame=frame, motion=motion)
 
-    def with_lags(self, point: Point) -> Point:
+    def with_lags(self, point: FormulaInputs) -> FormulaInputs:
         """Return the point with a variable for each of the formula's ``W(x)`` terms."""
         for name in self.recipe.lags:
             point = point.set(name, self.equation.weights @ self.inner(name, point))
         return point
 
-    def inner(self, name: str, point: Point) -> np.ndarray:
-        """Return the x of the term ``W(x)`` that has this name, in the form of `Point.get`.
+    def inner(self, name: str, point: FormulaInputs) -> np.ndarray:
+        """Return the x of the term ``W(x)`` that has this name, in the form of `FormulaInputs.get`.
 
         That is (rows, 1), or (rows, 2) with its speed if the point has a motion.
         """
@@ -173,7 +173,7 @@ class Rebuilder:
             return np.hstack([values, 0 * values])
         return np.hstack([values, point.slopes(self._inner_specs[name])])
 
-    def matrix(self, point: Point) -> np.ndarray:
+    def matrix(self, point: FormulaInputs) -> np.ndarray:
         """Return the formula's columns in any rows, with NaN where one is unknown.
 
         If the point has a motion, return their derivatives instead.
@@ -182,7 +182,9 @@ class Rebuilder:
             return columns.evaluate(self.recipe.spec, point.frame)[0]
         return point.slopes(self.recipe.spec)
 
-    def own_matrix(self, point: Point, before: Point, state: int | np.ndarray | None) -> np.ndarray:
+    def own_matrix(
+        self, point: FormulaInputs, before: FormulaInputs, state: int | np.ndarray | None
+    ) -> np.ndarray:
         """Return the checked columns of the design's rows, each set to its own treatment ``state``.
 
         ``point`` is already in that state, and ``before`` is the point as it was before. What the
@@ -203,7 +205,7 @@ class Rebuilder:
         self.check(matrix[self.known], point, np.flatnonzero(self.known))
         return matrix
 
-    def regressors(self, matrix: np.ndarray, point: Point) -> np.ndarray:
+    def regressors(self, matrix: np.ndarray, point: FormulaInputs) -> np.ndarray:
         """Return all the regressors, from the formula's columns ``matrix`` at this point.
 
         They are the columns, filled in as they were for the fit, then their means and the row sums.
@@ -298,12 +300,12 @@ class Rebuilder:
         """Return the rows of a changed frame for which the equation has a value."""
         return np.isfinite(self.evaluate(frame)[0]).all(axis=1) & self.placed_on(frame)
 
-    def evaluate(self, frame: pd.DataFrame) -> tuple[np.ndarray, columns.Levels]:
+    def evaluate(self, frame: pd.DataFrame) -> tuple[np.ndarray, columns.LevelsByFactor]:
         """Return the columns in the first of the `states`, and the levels without a coefficient."""
-        around = self.with_lags(self.in_state(Point(frame), None))
+        around = self.with_lags(self.in_state(FormulaInputs(frame), None))
         return columns.evaluate(self.recipe.spec, self.in_state(around, self.states[0]).frame)
 
-    def check(self, matrix: np.ndarray, point: Point, rows: np.ndarray) -> None:
+    def check(self, matrix: np.ndarray, point: FormulaInputs, rows: np.ndarray) -> None:
         """Refuse columns that cannot be computed in these rows of the design."""
         if np.isfinite(matrix).all():
             return
@@ -341,12 +343,12 @@ class Rebuilder:
     @cached_property
     def _observed(self) -> pd.DataFrame:
         """The design's own rows, with the observed treatment and a column for each ``W(x)``."""
-        return self.with_lags(self.in_state(Point(self.frame), None)).frame
+        return self.with_lags(self.in_state(FormulaInputs(self.frame), None)).frame
 
     @cached_property
     def observed_matrix(self) -> np.ndarray:
         """The formula's columns on the data as observed, with NaN where one is unknown."""
-        return self.matrix(Point(self._observed))
+        return self.matrix(FormulaInputs(self._observed))
 
     @cached_property
     def _inner_specs(self) -> dict[str, ModelSpec]:
@@ -406,7 +408,7 @@ def across_rows_error(term: str, variable: str) -> InputError:
     )
 
 
-def check_levels(unseen: columns.Levels) -> None:
+def check_levels(unseen: columns.LevelsByFactor) -> None:
     """Refuse any levels of a category that the fit never saw, given by their expression."""
     for expression, levels in unseen.items():
         if levels:
@@ -429,7 +431,7 @@ def variables_in_state(
     That is one state, one for every row, or by default as observed.
     """
     rebuilder = Rebuilder(design, equation)
-    return rebuilder.with_lags(rebuilder.in_state(Point(rebuilder.frame), state)).frame
+    return rebuilder.with_lags(rebuilder.in_state(FormulaInputs(rebuilder.frame), state)).frame
 
 
 def equation_on(
@@ -445,7 +447,7 @@ def equation_on(
     one for every row, or by default as observed.
     """
     rebuilder = Rebuilder(design, equation)
-    start = Point(columns.gather(data, rebuilder.variables))
+    start = FormulaInputs(columns.gather(data, rebuilder.variables))
     around = rebuilder.with_lags(rebuilder.in_state(start, neighbours))
     # Keep the W(x) terms, but undo what the neighbours' state did to a row's own since(s).
     restored = around._replace(frame=around.frame.assign(**start.frame))

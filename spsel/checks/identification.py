@@ -155,7 +155,7 @@ def between_units(design: Design) -> Iterator[str]:
         )
 
 
-def identified(estimate: Estimate, design: Design, method: Method) -> Estimate:
+def with_identification(estimate: Estimate, design: Design, method: Method) -> Estimate:
     """Return the estimate with the statistics of identification, their warnings, and the notes.
 
     Each statistic is a list of its value and its p-value, which is NaN where there is no test.

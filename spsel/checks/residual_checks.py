@@ -24,7 +24,7 @@ _MOST_ROWS = 50_000  # more would cost time, and find only faults too small to m
 _SHORT = 1.1  # a 95% interval whose standard error should be this much larger covers 92.5%
 
 
-def checked(estimate: Estimate, design: Design, method: str) -> Estimate:
+def with_residual_checks(estimate: Estimate, design: Design, method: str) -> Estimate:
     """Return the estimate with its checks, and a warning for the faults that harm it.
 
     A fault that only standard errors feel does harm if the fit's sandwich shows that one of the

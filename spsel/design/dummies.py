@@ -18,7 +18,7 @@ _MOST_LINKS = 20_000_000  # about how many links of a network of groups are writ
 _AMPLE = 200  # information that gives a linear model a standard error of 0.05
 
 
-def places_of(equation: Equation) -> np.ndarray:
+def dummy_positions(equation: Equation) -> np.ndarray:
     """Return the positions of the exogenous columns with two values in the rows that are seen.
 
     They count as dummies whether a formula or the user made them.
@@ -35,7 +35,7 @@ def unidentified(equation: Equation) -> list[SpselWarning]:
 
     The dummies among the columns are judged together, and each fixed effect on its own.
     """
-    places = places_of(equation)
+    places = dummy_positions(equation)
     if equation.weights is None or not (len(places) or equation.effects):
         return []
 

@@ -45,7 +45,9 @@ def chosen_terms(
     return chosen
 
 
-def unmet(asked: set[Term], recipes: list[Recipe], is_panel: bool) -> list[SpselWarning]:
+def warnings_of_missing_means(
+    asked: set[Term], recipes: list[Recipe], is_panel: bool
+) -> list[SpselWarning]:
     """Return a warning about the terms that the user listed, and that got no mean anywhere."""
     for recipe in recipes:
         terms = recipe.spec.term_indices.items()

@@ -41,7 +41,7 @@ def is_small(grouping: Grouping, equation: Equation, share: float = 1.0) -> bool
     return bool(share * bias * len(sizes) > _MOST_BIAS * np.sqrt(sizes.sum()))
 
 
-def bias_a_probit(design: Design, share: float = 1.0) -> bool:
+def has_biasing_levels(design: Design, share: float = 1.0) -> bool:
     """Return whether a nonlinear equation, which cannot subtract effects out, has small levels.
 
     ``share`` is as in `is_small`.
@@ -54,7 +54,7 @@ def bias_a_probit(design: Design, share: float = 1.0) -> bool:
     )
 
 
-def leave_a_bias(design: Design) -> bool:
+def has_several_biasing_factors(design: Design) -> bool:
     """Return whether nonlinear equations have small levels in more than one factor.
 
     Only one factor can be integrated out, so the dummies of the others leave their bias.

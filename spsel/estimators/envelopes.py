@@ -23,7 +23,7 @@ _ROOTS = np.array([0.04, 0.08, 0.125, 0.17, 0.21, 0.25, 0.3, 0.35, 0.42, 0.5, 0.
 
 
 @dataclass(frozen=True, eq=False)
-class Ridge:
+class TracedFits:
     """The best fits at rising values of one held parameter. Slopes are in that parameter."""
 
     held: np.ndarray  # (points,) the values of the held parameter

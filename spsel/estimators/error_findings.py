@@ -111,7 +111,7 @@ class Findings:
     @cached_property
     def no_ar1(self) -> str | None:
         """A phrase that says what the periods lack for AR(1) errors, or None if they suit them."""
-        return periods.unfit(
+        return periods.why_unfit_for_ar1(
             self.design.index.ticks, self.design.index.unit, self.design.index.period
         )
 

@@ -28,7 +28,7 @@ from spsel.design.parameters import CORRELATIONS
 from spsel.design.roles import Part
 from spsel.estimators import padding
 from spsel.estimators.level_effects import LevelEffects
-from spsel.estimators.optimize import Index, Objective, Optimum
+from spsel.estimators.optimize import LinearIndex, Objective, Optimum
 from spsel.estimators.quadrature import IntegratedObjective
 from spsel.families import Observation
 from spsel.families.joint import log_joint
@@ -83,7 +83,7 @@ def log_likelihood_given(indices: Array, z: Array, data: SharedRows) -> Array:
     return log_likelihood(jnp.stack(plain), data.observations)
 
 
-class Natural(NamedTuple):
+class LikelihoodParameters(NamedTuple):
     """The likelihood's parameters by equation, in the form in which its indices take them."""
 
     coefs: tuple[np.ndarray, ...]
@@ -93,7 +93,7 @@ class Natural(NamedTuple):
     shared_sd: np.ndarray  # (1,) of an effect in selection's error, over that of the rest of it
 
 
-def as_parameters(point: Natural) -> ParameterValues:
+def as_parameters(point: LikelihoodParameters) -> ParameterValues:
     """Return the coefficients, covariances and cuts that a point stands for.
 
     Its correlations are those within levels. If a part of selection's error is shared in a level,
@@ -126,7 +126,7 @@ class Likelihood:
     ----------
     objective : the function to maximise
     start : the point to start from
-    places : where each `Natural` parameter lies in the vector; -1 for one that is 0
+    places : where each `LikelihoodParameters` parameter lies in the vector; -1 for one that is 0
     factors : what multiplies each entry of that vector, so that their scales are alike
     free : which entries are not fixed
     scanned : the places of the free angles between an outcome and selection
@@ -166,7 +166,7 @@ class Likelihood:
         ]
 
         # These are filled in as the indices add their parameters.
-        self.places = Natural(
+        self.places = LikelihoodParameters(
             tuple(np.full(len(scale.real), -1) for scale in problem.units.scales),
             np.full(count, -1),
             np.full((count, count), -1),
@@ -194,7 +194,7 @@ class Likelihood:
 
     def _indices(
         self, slots: list[list[int]], lefts: list[Observation], is_alone: np.ndarray
-    ) -> list[Index]:
+    ) -> list[LinearIndex]:
         """Add the parameters, and return the indices in the order that `log_likelihood` reads.
 
         ``lefts`` holds each equation's `Observation`. ``is_alone`` is (equations, rows), and marks
@@ -237,13 +237,13 @@ class Likelihood:
         self._free.append(is_free)
         return len(self._free) - 1
 
-    def _mean(self, equations: list[int], observations: list[Observation]) -> Index:
+    def _mean(self, equations: list[int], observations: list[Observation]) -> LinearIndex:
         """Add the coefficients of a slot's equations, and return the index of its mean."""
         parts = [self._mean_of(e, observations[e]) for e in equations]
         columns, dummies, offsets = zip(*parts, strict=True)
-        return Index(np.hstack(columns), sparse.hstack(dummies, format="csr"), sum(offsets))
+        return LinearIndex(np.hstack(columns), sparse.hstack(dummies, format="csr"), sum(offsets))
 
-    def _mean_of(self, e: int, left: Observation) -> Index:
+    def _mean_of(self, e: int, left: Observation) -> LinearIndex:
         """Add the coefficients of equation ``e``, and return its mean as an index.
 
         They start from least squares, or for a left side without a scale from its shares. This also
@@ -284,7 +284,7 @@ class Likelihood:
             residual = residual - added @ np.array(self._start)[means.places]
         self._effects.append(projector.coefficients(residual))
         offset = seen * (dummies @ effects.as_dummies.certain)
-        return Index(columns, sparse.diags_array(1.0 * rows) @ dummies, offset)
+        return LinearIndex(columns, sparse.diags_array(1.0 * rows) @ dummies, offset)
 
     def _level_means(
         self, e: int, coefs: list[int], residual: np.ndarray, projector: Projector
@@ -316,7 +316,7 @@ class Likelihood:
         self,
         levels: LevelEffects,
         slots: list[list[int]],
-        indices: list[Index],
+        indices: list[LinearIndex],
         observations: list[Observation],
     ) -> IntegratedObjective:
         """Add the loadings of the integrated effects, and return the objective with its quadrature.
@@ -337,7 +337,7 @@ class Likelihood:
                     columns.append(self._seen[e] * sd)
                 if columns:
                     loadings.append((mean, factor))
-                    indices = [*indices, Index(np.column_stack(columns))]
+                    indices = [*indices, LinearIndex(np.column_stack(columns))]
 
         if levels.is_in_selection_error:
             self.places.shared_sd[0] = self.loadings[0, 0]
@@ -347,7 +347,7 @@ class Likelihood:
             log_likelihood_given, indices, data, levels.codes, levels.weights(), count
         )
 
-    def _scalar(self, places: np.ndarray, starts: dict, held: Collection = ()) -> Index:
+    def _scalar(self, places: np.ndarray, starts: dict, held: Collection = ()) -> LinearIndex:
         """Add one parameter for each key of ``starts``, and return their common index.
 
         A key is a tuple of equations. Its parameter's place is written to ``places[key]``, and it
@@ -356,9 +356,9 @@ class Likelihood:
         for key, start in starts.items():
             places[key] = self._add(start, key not in held)
         seen = [np.all([self._shows_error[e] for e in key], axis=0) for key in starts]
-        return Index(np.column_stack(seen).astype(float))
+        return LinearIndex(np.column_stack(seen).astype(float))
 
-    def _gap(self, equations: list[int], j: int, observations: list[Observation]) -> Index:
+    def _gap(self, equations: list[int], j: int, observations: list[Observation]) -> LinearIndex:
         """Add the log of the j-th gap between cuts for a slot's equations, and return its index.
 
         It starts from the normal quantiles of the categories' shares.
@@ -367,7 +367,7 @@ class Likelihood:
             values = observations[e].value[self._seen[e]]
             ends = special.ndtri([(values <= j).mean(), (values <= j + 1).mean()])
             self.places.gaps[e][j] = self._add(np.log(ends[1] - ends[0]))
-        return Index(np.column_stack([self._shows_error[e] for e in equations]).astype(float))
+        return LinearIndex(np.column_stack([self._shows_error[e] for e in equations]).astype(float))
 
     def llf(self, at: Optimum) -> float:
         """Return the log likelihood at a point, in the user's units and sample weights."""
@@ -381,7 +381,7 @@ class Likelihood:
         """
         return np.concatenate([params * self.factors, np.zeros((*params.shape[:-1], 1))], -1)
 
-    def natural(self, params: np.ndarray) -> Natural:
+    def natural(self, params: np.ndarray) -> LikelihoodParameters:
         """Return the parameters by equation. The map is linear, and takes leading axes."""
         entries = self.entries(params)
         return jax.tree.map(lambda places: entries[..., places], self.places)

@@ -8,7 +8,7 @@ from spsel._utils.exceptions import InputError
 from spsel.design.design import Design, pools_unit_effects
 from spsel.design.errors import Errors
 from spsel.design.fixing import held
-from spsel.design.small_levels import bias_a_probit, leave_a_bias
+from spsel.design.small_levels import has_biasing_levels, has_several_biasing_factors
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
 from spsel.formulas.parsing import variables
@@ -60,7 +60,9 @@ LINKED_SMALL_LEVELS = Feature(
     lambda design: (
         design.system.outcomes
         and design.system.is_spatial
-        and bias_a_probit(design, 1 if design.system.selection.weights is None else _BIAS_IF_SHRUNK)
+        and has_biasing_levels(
+            design, 1 if design.system.selection.weights is None else _BIAS_IF_SHRUNK
+        )
     ),
     "The levels of selection's fixed effects have so few rows that they bias the correction, and "
     "on a network method={method!r} cannot integrate them out.",
@@ -122,12 +124,12 @@ def _has_linked_cuts_or_groups(design: Design) -> bool:
 
 def _has_linked_small_levels(design: Design) -> bool:
     """Whether selection has small levels on a network, where only a posterior integrates them."""
-    return design.system.is_spatial and bias_a_probit(design)
+    return design.system.is_spatial and has_biasing_levels(design)
 
 
 def _is_probit_with_small_levels(design: Design) -> bool:
     """Whether the model is a probit alone, whose dummies have levels small enough to bias it."""
-    return not design.system.outcomes and bias_a_probit(design)
+    return not design.system.outcomes and has_biasing_levels(design)
 
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "prior")
@@ -175,7 +177,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
             _has_linked_cuts_or_groups,
             _has_linked_small_levels,
             _is_probit_with_small_levels,
-            leave_a_bias,
+            has_several_biasing_factors,
         ),
     ),
     Method(
@@ -183,7 +185,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
         "ml:fit_ml",
         _SANDWICH,
         (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, WITHHELD),
-        defers=(leave_a_bias,),
+        defers=(has_several_biasing_factors,),
     ),
     Method(
         "bayes",

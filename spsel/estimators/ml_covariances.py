@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spsel.design.small_levels import keeping_levels_together
-from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
+from spsel.estimators.covariances.base import Computed, Covariance, Linearised, reported_covariance
 from spsel.estimators.covariances.cluster_sums import counted_rows, invert, sum_by
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms, of_no_row
 from spsel.estimators.likelihood import Likelihood
@@ -46,7 +46,7 @@ class Hessian(Covariance[Linearised]):
     name = "hessian"
 
     def of(self, fit: Linearised) -> Computed:
-        return Computed(between_influences(fit, fit.stacked.concentrated), {})
+        return Computed(reported_covariance(fit, fit.stacked.concentrated), {})
 
 
 class OuterProduct(Covariance[LinearisedPeak]):

@@ -41,7 +41,7 @@ _CHUNK = 4096  # rows; a density that is a quadrature needs kilobytes for each
 Density = Callable[[Array, PyTree], Array]
 
 
-class Index(NamedTuple):
+class LinearIndex(NamedTuple):
     """One index of the rows: ``columns @ its parameters + dummies @ its effects + offset``."""
 
     columns: np.ndarray  # (rows, k)
@@ -128,7 +128,7 @@ class Objective:
     reach = np.inf  # the largest atanh of a correlation that is worth scanning
 
     def __init__(
-        self, density: Density, indices: Sequence[Index], data: PyTree, weight: np.ndarray
+        self, density: Density, indices: Sequence[LinearIndex], data: PyTree, weight: np.ndarray
     ) -> None:
         self._lay_out(indices, weight)
         self._program = _derivatives(density)
@@ -150,7 +150,7 @@ class Objective:
             for chunk in self._chunks
         ]
 
-    def _lay_out(self, indices: Sequence[Index], weight: np.ndarray) -> None:
+    def _lay_out(self, indices: Sequence[LinearIndex], weight: np.ndarray) -> None:
         """Give each index its places among the parameters, and its levels among the effects."""
         self.indices = indices
         self.rows = len(weight)

@@ -18,7 +18,7 @@ from spsel.algebra.layout import Layout, build_layout
 from spsel.bayes.posterior import Posterior
 from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem, Side
-from spsel.model.units import Scale, Units
+from spsel.model.units import EquationScale, Units
 
 _CHUNK = 1024  # the rows of a large model are padded to a multiple of this
 _ROOM_FOR_ERRORS = 24  # places that `linearise` keeps for the parameters beyond the coefficients
@@ -79,7 +79,7 @@ def with_padded_units(problem: Problem) -> Problem:
 def _units_for(units: Units, real: Sequence[np.ndarray]) -> Units:
     """Return the units for padded coefficients. ``real`` marks the model's, by equation."""
 
-    def widened(scale: Scale, is_real: np.ndarray) -> Scale:
+    def widened(scale: EquationScale, is_real: np.ndarray) -> EquationScale:
         matrix = np.zeros((len(is_real),) * 2)
         matrix[: is_real.sum(), is_real] = scale.matrix
         return widen(scale, len(is_real))._replace(matrix=matrix)

@@ -34,7 +34,7 @@ from spsel.bayes.prior_options import ALGORITHMS, JointPrior, choose_prior, wish
 from spsel.bayes.samplers import diagnostics, gibbs, paper
 from spsel.bayes.samplers.nuts import Model, nuts_kernel, scalar_sites
 from spsel.bayes.samplers.runner import Plan, Run, make_plan, run_chains
-from spsel.bayes.samplers.state import Sampler, State
+from spsel.bayes.samplers.state import ChainState, Sampler
 from spsel.bayes.samplers.thinning import Thinned, thinned_draws
 from spsel.design import fixing
 from spsel.design.design import Design
@@ -168,7 +168,7 @@ def _sample_widening(
         estimate,
         widened=current.design,
         details=estimate.details | Details(widened=list(current.additions)),
-        alerts=(*widening.doubts(current.design), *estimate.alerts),
+        alerts=(*widening.period_warnings(current.design), *estimate.alerts),
     )
 
 
@@ -403,7 +403,7 @@ def _measures(complete: Callable[..., Completion]) -> tuple[Callable, Callable]:
     return terms, effects
 
 
-def _acceptance(sampler: Sampler, state: State) -> dict[str, float]:
+def _acceptance(sampler: Sampler, state: ChainState) -> dict[str, float]:
     """Return each Gibbs block's rate of acceptance over all chains, by the block's name."""
     cycles = 1 if sampler.cycles is None else int(sampler.cycles)
     turns = np.asarray(state.steps).mean() * cycles
@@ -434,7 +434,7 @@ def with_log_likelihood(
     return replace(estimate, log_likelihood=sampled.log_likelihood, alerts=alerts)
 
 
-def _unpadded(state: State, real: tuple[Array, Array]) -> Completion:
+def _unpadded(state: ChainState, real: tuple[Array, Array]) -> Completion:
     """Return a Gibbs state's `Completion`, without the coefficients and rows of padding.
 
     ``real`` holds the places of the model's own coefficients, and an entry for each of its rows.

@@ -21,7 +21,7 @@ from spsel.design.design import Design
 from spsel.design.parameters import REAL
 from spsel.design.roles import Label
 from spsel.estimators import peaks
-from spsel.estimators.envelopes import Ridge
+from spsel.estimators.envelopes import TracedFits
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.likelihood import Likelihood
 from spsel.estimators.optimize import FLAT, Optimum, maximize
@@ -222,7 +222,7 @@ class _Trace:
             "slope": [float(scale * self._slope(point)) for point in points],
         }
 
-    def ridge(self, points: list[_Point]) -> Ridge | None:
+    def ridge(self, points: list[_Point]) -> TracedFits | None:
         """Return how all reported values move along the trace, or None without two sound points.
 
         A point is sound if its loss is finite, and is a strict minimum in the other parameters.
@@ -243,7 +243,7 @@ class _Trace:
             widths = (across * np.linalg.solve(hessian, across.T).T).sum(axis=1)
             rise = self._rise(point.fit)
             rows.append((point.value, rise, self._slope(point), values, jacobian @ step, widths))
-        return Ridge(*map(np.array, zip(*rows, strict=True))) if len(rows) > 1 else None
+        return TracedFits(*map(np.array, zip(*rows, strict=True))) if len(rows) > 1 else None
 
     def _point(self, fit: Optimum) -> _Point:
         """Return a fit with the traced parameter's value and gradient there."""

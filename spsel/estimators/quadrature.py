@@ -24,7 +24,14 @@ from scipy import sparse, special
 
 from spsel._utils.compiling import Program, PyTree
 from spsel.estimators.covariances.stacked import Columns
-from spsel.estimators.optimize import ByRow, Index, Objective, Optimum, maximize, row_derivatives
+from spsel.estimators.optimize import (
+    ByRow,
+    LinearIndex,
+    Objective,
+    Optimum,
+    maximize,
+    row_derivatives,
+)
 
 # Each row's log density, from its indices (indices, rows), its level's z (factors, rows) and data.
 FactorDensity = Callable[[Array, Array, PyTree], Array]
@@ -70,7 +77,7 @@ class Rule(NamedTuple):
         return cls(nodes[kept], np.log(weights[kept]) + (nodes[kept] ** 2).sum(axis=1) / 2)
 
 
-class Block(NamedTuple):
+class LevelBlock(NamedTuple):
     """A run of whole levels with their rows, which is worked on at one time to bound the memory."""
 
     levels: slice
@@ -98,13 +105,13 @@ class Block(NamedTuple):
         )
 
 
-class Posterior(NamedTuple):
+class FactorPosterior(NamedTuple):
     """The posterior of a block's factors given its data, at the nodes.
 
     The derivatives are those of the rows' unweighted log densities, in their indices.
     """
 
-    block: Block
+    block: LevelBlock
     log_likelihood: np.ndarray  # (levels,)
     nodes: np.ndarray  # (nodes, factors, levels)
     shares: np.ndarray  # (nodes, levels) the nodes' posterior probabilities
@@ -133,7 +140,7 @@ class IntegratedObjective(Objective):
     def __init__(
         self,
         density: FactorDensity,
-        indices: Sequence[Index],
+        indices: Sequence[LinearIndex],
         data: PyTree,
         codes: np.ndarray,
         weight: np.ndarray,
@@ -147,7 +154,7 @@ class IntegratedObjective(Objective):
         self._modes = np.zeros((len(weight), factors))  # where the next search for them starts
         self.tolerance = _FIRST_TOLERANCE / self.rows
         self.scan_tolerance = _SCAN_TOLERANCE / self.rows
-        self._last: tuple[np.ndarray, list[Posterior]] | None = None
+        self._last: tuple[np.ndarray, list[FactorPosterior]] | None = None
         self._rung = 0  # the place of the rule in `_RULES`
         self.rule = self._rule()
 
@@ -176,7 +183,7 @@ class IntegratedObjective(Objective):
         hasty.patience = 2
         return hasty
 
-    def _mode(self, block: Block, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _mode(self, block: LevelBlock, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each level's posterior mode, and a triangular root of the inverse curvature there.
 
         They are (levels, factors) and (levels, factors, factors). The log posterior is concave, so
@@ -216,11 +223,11 @@ class IntegratedObjective(Objective):
         self._modes[block.levels] = np.where(np.abs(z) < 10, z, 0.0)
         return z, np.linalg.cholesky(cov + 1e-14 * identity)
 
-    def _integrate(self, block: Block, indices: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _integrate(self, block: LevelBlock, indices: np.ndarray) -> tuple[np.ndarray, ...]:
         """Integrate the factors out of a block, given its rows' ``indices``.
 
         Return the levels' log likelihoods, their nodes, and the nodes' posterior probabilities, in
-        the shapes that `Posterior` gives.
+        the shapes that `FactorPosterior` gives.
         """
         mode, root = self._mode(block, indices)
         nodes = mode.T + np.einsum("lij,qj->qil", root, self.rule.nodes)
@@ -235,7 +242,7 @@ class IntegratedObjective(Objective):
         log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
         return total + log_volume, nodes, np.exp(terms - total)
 
-    def posteriors(self, at: Optimum) -> Iterator[Posterior]:
+    def posteriors(self, at: Optimum) -> Iterator[FactorPosterior]:
         """Return the posterior of each block in turn, at this point."""
         values = self.values(at)
         if len(self._blocks) > 1:
@@ -246,7 +253,7 @@ class IntegratedObjective(Objective):
             self._last = values, list(self._posteriors(values))
         return iter(self._last[1])
 
-    def _posteriors(self, values: np.ndarray) -> Iterator[Posterior]:
+    def _posteriors(self, values: np.ndarray) -> Iterator[FactorPosterior]:
         """Yield each block's posterior, given the indices' ``values`` as (indices, rows)."""
         for block in self._blocks:
             indices = values[:, block.rows]
@@ -263,9 +270,11 @@ class IntegratedObjective(Objective):
             deviations = np.concatenate(at_nodes)
             slopes = np.einsum("qr,qar->ar", row_shares, deviations)
             deviations -= slopes
-            yield Posterior(block, log_likelihood, nodes, shares, slopes, deviations, curvatures)
+            yield FactorPosterior(
+                block, log_likelihood, nodes, shares, slopes, deviations, curvatures
+            )
 
-    def _summing(self, posterior: Posterior, a: int) -> sparse.csr_array:
+    def _summing(self, posterior: FactorPosterior, a: int) -> sparse.csr_array:
         """Return the matrix that sums rows by level and node, weighted by their deviations.
 
         It is (levels × nodes, rows), and holds each row's deviations in index ``a`` at its own
@@ -278,7 +287,7 @@ class IntegratedObjective(Objective):
         entries = posterior.deviations[:, a].T.ravel()
         return sparse.csc_array((entries, places, ends), (posterior.shares.size, len(block.rows)))
 
-    def score_deviations(self, posterior: Posterior) -> tuple[np.ndarray, sparse.csr_array]:
+    def score_deviations(self, posterior: FactorPosterior) -> tuple[np.ndarray, sparse.csr_array]:
         """Return each level's score at each node less its posterior mean.
 
         The first matrix is in the parameters, and the second in the fixed effects. Both have a row
@@ -349,7 +358,7 @@ class IntegratedObjective(Objective):
         return curvatures
 
     def mean_slopes(
-        self, posterior: Posterior, values: np.ndarray
+        self, posterior: FactorPosterior, values: np.ndarray
     ) -> tuple[np.ndarray, sparse.csr_array]:
         """Return the slopes of the posterior means of some functions of z.
 
@@ -398,7 +407,7 @@ def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
     return sparse.bsr_array(entries, (count * blocks.shape[1], count * blocks.shape[2])).tocsr()
 
 
-def _blocks(codes: np.ndarray, data: PyTree) -> Iterator[Block]:
+def _blocks(codes: np.ndarray, data: PyTree) -> Iterator[LevelBlock]:
     """Yield the levels in blocks of about `_BLOCK` rows, with their data on the device."""
     order = np.argsort(codes, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(codes)))
@@ -411,7 +420,7 @@ def _blocks(codes: np.ndarray, data: PyTree) -> Iterator[Block]:
         ]
         level_starts = starts[first:end] - starts[first]
         levels = slice(first, end)
-        yield Block(
+        yield LevelBlock(
             levels, rows, codes[rows] - first, level_starts, chunks, jax.device_put(by_chunk)
         )
 

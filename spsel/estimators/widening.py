@@ -131,7 +131,7 @@ def _proposals(findings: Findings) -> Iterator[list[Addition]]:
     yield if_failed("effects", not findings.design.chose_unit_effects)
 
 
-def doubts(wider: Design) -> list[SpselWarning]:
+def period_warnings(wider: Design) -> list[SpselWarning]:
     """Return warnings on what added AR(1) errors assume of the periods.
 
     Only the user can confirm those assumptions.

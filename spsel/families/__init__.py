@@ -9,9 +9,9 @@ from spsel.families.exact import Exact
 from spsel.families.interval import Interval
 from spsel.families.ordered import Ordered
 from spsel.families.poisson import Poisson
-from spsel.families.thresholds import Thresholds
+from spsel.families.thresholds import Binary
 
-OBSERVATIONS = Exact, Thresholds, Ordered, Poisson, Tobit, Interval
+OBSERVATIONS = Exact, Binary, Ordered, Poisson, Tobit, Interval
 FAMILIES: dict[str, type[Observation]] = {kind.family: kind for kind in OBSERVATIONS}
 
-__all__ = ["FAMILIES", "Censored", "Exact", "Interval", "Observation", "Ordered", "Thresholds"]
+__all__ = ["FAMILIES", "Binary", "Censored", "Exact", "Interval", "Observation", "Ordered"]

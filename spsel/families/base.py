@@ -24,7 +24,7 @@ from spsel.families.normal.windows import Window
 Following = Callable[[Array, Array], tuple[Array, Array]]
 
 
-class Latent(NamedTuple):
+class LatentOutcome(NamedTuple):
     """The normal law of a row's latent outcome, jointly with the standardised selection error."""
 
     mean: Array
@@ -187,10 +187,10 @@ class Observation(ABC):
         ``mean`` is roughly that of v. Return v, and the log density that this adds in each row.
         """
 
-    def expected(self, latent: Latent, measure: int) -> Array:
+    def expected(self, latent: LatentOutcome, measure: int) -> Array:
         """Return E[y], or the expectation of the quantity at place ``measure`` in `measures`."""
         return latent.mean
 
-    def beyond(self, latent: Latent, measure: int, index: Array) -> Array:
+    def beyond(self, latent: LatentOutcome, measure: int, index: Array) -> Array:
         """Return the expectation that `expected` gives, but conditional on e > -index."""
         return latent.mean + latent.loading * Window(1.0, index).mean()

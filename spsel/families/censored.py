@@ -16,7 +16,7 @@ from jax import Array
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
 from spsel._utils.pytrees import pytree, static
-from spsel.families.base import Latent, Observation
+from spsel.families.base import LatentOutcome, Observation
 from spsel.families.exact import Exact
 from spsel.families.interval import Interval
 from spsel.families.normal.moments import RAREST, bivariate_cdf, log_density, normal_cdf
@@ -120,12 +120,12 @@ class Tobit(Interval):
         """Return a copy with the limits of the rows of ``frame``, a huge number standing for ∞."""
         return replace(self, limits=np.clip(self.option.limits(frame), -(ENDLESS**9), ENDLESS**9))
 
-    def expected(self, latent: Latent, measure: int) -> Array:
+    def expected(self, latent: LatentOutcome, measure: int) -> Array:
         """Return E[y], which is what `beyond` gives if selection is independent of the outcome."""
         independent = latent._replace(loading=0 * latent.loading)
         return self.beyond(independent, measure, jnp.zeros(()))
 
-    def beyond(self, latent: Latent, measure: int, index: Array) -> Array:
+    def beyond(self, latent: LatentOutcome, measure: int, index: Array) -> Array:
         """Return E[y] given that the standardised selection error exceeds -index.
 
         It is the mean of v, corrected by what the clipping removes at each limit.

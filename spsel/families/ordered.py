@@ -14,11 +14,11 @@ from jax import Array
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel._utils.pytrees import pytree, static
-from spsel.families.base import Latent, Observation
+from spsel.families.base import LatentOutcome, Observation
 from spsel.families.exact import Exact
 from spsel.families.interval import Interval
 from spsel.families.normal.windows import ENDLESS
-from spsel.families.thresholds import Thresholds, exceeds
+from spsel.families.thresholds import Binary, exceeds
 
 MOST_LEVELS = 20
 # Scales whose own order happens to be that of the alphabet.
@@ -106,9 +106,9 @@ class Ordered(Observation):
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
-        """Read ordered ``values``. With under three levels, the result is a binary `Thresholds`."""
+        """Read ordered ``values``. With under three levels, the result is a binary `Binary`."""
         codes, levels = cls.levels_of(values, name, labels)
-        return cls(codes, None, levels) if len(levels) > 2 else Thresholds(codes, None)
+        return cls(codes, None, levels) if len(levels) > 2 else Binary(codes, None)
 
     @property
     def n_cuts(self) -> int:
@@ -138,11 +138,11 @@ class Ordered(Observation):
 
     draw = constrain = log_probability  # type: ignore[assignment]
 
-    def expected(self, latent: Latent, measure: int) -> Array:
+    def expected(self, latent: LatentOutcome, measure: int) -> Array:
         """Return the probability of the level whose code is ``measure``."""
         return self.beyond(latent, measure, None)
 
-    def beyond(self, latent: Latent, measure: int, index: Array | None) -> Array:
+    def beyond(self, latent: LatentOutcome, measure: int, index: Array | None) -> Array:
         """Return a level's probability, given that selection's error exceeds -index, if any."""
         nearest_cuts = latent.cuts[max(measure - 1, 0) :][:2]
         above = [exceeds(latent, cut, index) for cut in nearest_cuts]

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln, log_ndtr
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
 from spsel._utils.pytrees import pytree
-from spsel.families.base import Following, Latent, Observation
+from spsel.families.base import Following, LatentOutcome, Observation
 from spsel.families.exact import Exact
 from spsel.families.normal.draws import whole_normal
 from spsel.families.normal.moments import log_density
@@ -159,11 +159,11 @@ class Poisson(Observation):
         v = self.start(jnp.asarray(0.5)) + free / jnp.sqrt(self.value + 1)
         return v, self._log_mass(v)
 
-    def expected(self, latent: Latent, measure: int) -> Array:
+    def expected(self, latent: LatentOutcome, measure: int) -> Array:
         """Return the mean count, which is the mean of a lognormal rate."""
         return jnp.exp(latent.mean + latent.variance / 2)
 
-    def beyond(self, latent: Latent, measure: int, index: Array) -> Array:
+    def beyond(self, latent: LatentOutcome, measure: int, index: Array) -> Array:
         """Return the mean count, given that the standardised selection error exceeds -index."""
         ratio = jnp.exp(log_ndtr(index + latent.loading) - log_ndtr(index))
         return self.expected(latent, measure) * ratio

@@ -15,7 +15,7 @@ from jax.scipy.special import log_ndtr
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel._utils.pytrees import pytree
-from spsel.families.base import Following, Latent, Observation
+from spsel.families.base import Following, LatentOutcome, Observation
 from spsel.families.normal.draws import FAR, mirrored_level, positive_normal
 from spsel.families.normal.moments import RAREST, bivariate_cdf, log_bivariate_cdf, normal_cdf
 from spsel.families.normal.windows import Window
@@ -26,7 +26,7 @@ _CODES = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
 
 
 @pytree
-class Thresholds(Observation):
+class Binary(Observation):
     """A binary left side: y is 1 if the latent value v is positive, and otherwise 0."""
 
     family = "probit"
@@ -102,14 +102,14 @@ class Thresholds(Observation):
         height = jax.nn.softplus(argument)
         return self.sign * height, argument - height
 
-    def expected(self, latent: Latent, measure: int) -> Array:
+    def expected(self, latent: LatentOutcome, measure: int) -> Array:
         return exceeds(latent, 0.0, None)
 
-    def beyond(self, latent: Latent, measure: int, index: Array) -> Array:
+    def beyond(self, latent: LatentOutcome, measure: int, index: Array) -> Array:
         return exceeds(latent, 0.0, index)
 
 
-def exceeds(latent: Latent, cut: Array | float, index: Array | None) -> Array:
+def exceeds(latent: LatentOutcome, cut: Array | float, index: Array | None) -> Array:
     """Return P(v > cut), given that the standardised selection error exceeds -index.
 
     If ``index`` is None, the probability is unconditional.

@@ -28,7 +28,7 @@ MAX_COLUMNS = 1_000
 MAX_CELLS = 200_000_000
 FEW_LEVELS = 20
 
-Levels = dict[str, list[object]]  # levels, by the expression of their categorical factor
+LevelsByFactor = dict[str, list[object]]  # levels, by the expression of their categorical factor
 Evaluated = dict[str, EvaluatedFactor]  # each factor's values, by its expression
 
 
@@ -97,7 +97,7 @@ def _evaluated(factor: Factor, frame: pd.DataFrame) -> EvaluatedFactor:
 
 def learn(
     terms: SimpleFormula, frame: pd.DataFrame, used: np.ndarray
-) -> tuple[ModelSpec, np.ndarray, Levels]:
+) -> tuple[ModelSpec, np.ndarray, LevelsByFactor]:
     """Fit the terms' transforms and levels, and make their columns for every row.
 
     Transforms such as ``center`` learn from every complete row, and categories take their levels
@@ -125,7 +125,7 @@ def learn(
     return spec, *evaluate(spec, frame)
 
 
-def evaluate(spec: ModelSpec, frame: pd.DataFrame) -> tuple[np.ndarray, Levels]:
+def evaluate(spec: ModelSpec, frame: pd.DataFrame) -> tuple[np.ndarray, LevelsByFactor]:
     """Make a fitted spec's columns for any rows.
 
     Return the (rows, columns) matrix and, for each categorical factor, the levels that the fit
@@ -134,7 +134,7 @@ def evaluate(spec: ModelSpec, frame: pd.DataFrame) -> tuple[np.ndarray, Levels]:
     """
     matrix, _, evaluated = materialize(spec, frame)
     levels = _levels(spec)
-    unseen: Levels = {}
+    unseen: LevelsByFactor = {}
     for factor in parsing.factors(spec.terms):
         unknown = any_of(absent(frame, [factor]), len(frame))
         if factor.expr in levels:
@@ -197,7 +197,7 @@ def _rows(frame: pd.DataFrame, keep: np.ndarray) -> pd.DataFrame:
     return part
 
 
-def _levels(spec: ModelSpec) -> Levels:
+def _levels(spec: ModelSpec) -> LevelsByFactor:
     """Return the levels of each categorical factor of a fitted spec."""
     states = spec.encoder_state.items()
     return {expr: state["categories"] for expr, (_, state) in states if "categories" in state}

@@ -25,7 +25,7 @@ _INTERVALS = 256
 _HALVINGS = 16
 
 
-class Slopes(NamedTuple):
+class ColumnSlopes(NamedTuple):
     """The derivatives of a formula's columns in one variable, with their caveats."""
 
     columns: np.ndarray  # (rows, k); NaN where a column is unknown
@@ -59,7 +59,7 @@ TRACEABLE = {
 }
 
 
-def column_slopes(spec: ModelSpec, frame: pd.DataFrame, variable: str) -> Slopes:
+def column_slopes(spec: ModelSpec, frame: pd.DataFrame, variable: str) -> ColumnSlopes:
     """Return the derivatives of each row's columns in that row's value of ``variable``."""
     matrix, _ = columns.evaluate(spec, frame)
     *_, evaluated = columns.materialize(spec, frame)
@@ -87,7 +87,7 @@ def column_slopes(spec: ModelSpec, frame: pd.DataFrame, variable: str) -> Slopes
         for term, indices in spec.term_indices.items():
             if factor in term.factors:
                 total[:, indices] += product[:, indices]
-    return Slopes(total, numerical, steps)
+    return ColumnSlopes(total, numerical, steps)
 
 
 def _autodiff(

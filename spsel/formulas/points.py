@@ -46,7 +46,7 @@ class Caveats:
         return slopes.columns
 
 
-class Point(NamedTuple):
+class FormulaInputs(NamedTuple):
     """A table of plain columns at which to evaluate a formula.
 
     For a derivative, ``motion`` holds the rate of change in each row of every variable that moves,
@@ -57,7 +57,7 @@ class Point(NamedTuple):
     motion: dict[str, np.ndarray] | None = None
     caveats: Caveats | None = None
 
-    def take(self, rows: np.ndarray) -> "Point":
+    def take(self, rows: np.ndarray) -> "FormulaInputs":
         """Return the point in the rows at these positions."""
         motion = self.motion and {name: speed[rows] for name, speed in self.motion.items()}
         return self._replace(frame=self.frame.take(rows).reset_index(drop=True), motion=motion)
@@ -69,7 +69,7 @@ class Point(NamedTuple):
             return values[:, None]
         return np.column_stack([values, self.motion.get(name, 0 * values)])
 
-    def set(self, name: str, values: np.ndarray) -> "Point":
+    def set(self, name: str, values: np.ndarray) -> "FormulaInputs":
         """Return the point with a variable set to ``values``, shaped as `get` gives them."""
         motion = None if self.motion is None else self.motion | {name: values[:, 1]}
         return self._replace(frame=self.frame.assign(**{name: values[:, 0]}), motion=motion)

@@ -15,7 +15,7 @@ from formulaic.parser.types import Factor
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
-from spsel.families import Thresholds
+from spsel.families import Binary
 from spsel.formulas import columns, parsing
 from spsel.formulas.parsing import Shift
 from spsel.io.frames import column, column_names, numbers
@@ -45,7 +45,7 @@ class Timeline(NamedTuple):
                 f"{what} needs a panel, in which units are seen more than once. Name its columns "
                 "(unit= and time=)."
             )
-        ticks = periods.clock(rows.periods, column(data, time).dtype)
+        ticks = periods.ticks_of(rows.periods, column(data, time).dtype)
         if ticks is None:
             raise InputError(
                 f"{what} needs periods that have an order, but they are {listing(rows.periods)}. "
@@ -123,7 +123,7 @@ def with_shifts(
     for name, (kind, inner, steps, is_stored) in shifts.items():
         values = values_of(inner, data)
         if inner.expr in binary or values.dtype == bool:
-            values = pd.Series(Thresholds.read(values, inner.expr, data.index).value)
+            values = pd.Series(Binary.read(values, inner.expr, data.index).value)
         known = values.notna().to_numpy()
         if kind == "since":
             data[name] = _since(line, values.to_numpy(float))
@@ -144,7 +144,7 @@ def with_shifts(
     return data
 
 
-def reach(factor: Factor, shifts: Mapping[str, Shift]) -> set[int]:
+def periods_read(factor: Factor, shifts: Mapping[str, Shift]) -> set[int]:
     """Return the periods that a factor reads, counted from a row's own, with -1 for the one before.
 
     ``first`` and ``since`` count as 0.
@@ -157,7 +157,9 @@ def reach(factor: Factor, shifts: Mapping[str, Shift]) -> set[int]:
             continue
         moves = {"lag": [-shift.steps], "lead": [shift.steps], "diff": [0, -shift.steps]}
         distances |= {
-            distance + move for distance in reach(shift.inner, shifts) for move in moves[shift.kind]
+            distance + move
+            for distance in periods_read(shift.inner, shifts)
+            for move in moves[shift.kind]
         }
     return distances
 

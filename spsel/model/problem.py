@@ -26,7 +26,7 @@ from spsel.design.roles import Label, Part
 from spsel.design.system import Equation
 from spsel.families import Observation
 from spsel.model.centring import find_centring
-from spsel.model.units import Scale, Units, label_places
+from spsel.model.units import EquationScale, Units, label_places
 
 
 class Side(NamedTuple):
@@ -143,7 +143,7 @@ def build_problem(
 
 def _side(
     design: Design, equation: Equation, operator: Filter, order: np.ndarray, anchored: bool
-) -> tuple[Side, Scale, np.ndarray]:
+) -> tuple[Side, EquationScale, np.ndarray]:
     """Put one equation on the device, with its rows in ``order``.
 
     Returns the side, the record of how it was scaled, and its `_projection`.
@@ -191,7 +191,7 @@ def _side(
     part = equation.role.part
     side = Side(local, spread, operator, observation, real, part, jax.device_put(held))
     in_cuts = float(not equation.effects)
-    scale = Scale(to_user, centring, float(equation.radius), response_scale, in_cuts)
+    scale = EquationScale(to_user, centring, float(equation.radius), response_scale, in_cuts)
     return side, scale, projection
 
 

@@ -24,7 +24,7 @@ from spsel.model.centring import Centring
 from spsel.model.parameters import ParameterValues
 
 
-class Scale(NamedTuple):
+class EquationScale(NamedTuple):
     """How one equation was put on the device."""
 
     matrix: np.ndarray  # from the device's coefficients to those of the centred data
@@ -42,7 +42,7 @@ class Scale(NamedTuple):
 class Units(NamedTuple):
     """The function from `ParameterValues` to the labelled parameters in the user's units."""
 
-    scales: tuple[Scale, ...]  # of each equation
+    scales: tuple[EquationScale, ...]  # of each equation
     shown: np.ndarray  # where each labelled parameter lies among all that are computed
 
     def __call__(self, parameters: ParameterValues) -> Array:

@@ -28,7 +28,7 @@ MODEL_OPTIONS = ("selection", "outcome", "formula", *(field.name for field in fi
 NUMBERS = ("truth", "estimate", "se", "lower", "upper")
 
 
-class Outcome(TypedDict):
+class FitSummary(TypedDict):
     """The result of one fit, as plain values. A fit that failed has an ``error`` and no rows."""
 
     converged: bool
@@ -37,7 +37,7 @@ class Outcome(TypedDict):
     rows: list[list[str | float]]  # the block, the term and the NUMBERS
 
 
-class FitRecord(Outcome):
+class FitRecord(FitSummary):
     """The result of one fit, with its cell, its estimator and the time that it took."""
 
     cell: str
@@ -126,7 +126,7 @@ class Plan:
                     **self._reduce(key, result, truths.get(result_cell, truths.get(None))),
                 }
 
-    def _reduce(self, key: Hashable, result: object, truth: pd.Series | None) -> Outcome:
+    def _reduce(self, key: Hashable, result: object, truth: pd.Series | None) -> FitSummary:
         """Reduce one result to plain values, with a row for each parameter beside its ``truth``.
 
         ``key`` names the result in messages. Standard errors and intervals that it lacks are NaN.

@@ -55,7 +55,7 @@ def succession(unit: np.ndarray, period: np.ndarray, ticks: np.ndarray) -> Succe
     return Succession(previous, np.maximum(time - time[previous], 0))
 
 
-def clock(periods: pd.Index, dtype: object) -> np.ndarray | None:
+def ticks_of(periods: pd.Index, dtype: object) -> np.ndarray | None:
     """Return the tick of each period, or None if the periods have no order.
 
     ``dtype`` is that of the time column. An ordered categorical gives the ticks by its categories,
@@ -92,7 +92,7 @@ def _is_alphabetical(dtype: object) -> bool:
 
 def alphabetical(periods: pd.Index, dtype: object) -> list[SpselWarning]:
     """Return a warning if nothing but the alphabet speaks for the order of categorical periods."""
-    if len(periods) < 3 or not _is_alphabetical(dtype) or clock(periods, None) is not None:
+    if len(periods) < 3 or not _is_alphabetical(dtype) or ticks_of(periods, None) is not None:
         return []
     labels = sorted(periods)
     numbers = [tuple(map(int, re.findall(r"\d+", label))) for label in labels]
@@ -106,7 +106,7 @@ def alphabetical(periods: pd.Index, dtype: object) -> list[SpselWarning]:
     return [DataWarning(message)]
 
 
-def unfit(ticks: np.ndarray | None, unit: np.ndarray, period: np.ndarray) -> str | None:
+def why_unfit_for_ar1(ticks: np.ndarray | None, unit: np.ndarray, period: np.ndarray) -> str | None:
     """Return what an AR(1) needs that these rows lack, as the end of a sentence, or else None."""
     if np.bincount(unit).max() < 3:
         return (
@@ -133,7 +133,7 @@ def check_clock(
     It is doubtful for twelve months without a year, and where two successive periods lie so far
     apart that their labels may be codes.
     """
-    lack = unfit(ticks, unit, period)
+    lack = why_unfit_for_ar1(ticks, unit, period)
     if lack or ticks is None:
         raise InputError(f"serial='ar1' {lack}. The periods are {listing(periods, 12)}.")
 

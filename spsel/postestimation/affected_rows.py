@@ -12,7 +12,7 @@ from scipy import sparse
 from spsel.design.design import Design
 
 
-class Reach:
+class AffectedRows:
     """The pairs of rows in which a change at the source moves a ``W()`` term at the target.
 
     Parameters

@@ -204,7 +204,7 @@ class Spread:
         )
 
         # The diagonal of `Path.LOCAL` is 1, and goes before the two that were probed.
-        path_diagonals = tuple(
+        path_diagonals: tuple = tuple(
             np.concatenate([expansion.unchanged(np.ones((len(probed), 1))), probed], axis=1)
             for expansion, probed in zip(self._expansions, probed_diagonals, strict=True)
         )

@@ -18,11 +18,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from spsel.algebra.filters import Filter
-from spsel.families.base import Latent, Observation
+from spsel.families.base import LatentOutcome, Observation
 from spsel.families.normal.windows import Window
 from spsel.postestimation.expansion import Diagonals, Path
 
-Values = Array | np.ndarray
+AnyArray = Array | np.ndarray
 
 
 class Response(NamedTuple):
@@ -49,11 +49,11 @@ class Regressors(NamedTuple):
     and m spread, and c of those m hold a W() term. An equation that the fit lacks has no columns.
     """
 
-    local: Values  # (views, states, rows, k) the columns that act on their own row
-    spread: Values  # (views, rows, m, size) the terms of R times the others, with no departure
-    own: Values  # (views, states, rows, m) what the departure adds to those in the row itself
-    echo: Values  # (views, states, rows, c, size) what comes back by others' W() terms
-    levels: Values  # (views, 2, groupings, rows) places among its effects: around, and the row's
+    local: AnyArray  # (views, states, rows, k) the columns that act on their own row
+    spread: AnyArray  # (views, rows, m, size) the terms of R times the others, with no departure
+    own: AnyArray  # (views, states, rows, m) what the departure adds to those in the row itself
+    echo: AnyArray  # (views, states, rows, c, size) what comes back by others' W() terms
+    levels: AnyArray  # (views, 2, groupings, rows) places among its effects: around, and the row's
 
 
 Scenario = tuple[Regressors, ...]  # selection, then the outcomes
@@ -103,7 +103,7 @@ class Setting(NamedTuple):
     paths: tuple[np.ndarray, ...]  # by equation, (m,) the `Path` of each spread column
     echoed: tuple[np.ndarray, ...]  # by equation, (c,) the places of those with a W() term
     # By equation, for fixed effects under a lag: the filter, and its order of the rows.
-    spreading: tuple[tuple[Filter, Values] | None, ...]
+    spreading: tuple[tuple[Filter, AnyArray] | None, ...]
     # By equation, (levels,) the variance of each fitted dummy over sigma²: see `level_noise`.
     noise: tuple[np.ndarray | None, ...]
     shapes: Quantities  # zeros in the quantities' shapes, by which theta is unpacked
@@ -118,7 +118,7 @@ class RowDistribution(NamedTuple):
     propensity: Array  # the mean of selection's latent variable
     sd: Array  # its standard deviation
     cuts: Array  # (states - 1,) its thresholds between the states
-    arms: tuple[Latent, ...]  # the outcome in each state; one for all; or none, in a probit
+    arms: tuple[LatentOutcome, ...]  # the outcome in each state; one for all; or none, in a probit
     indices: tuple[Array, ...]  # of those arms: their means with no correction
     setting: Setting
 
@@ -136,7 +136,7 @@ class RowDistribution(NamedTuple):
         """Return the probability that a row chooses ``state``."""
         return jnp.exp(self.window(state).log_probability())
 
-    def arm(self, state: int) -> Latent:
+    def arm(self, state: int) -> LatentOutcome:
         """Return the latent outcome in ``state``. A single arm serves all the states."""
         return self.arms[min(state, len(self.arms) - 1)]
 
@@ -158,7 +158,7 @@ class RowDistribution(NamedTuple):
         """
         mean, variance, loading, cuts = self.arm(arm)
         variance_left = jnp.maximum(variance - loading**2, 1e-10 * variance)
-        conditional = Latent(mean - loading * resistance, variance_left, 0 * loading, cuts)
+        conditional = LatentOutcome(mean - loading * resistance, variance_left, 0 * loading, cuts)
         return self.setting.observation.expected(conditional, measure)
 
     def in_own_state(self, by_state: list[Array]) -> Array:
@@ -216,7 +216,7 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
         and then that of any local unit effects.
         """
 
-        def at_rho(terms: Values) -> Array:
+        def at_rho(terms: AnyArray) -> Array:
             return jnp.asarray(terms) @ weights[j] @ weights[e]
 
         if (e, j) not in diagonals.products:
@@ -250,7 +250,7 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
             correction -= at.sigma[e] ** 2 * _in_levels(noise, regressors)[1] / 2
         for in_state in index(e, regressors):
             indices.append(in_state)
-            arms.append(Latent(in_state + correction, cov[e, e], cov[e, 0] / sd, at.cuts[e]))
+            arms.append(LatentOutcome(in_state + correction, cov[e, e], cov[e, 0] / sd, at.cuts[e]))
 
     propensity = index(0, setting.scenario[0])[0] + error_means[0]
     # A fit without selection has no cuts. Its tau is 0, so any that leave room between them serve.
@@ -259,7 +259,7 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
     return RowDistribution(propensity, sd, cuts, tuple(arms), tuple(indices), setting)
 
 
-def _in_levels(by_level: Values, regressors: Regressors) -> Array:
+def _in_levels(by_level: AnyArray, regressors: Regressors) -> Array:
     """Sum a value of each fixed effect's level over every row's levels, (2, views, rows).
 
     The first sum takes the levels in the data around the row, and the second its own after it

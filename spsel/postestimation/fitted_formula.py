@@ -3,7 +3,7 @@
 A unit departs when it alone takes other data, while all the other units keep theirs. That changes
 its own columns and means. It also changes the ``W()`` terms of its neighbours and the means of its
 group, from where part of the change comes back to it. A state is a value of a row's own treatment.
-A `Point` that has a motion gives the derivatives of all this in place of the values.
+A `FormulaInputs` that has a motion gives the derivatives of all this in place of the values.
 """
 
 from collections.abc import Collection
@@ -13,16 +13,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spsel.builder.rebuild import Counted, Rebuilder
+from spsel.builder.rebuild import CountedRows, Rebuilder
 from spsel.design.design import Design
 from spsel.design.system import Equation
 from spsel.formulas import parsing
-from spsel.formulas.points import Point
-from spsel.postestimation.affected_rows import Reach
+from spsel.formulas.points import FormulaInputs
+from spsel.postestimation.affected_rows import AffectedRows
 from spsel.postestimation.expansion import Path
 
 
-class Columns(NamedTuple):
+class DepartureColumns(NamedTuple):
     """The parts of `expectations.Regressors`, before the network acts on them.
 
     For a derivative they hold slopes. Every unit mean counts among the m columns that are not
@@ -53,7 +53,7 @@ class FittedFormula(Rebuilder):
         design: Design,
         equation: Equation,
         fitted: Rebuilder | None = None,
-        counted: Counted | None = None,
+        counted: CountedRows | None = None,
     ) -> None:
         super().__init__(design, equation, fitted, counted)
         width = equation.columns.shape[1]
@@ -84,7 +84,7 @@ class FittedFormula(Rebuilder):
         self.paths = paths[self.n_local :]
 
     @cached_property
-    def reach(self) -> Reach:
+    def reach(self) -> AffectedRows:
         """The pairs of rows by which a departure can come back to the row that made it."""
         depths: dict[str, int] = {}  # of each W() term: 1 for W(x), 2 for W(W(x)), and so on
         for name, inner in self.recipe.lags.items():
@@ -94,9 +94,11 @@ class FittedFormula(Rebuilder):
         # No row is its own neighbour, so a simple lag that acts locally never comes back.
         if depth == 1 and not self._comes_back:
             depth = 0
-        return Reach(self.design, self.equation.weights, depth, len(self._near_means) > 0)
+        return AffectedRows(self.design, self.equation.weights, depth, len(self._near_means) > 0)
 
-    def columns(self, around: Point, departure: Point | None = None) -> Columns:
+    def columns(
+        self, around: FormulaInputs, departure: FormulaInputs | None = None
+    ) -> DepartureColumns:
         """Build the regressors when each unit in turn takes the ``departure``'s data.
 
         The other units keep the data ``around``, as all do if there is no departure. Each row is
@@ -134,7 +136,7 @@ class FittedFormula(Rebuilder):
 
         local, spread = np.split(np.stack(by_state), [self.n_local], axis=-1)
         spread_at_rest = at_rest[:, self.n_local :]
-        return Columns(
+        return DepartureColumns(
             local, spread_at_rest, spread - spread_at_rest, np.stack(near), levels, in_groups
         )
 
@@ -152,7 +154,7 @@ class FittedFormula(Rebuilder):
         ]
         return self.sources(parsing.variables(parsing.factors(terms)))
 
-    def _codes(self, point: Point) -> np.ndarray:
+    def _codes(self, point: FormulaInputs) -> np.ndarray:
         """Return each row's places among the equation's fixed effects, (groupings, rows).
 
         The place is -1 for a level that has no effect. For a derivative all are 0, as levels do not
@@ -167,7 +169,9 @@ class FittedFormula(Rebuilder):
             start += len(grouping.labels)
         return codes
 
-    def _depart(self, departure: Point, around: Point) -> tuple[Point, np.ndarray]:
+    def _depart(
+        self, departure: FormulaInputs, around: FormulaInputs
+    ) -> tuple[FormulaInputs, np.ndarray]:
         """Follow each row's ``departure`` from the data ``around`` through the W() terms.
 
         It returns the departure with the W() terms that the row then meets, and the change in the
@@ -197,7 +201,7 @@ class FittedFormula(Rebuilder):
         return departure, np.where(np.isfinite(change), change, 0.0)
 
     def _along_pairs(self, in_others: np.ndarray) -> np.ndarray:
-        """Return the changes in the `echoed` regressors along `Reach.pairs`, (entries, echoed).
+        """Return the changes in the `echoed` regressors along `AffectedRows.pairs`, (entries, echoed).
 
         ``in_others`` is the change in the formula's columns at each target, as `_depart` gives it.
         """

@@ -5,8 +5,8 @@ first value. It reads the unit's other rows, also those that the fit dropped or 
 out of a prediction. So every change is made to the whole table.
 
 A control is a column that the model added, and that is constant within a unit or a group. A left
-side is the indicator or the outcome. A `Point`'s motion says how fast its variables move, for a
-derivative.
+side is the indicator or the outcome. A `FormulaInputs`'s motion says how fast its variables move,
+for a derivative.
 """
 
 import contextlib
@@ -23,10 +23,10 @@ from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
 from spsel.builder import history, left_sides, rebuild
 from spsel.design.design import Design
-from spsel.families import Thresholds
+from spsel.families import Binary
 from spsel.formulas import columns, parsing, syntax, time_terms
 from spsel.formulas.parsing import Shift
-from spsel.formulas.points import Point
+from spsel.formulas.points import FormulaInputs
 from spsel.formulas.time_terms import Timeline
 from spsel.io.frames import as_frame, column, column_names, plain
 from spsel.panel.rows import Rows, identify
@@ -125,7 +125,9 @@ class FittedTable:
                 names.add(name)
         return names
 
-    def changed(self, point: Point, variable: str, in_own_row: bool = False) -> Point:
+    def changed(
+        self, point: FormulaInputs, variable: str, in_own_row: bool = False
+    ) -> FormulaInputs:
         """Carry a change in one ``variable`` to its shifts, and return the design's rows of that.
 
         ``point`` is the whole `frame` with other values, or with a motion, of that variable.
@@ -198,7 +200,7 @@ class FittedTable:
             binary = {
                 equation.recipe.left.expr: equation.recipe.left
                 for equation in (system.selection, system.last)
-                if isinstance(equation.observation, Thresholds)
+                if isinstance(equation.observation, Binary)
             }
             made = plain(time_terms.with_shifts(frame, {name: shift}, UNIT, TIME, binary)[name])
         stays = (kept | made.isna().to_numpy()) & frame[name].notna().to_numpy()

@@ -25,7 +25,7 @@ from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarni
 from spsel._utils.messages import suggestion
 from spsel.design.description import ordered_index
 from spsel.formulas import parsing
-from spsel.formulas.points import Caveats, Point
+from spsel.formulas.points import Caveats, FormulaInputs
 from spsel.io.frames import plain
 from spsel.postestimation import programs
 from spsel.postestimation.expectations import Response, Scenario, Setting, responses, stacked
@@ -34,8 +34,8 @@ from spsel.postestimation.prediction import Predictor
 EFFECTS = ("direct", "spillover", "total", "within")
 
 _CHOICE = (Response("probability", 1),)  # the probability of taking up the treatment
-Levels = Sequence[object] | None  # the values to compare, or None for a derivative
-Variables = str | Iterable[str] | Mapping[str, Levels] | None
+ComparedValues = Sequence[object] | None  # the values to compare, or None for a derivative
+Variables = str | Iterable[str] | Mapping[str, ComparedValues] | None
 
 
 class Contrast(NamedTuple):
@@ -201,8 +201,8 @@ def _take_up(
     flat = programs.mean_of_draws(predictor.thetas, *arrays, static=(_by_row, _CHOICE))
     _, _, rise = np.reshape(flat, (3, -1))  # the view in which all units change
     frame = contrast.frames[-1].assign(**{system.indicator: system.coded(system.state)})
-    direction = predictor.scenario(Point(frame, {system.indicator: rise}, Caveats()))
-    return stacked(predictor.scenario(Point(frame))), stacked(direction), rise
+    direction = predictor.scenario(FormulaInputs(frame, {system.indicator: rise}, Caveats()))
+    return stacked(predictor.scenario(FormulaInputs(frame))), stacked(direction), rise
 
 
 def _without_rounding_noise(table: pd.DataFrame, n_effects: int) -> pd.DataFrame:
@@ -242,7 +242,7 @@ def _responses(predictor: Predictor, on: str | Iterable[str] | None) -> tuple[st
     return names
 
 
-def _variables(predictor: Predictor, variables: Variables) -> dict[str, Levels]:
+def _variables(predictor: Predictor, variables: Variables) -> dict[str, ComparedValues]:
     """Check the variables to change, and return each with its two values to compare, or None.
 
     By default they are all the regressors but the ids of the unit and the period.
@@ -295,7 +295,7 @@ def _regressors(predictor: Predictor) -> list[str]:
 def _contrasts(
     predictor: Predictor,
     variable: str,
-    asked: Levels,
+    asked: ComparedValues,
     proportional: bool,
     alerts: list[SpselWarning],
 ) -> Iterator[Contrast]:
@@ -316,7 +316,7 @@ def _contrasts(
         yield Contrast(name, f"{levels[0]} to {level}", start, end, (at_start, at_end))
 
 
-def _levels(predictor: Predictor, variable: str) -> Levels:
+def _levels(predictor: Predictor, variable: str) -> ComparedValues:
     """Return the sorted values of a dummy or a category, and None for a continuous variable."""
     values = predictor.table.frame[variable].take(predictor.design.source.position)
     readers = [formula for formula in predictor.formulas.values() if variable in formula.reads]
@@ -335,7 +335,7 @@ def _levels(predictor: Predictor, variable: str) -> Levels:
     return [0, 1] if set(values.dropna().unique()) == {0, 1} else None
 
 
-def _set_to(predictor: Predictor, variable: str, level: object) -> Point:
+def _set_to(predictor: Predictor, variable: str, level: object) -> FormulaInputs:
     """Return the whole table with a variable set to ``level``, wherever it is not missing."""
     whole = predictor.table.frame
     values = whole[variable]
@@ -348,7 +348,7 @@ def _set_to(predictor: Predictor, variable: str, level: object) -> Point:
     else:
         raise InputError(f"{variable} is never {level!r}. {suggestion(level, values.unique())}")
     changed = plain(changed.where(values.notna()))
-    return Point(whole.assign(**{variable: changed}))
+    return FormulaInputs(whole.assign(**{variable: changed}))
 
 
 def _derivative(
@@ -362,7 +362,7 @@ def _derivative(
     values = whole[variable].to_numpy(dtype=float)
     caveats = Caveats()
     motion = {variable: values if proportional else np.ones_like(values)}
-    direction, frame = _views(predictor, Point(whole, motion, caveats), variable)
+    direction, frame = _views(predictor, FormulaInputs(whole, motion, caveats), variable)
 
     omitted = [f"{factor}, which moves only in jumps" for factor in caveats.steps]
     omitted += [f"the jumps of {factor}" for factor in caveats.jumps]
@@ -379,7 +379,9 @@ def _derivative(
     return Contrast(variable, description, None, direction, (frame,))
 
 
-def _views(predictor: Predictor, whole: Point, variable: str) -> tuple[Scenario, pd.DataFrame]:
+def _views(
+    predictor: Predictor, whole: FormulaInputs, variable: str
+) -> tuple[Scenario, pd.DataFrame]:
     """Return the `Predictor.views` of a change, and the frame that the formulas then read.
 
     ``whole`` is the user's whole table, with other values or a motion of one ``variable``.
@@ -387,7 +389,7 @@ def _views(predictor: Predictor, whole: Point, variable: str) -> tuple[Scenario,
     table = predictor.table
     moved = [name for name in predictor.frame if variable in table.sources([name])]
 
-    def in_design_rows(in_own_row: bool) -> Point:
+    def in_design_rows(in_own_row: bool) -> FormulaInputs:
         point = table.changed(whole, variable, in_own_row)
         return point._replace(frame=predictor.frame.assign(**point.frame[moved]))
 

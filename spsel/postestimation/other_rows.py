@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from spsel.builder.rebuild import Counted, Rebuilder, check_levels, group_mean_name
+from spsel.builder.rebuild import CountedRows, Rebuilder, check_levels, group_mean_name
 from spsel.design.design import Design
 from spsel.design.effects import Grouping
 from spsel.design.roles import Part
@@ -103,7 +103,7 @@ class OtherRows:
             }
             self.as_fitted = self.frame.assign(**restored)
 
-    def _counted(self, was_fitted: np.ndarray, is_new: np.ndarray) -> Counted:
+    def _counted(self, was_fitted: np.ndarray, is_new: np.ndarray) -> CountedRows:
         """Return which of the design's rows enter their unit's means, and which their group's.
 
         A row that the fit dropped, or would drop for lack of a past, stays out of the means. A new
@@ -120,10 +120,10 @@ class OtherRows:
 
         in_unit = or_all_if_none(was_fitted | (is_new & has_past), self._unit)
         if self._group is None:
-            return Counted(in_unit)
+            return CountedRows(in_unit)
         in_new_group = ~np.isin(self._group, self._group[was_fitted])
         in_group = or_all_if_none(was_fitted | (in_new_group & has_past), self._group)
-        return Counted(in_unit, in_group)
+        return CountedRows(in_unit, in_group)
 
     def _groups(self, data: pd.DataFrame, other_rows: np.ndarray) -> np.ndarray | None:
         """Return each merged row's group, or None if no equation has group means.

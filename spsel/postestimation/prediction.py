@@ -2,9 +2,9 @@
 
 A side is the `FittedFormula` of one equation, or None if the fit lacks that equation. Equations are
 numbered by e, with 0 for selection. A scenario holds the regressors of selection and the outcomes
-in one or more views, which are versions of the data: see `expectations`. A `Point` is such data, or
-for a derivative their motion. A row is at risk if its state is a choice, which it no longer is
-after it has adopted an absorbing treatment.
+in one or more views, which are versions of the data: see `expectations`. A `FormulaInputs` is such
+data, or for a derivative their motion. A row is at risk if its state is a choice, which it no
+longer is after it has adopted an absorbing treatment.
 """
 
 import warnings
@@ -22,7 +22,7 @@ from spsel.design.design import Design
 from spsel.estimators.estimate import Estimate
 from spsel.families import Interval
 from spsel.formulas import columns, parsing
-from spsel.formulas.points import Point
+from spsel.formulas.points import FormulaInputs
 from spsel.io.frames import as_frame, column
 from spsel.postestimation import expectations, level_noise, programs
 from spsel.postestimation.expansion import Spread
@@ -34,10 +34,10 @@ from spsel.postestimation.expectations import (
     Setting,
     stacked,
 )
-from spsel.postestimation.fitted_formula import Columns, FittedFormula
+from spsel.postestimation.fitted_formula import DepartureColumns, FittedFormula
 from spsel.postestimation.fitted_table import FittedTable, align, are_equal, states_in
 from spsel.postestimation.other_rows import OtherRows
-from spsel.postestimation.quantities import Uncertain, equations_of, observation_for
+from spsel.postestimation.quantities import UncertainQuantities, equations_of, observation_for
 
 _POSITION = "__spsel_position__"  # a column that carries the order of the user's rows
 
@@ -53,7 +53,7 @@ class Predictor:
     formulas : by name, the rebuilders of selection and the outcomes, as far as they were fitted
     frame : the variables that those read, in the design's rows
     responses : what the fit can predict, by the name of its column in `predict`
-    thetas : the parameters that a prediction is averaged over, as `Uncertain` gives them
+    thetas : the parameters that a prediction is averaged over, as `UncertainQuantities` gives them
     setting : all that an expectation needs beside the parameters, for the data as they are
     """
 
@@ -90,7 +90,7 @@ class Predictor:
         self._sides = sides[:first_endogenous]
         self.formulas = {side.equation.name: side for side in self._sides if side}
 
-        self.uncertain = Uncertain(estimate, design, draws)
+        self.uncertain = UncertainQuantities(estimate, design, draws)
         self.observation = observation_for(estimate, design, scale)
         self.thetas = self.uncertain.thetas
         self.spread = Spread(
@@ -109,7 +109,7 @@ class Predictor:
             self._endogenous(e, sides[e], as_fitted) for e in range(first_endogenous, len(sides))
         )
         self.setting: Setting = Setting(
-            scenario=jax.device_put(self.scenario(Point(self.frame))),
+            scenario=jax.device_put(self.scenario(FormulaInputs(self.frame))),
             diagonals=self.spread.diagonals,
             endogenous=jax.device_put(tuple(endogenous)),
             paths=tuple(side.paths if side else no_columns for side in sides),
@@ -136,7 +136,7 @@ class Predictor:
         """
         assert side is not None
         frame = side.frame if as_fitted is None else as_fitted[side.variables]
-        regressors = self._on_network(e, side, side.columns(Point(frame)))
+        regressors = self._on_network(e, side, side.columns(FormulaInputs(frame)))
         left = side.equation.observation
         return Endogenous(regressors, left.value, left.seen & side.known)
 
@@ -210,14 +210,14 @@ class Predictor:
                 responses[name + suffix] = response._replace(measure=j)
         return responses
 
-    def scenario(self, point: Point) -> Scenario:
+    def scenario(self, point: FormulaInputs) -> Scenario:
         """Return the regressors, in one view, if every unit has the data of ``point``."""
         return tuple(
             self._on_network(e, side, side.columns(point)) if side else self._nothing()
             for e, side in enumerate(self._sides)
         )
 
-    def views(self, point: Point, in_own_row: Point) -> Scenario:
+    def views(self, point: FormulaInputs, in_own_row: FormulaInputs) -> Scenario:
         """Return three views of a change to the data of ``point``.
 
         In the first, one row changes and its means are held. In the second, one unit changes alone.
@@ -228,7 +228,7 @@ class Predictor:
         within = alone if in_own_row is point else self._alone(in_own_row)
         return stacked(self._with_means_held(within, point), alone, self.scenario(point))
 
-    def _at_rest(self, e: int, point: Point) -> Regressors:
+    def _at_rest(self, e: int, point: FormulaInputs) -> Regressors:
         """Return equation e's regressors for the data as they are, in the form of ``point``.
 
         If that has a motion, they are the regressors' derivatives, which are 0.
@@ -236,7 +236,7 @@ class Predictor:
         level = float(point.motion is None)
         return jax.tree.map(lambda x: level * np.asarray(x), self.setting.scenario[e])
 
-    def _alone(self, point: Point) -> Scenario:
+    def _alone(self, point: FormulaInputs) -> Scenario:
         """Return the regressors if each unit alone has these data, while the others keep theirs."""
         others = point._replace(frame=self.frame, motion=None if point.motion is None else {})
         scenario = []
@@ -253,7 +253,7 @@ class Predictor:
             scenario.append(self._on_network(e, side, built, spread))
         return tuple(scenario)
 
-    def _with_means_held(self, alone: Scenario, point: Point) -> Scenario:
+    def _with_means_held(self, alone: Scenario, point: FormulaInputs) -> Scenario:
         """Return ``alone`` with the unit means, the group means and the first values as fitted."""
         scenario = list(alone)
         for e, side in enumerate(self._sides):
@@ -269,7 +269,7 @@ class Predictor:
         return tuple(scenario)
 
     def _on_network(
-        self, e: int, side: FittedFormula, built: Columns, spread: np.ndarray | None = None
+        self, e: int, side: FittedFormula, built: DepartureColumns, spread: np.ndarray | None = None
     ) -> Regressors:
         """Return equation e's regressors in one view, once R has acted on the ``built`` columns.
 
@@ -416,7 +416,7 @@ class Predictor:
         setting = self.setting
         responses = responses or self.responses
         if frame is not None:
-            scenario = self.scenario(Point(frame))
+            scenario = self.scenario(FormulaInputs(frame))
             setting = setting._replace(scenario=scenario, state=self._state(frame))
         if at_risk is not None and "selection" in self.formulas:
             setting = setting._replace(is_given=~at_risk)

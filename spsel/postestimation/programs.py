@@ -15,7 +15,7 @@ import pandas as pd
 from jax import Array, lax
 
 from spsel._utils.compiling import Program, PyTree
-from spsel.postestimation.quantities import Uncertain
+from spsel.postestimation.quantities import UncertainQuantities
 
 Statistic = tuple  # a function of (theta, *arrays, *options), then its options
 
@@ -31,7 +31,11 @@ def _compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def with_intervals(
-    statistic: Statistic, uncertain: Uncertain, cov: np.ndarray, alpha: float, *arrays: PyTree
+    statistic: Statistic,
+    uncertain: UncertainQuantities,
+    cov: np.ndarray,
+    alpha: float,
+    *arrays: PyTree,
 ) -> pd.DataFrame:
     """Return a table of estimates and intervals, with a row for each of the statistic's values.
 

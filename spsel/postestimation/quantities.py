@@ -19,7 +19,7 @@ from spsel.postestimation import intervals
 from spsel.postestimation.expectations import Quantities
 
 
-class Uncertain:
+class UncertainQuantities:
     """A fit's `Quantities` with their uncertainty: as rows of draws, or as a row and a covariance.
 
     The quantities are picked from a row that holds the labelled parameters, then the fixed effects,
@@ -95,7 +95,8 @@ def _places(estimate: Estimate, design: Design, width: int) -> Quantities:
     That row has ``width`` entries. The two positions after them stand for a 0 and for a 1.
     """
     place_of = {label: j for j, label in enumerate(estimate.labels)}
-    zero, one = width + np.arange(2)
+    zero = width
+    one = width + 1
     effect_blocks = np.array(
         [level[0] for level in estimate.effects.levels] if estimate.effects else []
     )

@@ -28,7 +28,7 @@ from spsel.design.design import Design
 from spsel.design.system import System
 from spsel.estimators.estimate import Estimate
 from spsel.formulas import parsing
-from spsel.formulas.points import Point
+from spsel.formulas.points import FormulaInputs
 from spsel.io.frames import as_floats, split
 from spsel.postestimation import intervals, programs
 from spsel.postestimation.expectations import Response, Scenario, Setting, rows_of, stacked
@@ -43,14 +43,16 @@ _OUTCOME = Response("outcome")
 # The `_added_columns` of each model. A sensitivity curve asks for them at each of its values.
 _GAPS: WeakKeyDictionary[System, list[list[np.ndarray]]] = WeakKeyDictionary()
 
-Lazy = Callable[[], Predictor]  # it solves the network, which a linear effect does not need
+LazyPredictor = Callable[
+    [], Predictor
+]  # it solves the network, which a linear effect does not need
 Doses = tuple[int, int]  # the states that are compared
 
 
 def average(
     estimate: Estimate,
     design: Design,
-    predictor: Lazy,
+    predictor: LazyPredictor,
     by: Hashable | None,
     alpha: float,
     scale: str = "formula",
@@ -149,7 +151,7 @@ def _contrasts(design: Design) -> tuple[Doses, ...]:
     return *((j - 1, j) for j in doses), *((0, j) for j in doses[1:])
 
 
-def by_row(estimate: Estimate, design: Design, predictor: Lazy) -> np.ndarray:
+def by_row(estimate: Estimate, design: Design, predictor: LazyPredictor) -> np.ndarray:
     """Return each row's direct effect given its state, in the design's order.
 
     It is NaN where a regime's regressor is unknown. Unless the effect is linear, it is also NaN
@@ -164,7 +166,7 @@ def by_row(estimate: Estimate, design: Design, predictor: Lazy) -> np.ndarray:
     return np.where(fitted.known(_OUTCOME) & design.system.selection.seen, gains, np.nan)
 
 
-def marginal(design: Design, predictor: Lazy, p: object, alpha: float) -> pd.DataFrame:
+def marginal(design: Design, predictor: LazyPredictor, p: object, alpha: float) -> pd.DataFrame:
     """Return the marginal treatment effect at each propensity in ``p``, by default `MARGINS`.
 
     It is the average effect on those who are just willing to be treated at that propensity.
@@ -206,13 +208,15 @@ def _require_treatment(design: Design, simple: str | None = None) -> None:
         )
 
 
-def _extremes(design: Design, frame: pd.DataFrame) -> list[Point]:
+def _extremes(design: Design, frame: pd.DataFrame) -> list[FormulaInputs]:
     """Return the data with everybody in each state in turn, if the treatment spills over."""
     system = design.system
     if not system.spills:
         return []
     states = (np.full(len(frame), j) for j in range(len(system.levels)))
-    return [Point(frame.assign(**{system.indicator: system.coded(state)})) for state in states]
+    return [
+        FormulaInputs(frame.assign(**{system.indicator: system.coded(state)})) for state in states
+    ]
 
 
 def _given_state(theta: Array, setting: Setting) -> Array:
@@ -348,7 +352,7 @@ def _added_columns(design: Design) -> list[list[np.ndarray]]:
     formula = FittedFormula(design, design.system.last)
     frame = formula.frame
     is_moved = ~formula.equation.exogenous[: formula.equation.columns.shape[1]]
-    points = Point(frame), *_extremes(design, frame)
+    points = FormulaInputs(frame), *_extremes(design, frame)
     # Each is (the row's own state, rows, columns). An extreme has everybody else in one state.
     as_observed, *extremes = (formula.columns(point).local[..., is_moved] for point in points)
 

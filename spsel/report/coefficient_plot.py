@@ -1,9 +1,9 @@
 """Figures of estimates and their intervals, for one fit or several.
 
 A parameter's label is its block (an equation, or a group such as ``"error"``) and its term. Beside
-the fits may stand a `Lone`: a single estimate, or a pair of bounds. Throughout, ``tables`` maps
-each one's printed name to a frame with a row for each label and the columns `_CELL`, and ``names``
-is the user's mapping from terms to printed names.
+the fits may stand a `SingleEstimate`: a single estimate, or a pair of bounds. Throughout,
+``tables`` maps each one's printed name to a frame with a row for each label and the columns
+`_CELL`, and ``names`` is the user's mapping from terms to printed names.
 """
 
 import math
@@ -18,8 +18,8 @@ from spsel._utils.messages import short
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 from spsel.report import headline
-from spsel.report.compared_fits import Lone, Names, printed
-from spsel.report.plots import Terms, choose, figure, full_name, literal
+from spsel.report.compared_fits import Names, SingleEstimate, printed
+from spsel.report.plots import TermNames, choose, figure, full_name, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,13 +41,15 @@ def caption(alpha: float) -> str:
     return f"Estimate and {100 * (1 - alpha):g}% interval"
 
 
-def draw(fits: Mapping[str, Fit | Lone], terms: Terms, alpha: float, names: Names) -> "Figure":
+def draw(
+    fits: Mapping[str, Fit | SingleEstimate], terms: TermNames, alpha: float, names: Names
+) -> "Figure":
     """Draw a panel for each parameter in ``terms``, or an overview if that is None."""
     full_fits = [fit for fit in fits.values() if isinstance(fit, Fit)]
     has_headline = terms is None and any(map(headline.is_needed, full_fits))
     tables = {}
     for name, fit in fits.items():
-        if isinstance(fit, Lone):
+        if isinstance(fit, SingleEstimate):
             tables[literal(name)] = _lone_table(name, fit, alpha)
             continue
         effects = headline.of(fit, alpha).table if has_headline else None
@@ -74,8 +76,8 @@ def draw(fits: Mapping[str, Fit | Lone], terms: Terms, alpha: float, names: Name
     return fig
 
 
-def _lone_table(name: str, lone: Lone, alpha: float) -> pd.DataFrame:
-    """Return the one-row table of a `Lone`, checked to have its interval at this ``alpha``."""
+def _lone_table(name: str, lone: SingleEstimate, alpha: float) -> pd.DataFrame:
+    """Return the one-row table of a `SingleEstimate`, checked to have its interval at this ``alpha``."""
     if not math.isclose(lone.alpha, alpha):
         raise InputError(f"{name!r} has limits for alpha={lone.alpha}. Give both the same alpha.")
     cell = [lone.values[0], *lone.limits, *(lone.values[1:] or [np.nan])]

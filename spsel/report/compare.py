@@ -1,7 +1,8 @@
 """Several fits side by side, as a table or a figure.
 
 A parameter is labelled by its block (an equation, or a group such as ``"error"``) and its term.
-Beside the fits may stand a `Lone`: a single estimate, from two-stage least squares or Lee's bounds.
+Beside the fits may stand a `SingleEstimate`: a single estimate, from two-stage least squares or
+Lee's bounds.
 """
 
 import math
@@ -17,7 +18,7 @@ from spsel._utils.messages import listing
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 from spsel.report import coefficient_plot, comparison_footer, headline
-from spsel.report.compared_fits import Fits, Lone, Names, named, printed
+from spsel.report.compared_fits import Fits, Names, SingleEstimate, named, printed
 from spsel.report.summary import HEADINGS, heading
 from spsel.report.typesetting import Table, number
 
@@ -92,7 +93,7 @@ def compare(
     columns: list[Cells] = []
     cautions: list[str] = []
     for name, fit in inputs.items():
-        if isinstance(fit, Lone):
+        if isinstance(fit, SingleEstimate):
             columns.append({fit.label: _lone_cells(fit, decimals, stars)})
             continue
         table = headline.tidy(fit, 0.05, headlines[name].table if has_headline else None)
@@ -290,7 +291,7 @@ def _cells(table: pd.DataFrame, fit: Fit, decimals: int, stars: bool) -> Cells:
     return cells
 
 
-def _lone_cells(lone: Lone, decimals: int, stars: bool) -> tuple[str, str]:
+def _lone_cells(lone: SingleEstimate, decimals: int, stars: bool) -> tuple[str, str]:
     """Return the two cells of a single estimate. Bounds go in brackets, without stars."""
     values = ", ".join(_rounded(value, decimals) for value in lone.values)
     errors = ", ".join(_rounded(error, decimals) for error in lone.errors)

@@ -1,7 +1,7 @@
 """The inputs of a table or a figure of several results, and the names that it prints.
 
-An input is a fit or a `Lone`: a single estimate, from two-stage least squares or Lee's bounds, that
-is shown beside fits.
+An input is a fit or a `SingleEstimate`: a single estimate, from two-stage least squares or Lee's
+bounds, that is shown beside fits.
 """
 
 import math
@@ -29,7 +29,7 @@ class Controls(NamedTuple):
     others: bool = False  # whether any other regressor is not shown
 
 
-class Lone(NamedTuple):
+class SingleEstimate(NamedTuple):
     """An estimate of a single effect that is shown beside fits, without being a fit."""
 
     method: str  # its name, if the user gives none
@@ -44,7 +44,7 @@ class Lone(NamedTuple):
     p_value: float = math.nan  # of the test that the limits invert
 
 
-def named(results: Fits, alpha: float = 0.05) -> dict[str, Fit | Lone]:
+def named(results: Fits, alpha: float = 0.05) -> dict[str, Fit | SingleEstimate]:
     """Return the user's results by name, checked to hold at least one fit.
 
     A list is named by method. If any name repeats, all are numbered. ``alpha`` sets the interval
@@ -68,16 +68,16 @@ def named(results: Fits, alpha: float = 0.05) -> dict[str, Fit | Lone]:
     return dict(zip(names, fits, strict=True))
 
 
-def _fit_or_lone(result: object, alpha: float) -> Fit | Lone:
-    """Return a fit as it is, and bounds or an instrumental estimate as a `Lone`."""
+def _fit_or_lone(result: object, alpha: float) -> Fit | SingleEstimate:
+    """Return a fit as it is, and bounds or an instrumental estimate as a `SingleEstimate`."""
     if isinstance(result, Fit):
         return result
     if hasattr(type(result), "_lone"):
-        bounds: Lone = result._lone(alpha)  # type: ignore[attr-defined]
+        bounds: SingleEstimate = result._lone(alpha)  # type: ignore[attr-defined]
         return bounds
     if isinstance(result, pd.Series):
         lone = result.attrs.get("lone")
-        if isinstance(lone, Lone):
+        if isinstance(lone, SingleEstimate):
             # Arithmetic on a Series keeps its attrs, which then describe other numbers.
             described = pd.Series([*lone.values, *lone.errors, *lone.limits])
             if described.equals(result.reset_index(drop=True)):

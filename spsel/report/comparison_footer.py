@@ -1,8 +1,8 @@
 """What a comparison says below its coefficients: each column's controls, sample and faults.
 
-A column is a fit, or a `Lone`: a single estimate, such as two-stage least squares. Throughout,
-``shown`` lists the parameters that have a row in the table, and ``labels`` is the user's mapping to
-printed names.
+A column is a fit, or a `SingleEstimate`: a single estimate, such as two-stage least squares.
+Throughout, ``shown`` lists the parameters that have a row in the table, and ``labels`` is the
+user's mapping to printed names.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -16,11 +16,18 @@ from spsel.estimators.reference import Reference
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.report import headline
-from spsel.report.compared_fits import Controls, Lone, Names, controls, printed, variable_of
+from spsel.report.compared_fits import (
+    Controls,
+    Names,
+    SingleEstimate,
+    controls,
+    printed,
+    variable_of,
+)
 from spsel.report.summary import clusters_of, dependence_of, outcome_kind
 from spsel.report.typesetting import number
 
-Columns = Mapping[str, Fit | Lone]
+Columns = Mapping[str, Fit | SingleEstimate]
 STARS = (0.1, 0.05, 0.01)  # a p-value earns a star for each of these that it is below
 _RENAMABLE = ("Clustered by", "Sample weights", "Covariance")  # rows whose cells can be renamed
 
@@ -95,7 +102,7 @@ def _control_rows(
         any(
             block_controls.others
             for block, block_controls in hidden[name].items()
-            if block in cut or isinstance(column, Lone)
+            if block in cut or isinstance(column, SingleEstimate)
         )
         for name, column in columns.items()
     ]
@@ -104,9 +111,9 @@ def _control_rows(
     return table
 
 
-def _hidden_controls(column: Fit | Lone, shown: list[Label]) -> dict[str, Controls]:
+def _hidden_controls(column: Fit | SingleEstimate, shown: list[Label]) -> dict[str, Controls]:
     """Return, by block, the controls of a column's fitted equations that have no row."""
-    if isinstance(column, Lone):
+    if isinstance(column, SingleEstimate):
         block, _ = column.label
         return {block: column.controls}
     blocks = [block for block in column._facts.equations if block in column._blocks]
@@ -141,7 +148,7 @@ def notes(
     stars: bool,
     rounded: Callable[[float], str],
 ) -> list[str]:
-    """Return the notes below a comparison: a legend, failed fits, and any `Lone`'s interval.
+    """Return the notes below a comparison: a legend, failed fits, and any `SingleEstimate`'s interval.
 
     ``rounded`` formats a number as the table does.
     """
@@ -158,7 +165,7 @@ def notes(
     if failed := [name for name, fit in fits.items() if not fit.converged]:
         lines.append(f"NOT CONVERGED: {', '.join(failed)}.")
     for name, fit in columns.items():
-        if isinstance(fit, Lone):
+        if isinstance(fit, SingleEstimate):
             low, high = map(rounded, fit.limits)
             limits = "is empty" if low == "n/a" else f"runs from {low} to {high}"
             lines.append(f"{name}: {fit.description} {100 * (1 - fit.alpha):g}% interval {limits}.")
@@ -179,7 +186,7 @@ def _p_value_notes(fits: Mapping[str, Fit], shown: list[Label], labels: Names) -
             yield f"{name}: the p-value is the likelihood ratio's for {listed}."
 
 
-def of_instrumental(fit: Fit, result: pd.Series, alpha: float) -> Lone:
+def of_instrumental(fit: Fit, result: pd.Series, alpha: float) -> SingleEstimate:
     """Return the ``result`` of `Results.instrumental` as a column for a comparison.
 
     Two-stage least squares has the rows, the clusters and the outcome's controls of its ``fit``.
@@ -190,7 +197,7 @@ def of_instrumental(fit: Fit, result: pd.Series, alpha: float) -> Lone:
         "Excluded F": number(result.attrs["first_stage_f"], 1),
     }
     estimate, error, *limits = result.tolist()
-    return Lone(
+    return SingleEstimate(
         "instrumental",
         (block if fit._facts.kind == "treatment" else headline.BLOCK, str(result.name)),
         (estimate,),

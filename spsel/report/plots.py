@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Terms = Iterable[str | Label] | str | None
+TermNames = Iterable[str | Label] | str | None
 MOST_PANELS = 40
 MOST_GROUPS = 80
 
@@ -45,7 +45,7 @@ def literal(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def trace(draws: pd.DataFrame, terms: Terms, indicator: str) -> "Figure":
+def trace(draws: pd.DataFrame, terms: TermNames, indicator: str) -> "Figure":
     """Draw each chain's trace and density, in a row of two panels for each parameter.
 
     ``draws`` is `Fit.draws`. If there are too many parameters and ``terms`` names none, the
@@ -217,7 +217,7 @@ def state_name(indicator: str, selected: bool) -> str:
     return f"{padding}{literal(indicator)} = {int(selected)}"
 
 
-def choose(terms: Terms, labels: list[Label], default: list[Label]) -> list[Label]:
+def choose(terms: TermNames, labels: list[Label], default: list[Label]) -> list[Label]:
     """Return the labels that ``terms`` names, or else ``default``, checked to fit in a figure."""
     if terms is None:
         shown = default

@@ -13,7 +13,7 @@ from spsel._utils.precision import double_precision
 from spsel.families import FAMILIES
 from spsel.postestimation import leave_one_out as loo
 from spsel.postestimation.fit import Fit
-from spsel.report.compared_fits import Fits, Lone, named
+from spsel.report.compared_fits import Fits, SingleEstimate, named
 
 
 @double_precision
@@ -47,7 +47,7 @@ def rank(results: Fits) -> pd.DataFrame:
     ['exper', 'age']
     """
     inputs = named(results)
-    fits = {name: fit for name, fit in inputs.items() if not isinstance(fit, Lone)}
+    fits = {name: fit for name, fit in inputs.items() if not isinstance(fit, SingleEstimate)}
     not_fits = inputs.keys() - fits.keys()
     if not_fits:
         raise InputError(f"{min(not_fits)!r} predicts nothing. Rank only the results of fit().")

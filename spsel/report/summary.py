@@ -15,7 +15,7 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing, p_cell, p_text, short
-from spsel.bayes.samplers.diagnostics import worst
+from spsel.bayes.samplers.diagnostics import worst_diagnostics
 from spsel.design.description import Facts
 from spsel.estimators import widening
 from spsel.postestimation.fit import Fit
@@ -124,7 +124,7 @@ def _sections(
     ``saved_limits`` holds, by block and term, profile intervals that replace the table's.
     """
     is_posterior = results.cov_type == "posterior"
-    sizes, r_hats = worst(results.diagnostics)
+    sizes, r_hats = worst_diagnostics(results.diagnostics)
     sections: dict[str, list[list[str]]] = {}
     for block, term, value, error, z, p, lower, upper in table.to_numpy():
         rows = sections.setdefault(heading(block, facts), [])
@@ -450,7 +450,7 @@ def _sampler_notes(results: Fit) -> Iterator[str]:
     if len(table):
         chains, draws = results.draws.index.levshape
         stage = "Sampler" if results.cov_type == "posterior" else "First stage"
-        sizes, r_hats = worst(table)
+        sizes, r_hats = worst_diagnostics(table)
         yield (
             f"{stage}: {chains} chain{'s' * (chains > 1)} of {draws:,} draws, "
             f"smallest ESS {sizes.min(skipna=False) // 1:,.0f}, "

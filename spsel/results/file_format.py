@@ -44,7 +44,7 @@ MALFORMED = (LookupError, ValueError, TypeError, AttributeError)
 Unchecked = dict[str, Any]  # JSON from a file: any use of it may raise one of the above
 
 
-class Origin(NamedTuple):
+class FileOrigin(NamedTuple):
     """What a result remembers of the file that it came from.
 
     A factor is a set of fixed effects or a term of dummies, labelled as in `withholding`.
@@ -55,7 +55,9 @@ class Origin(NamedTuple):
     withheld: tuple[Label, ...] = ()  # the factors that were left out
 
 
-def write(path: PathLike, estimate: Estimate, facts: Facts, method: str, origin: Origin) -> None:
+def write(
+    path: PathLike, estimate: Estimate, facts: Facts, method: str, origin: FileOrigin
+) -> None:
     """Save a fit to ``path``, atomically. The same fit always gives the same bytes."""
     header = _header(estimate, facts, method, origin)
     arrays = _arrays(estimate)
@@ -77,7 +79,7 @@ def write(path: PathLike, estimate: Estimate, facts: Facts, method: str, origin:
     write_atomically(path, content.getvalue())
 
 
-def _header(estimate: Estimate, facts: Facts, method: str, origin: Origin) -> dict[str, Any]:
+def _header(estimate: Estimate, facts: Facts, method: str, origin: FileOrigin) -> dict[str, Any]:
     """Return everything about a fit that is saved as JSON, and not as an array."""
     diagnostics = estimate.diagnostics
     levels = None
@@ -131,7 +133,7 @@ def _plain(label: object) -> object:
     return label if isinstance(label, str | int | float) else str(label)
 
 
-def read(path: PathLike) -> tuple[Estimate, Facts, str, Origin]:
+def read(path: PathLike) -> tuple[Estimate, Facts, str, FileOrigin]:
     """Read a saved file, and return its estimate, its facts, the method's name and its origin.
 
     Any damage to the file is reported as an `InputError`.
@@ -188,7 +190,7 @@ def _from_version_2(header: Unchecked) -> None:
 
 def _from_version_3(header: Unchecked) -> None:
     """Update a header of format 3, which left nothing out and had one text for each warning."""
-    header["origin"] = Origin(header["version"])._asdict()
+    header["origin"] = FileOrigin(header["version"])._asdict()
     header["warnings"] = [(kind, text, text) for kind, text in header["warnings"]]
 
 
@@ -196,11 +198,11 @@ def _from_version_3(header: Unchecked) -> None:
 MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
 
 
-def _origin(fields: Unchecked, facts: Facts) -> Origin:
-    """Return the `Origin` that a header records, checked to name only the model's equations."""
+def _origin(fields: Unchecked, facts: Facts) -> FileOrigin:
+    """Return the `FileOrigin` that a header records, checked to name only the model's equations."""
     blocks = tuple(facts.equations)
     personal = None if fields["personal"] is None else _labels(fields["personal"], blocks)
-    return Origin(int(fields["version"]), personal, tuple(_labels(fields["withheld"], blocks)))
+    return FileOrigin(int(fields["version"]), personal, tuple(_labels(fields["withheld"], blocks)))
 
 
 def _read_array(archive: zipfile.ZipFile, name: str, *shape: int | None) -> np.ndarray:

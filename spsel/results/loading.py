@@ -9,7 +9,7 @@ from spsel.estimators import widening
 from spsel.estimators.estimate import Settings
 from spsel.io.writing import PathLike
 from spsel.results import file_format, withholding
-from spsel.results.file_format import Origin
+from spsel.results.file_format import FileOrigin
 from spsel.results.results import Results
 
 # The fields of `Facts` in which a model must equal the saved fit, and what a message calls them.
@@ -94,7 +94,7 @@ def _option_difference(settings: Settings, design: Design) -> str | None:
     return None
 
 
-def _difference(saved: Facts, rebuilt: Facts, origin: Origin) -> str | None:
+def _difference(saved: Facts, rebuilt: Facts, origin: FileOrigin) -> str | None:
     """Describe the first way in which the model's facts differ from the saved ones, if any."""
     for field, aspect in ASPECTS.items():
         if getattr(saved, field) != getattr(rebuilt, field):

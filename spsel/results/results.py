@@ -52,7 +52,7 @@ from spsel.report.effects_frame import presented
 from spsel.report.sensitivity import Sensitivity, likelihood_profile
 from spsel.report.typesetting import Table
 from spsel.results import file_format, withholding
-from spsel.results.file_format import Origin
+from spsel.results.file_format import FileOrigin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -116,7 +116,7 @@ class Results(Fit):
         design: Design | Facts,
         method: str,
         request: Request | None = None,
-        origin: Origin | None = None,
+        origin: FileOrigin | None = None,
     ) -> None:
         """Wrap an estimate. Users get results from ``fit`` or `spsel.load` instead.
 
@@ -128,7 +128,7 @@ class Results(Fit):
         self._design = design if isinstance(design, Design) else None
         self._predictors: dict[tuple[int, str], Predictor] = {}
         self._request = request
-        self._origin = origin or Origin()
+        self._origin = origin or FileOrigin()
         self._withheld = self._origin.withheld
 
     def summary(self, alpha: float = 0.05) -> Table:
@@ -141,7 +141,7 @@ class Results(Fit):
 
     @_computing
     def conf_int(
-        self, alpha: float = 0.05, method: str | None = None, terms: plots.Terms = None
+        self, alpha: float = 0.05, method: str | None = None, terms: plots.TermNames = None
     ) -> pd.DataFrame:
         """Return intervals at level ``1 - alpha``, in the columns ``lower`` and ``upper``.
 
@@ -500,7 +500,7 @@ class Results(Fit):
         return presented(table, self.warnings)
 
     def plot_coefficients(
-        self, terms: plots.Terms = None, *, alpha: float = 0.05, labels: Names | None = None
+        self, terms: plots.TermNames = None, *, alpha: float = 0.05, labels: Names | None = None
     ) -> "Figure":
         """Draw the estimates and their intervals.
 
@@ -529,7 +529,7 @@ class Results(Fit):
             table, average, probability, self._data(), alpha, self.converged
         )
 
-    def plot_trace(self, terms: plots.Terms = None) -> "Figure":
+    def plot_trace(self, terms: plots.TermNames = None) -> "Figure":
         """Draw each chain's trace and density, for the parameters in ``terms``.
 
         The default is all that were sampled. If they are more than 40, it leaves out the
@@ -645,7 +645,7 @@ class Results(Fit):
             estimate = replace(estimate, log_likelihood=None)
         facts = withholding.facts_without(facts, withheld + ([] if effects else personal))
 
-        origin = Origin(self._origin.version, personal, tuple(dict.fromkeys(withheld)))
+        origin = FileOrigin(self._origin.version, personal, tuple(dict.fromkeys(withheld)))
         file_format.write(path, estimate, facts, self.method, origin)
 
     def _personal_factors(self) -> list[Label]:

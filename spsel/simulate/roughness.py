@@ -14,7 +14,7 @@ from spsel._utils.exceptions import InputError
 from spsel.design.errors import Errors
 from spsel.design.parameters import DF, PHI
 from spsel.design.roles import Label, Role
-from spsel.panel.periods import check_clock, clock
+from spsel.panel.periods import check_clock, ticks_of
 from spsel.simulate.simulation import INTERCEPT, TIME, UNIT
 
 
@@ -96,7 +96,7 @@ def _make_persistent(errors: np.ndarray, phi: float, data: pd.DataFrame) -> None
         raise InputError(f"phi must lie within ±1 and needs a panel. Got {phi}.")
     period, period_ids = pd.factorize(data[TIME])
     unit, unit_ids = pd.factorize(data[UNIT])
-    ticks = clock(period_ids, data[TIME].dtype)
+    ticks = ticks_of(period_ids, data[TIME].dtype)
     check_clock(ticks, period_ids, unit, period)
 
     # Each unit's latest errors, and the time at which it had them.

@@ -79,7 +79,7 @@ def _check_renaming(source_ids: pd.Index, user_ids: pd.Index) -> None:
     warn(message)  # unrelated series of numbers overlap by chance
 
 
-def stated(network: Network, match_by: MatchBy, ids: Ids | None) -> Network:
+def apply_match_by(network: Network, match_by: MatchBy, ids: Ids | None) -> Network:
     """Return the network with its labels read as ``match_by`` says: as ids, or as positions.
 
     ``ids`` is applied only for ``"position"``. In the other cases the source has applied it.

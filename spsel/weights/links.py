@@ -14,7 +14,7 @@ from spsel.io import doubtful_values
 from spsel.weights.groups import Groups, Links, are_alike, subset
 
 # Where a network's ids come from, which decides how they are matched to the data.
-Origin = Literal[
+IdSource = Literal[
     "stated",  # the user has said what the ids are, or that there are only positions
     "column",  # a named column
     "index",  # a table's unnamed index
@@ -58,7 +58,7 @@ class Network:
     links: Links
     ids: pd.Index | None
     names_isolates: bool = True  # False for an edge list, which cannot show a unit without links
-    origin: Origin = "stated"  # where the ids come from
+    origin: IdSource = "stated"  # where the ids come from
     id_name: Hashable | None = None  # the name that they had there
     marks: pd.DataFrame | None = None  # each unit's location or group, to check an index against
     places: Places | None = field(default=None, compare=False)  # no estimate depends on them

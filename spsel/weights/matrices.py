@@ -13,7 +13,7 @@ from spsel.io.frames import as_frame, numbers
 from spsel.weights.ids import Ids, distinct, keys, locate, row_numbers
 from spsel.weights.labels import with_ids
 from spsel.weights.limits import MAX_UNITS, check_size
-from spsel.weights.links import Network, Origin, from_triplets
+from spsel.weights.links import IdSource, Network, from_triplets
 
 
 def from_matrix(source: object, ids: Ids | None = None) -> Network:
@@ -28,7 +28,7 @@ def from_matrix(source: object, ids: Ids | None = None) -> Network:
 
     labels = distinct(source_ids, "The weights' list of ids")
     n = matrix.shape[0]
-    origin: Origin = "labels"
+    origin: IdSource = "labels"
     if any(np.array_equal(reading, np.arange(n)) for reading in row_numbers(keys(labels), n)):
         origin = "numbers"
     elif hasattr(source, "nodes"):  # a NetworkX graph

@@ -23,7 +23,7 @@ from spsel.io.tables import read_table
 from spsel.weights import builders, coordinates, distances, links, matrices, polygons, readers
 from spsel.weights.groups import Groups, Links
 from spsel.weights.ids import Ids, locate
-from spsel.weights.labels import MatchBy, stated
+from spsel.weights.labels import MatchBy, apply_match_by
 from spsel.weights.links import Network, Networks
 from spsel.weights.normalize import NORMALIZATIONS, Normalization, normalized, radius
 from spsel.weights.tabular import Hints
@@ -104,7 +104,9 @@ class Weights:
         suspicion = None
         if distances.is_named_distance(weight):
             suspicion = f"the column is named {weight!r}"
-        networks = {period: stated(network, match_by, ids) for period, network in networks.items()}
+        networks = {
+            period: apply_match_by(network, match_by, ids) for period, network in networks.items()
+        }
         return cls._checked(networks, normalize, symmetrize)._valued(binary, suspicion)
 
     @classmethod
@@ -129,7 +131,9 @@ class Weights:
         normalize, symmetrize, binary, match_by
             As in `from_edges`.
         """
-        network = stated(matrices.from_matrix(m, _ids_for_source(ids, match_by)), match_by, ids)
+        network = apply_match_by(
+            matrices.from_matrix(m, _ids_for_source(ids, match_by)), match_by, ids
+        )
         return cls._checked({None: network}, normalize, symmetrize)._valued(binary)
 
     @classmethod
@@ -298,7 +302,9 @@ class Weights:
         no_map = f"{file.name} is not a map ({', '.join(MAPS)}), and"
         _refuse_given(no_map, unit=unit, rule=rule, k=k, band=band, metric=metric)
         networks = readers.read(file, _ids_for_source(ids, match_by), hints, binary)
-        networks = {period: stated(network, match_by, ids) for period, network in networks.items()}
+        networks = {
+            period: apply_match_by(network, match_by, ids) for period, network in networks.items()
+        }
         suspicion = readers.suspicion(file, networks)  # before the distances of 0 are dropped
         return cls._checked(networks, normalize, symmetrize)._valued(binary, suspicion)
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 from spsel.algebra.colouring import build_schedule
 from spsel.algebra.layout import build_operator
 from spsel.bayes.samplers.sweep import sweep
-from spsel.families import Exact, Thresholds
+from spsel.families import Binary, Exact
 from spsel.families.normal.draws import positive_normal
 from spsel.families.normal.tails import upper_quantile, upper_tail
 
@@ -51,7 +51,7 @@ def swept(operator, start, rho, target, sd, sign, free, relaxed):
     keys = jax.random.split(jax.random.key(0), len(start))
     seen = Exact(start, np.zeros(start.shape, bool))
     if sign is not None:
-        seen = Thresholds(1.0 * (sign > 0), None)
+        seen = Binary(1.0 * (sign > 0), None)
     return np.asarray(SWEEPS(keys, operator, start, rho, target, sd, seen, free, relaxed))
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spsel
-from spsel.panel.periods import alphabetical, clock
+from spsel.panel.periods import alphabetical, ticks_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -40,7 +40,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 )
 def test_each_spelling_has_its_order_and_gaps(labels):
     periods = pd.Index(labels.split("|"))[[2, 0, 1]]
-    np.testing.assert_array_equal(clock(periods, pd.CategoricalDtype(periods)), [3, 0, 1])
+    np.testing.assert_array_equal(ticks_of(periods, pd.CategoricalDtype(periods)), [3, 0, 1])
 
 
 @pytest.mark.parametrize(
@@ -48,16 +48,16 @@ def test_each_spelling_has_its_order_and_gaps(labels):
     ["01/02/2001|01/03/2001|01/01/2002", "Nov|Dec|Jan", "t-2|t-1|t-3", "pre 1|pre 2|post 1"],
 )
 def test_what_can_be_read_in_two_ways_has_no_order(labels):
-    assert clock(pd.Index(labels.split("|")), object) is None
+    assert ticks_of(pd.Index(labels.split("|")), object) is None
 
 
 def test_the_alphabet_is_not_a_declared_order():
     def ordered(*labels):
         return pd.Index(labels), pd.Categorical(labels, ordered=True).dtype
 
-    np.testing.assert_array_equal(clock(*ordered("w9", "w10", "w11")), [0, 1, 2])
+    np.testing.assert_array_equal(ticks_of(*ordered("w9", "w10", "w11")), [0, 1, 2])
     backwards = pd.CategoricalDtype(["w3", "w2", "w1"], ordered=True)
-    np.testing.assert_array_equal(clock(pd.Index(["w1", "w2", "w3"]), backwards), [2, 1, 0])
+    np.testing.assert_array_equal(ticks_of(pd.Index(["w1", "w2", "w3"]), backwards), [2, 1, 0])
     assert "alphabet" in str(alphabetical(*ordered("baseline", "midline", "endline")))
     assert not alphabetical(*ordered("baseline", "followup 1", "followup 2"))
 

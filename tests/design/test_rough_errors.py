@@ -12,7 +12,7 @@ from scipy import stats
 import spsel
 from spsel import Errors
 from spsel.estimators.error_findings import of_posterior
-from spsel.panel.periods import clock, succession
+from spsel.panel.periods import succession, ticks_of
 from spsel.simulate import ding_egger
 
 SIM = ding_egger(40, 4, kind="treatment")
@@ -48,14 +48,14 @@ STARTS = ["2001-11-01", "2001-12-01", "2002-02-01"]
     ids=lambda periods: str(periods[0]),
 )
 def test_periods_of_any_kind_have_their_order_and_gaps(periods):
-    np.testing.assert_array_equal(clock(pd.Index(periods)[[2, 0, 1]], None), [3, 0, 1])
+    np.testing.assert_array_equal(ticks_of(pd.Index(periods)[[2, 0, 1]], None), [3, 0, 1])
 
 
 def test_an_ordered_categorical_gives_the_order_and_other_words_none():
     seasons = pd.CategoricalDtype(["spring", "summer", "autumn", "winter"], ordered=True)
     seen = pd.Index(["autumn", "spring", "winter"])
-    np.testing.assert_array_equal(clock(seen, seasons), [2, 0, 3])
-    assert clock(seen, object) is None
+    np.testing.assert_array_equal(ticks_of(seen, seasons), [2, 0, 3])
+    assert ticks_of(seen, object) is None
 
 
 @given(st.sets(st.tuples(st.integers(0, 4), st.integers(0, 9)), min_size=1), st.randoms())

@@ -191,8 +191,8 @@ def test_added_serial_correlation_asks_about_a_jump_in_the_periods():
     data = PANEL.assign(t=PANEL["t"] + 50 * (PANEL["t"] > 5))
     design = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, unit="unit", time="t").design
     wider = after_one_review(design, persistent(design)).design
-    assert not widening.doubts(design)
-    assert "after 5 is taken to be 56" in str(*widening.doubts(wider))
+    assert not widening.period_warnings(design)
+    assert "after 5 is taken to be 56" in str(*widening.period_warnings(wider))
 
 
 def test_unit_effects_turn_local_last_and_only_if_the_user_left_them_open():

@@ -31,7 +31,7 @@ from spsel.bayes.posterior import build_posterior
 from spsel.bayes.samplers import gibbs
 from spsel.bayes.samplers.blocks import coefficients
 from spsel.bayes.samplers.regression import build_regressors
-from spsel.bayes.samplers.state import TUNING, State
+from spsel.bayes.samplers.state import TUNING, ChainState
 from spsel.design.roles import Part
 from spsel.estimators.posterior import gibbs_sampler
 from spsel.families.normal.windows import ENDLESS
@@ -348,7 +348,7 @@ class Case:
         lagged = np.einsum("cer,eqr->ceq", latent, self.weights)
         rows = self.sampler.posterior.n_rows
         pairs = zip(self.levels, draw.levels, strict=True)
-        return State(
+        return ChainState(
             coef,
             draw.rho,
             Factors.of(*roots, components).scaled(1 / size),

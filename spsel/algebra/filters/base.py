@@ -28,7 +28,7 @@ from spsel.weights.links import ParentNetwork
 Draw = Callable[..., Array]
 
 
-class Target(NamedTuple):
+class SweepTarget(NamedTuple):
     """The distribution (I - rho W) v ~ N(mean, sd²) that a sweep keeps, and its random numbers.
 
     Every array has a column for each layer.
@@ -98,7 +98,7 @@ class Filter(ABC):
         """Return (I - rho W)⁻¹ x, for ``x`` of shape (sites, columns)."""
 
     @abstractmethod
-    def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
+    def sweep(self, draw: Draw, values: Array, target: SweepTarget, fields: PyTree) -> Array:
         """Draw each site in turn given the others, and return the new ``values``.
 
         ``fields`` holds whatever else ``draw`` needs to know of a site, such as what is observed
@@ -154,6 +154,6 @@ class Filter(ABC):
         """Return log det(I - rho W) over all periods, elementwise in rho."""
         return logdet.evaluate(self.chebyshev, jnp.asarray(rho))
 
-    def residuals(self, values: Array, target: Target) -> Array:
+    def residuals(self, values: Array, target: SweepTarget) -> Array:
         """Return (I - rho W) ``values`` less the target's mean."""
         return values - target.rho * self.lag(values) - target.mean

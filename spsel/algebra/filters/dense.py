@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from spsel._utils.compiling import PyTree
 from spsel._utils.pytrees import pytree
-from spsel.algebra.filters.base import Draw, Filter, Target
+from spsel.algebra.filters.base import Draw, Filter, SweepTarget
 from spsel.algebra.formats import Blocks, take_rows
 from spsel.weights.groups import Links
 
@@ -78,7 +78,7 @@ class DenseFilter(Filter):
     def solver(self, rho: float) -> Callable[[Array], Array]:
         return self.blocks.solver(rho)
 
-    def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
+    def sweep(self, draw: Draw, values: Array, target: SweepTarget, fields: PyTree) -> Array:
         """Draw the panels in turn, and the sites of each panel in turn, in all blocks at once.
 
         With A = I - rho W and the rows' precisions Λ, the values have the precision A'ΛA and the
@@ -127,7 +127,8 @@ class DenseFilter(Filter):
             diagonal = jnp.diagonal(precision, axis1=1, axis2=2).transpose(2, 0, 1)
 
             lanes = jnp.arange(width), site_inputs, precision.transpose(1, 2, 0, 3), diagonal
-            _, (moves, drawn) = lax.scan(draw_site, score.swapaxes(0, 1), lanes)
+            _, by_site = lax.scan(draw_site, score.swapaxes(0, 1), lanes)
+            moves, drawn = by_site
 
             # The residuals change by A times the moves.
             links_in = columns.mT

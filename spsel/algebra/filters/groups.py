@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from spsel._utils.compiling import PyTree
 from spsel._utils.pytrees import pytree
-from spsel.algebra.filters.base import Draw, Filter, Target
+from spsel.algebra.filters.base import Draw, Filter, SweepTarget
 from spsel.algebra.formats import Blocks, take_rows
 from spsel.weights.groups import Groups, Links
 
@@ -67,7 +67,7 @@ class GroupFilter(Filter):
     def transposed(self) -> Self:
         return self
 
-    def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
+    def sweep(self, draw: Draw, values: Array, target: SweepTarget, fields: PyTree) -> Array:
         """Draw all sites at once, given the auxiliary normals of `separate`."""
         weighted = self.residuals(values, target) / target.sd**2
         precision, change = self.separate(target.rho, target.sd, target.noise)

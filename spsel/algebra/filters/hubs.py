@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spsel._utils.pytrees import pytree
-from spsel.algebra.filters.base import Target
+from spsel.algebra.filters.base import SweepTarget
 from spsel.algebra.filters.sparse import SparseFilter
 from spsel.algebra.formats import Blocks, take_rows
 from spsel.algebra.hubs import Pieces, find_hubs
@@ -35,14 +35,14 @@ class HubFilter(SparseFilter):
     def n_levels(self) -> tuple[int, int]:
         return self.schedule.site.size, self.pieces.share.shape[-1]
 
-    def _pull(self, values: Array, target: Target) -> Array:
+    def _pull(self, values: Array, target: SweepTarget) -> Array:
         """Return the pull of the targets on each site, with that of the pieces' own targets."""
         pieces = self.pieces
         lagged = target.rho * pieces.links.times(values)
         auxiliary = lagged + target.sd * pieces.widen(target.noise)
         return super()._pull(values, target) + target.rho * pieces.pull(auxiliary)
 
-    def _errors(self, values: Array, target: Target) -> tuple[Array, Array]:
+    def _errors(self, values: Array, target: SweepTarget) -> tuple[Array, Array]:
         """Return the precisions and the residuals of the rows, followed by those of the pieces."""
         precisions, residuals = super()._errors(values, target)
         pieces = self.pieces

@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from spsel._utils.compiling import PyTree
 from spsel._utils.pytrees import pytree
 from spsel.algebra.colouring import Schedule, Tier, build_schedule
-from spsel.algebra.filters.base import Draw, Filter, Target
+from spsel.algebra.filters.base import Draw, Filter, SweepTarget
 from spsel.algebra.formats import UNROLL, Blocks, PaddedRows, dense_blocks, padded_rows, take_rows
 from spsel.weights.groups import Links
 from spsel.weights.links import ParentNetwork
@@ -108,7 +108,7 @@ class SparseFilter(Filter):
     def solver(self, rho: float) -> Callable[[Array], Array]:
         return Filter.solver(self, rho) if self.blocks is None else self.blocks.solver(rho)
 
-    def sweep(self, draw: Draw, values: Array, target: Target, fields: PyTree) -> Array:
+    def sweep(self, draw: Draw, values: Array, target: SweepTarget, fields: PyTree) -> Array:
         """Draw the steps of the schedule in turn, and all the sites of a step at once."""
         schedule = self.schedule
         by_slot = target.uniform, jax.tree.map(lambda x: take_rows(x, schedule.site), fields)
@@ -121,18 +121,18 @@ class SparseFilter(Filter):
         run = self._by_residuals if len(target.sd) > 1 else self._by_tables
         return take_rows(run(draw_step, values, target), schedule.slot)
 
-    def _pull(self, values: Array, target: Target) -> Array:
+    def _pull(self, values: Array, target: SweepTarget) -> Array:
         """Return (I - rho W)' times the target's mean.
 
         That is what the target adds to a site's conditional mean, times the site's precision.
         """
         return target.mean - target.rho * self.lag(target.mean, transpose=True)
 
-    def _errors(self, values: Array, target: Target) -> tuple[Array, Array]:
+    def _errors(self, values: Array, target: SweepTarget) -> tuple[Array, Array]:
         """Return the precision and the value of each residual that a site can enter."""
         return target.sd**-2, self.residuals(values, target)
 
-    def _by_tables(self, draw: Callable[..., Array], values: Array, target: Target) -> Array:
+    def _by_tables(self, draw: Callable[..., Array], values: Array, target: SweepTarget) -> Array:
         """Sweep where all sites share one variance, and return the new values by slot.
 
         The precision matrix is then a polynomial in rho of the entries that the tiers store.
@@ -158,7 +158,9 @@ class SparseFilter(Filter):
 
         return schedule.scan(step, take_rows(values, schedule.site))
 
-    def _by_residuals(self, draw: Callable[..., Array], values: Array, target: Target) -> Array:
+    def _by_residuals(
+        self, draw: Callable[..., Array], values: Array, target: SweepTarget
+    ) -> Array:
         """Sweep where each site has its own variance, and return the new values by slot.
 
         Each site reads the residuals that it enters, and updates them after its draw.

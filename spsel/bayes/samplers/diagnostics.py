@@ -120,7 +120,7 @@ def is_enough(draws: np.ndarray) -> bool:
     )
 
 
-def worst(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+def worst_diagnostics(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     """Return the smaller effective size, and the larger R-hat, in each row of `summarize`'s table.
 
     A table from an older saved file has only one of each.
@@ -132,7 +132,7 @@ def worst(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
 
 def check(table: pd.DataFrame) -> tuple[ConvergenceWarning, ...]:
     """Return the one warning that a table from `summarize` calls for, or an empty tuple."""
-    sizes, r_hats = worst(table)
+    sizes, r_hats = worst_diagnostics(table)
     unknown = sizes.isna() | r_hats.isna()
     disagree = r_hats >= MAX_R_HAT
     too_few = sizes < MIN_ESS

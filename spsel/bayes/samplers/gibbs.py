@@ -28,7 +28,7 @@ from spsel.bayes.samplers.blocks.shifts import UnitShifts
 from spsel.bayes.samplers.blocks.slope import Slope
 from spsel.bayes.samplers.blocks.unit_effects import DetachEffects, DrawEffects
 from spsel.bayes.samplers.regression import build_regressors
-from spsel.bayes.samplers.state import Block, Context, Rows, Sampler, State
+from spsel.bayes.samplers.state import Block, ChainState, Context, Rows, Sampler
 from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem
 
@@ -86,7 +86,7 @@ def _held(posterior: Posterior, problem: Problem) -> frozenset[str]:
     return frozenset(held)
 
 
-def init(key: Array, sampler: Sampler) -> State:
+def init(key: Array, sampler: Sampler) -> ChainState:
     """Return a chain's first state. It is random, so that R-hat can tell chains that disagree."""
     posterior = sampler.posterior
     sides = posterior.sides
@@ -104,7 +104,7 @@ def init(key: Array, sampler: Sampler) -> State:
     factors = _first_factors(posterior, for_effects[0], for_slopes, for_noise_sd)
     cuts, latent = _first_latent(posterior, for_latent)
     draws_rho = jnp.array([shapes is not None for shapes in posterior.prior.rho])
-    state = State(
+    state = ChainState(
         coef=posterior.holding(jnp.zeros_like(posterior.prior.mean)),
         rho=jnp.where(draws_rho, 1.1 * for_rho - 0.4, posterior.prior.held_rho),
         factors=_completed(factors, posterior, 0.3 + 0.5 * for_effects[-1]),
@@ -169,7 +169,7 @@ def _first_latent(posterior: Posterior, uniform: Array) -> tuple[Rows, Rows]:
     return cuts, tuple(latent)
 
 
-def started(state: State, sampler: Sampler) -> State:
+def started(state: ChainState, sampler: Sampler) -> ChainState:
     """Return the state with each block's first tuning values, and no acceptances counted."""
     for block in sampler.blocks:
         state = block.started(state, sampler)
@@ -206,10 +206,10 @@ def _completed(factors: Factors, posterior: Posterior, size: Array) -> Factors:
     return completed.scaled(posterior.shrinkage(completed))
 
 
-def step(key: Array, state: State, sampler: Sampler) -> tuple[State, ParameterValues]:
+def step(key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, ParameterValues]:
     """Advance a chain by one draw, and return its new state and the parameters to record."""
 
-    def cycle(key: Array, state: State, sampler: Sampler) -> State:
+    def cycle(key: Array, state: ChainState, sampler: Sampler) -> ChainState:
         # Without the barriers XLA would work a block's scalars out again for every row.
         keys = lax.optimization_barrier(jax.random.split(key, len(sampler.blocks)))
         accepted = []
@@ -218,7 +218,7 @@ def step(key: Array, state: State, sampler: Sampler) -> tuple[State, ParameterVa
             accepted.append(info.accepted)
         return state._replace(accepted=jnp.asarray(state.accepted) + jnp.array(accepted))
 
-    def numbered_cycle(turn: Array, state: State) -> State:
+    def numbered_cycle(turn: Array, state: ChainState) -> ChainState:
         return cycle(jax.random.fold_in(key, turn), state, sampler._replace(turn=turn))
 
     if sampler.cycles is None:
@@ -231,13 +231,13 @@ def step(key: Array, state: State, sampler: Sampler) -> tuple[State, ParameterVa
     return state._replace(steps=state.steps + 1), parameters
 
 
-def completion(state: State) -> Completion:
+def completion(state: ChainState) -> Completion:
     """Return a state's parameters and completed data, in the form that all samplers share."""
     xi = jnp.stack(state.innovations())
     parameters = state.coef, state.rho, state.factors, state.noise
     return Completion(*parameters, state.latent, xi, state.levels, state.cuts)
 
 
-def inspect(key: Array, state: State, sampler: Sampler) -> Discrepancy:
+def inspect(key: Array, state: ChainState, sampler: Sampler) -> Discrepancy:
     """Return what the state says of the model's errors, for the checks of their law."""
     return discrepancy(key, sampler.posterior, completion(state))

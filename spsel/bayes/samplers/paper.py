@@ -24,7 +24,7 @@ from spsel.bayes.posterior import Posterior
 from spsel.bayes.samplers import regression
 from spsel.bayes.samplers.blocks.latent import LatentSweep
 from spsel.bayes.samplers.moves import accepts, draw_scale
-from spsel.bayes.samplers.state import Block, Info, Sampler, State
+from spsel.bayes.samplers.state import Block, ChainState, Info, Sampler
 from spsel.bayes.samplers.sweep import sweep
 
 _STRIDE = 1.5  # of the random walk, in conditional standard deviations: about half are accepted
@@ -61,7 +61,7 @@ class PrintedImputation(Block):
     It draws y* without the outcomes, and the missing outcomes without the observed ones.
     """
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         keys = jax.random.split(key)
         selection, outcome = sampler.posterior.sides
         propensity, lagged = sweep(
@@ -92,7 +92,7 @@ class PaperParameters(Block):
     df: Array  # (2,) of the chi-squares for ξ², and for the working parameter
     scale: Array  # (2, 2) of the prior
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         model = sampler.posterior
         k = len(state.coef)
         products = regression.moments(state, sampler)
@@ -153,7 +153,7 @@ def _draw_normal(noise: Array, precision: Array, shift: Array) -> Array:
 
 
 def _by_equation(
-    noise: Array, state: State, model: Posterior, system: Array, products: Array, scale: Array
+    noise: Array, state: ChainState, model: Posterior, system: Array, products: Array, scale: Array
 ) -> tuple[Array, Array]:
     """Return Algorithm 3's draw of all coefficients, and of σ₁₂.
 
@@ -246,7 +246,9 @@ def _draw_tau(noise: Array, total: Array, noise_sd: Array) -> Array:
     return total[0, 1] / total[0, 0] + noise * noise_sd * lax.rsqrt(total[0, 0])
 
 
-def _walk_rho(noise: Array, state: State, model: Posterior, products: Array, e: int) -> State:
+def _walk_rho(
+    noise: Array, state: ChainState, model: Posterior, products: Array, e: int
+) -> ChainState:
     """Move equation e's rho by the random walk of (3.16), with two numbers of ``noise``.
 
     The stride follows from the curvature, so nothing is tuned.
@@ -270,7 +272,7 @@ def _walk_rho(noise: Array, state: State, model: Posterior, products: Array, e: 
     return state._replace(rho=state.rho.at[e].set(rho))
 
 
-def _selection_scale(noise: Array, state: State, model: Posterior, products: Array) -> Array:
+def _selection_scale(noise: Array, state: ChainState, model: Posterior, products: Array) -> Array:
     """Draw Algorithm 5's common factor, for y* and β only: observed outcomes cannot be rescaled."""
     squares = _residual_squares(model, products, state.coef, state.rho)[0]
     tau = state.factors.slopes[0]

@@ -15,7 +15,7 @@ from spsel.algebra import small
 from spsel.bayes.errors import Law
 from spsel.bayes.factors import Factors
 from spsel.bayes.posterior import Posterior
-from spsel.bayes.samplers.state import Regressors, Sampler, State
+from spsel.bayes.samplers.state import ChainState, Regressors, Sampler
 
 
 def build_regressors(posterior: Posterior) -> Regressors:
@@ -34,7 +34,7 @@ def equation_of(posterior: Posterior) -> np.ndarray:
     return np.append(posterior.equation_of, np.arange(len(posterior.sides)))
 
 
-def moments(state: State, sampler: Sampler) -> Array:
+def moments(state: ChainState, sampler: Sampler) -> Array:
     """Return the cross-products of all columns in each stratum, as (strata, 2, j, 2, j)."""
     panel = sampler.posterior.panel
     regressors = sampler.regressors
@@ -65,7 +65,7 @@ def weigh(posterior: Posterior, products: Array, factors: Factors) -> Array:
     return (products * weights[:, None, :, None]).sum(0)
 
 
-def weighed_products(state: State, sampler: Sampler, linked: bool) -> Array:
+def weighed_products(state: ChainState, sampler: Sampler, linked: bool) -> Array:
     """Return the columns' cross-products under the errors' precision, for any law of the errors.
 
     For ideal errors that is `weigh`. Serially correlated, unequal or heavy-tailed ones need

@@ -40,7 +40,7 @@ def replaced(values: Sequence[Array], place: int, value: Array) -> Rows:
     return (*values[:place], value, *values[place + 1 :])
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """One chain's parameters and completed data, with what its blocks have tuned."""
 
     coef: Array  # (k,) of every equation
@@ -80,13 +80,13 @@ class State(NamedTuple):
         """Return what is seen of equation e's left side, at this state's cuts."""
         return posterior.sides[e].observation.given(self.cuts[e] if self.cuts else ())
 
-    def with_latent(self, e: int, latent: Array, lagged: Array) -> "State":
+    def with_latent(self, e: int, latent: Array, lagged: Array) -> "ChainState":
         """Return the state with these values of v and W v in equation e."""
         return self._replace(
             latent=replaced(self.latent, e, latent), lagged=replaced(self.lagged, e, lagged)
         )
 
-    def rescaled(self, e: int, factor: Array, posterior: Posterior) -> "State":
+    def rescaled(self, e: int, factor: Array, posterior: Posterior) -> "ChainState":
         """Multiply equation e's latent values, coefficients, levels' effects and cuts by a factor.
 
         In an equation that has no scale, this leaves what is seen of it alone. The covariances'
@@ -151,12 +151,14 @@ class Block(ABC):
         """
         return cls()
 
-    def started(self, state: State, sampler: "Sampler") -> State:
+    def started(self, state: ChainState, sampler: "Sampler") -> ChainState:
         """Return the state with the first values of whatever the block tunes."""
         return state
 
     @abstractmethod
-    def __call__(self, key: Array, state: State, sampler: "Sampler") -> tuple[State, Info]:
+    def __call__(
+        self, key: Array, state: ChainState, sampler: "Sampler"
+    ) -> tuple[ChainState, Info]:
         """Make the move, and return the new state and the share of proposals that it accepted."""
 
 
@@ -169,7 +171,7 @@ class Sampler(NamedTuple):
     cycles: Array | None = None  # through the blocks in one step; None for one without a loop
     turn: Array | int = 0  # which of those cycles this is
 
-    def relaxation(self, state: State) -> Array:
+    def relaxation(self, state: ChainState) -> Array:
         """Return the correlation of an over-relaxed draw with the value before it.
 
         It is 0 while the chain settles. Nearer -1, means mix a little better and variances much
@@ -177,7 +179,7 @@ class Sampler(NamedTuple):
         """
         return jnp.where(state.steps < SETTLING, 0.0, -0.85 if state.factors.slopes else -0.9)
 
-    def linear_relaxation(self, state: State) -> Array:
+    def linear_relaxation(self, state: ChainState) -> Array:
         """Return the `relaxation` for the coefficients and μ.
 
         With levels' effects its sign is turned: `LevelEffects` reflects them already, and a second
@@ -185,11 +187,11 @@ class Sampler(NamedTuple):
         """
         return self.relaxation(state) * (-1 if self.posterior.levels else 1)
 
-    def law(self, state: State) -> Law:
+    def law(self, state: ChainState) -> Law:
         """Return the distribution of the errors, at the state's parameters of the noise."""
         return Law(self.posterior.panel, self.posterior.structure, state.noise)
 
-    def refitted(self, state: State) -> State:
+    def refitted(self, state: ChainState) -> ChainState:
         """Return the state with new ``fitted`` values, after a change in ``coef``, c or rho."""
         plain, lagged = jnp.split(self.regressors.columns, 2)
         offsets = self.posterior.offsets(state.levels)
@@ -203,7 +205,7 @@ class Sampler(NamedTuple):
             fitted.append(coef @ plain[columns] - (rho * coef) @ lagged[columns] + offset)
         return state._replace(fitted=tuple(fitted))
 
-    def left_sides(self, state: State) -> tuple[list[Array], list[Array]]:
+    def left_sides(self, state: ChainState) -> tuple[list[Array], list[Array]]:
         """Return each equation's v, and each one's W v, less what the levels' effects add."""
         offsets = self.posterior.offsets(state.levels)
         return (

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spsel.algebra.filters.base import Filter, Target
+from spsel.algebra.filters.base import Filter, SweepTarget
 from spsel.families import Observation
 from spsel.families.normal.draws import TINY
 
@@ -48,7 +48,7 @@ def sweep(
     rho = jnp.full((1, layers), rho, dtype=latent.dtype)
     sd = jnp.reshape(sd, (-1, layers)) if jnp.ndim(sd) else jnp.full_like(rho, sd)
     rules = jax.tree.map(lambda by_row: by_row.reshape(shape), (observation, free))
-    law = Target(rho, target.reshape(shape), sd, uniform[:n_slots], uniform[n_slots:])
+    law = SweepTarget(rho, target.reshape(shape), sd, uniform[:n_slots], uniform[n_slots:])
 
     drawn, lagged = _column_sweep(relaxed)(operator, (latent.reshape(shape), law, rules))
     return drawn.reshape(latent.shape), lagged.reshape(latent.shape)
@@ -57,8 +57,8 @@ def sweep(
 def _with_lag(relaxed: bool, operator: Filter, fields: tuple) -> tuple[Array, Array]:
     """Return the latent values after a sweep, and W times them, both as (sites, columns).
 
-    ``fields`` holds the current values, their `Target`, and the rules for each site's draw: its
-    observation, and whether it is free.
+    ``fields`` holds the current values, their `SweepTarget`, and the rules for each site's draw:
+    its observation, and whether it is free.
     """
 
     def draw(level: Array, rules: tuple, current: Array, mean: Array, sd: Array) -> Array:

@@ -62,7 +62,7 @@ class Covariance(ABC, Generic[Fit]):
         return self.follows_sampling or not (sampling.clusterings or sampling.is_weighted)
 
 
-def between_influences(fit: Linearised, variance: np.ndarray) -> np.ndarray:
+def reported_covariance(fit: Linearised, variance: np.ndarray) -> np.ndarray:
     """Return the covariance of the reported values, given the ``variance`` of the equations.
 
     That is the sandwich whose meat is ``variance``, taken to the user's units.

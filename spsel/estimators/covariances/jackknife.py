@@ -15,7 +15,7 @@ from scipy import sparse
 
 from spsel._utils.sizes import pad
 from spsel.design.design import Design
-from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
+from spsel.estimators.covariances.base import Computed, Covariance, Linearised, reported_covariance
 from spsel.estimators.covariances.cluster_sums import (
     cells_of,
     cut_dependence,
@@ -67,7 +67,7 @@ class Jackknife(Covariance[Linearised]):
         if len(ways) == 2:
             cells = _renumbered(cells_of(ways[0] + 1, ways[1] + 1), fit.counted[order])
             matrix = without_negative_variances(matrix - _one_way(fit, cells)[0], matrix)
-        matrix = matrix + between_influences(fit, fit.stacked.variance_of_no_row())
+        matrix = matrix + reported_covariance(fit, fit.stacked.variance_of_no_row())
 
         is_lost = np.any(lost, axis=0)
         n_clusters = min(int(cluster.max()) + 1 for cluster in ways)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spsel._utils.sizes import pad
-from spsel.estimators.covariances.base import Computed, Covariance, Linearised, between_influences
+from spsel.estimators.covariances.base import Computed, Covariance, Linearised, reported_covariance
 from spsel.estimators.covariances.cluster_sums import Paired, clustered, sum_by
 from spsel.estimators.covariances.stacked import Columns
 
@@ -37,7 +37,7 @@ class Sandwich(Covariance[Linearised]):
         counted = fit.counted[fit.problem.layout.order]
         paired = _joined(pairs, counted) if fit.problem.design.sampling.clusterings else None
         variance, alerts = clustered(by_row, fit.problem, counted, paired, fit.reach)
-        matrix = between_influences(fit, variance + stacked.variance_of_no_row())
+        matrix = reported_covariance(fit, variance + stacked.variance_of_no_row())
         return Computed(matrix, {}, alerts)
 
 

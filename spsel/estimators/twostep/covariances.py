@@ -20,7 +20,7 @@ from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, of_no_row
 from spsel.estimators.estimate import Details
 from spsel.estimators.twostep import moments, persistence
-from spsel.estimators.twostep.linearised import BothStages
+from spsel.estimators.twostep.both_stages import BothStages
 from spsel.estimators.twostep.outcomes import on_rows
 from spsel.estimators.twostep.pairs import Spells
 from spsel.estimators.twostep.simulation import Batch, Simulator

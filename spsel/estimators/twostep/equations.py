@@ -1,7 +1,7 @@
 """The moments of stage 2 on the data, with their derivatives along any direction.
 
-A `Point` holds all the inputs of the moments. A direction is a tree of the same shape, which says
-how fast each input moves.
+A `MomentInputs` holds all the inputs of the moments. A direction is a tree of the same shape, which
+says how fast each input moves.
 
 A regime is an outcome equation, and ``e`` is its number. A side is any equation: selection is side
 0, and regime e is side 1 + e. Errors spread over the network by R = (I - rho W)⁻¹, whose entries
@@ -20,10 +20,10 @@ from spsel._utils.compiling import Program
 from spsel.design import fixing
 from spsel.estimators.twostep.expectations import (
     Expected,
-    Given,
     Index,
     Losses,
-    SelectionPoint,
+    SelectionInputs,
+    SelectionMoments,
     States,
     condition,
     expectations,
@@ -38,7 +38,7 @@ from spsel.estimators.twostep.geometry import (
     geometry_slope,
 )
 from spsel.estimators.twostep.least_squares import Correction, Regression
-from spsel.estimators.twostep.moments import Errors, Evidence, Terms, terms_of
+from spsel.estimators.twostep.moments import Evidence, StructuralErrors, TermsByMoment, terms_of
 from spsel.estimators.twostep.outcomes import Outcome
 from spsel.estimators.twostep.pairs import Kind, Pairs, choose_pairs
 from spsel.estimators.twostep.parameters import Leaf, Parameters, Regime, Selection
@@ -49,8 +49,8 @@ Tree = TypeVar("Tree")
 _UNMOVED = np.zeros(3)  # the shifts of an `Index` that is taken as it is
 
 
-class OutcomePoint(NamedTuple):
-    """One regime's part of a `Point`."""
+class OutcomeInputs(NamedTuple):
+    """One regime's part of a `MomentInputs`."""
 
     errors: Index  # the outcome less its structural mean and its fixed effects
     geometry: Geometry
@@ -59,16 +59,16 @@ class OutcomePoint(NamedTuple):
     correlation: Leaf  # if the fit holds it fixed, and else 0
 
 
-class Point(NamedTuple):
+class MomentInputs(NamedTuple):
     """All inputs of the moments. The coefficients enter only through the rows' linear indices."""
 
     parameters: Parameters
-    given: Given
-    outcomes: tuple[OutcomePoint, ...]
+    given: SelectionMoments
+    outcomes: tuple[OutcomeInputs, ...]
     between_regimes: Array | None = None  # (2, pairs) the entries of R_1 R_0'
 
-    def with_outcome(self, e: int, **parts: object) -> "Point":
-        """Return the point with these fields of regime ``e``'s `OutcomePoint` replaced."""
+    def with_outcome(self, e: int, **parts: object) -> "MomentInputs":
+        """Return the point with these fields of regime ``e``'s `OutcomeInputs` replaced."""
         outcomes = list(self.outcomes)
         outcomes[e] = outcomes[e]._replace(**parts)  # type: ignore[arg-type]
         return self._replace(outcomes=tuple(outcomes))
@@ -78,23 +78,27 @@ class Evaluated(NamedTuple):
     """The model's expectations at a point, and the terms of every moment there."""
 
     expected: Expected
-    terms: Terms
+    terms: TermsByMoment
 
 
 @Program
-def evaluate(point: Point, direction: Point, pairs: Pairs) -> tuple[Evaluated, Evaluated]:
+def evaluate(
+    point: MomentInputs, direction: MomentInputs, pairs: Pairs
+) -> tuple[Evaluated, Evaluated]:
     """Return the expectations and terms at ``point``, and their derivative along ``direction``.
 
     This one program serves for finding the root, for the Jacobian, and for a simulation's tables.
     """
 
-    def at(point: Point) -> Evaluated:
+    def at(point: MomentInputs) -> Evaluated:
         parameters, given, outcomes, between_regimes = point
         geometries = [outcome.geometry for outcome in outcomes]
         losses = [outcome.losses for outcome in outcomes]
         expected = expectations(parameters, given, geometries, losses, between_regimes, pairs)
         errors = tuple(
-            Errors(outcome.errors.of_rows(), outcome.errors.of_pairs(pairs), outcome.weight)
+            StructuralErrors(
+                outcome.errors.of_rows(), outcome.errors.of_pairs(pairs), outcome.weight
+            )
             for outcome in outcomes
         )
         correlations = tuple(outcome.correlation for outcome in outcomes)
@@ -197,17 +201,17 @@ class Equations:
             replace(observation, value=np.zeros(self.pairs.rows.shape) + pairs, seen=None),
         )
 
-    def selection_point(self, selection: Selection) -> SelectionPoint:
+    def selection_point(self, selection: Selection) -> SelectionInputs:
         """Return the inputs of `condition` at these parameters, with the first stage's index."""
         parameters = Parameters(selection, ()).without_coefs().selection
-        return SelectionPoint(parameters, Index(self.index, _UNMOVED), self.selection_variance)
+        return SelectionInputs(parameters, Index(self.index, _UNMOVED), self.selection_variance)
 
     def condition(
         self,
         selection: Selection,
-        direction: SelectionPoint | None = None,
+        direction: SelectionInputs | None = None,
         states: States | None = None,
-    ) -> tuple[Given, Given]:
+    ) -> tuple[SelectionMoments, SelectionMoments]:
         """Return the selection errors' moments given the indicators, and their derivative.
 
         By default the ``direction`` moves nothing, and the ``states`` are those that were seen.
@@ -217,11 +221,11 @@ class Equations:
         given, slope = condition(point, direction, states or self.states, self.pairs)
         return self.first.informed(given), slope
 
-    def correction(self, given: Given) -> Correction:
+    def correction(self, given: SelectionMoments) -> Correction:
         """Return what the first stage contributes to an outcome's selection correction."""
         return Correction(np.asarray(self.field.probes), np.asarray(given.controls))
 
-    def regression(self, e: int, given: Given) -> Regression:
+    def regression(self, e: int, given: SelectionMoments) -> Regression:
         """Return the least-squares problem of regime ``e``'s mean, with its correction."""
         return Regression(self.outcomes[e], self.spreaders[e], self.correction(given))
 
@@ -252,7 +256,9 @@ class Equations:
             return geometry(probed, *network)
         return geometry_slope(probed, direction, *network)
 
-    def structural_errors(self, e: int, regime: Regime, given: Given) -> tuple[np.ndarray, ...]:
+    def structural_errors(
+        self, e: int, regime: Regime, given: SelectionMoments
+    ) -> tuple[np.ndarray, ...]:
         """Return an outcome less its structural mean, and the fixed effects within that mean.
 
         The shapes are (rows,) and (levels,). The selection correction stays in the errors, but is
@@ -271,14 +277,14 @@ class Equations:
         effects = outcome.effects_in(errors - shift)
         return errors - outcome.dummies @ effects, effects
 
-    def outcome_point(self, e: int, regime: Regime, given: Given) -> OutcomePoint:
-        """Return regime ``e``'s part of a `Point`, at these parameters of the regime."""
+    def outcome_point(self, e: int, regime: Regime, given: SelectionMoments) -> OutcomeInputs:
+        """Return regime ``e``'s part of a `MomentInputs`, at these parameters of the regime."""
         weight = self.outcomes[e].counted_weight
         narrowing = np.asarray(given.narrowing) * np.asarray(given.sd) ** 2
         errors = self.structural_errors(e, regime, given)[0]
         outcome_geometry = self.geometry(1 + e, self.probed(e, regime))
         lost = self.dummies[e].lost(regime.rho_errors)[0]
-        return OutcomePoint(
+        return OutcomeInputs(
             Index(errors, _UNMOVED),
             outcome_geometry,
             losses(lost, narrowing[weight > 0].mean()),
@@ -286,16 +292,16 @@ class Equations:
             np.float64(self.correlations[e] or 0),
         )
 
-    def point(self, parameters: Parameters, given: Given) -> Point:
+    def point(self, parameters: Parameters, given: SelectionMoments) -> MomentInputs:
         """Return all inputs of the moments at these parameters."""
         regimes = parameters.regimes
         outcomes = tuple(self.outcome_point(e, regime, given) for e, regime in enumerate(regimes))
         between = None
         if parameters.across is not None:
             between = self.geometry(len(regimes), self.probed_across(regimes)).shared.pairs
-        return Point(parameters.without_coefs(), given, outcomes, between)
+        return MomentInputs(parameters.without_coefs(), given, outcomes, between)
 
-    def without_losses(self, point: Point) -> Point:
+    def without_losses(self, point: MomentInputs) -> MomentInputs:
         """Return the point with no allowance for fitted dummies.
 
         The expectations are then those of the errors themselves, and not those of residuals.
@@ -304,7 +310,9 @@ class Equations:
             point = point.with_outcome(e, losses=self.still(outcome.losses))
         return point
 
-    def evaluate(self, point: Point, direction: Point | None = None) -> tuple[Evaluated, Evaluated]:
+    def evaluate(
+        self, point: MomentInputs, direction: MomentInputs | None = None
+    ) -> tuple[Evaluated, Evaluated]:
         """Return the moments at ``point`` and their derivative, with the terms as NumPy arrays."""
         value, slope = (
             result._replace(terms={key: np.asarray(terms) for key, terms in result.terms.items()})

@@ -52,7 +52,7 @@ class States(NamedTuple):
     pairs: Observation  # (2, pairs)
 
 
-class SelectionPoint(NamedTuple):
+class SelectionInputs(NamedTuple):
     """The inputs of `condition` that a derivative may move."""
 
     parameters: Selection
@@ -60,7 +60,7 @@ class SelectionPoint(NamedTuple):
     variance: Entries  # R_A R_A'
 
 
-class Given(NamedTuple):
+class SelectionMoments(NamedTuple):
     """The moments of the selection errors, given the indicators. They are the costly part."""
 
     sd: Array  # (rows,) of the error, once it has spread
@@ -73,11 +73,11 @@ class Given(NamedTuple):
 
 @Program
 def condition(
-    point: SelectionPoint, direction: SelectionPoint, states: States, pairs: Pairs
-) -> tuple[Given, Given]:
+    point: SelectionInputs, direction: SelectionInputs, states: States, pairs: Pairs
+) -> tuple[SelectionMoments, SelectionMoments]:
     """Return the selection errors' moments given ``states``, and their directional derivative."""
 
-    def at(point: SelectionPoint) -> Given:
+    def at(point: SelectionInputs) -> SelectionMoments:
         parameters, index, variance = point
         cuts = jnp.cumsum(jnp.exp(parameters.log_gaps))
         group = parameters.group_variance
@@ -94,7 +94,7 @@ def condition(
 
         controls = (window.mean() / sd)[:, None]
         narrowing = window.narrowing() / sd**2
-        return Given(sd, controls, narrowing, paired, scores, states.pairs.value[0])
+        return SelectionMoments(sd, controls, narrowing, paired, scores, states.pairs.value[0])
 
     return jax.jvp(at, (point,), (direction,))
 
@@ -159,7 +159,7 @@ class Expected(NamedTuple):
 
 def expectations(
     parameters: Parameters,
-    given: Given,
+    given: SelectionMoments,
     geometries: list[Geometry],
     losses: list[Losses],
     between_regimes: Array | None,
@@ -206,7 +206,7 @@ def expectations(
     return Expected(tuple(by_row), tuple(map(of_kind, Kind)))
 
 
-def _by_row(regime: Regime, geometry: Geometry, given: Given, lost: Array) -> ByRow:
+def _by_row(regime: Regime, geometry: Geometry, given: SelectionMoments, lost: Array) -> ByRow:
     """Return the mean and the variance of u in each row, given the row's indicator.
 
     ``lost`` is what fitting the outcome's dummies takes from the average square.
@@ -221,7 +221,7 @@ def _by_row(regime: Regime, geometry: Geometry, given: Given, lost: Array) -> By
 
 
 def _by_pair(
-    regime: Regime, geometry: Geometry, given: Given, loadings: Array, pairs: Pairs
+    regime: Regime, geometry: Geometry, given: SelectionMoments, loadings: Array, pairs: Pairs
 ) -> ByPair:
     """Return the product and the means of u in each pair, given both rows' indicators."""
     components = regime.variance, regime.unit_variance, regime.group_variance

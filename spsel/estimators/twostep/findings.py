@@ -17,13 +17,13 @@ from spsel.estimators.estimate import Details
 from spsel.estimators.twostep.least_squares import Minimum, Search, at_bound
 from spsel.estimators.twostep.parameters import Regime
 from spsel.estimators.twostep.rho_sources import RhoSource
-from spsel.model.units import Scale
+from spsel.model.units import EquationScale
 
 _NEAR_BOUND = 0.99  # the size of rho beyond which a fit warns
 LARGE_ALGEBRA_ERROR = 0.02  # the relative error of the errors' variances beyond which a fit warns
 
 
-def search_details(search: Search, scale: Scale) -> Details:
+def search_details(search: Search, scale: EquationScale) -> Details:
     """Return the profile of the sum of squares over rho, and its minimum if one was sought.
 
     ``scale`` takes both to the user's units.
@@ -42,7 +42,7 @@ def search_details(search: Search, scale: Scale) -> Details:
     return details
 
 
-def rho_details(regime: Regime, search: Search, source: RhoSource, scale: Scale) -> Details:
+def rho_details(regime: Regime, search: Search, source: RhoSource, scale: EquationScale) -> Details:
     """Return the details of one regime's rho: what identifies it, and what each source gives."""
     details = Details(rho_from=source.name) | search_details(search, scale)
     if source.mean_serves == "rho":

@@ -25,12 +25,12 @@ from spsel.estimators.likelihood import Likelihood
 from spsel.estimators.optimize import FLAT, Objective, Optimum, maximize
 from spsel.estimators.posterior import Sampling, sample
 from spsel.estimators.twostep import level_controls
-from spsel.estimators.twostep.expectations import Given
+from spsel.estimators.twostep.expectations import SelectionMoments
 from spsel.estimators.twostep.outcomes import dummies_on_rows
 from spsel.estimators.twostep.parameters import Selection
 from spsel.model.problem import Problem
 
-Part = tuple[tuple[Terms, ...], tuple[Slopes, ...]]  # of the stacked equations
+TermsAndSlopes = tuple[tuple[Terms, ...], tuple[Slopes, ...]]  # of the stacked equations
 _STEP = 1e-4  # of a difference quotient, in parameters whose scale is about 1
 
 
@@ -59,7 +59,7 @@ class FirstStage(ABC):
         information[block] = invert(self.cov[block])
         return information
 
-    def informed(self, given: Given) -> Given:
+    def informed(self, given: SelectionMoments) -> SelectionMoments:
         """Return the selection errors' moments, given all that this stage knows of them.
 
         ``given`` conditions each row on its own indicator. Only `Integrated` knows more than that.
@@ -80,7 +80,7 @@ class FirstStage(ABC):
         """
 
     @abstractmethod
-    def equations(self, n_levels: int, scores: np.ndarray | None = None) -> Part:
+    def equations(self, n_levels: int, scores: np.ndarray | None = None) -> TermsAndSlopes:
         """Return this stage's terms and slopes in the stacked equations.
 
         ``n_levels`` counts the levels of both stages. ``scores`` is (rows, θ), and serves a stage
@@ -105,7 +105,7 @@ class Sampled(FirstStage):
         root = self.scatter @ carried
         return root.T @ root
 
-    def equations(self, n_levels: int, scores: np.ndarray | None = None) -> Part:
+    def equations(self, n_levels: int, scores: np.ndarray | None = None) -> TermsAndSlopes:
         """Return the terms and the slopes. Without ``scores`` there are no terms."""
         places = np.arange(len(self.cov))
         no_places = places[:0]
@@ -164,7 +164,7 @@ class Maximised(FirstStage):
     def variance_through_effects(self, carried: np.ndarray) -> np.ndarray:
         return carried.T @ (self.effects_information @ carried)
 
-    def equations(self, n_levels: int, scores: np.ndarray | None = None) -> Part:
+    def equations(self, n_levels: int, scores: np.ndarray | None = None) -> TermsAndSlopes:
         terms = []
         slopes = []
         for by_index in self.objective.equations(self.optimum):
@@ -196,7 +196,7 @@ class Integrated(Maximised):
     def _narrowing(self) -> np.ndarray:
         return level_controls.narrowing(self.objective, self.optimum, self.cells)
 
-    def informed(self, given: Given) -> Given:
+    def informed(self, given: SelectionMoments) -> SelectionMoments:
         """Return ``given`` with the controls and narrowing from all of a level's indicators."""
         objective = self.objective
         controls = -objective.rows * self.optimum.slopes[0] / objective.weight

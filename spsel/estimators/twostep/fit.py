@@ -23,10 +23,10 @@ from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.padding import padded
 from spsel.estimators.posterior import Sampling
 from spsel.estimators.twostep import findings
+from spsel.estimators.twostep.both_stages import BothStages
 from spsel.estimators.twostep.covariances import Latent, choose_covariance
 from spsel.estimators.twostep.equations import Equations
 from spsel.estimators.twostep.first_stage import FirstStage, fit_first_stage, stand_in
-from spsel.estimators.twostep.linearised import BothStages
 from spsel.estimators.twostep.parameters import Parameters
 from spsel.estimators.twostep.reporting import Report
 from spsel.estimators.twostep.rho_sources import choose_source

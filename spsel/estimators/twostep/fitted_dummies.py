@@ -42,7 +42,7 @@ class FittedDummies:
         self._unit = on_rows(problem, problem.design.index.unit)
         self._projector = Projector(outcome.dummies, self._seen) if equation.effects else None
 
-        places = dummies.places_of(equation) if equation.weights is not None else ()
+        places = dummies.dummy_positions(equation) if equation.weights is not None else ()
         free = [j for j in places if (equation.name, equation.names[j]) not in problem.design.fixed]
         self._columns = on_rows(problem, equation.columns[:, free])
         self._prepared: tuple[Array, Array] | None = None

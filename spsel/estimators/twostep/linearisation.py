@@ -7,7 +7,7 @@ multiply has mean zero.
 
 A regime is an outcome equation, and ``e`` is its number. A side is any equation, with selection as
 side 0. A place is a position in the flat vector of parameters, and a level is one category of a
-factor that has fixed effects. A tangent is a `Point` that says how fast each input moves.
+factor that has fixed effects. A tangent is a `MomentInputs` that says how fast each input moves.
 """
 
 from collections.abc import Iterator
@@ -21,8 +21,8 @@ from jax.typing import ArrayLike
 from spsel.estimators.covariances.stacked import Columns, Slopes, Terms, of_no_row, placed_levels
 from spsel.estimators.fitted_effects import inflation
 from spsel.estimators.twostep import moments
-from spsel.estimators.twostep.equations import Equations, Point, losses
-from spsel.estimators.twostep.expectations import Given, SelectionPoint
+from spsel.estimators.twostep.equations import Equations, MomentInputs, losses
+from spsel.estimators.twostep.expectations import SelectionInputs, SelectionMoments
 from spsel.estimators.twostep.first_stage import Integrated
 from spsel.estimators.twostep.least_squares import at_bound
 from spsel.estimators.twostep.moments import Moment
@@ -38,7 +38,7 @@ _ENDS = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 class Direction(NamedTuple):
     """One derivative of the moments, with the unknowns whose slopes follow from it."""
 
-    tangent: Point
+    tangent: MomentInputs
     unknowns: Columns  # what moves that way: one parameter, or those of each row's index
     end: int | None = None  # for an index, the end of the pairs at which it moves
 
@@ -91,7 +91,7 @@ class Linearisation:
         self.parameters = parameters
         self.places = parameters.places()
         self.free = free
-        self.given: Given = equations.condition(parameters.selection)[0]
+        self.given: SelectionMoments = equations.condition(parameters.selection)[0]
         self.point = equations.point(parameters, self.given)
         self.value = equations.evaluate(self.point)[0]
 
@@ -251,15 +251,15 @@ class Linearisation:
         dense = np.column_stack([local, field.columns, in_rho])
         return Columns(np.append(places.coef, places.rho), dense, self._dummies[side])
 
-    def _still_selection(self) -> SelectionPoint:
+    def _still_selection(self) -> SelectionInputs:
         """Return the direction that moves none of selection's inputs."""
         return self.equations.still(self.equations.selection_point(self.parameters.selection))
 
-    def _given_along(self, direction: SelectionPoint) -> Given:
+    def _given_along(self, direction: SelectionInputs) -> SelectionMoments:
         """Return the derivative of the selection errors' moments along ``direction``."""
         return self.equations.condition(self.parameters.selection, direction)[1]
 
-    def along(self, place: int) -> Point:
+    def along(self, place: int) -> MomentInputs:
         """Return the tangent in which the parameter at ``place`` moves, with all indices held.
 
         That parameter must not be a coefficient.
@@ -281,14 +281,16 @@ class Linearisation:
         """Return the derivative in rho of regime ``e``'s R times the probes."""
         return self.equations.spreaders[e].with_slope(rho)[1].probes
 
-    def _with_geometry_moved(self, tangent: Point, e: int, **slopes: ArrayLike) -> Point:
+    def _with_geometry_moved(
+        self, tangent: MomentInputs, e: int, **slopes: ArrayLike
+    ) -> MomentInputs:
         """Return ``tangent`` with a regime's geometry following these slopes of `Probed` fields."""
         equations = self.equations
         probed = equations.probed(e, self.parameters.regimes[e])
         direction = equations.still(probed)._replace(**slopes)
         return tangent.with_outcome(e, geometry=equations.geometry(1 + e, probed, direction))
 
-    def _with_selection_moved(self, tangent: Point, moved: Selection) -> Point:
+    def _with_selection_moved(self, tangent: MomentInputs, moved: Selection) -> MomentInputs:
         """Return ``tangent`` with all that follows as selection's parameters move by ``moved``."""
         equations = self.equations
         direction = self._still_selection()._replace(parameters=moved)
@@ -304,7 +306,7 @@ class Linearisation:
                 tangent = self._with_geometry_moved(tangent, e, selection=slope)
         return tangent._replace(given=self._given_along(direction))
 
-    def _with_errors_moved(self, tangent: Point, e: int) -> Point:
+    def _with_errors_moved(self, tangent: MomentInputs, e: int) -> MomentInputs:
         """Return ``tangent`` with all that follows as the rho of regime ``e``'s errors moves."""
         equations = self.equations
         regimes = self.parameters.regimes

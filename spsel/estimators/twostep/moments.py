@@ -22,7 +22,7 @@ from spsel.estimators.twostep.parameters import Leaf, Parameters
 Part = Literal["selection", "regime", "across"]  # of the parameters
 
 
-class Errors(NamedTuple):
+class StructuralErrors(NamedTuple):
     """One regime's outcomes in a data set, less their structural mean."""
 
     rows: Array  # (rows,)
@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
 
     parameters: Parameters
     expected: Expected
-    errors: tuple[Errors, ...]  # for each regime
+    errors: tuple[StructuralErrors, ...]  # for each regime
     correlations: tuple[Array, ...]  # those that the fit holds fixed, and else 0
     pairs: Pairs
 
@@ -52,7 +52,7 @@ class Moment(NamedTuple):
 
     @property
     def key(self) -> tuple[str, int]:
-        """The name and the regime, under which `Terms` holds this moment."""
+        """The name and the regime, under which `TermsByMoment` holds this moment."""
         return self.name, self.regime
 
     def leaf(self, tree: Parameters) -> Leaf:
@@ -180,7 +180,7 @@ ACROSS_REGIMES = (
     _over_pairs("mixed group's members", "group_covariance", _GROUP, _across_regimes, "across"),
 )
 
-Terms = dict[tuple[str, int], Leaf]  # under each moment's key, on the device or on the host
+TermsByMoment = dict[tuple[str, int], Leaf]  # under each moment's key, on the device or on the host
 
 
 def moments_of(parameters: Parameters) -> list[Moment]:
@@ -193,7 +193,7 @@ def moments_of(parameters: Parameters) -> list[Moment]:
     return moments
 
 
-def terms_of(evidence: Evidence) -> Terms:
+def terms_of(evidence: Evidence) -> TermsByMoment:
     """Return the terms of every moment, under the moment's key."""
     moments = moments_of(evidence.parameters)
     return {moment.key: moment.terms(evidence, moment.regime) for moment in moments}

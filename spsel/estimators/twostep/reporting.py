@@ -19,9 +19,9 @@ from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.fitted_effects import FittedEffects, hidden_labels
 from spsel.estimators.twostep import findings, validity
+from spsel.estimators.twostep.both_stages import BothStages
 from spsel.estimators.twostep.first_stage import Integrated, Maximised
 from spsel.estimators.twostep.least_squares import Search, at_bound
-from spsel.estimators.twostep.linearised import BothStages
 
 _PAIRED = (*COMPONENTS, "regimes_correlation")  # what only pairs of rows show
 

@@ -25,7 +25,7 @@ from spsel.estimators.covariances.cluster_sums import sum_by
 from spsel.estimators.twostep import moments, tables
 from spsel.estimators.twostep.expectations import Expected, OfPairs
 from spsel.estimators.twostep.linearisation import Linearisation
-from spsel.estimators.twostep.moments import Errors, Evidence, Terms
+from spsel.estimators.twostep.moments import Evidence, StructuralErrors, TermsByMoment
 from spsel.estimators.twostep.outcomes import Outcome, on_rows
 from spsel.estimators.twostep.pairs import Kind, Pairs
 from spsel.estimators.twostep.parameters import Leaf, Parameters
@@ -87,7 +87,7 @@ class _Tabulated(NamedTuple):
     n_states: Leaf
 
 
-def _terms(item: tuple, data: _Tabulated) -> Terms:
+def _terms(item: tuple, data: _Tabulated) -> TermsByMoment:
     """Return the terms of every moment in one data set.
 
     ``item`` holds its indicators, and for each regime the errors and the rows' weights.
@@ -113,7 +113,7 @@ def _terms(item: tuple, data: _Tabulated) -> Terms:
 
     by_row = jax.tree.map(lambda table: look_up(table, state), data.expected.rows)
     expected = Expected(by_row, tuple(map(of_kind, Kind)))
-    errors = tuple(Errors(rows, rows[pairs.rows], weight) for rows, weight in outcomes)
+    errors = tuple(StructuralErrors(rows, rows[pairs.rows], weight) for rows, weight in outcomes)
     correlations = (jnp.zeros(()),) * len(errors)
     return moments.terms_of(Evidence(data.parameters, expected, errors, correlations, pairs))
 

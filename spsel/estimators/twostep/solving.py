@@ -17,8 +17,8 @@ import numpy as np
 from spsel.algebra.logdet import RHO_MAX
 from spsel.design import fixing
 from spsel.estimators.twostep import least_squares, moments
-from spsel.estimators.twostep.equations import Equations, Point
-from spsel.estimators.twostep.expectations import Given
+from spsel.estimators.twostep.equations import Equations, MomentInputs
+from spsel.estimators.twostep.expectations import SelectionMoments
 from spsel.estimators.twostep.least_squares import LinearFit, Search
 from spsel.estimators.twostep.moments import Moment
 from spsel.estimators.twostep.pairs import Kind
@@ -145,8 +145,8 @@ def _pairwise_maximum(equations: Equations, selection: Selection, moment: Moment
 
 
 def _solve_linear(
-    equations: Equations, point: Point, linear: Sequence[Moment]
-) -> tuple[Point, dict[tuple[str, int], float]]:
+    equations: Equations, point: MomentInputs, linear: Sequence[Moment]
+) -> tuple[MomentInputs, dict[tuple[str, int], float]]:
     """Solve the ``linear`` moments, which are linear in their parameters, by one Newton step.
 
     Returns the point with those parameters solved for, and by key the sums of all moments there, to
@@ -215,7 +215,9 @@ class _Solver:
     search : what least squares said of rho, once `solve` has run
     """
 
-    def __init__(self, equations: Equations, regime: int, selection: Selection, given: Given):
+    def __init__(
+        self, equations: Equations, regime: int, selection: Selection, given: SelectionMoments
+    ):
         self.regime = regime
         self._equations = equations
         self._selection = selection
@@ -284,7 +286,7 @@ class _Solver:
         regime = Regime(fit.coef, fit.tau, rho, rho_errors, group_covariance=fit.group_covariance)
         outcome = self._equations.outcome_point(self.regime, regime, self._given)
         parameters = Parameters(self._selection, (regime,)).without_coefs()
-        point = Point(parameters, self._given, (outcome,))
+        point = MomentInputs(parameters, self._given, (outcome,))
         if self.covariances:
             point, _ = _solve_linear(self._equations, point, self.covariances)
         point, sums = _solve_linear(self._equations, point, self.variances)

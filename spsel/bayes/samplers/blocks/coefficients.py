@@ -21,7 +21,7 @@ from spsel.algebra.logdet import ATANH_MAX, RHO_MAX
 from spsel.bayes.posterior import Posterior
 from spsel.bayes.samplers.moves import draw_on_grid, draw_scalar, draw_scale
 from spsel.bayes.samplers.regression import normal_equations, weighed_products
-from spsel.bayes.samplers.state import Block, Context, Info, Regressors, Sampler, State
+from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Regressors, Sampler
 from spsel.families.normal.draws import overrelax
 
 _TABLE = 2048  # values of rho at which `Posterior.log_jacobian` is tabulated
@@ -89,7 +89,7 @@ class Coefficients(Block):
         table = proposals(context.posterior, context.regressors)
         return cls(table, cycles(context.posterior) > 1, any(context.linked))
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         posterior = sampler.posterior
         k = len(state.coef)
         n_equations = len(state.rho)

@@ -26,12 +26,14 @@ from spsel.bayes.posterior import Posterior
 from spsel.bayes.prior import CUT_SD, log_description_prior, log_prior
 from spsel.bayes.samplers.moves import draw_scalar
 from spsel.bayes.samplers.regression import scale_terms
-from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
 
 Density = Callable[[Factors], Array]
 
 
-def given_factors(posterior: Posterior, state: State, standardised: bool = False) -> Density:
+def prior_given_factors(
+    posterior: Posterior, state: ChainState, standardised: bool = False
+) -> Density:
     """Return the log prior of the coefficients, cuts and levels' effects, given the factors.
 
     It depends on the factors because the scales are free: the prior is that of the values after
@@ -74,13 +76,15 @@ def given_factors(posterior: Posterior, state: State, standardised: bool = False
     return density
 
 
-def free_scale_prior(posterior: Posterior, state: State, standardised: bool = False) -> Density:
-    """Return the log prior of the factors plus `given_factors`, as a function of the factors."""
-    of_others = given_factors(posterior, state, standardised)
+def free_scale_prior(
+    posterior: Posterior, state: ChainState, standardised: bool = False
+) -> Density:
+    """Return the log prior of the factors plus `prior_given_factors`, as a function of the factors."""
+    of_others = prior_given_factors(posterior, state, standardised)
     return lambda factors: log_prior(factors, posterior.prior.errors) + of_others(factors)
 
 
-def normalized(state: State, posterior: Posterior, attached: bool = False) -> State:
+def normalized(state: ChainState, posterior: Posterior, attached: bool = False) -> ChainState:
     """Scale each equation that has no scale back to an error of variance 1.
 
     ``attached`` says that the state's effects are μ itself, which is then scaled too. Between
@@ -89,7 +93,9 @@ def normalized(state: State, posterior: Posterior, attached: bool = False) -> St
     return rescaled(state, posterior, posterior.shrinkage(state.factors), attached)
 
 
-def rescaled(state: State, posterior: Posterior, shrink: list[Array], attached: bool) -> State:
+def rescaled(
+    state: ChainState, posterior: Posterior, shrink: list[Array], attached: bool
+) -> ChainState:
     """Multiply each equation by its entry of ``shrink``, which must be 1 if it has a scale.
 
     `normalized` explains ``attached``.
@@ -125,7 +131,9 @@ class Covariance(Block):
         """Apply to every model but the pooled probit, which has no covariance to draw."""
         return None if context.posterior.is_pooled_probit else cls()
 
-    def chart(self, state: State, posterior: Posterior, within: Array, overall: Array) -> Chart:
+    def chart(
+        self, state: ChainState, posterior: Posterior, within: Array, overall: Array
+    ) -> Chart:
         """Return the numbers to draw, which here are the entries of the factors.
 
         ``within`` and ``overall`` are each equation's rough s.d. of ε and of ξ.
@@ -142,12 +150,12 @@ class Covariance(Block):
 
         return Chart(current, lower, ravel_pytree(typical)[0], at)
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         posterior = sampler.posterior
         panel = posterior.panel
         law = sampler.law(state)
         xi = jnp.stack(state.innovations())
-        prior_of_others = given_factors(posterior, state)
+        prior_of_others = prior_given_factors(posterior, state)
         exact_likelihood = law.likelihood(xi)
         rough_likelihood = law.likelihood(xi, binned=True)
 
@@ -203,7 +211,9 @@ class HeldCovariance(Covariance):
     def plan(cls, context: Context, e: int) -> Block | None:
         return cls("scale" not in context.held) if context.held else None
 
-    def chart(self, state: State, posterior: Posterior, within: Array, overall: Array) -> Chart:
+    def chart(
+        self, state: ChainState, posterior: Posterior, within: Array, overall: Array
+    ) -> Chart:
         """Return the numbers to draw, which here are those of `describe` that are free."""
         held = posterior.prior.held_correlations
         sides = posterior.sides

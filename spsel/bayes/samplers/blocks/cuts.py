@@ -10,7 +10,7 @@ from jax import Array
 from spsel._utils.pytrees import pytree, static
 from spsel.bayes.prior import CUT_SD
 from spsel.bayes.samplers.newton import draw_by_newton
-from spsel.bayes.samplers.state import SETTLING, Block, Context, Info, Sampler, State, replaced
+from spsel.bayes.samplers.state import SETTLING, Block, ChainState, Context, Info, Sampler, replaced
 
 
 @pytree
@@ -23,7 +23,7 @@ class Cuts(Block):
     def plan(cls, context: Context, e: int) -> Block | None:
         return cls(e) if context.posterior.sides[e].observation.n_cuts else None
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         e = self.equation
         posterior = sampler.posterior
         law = sampler.law(state)

@@ -22,7 +22,7 @@ from spsel.algebra.small import Matrix
 from spsel.bayes.factors import Factors
 from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized
 from spsel.bayes.samplers.newton import Expansion, newton_steps
-from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
 
 TRIES = 3  # proposals in one move
 _PERSISTENCE = 0.5  # the share of a Newton step that a proposal leaves out
@@ -65,14 +65,14 @@ class Interweaving(Block):
         order = context.problem.layout.order
         return cls(*jax.device_put((weights[order], switch.mean() < _SELDOM)))
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         new = lax.cond(
             sampler.turn == 1, lambda: _move(key, state, sampler, self.pivots), lambda: state
         )
         return new, Info(1.0 * (new.factors.sd != state.factors.sd))
 
 
-def _move(key: Array, state: State, sampler: Sampler, pivots: Array) -> State:
+def _move(key: Array, state: ChainState, sampler: Sampler, pivots: Array) -> ChainState:
     """Return the state after `TRIES` proposals, scaled back so that Var(ξ_A) is 1."""
     flow = _Flow(state, sampler, pivots)
     noise = jax.random.normal(key, (TRIES + 1, flow.k + 3))
@@ -91,7 +91,7 @@ def _on_outcome(cov: Matrix) -> tuple[Array, Array]:
 class _Flow:
     """The states that steps can reach from one state, and their density."""
 
-    def __init__(self, state: State, sampler: Sampler, pivots: Array) -> None:
+    def __init__(self, state: ChainState, sampler: Sampler, pivots: Array) -> None:
         self.state = state
         self.posterior = sampler.posterior
         side = self.posterior.sides[0]

@@ -19,7 +19,7 @@ from spsel.algebra import small
 from spsel.algebra.logdet import RHO_MAX
 from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized, rescaled
 from spsel.bayes.samplers.hamiltonian import Metric, Place, trajectory
-from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
 from spsel.families.base import Following
 from spsel.model.problem import Side
 
@@ -44,7 +44,7 @@ class Carrying(Block):
             return None
         return cls(context.linked)
 
-    def started(self, state: State, sampler: Sampler) -> State:
+    def started(self, state: ChainState, sampler: Sampler) -> ChainState:
         """Return the state with a metric that has learnt nothing yet."""
         random = (levels for levels in sampler.posterior.levels if levels.component is not None)
         n_unit_effects = sum(map(len, state.effects))
@@ -54,7 +54,7 @@ class Carrying(Block):
         metric = Metric.of(n_parameters, n_unit_effects + n_level_effects, typical_sd)
         return state._replace(metric=metric)
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         assert state.metric is not None
         chart = _Chart(state, sampler, self.linked)
         has_effects = chart.start[1].size > 0
@@ -66,7 +66,7 @@ class Carrying(Block):
         return normalized(new, sampler.posterior, attached=True), Info(chance)
 
 
-def _unbounded_parameters(state: State) -> tuple:
+def _unbounded_parameters(state: ChainState) -> tuple:
     """Return the coefficients, each rho and the factors' entries, on scales without bounds."""
     entries = ravel_pytree(state.factors)[0]
     entries = jnp.where(state.factors.is_positive, jnp.log(jnp.abs(entries)), entries)
@@ -82,7 +82,7 @@ class _Chart:
     place, and ``free`` marks the parameters that move.
     """
 
-    def __init__(self, state: State, sampler: Sampler, linked: tuple[bool, ...]) -> None:
+    def __init__(self, state: ChainState, sampler: Sampler, linked: tuple[bool, ...]) -> None:
         posterior = sampler.posterior
         lacks_scale = np.array([not side.observation.has_scale for side in posterior.sides])
         shrink = [
@@ -124,7 +124,7 @@ class _Chart:
         self.following: dict[int, Following] = {}
         self._carried(state)
 
-    def at(self, place: Place) -> tuple[Array, State]:
+    def at(self, place: Place) -> tuple[Array, ChainState]:
         """Return the log density at a place, and the state there, but with old fitted values."""
         posterior = self.posterior
         old = self.state
@@ -154,7 +154,7 @@ class _Chart:
         value += free_scale_prior(posterior, state, standardised=True)(factors)
         return value + log_weight + self.law.given_effects(errors, factors), state
 
-    def _carried(self, state: State) -> tuple[State, list[Array], Array]:
+    def _carried(self, state: ChainState) -> tuple[ChainState, list[Array], Array]:
         """Move the latent values to where they follow the state's parameters.
 
         Each latent equation is taken in turn, given the known ones and those before it. Return the

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from spsel._utils.pytrees import pytree, static
 from spsel.bayes.samplers.blocks.joint_hamiltonian import Carrying
-from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
 from spsel.bayes.samplers.sweep import sweep
 
 
@@ -26,14 +26,14 @@ class LatentSweep(Block):
         relaxed = Carrying.plan(context, e) is None or bool(context.held)
         return cls(e, relaxed) if context.posterior.sides[e].observation.is_latent else None
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         e = self.equation
         posterior = sampler.posterior
         law = sampler.law(state)
         side = posterior.sides[e]
         rho = state.rho[e]
 
-        def draw(state: State, key: Array, free: Array | None) -> State:
+        def draw(state: ChainState, key: Array, free: Array | None) -> ChainState:
             """Sweep the rows that ``free`` marks, or all if it is None."""
             residual, variance = law.given_rest(state.errors(posterior.panel), state.factors, e)
             target = state.latent[e] - rho * state.lagged[e] - residual

@@ -20,7 +20,7 @@ from spsel.algebra.small import Vector
 from spsel.bayes.factors import Component
 from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized
 from spsel.bayes.samplers.newton import draw_by_newton
-from spsel.bayes.samplers.state import SETTLING, Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.state import SETTLING, Block, ChainState, Context, Info, Sampler
 from spsel.model.problem import Side
 
 _TOLERANCE = 1e-4  # of a step, which is about one posterior standard deviation
@@ -39,7 +39,7 @@ class LevelEffects(Block):
     def plan(cls, context: Context, e: int) -> Block | None:
         return cls() if context.posterior.levels else None
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         posterior = sampler.posterior
         law = sampler.law(state)
         factors = state.factors
@@ -90,7 +90,7 @@ class LevelEffects(Block):
         return sampler.refitted(state._replace(coef=coef, levels=levels, effects=effects)), Info()
 
 
-def _rough_sd(state: State, sampler: Sampler) -> tuple:
+def _rough_sd(state: ChainState, sampler: Sampler) -> tuple:
     """Return each unknown's rough s.d. given the others, which evens out the linear system.
 
     The three parts are for the coefficients, the levels' effects and μ. A fixed coefficient gets 0.
@@ -132,7 +132,7 @@ class Loadings(Block):
     def plan(cls, context: Context, e: int) -> Block | None:
         return cls() if context.posterior.components else None
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         posterior = sampler.posterior
         law = sampler.law(state)
         old = state.factors
@@ -140,7 +140,7 @@ class Loadings(Block):
         pairs = list(zip(posterior.levels, state.levels, strict=True))
         standard = [levels.whitened(c, old) for levels, c in pairs]
 
-        def moved(place: Array) -> State:
+        def moved(place: Array) -> ChainState:
             """Return the state whose components' factors have the entries ``place``."""
             factors = old._replace(components=unravel(place))
             effects = (

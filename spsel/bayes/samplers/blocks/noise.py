@@ -19,7 +19,7 @@ from spsel.bayes.factors import Factors
 from spsel.bayes.noise import Noise, log_spread
 from spsel.bayes.prior import log_prior
 from spsel.bayes.samplers.newton import draw_by_newton
-from spsel.bayes.samplers.state import SETTLING, Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.state import SETTLING, Block, ChainState, Context, Info, Sampler
 
 _AT_ONCE = 4  # slopes of the log variance in one proposal
 
@@ -39,7 +39,7 @@ class OwnNoise(Block):
             return None
         return cls("correlation" not in context.held)
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         posterior = sampler.posterior
         keys = jax.random.split(key)
         variance = posterior.structure.variance

@@ -8,7 +8,7 @@ from spsel._utils.pytrees import pytree, static
 from spsel.algebra.logdet import RHO_MAX
 from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized
 from spsel.bayes.samplers.newton import draw_by_newton
-from spsel.bayes.samplers.state import SETTLING, Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.state import SETTLING, Block, ChainState, Context, Info, Sampler
 
 
 @pytree
@@ -25,14 +25,14 @@ class Persistence(Block):
     def plan(cls, context: Context, e: int) -> Block | None:
         return None if context.posterior.structure.serial is None else cls(not context.held)
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         posterior = sampler.posterior
         old = state.factors
         old_phi = jnp.asarray(state.noise.phi)
         xi = jnp.stack(state.innovations())
         prior = free_scale_prior(posterior, state)
 
-        def at(place: Array) -> tuple[State, Array]:
+        def at(place: Array) -> tuple[ChainState, Array]:
             """Return the state at this place, and the log of the Jacobian times phi's prior."""
             phi = RHO_MAX * jnp.tanh(place[0])
             growth = jnp.sqrt((1 - old_phi**2) / (1 - phi**2)) if self.grows else 1.0

@@ -22,7 +22,7 @@ from spsel.bayes.factors import Factors
 from spsel.bayes.posterior import Offset, Posterior
 from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized
 from spsel.bayes.samplers.moves import accepts
-from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
 from spsel.bayes.samplers.transport import RowModel, limits_of
 from spsel.design.roles import Part
 from spsel.model.problem import Side
@@ -62,12 +62,12 @@ class Ridge(Block):
             return None
         return cls(context.linked)
 
-    def started(self, state: State, sampler: Sampler) -> State:
+    def started(self, state: ChainState, sampler: Sampler) -> ChainState:
         """Return the state with a first stride for each pair of equations."""
         pairs = len(self.linked) * (len(self.linked) - 1) // 2
         return state._replace(strides=3 * jnp.ones(pairs) / sampler.posterior.n_rows**0.5)
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         posterior = sampler.posterior
         sides = posterior.sides
         law = sampler.law(state)
@@ -77,7 +77,7 @@ class Ridge(Block):
         stride = jnp.asarray(state.strides)
         noise = jax.random.normal(key, (count, 2))  # for each stride's length, and its acceptance
 
-        def moved(factors: Factors) -> tuple[State, RowModel]:
+        def moved(factors: Factors) -> tuple[ChainState, RowModel]:
             """Return the state on the ridge at these factors, and its model of independent rows.
 
             That state still has the old latent values.
@@ -91,7 +91,7 @@ class Ridge(Block):
             rows = RowModel(limits, means, [path.scale for path in paths], factors, law.weight)
             return state._replace(coef=coef, factors=factors, fitted=fitted), rows
 
-        def log_density(new: State) -> Array:
+        def log_density(new: ChainState) -> Array:
             """Return the log posterior, with each row of the own noise's factor in polar form."""
             errors = new.errors(posterior.panel)
             prior = free_scale_prior(posterior, new)(new.factors)
@@ -104,7 +104,9 @@ class Ridge(Block):
         # state's weight is its log posterior less that approximation.
         levels, approximation = moved(state.factors)[1].levels(state.latent)
 
-        def attempt(here: tuple[State, Array], inputs: tuple) -> tuple[tuple[State, Array], Array]:
+        def attempt(
+            here: tuple[ChainState, Array], inputs: tuple
+        ) -> tuple[tuple[ChainState, Array], Array]:
             """Propose a stride in the one correlation that ``is_moved`` marks."""
             old, old_weight = here
             is_moved, noise = inputs
@@ -159,7 +161,7 @@ def _turned(factors: Factors, angles: Array, kept: list[Array]) -> Factors:
     return factors._replace(slopes=tuple(slopes), own=tuple(noise_root))
 
 
-def _paths(state: State, sampler: Sampler, linked: tuple[bool, ...]) -> list[_Path]:
+def _paths(state: ChainState, sampler: Sampler, linked: tuple[bool, ...]) -> list[_Path]:
     """Return each equation's path along the ridge. Selection's does not move.
 
     Where an outcome is seen, its mean holds its covariance with selection times the inverse Mills
@@ -197,7 +199,7 @@ def _paths(state: State, sampler: Sampler, linked: tuple[bool, ...]) -> list[_Pa
 
 
 def _rough_mean(
-    state: State, posterior: Posterior, e: int, coef: Array, offset: Offset, is_linked: bool
+    state: ChainState, posterior: Posterior, e: int, coef: Array, offset: Offset, is_linked: bool
 ) -> tuple[Array, Array, Array]:
     """Return roughly the mean of equation e's v, with a short series for (I - rho W)⁻¹.
 

@@ -20,7 +20,7 @@ from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.colouring import Schedule, Tier, build_schedule, count_pairs
 from spsel.algebra.hubs import Pieces, find_hubs, split_rows
-from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State, replaced
+from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler, replaced
 from spsel.bayes.samplers.sweep import sweep
 from spsel.families import Interval
 from spsel.families.normal.draws import TINY
@@ -55,7 +55,7 @@ class UnitShifts(Block):
         is_valid = posterior.structure.is_ideal or problem.equations[e].weights is None
         return _for_changing(problem, e) if is_valid else None
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         e = self.equation
         panel = sampler.posterior.panel
         rows = sampler.posterior.n_rows

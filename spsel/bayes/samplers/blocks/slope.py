@@ -12,7 +12,7 @@ from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.bayes.prior import log_prior
 from spsel.bayes.samplers.moves import accepts
-from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State, replaced
+from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler, replaced
 from spsel.families.normal.draws import overrelax
 
 
@@ -33,7 +33,7 @@ class Slope(Block):
         observation = context.posterior.sides[e].observation
         return cls(e) if observation.has_scale and observation.is_latent else None
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         posterior = sampler.posterior
         old = state.factors
         place = self.equation - 1  # among the slopes, of which selection has none

@@ -9,7 +9,7 @@ from jax import Array
 
 from spsel._utils.pytrees import pytree
 from spsel.algebra import small
-from spsel.bayes.samplers.state import Block, Context, Info, Sampler, State
+from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
 from spsel.families.normal.draws import overrelax
 
 
@@ -24,7 +24,7 @@ class DetachEffects(Block):
     def plan(cls, context: Context, e: int) -> Block | None:
         return cls() if context.posterior.panel.n_units else None
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         means, root = sampler.law(state).effects(state.innovations(), state.factors)
         centred = [effect - mean for effect, mean in zip(state.effects, means, strict=True)]
         return state._replace(effects=tuple(small.forward(root, centred))), Info()
@@ -34,7 +34,7 @@ class DetachEffects(Block):
 class DrawEffects(DetachEffects):
     """The block that over-relaxes the standardised residuals, and turns them back into μ."""
 
-    def __call__(self, key: Array, state: State, sampler: Sampler) -> tuple[State, Info]:
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         noise = jax.random.normal(key, (len(state.effects), sampler.posterior.panel.n_units))
         relaxation = sampler.linear_relaxation(state)
         pairs = zip(state.effects, noise, strict=True)

@@ -8,7 +8,7 @@ from spsel.estimators.covariances.cluster_sums import counted_rows
 from spsel.estimators.covariances.stacked import Stacked
 from spsel.estimators.twostep import validity
 from spsel.estimators.twostep.equations import Equations
-from spsel.estimators.twostep.first_stage import Part, Sampled
+from spsel.estimators.twostep.first_stage import Sampled, TermsAndSlopes
 from spsel.estimators.twostep.linearisation import Linearisation, free_parameters
 from spsel.estimators.twostep.outcomes import dummies_on_rows
 from spsel.estimators.twostep.scores import ScoreData, net_of_groups, score_data, scores_of_the_data
@@ -70,12 +70,12 @@ class BothStages:
         return net_of_groups(data, dummies, group_variance, columns, weight)
 
     @cached_property
-    def _second_stage(self) -> Part:
+    def _second_stage(self) -> TermsAndSlopes:
         """The terms and the slopes of stage 2. Only with clusters are the slopes kept by row."""
         by_row = bool(self.problem.design.sampling.clusterings)
         return tuple(self.linear.terms()), tuple(self.linear.slopes(by_row))
 
-    def stacked_on(self, first_stage: Part) -> Stacked:
+    def stacked_on(self, first_stage: TermsAndSlopes) -> Stacked:
         """Return the equations of stage 2, stacked under these terms and slopes of stage 1."""
         first_terms, first_slopes = first_stage
         second_terms, second_slopes = self._second_stage
