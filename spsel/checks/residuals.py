@@ -91,7 +91,7 @@ class Residuals:
         # A two-step may give the outcome's errors another rho than its mean.
         rho_errors = details.get("rho_outcome_residuals", np.nan) * outcome.radius
         rho_errors = rho_mean if np.isnan(rho_errors) else rho_errors
-        reach = max(abs(rho_selection), abs(rho_errors))
+        reach = max(abs(rho_selection), abs(rho_mean), abs(rho_errors))
         field = functools.cache(self._fields(equations, tau is not None, reach))
 
         def mean(side: int, rho: float) -> np.ndarray:

@@ -9,7 +9,7 @@ is held at a known value.
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -293,7 +293,7 @@ def _effect(estimate: Estimate, design: Design, parts: tuple, alpha: float) -> _
     """Return as a target the last of the treatment effects whose index has all these ``parts``."""
 
     def table_of(fitted: Estimate, fitted_design: Design) -> pd.DataFrame:
-        predictor = partial(Predictor, fitted, fitted_design, _DRAWS)
+        predictor = cache(partial(Predictor, fitted, fitted_design, _DRAWS))
         return treatment_effects.average(fitted, fitted_design, predictor, None, alpha)
 
     table = table_of(estimate, design)

@@ -12,7 +12,7 @@ the parameters and the data as `expectations` takes them.
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
@@ -99,23 +99,43 @@ def average(
         measures = fitted.observation.measures
         table = fitted.with_intervals((_averages, len(groups), pairs), alpha, views, shares, group)
 
-    levels: dict[Hashable, Sequence[Any]] = {
-        by: list(groups),
-        "contrast": [f"{system.levels[b]} vs {system.levels[a]}" for a, b in pairs],
-        "effect": EFFECTS[: populations.shape[1]],
-        "category": [name[1:-1] for name in measures],  # without their brackets
-    }
+    contrasts = [f"{system.levels[b]} vs {system.levels[a]}" for a, b in pairs]
+    categories = [name[1:-1] for name in measures]  # without their brackets
+    levels = [
+        _IndexLevel(by, list(groups), by is not None),
+        _IndexLevel("contrast", contrasts, len(pairs) > 1),
+        _IndexLevel("effect", EFFECTS[: populations.shape[1]], True),
+        _IndexLevel("category", categories, len(measures) > 1),
+    ]
     rows = np.moveaxis(counts, -1, 0).repeat(len(measures)).astype(int)
-    index = ordered_index(list(itertools.product(*levels.values())), list(levels))
-    table = table.assign(rows=rows).set_axis(index)[rows > 0]
-    says_nothing = [by is None, len(pairs) == 1, False, len(measures) == 1]  # for each level
-    table = table.droplevel([j for j, is_idle in enumerate(says_nothing) if is_idle])
+    table = table.assign(rows=rows).set_axis(_index_of(levels))[rows > 0]
 
     if is_timed:
         table = pd.concat([_leads(estimate, design, alpha), table])
     elif by is None and linear and len(pairs) == 1:
         table = pd.concat([table, *_long_run(estimate, design, shares[:, 0, _ATE], alpha)])
     return table if linear else predictor().warned(table, alerts)
+
+
+class _IndexLevel(NamedTuple):
+    """One level of the index of the effects' table. One that says nothing is not shown."""
+
+    name: Hashable
+    values: Sequence[Any]
+    is_shown: bool
+
+
+def _index_of(levels: list[_IndexLevel]) -> pd.Index:
+    """Return every combination of the levels' values, under the levels that are shown."""
+    shown = [level.name for level in levels if level.is_shown]
+    if len(set(shown)) < len(shown):
+        raise InputError(
+            f"The table of effects has a level {shown[0]!r} of its own, so by= cannot take a "
+            "column of that name. Rename the column, and fit again."
+        )
+    combinations = list(itertools.product(*(level.values for level in levels)))
+    index = ordered_index(combinations, [level.name for level in levels])
+    return index.droplevel([j for j, level in enumerate(levels) if not level.is_shown])
 
 
 def _groups(design: Design, by: Hashable | None) -> dict[Hashable, np.ndarray]:

@@ -211,12 +211,12 @@ def _panel(ax: "Axes", tables: dict[str, pd.DataFrame], label: Label) -> None:
 def _rows(ax: "Axes", tables: dict[str, pd.DataFrame], labels: list[Label], names: Names) -> None:
     """Draw several parameters on one axis, each in a row that is scaled to fill it.
 
-    Regressors have units of their own, so only the two regimes' rows of one term share a scale.
+    Regressors have units of their own, so only the regimes' rows of one term share a scale.
     """
     # (fits, labels, the columns of _CELL)
     cells = np.array([table.reindex(labels).to_numpy(float) for table in tables.values()])
     extents = np.where(np.isfinite(cells), np.abs(cells), 0).max(axis=(0, 2))
-    scale_keys = [label if label[0][-2:] not in ("_0", "_1") else label[1] for label in labels]
+    scale_keys = [term if block.startswith("outcome_") else (block, term) for block, term in labels]
     widest = np.array([extents[[other == key for other in scale_keys]].max() for key in scale_keys])
 
     for i, label in enumerate(labels):

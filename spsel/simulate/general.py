@@ -235,6 +235,8 @@ def on_weights(
         error_cov = total * (1 - group_share) * (1 - unit_share)
     if unit_cov is None:
         unit_cov = total * (1 - group_share) * unit_share
+    if group_cov is not None and not groups:
+        raise InputError("group_cov= needs groups=, the number of groups.")
     if group_cov is None:
         group_cov = total * group_share
 

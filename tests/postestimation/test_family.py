@@ -69,6 +69,18 @@ def test_treatment_effects_by_group(name):
     assert_summarises(table, [each.mean() for each in groups])
 
 
+def test_a_column_of_groups_may_have_the_name_of_a_level_that_is_not_shown():
+    x, z, a, b = np.random.default_rng(0).normal(size=(4, 400))
+    s = 1 * (z + a > 0)
+    data = pd.DataFrame({"x": x, "z": z, "s": s, "y": s * (1 + x) + b})
+    data = data.assign(**dict.fromkeys(["half", "category", "contrast", "effect"], x > 0))
+    res = spsel.TreatmentSelection("s ~ x + z", "y ~ s * x", data).fit()
+    for name in "category", "contrast":
+        np.testing.assert_array_equal(res.treatment_effects(name), res.treatment_effects("half"))
+    with pytest.raises(spsel.InputError, match="Rename the column"):
+        res.treatment_effects("effect")
+
+
 def test_a_linear_spillover_uses_every_draw():
     res, _ = case("neighbours")
     expected = Dense(res.params).treatment_effects().mean()

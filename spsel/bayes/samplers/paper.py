@@ -128,7 +128,8 @@ class PaperParameters(Block):
         factor = _selection_scale(noise[k + 5 :], state, model, products)
         factor = jnp.where(self.algorithm == 5, factor, 1.0)
         new = sampler.refitted(state.rescaled(0, factor, model))
-        return new, Info((state.rho != old_rho).sum() / 2)
+        n_free = sum(shapes is not None for shapes in model.prior.rho)
+        return new, Info((state.rho != old_rho).sum() / max(n_free, 1))
 
 
 def _residual_weights(model: Posterior, coef: Array, rho: Array) -> Array:

@@ -255,4 +255,4 @@ def _polish(
         if 0 < abs(step) < 2e-8 or slope == 0 or upper - lower < 2e-8:
             return Minimum(rho, fit)
         rho = rho - step if lower < rho - step < upper else (lower + upper) / 2
-    return Minimum(rho, fit, converged=False)
+    return Minimum(rho, regression.fit(rho), converged=False)
