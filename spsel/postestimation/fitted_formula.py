@@ -201,7 +201,7 @@ class FittedFormula(Rebuilder):
         return departure, np.where(np.isfinite(change), change, 0.0)
 
     def _along_pairs(self, in_others: np.ndarray) -> np.ndarray:
-        """Return the changes in the `echoed` regressors along `AffectedRows.pairs`, (entries, echoed).
+        """Return the `echoed` regressors' changes along `AffectedRows.pairs`, (entries, echoed).
 
         ``in_others`` is the change in the formula's columns at each target, as `_depart` gives it.
         """

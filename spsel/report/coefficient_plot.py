@@ -77,7 +77,7 @@ def draw(
 
 
 def _lone_table(name: str, lone: SingleEstimate, alpha: float) -> pd.DataFrame:
-    """Return the one-row table of a `SingleEstimate`, checked to have its interval at this ``alpha``."""
+    """Return a `SingleEstimate`'s one-row table, checked to have its interval at this ``alpha``."""
     if not math.isclose(lone.alpha, alpha):
         raise InputError(f"{name!r} has limits for alpha={lone.alpha}. Give both the same alpha.")
     cell = [lone.values[0], *lone.limits, *(lone.values[1:] or [np.nan])]

@@ -148,7 +148,7 @@ def notes(
     stars: bool,
     rounded: Callable[[float], str],
 ) -> list[str]:
-    """Return the notes below a comparison: a legend, failed fits, and any `SingleEstimate`'s interval.
+    """Return a comparison's notes: a legend, failed fits, and any `SingleEstimate`'s interval.
 
     ``rounded`` formats a number as the table does.
     """

@@ -79,7 +79,7 @@ def prior_given_factors(
 def free_scale_prior(
     posterior: Posterior, state: ChainState, standardised: bool = False
 ) -> Density:
-    """Return the log prior of the factors plus `prior_given_factors`, as a function of the factors."""
+    """Return the factors' log prior plus `prior_given_factors`, as a function of the factors."""
     of_others = prior_given_factors(posterior, state, standardised)
     return lambda factors: log_prior(factors, posterior.prior.errors) + of_others(factors)
 
