@@ -45,16 +45,16 @@ CONDITIONAL = {"tau_mean": 0.6, "tau_spread": 0.4, "residual_shape": 3, "residua
 EXCESS_DF, VARIANCE_SD, CUT_SD, LOADING_SD = (3.0, 1.0), 0.7, 1.2, 0.7
 # The default priors are too wide for these few rows to show a fault.
 NARROWER = {
-    "model.noise.EXCESS_DF": EXCESS_DF,
-    "model.noise.VARIANCE_SD": VARIANCE_SD,
-    "model.prior.LOADING_SD": LOADING_SD,
-    "model.prior._SIGMA_SCALE": 1.0,
-    "model.prior.Prior": lambda: spsel.Prior(MEANS[1], SDS[1], RHO_SHAPES[1]),  # of a regressor
-    "model.levels._DIFFUSE_SD": 0.5,
-    "model.levels._INDEX_SD": 0.4,
+    "bayes.noise.EXCESS_DF": EXCESS_DF,
+    "bayes.noise.VARIANCE_SD": VARIANCE_SD,
+    "bayes.prior.LOADING_SD": LOADING_SD,
+    "bayes.prior._SIGMA_SCALE": 1.0,
+    "bayes.prior.Prior": lambda: spsel.Prior(MEANS[1], SDS[1], RHO_SHAPES[1]),  # of a regressor
+    "bayes.levels._DIFFUSE_SD": 0.5,
+    "bayes.levels._INDEX_SD": 0.4,
     "algebra.logdet.within_span": lambda *_: np.zeros(65),  # which is for diffuse effects only
-    "mcmc.blocks.covariance.CUT_SD": CUT_SD,
-    "mcmc.blocks.cuts.CUT_SD": CUT_SD,
+    "bayes.samplers.blocks.covariance.CUT_SD": CUT_SD,
+    "bayes.samplers.blocks.cuts.CUT_SD": CUT_SD,
 }
 DIAGONAL = {"wishart_df": 4, "wishart_scale": [[2.0, 0], [0, 3.0]]}
 ERRORS = {1: WISHART, 2: CONDITIONAL, 3: CONDITIONAL, 4: DIAGONAL, 5: WISHART}
