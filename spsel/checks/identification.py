@@ -21,8 +21,8 @@ from spsel.design.mundlak import never_changes
 from spsel.design.roles import Label
 from spsel.design.small_levels import integrating, is_small
 from spsel.design.system import Equation
-from spsel.estimators.covariances.cluster_sums import invert
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.matrices import invert
 from spsel.estimators.methods import BAYES, TWOSTEP, Method
 from spsel.estimators.padding import block_width, pad
 from spsel.estimators.reference import Reference

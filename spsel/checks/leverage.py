@@ -20,6 +20,7 @@ from spsel._utils.messages import listing
 from spsel.design import rank
 from spsel.design.design import Design
 from spsel.design.system import Equation
+from spsel.estimators.clusters import clusters_or_units
 from spsel.estimators.estimate import Estimate
 
 _ALONE = 0.95  # the share of a combination's sum of squares that one cluster holds
@@ -46,19 +47,15 @@ def without_unseen_errors(estimate: Estimate, design: Design) -> Estimate:
     return replace(estimate, alerts=alerts)
 
 
-def _ways(design: Design) -> list[np.ndarray]:
-    """Return the rows' codes in each of the fit's clusterings, or else those of their units."""
-    return [clustering.codes for clustering in design.sampling.clusterings] or [design.index.unit]
-
-
 def _with_variances_moved(estimate: Estimate, design: Design) -> Estimate:
     """Return the estimate with NaN for each unseen variance, and its value in the details."""
     cov = estimate.cov.copy()
+    ways = clusters_or_units(design)
     variances: dict[str, dict[str, float]] = {}
     for equation in design.system.equations:
         if equation.name not in estimate.blocks:
             continue
-        by_way = [_unseen(equation, way, design.sampling.row_weight)[0] for way in _ways(design)]
+        by_way = [_unseen(equation, way, design.sampling.row_weight)[0] for way in ways]
         for name in compress(equation.names, np.any(by_way, axis=0)):
             label = equation.name, name
             if label not in estimate.labels or label in design.fixed:
@@ -82,7 +79,7 @@ def _worth_a_warning(terms: Collection[str], equation: Equation, design: Design)
     """
     if design.system.kind == "switching" and equation is not design.system.selection:
         return list(terms)
-    cluster = _ways(design)[0]
+    cluster = clusters_or_units(design)[0]
     counts = _unseen(equation, cluster, design.sampling.row_weight)[1]
     if counts.min() == 0:
         return list(terms)

@@ -17,13 +17,14 @@ from spsel.design.design import Design
 from spsel.design.effects import Projector
 from spsel.design.roles import Label
 from spsel.design.system import Equation
+from spsel.estimators.clusters import counted_rows
 from spsel.estimators.covariances.base import Computed, Covariance, choose
-from spsel.estimators.covariances.cluster_sums import counted_rows, invert
 from spsel.estimators.covariances.jackknife import Jackknife
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitted_effects import inflation
+from spsel.estimators.matrices import invert
 from spsel.estimators.reference import Reference
 from spsel.model.problem import Problem, layout_of
 

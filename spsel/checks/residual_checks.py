@@ -15,9 +15,9 @@ from spsel._utils.exceptions import ConvergenceWarning
 from spsel.checks.residuals import Residuals
 from spsel.design.design import Design
 from spsel.estimators import error_statistics
-from spsel.estimators.covariances.cluster_sums import sum_by
 from spsel.estimators.error_findings import LEVEL, Findings, with_checks
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.matrices import sum_by
 from spsel.estimators.methods import BAYES, TWOSTEP
 
 _MOST_ROWS = 50_000  # more would cost time, and find only faults too small to matter

@@ -15,6 +15,7 @@ from scipy import linalg, sparse
 from spsel.design.design import Design
 from spsel.design.effects import LevelSolver
 from spsel.design.system import Equation
+from spsel.estimators.clusters import clusters_or_units
 from spsel.model.problem import Problem
 
 Level = tuple[str, str, object]  # the block, the grouping, and the level's own label
@@ -242,9 +243,7 @@ def inflation(design: Design, equation: Equation, robust: bool) -> float:
     if not (effects and equation.observation.is_linear):
         return 1.0
     rows = effects.informative & ~effects.alone
-    clusters = [clustering.codes for clustering in design.sampling.clusterings] or [
-        design.index.unit
-    ]
+    clusters = clusters_or_units(design)
     taken = effects.projector.solve.rank - effects.alone.sum()
     for grouping in effects.groupings:
         if robust and any(map(grouping.lies_within, clusters)):

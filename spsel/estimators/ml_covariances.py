@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spsel.design.small_levels import keeping_levels_together
+from spsel.estimators.clusters import counted_rows
 from spsel.estimators.covariances.base import Computed, Covariance, Linearised, reported_covariance
-from spsel.estimators.covariances.cluster_sums import counted_rows, invert, sum_by
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms, of_no_row
 from spsel.estimators.likelihood import Likelihood
+from spsel.estimators.matrices import invert, sum_by
 from spsel.estimators.optimize import Optimum
 from spsel.model.problem import Problem
 

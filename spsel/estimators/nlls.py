@@ -16,8 +16,8 @@ from spsel.design import fixing
 from spsel.design.design import Design
 from spsel.design.system import Equation
 from spsel.estimators import fitted_effects
+from spsel.estimators.clusters import counted_rows
 from spsel.estimators.covariances.base import Computed, Covariance, choose, reported_covariance
-from spsel.estimators.covariances.cluster_sums import counted_rows
 from spsel.estimators.covariances.jackknife import Jackknife
 from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.covariances.sandwich import Sandwich

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from spsel.estimators.covariances.cluster_sums import sum_by
+from spsel.estimators.matrices import sum_by
 
 
 class Trial(NamedTuple):

@@ -20,9 +20,11 @@ from spsel.checks.partialling import Partialling, robust_sampling
 from spsel.design.design import Design
 from spsel.design.effects import FixedEffects
 from spsel.design.system import Equation
-from spsel.estimators.covariances.cluster_sums import clustered, counted_rows, invert
+from spsel.estimators.clusters import counted_rows
+from spsel.estimators.covariances.cluster_sums import clustered
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitted_effects import inflation
+from spsel.estimators.matrices import invert
 from spsel.estimators.reference import Reference
 
 _POINTS = 2001  # around the circle of all effects, of which infinity is one

@@ -16,8 +16,8 @@ from spsel._utils.messages import counted, listing
 from spsel.algebra.layout import neighbourhoods
 from spsel.design.description import Facts
 from spsel.design.design import Design
-from spsel.estimators.covariances.cluster_sums import sum_by
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.matrices import sum_by
 from spsel.model.problem import layout_of
 from spsel.postestimation import importance
 

@@ -15,16 +15,12 @@ from scipy import sparse
 
 from spsel._utils.sizes import pad
 from spsel.design.design import Design
+from spsel.estimators.clusters import cells_of
 from spsel.estimators.covariances.base import Computed, Covariance, Linearised, reported_covariance
-from spsel.estimators.covariances.cluster_sums import (
-    cells_of,
-    cut_dependence,
-    invert,
-    sum_by,
-    without_negative_variances,
-)
+from spsel.estimators.covariances.cluster_warnings import cut_dependence
 from spsel.estimators.covariances.stacked import Slopes, Stacked
 from spsel.estimators.estimate import Estimate
+from spsel.estimators.matrices import invert, sum_by, without_negative_variances
 
 _RIDGE = 1e-9  # on a unit diagonal: it makes a singular matrix solvable, and shows its null space
 _LOST = 1e-3  # the least share of a reported value that lies in such a null space

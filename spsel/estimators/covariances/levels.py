@@ -17,6 +17,7 @@ from scipy import linalg, sparse
 
 from spsel.design.effects import LevelSolver
 from spsel.design.roles import Label
+from spsel.estimators.clusters import clusters_or_units
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, of_no_row
 from spsel.estimators.fitted_effects import FittedEffects
 from spsel.model.problem import Problem
@@ -146,9 +147,8 @@ def _span_clusters(problem: Problem, stacked: Stacked) -> np.ndarray:
 
     That must hold in each way of clustering. Without the user's clusters, each unit is one.
     """
-    design = problem.design
     spans = np.ones(stacked.n_levels, bool)
-    for codes in [way.codes for way in design.sampling.clusterings] or [design.index.unit]:
+    for codes in clusters_or_units(problem.design):
         cluster = codes[problem.layout.order]
         lowest = np.full(stacked.n_levels, len(cluster))
         highest = np.full(stacked.n_levels, -1)

@@ -4,8 +4,9 @@ import numpy as np
 
 from spsel._utils.sizes import pad
 from spsel.estimators.covariances.base import Computed, Covariance, Linearised, reported_covariance
-from spsel.estimators.covariances.cluster_sums import Paired, clustered, sum_by
+from spsel.estimators.covariances.cluster_sums import Paired, clustered
 from spsel.estimators.covariances.stacked import Columns
+from spsel.estimators.matrices import sum_by
 
 
 class Sandwich(Covariance[Linearised]):

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from spsel.design.effects import LevelSolver
-from spsel.estimators.covariances.cluster_sums import invert, sum_by
+from spsel.estimators.matrices import invert, sum_by
 
 
 class Columns(NamedTuple):

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spsel.estimators.covariances.cluster_sums import counted_rows
+from spsel.estimators.clusters import counted_rows
 from spsel.estimators.covariances.stacked import Stacked
 from spsel.estimators.twostep import validity
 from spsel.estimators.twostep.equations import Equations

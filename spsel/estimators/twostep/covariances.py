@@ -14,11 +14,11 @@ from spsel._utils.progress import stage
 from spsel.algebra.locality import Cells, correlated_cells
 from spsel.design.design import Design
 from spsel.estimators.covariances.base import Computed, Covariance, choose
-from spsel.estimators.covariances.cluster_sums import sum_by
 from spsel.estimators.covariances.jackknife import Jackknife
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, of_no_row
 from spsel.estimators.estimate import Details
+from spsel.estimators.matrices import sum_by
 from spsel.estimators.twostep import moments, persistence
 from spsel.estimators.twostep.both_stages import BothStages
 from spsel.estimators.twostep.outcomes import on_rows

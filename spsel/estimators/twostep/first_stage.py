@@ -17,11 +17,11 @@ from spsel._utils.exceptions import ConvergenceWarning, InputError
 from spsel._utils.sizes import pad
 from spsel.bayes.prior_options import JointPrior, Prior
 from spsel.estimators import peaks, quadrature
-from spsel.estimators.covariances.cluster_sums import invert
 from spsel.estimators.covariances.stacked import Columns, Slopes, Terms, of_no_row, placed_levels
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.integrated_effects import KnownEffects, known_effects
 from spsel.estimators.likelihood import Likelihood
+from spsel.estimators.matrices import invert
 from spsel.estimators.optimize import FLAT, Objective, Optimum, maximize
 from spsel.estimators.posterior import Sampling, sample
 from spsel.estimators.twostep import level_controls

@@ -13,7 +13,7 @@ and Verbeek (1999), whose outcome has random effects.
 
 import numpy as np
 
-from spsel.estimators.covariances.cluster_sums import cells_of
+from spsel.estimators.clusters import cells_of
 from spsel.estimators.optimize import Optimum
 from spsel.estimators.quadrature import IntegratedObjective
 from spsel.model.problem import Problem

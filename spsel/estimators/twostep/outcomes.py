@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import pad
 from spsel.design.effects import Projector
-from spsel.estimators.covariances.cluster_sums import counted_rows
+from spsel.estimators.clusters import counted_rows
 from spsel.formulas import parsing
 from spsel.model.problem import Problem
 

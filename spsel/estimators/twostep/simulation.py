@@ -21,7 +21,7 @@ from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.exceptions import ApproximationWarning, SpselWarning
 from spsel._utils.sizes import pad
 from spsel.design.effects import Projector
-from spsel.estimators.covariances.cluster_sums import sum_by
+from spsel.estimators.matrices import sum_by
 from spsel.estimators.twostep import moments, tables
 from spsel.estimators.twostep.expectations import Expected, OfPairs
 from spsel.estimators.twostep.linearisation import Linearisation
