@@ -7,7 +7,6 @@ out of the other columns first, as in the Frisch-Waugh-Lovell theorem.
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,7 +17,7 @@ from spsel.design.effects import Projector
 from spsel.design.roles import Label
 from spsel.design.system import Equation
 from spsel.estimators.clusters import counted_rows
-from spsel.estimators.covariances.base import Computed, Covariance, choose
+from spsel.estimators.covariances.base import Computed, Covariance, LinearisedFit, choose
 from spsel.estimators.covariances.jackknife import Jackknife
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms
@@ -29,6 +28,7 @@ from spsel.estimators.reference import Reference
 from spsel.model.problem import Problem, layout_of
 
 _TOLERANCE = 1e-8  # a column of which a smaller share is left counts as explained
+_REACH = 0.5  # a regression has no rho, so links are taken to matter moderately
 
 
 def robust_sampling(design: Design, estimate: Estimate) -> tuple[Design, Covariance]:
@@ -45,17 +45,7 @@ def robust_sampling(design: Design, estimate: Estimate) -> tuple[Design, Covaria
     return design, choose([Jackknife(), Sandwich()], asked, design)
 
 
-class _Linearised(NamedTuple):
-    """A regression, as a `Covariance` takes it."""
-
-    problem: Problem
-    stacked: Stacked
-    to_user: np.ndarray
-    counted: np.ndarray
-    reach: float = 0.5  # a regression has no rho, so links are taken to matter moderately
-
-
-def _one_way_each(fit: _Linearised) -> Iterator[_Linearised]:
+def _one_way_each(fit: LinearisedFit) -> Iterator[LinearisedFit]:
     """Yield the regression once for each of its clusterings, with that clustering alone."""
     design = fit.problem.design
     for way in design.sampling.clusterings:
@@ -160,7 +150,7 @@ class Partialling:
 
         problem = self.problem._replace(labels=(label,) * count)
         to_user = np.eye(count, len(places))
-        fit = _Linearised(problem, stacked, to_user, counted_rows([self.equation]))
+        fit = LinearisedFit(problem, stacked, to_user, counted_rows([self.equation]), _REACH)
         computed = kind.of(fit)
         if computed.details.get("without_jackknife"):
             return computed._replace(matrix=np.nan * computed.matrix)

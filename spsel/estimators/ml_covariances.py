@@ -9,7 +9,7 @@ import numpy as np
 
 from spsel.design.small_levels import keeping_levels_together
 from spsel.estimators.clusters import counted_rows
-from spsel.estimators.covariances.base import Computed, Covariance, Linearised, reported_covariance
+from spsel.estimators.covariances.base import Computed, Covariance, Linearised
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms, of_no_row
 from spsel.estimators.likelihood import Likelihood
 from spsel.estimators.matrices import invert, sum_by
@@ -47,7 +47,7 @@ class Hessian(Covariance[Linearised]):
     name = "hessian"
 
     def of(self, fit: Linearised) -> Computed:
-        return Computed(reported_covariance(fit, fit.stacked.concentrated), {})
+        return Computed(fit.stacked.reported_covariance(fit.to_user, fit.stacked.concentrated), {})
 
 
 class OuterProduct(Covariance[LinearisedPeak]):

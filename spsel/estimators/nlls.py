@@ -17,7 +17,7 @@ from spsel.design.design import Design
 from spsel.design.system import Equation
 from spsel.estimators import fitted_effects
 from spsel.estimators.clusters import counted_rows
-from spsel.estimators.covariances.base import Computed, Covariance, choose, reported_covariance
+from spsel.estimators.covariances.base import Computed, Covariance, choose
 from spsel.estimators.covariances.jackknife import Jackknife
 from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.covariances.sandwich import Sandwich
@@ -210,4 +210,4 @@ class Classical(Covariance[LeastSquares]):
         variance = fit.stacked.concentrated.copy()  # no row is in two regimes
         for part, places in zip(fit.parts, fit.places, strict=True):
             variance[places] *= part.variance()
-        return Computed(reported_covariance(fit, variance), {})
+        return Computed(fit.stacked.reported_covariance(fit.to_user, variance), {})

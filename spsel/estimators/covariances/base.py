@@ -35,6 +35,16 @@ class Linearised(Protocol):
         """The largest absolute rho, which tells how much it matters if clusters cut links."""
 
 
+class LinearisedFit(NamedTuple):
+    """A fit that is no more than the fields that the protocol `Linearised` describes."""
+
+    problem: Problem
+    stacked: Stacked
+    to_user: np.ndarray
+    counted: np.ndarray
+    reach: float
+
+
 class Computed(NamedTuple):
     """The covariance of the reported values, with what a user should know of it."""
 
@@ -60,16 +70,6 @@ class Covariance(ABC, Generic[Fit]):
         """Return whether this kind suits the design, with any clusters and sample weights."""
         sampling = design.sampling
         return self.follows_sampling or not (sampling.clusterings or sampling.is_weighted)
-
-
-def reported_covariance(fit: Linearised, variance: np.ndarray) -> np.ndarray:
-    """Return the covariance of the reported values, given the ``variance`` of the equations.
-
-    That is the sandwich whose meat is ``variance``, taken to the user's units.
-    """
-    weights = fit.to_user @ fit.stacked.influence
-    matrix = weights @ variance @ weights.T
-    return (matrix + matrix.T) / 2
 
 
 def choose(kinds: Sequence[Covariance], asked: str | None, design: Design) -> Covariance:

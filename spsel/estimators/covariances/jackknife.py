@@ -16,9 +16,9 @@ from scipy import sparse
 from spsel._utils.sizes import pad
 from spsel.design.design import Design
 from spsel.estimators.clusters import cells_of
-from spsel.estimators.covariances.base import Computed, Covariance, Linearised, reported_covariance
+from spsel.estimators.covariances.base import Computed, Covariance, Linearised
 from spsel.estimators.covariances.cluster_warnings import cut_dependence
-from spsel.estimators.covariances.stacked import Slopes, Stacked
+from spsel.estimators.covariances.stacked import Slopes, Stacked, levels_across_clusters
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.matrices import invert, sum_by, without_negative_variances
 
@@ -63,7 +63,8 @@ class Jackknife(Covariance[Linearised]):
         if len(ways) == 2:
             cells = _renumbered(cells_of(ways[0] + 1, ways[1] + 1), fit.counted[order])
             matrix = without_negative_variances(matrix - _one_way(fit, cells)[0], matrix)
-        matrix = matrix + reported_covariance(fit, fit.stacked.variance_of_no_row())
+        of_no_row = fit.stacked.variance_of_no_row()
+        matrix = matrix + fit.stacked.reported_covariance(fit.to_user, of_no_row)
 
         is_lost = np.any(lost, axis=0)
         n_clusters = min(int(cluster.max()) + 1 for cluster in ways)
@@ -165,16 +166,13 @@ def _memberships(rows: np.ndarray, cluster: np.ndarray) -> Iterator[tuple[np.nda
 
 def _spanning_levels(stacked: Stacked, cluster: np.ndarray) -> np.ndarray:
     """Return a mask of the levels whose equations have slopes in more than one cluster."""
-    lowest = np.full(stacked.n_levels, len(cluster))
-    highest = np.full(stacked.n_levels, -1)
-    for slopes in stacked.slopes:
-        if slopes.left.levels is None:
-            continue
-        for members, owner in _memberships(slopes.rows, cluster):
-            term, level = slopes.left.levels[members].nonzero()
-            np.minimum.at(lowest, level, owner[term])
-            np.maximum.at(highest, level, owner[term])
-    return highest > lowest
+    parts = (
+        (slopes.left.levels[members], owner)
+        for slopes in stacked.slopes
+        if slopes.left.levels is not None
+        for members, owner in _memberships(slopes.rows, cluster)
+    )
+    return levels_across_clusters(stacked.n_levels, parts)
 
 
 def _slopes_by_cluster(

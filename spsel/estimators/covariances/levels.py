@@ -10,7 +10,6 @@ covariance then treats it as it treats any parameter, within clusters or not.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -18,21 +17,18 @@ from scipy import linalg, sparse
 from spsel.design.effects import LevelSolver
 from spsel.design.roles import Label
 from spsel.estimators.clusters import clusters_or_units
-from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, of_no_row
+from spsel.estimators.covariances.base import LinearisedFit
+from spsel.estimators.covariances.stacked import (
+    Columns,
+    Slopes,
+    Stacked,
+    levels_across_clusters,
+    of_no_row,
+)
 from spsel.estimators.fitted_effects import FittedEffects
 from spsel.model.problem import Problem
 
 _AT_ONCE = 64  # results that join the equations together
-
-
-class Widened(NamedTuple):
-    """A fit with further unknowns, which fulfils the protocol `base.Linearised`."""
-
-    problem: Problem
-    stacked: Stacked
-    to_user: np.ndarray
-    counted: np.ndarray
-    reach: float
 
 
 class LevelCovariance:
@@ -110,7 +106,7 @@ class LevelCovariance:
         definitions = Slopes(of_no_row(n_results), added, unknowns)
         free = np.append(stacked.free, np.ones(n_results, bool))
         names = [("effects", str(j)) for j in range(n_results)]
-        widened = Widened(
+        widened = LinearisedFit(
             fit.problem._replace(labels=(*fit.problem.labels, *names)),
             replace(stacked, free=free, slopes=(*stacked.slopes, definitions)),
             linalg.block_diag(np.nan_to_num(fit.to_user), np.diag(length)),
@@ -150,12 +146,11 @@ def _span_clusters(problem: Problem, stacked: Stacked) -> np.ndarray:
     spans = np.ones(stacked.n_levels, bool)
     for codes in clusters_or_units(problem.design):
         cluster = codes[problem.layout.order]
-        lowest = np.full(stacked.n_levels, len(cluster))
-        highest = np.full(stacked.n_levels, -1)
-        for terms in stacked.terms:
-            if terms.values.levels is not None and len(terms.rows):
-                term, level = terms.values.levels.nonzero()
-                np.minimum.at(lowest, level, cluster[terms.rows[0, term]])
-                np.maximum.at(highest, level, cluster[terms.rows[0, term]])
-        spans &= highest > lowest
+        # Rows of padding have no entries, so any cluster serves for them.
+        parts = (
+            (terms.values.levels, cluster.take(terms.rows[0], mode="clip"))
+            for terms in stacked.terms
+            if terms.values.levels is not None and len(terms.rows)
+        )
+        spans &= levels_across_clusters(stacked.n_levels, parts)
     return spans

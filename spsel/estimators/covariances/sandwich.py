@@ -3,7 +3,7 @@
 import numpy as np
 
 from spsel._utils.sizes import pad
-from spsel.estimators.covariances.base import Computed, Covariance, Linearised, reported_covariance
+from spsel.estimators.covariances.base import Computed, Covariance, Linearised
 from spsel.estimators.covariances.cluster_sums import Paired, clustered
 from spsel.estimators.covariances.stacked import Columns
 from spsel.estimators.matrices import sum_by
@@ -38,7 +38,7 @@ class Sandwich(Covariance[Linearised]):
         counted = fit.counted[fit.problem.layout.order]
         paired = _joined(pairs, counted) if fit.problem.design.sampling.clusterings else None
         variance, alerts = clustered(by_row, fit.problem, counted, paired, fit.reach)
-        matrix = reported_covariance(fit, variance + stacked.variance_of_no_row())
+        matrix = stacked.reported_covariance(fit.to_user, variance + stacked.variance_of_no_row())
         return Computed(matrix, {}, alerts)
 
 

@@ -6,6 +6,7 @@ position among all parameters. Rows are numbered in the device's order, and rows
 zeros.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -134,6 +135,16 @@ class Stacked:
         inverse[block] = invert(self.concentrated[block])
         return inverse
 
+    def reported_covariance(self, to_user: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Return the covariance of the reported values, given the ``variance`` of the equations.
+
+        That is the sandwich whose meat is ``variance``. ``to_user`` is the (labels, parameters)
+        Jacobian of those values.
+        """
+        weights = to_user @ self.influence
+        matrix = weights @ variance @ weights.T
+        return (matrix + matrix.T) / 2
+
     def net(self, values: Columns) -> Columns:
         """Return terms in the parameters' equations alone, with what they add via the effects."""
         if values.levels is None:
@@ -208,3 +219,19 @@ def placed_levels(matrix: sparse.sparray, start: int, n_levels: int) -> sparse.c
     return sparse.csr_array(
         (rows.data, rows.indices + start, rows.indptr), (rows.shape[0], n_levels)
     )
+
+
+def levels_across_clusters(
+    n_levels: int, parts: Iterable[tuple[sparse.csr_array, np.ndarray]]
+) -> np.ndarray:
+    """Return a mask of the levels that have entries in more than one cluster.
+
+    Each part is a (length, levels) matrix, with the cluster of each of its rows.
+    """
+    lowest = np.full(n_levels, np.iinfo(int).max)
+    highest = np.full(n_levels, -1)
+    for matrix, cluster in parts:
+        row, level = matrix.nonzero()
+        np.minimum.at(lowest, level, cluster[row])
+        np.maximum.at(highest, level, cluster[row])
+    return highest > lowest

@@ -30,13 +30,6 @@ _MOST_DRAWS = 2048
 _LEAST_REACH = 0.5  # the rho by which cells are taken to covary, at the least
 
 
-def _reported(fit: BothStages, stacked: Stacked, variance: np.ndarray) -> np.ndarray:
-    """Return the covariance of the reported values, given the ``variance`` of the equations."""
-    weights = fit.to_user @ stacked.influence
-    matrix = weights @ variance @ weights.T
-    return (matrix + matrix.T) / 2
-
-
 class InverseInformation(Covariance[BothStages]):
     """The first stage's own covariance, for a probit on one period, which needs no correction."""
 
@@ -81,7 +74,7 @@ class Heckman(Covariance[BothStages]):
             with_sigma = np.append(places, sigma)
             variance[np.ix_(with_sigma, with_sigma)] += loadings @ of_mean @ loadings.T
             variance[sigma, sigma] += unexplained @ unexplained
-        return Computed(_reported(fit, stacked, variance), {})
+        return Computed(stacked.reported_covariance(fit.to_user, variance), {})
 
 
 def _regress(values: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,7 +143,8 @@ class Simulated(Covariance[BothStages]):
             )
             alerts += (ApproximationWarning(message),)
         details = Details(simulation_draws=draws, simulation_noise=noise)
-        return Computed(_reported(fit, stacked, known + total / draws), details, alerts)
+        matrix = stacked.reported_covariance(fit.to_user, known + total / draws)
+        return Computed(matrix, details, alerts)
 
     def _law(self, fit: BothStages) -> persistence.Persistence:
         """Return the law that the errors are drawn from, which fades with time as the data do."""
