@@ -138,7 +138,7 @@ class Maximum:
         if not profiles:
             return peaks.Survey(independent, [], tops)
 
-        free_but_angles = model.free & ~np.isin(np.arange(len(model.free)), model.scanned)
+        free_but_angles = peaks.without_angles(model.free, model.scanned)
         shift = best.loss - rough.loss
         profiles = [
             {angle: at._replace(loss=at.loss + shift) for angle, at in profile.items()}

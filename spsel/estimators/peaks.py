@@ -42,12 +42,17 @@ def basis(free: np.ndarray) -> np.ndarray:
     return np.eye(len(free))[:, free]
 
 
+def without_angles(free: np.ndarray, places: Sequence[int]) -> np.ndarray:
+    """Return the mask of the parameters that may move while the angles are held."""
+    return free & ~np.isin(np.arange(len(free)), places)
+
+
 def survey(objective: Objective, start: Optimum, free: np.ndarray, places: Sequence[int]) -> Survey:
     """Scan the correlations at these places, which are 0 at the ``start``, and climb every peak.
 
     Several correlations are scanned again through the highest peak, until that no longer changes.
     """
-    free_but_angles = free & ~np.isin(np.arange(len(free)), places)
+    free_but_angles = without_angles(free, places)
     independent = maximize(objective, start, basis(free_but_angles))
     if not (places and np.isfinite(independent.loss)):
         return Survey(independent, [], [independent])

@@ -26,7 +26,7 @@ from spsel.estimators.twostep.expectations import SelectionInputs, SelectionMome
 from spsel.estimators.twostep.first_stage import Integrated
 from spsel.estimators.twostep.least_squares import at_bound
 from spsel.estimators.twostep.moments import Moment
-from spsel.estimators.twostep.outcomes import free_coefs
+from spsel.estimators.twostep.outcomes import free_coefs, has_free_rho
 from spsel.estimators.twostep.pairs import Kind
 from spsel.estimators.twostep.parameters import Parameters, Selection
 from spsel.estimators.twostep.solving import Solution
@@ -50,13 +50,9 @@ def free_parameters(equations: Equations, solution: Solution) -> np.ndarray:
     places = parameters.places()
     free = np.zeros(len(parameters.flat()), bool)
 
-    has_rho = [
-        equation.weights is not None and equation.role.rho not in problem.design.fixed
-        for equation in problem.equations
-    ]
     for side, of_side in enumerate(places.equations):
         free[of_side.coef] = free_coefs(problem, side)
-        free[of_side.rho] = has_rho[side]
+        free[of_side.rho] = has_free_rho(problem, problem.equations[side])
     free[places.selection.log_gaps] = True
     free[places.selection.of_levels] = True
 

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import pad
 from spsel.design.effects import Projector
+from spsel.design.system import Equation
 from spsel.estimators.clusters import counted_rows
 from spsel.formulas import parsing
 from spsel.model.problem import Problem
@@ -31,6 +32,11 @@ def free_coefs(problem: Problem, e: int) -> np.ndarray:
     """Return a mask of equation ``e``'s coefficients that are neither padding nor held fixed."""
     held = problem.sides[e].held
     return problem.units.scales[e].real & (held is None or np.isnan(held))
+
+
+def has_free_rho(problem: Problem, equation: Equation) -> bool:
+    """Return whether an equation has a rho to estimate: it has weights, and rho is not fixed."""
+    return equation.weights is not None and equation.role.rho not in problem.design.fixed
 
 
 class Outcome:

@@ -14,6 +14,7 @@ from spsel.estimators.twostep.linearisation import Linearisation
 from spsel.estimators.twostep.moments import Moment
 from spsel.estimators.twostep.pairs import Kind, Spells
 from spsel.estimators.twostep.parameters import Parameters
+from spsel.estimators.twostep.validity import explained_by_selection
 
 # The values of phi that are tried. They go from the middle outwards, so that 0 wins if the data
 # have one gap only and cannot tell.
@@ -39,8 +40,7 @@ def as_fitted(valid: Parameters) -> Persistence:
     passing = valid.error_covariance() - lasting - group
     if valid.across is None:
         for matrix in (group, lasting, passing):
-            explained = np.outer(matrix[0], matrix[0]) / max(matrix[0, 0], 1e-14)
-            matrix[:] = np.where(np.eye(len(matrix)), matrix, explained)
+            matrix[:] = np.where(np.eye(len(matrix)), matrix, explained_by_selection(matrix))
     return Persistence(group, lasting, passing, np.zeros(len(lasting)))
 
 

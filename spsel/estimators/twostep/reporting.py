@@ -22,6 +22,7 @@ from spsel.estimators.twostep import findings, validity
 from spsel.estimators.twostep.both_stages import BothStages
 from spsel.estimators.twostep.first_stage import Integrated, Maximised
 from spsel.estimators.twostep.least_squares import Search, at_bound
+from spsel.estimators.twostep.outcomes import has_free_rho
 
 _PAIRED = (*COMPONENTS, "regimes_correlation")  # what only pairs of rows show
 
@@ -126,12 +127,6 @@ class Report:
         matrix = np.where(is_missing | is_missing[:, None], np.nan, matrix)
         return matrix, bool((is_missing & ~is_known).any())
 
-    def _has_rho(self, e: int) -> bool:
-        """Return whether regime ``e`` has a rho that was estimated."""
-        design = self._fit.problem.design
-        outcome = design.system.outcomes[e]
-        return outcome.weights is not None and outcome.role.rho not in design.fixed
-
     def _details(self) -> Details:
         """Return stage 2's details: on rho, on values that were moved, and on raw correlations."""
         fit = self._fit
@@ -139,7 +134,7 @@ class Report:
         outcomes = fit.equations.outcomes
         by_regime = [
             findings.rho_details(regime, self._searches[e], source, outcomes[e].scale)
-            if self._has_rho(e)
+            if has_free_rho(fit.problem, outcomes[e].equation)
             else Details()
             for e, regime in enumerate(fit.parameters.regimes)
         ]
@@ -163,8 +158,8 @@ class Report:
         by_regime = []
         for e, regime in enumerate(self._fit.parameters.regimes):
             alerts = []
-            if self._has_rho(e):
-                equation = equations.outcomes[e].equation
+            equation = equations.outcomes[e].equation
+            if has_free_rho(equations.problem, equation):
                 alerts += findings.rho_alerts(equation, regime, self._searches[e], equations.source)
             if e in self.raw_correlations:
                 alerts.append(findings.truncation_alert(self.raw_correlations[e]))

@@ -21,6 +21,7 @@ from spsel.estimators.twostep.equations import Equations, MomentInputs
 from spsel.estimators.twostep.expectations import SelectionMoments
 from spsel.estimators.twostep.least_squares import LinearFit, Search
 from spsel.estimators.twostep.moments import Moment
+from spsel.estimators.twostep.outcomes import has_free_rho
 from spsel.estimators.twostep.pairs import Kind
 from spsel.estimators.twostep.parameters import Across, Parameters, Regime, Selection
 from spsel.estimators.twostep.validity import EDGE
@@ -246,9 +247,9 @@ class _Solver:
     def solve(self) -> Regime:
         """Return the regime's parameters. Its rho is NaN if the search for it fails."""
         equation = self._regression.outcome.equation
-        design = self._equations.problem.design
-        if equation.weights is None or equation.role.rho in design.fixed:
-            rho = fixing.constants(design).get(equation.role.rho, 0.0) * equation.radius
+        problem = self._equations.problem
+        if not has_free_rho(problem, equation):
+            rho = fixing.constants(problem.design).get(equation.role.rho, 0.0) * equation.radius
             return self._with_components(self._mean(rho), rho, rho)[0]
 
         source = self._equations.source

@@ -151,13 +151,18 @@ def _at_share(regime: Regime, share: float) -> Regime:
     return regime._replace(unit_covariance=covariance, unit_variance=variance)
 
 
+def explained_by_selection(matrix: np.ndarray) -> np.ndarray:
+    """Return the part of a covariance of errors that selection's, which is the first, explains."""
+    return np.outer(matrix[0], matrix[0]) / max(matrix[0, 0], 1e-14)
+
+
 def _within_range(matrix: np.ndarray, wanted: float) -> float:
     """Return the valid covariance of two outcomes that is nearest to ``wanted``.
 
     ``matrix`` is the 3 × 3 covariance with selection first, whose other entries stay. If ``wanted``
     is NaN, the result is the middle of the valid range.
     """
-    explained = np.outer(matrix[0, 1:], matrix[0, 1:]) / max(matrix[0, 0], 1e-14)
+    explained = explained_by_selection(matrix)[1:, 1:]
     half_width = EDGE * np.sqrt(np.maximum(np.diag(matrix[1:, 1:] - explained), 0).prod())
     return explained[0, 1] + np.clip(
         np.nan_to_num(wanted - explained[0, 1]), -half_width, half_width
