@@ -22,9 +22,10 @@ from scipy.sparse.csgraph import connected_components
 from spsel._utils import devices
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import coarse_size, degree_size, pad, site_size
-from spsel.algebra.formats import rank_in_group, rank_in_row
+from spsel.algebra.formats import rank_in_row
 from spsel.algebra.greedy import colour_in_turn
 from spsel.algebra.hubs import PIECE, Pieces, Split, find_hubs, split_rows
+from spsel.weights.groups import rank_in_group
 from spsel.weights.links import ParentNetwork
 
 MAX_PRECISION_ENTRIES = 100_000_000

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spsel._utils.sizes import degree_size, fine_size
+from spsel.weights.groups import rank_in_group
 from spsel.weights.links import ParentNetwork
 
 # Up to this many entries a row, one fused loop over separate gathers is several times faster
@@ -172,15 +173,6 @@ class Blocks(NamedTuple):
 def _solve_in_turn(systems: Array, x: Array) -> Array:
     """Solve a batch of dense systems one after another."""
     return lax.map(lambda block: jnp.linalg.solve(*block), (systems, x))
-
-
-def rank_in_group(group: np.ndarray) -> np.ndarray:
-    """Number the members of each group from 0, in their order."""
-    sizes = np.bincount(group)
-    rank = np.empty(len(group), dtype=int)
-    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
-    rank[np.argsort(group, kind="stable")] = np.arange(len(group)) - starts
-    return rank
 
 
 def dense_blocks(matrix: sparse.csr_array, whole: ParentNetwork | None = None) -> Blocks | None:

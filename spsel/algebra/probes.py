@@ -20,10 +20,9 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from spsel._utils.compiling import Program
 from spsel._utils.sizes import fine_size
 from spsel.algebra.filters import Filter
-from spsel.algebra.formats import rank_in_group
 from spsel.algebra.greedy import colour_in_turn
 from spsel.algebra.layout import Layout
-from spsel.weights.groups import Groups
+from spsel.weights.groups import Groups, rank_in_group
 
 _COUNTS = (32, 64, 128, 256, 512)  # the numbers of probes that are tried in turn
 _MOST_ENTRIES = 20_000_000  # of one block of probes
@@ -143,7 +142,7 @@ def _probes_for_groups(matrix: Groups) -> Probes:
     zeros on those links. The even ranks get three columns and the odd ones the others, and each
     half lies evenly around a cone.
     """
-    rank_in_half, half = np.divmod(matrix.ranks(), 2)
+    rank_in_half, half = np.divmod(rank_in_group(matrix.group), 2)
     half_size = (matrix.size[matrix.group] + 1 - half) // 2
     angle = 2 * np.pi * rank_in_half / half_size
     radius = np.sqrt(1 - 1 / half_size)

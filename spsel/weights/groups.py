@@ -98,19 +98,12 @@ class Groups:
         group[alone] = len(self.size) + np.arange(alone.sum())
         return Groups(group, np.append(self.weight, np.zeros(alone.sum())))
 
-    def ranks(self) -> np.ndarray:
-        """Return each row's position among the members of its group, from 0."""
-        rank = np.empty(len(self.group), int)
-        members = self.members
-        rank[members.indices] = np.arange(members.nnz) - np.repeat(members.indptr[:-1], self.size)
-        return rank
-
     def sample(self, count: int) -> sparse.csr_array:
         """Return about ``count`` of each row's links, all between an even and an odd rank.
 
         They are spread so that every group stays connected, by short paths. Nothing is random.
         """
-        rank = self.ranks()
+        rank = rank_in_group(self.group)
         members = self.members
         even = np.flatnonzero((rank % 2 == 0) & (self.size[self.group] > 1))
         n_odd = self.size[self.group[even]] // 2
@@ -212,3 +205,12 @@ def over_periods(blocks: Sequence[Links]) -> Links:
     links = block_diagonal(blocks)
     few = max(FEW_LINKS * len(blocks), FEW_NEIGHBOURS * links.shape[0])
     return links.tocsr() if links.nnz <= few else links
+
+
+def rank_in_group(group: np.ndarray) -> np.ndarray:
+    """Number the members of each group from 0, in their order."""
+    sizes = np.bincount(group)
+    rank = np.empty(len(group), dtype=int)
+    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    rank[np.argsort(group, kind="stable")] = np.arange(len(group)) - starts
+    return rank
