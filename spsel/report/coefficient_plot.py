@@ -15,6 +15,7 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import short
+from spsel.design.intercept import ROW_SUM
 from spsel.design.roles import Label
 from spsel.postestimation.fit import Fit
 from spsel.report import headline
@@ -128,7 +129,7 @@ def _overview_labels(fits: list[Fit], labels: list[Label]) -> tuple[list[Label],
         return 2 if term in means or term.endswith("]") else 1
 
     slopes = [
-        label for label in main if label not in lead and label[1] not in ("Intercept", "row_sum")
+        label for label in main if label not in lead and label[1] not in ("Intercept", ROW_SUM)
     ]
     slopes.sort(key=priority)
     if len(slopes) > MOST_SLOPES:

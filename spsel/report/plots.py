@@ -217,13 +217,20 @@ def state_name(indicator: str, selected: bool) -> str:
     return f"{padding}{literal(indicator)} = {int(selected)}"
 
 
+def positions(terms: Iterable[str | Label], labels: list[Label]) -> list[int]:
+    """Return the positions among ``labels`` of one parameter, or of several, that a user named.
+
+    A tuple is one name if it is a label, and else a list of names.
+    """
+    is_single = isinstance(terms, str) or (isinstance(terms, tuple) and terms in labels)
+    if is_single:
+        return [position_of(terms, labels)]
+    return [position_of(name, labels) for name in terms]
+
+
 def choose(terms: TermNames, labels: list[Label], default: list[Label]) -> list[Label]:
     """Return the labels that ``terms`` names, or else ``default``, checked to fit in a figure."""
-    if terms is None:
-        shown = default
-    else:
-        single = isinstance(terms, str) or (isinstance(terms, tuple) and terms in labels)
-        shown = [labels[position_of(term, labels)] for term in ([terms] if single else terms)]  # type: ignore[arg-type]
+    shown = default if terms is None else [labels[j] for j in positions(terms, labels)]
     if not 0 < len(shown) <= MOST_PANELS:
         raise InputError(
             f"That is {len(shown)} parameters, and a figure shows 1 to {MOST_PANELS}. Name some "

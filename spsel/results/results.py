@@ -19,7 +19,6 @@ from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
 from spsel.design.description import Facts, describe
 from spsel.design.design import Design
-from spsel.design.fixing import position_of
 from spsel.design.roles import Label
 from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.estimate import Estimate
@@ -166,12 +165,7 @@ class Results(Fit):
         """
         check_alpha(alpha)
         labels = self._estimate.labels
-        names: Any = terms
-        if terms is None:
-            names = labels
-        elif isinstance(terms, str) or terms in labels:
-            names = [terms]
-        places = [position_of(name, labels) for name in names]
+        places = plots.positions(labels if terms is None else terms, labels)
 
         if method is None:
             limits = intervals.limits(self._estimate, self._facts, alpha)
@@ -566,7 +560,7 @@ class Results(Fit):
             raise InputError("The fit failed and has no estimates to use. Its warnings say why.")
         residuals = Residuals(self._estimate, design)
         seen = design.system.observed
-        response = design.system.outcome.formula.partition("~")[0].strip()
+        response = self._facts.equations[design.system.outcome.name].response
         return plots.residuals(residuals.normal(seen), residuals.fitted[seen], response)
 
     @_computing
