@@ -172,7 +172,7 @@ def _precision(
     diagonal = gram.diagonal()
     off_diagonal = (matrix + matrix.T + 1j * (gram - sparse.diags_array(diagonal))).tocsr()
     off_diagonal.eliminate_zeros()
-    columns = (split.own + 1j * split.links).T.tocsr()
+    columns = (split.identity + 1j * split.links).T.tocsr()
     return split, off_diagonal, columns, diagonal
 
 

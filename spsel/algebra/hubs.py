@@ -69,7 +69,7 @@ class Split(NamedTuple):
         return int(self.links.shape[0]) - len(self.row)
 
     @property
-    def own(self) -> sparse.csr_array:
+    def identity(self) -> sparse.csr_array:
         """The identity matrix laid out like ``links``: each piece has the 1 of its row."""
         unsplit = np.flatnonzero(np.bincount(self.row, minlength=self.n_rows) == 0)
         rows = np.append(unsplit, self.n_rows + np.arange(len(self.row)))

@@ -11,6 +11,7 @@ A row's indicator confines its standardised selection error e to a "window", -ne
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -32,6 +33,18 @@ from spsel.model.problem import layout_of
 
 _EDGE = 0.99  # the largest size of a row's correlation with selection
 _TOLERANCE = 1e-6  # of a solve with I - rho W
+
+
+class _ByRow(NamedTuple):
+    """What the fit says of each row's error. Every field is (rows,)."""
+
+    expected: np.ndarray  # the outcome's expectation, given the indicator
+    size: np.ndarray  # the factor by which the network scales the error's s.d.
+    near: np.ndarray  # the two ends of selection's window
+    far: np.ndarray
+    correlation: np.ndarray  # of the error with the signed selection error
+    lower: np.ndarray  # the two ends of the standardised error; alike where the outcome is exact
+    upper: np.ndarray
 
 
 class Residuals:
@@ -66,19 +79,18 @@ class Residuals:
             self._outcome(value, e, details) for e, details in enumerate(regimes_details, 1)
         ]
         self._rhos = [rho for rho, _ in by_regime]
-        chosen = np.choose(self._regime, [arrays for _, arrays in by_regime])
-        self.fitted, self._size, self._index, self._far, self._r = chosen[:-2]
-        self._ends = chosen[-2:]  # of the standardised error; alike where the outcome is exact
+        chosen = _ByRow(*np.choose(self._regime, [np.stack(by_row) for _, by_row in by_regime]))
+        self.fitted = chosen.expected
+        self._size = chosen.size
+        self._index = chosen.near
+        self._far = chosen.far
+        self._r = chosen.correlation
+        self._ends = np.stack([chosen.lower, chosen.upper])
 
-    def _outcome(
-        self, value: dict[Label, float], e: int, details: Details
-    ) -> tuple[float, np.ndarray]:
+    def _outcome(self, value: dict[Label, float], e: int, details: Details) -> tuple[float, _ByRow]:
         """Return the errors' rho in equation ``e``, and the rows' arrays if all were in its regime.
 
-        ``value`` holds the estimates by label. The arrays are stacked as (7, rows), in this order:
-        the outcome's expectation given the indicator; the factor by which the network scales the
-        error's s.d.; the near and the far end of selection's window; the error's correlation with
-        the signed selection error; and the lower and the upper end of the standardised error.
+        ``value`` holds the estimates by label.
         """
         design = self._design
         selection = design.system.selection
@@ -122,7 +134,15 @@ class Residuals:
             rho_errors = 0.0 if outcome.weights is None else _rough_rho(outcome, u * seen)
             u = u / np.sqrt(np.mean(u[seen] ** 2))
             zero = np.zeros(len(u))
-            return rho_errors, np.stack([fitted, 1 + zero, zero, zero - ENDLESS, zero, u, u])
+            return rho_errors, _ByRow(
+                expected=fitted,
+                size=1 + zero,
+                near=zero,
+                far=zero - ENDLESS,
+                correlation=zero,
+                lower=u,
+                upper=u,
+            )
 
         of_selection = 0, rho_selection
         of_errors = 1, rho_errors
@@ -136,9 +156,9 @@ class Residuals:
 
         left = outcome.observation
         ends = [left.low, left.high] if isinstance(left, Interval) else [left.value] * 2
-        errors = np.clip((np.array(ends) - fitted) / (sigma * size), -ENDLESS, ENDLESS)
+        lower, upper = np.clip((np.array(ends) - fitted) / (sigma * size), -ENDLESS, ENDLESS)
         expected = fitted + loading * hazard(near, far)
-        return rho_errors, np.vstack([expected, size, near, far, r, errors])
+        return rho_errors, _ByRow(expected, size, near, far, r, lower, upper)
 
     def _fields(
         self, equations: tuple[Equation, Equation], probed: bool, reach: float

@@ -75,7 +75,7 @@ class Diagonals(NamedTuple):
 
     bases: tuple[Basis, ...]  # for each equation
     # For each equation, the diagonal of each `Path`'s matrix, (sites, paths, size).
-    own: tuple[Array, ...]
+    of_paths: tuple[Array, ...]
     # diag(R_e R_j') for the pairs whose errors' covariance is needed, (sites, size e, size j).
     products: dict[Pair, Array]
     # Where a lag spreads group effects: diag(R_e D D' R_j') by row, for the groups' dummies D.

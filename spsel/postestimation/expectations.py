@@ -51,7 +51,7 @@ class Regressors(NamedTuple):
 
     local: AnyArray  # (views, states, rows, k) the columns that act on their own row
     spread: AnyArray  # (views, rows, m, size) the terms of R times the others, with no departure
-    own: AnyArray  # (views, states, rows, m) what the departure adds to those in the row itself
+    added: AnyArray  # (views, states, rows, m) what the departure adds to those in the row itself
     echo: AnyArray  # (views, states, rows, c, size) what comes back by others' W() terms
     levels: AnyArray  # (views, 2, groupings, rows) places among its effects: around, and the row's
 
@@ -202,7 +202,7 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
     at: Quantities = ravel_pytree(setting.shapes)[1](theta)
     # For each equation, what turns the terms of an expansion into its value at this rho.
     weights = [
-        basis.weights(at.rho[e], diagonals.own[e].shape[-1])
+        basis.weights(at.rho[e], diagonals.of_paths[e].shape[-1])
         for e, basis in enumerate(diagonals.bases)
     ]
 
@@ -278,10 +278,10 @@ def _index(
     diagonals = setting.diagonals
     local_coefs, spread_coefs = jnp.split(at.coefs[e], regressors.local.shape[-1:])
     # (rows, paths): how much of a row's own value of a column ends in that same row.
-    returning = (diagonals.own[e] @ weight)[diagonals.site]
+    returning = (diagonals.of_paths[e] @ weight)[diagonals.site]
     total = (
         regressors.local @ local_coefs
-        + (regressors.own * returning[:, setting.paths[e]]) @ spread_coefs
+        + (regressors.added * returning[:, setting.paths[e]]) @ spread_coefs
     )
     if regressors.echo.shape[-2]:
         total += regressors.echo @ weight @ spread_coefs[setting.echoed[e]]

@@ -31,7 +31,7 @@ class DepartureColumns(NamedTuple):
 
     local: np.ndarray  # (states, rows, k) the columns that act on their own row, once it departs
     spread: np.ndarray  # (rows, m) the other columns, with no departure
-    own: np.ndarray  # (states, rows, m) what a departure adds to those in the row itself
+    added: np.ndarray  # (states, rows, m) what a departure adds to those in the row itself
     near: np.ndarray  # (states, pairs, c) what a departure adds in other rows, along Reach.pairs
     levels: np.ndarray  # (2, groupings, rows) of the fixed effects: around a row, and its own
     # Under a lag, by a group mean's place: what a row's unit adds to it in each group.

@@ -263,7 +263,7 @@ class Predictor:
                 scenario[e] = alone[e]._replace(
                     local=np.where(is_local_mean, at_rest.local, alone[e].local),
                     spread=at_rest.spread,
-                    own=np.where(is_mean, 0.0, alone[e].own),
+                    added=np.where(is_mean, 0.0, alone[e].added),
                     echo=np.where(is_mean[side.echoed, None], 0.0, alone[e].echo),
                 )
         return tuple(scenario)
@@ -280,7 +280,7 @@ class Predictor:
         paths = side.paths[side.echoed]
         echo = np.stack([self.spread.collect(e, near, paths) for near in built.near])
         return Regressors(
-            built.local[None], spread, built.own[None], echo[None], built.levels[None]
+            built.local[None], spread, built.added[None], echo[None], built.levels[None]
         )
 
     def _nothing(self) -> Regressors:

@@ -43,7 +43,7 @@ class Curve(NamedTuple):
     """An estimate and its interval, at each value of one assumption."""
 
     table: pd.DataFrame  # by value, the `COLUMNS` and ``llf``
-    own: pd.Series  # the original fit's ``value`` of the assumption, and its `COLUMNS`
+    original: pd.Series  # the original fit's ``value`` of the assumption, and its `COLUMNS`
     over: str  # the assumption, in words
     of: str  # what is estimated, in words
 
@@ -348,8 +348,9 @@ def _parameter(estimate: Estimate, design: Design, of: object, alpha: float) -> 
 def breakdowns(table: pd.DataFrame, original: pd.Series) -> list[float | None]:
     """Return the values below and above the original fit's at which the interval first reaches 0.
 
-    The arguments are a `Curve`'s ``table`` and ``own``. Each value is interpolated, and is None if
-    the grid has none on that side. If the original interval holds 0, both are the fit's own value.
+    The arguments are a `Curve`'s ``table`` and ``original``. Each value is interpolated, and is
+    None if the grid has none on that side. If the original interval holds 0, both are the fit's own
+    value.
     """
     start = original["value"]
     if original["lower"] <= 0 <= original["upper"]:

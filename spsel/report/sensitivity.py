@@ -42,9 +42,11 @@ class Sensitivity:
         self._curve = curve
         self._level = f"{100 * (1 - alpha):g}%"
         # Where the interval first reaches 0, below and above the fit's value.
-        self._ends = breakdowns(curve.table, curve.own)
+        self._ends = breakdowns(curve.table, curve.original)
         reached = (end for end in self._ends if end is not None)
-        self.breakdown = min(reached, key=lambda end: abs(end - curve.own["value"]), default=None)
+        self.breakdown = min(
+            reached, key=lambda end: abs(end - curve.original["value"]), default=None
+        )
 
     def __repr__(self) -> str:
         table, fitted, assumption, quantity = self._curve

@@ -65,7 +65,7 @@ class BothStages:
         if groups is None or not group_variance:
             return data
         columns = np.hstack([side.local, equations.field.columns])
-        weight = np.asarray(self.linear.given.narrowing)
+        weight = np.asarray(self.linear.selection_moments.narrowing)
         dummies = dummies_on_rows(self.problem, groups.dummies)
         return net_of_groups(data, dummies, group_variance, columns, weight)
 

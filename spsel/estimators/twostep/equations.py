@@ -63,7 +63,7 @@ class MomentInputs(NamedTuple):
     """All inputs of the moments. The coefficients enter only through the rows' linear indices."""
 
     parameters: Parameters
-    given: SelectionMoments
+    selection_moments: SelectionMoments
     outcomes: tuple[OutcomeInputs, ...]
     between_regimes: Array | None = None  # (2, pairs) the entries of R_1 R_0'
 
@@ -91,10 +91,12 @@ def evaluate(
     """
 
     def at(point: MomentInputs) -> Evaluated:
-        parameters, given, outcomes, between_regimes = point
+        parameters, selection_moments, outcomes, between_regimes = point
         geometries = [outcome.geometry for outcome in outcomes]
         losses = [outcome.losses for outcome in outcomes]
-        expected = expectations(parameters, given, geometries, losses, between_regimes, pairs)
+        expected = expectations(
+            parameters, selection_moments, geometries, losses, between_regimes, pairs
+        )
         errors = tuple(
             StructuralErrors(
                 outcome.errors.of_rows(), outcome.errors.of_pairs(pairs), outcome.weight
@@ -218,16 +220,16 @@ class Equations:
         """
         point = self.selection_point(selection)
         direction = direction or self.still(point)
-        given, slope = condition(point, direction, states or self.states, self.pairs)
-        return self.first.informed(given), slope
+        selection_moments, slope = condition(point, direction, states or self.states, self.pairs)
+        return self.first.informed(selection_moments), slope
 
-    def correction(self, given: SelectionMoments) -> Correction:
+    def correction(self, selection_moments: SelectionMoments) -> Correction:
         """Return what the first stage contributes to an outcome's selection correction."""
-        return Correction(np.asarray(self.field.probes), np.asarray(given.controls))
+        return Correction(np.asarray(self.field.probes), np.asarray(selection_moments.controls))
 
-    def regression(self, e: int, given: SelectionMoments) -> Regression:
+    def regression(self, e: int, selection_moments: SelectionMoments) -> Regression:
         """Return the least-squares problem of regime ``e``'s mean, with its correction."""
-        return Regression(self.outcomes[e], self.spreaders[e], self.correction(given))
+        return Regression(self.outcomes[e], self.spreaders[e], self.correction(selection_moments))
 
     def probed(self, e: int, regime: Regime) -> Probed:
         """Return R times the probes, for selection and for both of regime ``e``'s rhos."""
@@ -257,7 +259,7 @@ class Equations:
         return geometry_slope(probed, direction, *network)
 
     def structural_errors(
-        self, e: int, regime: Regime, given: SelectionMoments
+        self, e: int, regime: Regime, selection_moments: SelectionMoments
     ) -> tuple[np.ndarray, ...]:
         """Return an outcome less its structural mean, and the fixed effects within that mean.
 
@@ -270,18 +272,20 @@ class Equations:
         if outcome.projector is None:
             return errors, np.zeros(0)
 
-        correction = self.correction(given)
+        correction = self.correction(selection_moments)
         n_spread = field.columns.shape[1]
         shift = correction.columns(field)[:, n_spread:] @ regime.tau
         shift += regime.group_covariance * correction.of_groups(field)
         effects = outcome.effects_in(errors - shift)
         return errors - outcome.dummies @ effects, effects
 
-    def outcome_point(self, e: int, regime: Regime, given: SelectionMoments) -> OutcomeInputs:
+    def outcome_point(
+        self, e: int, regime: Regime, selection_moments: SelectionMoments
+    ) -> OutcomeInputs:
         """Return regime ``e``'s part of a `MomentInputs`, at these parameters of the regime."""
         weight = self.outcomes[e].counted_weight
-        narrowing = np.asarray(given.narrowing) * np.asarray(given.sd) ** 2
-        errors = self.structural_errors(e, regime, given)[0]
+        narrowing = np.asarray(selection_moments.narrowing) * np.asarray(selection_moments.sd) ** 2
+        errors = self.structural_errors(e, regime, selection_moments)[0]
         outcome_geometry = self.geometry(1 + e, self.probed(e, regime))
         lost = self.dummies[e].lost(regime.rho_errors)[0]
         return OutcomeInputs(
@@ -292,14 +296,16 @@ class Equations:
             np.float64(self.correlations[e] or 0),
         )
 
-    def point(self, parameters: Parameters, given: SelectionMoments) -> MomentInputs:
+    def point(self, parameters: Parameters, selection_moments: SelectionMoments) -> MomentInputs:
         """Return all inputs of the moments at these parameters."""
         regimes = parameters.regimes
-        outcomes = tuple(self.outcome_point(e, regime, given) for e, regime in enumerate(regimes))
+        outcomes = tuple(
+            self.outcome_point(e, regime, selection_moments) for e, regime in enumerate(regimes)
+        )
         between = None
         if parameters.across is not None:
             between = self.geometry(len(regimes), self.probed_across(regimes)).shared.pairs
-        return MomentInputs(parameters.without_coefs(), given, outcomes, between)
+        return MomentInputs(parameters.without_coefs(), selection_moments, outcomes, between)
 
     def without_losses(self, point: MomentInputs) -> MomentInputs:
         """Return the point with no allowance for fitted dummies.

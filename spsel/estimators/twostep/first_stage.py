@@ -59,12 +59,12 @@ class FirstStage(ABC):
         information[block] = invert(self.cov[block])
         return information
 
-    def informed(self, given: SelectionMoments) -> SelectionMoments:
+    def informed(self, selection_moments: SelectionMoments) -> SelectionMoments:
         """Return the selection errors' moments, given all that this stage knows of them.
 
-        ``given`` conditions each row on its own indicator. Only `Integrated` knows more than that.
+        Those passed in condition each row on its own indicator. Only `Integrated` knows more.
         """
-        return given
+        return selection_moments
 
     @property
     @abstractmethod
@@ -196,12 +196,12 @@ class Integrated(Maximised):
     def _narrowing(self) -> np.ndarray:
         return level_controls.narrowing(self.objective, self.optimum, self.cells)
 
-    def informed(self, given: SelectionMoments) -> SelectionMoments:
-        """Return ``given`` with the controls and narrowing from all of a level's indicators."""
+    def informed(self, selection_moments: SelectionMoments) -> SelectionMoments:
+        """Return the moments with the controls and narrowing from all of a level's indicators."""
         objective = self.objective
         controls = -objective.rows * self.optimum.slopes[0] / objective.weight
         n_rows = len(self.offset)
-        return given._replace(
+        return selection_moments._replace(
             controls=pad(controls, n_rows)[:, None], narrowing=pad(self._narrowing, n_rows)
         )
 

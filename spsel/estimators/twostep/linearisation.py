@@ -76,7 +76,8 @@ class Linearisation:
     ----------
     places : the tree of each parameter's position in the flat vector
     free : a mask of the flat parameters that were estimated
-    given, point, value : the selection errors' moments, all inputs, and the moments evaluated there
+    selection_moments : the selection errors' moments, given the indicators
+    point, value : all inputs of stage 2's moments, and those moments evaluated there
     levels : for each equation, where its fixed effects lie among all ``n_levels`` levels
     mean_instruments : for each regime, the instruments of its mean, without the rows' weights
     instruments : for each moment in use, what multiplies its terms in the equations that it enters
@@ -87,8 +88,8 @@ class Linearisation:
         self.parameters = parameters
         self.places = parameters.places()
         self.free = free
-        self.given: SelectionMoments = equations.condition(parameters.selection)[0]
-        self.point = equations.point(parameters, self.given)
+        self.selection_moments: SelectionMoments = equations.condition(parameters.selection)[0]
+        self.point = equations.point(parameters, self.selection_moments)
         self.value = equations.evaluate(self.point)[0]
 
         dummies = [equations.first.dummies, *(outcome.dummies for outcome in equations.outcomes)]
@@ -102,7 +103,9 @@ class Linearisation:
             for matrix, levels in zip(dummies, self.levels, strict=True)
         ]
 
-        self.regressions = [equations.regression(e, self.given) for e in range(len(dummies) - 1)]
+        self.regressions = [
+            equations.regression(e, self.selection_moments) for e in range(len(dummies) - 1)
+        ]
         self.mean_instruments = [self._mean_instruments(e) for e in range(len(self.regressions))]
         candidates = {
             moment: self._instruments_of(moment) for moment in moments.moments_of(parameters)
@@ -208,8 +211,12 @@ class Linearisation:
             for end, shift in enumerate(shifts):
                 still_selection = self._still_selection()
                 propensity = still_selection.propensity._replace(shift=shift)
-                given = self._given_along(still_selection._replace(propensity=propensity))
-                yield Direction(still._replace(given=given), self._index_columns(0), end)
+                selection_moments = self._moments_along(
+                    still_selection._replace(propensity=propensity)
+                )
+                yield Direction(
+                    still._replace(selection_moments=selection_moments), self._index_columns(0), end
+                )
 
         for end, shift in enumerate(shifts):
             for e, outcome in enumerate(still.outcomes):
@@ -227,10 +234,18 @@ class Linearisation:
         Such a stage reaches a row through its control and its narrowing, and through no index.
         """
         still = self.equations.still(self.point)
-        given = still.given._replace(controls=np.ones(still.given.controls.shape))
-        yield Direction(still._replace(given=given), first.control_slopes(self.n_levels), 0)
+        selection_moments = still.selection_moments._replace(
+            controls=np.ones(still.selection_moments.controls.shape)
+        )
+        yield Direction(
+            still._replace(selection_moments=selection_moments),
+            first.control_slopes(self.n_levels),
+            0,
+        )
 
-        tangent = still._replace(given=still.given._replace(narrowing=np.ones(len(first.offset))))
+        tangent = still._replace(
+            selection_moments=still.selection_moments._replace(narrowing=np.ones(len(first.offset)))
+        )
         for e, outcome in enumerate(still.outcomes):
             tangent = tangent.with_outcome(e, losses=outcome.losses._replace(narrowing=np.ones(())))
         yield Direction(tangent, first.narrowing_slopes, 0)
@@ -251,7 +266,7 @@ class Linearisation:
         """Return the direction that moves none of selection's inputs."""
         return self.equations.still(self.equations.selection_point(self.parameters.selection))
 
-    def _given_along(self, direction: SelectionInputs) -> SelectionMoments:
+    def _moments_along(self, direction: SelectionInputs) -> SelectionMoments:
         """Return the derivative of the selection errors' moments along ``direction``."""
         return self.equations.condition(self.parameters.selection, direction)[1]
 
@@ -300,7 +315,7 @@ class Linearisation:
             direction = direction._replace(variance=geometry_slope.variance)
             for e in range(len(tangent.outcomes)):
                 tangent = self._with_geometry_moved(tangent, e, selection=slope)
-        return tangent._replace(given=self._given_along(direction))
+        return tangent._replace(selection_moments=self._moments_along(direction))
 
     def _with_errors_moved(self, tangent: MomentInputs, e: int) -> MomentInputs:
         """Return ``tangent`` with all that follows as the rho of regime ``e``'s errors moves."""

@@ -179,7 +179,7 @@ class Report:
         values = [fit.first.effects]
         informations = [fit.first.effects_information]
         for e, regime in enumerate(fit.parameters.regimes):
-            values.append(equations.structural_errors(e, regime, fit.linear.given)[1])
+            values.append(equations.structural_errors(e, regime, fit.linear.selection_moments)[1])
             informations.append(equations.outcomes[e].information(regime.variance))
 
         # Each table has the estimate in its first row, and then one row for each free parameter.

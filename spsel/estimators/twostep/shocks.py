@@ -20,7 +20,7 @@ class Shocks(NamedTuple):
     """The three parts of the errors. Each is (equations, rows, draws), with selection first."""
 
     common: np.ndarray  # the unit effects, and the part that goes with selection's error
-    own: np.ndarray  # each outcome's own noise, with variance 1; 0 for selection
+    own_noise: np.ndarray  # of each outcome, with variance 1; 0 for selection
     group: np.ndarray  # the groups' effects, which do not spread
 
 

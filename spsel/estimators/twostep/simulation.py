@@ -177,7 +177,7 @@ class _SimulatedRegime:
         ``state`` and the first two results are (draws, rows). The terms are (draws, rows,
         equations).
         """
-        spreading = shocks.common + shocks.own * self._own_sd[state, self._rows]
+        spreading = shocks.common + shocks.own_noise * self._own_sd[state, self._rows]
         errors = shocks.group + np.asarray(batched(_spread, len(state))(spreading, self._solver))
         seen = self._shows[state] & (rng.random(state.shape) < self._chance_recorded)
         residuals = seen * (errors - self._correction[state, self._rows])

@@ -47,8 +47,10 @@ def solve(equations: Equations) -> Solution:
         in_use = [moment for moment in in_use if moment.over is not Kind.OWN_PERIODS]
     selection = _with_shares(equations, in_use)
 
-    given = equations.condition(selection)[0]
-    solvers = [_Solver(equations, e, selection, given) for e in range(len(equations.outcomes))]
+    selection_moments = equations.condition(selection)[0]
+    solvers = [
+        _Solver(equations, e, selection, selection_moments) for e in range(len(equations.outcomes))
+    ]
     parameters = Parameters(selection, tuple(solver.solve() for solver in solvers))
     for e, solver in enumerate(solvers):
         in_use += [moment._replace(regime=e) for moment in (*solver.covariances, *solver.variances)]
@@ -57,7 +59,9 @@ def solve(equations: Equations) -> Solution:
         parameters = parameters._replace(across=Across())
         across = _identified_across(equations)
         if across:
-            point, _ = _solve_linear(equations, equations.point(parameters, given), across)
+            point, _ = _solve_linear(
+                equations, equations.point(parameters, selection_moments), across
+            )
             if np.isfinite(point.parameters.flat()).all():  # at a rho of 0, neighbours tell nothing
                 parameters = parameters._replace(across=point.parameters.across)
                 in_use += across
@@ -127,8 +131,8 @@ def _pairwise_maximum(equations: Equations, selection: Selection, moment: Moment
     upper = EDGE
     for _ in range(_MOST_STEPS):
         trial = selection._replace(**{moment.parameter: share})
-        given_and_slope = equations.condition(trial, still._replace(parameters=moved))
-        score, slope = (weights @ np.asarray(given.scores)[part] for given in given_and_slope)
+        moments_and_slope = equations.condition(trial, still._replace(parameters=moved))
+        score, slope = (weights @ np.asarray(table.scores)[part] for table in moments_and_slope)
         if not np.isfinite(score + slope):
             return np.nan
         if score > 0:
@@ -217,13 +221,17 @@ class _Solver:
     """
 
     def __init__(
-        self, equations: Equations, regime: int, selection: Selection, given: SelectionMoments
+        self,
+        equations: Equations,
+        regime: int,
+        selection: Selection,
+        selection_moments: SelectionMoments,
     ):
         self.regime = regime
         self._equations = equations
         self._selection = selection
-        self._given = given
-        self._regression = equations.regression(regime, given)
+        self._selection_moments = selection_moments
+        self._regression = equations.regression(regime, selection_moments)
         self.covariances = list(filter(self._has_terms, moments.COVARIANCES))
         self.variances = list(filter(self._has_terms, moments.VARIANCES))
         self.search = Search({}, None)
@@ -285,9 +293,9 @@ class _Solver:
         neighbours' residuals are then more alike than the model says.
         """
         regime = Regime(fit.coef, fit.tau, rho, rho_errors, group_covariance=fit.group_covariance)
-        outcome = self._equations.outcome_point(self.regime, regime, self._given)
+        outcome = self._equations.outcome_point(self.regime, regime, self._selection_moments)
         parameters = Parameters(self._selection, (regime,)).without_coefs()
-        point = MomentInputs(parameters, self._given, (outcome,))
+        point = MomentInputs(parameters, self._selection_moments, (outcome,))
         if self.covariances:
             point, _ = _solve_linear(self._equations, point, self.covariances)
         point, sums = _solve_linear(self._equations, point, self.variances)

@@ -38,14 +38,16 @@ def tabulate(linear: Linearisation, simulated: Parameters) -> Tables:
     """Return the expectations in every state, under the parameters that are ``simulated``."""
     equations = linear.equations
     n_states = len(equations.problem.design.system.levels)
-    point = equations.point(simulated, linear.given)
+    point = equations.point(simulated, linear.selection_moments)
     by_row = {}
     by_pair = []
     for first_state, second_state in product(range(n_states), repeat=2):
         states = equations.in_states(second_state, np.array([[first_state], [second_state]]))
-        given = equations.condition(simulated.selection, states=states)[0]
-        expected = equations.evaluate(point._replace(given=given))[0].expected
-        by_row[second_state] = expected.rows, np.asarray(given.controls)
+        selection_moments = equations.condition(simulated.selection, states=states)[0]
+        expected = equations.evaluate(point._replace(selection_moments=selection_moments))[
+            0
+        ].expected
+        by_row[second_state] = expected.rows, np.asarray(selection_moments.controls)
         by_pair.append(expected.pairs)
 
     rows, controls = jax.tree.map(lambda *parts: np.stack(parts), *by_row.values())
