@@ -1,7 +1,8 @@
 """The models: a thin front to the design, the estimators and the results."""
 
+import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
@@ -105,28 +106,8 @@ class _SelectionModel:
             For each continuous regressor that is endogenous, a formula with its instruments, such
             as ``"educ ~ motheduc + fatheduc"``. The outcome's exogenous regressors are added.
         """
-        self.design = build_design(
-            self._kind,
-            selection,
-            outcome,
-            data,
-            w=w,
-            w_outcome=w_outcome,
-            unit=unit,
-            time=time,
-            mundlak=mundlak,
-            means=means,
-            dependence=dependence,
-            family=family,
-            errors=errors,
-            missing=missing,
-            sample_weights=sample_weights,
-            groups=groups,
-            unit_effects=unit_effects,
-            absorbing=absorbing,
-            selection_family=selection_family,
-            endogenous=endogenous,
-        )
+        options = options_of(_SelectionModel, locals())
+        self.design = build_design(self._kind, selection, outcome, data, **options)
         _issue(self.design.alerts)
 
     def fit(
@@ -270,24 +251,9 @@ class SpatialProbit:
     ) -> None:
         if family not in (None, "probit", "ordered"):
             raise InputError(f"A SpatialProbit's family is 'probit' or 'ordered', not {family!r}.")
-        self.design = build_design(
-            "probit",
-            formula,
-            None,
-            data,
-            w=w,
-            unit=unit,
-            time=time,
-            mundlak=mundlak,
-            means=means,
-            dependence=dependence,
-            missing=missing,
-            sample_weights=sample_weights,
-            selection_family=family or "probit",
-            groups=groups,
-            unit_effects=unit_effects,
-            absorbing=absorbing,
-        )
+        options = options_of(SpatialProbit, locals())
+        options["selection_family"] = options.pop("family") or "probit"
+        self.design = build_design("probit", formula, None, data, **options)
         _issue(self.design.alerts)
 
     def fit(
@@ -306,6 +272,27 @@ class SpatialProbit:
         of the indicator, the posterior holds those effects and ``method`` is ``"bayes"``.
         """
         return _fit(self.design, None, seed, progress, device, options)
+
+
+MODELS: dict[Kind, type] = {
+    "sample": SampleSelection,
+    "treatment": TreatmentSelection,
+    "switching": SwitchingRegression,
+    "probit": SpatialProbit,
+}
+
+
+def options_of(model: type, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the ``values`` that a model's class takes as options, by their names.
+
+    Its options are its keyword-only arguments. Code that hands them on picks them with this
+    function, so that only the signatures and the builder's `Options` list them.
+    """
+    return {
+        name: values[name]
+        for name, parameter in inspect.signature(model).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY and name in values
+    }
 
 
 def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:

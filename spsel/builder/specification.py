@@ -6,7 +6,7 @@ a formula are its spatial lags, such as ``W(x)``. Throughout, ``names`` are the 
 
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from formulaic import SimpleFormula
@@ -16,6 +16,7 @@ from spsel._utils.exceptions import InputError
 from spsel.design import neighbour_terms
 from spsel.design.errors import Errors
 from spsel.design.roles import OTHER_BLOCKS, Kind
+from spsel.design.system import Means, UnitEffects
 from spsel.families import FAMILIES, Censored, Interval, Observation
 from spsel.families.censored import Tobit
 from spsel.formulas import parsing
@@ -23,10 +24,11 @@ from spsel.formulas.parsing import Parsed, Shift
 
 # The families that family= takes by name. An interval is written in the formula instead.
 _NAMED = [name for name, kind in FAMILIES.items() if not issubclass(kind, Interval)]
-_CHOICES = {
+# The options that take one of a few values.
+CHOICES: dict[str, tuple] = {
     "missing": ("drop", "raise"),
-    "means": ("both", "spread", "local"),
-    "unit_effects": ("spread", "local", None),
+    "means": get_args(Means),
+    "unit_effects": (*get_args(UnitEffects), None),
     "selection_family": ("probit", "ordered"),
     "absorbing": (False, True),
 }
@@ -59,7 +61,7 @@ class Options:
 
     def __post_init__(self) -> None:
         """Refuse a value that an option cannot take, or errors that do not suit the family."""
-        for name, choices in _CHOICES.items():
+        for name, choices in CHOICES.items():
             value = getattr(self, name)
             if not isinstance(value, Hashable) or value not in choices:
                 allowed = f"{', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}"

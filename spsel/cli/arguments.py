@@ -5,11 +5,14 @@ import os
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, get_args
 
 from spsel._utils.devices import PLATFORMS
+from spsel.builder.specification import CHOICES
 from spsel.design.errors import TAILS
+from spsel.design.system import Dependence, UnitEffects
 from spsel.families import FAMILIES
+from spsel.models import MODELS
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
 FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "log_likelihood", "device")
@@ -63,7 +66,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         "data", type=_path, metavar="DATA", help="CSV, TSV, .dta, .parquet, .xlsx or a map"
     )
     add = fit.add_argument_group("model").add_argument
-    add("--model", required=True, choices=["sample", "treatment", "switching", "probit"])
+    add("--model", required=True, choices=list(MODELS))
     add("--selection", required=True, metavar="F", help="a formula, such as 'works ~ age + kids'")
     add(
         "--outcome",
@@ -80,7 +83,11 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     )
     add("--lower", type=_limit, metavar="X", help="a censored outcome's limit: a number or column")
     add("--upper", type=_limit, metavar="X", help="its upper limit")
-    add("--selection-family", choices=["probit", "ordered"], help="ordered for doses of treatment")
+    add(
+        "--selection-family",
+        choices=CHOICES["selection_family"],
+        help="ordered for doses of treatment",
+    )
     add(
         "--endogenous",
         action="append",
@@ -90,7 +97,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     add(
         "--dependence",
         nargs="+",
-        choices=["error", "lag"],
+        choices=get_args(Dependence),
         default=["error"],
         help="one for all equations, or the selection's and then the outcome's; default: error",
     )
@@ -103,15 +110,15 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         help="give only this a mean (repeatable), or 'own'",
     )
     add("--no-mundlak", action="store_true", help="add no unit means")
-    add("--means", choices=["both", "spread", "local"], default="both", help="how unit means act")
+    add("--means", choices=CHOICES["means"], default="both", help="how unit means act")
     add("--random-effects", metavar="C", help="the column of groups with correlated effects")
-    add("--unit-effects", choices=["spread", "local"], help="how far they act")
+    add("--unit-effects", choices=get_args(UnitEffects), help="how far they act")
     add("--absorbing", action="store_true", help="a unit that is treated stays so")
     add("--tails", choices=TAILS, help="of the own noise; 'normal' stops bayes widening its law")
     add("--variance", metavar="F", help="terms in that noise's log variance, as in '~ log(size)'")
     add("--shrink", action="store_true", help="shrink the slopes of --variance towards 0")
     add("--serial", choices=["ar1"], help="let a unit's errors persist")
-    add("--missing", choices=["drop", "raise"], default="drop", help="for incomplete rows")
+    add("--missing", choices=CHOICES["missing"], default="drop", help="for incomplete rows")
     add("--sample-weights", metavar="C", help="the column of sampling weights (no network)")
 
 

@@ -22,6 +22,7 @@ from spsel.cli.arguments import ERRORS, FIT_OPTIONS, parse
 from spsel.io.maps import MAPS
 from spsel.io.tables import EXCEL, read_table
 from spsel.io.writing import deliver
+from spsel.models import MODELS, options_of
 from spsel.report.export import csv_text
 from spsel.weights.axes import named_degrees
 from spsel.weights.normalize import Normalization
@@ -32,11 +33,6 @@ FAILED = 1
 NOT_CONVERGED = 3
 INTERRUPTED = 130
 
-_MODELS = {
-    "sample": "SampleSelection",
-    "treatment": "TreatmentSelection",
-    "switching": "SwitchingRegression",
-}
 _NEARNESS = ("k", "band", "metric")
 # In a formula: a name in backticks or in Q(), a string, or a bare name that may be called.
 _WORD = re.compile(
@@ -163,31 +159,33 @@ def _weights_from_columns(data: pd.DataFrame, options: argparse.Namespace) -> We
 def _model(
     options: argparse.Namespace, data: pd.DataFrame, w: object, w_outcome: Weights | None
 ) -> Any:
-    """Build the model that the flags describe."""
+    """Build the model that the flags describe.
+
+    A flag that has the name of one of the model's options is handed on as it is, unless it is
+    translated here.
+    """
     mundlak = options.mundlak or not options.no_mundlak
-    names = ("unit", "time", "missing", "means", "sample_weights", "unit_effects", "absorbing")
-    shared: dict[str, Any] = {name: getattr(options, name) for name in names} | {
+    family = options.family
+    if family == "censored":
+        family = spsel.Censored(options.lower, options.upper)
+    errors = {name: value for name in ERRORS if (value := getattr(options, name))}
+    values = vars(options) | {
         "w": w,
+        "w_outcome": w_outcome,
         "groups": options.random_effects,
         "mundlak": "own" if mundlak == ["own"] else mundlak,
         "dependence": _one_or_several(options.dependence),
+        "family": family,
+        "errors": spsel.Errors(**errors) if errors else None,
     }
-    if options.model == "probit":
-        return spsel.SpatialProbit(options.selection, data, family=options.family, **shared)
-    if options.selection_family:
-        shared["selection_family"] = options.selection_family
-    censored = options.family == "censored"
-    errors = {name: value for name in ERRORS if (value := getattr(options, name))}
-    return getattr(spsel, _MODELS[options.model])(
-        options.selection,
-        _one_or_several(_outcomes(options)),
-        data,
-        w_outcome=w_outcome,
-        family=spsel.Censored(options.lower, options.upper) if censored else options.family,
-        endogenous=options.endogenous,
-        errors=spsel.Errors(**errors) if errors else None,
-        **shared,
-    )
+    if options.selection_family is None:
+        del values["selection_family"]
+
+    formulas: list[object] = [options.selection]
+    if options.model != "probit":
+        formulas.append(_one_or_several(_outcomes(options)))
+    model = MODELS[options.model]
+    return getattr(spsel, model.__name__)(*formulas, data, **options_of(model, values))
 
 
 def _outcomes(options: argparse.Namespace) -> list[str]:

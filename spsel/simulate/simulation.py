@@ -8,7 +8,7 @@ import pandas as pd
 from spsel.design.errors import Errors
 from spsel.design.roles import Kind
 from spsel.design.system import Dependence, Family, Means, UnitEffects
-from spsel.models import SampleSelection, SpatialProbit, SwitchingRegression, TreatmentSelection
+from spsel.models import MODELS, options_of
 from spsel.weights.weights import ByPeriod
 
 # The names of a simulated table's columns, and of the constant term.
@@ -19,12 +19,6 @@ RESPONSE = "y"
 GROUP = "group"
 ENDOGENOUS = "e"
 INTERCEPT = "Intercept"
-
-MODELS = {
-    "sample": SampleSelection,
-    "treatment": TreatmentSelection,
-    "switching": SwitchingRegression,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,19 +91,16 @@ class Simulation:
         -------
         SampleSelection, TreatmentSelection, SwitchingRegression or SpatialProbit
         """
-        names = "data", "w", "unit", "time", "means", "groups", "unit_effects", "absorbing"
-        shared = {name: getattr(self, name) for name in names}
-        shared["mundlak"] = self.mundlak
-        spatial = overrides.get("w", self.w) is not None
+        model = MODELS[self.kind]
+        arguments = {"data": self.data, **options_of(model, vars(self))}
         if self.kind == "probit":
-            shared["dependence"] = self.dependence[0] if spatial else "error"
-            if self.family == "ordered":
-                shared["family"] = "ordered"
-            return SpatialProbit(**{"formula": self.selection, **shared, **overrides})
+            arguments["formula"] = self.selection
+            arguments["dependence"] = self.dependence[0]
+            arguments["family"] = "ordered" if self.family == "ordered" else None
+        else:
+            arguments |= {"selection": self.selection, "outcome": self.outcome}
 
-        if spatial:
-            shared |= {"w_outcome": self.w_outcome, "dependence": self.dependence}
-        shared |= {"errors": self.errors, "family": self.family, "endogenous": self.endogenous}
-        shared |= {"selection_family": self.selection_family}
-        formulas = {"selection": self.selection, "outcome": self.outcome}
-        return MODELS[self.kind](**{**formulas, **shared, **overrides})
+        if overrides.get("w", self.w) is None:
+            arguments.pop("w_outcome", None)
+            del arguments["dependence"]
+        return model(**(arguments | overrides))
