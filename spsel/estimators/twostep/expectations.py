@@ -159,7 +159,7 @@ class Expected(NamedTuple):
 
 def expectations(
     parameters: Parameters,
-    selection_moments: SelectionMoments,
+    moments: SelectionMoments,
     geometries: list[Geometry],
     losses: list[Losses],
     between_regimes: Array | None,
@@ -176,25 +176,23 @@ def expectations(
     lost_products = []
     for regime, geometry, lost in zip(parameters.regimes, geometries, losses, strict=True):
         components = _left_by_selection(regime, lost.narrowing)
-        loadings.append(_loadings(regime, geometry, selection_moments.sd, pairs))
-        by_row.append(_by_row(regime, geometry, selection_moments, lost.squares @ components))
-        by_pair.append(_by_pair(regime, geometry, selection_moments, loadings[-1], pairs))
+        loadings.append(_loadings(regime, geometry, moments.sd, pairs))
+        by_row.append(_by_row(regime, geometry, moments, lost.squares @ components))
+        by_pair.append(_by_pair(regime, geometry, moments, loadings[-1], pairs))
         lost_products.append(lost.products @ components)
 
     across = None
     if parameters.across is not None and between_regimes is not None:
         # Only pairs with one row in each regime count, so the first row's state tells both.
-        in_regime_1 = jnp.stack(
-            [selection_moments.first_state > 0, selection_moments.first_state == 0]
-        )
+        in_regime_1 = jnp.stack([moments.first_state > 0, moments.first_state == 0])
         spread = jnp.where(in_regime_1[0], between_regimes[0], between_regimes[1])
         mixed_loadings = jnp.where(in_regime_1[None], loadings[1], loadings[0])
         unconditional = pairs.covariance(*parameters.across, spread)
-        across = unconditional + _added_by_selection(mixed_loadings, selection_moments.pairs)
+        across = unconditional + _added_by_selection(mixed_loadings, moments.pairs)
 
     def of_kind(kind: Kind) -> OfPairs:
         """Cut out the pairs of one kind, and subtract what fitted dummies take from them."""
-        all_kinds = OfPairs(selection_moments.scores, tuple(by_pair), across)
+        all_kinds = OfPairs(moments.scores, tuple(by_pair), across)
         this_kind = jax.tree.map(lambda values: values[..., pairs.part(kind)], all_kinds)
         regimes = [
             regime._replace(product=regime.product - lost[kind])
@@ -208,46 +206,33 @@ def expectations(
     return Expected(tuple(by_row), tuple(map(of_kind, Kind)))
 
 
-def _by_row(
-    regime: Regime, geometry: Geometry, selection_moments: SelectionMoments, lost: Array
-) -> ByRow:
+def _by_row(regime: Regime, geometry: Geometry, moments: SelectionMoments, lost: Array) -> ByRow:
     """Return the mean and the variance of u in each row, given the row's indicator.
 
     ``lost`` is what fitting the outcome's dummies takes from the average square.
     """
     shared = geometry.shared_in_mean
     unspread = regime.group_covariance * (1 - shared)  # what the first term lacks for groups
-    correction = (
-        shared * (selection_moments.controls @ regime.tau)
-        + unspread * selection_moments.controls[:, 0]
-    )
+    correction = shared * (moments.controls @ regime.tau) + unspread * moments.controls[:, 0]
     variance = _in_rows(regime.variance, regime.group_variance, geometry.variance.rows)
     variance += regime.unit_spread * geometry.spread.rows
-    explained = (regime.covariance * shared + unspread) ** 2 * selection_moments.narrowing
+    explained = (regime.covariance * shared + unspread) ** 2 * moments.narrowing
     return ByRow(correction, variance - explained - lost)
 
 
 def _by_pair(
-    regime: Regime,
-    geometry: Geometry,
-    selection_moments: SelectionMoments,
-    loadings: Array,
-    pairs: Pairs,
+    regime: Regime, geometry: Geometry, moments: SelectionMoments, loadings: Array, pairs: Pairs
 ) -> ByPair:
     """Return the product and the means of u in each pair, given both rows' indicators."""
     components = regime.variance, regime.unit_variance, regime.group_variance
     covariance = pairs.covariance(*components, geometry.variance.pairs)
     covariance += regime.unit_spread * geometry.spread.pairs
     own_row, other_row = loadings
-    first_moments = selection_moments.pairs.first
+    first_moments = moments.pairs.first
     means = own_row * first_moments + other_row * first_moments[::-1]
-    loading_slopes = (
-        _covariance_slope(pairs, geometry.shared.pairs) / selection_moments.sd[pairs.rows[::-1]]
-    )
+    loading_slopes = _covariance_slope(pairs, geometry.shared.pairs) / moments.sd[pairs.rows[::-1]]
     levers = loading_slopes * first_moments[::-1]
-    return ByPair(
-        covariance + _added_by_selection(loadings, selection_moments.pairs), means, levers
-    )
+    return ByPair(covariance + _added_by_selection(loadings, moments.pairs), means, levers)
 
 
 def _loadings(regime: Regime, geometry: Geometry, sd: Array, pairs: Pairs) -> Array:

@@ -211,12 +211,9 @@ class Linearisation:
             for end, shift in enumerate(shifts):
                 still_selection = self._still_selection()
                 propensity = still_selection.propensity._replace(shift=shift)
-                selection_moments = self._moments_along(
-                    still_selection._replace(propensity=propensity)
-                )
-                yield Direction(
-                    still._replace(selection_moments=selection_moments), self._index_columns(0), end
-                )
+                slope = self._moments_along(still_selection._replace(propensity=propensity))
+                tangent = still._replace(selection_moments=slope)
+                yield Direction(tangent, self._index_columns(0), end)
 
         for end, shift in enumerate(shifts):
             for e, outcome in enumerate(still.outcomes):
@@ -234,18 +231,13 @@ class Linearisation:
         Such a stage reaches a row through its control and its narrowing, and through no index.
         """
         still = self.equations.still(self.point)
-        selection_moments = still.selection_moments._replace(
-            controls=np.ones(still.selection_moments.controls.shape)
-        )
-        yield Direction(
-            still._replace(selection_moments=selection_moments),
-            first.control_slopes(self.n_levels),
-            0,
-        )
+        unmoved = still.selection_moments
+        in_controls = unmoved._replace(controls=np.ones(unmoved.controls.shape))
+        tangent = still._replace(selection_moments=in_controls)
+        yield Direction(tangent, first.control_slopes(self.n_levels), 0)
 
-        tangent = still._replace(
-            selection_moments=still.selection_moments._replace(narrowing=np.ones(len(first.offset)))
-        )
+        in_narrowing = unmoved._replace(narrowing=np.ones(len(first.offset)))
+        tangent = still._replace(selection_moments=in_narrowing)
         for e, outcome in enumerate(still.outcomes):
             tangent = tangent.with_outcome(e, losses=outcome.losses._replace(narrowing=np.ones(())))
         yield Direction(tangent, first.narrowing_slopes, 0)

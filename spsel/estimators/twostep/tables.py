@@ -44,9 +44,8 @@ def tabulate(linear: Linearisation, simulated: Parameters) -> Tables:
     for first_state, second_state in product(range(n_states), repeat=2):
         states = equations.in_states(second_state, np.array([[first_state], [second_state]]))
         selection_moments = equations.condition(simulated.selection, states=states)[0]
-        expected = equations.evaluate(point._replace(selection_moments=selection_moments))[
-            0
-        ].expected
+        in_states = point._replace(selection_moments=selection_moments)
+        expected = equations.evaluate(in_states)[0].expected
         by_row[second_state] = expected.rows, np.asarray(selection_moments.controls)
         by_pair.append(expected.pairs)
 
