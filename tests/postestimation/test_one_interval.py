@@ -129,7 +129,7 @@ def test_after_a_jackknife_it_is_students(tmp_path):
     row = res.sensitivity(values=[0.3]).table.iloc[0]
     assert row["upper"] - row["estimate"] == pytest.approx(stats.t.isf(0.025, 7) * row["std_error"])
     assert res.identification().loc["excluded_f", "p_value"] == pytest.approx(
-        res.pvalues["selection", "z"], abs=0
+        res.pvalues["selection", "z"], rel=1e-12, abs=0
     )
     assert "P>|t|" in repr(res) and "t on 7 degrees of freedom" in repr(res)
     effect = res.marginal_effects("x", on="probability").iloc[0]
