@@ -19,9 +19,9 @@ from spsel.algebra import small
 from spsel.algebra.derivatives import second_order
 from spsel.bayes.errors import Law
 from spsel.bayes.factors import Factors
-from spsel.bayes.noise import Noise
 from spsel.bayes.posterior import Posterior
 from spsel.design.roles import Part
+from spsel.families.error_laws import Noise
 
 
 class Completion(NamedTuple):

@@ -18,8 +18,9 @@ from jax import Array, lax
 from spsel.algebra import small
 from spsel.algebra.small import Matrix, Vector
 from spsel.bayes.factors import Factors
-from spsel.bayes.noise import Noise, NoiseStructure
+from spsel.bayes.noise import NoiseStructure
 from spsel.bayes.panel import Panel, gaussian
+from spsel.families.error_laws import Noise
 
 _BINS = (3, 6)  # of the units, by each of their two ``shares``
 

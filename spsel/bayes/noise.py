@@ -2,8 +2,8 @@
 
 A later equation's ε is a multiple of selection's, plus its *own noise*. A variance formula and
 heavy tails give that noise a *weight* in each row, which is its precision over the average one.
-Heavy tails are normal given a row's mixing variable λ. With serial correlation, each unit's ε is an
-AR(1) process with the coefficient phi. *Ideal* errors have none of the three.
+The tails are those of an `ErrorLaw`. With serial correlation, each unit's ε is an AR(1) process
+with the coefficient phi. *Ideal* errors have none of the three.
 
 The weights are scaled so that Σ_ε stays the average covariance, which leaves its prior, the
 reported parameters and the predictions as they are.
@@ -24,10 +24,11 @@ from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.logdet import RHO_MAX
 from spsel.bayes.factors import Factors
+from spsel.design.errors import Errors
+from spsel.families.error_laws import ErrorLaw, Noise, Normal
 from spsel.model.problem import Problem, whitening
 from spsel.panel.periods import succession
 
-EXCESS_DF = (2.0, 0.1)  # the shape and the rate of the gamma prior on df - 2
 VARIANCE_SD = 1.0  # the prior s.d. of the log variance, in each direction that its terms move it
 # The degrees of freedom and the scale of the t prior that replaces that one under ``shrink``. A
 # row's variance then moves by about a quarter for each s.d. of a term, unless the data insist.
@@ -44,25 +45,21 @@ class Serial(NamedTuple):
     colours: Array  # (colours, rows) bool; no unit's successive rows share one
 
 
-class Noise(NamedTuple):
-    """The values of a `NoiseStructure`'s parameters. Each is None where the structure lacks it."""
-
-    df: Array | None = None  # the degrees of freedom of heavy tails
-    mixing: Array | None = None  # (rows,) λ ~ Gamma(df / 2, df / 2)
-    slopes: Array | None = None  # of the log variance, on the whitened terms
-    phi: Array | None = None  # the AR(1) coefficient
-
-
 @pytree
 class NoiseStructure:
     """The ways in which the model lets its errors depart from the ideal. The default has none."""
 
-    heavy: bool = static(default=False)  # whether the own noise follows a t distribution
+    law: ErrorLaw = static(default=Normal())  # of the own noise
     variance: Array | None = None  # (rows, terms) the variance formula, centred and whitened
     serial: Serial | None = None
     to_user: Array | None = None  # (1 + terms, terms) from the slopes to the user's coefficients
     sizes: Array | None = None  # (outcomes,) what each left side was divided by
     shrink: bool = static(default=False)  # whether the variance's slopes have the tighter prior
+
+    @property
+    def heavy(self) -> bool:
+        """Whether the own noise has heavy tails, as it does under a law that weights the rows."""
+        return self.law.is_mixture
 
     @property
     def is_unequal(self) -> bool:
@@ -79,19 +76,18 @@ class NoiseStructure:
         weights = []
         if self.variance is not None and noise.slopes is not None:
             weights.append(jnp.exp(-log_spread(self.variance, noise.slopes)))
-        if noise.df is not None and noise.mixing is not None:
-            weights.append(noise.mixing * noise.df / (noise.df - 2))
+        of_law = self.law.weight(noise)
+        if of_law is not None:
+            weights.append(of_law)
         return math.prod(weights[1:], start=weights[0]) if weights else None
 
     def priors(self) -> dict[str, dist.Distribution]:
         """Return the priors of those parameters that the structure has, by name.
 
-        ``"excess_df"`` is df - 2 (after Juárez and Steel 2010), ``"variance"`` the slopes of the
-        whitened variance terms, and ``"phi"`` the AR(1) coefficient.
+        After the law's own come ``"variance"``, the slopes of the whitened variance terms, and
+        ``"phi"``, the AR(1) coefficient.
         """
-        priors = {}
-        if self.heavy:
-            priors["excess_df"] = dist.Gamma(*EXCESS_DF, validate_args=False)
+        priors = self.law.priors()
         if self.variance is not None:
             slopes: dist.Distribution = dist.Normal(0.0, VARIANCE_SD, validate_args=False)
             if self.shrink:
@@ -105,9 +101,9 @@ class NoiseStructure:
     def start(self, uniform: Array, rows: int) -> Noise:
         """Return a Gibbs chain's starting values, from two uniform random numbers.
 
-        df starts between 4 and 20, phi between -0.1 and 0.6, the slopes at 0 and each λ at 1.
+        The law chooses its own. The slopes start at 0, and phi between -0.1 and 0.6.
         """
-        noise = Noise(4 + 16 * uniform[0], jnp.ones(rows)) if self.heavy else Noise()
+        noise = self.law.start(uniform[0], rows)
         if self.variance is not None:
             noise = noise._replace(slopes=jnp.zeros(self.variance.shape[1]))
         return noise if self.serial is None else noise._replace(phi=0.7 * uniform[1] - 0.1)
@@ -116,26 +112,18 @@ class NoiseStructure:
         """Sample the parameters in a NumPyro model, at sites whose names start with ``prefix``."""
         priors = self.priors().items()
         drawn = {name: jnp.asarray(numpyro.sample(prefix + name, prior)) for name, prior in priors}
-        noise = Noise(slopes=drawn.get("variance"), phi=drawn.get("phi"))
-        if not self.heavy:
-            return noise
-
-        # In units of its prior spread, log λ makes no funnel with df.
-        df = 2 + drawn["excess_df"]
-        flat = dist.ImproperUniform(dist.constraints.real, (), (rows,))
-        log_mixing = jnp.sqrt(2 / df) * numpyro.sample(prefix + "mixing", flat)
-        mixing_prior = dist.Gamma(df / 2, df / 2)
-        mixing = jnp.exp(log_mixing)
-        log_prior = mixing_prior.log_prob(mixing)
-        numpyro.factor(prefix + "mixing_prior", (log_prior + log_mixing - jnp.log(df) / 2).sum())
-        return noise._replace(df=df, mixing=mixing)
+        noise = self.law.sampled(drawn, prefix, rows)
+        return noise._replace(slopes=drawn.get("variance"), phi=drawn.get("phi"))
 
     def reported(self, noise: Noise, factors: Factors) -> Array:
         """Return the parameters in the user's units, and in the order of `Errors.labels`.
 
-        That is df, phi, each later equation's intercept in the log variance, and the slopes there.
+        That is the law's own, phi, each later equation's intercept in the log variance, and the
+        slopes there.
         """
-        values = [jnp.zeros(0), *(value for value in (noise.df, noise.phi) if value is not None)]
+        values = [jnp.zeros(0), *self.law.reported(noise)]
+        if noise.phi is not None:
+            values.append(noise.phi)
         if self.variance is not None and noise.slopes is not None:
             on_device = jnp.stack([small.dot(row, row) for row in factors.own])
             noise_variances = on_device * jnp.square(self.sizes)  # type: ignore[arg-type]
@@ -152,7 +140,7 @@ def build_structure(problem: Problem, by_unit: bool) -> NoiseStructure:
     """
     design = problem.design
     order = problem.layout.order
-    errors = design.errors
+    errors = design.errors or Errors()
 
     variance = None
     to_user = None
@@ -164,13 +152,11 @@ def build_structure(problem: Problem, by_unit: bool) -> NoiseStructure:
         sizes = np.array([scale.response for scale in problem.units.scales[1:]])
 
     serial = None
-    if errors is not None and errors.serial and design.index.ticks is not None:
+    if errors.serial and design.index.ticks is not None:
         serial = _build_serial(problem, design.index.ticks, by_unit)
 
-    heavy = errors is not None and errors.tails == "t"
-    shrink = errors is not None and bool(errors.shrink)
     on_device = jax.device_put((variance, serial, to_user, sizes))
-    return replace(NoiseStructure(heavy, *on_device), shrink=shrink)
+    return replace(NoiseStructure(errors.law, *on_device), shrink=bool(errors.shrink))
 
 
 def _build_serial(problem: Problem, ticks: np.ndarray, by_unit: bool) -> Serial:

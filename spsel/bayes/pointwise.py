@@ -1,15 +1,14 @@
 """The log density of what is seen of each row, given the parameters and all other rows' latents.
 
 These are the terms of leave-one-out. A row's *latent vector* holds its latent value in each
-equation, and ξ holds its errors. λ is a row's mixing variable under heavy tails, and a *flip* is a
-change of one row's indicator to its other state.
+equation, and ξ holds its errors. A *flip* is a change of one row's indicator to its other state.
 
 A row's latent vector enters its own ξ, and its neighbours' through W. Links lie within periods, so
 those rows belong to different units and are independent: the row's precision is a sum over them.
-The unit effects, the row's own λ and its unseen outcomes are integrated out.
+The unit effects, the row's unseen outcomes and its variables of the `ErrorLaw` are integrated out.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -30,9 +29,6 @@ from spsel.families import Observation
 from spsel.families.joint import log_joint
 from spsel.model.problem import Problem
 from spsel.weights.groups import overlap
-
-_NODES = 32  # of the quadrature in log λ, where the trapezoid rule converges geometrically
-_CUT = 14.0  # the nodes reach to where the density of log λ has fallen by e to this power
 
 
 class Pointwise(NamedTuple):
@@ -114,35 +110,8 @@ def log_terms(draw: Completion, data: Pointwise) -> Array:
         other_state = mass + log_ndtr(-sign * mean[0] * lax.rsqrt(cov[0][0]))
         return jnp.stack([seen, jnp.logaddexp(same_state, other_state)])
 
-    if noise.df is None or noise.mixing is None:
-        seen, whole = masses(1.0)
-        return seen - whole
-    integrals = _over_mixing(masses, law, noise.df, noise.mixing)
+    integrals = data.posterior.structure.law.integrated(masses, noise, law.squares)
     return integrals[0] - integrals[1]
-
-
-def _over_mixing(masses: Callable[[Array], Array], law: RowLaw, df: Array, mixing: Array) -> Array:
-    """Integrate each row's ``masses`` over the prior of its λ, by quadrature in log λ.
-
-    ``masses`` takes λ over its present value ``mixing``, and returns logs of shape (2, rows). So
-    does this function, up to a constant for each row.
-    """
-    shape = df / 2
-    present = jnp.log(mixing)
-    reach = jnp.sqrt(2 * _CUT / shape)
-    # The present λ and the row's noise show how far down an outlier's posterior lies.
-    centre = jnp.minimum(present, -jnp.log1p(law.squares() / mixing / df))
-    low = centre - reach / 2 - jnp.maximum(reach / 2, _CUT / shape)
-    high = jnp.log1p(reach + _CUT / shape)
-
-    def add_node(total: Array, share: Array) -> tuple[Array, None]:
-        log_mixing = low + share * (high - low)
-        log_prior = shape * (log_mixing - jnp.exp(log_mixing))
-        return jnp.logaddexp(total, log_prior + masses(jnp.exp(log_mixing - present))), None
-
-    nothing = jnp.full((2, len(present)), -jnp.inf)
-    total, _ = lax.scan(add_node, nothing, jnp.linspace(0, 1, _NODES))
-    return total
 
 
 def _through_neighbours(of_errors: Quadratic, rho: Array, data: Pointwise) -> Quadratic:

@@ -15,12 +15,13 @@ from jax import Array, lax
 from spsel.algebra import logdet
 from spsel.bayes.factors import Component, Factors
 from spsel.bayes.levels import Levels, build_levels
-from spsel.bayes.noise import Noise, NoiseStructure, build_structure
+from spsel.bayes.noise import NoiseStructure, build_structure
 from spsel.bayes.panel import Panel, build_panel
 from spsel.bayes.prior import PriorArrays, anchored, resolve_prior, stretched_beta
 from spsel.bayes.prior_options import JointPrior
 from spsel.design.design import Design
 from spsel.families import Binary, Exact
+from spsel.families.error_laws import Noise
 from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem, Side, build_problem
 

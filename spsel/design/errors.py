@@ -15,12 +15,13 @@ from formulaic import SimpleFormula
 from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
 from spsel._utils.messages import listing
 from spsel.design import rank
-from spsel.design.parameters import DF, PHI
+from spsel.design.parameters import PHI
 from spsel.design.roles import Label, Role
+from spsel.families.error_laws import ERROR_LAWS, ErrorLaw
 from spsel.formulas import columns
 from spsel.io.frames import check_finite
 
-TAILS = ("normal", "t")
+TAILS = tuple(ERROR_LAWS)
 _RIGHT_SIDE = r"\s*~?(?=\s*\S)(`[^`]*`|[^~`])+"
 _FEWEST = 5  # the fewest rows that can tell a variance of their own
 
@@ -61,7 +62,8 @@ class Errors:
 
     def __post_init__(self) -> None:
         if self.tails not in TAILS:
-            raise InputError(f"tails must be 'normal' or 't', not {self.tails!r}.")
+            choices = " or ".join(map(repr, TAILS))
+            raise InputError(f"tails must be {choices}, not {self.tails!r}.")
         if self.serial not in (None, "ar1"):
             raise InputError(f"serial must be None or 'ar1', not {self.serial!r}.")
         text = self.variance
@@ -75,6 +77,11 @@ class Errors:
             raise InputError("shrink=True acts on the slopes of variance=. Give that formula too.")
 
     @property
+    def law(self) -> ErrorLaw:
+        """The law of the own noise that ``tails`` names."""
+        return ERROR_LAWS[self.tails]
+
+    @property
     def terms(self) -> str:
         """The right side of ``variance``."""
         return (self.variance or "").strip().removeprefix("~").strip()
@@ -82,7 +89,11 @@ class Errors:
     @property
     def is_unequal(self) -> bool:
         """Whether the own noise has a variance for each row."""
-        return self.tails != "normal" or bool(self.variance)
+        return self.law.is_mixture or bool(self.variance)
+
+    def with_heavy_tails(self) -> "Errors":
+        """Return these errors with t tails, unless their tails are heavy already."""
+        return self if self.law.is_mixture else replace(self, tails="t")
 
     def with_terms(self, terms: Sequence[str]) -> "Errors":
         """Return these errors with further terms in ``variance``."""
@@ -90,9 +101,7 @@ class Errors:
 
     def labels(self, outcomes: Sequence[Role], variance: "VarianceTerms | None") -> list[Label]:
         """Return the labels of the parameters that these errors add to a model."""
-        labels: list[Label] = []
-        if self.tails == "t":
-            labels.append(DF.label)
+        labels: list[Label] = list(self.law.supports)
         if self.serial:
             labels.append(PHI.label)
         if variance is not None:

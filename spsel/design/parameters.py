@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spsel.design.roles import Label, Part, Role
+from spsel.families.error_laws import ERROR_LAWS, ErrorLaw, StudentT
 
 # The ranges in which a parameter can lie.
 REAL = (-np.inf, np.inf)
@@ -49,9 +50,14 @@ class Parameter(NamedTuple):
         return self.support[0] < 0 and not (self.quantity in CORRELATIONS and abs(value) > 1)
 
 
-DF = Parameter(("error", "df"), "df", support=(2.0, np.inf))
-PHI = Parameter(("error", "phi"), "phi", support=CORRELATION)
-OF_NOISE = DF, PHI  # the degrees of freedom of t errors, and the coefficient of AR(1) errors
+def _of_law(law: ErrorLaw) -> list[Parameter]:
+    """Return the parameters of a law of the own noise."""
+    return [Parameter(label, label[1], support=support) for label, support in law.supports.items()]
+
+
+(DF,) = _of_law(StudentT())  # for the simulator, which draws t errors
+PHI = Parameter(("error", "phi"), "phi", support=CORRELATION)  # the coefficient of AR(1) errors
+OF_NOISE = (*(parameter for law in ERROR_LAWS.values() for parameter in _of_law(law)), PHI)
 
 
 def cut_labels(role: Role, count: int) -> list[Label]:

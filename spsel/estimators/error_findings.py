@@ -123,7 +123,7 @@ class Findings:
         if self.design.system.endogenous or not self.design.system.is_linear:
             return errors  # these models refuse t tails and a variance formula
         if "tails" in names:
-            errors = replace(errors, tails="t")
+            errors = errors.with_heavy_tails()
         if "variance" in names and self.terms:
             errors = errors.with_terms(self.terms)
         return errors

@@ -40,7 +40,7 @@ from spsel.design import fixing
 from spsel.design.design import Design
 from spsel.design.dummies import advice_at_edge
 from spsel.design.errors import Errors
-from spsel.design.parameters import DF, PHI
+from spsel.design.parameters import PHI
 from spsel.design.roles import Label
 from spsel.estimators import fitted_effects, widening
 from spsel.estimators.error_findings import Findings, of_posterior, with_checks
@@ -526,11 +526,8 @@ def _findings(pooled: np.ndarray, problem: Problem, as_printed: bool) -> Iterato
                 f"The posterior of {label[1]} reaches the edge of its range, so normal "
                 f"intervals do not describe it. {advice_at_edge(equation, rho)}"
             )
-    if sizes.get(DF.label, np.inf) < 2.5:
-        yield BoundaryWarning(
-            "The posterior of df lies near 2, where the noise has no variance. Then sigma and the "
-            "correlation rest on the prior: read tau instead, and look for outliers."
-        )
+    errors = problem.design.errors or Errors()
+    yield from errors.law.edge_warnings(sizes)
     if sizes.get(PHI.label, 0) > 0.99:
         yield BoundaryWarning(
             "The posterior of phi comes near ±1, so the errors may not be stationary. Add period "

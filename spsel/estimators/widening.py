@@ -51,7 +51,7 @@ def widened(design: Design, additions: Sequence[Addition]) -> Design:
             case {"check": "serial"}:
                 errors = replace(law, serial="ar1")
             case {"check": "tails"}:
-                errors = replace(law, tails="t")
+                errors = law.with_heavy_tails()
             case {"check": "variance", "term": str(term)} if term in offered:
                 errors = replace(law.with_terms([term]), shrink=True)
             case {"check": "effects"}:
@@ -116,7 +116,7 @@ def _proposals(findings: Findings) -> Iterator[list[Addition]]:
         return []
 
     serial = if_failed("serial", errors.serial is None)
-    tails = if_failed("tails", errors.tails == "normal")
+    tails = if_failed("tails", not errors.law.is_mixture)
     variance = [
         Addition(check="variance", p_value=failure["p_value"], term=term)
         for failure in if_failed("variance", can_be_added=True)

@@ -11,7 +11,7 @@ from spsel.bayes.errors import Law
 from spsel.bayes.factors import Factors
 from spsel.bayes.noise import Noise
 from spsel.bayes.posterior import build_posterior
-from spsel.bayes.samplers.blocks.noise import draw_gamma
+from spsel.families.error_laws.student import draw_gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
 

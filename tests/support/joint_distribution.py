@@ -45,7 +45,7 @@ CONDITIONAL = {"tau_mean": 0.6, "tau_spread": 0.4, "residual_shape": 3, "residua
 EXCESS_DF, VARIANCE_SD, CUT_SD, LOADING_SD = (3.0, 1.0), 0.7, 1.2, 0.7
 # The default priors are too wide for these few rows to show a fault.
 NARROWER = {
-    "bayes.noise.EXCESS_DF": EXCESS_DF,
+    "families.error_laws.student.EXCESS_DF": EXCESS_DF,
     "bayes.noise.VARIANCE_SD": VARIANCE_SD,
     "bayes.prior.LOADING_SD": LOADING_SD,
     "bayes.prior._SIGMA_SCALE": 1.0,

@@ -23,11 +23,11 @@ from jax import Array, lax
 
 from spsel.bayes.errors import Law
 from spsel.bayes.factors import Factors
-from spsel.bayes.noise import Noise
 from spsel.bayes.panel import Panel
 from spsel.bayes.posterior import Posterior
 from spsel.bayes.samplers.hamiltonian import Metric
 from spsel.families import Observation
+from spsel.families.error_laws import Noise
 from spsel.model.problem import Problem
 
 SETTLING = 30  # steps of plain draws: from a far start, over-relaxation would only overshoot

@@ -1,0 +1,12 @@
+"""The laws of an outcome's own noise, each a subclass of `ErrorLaw`.
+
+`ERROR_LAWS` maps each value of the option ``tails``, such as ``"t"``, to its law.
+"""
+
+from spsel.families.error_laws.base import ErrorLaw, Noise
+from spsel.families.error_laws.normal import Normal
+from spsel.families.error_laws.student import StudentT
+
+ERROR_LAWS: dict[str, ErrorLaw] = {law.name: law for law in (Normal(), StudentT())}
+
+__all__ = ["ERROR_LAWS", "ErrorLaw", "Noise", "Normal", "StudentT"]

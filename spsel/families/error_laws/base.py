@@ -1,0 +1,108 @@
+"""What a law of the own noise must give to the posterior.
+
+An outcome's *own noise* is the part of its error that selection's error does not explain. Given a
+law's latent variables in a row, such as the t law's mixing variable λ, that noise is normal with a
+*weight*, which is its precision over the average one. With the latent variables integrated out, a
+law leaves the noise's variance as it is.
+
+A row's *square* is the sum of the squares of its standardised own noise, over the outcomes.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from jax import Array
+from numpyro.distributions import Distribution
+
+from spsel._utils.exceptions import SpselWarning
+
+# From a factor on each row's weight, to the logs of some integrals of that row's density.
+Masses = Callable[[Array | float], Array]
+
+
+class Noise(NamedTuple):
+    """The values of the errors' parameters and latent variables. Each is None if it is absent."""
+
+    df: Array | None = None  # the t law's degrees of freedom
+    mixing: Array | None = None  # (rows,) the t law's λ
+    slopes: Array | None = None  # of the log variance, on the whitened terms
+    phi: Array | None = None  # the AR(1) coefficient
+
+
+@dataclass(frozen=True)
+class ErrorLaw(ABC):
+    """A law of the own noise. It holds no values, so it can be a static field of a pytree.
+
+    Its methods read and set its own fields of a `Noise`, and leave the others alone.
+
+    Attributes
+    ----------
+    name
+        The value of the option ``tails`` that chooses it.
+    is_mixture
+        Whether it weights the rows, which makes its tails heavy.
+    supports
+        The range of each of its parameters, by label and in reported order. A label's term is the
+        parameter's field in `Noise`.
+    """
+
+    name: ClassVar[str]
+    is_mixture: ClassVar[bool]
+    supports: ClassVar[dict[tuple[str, str], tuple[float, float]]]
+
+    def reported(self, noise: Noise) -> list[Array]:
+        """Return the values of the law's parameters, in the order of `supports`."""
+        return [getattr(noise, term) for _, term in self.supports]
+
+    def edge_warnings(self, sizes: Mapping[tuple[str, str], float]) -> list[SpselWarning]:
+        """Return warnings on those of the law's parameters that near an end of their range.
+
+        ``sizes`` holds the 90% posterior quantile of each free parameter's size, by label.
+        """
+        return []
+
+    @abstractmethod
+    def weight(self, noise: Noise) -> Array | None:
+        """Return each row's weight given its latent variables, or None if all are 1."""
+
+    @abstractmethod
+    def priors(self) -> dict[str, Distribution]:
+        """Return the priors of the law's parameters, by the names of their NumPyro sites."""
+
+    @abstractmethod
+    def sampled(self, drawn: Mapping[str, Array], prefix: str, rows: int) -> Noise:
+        """Sample the latent variables in a NumPyro model, and return them with the parameters.
+
+        ``drawn`` holds the value of each of the `priors`. Sites' names start with ``prefix``.
+        """
+
+    @abstractmethod
+    def start(self, uniform: Array, rows: int) -> Noise:
+        """Return a Gibbs chain's starting values, from one uniform random number."""
+
+    @abstractmethod
+    def moved(self, noise: Noise, step: Array) -> Noise:
+        """Move the parameters on an unbounded scale, by the last entries of ``step``, one each."""
+
+    @abstractmethod
+    def add_log_density(self, total: Array, noise: Noise, squares: Array, n_outcomes: int) -> Array:
+        """Add to ``total`` the parameters' log prior, and the log density of the rows' noise.
+
+        The prior is a density on the scale of `moved`, and the latent variables are integrated
+        out. ``squares`` is (rows,). Terms that depend on neither it nor ``noise`` may be left out.
+        """
+
+    @abstractmethod
+    def draw_latent(self, key: Array, noise: Noise, squares: Array, n_outcomes: int) -> Noise:
+        """Draw each row's latent variables, given the parameters and the (rows,) ``squares``."""
+
+    @abstractmethod
+    def integrated(self, masses: Masses, noise: Noise, squares: Callable[[], Array]) -> Array:
+        """Integrate each row's ``masses`` over the prior of its latent variables.
+
+        ``masses`` takes a row's weight over its present one, and returns logs of shape (2, rows).
+        So does this method, up to a constant for each row. ``squares`` returns each row's square
+        times its present weight.
+        """
