@@ -20,11 +20,11 @@ from scipy import linalg
 from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.bayes.factors import Component, Factors
+from spsel.bayes.prior import INDEX_SD
 from spsel.design.effects import Grouping, Projector
 from spsel.model.problem import Problem
 
 _DIFFUSE_SD = 100.0  # of an exact equation's effects, in standard deviations of its left side
-_INDEX_SD = 10.0  # of the index, in each direction in which other effects are diffuse
 
 
 @pytree
@@ -114,7 +114,7 @@ def build_levels(problem: Problem, lasting: bool) -> tuple[list[Levels], list[Co
             components.append(Component(root, tuple(sharing), level))  # type: ignore[arg-type]
             component = len(components) - 1
         basis = np.zeros((n_levels, 0))
-        wide = _INDEX_SD * np.sqrt(n_levels)
+        wide = INDEX_SD * np.sqrt(n_levels)
         statics = tuple(sharing), tuple(spreads[e] for e in sharing), component
         return Levels(*arrays, basis, wide, None, *statics)  # type: ignore[arg-type]
 

@@ -31,7 +31,7 @@ from spsel.model.centring import find_centring
 from spsel.model.problem import Problem, Side
 from spsel.model.units import EquationScale
 
-_INDEX_SD = 10.0  # the default prior's, in each direction in which the regressors move the index
+INDEX_SD = 10.0  # of the index, in each direction in which regressors or diffuse effects move it
 _LEVEL_SD = 1000.0  # the default prior's, of the index's level
 _ROW_SUM_SD = 1.5  # a few isolates may separate, and then nothing else holds their index
 _DIFFUSE_SD = 5.0  # a prior is diffuse if a dummy's step in its term moves the index by more
@@ -296,11 +296,11 @@ def _default_precision(equation: Equation, side: Side, scale: EquationScale) -> 
         regressors = regressors[np.asarray(side.observation.seen)]
     level = regressors.mean(0)
     variation = (regressors - level).T @ (regressors - level) / len(regressors)
-    precision = variation / _INDEX_SD**2 + np.outer(level, level) / _LEVEL_SD**2
+    precision = variation / INDEX_SD**2 + np.outer(level, level) / _LEVEL_SD**2
 
     # A column of W's row sums, which the user did not write, also gets a prior of its own.
     for j in equation.added_sums:
-        limit = _INDEX_SD * scale.response if equation.observation.has_scale else _ROW_SUM_SD
+        limit = INDEX_SD * scale.response if equation.observation.has_scale else _ROW_SUM_SD
         effect = scale.matrix[j] * _typical_gaps(equation.regressors[:, [j]]) / limit
         precision += np.outer(effect, effect)
     return precision

@@ -21,7 +21,8 @@ from spsel.families.normal.moments import RAREST, bivariate_cdf, log_bivariate_c
 from spsel.families.normal.windows import Window
 from spsel.weights.ids import keys
 
-_WIDTH = 1.3  # in s.d., of the bend between the values that follow their mean and those that stay
+# In s.d., the width of the softplus bend between values that follow their mean and those that stay.
+BEND_WIDTH = 1.3
 _CODES = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
 
 
@@ -86,13 +87,13 @@ class Binary(Observation):
 
         Those near 0 stay where they are, so that none changes its sign.
         """
-        height = jnp.abs(latent) / (_WIDTH * sd)
+        height = jnp.abs(latent) / (BEND_WIDTH * sd)
         inverse_softplus = height + jnp.log(-jnp.expm1(-height))
-        free = inverse_softplus - self.sign * mean / (_WIDTH * sd)
+        free = inverse_softplus - self.sign * mean / (BEND_WIDTH * sd)
 
         def follow(mean: Array, sd: Array) -> tuple[Array, Array]:
-            value, log_jacobian = self.constrain(free, mean / (_WIDTH * sd))
-            return _WIDTH * sd * value, log_jacobian + jnp.log(sd)
+            value, log_jacobian = self.constrain(free, mean / (BEND_WIDTH * sd))
+            return BEND_WIDTH * sd * value, log_jacobian + jnp.log(sd)
 
         return follow
 

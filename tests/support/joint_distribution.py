@@ -51,7 +51,7 @@ NARROWER = {
     "bayes.prior._SIGMA_SCALE": 1.0,
     "bayes.prior.Prior": lambda: spsel.Prior(MEANS[1], SDS[1], RHO_SHAPES[1]),  # of a regressor
     "bayes.levels._DIFFUSE_SD": 0.5,
-    "bayes.levels._INDEX_SD": 0.4,
+    "bayes.levels.INDEX_SD": 0.4,
     "algebra.logdet.within_span": lambda *_: np.zeros(65),  # which is for diffuse effects only
     "bayes.samplers.blocks.covariance.CUT_SD": CUT_SD,
     "bayes.samplers.blocks.cuts.CUT_SD": CUT_SD,

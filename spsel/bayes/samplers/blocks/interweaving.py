@@ -23,10 +23,10 @@ from spsel.bayes.factors import Factors
 from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized
 from spsel.bayes.samplers.newton import Expansion, newton_steps
 from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
+from spsel.families.thresholds import BEND_WIDTH
 
 TRIES = 3  # proposals in one move
 _PERSISTENCE = 0.5  # the share of a Newton step that a proposal leaves out
-_WIDTH = 1.3  # s, in standard deviations of ε_A given ε_B
 _LONG_PANEL = 8  # rows a unit
 _SELDOM = 0.1  # switches a row
 
@@ -105,7 +105,7 @@ class _Flow:
         error_cov = state.factors.covariances()[0]
         self.outcome_variance = error_cov[1][1]
         self.slope, self.variance = _on_outcome(error_cov)
-        self.width = _WIDTH * jnp.sqrt(self.variance)
+        self.width = BEND_WIDTH * jnp.sqrt(self.variance)  # s; the variance is of ε_A given ε_B
         height = jnp.abs(state.latent[0]) / self.width
         self.free = height + jnp.log(-jnp.expm1(-height))  # the inverse of the softplus
 
