@@ -1,5 +1,6 @@
 """The models: a thin front to the design, the estimators and the results."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,11 +12,14 @@ from spsel._utils import devices
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
 from spsel._utils.progress import stage
-from spsel.builder.build import build_design
+from spsel.builder.build import build
+from spsel.builder.specification import Options
+from spsel.checks import data_values, equations, timing
 from spsel.design.design import Design
 from spsel.design.errors import Errors
 from spsel.design.roles import Kind
 from spsel.design.system import Dependence, Family, Means, UnitEffects
+from spsel.io.frames import as_frame
 from spsel.results.results import Results
 
 
@@ -293,6 +297,29 @@ def options_of(model: type, values: Mapping[str, Any]) -> dict[str, Any]:
         for name, parameter in inspect.signature(model).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY and name in values
     }
+
+
+def build_design(kind: Kind, selection: str, outcome: object, data: Any, **keywords: Any) -> Design:
+    """Build a model's design and check it. Its ``alerts`` hold the warnings, each message once.
+
+    ``selection`` and ``outcome`` are the formulas, and ``outcome`` is None for a probit. The
+    ``keywords`` are the fields of `Options`.
+    """
+    data = as_frame(data)
+    built = build(kind, selection, outcome, data, Options(**keywords))
+    alerts = [
+        *built.design.alerts,
+        *equations.about_terms(built),
+        *data_values.about_values(built),
+        *equations.about_means(built),
+        *built.variance_alerts,
+        *timing.about_time(built),
+    ]
+    distinct = {str(alert): alert for alert in alerts}
+    build_again = functools.partial(
+        build_design, kind, selection, outcome, data.copy(False), **keywords
+    )
+    return replace(built.design, alerts=tuple(distinct.values()), probing=build_again)
 
 
 def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:

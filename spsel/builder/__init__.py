@@ -1,4 +1,4 @@
 """The builder, which turns the user's formulas, table and weights into a checked design.
 
-Start at `build.build_design`. After a fit, `rebuild` makes the regressors again for changed data.
+Start at `build.build`. After a fit, `rebuild` makes the regressors again for changed data.
 """

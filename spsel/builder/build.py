@@ -7,10 +7,9 @@ unit's first value in a dynamic model. Equations are numbered with selection fir
 outcomes, then the endogenous regressors.
 """
 
-import functools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
-from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
+from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
 from spsel._utils.messages import counted
 from spsel.builder import (
     borrowed_means,
@@ -35,42 +34,55 @@ from spsel.builder.matching import match
 from spsel.builder.needed_variables import Needs
 from spsel.builder.ready_made import reading as ready_made
 from spsel.builder.specification import Options, Specification
-from spsel.design import dummies, fixing, neighbour_terms, rank, sampling
+from spsel.design import fixing, neighbour_terms, rank, sampling
 from spsel.design.design import Design, Past, RowIndex, Sampling, Source
 from spsel.design.effects import Grouping
 from spsel.design.errors import variance_terms
-from spsel.design.mundlak import chosen_terms, never_changes, warnings_of_missing_means
+from spsel.design.mundlak import chosen_terms, never_changes
 from spsel.design.roles import Kind, roles_of
-from spsel.design.system import Equation, System, coded
+from spsel.design.system import System, coded
 from spsel.families import Censored, Exact, Observation
 from spsel.formulas import columns, parsing, time_terms
-from spsel.io import doubtful_values
-from spsel.io.frames import as_frame, column, column_names
+from spsel.io.frames import column, column_names
 from spsel.panel import periods
-from spsel.panel.rows import identify, key_columns
+from spsel.panel.rows import Rows, identify, key_columns
 
 MAX_ROWS = 10_000_000
 
 
-def build_design(kind: Kind, selection: str, outcome: object, data: Any, **keywords: Any) -> Design:
-    """Check a model's inputs and lay them out as arrays.
+class Built(NamedTuple):
+    """A new design, with what the checks before a fit read of how it was built.
 
-    ``selection`` and ``outcome`` are the formulas, and ``outcome`` is None for a probit. The
-    ``keywords`` are the fields of `Options`.
+    The design's ``alerts`` are so far only those that arose on the way to its equations.
     """
-    data = as_frame(data)
-    options = Options(**keywords)
+
+    design: Design
+    formulas: Specification  # as the equations have them, with the indicator and the controls
+    written: list[Factor]  # the factors of both sides of the formulas, before that rewriting
+    sample: Sample
+    stored: pd.DataFrame  # the variables in design order, before the indicator was recoded
+    rows: Rows  # of the whole table
+    keep: np.ndarray  # marks those of the ``rows`` that the design has
+    initial: list[str]  # the names of the first values that a dynamic model conditions on
+    with_means: set[Term]  # the terms that were to get a unit mean, even in a cross-section
+    variance_alerts: list[SpselWarning]  # about the columns of the variance formula
+
+
+def build(
+    kind: Kind, selection: str, outcome: object, data: pd.DataFrame, options: Options
+) -> Built:
+    """Lay a model's inputs out as arrays, or refuse them.
+
+    ``selection`` and ``outcome`` are the formulas, and ``outcome`` is None for a probit.
+    """
     if not 0 < len(data) <= MAX_ROWS:
         raise InputError(f"The data have {len(data):,} rows; spsel takes 1 to {MAX_ROWS:,}.")
 
     builder = _Builder(kind, selection, outcome, data, options)
     all_rows = builder.frame
     builder.keep_complete_rows()
-    build_again = functools.partial(
-        build_design, kind, selection, outcome, data.copy(False), **keywords
-    )
     try:
-        return replace(builder.design(), probing=build_again)
+        return builder.finish()
     except columns.TextError as error:
         # The cell that made the column text may be in a row that was dropped.
         if error.column not in all_rows:
@@ -82,7 +94,7 @@ class _Builder:
     """The state that is shared by the steps which build one design.
 
     The constructor reads the formulas on the whole table, `keep_complete_rows` cuts that to the
-    design's rows, and `design` builds the equations. They must run in that order.
+    design's rows, and `finish` builds the equations. They must run in that order.
 
     Attributes
     ----------
@@ -301,10 +313,9 @@ class _Builder:
             outcome_has_lag=self.lagged[-1],
         )
 
-    def design(self) -> Design:
+    def finish(self) -> Built:
         """Build and check the equations on the rows that were kept, and return the design."""
         options = self.options
-        alerts = self.alerts
         unit, time = self.keys
         selection_links, outcome_links = self.links
         self._check_panel()
@@ -322,26 +333,25 @@ class _Builder:
 
         sample = self._sample(formulas, with_means)
         system = self._system(formulas, sample, stored)
-        self._warn_of_likely_mistakes(formulas, sample, system, stored, groups)
-        if isinstance(self.mundlak, list):
-            recipes = [equation.recipe for equation in system.equations]
-            alerts += warnings_of_missing_means(with_means, recipes, self.index.is_panel)
 
         variance = None
+        variance_alerts: list[SpselWarning] = []
         for formula in formulas.variance:
             frame = neighbour_terms.with_lags(self.frame, formula.lags, outcome_links.matrix)
-            variance = variance_terms(formula.right, frame, system.observed, self.labels, alerts)
+            variance = variance_terms(
+                formula.right, frame, system.observed, self.labels, variance_alerts
+            )
 
         index = self._index_with_ticks()
         places = selection_links.places or outcome_links.places
         n_dropped = len(self.data) - len(self.position)
         has_one_network = selection_links is outcome_links or options.w is None
-        return Design(
+        design = Design(
             system,
             index,
             Source(self.kept, self.position, unit, time, n_dropped, places, self.data),
             Sampling(self.weight, options.sample_weights),
-            alerts=tuple({str(alert): alert for alert in alerts}.values()),  # each message once
+            alerts=tuple(self.alerts),
             notes=tuple(self.notes),
             mundlak=self.mundlak,
             means=options.means,
@@ -354,6 +364,18 @@ class _Builder:
             past=self.past,
             controls=control_levels,
             fixed=fixing.offsets(system, self.given.equations),
+        )
+        return Built(
+            design=design,
+            formulas=formulas,
+            written=self.factors,
+            sample=sample,
+            stored=stored,
+            rows=self.rows,
+            keep=self.keep,
+            initial=self.initial,
+            with_means=with_means,
+            variance_alerts=variance_alerts,
         )
 
     def _check_panel(self) -> None:
@@ -603,81 +625,16 @@ class _Builder:
                         "the first values do not capture. Leave out one of the two."
                     )
 
-    def _warn_of_likely_mistakes(
-        self,
-        formulas: Specification,
-        sample: Sample,
-        system: System,
-        stored: pd.DataFrame,
-        groups: Grouping | None,
-    ) -> None:
-        """Add warnings about what can be fitted, but is probably not meant."""
-        alerts = self.alerts
-        selection = formulas.selection
-        index = self.index
-
-        # The equations.
-        for outcome in system.outcomes:
-            alerts += _exclusion(system.selection, outcome)
-        for equation in system.equations:
-            alerts += dummies.unidentified(equation)
-        if self.kind == "treatment":
-            alerts += treatment.held_fixed(
-                system.last, selection.left, system.selected, index.unit, index.period
-            )
-
-        # The regressors' values.
-        outcomes_last = [selection, *formulas.endogenous, *formulas.variance, *formulas.outcomes]
-        alerts += data_warnings.regressors(
-            outcomes_last, sample, system.observed, [*self.keys, *self.initial]
-        )
-        variables = parsing.variables(
-            factor
-            for formula in outcomes_last
-            for factor in (*formula.factors, *formula.lags.values())
-        )
-        alerts += data_warnings.inside_shifts(formulas.shifts_behind(variables), self.data)
-
-        # The ids, the periods and the levels of effects.
-        alerts += data_warnings.keys(self.rows, self.keep)
-        for grouping in filter(None, [*sample.groupings.values(), groups]):
-            if not set(grouping.columns) <= set(self.keys):
-                alerts += sampling.doubt_levels(grouping)
-                alerts += sampling.doubt_measurement(grouping)
-
-        # Where the outcome's own column tells who is selected, a code in it marks the others.
-        outcome_names = columns.present(stored, [formula.left for formula in formulas.outcomes])
-        sources = stored.drop(columns=outcome_names if self.kind == "sample" else [])
-        alerts += data_warnings.inspect(sources, [selection.left], left=True)
-        if self.options.sample_weights is not None:
-            alerts += doubtful_values.about(self.options.sample_weights, pd.Series(self.weight))
-
     def _index_with_ticks(self) -> RowIndex:
-        """Return the index with each period's place in time, and add the warnings that need it."""
+        """Return the index with each period's place in time, refusing an AR(1) that lacks one."""
         index = self.index
         errors = self.options.errors
-        alerts = self.alerts
-        unit, time = self.keys
+        _, time = self.keys
         ticks = None
         if index.is_panel:
-            dtype = column(self.data, time).dtype
-            ticks = periods.ticks_of(index.period_ids, dtype)
-            alerts += periods.alphabetical(index.period_ids, dtype)
-
-        in_order = not index.is_panel or (ticks is not None and (np.diff(ticks) > 0).all())
-        is_whole = bool(in_order and self.keep.all())
-        alerts += data_warnings.running(self.factors, unit, index.is_panel, is_whole)
+            ticks = periods.ticks_of(index.period_ids, column(self.data, time).dtype)
         if errors is not None and errors.serial:
-            alerts += periods.check_clock(ticks, index.period_ids, index.unit, index.period)
-
-        may_be_absorbing = (
-            self.kind != "sample" and len(self.levels) == 2 and not self.past.absorbing
-        )
-        if ticks is not None and may_be_absorbing:
-            line = time_terms.Timeline(index.unit, ticks[index.period])
-            alerts += history.never_reversed(line, self.state, self.indicator)
-        if ticks is not None and any(shift.kind == "since" for shift in self.past.shifts.values()):
-            alerts += history.undated_adoptions(ticks, index.period_ids)
+            periods.check_clock(ticks, index.period_ids, index.unit, index.period)
         return replace(index, ticks=ticks)
 
 
@@ -702,24 +659,13 @@ def _with_probed(outcome: parsing.Parsed, terms: tuple[Any, ...]) -> parsing.Par
     return replace(outcome, right=right, lags={**outcome.lags, **new_lags})
 
 
-def _new_directions(outcome: Equation, extra: np.ndarray) -> int:
-    """Count the dimensions that the columns ``extra`` add to an outcome equation, in its rows.
-
-    They are counted beyond a constant, its exogenous columns, its unit means and its fixed effects.
-    """
-    exogenous = outcome.columns[:, outcome.exogenous[: outcome.columns.shape[1]]]
-    spanned = np.hstack([np.ones((len(exogenous), 1)), exogenous, outcome.means])
-    combined = rank.within(np.hstack([spanned, extra]), outcome.effects)[outcome.seen]
-    return int(rank.independent(combined)[spanned.shape[1] :].sum())
-
-
 def _check_instruments(system: System) -> None:
     """Refuse endogenous regressors that do not each have an instrument, and enough in all."""
     if not system.endogenous:
         return
     for outcome in system.outcomes:
-        counts = [_new_directions(outcome, equation.columns) for equation in system.endogenous]
-        total = _new_directions(
+        counts = [rank.new_directions(outcome, equation.columns) for equation in system.endogenous]
+        total = rank.new_directions(
             outcome, np.hstack([equation.columns for equation in system.endogenous])
         )
         if not all(counts) or total < len(counts):
@@ -729,19 +675,3 @@ def _check_instruments(system: System) -> None:
                 "Each formula in endogenous= needs a variable on its right that the outcome lacks, "
                 "and there must be as many of those as formulas."
             )
-
-
-def _exclusion(selection: Equation, outcome: Equation) -> list[SpselWarning]:
-    """Return a warning unless selection has a regressor that the outcome's do not span."""
-    places = np.arange(selection.columns.shape[1])
-    shared = [selection.names[j] in outcome.names for j in places]
-    if _new_directions(outcome, selection.columns[:, np.logical_not(shared)]):
-        return []
-    return [
-        IdentificationWarning(
-            "No exclusion restriction: every selection regressor is also in the outcome equation, "
-            "so the correction for selection rests on the normal distribution alone. Add a "
-            "variable that moves selection but not the outcome. If there is none, report "
-            "sensitivity(), and for a randomised regressor spsel.lee_bounds."
-        )
-    ]

@@ -1,70 +1,24 @@
 """Warnings about values and terms that can be fitted, but are probably not what the user meant.
 
-A code is a number that stands for a missing value, such as -99. A shift is a variable that is made
-from a unit's other periods, such as ``lag(x)``.
+These are the ones that the builder gives on its way, because they read a formula before it is
+rewritten, or decide another warning. Those that can wait for the design are in `spsel.checks`.
 """
 
-import ast
 import re
-from collections.abc import Collection, Hashable, Iterable, Iterator
-from typing import Protocol
+from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Factor
 
 from spsel._utils.exceptions import DataWarning, SpecificationWarning, SpselWarning
-from spsel.formulas import columns, foreign_spellings, parsing, syntax
-from spsel.formulas.parsing import Parsed, Shift
+from spsel.formulas import columns, parsing
+from spsel.formulas.parsing import Parsed
 from spsel.io import doubtful_values
 from spsel.io.frames import is_nested
-from spsel.panel.rows import Rows
 
 # R's as.numeric(...), with the name that follows, and the bracket that opens or closes after it.
 _AS_NUMBER = re.compile(r"as[._](?:numeric|double|integer)\(\s*([^()]+)([()])")
 _FACTOR = ("factor", "as.factor", "C", "relevel")
-_WINDOW_BY_GROUP = re.compile(r"groupby\([^)]*\)\.(rolling|expanding|ewm)")
-
-
-class SampleVariables(Protocol):
-    """The part of the builder's sample that `regressors` reads."""
-
-    @property
-    def frame(self) -> pd.DataFrame: ...
-    @property
-    def with_means(self) -> set[Term]: ...
-
-
-def regressors(
-    equations: list[Parsed],
-    sample: SampleVariables,
-    observed: np.ndarray,
-    skipped: Collection[Hashable],
-) -> list[SpselWarning]:
-    """Return warnings about the values of each regressor, in the rows that use it.
-
-    ``equations`` has selection first and an outcome last. A variable is used in every row if it is
-    in selection, has a unit mean in the outcome, or is inside ``W()``. Any other is used only in
-    the ``observed`` rows. The columns ``skipped`` are not inspected; ids and periods are left to
-    `keys`.
-    """
-    frame = sample.frame[[name for name in sample.frame if name not in skipped]]
-    averaged = [term for term in equations[-1].right if term in sample.with_means]
-    lagged = [inner for equation in equations for inner in equation.lags.values()]
-    everywhere = columns.present(frame, equations[0].factors + parsing.factors(averaged) + lagged)
-    factors = [factor for equation in equations for factor in equation.factors] + lagged
-    only_where_observed = frame.drop(columns=everywhere)[observed]
-    return inspect(frame[everywhere], factors) + inspect(only_where_observed, factors)
-
-
-def inside_shifts(shifts: Iterable[Shift], data: pd.DataFrame) -> list[SpselWarning]:
-    """Return warnings about columns whose codes a shift hides, as in ``diff(x)`` or ``lag(-x)``."""
-    hidden = [
-        shift.inner
-        for shift in shifts
-        if shift.kind == "diff" or syntax.name_of(parsing.tree_of(shift.inner)) is None
-    ]
-    return inspect(columns.gather(data, columns.present(data, hidden)), hidden)
 
 
 def ratios(formula: Parsed, frame: pd.DataFrame) -> tuple[SpselWarning, ...]:
@@ -101,47 +55,6 @@ def factor_codes(formula: Parsed, frame: pd.DataFrame) -> Iterator[SpselWarning]
                 "x.astype('category').cat.codes + 1; for the values, write "
                 "as.numeric(as.character(x))."
             )
-
-
-def running(
-    factors: list[Factor], unit: Hashable, is_panel: bool, is_whole: bool
-) -> Iterator[SpselWarning]:
-    """Yield a warning for each factor that reads other rows, and may read the wrong ones.
-
-    ``unit`` is the name of the id column. ``is_whole`` says that no row was dropped and that the
-    periods sort by time, in which case a computation that is grouped by unit is sound.
-    """
-    for factor in factors:
-        nodes = ast.walk(parsing.tree_of(factor))
-        names = {foreign_spellings.called(node) for node in nodes}.intersection(
-            [*foreign_spellings.RUNNING, *foreign_spellings.SHIFTS]
-        )
-        code = factor.expr.replace("`", "")
-        if names == {"rank"}:
-            is_sound = not is_panel or ".groupby(" in code
-        else:
-            by_unit = f".groupby({unit})" in code and not _WINDOW_BY_GROUP.search(code)
-            is_sound = not names or (by_unit and is_whole)
-        if not is_sound:
-            yield SpecificationWarning(
-                f"{factor.expr} takes values from other rows. A formula sees the complete rows of "
-                "all units and periods, in an order that need not be yours, so it may run across "
-                f"units or skip rows. {foreign_spellings.WITHIN_UNITS}"
-            )
-
-
-def keys(rows: Rows, keep: np.ndarray) -> list[SpselWarning]:
-    """Return warnings about doubtful periods and unit ids of a panel, in the rows ``keep``."""
-    if len(rows.periods) == 1:
-        return []
-    periods = pd.Series(rows.periods[rows.period[keep]])
-    # A second spelling or a code leaves a unit short of periods, and so only those need a look.
-    is_short = np.bincount(rows.unit)[rows.unit] < len(rows.periods)
-    is_number = rows.units.dtype.kind in "iuf"
-    ids = pd.Series(rows.units[rows.unit[keep & (is_short | is_number)]])
-    about_periods = doubtful_values.about(rows.periods.name, periods, lumped=True)
-    about_ids = doubtful_values.about(rows.units.name or "index", ids, lumped=True)
-    return about_periods + about_ids
 
 
 def inspect(frame: pd.DataFrame, factors: list[Factor], left: bool = False) -> list[SpselWarning]:

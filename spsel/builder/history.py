@@ -8,7 +8,7 @@ from 0.
 
 import ast
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import cast
 
@@ -17,15 +17,13 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
+from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
 from spsel.builder.specification import Specification
 from spsel.design.roles import Kind
 from spsel.formulas import columns, parsing, syntax
 from spsel.formulas.parsing import Parsed, Shift
 from spsel.formulas.time_terms import Timeline
-
-_FEWEST_ADOPTIONS = 10  # so many without one reversal are no chance
 
 
 def own_lags(formulas: Specification, left: Factor) -> dict[str, Shift]:
@@ -135,32 +133,6 @@ def at_risk(line: Timeline, state: np.ndarray, indicator: str, labels: pd.Index)
         )
     entry = line.earliest(~np.isnan(state))
     return (line.tick <= adoption) & (adoption > entry)
-
-
-def never_reversed(line: Timeline, state: np.ndarray, indicator: str) -> Iterator[SpselWarning]:
-    """Yield a warning if a treatment often switches on and never off, as an absorbing one does."""
-    before = line.rows_at(line.tick - 1)
-    change = (state - state[before])[before >= 0]
-    if (change > 0).sum() >= _FEWEST_ADOPTIONS and not (change < 0).any():
-        yield SpecificationWarning(
-            f"{indicator} switches on {(change > 0).sum():,} times and never off. If a unit keeps "
-            "it for good, the later rows are no choices, and treating them as such biases the "
-            "correction. Build the model with absorbing=True."
-        )
-
-
-def undated_adoptions(ticks: np.ndarray, periods: pd.Index) -> Iterator[SpselWarning]:
-    """Yield a warning if the whole panel skips a period, in which a unit may have adopted."""
-    order = np.argsort(ticks)
-    skips = np.flatnonzero(np.diff(ticks[order]) > 1)
-    if len(skips):
-        first_skip = skips[0]
-        before, after = periods[order[first_skip : first_skip + 2]]
-        yield SpecificationWarning(
-            f"No unit has a row between the periods {before} and {after}, so since() dates every "
-            f"adoption in that gap to {after}. To count in waves, number them: "
-            "data[time].rank(method='dense')."
-        )
 
 
 def as_event_study(outcome: Parsed, indicator: Factor) -> Parsed:

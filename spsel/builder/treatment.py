@@ -8,7 +8,6 @@ treated rows.
 
 import ast
 import copy
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
@@ -17,12 +16,10 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
-from spsel.design.system import Equation
+from spsel._utils.exceptions import InputError
 from spsel.formulas import columns, parsing, syntax
 from spsel.formulas.parsing import Parsed
 
-_CHANCE = 1e-6  # a column whose nonzero rows miss a state is doubted if that is less likely
 _ONE = Factor("1", eval_method="literal")
 
 
@@ -103,63 +100,6 @@ def lagging_indicator(
             tree = syntax.variable(indicator.expr)
         lags[name] = parsing.coded(inner.expr, tree)
     return replace(formula, lags=lags)
-
-
-def held_fixed(
-    outcome: Equation, indicator: Factor, selected: np.ndarray, unit: np.ndarray, period: np.ndarray
-) -> list[SpselWarning]:
-    """Return a warning about terms that move with the treatment in a way that the formula hides.
-
-    Such a term reads a variable that defines the treatment, or has a column that is 0 throughout
-    one state. ``unit`` and ``period`` are each row's codes.
-    """
-    name = indicator.expr
-    sources = set(parsing.variables([indicator])) - {name}
-    # A column of the period alone, or of the unit, holds no treatment that varies within them.
-    keys = [key for key in (unit, period) if not _is_set_by(key, selected)]
-    findings = []
-    for term, indices in outcome.recipe.spec.term_indices.items():
-        variables = parsing.variables(term.factors)
-        shared = sources.intersection(variables)
-        if shared:
-            findings.append(f"{term} uses {', '.join(sorted(shared))}, which defines the treatment")
-        elif outcome.exogenous[indices].all() and outcome.recipe.lags.keys().isdisjoint(variables):
-            findings.extend(_zero_in_one_state(outcome, indices, selected, keys))
-
-    message = (
-        f"In the outcome equation, {'; '.join(findings[:5])}. Treatment effects hold such a term "
-        f"fixed. If it changes with the treatment, write it as an interaction, such as {name}:x."
-    )
-    return [SpecificationWarning(message)] if findings else []
-
-
-def _zero_in_one_state(
-    outcome: Equation, indices: list[int], selected: np.ndarray, keys: list[np.ndarray]
-) -> Iterator[str]:
-    """Yield a phrase for each of a term's columns that is 0 throughout a state, beyond chance.
-
-    ``indices`` are the places of those columns. One that is a function of one of the ``keys`` alone
-    is passed over.
-    """
-    active = outcome.columns[:, indices] != 0
-    # Where some of a term's levels have both states, the others just lack treated rows.
-    if (active[selected].any(0) & active[~selected].any(0)).any():
-        return
-    for j in indices:
-        values = outcome.columns[:, j]
-        if any(_is_set_by(key, values) for key in keys):
-            continue
-        for state, rows in ("untreated", ~selected), ("treated", selected):
-            chance = (1 - rows.mean()) ** np.count_nonzero(values)
-            if not values[rows].any() and chance < _CHANCE:
-                yield f"{outcome.names[j]} is 0 in every {state} row"
-
-
-def _is_set_by(key: np.ndarray, values: np.ndarray) -> bool:
-    """Return whether the values are the same in all the rows that share a code of ``key``."""
-    value_by_code = np.zeros(key.max() + 1)
-    value_by_code[key] = values
-    return bool((value_by_code[key] == values).all())
 
 
 def _by_state(values: pd.Series, selected: np.ndarray) -> tuple[str | float, ...] | None:

@@ -6,8 +6,7 @@ import numpy as np
 from formulaic.parser.types import Term
 from scipy import sparse
 
-from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
-from spsel.design.system import Recipe
+from spsel._utils.exceptions import InputError
 from spsel.formulas import parsing
 from spsel.formulas.parsing import Parsed
 
@@ -43,24 +42,6 @@ def chosen_terms(
             )
         chosen.update(named)
     return chosen
-
-
-def warnings_of_missing_means(
-    asked: set[Term], recipes: list[Recipe], is_panel: bool
-) -> list[SpselWarning]:
-    """Return a warning about the terms that the user listed, and that got no mean anywhere."""
-    for recipe in recipes:
-        terms = recipe.spec.term_indices.items()
-        asked = asked - {term for term, indices in terms if np.isin(indices, recipe.mean_of).any()}
-    if not asked:
-        return []
-
-    if is_panel:
-        reason = "The mean would be collinear, as it is for a term that is constant within units."
-    else:
-        reason = "No unit is seen twice. For a panel, name its columns (unit= and time=)."
-    message = f"mundlak names {', '.join(sorted(map(str, asked)))}, but no mean was added. {reason}"
-    return [SpecificationWarning(message)]
 
 
 def never_changes(state: np.ndarray, unit: np.ndarray) -> bool:

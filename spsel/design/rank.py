@@ -6,6 +6,7 @@ import numpy as np
 
 from spsel._utils.exceptions import InputError
 from spsel.design.effects import FixedEffects
+from spsel.design.system import Equation
 
 _TOLERANCE = 1e-7  # R's; it also catches an exact sum that was stored in single precision
 _ROUNDING = 1e-12  # a column that varies by less than this share of its largest value is constant
@@ -116,3 +117,14 @@ def check_rank(
             f"with the treatment.{also}"
         )
     raise InputError(f"{where}, {names[j]} {fault}. Remove it from the formula.{also}")
+
+
+def new_directions(outcome: Equation, extra: np.ndarray) -> int:
+    """Count the dimensions that the columns ``extra`` add to an outcome equation, in its rows.
+
+    They are counted beyond a constant, its exogenous columns, its unit means and its fixed effects.
+    """
+    exogenous = outcome.columns[:, outcome.exogenous[: outcome.columns.shape[1]]]
+    spanned = np.hstack([np.ones((len(exogenous), 1)), exogenous, outcome.means])
+    combined = within(np.hstack([spanned, extra]), outcome.effects)[outcome.seen]
+    return int(independent(combined)[spanned.shape[1] :].sum())

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
+from spsel._utils.exceptions import IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
 from spsel.design.effects import Grouping
 from spsel.design.system import Equation
-from spsel.formulas.columns import FEW_LEVELS
 from spsel.io import doubtful_values
 from spsel.io.frames import column, numbers
 
@@ -96,22 +95,6 @@ def doubt_singletons(clusters: Grouping, outcomes: Sequence[Equation]) -> list[S
         "wider effects, or random ones with groups=."
     )
     return [IdentificationWarning(message)]
-
-
-def doubt_measurement(grouping: Grouping) -> list[SpselWarning]:
-    """Return a warning for each column of the grouping that has many values, some with decimals."""
-    alerts: list[SpselWarning] = []
-    for name, levels in zip(grouping.columns, grouping.labels.levels, strict=True):
-        values = pd.to_numeric(pd.Series(list(levels), dtype=object), errors="coerce")
-        if len(values) > FEW_LEVELS and values.notna().all() and (values % 1).any():
-            message = (
-                f"Column {name!r} looks like a measurement, but each of its {len(values):,} values "
-                "gets an effect. Write a control before the bar, and an instrument in the "
-                "selection formula or in endogenous=. If the values are codes, make them whole "
-                "numbers."
-            )
-            alerts.append(DataWarning(message))
-    return alerts
 
 
 def doubt_levels(grouping: Grouping) -> list[SpselWarning]:

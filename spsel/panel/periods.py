@@ -128,15 +128,19 @@ def why_unfit_for_ar1(ticks: np.ndarray | None, unit: np.ndarray, period: np.nda
 def check_clock(
     ticks: np.ndarray | None, periods: pd.Index, unit: np.ndarray, period: np.ndarray
 ) -> list[SpselWarning]:
-    """Refuse rows on which an AR(1) has no meaning, and return warnings about a doubtful order.
+    """Refuse rows on which an AR(1) has no meaning, and return the warnings of `doubt_clock`."""
+    lack = why_unfit_for_ar1(ticks, unit, period)
+    if lack or ticks is None:
+        raise InputError(f"serial='ar1' {lack}. The periods are {listing(periods, 12)}.")
+    return doubt_clock(ticks, periods)
+
+
+def doubt_clock(ticks: np.ndarray, periods: pd.Index) -> list[SpselWarning]:
+    """Return a warning if the order of the periods is doubtful for an AR(1).
 
     It is doubtful for twelve months without a year, and where two successive periods lie so far
     apart that their labels may be codes.
     """
-    lack = why_unfit_for_ar1(ticks, unit, period)
-    if lack or ticks is None:
-        raise InputError(f"serial='ar1' {lack}. The periods are {listing(periods, 12)}.")
-
     order = np.argsort(ticks)
     if len(periods) == 12 and re.fullmatch(r"(?i)jan[a-z]*", str(periods[order[0]])):
         message = (

@@ -9,9 +9,9 @@ from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, WeightsWarning
-from spsel.builder.build import build_design
 from spsel.builder.rebuild import equation_on
 from spsel.design.separation import separating
+from spsel.models import build_design
 from spsel.postestimation.fitted_table import align
 from spsel.weights.weights import Weights
 

@@ -6,8 +6,8 @@ import pytest
 
 import spsel
 from spsel import DataWarning, Errors, InputError, Weights
-from spsel.builder.build import build_design
 from spsel.estimators.error_findings import Findings
+from spsel.models import build_design
 
 pytestmark = pytest.mark.filterwarnings("error::spsel.SpselWarning")
 

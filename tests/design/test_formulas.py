@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import spsel
 from spsel._utils.exceptions import InputError
-from spsel.builder.build import build_design
 from spsel.io.doubtful_values import missing_codes
+from spsel.models import build_design
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -15,9 +15,9 @@ from statsmodels.tools import numdiff
 
 import spsel
 from spsel._utils.exceptions import InputError
-from spsel.builder.build import build_design
 from spsel.estimators import peaks
 from spsel.estimators.ml import fit_ml
+from spsel.models import build_design
 from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.simulate import ding_egger
 
