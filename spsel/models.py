@@ -278,11 +278,11 @@ class SpatialProbit:
         return _fit(self.design, None, seed, progress, device, options)
 
 
+# The models that have an outcome, by their kind.
 MODELS: dict[Kind, type] = {
     "sample": SampleSelection,
     "treatment": TreatmentSelection,
     "switching": SwitchingRegression,
-    "probit": SpatialProbit,
 }
 
 

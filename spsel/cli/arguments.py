@@ -66,7 +66,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         "data", type=_path, metavar="DATA", help="CSV, TSV, .dta, .parquet, .xlsx or a map"
     )
     add = fit.add_argument_group("model").add_argument
-    add("--model", required=True, choices=list(MODELS))
+    add("--model", required=True, choices=[*MODELS, "probit"])
     add("--selection", required=True, metavar="F", help="a formula, such as 'works ~ age + kids'")
     add(
         "--outcome",

@@ -181,11 +181,13 @@ def _model(
     if options.selection_family is None:
         del values["selection_family"]
 
-    formulas: list[object] = [options.selection]
-    if options.model != "probit":
-        formulas.append(_one_or_several(_outcomes(options)))
+    if options.model == "probit":
+        keywords = options_of(spsel.SpatialProbit, values)
+        return spsel.SpatialProbit(options.selection, data, **keywords)
     model = MODELS[options.model]
-    return getattr(spsel, model.__name__)(*formulas, data, **options_of(model, values))
+    outcomes = _one_or_several(_outcomes(options))
+    keywords = options_of(model, values)
+    return getattr(spsel, model.__name__)(options.selection, outcomes, data, **keywords)
 
 
 def _outcomes(options: argparse.Namespace) -> list[str]:

@@ -8,7 +8,7 @@ import pandas as pd
 from spsel.design.errors import Errors
 from spsel.design.roles import Kind
 from spsel.design.system import Dependence, Family, Means, UnitEffects
-from spsel.models import MODELS, options_of
+from spsel.models import MODELS, SpatialProbit, options_of
 from spsel.weights.weights import ByPeriod
 
 # The names of a simulated table's columns, and of the constant term.
@@ -91,7 +91,7 @@ class Simulation:
         -------
         SampleSelection, TreatmentSelection, SwitchingRegression or SpatialProbit
         """
-        model = MODELS[self.kind]
+        model = SpatialProbit if self.kind == "probit" else MODELS[self.kind]
         arguments = {"data": self.data, **options_of(model, vars(self))}
         if self.kind == "probit":
             arguments["formula"] = self.selection
