@@ -46,6 +46,7 @@ from spsel.formulas import columns, parsing, time_terms
 from spsel.io.frames import column, column_names
 from spsel.panel import periods
 from spsel.panel.rows import Rows, identify, key_columns
+from spsel.panel.timeline import Timeline
 
 MAX_ROWS = 10_000_000
 
@@ -134,7 +135,7 @@ class _Builder:
         self.keys = key_columns(data, options.unit, options.time, self.alerts)
         self.rows, self.blank_keys = identify(data, *self.keys)
         self.data = data
-        self.line = time_terms.Timeline.if_any(data, *self.keys)
+        self.line = Timeline.if_any(data, *self.keys)
 
         self.notes: list[str] = []
         if not options.as_in_old_files:
@@ -161,7 +162,7 @@ class _Builder:
         self.roles = roles_of(kind, len(self.levels), endogenous_names)
         self.seen = [(self.state == role.state) | (role.state is None) for role in self.roles]
         if options.absorbing:
-            line = time_terms.Timeline.of(data, *self.keys, "absorbing=True")
+            line = Timeline.of(data, *self.keys, "absorbing=True")
             self.seen[0] = history.at_risk(line, self.state, indicator.expr, data.index)
 
     def _read_past(self, formulas: Specification) -> None:
@@ -169,7 +170,7 @@ class _Builder:
         options = self.options
         lefts = [formula.left for formula in (formulas.selection, *formulas.outcomes[:1])]
         if options.absorbing:  # this refuses data that are no panel in time
-            time_terms.Timeline.of(self.data, *self.keys, "absorbing=True")
+            Timeline.of(self.data, *self.keys, "absorbing=True")
 
         families = options.selection_family, options.family
         binary_lefts = {
@@ -191,12 +192,12 @@ class _Builder:
             name: shift
             for shifts in shifts_by_left
             for name, shift in shifts.items()
-            if shift.kind == "lag"
+            if shift.rule.is_dynamic
         }
         self.past = Past(dict(formulas.shifts), own_lags, options.absorbing, initial)
         self.lagged_lefts = [own_lags.keys() & shifts.keys() for shifts in shifts_by_left]
 
-        event_times = [name for name, shift in formulas.shifts.items() if shift.kind == "since"]
+        event_times = [name for name, shift in formulas.shifts.items() if shift.rule.is_event_time]
         endogenous = parsing.variables(formula.left for formula in formulas.endogenous)
         self.moving = {lefts[0].expr, *own_lags, *event_times, *endogenous}
         if not options.as_in_old_files:

@@ -23,7 +23,7 @@ from spsel.builder.specification import Specification
 from spsel.design.roles import Kind
 from spsel.formulas import columns, parsing, syntax
 from spsel.formulas.parsing import Parsed, Shift
-from spsel.formulas.time_terms import Timeline
+from spsel.panel.timeline import Timeline
 
 
 def own_lags(formulas: Specification, left: Factor) -> dict[str, Shift]:
@@ -36,7 +36,9 @@ def own_lags(formulas: Specification, left: Factor) -> dict[str, Shift]:
     for formula in formulas.all:
         for name in parsing.variables([*formula.factors, *formula.lags.values()]):
             shift = formulas.shifts.get(name)
-            if shift and shift.kind != "since" and sources <= formulas.sources([shift.inner]):
+            if shift is None or shift.rule.is_event_time:
+                continue
+            if sources <= formulas.sources([shift.inner]):
                 shifts[name] = shift
     return shifts
 
@@ -53,7 +55,7 @@ def initial_values(kind: Kind, formulas: Specification, absorbing: bool) -> dict
     shifts_by_left = [own_lags(formulas, left) for left in lefts]
     _check_shifts(kind, formulas, shifts_by_left, absorbing)
     left_shifts = [shift for shifts in shifts_by_left for shift in shifts.values()]
-    if not any(shift.kind == "lag" for shift in left_shifts):
+    if not any(shift.rule.is_dynamic for shift in left_shifts):
         return {initial_name(indicator): Shift("first", indicator, 1)} if absorbing else {}
 
     # An outcome has no first value if it may be unseen, or is known only to lie in an interval.
@@ -86,20 +88,17 @@ def _check_shifts(
     indicator = formulas.selection.left
     for shifts in shifts_by_left:
         for name, shift in shifts.items():
-            if shift.kind in ("lead", "diff"):
-                raise InputError(
-                    f"{name} reads the present or the future of a left side, so it cannot be a "
-                    "regressor. Use lag() alone, or with absorbing=True write C(since(s)) for an "
-                    "event study."
-                )
+            shift.rule.check_of_left_side(name)
 
     for name, shift in formulas.shifts.items():
-        if shift.kind == "since" and not (absorbing and shift.inner.expr == indicator.expr):
+        if not shift.rule.is_event_time:
+            continue
+        if not (absorbing and shift.inner.expr == indicator.expr):
             raise InputError(
                 f"{name} counts the periods since a treatment was adopted for good. It needs "
                 f"absorbing=True, and the indicator inside: since({indicator.expr})."
             )
-        if shift.kind == "since" and name in parsing.variables(formulas.selection.factors):
+        if name in parsing.variables(formulas.selection.factors):
             raise InputError(f"{name} tells the indicator itself. Leave it out of selection.")
 
     if kind == "sample" and shifts_by_left[1]:
@@ -141,7 +140,7 @@ def as_event_study(outcome: Parsed, indicator: Factor) -> Parsed:
     The treatment's own coefficient is then the effect on adoption, and ``s:C(since(s))`` holds what
     later periods add. A bare ``C(since(s))`` also gets the leads, as ``C(before(s))``.
     """
-    names = [name for name, shift in outcome.shifts.items() if shift.kind == "since"]
+    names = [name for name, shift in outcome.shifts.items() if shift.rule.is_event_time]
     terms = [new_term for term in outcome.right for new_term in _rewritten(term, names, indicator)]
     return replace(outcome, right=SimpleFormula(dict.fromkeys(terms)))
 

@@ -13,7 +13,7 @@ from spsel._utils.exceptions import DataWarning, InputError
 from spsel._utils.messages import counted, listing
 from spsel._utils.privacy import naming
 from spsel.formulas import columns
-from spsel.formulas.time_terms import Timeline
+from spsel.panel.timeline import Timeline
 
 Gaps = dict[str, np.ndarray]  # for each variable, the rows that lack it
 

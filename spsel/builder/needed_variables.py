@@ -19,8 +19,9 @@ from spsel.builder.specification import Options, Specification
 from spsel.design.design import Past
 from spsel.design.roles import Kind
 from spsel.formulas import columns, parsing
-from spsel.formulas.time_terms import Timeline, periods_read
+from spsel.formulas.time_terms import periods_read
 from spsel.io.frames import column
+from spsel.panel.timeline import Timeline
 from spsel.weights.ids import is_blank
 
 

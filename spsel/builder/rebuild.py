@@ -80,7 +80,9 @@ class Rebuilder:
         self.reads = self.sources(needed)
         shifts = design.past.shifts
         # The variables since(s), which count the periods since a unit adopted the treatment.
-        self._timed = [name for name in needed if name in shifts and shifts[name].kind == "since"]
+        self._timed = [
+            name for name in needed if name in shifts and shifts[name].rule.is_event_time
+        ]
 
         self.states: tuple[int | None, ...] = (None,)
         if system.kind == "treatment" and equation.name == system.last.name:

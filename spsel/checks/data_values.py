@@ -87,7 +87,7 @@ def _inside_shifts(shifts: Iterable[Shift], data: pd.DataFrame) -> list[SpselWar
     hidden = [
         shift.inner
         for shift in shifts
-        if shift.kind == "diff" or syntax.name_of(parsing.tree_of(shift.inner)) is None
+        if shift.rule.mixes_values or syntax.name_of(parsing.tree_of(shift.inner)) is None
     ]
     return inspect(columns.gather(data, columns.present(data, hidden)), hidden)
 

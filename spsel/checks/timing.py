@@ -15,9 +15,9 @@ from formulaic.parser.types import Factor
 from spsel._utils.exceptions import SpecificationWarning, SpselWarning
 from spsel.builder.build import Built
 from spsel.formulas import foreign_spellings, parsing
-from spsel.formulas.time_terms import Timeline
 from spsel.io.frames import column
 from spsel.panel import periods
+from spsel.panel.timeline import Timeline
 
 _FEWEST_ADOPTIONS = 10  # so many without one reversal are no chance
 _WINDOW_BY_GROUP = re.compile(r"groupby\([^)]*\)\.(rolling|expanding|ewm)")
@@ -47,7 +47,7 @@ def about_time(built: Built) -> list[SpselWarning]:
     if system.kind != "sample" and len(system.levels) == 2 and not design.past.absorbing:
         line = Timeline(index.unit, ticks[index.period])
         alerts += _never_reversed(line, built.sample.state, system.indicator)
-    if any(shift.kind == "since" for shift in design.past.shifts.values()):
+    if any(shift.rule.is_event_time for shift in design.past.shifts.values()):
         alerts += _undated_adoptions(ticks, index.period_ids)
     return alerts
 

@@ -26,6 +26,7 @@ from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarni
 from spsel._utils.messages import suggestion
 from spsel.formulas import foreign_spellings, syntax
 from spsel.formulas.arithmetic import FUNCTIONS
+from spsel.formulas.shift_kinds import SHIFT_KINDS, ShiftKind
 
 MAX_LENGTH = 20_000
 
@@ -34,18 +35,27 @@ CONSTANTS = {*TRANSFORMS, *FUNCTIONS, "int", "float", "bool", "str"}
 _HANDLES_MISSING = re.compile(r"is_?na|notna|isnull|notnull|isnan|isfinite|fillna|nan_to_num")
 _PIECE = re.compile(rf"{syntax.QUOTED}|%in%|[\w.]+|.", re.DOTALL)
 _SLOT = re.compile(r"_(\d+)_")
-_SHIFTS = ("lag", "lead", "diff", "first", "since")
 _UNREADABLE = (FormulaicError, SyntaxError, ValueError, TypeError)
 
 
 class Shift(NamedTuple):
     """A unit's value of the factor ``inner`` in another of its periods, as in ``lag(x, 2)``."""
 
-    kind: str  # one of `_SHIFTS`
+    kind: str  # a key of `SHIFT_KINDS`
     inner: Factor
     steps: int
     # Whether the table has it as a column, whose values stand where the other period is unknown.
     is_stored: bool = False
+
+    @property
+    def rule(self) -> ShiftKind:
+        """What a shift of this kind computes, and where it may stand."""
+        return SHIFT_KINDS[self.kind]
+
+    @property
+    def offsets(self) -> tuple[int, ...]:
+        """The periods at fixed distances that a row needs, with -1 for the one before."""
+        return self.rule.offsets(self.steps)
 
     @property
     def text(self) -> str:
@@ -480,8 +490,8 @@ class _CategoriesOutside(ast.NodeTransformer):
                     ast.Call(func=ast.Name(id="C" | "factor"), args=[values, *_]) as category,
                     *_,
                 ],
-            ) if kind in _SHIFTS:
-                if kind in ("diff", "since"):
+            ) if kind in SHIFT_KINDS:
+                if not SHIFT_KINDS[kind].takes_categories:
                     raise InputError(
                         f"{kind}() needs numbers. Put C() outside it, or leave it out."
                     )
@@ -524,7 +534,7 @@ class _Lags(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         kind = syntax.callee(node)
-        if kind in _SHIFTS:
+        if kind in SHIFT_KINDS:
             return self._shift(node, str(kind))
         if kind == "W":
             return self._spatial_lag(node)

@@ -19,7 +19,7 @@ from spsel._utils.exceptions import InputError
 from spsel.builder.specification import Specification
 from spsel.formulas import columns, parsing, syntax, time_terms
 from spsel.formulas.parsing import Shift
-from spsel.formulas.time_terms import Timeline
+from spsel.panel.timeline import Timeline
 
 _FEWEST_CHANGES = 10  # so many that a column follows are no chance
 _FEW_VALUES = 10  # a column with no more values may relabel a lag; with more, it may keep its order

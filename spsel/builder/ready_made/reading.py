@@ -17,7 +17,7 @@ from spsel.builder.specification import Specification
 from spsel.design.roles import Kind
 from spsel.formulas import parsing, syntax
 from spsel.formulas.parsing import Parsed
-from spsel.formulas.time_terms import Timeline
+from spsel.panel.timeline import Timeline
 
 
 def read(
