@@ -67,7 +67,7 @@ def identify(
     """Find each row's unit and period, and refuse a pair that appears twice.
 
     Without ``unit`` the index gives the ids, and without ``time`` there is one period. Return the
-    sorted rows and, for each of the two key columns, a mask of the table's rows that lack it.
+    sorted rows and, for the ids and any time column, a mask of the table's rows that lack it.
     """
     n_rows = len(data)
     ids = data.index if unit is None else pd.Index(column(data, unit))
@@ -77,8 +77,10 @@ def identify(
     times = pd.Index(np.zeros(n_rows, int) if time is None else column(data, time))
 
     unit_name = "the index" if unit is None else str(unit)
-    blank = {unit_name: is_blank(ids), str(time): is_blank(times)}
-    position = np.flatnonzero(~np.logical_or(*blank.values()))
+    blank = {unit_name: is_blank(ids)}
+    if time is not None:  # its name may read as the unit's does, as 1 and "1" do
+        blank[str(time)] = is_blank(times) | blank.get(str(time), False)
+    position = np.flatnonzero(~np.any(list(blank.values()), axis=0))
     unit_codes, units = factorize(ids[position], f"The unit id ({unit_name})")
     period_codes, periods = factorize(times[position], f"The period ({time})")
 
