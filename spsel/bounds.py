@@ -23,7 +23,7 @@ from spsel.estimators import trimming
 from spsel.estimators.reference import Reference
 from spsel.estimators.trimming import Trial
 from spsel.families import Exact
-from spsel.formulas import columns, parsing, time_terms
+from spsel.formulas import columns, parsing
 from spsel.io import doubtful_values
 from spsel.io.frames import as_frame, column, column_names
 from spsel.report.compared_fits import SingleEstimate
@@ -241,7 +241,7 @@ def _read(
     _check_cells(is_treated, is_recorded, cell, labels, by is not None)
 
     recorded_frame = frame.take(rows[is_recorded]).reset_index(drop=True)
-    values = time_terms.values_of(left, recorded_frame)
+    values = columns.values_with_gaps(left, recorded_frame)
     outcome = np.zeros(len(rows))
     outcome[is_recorded] = Exact.read(values, f"outcome {left.expr}", labels[is_recorded]).value
     doubtful_values.issue(*data_warnings.inspect(recorded_frame, [left], left=True))

@@ -143,9 +143,7 @@ class _Builder:
         formulas = specification.with_instruments(formulas, column_names(data))
         self._read_past(formulas)
         self.factors = [
-            factor
-            for formula in formulas.all
-            for factor in (formula.left, *formula.factors, *formula.lags.values())
+            factor for formula in formulas.all for factor in (formula.left, *formula.inputs)
         ]
         self.frame: pd.DataFrame = self._gather_variables()
 
@@ -529,7 +527,7 @@ class _Builder:
         """
         for name, regressor in self.optional_initial.items():
             first = self.frame[name].astype(float)
-            source = time_terms.values_of(regressor, self.frame).to_numpy(float)
+            source = columns.values_with_gaps(regressor, self.frame).to_numpy(float)
             control = controls.Control(name, first.fillna(first.mean()).to_numpy(), source)
             users = [
                 e for e, formula in enumerate(formulas.equations) if regressor in formula.factors

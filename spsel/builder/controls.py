@@ -73,7 +73,12 @@ def group_means(
     for name, values in zip(spec.column_names, matrix.T, strict=True):
         means = unit_means(values[:, None], groups.codes)[:, 0]
         if np.nanmax(np.abs(values - means)) > 1e-9 * np.nanmax(np.abs(values)):
-            yield Control(f"group_mean({name})", means, values)
+            yield Control(group_mean_name(name), means, values)
+
+
+def group_mean_name(column: str) -> str:
+    """Return the name of the control that holds a column's group mean."""
+    return f"group_mean({column})"
 
 
 def with_controls(formula: Parsed, names: Iterable[str]) -> Parsed:

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Term
 
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError, SpselWarning
 from spsel._utils.messages import counted, listing
@@ -33,7 +33,6 @@ from spsel.formulas import columns, parsing
 from spsel.formulas.parsing import Parsed
 from spsel.io.frames import check_finite
 
-_INTERCEPT = Term([Factor("1", eval_method="literal")])
 _MOST_CULPRITS = 30  # the separating columns that a message lists
 
 
@@ -75,7 +74,8 @@ def build_equation(
 
     # Complete the formula with an intercept and W(1), where it needs them.
     if effects or left.n_cuts:  # the intercept is estimated, and then given to the effects or cuts
-        formula = replace(formula, right=SimpleFormula(dict.fromkeys([_INTERCEPT, *formula.right])))
+        terms_with_one = dict.fromkeys([Term([parsing.ONE]), *formula.right])
+        formula = replace(formula, right=SimpleFormula(terms_with_one))
     without_sums = formula
     if not lag:
         formula = neighbour_terms.with_row_sums(formula, sample.frame, weights.matrix, used)
@@ -180,7 +180,7 @@ def build_equation(
         added_sums.append(len(names))
         names.append(intercept.ROW_SUM)
 
-    variables = columns.present(sample.frame, [*formula.factors, *formula.lags.values()])
+    variables = columns.present(sample.frame, formula.inputs)
     exogenous = np.ones(len(names), bool)
     for term, places in spec.term_indices.items():
         exogenous[places] = parsing.is_free_of(term, sample.moving, formula.lags)

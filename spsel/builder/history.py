@@ -34,7 +34,7 @@ def own_lags(formulas: Specification, left: Factor) -> dict[str, Shift]:
     sources = formulas.sources([left])
     shifts = {}
     for formula in formulas.all:
-        for name in parsing.variables([*formula.factors, *formula.lags.values()]):
+        for name in parsing.variables(formula.inputs):
             shift = formulas.shifts.get(name)
             if shift is None or shift.rule.is_event_time:
                 continue
@@ -56,15 +56,16 @@ def initial_values(kind: Kind, formulas: Specification, absorbing: bool) -> dict
     _check_shifts(kind, formulas, shifts_by_left, absorbing)
     left_shifts = [shift for shifts in shifts_by_left for shift in shifts.values()]
     if not any(shift.rule.is_dynamic for shift in left_shifts):
-        return {initial_name(indicator): Shift("first", indicator, 1)} if absorbing else {}
+        first = Shift("first", indicator, 1)
+        return {first.text: first} if absorbing else {}
 
     # An outcome has no first value if it may be unseen, or is known only to lie in an interval.
     outcome_is_known = kind != "sample" and not any(outcome.ends for outcome in formulas.outcomes)
     known_lefts = lefts if outcome_is_known else [indicator]
-    initial = {initial_name(left): Shift("first", left, 1) for left in known_lefts}
+    of_lefts = [Shift("first", left, 1) for left in known_lefts]
     for shift in left_shifts:
-        for steps in range(1, shift.steps + 1):
-            initial[initial_name(shift.inner, steps)] = Shift("first", shift.inner, steps)
+        of_lefts += [Shift("first", shift.inner, steps) for steps in range(1, shift.steps + 1)]
+    initial = {first.text: first for first in of_lefts}
 
     moving = formulas.sources([*lefts, *(formula.left for formula in formulas.endogenous)])
     for formula in formulas.all:
@@ -74,7 +75,8 @@ def initial_values(kind: Kind, formulas: Specification, absorbing: bool) -> dict
                 [*moving, *formulas.shifts, *parsing.lags_of([factor])]
             )
             if is_plain and not (parsing.categorized(factor) or parsing.is_offset(Term([factor]))):
-                initial.setdefault(initial_name(factor), Shift("first", factor, 1))
+                first = Shift("first", factor, 1)
+                initial.setdefault(first.text, first)
     return initial
 
 
@@ -107,13 +109,6 @@ def _check_shifts(
             f"{shift.called(name)} is not seen where a unit was not selected, and dropping "
             f"those rows would bias the fit. Leave it out; lag({indicator.expr}) can stay."
         )
-
-
-def initial_name(factor: Factor, steps: int = 1) -> str:
-    """Return the name of a unit's first value, ``first(x)``, or of its second, ``first(x, 2)``."""
-    if steps > 1:
-        return f"first({factor.expr}, {steps})"
-    return f"first({factor.expr})"
 
 
 def at_risk(line: Timeline, state: np.ndarray, indicator: str, labels: pd.Index) -> np.ndarray:

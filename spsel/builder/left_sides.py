@@ -17,7 +17,7 @@ from spsel.builder.specification import Options
 from spsel.design import rank
 from spsel.design.system import Equation
 from spsel.families import Binary, Censored, Interval, Observation, Ordered
-from spsel.formulas import columns, time_terms
+from spsel.formulas import columns
 from spsel.formulas.parsing import Parsed
 from spsel.io.frames import plain
 
@@ -96,7 +96,7 @@ def outcome_of(
     # Each family takes its own input: an interval its two ends, and a censored outcome its limits.
     values: Any
     if formula.ends:
-        values = [time_terms.values_of(end, seen) for end in formula.ends]
+        values = [columns.values_with_gaps(end, seen) for end in formula.ends]
     else:
         values = columns.values_of(factor, seen)
     if isinstance(family, Censored):

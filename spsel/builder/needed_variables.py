@@ -133,9 +133,7 @@ class Needs:
         if not self.options.as_in_old_files:
             # Without its lag, a row might be the one that gave its unit's first values.
             required = parsing.required(
-                factor
-                for formula in formulas.all
-                for factor in (*formula.factors, *formula.lags.values())
+                factor for formula in formulas.all for factor in formula.inputs
             )
             yield {
                 name: frame[name].isna().to_numpy()

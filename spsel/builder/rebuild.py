@@ -20,13 +20,14 @@ from formulaic.parser.types import Factor, Term
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
-from spsel.builder import history
+from spsel.builder.controls import group_mean_name
 from spsel.design.design import Design
 from spsel.design.effects import FixedEffects, Projector
 from spsel.design.mundlak import unit_means
 from spsel.design.neighbour_terms import inner_values
 from spsel.design.system import Equation
 from spsel.formulas import columns, parsing
+from spsel.formulas.parsing import Shift
 from spsel.formulas.points import FormulaInputs
 from spsel.io.frames import check_finite
 
@@ -110,7 +111,8 @@ class Rebuilder:
         pooled = [name for name in self.controls if name in sources]
         self.group_means = np.array([self.controls[name] for name in pooled], int)
         self.group_sources = np.array([sources[name] for name in pooled], int)
-        following = {*pooled, *map(history.initial_name, parsing.factors(spec.terms))}
+        first_values = [Shift("first", factor, 1).text for factor in parsing.factors(spec.terms)]
+        following = {*pooled, *first_values}
         self._held = [j for name, j in self.controls.items() if name not in following]
 
         width = len(spec.column_names)
@@ -377,11 +379,6 @@ class Rebuilder:
         return {
             name: term for term, names in variables_by_term.items() for name in self.sources(names)
         }
-
-
-def group_mean_name(column: str) -> str:
-    """Return the name of the control that holds a column's group mean."""
-    return f"group_mean({column})"
 
 
 def spec_of(factor: Factor, frame: pd.DataFrame) -> ModelSpec:

@@ -276,7 +276,7 @@ def _parse_endogenous(
     lefts = [formula.left for formula in (selection, *outcomes[:1], *formulas)]
     moving = _endogenous_variables(selection.left, lefts, names)
     used_by_outcomes = parsing.variables(
-        factor for outcome in outcomes for factor in [*outcome.factors, *outcome.lags.values()]
+        factor for outcome in outcomes for factor in outcome.inputs
     )
     for formula in formulas:
         name = formula.left.expr

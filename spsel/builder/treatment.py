@@ -20,8 +20,6 @@ from spsel._utils.exceptions import InputError
 from spsel.formulas import columns, parsing, syntax
 from spsel.formulas.parsing import Parsed
 
-_ONE = Factor("1", eval_method="literal")
-
 
 def with_indicator(
     outcome: Parsed, indicator: Factor, frame: pd.DataFrame, selected: np.ndarray
@@ -62,11 +60,11 @@ def with_indicator(
     for term in outcome.right:
         if dummies.intersection(term.factors):  # C(s):x has a slope for each state
             others = [rewritten[factor] for factor in term.factors if factor not in dummies]
-            terms.append(Term(others or [_ONE]))
+            terms.append(Term(others or [parsing.ONE]))
         if len(term.factors) == 1 and term.factors[0] in recoded:  # 1 - s, or 2 * s
             if_untreated, _ = recoded[term.factors[0]]
             if if_untreated != 0:
-                terms.append(Term([_ONE]))
+                terms.append(Term([parsing.ONE]))
             terms.append(Term([lookup]))
         else:
             terms.append(Term(rewritten[factor] for factor in term.factors))

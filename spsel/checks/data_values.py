@@ -38,9 +38,7 @@ def about_values(built: Built) -> list[SpselWarning]:
     alerts = _regressors(
         outcomes_last, built.sample, design.system.observed, [*keys, *built.initial]
     )
-    variables = parsing.variables(
-        factor for formula in outcomes_last for factor in (*formula.factors, *formula.lags.values())
-    )
+    variables = parsing.variables(factor for formula in outcomes_last for factor in formula.inputs)
     alerts += _inside_shifts(formulas.shifts_behind(variables), design.source.table)
 
     # The ids, the periods and the levels of effects.

@@ -5,6 +5,7 @@ A term is a product of factors, and a factor is one variable or expression. A sp
 ``center`` have learnt. A value that cannot be known is NaN.
 """
 
+import ast
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -81,6 +82,16 @@ def values_of(factor: Factor, frame: pd.DataFrame) -> pd.Series:
     if isinstance(values, dict) or np.shape(values) not in ((len(frame),), (len(frame), 1)):
         raise InputError(f"{factor.expr} must give one column of numbers or booleans.")
     return pd.Series(np.asarray(values).ravel())
+
+
+def values_with_gaps(factor: Factor, data: pd.DataFrame) -> pd.Series:
+    """Return a factor's values in every row of the table, with NaN where a variable is missing."""
+    frame = gather(data, present(data, [factor]))
+    if parsing.tree_of(factor).__class__ is ast.Name:
+        return frame.iloc[:, 0]
+    known = ~any_of(absent(frame, [factor]), len(frame))
+    values = values_of(factor, frame[known].reset_index(drop=True))
+    return values.set_axis(np.flatnonzero(known)).reindex(frame.index)
 
 
 def is_categorical(factor: Factor, frame: pd.DataFrame) -> bool:

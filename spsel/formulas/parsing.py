@@ -29,6 +29,7 @@ from spsel.formulas.arithmetic import FUNCTIONS
 from spsel.formulas.shift_kinds import SHIFT_KINDS, ShiftKind
 
 MAX_LENGTH = 20_000
+ONE = Factor("1", eval_method="literal")  # the factor of the intercept
 
 # The names that code may use although they are not columns.
 CONSTANTS = {*TRANSFORMS, *FUNCTIONS, "int", "float", "bool", "str"}
@@ -88,6 +89,11 @@ class Parsed:
     def factors(self) -> list[Factor]:
         """The distinct factors of the right side."""
         return factors(self.right)
+
+    @property
+    def inputs(self) -> list[Factor]:
+        """The factors that the right side reads: its own, then the x of each ``W(x)``."""
+        return [*self.factors, *self.lags.values()]
 
 
 def parse(formula: object, what: str, columns: Collection[Hashable]) -> Parsed:

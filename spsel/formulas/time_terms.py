@@ -5,10 +5,8 @@ any row is dropped. `shift_kinds` says what each kind computes. A tick is a peri
 counted in whole steps.
 """
 
-import ast
 from collections.abc import Hashable, Mapping
 
-import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
@@ -20,15 +18,8 @@ from spsel.formulas.parsing import Shift
 from spsel.io.frames import column, column_names, numbers
 from spsel.panel.timeline import Timeline
 
-
-def values_of(factor: Factor, data: pd.DataFrame) -> pd.Series:
-    """Return a factor's values in every row of the table, with NaN where a variable is missing."""
-    frame = columns.gather(data, columns.present(data, [factor]))
-    if parsing.tree_of(factor).__class__ is ast.Name:
-        return frame.iloc[:, 0]
-    known = ~columns.any_of(columns.absent(frame, [factor]), len(frame))
-    values = columns.values_of(factor, frame[known].reset_index(drop=True))
-    return values.set_axis(np.flatnonzero(known)).reindex(frame.index)
+# The name by which `postestimation` calls it.
+values_of = columns.values_with_gaps
 
 
 def with_shifts(
@@ -50,7 +41,7 @@ def with_shifts(
     data = data.copy(deep=False)
 
     for name, shift in shifts.items():
-        values = values_of(shift.inner, data)
+        values = columns.values_with_gaps(shift.inner, data)
         if shift.inner.expr in binary or values.dtype == bool:
             values = pd.Series(Binary.read(values, shift.inner.expr, data.index).value)
         moved = shift.rule.apply(values, line, shift.steps, name)

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import sys
 import warnings
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Executor, as_completed
@@ -13,6 +12,7 @@ from tqdm import tqdm
 
 from spsel._utils.checks import check_alpha, check_count
 from spsel._utils.exceptions import ConvergenceWarning, InputError, SpselWarning
+from spsel._utils.progress import is_wanted
 from spsel.montecarlo import journal
 from spsel.montecarlo.identity import identify
 from spsel.montecarlo.replication import Estimator, Line, Plan
@@ -78,8 +78,6 @@ def run(
     check_alpha(alpha)
 
     plan = Plan(design, dict(estimators), int(seed), float(alpha))
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
     with ExitStack() as stack:
         done: dict[int, Line] = {}
@@ -88,7 +86,9 @@ def run(
         # Threads that leave their own filters in any order are put right by this outer one.
         stack.enter_context(warnings.catch_warnings(action="ignore", category=SpselWarning))
         todo = [number for number in range(replications) if number not in done]
-        bar = tqdm(total=replications, initial=replications - len(todo), disable=not progress)
+        bar = tqdm(
+            total=replications, initial=replications - len(todo), disable=not is_wanted(progress)
+        )
         stack.enter_context(bar)
         for line in stack.enter_context(closing(_execute(plan, todo, executor))):
             if path is not None:

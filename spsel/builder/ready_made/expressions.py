@@ -16,7 +16,7 @@ from spsel._utils.exceptions import InputError
 from spsel.builder.ready_made.relations import Operand, Relation, relations
 from spsel.builder.specification import Specification
 from spsel.design.roles import Kind
-from spsel.formulas import columns, parsing, syntax, time_terms
+from spsel.formulas import columns, parsing, syntax
 from spsel.formulas.parsing import Parsed
 
 _MOST_LEVELS = 10  # of a category whose dummies are tried as factors of a product
@@ -89,7 +89,7 @@ def _without_conflicts(
 def _factors_of(formula: Parsed) -> list[Factor]:
     """Return a formula's factors, with those inside ``W()`` and inside ``lag()`` and its like."""
     inner = [shift.inner for shift in formula.shifts.values()]
-    return [*formula.factors, *formula.lags.values(), *inner]
+    return [*formula.inputs, *inner]
 
 
 def _gaps(factors: list[Factor], data: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -99,7 +99,7 @@ def _gaps(factors: list[Factor], data: pd.DataFrame) -> dict[str, np.ndarray]:
 
 def _complete(formula: Parsed, data: pd.DataFrame) -> np.ndarray:
     """Return the rows that have every variable of a formula's right side."""
-    return ~columns.any_of(_gaps([*formula.factors, *formula.lags.values()], data), len(data))
+    return ~columns.any_of(_gaps(formula.inputs, data), len(data))
 
 
 def _used_as_stored(factors: list[Factor]) -> Iterator[str]:
@@ -130,7 +130,7 @@ def _operands(frame: pd.DataFrame, factors: list[Factor]) -> Iterator[Operand]:
         names = parsing.variables([factor])
         is_numeric = all(name in frame and frame[name].dtype.kind in "biuf" for name in names)
         if names and is_numeric and _SIMPLE_CALL.fullmatch(factor.expr):
-            numbers = time_terms.values_of(factor, frame).to_numpy(float, na_value=np.nan)
+            numbers = columns.values_with_gaps(factor, frame).to_numpy(float, na_value=np.nan)
             yield Operand(factor.expr, parsing.tree_of(factor), numbers)
 
 
@@ -161,7 +161,7 @@ def _indicator(left: Factor, data: pd.DataFrame) -> Iterator[Operand]:
     if set(parsing.variables([left])) - parsing.CONSTANTS - set(columns.present(data, [left])):
         return  # it holds a shift, which is not made yet
     try:
-        values = time_terms.values_of(left, data).infer_objects()
+        values = columns.values_with_gaps(left, data).infer_objects()
     except InputError:  # it is reported where the indicator is read
         return
     tree = parsing.tree_of(left)

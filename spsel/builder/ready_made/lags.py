@@ -17,7 +17,7 @@ from formulaic.parser.types import Factor
 
 from spsel._utils.exceptions import InputError
 from spsel.builder.specification import Specification
-from spsel.formulas import columns, parsing, syntax, time_terms
+from spsel.formulas import columns, parsing, syntax
 from spsel.formulas.parsing import Shift
 from spsel.panel.timeline import Timeline
 
@@ -134,9 +134,7 @@ def _regressors(formulas: Specification, data: pd.DataFrame) -> dict[str, _Colum
     lefts = [
         formula.left for formula in (formulas.selection, *formulas.outcomes) if not formula.ends
     ]
-    factors = [
-        factor for formula in formulas.all for factor in (*formula.factors, *formula.lags.values())
-    ]
+    factors = [factor for formula in formulas.all for factor in formula.inputs]
     names = columns.present(data, [*factors, *(shift.inner for shift in formulas.shifts.values())])
     names = [name for name in names if name not in {*formulas.shifts, *formulas.sources(lefts)}]
     return {str(name): _Column.of(values) for name, values in columns.gather(data, names).items()}
@@ -186,11 +184,11 @@ def _sources(lefts: list[Factor], data: pd.DataFrame) -> Iterator[tuple[Factor, 
         # A left side that holds a shift cannot be evaluated yet.
         if set(parsing.variables([left])) - parsing.CONSTANTS <= set(names):
             with contextlib.suppress(InputError):  # an unselected row's outcome may hold anything
-                yield left, _Column.of(time_terms.values_of(left, data))
+                yield left, _Column.of(columns.values_with_gaps(left, data))
         for name in names:
             plain = parsing.coded(name, syntax.variable(name))
             if name != left.expr and (len(names) == 1 or left is lefts[0]):
-                yield plain, _Column.of(time_terms.values_of(plain, data))
+                yield plain, _Column.of(columns.values_with_gaps(plain, data))
 
 
 def _telling_rows(rows: np.ndarray, past: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ class _Writer(ast.NodeTransformer):
 
     def formula(self, formula: Parsed) -> Parsed:
         """Return the formula with its right side rewritten, and its ready-made columns listed."""
-        used = parsing.variables([*formula.factors, *formula.lags.values()])
+        used = parsing.variables(formula.inputs)
         return replace(
             formula,
             right=SimpleFormula(Term(map(self.factor, term.factors)) for term in formula.right),
