@@ -46,9 +46,9 @@ def sweep_cost(design: Design) -> dict[str, float]:
 
 def plain_nuts(design: Design) -> dict[str, float]:
     """The first stage as one would write it in NumPyro: 1,000 + 500 draws, with compilation."""
-    x, means, units = design.selection.columns, design.selection.means, design.n_units
+    x, means, units = design.selection.columns, design.selection.means, design.index.n_units
     w = sparse.csr_array(design.selection.weights)[:units, :units].toarray()
-    eigenvalues, sign = np.linalg.eigvalsh(w), np.where(design.selected, 1.0, -1.0)
+    eigenvalues, sign = np.linalg.eigvalsh(w), np.where(design.system.selected, 1.0, -1.0)
 
     def model() -> None:
         beta = numpyro.sample("beta", dist.Normal(0, 10).expand([x.shape[1]]))
@@ -59,7 +59,7 @@ def plain_nuts(design: Design) -> dict[str, float]:
         )
         error = (sign * size - x @ beta).reshape(-1, units)
         innovation = (error - rho * error @ w.T).ravel() - means @ delta
-        log_det = design.n_periods * jnp.log1p(-rho * eigenvalues).sum()
+        log_det = design.index.n_periods * jnp.log1p(-rho * eigenvalues).sum()
         numpyro.factor("latent", log_det - innovation @ innovation / 2)
 
     clock, mcmc = Clock(), MCMC(NUTS(model), num_warmup=500, num_samples=1000, progress_bar=False)

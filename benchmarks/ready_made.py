@@ -14,7 +14,7 @@ from benchmarks.false_alarms import sample
 from spsel.builder import specification
 from spsel.builder.ready_made import expressions
 from spsel.builder.specification import Options
-from spsel.formulas import columns, parsing, time_terms
+from spsel.formulas import columns, parsing
 
 
 def readings(table: pd.DataFrame) -> list[str]:
@@ -23,7 +23,7 @@ def readings(table: pd.DataFrame) -> list[str]:
     given = specification.parse("probit", formula, None, Options(), list(data.columns))
     lines = []
     for name, relation in expressions.find("probit", given, data, ()).items():
-        computed = time_terms.values_of(parsing.coded(name, relation.tree), data).astype(float)
+        computed = columns.values_with_gaps(parsing.coded(name, relation.tree), data).astype(float)
         stored = data[name].astype(float)
         departure = np.abs(computed - stored).max() / stored.std()
         lines.append(f"{name} = {relation.text} ({departure:.0e})")

@@ -101,7 +101,9 @@ def r_peer(package: str, n_units: int) -> dict[str, float] | None:
     regressors = np.hstack([design.selection.columns, design.selection.means])
     data = pd.DataFrame(regressors, columns=["x1", "x2", "mean_x1", "mean_x2"])
     with tempfile.TemporaryDirectory() as folder:
-        data.assign(s=design.selected.astype(int)).to_csv(Path(folder, "data.csv"), index=False)
+        data.assign(s=design.system.selected.astype(int)).to_csv(
+            Path(folder, "data.csv"), index=False
+        )
         io.mmwrite(Path(folder, "weights.mtx"), design.selection.weights, symmetry="general")
         command = ["Rscript", Path(__file__).with_name("peers.R"), package, folder]
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)

@@ -1,1 +1,1 @@
-"""What is checked after a fit: identification, the errors, and the leverage of clusters."""
+"""Checks that warn: of the data and equations before a fit, and of its findings afterwards."""

@@ -7,7 +7,7 @@ period, such as ``lag(x)``, and μ is an equation's random effect for each unit 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from spsel.design.effects import Grouping
 from spsel.design.errors import Errors, VarianceTerms
 from spsel.design.parameters import Parameter
 from spsel.design.roles import Label
-from spsel.design.system import System
+from spsel.design.system import Equation, System
 from spsel.formulas.parsing import Shift
 from spsel.weights.links import ParentNetwork, Places
 
@@ -144,14 +144,10 @@ class Design:
         """Whether every equation has a μ."""
         return self.index.is_panel and not any(self.without_unit_effects)
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> object:
-            """Users' programs read the parts' fields here, as in ``model.design.data``."""
-            for part in vars(self).values():
-                if isinstance(part, System | RowIndex | Source) and hasattr(part, name):
-                    return getattr(part, name)
-            raise AttributeError(name)
+    @property
+    def selection(self) -> Equation:
+        """The selection equation."""
+        return self.system.selection
 
 
 def pools_unit_effects(design: Design) -> bool:

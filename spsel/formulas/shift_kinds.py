@@ -18,7 +18,7 @@ from spsel.panel.timeline import Timeline
 class ShiftKind(ABC):
     """What one kind of shift computes, and where a formula may use it.
 
-    The defaults suit arithmetic on a unit's values that may include the row's own.
+    The defaults suit arithmetic on the values of a unit's other periods.
 
     Attributes
     ----------
@@ -44,6 +44,13 @@ class ShiftKind(ABC):
     def offsets(self, steps: int) -> tuple[int, ...]:
         """Return the periods at fixed distances that a row needs, with -1 for the one before."""
         return ()
+
+    def own_weight(self, line: Timeline, steps: int) -> np.ndarray | float:
+        """Return the weight that a row's own value has in its shift, by row or as one number.
+
+        The effect ``within`` changes one period alone, and moves the shift by this share.
+        """
+        return 0.0
 
     def check_of_left_side(self, name: str) -> None:
         """Refuse the regressor ``name``, which is this shift of the indicator or the outcome."""
@@ -93,6 +100,9 @@ class Difference(ShiftKind):
 
     def offsets(self, steps: int) -> tuple[int, ...]:
         return 0, -steps
+
+    def own_weight(self, line: Timeline, steps: int) -> float:
+        return 1.0
 
 
 class First(ShiftKind):

@@ -18,9 +18,6 @@ from spsel.formulas.parsing import Shift
 from spsel.io.frames import column, column_names, numbers
 from spsel.panel.timeline import Timeline
 
-# The name by which `postestimation` calls it.
-values_of = columns.values_with_gaps
-
 
 def with_shifts(
     data: pd.DataFrame,

@@ -27,9 +27,9 @@ from spsel.families import Binary
 from spsel.formulas import columns, parsing, syntax, time_terms
 from spsel.formulas.parsing import Shift
 from spsel.formulas.points import FormulaInputs
-from spsel.formulas.time_terms import Timeline
 from spsel.io.frames import as_frame, column, column_names, plain
 from spsel.panel.rows import Rows, identify
+from spsel.panel.timeline import Timeline
 from spsel.weights.ids import locate
 
 # The names of working columns, which no user's table has.
@@ -114,14 +114,17 @@ class FittedTable:
         ]
         if not self.reads_a_left_side(name):
             return read
-        itself = [] if self.shifts[name].kind == "since" else [name]
+        itself = [] if self.shifts[name].rule.is_event_time else [name]
         return itself + [source for source in read if source not in of_lefts]
 
     def copies(self, variable: str) -> set[str]:
         """Return a variable, and the shifts that hold its values as they are, such as its lags."""
         names = {variable}
         for name, shift in self.shifts.items():
-            if shift.kind != "diff" and syntax.name_of(parsing.tree_of(shift.inner)) in names:
+            if (
+                not shift.rule.mixes_values
+                and syntax.name_of(parsing.tree_of(shift.inner)) in names
+            ):
                 names.add(name)
         return names
 
@@ -132,7 +135,7 @@ class FittedTable:
 
         ``point`` is the whole `frame` with other values, or with a motion, of that variable.
         ``in_own_row`` shows each row its own change only, with its unit's other periods as they
-        were. Of the shifts, that moves a difference alone.
+        were. That moves only the shifts that read their own row, such as a difference.
         """
         self.check_changeable(variable)
         moved = {variable}
@@ -140,11 +143,15 @@ class FittedTable:
         for name, shift in self.shifts.items():
             if shift.inner.expr in lefts or moved.isdisjoint(parsing.variables([shift.inner])):
                 continue
-            if in_own_row and shift.kind != "diff":
+            own_weight: np.ndarray | float = 1.0
+            if in_own_row:
+                line = Timeline.of(self.frame, UNIT, TIME, name)
+                own_weight = shift.rule.own_weight(line, shift.steps)
+            if not np.any(own_weight):
                 continue
             moved.add(name)
             if point.motion is not None:  # a shift is linear: it shifts the derivative too
-                speed = point.slopes(self._spec(name))[:, 0]
+                speed = own_weight * point.slopes(self._spec(name))[:, 0]
                 if not in_own_row:
                     speed = self._shift_of(speed, point.frame, shift).to_numpy()
                 speed = np.where(np.isnan(speed), 0.0, speed)
@@ -152,7 +159,9 @@ class FittedTable:
             elif in_own_row:
                 new = columns.evaluate(self._spec(name), point.frame)[0]
                 old = columns.evaluate(self._spec(name), self.frame)[0]
-                point = point.set(name, point.get(name) + np.nan_to_num(new - old))
+                point = point.set(
+                    name, point.get(name) + np.nan_to_num(own_weight * (new - old).T).T
+                )
             else:
                 point = point._replace(frame=self._with_shift(point.frame, name))
         return point.take(self.design.source.position)
@@ -450,7 +459,7 @@ def states_in(design: Design, data: pd.DataFrame) -> np.ndarray | None:
         return None
     if len(levels) == 2:
         return left_sides.indicator_values(left, columns.gather(data, needed))[0]
-    codes = locate(time_terms.values_of(left, data), pd.Index(levels))
+    codes = locate(columns.values_with_gaps(left, data), pd.Index(levels))
     return np.where(codes < 0, np.nan, codes)
 
 

@@ -16,7 +16,7 @@ from spsel.design.design import Design
 from spsel.design.effects import Grouping
 from spsel.design.roles import Part
 from spsel.design.system import Equation, ForeignColumn
-from spsel.formulas import columns, parsing, time_terms
+from spsel.formulas import columns, parsing
 from spsel.io.frames import check_finite
 from spsel.postestimation.fitted_table import FittedTable, overlaid, states_in
 
@@ -239,7 +239,7 @@ class OtherRows:
         )
         if not is_regressor:
             return equation
-        values = time_terms.values_of(equation.recipe.left, frame).to_numpy(float)
+        values = columns.values_with_gaps(equation.recipe.left, frame).to_numpy(float)
         is_seen = np.isfinite(values)
         left = replace(equation.observation, value=np.where(is_seen, values, 0.0), seen=is_seen)
         return replace(equation, observation=left)

@@ -437,7 +437,7 @@ def _long_run(
 
 def _since(design: Design) -> dict[Hashable, np.ndarray]:
     """Mark the rows at each number of periods since adoption, from 0 on."""
-    names = [name for name, shift in design.past.shifts.items() if shift.kind == "since"]
+    names = [name for name, shift in design.past.shifts.items() if shift.rule.is_event_time]
     if not names:
         indicator = design.system.indicator
         raise InputError(

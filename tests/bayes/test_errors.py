@@ -30,7 +30,7 @@ def case(balanced):
     options = {"unit": "id", "time": "year", "mundlak": False, "errors": ERRORS}
     design = spsel.TreatmentSelection("s ~ z", "y ~ x", data, **options).design
     posterior, problem = build_posterior(design, spsel.JointPrior())
-    unit, year, x = design.data[["id", "year", "x"]].to_numpy()[problem.layout.order].T
+    unit, year, x = design.source.data[["id", "year", "x"]].to_numpy()[problem.layout.order].T
     noise = Noise(5.0, rng.gamma(2.5, 0.4, len(x)), np.array([0.8]), -0.6)
 
     spread = np.exp(0.8 * (x - x.mean()) / x.std())

@@ -91,27 +91,30 @@ class Dense:
     """The normal law of all latent values in the user's units, from the model's definition."""
 
     def __init__(self, design, params, cov, unit_cov):
-        self.design, self.params, self.n = design, params, design.n_rows
+        self.design, self.params, self.n = design, params, design.index.n_rows
         self.error, self.unit = cov - unit_cov, unit_cov
         self.inverses = [
             np.eye(self.n)
             if e.weights is None
             else np.linalg.inv(np.eye(self.n) - params["spatial", f"rho_{e.name}"] * e.weights)
-            for e in design.equations
+            for e in design.system.equations
         ]
-        same, phi = design.unit[:, None] == design.unit, params.get(("error", "phi"), 0.0)
-        apart = design.period[:, None] - design.period
+        same, phi = (
+            design.index.unit[:, None] == design.index.unit,
+            params.get(("error", "phi"), 0.0),
+        )
+        apart = design.index.period[:, None] - design.index.period
         gap = np.where(same & (apart > 0), apart, np.inf).min(1)
         fresh = np.sqrt(1 - phi ** (2 * gap))
         carried = np.where(same & (apart >= 0), phi ** np.abs(apart), 0) * fresh
         self.effects, self.shocks = (
             [inverse @ part for inverse in self.inverses]
-            for part in (np.eye(design.n_units)[design.unit], carried)
+            for part in (np.eye(design.index.n_units)[design.index.unit], carried)
         )
 
     def mean(self, s):
         parts = []
-        for e, inverse in zip(self.design.equations, self.inverses, strict=True):
+        for e, inverse in zip(self.design.system.equations, self.inverses, strict=True):
             columns = dict(zip(e.names, e.regressors.T, strict=True))
             if "s" in columns:
                 made = {"s": s, "W(s)": e.weights @ s, "s:W(s)": s * (e.weights @ s)}
@@ -142,7 +145,7 @@ class Dense:
     def joint(self, latent, s, cov, row, with_outcome):
         """log p(the other rows' latent values, this row's state, and perhaps its outcome)."""
         signs, given = {row: 2 * s[row] - 1}, np.arange(len(latent)) % self.n != row
-        for e, equation in enumerate(self.design.outcomes if with_outcome else (), 1):
+        for e, equation in enumerate(self.design.system.outcomes if with_outcome else (), 1):
             if equation.seen[row] and not equation.observation.is_linear:
                 signs[e * self.n + row] = 2 * equation.observation.value[row] - 1
             elif equation.seen[row]:
@@ -158,7 +161,7 @@ class Dense:
         )
 
     def term(self, latent, mixing, row):
-        s, df = self.design.selected * 1.0, self.params.get(("error", "df"))
+        s, df = self.design.system.selected * 1.0, self.params.get(("error", "df"))
         flipped, logs = np.where(np.arange(self.n) == row, 1 - s, s), []
         for at in [0.0] if df is None else np.arange(-12, 3, 0.5):
             own = np.where(np.arange(self.n) == row, np.exp(at), mixing)
@@ -188,10 +191,10 @@ def test_the_terms_are_the_dense_conditionals(name, x64):
     pairs = zip(draw.latent, scales, strict=True)
     latent = np.concatenate([v[place] * own.response + own.centring.response for v, own in pairs])
     heavy = draw.noise.mixing is not None
-    mixing = draw.noise.mixing[place] if heavy else np.ones(design.n_rows)
+    mixing = draw.noise.mixing[place] if heavy else np.ones(design.index.n_rows)
     # With t tails the reference is slow: a unit's first, middle and last rows, in both regimes.
-    rows = [5, 40, 41, 75] if heavy else range(0, design.n_rows, 3)
-    assert len(set(design.selected[rows])) == 2
+    rows = [5, 40, 41, 75] if heavy else range(0, design.index.n_rows, 3)
+    assert len(set(design.system.selected[rows])) == 2
     expected = [dense.term(latent, mixing, row) for row in rows]
     np.testing.assert_allclose(terms[place][rows], expected, atol=1e-5 if heavy else 1e-8)
 

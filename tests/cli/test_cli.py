@@ -181,9 +181,9 @@ def test_the_other_models_are_built(capsys, monkeypatch):
     commands.main([*start, "--model", "switching", *pair, "--dependence", "lag", "error"])
     commands.main([*start, "--model", "probit", "--dependence", "lag", "--log-likelihood"])
     (switching, left_out), (probit, options) = fits
-    found = [(e.names[1], e.lag, not e.observation.is_linear) for e in switching.equations]
+    found = [(e.names[1], e.lag, not e.observation.is_linear) for e in switching.system.equations]
     assert found == [("z", True, True), ("town", False, True), ("W(z)", False, True)]
-    assert probit.selection.lag and probit.outcome is None
+    assert probit.selection.lag and probit.system.outcome is None
     assert (left_out, options) == ({"seed": 0}, {"seed": 0, "log_likelihood": True})
     with pytest.raises(SystemExit, match="2"):
         commands.main([*start, "--model", "sample"])
@@ -225,8 +225,8 @@ def test_a_border_list_is_matched_by_id(design_of):
 def test_a_group_may_be_a_regressor_too(design_of):
     design, _ = design_of("--group", "town", "--outcome", "wage ~ town")
     expected = (np.kron(np.eye(N // 5), np.ones((5, 5))) - np.eye(N)) / 4
-    np.testing.assert_array_equal(design.outcome.weights.toarray(), expected)
-    assert design.outcome.names == ("Intercept", "town")
+    np.testing.assert_array_equal(design.system.outcome.weights.toarray(), expected)
+    assert design.system.outcome.names == ("Intercept", "town")
 
 
 @pytest.mark.parametrize(

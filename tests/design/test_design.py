@@ -1,3 +1,4 @@
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -46,9 +47,19 @@ def build(data=DATA, selection="s ~ x + z", outcome="log(y) ~ x", kind="sample",
 
 
 def assert_same(design, expected):
-    for name in ("selected", "observed", "response", "unit", "period"):
-        np.testing.assert_array_equal(getattr(design, name), getattr(expected, name))
-    for ours, theirs in (design.selection, expected.selection), (design.outcome, expected.outcome):
+    for name in (
+        "system.selected",
+        "system.observed",
+        "system.response",
+        "index.unit",
+        "index.period",
+    ):
+        part = operator.attrgetter(name)
+        np.testing.assert_array_equal(part(design), part(expected))
+    for ours, theirs in (
+        (design.selection, expected.selection),
+        (design.system.outcome, expected.system.outcome),
+    ):
         np.testing.assert_array_equal(ours.columns, theirs.columns)
         np.testing.assert_array_equal(ours.means, theirs.means)
         np.testing.assert_array_equal(ours.weights.toarray(), theirs.weights.toarray())
@@ -76,14 +87,14 @@ def test_an_unbalanced_panel_with_changing_weights():
     expected = block_diag(*(by_rows(raws[year][present[year]]) for year in YEARS))
     unscaled = block_diag(*(RAW[present[year]] for year in YEARS))
     np.testing.assert_allclose(design.selection.weights.toarray(), expected)
-    np.testing.assert_allclose(design.outcome.weights.toarray(), unscaled)
+    np.testing.assert_allclose(design.system.outcome.weights.toarray(), unscaled)
     assert design.selection.radius == 1
-    assert design.outcome.radius == pytest.approx(np.abs(np.linalg.eigvals(unscaled)).max())
+    assert design.system.outcome.radius == pytest.approx(np.abs(np.linalg.eigvals(unscaled)).max())
     means = rows.groupby("id")[["x", "z"]].transform("mean").to_numpy()
     np.testing.assert_allclose(design.selection.means, np.hstack([means, expected @ means]))
-    np.testing.assert_allclose(design.response, np.log(rows.y) * rows.s)
-    pd.testing.assert_frame_equal(design.data, rows)
-    pd.testing.assert_frame_equal(data.iloc[design.position], rows)
+    np.testing.assert_allclose(design.system.response, np.log(rows.y) * rows.s)
+    pd.testing.assert_frame_equal(design.source.data, rows)
+    pd.testing.assert_frame_equal(data.iloc[design.source.position], rows)
 
 
 SPELLINGS = st.sampled_from([int, float, str, "{:06d}".format, "{}.0".format, " {} ".format])
@@ -100,7 +111,7 @@ def test_row_order_and_spelling_change_nothing(rows, units, in_data, in_weights)
 def test_new_labels_only_permute_the_rows(labels):
     names = [f"firm {label}" for label in labels]
     design = build(DATA.assign(id=names * 3), w=Weights.from_matrix(RAW, names))
-    back = np.argsort(design.position)
+    back = np.argsort(design.source.position)
     expected = build().selection
     np.testing.assert_allclose(design.selection.means[back], expected.means)
     np.testing.assert_allclose(
@@ -136,7 +147,7 @@ def test_other_forms_of_the_same_table(change):
 
 def test_a_two_level_index_is_a_panel():
     design = build(DATA.set_index(["id", "year"]), unit=None, time=None)
-    assert (design.n_units, design.n_periods) == (N, 3)
+    assert (design.index.n_units, design.index.n_periods) == (N, 3)
     assert "'id' as the unit" in only_alert(design, DataWarning)
 
 
@@ -150,7 +161,7 @@ def test_awkward_names_and_r_syntax():
     design = build(
         data, "`en activité` ~ I(exp^2 + 1) + sqrt(abs(`no. of kids`))", "log(log.w) ~ exp"
     )
-    assert design.indicator == "en activité"
+    assert design.system.indicator == "en activité"
     expected = np.column_stack([DATA.x**2 + 1, np.sqrt(DATA.z.abs())])
     np.testing.assert_allclose(design.selection.columns[:, 1:], expected)
 
@@ -174,11 +185,11 @@ def test_the_treatment_enters_once_and_has_no_mean(left, right, names):
     data = DATA.assign(word=DATA.s.map({0: "no", 1: "yes"}))
     design = build(data, f"{left} ~ x + z", f"y ~ {right}", "treatment")
     means = "mean(x)", "mean(z)", "W(mean(x))", "W(mean(z))"
-    assert design.outcome.names == ("Intercept", *names, *means)
+    assert design.system.outcome.names == ("Intercept", *names, *means)
     np.testing.assert_array_equal(
-        design.outcome.columns[:, names.index(design.indicator) + 1], DATA.s
+        design.system.outcome.columns[:, names.index(design.system.indicator) + 1], DATA.s
     )
-    assert design.outcome.weights is design.selection.weights
+    assert design.system.outcome.weights is design.selection.weights
 
 
 def test_which_columns_get_means():
@@ -214,9 +225,11 @@ def test_a_regressor_missing_only_when_unselected_drops_nothing(term):
     expected = build(
         data.assign(s=np.arange(3 * N) % 2)[~OUT], outcome=f"y ~ {term}", kind="treatment", w=None
     )
-    np.testing.assert_allclose(design.outcome.columns[~OUT], expected.outcome.columns[:, :-1])
-    assert np.isfinite(design.outcome.columns).all()
-    np.testing.assert_array_equal(design.outcome.known, ~OUT)
+    np.testing.assert_allclose(
+        design.system.outcome.columns[~OUT], expected.system.outcome.columns[:, :-1]
+    )
+    assert np.isfinite(design.system.outcome.columns).all()
+    np.testing.assert_array_equal(design.system.outcome.known, ~OUT)
     assert design.alerts == ()
 
 
@@ -226,7 +239,7 @@ def test_means_of_partly_known_regressors():
     known = DATA.x.mask(OUT)
     expected = known.groupby(DATA.id).transform("mean")
     assert expected.isna().any()
-    np.testing.assert_allclose(design.outcome.means[:, 0], expected.fillna(known.mean()))
+    np.testing.assert_allclose(design.system.outcome.means[:, 0], expected.fillna(known.mean()))
     assert "unit means of log(hours)" in only_alert(design, DataWarning)
 
 
@@ -234,7 +247,7 @@ def test_means_of_partly_known_regressors():
 def test_a_category_seen_only_among_the_unselected(dtype):
     data = DATA.assign(kind=DATA.kind.mask(OUT & (DATA.x > 0), "_idle").astype(dtype))
     design = build(data, outcome="y ~ kind", mundlak=False)
-    assert design.outcome.names == ("Intercept", "kind[T.b]", "kind[T.c]")
+    assert design.system.outcome.names == ("Intercept", "kind[T.b]", "kind[T.c]")
     assert "'_idle' only in unselected rows" in only_alert(design, DataWarning)
     with pytest.raises(InputError, match=r"separation: kind at 1 of its 4 levels \('_idle'"):
         build(data, "s ~ x + kind")
@@ -262,9 +275,9 @@ def test_incomplete_rows_are_dropped_with_one_warning():
 def test_weights_without_ids_match_a_cross_section_by_position():
     data = DATA[:N].iloc[::-1].assign(x=lambda d: d.x.mask(d.index == 5))
     design = build(data, w=RAW, unit=None, time=None)
-    expected = by_rows(RAW[np.ix_(design.position, design.position)])
+    expected = by_rows(RAW[np.ix_(design.source.position, design.source.position)])
     np.testing.assert_allclose(design.selection.weights.toarray(), expected)
-    assert design.position[:6].tolist() == [39, 38, 37, 36, 35, 33]
+    assert design.source.position[:6].tolist() == [39, 38, 37, 36, 35, 33]
 
 
 def test_units_on_one_side_only():
@@ -364,19 +377,21 @@ def test_columns_on_changed_data_keep_the_fitted_transforms():
     changed = DATA.assign(x=DATA.x + 1, kind="b", id=DATA.id.astype(str)).sample(
         frac=1, random_state=0
     )
-    columns, means = equation_on(design, design.outcome, align(design, changed), selected=True)
+    columns, means = equation_on(
+        design, design.system.outcome, align(design, changed), selected=True
+    )
     x, one = DATA.x - DATA.x.mean() + 1, np.ones(3 * N)
     np.testing.assert_allclose(columns, np.column_stack([one, x, one, one, 0 * one, x]))
-    np.testing.assert_allclose(means, design.outcome.means + 1)
+    np.testing.assert_allclose(means, design.system.outcome.means + 1)
 
 
 def test_rebuilding_fills_unknown_values_as_the_fit_did():
     design = build(
         DATA.assign(h=DATA.z.mask(OUT), kind=DATA.kind.mask(OUT)), outcome="y ~ h + kind"
     )
-    columns, means = equation_on(design, design.outcome, design.data)
-    np.testing.assert_array_equal(columns, design.outcome.columns)
-    np.testing.assert_array_equal(means, design.outcome.means)
+    columns, means = equation_on(design, design.system.outcome, design.source.data)
+    np.testing.assert_array_equal(columns, design.system.outcome.columns)
+    np.testing.assert_array_equal(means, design.system.outcome.means)
 
 
 @pytest.mark.parametrize(
@@ -392,4 +407,4 @@ def test_rebuilding_fills_unknown_values_as_the_fit_did():
 def test_bad_changed_data(changed, message):
     design = build(outcome="y ~ x + kind")
     with pytest.raises(InputError, match=message):
-        equation_on(design, design.outcome, align(design, changed))
+        equation_on(design, design.system.outcome, align(design, changed))

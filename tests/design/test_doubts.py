@@ -126,7 +126,7 @@ def test_a_running_sum_within_units_is_right_or_questioned():
     design = build(outcome=outcome, **PANEL)
     assert design.alerts == ()
     expected = DATA.x.to_numpy().reshape(UNITS, YEARS).cumsum(1).T.ravel()
-    np.testing.assert_allclose(design.outcome.columns[:, 1], expected)
+    np.testing.assert_allclose(design.system.outcome.columns[:, 1], expected)
     assert "other rows" in said(DATA.assign(z=DATA.z.mask(ONE)), outcome, **PANEL)
     assert "other rows" in said(DATA.assign(t=[f"w{t + 8}" for t in DATA.t]), outcome, **PANEL)
     assert said(outcome="y ~ x.rank()") == ""
@@ -204,7 +204,7 @@ def test_logs_are_advised_only_where_they_can_help(left, values, skewness, advis
 @pytest.mark.parametrize("driver", ["x", "z"])
 def test_a_variance_remedy_keeps_the_exclusion_restriction(driver):
     design = build()
-    errors = (design.data.b * np.exp(design.data[driver])).to_numpy()[None]
+    errors = (design.source.data.b * np.exp(design.source.data[driver])).to_numpy()[None]
     terms = Findings(design, {}, errors).terms
     assert "z" not in "".join(terms)
     assert driver == "z" or "x" in terms
@@ -215,7 +215,7 @@ def test_polars_columns_that_arrow_lacks():
     wide = pl.col("t").cast(pl.Int128)
     data = pl.from_pandas(DATA).with_columns(k=wide * 2**62 * 2**10, nested=pl.concat_list(wide))
     design = build(data, "y ~ k")
-    np.testing.assert_array_equal(design.outcome.columns[:, 1], DATA.t * 2.0**72)
+    np.testing.assert_array_equal(design.system.outcome.columns[:, 1], DATA.t * 2.0**72)
     for options in {"outcome": "y ~ nested"}, {"outcome": "nested ~ x"}, {"unit": "nested"}:
         with pytest.raises(InputError, match="'nested' holds lists"):
             build(data, **options)

@@ -29,13 +29,13 @@ def model(outcome="y ~ x1", data=DATA, kind=TreatmentSelection, first="s ~ x1 + 
 
 
 def column(design, name):
-    return design.outcome.regressors[:, design.outcome.names.index(name)]
+    return design.system.outcome.regressors[:, design.system.outcome.names.index(name)]
 
 
 def test_a_lagged_variable_is_the_mean_over_the_neighbours_that_are_left():
     data = PANEL.sample(frac=0.9, random_state=0)
     design = model("y ~ W(exp(x1)) + W(W(x2)) + x1:W(x2 > 0)", data).design
-    for period, rows in design.data.reset_index().groupby("period"):
+    for period, rows in design.source.data.reset_index().groupby("period"):
         links = NEAR.matrix.toarray()[np.ix_(rows["unit"], rows["unit"])]
         links /= np.maximum(links.sum(1, keepdims=True), 1e-300)
         expected = {
@@ -44,7 +44,7 @@ def test_a_lagged_variable_is_the_mean_over_the_neighbours_that_are_left():
             "x1:W(x2 > 0)": rows["x1"] * (links @ (rows["x2"] > 0)),
         }
         for name, values in expected.items():
-            np.testing.assert_allclose(column(design, name)[design.period == period], values)
+            np.testing.assert_allclose(column(design, name)[design.index.period == period], values)
 
 
 @pytest.mark.parametrize("term", ["W(s == 'yes')", "W(s)", "W(took)"])
@@ -53,9 +53,19 @@ def test_the_neighbours_treatment_is_recognised_and_gets_no_mean(term):
     built = model(f"y ~ x1 + {term}", data)
     design = built.design
     means = "mean(x1)", "mean(x2)", "W(mean(x1))", "W(mean(x2))"
-    assert design.spills and design.outcome.names == ("Intercept", "x1", term, "s", *means)
-    np.testing.assert_allclose(column(design, term), design.outcome.weights @ design.selected)
-    own, everybody = (equation_on(design, design.outcome, design.data, 1, n)[0] for n in (None, 1))
+    assert design.system.spills and design.system.outcome.names == (
+        "Intercept",
+        "x1",
+        term,
+        "s",
+        *means,
+    )
+    np.testing.assert_allclose(
+        column(design, term), design.system.outcome.weights @ design.system.selected
+    )
+    own, everybody = (
+        equation_on(design, design.system.outcome, design.source.data, 1, n)[0] for n in (None, 1)
+    )
     np.testing.assert_allclose(own[:, 2], column(design, term))
     np.testing.assert_allclose(everybody[:, 2:], 1)
     with pytest.raises(InputError, match="method='bayes'"):
@@ -71,7 +81,9 @@ def test_no_origin_changes_what_the_mean_can_be(dependence, data, origins, rho):
     moved = data.assign(x1=data["x1"] + origins[0])
 
     def span(data):
-        outcome = model("y ~ x1 + W(x1)", data, w=UNEVEN, dependence=dependence).design.outcome
+        outcome = model(
+            "y ~ x1 + W(x1)", data, w=UNEVEN, dependence=dependence
+        ).design.system.outcome
         system = np.eye(len(data)) - rho * outcome.weights.toarray()
         return np.hstack([outcome.local, np.linalg.solve(system, outcome.spread)])
 
@@ -82,7 +94,7 @@ def test_no_origin_changes_what_the_mean_can_be(dependence, data, origins, rho):
 @pytest.mark.parametrize("w", [NEAR, UNEVEN])
 def test_centring_under_a_lag_is_undone_exactly(w, x64):
     design = model(data=PANEL.assign(y=PANEL["y"] + 300), w=w, dependence="lag").design
-    problem, outcome, rho = build_problem(design), design.outcome, 0.6
+    problem, outcome, rho = build_problem(design), design.system.outcome, 0.6
     side, scale = problem.sides[1], problem.units.scales[1]
     coef = np.random.default_rng(0).normal(size=side.size)
     users = scale.centring.restore(scale.matrix @ coef, np.array(rho / scale.radius))
@@ -98,17 +110,17 @@ def test_centring_under_a_lag_is_undone_exactly(w, x64):
 def test_each_regime_has_its_own_formula_and_rows():
     data = DATA.assign(tenure=np.sin(DATA["x1"]).where(DATA["s"] == 1))
     design = model(("y ~ x1", "y ~ x1 + tenure"), data, SwitchingRegression).design
-    untreated, treated = design.outcomes
-    assert design.n_dropped == 0 and treated.names == ("Intercept", "x1", "tenure")
+    untreated, treated = design.system.outcomes
+    assert design.source.n_dropped == 0 and treated.names == ("Intercept", "x1", "tenure")
     assert (untreated.name, treated.name) == ("outcome_0", "outcome_1")
-    assert (treated.seen == design.selected).all() and (untreated.seen != treated.seen).all()
+    assert (treated.seen == design.system.selected).all() and (untreated.seen != treated.seen).all()
     assert untreated.known.all() and (treated.known == treated.seen).all()
-    np.testing.assert_array_equal(design.response, design.data["y"])
+    np.testing.assert_array_equal(design.system.response, design.source.data["y"])
 
 
 def test_a_transform_of_the_outcome_is_one_for_both_regimes():
     design = model("center(y) ~ x1", kind=SwitchingRegression).design
-    np.testing.assert_allclose(design.response, design.data["y"] - DATA["y"].mean())
+    np.testing.assert_allclose(design.system.response, design.source.data["y"] - DATA["y"].mean())
 
 
 def test_two_values_warn_unless_the_family_is_named():
@@ -117,7 +129,10 @@ def test_two_values_warn_unless_the_family_is_named():
     assert model("I(y > 1) ~ x1", family="gaussian").design.system.is_linear
     data = DATA.assign(y=np.where(DATA["y"] > 1, "Yes", "No"))
     design = model(data=data, family="probit").design
-    assert not design.system.is_linear and (design.response == (design.data["y"] == "Yes")).all()
+    assert (
+        not design.system.is_linear
+        and (design.system.response == (design.source.data["y"] == "Yes")).all()
+    )
 
 
 HIDDEN = DATA.assign(x3=np.sin(DATA["x1"]).where(DATA["s"] == 1), region=DATA["unit"] % 3)

@@ -38,7 +38,7 @@ def build(right="x", data=DATA, left="s", **options):
 def column(term, data=DATA):
     design = build(term, data)
     assert design.alerts == ()
-    return design.outcome.columns[:, 1]
+    return design.system.outcome.columns[:, 1]
 
 
 def said(*args, **options):
@@ -97,25 +97,27 @@ def test_arithmetic_is_that_of_real_numbers(storage):
 
 def test_a_negation_that_reaches_over_arithmetic_is_rs_and_pointed_out():
     design = build("I(!old + !up)")
-    np.testing.assert_array_equal(design.outcome.columns[:, 1], (age <= 40) & (x > 0))
+    np.testing.assert_array_equal(design.system.outcome.columns[:, 1], (age <= 40) & (x > 0))
     assert "brackets" in str(design.alerts)
 
 
 def test_integers_beyond_64_bits_and_their_products():
     data = DATA.assign(a=DATA.age.astype("uint64") * 2**57, b=DATA.age * 10**9)
     np.testing.assert_allclose(column("a", data), age * 2.0**57)
-    np.testing.assert_allclose(build("a:b", data).outcome.columns[:, 2], age**2 * 2.0**57 * 1e9)
+    np.testing.assert_allclose(
+        build("a:b", data).system.outcome.columns[:, 2], age**2 * 2.0**57 * 1e9
+    )
 
 
 def test_columns_named_like_functions_and_keywords():
     data = DATA.assign(**{"exp": x, "log": age, "lambda": age})
-    found = build("exp(exp) + log(log) + sqrt(lambda)", data).outcome.columns[:, 1:4]
+    found = build("exp(exp) + log(log) + sqrt(lambda)", data).system.outcome.columns[:, 1:4]
     np.testing.assert_allclose(found.T, [np.exp(x), np.log(age), np.sqrt(age)])
 
 
 def test_quoted_names_stay_apart():
     data = DATA.assign(**{"a b": x, "a-b": age, "m²": age})
-    found = build("center(`a b`) + center(`a-b`) + log(`m²`)", data).outcome.columns[:, 1:4]
+    found = build("center(`a b`) + center(`a-b`) + log(`m²`)", data).system.outcome.columns[:, 1:4]
     np.testing.assert_allclose(found.T, [x - x.mean(), age - age.mean(), np.log(age)])
 
 
@@ -168,7 +170,7 @@ def test_a_mean_that_was_asked_for_and_not_added():
 
 def test_only_the_variable_whose_gaps_are_handled_keeps_its_rows():
     data = DATA.assign(a=DATA.x.mask(DATA.index < 9), b=DATA.age.mask(DATA.index > N - 4))
-    assert build("I(a.isna() | b > 40)", data).unrecorded.sum() == 3
+    assert build("I(a.isna() | b > 40)", data).system.unrecorded.sum() == 3
 
 
 def effects(left, right):
@@ -231,7 +233,7 @@ def test_a_term_that_hides_the_treatment_is_pointed_out():
 def test_no_spelling_of_the_treatment_has_a_mean():
     panel = CODED.assign(id=np.arange(N) // 3, t=np.arange(N) % 3)
     design = build("age + status:age", panel, "I(status == 2)", unit="id", time="t")
-    means = [name for name in design.outcome.names if "mean" in name]
+    means = [name for name in design.system.outcome.names if "mean" in name]
     assert means == ["mean(age)", "mean(x)", "mean(z)"]
 
 
@@ -239,15 +241,17 @@ def test_no_spelling_of_the_treatment_has_a_mean():
 @pytest.mark.parametrize("blank", ["", " \t", None])
 def test_blank_is_missing(blank, dtype):
     design = build("region", DATA.assign(region=DATA.region.mask(x > 1, blank).astype(dtype)))
-    assert design.unrecorded.sum() == (x > 1).sum()
-    assert design.outcome.names == build("region").outcome.names
+    assert design.system.unrecorded.sum() == (x > 1).sum()
+    assert design.system.outcome.names == build("region").system.outcome.names
 
 
 def test_the_base_is_the_first_label_unless_an_order_is_declared():
     pl = pytest.importorskip("polars")
     data = pl.from_pandas(DATA.sort_values("region", ascending=False))
     for dtype, first in (pl.Categorical, "south"), (pl.Enum(["south", "west", "north"]), "west"):
-        names = build("region", data.with_columns(pl.col("region").cast(dtype))).outcome.names
+        names = build(
+            "region", data.with_columns(pl.col("region").cast(dtype))
+        ).system.outcome.names
         assert names[1] == f"region[T.{first}]"
 
 

@@ -74,8 +74,8 @@ def test_rows_that_lack_a_variance_term_are_dropped_and_said_to_be():
     with pytest.warns(spsel.DataWarning, match="Dropped 3 of 160 .*size"):
         design = SIM.model(data=data, errors=Errors(variance="~ log(size) + s")).design
     assert design.variance.names == ("log(size)", "s")
-    np.testing.assert_allclose(design.variance.columns[3:], design.data[["x2", "s"]][3:])
-    assert not design.observed[:3].any()
+    np.testing.assert_allclose(design.variance.columns[3:], design.source.data[["x2", "s"]][3:])
+    assert not design.system.observed[:3].any()
 
 
 def test_a_jump_in_the_periods_that_may_be_a_codes_is_pointed_out():
@@ -101,7 +101,11 @@ def test_a_suggested_variance_formula_can_be_built(given):
     data["g"] = np.where(data.index < 2, "rare", rng.choice(["a", "b"], 600))
     formulas = "s ~ x1 + x2", "y ~ log(`a~b` + 1) + log(w + 1) + g"
     design = spsel.TreatmentSelection(*formulas, data, errors=Errors(variance=given)).design
-    spread = (design.data["a~b"] + 1) * (design.data["w"] + 1) * (1 + 9 * (design.data["g"] == "a"))
+    spread = (
+        (design.source.data["a~b"] + 1)
+        * (design.source.data["w"] + 1)
+        * (1 + 9 * (design.source.data["g"] == "a"))
+    )
     noise = rng.normal(size=(4, 600)) * spread.to_numpy()
     errors = of_posterior(design, noise, np.zeros(4)).errors_for(["variance"])
     names = spsel.TreatmentSelection(*formulas, data, errors=errors).design.variance.names

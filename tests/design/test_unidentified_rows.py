@@ -30,9 +30,11 @@ def said(model):
 def test_isolates_that_a_regime_never_sees_have_no_prediction_in_it(dependence, treated):
     sim, data, alone = panel(treated, dependence=dependence)
     model = sim.model(data=data)
-    untreated, other = model.design.outcomes
+    untreated, other = model.design.system.outcomes
     assert untreated.known.all()
-    np.testing.assert_array_equal(other.known, treated | ~alone.to_numpy()[model.design.position])
+    np.testing.assert_array_equal(
+        other.known, treated | ~alone.to_numpy()[model.design.source.position]
+    )
     assert ("outcome_1 equation cannot tell their level" in said(model)) != treated
 
 

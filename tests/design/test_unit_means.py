@@ -103,7 +103,9 @@ def test_a_state_that_never_changes_leaves_the_instruments_mean_excluded():
 @pytest.mark.parametrize("rho", [0, -0.5])
 def test_both_holds_local_and_spread_means_and_has_full_rank(w, terms, rho):
     def columns(means):
-        equation = build("s ~ z + " + terms, "y ~ z + " + terms, w=w, means=means).design.outcome
+        equation = build(
+            "s ~ z + " + terms, "y ~ z + " + terms, w=w, means=means
+        ).design.system.outcome
         links = equation.weights @ np.eye(len(DATA))
         spread = np.linalg.solve(np.eye(len(DATA)) - rho * links, equation.spread)
         # The effects hold the intercept.
@@ -136,7 +138,9 @@ def test_with_unequal_row_sums_no_origin_moves_a_slope(outcome):
 
 @pytest.mark.parametrize("outcome", ["y ~ x", "y ~ x + W(x)"])
 def test_centring_the_spread_columns_is_undone_exactly(outcome):
-    equation = build(outcome=outcome, data=DATA.assign(x=DATA["x"] + 5), w=UNEVEN).design.outcome
+    equation = build(
+        outcome=outcome, data=DATA.assign(x=DATA["x"] + 5), w=UNEVEN
+    ).design.system.outcome
     centring, rho = find_centring(equation), np.array(0.6)
     inverse = np.linalg.inv(np.eye(len(DATA)) - rho * equation.weights.toarray())
     centred = np.cos(np.arange(len(equation.names)))

@@ -79,7 +79,7 @@ class Appendix:
     def autodiff(self, latents):
         """The package's scores and Hessians, in the units of the data."""
         problem = build_problem(self.design, anchored=["selection"])
-        layout, unit = problem.layout, self.design.unit[problem.layout.order]
+        layout, unit = problem.layout, self.design.index.unit[problem.layout.order]
         back = np.linalg.inv(linalg.block_diag(problem.units.scales[0].matrix, 1))
         probed = dense.inverse(layout.matrices[0].toarray(), THETA[RHO])
         first = stand_in(problem, Selection((back @ THETA)[:RHO], np.zeros(0), rho=THETA[RHO]))

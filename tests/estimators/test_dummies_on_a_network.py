@@ -49,7 +49,7 @@ def absorbed(design, rho, prior=None):
 def test_the_factor_is_the_integral_of_the_trace_without_the_treatment(w, rho, x64):
     data = sample().drop(index=range(0, 240, 7))  # so that the groups differ in their share treated
     design = model(data, "y ~ x * s + W(s) + C(area)", w=w, dependence=("error", "lag")).design
-    outcome = design.outcome
+    outcome = design.system.outcome
     free = outcome.columns[:, [name not in ("s", "x:s", "W(s)") for name in outcome.names]]
     links, projection = outcome.weights.toarray(), free @ np.linalg.pinv(free)
     expected = integrate.quad(
@@ -70,7 +70,7 @@ def test_the_posterior_of_a_lag_is_the_restricted_likelihoods(sampler):
     """With the errors' correlation held near 0, the outcome is a linear model of its own."""
     lagged = model(sample(), "y ~ C(area)", dependence=("error", "lag"))
     fit = lagged.fit("bayes", sampler=sampler, prior=spsel.JointPrior(error_correlation=(2e3, 2e3)))
-    outcome, grid = lagged.design.outcome, np.linspace(-0.999, 0.999, 400)
+    outcome, grid = lagged.design.system.outcome, np.linspace(-0.999, 0.999, 400)
     links, (rows, k) = outcome.weights.toarray(), outcome.columns.shape
     sums = [
         np.linalg.lstsq(outcome.columns, (np.eye(rows) - r * links) @ outcome.observation.value)[1][
@@ -92,12 +92,12 @@ def test_the_posterior_of_a_lag_is_the_restricted_likelihoods(sampler):
 def test_what_the_residuals_lose_to_dummies_equals_the_dense_formula(dependence, formula, x64):
     options = {"kind": spsel.SampleSelection, "w": NEAREST, "dependence": ("error", dependence)}
     design = model(sample(periods=2), formula, **options).design
-    problem, outcome = build_problem(design), design.outcome
+    problem, outcome = build_problem(design), design.system.outcome
     dummies = FittedDummies(Outcome(problem, 1), choose_pairs(problem, list(Kind), np.eye(240)))
     links, seen = outcome.weights.toarray(), np.ix_(outcome.seen, outcome.seen)
-    eye = np.eye(design.n_rows)
-    same_unit = design.unit[:, None] == design.unit
-    areas = pd.get_dummies(design.data["area"]).to_numpy(float)
+    eye = np.eye(design.index.n_rows)
+    same_unit = design.index.unit[:, None] == design.index.unit
+    areas = pd.get_dummies(design.source.data["area"]).to_numpy(float)
     if "|" not in formula:  # the intercept is not allowed for
         areas = (dense.inverse(links, 0.4) if dependence == "lag" else eye) @ areas[:, 1:]
         areas -= areas[outcome.seen].mean(0)

@@ -57,14 +57,16 @@ def small_design(frame):
 
 def textbook_rows(theta, design):
     """The log-likelihood by row in (β, γ, σ, correlation), as in Greene (2012), section 19.5."""
-    x, z = (np.hstack([side.columns, side.means]) for side in (design.selection, design.outcome))
+    x, z = (
+        np.hstack([side.columns, side.means]) for side in (design.selection, design.system.outcome)
+    )
     index, (sigma, correlation) = x @ theta[: x.shape[1]], theta[-2:]
-    u = design.response - z @ theta[x.shape[1] : -2]
+    u = design.system.response - z @ theta[x.shape[1] : -2]
     given_u = (index + correlation * u / sigma) / np.sqrt(1 - correlation**2)
     seen = stats.norm.logpdf(u, scale=sigma) + stats.norm.logcdf(
-        np.where(design.selected, given_u, -given_u)
+        np.where(design.system.selected, given_u, -given_u)
     )
-    return np.where(design.observed, seen, stats.norm.logcdf(-index))
+    return np.where(design.system.observed, seen, stats.norm.logcdf(-index))
 
 
 def fit_probit(x, selected):
@@ -131,8 +133,8 @@ def test_sample_selection_matches_r_on_mroz(mroz):
     gradient = np.array([correlation, sigma])
     assert tau == pytest.approx(sigma * correlation)
     assert estimate.cov[-3, -3] == pytest.approx(gradient @ estimate.cov[-2:, -2:] @ gradient)
-    seen = design.observed
-    least_squares = sm.OLS(design.response[seen], design.outcome.columns[seen]).fit()
+    seen = design.system.observed
+    least_squares = sm.OLS(design.system.response[seen], design.system.outcome.columns[seen]).fit()
     assert json.loads(json.dumps(estimate.details))["llf_no_selection"] == pytest.approx(
         r.MROZ_PROBIT_LLF + least_squares.llf, abs=1e-6
     )
@@ -215,7 +217,7 @@ def test_county_murders_run_to_the_boundary():
 
 def test_singular_hessian_is_an_alert():
     design = small_design(small_frame(0))
-    columns = np.column_stack([np.ones(300), design.selected & (np.arange(300) < 50)])
+    columns = np.column_stack([np.ones(300), design.system.selected & (np.arange(300) < 50)])
     separated = dataclasses.replace(design.selection, columns=columns)
     system = dataclasses.replace(design.system, selection=separated)
     estimate = fit_ml(dataclasses.replace(design, system=system))
@@ -271,7 +273,7 @@ def test_pooled_panel_is_clustered_by_unit():
     theta = estimate.values[keep]
     bread = np.linalg.inv(-numdiff.approx_hess3(theta, lambda t: textbook_rows(t, design).sum()))
     scores = numdiff.approx_fprime(theta, textbook_rows, args=(design,), centered=True)
-    totals = pd.DataFrame(scores).groupby(design.unit).sum().to_numpy()
+    totals = pd.DataFrame(scores).groupby(design.index.unit).sum().to_numpy()
     sandwich = bread @ totals.T @ totals @ bread * 250 / 249
     np.testing.assert_allclose(plain.cov[np.ix_(keep, keep)], bread, rtol=1e-4, atol=1e-7)
     np.testing.assert_allclose(estimate.cov[np.ix_(keep, keep)], sandwich, rtol=1e-4, atol=1e-7)

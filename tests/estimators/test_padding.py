@@ -90,7 +90,7 @@ def test_only_ideal_errors_get_rows_of_zeros(errors, x64):
     """Any others would learn from them: zeros make the tails look heavier."""
     design = model("treatment", errors=errors).design
     wide, _ = padding.padded_posterior(*build_posterior(design, spsel.JointPrior()))
-    assert (wide.n_rows > design.n_rows) == (errors is None)
+    assert (wide.n_rows > design.index.n_rows) == (errors is None)
 
 
 @pytest.mark.parametrize("method", ["twostep", "bayes"])

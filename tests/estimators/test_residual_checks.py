@@ -117,12 +117,12 @@ def test_residuals_on_a_network_equal_dense_algebra(x64):
     found = Residuals(fit._estimate, design)
     size = value["error", "sigma"] * np.sqrt((b * b).sum(1))
     r = value["error", "tau"] * (a * b).sum(1) / np.sqrt((a * a).sum(1)) / size
-    seen, predicted = design.observed, fit.predict().loc[design.data.index]
+    seen, predicted = design.system.observed, fit.predict().loc[design.source.data.index]
     np.testing.assert_allclose(found._r[seen], r[seen], atol=1e-5)
-    u = (design.response - predicted["linear"]) / size
+    u = (design.system.response - predicted["linear"]) / size
     np.testing.assert_allclose(found._ends[0, seen], u[seen], atol=1e-4)
     np.testing.assert_allclose(found.fitted[seen], predicted["outcome_selected"][seen], atol=1e-4)
-    noise = np.random.default_rng(0).normal(size=(64, design.n_rows))
+    noise = np.random.default_rng(0).normal(size=(64, design.index.n_rows))
     expected = noise @ b.T / np.sqrt((b * b).sum(1))
     np.testing.assert_allclose(found.as_fitted(noise), expected, atol=1e-4)
 

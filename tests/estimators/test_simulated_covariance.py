@@ -71,13 +71,13 @@ def test_shocks_have_the_covariance_that_was_asked_for(spreads):
     shocks = ShockLaw(law, (regime,), problem)
     common, own, shared = shocks.draw(np.random.default_rng(0), draws := 40_000)
     order, design = problem.layout.order, problem.design
-    r = dense.inverse(design.outcome.weights.toarray()[np.ix_(order, order)], 0.5)
+    r = dense.inverse(design.system.outcome.weights.toarray()[np.ix_(order, order)], 0.5)
     errors = shared[1] + r @ (common[1] + shocks.own_variance[1] ** 0.5 * own[1])
 
     same_unit, same_group = (
-        np.equal.outer(x[order], x[order]) for x in (design.unit, design.groups.codes)
+        np.equal.outer(x[order], x[order]) for x in (design.index.unit, design.groups.codes)
     )
-    gap = np.abs(np.subtract.outer(design.period[order], design.period[order]))
+    gap = np.abs(np.subtract.outer(design.index.period[order], design.index.period[order]))
     explained = passing[0, 1] ** 2 / passing[0, 0]
     fading = same_unit * (explained * 0.8**gap + (passing[1, 1] - explained) * 0.3**gap)
     effects = r @ same_unit @ r.T if spreads else same_unit

@@ -37,7 +37,9 @@ def case(name):
     """A result, and the dense model at each of its draws. Those compile faster than a Jacobian."""
     kind, options = CASES[name]
     model = cases.model(kind, **options)
-    lagged = [equation.name for equation in model.design.equations] * ("dependence" in options)
+    lagged = [equation.name for equation in model.design.system.equations] * (
+        "dependence" in options
+    )
     res = cases.results(model, "bayes")
     draws = res.draws.iloc[[0, -1]].iterrows()
     return res, [Dense(draw, lagged=lagged, binary="family" in options) for _, draw in draws]
@@ -193,6 +195,6 @@ def test_bad_requests(fit):
         case("binary sample")[0].mte()
     design = cases.model(outcome="y ~ W(x - x.mean())", mundlak=False).design
     with pytest.raises(InputError, match="from other rows"):
-        FittedFormula(design, design.outcome).check_changeable("x")
+        FittedFormula(design, design.system.outcome).check_changeable("x")
     with pytest.raises(InputError, match="s is missing"):
         case("durbin")[0].predict(DATA.assign(s=DATA["s"].drop("row 5")), draws=2)

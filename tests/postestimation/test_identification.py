@@ -54,7 +54,7 @@ def test_at_the_breakdown_value_the_interval_reaches_zero():
 
 def test_a_direct_effect_is_one_that_the_outcome_could_have_been_given():
     curve = model().fit("ml").sensitivity("z", [0.3])
-    data = model().design.data.eval("y = y - 0.3 * z")
+    data = model().design.source.data.eval("y = y - 0.3 * z")
     expected = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data).fit("ml").params[EFFECT]
     assert curve.table.loc[0.3, "estimate"] == pytest.approx(expected)
 
@@ -62,7 +62,7 @@ def test_a_direct_effect_is_one_that_the_outcome_could_have_been_given():
 @pytest.mark.parametrize("cluster", [None, "g"])
 def test_instrumental_agrees_with_linearmodels(cluster):
     iv = pytest.importorskip("linearmodels.iv")
-    data = model().design.data
+    data = model().design.source.data
     found = model().fit(cluster=cluster, cov_type="robust").instrumental()
     groups = data[cluster] if cluster else pd.Series(range(len(data)), data.index)
     peer = iv.IV2SLS.from_formula("y ~ 1 + x + [s ~ z]", data.astype({"s": float}))
@@ -101,7 +101,7 @@ def test_a_curve_names_the_category_of_an_ordered_outcome():
 
 
 def test_a_curve_starts_from_a_direct_effect_that_the_fit_holds():
-    wider = spsel.TreatmentSelection("s ~ x + z", "y ~ x + z", model().design.data)
+    wider = spsel.TreatmentSelection("s ~ x + z", "y ~ x + z", model().design.source.data)
     held = wider.fit(fix={("outcome", "z"): 0.3})
     curve = held.sensitivity("z", [0.0])
     assert "the direct effect of z is 0.3" in str(curve)
@@ -109,7 +109,7 @@ def test_a_curve_starts_from_a_direct_effect_that_the_fit_holds():
 
 
 def test_instrumental_is_two_stage_least_squares():
-    data, found = model().design.data, model().fit().instrumental()
+    data, found = model().design.source.data, model().fit().instrumental()
     x, z = (np.column_stack([np.ones(len(data)), data.x, data[name]]) for name in "sz")
     bread = np.linalg.inv(z.T @ x)
     coef = bread @ z.T @ data.y

@@ -22,8 +22,8 @@ DATA = cases.panel()[0]
 def scored(model, centre, spread=0.2, draws=400):
     """A result whose terms are normal, with means and s.d. in the order of the model's data."""
     design = model.design
-    terms = centre + spread * np.random.default_rng(0).normal(size=(2, draws, design.n_rows))
-    kept = terms[..., design.position].astype(np.float32)
+    terms = centre + spread * np.random.default_rng(0).normal(size=(2, draws, design.index.n_rows))
+    kept = terms[..., design.source.position].astype(np.float32)
     return cases.results(model, "bayes", log_likelihood=kept, settings={"warmup": 3})
 
 

@@ -94,7 +94,7 @@ def test_every_slope_has_the_likelihood_ratios_interval(kind, block):
 
 
 def test_a_slope_that_selection_lacks_keeps_its_robust_interval():
-    data = model().design.data.assign(q=np.random.default_rng(2).normal(size=1000))
+    data = model().design.source.data.assign(q=np.random.default_rng(2).normal(size=1000))
     data = data.assign(y=data["y"] + 0.05 * data["q"], w=np.exp(data["q"] / 2))
     res = spsel.TreatmentSelection("s ~ x + z", "y ~ x + q", data, sample_weights="w").fit("ml")
     slope = "outcome", "q"

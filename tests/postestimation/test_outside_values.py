@@ -111,7 +111,7 @@ def test_overidentification_is_the_wald_test_of_a_stacked_sandwich(known):
 def test_the_strength_of_an_endogenous_regressors_instruments(cluster):
     model = treatment("y ~ x + price", "s ~ x + z", endogenous="price ~ h + q", sample_weights="w")
     shown = model.fit(cluster=cluster).identification().loc["instrument_f"]
-    names = [name.replace("Intercept", "one") for name in model.design.endogenous[0].names]
+    names = [name.replace("Intercept", "one") for name in model.design.system.endogenous[0].names]
 
     def first_stage(data):
         return sm.WLS(data["price"], data[names], data["w"]).fit(cov_type="HC0")

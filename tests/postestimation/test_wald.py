@@ -18,7 +18,7 @@ def row(text, term, section=""):
 
 def test_wald_tests_agree_with_statsmodels():
     fitted = cases.model("sample", False, outcome="y ~ log(size) + x + d", mundlak=False)
-    ols = sm.OLS(DATA["y"].to_numpy(), fitted.design.outcome.columns).fit()
+    ols = sm.OLS(DATA["y"].to_numpy(), fitted.design.system.outcome.columns).fit()
     res = cases.results(fitted, "nlls", values=ols.params, cov=ols.cov_params())
     matrix, value = np.array([[0, 1, -2, 0], [0, 0, 0, 1]]), [0.1, -0.3]
     expected = ols.wald_test((matrix, value), use_f=False, scalar=True)

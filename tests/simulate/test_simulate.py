@@ -198,8 +198,8 @@ def test_truth_is_labelled_like_the_model(draw):
     sim = pickle.loads(pickle.dumps(draw()))
     design = sim.model().design
     assert tuple(sim.truth["selection"].index) == design.selection.names
-    assert tuple(sim.truth["outcome"].index) == design.outcome.names
-    assert (("error", "unit_cov") in sim.truth.index) == design.is_panel
+    assert tuple(sim.truth["outcome"].index) == design.system.outcome.names
+    assert (("error", "unit_cov") in sim.truth.index) == design.index.is_panel
 
 
 def test_model_has_the_simulated_kind_and_can_drop_its_weights():
@@ -213,8 +213,8 @@ def test_model_has_the_simulated_kind_and_can_drop_its_weights():
         assert type(on_weights(w, 2, kind=kind).model()).__name__ == name
     sim = on_weights(w, 2, w_outcome=random_weights(range(40), 1))
     both, neither = sim.model().design, sim.model(w=None).design
-    assert (both.selection.weights != both.outcome.weights).nnz > 0
-    assert neither.selection.weights is None and neither.outcome.weights is None
+    assert (both.selection.weights != both.system.outcome.weights).nnz > 0
+    assert neither.selection.weights is None and neither.system.outcome.weights is None
 
 
 @pytest.mark.parametrize(

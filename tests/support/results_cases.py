@@ -63,15 +63,15 @@ def estimate(design, method="twostep", **changes):
     """Arbitrary values for the parameters that the method would report."""
     rng, values = np.random.default_rng(1), {}
     first = None if method == "nlls" else design.selection
-    for equation in filter(None, (first, *design.outcomes)):
+    for equation in filter(None, (first, *design.system.outcomes)):
         for name in equation.names:
             values[equation.name, name] = rng.normal(0, 0.4)
     if first and first.weights is not None:
         values[FIRST.rho] = 0.6
-    for equation, rho in zip(design.outcomes, (-0.4 if first else 0.7, 0.5), strict=False):
+    for equation, rho in zip(design.system.outcomes, (-0.4 if first else 0.7, 0.5), strict=False):
         if equation.weights is not None:
             values["spatial", f"rho_{equation.name}"] = rho
-    for equation, tau in zip(design.outcomes if first else (), (0.5, -0.3), strict=False):
+    for equation, tau in zip(design.system.outcomes if first else (), (0.5, -0.3), strict=False):
         ending = equation.name.removeprefix("outcome")
         values["error", "tau" + ending] = tau
         if equation.observation.has_scale:

@@ -24,7 +24,7 @@ NEAR = np.eye(N)[np.argsort(APART)[:, 1:7]].sum(axis=1)
 def joined(w, data=TOWNS, **options):
     """The model's links, in the order of the rows of ``data``."""
     design = SpatialProbit("s ~ x", data, w=w, **options).design
-    order = np.argsort(design.position)
+    order = np.argsort(design.source.position)
     return design.selection.weights.toarray()[np.ix_(order, order)] > 0
 
 

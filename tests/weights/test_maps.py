@@ -186,7 +186,7 @@ def test_a_geodataframe_as_data():
     shuffled = data.sample(frac=1, random_state=0)
     design = spsel.TreatmentSelection(*FORMULAS, shuffled, w=w).design
     np.testing.assert_array_equal(design.selection.weights.toarray() > 0, EXPECTED["queen"])
-    np.testing.assert_allclose(design.places.points, CELLS + np.array([10.5, 60.5]))
+    np.testing.assert_allclose(design.source.places.points, CELLS + np.array([10.5, 60.5]))
     with pytest.warns(WeightsWarning, match="another geometry"):
         spsel.TreatmentSelection(*FORMULAS, shuffled.reset_index(drop=True), w=w)
 
