@@ -66,6 +66,7 @@ def test_only_dummies_with_a_diffuse_prior_count(sd, count, x64):
 
 
 @pytest.mark.parametrize("sampler", ["gibbs", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_posterior_of_a_lag_is_the_restricted_likelihoods(sampler):
     """With the errors' correlation held near 0, the outcome is a linear model of its own."""
     lagged = model(sample(), "y ~ C(area)", dependence=("error", "lag"))
@@ -116,6 +117,7 @@ def test_what_the_residuals_lose_to_dummies_equals_the_dense_formula(dependence,
 
 
 @pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
+@pytest.mark.slow
 def test_the_residuals_rho_is_centred_on_the_truth_with_dummies():
     """Without the allowance, nearly every estimate is negative."""
     rhos = [

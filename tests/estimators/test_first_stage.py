@@ -98,7 +98,12 @@ def two_moments(centred):
 
 @pytest.mark.parametrize(
     "options",
-    [{"draws": 10_000}, {"sampler": "nuts", "draws": 4000, "warmup": 300, "chains": 1}],
+    [
+        {"draws": 10_000},
+        pytest.param(
+            {"sampler": "nuts", "draws": 4000, "warmup": 300, "chains": 1}, marks=pytest.mark.slow
+        ),
+    ],
     ids=["gibbs", "nuts"],
 )
 def test_a_sampler_matches_the_posterior_by_quadrature(options):

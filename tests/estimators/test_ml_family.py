@@ -94,6 +94,7 @@ def test_a_correlation_at_its_bound_is_flagged():
 
 
 @pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
+@pytest.mark.slow
 def test_the_highest_peak_in_two_correlations_is_found():
     """No regressor is excluded, so there are often several. SciPy climbs from every quadrant."""
 

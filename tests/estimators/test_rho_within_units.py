@@ -49,6 +49,7 @@ def test_no_seed_order_or_spelling_moves_an_estimate_by_a_fifth_of_its_error(bas
         assert (abs(fit.params - base.params) / base.bse).max() < 0.2
 
 
+@pytest.mark.slow
 def test_a_panel_in_which_few_units_return_is_fitted_as_a_cross_section_is():
     data = LOCAL.data.query("period == 0 or (period == 1 and unit < 5)")
     model = LOCAL.model(data=data, mundlak=False, w=None, w_outcome=W)
@@ -57,6 +58,7 @@ def test_a_panel_in_which_few_units_return_is_fitted_as_a_cross_section_is():
     assert abs(default.params[RHO] - 0.5) < 4 * default.bse[RHO]
 
 
+@pytest.mark.slow
 def test_means_that_are_said_to_be_local_do_not_spill_over():
     fit = LOCAL.model().fit()
     assert ((fit.params - LOCAL.truth) / fit.bse).abs().max(skipna=False) < 4

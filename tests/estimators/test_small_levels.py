@@ -93,6 +93,7 @@ def test_effects_are_posterior_means_and_predictions_average_over_the_posterior(
     np.testing.assert_allclose(res.predict(DATA[::7])["probability"], chances[::7], atol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_marginal_effect_carries_the_parameters_and_the_effects(tmp_path):
     peer = brute("probit")
 

@@ -138,6 +138,7 @@ def test_holding_a_parameter_at_its_estimate_keeps_the_others(base, term):
     assert (abs(held.params - base.params) / base.bse).max() < 3 * np.sqrt(2 / 400)
 
 
+@pytest.mark.slow
 def test_the_other_covariances_keep_the_estimates(base):
     latent, robust = fit(cov_type="latent"), fit(cov_type="robust")
     for other in (latent, robust):

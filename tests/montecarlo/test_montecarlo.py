@@ -223,6 +223,7 @@ def test_resumes_after_kill_9(serial, tmp_path):
 
 
 @kills
+@pytest.mark.slow
 def test_dask_gives_the_serial_results_also_when_a_worker_is_killed(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(

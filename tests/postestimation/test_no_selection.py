@@ -25,7 +25,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
         (spsel.TreatmentSelection, "income ~ educ + lfp", "gaussian", [[0, 1]]),
         (spsel.TreatmentSelection, "rich ~ educ + lfp", "probit", [[0, 1]]),
         (spsel.SwitchingRegression, "income ~ educ", "gaussian", [[0], [1]]),
-        (spsel.SwitchingRegression, "rich ~ educ", "probit", [[0], [1]]),
+        pytest.param(
+            spsel.SwitchingRegression, "rich ~ educ", "probit", [[0], [1]], marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_statistic_is_the_ratio_to_separate_fits(model, outcome, family, states, tmp_path):

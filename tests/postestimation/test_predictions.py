@@ -134,6 +134,7 @@ def test_a_failed_fit_predicts_nothing(fit):
         failed.predict()
 
 
+@pytest.mark.slow
 def test_a_large_network_needs_few_solves(monkeypatch):
     sim = spsel.simulate.ding_egger(1200, 2, kind="probit")
     res, widths, solve = cases.results(sim.model()), [], expansion._solve_with_slope

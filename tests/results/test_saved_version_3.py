@@ -30,6 +30,7 @@ def test_its_contents_are_read():
     assert res.fixed_effects().groupby(["block", "factor"]).size().tolist() == [6, 6]
 
 
+@pytest.mark.slow
 def test_it_predicts_as_a_new_fit_does():
     old, new = spsel.load(FILE, model()), model().fit("ml", fix={"correlation": 0.3})
     np.testing.assert_allclose(old.predict(), new.predict(), atol=1e-6)
