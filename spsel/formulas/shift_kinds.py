@@ -45,10 +45,11 @@ class ShiftKind(ABC):
         """Return the periods at fixed distances that a row needs, with -1 for the one before."""
         return ()
 
-    def own_weight(self, line: Timeline, steps: int) -> np.ndarray | float:
+    def own_weight(self, known: np.ndarray, line: Timeline, steps: int) -> np.ndarray | float:
         """Return the weight that a row's own value has in its shift, by row or as one number.
 
-        The effect ``within`` changes one period alone, and moves the shift by this share.
+        The effect ``within`` changes one period alone, and moves the shift by this share. ``known``
+        marks the rows that have a value. Only a kind that ``mixes_values`` is asked.
         """
         return 0.0
 
@@ -101,7 +102,7 @@ class Difference(ShiftKind):
     def offsets(self, steps: int) -> tuple[int, ...]:
         return 0, -steps
 
-    def own_weight(self, line: Timeline, steps: int) -> float:
+    def own_weight(self, known: np.ndarray, line: Timeline, steps: int) -> float:
         return 1.0
 
 

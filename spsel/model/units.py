@@ -31,7 +31,8 @@ class EquationScale(NamedTuple):
     centring: Centring
     radius: float  # the device's rho is the user's times this
     response: float  # what the left side was divided by
-    in_cuts: float = 1.0  # 1 if any cuts take the intercept, and 0 if effects do
+    # 1 if an ordered equation's intercept is reported in its cuts; 0 if fixed effects absorb it.
+    in_cuts: float = 1.0
 
     @property
     def real(self) -> np.ndarray:

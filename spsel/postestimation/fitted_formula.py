@@ -25,6 +25,9 @@ from spsel.postestimation.expansion import Path
 class DepartureColumns(NamedTuple):
     """The parts of `expectations.Regressors`, before the network acts on them.
 
+    Of the regressors, k act on their own row only and m do not, and c of those m hold a W() term.
+    A lag here is a spatial lag of the left side, under which every regressor spreads.
+
     For a derivative they hold slopes. Every unit mean counts among the m columns that are not
     local, even one that does not spread. The equation's own ``W(mean(x))`` is there as ``mean(x)``.
     """
@@ -32,19 +35,19 @@ class DepartureColumns(NamedTuple):
     local: np.ndarray  # (states, rows, k) the columns that act on their own row, once it departs
     spread: np.ndarray  # (rows, m) the other columns, with no departure
     added: np.ndarray  # (states, rows, m) what a departure adds to those in the row itself
-    near: np.ndarray  # (states, pairs, c) what a departure adds in other rows, along Reach.pairs
+    near: np.ndarray  # (states, pairs, c) what a departure adds in other rows, at affected pairs
     levels: np.ndarray  # (2, groupings, rows) of the fixed effects: around a row, and its own
     # Under a lag, by a group mean's place: what a row's unit adds to it in each group.
     in_groups: dict[int, sparse.csr_array]
 
 
 class FittedFormula(Rebuilder):
-    """A rebuilder that also follows one unit's change to its neighbours and its group.
+    """Builds an equation's regressors from changed data, with each change's reach to other units.
 
     Attributes
     ----------
     n_local : how many regressors act on their own row only
-    paths : the `Path` of each of the others
+    paths : how each of the others reaches the index: as x, R x or R W x, for R = (I - rho W)⁻¹
     echoed : the places among those of the regressors that hold a W() term
     """
 

@@ -143,10 +143,7 @@ class FittedTable:
         for name, shift in self.shifts.items():
             if shift.inner.expr in lefts or moved.isdisjoint(parsing.variables([shift.inner])):
                 continue
-            own_weight: np.ndarray | float = 1.0
-            if in_own_row:
-                line = Timeline.of(self.frame, UNIT, TIME, name)
-                own_weight = shift.rule.own_weight(line, shift.steps)
+            own_weight = self._own_weight(name) if in_own_row else 1.0
             if not np.any(own_weight):
                 continue
             moved.add(name)
@@ -165,6 +162,15 @@ class FittedTable:
             else:
                 point = point._replace(frame=self._with_shift(point.frame, name))
         return point.take(self.design.source.position)
+
+    def _own_weight(self, name: str) -> np.ndarray | float:
+        """Return the weight that a row's own value has in the shift ``name``."""
+        shift = self.shifts[name]
+        if not shift.rule.mixes_values:
+            return 0.0
+        values = columns.evaluate(self._spec(name), self.frame)[0]
+        line = Timeline.of(self.frame, UNIT, TIME, name)
+        return shift.rule.own_weight(~np.isnan(values).any(axis=1), line, shift.steps)
 
     def check_changeable(self, variable: str) -> None:
         """Refuse a variable in a shift like ``lag(x - x.mean())``, which would undo the change."""

@@ -132,7 +132,10 @@ def checked(network: Network) -> Network:
 
 
 def same_network(links: Links, first: np.ndarray, second: np.ndarray) -> bool:
-    """Return whether two ways to place the units among the rows give them the same links."""
+    """Return whether two matchings of the units to the rows of ``links`` give the same network.
+
+    ``first`` and ``second`` hold each unit's row in ``links``, or -1 for a unit without links.
+    """
     return np.array_equal(first, second) or are_alike(subset(links, first), subset(links, second))
 
 
@@ -172,7 +175,8 @@ def _pairs(rows: np.ndarray, columns: np.ndarray, ids: pd.Index) -> str:
 class ParentNetwork(NamedTuple):
     """A network of which a model may use only some units.
 
-    Arrays take their shapes from the whole network, so that the same shapes serve every part.
+    Device arrays are padded to the whole network's size, so that fits on different subsets of it
+    share their compiled programs.
     """
 
     links: sparse.csr_array

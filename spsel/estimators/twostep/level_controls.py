@@ -39,10 +39,11 @@ def demeaned_cells(problem: Problem, level: np.ndarray) -> np.ndarray:
 
 
 def narrowing(objective: IntegratedObjective, at: Optimum, cells: np.ndarray) -> np.ndarray:
-    """Return, by device row, what the indicators take from Var(ε), for each degree of freedom.
+    """Return, by device row, how far knowing its level's indicators lowers Var(ε) from 1.
 
-    With N the identity less the errors' posterior covariance, that is N's diagonal. Where M
-    subtracts the means of the ``cells``, it is the diagonal of M N over the mean of M's diagonal.
+    That is the diagonal of N = I - Cov(ε | indicators). The outcome subtracts the means of the
+    ``cells``, by a matrix M. For their rows it is diag(M N) / mean(diag M), which allows for the
+    degree of freedom that each mean uses.
     """
     taken = np.zeros(objective.rows)
     for posterior in objective.posteriors(at):

@@ -8,6 +8,7 @@ multiply has mean zero.
 A regime is an outcome equation, and ``e`` is its number. A side is any equation, with selection as
 side 0. A place is a position in the flat vector of parameters, and a level is one category of a
 factor that has fixed effects. A tangent is a `MomentInputs` that says how fast each input moves.
+A restriction (``over == "fit"``) is a moment with one term for the whole fit, which holds exactly.
 """
 
 from collections.abc import Iterator
@@ -115,9 +116,10 @@ class Linearisation:
         }
 
     def in_mean(self, e: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the places of the equations that a regime's mean may enter, and which it does.
+        """Return the places of the parameters that a regime's mean can identify, and a mask.
 
-        They are those of the coefficients, of tau, and last of a rho. The second part is a mask.
+        They are the coefficients, tau, and last the rho that ``source.mean_serves`` names. The mask
+        marks those that the mean does identify in this fit.
         """
         of_regime = self.places.regimes[e]
         serves = self.equations.source.mean_serves
@@ -228,7 +230,9 @@ class Linearisation:
     def _through_levels(self, first: Integrated) -> Iterator[Direction]:
         """Yield the two directions of a first stage whose small levels are integrated out.
 
-        Such a stage reaches a row through its control and its narrowing, and through no index.
+        Such a stage reaches a row through no index. It does so through the control, which is the
+        mean of the row's selection error given all its level's indicators, and through the
+        narrowing, which is the variance that those indicators explain.
         """
         still = self.equations.still(self.point)
         unmoved = still.selection_moments
@@ -287,7 +291,12 @@ class Linearisation:
     def _with_geometry_moved(
         self, tangent: MomentInputs, e: int, **slopes: ArrayLike
     ) -> MomentInputs:
-        """Return ``tangent`` with a regime's geometry following these slopes of `Probed` fields."""
+        """Return ``tangent`` with the change in a regime's geometry.
+
+        The geometry is the covariances that errors of variance 1 have once R = (I - rho W)⁻¹ has
+        spread them. They are computed from R times a few columns, the probes. ``slopes`` holds the
+        derivatives of those products, by their names in `Probed`.
+        """
         equations = self.equations
         probed = equations.probed(e, self.parameters.regimes[e])
         direction = equations.still(probed)._replace(**slopes)
