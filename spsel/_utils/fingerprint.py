@@ -25,7 +25,7 @@ from spsel._utils.devices import peers
 
 _ROOT = Path(__file__).parents[1]
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")  # that run during a trace
-_OTHERS = ("pandas", "formulaic", "platformdirs")  # that spsel's classes name, outside any trace
+_OTHERS = ("pandas", "formulaic", "platformdirs", "tqdm")  # that spsel names outside any trace
 _KNOWN = {"spsel", *_OTHERS, *_LIBRARIES, *sys.stdlib_module_names} - {"unittest"}
 _PLAIN = (NoneType, bool, int, float, complex, str, bytes, range)
 _INERT = re.compile("cache|_log|dump|traceback", re.IGNORECASE)  # settings that change no program

@@ -51,8 +51,13 @@ def test_those_variants_hold_every_observation_filter_block_and_kind():
     parts += [side.operator for case in cases for side in case.sampler.posterior.sides]
     parts += [block for case in cases for block in case.sampler.blocks]
     assert {*map(type, parts)} >= {*OBSERVATIONS, *FILTERS, *gibbs.SHARED, *gibbs.BY_EQUATION}
-    assert {case.design.kind for case in cases} == {"probit", "sample", "treatment", "switching"}
-    assert any(case.sampler.posterior.n_rows > case.design.n_rows for case in cases)
+    assert {case.design.system.kind for case in cases} == {
+        "probit",
+        "sample",
+        "treatment",
+        "switching",
+    }
+    assert any(case.sampler.posterior.n_rows > case.design.index.n_rows for case in cases)
 
 
 @pytest.mark.slow

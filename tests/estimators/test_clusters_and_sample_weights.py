@@ -180,7 +180,7 @@ def test_with_a_network_the_clusters_replace_the_kernel(monkeypatch):
     )  # as that stage is not
     with warnings.catch_warnings(action="ignore"):
         spatial = panel_of("treatment").model()
-    unit, time = spatial.design.unit_column, spatial.design.time_column
+    unit, time = spatial.design.source.unit_column, spatial.design.source.time_column
     with pytest.warns(spsel.SpselWarning) as caught:
         options = {"rho_from": "mean", "cov_type": "robust"}
         by_unit, by_period = (spatial.fit(cluster=c, **options) for c in (unit, time))
@@ -190,7 +190,9 @@ def test_with_a_network_the_clusters_replace_the_kernel(monkeypatch):
     assert (by_unit.bse > 0).all()
     assert (by_period.bse > 0).all()
     # A kernel that links no two units is the clustering by unit, but for the pairs' equations.
-    monkeypatch.setattr(cluster_sums, "neighbourhoods", lambda _: np.eye(spatial.design.n_units))
+    monkeypatch.setattr(
+        cluster_sums, "neighbourhoods", lambda _: np.eye(spatial.design.index.n_units)
+    )
     with warnings.catch_warnings(action="ignore"):
         alone = spatial.fit(cov_type="robust", rho_from="mean")
     np.testing.assert_allclose(by_unit.bse["outcome"], alone.bse["outcome"], rtol=1e-8)

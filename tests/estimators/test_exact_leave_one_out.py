@@ -54,7 +54,7 @@ def test_it_is_the_exact_value_and_leaves_the_draws_alone(exact):
     found = fit.loo().pointwise["elpd"]
     assert found.index.equals(DATA.index)
 
-    terms = fit._estimate.log_likelihood[..., np.argsort(model.design.position)]
+    terms = fit._estimate.log_likelihood[..., np.argsort(model.design.source.position)]
     error = np.hypot(simulation_error(terms), exact[1])
     np.testing.assert_array_less(np.abs(found - exact[0]), 4 * error)
     assert 4 * error.max() < np.ptp(exact[0]) / 3  # or the test could not fail

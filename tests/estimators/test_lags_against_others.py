@@ -107,6 +107,6 @@ def test_the_marginal_effects_are_spregs(fits, name):
 def test_nuts_agrees_with_gibbs_under_lags_in_both_equations():
     w = spsel.Weights.from_coordinates(POINTS, "east", "north", k=3)
     model = spsel.simulate.on_weights(w, 3, dependence="lag", seed=0).model()
-    assert all(equation.lag for equation in model.design.equations)
+    assert all(equation.lag for equation in model.design.system.equations)
     nuts = model.fit("bayes", sampler="nuts", chains=1, warmup=300, draws=1500)
     assert_same_posterior(nuts, model.fit("bayes", draws=2000))

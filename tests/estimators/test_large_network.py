@@ -43,4 +43,4 @@ def test_the_fit_reports_the_error_of_its_algebra(case):
 
 
 def test_the_iterative_programs_lower_for_cuda_without_callbacks(case):
-    assert {"chunk", "spread", "draw"} <= assert_lowers_for_cuda(case[2])
+    assert {"chunk", "spread", "_with_observed_scores", "_terms"} <= assert_lowers_for_cuda(case[2])

@@ -120,7 +120,7 @@ def _stacked(triangle, n):
 class Case:
     def __init__(self, variant):
         self.variant, self.design = variant, (design := design_of(variant))
-        self.equations, self.each = design.equations, range(len(design.equations))
+        self.equations, self.each = design.system.equations, range(len(design.system.equations))
         self.panel = design.has_unit_effects and design.unit_effects == "spread"
         shapes = RHO_SHAPES if variant.spatial else [(1, 1)] * 2
         errors = ERRORS.get(variant.algorithm, DEFAULT | PANEL if self.panel else DEFAULT)
@@ -139,8 +139,8 @@ class Case:
         self.scales, self.real = problem.units.scales, [scale.real for scale in units.scales]
         self.size = np.array([scale.response for scale in self.scales])
         self.levels, self.components = jax.device_get(posterior.levels), posterior.components
-        order, self.unit, rows = problem.layout.order, problem.unit, design.n_rows
-        self.period, self.variance = design.period[order], posterior.structure.variance
+        order, self.unit, rows = problem.layout.order, problem.unit, design.index.n_rows
+        self.period, self.variance = design.index.period[order], posterior.structure.variance
         self.earlier = (self.unit[:, None] == self.unit) & (self.period[:, None] > self.period)
         self.columns = [e.regressors[order] for e in self.equations]
         pairs = zip(self.equations, problem.projections, strict=True)

@@ -300,7 +300,15 @@ def test_stage_two_compiles_beside_the_chains_and_gives_the_same_numbers():
 
     alone, beside = lines(1), lines(2)
     assert alone[-1] == beside[-1]
-    for name in ("geometry", "geometry_slope", "condition", "evaluate", "report", "draw"):
+    of_the_simulation = "_with_observed_scores", "_spread", "_terms"
+    for name in (
+        "geometry",
+        "geometry_slope",
+        "condition",
+        "evaluate",
+        "report",
+        *of_the_simulation,
+    ):
         assert f"waited for {name}" in alone and f"waited for {name}" not in beside
 
 
