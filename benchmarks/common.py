@@ -90,13 +90,18 @@ def run_study(
         return montecarlo.run(design, estimators, options.replications, path=path, executor=pool)
 
 
-def replicated(name: str, work: Callable[[int], Sequence[float]], count: int) -> np.ndarray:
-    """What ``work(seed)`` gives for each of ``count`` seeds. It resumes from ``runs/``."""
+def replicated(
+    name: str, work: Callable[[int], Sequence[float]], count: int, report: bool = False
+) -> np.ndarray:
+    """What ``work(seed)`` gives for each of ``count`` seeds. It resumes from ``runs/``.
+
+    Under ``report`` it runs nothing, and gives only the rows that are there.
+    """
     RUNS.mkdir(exist_ok=True)
     with (RUNS / f"{name}.rows").open("a+") as file:
         file.seek(0)
         rows = list(map(json.loads, file))
-        for seed in range(len(rows), count):
+        for seed in () if report else range(len(rows), count):
             rows.append(list(map(float, work(seed))))
             print(json.dumps(rows[-1]), file=file, flush=True)
     return np.array(rows[:count])

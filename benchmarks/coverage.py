@@ -28,7 +28,7 @@ import pandas as pd
 
 import spsel
 from benchmarks import rough
-from benchmarks.common import RUNS, markdown, panel, replicated, study_options
+from benchmarks.common import markdown, panel, replicated, study_options
 from spsel import simulate
 from spsel._utils.precision import double_precision
 from spsel.estimators.twostep import covariances
@@ -195,10 +195,7 @@ def by_the_paper(name: str, seed: int) -> list[float]:
 def rows_of(name: str, work: Callable, count: int, report: bool) -> np.ndarray:
     """Those that have been run, after running any that are missing."""
     file = f"coverage-{work.__name__}-{name}"
-    if report:
-        path = RUNS / f"{file}.rows"
-        count = min(count, len(path.read_text().splitlines()) if path.exists() else 0)
-    return replicated(file, functools.partial(work, name), count)
+    return replicated(file, functools.partial(work, name), count, report)
 
 
 def described(errors: np.ndarray, ses: np.ndarray, covered: np.ndarray) -> str:

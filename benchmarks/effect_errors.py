@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import stats
 
 import spsel
-from benchmarks.common import RUNS, markdown, oracle, replicated, study_options
+from benchmarks.common import markdown, oracle, replicated, study_options
 from spsel._utils.precision import double_precision
 from spsel.fitting import read_request
 
@@ -100,10 +100,7 @@ def effects(number: int, is_clustered: bool, seed: int) -> np.ndarray:
 
 def rows_of(number: int, is_clustered: bool, count: int, report: bool) -> np.ndarray:
     name = f"effect-errors-{MODELS[number]}" + "-clustered" * is_clustered
-    if report:
-        path = RUNS / f"{name}.rows"
-        count = min(count, len(path.read_text().splitlines()) if path.exists() else 0)
-    return replicated(name, functools.partial(effects, number, is_clustered), count)
+    return replicated(name, functools.partial(effects, number, is_clustered), count, report)
 
 
 def described(rows: np.ndarray) -> str:

@@ -18,6 +18,7 @@ borderline  how far the effect moves with the law, where a check's p-value is ne
 
 import argparse
 import functools
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -209,9 +210,8 @@ def coverage_rows(name: str, study: spsel.montecarlo.Study) -> list[list[str]]:
 
 def resumed(name: str, work: Callable[[int], list[float]], options: argparse.Namespace) -> Any:
     """The rows of a study. Under ``--report`` they are those that have been run."""
-    path = RUNS / f"{name}.rows"
-    done = len(path.read_text().splitlines()) if path.exists() else 0
-    return replicated(name, work, done if options.report else options.replications)
+    count = sys.maxsize if options.report else options.replications
+    return replicated(name, work, count, options.report)
 
 
 SOUND = {
