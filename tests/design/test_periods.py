@@ -78,3 +78,9 @@ def test_the_serial_check_ignores_spelling_or_says_that_it_was_left_out(tmp_path
     assert np.isnan(loaded.check().loc["serial", "p_value"])
     assert "no order" in loaded.check().loc["serial", "remedy"]
     assert "serial p = n/a" in " ".join(str(loaded.summary()).split())
+
+
+def test_a_unit_column_may_be_called_none():
+    x, noise = np.random.default_rng(0).normal(size=(2, 60))
+    data = pd.DataFrame({"None": range(60), "x": x, "s": 1 * (x + noise > 0)})
+    assert spsel.SpatialProbit("s ~ x", data, unit="None").design.index.n_units == 60

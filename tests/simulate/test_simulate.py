@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+import spsel
 from spsel._utils.exceptions import InputError
 from spsel.simulate import ding_egger, dogan_taspinar, on_weights
 from spsel.weights.weights import Weights
@@ -251,3 +252,9 @@ def test_under_a_lag_local_unit_effects_stay_with_their_unit_as_in_the_fitted_mo
     )
     assert plain.latent["outcome"].std() > 0.5
     np.testing.assert_allclose(lagged.latent["outcome"], plain.latent["outcome"])
+
+
+def test_a_covariance_of_groups_needs_groups():
+    ring = spsel.simulate.ding_egger(50).w
+    with pytest.raises(spsel.InputError, match="needs groups="):
+        spsel.simulate.on_weights(ring, group_cov=np.eye(2))
