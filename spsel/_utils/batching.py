@@ -12,6 +12,7 @@ from spsel._utils import devices
 from spsel._utils.compiling import Program, PyTree
 
 Task = Callable[[PyTree, PyTree], PyTree]  # of an item, and of what all items share
+_ITEMS = "items"  # the name of a batch's axis on one device
 
 
 def key_data(seed: int, stream: int, count: int) -> np.ndarray:
@@ -41,13 +42,18 @@ def batched(function: Task, size: int, serial: bool = False) -> Task:
     return _compiled(function, n_devices, serial)
 
 
+def batch_mean(values: PyTree) -> PyTree:
+    """Within a `batched` function, return the mean of its ``values`` over the device's items."""
+    return jax.lax.pmean(values, _ITEMS)
+
+
 @functools.lru_cache(maxsize=64)
 def _compiled(function: Task, n_devices: int, serial: bool) -> Task:
     """Return the program that maps ``function`` over items, on this number of devices."""
 
     @functools.wraps(function)
     def mapped(items: PyTree, shared: PyTree) -> PyTree:
-        run = jax.vmap(function, (0, None))
+        run = jax.vmap(function, (0, None), axis_name=_ITEMS)
         if n_devices > 1:
             mesh = Mesh(np.array(devices.peers()[:n_devices]), ("batch",))
             split = PartitionSpec("batch")

@@ -4,14 +4,17 @@ The series is fitted once on the host, through values at a few rho, and is then 
 and to differentiate on the device. W has a spectral radius of at most 1.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
+from spsel._utils.fingerprint import cores
 from spsel.algebra.formats import Blocks
 from spsel.weights.groups import Groups, Links
 
@@ -21,6 +24,7 @@ _TERMS = 65  # of every series; a shorter one is padded with zeros
 _WIDEST_BAND = 2000  # past this bandwidth an LU factor fills in,
 _PLANAR_BAND = 4  # unless the bandwidth is within this many roots of the size, as on a map
 _SMALL_BLOCK = 256  # dense blocks up to this size are factorised afresh at each rho
+_FACTOR_ENTRIES = 400_000_000  # of all the sparse factors that are computed at one time
 _POWERS = 96  # of W, whose traces `within_span` computes; an even number
 
 
@@ -135,25 +139,33 @@ def _of_blocks(blocks: np.ndarray, rhos: np.ndarray) -> list[float]:
 
 
 def _by_factorisation(matrix: sparse.csr_array, rhos: np.ndarray) -> list[float]:
-    """Return the log-determinant at each rho, by sparse LU.
+    """Return the log-determinant at each rho, by sparse LU on all the cores.
 
     With weights that are not negative, I - rho W is an H-matrix, which needs no pivoting.
     """
     sites = matrix.shape[0]
-    columns = matrix.tocsc()
-    values: list[float] = []
-    options: dict[str, object] = {"permc_spec": "MMD_AT_PLUS_A"}
-    for rho in rhos:
-        system = sparse.eye_array(sites, format="csc") - rho * columns
-        factor = splu(system, diag_pivot_thresh=0, options={"SymmetricMode": True}, **options)
-        if not values:  # the order that the first factorisation chose serves every rho
-            order = np.argsort(factor.perm_c)
-            columns = matrix[order][:, order].tocsc()
-            options = {"permc_spec": "NATURAL"}
-            if factor.nnz < 100 * sites:  # too sparse for SuperLU's dense panels to pay
-                options |= {"panel_size": 1, "relax": 1}
-        values.append(float(np.log(np.abs(factor.U.diagonal())).sum()))
-    return values
+    identity = sparse.eye_array(sites, format="csc")
+
+    def factorised(system: sparse.csc_array, **options: object) -> SuperLU:
+        return splu(system, diag_pivot_thresh=0, options={"SymmetricMode": True}, **options)
+
+    def log_det(factor: SuperLU) -> float:
+        return float(np.log(np.abs(factor.U.diagonal())).sum())
+
+    # The order that the first factorisation chooses serves every rho.
+    first = factorised(identity - rhos[0] * matrix.tocsc(), permc_spec="MMD_AT_PLUS_A")
+    order = np.argsort(first.perm_c)
+    ordered = matrix[order][:, order].tocsc()
+    options: dict[str, object] = {"permc_spec": "NATURAL"}
+    if first.nnz < 100 * sites:  # too sparse for SuperLU's dense panels to pay
+        options |= {"panel_size": 1, "relax": 1}
+
+    n_threads = int(np.clip(_FACTOR_ENTRIES // first.nnz, 1, cores()))
+    with ThreadPoolExecutor(n_threads) as pool:
+        later = pool.map(
+            lambda rho: log_det(factorised(identity - rho * ordered, **options)), rhos[1:]
+        )
+        return [log_det(first), *later]
 
 
 def by_traces(matrix: sparse.csr_array, rhos: np.ndarray) -> tuple[list[float], float]:

@@ -265,6 +265,7 @@ def sample(
             sampler,
             monitor=lambda record: units(record)[..., is_watched],
             inspect=gibbs.inspect if checks_errors else None,
+            pool=gibbs.pool,
             thinned=kept.all,
         )
         draws = np.asarray(units(done.records))

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 from spsel.algebra.colouring import build_schedule
+from spsel.algebra.filters import dense as dense_filters
 from spsel.algebra.layout import build_operator
 from spsel.bayes.samplers.sweep import sweep
 from spsel.families import Binary, Exact
@@ -115,6 +116,32 @@ def test_on_an_accelerator_a_step_takes_a_whole_colour(monkeypatch):
     step, linked = np.asarray(slot) // width, (matrix + matrix.T + matrix.T @ matrix).tocoo()
     assert len(np.unique(slot)) == 60_000
     assert ((step[linked.row] != step[linked.col]) | (linked.row == linked.col)).all()
+
+
+@pytest.mark.parametrize(
+    ("truncated", "relaxed", "unequal"),
+    [(True, True, False), (True, False, True), (False, True, True)],
+)
+@pytest.mark.parametrize("rho", [0.95, -0.85])
+def test_an_accelerator_makes_the_same_draws_where_all_are_linked(
+    monkeypatch, truncated, relaxed, unequal, rho
+):
+    matrix, rng = networks.linked(130, 20), np.random.default_rng(0)
+    rows = 2 * matrix.shape[0]
+    start, target = rng.standard_normal((3, rows)), rng.standard_normal(rows)
+    sd = rng.lognormal(size=rows) if unequal else 1.3
+    sign, free = (np.sign(start), None) if truncated else (None, rng.random(rows) < 0.7)
+    one_by_one = build_operator(matrix, 2)[0]
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(dense_filters, "_WIDEST", 50)
+        at_once = build_operator(matrix, 2)[0]
+    assert type(at_once) is dense_filters.WideFilter and len(at_once.columns) == 3
+    expected, found = (
+        swept(operator, start, rho, target, sd, sign, free, relaxed)
+        for operator in (one_by_one, at_once)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("relaxed", [False, True])

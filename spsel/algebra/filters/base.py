@@ -76,11 +76,6 @@ class Filter(ABC):
         return self.n_sites, 0
 
     @property
-    @abstractmethod
-    def serial_steps(self) -> int:
-        """How many steps of a sweep must wait for one another."""
-
-    @property
     def direct_size(self) -> float:
         """The size of the largest system that `solve` factorises; infinite if it iterates."""
         return 1

@@ -6,7 +6,7 @@ the sites are still drawn one by one, but the pull of all the other sites is one
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spsel._utils import devices
 from spsel._utils.compiling import PyTree
 from spsel._utils.pytrees import pytree
 from spsel.algebra.filters.base import Draw, Filter, SweepTarget
@@ -22,6 +23,23 @@ from spsel.weights.groups import Links
 
 _SMALLEST_BLOCK = 128  # sites; below it the sparse filter's tables are as fast
 _WIDTH = 32  # sites in a panel
+_WIDEST = 1024  # sites in a panel of a `WideFilter`
+_SETTLED = 1e-12  # a change in a draw that is only rounding, relative to its size and its s.d.
+
+
+class Panel(NamedTuple):
+    """What the draws of one panel's sites need. Each array is (width, blocks, columns)."""
+
+    uniform: Array
+    fields: PyTree
+    current: Array  # the values before the draws
+    sd: Array  # of each site, given all others
+    precision: Array  # (width, width, blocks, columns) between the panel's sites
+
+    def drawn(self, draw: Draw, score: Array) -> Array:
+        """Return the new values of sites that have this ``score`` at their current values."""
+        mean_in_sd = self.current / self.sd + self.sd * score
+        return draw(self.uniform, self.fields, self.current, mean_in_sd, self.sd)
 
 
 @pytree
@@ -45,22 +63,24 @@ class DenseFilter(Filter):
             return None
         value, site, slot = jax.device_get(blocks)
         n_blocks, size, _ = value.shape
-        spare = -size % _WIDTH  # the slots that complete a block's last panel
+        width = cls._width(size)
+        spare = -size % width  # the slots that complete a block's last panel
 
         columns = np.pad(value.mT, ((0, 0), (0, spare), (0, spare)))
-        columns = columns.reshape(n_blocks, -1, _WIDTH, size + spare).swapaxes(0, 1).copy()
+        columns = columns.reshape(n_blocks, -1, width, size + spare).swapaxes(0, 1).copy()
         gram = columns @ columns.mT
         padded_site = np.pad(site.reshape(n_blocks, size), ((0, 0), (0, spare))).ravel()
         padded_slot = slot + slot // size * spare
         return cls(series, blocks, *jax.device_put((columns, gram, padded_site, padded_slot)))
 
+    @staticmethod
+    def _width(size: int) -> int:
+        """Return the number of sites in a panel, for blocks of this size."""
+        return _WIDTH
+
     @property
     def n_sites(self) -> int:
         return self.slot.shape[-1]
-
-    @property
-    def serial_steps(self) -> int:
-        return self.columns.shape[-1]
 
     @property
     def direct_size(self) -> float:
@@ -82,8 +102,7 @@ class DenseFilter(Filter):
         """Draw the panels in turn, and the sites of each panel in turn, in all blocks at once.
 
         With A = I - rho W and the rows' precisions Λ, the values have the precision A'ΛA and the
-        score -A'Λe, where e are the residuals. The scan over the panels carries e, and the scan
-        within a panel carries the score of that panel's sites.
+        score -A'Λe, where e are the residuals. The scan over the panels carries e.
         """
         n_panels, n_blocks, width, size = self.columns.shape
         has_one_variance = len(target.sd) == 1
@@ -98,17 +117,9 @@ class DenseFilter(Filter):
             """Rearrange (sites, columns) as (panels, width, blocks, columns)."""
             return packed(x).reshape(n_blocks, n_panels, width, -1).transpose(1, 2, 0, 3)
 
-        def draw_site(score: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
-            """Draw one site of each block. Return the panel's new score, the move and the draw."""
-            lane, (uniform, site_fields, current), precision_row, precision = inputs
-            sd = jnp.sqrt(1 / precision)
-            drawn = draw(uniform, site_fields, current, current / sd + sd * score[lane], sd)
-            move = drawn - current
-            return score - precision_row * lax.optimization_barrier(move)[None], (move, drawn)
-
         def draw_panel(residuals: Array, inputs: tuple) -> tuple[Array, Array]:
             """Draw one panel of each block. Return the new residuals, and the draws."""
-            start, columns, gram, site_inputs = inputs
+            start, columns, gram, (uniform, panel_fields, current) = inputs
             panel_weights = lax.dynamic_slice_in_dim(weights, start, width, 1)
             weighted = weights * residuals
             score = rho * (columns @ weighted) - lax.dynamic_slice_in_dim(weighted, start, width, 1)
@@ -126,13 +137,13 @@ class DenseFilter(Filter):
             precision += rho[None] * (rho[None] * square - linear - linear.swapaxes(1, 2))
             diagonal = jnp.diagonal(precision, axis1=1, axis2=2).transpose(2, 0, 1)
 
-            lanes = jnp.arange(width), site_inputs, precision.transpose(1, 2, 0, 3), diagonal
-            _, by_site = lax.scan(draw_site, score.swapaxes(0, 1), lanes)
-            moves, drawn = by_site
+            sd = jnp.sqrt(1 / diagonal)
+            panel = Panel(uniform, panel_fields, current, sd, precision.transpose(1, 2, 0, 3))
+            drawn = self._in_turn(draw, panel, score.swapaxes(0, 1))
 
             # The residuals change by A times the moves.
             links_in = columns.mT
-            moves = moves.swapaxes(0, 1)
+            moves = (drawn - current).swapaxes(0, 1)
             residuals -= rho * (links_in @ moves)
             moved = lax.dynamic_slice_in_dim(residuals, start, width, 1) + moves
             return lax.dynamic_update_slice_in_dim(residuals, moved, start, 1), drawn
@@ -143,3 +154,57 @@ class DenseFilter(Filter):
         _, drawn = lax.scan(draw_panel, packed(residuals), panels)
         by_slot = drawn.transpose(2, 0, 1, 3).reshape(n_blocks * size, -1)
         return take_rows(by_slot, self.slot)
+
+    def _in_turn(self, draw: Draw, panel: Panel, score: Array) -> Array:
+        """Return the draws of a panel's sites, each given the new values of those before it.
+
+        ``score`` is that of the sites before any has moved.
+        """
+
+        def draw_site(score: Array, inputs: tuple[Array, Panel]) -> tuple[Array, Array]:
+            lane, site = inputs
+            drawn = site.drawn(draw, score[lane])
+            move = lax.optimization_barrier(drawn - site.current)
+            return score - site.precision * move[None], drawn
+
+        return lax.scan(draw_site, score, (jnp.arange(len(score)), panel))[1]
+
+
+@pytree
+class WideFilter(DenseFilter):
+    """The `DenseFilter` for an accelerator, where each step that waits for another is a launch.
+
+    Its panels are wide, and all their sites are drawn at once, over and over with the same random
+    numbers. Each round takes the earlier sites' moves from the round before. Round k gets at least
+    the first k sites right, so the rounds end at the very draws that going site by site gives.
+    As no single link is strong, some fifteen rounds are enough.
+    """
+
+    @classmethod
+    def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
+        """Build the filter, or return None on a CPU, for which the rounds are wasted work."""
+        return None if devices.platform() == "cpu" else super().of(matrix, blocks, series)
+
+    @staticmethod
+    def _width(size: int) -> int:
+        n_panels = -(-size // _WIDEST)
+        return -(-size // n_panels)
+
+    def _in_turn(self, draw: Draw, panel: Panel, score: Array) -> Array:
+        width = len(score)
+        lanes = jnp.arange(width)
+        is_earlier = (lanes[:, None] < lanes[None])[..., None, None]
+
+        def draw_all(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+            before, _, count = state
+            moves = before - panel.current
+            pull = jnp.where(is_earlier, panel.precision * moves[:, None], 0.0).sum(0)
+            drawn = panel.drawn(draw, score - pull)
+            has_changed = jnp.abs(drawn - before) > _SETTLED * (jnp.abs(drawn) + panel.sd)
+            return drawn, has_changed.any(), count + 1
+
+        def is_unsettled(state: tuple[Array, Array, int]) -> Array:
+            _, has_changed, count = state
+            return has_changed & (count < width)
+
+        return lax.while_loop(is_unsettled, draw_all, (panel.current, jnp.array(True), 0))[0]

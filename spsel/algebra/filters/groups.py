@@ -29,8 +29,6 @@ class GroupFilter(Filter):
     size: Array  # (groups, 1) the number of members
     weight: Array  # (groups, 1) the entry of W between any two members
 
-    serial_steps = 1
-
     @classmethod
     def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
         """Build the filter, or return None unless the matrix is stored as `Groups`."""

@@ -77,10 +77,6 @@ class SparseFilter(Filter):
         return self.schedule.site.size, 0
 
     @property
-    def serial_steps(self) -> int:
-        return sum(len(tier.neighbour) for tier in self.schedule.tiers)
-
-    @property
     def direct_size(self) -> float:
         return np.inf if self.blocks is None else self.blocks.value.shape[1]
 

@@ -1,6 +1,8 @@
 """Posterior summaries and convergence checks. They use NumPy throughout, so nothing is compiled.
 
-Every ``draws`` has the shape (chains, draws, quantities), and a "column" is one quantity.
+Every ``draws`` has the shape (chains, draws, quantities), and a "column" is one quantity. A
+"superchain" is a run of consecutive chains that started from one point (Margossian et al. 2024).
+R-hat compares superchains, so many short chains can pass it where none of them would alone.
 """
 
 from collections.abc import Sequence
@@ -15,6 +17,13 @@ from spsel._utils.exceptions import ConvergenceWarning
 MIN_ESS = 400  # the effective sample size that every column must reach
 MAX_R_HAT = 1.01
 _MIN_DRAWS = 4  # a split chain needs two draws in each half
+_FEWEST_STARTS = 8  # of a run with at least so many chains
+
+
+def superchain_size(chains: int) -> int:
+    """Return how many of a run's chains share each start. Up to 15 chains all have their own."""
+    sizes = range(1, chains // _FEWEST_STARTS + 1)
+    return max((size for size in sizes if chains % size == 0), default=1)
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:
@@ -30,18 +39,18 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """Return the split Gelman-Rubin statistic of each column."""
+    """Return each column's Gelman-Rubin statistic, between the halves of the superchains."""
     if draws.shape[1] < _MIN_DRAWS:
         return np.full(draws.shape[2], np.nan)
     with np.errstate(all="ignore"):
-        return diagnostics.split_gelman_rubin(_standardize(draws))
+        return diagnostics.gelman_rubin(_nested_halves(_standardize(draws)))
 
 
 def rank_r_hat(draws: np.ndarray) -> np.ndarray:
     """Return Vehtari et al.'s (2021) R-hat, which also sees chains that differ only in spread."""
     if draws.shape[1] < _MIN_DRAWS:
         return np.full(draws.shape[2], np.nan)
-    halves = _split(_standardize(draws))
+    halves = _nested_halves(_standardize(draws))
     with np.errstate(all="ignore"):
         folded = np.abs(halves - np.median(halves, axis=(0, 1)))
         bulk = diagnostics.gelman_rubin(_normal_scores(halves))
@@ -176,6 +185,12 @@ def _split(draws: np.ndarray) -> np.ndarray:
     """Return each chain's two halves as chains of their own, without an odd middle draw."""
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, draws.shape[1] - half :]])
+
+
+def _nested_halves(draws: np.ndarray) -> np.ndarray:
+    """Return each superchain's first halves joined as one chain, and likewise its second halves."""
+    chains, length, width = draws.shape
+    return _split(draws).reshape(-1, superchain_size(chains) * (length // 2), width)
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """The Gibbs sampler: a list of blocks, chosen from the model's equations.
 
-`init`, `step` and `inspect` are the functions that `run_chains` takes, each for one chain. A cycle
-runs every block once, and a step is one or more cycles. A "side" is one equation on the device, and
-`spsel.bayes.samplers.state` explains the other terms.
+`init`, `step`, `pool` and `inspect` are the functions that `run_chains` takes, each for one chain.
+A cycle runs every block once, and a step is one or more cycles. A "side" is one equation on the
+device, and `spsel.bayes.samplers.state` explains the other terms.
 """
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spsel._utils.batching import batch_mean
 from spsel._utils.compiling import Program
 from spsel.bayes.discrepancy import Completion, Discrepancy, discrepancy
 from spsel.bayes.factors import Factors, describe, from_description
@@ -229,6 +230,25 @@ def step(key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, P
         state.coef, state.rho, state.factors, state.noise, state.cuts
     )
     return state._replace(steps=state.steps + 1), parameters
+
+
+def pool(state: ChainState) -> ChainState:
+    """Return the state with the strides and the metric that the chains have tuned between them.
+
+    Lengths are averaged in logarithms, in which they are tuned. A stride keeps its own direction.
+    """
+
+    def mean_length(lengths: Array) -> Array:
+        return jnp.exp(batch_mean(jnp.log(lengths)))
+
+    pooled = state
+    if len(state.strides):
+        strides = jnp.asarray(state.strides)
+        pooled = pooled._replace(strides=jnp.sign(strides) * mean_length(jnp.abs(strides)))
+    if state.metric is not None:
+        metric = batch_mean(state.metric)._replace(step=mean_length(state.metric.step))
+        pooled = pooled._replace(metric=metric)
+    return pooled
 
 
 def completion(state: ChainState) -> Completion:

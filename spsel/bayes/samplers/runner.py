@@ -19,13 +19,14 @@ from spsel._utils.checks import check_count
 from spsel._utils.compiling import precompile
 from spsel._utils.progress import stage
 from spsel.bayes.discrepancy import Discrepancy
-from spsel.bayes.samplers.diagnostics import is_enough
+from spsel.bayes.samplers.diagnostics import is_enough, superchain_size
 from spsel.bayes.samplers.thinning import Thinned
 
 CHUNK = 50  # steps: one program serves every length of run, and no callback is needed for progress
 _CHECKED = 32  # draws, over all chains, at which the errors are inspected
 _THREADED = 2**17  # numbers in the chains' states: with fewer, threads only wait for one another
 _GROWTH = 1.3  # of the kept draws, each time that a run is extended
+_KEPT_PER_DROPPED = 5  # a superchain's kept draws, for each step that its chains warm up
 
 Data = TypeVar("Data")
 State = TypeVar("State")
@@ -33,6 +34,7 @@ Record = TypeVar("Record")
 Init = Callable[[Array, Data], State]
 Step = Callable[[Array, State, Data], tuple[State, Record]]
 Inspect = Callable[[Array, State, Data], Discrepancy]
+Pool = Callable[[State], State]
 
 
 class Plan(NamedTuple):
@@ -57,18 +59,26 @@ class Run(NamedTuple, Generic[Record]):
 def make_plan(chains: int, warmup: int | None, draws: int | None, default: Plan) -> Plan:
     """Check the user's options, and return their plan, with ``default`` for those that are None.
 
-    A number of draws that the user gave is never extended.
+    A number of draws that the user gave is never extended. The chains of one superchain share the
+    default number among them.
     """
     for name, value, least in (("chains", chains, 1), ("warmup", warmup, 0), ("draws", draws, 8)):
         if value is not None:
             check_count(value, name, least)
     dropped = default.warmup if warmup is None else int(warmup)
-    return Plan(int(chains), dropped, int(draws or default.draws), int(draws or default.most))
+    if draws is not None:
+        return Plan(int(chains), dropped, int(draws), int(draws))
+    sharing = superchain_size(chains)
+    fewest = max(default.draws // sharing, CHUNK)
+    return Plan(int(chains), dropped, fewest, default.most // min(sharing, _KEPT_PER_DROPPED))
 
 
 @functools.lru_cache(maxsize=64)
 def programs(
-    init: Init[Data, State], step: Step[State, Data, Record], inspect: Inspect[State, Data] | None
+    init: Init[Data, State],
+    step: Step[State, Data, Record],
+    inspect: Inspect[State, Data] | None,
+    pool: Pool[State] | None,
 ) -> tuple[Callable, Callable, Callable]:
     """Return a chain's functions that get compiled: its start, a chunk, and a look at the errors.
 
@@ -93,6 +103,8 @@ def programs(
         def advance(j: Array, carry: tuple[State, Record]) -> tuple[State, Record]:
             state, records = carry
             state, record = once(words[j], state)
+            if pool is not None:
+                state = pool(state)
             return state, jax.tree.map(lambda rows, row: rows.at[j].set(row), records, record)
 
         return lax.fori_loop(span[0], span[1], advance, (state, blank))
@@ -116,6 +128,7 @@ def run_chains(
     progress: bool | None,
     monitor: Callable[[Record], ArrayLike],
     inspect: Inspect[State, Data] | None = None,
+    pool: Pool[State] | None = None,
     review: Callable[[Discrepancy], object] | None = None,
     thinned: Sequence[Thinned[State]] = (),
 ) -> Run[Record]:
@@ -133,16 +146,19 @@ def run_chains(
     inspect
         Gives something too large to record at every step. It is called at the end of each chunk
         after the warm-up.
+    pool
+        Follows every step, and shares what the chains have tuned, by `batch_mean`.
     review
         Is shown the first full set of what ``inspect`` gives, and may raise an exception to end
         the run there.
     thinned
         Each is shown the states that it asks for.
     """
-    one_start, one_chunk, one_look = programs(init, step, inspect)
+    one_start, one_chunk, one_look = programs(init, step, inspect, pool)
     start = batched(one_start, plan.chains)
     look = batched(one_look, plan.chains)
-    start_words = key_data(seed, 0, plan.chains)
+    sharing = superchain_size(plan.chains)
+    start_words = key_data(seed, 0, plan.chains // sharing).repeat(sharing, axis=0)
 
     def chunk(item: tuple[np.ndarray, State], shared: tuple) -> tuple[State, Record]:
         serial = sum(map(np.size, jax.tree.leaves(item))) < _THREADED
@@ -193,7 +209,8 @@ def run_chains(
                 return Run(records, warmup, inspected, state)
 
             kept = min(plan.most, CHUNK * _divide_up(int(_GROWTH * kept), CHUNK))
-            warmup = max(warmup, kept // 5)  # a slow chain also forgets its start slowly
+            # A slow chain also forgets its start slowly, however many run beside it.
+            warmup = max(warmup, min(kept, sharing * kept // _KEPT_PER_DROPPED))
             bar.total = warmup + kept
 
 
@@ -219,8 +236,16 @@ def _kept_records(pieces: Sequence[Record], span: slice) -> Record:
 
 
 def _joined(discrepancies: Sequence[Discrepancy]) -> Discrepancy:
-    """Return the discrepancies of several looks as one, with their draws on the first axis."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *discrepancies)
+    """Return the discrepancies of several looks as one, with their draws on the first axis.
+
+    Of many chains it takes only every so many, which leaves about `_CHECKED` draws.
+    """
+
+    def joined(*leaves: Array) -> np.ndarray:
+        stride = max(len(leaves[0]) // _CHECKED, 1)
+        return np.concatenate(leaves)[::stride]
+
+    return jax.tree.map(joined, *discrepancies)
 
 
 def _between(piece: Record, first: int, last: int) -> Record:
