@@ -23,8 +23,9 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
 from spsel._utils import devices, store
-from spsel._utils.fingerprint import cores, fingerprint, installed_at, settings
+from spsel._utils.fingerprint import fingerprint, installed_at, settings
 from spsel._utils.progress import stage
+from spsel._utils.threads import cores
 
 PyTree = Any  # arrays, nested in tuples, dicts and registered classes
 Arguments = tuple[PyTree, ...]

@@ -22,6 +22,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from spsel._utils.devices import peers
+from spsel._utils.threads import cores
 
 _ROOT = Path(__file__).parents[1]
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")  # that run during a trace
@@ -102,11 +103,6 @@ def _installation() -> tuple[object, ...]:
         for name in _LIBRARIES
     ]
     return digest.hexdigest(), sys.version, sys.flags.optimize, versions, _processor()
-
-
-def cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _processor() -> tuple[object, ...]:

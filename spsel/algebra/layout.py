@@ -115,7 +115,7 @@ def build_layout(
 
 def _fingerprint(matrices: Sequence[Links], unit: np.ndarray, whole: ParentNetwork | None) -> bytes:
     """Return a hash of the arguments of `build_layout`, and of JAX's default device."""
-    digest = hashlib.blake2b(unit.tobytes() + str(jax.default_device.value).encode())
+    digest = hashlib.sha256(unit.tobytes() + str(jax.default_device.value).encode())
     for matrix in matrices:
         is_grouped = isinstance(matrix, Groups)
         for name in ("group", "weight") if is_grouped else ("indptr", "indices", "data"):

@@ -4,8 +4,6 @@ The series is fitted once on the host, through values at a few rho, and is then 
 and to differentiate on the device. W has a spectral radius of at most 1.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +12,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
-from spsel._utils.fingerprint import cores
+from spsel._utils.threads import side_by_side
 from spsel.algebra.formats import Blocks
 from spsel.weights.groups import Groups, Links
 
@@ -160,12 +158,10 @@ def _by_factorisation(matrix: sparse.csr_array, rhos: np.ndarray) -> list[float]
     if first.nnz < 100 * sites:  # too sparse for SuperLU's dense panels to pay
         options |= {"panel_size": 1, "relax": 1}
 
-    n_threads = int(np.clip(_FACTOR_ENTRIES // first.nnz, 1, cores()))
-    with ThreadPoolExecutor(n_threads) as pool:
-        later = pool.map(
-            lambda rho: log_det(factorised(identity - rho * ordered, **options)), rhos[1:]
-        )
-        return [log_det(first), *later]
+    def at(rho: float) -> float:
+        return log_det(factorised(identity - rho * ordered, **options))
+
+    return [log_det(first), *side_by_side(at, list(rhos[1:]), _FACTOR_ENTRIES // first.nnz)]
 
 
 def by_traces(matrix: sparse.csr_array, rhos: np.ndarray) -> tuple[list[float], float]:

@@ -12,13 +12,16 @@ import itertools
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from spsel._utils.compiling import Program
 from spsel._utils.sizes import fine_size
+from spsel._utils.threads import shares, side_by_side
 from spsel.algebra.filters import Filter
 from spsel.algebra.greedy import colour_in_turn
 from spsel.algebra.layout import Layout
@@ -45,6 +48,15 @@ def probed_diagonal(left: Solved, right: Solved) -> Solved:
     Each argument is one R times the probes, (sites, probes, terms).
     """
     return left.mT @ right
+
+
+@Program
+def row_products(left: ArrayLike, right: ArrayLike) -> Array:
+    """Return diag(R_left R_right') as (sites,), where each argument is one R times the probes.
+
+    It runs on the device, which so need not send the probes to the host.
+    """
+    return jnp.multiply(left, right).sum(1)
 
 
 def choose_probes(layout: Layout, rho: float, some_links: bool = False) -> Probes:
@@ -151,6 +163,12 @@ def _probes_for_groups(matrix: Groups) -> Probes:
     return Probes(jax.device_put(columns), True)
 
 
+def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """Return the product of two sparse matrices, with its rows shared among the cores."""
+    parts = side_by_side(lambda rows: left[rows] @ right, shares(left.shape[0]))
+    return sparse.vstack(parts, format="csr")
+
+
 def _spread_colours(graph: sparse.csr_array, count: int) -> np.ndarray:
     """Give each unit the one of ``count`` colours that a random walk from it least often meets.
 
@@ -159,6 +177,8 @@ def _spread_colours(graph: sparse.csr_array, count: int) -> np.ndarray:
     """
     units = graph.shape[0]
     links = (graph + graph.T).tocsr()
+    order = reverse_cuthill_mckee(links, symmetric_mode=True)
+    links = links[order][:, order]  # neighbours then share cache lines
     scale = sparse.diags_array(1 / np.sqrt(np.maximum(links.sum(1), 1e-300)))
     step = (sparse.eye_array(units) + scale @ links @ scale).tocsr().astype(np.float32) / 2
     degree = np.diff(step.indptr)
@@ -169,9 +189,8 @@ def _spread_colours(graph: sparse.csr_array, count: int) -> np.ndarray:
         work = degree[affinity.indices].sum()
         if affinity.nnz >= 1.5 * count * units or work > max(3e7, 16 * count * units):
             break
-        affinity = affinity @ step
+        affinity = _product(affinity, step)
 
-    order = reverse_cuthill_mckee(links, symmetric_mode=True)
     colour = np.full(units, count)  # not yet coloured
     last_used = np.zeros(count)
     turns = itertools.count(1)
@@ -181,7 +200,7 @@ def _spread_colours(graph: sparse.csr_array, count: int) -> np.ndarray:
         last_used[chosen] = 1e-40 * next(turns)  # breaks ties only
         return chosen
 
-    is_hub = degree[order] > 4 * degree.mean()
-    for part in (order[is_hub], order[~is_hub]):
+    is_hub = degree > 4 * degree.mean()
+    for part in (np.flatnonzero(is_hub), np.flatnonzero(~is_hub)):
         colour_in_turn(affinity, part, colour, count, choose)
-    return colour
+    return colour[np.argsort(order)]

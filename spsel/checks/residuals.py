@@ -15,12 +15,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from scipy import special
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import pad
 from spsel.algebra.layout import Layout
-from spsel.algebra.probes import choose_probes
+from spsel.algebra.probes import choose_probes, row_products
 from spsel.design.design import Design
 from spsel.design.roles import Label
 from spsel.design.system import Equation
@@ -124,7 +125,7 @@ class Residuals:
                 return np.ones(design.index.n_rows)
             left_probes, _ = field(*left)
             right_probes, _ = field(*right)
-            by_site = np.einsum("sp,sp->s", left_probes, right_probes)
+            by_site = np.asarray(row_products(left_probes, right_probes))
             return np.repeat(by_site, self._layout.layers)[np.argsort(self._layout.order)]
 
         fitted = mean(1, rho_mean)
@@ -162,7 +163,7 @@ class Residuals:
 
     def _fields(
         self, equations: tuple[Equation, Equation], probed: bool, reach: float
-    ) -> Callable[[int, float], tuple[np.ndarray, np.ndarray]]:
+    ) -> Callable[[int, float], tuple[ArrayLike, np.ndarray]]:
         """Return a function from a side and a rho to R times the probes and the spread columns.
 
         The probes are (sites, probes), and the columns are in the design's order. The probes suit
@@ -184,10 +185,10 @@ class Residuals:
         )
         sources = [Field(*jax.device_put((signs, columns))) for columns in padded]
 
-        def at(side: int, rho: float) -> tuple[np.ndarray, np.ndarray]:
+        def at(side: int, rho: float) -> tuple[ArrayLike, np.ndarray]:
             solved = spread(layout.operators[side], float(rho), _TOLERANCE, sources[side])
-            probes, columns = jax.device_get(solved)
-            return probes, columns[np.argsort(layout.order), : blocks[side].shape[1]]
+            columns = np.asarray(solved.columns)
+            return solved.probes, columns[np.argsort(layout.order), : blocks[side].shape[1]]
 
         return at
 

@@ -35,6 +35,7 @@ def combination(columns: np.ndarray, target: np.ndarray) -> np.ndarray | None:
     """
     if not len(columns.T):
         return None
+    columns = np.asfortranarray(columns)  # in which order NumPy scans long columns far faster
     two_valued = ((columns == 0) | (columns == columns.max(0)) | (columns == columns.min(0))).all(0)
     candidates = columns[:, two_valued]
     column_size = np.abs(candidates).max(0, initial=1e-300)

@@ -38,13 +38,17 @@ def _storage_error(matrix: np.ndarray) -> np.ndarray:
     """Return the length of each column's rounding if it was stored in single precision, else 0."""
     with np.errstate(over="ignore", invalid="ignore"):
         is_single = (matrix == matrix.astype(np.float32)).all(axis=0)
+        single = matrix[:, is_single]
         # Whole numbers, halves and the like are exact in any precision.
-        is_rounded = (matrix * 256 % 1).any(axis=0)
-    return _SINGLE * np.linalg.norm(np.where(is_single & is_rounded, matrix, 0.0), axis=0)
+        is_rounded = (single * 256 % 1).any(axis=0)
+    error = np.zeros(matrix.shape[1])
+    error[is_single] = _SINGLE * np.linalg.norm(np.where(is_rounded, single, 0.0), axis=0)
+    return error
 
 
 def independent(matrix: np.ndarray) -> np.ndarray:
     """Return whether each column adds to the span of the independent columns before it."""
+    matrix = np.asfortranarray(matrix)  # in which order NumPy sums a few long columns far faster
     triangle = np.asarray(np.linalg.qr(standardized(matrix), mode="r"))
     # Uncentred, a calendar year and its square are close to collinear, but usable.
     tolerance = _TOLERANCE if has_intercept(matrix) else _TOLERANCE / 100

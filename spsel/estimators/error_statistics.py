@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term
 from scipy import linalg, special
 
+from spsel._utils.threads import shares, side_by_side
 from spsel.design import rank
 from spsel.design.design import Design
 from spsel.design.errors import is_rare
@@ -104,7 +105,11 @@ def _ranked_squares(errors: np.ndarray) -> np.ndarray:
 
     They are ranked since else a few wild rows with rare regressors would decide the test.
     """
-    return pd.DataFrame(np.abs(errors).T).rank().to_numpy().T ** 2
+
+    def ranked_squares(draws: slice) -> np.ndarray:
+        return pd.DataFrame(np.abs(errors[draws]).T).rank().to_numpy().T ** 2
+
+    return np.vstack(side_by_side(ranked_squares, shares(len(errors))))
 
 
 def _explained(basis: np.ndarray, squares: np.ndarray) -> np.ndarray:

@@ -29,11 +29,11 @@ def sum_by(group: np.ndarray, size: int, terms: ArrayLike) -> np.ndarray:
     """
     n = len(group)
     values = np.asarray(terms)
-    leading = values.shape[:-2]
-    width = values.shape[-1]
     member = sparse.csc_array((np.ones(n), group, np.arange(n + 1)), shape=(size, n))
-    flat = np.moveaxis(values, -2, 0).reshape(n, int(np.prod(leading)) * width)
-    return np.moveaxis((member @ flat).reshape(size, *leading, width), 0, -2)
+    sums = np.empty((*values.shape[:-2], size, values.shape[-1]))
+    for place in np.ndindex(values.shape[:-2]):
+        sums[place] = member @ values[place]
+    return sums
 
 
 def without_negative_variances(matrix: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -129,7 +129,8 @@ def test_the_jacobian_with_groups_regimes_and_effects_equals_finite_differences(
         moved = linear.parameters.filled(linear.parameters.flat() + size[0] * step)
         first = stand_in(stages.problem, moved.selection)
         there = Equations(stages.problem, first, equations.probes, equations.source)
-        terms = there.evaluate(there.point(moved, there.condition(moved.selection)[0]))[0].terms
+        point = there.point(moved, there.condition(moved.selection)[0])
+        terms = there.evaluate(point)[0].on_host().terms
         totals = np.zeros(len(step))
         for moment, instruments in linear.instruments.items():
             if moment.name not in skipped:

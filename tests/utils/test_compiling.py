@@ -402,6 +402,6 @@ def test_each_compiler_option_still_has_its_effect():
     own, serial = compiling._options("cpu", False), compiling._options("cpu", True)
     assert "opt-barrier" not in text({})[0] and text(own)[0].count(" fusion(") == 2
     assert "outer_dimension_partitions" not in text(serial)[0]
-    assert "outer_dimension_partitions" in text(own)[0] or fingerprint.cores() < 2
+    assert "outer_dimension_partitions" in text(own)[0] or compiling.cores() < 2
     if (name := "xla_cpu_use_fusion_emitters") in own:  # newer versions of JAX refuse it
         assert len(text(own)[1]) != len(text(own | {name: True})[1])

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -79,6 +80,11 @@ class Evaluated(NamedTuple):
 
     expected: Expected
     terms: TermsByMoment
+    sums: TermsByMoment  # of each moment's terms
+
+    def on_host(self) -> "Evaluated":
+        """Return these values with the terms as NumPy arrays."""
+        return self._replace(terms={key: np.asarray(terms) for key, terms in self.terms.items()})
 
 
 @Program
@@ -105,7 +111,8 @@ def evaluate(
         )
         correlations = tuple(outcome.correlation for outcome in outcomes)
         evidence = Evidence(parameters, expected, errors, correlations, pairs)
-        return Evaluated(expected, terms_of(evidence))
+        terms = terms_of(evidence)
+        return Evaluated(expected, terms, jax.tree.map(jnp.sum, terms))
 
     return jax.jvp(at, (point,), (direction,))
 
@@ -225,7 +232,7 @@ class Equations:
 
     def correction(self, selection_moments: SelectionMoments) -> Correction:
         """Return what the first stage contributes to an outcome's selection correction."""
-        return Correction(np.asarray(self.field.probes), np.asarray(selection_moments.controls))
+        return Correction(self.field.probes, np.asarray(selection_moments.controls))
 
     def regression(self, e: int, selection_moments: SelectionMoments) -> Regression:
         """Return the least-squares problem of regime ``e``'s mean, with its correction."""
@@ -319,12 +326,8 @@ class Equations:
     def evaluate(
         self, point: MomentInputs, direction: MomentInputs | None = None
     ) -> tuple[Evaluated, Evaluated]:
-        """Return the moments at ``point`` and their derivative, with the terms as NumPy arrays."""
-        value, slope = (
-            result._replace(terms={key: np.asarray(terms) for key, terms in result.terms.items()})
-            for result in evaluate(point, direction or self.still(point), self.pairs)
-        )
-        return value, slope
+        """Return the moments at ``point`` and their derivative, which stay on the device."""
+        return evaluate(point, direction or self.still(point), self.pairs)
 
 
 def losses(table: np.ndarray, narrowing: float) -> Losses:

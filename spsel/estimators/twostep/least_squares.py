@@ -11,9 +11,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from spsel._utils.compiling import Program, PyTree
 from spsel.algebra.logdet import RHO_MAX
+from spsel.algebra.probes import row_products
 from spsel.estimators.twostep.geometry import Field, Spreader
 from spsel.estimators.twostep.outcomes import Outcome
 
@@ -28,10 +30,15 @@ def at_bound(rho: float) -> bool:
     return bool(abs(rho) > RHO_MAX - 1e-6)
 
 
+def _by_column(*blocks: ArrayLike) -> np.ndarray:
+    """Return the blocks side by side, stored column by column, in which order NumPy sums faster."""
+    return np.vstack([np.ascontiguousarray(np.asarray(block).T) for block in blocks]).T
+
+
 class Correction(NamedTuple):
     """The first stage's part of the correction's terms ψ λ."""
 
-    probes: np.ndarray  # (sites, probes) selection's R times the probes
+    probes: ArrayLike  # (sites, probes) selection's R times the probes
     controls: np.ndarray  # (rows, terms); with no terms the mean is not corrected
 
     def columns(self, field: Field) -> np.ndarray:
@@ -39,9 +46,9 @@ class Correction(NamedTuple):
 
         They are linear in the outcome's ``field``, so its derivative gives theirs.
         """
-        shared = np.einsum("sp,sp->s", np.asarray(field.probes), self.probes)
+        shared = np.asarray(row_products(field.probes, self.probes))
         shared = shared.repeat(len(self.controls) // len(shared))
-        return np.hstack([field.columns, shared[:, None] * self.controls])
+        return _by_column(field.columns, shared[:, None] * self.controls)
 
     def of_groups(self, field: Field) -> np.ndarray:
         """Return what the correction's first term lacks, for each unit of the groups' covariance.
@@ -133,9 +140,11 @@ class Regression:
             inverse = np.linalg.pinv(local.T @ local, 1e-12, hermitian=True)
 
         # Partial out the local columns, and fit the varying ones to what is left (Frisch-Waugh).
-        targets = np.column_stack([varying, response])
+        targets = _by_column(varying, response[:, None])
         explained = inverse @ (local.T @ targets)
-        varying_coef = _regress(targets - local @ explained, np.linalg.norm(varying, axis=0))
+        varying_coef = _regress(
+            targets - local @ explained, np.linalg.norm(varying, axis=0)
+        )
         local_coef = explained[:, -1] - explained[:, :-1] @ varying_coef
         residual = response - self._local @ local_coef - varying @ varying_coef
 

@@ -91,7 +91,7 @@ class Linearisation:
         self.free = free
         self.selection_moments: SelectionMoments = equations.condition(parameters.selection)[0]
         self.point = equations.point(parameters, self.selection_moments)
-        self.value = equations.evaluate(self.point)[0]
+        self.value = equations.evaluate(self.point)[0].on_host()
 
         dummies = [equations.first.dummies, *(outcome.dummies for outcome in equations.outcomes)]
         ends = np.cumsum([matrix.shape[1] for matrix in dummies])
@@ -179,7 +179,7 @@ class Linearisation:
         memory.
         """
         for direction in self._directions():
-            changes = self.equations.evaluate(self.point, direction.tangent)[1].terms
+            changes = self.equations.evaluate(self.point, direction.tangent)[1].on_host().terms
             for moment, instruments in self.instruments.items():
                 if not changes[moment.key].any():
                     continue

@@ -95,7 +95,7 @@ class _Autocovariance:
         # Fixed effects take about as much from every pair, which leaves the fading as it is.
         point = linear.equations.without_losses(linear.point)
         direction = linear.along(moment.leaf(linear.places))
-        slope = linear.equations.evaluate(point, direction)[1].terms[moment.key]
+        slope = linear.equations.evaluate(point, direction)[1].on_host().terms[moment.key]
 
         precision = np.bincount(gap, -slope)
         self.gaps = np.flatnonzero(precision > 0)

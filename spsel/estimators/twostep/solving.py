@@ -166,10 +166,10 @@ def _solve_linear(
     for place in unknown:
         moved = point.parameters.filled(np.eye(len(flat))[place])
         value, slope = equations.evaluate(point, still._replace(parameters=moved))
-        slopes.append([terms.sum() for terms in slope.terms.values()])
+        slopes.append([float(total) for total in slope.sums.values()])
 
-    keys = list(value.terms)
-    sums = np.array([terms.sum() for terms in value.terms.values()])
+    keys = list(value.sums)
+    sums = np.array([float(total) for total in value.sums.values()])
     solved_rows = [keys.index(moment.key) for moment in linear]
     jacobian: np.ndarray = np.array(slopes).T
     try:

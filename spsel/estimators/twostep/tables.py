@@ -14,6 +14,7 @@ from scipy import sparse
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import pad
+from spsel.algebra.probes import row_products
 from spsel.builder.rebuild import equation_on
 from spsel.design.design import Design
 from spsel.estimators.twostep import moments, own_noise
@@ -159,7 +160,7 @@ def own_variance_by_state(
 
     # The diagonals of R and of R R', by site.
     probed = equations.probed(e, linear.parameters.regimes[e]).errors
-    diagonal = np.einsum("sp,sp->s", equations.probes, probed)[: len(layout.site_unit)]
+    diagonal = np.asarray(row_products(equations.probes, probed))[: len(layout.site_unit)]
     total = np.asarray(linear.point.outcomes[e].geometry.variance.rows)[: n_rows : layout.layers]
     times_squared_inverse = own_noise.squared_inverse(layout.matrices[1 + e], diagonal, total)
 
