@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from issued import warns
 from scipy import stats
 
 import spsel
@@ -105,14 +106,14 @@ def test_without_selection_the_interval_is_that_of_a_difference_in_means_with_t(
 
 def test_an_arm_in_one_cluster_has_no_standard_error():
     data = trial().eval("site = site * offer + offer")
-    with pytest.warns(spsel.IdentificationWarning, match="single cluster"):
+    with warns(spsel.IdentificationWarning, "single", "cluster", "arm"):
         bounds = spsel.lee_bounds("y ~ offer", data, cluster="site")
     assert bounds.bse.isna().all() and bounds.conf_int().isna().all()
     assert "n/a" in repr(bounds)
 
 
 def test_a_code_for_missing_is_reported():
-    with pytest.warns(spsel.DataWarning, match="-99"):
+    with warns(spsel.DataWarning, -99, "missing"):
         spsel.lee_bounds("y ~ offer", trial().fillna(-99))
 
 

@@ -8,11 +8,8 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import pytest
 
 import spsel
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 MODULES = spsel, spsel.simulate, spsel.montecarlo, spsel.datasets
 PUBLIC = {

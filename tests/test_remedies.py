@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
+from issued import matching, warned, warns
 
 import spsel
 from spsel import Weights
@@ -64,26 +65,29 @@ switching = partial(model, kind=spsel.SwitchingRegression)
 
 def without_exclusion():
     """No remedy removes this model's warning."""
-    with pytest.warns(spsel.IdentificationWarning, match="No exclusion"):
+    with warns(spsel.IdentificationWarning, "exclusion"):
         return sample(selection="s ~ x")
 
 
-def messages(call):
-    """The texts of the warnings that a call gives, and of its refusal if it ends in one."""
+def complaints(call):
+    """The warnings that a call gives, and its refusal if it ends in one."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             call()
         except spsel.InputError as error:
-            return [*(str(alert.message) for alert in caught), str(error)]
-    return [str(alert.message) for alert in caught]
+            return [*(alert.message for alert in caught), error]
+    return [alert.message for alert in caught]
 
 
 def message_with(advice, call):
-    texts = messages(call)
-    matching = [text for text in texts if advice in text]
-    assert matching, texts
-    return matching[0]
+    """The message that holds the advice, which is a text, or a warning's class and causes."""
+    if isinstance(advice, tuple):
+        return warned(complaints(call), *advice)
+    texts = [str(complaint) for complaint in complaints(call)]
+    advising = [text for text in texts if advice in text]
+    assert advising, texts
+    return advising[0]
 
 
 def follow(remedy, message):
@@ -98,14 +102,15 @@ def follow(remedy, message):
 
 
 class Case(NamedTuple):
-    advice: str
+    advice: str | tuple
     fault: Callable[[], object]
     remedies: tuple[Callable[[], object], ...]
 
 
 def case(advice, fault, *remedies, slow=False):
     marks = [pytest.mark.slow] * slow
-    return pytest.param(Case(advice, fault, remedies), id=advice, marks=marks)
+    name = " ".join(advice[1:]) if isinstance(advice, tuple) else advice
+    return pytest.param(Case(advice, fault, remedies), id=name, marks=marks)
 
 
 def respelled(advice, wrong, *right, build=model):
@@ -151,8 +156,10 @@ FORMULAS = [
     respelled("(!a) * b, or !(a * b)", "y ~ I(!b * k)", "y ~ I((!b) * k)", "y ~ I(!(b * k))"),
     respelled("I(x^2)", "y ~ x^2", "y ~ I(x^2)"),
     respelled("For the square, write I(x^2)", "y ~ x:x", "y ~ I(x^2)"),
-    respelled("I(a - b) or I(-a)", "y ~ x - q", "y ~ I(x - q)", "y ~ I(-q)"),
-    respelled("For the ratio, write I(", "y ~ x/w", "y ~ I(x/w)"),
+    respelled(
+        (spsel.SpecificationWarning, "I(a - b)", "I(-a)"), "y ~ x - q", "y ~ I(x - q)", "y ~ I(-q)"
+    ),
+    respelled((spsel.SpecificationWarning, "ratio", "I("), "y ~ x/w", "y ~ I(x/w)"),
     respelled("I(y - q) ~ ...", "y - q ~ x", "I(y - q) ~ x"),
     respelled(
         "(x == 1) | (x == 2), or x %in% c(1, 2)", "y ~ I(t == 1 | 2)", "y ~ I((t == 1) | (t == 2))"
@@ -202,7 +209,7 @@ MODELS = [
     case("name the period column (time=)", lambda: model(unit="id"), panel),
     case("(unit= and time=)", lambda: model("y ~ lag(x)"), lambda: panel("y ~ lag(x)")),
     case(
-        "Pass unit= and time=",
+        (spsel.DataWarning, "index", "unit=", "time="),
         lambda: model(data=DATA.set_index(["id", "t"])),
         lambda: panel(data=DATA.set_index(["id", "t"])),
     ),
@@ -230,7 +237,7 @@ MODELS = [
         ).fit(),
     ),
     case(
-        "Build the model with absorbing=True",
+        (spsel.SpecificationWarning, "adopted", "absorbing=True"),
         lambda: panel(selection="adopted ~ x + z"),
         lambda: panel(selection="adopted ~ x + z", absorbing=True),
     ),
@@ -267,7 +274,7 @@ MODELS = [
         lambda: model(sample_weights="w").fit(cluster="g"),
     ),
     case(
-        "family='probit', or with family='gaussian'",
+        (spsel.SpecificationWarning, "family='probit'", "family='gaussian'"),
         lambda: model("b ~ x"),
         lambda: model("b ~ x", family="probit"),
         lambda: model("b ~ x", family="gaussian"),
@@ -298,7 +305,7 @@ MODELS = [
         lambda: model("y ~ x + price", endogenous="price ~ q").fit("twostep"),
     ),
     case(
-        "report sensitivity(), and for a randomised regressor spsel.lee_bounds",
+        (spsel.IdentificationWarning, "exclusion", "sensitivity()", "spsel.lee_bounds"),
         lambda: sample(selection="s ~ x"),
         lambda: without_exclusion().fit().sensitivity(values=[0.2]),
         lambda: spsel.lee_bounds("y ~ I(q > 0)", DATA, "s"),
@@ -307,7 +314,7 @@ MODELS = [
 
 WEIGHTS = [
     case(
-        "pass symmetrize=True (--symmetrize); if not, symmetrize=False",
+        (spsel.WeightsWarning, "symmetrize=True", "--symmetrize", "symmetrize=False"),
         lambda: Weights.from_edges(EDGES[1:]),
         lambda: Weights.from_edges(EDGES[1:], symmetrize=True),
         lambda: Weights.from_edges(EDGES[1:], symmetrize=False),
@@ -318,12 +325,12 @@ WEIGHTS = [
         lambda: panel(w=Weights.from_matrix(MATRIX, ids=range(75))),
     ),
     case(
-        "list all units in ids=",
+        (spsel.WeightsWarning, "edges", "ids="),
         lambda: model(w=Weights.from_edges(EDGES[5:], symmetrize=True)),
         lambda: model(w=Weights.from_edges(EDGES[5:], ids=DATA.index, symmetrize=True)),
     ),
     case(
-        "pass binary=True (--binary) to weigh all neighbours alike; binary=False",
+        (spsel.WeightsWarning, "binary=True", "--binary", "binary=False"),
         lambda: Weights.from_matrix(DISTANCES),
         lambda: Weights.from_matrix(DISTANCES, binary=True),
         lambda: Weights.from_matrix(DISTANCES, binary=False),
@@ -387,7 +394,7 @@ FITS = [
         lambda: model().fit(cluster="g", cov_type="robust"),
     ),
     case(
-        "Use cov_type='jackknife'",
+        (spsel.IdentificationWarning, "clusters", "cov_type='jackknife'"),
         lambda: model().fit(cluster="g", cov_type="robust"),
         lambda: model().fit(cluster="g", cov_type="jackknife"),
     ),
@@ -397,13 +404,13 @@ FITS = [
         lambda: model().fit(cluster="g", cov_type="jackknife").instrumental(),
     ),
     case(
-        "Cluster by a column that is constant within units, or leave cluster= out",
+        (spsel.SpecificationWarning, "constant", "units", "cluster="),
         lambda: panel().fit(cluster="t"),
         lambda: panel().fit(cluster="g"),
         lambda: panel().fit(),
     ),
     case(
-        'cov_type="robust" allows for unit effects',
+        (spsel.SpecificationWarning, 'cov_type="robust"', "unit effects"),
         lambda: panel().fit("ml", cov_type="hessian"),
         lambda: panel().fit("ml", cov_type="robust"),
     ),
@@ -441,12 +448,12 @@ FITS = [
         ).fit(),
     ),
     case(
-        "use fit('twostep', cov_type='robust')",
+        (spsel.SpecificationWarning, "fit('twostep', cov_type='robust')"),
         lambda: model("I(y + 0.5 * faint^3) ~ x").fit("ml"),
         lambda: model("I(y + 0.5 * faint^3) ~ x").fit("twostep", cov_type="robust"),
     ),
     case(
-        "errors=spsel.Errors(tails='t') and fit('bayes')",
+        (spsel.SpecificationWarning, "errors=spsel.Errors(tails='t')", "fit('bayes')"),
         lambda: model("I(y + 0.5 * faint^3) ~ x").fit("ml"),
         lambda: model("I(y + 0.5 * faint^3) ~ x", errors=spsel.Errors(tails="t")).fit(
             "bayes", draws=100
@@ -563,11 +570,11 @@ def test_the_advice_works(given):
 @pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 def test_each_call_that_a_weak_instrument_suggests_runs(build):
     res = build(selection="s ~ x + faint").fit()
-    [message] = [str(alert) for alert in res.warnings if "rests on the shape" in str(alert)]
+    [message] = matching(res.warnings, spsel.IdentificationWarning, "shape", "normal")
     [over] = re.findall(r"sensitivity\((?:'(\w+)')?\)", message)
     curve = res.sensitivity(over or "correlation", [0.1])
     assert np.isfinite(curve.table["estimate"]).all()
-    is_refused = any("instrumental() needs" in text for text in messages(res.instrumental))
+    is_refused = any("instrumental() needs" in str(text) for text in complaints(res.instrumental))
     assert ("instrumental()" in message) != is_refused
 
 

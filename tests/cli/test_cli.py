@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from applied_cases import villages
+from issued import warned
 
 import spsel
 from spsel._utils import compiling
@@ -208,14 +209,20 @@ def test_a_file_of_row_numbers_is_matched_by_position(design_of):
 
 def test_a_warning_is_shown_once(fit):
     DATA.assign(z=DATA.z.mask(DATA.index == 3)).to_csv("d.csv")
-    status, out, errors = fit(data="d.csv")
-    assert (status, (out + errors).count("Dropped 1 of 60 rows")) == (0, 1)
+    status, out, errors = fit("--out", "r.spsel", data="d.csv")
+    warning = warned(spsel.load("r.spsel").warnings, spsel.DataWarning, "dropped", 1, 60)
+    shown = "".join((out + errors).split())
+    assert (status, shown.count("".join(warning.split()))) == (0, 1)
 
 
 def test_a_border_list_is_matched_by_id(design_of):
     PAIRS.iloc[::-1].to_csv("w.csv", index=False)
     _, (warning,) = design_of("--unit", "id", "--weights", "w.csv")
-    assert warning.startswith("spsel: warning: No link") and "--symmetrize" in warning
+    assert (
+        warning.startswith("spsel: warning: ")
+        and "directed" in warning
+        and "--symmetrize" in warning
+    )
     design, said = design_of("--unit=id", "--weights=w.csv", "--symmetrize", "--normalize=none")
     expected = np.eye(N, k=1) + np.eye(N, k=-1)
     np.testing.assert_array_equal(design.selection.weights.toarray(), expected)

@@ -1,4 +1,5 @@
 import operator
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -6,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from issued import warned
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
@@ -66,10 +68,9 @@ def assert_same(design, expected):
     assert design.alerts == ()
 
 
-def only_alert(design, category):
-    (alert,) = design.alerts
-    assert type(alert) is category
-    return str(alert)
+def warned_only(design, category, *causes):
+    warned(design.alerts, category, *causes)
+    assert len(design.alerts) == 1
 
 
 def by_rows(matrix):
@@ -148,7 +149,7 @@ def test_other_forms_of_the_same_table(change):
 def test_a_two_level_index_is_a_panel():
     design = build(DATA.set_index(["id", "year"]), unit=None, time=None)
     assert (design.index.n_units, design.index.n_periods) == (N, 3)
-    assert "'id' as the unit" in only_alert(design, DataWarning)
+    warned_only(design, DataWarning, "index", re.compile(r"'id'[^']* unit\b"))
 
 
 def test_dates_match_their_text():
@@ -210,7 +211,7 @@ def test_a_mean_that_would_separate_gives_way():
     always = DATA.assign(s=DATA.s.mask(DATA.id == 1001, 1)).iloc[1:]
     design = build(always, "s ~ x + z + C(year)", means="local")
     assert design.selection.names[-2:] == ("mean(x)", "mean(z)")
-    assert "Left mean(C(year)[T.2002]) out" in only_alert(design, IdentificationWarning)
+    warned_only(design, IdentificationWarning, "mean(C(year)[T.2002])", "separation")
 
 
 def test_rank_is_judged_in_any_units():
@@ -240,7 +241,7 @@ def test_means_of_partly_known_regressors():
     expected = known.groupby(DATA.id).transform("mean")
     assert expected.isna().any()
     np.testing.assert_allclose(design.system.outcome.means[:, 0], expected.fillna(known.mean()))
-    assert "unit means of log(hours)" in only_alert(design, DataWarning)
+    warned_only(design, DataWarning, "means", "log(hours)")
 
 
 @pytest.mark.parametrize("dtype", [object, "category"])
@@ -248,7 +249,7 @@ def test_a_category_seen_only_among_the_unselected(dtype):
     data = DATA.assign(kind=DATA.kind.mask(OUT & (DATA.x > 0), "_idle").astype(dtype))
     design = build(data, outcome="y ~ kind", mundlak=False)
     assert design.system.outcome.names == ("Intercept", "kind[T.b]", "kind[T.c]")
-    assert "'_idle' only in unselected rows" in only_alert(design, DataWarning)
+    warned_only(design, DataWarning, "'_idle'", "unselected")
     with pytest.raises(InputError, match=r"separation: kind at 1 of its 4 levels \('_idle'"):
         build(data, "s ~ x + kind")
 
@@ -261,12 +262,11 @@ def test_incomplete_rows_are_dropped_with_one_warning():
     pairs = Weights.from_groups(DATA.assign(pair=(DATA.id - 1001) // 2), "id", "pair")
     data = DATA.assign(z=DATA.z.mask(DATA.index == 0), year=DATA.year.mask(DATA.index == 119))
     design = build(data, w=pairs)
-    message, absent = map(str, design.alerts)
-    assert "1 isolate" in absent and "1039" in absent  # whose partner's last row has no period
-    assert "Dropped 2 of 120 rows" in message and "year: 1, z: 1" in message
-    assert "1 isolate" in message and "1002" in message
+    dropped, absent = design.alerts
+    warned([absent], WeightsWarning, "1 isolate", 1039)  # whose partner's last row has no period
+    warned([dropped], DataWarning, "dropped", 2, 120, "year: 1", "z: 1", "1 isolate", 1002)
     without = build(DATA[1:-1], w=pairs)
-    assert "2 isolates" in only_alert(without, WeightsWarning)
+    warned_only(without, WeightsWarning, "2 isolates")
     assert_same(replace(without, alerts=()), design)
     with pytest.raises(InputError, match=r"missing in 2 rows .* index 0, 119"):
         build(data, missing="raise")
@@ -281,12 +281,11 @@ def test_weights_without_ids_match_a_cross_section_by_position():
 
 
 def test_units_on_one_side_only():
-    message = only_alert(build(DATA[DATA.id != 1007]), WeightsWarning)
-    assert "lack 1 unit of w (1007)" in message
+    warned_only(build(DATA[DATA.id != 1007]), WeightsWarning, "lack", "1 unit", 1007)
     i, j = np.nonzero(RAW[1:, 1:])
     w = Weights.from_edges({"focal": IDS[i + 1], "neighbor": IDS[j + 1]})
     design = build(w=w)
-    assert "do not mention 1 unit of the data (1001)" in only_alert(design, WeightsWarning)
+    warned_only(design, WeightsWarning, "edges", "1 unit", 1001)
     expected = by_rows(block_diag(0, RAW[1:, 1:] > 0))
     np.testing.assert_allclose(design.selection.weights.toarray()[:N, :N], expected)
     with pytest.raises(InputError, match="40 units of the data"):
@@ -303,12 +302,12 @@ def test_an_edge_list_that_counts_from_another_start_is_refused(step):
 
 @pytest.mark.parametrize("selection", ["s ~ x", "s ~ I(2 * x + 1)", "s ~ 1"])
 def test_no_exclusion_restriction(selection):
-    assert "No exclusion" in only_alert(build(selection=selection), IdentificationWarning)
+    warned_only(build(selection=selection), IdentificationWarning, "exclusion")
 
 
 def test_a_missing_code_in_selected_rows_is_flagged():
     data = DATA.assign(y=DATA.y.mask(DATA.x > 1, -999))
-    assert "code for missing" in only_alert(build(data, outcome="y ~ x"), DataWarning)
+    warned_only(build(data, outcome="y ~ x"), DataWarning, "'y'", -999, "missing")
 
 
 @pytest.mark.parametrize(

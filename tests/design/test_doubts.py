@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from issued import not_warned, warned, warns
 
 import spsel
 from spsel import DataWarning, Errors, InputError, Weights
@@ -30,34 +31,34 @@ def build(data=DATA, outcome="y ~ x", left="s", kind="treatment", **options):
     return build_design(kind, f"{left} ~ x + z", outcome, data, **options)
 
 
-def said(*args, **options):
-    return " ".join(map(str, build(*args, **options).alerts))
+def alerts_of(*args, **options):
+    return build(*args, **options).alerts
 
 
 @pytest.mark.parametrize("bad", ["SCHOOL 7", "School  7", "N/A", "-99", "unknown"])
 def test_labels_of_clusters_and_groups(bad):
     data = DATA.assign(school=DATA.school.mask(FIRST, bad))
-    with pytest.warns(DataWarning, match=bad):
+    with warns(DataWarning, bad):
         Weights.from_groups(data, "id", "school")
-    with pytest.warns(DataWarning, match=bad):
+    with warns(DataWarning, bad):
         fit = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data).fit("nlls", cluster="school")
-    assert bad in str(fit.warnings)
+    warned(fit.warnings, DataWarning, bad)
 
 
 def test_labels_of_by():
     data = DATA.assign(side=np.where(FIRST, "Left", np.where(DATA.b > 0, "left", "right")))
     fit = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data).fit("nlls")
-    with pytest.warns(DataWarning, match="'Left', 'left'"):
+    with warns(DataWarning, "'Left'", "'left'"):
         fit.treatment_effects(by="side")
 
 
 def test_codes_in_a_networks_columns():
     places = DATA[DATA.t == 0].assign(g=lambda d: (d.id % 20).mask(d.id < 4, 999))
-    with pytest.warns(DataWarning, match="'g' is 999"):
+    with warns(DataWarning, "'g'", 999, "missing"):
         Weights.from_groups(places, "id", "g")
-    with pytest.warns(DataWarning, match="'a' is -999"):
+    with warns(DataWarning, "'a'", -999, "missing"):
         Weights.from_coordinates(places.assign(a=places.a.mask(places.id < 2, -999)), "a", "b", k=3)
-    with pytest.warns(DataWarning, match="'g' is 999"):
+    with warns(DataWarning, "'g'", 999, "missing"):
         edges = places.assign(to=(places.id + 1) % UNITS)
         Weights.from_edges(edges, "id", "to", "g", symmetrize=False, binary=False)
 
@@ -89,18 +90,18 @@ NAMES, WAVES = DATA.id.map("firm {}".format), DATA.t.map("wave {}".format)
     ],
 )
 def test_every_column_that_is_read_is_checked(name, sound, bad, options):
-    assert said(DATA.assign(**{name: sound}), **options) == ""
-    message = said(DATA.assign(**{name: sound.mask(ONE, bad)}), **options)
-    assert f"Column {name!r}" in message and str(bad) in message
+    assert not alerts_of(DATA.assign(**{name: sound}), **options)
+    alerts = alerts_of(DATA.assign(**{name: sound.mask(ONE, bad)}), **options)
+    warned(alerts, DataWarning, repr(name), bad)
 
 
 def test_what_a_formula_handles_is_not_questioned():
     mixed = DATA.assign(reply=DATA.reply.mask(FIRST & (DATA.s == 1), "Joined"))
-    assert said(mixed, left="I(reply %in% c('joined', 'Joined'))") == ""
-    assert said(mixed, left="I(reply.str.lower() == 'joined')") == ""
-    assert said(DATA.assign(s=np.where(DATA.s, np.where(FIRST, "Yes", "yes"), "no"))) == ""
+    assert not alerts_of(mixed, left="I(reply %in% c('joined', 'Joined'))")
+    assert not alerts_of(mixed, left="I(reply.str.lower() == 'joined')")
+    assert not alerts_of(DATA.assign(s=np.where(DATA.s, np.where(FIRST, "Yes", "yes"), "no")))
     coded = DATA.assign(y=np.exp(DATA.y).where(DATA.s == 1, -999))
-    assert said(coded, left="I(y > 0)", kind="sample") == ""
+    assert not alerts_of(coded, left="I(y > 0)", kind="sample")
 
 
 @pytest.mark.parametrize("w", ["pw", DATA.pw, DATA.pw.to_numpy(), DATA[["pw"]], list(DATA.pw)])
@@ -118,7 +119,7 @@ def test_a_column_is_no_network(w):
     ],
 )
 def test_terms_that_run_across_units(term):
-    assert "other rows" in said(outcome=f"y ~ {term}", **PANEL)
+    warned(alerts_of(outcome=f"y ~ {term}", **PANEL), spsel.SpecificationWarning, "other rows")
 
 
 def test_a_running_sum_within_units_is_right_or_questioned():
@@ -127,9 +128,17 @@ def test_a_running_sum_within_units_is_right_or_questioned():
     assert design.alerts == ()
     expected = DATA.x.to_numpy().reshape(UNITS, YEARS).cumsum(1).T.ravel()
     np.testing.assert_allclose(design.system.outcome.columns[:, 1], expected)
-    assert "other rows" in said(DATA.assign(z=DATA.z.mask(ONE)), outcome, **PANEL)
-    assert "other rows" in said(DATA.assign(t=[f"w{t + 8}" for t in DATA.t]), outcome, **PANEL)
-    assert said(outcome="y ~ x.rank()") == ""
+    warned(
+        alerts_of(DATA.assign(z=DATA.z.mask(ONE)), outcome, **PANEL),
+        spsel.SpecificationWarning,
+        "other rows",
+    )
+    warned(
+        alerts_of(DATA.assign(t=[f"w{t + 8}" for t in DATA.t]), outcome, **PANEL),
+        spsel.SpecificationWarning,
+        "other rows",
+    )
+    assert not alerts_of(outcome="y ~ x.rank()")
 
 
 @pytest.mark.parametrize(
@@ -144,22 +153,25 @@ def test_refusals_of_other_rows(term, message):
 def test_the_number_of_a_factor():
     data = DATA.assign(k=DATA.t**2, f=pd.Categorical(DATA.t**2), g=pd.Categorical(DATA.t + 1))
     for term in "as.numeric(factor(k))", "as.integer(as.factor(k))", "as.numeric(f)":
-        assert "codes" in said(data, f"y ~ {term}")
+        warned(alerts_of(data, f"y ~ {term}"), spsel.SpecificationWarning, "factor", "codes")
     for term in "as.numeric(as.character(f))", "as.numeric(k)", "as.numeric(g)":
-        assert said(data, f"y ~ {term}") == ""
+        assert not alerts_of(data, f"y ~ {term}")
     with pytest.raises(InputError, match="codes"):
         build(outcome="y ~ as.numeric(factor(school))")
 
 
 def test_isolates_that_absent_units_leave():
     w = Weights.from_groups(DATA.assign(pair=DATA.id // 2), "id", "pair")
-    assert said(DATA[DATA.id > 1], w=w, **PANEL).count("isolate") == 0
-    assert "1 isolate, whose neighbours in w all lack a row in some period: 1." in said(
-        DATA[DATA.id > 0], w=w, **PANEL
+    not_warned(alerts_of(DATA[DATA.id > 1], w=w, **PANEL), spsel.SpselWarning, "isolate")
+    warned(alerts_of(DATA[DATA.id > 0], w=w, **PANEL), spsel.WeightsWarning, "1 isolate", ": 1")
+    warned(
+        alerts_of(DATA.drop(index=[7, 22]), w=w, **PANEL),
+        spsel.WeightsWarning,
+        "2 isolates",
+        "0, 5",
     )
-    assert "period: 0, 5." in said(DATA.drop(index=[7, 22]), w=w, **PANEL)
     alone = Weights.from_groups(DATA.assign(pair=(DATA.id + 1) // 2), "id", "pair")
-    assert said(w=alone, **PANEL) == ""
+    assert not alerts_of(w=alone, **PANEL)
 
 
 STAGGERED = DATA.assign(s=1 * (DATA.t >= 2 + DATA.id % 4))
@@ -173,10 +185,15 @@ def test_the_treatment_is_never_the_term_to_remove():
 
 def test_dummies_without_treated_rows_are_no_interactions():
     data = STAGGERED.assign(early=1 * (DATA.t == 1), never=1 * (DATA.id % 4 == 3))
-    assert said(data, "y ~ C(t)") == ""
+    assert not alerts_of(data, "y ~ C(t)")
     (alert,) = build(data, "y ~ early + never", **PANEL).alerts
-    assert "absorbing=True" in str(alert)
-    assert "sx is 0 in every untreated" in said(data.eval("sx = s * pw"), "y ~ sx", **PANEL)
+    warned([alert], spsel.SpecificationWarning, "absorbing=True")
+    warned(
+        alerts_of(data.eval("sx = s * pw"), "y ~ sx", **PANEL),
+        spsel.SpecificationWarning,
+        "sx",
+        "untreated",
+    )
 
 
 def test_separation_names_every_level_and_the_base():

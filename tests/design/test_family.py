@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from issued import warns
 
 import spsel
 from spsel import InputError, SampleSelection, SwitchingRegression, TreatmentSelection
@@ -124,7 +125,7 @@ def test_a_transform_of_the_outcome_is_one_for_both_regimes():
 
 
 def test_two_values_warn_unless_the_family_is_named():
-    with pytest.warns(spsel.SpecificationWarning, match="family='probit'"):
+    with warns(spsel.SpecificationWarning, "family='probit'"):
         model("I(y > 1) ~ x1")
     assert model("I(y > 1) ~ x1", family="gaussian").design.system.is_linear
     data = DATA.assign(y=np.where(DATA["y"] > 1, "Yes", "No"))

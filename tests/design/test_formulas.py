@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from issued import not_warned, warned
 
 import spsel
 from spsel._utils.exceptions import InputError
@@ -41,8 +42,8 @@ def column(term, data=DATA):
     return design.system.outcome.columns[:, 1]
 
 
-def said(*args, **options):
-    return " ".join(map(str, build(*args, **options).alerts))
+def alerts_of(*args, **options):
+    return build(*args, **options).alerts
 
 
 ARITHMETIC = {
@@ -98,7 +99,7 @@ def test_arithmetic_is_that_of_real_numbers(storage):
 def test_a_negation_that_reaches_over_arithmetic_is_rs_and_pointed_out():
     design = build("I(!old + !up)")
     np.testing.assert_array_equal(design.system.outcome.columns[:, 1], (age <= 40) & (x > 0))
-    assert "brackets" in str(design.alerts)
+    warned(design.alerts, spsel.SpecificationWarning, "brackets")
 
 
 def test_integers_beyond_64_bits_and_their_products():
@@ -150,11 +151,11 @@ def test_a_habit_that_would_mislead_is_refused(right, message):
 
 
 @pytest.mark.parametrize(
-    ("right", "message"),
-    [("x - age", "no age to remove"), ("age / x", "not a ratio"), ("x * (x + age)", "square")],
+    ("right", "causes"),
+    [("x - age", ("age", "remove")), ("age / x", ("ratio",)), ("x * (x + age)", ("I(x^2)",))],
 )
-def test_no_term_vanishes_in_silence(right, message):
-    assert message in said(right)
+def test_no_term_vanishes_in_silence(right, causes):
+    warned(alerts_of(right), spsel.SpecificationWarning, *causes)
 
 
 def test_a_list_of_formulas_is_named():
@@ -163,9 +164,15 @@ def test_a_list_of_formulas_is_named():
 
 
 def test_a_mean_that_was_asked_for_and_not_added():
-    assert "No unit is seen twice" in said(mundlak=["x"])
+    warned(alerts_of(mundlak=["x"]), spsel.SpecificationWarning, "mundlak", "unit=", "time=")
     panel = DATA.assign(id=np.arange(N) // 3, t=np.arange(N) % 3, age=np.repeat(age[:100], 3))
-    assert "names age, but" in said("x + age", panel, unit="id", time="t", mundlak=["x", "age"])
+    warned(
+        alerts_of("x + age", panel, unit="id", time="t", mundlak=["x", "age"]),
+        spsel.SpecificationWarning,
+        "mundlak",
+        "age",
+        "collinear",
+    )
 
 
 def test_only_the_variable_whose_gaps_are_handled_keeps_its_rows():
@@ -226,8 +233,10 @@ def test_an_interaction_with_categories(right):
 
 
 def test_a_term_that_hides_the_treatment_is_pointed_out():
-    assert "hours is 0 in every untreated row" in said("x + hours", CODED)
-    assert "which defines the treatment" in said("hours", CODED, "I(hours > 0)")
+    warned(alerts_of("x + hours", CODED), spsel.SpecificationWarning, "hours", "untreated")
+    warned(
+        alerts_of("hours", CODED, "I(hours > 0)"), spsel.SpecificationWarning, "hours", "defines"
+    )
 
 
 def test_no_spelling_of_the_treatment_has_a_mean():
@@ -257,7 +266,11 @@ def test_the_base_is_the_first_label_unless_an_order_is_declared():
 
 @pytest.mark.parametrize("label", ["North", "north ", "nörth", "north.", "nroth", "nan", "N/A"])
 def test_a_doubtful_label_is_pointed_out(label):
-    assert repr(label) in said("region", DATA.assign(region=DATA.region.mask(x > 2.4, label)))
+    warned(
+        alerts_of("region", DATA.assign(region=DATA.region.mask(x > 2.4, label))),
+        spsel.DataWarning,
+        repr(label),
+    )
 
 
 @pytest.mark.parametrize(
@@ -271,15 +284,19 @@ def test_a_doubtful_label_is_pointed_out(label):
 )
 def test_distinct_labels_are_not(labels):
     data = DATA.assign(region=np.array(labels)[np.arange(N) % 3])
-    assert "Column" not in said("region", data)
+    not_warned(alerts_of("region", data), spsel.SpselWarning, "'region'")
 
 
 def test_numbers_as_dozens_of_dummies():
     labelled = DATA.age.astype("category").cat.rename_categories({64: "64 or more"})
     for values in labelled, DATA.age.astype("category"):
-        assert "45 categories" in said("age", DATA.assign(age=values))
-        assert said("C(age)", DATA.assign(age=values)) == ""
-    assert "45 categories" in said("C(age)", DATA.assign(age=age / 7))
+        warned(
+            alerts_of("age", DATA.assign(age=values)), spsel.DataWarning, "'age'", 45, "categories"
+        )
+        assert not alerts_of("C(age)", DATA.assign(age=values))
+    warned(
+        alerts_of("C(age)", DATA.assign(age=age / 7)), spsel.DataWarning, "'age'", 45, "categories"
+    )
 
 
 @pytest.mark.parametrize("code", [-1, -9, -99, 99, 998, 999.9, 9999999, -(2**31), 32767, 8.99e307])
@@ -287,13 +304,13 @@ def test_a_code_for_missing_in_a_regressor(code):
     coded = np.where(np.arange(N) < 3, code, age)
     assert missing_codes(coded) == [code]
     if code < 1e100:
-        assert f"is {code} in 3 rows" in said("age", DATA.assign(age=coded))
+        warned(alerts_of("age", DATA.assign(age=coded)), spsel.DataWarning, "'age'", code, "3 rows")
 
 
 def test_codes_that_are_several_or_handled_or_unused():
     assert missing_codes(np.r_[age, -9, -8, -8, -7, 98, 99, 99]) == [-9, -8, -7, 98, 99]
     assert missing_codes(np.r_[0, np.round(np.exp(10 + x)), -9, -9, -9]) == [-9]
-    assert said("ifelse(age == -9, 40, age)", DATA.assign(age=np.where(x > 1, -9, age))) == ""
+    assert not alerts_of("ifelse(age == -9, 40, age)", DATA.assign(age=np.where(x > 1, -9, age)))
     data = DATA.assign(age=np.where(s, age, -9))
     assert build_design("sample", "s ~ z", "y ~ age", data).alerts == ()
 
@@ -305,4 +322,10 @@ def test_a_value_among_its_neighbours_is_no_code(end, length, repeats):
 
 
 def test_an_outcome_with_two_values():
-    assert "only two values, 1 and 2" in said(data=DATA.assign(y=1 + (noise > 0)))
+    warned(
+        alerts_of(data=DATA.assign(y=1 + (noise > 0))),
+        spsel.SpecificationWarning,
+        "two values",
+        1,
+        2,
+    )

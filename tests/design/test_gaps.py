@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from applied_cases import correlated, panel
+from issued import warns
 from scipy.stats import norm
 
 import spsel
 from spsel import InputError, SampleSelection, SwitchingRegression, TreatmentSelection
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 KINDS = [SampleSelection, TreatmentSelection, SwitchingRegression]
 KEYS = {"unit": "id", "time": "t"}
@@ -38,7 +37,7 @@ def gappy(name="q"):
     ("name", "outcome"), [("q", "y ~ x + q"), ("y", "y ~ x"), ("k", "y ~ x | k")]
 )
 def test_the_two_step_has_the_whole_probit(kind, name, outcome):
-    with pytest.warns(spsel.DataWarning, match="from the outcome equation .* still count"):
+    with warns(spsel.DataWarning, "dropped", "outcome", "selection"):
         res = kind("s ~ x + z", outcome, gappy(name)).fit()
     probit = spsel.SpatialProbit("s ~ x + z", DATA).fit().params["selection"]
     assert res.nobs == len(DATA)

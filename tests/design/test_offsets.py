@@ -7,8 +7,6 @@ import pytest
 import spsel
 from spsel import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 
 def table(n=400):
     rng = np.random.default_rng(0)

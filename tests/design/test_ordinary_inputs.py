@@ -6,12 +6,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from issued import not_warned, warned, warns
 
 import spsel
 from spsel import InputError
 from spsel.io.doubtful_values import missing_codes
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 PANEL = {"unit": "id", "time": "t"}
 
@@ -40,8 +39,8 @@ def outcome_of(*given, **options):
     return model(*given, **options).design.system.outcome
 
 
-def said(*given, **options):
-    return " ".join(map(str, model(*given, **options).design.alerts))
+def alerts_of(*given, **options):
+    return model(*given, **options).design.alerts
 
 
 def in_waves(data):
@@ -50,7 +49,7 @@ def in_waves(data):
 
 def test_clusters_of_singletons_are_pointed_out():
     data = DATA.assign(firm=np.where(DATA.index < 100, DATA.index % 4, DATA.index))
-    with pytest.warns(spsel.SpselWarning, match="rest on 4 clusters of 384"):
+    with warns(spsel.IdentificationWarning, "singleton", 4, 384):
         model("y ~ x | firm", data).fit("nlls", cluster="firm")
     assert model("y ~ x", data, groups="firm").design.groups is not None
 
@@ -72,8 +71,8 @@ def test_single_precision_does_not_hide_collinearity():
 
 def test_a_measurement_after_the_bar():
     data = DATA.assign(rain=DATA["near"].round(1), code=DATA["near"].round(1).rank(method="dense"))
-    assert "'rain' looks like a measurement" in said("y ~ x | rain", data)
-    assert "measurement" not in said("y ~ x | code", data)
+    warned(alerts_of("y ~ x | rain", data), spsel.DataWarning, "'rain'", "measurement")
+    not_warned(alerts_of("y ~ x | code", data), spsel.SpselWarning, "measurement")
 
 
 def rated(words, **more):
@@ -103,9 +102,9 @@ def test_an_order_that_the_labels_confirm_is_kept(words):
 @pytest.mark.parametrize("label", ["don't know", "Refused", "not applicable"])
 def test_no_answer_among_the_categories(label):
     data = rated(["poor", "fair", "good"], categories=["poor", "fair", "good", label])
-    assert not said("word ~ x", data, family="ordered")
+    assert not alerts_of("word ~ x", data, family="ordered")
     data.loc[:20, "word"] = label
-    assert label in said("word ~ x", data, family="ordered")
+    warned(alerts_of("word ~ x", data, family="ordered"), spsel.DataWarning, label, "missing")
 
 
 def test_several_codes_above_a_rating():
@@ -123,10 +122,11 @@ def test_a_category_without_an_outcome_has_no_cut():
 
 def test_a_limit_that_no_row_reaches():
     data = DATA.assign(wage=np.exp(9 + DATA["y"]).clip(upper=20_000), share=DATA["y"].clip(lower=0))
-    warning = said("log(wage) ~ x", data, family=spsel.Censored(upper=20_000))
+    alerts = alerts_of("log(wage) ~ x", data, family=spsel.Censored(upper=20_000))
+    warning = warned(alerts, spsel.SpecificationWarning, "upper", 20000)
     limit = float(re.search(r"Censored\(upper=([\d.]+)\)", warning)[1])
-    assert not said("log(wage) ~ x", data, family=spsel.Censored(upper=limit))
-    assert not said("share ~ x", data, family=spsel.Censored(0, 100))
+    assert not alerts_of("log(wage) ~ x", data, family=spsel.Censored(upper=limit))
+    assert not alerts_of("share ~ x", data, family=spsel.Censored(0, 100))
 
 
 @pytest.mark.parametrize("family", [spsel.Censored(lower=0), "poisson"])
@@ -171,7 +171,7 @@ def test_a_shifted_category_has_dummies(shift):
 @pytest.mark.parametrize("term", ["diff(hours)", "lag(diff(hours))", "lag(hours / 7)"])
 def test_a_code_for_missing_inside_a_shift(term):
     data = DATA.assign(hours=(40 + DATA["near"]).mask(DATA.index % 30 == 1, -999))
-    assert "'hours' is -999" in said(f"y ~ {term}", data, **PANEL)
+    warned(alerts_of(f"y ~ {term}", data, **PANEL), spsel.DataWarning, "'hours'", -999)
 
 
 def test_a_lag_that_finds_no_row():
@@ -201,10 +201,15 @@ def test_an_adoption_inside_a_gap_has_no_date():
     data = ADOPTERS.query("not (start == 3 and t in (3, 4))")
     design = model("y ~ s:C(since(s))", data, **EVENTS).design
     np.testing.assert_array_equal(design.system.observed, design.source.data["start"] != 3)
-    assert "since(s)" in " ".join(map(str, design.alerts))
+    warned(design.alerts, spsel.DataWarning, "since(s)")
     skipping = ADOPTERS.query("t != 4")
-    assert "dates every adoption" in said("y ~ s:C(since(s))", skipping, **EVENTS)
-    assert not said("y ~ s:C(since(s))", in_waves(skipping), **EVENTS)
+    warned(
+        alerts_of("y ~ s:C(since(s))", skipping, **EVENTS),
+        spsel.SpecificationWarning,
+        "since()",
+        "gap",
+    )
+    assert not alerts_of("y ~ s:C(since(s))", in_waves(skipping), **EVENTS)
 
 
 def test_an_event_study_keeps_its_base():

@@ -7,8 +7,6 @@ import pytest
 import spsel
 from spsel import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 PANEL = {"unit": "id", "time": "t"}
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from issued import warns
 from scipy import stats
 
 import spsel
@@ -71,7 +72,7 @@ def test_each_row_follows_its_units_latest_earlier_one(rows, random):
 
 def test_rows_that_lack_a_variance_term_are_dropped_and_said_to_be():
     data = SIM.data.assign(size=np.exp(SIM.data["x2"]).mask(SIM.data.index < 3))
-    with pytest.warns(spsel.DataWarning, match="Dropped 3 of 160 .*size"):
+    with warns(spsel.DataWarning, "dropped", 3, 160, "size"):
         design = SIM.model(data=data, errors=Errors(variance="~ log(size) + s")).design
     assert design.variance.names == ("log(size)", "s")
     np.testing.assert_allclose(design.variance.columns[3:], design.source.data[["x2", "s"]][3:])
@@ -80,7 +81,7 @@ def test_rows_that_lack_a_variance_term_are_dropped_and_said_to_be():
 
 def test_a_jump_in_the_periods_that_may_be_a_codes_is_pointed_out():
     quarters = SIM.data["period"].map({0: 2001.3, 1: 2001.4, 2: 2002.1, 3: 2002.2})
-    with pytest.warns(spsel.DataWarning, match="after 2001.4 is taken to be 2002.1, 7 steps"):
+    with warns(spsel.DataWarning, "ar1", 2001.4, 2002.1, "7 steps"):
         with_errors(data=SIM.data.assign(period=quarters), serial="ar1")
 
 
@@ -88,7 +89,7 @@ def test_a_stand_in_for_a_variance_term_in_unselected_rows_is_taken_as_unknown()
     sim = ding_egger(40, 4)
     age = (45 + sim.data["x2"]).where(sim.data["s"] == 1)
     unknown = with_errors(sim, sim.data.assign(age=age), variance="~ age").design
-    with pytest.warns(spsel.DataWarning, match="unselected rows, the variance formula's 'age'"):
+    with warns(spsel.DataWarning, "unselected", "variance", "'age'"):
         zero = with_errors(sim, sim.data.assign(age=age.fillna(0)), variance="~ age").design
     np.testing.assert_array_equal(zero.variance.columns, unknown.variance.columns)
 

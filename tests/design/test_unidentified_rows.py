@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from issued import matching, warns
 
 import spsel
 
@@ -20,10 +21,6 @@ def panel(isolates_treated=False, **options):
     return sim, sim.data.assign(s=sim.data["s"].mask(alone, state.astype(int))), alone
 
 
-def said(model):
-    return " ".join(map(str, model.design.alerts))
-
-
 @pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 @pytest.mark.parametrize("dependence", ["error", ("error", "lag")])
 @pytest.mark.parametrize("treated", [False, True])
@@ -35,7 +32,7 @@ def test_isolates_that_a_regime_never_sees_have_no_prediction_in_it(dependence, 
     np.testing.assert_array_equal(
         other.known, treated | ~alone.to_numpy()[model.design.source.position]
     )
-    assert ("outcome_1 equation cannot tell their level" in said(model)) != treated
+    assert bool(matching(model.design.alerts, spsel.DataWarning, "outcome_1", "isolate")) != treated
 
 
 @pytest.mark.slow
@@ -44,7 +41,7 @@ def test_isolates_that_a_regime_never_sees_have_no_prediction_in_it(dependence, 
 def test_the_effects_then_do_not_depend_on_an_origin(dependence):
     sim, data, alone = panel(dependence=dependence)
     fits = [sim.model(data=data.assign(x1=data["x1"] + shift)).fit() for shift in (0, 20)]
-    with pytest.warns(spsel.DataWarning, match="average is over 228 of the 240 rows"):
+    with warns(spsel.DataWarning, "average", 228, 240):
         first, second = (fit.treatment_effects() for fit in fits)
     # The first stages' chains part ways, and have 400 effective draws or more.
     assert ((first - second)["estimate"].abs() < 4 * (2 / 400) ** 0.5 * first["std_error"]).all()
@@ -54,11 +51,17 @@ def test_the_effects_then_do_not_depend_on_an_origin(dependence):
 
 @pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 @pytest.mark.parametrize(
-    ("formula", "fixed", "warns"), [("x2", True, True), ("z", True, False), ("x2", False, False)]
+    ("formula", "fixed", "is_doubted"),
+    [("x2", True, True), ("z", True, False), ("x2", False, False)],
 )
-def test_a_state_that_never_changes_says_nothing_of_a_regressor_that_does(formula, fixed, warns):
+def test_a_state_that_never_changes_says_nothing_of_a_regressor_that_does(
+    formula, fixed, is_doubted
+):
     data = panel()[1]
     data["z"] = data.groupby("unit")["x2"].transform("last")
     data["s"] = data.groupby("unit")["s"].transform("first") if fixed else data["s"]
     model = spsel.TreatmentSelection(f"s ~ {formula}", "y ~ x1", data, unit="unit", time="period")
-    assert ("No unit ever changes its state" in said(model)) == warns
+    assert (
+        bool(matching(model.design.alerts, spsel.IdentificationWarning, "state", formula))
+        == is_doubted
+    )

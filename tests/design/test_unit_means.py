@@ -9,8 +9,6 @@ import spsel
 from spsel import SampleSelection, SwitchingRegression, TreatmentSelection, Weights
 from spsel.model.centring import find_centring
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 KEYS = {"unit": "id", "time": "t"}
 UNITS = 120
 RNG = np.random.default_rng(1)

@@ -8,14 +8,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from issued import warns
 from posterior_cases import POINTS, SHORT, assert_same_posterior
 from scipy import stats
 from twostep_cases import assert_lowers_for_cuda, kinds_of, recorded_programs
 
 import spsel
 from spsel.bayes.samplers.diagnostics import effective_size
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 W = spsel.Weights.from_coordinates(POINTS, "east", "north", k=3)
 BINARY = spsel.Weights.from_coordinates(POINTS, "east", "north", k=3, normalize=None)
@@ -109,27 +108,27 @@ def test_sampler_lowers_for_cuda_without_callbacks(gibbs):
 
 
 def test_short_chains_say_that_they_did_not_converge():
-    with pytest.warns(spsel.ConvergenceWarning, match="have not converged"):
+    with warns(spsel.ConvergenceWarning, "chains", "converged"):
         fit = PANEL.model().fit("bayes", **SHORT)
     assert not fit.converged and "NOT CONVERGED" in str(fit.summary())
 
 
 def test_rho_at_its_boundary_warns():
-    with pytest.warns(spsel.BoundaryWarning, match="rho_outcome reaches the edge"):
+    with warns(spsel.BoundaryWarning, "rho_outcome", "edge"):
         spsel.simulate.on_weights(W, 3, rho_outcome=0.998).model().fit("bayes", draws=400)
 
 
 @pytest.mark.slow
 def test_correlation_at_its_boundary_warns():
     model = spsel.simulate.dogan_taspinar(tau=1.095).model()
-    with pytest.warns(spsel.BoundaryWarning, match="comes near ±1"):
+    with warns(spsel.BoundaryWarning, "correlation", "±1"):
         model.fit("bayes", algorithm=4, prior=spsel.JointPrior(wishart_scale=0.01), draws=2000)
 
 
 def test_local_means_that_pull_rho_down_are_pointed_out():
     strong = {"Intercept": 1.0, "x1": 1.0, "mean(x1)": 12.0}
     local = spsel.simulate.on_weights(W, 3, outcome=strong, rho_outcome=0.7, means="local")
-    with pytest.warns(spsel.SpecificationWarning, match="means='both'"):
+    with warns(spsel.SpecificationWarning, "means='both'"):
         fit = local.model(means="spread").fit("bayes", draws=400)
     assert fit.conf_int().loc[("spatial", "rho_outcome"), "upper"] < 0.7
 
@@ -150,7 +149,7 @@ def test_algorithms_agree_where_their_priors_do_and_the_printed_step_loses_tau(c
     assert_same_posterior(first, second)
     assert abs(second.params["error", "tau"] - 0.8) < 3 * second.bse["error", "tau"]
 
-    with pytest.warns(spsel.SpecificationWarning, match="selection correlation .* towards zero"):
+    with warns(spsel.SpecificationWarning, "imputation='marginal'", "correlation"):
         printed = model.fit("bayes", imputation="marginal", draws=1000)
     assert printed.settings["algorithm"] == 1
     assert printed.conf_int().loc[("error", "tau"), "upper"] < second.params["error", "tau"] / 2

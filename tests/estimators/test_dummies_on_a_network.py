@@ -4,6 +4,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
+from issued import not_warned, warned, warns
 from scipy import integrate, stats
 
 import spsel
@@ -132,7 +133,7 @@ def test_dummies_for_the_networks_own_groups_are_flagged(term, dependence):
     data = sample(periods=1 + ("(t)" in term))
     made = pd.get_dummies(data["group"], prefix="g", drop_first=True, dtype=int)
     term = " + ".join(made) if term == "made" else term
-    with pytest.warns(spsel.IdentificationWarning, match="rho_outcome.*its own groups"):
+    with warns(spsel.IdentificationWarning, "rho_outcome", "dummies", "absorb"):
         model(data.join(made), f"y ~ x + {term}", dependence=("error", dependence), mundlak=False)
 
 
@@ -144,4 +145,5 @@ def test_dummies_that_leave_shared_shocks_are_not_flagged(term, periods):
 def test_no_warning_asks_for_more_dummies_where_they_are_the_cause():
     with pytest.warns(spsel.SpselWarning):
         fit = model(sample(), "y ~ x + C(group)").fit(cov_type="robust")
-    assert "own groups" in str(fit.warnings) and "region dummies" not in str(fit.warnings)
+    warned(fit.warnings, spsel.IdentificationWarning, "dummies", "absorb")
+    not_warned(fit.warnings, spsel.SpselWarning, "region dummies")

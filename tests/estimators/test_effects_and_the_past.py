@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from applied_cases import panel, villages
+from issued import warned
 
 import spsel
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 DATA, PANEL = villages(), {"unit": "id", "time": "t"}
 SLOPES = [("selection", "x"), ("selection", "z"), ("outcome", "x")]
@@ -111,13 +110,13 @@ def test_shifts_respect_units_and_gaps():
 
 
 def test_a_past_that_the_model_does_not_know_warns():
-    def said(data, outcome):
+    def alerts_of(data, outcome):
         model = spsel.TreatmentSelection("s ~ x + z", outcome, data, **PANEL)
-        return " ".join(map(str, model.design.alerts))
+        return model.design.alerts
 
     data = panel()
-    assert "absorbing=True" in said(panel(absorbing=True), "y ~ x")
-    assert said(data, "y ~ x") == ""
+    warned(alerts_of(panel(absorbing=True), "y ~ x"), spsel.SpecificationWarning, "absorbing=True")
+    assert not alerts_of(data, "y ~ x")
 
 
 def test_the_two_way_estimate_of_a_real_panel(reference):

@@ -11,6 +11,7 @@ import networks
 import numpy as np
 import pandas as pd
 import pytest
+from issued import not_warned
 from numpyro.infer.util import log_density
 from scipy import linalg, special, stats
 
@@ -127,7 +128,7 @@ def test_the_samplers_agree_on_a_larger_asymmetric_network():
     )
     np.testing.assert_array_less(np.abs(a - b), 4 * np.hypot(error_a, error_b))
     assert nuts.diagnostics["ess"].min() > 100
-    assert not any("diverged" in str(alert) for alert in nuts.alerts)
+    not_warned(nuts.alerts, spsel.ConvergenceWarning, "diverged")
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import spsel
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::spsel.SpselWarning")]
+pytestmark = pytest.mark.slow
 
 RANGES = {
     ("selection", "z"): (-1.5, 3.5),

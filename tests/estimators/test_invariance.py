@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import spsel
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::spsel.SpselWarning")]
+pytestmark = pytest.mark.slow
 
 UNITS, PERIODS = 60, 3
 POINTS = pd.DataFrame(np.random.default_rng(0).random((UNITS, 2)), columns=["east", "north"])

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from issued import warned
 from scipy import stats
 
 import spsel
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 
 def sample(rows=1200, count=8):
@@ -72,7 +71,7 @@ def test_a_dummy_for_one_cluster_alone_has_no_standard_error(method):
     data = sample().assign(first=lambda d: 1 * (d["g"] == 0))
     fit = spsel.TreatmentSelection("s ~ x + z", "y ~ x + first", data).fit(method, cluster="g")
     assert fit.bse.index[fit.bse.isna()].tolist() == [("outcome", "first")]
-    assert any("single cluster" in str(alert) for alert in fit.warnings)
+    warned(fit.warnings, spsel.IdentificationWarning, "single", "cluster")
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": "g"}, {"cluster": "g", "cov_type": "robust"}])

@@ -12,7 +12,7 @@ from scipy import linalg, spatial
 import spsel
 from spsel.bayes.samplers.diagnostics import effective_size
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::spsel.SpselWarning")]
+pytestmark = pytest.mark.slow
 
 SELECTED, UNSELECTED, NEIGHBOURS = 900, 12, 5
 SLOPES = {"x1": 1.0, "x2": -0.5}

@@ -6,6 +6,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
+from issued import matching, warned
 from ml_expected import MROZ_BINARY
 from scipy import optimize, stats
 from twostep_cases import kinds_of, two_regimes
@@ -89,7 +90,7 @@ def test_a_correlation_at_its_bound_is_flagged():
     assert kinds_of(binary) == {spsel.BoundaryWarning, spsel.ConvergenceWarning}
     fit = spsel.SwitchingRegression("s ~ x + z", "y ~ x", data).fit("ml")
     assert kinds_of(fit) == {spsel.BoundaryWarning, spsel.ConvergenceWarning}
-    assert "is -1 in regime 1:" in str(fit.warnings[0])
+    warned(fit.warnings, spsel.BoundaryWarning, "correlation", -1, "regime 1")
     assert fit.bse.isna().all() and abs(fit.params["error", "correlation_0"]) < 0.9
 
 
@@ -117,7 +118,7 @@ def test_the_highest_peak_in_two_correlations_is_found():
         found = [optimize.minimize(loss, t, given, bounds=bounds, tol=1e-12).fun for t in starts]
         assert fit.llf == pytest.approx(-min(found), abs=1e-5)
         close = [value for value in found if 1e-3 < value - min(found) < 1.9]
-        assert not close or any("second peak" in str(alert) for alert in fit.warnings)
+        assert not close or matching(fit.warnings, spsel.IdentificationWarning, "second", "peak")
         rivals += bool(close)
     assert rivals
 

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from issued import matching
 from survey_cases import survey
 
 import spsel
 
 DATA = survey(1200).eval("capital = 1 * (town == 0)\ntoll = 5 + capital * age\narea = town // 8")
 DATA["zone"] = np.where(DATA["town"] == 0, "a", np.where(DATA["town"] % 2, "b", "c"))
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 
 def fit(outcome, method="nlls", selection="s ~ x + z", cov_type="robust"):
@@ -22,8 +21,8 @@ def lacking(res):
     return list(res.bse.index[res.bse.isna()])
 
 
-def warned(res):
-    return " ".join(str(alert) for alert in res.warnings if "rests on a single" in str(alert))
+def of_one_cluster(res):
+    return " ".join(matching(res.warnings, spsel.IdentificationWarning, "standard error", "single"))
 
 
 @pytest.mark.parametrize("method", ["twostep", "ml"])
@@ -33,7 +32,7 @@ def test_a_dummy_for_one_cluster_has_no_standard_error(method, block, cov_type):
     in_outcome = block == "outcome"
     selection = "s ~ x + z" + " + capital" * (not in_outcome)
     res = fit("y ~ x" + " + capital" * in_outcome, method, selection, cov_type)
-    assert lacking(res) == [(block, "capital")] and "'capital'" in warned(res)
+    assert lacking(res) == [(block, "capital")] and "'capital'" in of_one_cluster(res)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +48,9 @@ def test_a_dummy_for_one_cluster_has_no_standard_error(method, block, cov_type):
 def test_other_coefficients_keep_the_usual_sandwich(term, names):
     res = fit(f"y ~ x + {term}")
     assert lacking(res) == [("outcome", name) for name in names]
-    assert bool(warned(res)) == bool(names) and all(name in warned(res) for name in names)
+    assert bool(of_one_cluster(res)) == bool(names) and all(
+        name in of_one_cluster(res) for name in names
+    )
     assert res.bse["outcome", "x"] == pytest.approx(usual(f"y ~ s + x + {term}")["x"])
 
 
@@ -60,12 +61,12 @@ def usual(formula):
 
 def test_dummies_for_every_cluster_are_ordinary():
     res = fit("y ~ x + C(town)")
-    assert not warned(res) and "rests on one cluster" in str(res.summary())
+    assert not of_one_cluster(res) and "rests on one cluster" in str(res.summary())
     expected = usual("y ~ s + x + C(town)")[["x", "s"]]
     np.testing.assert_allclose(res.bse["outcome"].dropna(), expected)
-    assert not warned(fit("y ~ x + C(town)", cov_type="jackknife"))
+    assert not of_one_cluster(fit("y ~ x + C(town)", cov_type="jackknife"))
     for cov_type in "robust", "jackknife":
-        said = warned(fit("y ~ x + C(town) + toll", cov_type=cov_type))
+        said = of_one_cluster(fit("y ~ x + C(town) + toll", cov_type=cov_type))
         assert "'toll'" in said and "C(town)" not in said
 
 
@@ -88,7 +89,7 @@ def test_a_switching_regression_compares_the_dummies():
     res = spsel.SwitchingRegression("s ~ x + z", "y ~ x + C(town)", DATA).fit(
         "nlls", cluster="town"
     )
-    assert warned(res) and np.isnan(res.treatment_effects().loc["ATE", "std_error"])
+    assert of_one_cluster(res) and np.isnan(res.treatment_effects().loc["ATE", "std_error"])
 
 
 @pytest.mark.parametrize("method", ["twostep", "ml", "nlls"])
@@ -96,5 +97,5 @@ def test_a_panel_is_clustered_by_unit(method):
     data = survey(150, 4).eval("giant = 1 * (id == 3)")
     model = spsel.TreatmentSelection("s ~ x + z", "y ~ x + giant", data, unit="id", time="t")
     res = model.fit(method)
-    assert ("outcome", "giant") in lacking(res) and "single unit" in warned(res)
+    assert ("outcome", "giant") in lacking(res) and "single unit" in of_one_cluster(res)
     assert np.isfinite(res.bse["outcome", "x"])

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from issued import matching
 from scipy import integrate, stats
 from twostep_cases import fitted, panel_of
 
@@ -32,8 +33,8 @@ def model(data, **options):
     return spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, **options)
 
 
-def warned(fit):
-    return [str(alert) for alert in fit.warnings if "outcome's errors" in str(alert)]
+def of_the_errors(fit):
+    return matching(fit.warnings, spsel.SpecificationWarning, "outcome", "errors")
 
 
 NOISES = {
@@ -57,8 +58,8 @@ def test_a_fault_warns_where_it_does_harm_and_its_remedy_runs(fault):
     ]:
         fit = built.fit(method, cov_type=cov_type)
         assert fit.check().loc[fault, "p_value"] < 1e-4
-        assert len(warned(fit)) == harmed
-        for message in warned(fit):
+        assert len(of_the_errors(fit)) == harmed
+        for message in of_the_errors(fit):
             remedied = eval("built." + re.search(r"use (fit\(.*?\))", message)[1])
             assert (remedied.cov_type, remedied.warnings) == ("robust", ())
 

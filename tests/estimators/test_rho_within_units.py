@@ -5,8 +5,6 @@ import pytest
 
 import spsel
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 W = spsel.simulate.ding_egger().w
 LOCAL = spsel.simulate.on_weights(W, 3, kind="treatment", means="local")
 DEFAULTS = {"mundlak": True, "means": "both", "unit_effects": None}

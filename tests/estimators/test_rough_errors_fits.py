@@ -8,7 +8,7 @@ from twostep_cases import assert_lowers_for_cuda, recorded_programs
 
 import spsel
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::spsel.SpselWarning")]
+pytestmark = pytest.mark.slow
 
 # Each year a fifth of the places are absent, and one year has no survey.
 W = {

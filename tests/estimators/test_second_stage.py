@@ -10,9 +10,11 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
+from issued import warned
 from scipy import optimize
 from twostep_cases import first_stage, fitted, panel_of, result_of, two_step
 
+import spsel
 from spsel.estimators.twostep import covariances, own_noise, persistence
 
 pytestmark = [
@@ -181,7 +183,7 @@ def test_a_mean_that_puts_rho_at_its_bound_is_flagged():
     assert result.params["spatial", "rho_outcome"] == pytest.approx(0.999)
     assert np.isnan(result.bse["spatial", "rho_outcome"])
     assert (result.bse["outcome"] > 0).all()
-    assert any("Least squares puts rho_outcome at the edge" in str(a) for a in result.warnings)
+    warned(result.warnings, spsel.BoundaryWarning, "least squares", "rho_outcome", "edge")
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -18,10 +18,7 @@ from spsel.estimators.twostep.shocks import ShockLaw
 from spsel.model.problem import build_problem
 from spsel.simulate import ding_egger, on_weights
 
-pytestmark = [
-    pytest.mark.usefixtures("x64"),
-    pytest.mark.filterwarnings("ignore::spsel.SpselWarning"),
-]
+pytestmark = pytest.mark.usefixtures("x64")
 
 RING = ding_egger(250).w
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from applied_cases import villages
 from brute_levels import Brute, levels
+from issued import not_warned, warned
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -22,10 +23,7 @@ MODELS = {
     "outcome alone": lambda data: spsel.TreatmentSelection("s ~ x + z", BOTH[1], data),
 }
 
-pytestmark = [
-    pytest.mark.usefixtures("x64"),
-    pytest.mark.filterwarnings("ignore::spsel.SpselWarning"),
-]
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 @functools.cache
@@ -59,7 +57,7 @@ def test_the_maximum_is_that_of_a_plain_grid(name):
     assert res.llf == pytest.approx(peer.llf, abs=2e-3)
     np.testing.assert_allclose(res.params[peer.labels], peer.reported(peer.flat), atol=5e-4)
     assert "integrated out" in str(res.summary()) and "never varies" not in str(res.summary())
-    assert not any("rows for each level" in str(alert) for alert in res.warnings)
+    not_warned(res.warnings, spsel.IdentificationWarning, "level", "inflate")
 
 
 @pytest.mark.parametrize("name", ["probit", "sample"])
@@ -150,7 +148,7 @@ def test_dummies_that_are_written_out_are_literal():
     data = data[data.groupby("k").s.transform("nunique") == 2]
     res = spsel.SpatialProbit("s ~ x + z + C(k)", data).fit()
     assert "integrated" not in res.details
-    assert "after a bar" in " ".join(map(str, res.warnings))
+    warned(res.warnings, spsel.IdentificationWarning, "level", "inflate", "bar")
 
 
 def test_a_row_that_is_alone_in_its_level_counts_for_nothing():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from brute_levels import Brute, levels
+from issued import not_warned
 from jax.scipy.stats import norm
 
 import spsel
@@ -16,10 +17,7 @@ from spsel.estimators.methods import choose_method
 DATA = levels()
 BOTH = "s ~ x + z | k", "y ~ x | k"
 
-pytestmark = [
-    pytest.mark.usefixtures("x64"),
-    pytest.mark.filterwarnings("ignore::spsel.SpselWarning"),
-]
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 @functools.cache
@@ -77,7 +75,8 @@ def test_the_estimates_solve_equations_that_are_written_apart(kind, outcome):
     jacobian, values = jax.jit(jax.jacfwd(by_level, has_aux=True))(at)
     moves = np.linalg.solve(jacobian, values.T)[size:]
     errors = np.sqrt((moves**2).sum(axis=1))
-    assert res.method == "twostep" and not any("each level" in str(x) for x in res.warnings)
+    assert res.method == "twostep"
+    not_warned(res.warnings, spsel.IdentificationWarning, "level", "inflate")
     np.testing.assert_allclose(res.params["selection"], peer.reported(peer.flat), atol=2e-4)
     np.testing.assert_array_less(np.abs(moves.sum(axis=1)), 0.005 * errors)
     np.testing.assert_allclose(res.bse[labels[:-1]], errors[:-1], rtol=0.01)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from issued import matching, warned, warns
 from scipy import stats
 from twostep_cases import assert_lowers_for_cuda, kinds_of, recorded_programs
 
@@ -100,7 +101,7 @@ def test_adding_a_constant_to_a_regressor_moves_only_the_intercepts(base):
 
 
 def test_short_chains_warn():
-    with pytest.warns(spsel.ConvergenceWarning, match="effective draws"):
+    with warns(spsel.ConvergenceWarning, "effective draws"):
         result = SIM.model(**FORMULAS).fit(draws=20, warmup=10)
     assert not result.converged
     assert len(result.draws) == 4 * 20
@@ -113,20 +114,22 @@ def test_residuals_that_put_rho_at_its_bound_are_flagged():
     assert result.params["spatial", "rho_outcome"] == pytest.approx(-0.999)
     lacking = result.bse.index[result.bse.isna()].get_level_values("term")
     assert list(lacking) == ["rho_outcome", *result.details["projected"]]
-    assert any("residuals put rho_outcome at the edge" in str(a) for a in result.warnings)
+    warned(result.warnings, spsel.BoundaryWarning, "residuals", "rho_outcome", "edge")
 
 
 @pytest.mark.parametrize(
-    ("term", "warns"),
+    ("term", "is_flagged"),
     [("s:x2", False), ("I((s - s.mean()) * x2)", True), ("I(x2 * s / s.std())", True)],
 )
-def test_a_term_that_simulated_treatments_cannot_change_is_flagged(term, warns):
+def test_a_term_that_simulated_treatments_cannot_change_is_flagged(term, is_flagged):
     model = SIM.model(
         selection=FORMULAS["selection"], outcome=f"y ~ 0 + x1 + {term}", mundlak=["x1", "x2"]
     )
     with warnings.catch_warnings(action="ignore", category=spsel.SpselWarning):
         result = model.fit()
-    assert any("row by row" in str(alert) for alert in result.warnings) == warns
+    assert (
+        bool(matching(result.warnings, spsel.ApproximationWarning, "terms", "fixed")) == is_flagged
+    )
     assert (result.bse > 0).all()
 
 

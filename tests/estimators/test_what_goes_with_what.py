@@ -10,8 +10,6 @@ import pytest
 import spsel
 from spsel.simulate.simulation import MODELS
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 METHODS = ("twostep", "bayes", "ml", "nlls")
 GROUPS = pd.DataFrame({"unit": range(240), "group": np.arange(240) // 4})
 W = spsel.Weights.from_groups(GROUPS, "unit", "group")

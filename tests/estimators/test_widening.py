@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from issued import not_warned, warned, warns
 from posterior_cases import POINTS
 
 import spsel
@@ -29,10 +30,6 @@ def cross_section(spread, **options):
     return spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, **options)
 
 
-def of_the_errors(fit):
-    return [str(alert) for alert in fit.warnings if "outcome's errors" in str(alert)]
-
-
 @pytest.fixture(scope="module")
 def widened():
     return cross_section(0.8).fit("bayes", **RUN)
@@ -42,7 +39,7 @@ def test_unequal_noise_is_modelled_and_the_truth_is_found(widened):
     truth = pd.Series({EFFECT: 1, ("error", "tau"): 0.5, ("variance", "x"): 1.6})
     distance = (widened.params[truth.index] - truth) / widened.bse[truth.index]
     assert distance.abs().max() < 3
-    assert not of_the_errors(widened)
+    not_warned(widened.warnings, spsel.SpecificationWarning, "outcome", "errors")
     summary = " ".join(str(widened.summary()).split())
     assert (
         "a variance formula (~ x + I(x**2)), as the errors were unequal in spread (p <" in summary
@@ -56,7 +53,7 @@ def test_a_name_means_the_same_whether_or_not_a_variance_formula_was_added():
 
 
 def test_errors_that_are_given_are_kept_and_the_warning_builds_a_remedy(widened):
-    with pytest.warns(spsel.SpecificationWarning, match="unequal in spread"):
+    with warns(spsel.SpecificationWarning, "unequal", "spread"):
         ideal = cross_section(0.8, errors=Errors()).fit("bayes", **RUN)
     assert "variance" not in ideal.params and "Added" not in str(ideal.summary())
     assert ideal.bse[EFFECT] > 1.5 * widened.bse[EFFECT]
@@ -192,7 +189,8 @@ def test_added_serial_correlation_asks_about_a_jump_in_the_periods():
     design = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, unit="unit", time="t").design
     wider = after_one_review(design, persistent(design)).design
     assert not widening.period_warnings(design)
-    assert "after 5 is taken to be 56" in str(*widening.period_warnings(wider))
+    (alert,) = widening.period_warnings(wider)
+    warned([alert], spsel.DataWarning, "ar1", 5, 56)
 
 
 def test_unit_effects_turn_local_last_and_only_if_the_user_left_them_open():

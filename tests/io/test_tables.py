@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from issued import warns
 
 from spsel._utils.exceptions import DataWarning, InputError
 from spsel.io import tables
@@ -58,7 +59,7 @@ def test_unicode_is_read_however_little_it_looks_like_prose(text, encoding, writ
 @pytest.mark.parametrize("town", ["Zürich", "Logroño", "São Paulo", "Sète", "Tromsø"])
 def test_a_few_accents_are_read_as_windows_1252(town, write):
     text = f"id,wage,town\n1,10.5,{town}\n2,9.25,Bern\n3,11.0,Paris\n"
-    with pytest.warns(DataWarning, match="read as cp1252"):
+    with warns(DataWarning, "UTF-8", "cp1252"):
         assert read_table(write(text.encode("cp1252")))["town"][0] == town
 
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import results_cases as cases
+from issued import matching
 from survey_cases import survey
 
 import spsel
@@ -18,7 +19,7 @@ def effect(terms, data=DATA):
     res = cases.results(spsel.TreatmentSelection("s ~ z", f"y ~ {terms}", data), "nlls")
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = res.marginal_effects("age", on="linear")["estimate"].iloc[0]
-    return res.params["outcome"], found, " ".join(str(each.message) for each in caught)
+    return res.params["outcome"], found, caught
 
 
 @pytest.mark.parametrize(
@@ -44,6 +45,6 @@ def effect(terms, data=DATA):
     ],
 )
 def test_a_derivative_is_the_slope_beside_any_jump(term, slope, jumps):
-    params, found, said = effect(term)
+    params, found, caught = effect(term)
     assert found == pytest.approx(params.drop(["Intercept", "s"]).item() * np.mean(slope), 1e-6)
-    assert ("jumps" in said) == jumps
+    assert bool(matching(caught, spsel.SpecificationWarning, "age", "jumps")) == jumps

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import results_cases as cases
+from issued import warns
 from results_cases import Dense
 
 import spsel
@@ -133,7 +134,7 @@ def test_terms_that_a_derivative_would_misread():
             cases.model("probit", False, formula=formula, data=data, mundlak=False)
         )
 
-    with pytest.warns(spsel.SpecificationWarning, match="only in jumps"):
+    with warns(spsel.SpecificationWarning, "derivative", "jumps"):
         res("s ~ x + I(x > 0)").marginal_effects("x")
     with pytest.raises(InputError, match="from other rows"):
         res("s ~ d + I(x - x.mean())").marginal_effects("x")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import results_cases as cases
+from issued import warns
 from results_cases import Dense
 from scipy.stats import norm
 
@@ -171,7 +172,7 @@ def test_rows_that_lack_a_regimes_regressor_are_left_out_with_a_warning():
     res = cases.results(cases.model("switching", False, data=data, outcome=pair, mundlak=False))
     off, on = res.params["outcome_0"], res.params["outcome_1"]
     gain = (on - off)["Intercept"] + (on - off)["x"] * data["x"] + on["dose"] * data["dose"]
-    with pytest.warns(spsel.DataWarning, match=f"over {gain.count()} of the 80 rows"):
+    with warns(spsel.DataWarning, "average", gain.count(), 80):
         found = res.treatment_effects().loc["ATE", ["estimate", "rows"]]
     np.testing.assert_allclose(found, [gain.mean(), gain.count()])
     predicted = res.predict()

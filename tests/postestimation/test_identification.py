@@ -4,12 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from issued import not_warned, warned
 from scipy import stats
 from twostep_cases import two_regimes
 
 import spsel
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 EFFECT = "outcome", "s"
 
@@ -22,8 +21,8 @@ def model(excluded=1.0):
 @pytest.mark.parametrize("method", ["twostep", "ml"])
 def test_a_weak_instrument_warns_and_a_strong_one_does_not(method):
     weak, strong = (model(size).fit(method) for size in (0.0, 1.0))
-    assert any("rests on the shape" in str(alert) for alert in weak.warnings)
-    assert not any(isinstance(alert, spsel.IdentificationWarning) for alert in strong.warnings)
+    warned(weak.warnings, spsel.IdentificationWarning, "shape", "normal")
+    not_warned(strong.warnings, spsel.IdentificationWarning)
     found = strong.identification().loc["excluded_f", "statistic"]
     assert found == pytest.approx(strong.tvalues["selection", "z"] ** 2)
 

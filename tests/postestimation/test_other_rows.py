@@ -14,8 +14,6 @@ from spsel import InputError
 PEOPLE, PANEL = survey(120), survey(40, 3)
 SELECTION, OUTCOME = "s ~ x + z + sector", "y ~ x + log(age) + sector"
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 
 def treatment(data=PEOPLE, outcome=OUTCOME, selection=SELECTION, method="twostep", **options):
     return cases.results(spsel.TreatmentSelection(selection, outcome, data, **options), method)

@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import results_cases
+from issued import warns
 from scipy import stats
 
 import spsel
 
 sm = pytest.importorskip("statsmodels.api")
 iv = pytest.importorskip("linearmodels.iv")
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 
 def sample(rows=600):
@@ -237,7 +236,7 @@ def test_groups_are_clusters_after_any_method_and_in_any_order_of_the_network():
 
 def test_a_switching_regression_has_the_instrumental_estimate_of_a_common_effect():
     regimes = spsel.SwitchingRegression("s ~ x + z + q", "y ~ x + offset(h) | k", DATA)
-    with pytest.warns(spsel.IdentificationWarning, match="local one"):
+    with warns(spsel.IdentificationWarning, "local", "effect"):
         shown = regimes.fit(cluster=["g", "k"]).instrumental()
     common = treatment("I(y - h) ~ x | k").fit(cluster=["g", "k"]).instrumental()
     np.testing.assert_allclose(shown, common, rtol=1e-6)

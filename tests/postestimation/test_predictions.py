@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import results_cases as cases
+from issued import warns
 from results_cases import Dense
 
 import spsel
@@ -115,7 +116,7 @@ def test_dropped_rows_are_absent_and_unknown_regressors_give_no_outcome():
     data = DATA.assign(
         hours=(DATA["size"] + DATA["y"]).where(DATA["s"] == 1), x=DATA["x"].drop("row 5")
     )
-    with pytest.warns(spsel.DataWarning, match="Dropped 1"):
+    with warns(spsel.DataWarning, "dropped", 1):
         fitted = cases.model("sample", False, data=data, outcome="y ~ hours", mundlak=False)
     res = cases.results(fitted)
     found, kept = res.predict(), data.drop("row 5")

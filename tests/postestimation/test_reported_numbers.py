@@ -6,8 +6,6 @@ from scipy import stats
 
 import spsel
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 
 def test_levels_are_the_lognormal_means():
     women = spsel.datasets.mroz()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import results_cases as cases
 import statsmodels.api as sm
+from issued import warns
 from scipy import sparse
 
 import spsel
@@ -80,10 +81,10 @@ def test_the_seed_fixes_it_and_row_order_does_not_matter():
 def test_weights_without_ids_follow_the_users_rows():
     data = DATA.assign(x=DATA["x"].drop("row 5"))
     options = {"outcome": "y ~ x", "data": data, "unit": None, "time": None}
-    with pytest.warns(spsel.DataWarning, match="Dropped 1"):
+    with warns(spsel.DataWarning, "dropped", 1):
         res = plain("sample", "nlls", **options)
     matrix = cases.dense_weights(DATA, EDGES)
-    with pytest.warns(spsel.WeightsWarning, match="row 5"):
+    with warns(spsel.WeightsWarning, "row 5"):
         by_id = res.test_residual_dependence(spsel.Weights.from_matrix(matrix, ids=DATA.index))
     pd.testing.assert_frame_equal(res.test_residual_dependence(matrix), by_id)
 
@@ -91,7 +92,7 @@ def test_weights_without_ids_follow_the_users_rows():
 def test_dummies_for_the_networks_groups_get_a_warning():
     data = DATA.assign(team=np.arange(80) // 4, unit=np.arange(80))
     res = plain("treatment", "nlls", outcome="y ~ C(team)", data=data, time=None)
-    with pytest.warns(spsel.ApproximationWarning, match="absorb"):
+    with warns(spsel.ApproximationWarning, "absorb", "dummies"):
         res.test_residual_dependence(spsel.Weights.from_groups(data, "unit", "team"))
 
 

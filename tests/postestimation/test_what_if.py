@@ -5,13 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import results_cases as cases
+from issued import warned, warns
 from scipy.stats import norm
 
 import spsel
 from spsel import InputError
 from spsel.estimators.fitted_effects import FittedEffects
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 KEYS = {"unit": "id", "time": "t"}
 PANEL = applied_cases.panel(units=40, periods=5).assign(
@@ -194,10 +193,11 @@ def test_without_a_selection_equation_every_dose_is_taken_as_given():
 
 def test_a_cross_section_prints_one_effect_and_the_warnings_that_it_rests_on():
     res = result("y ~ x + I(x > 0)", VILLAGES)
-    with pytest.warns(spsel.SpecificationWarning, match="only in jumps"):
+    with warns(spsel.SpecificationWarning, "derivative", "jumps") as caught:
         table = res.marginal_effects("x")
     assert list(table.index.unique("effect")) == ["direct", "spillover", "total", "within"]
-    assert "only in jumps" in table.attrs["warnings"][0]
+    warning = warned(caught, spsel.SpecificationWarning, "jumps")
+    assert warning in table.attrs["warnings"][0]
     for text in repr(table), table._repr_html_():
-        assert text.count("dy/dx") == 1 and "The derivative in x leaves out" in text
+        assert text.count("dy/dx") == 1 and "jumps" in text
     assert "spillover" in repr(result("y ~ x").marginal_effects("x"))

@@ -11,8 +11,6 @@ from scipy.stats import norm
 import spsel
 from spsel import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 VILLAGES = applied_cases.villages(count=15, size=30)
 
 

@@ -8,7 +8,6 @@ from twostep_cases import two_regimes
 
 import spsel
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 DATA = two_regimes().eval("area = g % 3").eval("T = s")
 
 

@@ -9,8 +9,6 @@ import spsel
 # The posterior of `model()`, with chains=2, warmup=200, draws=16 and log_likelihood=True.
 FILE = Path(__file__).parents[1] / "data" / "rice_farms_v2.spsel"
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 
 def model(change=1, **options):
     farms = spsel.datasets.rice_farms()

@@ -10,8 +10,6 @@ import spsel
 # `model()` fitted by "ml", with fix={"correlation": 0.3}.
 FILE = Path(__file__).parents[1] / "data" / "rice_farms_v3.spsel"
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 
 def model():
     return spsel.TreatmentSelection(

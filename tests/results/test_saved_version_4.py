@@ -13,8 +13,6 @@ import spsel
 FILE = Path(__file__).parents[1] / "data" / "rice_farms_v4.spsel"
 EFFECT = "outcome", "high_yield"
 
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
-
 
 def model():
     return spsel.TreatmentSelection(

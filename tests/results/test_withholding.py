@@ -6,11 +6,10 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from issued import matching
 
 import spsel
 from spsel import InputError
-
-pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
 UNITS = 53
 PERIODS = 4
@@ -124,7 +123,7 @@ def test_warnings_lose_the_units_that_they_name(path):
     data.loc[data["id"].isin(["person-10", "person-12"]), "x"] = np.nan
     data.loc[data["id"] == "person-20", "z"] = -999
     res = model("y ~ x", data, w=ring()).fit("nlls")
-    assert sum("person-" in str(alert) for alert in res.warnings) == 2
+    assert len(matching(res.warnings, spsel.SpselWarning, "person-")) == 2
     res.save(path)
     assert not tells_of_persons(path) and "person-" not in res.to_json()
     loaded = spsel.load(path)

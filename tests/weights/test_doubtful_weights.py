@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from issued import warns
 from scipy.spatial.distance import cdist
 
 from spsel import InputError, SpatialProbit, Weights, WeightsWarning
@@ -42,7 +43,7 @@ SOURCES = {
 
 @pytest.mark.parametrize("make", SOURCES.values(), ids=SOURCES)
 def test_numbers_that_may_be_ids_or_positions(make):
-    with pytest.warns(WeightsWarning, match="another network.*match_by='position'"):
+    with warns(WeightsWarning, "another network", "match_by='position'"):
         joined(make(NEAR), unit="id")
     np.testing.assert_array_equal(joined(make(NEAR, match_by="position"), unit="id"), NEAR)
     by_id = NEAR[np.ix_(TOWNS.id, TOWNS.id)]
@@ -68,14 +69,14 @@ def test_an_index_is_not_taken_for_an_id():
     w = Weights.from_coordinates(TOWNS, "lon", "lat", k=6)
     np.testing.assert_array_equal(joined(w, TOWNS[::-1]), NEAR[::-1, ::-1])
     for data in TOWNS, TOWNS.drop(columns="lon"):
-        with pytest.warns(WeightsWarning, match="index.*same id column"):
+        with warns(WeightsWarning, "index", "id column"):
             joined(w, data, unit="id")
-    with pytest.warns(WeightsWarning, match="another lon and lat"):
+    with warns(WeightsWarning, "index", "lon", "lat"):
         joined(w, TOWNS[::-1].reset_index(drop=True))
 
 
 def test_an_id_is_not_taken_for_an_index():
-    with pytest.warns(WeightsWarning, match="pass unit='id'"):
+    with warns(WeightsWarning, "unit='id'"):
         joined(Weights.from_coordinates(TOWNS, "lon", "lat", "id", k=6))
 
 
@@ -87,18 +88,18 @@ def test_ids_do_not_move_a_label_to_another_row():
 
 
 @pytest.mark.parametrize(
-    ("names", "options", "cause"),
+    ("names", "options", "causes"),
     [
-        (("a", "b"), {"band": 80}, "holds 100% .* degrees"),
-        (("Longitude", "Latitude"), {"band": 5}, "degrees"),
-        (("lon", "lat"), {"band": 80_000, "metric": "haversine"}, "not metres"),
-        (("lon", "lat"), {"band": 30, "metric": "haversine"}, "without a neighbour"),
-        (("INTPTLAT", "INTPTLON"), {"k": 3, "metric": "haversine"}, "swapped"),
-        (("POINT_Y", "POINT_X"), {"k": 3, "metric": "haversine"}, "swapped"),
+        (("a", "b"), {"band": 80}, ["100%", "degrees"]),
+        (("Longitude", "Latitude"), {"band": 5}, ["band=5", "degrees"]),
+        (("lon", "lat"), {"band": 80_000, "metric": "haversine"}, ["band=80000", "metres"]),
+        (("lon", "lat"), {"band": 30, "metric": "haversine"}, ["band=30", "neighbour"]),
+        (("INTPTLAT", "INTPTLON"), {"k": 3, "metric": "haversine"}, ["swapped"]),
+        (("POINT_Y", "POINT_X"), {"k": 3, "metric": "haversine"}, ["swapped"]),
     ],
 )
-def test_doubtful_coordinates(names, options, cause):
-    with pytest.warns(WeightsWarning, match=cause):
+def test_doubtful_coordinates(names, options, causes):
+    with warns(WeightsWarning, *causes):
         Weights.from_coordinates(TOWNS[["lon", "lat"]].set_axis(names, axis=1), *names, **options)
 
 
@@ -109,7 +110,7 @@ def test_distances_are_told_from_closeness_and_size(linked, by_row):
         matrix = linked * values
         return Weights.from_matrix(matrix / matrix.sum(1, keepdims=True) ** by_row, **options)
 
-    with pytest.warns(WeightsWarning, match="look like distances"):
+    with warns(WeightsWarning, "distances", "binary=True"):
         build(APART)
     np.testing.assert_array_equal(
         build(APART, binary=True, normalize=None).matrix.toarray(), linked
@@ -121,5 +122,5 @@ def test_distances_are_told_from_closeness_and_size(linked, by_row):
 
 def test_a_column_named_as_a_distance_is_questioned():
     roads = pd.DataFrame({"focal": [1, 2, 2], "neighbor": [2, 1, 3], "dist_km": [4, 4, 9]})
-    with pytest.warns(WeightsWarning, match="named 'dist_km'"):
+    with warns(WeightsWarning, "distances", "'dist_km'"):
         Weights.from_edges(roads, weight="dist_km")

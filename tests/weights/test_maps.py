@@ -11,6 +11,7 @@ import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
+from issued import warns
 from shapely import Point, Polygon, box
 
 import spsel
@@ -83,10 +84,10 @@ def test_a_gap_that_leaves_no_island_is_pointed_out_and_a_buffer_closes_it(rule)
 
     Weights.from_polygons(parted(0.05), rule=rule)  # a strait
     Weights.from_polygons(shapes(*parted(1e-3).geometry, box(2, 0, 2.001, 4)), rule=rule)  # a road
-    with pytest.warns(WeightsWarning, match="4 pairs .* all but touch"):
+    with warns(WeightsWarning, "4 pairs", "touch"):
         Weights.from_polygons(parted(1e-3), rule=rule)
     closed = shapes(*parted(1e-3).buffer(2e-3))
-    with pytest.warns(WeightsWarning, match="24 pairs") if rule == "rook" else nullcontext():
+    with warns(WeightsWarning, "24 pairs", "overlap") if rule == "rook" else nullcontext():
         w = Weights.from_polygons(closed, rule=rule)
     np.testing.assert_array_equal(linked(w), EXPECTED[rule])
 
@@ -96,7 +97,7 @@ def test_a_panel_repeats_its_polygons():
     np.testing.assert_array_equal(linked(Weights.from_polygons(panel, "code")), EXPECTED["queen"])
     later = Weights.from_polygons(panel, "code", time="year").at(2)
     np.testing.assert_array_equal(linked(later), EXPECTED["queen"][1:, 1:])
-    with pytest.warns(WeightsWarning, match="same polygon.*unit="):
+    with warns(WeightsWarning, "same polygon", "unit="):
         Weights.from_polygons(panel)
 
 
@@ -169,13 +170,13 @@ def test_refusals(frame, options, message):
 
 
 def test_probable_mistakes():
-    with pytest.warns(WeightsWarning, match="Units 2 .* all but touch"):
+    with warns(WeightsWarning, 2, "no neighbour", "touch"):
         Weights.from_polygons(shapes(box(0, 0, 1, 1), box(1, 0, 2, 1), box(2.00001, 0, 3, 1)))
-    with pytest.warns(WeightsWarning, match="60% of the polygons"):
+    with warns(WeightsWarning, "60%", "polygons"):
         Weights.from_polygons(GRID.iloc[[0, 1, 3, 16, 19]])
-    with pytest.warns(WeightsWarning, match="stretches distances"):
+    with warns(WeightsWarning, "stretch", "metric='haversine'"):
         Weights.from_coordinates(GRID.to_crs(3857), band=120_000)
-    with pytest.warns(WeightsWarning, match="read as a plane"):
+    with warns(WeightsWarning, "'a'", "'b'", "degrees", "plane"):
         Weights.from_coordinates(
             TOWNS.assign(a=TOWNS.geometry.x, b=TOWNS.geometry.y), "a", "b", k=1
         )
@@ -187,7 +188,7 @@ def test_a_geodataframe_as_data():
     design = spsel.TreatmentSelection(*FORMULAS, shuffled, w=w).design
     np.testing.assert_array_equal(design.selection.weights.toarray() > 0, EXPECTED["queen"])
     np.testing.assert_allclose(design.source.places.points, CELLS + np.array([10.5, 60.5]))
-    with pytest.warns(WeightsWarning, match="another geometry"):
+    with warns(WeightsWarning, "index", "geometry"):
         spsel.TreatmentSelection(*FORMULAS, shuffled.reset_index(drop=True), w=w)
 
 

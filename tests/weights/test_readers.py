@@ -1,4 +1,5 @@
 import gzip
+import re
 import warnings
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from issued import warns
 from scipy import io, sparse
 
 from spsel._utils.exceptions import DataWarning, InputError, WeightsWarning
@@ -74,7 +76,7 @@ def test_text_files_read_alike(form, write):
 
 def test_a_code_page_is_named_or_given(write):
     path = write(TABLE.encode("cp1252"))
-    with pytest.warns(DataWarning, match="read as cp1252"):
+    with warns(DataWarning, "UTF-8", "cp1252"):
         check_table(path)
     check_table(path, encoding="cp1252")
 
@@ -128,7 +130,7 @@ def test_edge_lists_without_the_usual_header(text, a, b, write):
 
 def test_edge_list_columns_are_not_guessed(write):
     path = write("focal,neighbor,km,wave\n1,2,30,1\n2,1,30,1\n1,3,5,2\n")
-    with pytest.warns(WeightsWarning, match="Ignored the columns 'km' "):
+    with warns(WeightsWarning, "ignored", re.compile("(?<!', )'km'(?!, ')")):
         w = Weights.read(path, time="wave", normalize=None)
     assert w.at(2).matrix.toarray()[0].tolist() == [0, 0, 1]
     with pytest.raises(InputError, match="needs the columns focal and neighbor"):
@@ -214,7 +216,7 @@ def test_a_matrix_with_a_row_of_totals_is_refused(write):
 
 def test_distances_in_a_gwt_file_are_questioned(write):
     path = write("0 3 layer id\na b 0\nb a 0\na c 12.5\nc a 12.5\n", "w.gwt")
-    with pytest.warns(WeightsWarning, match="GeoDa writes distances"):
+    with warns(WeightsWarning, "GeoDa", "distances"):
         assert links(path) == {("a", "c"): 12.5, ("c", "a"): 12.5}
     assert links(path, binary=True) == dict.fromkeys(map(tuple, ["ab", "ba", "ac", "ca"]), 1)
     assert links(write("3\na b .25\na c .75\nb a 1\n", "w.gwt"))["a", "c"] == 0.75
@@ -259,7 +261,7 @@ def test_neighbour_lists(layout, spell, write):
 def test_three_numbers_a_line_may_be_two_neighbours(write):
     text = "".join(f"{i} {(i + 1) % 9} {(i - 1) % 9}\n" for i in range(9))
     ring = {(str(i), str((i + step) % 9)): 1 for i in range(9) for step in (1, -1)}
-    with pytest.warns(WeightsWarning, match="read as a neighbour list"):
+    with warns(WeightsWarning, "neighbour list", "header"):
         assert links(write(text)) == ring
     assert links(write("id first second\n" + text)) == ring
     assert links(write("focal neighbor weight\n" + text), symmetrize=False)["3", "4"] == 2
@@ -289,7 +291,7 @@ def test_ids_name_the_numbered_units_of_a_gal_file(write):
     path = write("3\n3 1\n1\n1 2\n2 3\n2 1\n1\n", "w.gal")
     assert set(links(path, ids=list("abc"))) == set(map(tuple, ["ab", "ba", "ac", "ca"]))
     assert Weights.read(path, ids=[1, 2, 3, 9]).summary()["isolates"] == 1
-    with pytest.warns(WeightsWarning, match="same numbers in another order"):
+    with warns(WeightsWarning, "ids=", "order", "match_by="):
         Weights.read(path, ids=[2, 1, 3])
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from issued import warned, warns
 from scipy import sparse
 
 from spsel._utils.exceptions import InputError, WeightsWarning
@@ -135,14 +136,14 @@ def test_self_links_and_repeats_are_removed_with_a_warning():
     with pytest.warns(WeightsWarning) as caught:
         w = Weights.from_edges(edges((1, 1), (1, 2), (1, 2), (1, 3), (2, 1)))
     assert dense(w)[0].tolist() == [0, 0.5, 0.5]
-    assert "1 repeated link once (1 -> 2)" in str(caught[0].message)
-    assert "1 self-link (at 1)" in str(caught[1].message)
+    warned(caught, WeightsWarning, "1 repeated", "1 -> 2")
+    warned(caught, WeightsWarning, "1 self-link", "at 1")
     assert caught[0].filename == __file__
 
 
 def test_a_border_list_offers_to_symmetrise():
     borders = edges(("a", "b"), ("b", "c"))
-    with pytest.warns(WeightsWarning, match="symmetrize=True"):
+    with warns(WeightsWarning, "symmetrize=True"):
         directed = Weights.from_edges(borders)
     np.testing.assert_array_equal(dense(directed), np.eye(3, k=1))
     np.testing.assert_array_equal(
@@ -281,6 +282,6 @@ def test_numbered_columns_may_count_or_name_the_units():
 
 
 def test_the_infinite_diagonal_of_inverse_distances_is_removed():
-    with pytest.warns(WeightsWarning, match="4 self-links"):
+    with warns(WeightsWarning, 4, "self-link"):
         w = Weights.from_matrix(np.where(np.eye(4), np.inf, RAW), normalize=None)
     np.testing.assert_array_equal(dense(w), RAW)
