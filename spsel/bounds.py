@@ -16,7 +16,8 @@ from formulaic.parser.types import Factor
 from spsel._utils.checks import check_alpha
 from spsel._utils.exceptions import DataWarning, IdentificationWarning, InputError
 from spsel._utils.messages import counted, listing
-from spsel.builder import data_warnings, left_sides
+from spsel.builder import left_sides
+from spsel.checks import variables
 from spsel.design import sampling
 from spsel.design.effects import Grouping
 from spsel.estimators import trimming
@@ -244,8 +245,8 @@ def _read(
     values = columns.values_with_gaps(left, recorded_frame)
     outcome = np.zeros(len(rows))
     outcome[is_recorded] = Exact.read(values, f"outcome {left.expr}", labels[is_recorded]).value
-    doubtful_values.issue(*data_warnings.inspect(recorded_frame, [left], left=True))
-    doubtful_values.issue(*data_warnings.inspect(frame.take(rows), [treatment], left=True))
+    doubtful_values.issue(*variables.inspect(recorded_frame, [left], left=True))
+    doubtful_values.issue(*variables.inspect(frame.take(rows), [treatment], left=True))
 
     cluster_codes = _clusters(data.take(rows), cluster)
     unrecorded = is_seen & ~is_recorded

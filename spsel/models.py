@@ -14,7 +14,7 @@ from spsel._utils.precision import double_precision
 from spsel._utils.progress import stage
 from spsel.builder.build import build
 from spsel.builder.specification import Options
-from spsel.checks import data_values, equations, timing
+from spsel.checks import before_fit
 from spsel.design.design import Design
 from spsel.design.errors import Errors
 from spsel.design.roles import Kind
@@ -307,19 +307,10 @@ def build_design(kind: Kind, selection: str, outcome: object, data: Any, **keywo
     """
     data = as_frame(data)
     built = build(kind, selection, outcome, data, Options(**keywords))
-    alerts = [
-        *built.design.alerts,
-        *equations.about_terms(built),
-        *data_values.about_values(built),
-        *equations.about_means(built),
-        *built.variance_alerts,
-        *timing.about_time(built),
-    ]
-    distinct = {str(alert): alert for alert in alerts}
     build_again = functools.partial(
         build_design, kind, selection, outcome, data.copy(False), **keywords
     )
-    return replace(built.design, alerts=tuple(distinct.values()), probing=build_again)
+    return replace(built.design, alerts=before_fit.findings(built), probing=build_again)
 
 
 def _issue(alerts: Sequence[Warning], depth: int = 3) -> None:

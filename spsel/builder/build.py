@@ -17,12 +17,11 @@ from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 from scipy import sparse
 
-from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
+from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.messages import counted
 from spsel.builder import (
     borrowed_means,
     controls,
-    data_warnings,
     history,
     left_sides,
     missing_values,
@@ -30,7 +29,7 @@ from spsel.builder import (
     treatment,
 )
 from spsel.builder.equations import Sample, build_equation
-from spsel.builder.matching import match
+from spsel.builder.matching import MatchedWeights, match
 from spsel.builder.needed_variables import Needs
 from spsel.builder.ready_made import reading as ready_made
 from spsel.builder.specification import Options, Specification
@@ -51,10 +50,26 @@ from spsel.panel.timeline import Timeline
 MAX_ROWS = 10_000_000
 
 
+class WrittenFormula(NamedTuple):
+    """A formula before the treatment and the controls join it, and the columns of its W() terms."""
+
+    formula: parsing.Parsed
+    lag_columns: dict[str, pd.Series]
+
+
+class Reports(NamedTuple):
+    """The warnings about what the builder did to make the model estimable, by its steps."""
+
+    rows: list[SpselWarning]  # which rows left, and what identifies a row
+    selection: list[SpselWarning]  # about that equation's columns
+    later_equations: list[SpselWarning]
+    variance: list[SpselWarning]  # about the columns of the variance formula
+
+
 class Built(NamedTuple):
     """A new design, with what the checks before a fit read of how it was built.
 
-    The design's ``alerts`` are so far only those that arose on the way to its equations.
+    The design has no ``alerts`` yet. The checks gather them, with those in ``reports``.
     """
 
     design: Design
@@ -66,7 +81,10 @@ class Built(NamedTuple):
     keep: np.ndarray  # marks those of the ``rows`` that the design has
     initial: list[str]  # the names of the first values that a dynamic model conditions on
     with_means: set[Term]  # the terms that were to get a unit mean, even in a cross-section
-    variance_alerts: list[SpselWarning]  # about the columns of the variance formula
+    as_written: list[WrittenFormula]
+    weights: list[MatchedWeights]  # of selection, and of the other equations if theirs differ
+    family: str | Censored | None  # as the user gave it
+    reports: Reports
 
 
 def build(
@@ -112,7 +130,7 @@ class _Builder:
     optional_initial : those that a row may lack, each with the regressor that it is taken from
     lagged_lefts : for the indicator and for the outcome, the names of its lags in time
     moving : the variables that are not exogenous
-    alerts, notes : the warnings so far, and the lines for the summary
+    reports, notes : the warnings so far, and the lines for the summary
     """
 
     def __init__(
@@ -120,7 +138,7 @@ class _Builder:
     ) -> None:
         self.kind = kind
         self.options = options
-        self.alerts: list[SpselWarning] = []
+        self.reports = Reports([], [], [], [])
         self.mundlak = options.chosen_means
         has_w = options.w is not None
         self.networks = [has_w]
@@ -132,7 +150,7 @@ class _Builder:
         formulas = specification.parse(kind, selection, outcome, options, column_names(data))
         indicator = formulas.selection.left
 
-        self.keys = key_columns(data, options.unit, options.time, self.alerts)
+        self.keys = key_columns(data, options.unit, options.time, self.reports.rows)
         self.rows, self.blank_keys = identify(data, *self.keys)
         self.data = data
         self.line = Timeline.if_any(data, *self.keys)
@@ -276,17 +294,17 @@ class _Builder:
         self.seen = [is_seen[position] for is_seen in self.seen]
         self.chosen = left_sides.selection_of(self.state, self.levels, self.seen[0], self.indicator)
 
-        selection_links = match(options.w, "w", rows, keep, self.alerts)
+        selection_links = match(options.w, "w", rows, keep)
         outcome_links = selection_links
         if options.w_outcome is not None and options.w_outcome is not options.w:
-            outcome_links = match(options.w_outcome, "w_outcome", rows, keep, self.alerts)
+            outcome_links = match(options.w_outcome, "w_outcome", rows, keep)
         self.links = [selection_links, outcome_links]
 
         if lacking_outcome:
-            self.alerts.insert(0, missing_values.without_outcome(lacking_outcome, len(data)))
+            self.reports.rows.insert(0, missing_values.without_outcome(lacking_outcome, len(data)))
         if faults:
             stranded = rows.units[sorted(selection_links.stranded | outcome_links.stranded)]
-            self.alerts.insert(0, missing_values.dropped(faults, len(data), stranded))
+            self.reports.rows.insert(0, missing_values.dropped(faults, len(data), stranded))
 
         self.frame = self.frame.take(position).reset_index(drop=True)
         self.kept = data.take(position)
@@ -317,11 +335,15 @@ class _Builder:
         options = self.options
         unit, time = self.keys
         selection_links, outcome_links = self.links
-        self._check_panel()
+        if options.unit_effects == "local" and not self.index.is_panel:
+            raise InputError(
+                "unit_effects='local' needs a panel (unit= and time=). For the effects of villages "
+                "or firms in a cross-section, use groups=."
+            )
 
         # The left sides are read from the variables as stored, before the indicator is recoded.
         stored = self.frame.copy()
-        formulas = self._with_indicator()
+        formulas, as_written = self._with_indicator()
         with_means = chosen_terms(
             self.mundlak, formulas.equations, column_names(self.data), self.moving
         )
@@ -334,11 +356,10 @@ class _Builder:
         system = self._system(formulas, sample, stored)
 
         variance = None
-        variance_alerts: list[SpselWarning] = []
         for formula in formulas.variance:
             frame = neighbour_terms.with_lags(self.frame, formula.lags, outcome_links.matrix)
             variance = variance_terms(
-                formula.right, frame, system.observed, self.labels, variance_alerts
+                formula.right, frame, system.observed, self.labels, self.reports.variance
             )
 
         index = self._index_with_ticks()
@@ -350,7 +371,7 @@ class _Builder:
             index,
             Source(self.kept, self.position, unit, time, n_dropped, places, self.data),
             Sampling(self.weight, options.sample_weights),
-            alerts=tuple(self.alerts),
+            alerts=(),
             notes=tuple(self.notes),
             mundlak=self.mundlak,
             means=options.means,
@@ -374,24 +395,11 @@ class _Builder:
             keep=self.keep,
             initial=self.initial,
             with_means=with_means,
-            variance_alerts=variance_alerts,
+            as_written=as_written,
+            weights=list(dict.fromkeys(self.links)),
+            family=options.family,
+            reports=self.reports,
         )
-
-    def _check_panel(self) -> None:
-        """Warn or refuse if the user seems to expect a panel, but no unit is seen twice."""
-        unit, _ = self.keys
-        if not self.index.is_panel and self.index.n_periods > 1 and unit is None:
-            self.alerts.append(
-                DataWarning(
-                    "No unit is seen twice, because the index serves as the id. For a panel, name "
-                    "the id column (unit=)."
-                )
-            )
-        if self.options.unit_effects == "local" and not self.index.is_panel:
-            raise InputError(
-                "unit_effects='local' needs a panel (unit= and time=). For the effects of villages "
-                "or firms in a cross-section, use groups=."
-            )
 
     def _sample(self, formulas: Specification, with_means: set[Term]) -> Sample:
         """Return what the equations share. In a panel, the terms ``with_means`` get unit means."""
@@ -410,7 +418,6 @@ class _Builder:
             treatment=self.indicator if self.kind == "treatment" else None,
             moving=self.moving,
             groupings={names: Grouping.of(self.kept, names) for names in effect_columns},
-            alerts=self.alerts,
         )
 
     def _weights(self, e: int) -> sparse.csr_array | None:
@@ -437,11 +444,11 @@ class _Builder:
                     offers.setdefault(offer.source.name, offer)
         return list(offers.values())
 
-    def _with_indicator(self) -> Specification:
-        """Return the formulas rewritten in terms of the coded indicator.
+    def _with_indicator(self) -> tuple[Specification, list[WrittenFormula]]:
+        """Return the formulas rewritten in terms of the coded indicator, and each as it was before.
 
         The coded indicator joins ``self.frame`` in a treatment model, or if a ``W()`` term reads
-        it. The warnings about how each formula is written are collected on the way.
+        it.
         """
         frame = self.frame
         selected = self.state == 1
@@ -462,22 +469,23 @@ class _Builder:
         if reads_indicator:
             coded_frame = frame.assign(**{indicator.expr: coded(self.state, self.levels)})
 
+        as_written = []
         for e, formula in enumerate(formulas):
             # The W() terms are made from the coded indicator, and set beside the stored one.
             with_lags = neighbour_terms.with_lags(coded_frame, formula.lags, self._weights(e))
-            with_lags = frame.assign(**{name: with_lags[name] for name in formula.lags})
-            self.alerts += [*formula.alerts, *data_warnings.ratios(formula, with_lags)]
-            self.alerts += data_warnings.factor_codes(formula, frame)
+            lag_columns = {name: with_lags[name].copy() for name in formula.lags}
+            as_written.append(WrittenFormula(formula, lag_columns))
             holds_treatment = self.kind == "treatment" and e == 1
             if holds_treatment and is_binary:
                 outcome = history.as_event_study(formula, indicator)
+                with_lags = frame.assign(**lag_columns)
                 formulas[e] = treatment.with_indicator(outcome, indicator, with_lags, selected)
             elif holds_treatment:
                 formulas[e] = treatment.with_doses(formula, indicator)
 
         if reads_indicator:
             frame[indicator.expr] = coded_frame[indicator.expr]
-        return self.given.replaced([self.given.selection, *formulas[1:]])
+        return self.given.replaced([self.given.selection, *formulas[1:]]), as_written
 
     def _with_controls(
         self, formulas: Specification, groups: Grouping | None
@@ -547,7 +555,13 @@ class _Builder:
         n_outcomes = len(formulas.outcomes)
         selection_links, outcome_links = self.links
         selection = build_equation(
-            self.roles[0], formulas.selection, sample, self.chosen, selection_links, self.lagged[0]
+            self.roles[0],
+            formulas.selection,
+            sample,
+            self.chosen,
+            selection_links,
+            self.lagged[0],
+            self.reports.selection,
         )
 
         lefts = self._left_sides(formulas, stored)
@@ -562,7 +576,13 @@ class _Builder:
             probed = set(self.options.probed) if e <= n_outcomes else set()
             unprobed_sample = replace(sample, with_means=sample.with_means - probed)
             equation = build_equation(
-                role, formula, unprobed_sample, left, outcome_links, self.lagged[-1]
+                role,
+                formula,
+                unprobed_sample,
+                left,
+                outcome_links,
+                self.lagged[-1],
+                self.reports.later_equations,
             )
             left_sides.check_explained(equation, formula.left)
             equations.append(equation)
@@ -592,7 +612,7 @@ class _Builder:
             outcomes_seen = self.seen[1 : 1 + n_outcomes]
             observed = np.any(outcomes_seen, axis=0)
             response = left_sides.outcome_of(
-                formulas.outcomes[0], stored, observed, self.labels, self.options, self.alerts
+                formulas.outcomes[0], stored, observed, self.labels, self.options
             )
             lefts += [response.only(rows) for rows in outcomes_seen]
 

@@ -51,7 +51,6 @@ class Sample:
     treatment: str | None  # the indicator, if the outcome equation holds it
     moving: set[str]  # the variables that are not exogenous
     groupings: dict[tuple[str, ...], Grouping]  # by their columns
-    alerts: list[SpselWarning]
 
 
 def build_equation(
@@ -61,8 +60,9 @@ def build_equation(
     left: Observation,
     weights: MatchedWeights,
     lag: bool,
+    alerts: list[SpselWarning],
 ) -> Equation:
-    """Build and check one equation, adding any warnings to ``sample.alerts``.
+    """Build and check one equation, adding any warnings to ``alerts``.
 
     ``left`` is what is seen of its left side, and in which rows. ``lag`` says whether it has a
     spatial lag of that left side, under which every regressor spreads.
@@ -101,7 +101,7 @@ def build_equation(
     rank.check_rank(matrix[used], names, where, None if role == SELECTION else sample.treatment)
     _check_absorbed(matrix, names, effects, where)
     for expression, levels in unseen.items():
-        sample.alerts.append(_unseen_levels_warning(expression, listing(levels), others, role))
+        alerts.append(_unseen_levels_warning(expression, listing(levels), others, role))
 
     # Choose the unit means, and check that the estimates can be finite.
     terms = mean_terms.plain_means(spec, matrix, with_means, sample.offers, effects, sample.unit)
@@ -123,7 +123,7 @@ def build_equation(
             left,
             rows,
             find_one_sided,
-            sample.alerts,
+            alerts,
         )
         terms = mean_terms.keeping(terms, keep)
     else:
@@ -137,7 +137,7 @@ def build_equation(
         names[j] for j in mean_of if missing_values.depend_on_state(~known[:, j], sample.state)
     ]
     if gappy:
-        sample.alerts.append(_gappy_means_warning(gappy))
+        alerts.append(_gappy_means_warning(gappy))
     fill = matrix[used].mean(axis=0)
     filled = np.where(known, matrix, fill)
 
@@ -167,9 +167,9 @@ def build_equation(
     if weights.matrix is not None and row_sum is None and (spread.size or formula.lags):
         unplaced = intercept.unplaced(local, spread, weights.matrix, used)
     if unplaced.any():
-        sample.alerts.append(_unplaced_warning(unplaced, sample.labels, among, role))
+        alerts.append(_unplaced_warning(unplaced, sample.labels, among, role))
     if role == SELECTION and len(mean_of) and used.all() and never_changes(left.value, sample.unit):
-        sample.alerts.append(_constant_state_warning(np.array(names)[mean_of]))
+        alerts.append(_constant_state_warning(np.array(names)[mean_of]))
 
     # Name the regressors: the columns, the means, and any row sums that spread.
     if sum_places and row_sum is None:

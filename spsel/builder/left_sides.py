@@ -3,16 +3,14 @@
 A row's state is the place of its indicator among the indicator's ``levels``, counted from 0.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
+from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted
-from spsel.builder import data_warnings
 from spsel.builder.specification import Options
 from spsel.design import rank
 from spsel.design.system import Equation
@@ -20,10 +18,6 @@ from spsel.families import Binary, Censored, Interval, Observation, Ordered
 from spsel.formulas import columns
 from spsel.formulas.parsing import Parsed
 from spsel.io.frames import plain
-
-_MASS = 0.1  # the share of the rows at one end that suggests censoring
-_FEWEST_PILED = 10  # and the number of rows that it takes
-_FEW_VALUES = 7  # an outcome with no more whole values than this is probably ordered, or a count
 
 
 def indicator_values(
@@ -75,23 +69,27 @@ def absent(formula: Parsed, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     return {formula.left.expr: np.logical_and(*ends)}
 
 
+def recorded_variables(left: Factor, frame: pd.DataFrame, observed: np.ndarray) -> pd.DataFrame:
+    """Return the variables that a left side reads, in the ``observed`` rows and in plain types."""
+    recorded = frame.loc[observed, columns.present(frame, [left])].reset_index(drop=True)
+    return pd.DataFrame({name: plain(values) for name, values in recorded.items()})
+
+
 def outcome_of(
     formula: Parsed,
     frame: pd.DataFrame,
     observed: np.ndarray,
     labels: pd.Index,
     options: Options,
-    alerts: list[SpselWarning],
 ) -> Observation:
     """Read the outcome in the ``observed`` rows, and return it placed among all the rows.
 
     The other rows are never evaluated, so they may hold anything. ``labels`` is the user's index,
-    for messages. Warnings about the outcome's values and its family are added to ``alerts``.
+    for messages.
     """
     factor = formula.left
     family = options.family
-    seen = frame.loc[observed, columns.present(frame, [factor])].reset_index(drop=True)
-    seen = pd.DataFrame({name: plain(values) for name, values in seen.items()})
+    seen = recorded_variables(factor, frame, observed)
 
     # Each family takes its own input: an interval its two ends, and a censored outcome its limits.
     values: Any
@@ -104,60 +102,7 @@ def outcome_of(
     kind = Interval if formula.ends else options.observation
     outcome = kind.read(values, f"outcome {factor.expr}", labels[observed], family)
     check_varies(outcome.value, factor, "wherever it is observed")
-
-    about_codes = data_warnings.inspect(seen, [factor], left=True)
-    if family is None and outcome.is_linear and not about_codes:  # a code for missing is no limit
-        alerts.extend(_other_family(outcome.value, factor.expr))
-    if isinstance(family, Censored):
-        alerts.extend(_unreached_limits(outcome, family, factor.expr))
-    alerts += about_codes
     return outcome.placed(observed)
-
-
-def _other_family(values: np.ndarray, name: str) -> Iterator[SpselWarning]:
-    """Yield a warning if an outcome that was given no family is plainly not normal."""
-    distinct, counts = np.unique(values, return_counts=True)
-    is_whole = not (distinct % 1).any()
-    counts_at_ends = counts[[0, -1]]
-    shares = counts_at_ends / len(values)
-    piled = (shares > _MASS) & (counts_at_ends >= _FEWEST_PILED)
-
-    if len(distinct) == 2:
-        fault = f"only two values, {distinct[0]:g} and {distinct[1]:g}"
-        family = "'probit'"
-    elif is_whole and len(distinct) <= min(_FEW_VALUES, len(values) // 5):
-        fault = f"only {len(distinct)} whole values"
-        family = "'ordered'"
-        if distinct[0] >= 0:
-            family += " or, if they are counts, 'poisson'"
-    elif piled.any():
-        end, limit, extreme = (0, "lower", "minimum") if piled[0] else (-1, "upper", "maximum")
-        fault = f"{shares[end]:.0%} of its values at its {extreme}, {distinct[end]:g}"
-        family = f"spsel.Censored({limit}={distinct[end]:.9g})"
-        if is_whole and distinct[end] == 0:
-            family += " or, if it is a count, 'poisson'"
-    else:
-        return
-    yield SpecificationWarning(
-        f"The outcome {name} has {fault}, but the model takes its errors to be normal. Build it "
-        f"with family={family}, or with family='gaussian' to keep the linear approximation."
-    )
-
-
-def _unreached_limits(outcome: Observation, family: Censored, name: str) -> Iterator[SpselWarning]:
-    """Yield a warning if nothing is censored, or if the outcome piles up short of a limit."""
-    is_reached = np.array([rows.any() for rows in outcome.open_ends()])
-    extremes = outcome.value.min(), outcome.value.max()
-    for side, reached, extreme in zip(("lower", "upper"), is_reached, extremes, strict=True):
-        count = int((outcome.value == extreme).sum())
-        is_piled = count >= _FEWEST_PILED and count > _MASS * len(outcome.value)
-        if getattr(family, side) is None or reached or (is_reached.any() and not is_piled):
-            continue
-        yield SpecificationWarning(
-            f"No row of {name} reaches its {side} limit, {getattr(family, side)!r}, so nothing is "
-            f"censored there. It ends at {extreme:.9g}, in {counted(count, 'row')}. Give the limit "
-            f"on the scale of {name}, as in Censored({side}={extreme:.9g}), or leave it out."
-        )
 
 
 def check_varies(values: np.ndarray, factor: Factor, where: str) -> None:

@@ -7,6 +7,7 @@ argument that holds the weights, such as "w", and ``keep`` marks the ``rows`` th
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,6 @@ from spsel._utils.exceptions import InputError, SpselWarning, WeightsWarning
 from spsel._utils.messages import counted, listing
 from spsel._utils.privacy import naming
 from spsel._utils.sizes import LARGE_NETWORK
-from spsel.builder.ambiguous_matching import BY_POSITION, doubt
 from spsel.io.frames import column_names
 from spsel.panel.rows import Rows
 from spsel.weights.groups import Groups, Links, over_periods, subset
@@ -26,6 +26,20 @@ from spsel.weights.normalize import normalized, radius
 from spsel.weights.weights import ByPeriod, Weights, as_weights
 
 MAX_PANEL_LINKS = 2 * MAX_LINKS
+BY_POSITION = (
+    "If its numbers are row positions, make the weights with match_by='position' (and, for a "
+    "panel, the units' ids in that order as ids=)"
+)
+
+
+class Placement(NamedTuple):
+    """Where the data's units were found in one layer."""
+
+    name: str
+    network: Network  # of the layer
+    rows: Rows
+    here: np.ndarray  # marks the ``rows`` in the periods that the layer serves
+    place: np.ndarray  # of each unit code
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +51,12 @@ class MatchedWeights:
     stranded: frozenset[int] = frozenset()  # units whose only neighbours were dropped rows
     places: Places | None = None  # of each row
     whole: ParentNetwork | None = None  # a cross-section's network, before any row was left out
+    placements: tuple[Placement, ...] = ()  # one for each distinct layer
+    alerts: tuple[SpselWarning, ...] = ()  # about the units that only one side has
 
 
-def match(
-    source: object, name: str, rows: Rows, keep: np.ndarray, alerts: list[SpselWarning]
-) -> MatchedWeights:
-    """Return the block-diagonal weights of the rows in ``keep``, adding warnings to ``alerts``.
+def match(source: object, name: str, rows: Rows, keep: np.ndarray) -> MatchedWeights:
+    """Return the block-diagonal weights of the rows in ``keep``.
 
     ``source`` is the weights as the user gave them, or None.
     """
@@ -51,7 +65,8 @@ def match(
     _refuse_column(source, name, rows)
     periods = np.unique(rows.period[keep])
     layers = _layers(as_weights(source), name, rows, periods)
-    places, unused_ids = _places(layers, name, rows, keep, alerts)
+    placements, unlisted, unused_ids = _places(layers, name, rows, keep)
+    places = {layer: placement.place for layer, placement in placements.items()}
     _check_size(layers, places, rows, keep)
 
     blocks = []
@@ -92,10 +107,19 @@ def match(
             f"{name} has no links among the units that are in the data in the same period. "
             "Check its ids, or fit the model without weights."
         )
+    alerts = _unmentioned(name, unlisted)
     alerts += _absences(name, rows, unused_ids, rows.units[sorted(deserted)])
     row_locations = Places.stacked(locations) if len(locations) == len(layers) else None
     whole = _whole(layer.network.links, place) if len(layers) == 1 else None
-    return MatchedWeights(matrix, max(radii), frozenset(stranded), row_locations, whole)
+    return MatchedWeights(
+        matrix=matrix,
+        radius=max(radii),
+        stranded=frozenset(stranded),
+        places=row_locations,
+        whole=whole,
+        placements=tuple(placements.values()),
+        alerts=tuple(alerts),
+    )
 
 
 def _refuse_column(source: object, name: str, rows: Rows) -> None:
@@ -142,25 +166,23 @@ def _layers(weights: ByPeriod, name: str, rows: Rows, periods: np.ndarray) -> di
 
 
 def _places(
-    layers: dict[int, Weights], name: str, rows: Rows, keep: np.ndarray, alerts: list[SpselWarning]
-) -> tuple[dict[Weights, np.ndarray], list[Hashable]]:
+    layers: dict[int, Weights], name: str, rows: Rows, keep: np.ndarray
+) -> tuple[dict[Weights, Placement], pd.Index, list[Hashable]]:
     """Find the data's units in each layer, refusing ids that do not match.
 
-    Returns, for each distinct layer, the place of every unit code; and the ids that the weights
-    have and the data lack. Of the doubts about how the layers were matched, only the first is added
-    to ``alerts``.
+    Returns each distinct layer's placement; the data's units that an edge list does not mention;
+    and the ids that the weights have and the data lack.
     """
-    places: dict[Weights, np.ndarray] = {}
+    placements: dict[Weights, Placement] = {}
     unlisted = np.zeros(len(rows.units), bool)
     unused_ids: list[Hashable] = []
-    doubts = []
     for layer in dict.fromkeys(layers.values()):
         network = _numbered(layer.network, rows)
         periods = [period for period, weights in layers.items() if weights is layer]
         here = np.isin(rows.period, periods)
         if network.ids is None:
-            places[layer] = _by_position(network, name, rows)
-            doubts.append(doubt(network, places[layer], name, rows, here))
+            place = _by_position(network, name, rows)
+            placements[layer] = Placement(name, network, rows, here, place)
             continue
         if not rows.has_ids:
             raise InputError(
@@ -168,7 +190,7 @@ def _places(
                 f"ids of {name}. Name the id column (unit=), and the period column for a panel."
             )
 
-        place = places[layer] = locate(rows.units, network.ids)
+        place = locate(rows.units, network.ids)
         present = np.zeros(len(rows.units), bool)
         present[rows.unit[keep & here]] = True
         lacking = present & (place < 0)
@@ -181,20 +203,23 @@ def _places(
         ):
             when = "" if len(periods) == len(layers) else f" for {listing(rows.periods[periods])}"
             _refuse_unmatched(f"{name}{when}", rows, lacking, extra, network)
-        doubts.append(doubt(network, place, name, rows, here))
+        placements[layer] = Placement(name, network, rows, here, place)
         unlisted |= lacking
         unused_ids.extend(extra)
+    return placements, rows.units[unlisted], list(dict.fromkeys(unused_ids))
 
-    alerts.extend([alert for alert in doubts if alert is not None][:1])
-    if unlisted.any():
-        named = f" ({listing(rows.units[unlisted])})"
-        message = (
-            f"The edges of {name} do not mention {counted(int(unlisted.sum()), 'unit')} of the "
-            f"data{named}, taken to have no neighbours. If that is right, list all units in ids= "
-            "to silence this; if not, check the ids."
-        )
-        alerts.append(naming(WeightsWarning(message), named))
-    return places, list(dict.fromkeys(unused_ids))
+
+def _unmentioned(name: str, units: pd.Index) -> list[SpselWarning]:
+    """Return a warning about any ``units`` of the data that an edge list does not mention."""
+    if not len(units):
+        return []
+    named = f" ({listing(units)})"
+    message = (
+        f"The edges of {name} do not mention {counted(len(units), 'unit')} of the "
+        f"data{named}, taken to have no neighbours. If that is right, list all units in ids= "
+        "to silence this; if not, check the ids."
+    )
+    return [naming(WeightsWarning(message), named)]
 
 
 def _absences(

@@ -11,8 +11,8 @@ import pandas as pd
 
 from spsel._utils.exceptions import DataWarning, SpselWarning
 from spsel.builder.build import Built
-from spsel.builder.data_warnings import inspect
 from spsel.builder.equations import Sample
+from spsel.checks.variables import inspect
 from spsel.design import sampling
 from spsel.design.effects import Grouping
 from spsel.formulas import columns, parsing, syntax

@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import sparse
 
 from spsel._utils.checks import check_count
-from spsel._utils.exceptions import ApproximationWarning, InputError, SpselWarning
+from spsel._utils.exceptions import ApproximationWarning, InputError
 from spsel.builder.matching import match
+from spsel.checks.ambiguous_matching import about_matching
 from spsel.design.design import Design
 from spsel.design.effects import Projector
 from spsel.panel.rows import identify
@@ -102,14 +103,13 @@ def _matched(design: Design, w: object) -> Links:
         position=design.source.position[order],
         n_given=design.index.n_rows + design.source.n_dropped,
     )
-    alerts: list[SpselWarning] = []
-    matrix = match(w, "w", rows, np.ones(design.index.n_rows, dtype=bool), alerts).matrix
-    if matrix is None:
+    weights = match(w, "w", rows, np.ones(design.index.n_rows, dtype=bool))
+    if weights.matrix is None:
         raise InputError("The test needs weights, such as spsel.Weights.from_groups(...).")
-    for alert in alerts:
+    for alert in about_matching(weights):
         warnings.warn(alert, stacklevel=5)
     to_design_order = np.argsort(order)
-    return subset(matrix, to_design_order)
+    return subset(weights.matrix, to_design_order)
 
 
 def _orthonormal(gradient: np.ndarray) -> np.ndarray:

@@ -6,11 +6,13 @@ each unit code, or -1, and ``here`` marks the rows in the periods that these wei
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from spsel._utils.exceptions import WeightsWarning
+from spsel._utils.exceptions import SpselWarning, WeightsWarning
+from spsel.builder.matching import BY_POSITION, MatchedWeights, Placement
 from spsel.panel.rows import Rows
 from spsel.weights.ids import keys, locate, row_numbers
 from spsel.weights.links import Network, same_network
@@ -18,21 +20,22 @@ from spsel.weights.links import Network, same_network
 # What it would match by, the weights' row for each unit code (or -1), and advice for the user.
 Reading = tuple[str, np.ndarray, str]
 
-BY_POSITION = (
-    "If its numbers are row positions, make the weights with match_by='position' (and, for a "
-    "panel, the units' ids in that order as ids=)"
-)
 _BOTH_SIDES = "Name the same id column (unit=) for the weights and for the model."
 
 
-def doubt(
-    network: Network, place: np.ndarray, name: str, rows: Rows, here: np.ndarray
-) -> WeightsWarning | None:
-    """Return a warning if the rows ``here`` could as well be matched otherwise than by ``place``.
+def about_matching(weights: MatchedWeights) -> list[SpselWarning]:
+    """Return the first doubt about how the weights were matched, and what the match left out."""
+    doubts = filter(None, map(_doubt, weights.placements))
+    return [*islice(doubts, 1), *weights.alerts]
 
-    ``name`` is the argument that holds the weights, such as "w". There is no warning if the user
-    stated how to match, or if the units' locations or groups in the data confirm the match.
+
+def _doubt(placement: Placement) -> WeightsWarning | None:
+    """Return a warning if the rows could as well be matched otherwise than in this ``placement``.
+
+    There is no warning if the user stated how to match, or if the units' locations or groups in the
+    data confirm the match.
     """
+    name, network, rows, here, place = placement
     if network.origin == "stated":
         return None
     matched_by = "position" if network.ids is None else _key_name(rows)
