@@ -67,7 +67,8 @@ def _other_family(values: np.ndarray, name: str) -> Iterator[SpselWarning]:
 def _unreached_limits(system: System, family: Censored, name: str) -> Iterator[SpselWarning]:
     """Yield a warning if nothing is censored, or if the outcome piles up short of a limit."""
     values = system.response[system.observed]
-    is_reached = np.hstack([outcome.observation.open_ends() for outcome in system.outcomes]).any(1)
+    open_ends = np.hstack([outcome.observation.open_ends() for outcome in system.outcomes])
+    is_reached = np.array([rows.any() for rows in open_ends])
     extremes = values.min(), values.max()
     for side, reached, extreme in zip(("lower", "upper"), is_reached, extremes, strict=True):
         count = int((values == extreme).sum())
