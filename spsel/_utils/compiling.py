@@ -23,7 +23,7 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
 from spsel._utils import devices, store
-from spsel._utils.fingerprint import fingerprint, installed_at, settings
+from spsel._utils.program_key import installed_at, program_key, settings
 from spsel._utils.progress import stage
 from spsel._utils.threads import cores
 
@@ -218,7 +218,7 @@ class Program:
             tree, kinds = signature
             if folder is None:
                 return None
-            return folder, fingerprint(
+            return folder, program_key(
                 self._function, tree, repr((kinds, _CPU_OPTIONS, self._serial))
             )
         except Exception as error:

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spsel._utils.fingerprint import captured, contents
 from spsel.montecarlo.replication import Plan
 
 
@@ -78,9 +77,9 @@ def _describe(value: object, parents: tuple[int, ...] = (), *, code: bool = Fals
             return [value.__name__, describe_part(value.__self__)]
         case FunctionType() if code or "<" in value.__qualname__:
             # A lambda or an inner function has no name that would tell it from another.
-            return _digest(describe_part([value.__code__, *captured(value)]))
+            return _digest(describe_part([value.__code__, *_captured(value)]))
         case CodeType():
-            return describe_part(contents(value))
+            return describe_part([value.co_code.hex(), value.co_names, value.co_consts])
         case FunctionType() | ModuleType() | type():
             return value.__name__
 
@@ -98,6 +97,12 @@ def _describe(value: object, parents: tuple[int, ...] = (), *, code: bool = Fals
     else:
         return repr(value).split(" at 0x")[0]
     return [type(value).__name__, describe_part(state)]
+
+
+def _captured(function: FunctionType) -> tuple[tuple[object, ...], tuple[object, ...]]:
+    """Return a function's positional and keyword defaults as a pair, and its closure's values."""
+    closure = tuple(cell.cell_contents for cell in function.__closure__ or ())
+    return (function.__defaults__, function.__kwdefaults__), closure
 
 
 def _describe_array(array: np.ndarray) -> object:

@@ -9,6 +9,7 @@ draws from the prior, and its errors as those just simulated. Each chain gives o
 and the chains are independent, so a z-score needs no correction for autocorrelation.
 """
 
+import os
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
@@ -78,6 +79,8 @@ class Draw(NamedTuple):
 def z_scores(variant, chains, rounds, seed=0):
     """For each statistic, the z-score of the sampler's draws against direct simulation."""
     with jax.enable_x64(True), ExitStack() as stack:
+        # A stored program's key does not show a patch.
+        stack.enter_context(mock.patch.dict(os.environ, SPSEL_CACHE_DIR=""))
         for name, value in NARROWER.items():
             stack.enter_context(mock.patch(f"spsel.{name}", value))
         case, rng = Case(variant), np.random.default_rng(seed)

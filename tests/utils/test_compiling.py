@@ -15,10 +15,11 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import spsel
-from spsel._utils import compiling, fingerprint, store
+from spsel._utils import compiling, program_key, store
 from spsel._utils.batching import batched
 from spsel._utils.compiling import Program
 from spsel.algebra import logdet, small
+from spsel.bayes.samplers import gibbs, runner
 from spsel.bayes.samplers.blocks.latent import LatentSweep
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -30,7 +31,6 @@ HALF = np.arctanh(0.5) / np.arctanh(0.999)
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("SPSEL_CACHE_DIR", str(tmp_path / "programs"))
-    monkeypatch.setattr(fingerprint, "_BINDINGS", fingerprint._Bindings())
     with jax_cache(None):
         yield tmp_path / "programs"
 
@@ -80,10 +80,11 @@ def test_shapes_types_and_precision_have_their_own_programs():
 
 def test_the_name_follows_closures_and_static_fields():
     def name(function=small.dot, tree=()):
-        return fingerprint.fingerprint(function, jax.tree.structure(tree))
+        return program_key.program_key(function, jax.tree.structure(tree))
 
     def names():
         bound = [1, 1.0, True, "1", (1,), np.ones(1), np.ones((1, 1)), np.zeros(1), small.gram]
+        bound += [np.float64, np.float32, spsel.Censored(lower=0), spsel.Censored(lower=1)]
         trees = [
             LatentSweep(0, True),
             LatentSweep(1, True),
@@ -96,7 +97,10 @@ def test_the_name_follows_closures_and_static_fields():
         return [
             *(name(functools.partial(small.dot, value)) for value in bound),
             *(name(functools.partial(small.dot, **{key: 1})) for key in ("left", "right")),
-            *(name(batched(function, 1)) for function in (small.dot, small.times)),
+            *(name(batched(function, 1)._function) for function in (small.dot, small.times)),
+            *(name(function) for function in runner.programs(gibbs.init, gibbs.step, None, None)),
+            name(runner.programs(gibbs.init, gibbs.step, None, gibbs.pool)[1]),
+            name(runner.programs(gibbs.init, small.dot, None, None)[1]),
             *(name(tree=tree) for tree in trees),
         ]
 
@@ -105,15 +109,15 @@ def test_the_name_follows_closures_and_static_fields():
 
 
 def test_the_name_follows_the_compiler_and_its_settings(monkeypatch):
-    names = [fingerprint.fingerprint(small.dot)]
+    names = [program_key.program_key(small.dot)]
     with jax.default_matmul_precision("bfloat16"):
-        names.append(fingerprint.fingerprint(small.dot))
+        names.append(program_key.program_key(small.dot))
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-    names.append(fingerprint.fingerprint(small.dot))
-    monkeypatch.setattr(fingerprint, "_installation", fingerprint._installation.__wrapped__)
-    for change in ((jax, "__version__", "0"), (fingerprint, "_processor", lambda: "another")):
+    names.append(program_key.program_key(small.dot))
+    monkeypatch.setattr(program_key, "_installation", program_key._installation.__wrapped__)
+    for change in ((jax, "__version__", "0"), (program_key, "_processor", lambda: "another")):
         monkeypatch.setattr(*change)
-        names.append(fingerprint.fingerprint(small.dot))
+        names.append(program_key.program_key(small.dot))
     assert len(set(names)) == 5
 
 
@@ -131,18 +135,28 @@ def test_a_users_function_is_never_stored(wrap, folder):
     assert not list(folder.iterdir())
 
 
+class UsersLimits(spsel.Censored):
+    pass
+
+
 def test_what_may_change_has_no_name():
-    for value in ([1.0], {"a": 1.0}, object(), np.random.default_rng(0), np.array([None])):
-        with pytest.raises(fingerprint.UnknownError):
-            fingerprint.fingerprint(functools.partial(small.dot, value))
+    mutable = [1.0], {"a": 1.0}, object(), np.random.default_rng(0), np.array([None])
+    for value in (*mutable, run, UsersLimits, UsersLimits(lower=0), jax.jit(small.dot)):
+        with pytest.raises(program_key.NoKeyError):
+            program_key.program_key(functools.partial(small.dot, value))
 
 
-def test_a_patch_neither_meets_nor_leaves_a_program(folder, monkeypatch):
+def test_a_patch_neither_meets_nor_leaves_a_program_that_tests_share(
+    folder, shared_store, monkeypatch
+):
+    monkeypatch.setattr(shared_store, "folder", folder)
+    monkeypatch.setattr(shared_store, "is_closed", False)
     run()
-    stored = list(folder.iterdir())
+    (stored,) = folder.iterdir()
     monkeypatch.setattr(logdet, "ATANH_MAX", 2 * logdet.ATANH_MAX)
     assert run() == (pytest.approx(HALF / 2), False)
-    assert list(folder.iterdir()) == stored
+    run(args=(SERIES, np.float64(0.5)))
+    assert list(folder.iterdir()) == [stored]
 
 
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + b[:98:-1]])
@@ -328,7 +342,7 @@ if sys.argv[1]:
 EXTRA = """
 import jax.numpy as jnp
 def solve(a, b):
-    return globals()["FACTOR"] * jnp.linalg.solve(a, b)  # only the source tells of this one
+    return FACTOR * jnp.linalg.solve(a, b)
 FACTOR = 1
 """
 
