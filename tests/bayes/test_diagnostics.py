@@ -2,10 +2,21 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpyro.diagnostics import split_gelman_rubin
 from scipy import signal, stats
 
 from spsel._utils.exceptions import ConvergenceWarning
-from spsel.bayes.samplers.diagnostics import check, geweke, is_enough, summarize
+from spsel.bayes.samplers.diagnostics import (
+    MAX_R_HAT,
+    check,
+    geweke,
+    is_enough,
+    r_hat,
+    rank_r_hat,
+    summarize,
+    superchain_size,
+    tail_size,
+)
 
 LABEL = [("error", "tau")]
 
@@ -113,3 +124,63 @@ def test_over_relaxation_does_not_pass_for_precise_limits():
 def test_a_well_mixed_indicator_passes(cut):
     draws = 1.0 * (autoregression(0.0, (4, 500, 1)) > cut)
     assert is_enough(draws) and check(summarize(draws, LABEL)) == ()
+
+
+@pytest.mark.quick
+def test_a_tail_that_one_chain_never_visits_still_counts():
+    draws = autoregression(0.0, (4, 500, 1))
+    draws[1:, 100:140] -= 10  # so the lower tail is three long visits
+    assert tail_size(draws) < 100
+
+
+def test_many_chains_share_at_least_eight_starts_equally():
+    sizes = {1: 1, 4: 1, 15: 1, 16: 2, 17: 1, 20: 2, 24: 3, 100: 10, 256: 32}
+    assert {chains: superchain_size(chains) for chains in sizes} == sizes
+
+
+def test_many_short_stationary_chains_pass_only_when_nested():
+    draws = autoregression(0.7, (256, 50, 3))
+    assert is_enough(draws)
+    assert split_gelman_rubin(draws).min() > 1.05
+
+
+@pytest.mark.parametrize(
+    "bias",
+    [
+        np.repeat([-1, 1] * 4, 32)[:, None, None] * 0.9 ** np.arange(50)[:, None],
+        np.linspace(0, 1, 50)[:, None],
+    ],
+    ids=["superchains remember their starts", "all drift alike"],
+)
+def test_many_short_chains_fail_until_they_are_stationary(bias):
+    draws = autoregression(0.7, (256, 50, 3)) + bias
+    assert r_hat(draws).min() > MAX_R_HAT
+    assert rank_r_hat(draws).min() > MAX_R_HAT
+    assert not is_enough(draws)
+
+
+@pytest.mark.parametrize(("chains", "starts"), [(1, 1), (15, 15), (16, 8), (100, 10)])
+def test_nested_r_hat_equals_its_formula(chains, starts):
+    def gelman_rubin(groups):
+        length = groups.shape[1]
+        within = groups.var(axis=1, ddof=1).mean()
+        return np.sqrt((length - 1) / length + groups.mean(axis=1).var(ddof=1) / within)
+
+    def normal_scores(groups):
+        ranks = stats.rankdata(groups).reshape(groups.shape)
+        return stats.norm.ppf((ranks - 3 / 8) / (groups.size + 1 / 4))
+
+    # Whole numbers from 0 to 16 keep their ties exactly when they are rescaled and folded.
+    draws = np.clip(8 + 4 * autoregression(0.7, (chains, 201, 1)), 0, 16).round()
+    draws[0, :2, 0] = 0, 16
+    halves = np.array(
+        [
+            superchain[:, half].ravel()
+            for superchain in np.split(draws, starts)
+            for half in (slice(0, 100), slice(101, 201))
+        ]
+    )
+    folded = np.abs(halves - np.median(halves))
+    by_rank = max(gelman_rubin(normal_scores(groups)) for groups in (halves, folded))
+    assert r_hat(draws).item() == pytest.approx(gelman_rubin(halves), rel=1e-12)
+    assert rank_r_hat(draws).item() == pytest.approx(by_rank, rel=1e-12)
