@@ -125,14 +125,14 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
     return dict(zip(data.labels, jnp.asarray(values), strict=True))
 
 
-def row_log_density(theta: Array, side: Side, latent: Array) -> Array:
+def row_log_density(coef: Array, rho: Array, side: Side, latent: Array) -> Array:
     """Return each row's share of the log density of one equation's latent values, (rows,).
 
-    ``theta`` holds the equation's coefficients, and then rho. The errors are independent standard
-    normals, and the rows that are not padding share the log-determinant equally.
+    The errors are independent standard normals, and the rows that are not padding share the
+    log-determinant equally.
     """
-    by_row = dist.Normal().log_prob(side.innovations(latent, theta[:-1], theta[-1]))
-    return by_row + side.operator.log_det(theta[-1]) / side.real.sum()
+    by_row = dist.Normal().log_prob(side.innovations(latent, coef, rho))
+    return by_row + side.operator.log_det(rho) / side.real.sum()
 
 
 def _sample_coefficients(posterior: Posterior) -> Array:

@@ -91,15 +91,15 @@ def _local_means_score(posterior: Posterior, law: Law, draw: Completion) -> Arra
         lagged_means.append(side.operator.lag(spread))
         lagged_values.append(side.operator.lag(v - direct) - offset.lagged)
 
-    def density(step: Array) -> Array:
-        """Return the log density after a step in each rho, and last one towards local means."""
-        xi = draw.xi + step[-1] * jnp.stack(lagged_means)
-        xi = xi - step[:-1, None] * jnp.stack(lagged_values)
-        rhos = zip(posterior.sides, draw.rho + step[:-1], strict=True)
+    def density(rho_steps: Array, towards_local: Array) -> Array:
+        """Return the log density after a step in each rho, and one towards local means."""
+        xi = draw.xi + towards_local * jnp.stack(lagged_means)
+        xi = xi - rho_steps[:, None] * jnp.stack(lagged_values)
+        rhos = zip(posterior.sides, draw.rho + rho_steps, strict=True)
         log_dets = (side.operator.log_det(rho) for side, rho in rhos)
         return law.likelihood(xi)(draw.factors) + sum(log_dets)
 
-    return _standardised_score(density, len(lagged_means) + 1)
+    return _standardised_score(density, len(lagged_means))
 
 
 def _local_effects_score(posterior: Posterior, law: Law, draw: Completion) -> Array:
@@ -122,25 +122,29 @@ def _local_effects_score(posterior: Posterior, law: Law, draw: Completion) -> Ar
     pulls = jnp.stack(by_equation)
     between_share = panel.n_units / rows
 
-    def density(step: Array) -> Array:
-        """Return the log density after a step in each rho, and last one in the gap."""
-        xi = draw.xi - step[:-1, None] * pulls[:, 0] - step[-1] * pulls[:, 1]
-        rhos = zip(posterior.sides, draw.rho + step[:-1], strict=True)
+    def density(rho_steps: Array, gap: Array) -> Array:
+        """Return the log density after a step in each rho, and at this ``gap`` between units."""
+        xi = draw.xi - rho_steps[:, None] * pulls[:, 0] - gap * pulls[:, 1]
+        rhos = zip(posterior.sides, draw.rho + rho_steps, strict=True)
         log_dets = (
             (1 - between_share) * side.operator.log_det(rho)
-            + between_share * side.operator.log_det(rho - step[-1])
+            + between_share * side.operator.log_det(rho - gap)
             for side, rho in rhos
         )
         return law.likelihood(xi)(draw.factors) + sum(log_dets)
 
-    return _standardised_score(density, len(by_equation) + 1)
+    return _standardised_score(density, len(by_equation))
 
 
-def _standardised_score(density: Callable[[Array], Array], count: int) -> Array:
-    """Return the score at 0 in the last of ``count`` numbers, net of the others and over its s.d.
+def _standardised_score(density: Callable[[Array, Array], Array], n_rhos: int) -> Array:
+    """Return the score of a departure from the model, net of each rho's and over its s.d.
 
-    It is 0 where the log ``density`` is not concave there.
+    ``density`` is the log density after a step in each rho and one in the departure. The score is
+    taken where all steps are 0, and is 0 if the density is not concave there.
     """
-    _, score, hessian = second_order(density, jnp.zeros(count))
+    # The departure comes last, so that the Cholesky factor takes the others out of its score.
+    count = n_rhos + 1
+    start = jnp.zeros(count)
+    _, score, hessian = second_order(lambda steps: density(steps[:n_rhos], steps[n_rhos]), start)
     root = jnp.linalg.cholesky(1e-6 * jnp.eye(count) - hessian)
     return jnp.nan_to_num(solve_triangular(root, score, lower=True)[-1])

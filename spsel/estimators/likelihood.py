@@ -12,7 +12,7 @@ All is in the device's units and order of rows: those of the centred and whitene
 """
 
 from collections.abc import Collection, Sequence
-from itertools import combinations
+from itertools import accumulate, combinations
 from typing import NamedTuple
 
 import jax
@@ -36,23 +36,51 @@ from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem, whitening
 
 _START_SD = 0.5  # of effects that least squares cannot measure, in the errors' s.d.
+_SELECTION_SLOT = 0
+
+
+class _Indices(NamedTuple):
+    """The indices of the rows by name. Each is (rows,)."""
+
+    means: list[Array]  # of each slot
+    log_sds: dict[int, Array]  # of the slots whose data show a scale
+    angles: dict[tuple[int, int], Array]  # by pair of slots, with the earlier one first
+    log_gaps: list[list[Array]]  # of each slot
+    loadings: list[Array]
+
+    @classmethod
+    def of(cls, indices: Array, observations: Sequence[Observation]) -> "_Indices":
+        """Name the (indices, rows), which are in the order of the fields."""
+        remaining = iter(indices)
+        slots = range(len(observations))
+        return cls(
+            means=[next(remaining) for _ in slots],
+            log_sds={slot: next(remaining) for slot in slots if observations[slot].has_scale},
+            angles={pair: next(remaining) for pair in combinations(slots, 2)},
+            log_gaps=[[next(remaining) for _ in range(left.n_cuts)] for left in observations],
+            loadings=list(remaining),
+        )
+
+    def log_likelihood(self, observations: Sequence[Observation]) -> Array:
+        """Return each row's log likelihood of the slots' data. The loadings do not enter."""
+        sd = [
+            jnp.exp(self.log_sds[slot]) if slot in self.log_sds else jnp.ones_like(mean)
+            for slot, mean in enumerate(self.means)
+        ]
+        cov = [[a * b for b in sd] for a in sd]
+        for (j, e), angle in self.angles.items():
+            cov[e][j] = cov[j][e] = cov[e][j] * jnp.tanh(angle)
+
+        with_cuts = [
+            left.given(list(accumulate(map(jnp.exp, log_gaps))))
+            for left, log_gaps in zip(observations, self.log_gaps, strict=True)
+        ]
+        return log_joint(with_cuts, self.means, cov)
 
 
 def log_likelihood(indices: Array, observations: Sequence[Observation]) -> Array:
     """Return each row's log likelihood, from (indices, rows) and the data of each slot."""
-    count = len(observations)
-    remaining = iter(indices[count:])  # those after the means, taken in their order
-    ones = jnp.ones_like(indices[0])
-
-    sd = [jnp.exp(next(remaining)) if left.has_scale else ones for left in observations]
-    cov = [[a * b for b in sd] for a in sd]
-    for j, e in combinations(range(count), 2):
-        cov[e][j] = cov[j][e] = cov[e][j] * jnp.tanh(next(remaining))
-
-    gaps = [[jnp.exp(next(remaining)) for _ in range(left.n_cuts)] for left in observations]
-    cuts = [[sum(of_slot[: j + 1]) for j in range(len(of_slot))] for of_slot in gaps]
-    with_cuts = [left.given(of_slot) for left, of_slot in zip(observations, cuts, strict=True)]
-    return log_joint(with_cuts, list(indices[:count]), cov)
+    return _Indices.of(indices, observations).log_likelihood(observations)
 
 
 @pytree
@@ -68,23 +96,21 @@ class SharedRows:
 def log_likelihood_given(indices: Array, z: Array, data: SharedRows) -> Array:
     """Return each row's log likelihood given its level's factors ``z``, which is (factors, rows).
 
-    The loadings are the last ``indices``. Each adds its multiple of a factor to one mean.
+    Each loading among the ``indices`` adds its multiple of a factor to one mean.
     """
-    plain = list(indices[: -len(data.loadings)])
-    loadings = indices[-len(data.loadings) :]
+    named = _Indices.of(indices, data.observations)
     if data.is_in_selection_error:  # the effect and the row's own error have variance 1 together
-        log_sd = jnp.log1p(loadings[0] ** 2) / 2
-        plain[0] *= jnp.exp(log_sd)
-        first_gap = len(plain) - sum(left.n_cuts for left in data.observations)
-        for j in range(data.observations[0].n_cuts):
-            plain[first_gap + j] += log_sd
-    for (mean, factor), loading in zip(data.loadings, loadings, strict=True):
-        plain[mean] += loading * z[factor]
-    return log_likelihood(jnp.stack(plain), data.observations)
+        shared_sd = named.loadings[data.loadings.index((_SELECTION_SLOT, 0))]
+        log_sd = jnp.log1p(shared_sd**2) / 2
+        named.means[_SELECTION_SLOT] *= jnp.exp(log_sd)
+        named.log_gaps[_SELECTION_SLOT] = [gap + log_sd for gap in named.log_gaps[_SELECTION_SLOT]]
+    for (slot, factor), loading in zip(data.loadings, named.loadings, strict=True):
+        named.means[slot] += loading * z[factor]
+    return named.log_likelihood(data.observations)
 
 
 class LikelihoodParameters(NamedTuple):
-    """The likelihood's parameters by equation, in the form in which its indices take them."""
+    """The likelihood's coordinates by equation, which `as_parameters` maps to the model's."""
 
     coefs: tuple[np.ndarray, ...]
     log_sd: np.ndarray  # (equations,)
@@ -195,7 +221,7 @@ class Likelihood:
     def _indices(
         self, slots: list[list[int]], lefts: list[Observation], is_alone: np.ndarray
     ) -> list[LinearIndex]:
-        """Add the parameters, and return the indices in the order that `log_likelihood` reads.
+        """Add the parameters, and return the indices in the order that `_Indices` names.
 
         ``lefts`` holds each equation's `Observation`. ``is_alone`` is (equations, rows), and marks
         the rows that a dummy fits exactly. Their s.d. stays at its starting value.

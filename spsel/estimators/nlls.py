@@ -115,9 +115,9 @@ class _Part:
         rho = self.minimum.rho
         coef, tau, *_ = self.minimum.fit
         self.is_free = np.append(outcome.free, has_rho)
-        slopes = np.hstack([side.local, regression.varying_slopes(rho, coef, tau)])
-        self.slopes = slopes[:, self.is_free]
-        regressors = slopes[:, :-1]  # the last column is the slope in rho
+        varying = regression.varying_slopes(rho, coef, tau)
+        regressors = np.hstack([side.local, varying.in_coefs])
+        self.slopes = np.column_stack([regressors, varying.in_rho])[:, self.is_free]
         errors = outcome.response - regressors @ coef
         self.effects = outcome.effects_in(errors)
         self.residuals = (outcome.weight > 0) * (errors - outcome.dummies @ self.effects)

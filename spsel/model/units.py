@@ -1,13 +1,11 @@
 """The one mapping from the parameters on the device to the user's labels and units.
 
 On the device each left side is centred and scaled, the regressors are centred and whitened, and W
-has a spectral radius of 1. `Units` undoes all that, and lays every quantity that a model could
-report in one long vector. `label_places` says where each labelled parameter lies in that vector, so
-the two must keep the same order.
+has a spectral radius of 1. `Units` undoes all that, which gives `ModelParameters`, and picks the
+entries that have a label. `label_places` says which those are.
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,9 +17,10 @@ from jax.flatten_util import ravel_pytree
 from spsel._utils.compiling import Program
 from spsel.design.design import Design
 from spsel.design.errors import Errors
+from spsel.design.parameters import Parameter
 from spsel.design.roles import Label
 from spsel.model.centring import Centring
-from spsel.model.parameters import ParameterValues
+from spsel.model.parameters import ModelParameters, ParameterValues
 
 
 class EquationScale(NamedTuple):
@@ -44,12 +43,16 @@ class Units(NamedTuple):
     """The function from `ParameterValues` to the labelled parameters in the user's units."""
 
     scales: tuple[EquationScale, ...]  # of each equation
-    shown: np.ndarray  # where each labelled parameter lies among all that are computed
+    shown: np.ndarray  # where each labelled parameter lies in `ModelParameters.flat`
 
     def __call__(self, parameters: ParameterValues) -> Array:
         """Return the labelled parameters on a last axis, from NumPy or JAX with leading axes."""
-        xp = parameters.rho.__array_namespace__()
         batch = parameters.rho.shape[:-1]
+        return self.for_user(parameters).flat(batch)[..., self.shown]
+
+    def for_user(self, parameters: ParameterValues) -> ModelParameters:
+        """Return all the parameters in the user's units, whether or not they have a label."""
+        xp = parameters.rho.__array_namespace__()
         rhos = [parameters.rho[..., e] / scale.radius for e, scale in enumerate(self.scales)]
         coefs = [
             scale.centring.restore(coef @ scale.matrix.T, rho)
@@ -57,13 +60,13 @@ class Units(NamedTuple):
         ]
 
         # On the device an ordered equation's first cut is 0. The user sees no intercept instead.
-        cuts = []
+        cuts = [coef[..., :0] for coef in coefs]
         for e, (scale, upper_cuts) in enumerate(zip(self.scales, parameters.cuts, strict=False)):
             if upper_cuts.shape[-1]:
                 shifted, shift = scale.centring.without_intercept(coefs[e], rhos[e])
                 coefs[e] = coefs[e] + scale.in_cuts * (shifted - coefs[e])
                 first_cut = scale.in_cuts * shift[..., None]
-                cuts += [first_cut, upper_cuts + first_cut]
+                cuts[e] = xp.concatenate([first_cut, upper_cuts + first_cut], -1)
 
         responses = xp.stack([scale.response for scale in self.scales])
         cov_scale = xp.outer(responses, responses)
@@ -75,11 +78,17 @@ class Units(NamedTuple):
         within_sd = xp.sqrt(xp.diagonal(within, axis1=-2, axis2=-1))
         correlation = within / (within_sd[..., None] * within_sd[..., None, :])
 
-        parts = [*coefs, *cuts, xp.stack(rhos, -1), sd, cov, correlation, unit_cov, group_cov]
-        if parameters.noise is not None:
-            parts.append(parameters.noise)
-        flat = [part.reshape(*batch, -1) for part in parts if part.size]
-        return xp.concatenate(flat, -1)[..., self.shown]
+        return ModelParameters(
+            coefs=tuple(coefs),
+            cuts=tuple(cuts),
+            rho=xp.stack(rhos, -1),
+            sigma=sd,
+            cov=cov,
+            correlation=correlation,
+            unit_cov=unit_cov,
+            group_cov=group_cov,
+            noise=parameters.noise,
+        )
 
     def linearise(
         self, function: Callable[..., ParameterValues], point: object, *args: object
@@ -108,47 +117,50 @@ def _linearised(function: Callable[..., ParameterValues]) -> Program:
 def label_places(design: Design, count: int) -> dict[Label, int]:
     """Return the labels of the first ``count`` equations' parameters, in the order of ``params``.
 
-    Each label maps to the parameter's place in the long vector that `Units` computes.
+    Each label maps to the parameter's place in `ModelParameters.flat`.
     """
     equations = design.system.equations[:count]
-    errors = design.errors or Errors()
+    later_roles = [equation.role for equation in equations[1:]]
+    # Selection alone has no own noise, and so no law of it.
+    noise = (design.errors or Errors()).labels(later_roles, design.variance) if later_roles else []
+    by_pair = np.zeros((count, count))
+    places = ModelParameters(
+        coefs=tuple(np.zeros(len(equation.names)) for equation in equations),
+        cuts=tuple(np.zeros(len(equation.cuts)) for equation in equations),
+        rho=np.zeros(count),
+        sigma=np.zeros(count),
+        cov=by_pair,
+        correlation=by_pair,
+        unit_cov=by_pair,
+        group_cov=by_pair,
+        noise=np.zeros(len(noise)),
+    ).places()
 
-    # The vector starts with all coefficients, and then all cuts.
-    terms = [(equation.name, term) for equation in equations for term in equation.names]
-    terms += [label for equation in equations for label in equation.cuts]
-    term_place = dict(zip(terms, itertools.count()))
-    places: dict[Label, int] = {}
-    for equation in equations:
-        labels = [label for label in terms if label[0] == equation.name]
+    by_label: dict[Label, int] = {}
+    for equation, of_coefs, of_cuts in zip(equations, places.coefs, places.cuts, strict=True):
+        terms = [(equation.name, term) for term in equation.names]
+        by_label |= zip(terms, of_coefs, strict=True)
+        by_label |= zip(equation.cuts, of_cuts, strict=True)
         if equation.cuts:  # the first cut and the intercept are one parameter
-            labels.remove(equation.cuts[0] if equation.effects else labels[0])
-        places |= {label: term_place[label] for label in labels}
-
-    # Then come two vectors and four matrices, with a row for each equation.
-    later = len(terms) + np.arange((2 + 4 * count) * count).reshape(-1, count)
-    rho, sigma = later[:2]
-    cov, correlation, unit, group = later[2:].reshape(4, count, count)
-    by_quantity = {"rho": rho, "sigma": sigma, "tau": cov}
-    by_quantity |= {"correlation": correlation, "regressor_correlation": correlation}
-    if equations[-1].weights is not None:  # no row shows two outcomes, but neighbours do
-        by_quantity["regimes_correlation"] = correlation
-    if design.index.is_panel:
-        by_quantity |= {"unit_cov": unit, "unit_var": unit}
-    if design.groups is not None:
-        by_quantity |= {"group_cov": group, "group_var": group}
-
-    absent_rhos = [equation.role.rho for equation in equations if equation.weights is None]
+            del by_label[equation.cuts[0] if equation.effects else terms[0]]
     for label, parameter in design.system.parameters.items():
-        quantity = parameter.quantity
-        is_absorbed = any(design.without_unit_effects[e] for e in parameter.equations)
-        if by_quantity.get(quantity) is unit and is_absorbed:
-            continue
-        if quantity in by_quantity and parameter.equations[0] < count and label not in absent_rhos:
-            places[label] = by_quantity[quantity][parameter.equations]
+        if max(parameter.equations) < count and _is_in_model(parameter, design):
+            by_label[label] = places.of(parameter)
+    return by_label | dict(zip(noise, places.noise, strict=True))
 
-    # The parameters of the errors' law come last. Selection alone has none.
-    noise = errors.labels([equation.role for equation in equations[1:]], design.variance)
-    return places | dict(zip(noise if count > 1 else (), itertools.count(later.max() + 1)))
+
+def _is_in_model(parameter: Parameter, design: Design) -> bool:
+    """Return whether the design has what a parameter describes, such as a network or groups."""
+    equations = [design.system.equations[e] for e in parameter.equations]
+    # No row shows two outcomes, but neighbours do.
+    if parameter.quantity in ("rho", "regimes_correlation"):
+        return all(equation.weights is not None for equation in equations)
+    if parameter.quantity in ("unit_var", "unit_cov"):
+        is_absorbed = any(design.without_unit_effects[e] for e in parameter.equations)
+        return design.index.is_panel and not is_absorbed
+    if parameter.quantity in ("group_var", "group_cov"):
+        return design.groups is not None
+    return True
 
 
 def labels_of(design: Design) -> list[Label]:

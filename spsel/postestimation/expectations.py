@@ -1,7 +1,7 @@
 """The model's expectations, row by row, as functions of the parameters that JAX can trace.
 
-`rows_of` turns ``theta``, the flat `Quantities`, and a `Setting` into each row's joint normal law
-of selection and the outcomes. Every prediction and effect is read from that `RowDistribution`.
+`rows_of` turns ``theta``, the flat `ModelParameters`, and a `Setting` into each row's joint normal
+law of selection and the outcomes. Every prediction and effect is read from that `RowDistribution`.
 
 A state is a level of the selection indicator, and an arm is the outcome in one state. A view is one
 version of the data, and several are computed at once. A measure is one of the things that an
@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 from spsel.algebra.filters import Filter
 from spsel.families.base import LatentOutcome, Observation
 from spsel.families.normal.windows import Window
+from spsel.model.parameters import ModelParameters
 from spsel.postestimation.expansion import Diagonals, Path
 
 AnyArray = Array | np.ndarray
@@ -64,28 +65,6 @@ def stacked(*scenarios: Scenario) -> Scenario:
     return jax.device_put(jax.tree.map(lambda *views: np.concatenate(views), *scenarios))
 
 
-class Quantities(NamedTuple):
-    """The parameters that a prediction depends on, in the user's units.
-
-    Each list has an entry for each equation, unless its comment says otherwise. ``theta`` is the
-    whole tuple made flat.
-    """
-
-    coefs: list
-    cuts: list  # a binary left side has one, which is 0
-    rho: list
-    tau: list  # the covariance with selection's error; 1 for selection
-    sigma: list
-    # The parts of the variance, and then of tau, that belong to group effects and to any local
-    # unit effects, (2, 1 or 2). They do not spread as the rest does.
-    local: list
-    # For each endogenous regressor, its correlations with the earlier equations' errors, and the
-    # parts of those covariances that do not spread.
-    correlations: list
-    shared: list
-    effects: list  # the fixed effects
-
-
 class Endogenous(NamedTuple):
     """An endogenous regressor's equation, on the data as they were fitted."""
 
@@ -106,7 +85,7 @@ class Setting(NamedTuple):
     spreading: tuple[tuple[Filter, AnyArray] | None, ...]
     # By equation, (levels,) the variance of each fitted dummy over sigma²: see `level_noise`.
     noise: tuple[np.ndarray | None, ...]
-    shapes: Quantities  # zeros in the quantities' shapes, by which theta is unpacked
+    shapes: ModelParameters  # zeros by which theta is unpacked: see `quantities.needed_places`
     observation: Observation  # what turns a latent outcome into a prediction
     state: np.ndarray  # (rows,) each row's own state
     is_given: np.ndarray  # (rows,) where the state is no choice, or the fit takes it as given
@@ -199,7 +178,7 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
     diagonals = setting.diagonals
     site = diagonals.site
     first_endogenous = len(setting.scenario)
-    at: Quantities = ravel_pytree(setting.shapes)[1](theta)
+    at: ModelParameters = ravel_pytree(setting.shapes)[1](theta)
     # For each equation, what turns the terms of an expansion into its value at this rho.
     weights = [
         basis.weights(at.rho[e], diagonals.of_paths[e].shape[-1])
@@ -209,11 +188,11 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
     def index(e: int, regressors: Regressors) -> Array:
         return _index(at, setting, e, regressors, weights[e])
 
-    def by_row(whole: Array, parts: Array, e: int, j: int) -> Array:
+    def by_row(whole: Array, e: int, j: int) -> Array:
         """Return each row's covariance of two equations' errors, after they have spread.
 
-        ``whole`` is their covariance before that. ``parts`` holds the group effects' part of it,
-        and then that of any local unit effects.
+        ``whole`` is their covariance before that. The parts of it that belong to group effects and
+        to local unit effects do not spread as the rest does.
         """
 
         def at_rho(terms: AnyArray) -> Array:
@@ -222,22 +201,19 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
         if (e, j) not in diagonals.products:
             return whole
         of_groups = at_rho(diagonals.of_groups[e, j]) if (e, j) in diagonals.of_groups else 1.0
-        spreading = (whole - parts.sum()) * at_rho(diagonals.products[e, j])[site]
-        return (spreading + parts[0] * of_groups + parts[1:].sum())[None]
+        group_part = at.group_cov[e, j]
+        local_part = at.unit_cov.get((e, j), 0.0)
+        spreading = (whole - (group_part + local_part)) * at_rho(diagonals.products[e, j])[site]
+        return (spreading + group_part * of_groups + local_part)[None]
 
-    cov = {(0, 0): by_row(at.tau[0], at.local[0][0], 0, 0)}
-    for e in range(1, first_endogenous):
-        cov[e, 0] = by_row(at.tau[e], at.local[e][1], e, 0)
-        cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], e, e)
+    cov = {(e, e): by_row(at.sigma[e] ** 2, e, e) for e in range(len(at.sigma))}
+    cov |= {pair: by_row(tau, *pair) for pair, tau in at.cov.items()}
+    for (e, j), correlation in at.correlation.items():
+        cov[e, j] = by_row(correlation * at.sigma[e] * at.sigma[j], e, j)
 
     residuals = {}
-    for r, regressor in enumerate(setting.endogenous):
-        e = first_endogenous + r
+    for e, regressor in enumerate(setting.endogenous, first_endogenous):
         residuals[e] = regressor.values - index(e, regressor.regressors)[0], regressor.is_known
-        cov[e, e] = by_row(at.sigma[e] ** 2, at.local[e][0], e, e)
-        for j in range(e):
-            whole = at.correlations[r][j] * at.sigma[e] * at.sigma[j]
-            cov[e, j] = by_row(whole, at.shared[r][j], e, j)
     error_means, cov = _given_residuals(cov, residuals)
 
     sd = jnp.sqrt(cov[0, 0])
@@ -269,7 +245,7 @@ def _in_levels(by_level: AnyArray, regressors: Regressors) -> Array:
 
 
 def _index(
-    at: Quantities, setting: Setting, e: int, regressors: Regressors, weight: Array
+    at: ModelParameters, setting: Setting, e: int, regressors: Regressors, weight: Array
 ) -> Array:
     """Return the mean of equation e's latent variable, (states, views, rows).
 

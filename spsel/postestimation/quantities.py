@@ -1,36 +1,34 @@
 """Which of a fit's numbers predictions read, and how their uncertainty reaches a result."""
 
 import ast
-from collections.abc import Sequence
 
-import jax
 import numpy as np
 import pandas as pd
 
 from spsel._utils.exceptions import InputError
 from spsel.design.design import Design
-from spsel.design.roles import Role
+from spsel.design.roles import Label
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
 from spsel.families import Observation
 from spsel.families.poisson import Poisson
 from spsel.formulas import parsing
+from spsel.model.parameters import FIELDS, ModelParameters
 from spsel.postestimation import intervals
-from spsel.postestimation.expectations import Quantities
 
 
 class UncertainQuantities:
-    """A fit's `Quantities` with their uncertainty: as rows of draws, or as a row and a covariance.
+    """The parameters that predictions read: as rows of draws, or as a row and a covariance.
 
-    The quantities are picked from a row that holds the labelled parameters, then the fixed effects,
-    and then a 0 and a 1, which stand in for parameters that the fit lacks.
+    These quantities are picked from a row that holds the labelled parameters, then the fixed
+    effects, and then a 0 and a 1, which stand in for parameters that the fit lacks.
 
     Attributes
     ----------
     thetas : the quantities made flat, (draws or 1, quantities). Where effects were integrated out,
         there is a row for each node of the rule that averages over them.
     has_draws : whether those rows are a posterior's draws
-    places : `Quantities` that hold each one's position in the row that it is picked from
+    places : the tree of each one's position in the row that it is picked from
     n_effects : how many fixed effects there are, at the end of each theta
     """
 
@@ -42,8 +40,8 @@ class UncertainQuantities:
             nodes = estimate.effects.points()
             points = np.hstack([np.tile(estimate.values, (len(nodes), 1)), nodes])
 
-        self.places = _places(estimate, design, points.shape[1])
-        self._source = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.places)])
+        self.places = needed_places(estimate, design, points.shape[1])
+        self._source = self.places.flat()
         used_parameters = self._source[self._source < len(estimate.labels)]
         if not np.isfinite(points[:, used_parameters]).all():
             raise InputError("The fit failed and has no estimates to use. Its warnings say why.")
@@ -89,10 +87,15 @@ class UncertainQuantities:
         )
 
 
-def _places(estimate: Estimate, design: Design, width: int) -> Quantities:
-    """Return each quantity's position in a row of the labelled parameters and the fixed effects.
+def needed_places(estimate: Estimate, design: Design, width: int) -> ModelParameters:
+    """Return the places of the parameters that predictions need, in a row of ``width`` entries.
 
-    That row has ``width`` entries. The two positions after them stand for a 0 and for a 1.
+    That row holds the labelled parameters and the fixed effects. The two positions after it stand
+    for a 0 and for a 1. A left side without cuts gets one, which is 0.
+
+    Only the needed pairs of equations have an entry. An outcome is tied to selection by ``cov``, an
+    endogenous regressor to each earlier equation by ``correlation``, and no outcome to another.
+    ``unit_cov`` is empty unless the unit effects are local, and so spread unlike the other errors.
     """
     place_of = {label: j for j, label in enumerate(estimate.labels)}
     zero = width
@@ -100,48 +103,43 @@ def _places(estimate: Estimate, design: Design, width: int) -> Quantities:
     effect_blocks = np.array(
         [level[0] for level in estimate.effects.levels] if estimate.effects else []
     )
-    # The kinds of random effect that need not spread as the rest of an error does.
-    levels = ["group", "unit"] if design.unit_effects == "local" else ["group"]
+    equations = equations_of(estimate, design)
+    outcomes = set(range(1, 1 + len(design.system.outcomes)))
 
     def places(labels: list, absent: int = zero) -> np.ndarray:
         return np.array([place_of.get(label, absent) for label in labels], int)
 
-    def local_parts(equation: Equation) -> np.ndarray:
-        """Return the places, (2, levels), of those effects' parts of the variance and of tau."""
-        variances = [("error", f"{level}_var_{equation.name}") for level in levels]
-        covariances = [equation.role.error(f"{level}_cov") for level in levels]
-        return np.stack([places(variances), places(covariances)])
+    def of_field(field: str) -> dict[tuple[int, ...], Label]:
+        """Return the labels of a field's entries by their equations, but for pairs of outcomes."""
+        return {
+            parameter.equations: label
+            for label, parameter in design.system.parameters.items()
+            if FIELDS[parameter.quantity] == field
+            and max(parameter.equations) < len(equations)
+            and len(outcomes.intersection(parameter.equations)) < 2
+        }
 
-    def shared(role: Role, earlier: Sequence[Equation], term: str) -> np.ndarray:
-        """Return the places of a ``term`` that ties a regressor's error to each earlier one."""
-        return places([role.error(term, equation.role) for equation in earlier])
+    def by_pair(field: str) -> dict[tuple[int, ...], np.ndarray]:
+        return {pair: places([label])[0] for pair, label in of_field(field).items()}
 
-    equations = equations_of(estimate, design)
-    after_selection = equations[1:]
     fitted = estimate.blocks
-    # Each endogenous regressor's role, with the equations that come before its own.
-    regressors = [
-        (equations[e].role, equations[:e])
-        for e in range(1 + len(design.system.outcomes), len(equations))
-    ]
-    return Quantities(
-        coefs=[
+    sigmas = of_field("sigma")
+    taus = by_pair("cov")
+    return ModelParameters(
+        coefs=tuple(
             places([(equation.name, name) for name in equation.names if equation.name in fitted])
             for equation in equations
-        ],
-        cuts=[places(equation.cuts or [None]) for equation in equations],
-        rho=[places([equation.role.rho])[0] for equation in equations],
-        tau=[one, *places([equation.role.error("tau") for equation in after_selection])],
-        sigma=[one, *places([equation.role.error("sigma") for equation in after_selection], one)],
-        local=[local_parts(equation) for equation in equations],
-        correlations=[shared(role, earlier, "correlation") for role, earlier in regressors],
-        shared=[
-            np.stack([shared(role, earlier, f"{level}_cov") for level in levels], 1)
-            for role, earlier in regressors
-        ],
-        effects=[
+        ),
+        cuts=tuple(places(equation.cuts or [None]) for equation in equations),
+        rho=places([equation.role.rho for equation in equations]),
+        sigma=places([sigmas.get((e,)) for e in range(len(equations))], one),
+        cov=taus,
+        correlation={pair: at for pair, at in by_pair("correlation").items() if pair not in taus},
+        unit_cov=by_pair("unit_cov") if design.unit_effects == "local" else {},
+        group_cov=by_pair("group_cov"),
+        effects=tuple(
             len(place_of) + np.flatnonzero(effect_blocks == equation.name) for equation in equations
-        ],
+        ),
     )
 
 

@@ -79,7 +79,7 @@ def condition(
 
     def at(point: SelectionInputs) -> SelectionMoments:
         parameters, index, variance = point
-        cuts = jnp.cumsum(jnp.exp(parameters.log_gaps))
+        cuts = parameters.cuts
         group = parameters.group_variance
         sd = jnp.sqrt(_in_rows(1.0, group, variance.rows))
         window = states.rows.given(cuts).window(index.of_rows(), sd)

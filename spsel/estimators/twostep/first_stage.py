@@ -268,10 +268,8 @@ def stand_in(problem: Problem, selection: Selection) -> FirstStage:
 
 def _selection_of(problem: Problem, theta: np.ndarray) -> Selection:
     """Split the vector θ into the fields of a `Selection`."""
-    side = problem.sides[0]
-    ends = [side.size, side.size + side.observation.n_cuts, -1]
-    coef, log_gaps, of_levels, rho = np.split(theta, ends)
-    return Selection(coef, log_gaps, of_levels, rho.item())
+    selection = Selection.of_first_stage(theta, problem.sides[0])
+    return selection._replace(rho=float(selection.rho))
 
 
 def _of_draws(problem: Problem, record: Estimate) -> Sampled:

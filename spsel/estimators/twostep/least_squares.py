@@ -88,6 +88,18 @@ class Search(NamedTuple):
     minimum: Minimum | None  # if the mean has a say in rho
 
 
+class MeanSlopes(NamedTuple):
+    """The derivatives of an outcome's mean in the parameters whose columns change with rho."""
+
+    in_coefs: np.ndarray  # (rows, k) in the coefficients that spread, and then in tau
+    in_rho: np.ndarray  # (rows,)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """All the derivatives side by side, in the order of the fields."""
+        return np.column_stack([self.in_coefs, self.in_rho])
+
+
 class Regression:
     """The regression of one outcome on its local columns, those that spread, and the correction.
 
@@ -142,9 +154,7 @@ class Regression:
         # Partial out the local columns, and fit the varying ones to what is left (Frisch-Waugh).
         targets = _by_column(varying, response[:, None])
         explained = inverse @ (local.T @ targets)
-        varying_coef = _regress(
-            targets - local @ explained, np.linalg.norm(varying, axis=0)
-        )
+        varying_coef = _regress(targets - local @ explained, np.linalg.norm(varying, axis=0))
         local_coef = explained[:, -1] - explained[:, :-1] @ varying_coef
         residual = response - self._local @ local_coef - varying @ varying_coef
 
@@ -155,15 +165,15 @@ class Regression:
 
     def varying_slopes(
         self, rho: float, coef: np.ndarray, tau: np.ndarray, correction: Correction | None = None
-    ) -> np.ndarray:
-        """Return the mean's derivatives in the coefficients that spread, in tau, and last in rho.
+    ) -> MeanSlopes:
+        """Return the mean's derivatives in the coefficients that spread, in tau, and in rho.
 
         A ``correction`` that is given replaces the regression's own.
         """
         correction = correction or self.correction
         field, slope = self.spreader.with_slope(rho)
         in_rho = correction.columns(slope) @ np.append(coef[self._n_local :], tau)
-        return np.column_stack([correction.columns(field), in_rho])
+        return MeanSlopes(correction.columns(field), in_rho)
 
     def instruments(
         self, rho: float, coef: np.ndarray, tau: np.ndarray, used: np.ndarray
@@ -174,14 +184,14 @@ class Regression:
         They are net of fixed effects, and for endogenous regressors as the instruments predict
         them.
         """
-        slopes = np.hstack([self.outcome.side.local, self.varying_slopes(rho, coef, tau)])
+        slopes = np.hstack([self.outcome.side.local, self.varying_slopes(rho, coef, tau).columns])
         local, varying = np.hsplit(self._net(slopes * used), [self._n_local])
         weighted = np.hstack([self.outcome.instrumented(local, varying), varying])
         return weighted / np.where(self._root_weight > 0, self._root_weight, 1)
 
     def descent(self, rho: float, fit: LinearFit) -> float:
         """Return minus half the slope in rho of the sum of squares, by the envelope theorem."""
-        in_rho = self.varying_slopes(rho, fit.coef, fit.tau)[:, -1]
+        in_rho = self.varying_slopes(rho, fit.coef, fit.tau).in_rho
         return float(fit.residual @ (self._root_weight[:, 0] * in_rho))
 
     def scan(self) -> dict[float, float]:

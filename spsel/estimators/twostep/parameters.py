@@ -1,4 +1,6 @@
-"""The two-step's parameters, as one named tree in the device's units.
+"""The two-step's coordinates, as one named tree in the device's units.
+
+They have one entry for each moment, and `_as_values` maps them to the model's parameters.
 
 The device's units are those of the rescaled columns that the estimator works on. The subscript A
 marks selection and B an outcome. μ is an equation's unit effect, and ξ is the sum of μ and the
@@ -10,10 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from spsel.estimators import padding
 from spsel.model.parameters import ParameterValues
-from spsel.model.problem import Problem
+from spsel.model.problem import Problem, Side
 from spsel.model.units import Units
 
 Leaf = Any  # a number or a vector. Trees of places and of masks have the same fields.
@@ -36,6 +39,19 @@ class Selection(NamedTuple):
     def first_stage(self) -> np.ndarray:
         """The parameters that stage 1 estimates, as one vector θ."""
         return np.hstack([self.coef, self.log_gaps, self.of_levels, self.rho])
+
+    @classmethod
+    def of_first_stage(cls, theta: Leaf, side: Side) -> "Selection":
+        """Return the parameters whose `first_stage` is ``theta``, for selection's ``side``."""
+        ends = [side.size, side.size + side.observation.n_cuts, len(theta) - 1]
+        split = np.split if isinstance(theta, np.ndarray) else jnp.split
+        coef, log_gaps, of_levels, (rho,) = split(theta, ends)
+        return cls(coef, log_gaps, of_levels, rho)
+
+    @property
+    def cuts(self) -> Array:
+        """The cuts of an ordered indicator above the first, which is 0."""
+        return jnp.cumsum(jnp.exp(self.log_gaps))
 
 
 class Regime(NamedTuple):
@@ -170,5 +186,5 @@ def _as_values(parameters: Parameters) -> ParameterValues:
         cov=jnp.array(parameters.error_covariance()),
         unit_cov=jnp.array(parameters.unit_covariance()),
         group_cov=jnp.array(parameters.group_covariance()),
-        cuts=(jnp.cumsum(jnp.exp(parameters.selection.log_gaps)),),
+        cuts=(parameters.selection.cuts,),
     )

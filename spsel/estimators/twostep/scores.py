@@ -23,6 +23,7 @@ from spsel.algebra.layout import Layout
 from spsel.bayes.density import row_log_density
 from spsel.bayes.samplers.sweep import sweep
 from spsel.estimators.twostep.first_stage import FirstStage
+from spsel.estimators.twostep.parameters import Selection
 from spsel.families import Observation
 from spsel.model.problem import Side
 
@@ -43,10 +44,14 @@ class ScoreData(NamedTuple):
     offset: Array  # (rows,) what the effects of levels and groups add to the index
     offset_slopes: Array | None  # (rows, θ) how that moves with θ, so that the scores are net
 
-    def parts(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Split θ into the coefficients, the cuts above the first, and rho."""
-        coef, log_gaps, rho = jnp.split(theta, [self.side.size, len(theta) - 1])
-        return coef, jnp.cumsum(jnp.exp(log_gaps)), rho[0]
+    def named(self, theta: Array | np.ndarray) -> Selection:
+        """Return the parameters in a vector θ."""
+        return Selection.of_first_stage(theta, self.side)
+
+    @property
+    def rho_place(self) -> int:
+        """The place of rho in θ."""
+        return self.named(np.arange(len(self.theta))).rho
 
 
 def score_data(
@@ -114,11 +119,13 @@ def _log_density(theta: Array, data: ScoreData, states: Observation, latent: Arr
     which ``states`` holds.
     """
     side = data.side
-    coef, cuts, rho = data.parts(theta)
+    selection = data.named(theta)
+    coef = selection.coef
+    rho = selection.rho
     offset = data.offset
     if data.offset_slopes is not None:
         offset += data.offset_slopes @ (theta - data.theta)
-    density = row_log_density(jnp.append(coef / data.sd, rho), side, (latent - offset) / data.sd)
+    density = row_log_density(coef / data.sd, rho, side, (latent - offset) / data.sd)
     if not states.n_cuts:
         return density
 
@@ -126,7 +133,7 @@ def _log_density(theta: Array, data: ScoreData, states: Observation, latent: Arr
     errors = side.innovations(latent - offset, coef, rho)
     pull = (errors - rho * side.operator.lag(errors, transpose=True)) / data.sd**2
     mean = latent - pull / data.precision
-    window = states.given(cuts).window(lax.stop_gradient(mean), data.precision**-0.5)
+    window = states.given(selection.cuts).window(lax.stop_gradient(mean), data.precision**-0.5)
     return density + window.log_probability()
 
 
@@ -138,10 +145,11 @@ def observed_scores(key: Array, data: ScoreData, state: Array, latent: Array) ->
     well.
     """
     side = data.side
-    coef, cuts, rho = data.parts(data.theta)
+    selection = data.named(data.theta)
+    rho = selection.rho
     states = replace(side.observation, value=state, seen=None)
-    bounds = states.given(cuts)
-    direct, spread = side.split(coef)
+    bounds = states.given(selection.cuts)
+    direct, spread = side.split(selection.coef)
     direct += data.offset
     target = direct - rho * side.operator.lag(direct) + spread
 
@@ -160,14 +168,14 @@ def observed_scores(key: Array, data: ScoreData, state: Array, latent: Array) ->
 
     start = latent, jnp.zeros((len(data.theta), len(latent)))
     _, total = lax.fori_loop(0, data.dropped + data.averaged, advance, start)
-    scores = (total / data.averaged).at[-1].add(data.centring).T
+    scores = (total / data.averaged).at[data.rho_place].add(data.centring).T
     return jnp.where(side.real[:, None], scores, 0.0)
 
 
 def _one_chain(words: Array, data: ScoreData) -> Array:
     """Return the observed indicators' scores from one chain, with the random key ``words``."""
     observation = data.side.observation
-    cuts = data.parts(data.theta)[1]
+    cuts = data.named(data.theta).cuts
     start = observation.given(cuts).start(jnp.full(len(data.offset), 0.5))
     return observed_scores(as_key(words), data, observation.value, start)
 
@@ -195,7 +203,8 @@ def panel_log_density(
     extends `row_log_density` by unit effects that have the share ``unit_var`` of the error's
     variance of 1. ``theta`` holds the coefficients and then rho, and ``unit`` is each row's unit.
     """
-    xi = side.innovations(latent, theta[:-1], theta[-1])
+    selection = Selection.of_first_stage(theta, side)
+    xi = side.innovations(latent, selection.coef, selection.rho)
     n_periods: Array | int = len(xi) // side.operator.n_sites
     if n_periods > 1:  # sites are units, which spares a slow scatter
         unit_mean = jnp.repeat(xi.reshape(-1, n_periods).mean(1), n_periods)
@@ -205,7 +214,7 @@ def panel_log_density(
 
     within = 1 - unit_var
     between = within + n_periods * unit_var
-    pooled = row_log_density(theta, side, latent)
+    pooled = row_log_density(selection.coef, selection.rho, side, latent)
     return pooled + (xi**2 - (xi - unit_mean) ** 2 / within - unit_mean**2 / between) / 2
 
 
@@ -220,5 +229,5 @@ def latent_scores(
     def density(theta: Array) -> Array:
         return panel_log_density(theta, data.side, latent, unit, unit_var)
 
-    scores = jax.jacfwd(density)(data.theta).at[:, -1].add(data.centring)
+    scores = jax.jacfwd(density)(data.theta).at[:, data.rho_place].add(data.centring)
     return scores, -jax.hessian(lambda theta: density(theta).sum())(data.theta)

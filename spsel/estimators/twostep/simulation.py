@@ -55,7 +55,7 @@ def _draw_selection(latent_is_seen: bool, item: tuple, data: _SelectionData) -> 
     """
     words, shocks, group = item
     latent = data.propensity + group + data.solver(shocks)
-    cuts = data.scores.parts(data.scores.theta)[1]
+    cuts = data.scores.named(data.scores.theta).cuts
     state = ((latent > 0) + (latent[:, None] > cuts[None]).sum(1)).astype(latent.dtype)
     if latent_is_seen:
         return state, *latent_scores(data.scores, latent, data.unit, data.unit_variance)

@@ -131,7 +131,7 @@ def instruments_by_state(
     by_state = []
     for columns, state_controls in zip(exogenous, controls, strict=True):
         correction = regression.correction._replace(controls=state_controls)
-        varying = regression.varying_slopes(regime.rho, regime.coef, regime.tau, correction)
+        varying = regression.varying_slopes(regime.rho, regime.coef, regime.tau, correction).columns
         local = on_rows(problem, columns - centre * has_constant)
         constant = on_rows(problem, np.ones((len(columns), 1)))
         by_state.append(np.hstack([local, constant, varying * is_used]))
