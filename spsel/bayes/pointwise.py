@@ -151,7 +151,7 @@ def _log_seen(data: Pointwise, seen: Sequence[Observation], mean: Vector, cov: M
         block = [[cov[e][f] for f in places] for e in places]
         # A density changes with the left side's scale, and a probability does not.
         log_scales = (
-            observation.where_seen(observation.is_exact * data.log_scales[e], 0.0)
+            observation.where_seen(observation.where_exact(data.log_scales[e]), 0.0)
             for e, observation in zip(places, observations, strict=True)
         )
         return log_joint(observations, [mean[e] for e in places], block) - sum(log_scales)

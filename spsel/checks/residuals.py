@@ -28,7 +28,6 @@ from spsel.design.system import Equation
 from spsel.estimators.estimate import Details, Estimate
 from spsel.estimators.padding import block_width
 from spsel.estimators.twostep.geometry import Field, spread
-from spsel.families import Interval
 from spsel.families.normal.windows import ENDLESS
 from spsel.model.problem import layout_of
 
@@ -155,9 +154,9 @@ class Residuals:
         loading = sign * tau * diagonal((1, rho_mean), of_selection) / selection_sd * selection.seen
         r = np.clip(loading / (sigma * size), -_EDGE, _EDGE)
 
-        left = outcome.observation
-        ends = [left.low, left.high] if isinstance(left, Interval) else [left.value] * 2
-        lower, upper = np.clip((np.array(ends) - fitted) / (sigma * size), -ENDLESS, ENDLESS)
+        lower, upper = np.clip(
+            (outcome.observation.ends() - fitted) / (sigma * size), -ENDLESS, ENDLESS
+        )
         expected = fitted + loading * hazard(near, far)
         return rho_errors, _ByRow(expected, size, near, far, r, lower, upper)
 

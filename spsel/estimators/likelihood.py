@@ -248,12 +248,12 @@ class Likelihood:
 
         Only a density changes with the units. That of a row which is fitted exactly is left out.
         """
-        is_exact = np.array(
-            [seen & left.is_exact for seen, left in zip(self._seen, lefts, strict=True)]
-        )
-        log_units = np.log([scale.response for scale in self.problem.units.scales])
         log_heights = -self._log_sd - np.log(2 * np.pi) / 2
-        by_row = log_units @ (is_exact & ~is_alone) + log_heights @ (is_exact & is_alone)
+        by_row = np.zeros(self._rows)
+        for e, left in enumerate(lefts):
+            log_unit = np.log(self.problem.units.scales[e].response)
+            excess = np.where(is_alone[e], log_heights[e], log_unit)
+            by_row += self._seen[e] * left.where_exact(excess)
         return float(self.objective.weight @ by_row)
 
     def _add(self, start: float, is_free: bool = True, factor: float = 1.0) -> int:
@@ -272,8 +272,8 @@ class Likelihood:
     def _mean_of(self, e: int, left: Observation) -> LinearIndex:
         """Add the coefficients of equation ``e``, and return its mean as an index.
 
-        They start from least squares, or for a left side without a scale from its shares. This also
-        sets the starting values of the equation's s.d. and of its effects.
+        They start from least squares on the left side's `guess`. This also sets the starting values
+        of the equation's s.d. and of its effects.
         """
         side = self.problem.sides[e]
         real = self.problem.units.scales[e].real
@@ -286,7 +286,7 @@ class Likelihood:
         held = np.full(real.sum(), np.nan) if side.held is None else np.asarray(side.held)[real]
         start = np.nan_to_num(held)
         free = np.isnan(held)
-        guess = left.guess() if left.has_scale else special.ndtri((left.value[seen] > 0).mean())
+        guess = left.guess()
         gram = columns[:, free].T @ columns[:, free]
         start[free] = np.linalg.solve(gram, columns[:, free].T @ (guess - columns @ start))
         residual = guess - columns @ start

@@ -6,6 +6,7 @@ mean, so that a row is selected if e > -index. The "host" holds NumPy arrays in 
 and the "device" holds JAX arrays in standardised units.
 """
 
+import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,6 +23,26 @@ from spsel.families.normal.windows import Window
 
 # A map from the mean and s.d. of v to a pair: v, and the log density that this adds in each row.
 Following = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Shows(enum.Enum):
+    """What a row's data y show of its latent value v."""
+
+    VALUE = enum.auto()  # y is v
+    INTERVAL = enum.auto()  # v lies between two known numbers, which may be equal
+    CATEGORY = enum.auto()  # v lies between two thresholds, which have no units
+    COUNT = enum.auto()  # y is drawn given v, and so does not bound it
+
+
+class Limits(NamedTuple):
+    """Where each row's latent value may go: 0 < sign × (v - edge) < width."""
+
+    seen: Array | None  # None if every row is seen
+    value: Array  # the current v
+    stays: Array | None  # the rows that are held at their value; None if none can be
+    sign: Array | None  # 0 where it is free or stays; None if no row has a bound
+    edge: Array | None = None
+    width: Array | None = None  # None if no row has two bounds
 
 
 class LatentOutcome(NamedTuple):
@@ -52,12 +73,29 @@ class Observation(ABC):
 
     family: ClassVar[str]  # the name by which a user asks for it
     noun: ClassVar[str]  # what messages call it
-    has_scale: ClassVar[bool] = True  # whether the data show the errors' variance; else it is 1
-    is_linear: ClassVar[bool] = False  # whether y is v, so that it has residuals
-    predicts_latent: ClassVar[bool] = False  # whether `expected` is the mean of v
-    is_discrete: ClassVar[bool] = False  # whether y is one of a few values, or a count
-    is_noisy: ClassVar[bool] = False  # whether y is drawn given v, and so does not bound it
-    n_bounds: ClassVar[int] = 0  # how many sides the data can bound v on, without fixing it
+    shows: ClassVar[Shows]
+
+    # Facts of the model that no subclass sets. They belong to the class, because a saved result
+    # knows only its family.
+    has_scale: ClassVar[bool]  # whether the errors' variance is a parameter; else it is 1
+    is_linear: ClassVar[bool]  # whether y is v, so that least squares applies
+    shows_errors: ClassVar[bool]  # whether the data show enough of the errors to check their shape
+    predicts_latent: ClassVar[bool]  # whether `expected` is the mean of v, so that effects add up
+
+    def __init_subclass__(cls) -> None:
+        """Derive a kind's facts from what it `shows`, and from whether it overrides `expected`."""
+        cls.has_scale = cls.shows is not Shows.CATEGORY
+        cls.is_linear = cls.shows is Shows.VALUE
+        cls.shows_errors = cls.shows in (Shows.VALUE, Shows.INTERVAL)
+        cls.predicts_latent = cls.expected is Observation.expected
+
+    @classmethod
+    def ranks_with(cls, other: type["Observation"]) -> bool:
+        """Return whether log likelihoods of the same y can be compared with the ``other`` kind's.
+
+        Two kinds can be if both give every row a probability, and never a density.
+        """
+        return cls is other or {cls.shows, other.shows} <= {Shows.CATEGORY, Shows.COUNT}
 
     @classmethod
     @abstractmethod
@@ -92,16 +130,6 @@ class Observation(ABC):
         return not self.is_linear or self.seen is not None
 
     @property
-    def shows_errors(self) -> bool:
-        """Whether the data show enough of the errors to check their shape."""
-        return self.has_scale and not self.is_noisy
-
-    @property
-    def is_exact(self) -> Any:
-        """The rows that, if seen, have a density and not a probability: a mask, or one bool."""
-        return self.is_linear
-
-    @property
     def n_cuts(self) -> int:
         """The number of its own parameters, which are the cuts above the first. The first is 0."""
         return 0
@@ -115,6 +143,13 @@ class Observation(ABC):
         """Return ``seen`` in the rows that are seen, and ``unseen`` in the others."""
         return seen if self.seen is None else jnp.where(self.seen, seen, unseen)
 
+    def where_exact(self, values: Any) -> Any:
+        """Return ``values`` in the rows that, if seen, show v itself, and 0 in the others.
+
+        Those rows have a density, which changes with the units of v. The others have a probability.
+        """
+        return 0 * values
+
     def given(self, cuts: Any) -> "Observation":
         """Return the observation at these cuts, each a number or an array over the rows."""
         return self
@@ -123,6 +158,13 @@ class Observation(ABC):
         """Return a rough value of v in each row, on the host."""
         return self.value
 
+    def ends(self) -> np.ndarray:
+        """Return the least and the most that v can be in each row: (2, rows), on the host.
+
+        Only a kind that `shows_errors` needs this.
+        """
+        return np.array([self.value, self.value])
+
     def open_ends(self) -> np.ndarray:
         """Return whether each row would fit best at v = -∞, and at +∞: (2, rows), on the host."""
         return np.zeros((2, len(self.value)), bool)
@@ -130,8 +172,6 @@ class Observation(ABC):
     def level_and_scale(self) -> tuple[float, float]:
         """Return what the device subtracts from v, and what it then divides it by."""
         values = self.guess()[self.seen]
-        if not self.has_scale:
-            return 0.0, 1.0
         return float(values.mean()), float(values.std()) or 1.0
 
     def standardised(self, level: float, scale: float) -> Self:
@@ -172,6 +212,13 @@ class Observation(ABC):
     def room(self, latent: Array) -> Array:
         """Return how far v could move down, and up, and leave the data as likely: (2, rows)."""
         return jnp.zeros((2, len(latent)))
+
+    def limits_at(self, latent: Array) -> Limits:
+        """Return where the ``latent`` values may go, and leave the data as likely.
+
+        By default those in the rows that are seen must stay.
+        """
+        return Limits(self.seen, latent, self.where_seen(jnp.ones(len(latent), bool), False), None)
 
     def following(self, latent: Array, mean: Array, sd: Array) -> Following:
         """Return the rule by which v follows its normal's mean and s.d., in the rows that are seen.

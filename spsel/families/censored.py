@@ -85,7 +85,6 @@ class Tobit(Interval):
 
     family = "censored"
     noun = "a censored outcome"
-    predicts_latent = False
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:

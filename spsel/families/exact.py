@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from spsel._utils.pytrees import pytree
-from spsel.families.base import Observation
+from spsel.families.base import Observation, Shows
 from spsel.families.normal.draws import whole_normal
 from spsel.families.normal.moments import log_density
 from spsel.io.frames import check_finite, numbers
@@ -22,8 +22,7 @@ class Exact(Observation):
 
     family = "gaussian"
     noun = "a continuous outcome"
-    is_linear = True
-    predicts_latent = True
+    shows = Shows.VALUE
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
@@ -31,6 +30,9 @@ class Exact(Observation):
         outcome = numbers(values, f"The {name}")
         check_finite(outcome[:, None], [f"The {name}"], labels)
         return cls(outcome, None)
+
+    def where_exact(self, values: Any) -> Any:
+        return values
 
     def standardised(self, level: float, scale: float) -> Self:
         return replace(self, value=np.where(self.seen, (self.value - level) / scale, 0.0))

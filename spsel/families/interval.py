@@ -16,7 +16,7 @@ from jax.scipy.special import log_ndtr
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
 from spsel._utils.pytrees import pytree
-from spsel.families.base import Observation
+from spsel.families.base import Limits, Observation, Shows
 from spsel.families.exact import Exact
 from spsel.families.normal.draws import normal_between
 from spsel.families.normal.moments import log_bivariate_cdf
@@ -37,8 +37,7 @@ class Interval(Observation):
 
     family = "interval"
     noun = "an interval outcome"
-    predicts_latent = True
-    n_bounds = 2
+    shows = Shows.INTERVAL
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
@@ -72,10 +71,17 @@ class Interval(Observation):
 
     @property
     def is_exact(self) -> Any:
+        """The rows whose two ends are equal."""
         return self.low == self.high
 
+    def where_exact(self, values: Any) -> Any:
+        return self.is_exact * values
+
+    def ends(self) -> np.ndarray:
+        return np.array([self.low, self.high])
+
     def open_ends(self) -> np.ndarray:
-        return np.isinf([self.low, self.high])
+        return np.isinf(self.ends())
 
     def standardised(self, level: float, scale: float) -> Self:
         value, low, high = (
@@ -120,6 +126,16 @@ class Interval(Observation):
 
     def room(self, latent: Array) -> Array:
         return jnp.stack([latent - self.low, self.high - latent])
+
+    def limits_at(self, latent: Array) -> Limits:
+        """Return each row's interval. Its edge is the lower end if there is one, else the upper."""
+        seen = self.where_seen(jnp.ones(len(latent), bool), False)
+        stays = seen & self.is_exact
+        down, up = jnp.minimum(self.room(latent), ENDLESS)
+        sign = jnp.where(seen & ~stays, jnp.where(down < ENDLESS / 2, 1.0, -1.0), 0.0)
+        edge = jnp.where(sign == 0, 0.0, jnp.where(sign > 0, latent - down, latent + up))
+        width = jnp.where(sign == 0, ENDLESS, down + up)
+        return Limits(self.seen, latent, stays, sign, edge, width)
 
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
         """Map ``free`` into the interval, and return v with the log Jacobian of that map.

@@ -14,11 +14,11 @@ from jax import Array
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel._utils.pytrees import pytree, static
-from spsel.families.base import LatentOutcome, Observation
+from spsel.families.base import LatentOutcome, Limits, Observation, Shows
 from spsel.families.exact import Exact
 from spsel.families.interval import Interval
 from spsel.families.normal.windows import ENDLESS
-from spsel.families.thresholds import Binary, exceeds
+from spsel.families.thresholds import Binary, Categorical, exceeds
 
 MOST_LEVELS = 20
 # Scales whose own order happens to be that of the alphabet.
@@ -58,7 +58,7 @@ def _check_order(categories: pd.Index, name: str) -> None:
 
 
 @pytree
-class Ordered(Observation):
+class Ordered(Categorical):
     """A left side that shows between which two cuts its latent value v lies.
 
     ``value`` holds each row's code y = 0, 1, ..., which means cut[y] < v ≤ cut[y + 1]. The cuts
@@ -69,9 +69,6 @@ class Ordered(Observation):
 
     family = "ordered"
     noun = "an ordered outcome"
-    has_scale = False
-    is_discrete = True
-    n_bounds = 2
 
     @staticmethod
     def levels_of(values: pd.Series, name: str, labels: pd.Index) -> tuple[np.ndarray, tuple]:
@@ -118,9 +115,6 @@ class Ordered(Observation):
     def measures(self) -> tuple[str, ...]:
         return tuple(f"[{level}]" for level in self.levels)
 
-    def open_ends(self) -> np.ndarray:
-        return np.array([self.value == 0, self.value == self.n_cuts + 1])
-
     def given(self, cuts: Any) -> "_Between":
         """Return each row's interval, at these values of the cuts above the first, which is 0."""
         ends = [-ENDLESS, 0.0, *cuts, ENDLESS]
@@ -157,6 +151,9 @@ class Ordered(Observation):
 class _Between(Interval):
     """An ordered left side at given cuts: an `Interval` without a scale or any exact row."""
 
-    has_scale = False
+    shows = Shows.CATEGORY
     is_exact = False
     log_probability = Interval.log_mass
+
+    def limits_at(self, latent: Array) -> Limits:
+        return super().limits_at(latent)._replace(stays=None)

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln, log_ndtr
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
 from spsel._utils.pytrees import pytree
-from spsel.families.base import Following, LatentOutcome, Observation
+from spsel.families.base import Following, LatentOutcome, Observation, Shows
 from spsel.families.exact import Exact
 from spsel.families.normal.draws import whole_normal
 from spsel.families.normal.moments import log_density
@@ -35,8 +35,7 @@ class Poisson(Observation):
 
     family = "poisson"
     noun = "a count outcome"
-    is_discrete = True
-    is_noisy = True
+    shows = Shows.COUNT
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:

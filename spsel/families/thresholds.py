@@ -1,4 +1,4 @@
-"""A left side of which only the sign is seen: selection, or a binary outcome.
+"""A left side of which only a category is seen, and its simplest case, the sign.
 
 `Observation` describes the methods' arguments.
 """
@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.scipy.special import log_ndtr
+from scipy import special
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel._utils.pytrees import pytree
-from spsel.families.base import Following, LatentOutcome, Observation
+from spsel.families.base import Following, LatentOutcome, Limits, Observation, Shows
 from spsel.families.normal.draws import FAR, mirrored_level, positive_normal
 from spsel.families.normal.moments import RAREST, bivariate_cdf, log_bivariate_cdf, normal_cdf
 from spsel.families.normal.windows import Window
@@ -27,14 +28,33 @@ _CODES = {"0": 0.0, "no": 0.0, "false": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0}
 
 
 @pytree
-class Binary(Observation):
+class Categorical(Observation):
+    """A left side whose code y = 0, 1, ... counts the thresholds that its latent value v exceeds.
+
+    The first threshold is 0, and the error of v has a variance of 1.
+    """
+
+    shows = Shows.CATEGORY
+
+    def guess(self) -> np.ndarray:
+        """Return, for all rows alike, the mean of v that gives the lowest category its share."""
+        codes = self.value if self.seen is None else self.value[self.seen]
+        return np.full(len(self.value), special.ndtri((codes > 0).mean()))
+
+    def open_ends(self) -> np.ndarray:
+        return np.array([self.value == 0, self.value == self.n_cuts + 1])
+
+    def level_and_scale(self) -> tuple[float, float]:
+        """Return 0 and 1, since v has no units to remove."""
+        return 0.0, 1.0
+
+
+@pytree
+class Binary(Categorical):
     """A binary left side: y is 1 if the latent value v is positive, and otherwise 0."""
 
     family = "probit"
     noun = "a binary outcome"
-    has_scale = False
-    is_discrete = True
-    n_bounds = 1
 
     @property
     def sign(self) -> Any:
@@ -54,9 +74,6 @@ class Binary(Observation):
                 "levels, use the family 'ordered'."
             )
         return cls(np.array([*meanings, np.nan])[codes], None)  # a missing value has the code -1
-
-    def open_ends(self) -> np.ndarray:
-        return np.array([self.value == 0, self.value == 1])
 
     def window(self, mean: Array, sd: Array | float = 1.0) -> Window:
         return Window(self.sign, self.sign * mean / sd)
@@ -81,6 +98,11 @@ class Binary(Observation):
     def room(self, latent: Array) -> Array:
         is_towards_zero = jnp.stack([self.sign, -self.sign]) > 0
         return jnp.where(is_towards_zero, jnp.abs(latent)[None], jnp.inf)
+
+    def limits_at(self, latent: Array) -> Limits:
+        """Return the side of 0 on which each value must stay."""
+        sign = self.where_seen(self.sign, 0.0)
+        return Limits(self.seen, latent, None, sign, jnp.zeros_like(latent))
 
     def following(self, latent: Array, mean: Array, sd: Array) -> Following:
         """Return the rule by which values far from 0 keep their distance from the mean.

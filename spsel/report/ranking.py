@@ -10,7 +10,6 @@ import pandas as pd
 
 from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.precision import double_precision
-from spsel.families import FAMILIES
 from spsel.postestimation import leave_one_out as loo
 from spsel.postestimation.fit import Fit
 from spsel.report.compared_fits import Fits, SingleEstimate, named
@@ -86,7 +85,6 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
     """Refuse fits that predict different things, or that lack the data for the standard errors."""
     (first, reference), *others = ((name, fit._facts) for name, fit in fits.items())
     for name, facts in others:
-        families = [reference.last.family, facts.last.family]
         if facts.n_rows != reference.n_rows:
             fault = f"they have {reference.n_rows:,} and {facts.n_rows:,} rows"
             way_out = "Drop the rows that either lacks, and fit both again"
@@ -99,9 +97,7 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
         elif facts.endogenous != reference.endogenous:
             fault = "one also predicts a regressor"
             way_out = "Give both the same endogenous="
-        elif families[0] != families[1] and not all(
-            FAMILIES[family].is_discrete for family in families
-        ):
+        elif not facts.last.observation.ranks_with(reference.last.observation):
             fault = "one gives the outcome a probability, and the other a density"
             way_out = "Give both the same family="
         else:

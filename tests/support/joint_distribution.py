@@ -36,6 +36,7 @@ from spsel.bayes.samplers.state import TUNING, ChainState
 from spsel.design.roles import Part
 from spsel.estimators.posterior import gibbs_sampler
 from spsel.families.normal.windows import ENDLESS
+from spsel.families.poisson import Poisson
 
 STEPS = 2  # of the sampler on each simulated data set
 MEANS, SDS, RHO_SHAPES = (0.2, -0.3), (0.6, 0.8), ((4, 3), (5, 2.5))
@@ -388,7 +389,7 @@ class Case:
             [c * size[list(own.equations), None] for own, c in pairs],
         )
         for e, equation in enumerate(self.equations):
-            if not equation.observation.is_noisy:
+            if not isinstance(equation.observation, Poisson):
                 both = jax.tree.leaves(self._shown(found, e, rng)), jax.tree.leaves(shown[e])
                 for after, before in zip(*both, strict=True):
                     np.testing.assert_allclose(after, before, 1e-9, 1e-9)

@@ -15,40 +15,12 @@ from jax import Array, lax
 
 from spsel.algebra import small
 from spsel.bayes.factors import Factors
-from spsel.families import Observation
+from spsel.families.base import Limits
 from spsel.families.normal.draws import positive_normal
 from spsel.families.normal.moments import log_density, normal_cdf
-from spsel.families.normal.windows import ENDLESS
 
 _RANGE = (-6.0, 25.0)  # of a standardised value; beyond it, a quantile loses its digits
 T = TypeVar("T")
-
-
-class Limits(NamedTuple):
-    """Where each row's latent value may go: 0 < sign × (v - edge) < width."""
-
-    seen: Array | None  # None if every row is seen
-    value: Array  # the current v
-    stays: Array | None  # the rows that are held at their value; None if none can be
-    sign: Array | None  # 0 where it is free or stays; None if no row has a bound
-    edge: Array | None = None
-    width: Array | None = None  # None if no row has two bounds
-
-
-def limits_of(observation: Observation, latent: Array) -> Limits:
-    """Return the limits that an equation's data set on its ``latent`` values."""
-    seen = observation.where_seen(jnp.ones(len(latent), bool), False)
-    if not observation.n_bounds:
-        return Limits(observation.seen, latent, seen, None)
-
-    down, up = jnp.minimum(observation.room(latent), ENDLESS)
-    stays = seen & observation.is_exact
-    # The edge is the lower bound where there is one, and else the upper.
-    sign = jnp.where(seen & ~stays, jnp.where(down < ENDLESS / 2, 1.0, -1.0), 0.0)
-    edge = jnp.where(sign == 0, 0.0, jnp.where(sign > 0, latent - down, latent + up))
-    width = jnp.where(sign == 0, ENDLESS, down + up) if observation.n_bounds > 1 else None
-    staying = None if observation.is_exact is False else stays
-    return Limits(observation.seen, latent, staying, sign, edge, width)
 
 
 class _Column(NamedTuple):

@@ -20,7 +20,7 @@ from spsel.algebra.logdet import RHO_MAX
 from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized, rescaled
 from spsel.bayes.samplers.hamiltonian import Metric, Place, trajectory
 from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
-from spsel.families.base import Following
+from spsel.families.base import Following, Shows
 from spsel.model.problem import Side
 
 # The length of a trajectory, in standard deviations.
@@ -40,7 +40,8 @@ class Carrying(Block):
     def plan(cls, context: Context, e: int) -> Block | None:
         """Apply to a count, and where selection is unseen in some rows, as after adoption."""
         selection, *later = (side.observation for side in context.posterior.sides)
-        if selection.seen is None and not any(observation.is_noisy for observation in later):
+        has_count = any(observation.shows is Shows.COUNT for observation in later)
+        if selection.seen is None and not has_count:
             return None
         return cls(context.linked)
 

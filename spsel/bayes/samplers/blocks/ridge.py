@@ -23,8 +23,9 @@ from spsel.bayes.posterior import Offset, Posterior
 from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized
 from spsel.bayes.samplers.moves import accepts
 from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
-from spsel.bayes.samplers.transport import RowModel, limits_of
+from spsel.bayes.samplers.transport import RowModel
 from spsel.design.roles import Part
+from spsel.families.base import Shows
 from spsel.model.problem import Side
 
 _ACCEPTANCE = 0.6  # the rate towards which the strides are tuned
@@ -57,7 +58,8 @@ class Ridge(Block):
         block runs once, after those of selection.
         """
         later = context.posterior.sides[1:]
-        is_slow = len(later) > 1 or any(side.observation.n_bounds for side in later)
+        bounding = Shows.INTERVAL, Shows.CATEGORY
+        is_slow = len(later) > 1 or any(side.observation.shows in bounding for side in later)
         if e != 0 or not is_slow or later[-1].part is Part.REGRESSOR:
             return None
         return cls(context.linked)
@@ -72,7 +74,7 @@ class Ridge(Block):
         sides = posterior.sides
         law = sampler.law(state)
         paths = _paths(state, sampler, self.linked)
-        limits = [limits_of(state.observation(e, posterior), v) for e, v in enumerate(state.latent)]
+        limits = [state.observation(e, posterior).limits_at(v) for e, v in enumerate(state.latent)]
         count = len(state.strides)
         stride = jnp.asarray(state.strides)
         noise = jax.random.normal(key, (count, 2))  # for each stride's length, and its acceptance
