@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from issued import warns
 from scipy import stats
 from study_cases import LABELS, average, bootstrap, fatal, normal_sample, result
 
@@ -218,7 +219,7 @@ def test_resumes_after_kill_9(serial, tmp_path):
     assert child.returncode == -signal.SIGKILL
     assert montecarlo.load(path).replications == 5
     with warnings.catch_warnings():
-        warnings.filterwarnings("error", "The code")
+        warnings.simplefilter("error", SpselWarning)
         assert_same(run(20, partial(fatal, str(tmp_path)), path=path), serial)
 
 
@@ -321,7 +322,7 @@ def test_warns_when_an_estimator_was_edited(tmp_path, monkeypatch):
         run(2, average, path=tmp_path / "study.jsonl")
         run(3, average, path=tmp_path / "study.jsonl")
     monkeypatch.setattr(average, "__code__", bootstrap.__code__)
-    with pytest.warns(SpselWarning, match="code .* has changed") as caught:
+    with warns(SpselWarning, "code", "changed") as caught:
         assert run(3, average, path=tmp_path / "study.jsonl").replications == 3
     assert caught[0].filename == __file__
 

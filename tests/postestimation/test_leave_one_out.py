@@ -1,22 +1,26 @@
 """Smoothing, standard errors and rankings, on made-up pointwise terms."""
 
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import results_cases as cases
+from issued import not_warned, warns
 
 import spsel
 from spsel import ApproximationWarning, InputError, rank
 
-pytestmark = [
-    pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning"),
-    pytest.mark.filterwarnings("error:Pareto k"),
-    pytest.mark.filterwarnings("ignore:The network links most units"),
-]
+pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
 
 DATA = cases.panel()[0]
+
+
+@pytest.fixture(autouse=True)
+def _no_unexpected_doubt(recwarn):
+    yield
+    not_warned(recwarn, ApproximationWarning, "Pareto k")
 
 
 def scored(model, centre, spread=0.2, draws=400):
@@ -32,7 +36,7 @@ def test_the_smoothing_is_that_of_arviz():
 
     spread = np.linspace(0.05, 4, len(DATA))
     fit = scored(cases.model(), -np.arange(len(DATA)), spread)
-    with pytest.warns(ApproximationWarning, match=r"Pareto k is up to .* \(index 'row 7\d'"):
+    with warns(ApproximationWarning, "Pareto k", re.compile(r"index 'row 7\d'")):
         found = fit.loo()
     object.__setattr__(fit._estimate, "draws", np.repeat(fit._estimate.draws[:, :1], 800, axis=1))
     container = fit.to_arviz()
@@ -117,7 +121,7 @@ def test_standard_errors_are_clustered_by_the_union_of_both_networks():
 
 def test_a_network_that_links_everyone_says_so():
     centre = np.random.default_rng(0).normal(size=240)
-    with pytest.warns(ApproximationWarning, match="may be too small"):
+    with warns(ApproximationWarning, "network", "standard error"):
         found = scored(villages(lambda i: i % 2), centre, 0, 20).loo()
     assert found.std_error == pytest.approx(clustered(centre, np.tile(np.arange(120), 2)))
 
@@ -128,7 +132,7 @@ def test_a_ranking_warns_only_where_the_doubt_could_change_it():
     with warnings.catch_warnings(action="ignore"):
         elpd = doubtful.loo().elpd
     assert rank({"a": doubtful, "b": scored(model, -9.0)}).loc["a", "doubtful"] > 0
-    with pytest.warns(ApproximationWarning, match="rows of 'a'"):
+    with warns(ApproximationWarning, "Pareto k", "'a'"):
         rank({"a": doubtful, "b": scored(model, elpd / len(DATA) - 0.05)})
 
 
