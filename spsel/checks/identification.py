@@ -15,7 +15,7 @@ from spsel._utils.exceptions import IdentificationWarning, SpselWarning
 from spsel._utils.messages import listing
 from spsel.builder import borrowed_means
 from spsel.checks.partialling import Partialling, robust_sampling
-from spsel.checks.residuals import effects_by_block, hazard, spread_over, window_of
+from spsel.checks.residuals import effects_by_block, spread_over
 from spsel.design.design import Design
 from spsel.design.mundlak import never_changes
 from spsel.design.roles import Label
@@ -355,10 +355,10 @@ def _mills_ratios(
     cuts = [value.get(label, 0.0) / sd for label in selection.cuts] or [0.0]
     wider_sd = np.sqrt(1 + np.average(own_variation[rows] ** 2, weights=weight[rows]))
     windows = (
-        window_of(system.state, index, cuts),
-        window_of(system.state, index - own_variation, cuts, wider_sd),
+        selection.observation.window_among(cuts, index),
+        selection.observation.window_among(cuts, index - own_variation, wider_sd),
     )
-    return np.column_stack([sign * hazard(near, far) for sign, near, far in windows])
+    return np.column_stack([window.mean() for window in windows])
 
 
 def _first_stage_f(estimate: Estimate, design: Design, equation: Equation) -> list[float]:

@@ -5,11 +5,11 @@ from "probes", which are vectors of signs. A "site" is a row of the operator tha
 "side" is the number of an equation: 0 for selection, and 1 for the outcome. Every rho here is the
 user's times the weights' spectral radius.
 
-A row's indicator confines its standardised selection error e to a "window", -near < sign e < -far.
+A row's indicator confines its standardised selection error e to a `Window`.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,7 +28,8 @@ from spsel.design.system import Equation
 from spsel.estimators.estimate import Details, Estimate
 from spsel.estimators.padding import block_width
 from spsel.estimators.twostep.geometry import Field, spread
-from spsel.families.normal.windows import ENDLESS
+from spsel.families.normal.windows import ENDLESS, Window
+from spsel.families.row_law import LatentOutcome, normal_score
 from spsel.model.problem import layout_of
 
 _EDGE = 0.99  # the largest size of a row's correlation with selection
@@ -36,15 +37,13 @@ _TOLERANCE = 1e-6  # of a solve with I - rho W
 
 
 class _ByRow(NamedTuple):
-    """What the fit says of each row's error. Every field is (rows,)."""
+    """What the fit says of each row's error. Every array has a last axis of rows."""
 
     expected: np.ndarray  # the outcome's expectation, given the indicator
     size: np.ndarray  # the factor by which the network scales the error's s.d.
-    near: np.ndarray  # the two ends of selection's window
-    far: np.ndarray
-    correlation: np.ndarray  # of the error with the signed selection error
-    lower: np.ndarray  # the two ends of the standardised error; alike where the outcome is exact
-    upper: np.ndarray
+    window: Window  # of selection's error
+    correlation: np.ndarray  # of the two errors
+    ends: np.ndarray  # (2, rows) of the standardised error; alike where the outcome is exact
 
 
 class Residuals:
@@ -79,13 +78,11 @@ class Residuals:
             self._outcome(value, e, details) for e, details in enumerate(regimes_details, 1)
         ]
         self._rhos = [rho for rho, _ in by_regime]
-        chosen = _ByRow(*np.choose(self._regime, [np.stack(by_row) for _, by_row in by_regime]))
-        self.fitted = chosen.expected
-        self._size = chosen.size
-        self._index = chosen.near
-        self._far = chosen.far
-        self._r = chosen.correlation
-        self._ends = np.stack([chosen.lower, chosen.upper])
+        self._by_row: _ByRow = jax.tree.map(
+            lambda *in_regimes: np.choose(self._regime, in_regimes),
+            *(by_row for _, by_row in by_regime),
+        )
+        self.fitted = self._by_row.expected
 
     def _outcome(self, value: dict[Label, float], e: int, details: Details) -> tuple[float, _ByRow]:
         """Return the errors' rho in equation ``e``, and the rows' arrays if all were in its regime.
@@ -135,13 +132,7 @@ class Residuals:
             u = u / np.sqrt(np.mean(u[seen] ** 2))
             zero = np.zeros(len(u))
             return rho_errors, _ByRow(
-                expected=fitted,
-                size=1 + zero,
-                near=zero,
-                far=zero - ENDLESS,
-                correlation=zero,
-                lower=u,
-                upper=u,
+                fitted, 1 + zero, Window(1 + zero, zero), zero, np.array([u, u])
             )
 
         of_selection = 0, rho_selection
@@ -149,16 +140,14 @@ class Residuals:
         selection_sd = np.sqrt(diagonal(of_selection, of_selection))
         size = np.sqrt(diagonal(of_errors, of_errors))
         cuts = [value.get(label, 0.0) for label in selection.cuts] or [0.0]
-        sign, near, far = window_of(design.system.state, mean(*of_selection), cuts, selection_sd)
-        # The covariance of the outcome's error with the signed and standardised selection error.
-        loading = sign * tau * diagonal((1, rho_mean), of_selection) / selection_sd * selection.seen
-        r = np.clip(loading / (sigma * size), -_EDGE, _EDGE)
+        window = selection.observation.window_among(cuts, mean(*of_selection), selection_sd)
+        loading = tau * diagonal((1, rho_mean), of_selection) / selection_sd * selection.seen
+        sd = sigma * size
+        latent = LatentOutcome(fitted, sd**2, loading)
 
-        lower, upper = np.clip(
-            (outcome.observation.ends() - fitted) / (sigma * size), -ENDLESS, ENDLESS
-        )
-        expected = fitted + loading * hazard(near, far)
-        return rho_errors, _ByRow(expected, size, near, far, r, lower, upper)
+        correlation = np.clip(latent.correlation, -_EDGE, _EDGE)
+        ends = np.clip((outcome.observation.ends() - fitted) / sd, -ENDLESS, ENDLESS)
+        return rho_errors, _ByRow(latent.mean_within(window), size, window, correlation, ends)
 
     def _fields(
         self, equations: tuple[Equation, Equation], probed: bool, reach: float
@@ -197,7 +186,7 @@ class Residuals:
         Selection skews an error and narrows it. Its quantile given the indicator shows neither.
         An error that is only bounded gets a random quantile between those of its ends.
         """
-        lower_end, upper_end = self._ends
+        lower_end, upper_end = self._by_row.ends
         scores = np.zeros(len(rows))
         scores[rows] = self._score(lower_end[rows], rows)
         bounded = rows & (lower_end < upper_end)
@@ -207,33 +196,10 @@ class Residuals:
             scores[bounded] = special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
         return scores[rows]
 
-    def _score(self, u: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return the normal scores of these rows' standardised errors ``u``, given their windows.
-
-        The probability of u's nearer tail is averaged over the selection error in its window.
-        """
-        near = self._index[rows]
-        far = self._far[rows]
-        r = self._r[rows]
-        if not r.any():
-            return u
-        tail_sign = np.where(u < r * hazard(near, far), 1.0, -1.0)  # 1 where the lower is nearer
-        conditional_sd = np.sqrt(1 - r**2)
-
-        # The nodes are equally spaced normal scores of the selection error within its window.
-        nodes = np.linspace(-6, 6, 1 + int(np.ceil(12 / conditional_sd.min())))
-        log_weights = special.log_softmax(-(nodes**2) / 2)
-        log_near = special.log_ndtr(near)
-        log_far = special.log_ndtr(far)
-        log_tail = np.full(len(u), -np.inf)
-        for node, log_weight in zip(nodes, log_weights, strict=True):
-            log_level = np.logaddexp(
-                log_near + special.log_ndtr(node), log_far + special.log_ndtr(-node)
-            )
-            selection_error = -special.ndtri_exp(log_level)
-            at_node = special.log_ndtr(tail_sign * (u - r * selection_error) / conditional_sd)
-            log_tail = np.logaddexp(log_tail, log_weight + at_node)
-        return tail_sign * special.ndtri_exp(log_tail)
+    def _score(self, errors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the normal scores of the standardised ``errors`` of the rows in this mask."""
+        window = jax.tree.map(lambda values: values[rows], self._by_row.window)
+        return normal_score(errors, self._by_row.correlation[rows], window)
 
     def as_fitted(self, noise: np.ndarray) -> np.ndarray:
         """Make (draws, rows) of noise as dependent as the network and effects leave residuals."""
@@ -244,7 +210,7 @@ class Residuals:
             if outcome.effects and outcome.name not in self._integrated:
                 within_levels = outcome.effects.projector.residuals(noise.T).T
                 noise = np.where(outcome.seen, within_levels, noise)
-        return noise / self._size
+        return noise / self._by_row.size
 
     def _spread(self, values: np.ndarray, rhos: list[float], side: int) -> np.ndarray:
         """Return R times each draw of (draws, rows) at each rho, as (rhos, draws, rows)."""
@@ -270,31 +236,6 @@ def effects_by_block(estimate: Estimate) -> dict[str, np.ndarray]:
     blocks = np.array([level[0] for level in estimate.effects.levels])
     values = estimate.effects.values
     return {block: np.nan_to_num(values[blocks == block]) for block in set(blocks.tolist())}
-
-
-def window_of(
-    state: np.ndarray, index: np.ndarray, cuts: Sequence[float], sd: np.ndarray | float = 1.0
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the sign, the near end and the far end of each row's window, in NumPy.
-
-    This is `Window.between` for a latent value with the mean ``index`` and this ``sd``, whose
-    ``state`` says between which of the ``cuts`` it lies.
-    """
-    ends = np.array([-ENDLESS, *cuts, ENDLESS])
-    low = (ends[state] - index) / sd
-    high = (ends[state + 1] - index) / sd
-    is_upper = low + high > 0
-    sign = np.where(is_upper, 1.0, -1.0)
-    near = np.where(is_upper, -low, high)
-    far = np.maximum(np.where(is_upper, -high, low), -1e4)
-    return sign, near, far
-
-
-def hazard(near: np.ndarray, far: np.ndarray) -> np.ndarray:
-    """Return the mean of a standard normal between -near and -far: the inverse Mills ratio."""
-    log_near = special.log_ndtr(near)
-    heights = np.exp(-(near**2) / 2 - log_near) - np.exp(-(far**2) / 2 - log_near)
-    return heights / np.sqrt(2 * np.pi) / -np.expm1(special.log_ndtr(far) - log_near)
 
 
 def _rough_rho(outcome: Equation, u: np.ndarray) -> float:

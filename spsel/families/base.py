@@ -8,7 +8,7 @@ and the "device" holds JAX arrays in standardised units.
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -19,7 +19,9 @@ import pandas as pd
 from jax import Array
 
 from spsel._utils.pytrees import pytree
+from spsel.families.normal.arrays import Rows
 from spsel.families.normal.windows import Window
+from spsel.families.row_law import LatentOutcome
 
 # A map from the mean and s.d. of v to a pair: v, and the log density that this adds in each row.
 Following = Callable[[Array, Array], tuple[Array, Array]]
@@ -43,20 +45,6 @@ class Limits(NamedTuple):
     sign: Array | None  # 0 where it is free or stays; None if no row has a bound
     edge: Array | None = None
     width: Array | None = None  # None if no row has two bounds
-
-
-class LatentOutcome(NamedTuple):
-    """The normal law of a row's latent outcome, jointly with the standardised selection error."""
-
-    mean: Array
-    variance: Array
-    loading: Array  # the covariance of the outcome with that error
-    cuts: Array  # all the cuts of an ordered outcome, including the first
-
-    @property
-    def correlation(self) -> Array:
-        """The correlation of the outcome with selection's error, kept just inside ±1."""
-        return jnp.clip(self.loading / jnp.sqrt(self.variance), -1 + 1e-10, 1 - 1e-10)
 
 
 @pytree
@@ -178,12 +166,17 @@ class Observation(ABC):
         """Return the observation whose latent value is (v - level) / scale."""
         return self
 
-    def window(self, mean: Array, sd: Array | float = 1.0) -> Window:
+    def window(self, mean: Rows, sd: Rows = 1.0) -> Window:
         """Return the interval in which the data put the standardised error (v - mean) / sd.
 
-        Only a kind that can be the left side of selection needs this.
+        Only a kind that can be the left side of selection needs this. It runs on the host too.
         """
         raise NotImplementedError
+
+    def window_among(self, cuts: Sequence[float], mean: Rows, sd: Rows = 1.0) -> Window:
+        """Return the `window` at the ``cuts`` that a user reads, whose first need not be 0."""
+        first, *later = cuts
+        return self.given([cut - first for cut in later]).window(mean - first, sd)
 
     @abstractmethod
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
@@ -240,4 +233,4 @@ class Observation(ABC):
 
     def beyond(self, latent: LatentOutcome, measure: int, index: Array) -> Array:
         """Return the expectation that `expected` gives, but conditional on e > -index."""
-        return latent.mean + latent.loading * Window(1.0, index).mean()
+        return latent.mean_within(Window(1.0, index))

@@ -16,11 +16,12 @@ from jax import Array
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
 from spsel._utils.pytrees import pytree, static
-from spsel.families.base import LatentOutcome, Observation
+from spsel.families.base import Observation
 from spsel.families.exact import Exact
 from spsel.families.interval import Interval
 from spsel.families.normal.moments import RAREST, bivariate_cdf, log_density, normal_cdf
 from spsel.families.normal.windows import ENDLESS
+from spsel.families.row_law import LatentOutcome
 from spsel.io.frames import column, numbers
 
 _ROUNDING = 1e-7  # a limit may have been stored in single precision

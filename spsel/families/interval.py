@@ -18,6 +18,7 @@ from spsel._utils.messages import counted, listing
 from spsel._utils.pytrees import pytree
 from spsel.families.base import Limits, Observation, Shows
 from spsel.families.exact import Exact
+from spsel.families.normal.arrays import Rows, namespace
 from spsel.families.normal.draws import normal_between
 from spsel.families.normal.moments import log_bivariate_cdf
 from spsel.families.normal.windows import ENDLESS, Window
@@ -90,11 +91,11 @@ class Interval(Observation):
         )
         return replace(self, value=value, low=low, high=high)
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def _bounds(self) -> tuple[Rows, Rows]:
         """Return both ends, with a harmless width of 1 in the rows that are exact or unseen."""
-        return self.low, jnp.where(self.is_exact, self.low + 1, self.high)
+        return self.low, namespace(self.low).where(self.is_exact, self.low + 1, self.high)
 
-    def window(self, mean: Array, sd: Array | float = 1.0) -> Window:
+    def window(self, mean: Rows, sd: Rows = 1.0) -> Window:
         return Window.between(*((end - mean) / sd for end in self._bounds()))
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:

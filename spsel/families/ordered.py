@@ -3,10 +3,10 @@
 `Observation` describes the methods' arguments.
 """
 
+import operator
 import re
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -14,10 +14,12 @@ from jax import Array
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel._utils.pytrees import pytree, static
-from spsel.families.base import LatentOutcome, Limits, Observation, Shows
+from spsel.families.base import Limits, Observation, Shows
 from spsel.families.exact import Exact
 from spsel.families.interval import Interval
+from spsel.families.normal.arrays import namespace
 from spsel.families.normal.windows import ENDLESS
+from spsel.families.row_law import LatentOutcome
 from spsel.families.thresholds import Binary, Categorical, exceeds
 
 MOST_LEVELS = 20
@@ -119,11 +121,12 @@ class Ordered(Categorical):
         """Return each row's interval, at these values of the cuts above the first, which is 0."""
         ends = [-ENDLESS, 0.0, *cuts, ENDLESS]
         in_level = [self.value == code for code in range(len(self.levels))]
-        low, high = (sum(map(jnp.multiply, in_level, by_level)) for by_level in (ends, ends[1:]))
+        low, high = (sum(map(operator.mul, in_level, by_level)) for by_level in (ends, ends[1:]))
 
         # The lowest and the highest level have an open end, and so no middle.
-        above_lowest = jnp.where(in_level[-1], low, (low + high) / 2)
-        value = jnp.where(in_level[0], high, above_lowest)
+        xp = namespace(low)
+        above_lowest = xp.where(in_level[-1], low, (low + high) / 2)
+        value = xp.where(in_level[0], high, above_lowest)
         return _Between(value, self.seen, low, high)
 
     def log_probability(self, *_: Array) -> Array:

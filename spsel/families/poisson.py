@@ -13,11 +13,12 @@ from jax.scipy.special import gammaln, log_ndtr
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
 from spsel._utils.pytrees import pytree
-from spsel.families.base import Following, LatentOutcome, Observation, Shows
+from spsel.families.base import Following, Observation, Shows
 from spsel.families.exact import Exact
 from spsel.families.normal.draws import whole_normal
 from spsel.families.normal.moments import log_density
 from spsel.families.normal.windows import Window
+from spsel.families.row_law import LatentOutcome
 
 # The trapezoid rule in t, for nodes at 3 sinh(t) widths from the mode: dense at the peak, and
 # reaching far into the long left tail of a small count.

@@ -16,10 +16,12 @@ from scipy import special
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
 from spsel._utils.pytrees import pytree
-from spsel.families.base import Following, LatentOutcome, Limits, Observation, Shows
+from spsel.families.base import Following, Limits, Observation, Shows
+from spsel.families.normal.arrays import Rows
 from spsel.families.normal.draws import FAR, mirrored_level, positive_normal
 from spsel.families.normal.moments import RAREST, bivariate_cdf, log_bivariate_cdf, normal_cdf
 from spsel.families.normal.windows import Window
+from spsel.families.row_law import LatentOutcome
 from spsel.weights.ids import keys
 
 # In s.d., the width of the softplus bend between values that follow their mean and those that stay.
@@ -75,7 +77,7 @@ class Binary(Categorical):
             )
         return cls(np.array([*meanings, np.nan])[codes], None)  # a missing value has the code -1
 
-    def window(self, mean: Array, sd: Array | float = 1.0) -> Window:
+    def window(self, mean: Rows, sd: Rows = 1.0) -> Window:
         return Window(self.sign, self.sign * mean / sd)
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:

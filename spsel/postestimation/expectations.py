@@ -18,8 +18,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from spsel.algebra.filters import Filter
-from spsel.families.base import LatentOutcome, Observation
+from spsel.families.base import Observation
 from spsel.families.normal.windows import Window
+from spsel.families.row_law import LatentOutcome
 from spsel.model.parameters import ModelParameters
 from spsel.postestimation.expansion import Diagonals, Path
 
@@ -103,13 +104,7 @@ class RowDistribution(NamedTuple):
 
     def window(self, state: int) -> Window:
         """Return the interval of the standardised selection error in which ``state`` is chosen."""
-        nearest_cuts = self.cuts[max(state - 1, 0) :][:2]
-        ends = [(cut - self.propensity) / self.sd for cut in nearest_cuts]
-        if state == 0:
-            return Window(-1.0, ends[0])
-        if state == len(self.cuts):
-            return Window(1.0, -ends[0])
-        return Window.between(*ends)
+        return Window.of_state(state, self.cuts, self.propensity, self.sd)
 
     def probability(self, state: int) -> Array:
         """Return the probability that a row chooses ``state``."""
@@ -126,8 +121,7 @@ class RowDistribution(NamedTuple):
     def given(self, arm: int, state: int, measure: int) -> Array:
         """Return the expected outcome in the state ``arm``, given that a row chooses ``state``."""
         window = self.window(state)
-        latent = self.arm(arm)
-        turned = latent._replace(loading=window.sign * latent.loading)
+        turned = self.arm(arm).turned(window)
         return window.average(lambda index: self.setting.observation.beyond(turned, measure, index))
 
     def at_margin(self, arm: int, resistance: Array, measure: int) -> Array:
@@ -135,10 +129,7 @@ class RowDistribution(NamedTuple):
 
         That error, once standardised, is minus ``resistance``.
         """
-        mean, variance, loading, cuts = self.arm(arm)
-        variance_left = jnp.maximum(variance - loading**2, 1e-10 * variance)
-        conditional = LatentOutcome(mean - loading * resistance, variance_left, 0 * loading, cuts)
-        return self.setting.observation.expected(conditional, measure)
+        return self.setting.observation.expected(self.arm(arm).at_error(-resistance), measure)
 
     def in_own_state(self, by_state: list[Array]) -> Array:
         """Pick each row's value from the array of the state that it is in."""
@@ -309,7 +300,7 @@ def unexplained(theta: Array, setting: Setting) -> Array:
     shares = []
     for j in range(len(rows.cuts) + 1):
         arm = rows.arm(j)
-        narrowing = jnp.where(setting.is_given, 0.0, rows.window(j).narrowing())
+        variance = jnp.where(setting.is_given, arm.variance, arm.variance_within(rows.window(j)))
         sigma = sigmas[min(j, len(sigmas) - 1)]
-        shares.append((arm.variance - arm.loading**2 * narrowing) / sigma**2)
+        shares.append(variance / sigma**2)
     return rows.in_own_state(shares)[0]

@@ -16,6 +16,8 @@ from twostep_cases import fitted, panel_of
 import spsel
 from spsel.checks.residuals import Residuals
 from spsel.estimators import error_statistics
+from spsel.families.normal.windows import Window
+from spsel.families.row_law import normal_score
 
 ROWS = 3000
 
@@ -99,14 +101,12 @@ def test_serial_correlation_is_told_from_unit_effects(phi):
 def test_a_quantile_residual_is_the_integral_that_defines_it(score, index, r):
     kept = stats.truncnorm(-index, np.inf)
     u = r * kept.mean() + score * np.sqrt(1 - r**2)
-    residuals = Residuals.__new__(Residuals)
-    residuals._index, residuals._r, residuals._far = np.c_[[index, r, -1e4]]
-    residuals._ends = np.full((2, 1), u)
+    window = Window(np.ones(1), np.array([index]))
     side = -1 if score > 0 else 1
     grid = np.linspace(-index, 12, 20_001)
     below = stats.norm.cdf(side * (u - r * grid) / np.sqrt(1 - r**2))
     expected = side * stats.norm.ppf(integrate.simpson(kept.pdf(grid) * below, x=grid))
-    found = residuals.normal(np.array([True]))[0]
+    found = normal_score(np.array([u]), np.array([r]), window)[0]
     assert found == pytest.approx(expected, abs=0.005 if abs(expected) < 4 else 0.3)
 
 
@@ -119,9 +119,9 @@ def test_residuals_on_a_network_equal_dense_algebra(x64):
     size = value["error", "sigma"] * np.sqrt((b * b).sum(1))
     r = value["error", "tau"] * (a * b).sum(1) / np.sqrt((a * a).sum(1)) / size
     seen, predicted = design.system.observed, fit.predict().loc[design.source.data.index]
-    np.testing.assert_allclose(found._r[seen], r[seen], atol=1e-5)
+    np.testing.assert_allclose(found._by_row.correlation[seen], r[seen], atol=1e-5)
     u = (design.system.response - predicted["linear"]) / size
-    np.testing.assert_allclose(found._ends[0, seen], u[seen], atol=1e-4)
+    np.testing.assert_allclose(found._by_row.ends[0, seen], u[seen], atol=1e-4)
     np.testing.assert_allclose(found.fitted[seen], predicted["outcome_selected"][seen], atol=1e-4)
     noise = np.random.default_rng(0).normal(size=(64, design.index.n_rows))
     expected = noise @ b.T / np.sqrt((b * b).sum(1))

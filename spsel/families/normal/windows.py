@@ -1,12 +1,15 @@
-"""A standard normal e that is known to lie in an interval, which is called its window."""
+"""A standard normal e that is known to lie in an interval, which is called its window.
+
+A window of NumPy arrays computes in NumPy, and any other in JAX. Only `of_pairs` always needs JAX.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import log_ndtr
 
+from spsel.families.normal.arrays import Rows, log_cdf, namespace
 from spsel.families.normal.moments import PairMoments, log_density, pair_moments
 
 ENDLESS = 1e9  # stands for an open end, since an infinity would spoil derivatives
@@ -20,28 +23,43 @@ class Window(NamedTuple):
     times the standardised mean, and there is no far end.
     """
 
-    sign: Array | float
-    near: Array
-    far: Array | None = None  # None if that end is open in every row
+    sign: Rows
+    near: Rows
+    far: Rows | None = None  # None if that end is open in every row
 
     @classmethod
-    def between(cls, low: Array, high: Array) -> "Window":
+    def between(cls, low: Rows, high: Rows) -> "Window":
         """Return the window low < e < high.
 
         It is turned towards the upper tail, where the difference of probabilities keeps its digits.
         """
-        is_high = low + high > 0
-        sign = jnp.where(is_high, 1.0, -1.0)
-        near = jnp.where(is_high, -low, high)
-        far = jnp.where(is_high, -high, low)
+        middle = low + high
+        xp = namespace(middle)
+        is_high = middle > 0
+        sign = xp.where(is_high, 1.0, -1.0)
+        near = xp.where(is_high, -low, high)
+        far = xp.where(is_high, -high, low)
         return cls(sign, near, far)
 
-    def _closed(self) -> tuple[Array, Array]:
-        """Return which rows have a far end, and that end with something harmless in the others."""
-        closed = jnp.asarray(self.far) > -_OPEN
-        return closed, jnp.where(closed, jnp.asarray(self.far), self.near - 1)
+    @classmethod
+    def of_state(cls, state: int, cuts: Rows, mean: Rows, sd: Rows) -> "Window":
+        """Return the window in which ``mean + sd × e`` exceeds just ``state`` of the ``cuts``."""
+        nearest_cuts = cuts[max(state - 1, 0) :][:2]
+        ends = [(cut - mean) / sd for cut in nearest_cuts]
+        if state == 0:
+            return cls(-1.0, ends[0])
+        if state == len(cuts):
+            return cls(1.0, -ends[0])
+        return cls.between(*ends)
 
-    def log_probability(self, one_sided: Callable[[Array], Array] = log_ndtr) -> Array:
+    def _closed(self) -> tuple[Rows, Rows]:
+        """Return which rows have a far end, and that end with something harmless in the others."""
+        xp = namespace(self.near)
+        far = xp.asarray(self.far)
+        closed = far > -_OPEN
+        return closed, xp.where(closed, far, self.near - 1)
+
+    def log_probability(self, one_sided: Callable[[Rows], Rows] = log_cdf) -> Rows:
         """Return the log probability of the window, perhaps together with another event.
 
         ``one_sided(index)`` is the log probability of that event together with
@@ -50,11 +68,12 @@ class Window(NamedTuple):
         if self.far is None:
             return one_sided(self.near)
         closed, far = self._closed()
+        xp = namespace(self.near)
         beyond_near = one_sided(self.near)
-        log_share = jnp.minimum(one_sided(far) - beyond_near, -1e-100)
-        return beyond_near + jnp.where(closed, jnp.log(-jnp.expm1(log_share)), 0.0)
+        log_share = xp.minimum(one_sided(far) - beyond_near, -1e-100)
+        return beyond_near + xp.where(closed, xp.log(-xp.expm1(log_share)), 0.0)
 
-    def average(self, one_sided: Callable[[Array], Array]) -> Array:
+    def average(self, one_sided: Callable[[Rows], Rows]) -> Rows:
         """Return an expectation, given that e lies in the window.
 
         ``one_sided(index)`` is the same expectation given ``sign × e > -index``.
@@ -62,14 +81,15 @@ class Window(NamedTuple):
         if self.far is None:
             return one_sided(self.near)
         closed, far = self._closed()
-        share = jnp.where(closed, jnp.exp(log_ndtr(far) - log_ndtr(self.near)), 0.0)
+        xp = namespace(self.near)
+        share = xp.where(closed, xp.exp(log_cdf(far) - log_cdf(self.near)), 0.0)
         return (one_sided(self.near) - share * one_sided(far)) / (1 - share)
 
-    def mean(self) -> Array:
+    def mean(self) -> Rows:
         """Return the mean of e within the window: the generalised inverse Mills ratio, λ."""
         return self.sign * self.average(_hazard)
 
-    def narrowing(self) -> Array:
+    def narrowing(self) -> Rows:
         """Return 1 - Var(e) within the window, which is the variance that the window removes."""
         return self.mean() ** 2 + self.average(lambda index: index * _hazard(index))
 
@@ -98,6 +118,6 @@ class Window(NamedTuple):
         return PairMoments(jnp.log(total), *moments)
 
 
-def _hazard(index: Array) -> Array:
+def _hazard(index: Rows) -> Rows:
     """Return φ(index) / Φ(index), the mean of e given e > -index."""
-    return jnp.exp(log_density(index) - log_ndtr(index))
+    return namespace(index).exp(log_density(index) - log_cdf(index))

@@ -1,0 +1,78 @@
+"""The law of a row's latent outcome, given what its indicator says of selection's error.
+
+The outcome is jointly normal with e, selection's standardised error. The indicator confines e to a
+`Window`, which shifts the outcome by its loading times the inverse Mills ratio, narrows it, and
+skews it. Predictions use this law in JAX, and the checks of a fit use it in NumPy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from spsel.families.normal.arrays import Rows, namespace
+from spsel.families.normal.windows import Window
+
+
+class LatentOutcome(NamedTuple):
+    """The normal law of a row's latent outcome, jointly with selection's standardised error e."""
+
+    mean: Rows
+    variance: Rows
+    loading: Rows  # the covariance of the outcome with e
+    cuts: Rows = ()  # all the cuts of an ordered outcome, including the first
+
+    @property
+    def correlation(self) -> Rows:
+        """The correlation of the outcome with e, kept just inside ±1."""
+        xp = namespace(self.loading)
+        return xp.clip(self.loading / xp.sqrt(self.variance), -1 + 1e-10, 1 - 1e-10)
+
+    def mean_within(self, window: Window) -> Rows:
+        """Return the outcome's mean, given that e lies in the window."""
+        return self.mean + self.loading * window.mean()
+
+    def variance_within(self, window: Window) -> Rows:
+        """Return the outcome's variance, given that e lies in the window."""
+        return self.variance - self.loading**2 * window.narrowing()
+
+    def turned(self, window: Window) -> "LatentOutcome":
+        """Return the law jointly with ``window.sign × e`` in the place of e."""
+        return self._replace(loading=window.sign * self.loading)
+
+    def at_error(self, error: Rows) -> "LatentOutcome":
+        """Return the law given that e equals ``error``."""
+        xp = namespace(self.loading)
+        variance = xp.maximum(self.variance - self.loading**2, 1e-10 * self.variance)
+        return LatentOutcome(
+            self.mean + self.loading * error, variance, 0 * self.loading, self.cuts
+        )
+
+
+def normal_score(error: np.ndarray, correlation: np.ndarray, window: Window) -> np.ndarray:
+    """Return the normal quantile of an outcome's standardised ``error``, given e's window.
+
+    ``correlation`` is that of the error with e. The probability of the error's nearer tail is
+    averaged over e in its window, in NumPy.
+    """
+    if not correlation.any():
+        return error
+    # This is 1 where the lower tail is the nearer.
+    tail_sign = np.where(error < correlation * window.mean(), 1.0, -1.0)
+    slope = window.sign * correlation  # on sign × e
+    conditional_sd = np.sqrt(1 - correlation**2)
+
+    # The nodes are equally spaced normal scores of sign × e within its window.
+    nodes = np.linspace(-6, 6, 1 + int(np.ceil(12 / conditional_sd.min())))
+    log_weights = special.log_softmax(-(nodes**2) / 2)
+    log_near = special.log_ndtr(window.near)
+    log_far = None if window.far is None else special.log_ndtr(window.far)
+    log_tail = np.full(len(error), -np.inf)
+    for node, log_weight in zip(nodes, log_weights, strict=True):
+        log_level = log_near + special.log_ndtr(node)
+        if log_far is not None:
+            log_level = np.logaddexp(log_level, log_far + special.log_ndtr(-node))
+        signed_error = -special.ndtri_exp(log_level)
+        at_node = special.log_ndtr(tail_sign * (error - slope * signed_error) / conditional_sd)
+        log_tail = np.logaddexp(log_tail, log_weight + at_node)
+    return tail_sign * special.ndtri_exp(log_tail)
