@@ -83,7 +83,7 @@ def build_spill(problem: Problem) -> Spill | None:
     design = problem.design
     order = problem.layout.order
     equations = design.system.equations
-    if not (design.system.spills and problem.sides[1:]):
+    if not (design.system.spills and problem.outcomes):
         return None
     if len(design.system.levels) > 2 or design.past.absorbing:
         raise _refusal("the neighbours' treatment in the outcome, if it is ordered or absorbing")
@@ -142,7 +142,7 @@ def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
     indicator = design.system.indicator
     rows = np.arange(design.index.n_rows)
     other_state = 1.0 - design.system.selected
-    if indicator not in recipe.variables or equation is design.system.selection:
+    if indicator not in recipe.variables or equation in design.system.selections:
         return {}
     now = variables_in_state(design, equation, None)
     flipped = variables_in_state(design, equation, other_state)

@@ -149,7 +149,9 @@ def build_structure(problem: Problem, by_unit: bool) -> NoiseStructure:
         columns = np.column_stack([np.ones(len(order)), design.variance.columns])
         to_user = whitening(columns)[:, 1:]
         variance = columns[order] @ to_user
-        sizes = np.array([scale.response for scale in problem.units.scales[1:]])
+        sizes = np.array(
+            [scale.response for scale in problem.units.scales[len(design.system.selections) :]]
+        )
 
     serial = None
     if errors.serial and design.index.ticks is not None:

@@ -38,7 +38,7 @@ from spsel.design.design import Design, Past, RowIndex, Sampling, Source
 from spsel.design.effects import Grouping
 from spsel.design.errors import variance_terms
 from spsel.design.mundlak import chosen_terms, never_changes
-from spsel.design.roles import Kind, roles_of
+from spsel.design.roles import Kind, Part, places_of, roles_of
 from spsel.design.system import System, coded
 from spsel.families import Censored, Exact, Observation
 from spsel.formulas import columns, parsing, time_terms
@@ -125,6 +125,7 @@ class _Builder:
     data : the user's whole table, with a column for each shift
     frame : the variables that the formulas read, in plain types
     state, levels : each row's state, and the values of the indicator that the states stand for
+    roles, outcome_places : each equation's role, and the numbers of the outcomes
     seen : for each equation, the rows in which its left side is seen
     initial : the names of the first values that a dynamic model conditions on
     optional_initial : those that a row may lack, each with the regressor that it is taken from
@@ -176,6 +177,7 @@ class _Builder:
 
         endogenous_names = (formula.left.expr for formula in formulas.endogenous)
         self.roles = roles_of(kind, len(self.levels), endogenous_names)
+        self.outcome_places = places_of(self.roles, Part.OUTCOME)
         self.seen = [(self.state == role.state) | (role.state is None) for role in self.roles]
         if options.absorbing:
             line = Timeline.of(data, *self.keys, "absorbing=True")
@@ -281,7 +283,7 @@ class _Builder:
                 missing_values.merged([faults, lacking_outcome], weight != 0), data.index
             )
         needs.check_outcomes_left(lacking_outcome, complete)
-        for e in range(1, 1 + len(self.given.outcomes)):
+        for e in self.outcome_places:
             self.seen[e] = self.seen[e] & ~unrecorded
 
         # Take the rows that stay, in design order.
@@ -518,8 +520,7 @@ class _Builder:
         all_controls = dict.fromkeys([*self.initial, *new_columns])
         extended = formulas.all
         for e, formula in enumerate(formulas.equations):
-            is_outcome = 0 < e <= len(formulas.outcomes)
-            if is_outcome and self.options.probed:
+            if e in self.outcome_places and self.options.probed:
                 formula = _with_probed(formula, self.options.probed)
             names = [name for name in all_controls if name in shared + private[e]]
             extended[e] = controls.with_controls(formula, names) if names else formula
@@ -552,7 +553,6 @@ class _Builder:
 
     def _system(self, formulas: Specification, sample: Sample, stored: pd.DataFrame) -> System:
         """Build every equation, and check them as a system. Left sides are read from ``stored``."""
-        n_outcomes = len(formulas.outcomes)
         selection_links, outcome_links = self.links
         selection = build_equation(
             self.roles[0],
@@ -573,7 +573,7 @@ class _Builder:
                 continue
             where = f"in every row of {role.block}"
             left_sides.check_varies(left.value[left.seen], formula.left, where)
-            probed = set(self.options.probed) if e <= n_outcomes else set()
+            probed = set(self.options.probed) if e in self.outcome_places else set()
             unprobed_sample = replace(sample, with_means=sample.with_means - probed)
             equation = build_equation(
                 role,
@@ -593,40 +593,39 @@ class _Builder:
         system = System(
             kind=self.kind,
             indicator=self.indicator,
-            selection=selection,
-            outcomes=tuple(equations[1 : 1 + n_outcomes]),
+            selections=(),
+            outcomes=(),
             spills=spills or (self.kind == "treatment" and self.lagged[-1]),
-            endogenous=tuple(equations[1 + n_outcomes :]),
             levels=self.levels,
             unrecorded=self.unrecorded,
-        )
+        ).with_equations(equations)
         _check_instruments(system)
         self._check_dynamics(system)
         return system
 
     def _left_sides(self, formulas: Specification, stored: pd.DataFrame) -> list[Observation]:
         """Return what is seen of each equation's left side."""
-        n_outcomes = len(formulas.outcomes)
         lefts: list[Observation] = [self.chosen]
-        if n_outcomes:
-            outcomes_seen = self.seen[1 : 1 + n_outcomes]
+        if formulas.outcomes:
+            outcomes_seen = [self.seen[e] for e in self.outcome_places]
             observed = np.any(outcomes_seen, axis=0)
             response = left_sides.outcome_of(
                 formulas.outcomes[0], stored, observed, self.labels, self.options
             )
             lefts += [response.only(rows) for rows in outcomes_seen]
 
-        for formula, rows in zip(formulas.endogenous, self.seen[1 + n_outcomes :], strict=True):
+        regressor_places = places_of(self.roles, Part.REGRESSOR)
+        for formula, e in zip(formulas.endogenous, regressor_places, strict=True):
             values = columns.values_of(formula.left, stored)
             name = f"endogenous {formula.left.expr}"
-            lefts.append(Exact.read(values, name, self.labels).placed(rows))
+            lefts.append(Exact.read(values, name, self.labels).placed(self.seen[e]))
         return lefts
 
     def _check_dynamics(self, system: System) -> None:
         """Refuse a lagged left side with unit fixed effects, or a lagged outcome with AR(1)."""
         serial = self.options.errors is not None and self.options.errors.serial
         for names, equation in zip(
-            self.lagged_lefts, (system.selection, system.last), strict=False
+            self.lagged_lefts, (system.sole_selection, system.last), strict=False
         ):
             for name in names:
                 if name not in equation.recipe.variables:
@@ -638,7 +637,7 @@ class _Builder:
                         "biased in any short panel (Nickell 1981). Leave out those effects: the "
                         "model gives each unit a random effect, tied to its means and first values."
                     )
-                if serial and equation is not system.selection:
+                if serial and equation not in system.selections:
                     raise InputError(
                         f"With serial='ar1', {called} is correlated with the error in a way that "
                         "the first values do not capture. Leave out one of the two."

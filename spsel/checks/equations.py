@@ -4,6 +4,7 @@ A row's state is its value of the selection indicator, and ``selected`` marks th
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from formulaic.parser.types import Factor
@@ -22,8 +23,8 @@ def about_terms(built: Built) -> list[SpselWarning]:
     system = built.design.system
     index = built.design.index
     alerts: list[SpselWarning] = []
-    for outcome in system.outcomes:
-        alerts += _exclusion(system.selection, outcome)
+    for selection, outcome in product(system.selections, system.outcomes):
+        alerts += _exclusion(selection, outcome)
     for equation in system.equations:
         alerts += dummies.unidentified(equation)
     if system.kind == "treatment":

@@ -60,7 +60,7 @@ def excluded_terms(design: Design, equation: Equation | None = None) -> list[Ter
     They are its exogenous terms that hold a variable of which no outcome estimates a coefficient. A
     term whose coefficients are fixed at 0 moves nothing, and is not among them.
     """
-    equation = equation or design.system.selection
+    equation = equation or design.system.sole_selection
     recipe = equation.recipe
     excluded_variables = (
         {*recipe.variables, *recipe.lags} - _in_outcomes(design) - {*design.controls, "W(1)"}
@@ -109,14 +109,14 @@ def unmet_by_instrumenting(design: Design) -> str | None:
         "the treatment to be the only endogenous regressor": not (system.endogenous or has_past),
         "a regressor of selection that the outcome lacks": bool(excluded_terms(design)),
         "the regressors of selection after adoption too": not design.past.absorbing
-        or system.selection.known[system.observed].all(),
+        or system.sole_selection.known[system.observed].all(),
     }
     return next((need for need, is_met in needs.items() if not is_met), None)
 
 
 def excluded_places(design: Design, equation: Equation | None = None) -> list[int]:
     """Return the places of the `excluded_terms` among selection's columns, or this equation's."""
-    indices = (equation or design.system.selection).recipe.spec.term_indices
+    indices = (equation or design.system.sole_selection).recipe.spec.term_indices
     return [j for term in excluded_terms(design, equation) for j in indices[term]]
 
 
@@ -138,11 +138,11 @@ def between_units(design: Design) -> Iterator[str]:
     )
 
     names = []
-    for equation in (system.selection, *system.endogenous):
+    for equation in (*system.selections, *system.endogenous):
         places = excluded_places(design, equation)
         columns = list(equation.columns[:, places].T)
         changing = borrowed_means.change_within(columns, regressors, system.last.effects, unit)
-        has_fixed_state = equation is system.selection and never_changes(system.state, unit)
+        has_fixed_state = equation is system.sole_selection and never_changes(system.state, unit)
         names += [
             equation.names[j]
             for j, changes in zip(places, changing, strict=True)
@@ -161,7 +161,7 @@ def with_identification(estimate: Estimate, design: Design, method: Method) -> E
     Each statistic is a list of its value and its p-value, which is NaN where there is no test.
     """
     system = design.system
-    selection = system.selection
+    selection = system.sole_selection
     notes = [*design.notes, *(between_units(design) if method.corrects else ())]
     if notes:
         estimate = replace(estimate, details=estimate.details | {"notes": notes})  # type: ignore[arg-type]
@@ -300,7 +300,7 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
     value = dict(zip(estimate.labels, estimate.values, strict=True))
     ratios = _mills_ratios(estimate, design, value, places)
     # A unit that is treated for good has no choice to correct for.
-    weight = design.sampling.row_weight * system.selection.seen
+    weight = design.sampling.row_weight * system.sole_selection.seen
 
     def net_of(outcome: Equation, controls: np.ndarray) -> np.ndarray:
         return Partialling(design, outcome, controls, weight).residuals(ratios)
@@ -312,7 +312,12 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
         columns, _ = _in_the_mean(design, e, value, 0 * weight)
         return columns[:, np.flatnonzero(is_free)]
 
-    net = np.vstack([net_of(outcome, competing(e)) for e, outcome in enumerate(system.outcomes, 1)])
+    net = np.vstack(
+        [
+            net_of(outcome, competing(e))
+            for e, outcome in zip(system.outcome_places, system.outcomes, strict=True)
+        ]
+    )
     no_controls = ratios[:, :0]
     whole = np.vstack([net_of(outcome, no_controls) for outcome in system.outcomes])
     # The sums of squares and products of λ as it was fitted, and of λ from the shape alone.
@@ -330,7 +335,7 @@ def _mills_ratios(
     fixed effects. In the second column that part counts as error.
     """
     system = design.system
-    selection = system.selection
+    selection = system.sole_selection
     weight = design.sampling.row_weight
     coef = np.array([value.get((selection.name, name), 0.0) for name in selection.names])
     effects = effects_by_block(estimate).get(selection.name, selection.effects.certain)

@@ -77,7 +77,7 @@ def _worth_a_warning(terms: Collection[str], equation: Equation, design: Design)
     are named only where some cluster has more than most, and only those that vary within clusters.
     A switching regression's effects use its outcomes' dummies, so there all terms are named.
     """
-    if design.system.kind == "switching" and equation is not design.system.selection:
+    if design.system.kind == "switching" and equation not in design.system.selections:
         return list(terms)
     cluster = clusters_or_units(design)[0]
     counts = _unseen(equation, cluster, design.sampling.row_weight)[1]

@@ -75,7 +75,8 @@ class Residuals:
         regimes_details = estimate.details.get("regimes", [estimate.details] * len(outcomes))
         value = dict(zip(estimate.labels, estimate.values.tolist(), strict=True))
         by_regime = [
-            self._outcome(value, e, details) for e, details in enumerate(regimes_details, 1)
+            self._outcome(value, e, details)
+            for e, details in zip(design.system.outcome_places, regimes_details, strict=True)
         ]
         self._rhos = [rho for rho, _ in by_regime]
         self._by_row: _ByRow = jax.tree.map(
@@ -90,7 +91,7 @@ class Residuals:
         ``value`` holds the estimates by label.
         """
         design = self._design
-        selection = design.system.selection
+        selection = design.system.sole_selection
         outcome = design.system.equations[e]
         equations = selection, outcome
         tau = value.get(outcome.role.error("tau"))

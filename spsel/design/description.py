@@ -14,7 +14,7 @@ import pandas as pd
 
 from spsel.design.design import Design
 from spsel.design.parameters import OF_NOISE, Parameter, reported
-from spsel.design.roles import Kind, Label, Role, roles_of
+from spsel.design.roles import Kind, Label, Part, Role, roles_of
 from spsel.design.system import Equation
 from spsel.families import FAMILIES, Interval, Observation
 
@@ -80,12 +80,13 @@ class Facts:
     @property
     def outcomes(self) -> list[Role]:
         """The roles of the outcome equations. A probit has none."""
-        return list(self.roles[1 : len(self.roles) - len(self.endogenous)])
+        return [role for role in self.roles if role.part is Part.OUTCOME]
 
     @property
     def last(self) -> EquationFacts:
         """The description of the last outcome equation, or of a probit's one equation."""
-        return self.equations[self.roles[len(self.outcomes)].block]
+        *_, role = self.outcomes or self.roles
+        return self.equations[role.block]
 
     @cached_property
     def parameters(self) -> dict[Label, Parameter]:
@@ -199,7 +200,7 @@ def _fingerprint(design: Design) -> list[float]:
     if design.groups is not None:
         columns.append(design.groups.codes)
     if design.past.absorbing:
-        columns.append(design.system.selection.seen)
+        columns += [selection.seen for selection in design.system.selections]
     if design.sampling.is_weighted:
         columns.append(design.sampling.weights)
 

@@ -146,8 +146,8 @@ class Design:
 
     @property
     def selection(self) -> Equation:
-        """The selection equation."""
-        return self.system.selection
+        """The selection equation of a model that has just one."""
+        return self.system.sole_selection
 
 
 def pools_unit_effects(design: Design) -> bool:
@@ -156,5 +156,7 @@ def pools_unit_effects(design: Design) -> bool:
     A pooled method's tau, the covariance of the outcome's error with selection's, is then neither
     the whole covariance nor the part within units.
     """
-    selection_lacks, *others_lack = design.without_unit_effects
-    return any(others_lack) and not selection_lacks
+    n_selections = len(design.system.selections)
+    selections_lack = design.without_unit_effects[:n_selections]
+    others_lack = design.without_unit_effects[n_selections:]
+    return any(others_lack) and not any(selections_lack)

@@ -1,8 +1,8 @@
 """The model's parameters: what each is called, what it is, where it can lie, and if it is fixed.
 
-The indices ``e`` and ``j`` are positions among the equations, where selection is 0. For each
-equation, rho is the spatial coefficient, sigma the error's standard deviation, and tau its
-covariance with selection's error. ``has_scale`` says whether its sigma is free, and not held at 1.
+The indices ``e`` and ``j`` are positions among the equations, where the selections come first. For
+each equation, rho is the spatial coefficient, sigma the error's standard deviation, and tau its
+covariance with a selection's error. ``has_scale`` says whether its sigma is free, and not 1.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spsel.design.roles import Label, Part, Role
+from spsel.design.roles import Label, Part, Role, places_of
 from spsel.families.error_laws import ERROR_LAWS, ErrorLaw, StudentT
 
 # The ranges in which a parameter can lie.
@@ -75,18 +75,23 @@ def reported(
     for e, (role, radius) in enumerate(zip(roles, radii, strict=True)):
         yield Parameter(role.rho, "rho", (e,), (-1 / radius, 1 / radius) if radius else REAL)
 
-    outcomes = [e for e, role in enumerate(roles) if role.part is Part.OUTCOME]
+    selections = places_of(roles, Part.SELECTION)
+    outcomes = places_of(roles, Part.OUTCOME)
     for e in outcomes:
         # Between two variances of 1, a covariance is a correlation.
-        yield Parameter(roles[e].error("tau"), "tau", (e, 0), REAL if has_scale[e] else CORRELATION)
+        support = REAL if has_scale[e] else CORRELATION
+        for j in selections:
+            yield Parameter(roles[e].error("tau", roles[j]), "tau", (e, j), support)
         if has_scale[e]:
             yield Parameter(roles[e].error("sigma"), "sigma", (e,), POSITIVE)
-        yield Parameter(roles[e].error("correlation"), "correlation", (e, 0), CORRELATION)
+        for j in selections:
+            label = roles[e].error("correlation", roles[j])
+            yield Parameter(label, "correlation", (e, j), CORRELATION)
     for j, e in combinations(outcomes, 2):
         label = roles[e].error("correlation", roles[j])
         yield Parameter(label, "regimes_correlation", (e, j), CORRELATION)
 
-    for e in range(len(outcomes) + 1, len(roles)):  # the endogenous regressors
+    for e in places_of(roles, Part.REGRESSOR):
         yield Parameter(roles[e].error("sigma"), "sigma", (e,), POSITIVE)
         for j in range(e):
             label = roles[e].error("correlation", roles[j])
@@ -118,8 +123,8 @@ def with_priors(
             yield Parameter(("error", f"unit_share_{role.block}"), "unit_share", (e,), SHARE, field)
         for quantity in correlations:
             # The correlation with equation j is partial, given the equations before j. Only that
-            # with selection has a prior to set, and the others are uniform.
+            # with a selection has a prior to set, and the others are uniform.
             for j in range(e):
-                field = quantity if is_settable and j == 0 else None
+                field = quantity if is_settable and roles[j].part is Part.SELECTION else None
                 label = role.error(quantity, roles[j])
                 yield Parameter(label, quantity, (e, j), CORRELATION, field)

@@ -47,7 +47,12 @@ class Role(NamedTuple):
         if earlier is not None and earlier.part is Part.OUTCOME:
             pair = earlier.suffix + self.suffix if self.n_states > 2 else ""
             return "error", f"{term}_regimes{pair}"
-        return "error", term + self.suffix
+        return "error", term + self.suffix + (earlier.suffix if earlier else "")
+
+
+def places_of(roles: Iterable[Role], part: Part) -> list[int]:
+    """Return the positions of the roles that have this part."""
+    return [e for e, role in enumerate(roles) if role.part is part]
 
 
 SELECTION = Role("selection", Part.SELECTION)

@@ -90,11 +90,8 @@ def integrating(design: Design, count: int | None = None) -> Design:
     for equation in fitted:
         effects = equation.effects.integrating(chosen, equation.observation.open_ends())
         equations.append(replace(equation, effects=effects))
-    selection, *others = *equations, *system.equations[len(fitted) :]
-    outcomes = tuple(others[: len(system.outcomes)])
-    endogenous = tuple(others[len(system.outcomes) :])
-    system = replace(system, selection=selection, outcomes=outcomes, endogenous=endogenous)
-    return replace(design, system=system)
+    equations += system.equations[len(fitted) :]
+    return replace(design, system=system.with_equations(equations))
 
 
 def integrated_factor(equations: Iterable[Equation]) -> Grouping | None:

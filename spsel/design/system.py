@@ -6,8 +6,8 @@ Mundlak terms are the regressors' means within units. A row's state is its value
 indicator, counted from 0.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -18,7 +18,7 @@ from formulaic.parser.types import Factor
 
 from spsel.design.effects import FixedEffects
 from spsel.design.parameters import Parameter, cut_labels, reported
-from spsel.design.roles import Kind, Label, Role
+from spsel.design.roles import Kind, Label, Part, Role
 from spsel.families import Censored, Observation
 from spsel.weights.groups import Links
 
@@ -137,11 +137,14 @@ class Equation:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A model's equations, whose errors are jointly normal."""
+    """A model's equations, whose errors are jointly normal.
+
+    An equation's place is its position in `equations`.
+    """
 
     kind: Kind
     indicator: str  # the name of the selection indicator
-    selection: Equation
+    selections: tuple[Equation, ...]
     outcomes: tuple[Equation, ...]  # no row shows more than one
     spills: bool = False  # whether the neighbours' indicators enter the outcome
     endogenous: tuple[Equation, ...] = ()  # the equations of the endogenous regressors
@@ -151,8 +154,36 @@ class System:
 
     @property
     def equations(self) -> tuple[Equation, ...]:
-        """All the equations in order: selection, the outcomes, and the endogenous regressors."""
-        return self.selection, *self.outcomes, *self.endogenous
+        """All the equations in order: the selections, the outcomes, the endogenous regressors."""
+        return *self.selections, *self.outcomes, *self.endogenous
+
+    def with_equations(self, equations: Iterable[Equation]) -> "System":
+        """Return the system that has these equations instead, sorted by their roles."""
+        by_part: dict[Part, list[Equation]] = {part: [] for part in Part}
+        for equation in equations:
+            by_part[equation.role.part].append(equation)
+        return replace(
+            self,
+            selections=tuple(by_part[Part.SELECTION]),
+            outcomes=tuple(by_part[Part.OUTCOME]),
+            endogenous=tuple(by_part[Part.REGRESSOR]),
+        )
+
+    @property
+    def first_endogenous(self) -> int:
+        """The place of the first endogenous regressor, or with none the number of equations."""
+        return len(self.selections) + len(self.outcomes)
+
+    @property
+    def outcome_places(self) -> range:
+        """The places of the outcome equations."""
+        return range(len(self.selections), self.first_endogenous)
+
+    @property
+    def sole_selection(self) -> Equation:
+        """The selection equation, for code that is right only if there is exactly one."""
+        (selection,) = self.selections
+        return selection
 
     @property
     def outcome(self) -> Equation | None:
@@ -162,7 +193,7 @@ class System:
     @property
     def last(self) -> Equation:
         """The last outcome equation, or a probit's one equation."""
-        return self.outcome or self.selection
+        return self.outcome or self.sole_selection
 
     @cached_property
     def parameters(self) -> dict[Label, Parameter]:
@@ -185,7 +216,7 @@ class System:
     @cached_property
     def state(self) -> np.ndarray:
         """Each row's place among the ``levels``."""
-        return self.selection.observation.value.astype(int)
+        return self.sole_selection.observation.value.astype(int)
 
     def coded(self, state: object) -> object:
         """Return these states in the form in which the formulas read the indicator."""

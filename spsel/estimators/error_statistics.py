@@ -130,7 +130,7 @@ def candidates(design: Design, excluded: bool = True) -> list[Candidate]:
     in_outcome = set(parsing.variables(parsing.factors(outcome_terms)))
     endogenous = parsing.variables(equation.recipe.left for equation in design.system.endogenous)
 
-    for equation in (*reversed(outcomes), design.system.selection):
+    for equation in (*reversed(outcomes), *design.system.selections):
         for term, indices in equation.recipe.spec.term_indices.items():
             if not term.degree or not indices or term in by_term or str(term) in design.controls:
                 continue

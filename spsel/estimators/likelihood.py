@@ -25,7 +25,6 @@ from spsel._utils.pytrees import pytree, static
 from spsel.design import fixing
 from spsel.design.effects import Projector
 from spsel.design.parameters import CORRELATIONS
-from spsel.design.roles import Part
 from spsel.estimators import padding
 from spsel.estimators.level_effects import LevelEffects
 from spsel.estimators.optimize import LinearIndex, Objective, Optimum
@@ -178,9 +177,10 @@ class Likelihood:
         is_alone = np.array(self._seen) & ~np.array(self._shows_error)
 
         # Equations that no row shows together share a slot, and so their indices.
-        outcomes = [e for e, side in enumerate(problem.sides) if side.part is Part.OUTCOME]
-        slots = [[0], outcomes] if outcomes else [[0]]
-        slots += [[e] for e in range(1 + len(outcomes), count)]
+        outcomes = problem.outcome_places
+        slots = [[e] for e in range(len(design.system.selections))]
+        slots += [outcomes] if outcomes else []
+        slots += [[e] for e in range(design.system.first_endogenous, count)]
         lefts = [
             jax.tree.map(lambda leaf: np.asarray(leaf)[: self._rows], side.observation)
             for side in problem.sides

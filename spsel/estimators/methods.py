@@ -61,7 +61,7 @@ LINKED_SMALL_LEVELS = Feature(
         design.system.outcomes
         and design.system.is_spatial
         and has_biasing_levels(
-            design, 1 if design.system.selection.weights is None else _BIAS_IF_SHRUNK
+            design, 1 if design.system.sole_selection.weights is None else _BIAS_IF_SHRUNK
         )
     ),
     "The levels of selection's fixed effects have so few rows that they bias the correction, and "
@@ -84,7 +84,7 @@ ENDOGENOUS = Feature(
 def _enters_selection(regressor: Equation, design: Design) -> bool:
     """Whether the selection equation uses the left side of this endogenous regressor's equation."""
     left_side = set(variables([regressor.recipe.left]))
-    return not left_side.isdisjoint(design.system.selection.recipe.variables)
+    return not left_side.isdisjoint(design.system.sole_selection.recipe.variables)
 
 
 NO_INSTRUMENTING = Feature(
@@ -118,7 +118,7 @@ CLUSTERS = Feature(
 
 def _has_linked_cuts_or_groups(design: Design) -> bool:
     """Whether a model on a network has ordered selection, or groups with random effects."""
-    has_cuts = design.system.selection.observation.n_cuts > 0
+    has_cuts = design.system.sole_selection.observation.n_cuts > 0
     return design.system.is_spatial and (has_cuts or design.groups is not None)
 
 
@@ -257,7 +257,7 @@ def check_options(method: Method, design: Design, given: Collection[str]) -> Non
     if not system.outcomes:
         allowed = allowed - {"algorithm", "imputation"} | {"log_likelihood"}
         reason = "SpatialProbit"
-    if method is TWOSTEP and system.selection.weights is None:
+    if method is TWOSTEP and system.sole_selection.weights is None:
         allowed -= set(_SAMPLING)
         reason += " without weights, where nothing is sampled,"
     unused = sorted(set(given) - allowed)

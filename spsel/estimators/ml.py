@@ -212,7 +212,7 @@ class Maximum:
         """Return the estimate at the highest peak. Its covariance is NaN if the search failed."""
         design = self.design
         model = self.model
-        places = model.places.angles[1 : 1 + len(design.system.outcomes), 0]
+        places = model.places.angles[model.problem.outcome_places, 0]
         # Peaks are compared at weights of mean 1, whose unit would otherwise decide.
         mean_weight = design.sampling.weights.mean()
         tops = []

@@ -143,7 +143,7 @@ class LeastSquares:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.parts = [_Part(problem, e) for e in range(1, len(problem.sides))]
+        self.parts = [_Part(problem, e) for e in problem.outcome_places]
         start = Parameters.start(problem)
         regimes = tuple(
             regime._replace(coef=part.minimum.fit.coef, rho=part.minimum.rho)
@@ -157,7 +157,7 @@ class LeastSquares:
                 self.parameters.places().regimes, self.parts, strict=True
             )
         ]
-        self.counted = counted_rows(problem.equations[1:])
+        self.counted = counted_rows(problem.outcomes)
 
     @cached_property
     def stacked(self) -> Stacked:

@@ -227,7 +227,7 @@ def sample(
     unwatched = [*fixing.constants(design), *fitted_effects.hidden_labels(design)]
     is_watched = [label not in unwatched for label in labels]
     extra_labels: list[Label] = []  # of the sites that a user's model adds
-    checks_errors = len(problem.sides) > 1 and design.system.last.observation.shows_errors
+    checks_errors = bool(problem.outcomes) and design.system.last.observation.shows_errors
 
     if kind == "nuts":
         # A fresh object for a user's function, whose globals may have changed since it compiled.

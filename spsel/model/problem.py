@@ -82,6 +82,16 @@ class Problem(NamedTuple):
         return self.design.system.equations[: len(self.sides)]
 
     @property
+    def outcome_places(self) -> list[int]:
+        """The places of the outcomes among the sides."""
+        return [e for e, side in enumerate(self.sides) if side.part is Part.OUTCOME]
+
+    @property
+    def outcomes(self) -> list[Equation]:
+        """The outcome equations that have a side."""
+        return [self.equations[e] for e in self.outcome_places]
+
+    @property
     def unit(self) -> np.ndarray:
         """Each device row's unit, numbered by first appearance so that neighbours stay close."""
         return pd.factorize(self.design.index.unit[self.layout.order])[0]

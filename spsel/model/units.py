@@ -120,7 +120,7 @@ def label_places(design: Design, count: int) -> dict[Label, int]:
     Each label maps to the parameter's place in `ModelParameters.flat`.
     """
     equations = design.system.equations[:count]
-    later_roles = [equation.role for equation in equations[1:]]
+    later_roles = [equation.role for equation in equations[len(design.system.selections) :]]
     # Selection alone has no own noise, and so no law of it.
     noise = (design.errors or Errors()).labels(later_roles, design.variance) if later_roles else []
     by_pair = np.zeros((count, count))

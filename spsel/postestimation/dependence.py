@@ -83,7 +83,7 @@ def _gradient_of_expectation(
 
 def _effects_projector(design: Design, block: str, seen: np.ndarray) -> Projector:
     """Return the projector that takes a left side's fixed effects out of its ``seen`` rows."""
-    equations = [design.system.selection] if block == "selection" else design.system.outcomes
+    equations = design.system.selections if block == "selection" else design.system.outcomes
     dummies = sparse.hstack(
         [
             sparse.diags_array(1.0 * equation.seen) @ equation.effects.dummies

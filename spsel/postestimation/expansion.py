@@ -192,9 +192,9 @@ class Spread:
         self._equations = design.system.equations
 
         # The pairs of equations whose errors' covariance is needed.
-        first_endogenous = 1 + len(design.system.outcomes)
+        first_endogenous = design.system.first_endogenous
         self._needed = [(e, 0) for e in range(first_endogenous)]
-        self._needed += [(e, e) for e in range(1, first_endogenous) if variances]
+        self._needed += [(e, e) for e in design.system.outcome_places if variances]
         self._needed += [(e, j) for e in range(first_endogenous, len(rhos)) for j in range(e + 1)]
 
         # Without a network, one site and one probe stand for all the rows.

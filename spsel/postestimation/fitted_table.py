@@ -63,7 +63,7 @@ class FittedTable:
         self.design = design
         self._table = table = design.source.table
         self._all_shifts = {**design.past.shifts, **design.past.initial}
-        self._lefts = [design.system.selection.recipe.left, design.system.last.recipe.left]
+        self._lefts = [design.system.sole_selection.recipe.left, design.system.last.recipe.left]
 
         # If treatment is for good, the indicator is needed to tell which rows still have a choice.
         behind_indicator = parsing.variables(self._lefts[:1]) if design.past.absorbing else []
@@ -214,7 +214,7 @@ class FittedTable:
             system = self.design.system
             binary = {
                 equation.recipe.left.expr: equation.recipe.left
-                for equation in (system.selection, system.last)
+                for equation in (system.sole_selection, system.last)
                 if isinstance(equation.observation, Binary)
             }
             made = plain(time_terms.with_shifts(frame, {name: shift}, UNIT, TIME, binary)[name])
@@ -458,7 +458,7 @@ def states_in(design: Design, data: pd.DataFrame) -> np.ndarray | None:
 
     It returns None if the data lack a column that the indicator is made from.
     """
-    left = design.system.selection.recipe.left
+    left = design.system.sole_selection.recipe.left
     levels = design.system.levels
     needed = columns.present(design.source.data, [left])
     if columns.present(data, [left]) != needed:

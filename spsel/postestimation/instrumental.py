@@ -41,7 +41,7 @@ def two_stage(design: Design, fitted: Estimate, alpha: float) -> pd.Series:
     system = design.system
     response, controls = _response_and_controls(design)
     partialling = Partialling(design, _pooled(design), controls, design.sampling.row_weight)
-    excluded = system.selection.regressors[:, identification.excluded_places(design)]
+    excluded = system.sole_selection.regressors[:, identification.excluded_places(design)]
     instruments = partialling.basis(excluded)
     sides = partialling.residuals(np.column_stack([response, system.state]))
     outcome, treatment = sides.T

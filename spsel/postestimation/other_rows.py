@@ -63,7 +63,7 @@ class OtherRows:
         at_risk = table.at_risk(frame)
         is_usable = is_shown.copy()
         if "selection" in fitted:
-            is_usable &= _complete(fit.system.selection, frame) | ~at_risk
+            is_usable &= _complete(fit.system.sole_selection, frame) | ~at_risk
         group = self._groups(data, fitted_row[len(data) :])
         pools = [] if group is None else [group]  # the codes within which means are taken
         if any(rebuilder.equation.means.shape[1] for rebuilder in fitted.values()):
@@ -193,16 +193,16 @@ class OtherRows:
         fit = self._fit
         selection, *others = map(self._laid_out, fit.system.equations)
         choices = replace(selection.observation, value=self._state, seen=self._at_risk)
+        system = fit.system.with_equations([replace(selection, observation=choices), *others])
         design = replace(
             fit,
+            system=system,
             index=replace(fit.index, unit=self._unit),
             source=fit.source._replace(data=self.frame, position=self.position),
             groups=None if self._group is None else fit.groups._replace(codes=self._group),  # type: ignore[union-attr]
         )
-        design = _with_equations(design, [replace(selection, observation=choices), *others])
-        return _with_equations(
-            design, [self._with_known(design, equation) for equation in design.system.equations]
-        )
+        equations = (self._with_known(design, equation) for equation in system.equations)
+        return replace(design, system=system.with_equations(equations))
 
     def _laid_out(self, equation: Equation) -> Equation:
         """Return an equation with its fixed effects' levels and its controls in these rows.
@@ -268,18 +268,6 @@ class OtherRows:
             labels = self._labels[self.position[rows]]
             check_finite(matrix[rows], equation.recipe.spec.column_names, labels)
         return replace(equation, known=np.isfinite(matrix).all(axis=1))
-
-
-def _with_equations(design: Design, equations: list[Equation]) -> Design:
-    """Return the design with these equations, which are in the order of `System.equations`."""
-    first_endogenous = 1 + len(design.system.outcomes)
-    system = replace(
-        design.system,
-        selection=equations[0],
-        outcomes=tuple(equations[1:first_endogenous]),
-        endogenous=tuple(equations[first_endogenous:]),
-    )
-    return replace(design, system=system)
 
 
 def _may_set_state(design: Design) -> bool:

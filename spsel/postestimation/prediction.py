@@ -78,7 +78,7 @@ class Predictor:
         fit_predictor, other_rows = other or (None, None)
 
         equations = equations_of(estimate, design)
-        first_endogenous = 1 + len(system.outcomes)
+        first_endogenous = system.first_endogenous
         originals = fit_predictor._rebuilders if fit_predictor else {}
         counted = other_rows.counted if other_rows else None
         self._rebuilders: dict[str, FittedFormula] = {
@@ -122,7 +122,7 @@ class Predictor:
             shapes=jax.tree.map(lambda places: np.zeros(np.shape(places)), self.uncertain.places),
             observation=self.observation,
             state=system.state,
-            is_given=~system.selection.seen | ("selection" not in self.formulas),
+            is_given=~system.sole_selection.seen | ("selection" not in self.formulas),
         )
         if scale == "levels" and not other:
             self.setting = self.setting._replace(noise=self._level_noise())

@@ -104,7 +104,7 @@ def needed_places(estimate: Estimate, design: Design, width: int) -> ModelParame
         [level[0] for level in estimate.effects.levels] if estimate.effects else []
     )
     equations = equations_of(estimate, design)
-    outcomes = set(range(1, 1 + len(design.system.outcomes)))
+    outcomes = set(design.system.outcome_places)
 
     def places(labels: list, absent: int = zero) -> np.ndarray:
         return np.array([place_of.get(label, absent) for label in labels], int)
@@ -152,7 +152,7 @@ def equations_of(estimate: Estimate, design: Design) -> tuple[Equation, ...]:
     is_joint = all(
         equation.role.error("sigma") in estimate.labels for equation in system.endogenous
     )
-    return system.equations if is_joint else (system.selection, *system.outcomes)
+    return system.equations if is_joint else system.equations[: system.first_endogenous]
 
 
 def observation_for(estimate: Estimate, design: Design, scale: str) -> Observation:

@@ -62,7 +62,7 @@ def _offset_in(design: Design, names: list[str]) -> str | None:
     ``names`` are that term's columns. It must have only one, which the outcome does not have by
     that name. The two may also differ by a constant.
     """
-    selection = design.system.selection
+    selection = design.system.sole_selection
     outcome = design.system.last
     if len(names) > 1 or names[0] in outcome.names:
         return None
@@ -85,7 +85,7 @@ def overidentification(request: Request, estimate: Estimate) -> list[float] | No
     """
     design = request.design
     terms = identification.excluded_terms(design)
-    selection = design.system.selection
+    selection = design.system.sole_selection
     if len(terms) < 2:
         return None
 
@@ -204,7 +204,7 @@ def _varied(
     the curve follows, which may widen the grid of a direct effect.
     """
     system = request.design.system
-    selection = system.selection
+    selection = system.sole_selection
     value_of = dict(zip(estimate.labels, estimate.values, strict=True))
 
     correlations = [outcome.role.error("correlation") for outcome in system.outcomes]

@@ -183,7 +183,7 @@ def by_row(estimate: Estimate, design: Design, predictor: LazyPredictor) -> np.n
         return np.where(design.system.last.known, gaps[0][_ATE] @ estimate.values[used], np.nan)
     fitted = predictor()
     gains = programs.mean_of_draws(fitted.thetas, fitted.setting, static=(_given_state,))
-    return np.where(fitted.known(_OUTCOME) & design.system.selection.seen, gains, np.nan)
+    return np.where(fitted.known(_OUTCOME) & design.system.sole_selection.seen, gains, np.nan)
 
 
 def marginal(design: Design, predictor: LazyPredictor, p: object, alpha: float) -> pd.DataFrame:

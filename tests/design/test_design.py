@@ -407,3 +407,16 @@ def test_bad_changed_data(changed, message):
     design = build(outcome="y ~ x + kind")
     with pytest.raises(InputError, match=message):
         equation_on(design, design.system.outcome, align(design, changed))
+
+
+def test_a_system_counts_its_places_and_parameters_from_its_selections():
+    system = build().system
+    first, outcome = system.equations
+    second = replace(first, role=first.role._replace(block="second", suffix="_second"))
+    wider = system.with_equations([first, outcome, second])
+    assert wider.equations == (first, second, outcome)
+    assert list(wider.outcome_places) == [2]
+    assert wider.parameters["error", "tau"].equations == (2, 0)
+    assert wider.parameters["error", "tau_second"].equations == (2, 1)
+    with pytest.raises(ValueError, match="unpack"):
+        _ = wider.sole_selection

@@ -77,7 +77,7 @@ def test_a_network_keeps_its_units():
     whole, holed = (
         SampleSelection("s ~ x + z", "y ~ x + q", data, w=RING).design for data in (DATA, gappy())
     )
-    assert (whole.system.selection.weights != holed.system.selection.weights).nnz == 0
+    assert (whole.system.sole_selection.weights != holed.system.sole_selection.weights).nnz == 0
     np.testing.assert_array_equal(holed.system.observed, (DATA["s"] == 1) & ~HOLES)
     np.testing.assert_array_equal(holed.system.unrecorded, (DATA["s"] == 1) & HOLES)
 

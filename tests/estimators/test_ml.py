@@ -220,7 +220,7 @@ def test_singular_hessian_is_an_alert():
     design = small_design(small_frame(0))
     columns = np.column_stack([np.ones(300), design.system.selected & (np.arange(300) < 50)])
     separated = dataclasses.replace(design.selection, columns=columns)
-    system = dataclasses.replace(design.system, selection=separated)
+    system = dataclasses.replace(design.system, selections=(separated,))
     estimate = fit_ml(dataclasses.replace(design, system=system))
     assert kinds(estimate) == ["ConvergenceWarning"]
     warned(estimate.alerts, spsel.ConvergenceWarning, "Hessian", "singular")

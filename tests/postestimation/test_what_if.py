@@ -147,7 +147,7 @@ def test_a_lag_spreads_the_group_effects():
     own = np.eye(len(data))
     spread = np.linalg.inv(own - 0.6 * (np.roll(own, 1, axis=0) + np.roll(own, -1, axis=0)) / 2)
     errors = 0.7 * own + 0.3 * np.kron(np.eye(6), np.ones((5, 5)))
-    index = spread @ model.design.system.selection.regressors @ plain.values[:-1]
+    index = spread @ model.design.system.sole_selection.regressors @ plain.values[:-1]
     expected = norm.cdf(index / np.sqrt(np.diag(spread @ errors @ spread.T)))
     np.testing.assert_allclose(res.predict()["probability"], expected)
 

@@ -8,7 +8,7 @@ their variance. `fit` puts these steps together.
 The modules of this package share some terms and symbols:
 
   regime   An outcome equation. A probit has none, and a switching regression has several.
-  side     Any equation on the device. Side 0 is selection, and side 1 + e is regime e.
+  side     Any equation on the device. Side 0 is selection, and the regimes follow it.
   state    A value of the selection indicator s.
   level    One category of a factor that has fixed effects.
   place    The position of a parameter in the flat vector of all parameters.

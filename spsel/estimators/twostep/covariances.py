@@ -257,7 +257,9 @@ def choose_covariance(design: Design, asked: str | None) -> Covariance:
     elif system.is_spatial:
         kinds = [Simulated(), Sandwich()]
     else:
-        are_dependent = design.index.is_panel or system.selection.effects.integrated is not None
+        are_dependent = (
+            design.index.is_panel or system.sole_selection.effects.integrated is not None
+        )
         kinds = [Sandwich()] if are_dependent else [Sandwich(), Heckman()]
 
     if asked == Simulated.name and all(kind.name != asked for kind in kinds):

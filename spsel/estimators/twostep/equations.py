@@ -4,7 +4,7 @@ A `MomentInputs` holds all the inputs of the moments. A direction is a tree of t
 says how fast each input moves.
 
 A regime is an outcome equation, and ``e`` is its number. A side is any equation: selection is side
-0, and regime e is side 1 + e. Errors spread over the network by R = (I - rho W)⁻¹, whose entries
+0, and the regimes follow. Errors spread over the network by R = (I - rho W)⁻¹, whose entries
 come from its products with a few columns, the probes (see `geometry`).
 """
 
@@ -124,7 +124,7 @@ def with_unit_effects(problem: Problem) -> list[bool]:
     effects even if another equation has none.
     """
     design = problem.design
-    is_integrated = design.system.selection.effects.integrated is not None
+    is_integrated = design.system.sole_selection.effects.integrated is not None
     groups_are_clusters = design.groups is not None and not design.system.is_spatial
     if groups_are_clusters or is_integrated or not design.index.is_panel:
         return [False] * len(problem.sides)
@@ -159,7 +159,7 @@ class Equations:
         self.first = first
         self.probes = probes
         self.source = source
-        self.outcomes = [Outcome(problem, e) for e in range(1, len(problem.sides))]
+        self.outcomes = [Outcome(problem, e) for e in problem.outcome_places]
         self.lasting = with_unit_effects(problem)
 
         wanted = {
@@ -175,7 +175,7 @@ class Equations:
             Spreader(outcome.side, probes, searched=True) for outcome in self.outcomes
         ]
         held = fixing.held(design, "correlation")
-        self.correlations = [held.get((e, 0)) for e in range(1, len(problem.sides))]
+        self.correlations = [held.get((e, 0)) for e in problem.outcome_places]
         self._zeros: dict[tuple[int, ...], Array] = {}
 
         side = problem.sides[0]
@@ -293,7 +293,7 @@ class Equations:
         weight = self.outcomes[e].counted_weight
         narrowing = np.asarray(selection_moments.narrowing) * np.asarray(selection_moments.sd) ** 2
         errors = self.structural_errors(e, regime, selection_moments)[0]
-        outcome_geometry = self.geometry(1 + e, self.probed(e, regime))
+        outcome_geometry = self.geometry(self.outcomes[e].place, self.probed(e, regime))
         lost = self.dummies[e].lost(regime.rho_errors)[0]
         return OutcomeInputs(
             Index(errors, _UNMOVED),

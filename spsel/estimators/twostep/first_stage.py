@@ -238,7 +238,7 @@ def fit_first_stage(
     probit_prior = Prior() if prior is None else prior
     if not isinstance(probit_prior, Prior):
         raise InputError(f"prior must be a spsel.Prior here, not {type(prior).__name__}.")
-    if problem.design.system.selection.weights is None:
+    if problem.design.system.sole_selection.weights is None:
         return _maximise(problem)
 
     record = sample(problem.design, JointPrior(probit_prior), sampling, seed, progress, pooled=True)

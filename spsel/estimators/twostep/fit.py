@@ -76,14 +76,14 @@ def problem_for(design: Design, padded_rows: bool = True) -> Problem:
 
     An endogenous regressor's equation is left out, since it only lends its instruments.
     """
-    return padded(build_problem(design, count=1 + len(design.system.outcomes)), rows=padded_rows)
+    return padded(build_problem(design, count=design.system.first_endogenous), rows=padded_rows)
 
 
 def _check_neighbours(problem: Problem) -> None:
     """Refuse an outcome with weights if no two neighbours both have it observed."""
     layout = problem.layout
-    outcomes = problem.equations[1:]
-    for e, outcome in enumerate(outcomes, 1):
+    outcomes = problem.outcomes
+    for e, outcome in zip(problem.outcome_places, outcomes, strict=True):
         seen = 1.0 * outcome.seen[layout.order].reshape(-1, layout.layers)
         if outcome.weights is not None and not (seen * (layout.matrices[e] @ seen)).any():
             where = " in one of the regimes" if len(outcomes) > 1 else ""

@@ -26,7 +26,7 @@ def demeaned_cells(problem: Problem, level: np.ndarray) -> np.ndarray:
     """
     order = problem.layout.order
     cells = np.full(len(level), -1)
-    for outcome in problem.equations[1:]:
+    for outcome in problem.outcomes:
         seen = outcome.seen[order]
         for grouping in outcome.effects.groupings:
             outcome_level = grouping.codes[order][seen]

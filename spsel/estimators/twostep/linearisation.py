@@ -134,7 +134,7 @@ class Linearisation:
         regime = self.parameters.regimes[e]
         places, is_used = self.in_mean(e)
         dense = self.regressions[e].instruments(regime.rho, regime.coef, regime.tau, is_used)
-        return Columns(places[is_used], dense[:, is_used], self._dummies[1 + e])
+        return Columns(places[is_used], dense[:, is_used], self._dummies[self._side_of(e)])
 
     def _instruments_of(self, moment: Moment) -> Columns | None:
         """Return what multiplies a moment's terms in its equations, or None if it is not in use."""
@@ -221,7 +221,7 @@ class Linearisation:
             for e, outcome in enumerate(still.outcomes):
                 # The errors fall as the outcome's index rises.
                 tangent = still.with_outcome(e, errors=outcome.errors._replace(shift=-shift))
-                yield Direction(tangent, self._index_columns(1 + e), end)
+                yield Direction(tangent, self._index_columns(self._side_of(e)), end)
 
         for place in np.setdiff1d(np.flatnonzero(self.free), in_indices):
             unknown = Columns(np.array([place]), np.ones((1, 1)))
@@ -245,6 +245,10 @@ class Linearisation:
         for e, outcome in enumerate(still.outcomes):
             tangent = tangent.with_outcome(e, losses=outcome.losses._replace(narrowing=np.ones(())))
         yield Direction(tangent, first.narrowing_slopes, 0)
+
+    def _side_of(self, regime: int) -> int:
+        """Return a regime's place among the sides."""
+        return self.equations.outcomes[regime].place
 
     def _index_columns(self, side: int) -> Columns:
         """Return the derivatives of a side's index in its coefficients, its rho and its effects."""
@@ -300,7 +304,9 @@ class Linearisation:
         equations = self.equations
         probed = equations.probed(e, self.parameters.regimes[e])
         direction = equations.still(probed)._replace(**slopes)
-        return tangent.with_outcome(e, geometry=equations.geometry(1 + e, probed, direction))
+        return tangent.with_outcome(
+            e, geometry=equations.geometry(self._side_of(e), probed, direction)
+        )
 
     def _with_selection_moved(self, tangent: MomentInputs, moved: Selection) -> MomentInputs:
         """Return ``tangent`` with all that follows as selection's parameters move by ``moved``."""

@@ -44,6 +44,7 @@ class Outcome:
 
     Attributes
     ----------
+    place : its place among the problem's sides
     free : a mask of the coefficients that are estimated
     weight : the sample weights, with 0 where the outcome is not seen
     counted_weight : the same, and also 0 where a fixed effect fits the row exactly
@@ -55,6 +56,7 @@ class Outcome:
     def __init__(self, problem: Problem, e: int) -> None:
         equation = problem.equations[e]
         self.problem = problem
+        self.place = e
         self.equation = equation
         self.side = problem.sides[e]
         self.scale = problem.units.scales[e]

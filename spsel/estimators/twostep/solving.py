@@ -246,7 +246,8 @@ class _Solver:
             return False
 
         is_covariance = moment in moments.COVARIANCES
-        has_effects = lasting[1 + self.regime] and (lasting[0] or not is_covariance)
+        side = self._equations.outcomes[self.regime].place
+        has_effects = lasting[side] and (lasting[0] or not is_covariance)
         if moment.over is Kind.OWN_PERIODS and not has_effects:
             return False
         # A covariance with selection needs the outcome at one end of a pair, a variance at both.

@@ -162,9 +162,11 @@ def own_variance_by_state(
     probed = equations.probed(e, linear.parameters.regimes[e]).errors
     diagonal = np.asarray(row_products(equations.probes, probed))[: len(layout.site_unit)]
     total = np.asarray(linear.point.outcomes[e].geometry.variance.rows)[: n_rows : layout.layers]
-    times_squared_inverse = own_noise.squared_inverse(layout.matrices[1 + e], diagonal, total)
+    times_squared_inverse = own_noise.squared_inverse(
+        layout.matrices[outcome.place], diagonal, total
+    )
 
-    others = np.hstack([design.system.selection.regressors, outcome.equation.spread])
+    others = np.hstack([design.system.sole_selection.regressors, outcome.equation.spread])
     columns = np.stack([np.hstack([others, in_state])[layout.order] for in_state in exogenous])
     excess = linear.value.terms[moments.SQUARES._replace(regime=e).key][:n_rows]
     seen = outcome.counted_weight[:n_rows] > 0
