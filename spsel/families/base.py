@@ -134,7 +134,8 @@ class Observation(ABC):
     def where_exact(self, values: Any) -> Any:
         """Return ``values`` in the rows that, if seen, show v itself, and 0 in the others.
 
-        Those rows have a density, which changes with the units of v. The others have a probability.
+        Those rows have a density, which changes with the units of v. The others have a probability,
+        as by default all do.
         """
         return 0 * values
 

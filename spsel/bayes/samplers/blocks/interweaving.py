@@ -10,6 +10,8 @@ A "step" is a vector of k + 2 changes: in the k selection coefficients, in the s
 and in the log s.d. of μ_A. It is proposed by Gauss-Newton and accepted by Metropolis-Hastings.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,6 +90,19 @@ def _on_outcome(cov: Matrix) -> tuple[Array, Array]:
     return cov[0][1] / cov[1][1], small.determinant(cov) / cov[1][1]
 
 
+class _Step(NamedTuple):
+    """The entries of a step by name."""
+
+    coef: Array  # (k,) the changes in selection's coefficients
+    slope: Array  # the change in the slope of ε_A on ε_B
+    log_growth: Array  # the change in the log s.d. of μ_A
+
+    @classmethod
+    def of(cls, vector: Array) -> "_Step":
+        """Name the k + 2 entries of a step, or of a place."""
+        return cls(vector[:-2], *vector[-2:])
+
+
 class _Flow:
     """The states that steps can reach from one state, and their density."""
 
@@ -134,13 +149,13 @@ class _Flow:
         place holds their changes relative to that s.d., and there the ridge is straight.
         """
         start = jnp.append(self.state.coef[: self.k], self.slope)
-        log_growth = place[-1]
-        return jnp.append(jnp.exp(log_growth) * (start + place[:-1]) - start, log_growth)
+        relative = _Step.of(place)
+        grown = jnp.exp(relative.log_growth) * (start + jnp.append(relative.coef, relative.slope))
+        return jnp.append(grown - start, relative.log_growth)
 
     def parameters(self, step: Array) -> tuple[Array, Factors]:
         """Return the coefficients and the factors after a step. Var(ξ_A) is then no longer 1."""
-        slope_change = step[-2]
-        log_growth = step[-1]
+        coef_change, slope_change, log_growth = _Step.of(step)
 
         # Var(ε_B) stays, and so does the variance of ε_A given ε_B.
         covariance = (self.slope + slope_change) * self.outcome_variance
@@ -152,7 +167,7 @@ class _Flow:
         factors = Factors(
             jnp.sqrt(selection_variance), (covariance / selection_variance,), ((noise_sd,),), unit
         )
-        return self.state.coef.at[: self.k].add(step[: self.k]), factors
+        return self.state.coef.at[: self.k].add(coef_change), factors
 
     def visit(self, place: Array) -> Expansion[tuple[Array, Array]]:
         """Return the expansion of the log density at ``place``, with y* and W y* as its extra."""
@@ -161,7 +176,7 @@ class _Flow:
         width = self.width
         k = self.k
         step = self.step(place)
-        log_growth = step[-1]
+        coef_change, _, log_growth = _Step.of(step)
 
         # Δ, its derivatives in the entries that enter it, and the y* that it leads to.
         change = (self.enters[:-1] @ step) @ self.varying + jnp.expm1(log_growth) * self.level
@@ -175,7 +190,7 @@ class _Flow:
         lagged = posterior.sides[0].operator.lag(stacked.T).T
         filtered = stacked - self.state.rho[0] * lagged
         error_slopes = self.enters.T @ filtered[:-1] - jnp.pad(self.filtered, ((0, 2), (0, 0)))
-        error = filtered[-1] - (self.state.coef[:k] + step[:k]) @ self.filtered
+        error = filtered[-1] - (self.state.coef[:k] + coef_change) @ self.filtered
         columns = jnp.vstack([error_slopes, error, self.outcome_error])
         value, score, precision = self._expand(step, posterior.panel.products(columns, columns))
 
