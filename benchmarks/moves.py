@@ -14,8 +14,7 @@ from typing import Any
 from unittest import mock
 
 import spsel
-from benchmarks.bayes_mixing import guns
-from benchmarks.common import RUNS, Clock, markdown
+from benchmarks.common import RUNS, Clock, markdown, table
 from benchmarks.scale import planar
 from spsel.bayes.samplers.blocks.interweaving import Interweaving
 from spsel.bayes.samplers.blocks.joint_hamiltonian import Carrying
@@ -32,20 +31,51 @@ def simulated(units: int, n_periods: int | None = None, **options: Any) -> Any:
     return simulation.model(errors=spsel.Errors())
 
 
-SELDOM_SWITCHING = {"unit_cov": [[0.95, 0.3], [0.3, 0.5]], "error_cov": [[0.05, 0.05], [0.05, 0.5]]}
-RARE_ADOPTION = {"absorbing": True, "selection": {"Intercept": -1.5, "x1": 0.4, "x2": 0.7}}
-SMALL_CHANGES = {"Intercept": 0.0, "x1": 0.15, "x2": 0.15}
+def guns() -> spsel.TreatmentSelection:
+    """Return a model of right-to-carry laws and violent crime, in 48 states over 23 years."""
+    shared = "log(prisoners) + afam + log(income)"
+    formulas = f"law ~ {shared} + male", f"log(violent) ~ {shared}"
+    w = spsel.Weights.from_edges(table("guns_edges.csv"))
+    options = {"unit": "state", "time": "year", "errors": spsel.Errors()}
+    return spsel.TreatmentSelection(*formulas, table("guns.csv"), w=w, **options)
+
+
+def trips() -> spsel.TreatmentSelection:
+    """Return Terza's (1998) model of a household's trips, and of its owning a car."""
+    shared = "workschl + size + dist + smsa + fulltime + distnod + realinc"
+    formulas = f"car ~ {shared} + adults", f"trips ~ {shared} + weekend"
+    return spsel.TreatmentSelection(*formulas, table("trips.csv"), family="poisson")
+
+
+def smokers() -> spsel.SampleSelection:
+    """Return the model of Mullahy's (1997) smokers, whose cigarettes are known within bands."""
+    formulas = "smoker ~ educ + age", "interval(low, high) ~ educ"
+    return spsel.SampleSelection(*formulas, table("smoke.csv"))
+
+
+SELDOM_SWITCHING = {
+    "selection": {"Intercept": 0.0, "x1": 0.05, "x2": 0.05},
+    "unit_cov": [[0.99, 0.3], [0.3, 0.5]],
+    "error_cov": [[0.01, 0.03], [0.03, 0.5]],
+}
+LITTLE_DISPERSION = {
+    "family": "poisson",
+    "outcome": {"Intercept": -0.3, "x1": 0.3, "s": 0.5},
+    "error_cov": [[1, 0.1], [0.1, 0.05]],
+}
+RARE_EVENTS = {"family": "poisson", "outcome": {"Intercept": -2.5, "x1": 0.3, "s": 0.5}}
 MODELS: dict[str, tuple[type, Callable[[], Any]]] = {
     "Guns": (Interweaving, guns),
-    "long panel": (
-        Interweaving,
-        partial(simulated, 100, 12, selection=SMALL_CHANGES, **SELDOM_SWITCHING),
-    ),
+    "long panel": (Interweaving, partial(simulated, 100, 12, **SELDOM_SWITCHING)),
     "switching": (Ridge, partial(simulated, 1000, kind="switching")),
     "binary": (Ridge, partial(simulated, 1000, family="probit")),
     "censored": (Ridge, partial(simulated, 1000, family=spsel.Censored(lower=1))),
+    "smokers": (Ridge, smokers),
     "count": (Carrying, partial(simulated, 1000, family="poisson")),
-    "absorbing": (Carrying, partial(simulated, 200, 6, **RARE_ADOPTION)),
+    "rare count": (Carrying, partial(simulated, 1000, **RARE_EVENTS)),
+    "trips": (Carrying, trips),
+    "rare count, panel": (Carrying, partial(simulated, 250, 4, **RARE_EVENTS)),
+    "count, little dispersion": (Carrying, partial(simulated, 800, **LITTLE_DISPERSION)),
 }
 
 

@@ -1,6 +1,6 @@
 """Compiled loops that carry the uncertainty of the parameters to any function of them.
 
-``theta`` is a flat vector of `expectations.Quantities`. A statistic is a tuple of a function and
+``theta`` is a flat vector of `ModelParameters`. A statistic is a tuple of a function and
 its options, and is evaluated as ``function(theta, *arrays, *options)``. The tuple is hashable and
 selects the compiled program, whereas the arrays are that program's arguments.
 """

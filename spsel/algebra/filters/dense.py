@@ -133,7 +133,7 @@ class DenseFilter(Filter):
                 )
             links_within = lax.dynamic_slice_in_dim(columns, start, width, 2)
             linear = links_within[..., None] * panel_weights[:, None]
-            precision = np.eye(width)[None, ..., None] * panel_weights[:, None]
+            precision = jnp.eye(width)[None, ..., None] * panel_weights[:, None]
             precision += rho[None] * (rho[None] * square - linear - linear.swapaxes(1, 2))
             diagonal = jnp.diagonal(precision, axis1=1, axis2=2).transpose(2, 0, 1)
 

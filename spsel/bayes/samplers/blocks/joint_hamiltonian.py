@@ -1,8 +1,8 @@
 """A Hamiltonian move of the parameters and the random effects, which carries the latent values.
 
-A small count, or a row that is far from adopting, says little of its latent value. That value still
-pins the parameters in every Gibbs draw. Here it follows its conditional mean and s.d. as far as its
-data allow, and the random effects are standardised.
+A small count says little of its latent value. That value still pins the parameters in every Gibbs
+draw. Here it follows its conditional mean and s.d. as far as its data allow, and the random effects
+are standardised.
 
 In the terms of `trajectory`, the parameters are "the few" and the random effects "the many". An
 equation has no scale if its data do not show its variance, as with a binary left side.
@@ -38,12 +38,9 @@ class Carrying(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        """Apply to a count, and where selection is unseen in some rows, as after adoption."""
-        selection, *later = (side.observation for side in context.posterior.sides)
-        has_count = any(observation.shows is Shows.COUNT for observation in later)
-        if selection.seen is None and not has_count:
-            return None
-        return cls(context.linked)
+        """Apply to a count. Elsewhere the move costs ten times what it gains."""
+        has_count = any(side.observation.shows is Shows.COUNT for side in context.posterior.sides)
+        return cls(context.linked) if has_count else None
 
     def started(self, state: ChainState, sampler: Sampler) -> ChainState:
         """Return the state with a metric that has learnt nothing yet."""
