@@ -1,44 +1,71 @@
-"""The joint-distribution test of every Gibbs variant, at full size."""
+"""Geweke's joint-distribution test of every Gibbs variant, at full size."""
 
-import argparse
-import json
 import sys
-from pathlib import Path
+from functools import partial
+from typing import Any
 
 import pandas as pd
 from scipy import stats
 
-from benchmarks.common import RUNS, markdown
+from benchmarks import harness
+from benchmarks.common import TESTS
+
+# The test suite runs the same code at a smaller size.
+sys.path.insert(0, str(TESTS / "support"))
+from joint_distribution import z_scores
+from sampler_variants import VARIANTS
+
+CHAINS = 1000
+ROUNDS = 50
+FIRST_SEED = 100
+
+
+def scores(variant: Any, chains: int, rounds: int, seed: int) -> harness.Figures:
+    """Return the z-score of each statistic of one variant against its prior."""
+    return z_scores(variant, chains, rounds, seed).to_dict()
+
+
+def p_value_text(p_value: float) -> str:
+    """Write a p-value with as many digits as it needs."""
+    if p_value >= 0.005:
+        return f"{p_value:.2f}"
+    return f"{p_value:.0e}" if p_value > 1e-15 else "< 1e-15"
+
+
+def rows(results: dict[str, harness.Figures]) -> harness.Rows:
+    """Yield for each variant the size of its z-scores, and a test of the largest."""
+    for name, by_statistic in results.items():
+        z = pd.Series(by_statistic)
+        largest = z.abs().max(skipna=False)
+        p_value = min(1, 2 * len(z) * stats.norm.sf(largest))
+        yield {
+            "Sampler": name,
+            "Statistics": len(z),
+            "RMS z": f"{(z**2).mean() ** 0.5:.2f}",
+            "Largest absolute z": f"{largest:.1f}",
+            "Bonferroni p": p_value_text(p_value),
+        }
+
+
+def study(chains: int = CHAINS, rounds: int = ROUNDS) -> harness.Once:
+    """Declare the test at one size. A variant's seed comes from its place in the list."""
+    cases = {
+        name: partial(scores, variant, chains, rounds, seed)
+        for seed, (name, variant) in enumerate(VARIANTS.items(), start=FIRST_SEED)
+    }
+    return harness.Once(
+        name=f"bayes-exactness-{chains}-{rounds}",
+        cases=cases,
+        tables={"The joint-distribution test": rows},
+    )
 
 
 def main() -> None:
-    # The test suite runs the same code at a smaller size.
-    sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
-    from joint_distribution import z_scores
-    from sampler_variants import VARIANTS
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--chains", type=int, default=1000)
-    parser.add_argument("--rounds", type=int, default=50)
-    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=VARIANTS, metavar="NAME")
+    parser = harness.parser(__doc__, study(), aliases=["--variants"])
+    parser.add_argument("--chains", type=int, default=CHAINS)
+    parser.add_argument("--rounds", type=int, default=ROUNDS)
     options = parser.parse_args()
-    RUNS.mkdir(exist_ok=True)
-    path = RUNS / f"bayes-exactness-{options.chains}-{options.rounds}.json"
-    done = json.loads(path.read_text()) if path.exists() else {}
-    rows = []
-    for seed, (name, variant) in enumerate(VARIANTS.items(), start=100):
-        if name not in options.variants:
-            continue
-        if name not in done:
-            done[name] = z_scores(variant, options.chains, options.rounds, seed).to_dict()
-            path.with_suffix(".new").write_text(json.dumps(done))
-            path.with_suffix(".new").replace(path)
-        z = pd.Series(done[name])
-        largest = z.abs().max(skipna=False)
-        p = min(1, 2 * len(z) * stats.norm.sf(largest))
-        shown = f"{p:.2f}" if p >= 0.005 else f"{p:.0e}" if p > 1e-15 else "< 1e-15"
-        rows.append([name, len(z), f"{(z**2).mean() ** 0.5:.2f}", f"{largest:.1f}", shown])
-    print(markdown(["Sampler", "Statistics", "RMS z", "Largest absolute z", "Bonferroni p"], rows))
+    harness.publish(study(options.chains, options.rounds), options)
 
 
 if __name__ == "__main__":

@@ -1,38 +1,41 @@
 """Effective draws a CPU second of the slowest parameter, on the electrification data.
 
-The model has the paper's controls. Each figure is a whole default fit, once compiled. Only public
-names are used, so with an older spsel first on the path this measures that one.
+The model has the paper's controls. Each figure is the median over whole default fits, once
+compiled. Only public names are used, so with an older spsel first on the path this measures that
+one.
 """
 
-import sys
-import warnings
-
-import numpy as np
 import pandas as pd
 
-import spsel
-from benchmarks.common import Clock, hardware, markdown, reference
-from benchmarks.electrification import model
+from benchmarks import electrification, harness
+from benchmarks.common import Clock, table
 
 SEEDS = 3
 
 
-def main() -> None:
-    if (path := reference("electrification.csv")) is None:
-        sys.exit("Set SPSEL_REFERENCE to a folder that holds electrification.csv.")
-    warnings.simplefilter("ignore", spsel.SpselWarning)
-    data = pd.read_csv(path)
-    w = spsel.Weights.from_coordinates(data, "lon", "lat", unit="spcode", k=6, metric="haversine")
-    joint, rows = model(data, w=w), []
-    joint.fit("bayes", draws=8, warmup=0)
+def effective_draws() -> harness.Figures:
+    """Time a default fit for each seed, and return the medians."""
+    data = table("electrification.csv")
+    model = electrification.model(data, w=electrification.neighbours(data))
+    model.fit("bayes", draws=8, warmup=0)  # compiles
+
+    runs = []
     for seed in range(SEEDS):
         clock = Clock()
-        fit = joint.fit("bayes", seed=seed)
-        seconds, ess = clock.read()["cpu"], fit.diagnostics["ess"]
-        rows.append([seconds, len(fit.draws) / ess.min(), ess.min() / seconds])
-    header = "CPU seconds", "Inefficiency", "Effective draws a CPU second"
-    print(hardware(), markdown(header, [np.median(rows, axis=0).round(1)]), sep="\n\n")
+        fit = model.fit("bayes", seed=seed)
+        seconds = clock.read()["cpu"]
+        effective = fit.diagnostics["ess"].min()
+        runs.append(
+            {
+                "CPU seconds": seconds,
+                "Inefficiency": len(fit.draws) / effective,
+                "Effective draws a CPU second": effective / seconds,
+            }
+        )
+    return pd.DataFrame(runs).median().to_dict()
 
+
+STUDY = harness.Timing(name="bayes-speed", cases={"electrification": effective_draws})
 
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, STUDY)

@@ -1,29 +1,32 @@
 """Doğan and Taşpınar's Tables 2 and 3: all five algorithms on one data set of their design."""
 
-import argparse
-import warnings
+from functools import partial
 
 import pandas as pd
 
 import spsel
-from benchmarks.common import RUNS, markdown
+from benchmarks import harness
 from spsel.bayes.samplers.diagnostics import summarize
 
+RHOS = (0.1, 0.4)
+ALGORITHMS = range(1, 6)
 # Four chains together keep the paper's 50,000 draws and drop its 10,000.
 SAMPLING = {"chains": 4, "warmup": 2500, "draws": 12_500, "prior": "paper", "progress": False}
-COLUMNS = {
+HEADINGS = {
+    "truth": "Truth",
     "mean": "Mean",
     "sd": "Std. dev.",
     "r_hat": "GR",
     "ac1": "AC(1)",
     "ac2": "AC(2)",
     "ac3": "AC(3)",
-    "inefficiency": "IF",
 }
 
 
-def paper_names(params: pd.DataFrame, algorithm: int) -> pd.DataFrame:
-    tau, variance = params["error", "tau"], params["error", "sigma"] ** 2
+def in_paper_terms(params: pd.DataFrame, algorithm: int) -> pd.DataFrame:
+    """Turn columns of spsel's parameters into those that the paper reports for an algorithm."""
+    tau = params["error", "tau"]
+    variance = params["error", "sigma"] ** 2
     return pd.DataFrame(
         {
             "λ": params["spatial", "rho_selection"],
@@ -39,37 +42,47 @@ def paper_names(params: pd.DataFrame, algorithm: int) -> pd.DataFrame:
 
 
 def posterior(rho: float, algorithm: int, imputation: str) -> pd.DataFrame:
-    path = RUNS / f"bayes-tables-{rho}-{algorithm}-{imputation}.csv"
-    if not path.exists():
-        simulation = spsel.simulate.dogan_taspinar(rho_selection=rho, rho_outcome=rho)
-        fit = simulation.model().fit(
-            "bayes", algorithm=algorithm, imputation=imputation, seed=algorithm, **SAMPLING
-        )
-        draws = paper_names(fit.draws, algorithm)
-        by_chain = draws.to_numpy().reshape(SAMPLING["chains"], -1, draws.shape[1])
-        table = summarize(by_chain, [("", name) for name in draws]).droplevel(0)
-        table["truth"] = paper_names(simulation.truth.to_frame().T, algorithm).iloc[0]
-        table.to_csv(path)
-    return pd.read_csv(path, index_col=0)
+    """Summarise one algorithm's draws, with a row for each of the paper's parameters."""
+    simulation = spsel.simulate.dogan_taspinar(rho_selection=rho, rho_outcome=rho)
+    fit = simulation.model().fit(
+        "bayes", algorithm=algorithm, imputation=imputation, seed=algorithm, **SAMPLING
+    )
+    draws = in_paper_terms(fit.draws, algorithm)
+    by_chain = draws.to_numpy().reshape(SAMPLING["chains"], -1, draws.shape[1])
+    summary = summarize(by_chain, [("", name) for name in draws]).droplevel(0)
+    summary["truth"] = in_paper_terms(simulation.truth.to_frame().T, algorithm).iloc[0]
+    return summary
 
 
-def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    warnings.simplefilter("ignore", spsel.SpecificationWarning)
-    RUNS.mkdir(exist_ok=True)
-    for rho in (0.1, 0.4):
-        rows = []
-        for algorithm in range(1, 6):
-            table = posterior(rho, algorithm, "exact")
-            table["printed"] = posterior(rho, algorithm, "marginal")["mean"]
-            for name, row in table.iterrows():
-                figures = [f"{row[column]:.3f}" for column in ("truth", *COLUMNS, "printed")]
-                figures[-2] = f"{row['inefficiency']:.1f}"
-                rows.append([algorithm, name, *figures])
-        print(f"λ = ρ = {rho}\n")
-        header = ["Algorithm", "Parameter", "Truth", *COLUMNS.values(), "Mean, printed step"]
-        print(markdown(header, rows))
+def both_imputations(rho: float, algorithm: int) -> harness.Figures:
+    """Return by parameter the exact sampler's summary, and the mean under the printed step."""
+    summary = posterior(rho, algorithm, "exact")
+    summary["printed"] = posterior(rho, algorithm, "marginal")["mean"]
+    return summary.to_dict("index")
 
+
+def rows(results: dict[str, harness.Figures]) -> harness.Rows:
+    """Yield a row for each parameter of each algorithm."""
+    for case, parameters in results.items():
+        for name, summary in parameters.items():
+            yield {
+                "λ = ρ, and algorithm": case,
+                "Parameter": name,
+                **{heading: f"{summary[key]:.3f}" for key, heading in HEADINGS.items()},
+                "IF": f"{summary['inefficiency']:.1f}",
+                "Mean, printed step": f"{summary['printed']:.3f}",
+            }
+
+
+STUDY = harness.Once(
+    name="bayes-tables",
+    cases={
+        f"{rho}, {algorithm}": partial(both_imputations, rho, algorithm)
+        for rho in RHOS
+        for algorithm in ALGORITHMS
+    },
+    tables={"Doğan and Taşpınar's Tables 2 and 3": rows},
+)
 
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, STUDY)

@@ -5,103 +5,133 @@ points to its 6 nearest, and cuts the square into 16 areas. Each area shifts bot
 set in which an area has one state only, and which is therefore refused, counts as failed.
 """
 
-import argparse
-import functools
-import warnings
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import spsel
-from benchmarks.common import markdown, run_study, study_options
+from benchmarks import harness
+from benchmarks.designs import places
 from spsel.simulate import Simulation
 
-UNITS, CORRELATION, UNIT_SHARE = 480, 0.5, 0.4
+UNITS = 480
+CORRELATION = 0.5
+UNIT_SHARE = 0.4  # of the errors' variance, in a panel
 SHORT = {"chains": 2, "warmup": 60, "draws": 240, "progress": False}
+NETWORKS_AND_RHOS = [("groups", 0.0), ("groups", 0.5), ("nearest", 0.5)]
 
-# By name, the kind of model, the dependence, the number of periods and the method.
+
+class Case(NamedTuple):
+    """A model, and the method that fits it. A probit has no choice of method."""
+
+    kind: str
+    dependence: str
+    method: str | None
+    periods: int = 1
+
+
 CASES = {
-    "probit-lag": ("probit", "lag", 1, None),
-    "bayes-lag": ("treatment", "lag", 1, "bayes"),
-    "twostep-lag": ("sample", "lag", 1, "twostep"),
-    "twostep-error": ("treatment", "error", 1, "twostep"),
-    "twostep-lag-panel": ("sample", "lag", 3, "twostep"),
-    "twostep-error-panel": ("treatment", "error", 3, "twostep"),
+    "probit-lag": Case("probit", "lag", None),
+    "bayes-lag": Case("treatment", "lag", "bayes"),
+    "twostep-lag": Case("sample", "lag", "twostep"),
+    "twostep-error": Case("treatment", "error", "twostep"),
+    "twostep-lag-panel": Case("sample", "lag", "twostep", periods=3),
+    "twostep-error-panel": Case("treatment", "error", "twostep", periods=3),
 }
-CELLS = [("groups", 0.0), ("groups", 0.5), ("nearest", 0.5)]
 
 
-@functools.cache
-def network(name: str) -> tuple[spsel.Weights, np.ndarray]:
-    """The weights, and each unit's area."""
-    units = pd.DataFrame(np.random.default_rng(0).random((UNITS, 2)), columns=["x", "y"])
+@cache
+def network_and_areas(name: str) -> tuple[spsel.Weights, np.ndarray]:
+    """Return the weights of the network with this name, and each unit's area."""
+    units = places(UNITS)
     units = units.assign(id=units.index, group=units.index // 8)
     if name == "groups":
         return spsel.Weights.from_groups(units, "id", "group"), units["group"].to_numpy() // 3
-    area = 4 * (4 * units["x"]).astype(int) + (4 * units["y"]).astype(int)
-    return spsel.Weights.from_coordinates(units, "x", "y", "id", k=6), area.to_numpy()
+    area = 4 * (4 * units["east"]).astype(int) + (4 * units["north"]).astype(int)
+    return spsel.Weights.from_coordinates(units, "east", "north", "id", k=6), area.to_numpy()
 
 
-def one_cell(case: str, name: str, rho: float, rng: np.random.Generator) -> Simulation:
-    (kind, dependence, periods, _), (w, area) = CASES[case], network(name)
+def data_set(case: Case, network: str, rho: float, rng: np.random.Generator) -> Simulation:
+    """Simulate one model on one network."""
+    w, area = network_and_areas(network)
     inverse = np.linalg.inv(np.eye(UNITS) - rho * w.matrix.toarray())
-    share, root = (
-        UNIT_SHARE * (periods > 1),
-        np.linalg.cholesky([[1, CORRELATION], [CORRELATION, 1]]),
-    )
-    errors = share**0.5 * rng.normal(size=(UNITS, 1, 2))
-    errors = (errors + (1 - share) ** 0.5 * rng.normal(size=(UNITS, periods, 2))) @ root.T
-    x, z = rng.normal(size=(2, UNITS, periods))
+    is_panel = case.periods > 1
+    unit_share = UNIT_SHARE * is_panel
+    root = np.linalg.cholesky([[1, CORRELATION], [CORRELATION, 1]])
+
+    # The last axis of the errors and the shifts holds the two equations.
+    lasting = unit_share**0.5 * rng.normal(size=(UNITS, 1, 2))
+    passing = (1 - unit_share) ** 0.5 * rng.normal(size=(UNITS, case.periods, 2))
+    selection_error, outcome_error = np.moveaxis((lasting + passing) @ root.T, -1, 0)
+    x, z = rng.normal(size=(2, UNITS, case.periods))
     shifts = rng.normal(0, [0.1, 0.5], (area.max() + 1, 2))[area, None]
+    selection_shift, outcome_shift = np.moveaxis(shifts, -1, 0)
 
-    def latent(mean: np.ndarray, e: int) -> np.ndarray:
-        mean = mean + shifts[..., e]
-        if dependence == "lag":
-            return inverse @ (mean + errors[..., e])
-        return mean + inverse @ errors[..., e]
+    def latent(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
+        if case.dependence == "lag":
+            return inverse @ (mean + error)
+        return mean + inverse @ error
 
-    s = 1 * (latent(0.3 * x + 0.7 * z, 0) > 0)
-    y = latent(0.5 * x + s * (kind == "treatment"), 1)
+    s = 1 * (latent(0.3 * x + 0.7 * z + selection_shift, selection_error) > 0)
+    y = latent(0.5 * x + s * (case.kind == "treatment") + outcome_shift, outcome_error)
     unit, period = np.indices(x.shape)
     columns = {"id": unit, "t": period, "area": area[unit], "x": x, "z": z, "s": s, "y": y}
-    data = pd.DataFrame({key: values.ravel() for key, values in columns.items()})
-    truth = pd.Series({("spatial", f"rho_{block}"): rho for block in ("selection", "outcome")})
-    formulas = "s ~ x + z + C(area)", None if kind == "probit" else "y ~ x + C(area)"
-    keys = "id", "t" if periods > 1 else None
+    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
     return Simulation(
-        data, truth, data[[]], kind, *formulas, w, None, *keys, dependence=(dependence,) * 2
+        data=data,
+        truth=pd.Series({("spatial", "rho_selection"): rho, ("spatial", "rho_outcome"): rho}),
+        latent=data[[]],
+        kind=case.kind,
+        selection="s ~ x + z + C(area)",
+        outcome=None if case.kind == "probit" else "y ~ x + C(area)",
+        w=w,
+        w_outcome=None,
+        unit="id",
+        time="t" if is_panel else None,
+        dependence=(case.dependence, case.dependence),
     )
 
 
-def cells(case: str, seed: int) -> dict[str, Simulation]:
+def data_sets(case: Case, seed: int) -> dict[str, Simulation]:
+    """Simulate one model on each network and at each rho."""
     rng = np.random.default_rng(seed)
-    return {f"{name}, {rho}": one_cell(case, name, rho, rng) for name, rho in CELLS}
+    return {
+        f"{network}, {rho}": data_set(case, network, rho, rng) for network, rho in NETWORKS_AND_RHOS
+    }
 
 
-def study(case: str, options: argparse.Namespace) -> spsel.montecarlo.Study:
-    method = CASES[case][3]
-    fit = SHORT | ({"method": method} if method else {})
-    return run_study(f"dummies-{case}", functools.partial(cells, case), {case: fit}, options)
+def design(case: Case) -> harness.Design:
+    """Pair a model's data sets with the options of its fit."""
+    options = SHORT | ({"method": case.method} if case.method else {})
+    return harness.Design(partial(data_sets, case), {"fit": options})
 
 
-def main() -> None:
-    parser = study_options(__doc__, 100)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    options, rows = parser.parse_args(), []
-    for case in options.cases:
-        with warnings.catch_warnings(action="ignore", category=spsel.SpselWarning):
-            done = study(case, options)
-        summary = done.summary().xs("spatial", level="block")
-        for (cell, _, term), own in summary.iterrows():
-            fits = done.fits[(done.fits["cell"] == cell) & done.fits["error"].isna()]
-            warned = np.mean(
-                [bool(set(each) - {"ConvergenceWarning"}) for each in fits["warnings"]]
-            )
-            figures = f"{own['mean']:.3f}", f"{own['coverage']:.1%}", f"{own['se_ratio']:.2f}"
-            rows.append([case, cell, term, *figures, f"{warned:.1%}", len(fits)])
-    header = ["Case", "Network, ρ", "Term", "Mean", "Coverage", "s.e. / s.d.", "Warned", "Fits"]
-    print(markdown(header, rows))
+def rows(studies: dict[str, spsel.montecarlo.Study]) -> harness.Rows:
+    """Yield a row for each rho of each model on each network."""
+    for name, study in studies.items():
+        succeeded = study.fits[study.fits["error"].isna()]
+        for (cell, _, term), rho in study.summary().xs("spatial", level="block").iterrows():
+            fits = succeeded[succeeded["cell"] == cell]
+            yield {
+                "Case": name,
+                "Network, ρ": cell,
+                "Term": term,
+                "Mean": f"{rho['mean']:.3f}",
+                "Coverage": harness.coverage_of(rho),
+                "s.e. / s.d.": f"{rho['se_ratio']:.2f}",
+                "Warned": harness.warned(fits),
+                "Fits": len(fits),
+            }
 
+
+STUDY = harness.Coverage(
+    name="dummies",
+    cases={name: design(case) for name, case in CASES.items()},
+    replications=100,
+    tables={"Coverage and warnings in %": rows},
+)
 
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, STUDY)

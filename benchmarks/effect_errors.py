@@ -9,22 +9,23 @@ The fits skip the checks, and ML climbs from the peak of a first data set withou
 Posteriors are left out. They take no clusters, and `benchmarks.family` gives their coverage.
 """
 
-import functools
-import warnings
+from collections.abc import Iterable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import spsel
-from benchmarks.common import markdown, oracle, replicated, study_options
+from benchmarks import harness
+from benchmarks.common import oracle
 from spsel._utils.precision import double_precision
 from spsel.fitting import read_request
 
 ROWS = 1440
 DISTRICTS = 30
 SHARED = 0.2  # of the errors' variance, with clusters
+LEAST_SPREAD = 1e-9  # an effect that varies less is fixed by the model
 MODELS = [
     model
     for model in oracle("features").MODELS
@@ -32,24 +33,28 @@ MODELS = [
 ]
 
 
-@functools.lru_cache(maxsize=1)
+@lru_cache(maxsize=1)
 def case_and_process(number: int) -> tuple[Any, Any]:
+    """Return the oracle's table of data for a model, and the process that draws its left sides."""
     case = oracle("cases").Case(MODELS[number], ROWS, DISTRICTS)
     return case, case.process(case.points[0])
 
 
 def drawn_errors(process: Any, share: float, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """By block. A district's shock is the error that one of its rows has in a second draw."""
+    """Draw each equation's errors, with a ``share`` of their variance common to a district.
+
+    A district's shock is the error that its first row has in a second draw.
+    """
     district = process.data["district"].to_numpy()[process.layout.kept]
-    first_row = np.unique(district, return_index=True)[1][district]
+    _, first_rows = np.unique(district, return_index=True)
     return {
-        block: np.sqrt(1 - share) * own + np.sqrt(share) * second[first_row]
-        for block, (own, second) in process.errors(rng, 2).items()
+        block: np.sqrt(1 - share) * first_draw + np.sqrt(share) * second_draw[first_rows[district]]
+        for block, (first_draw, second_draw) in process.errors(rng, 2).items()
     }
 
 
 def drawn_data(case: Any, process: Any, share: float, seed: int) -> pd.DataFrame:
-    """Rows that only give lags keep their left sides."""
+    """Return the case's data with new left sides. Rows that only give lags keep theirs."""
     rng = np.random.default_rng(seed)
     errors = drawn_errors(process, share, rng)
     kept = process.layout.kept
@@ -70,6 +75,7 @@ def drawn_data(case: Any, process: Any, share: float, seed: int) -> pd.DataFrame
 
 @double_precision
 def fitted(number: int, is_clustered: bool, seed: int, memory: dict) -> spsel.Results:
+    """Fit a model to a new data set without its checks. ``memory`` is what earlier fits left."""
     case, process = case_and_process(number)
     data = drawn_data(case, process, SHARED * is_clustered, seed)
     options = {"fix": case.fix, "cluster": "district" if is_clustered else None}
@@ -77,17 +83,18 @@ def fitted(number: int, is_clustered: bool, seed: int, memory: dict) -> spsel.Re
     return spsel.Results(request.estimate(memory=memory), request.design, case.method)
 
 
-@functools.lru_cache(maxsize=1)
+@lru_cache(maxsize=1)
 def first_peaks(number: int) -> dict:
-    """What ML remembers of a fit. A two-step would remember its first stage, so it gets nothing."""
+    """Return the memory of a first fit by ML. A two-step gets none, or it would reuse stage 1."""
+    case, _ = case_and_process(number)
     memory: dict = {}
-    if case_and_process(number)[0].method == "ml":
-        fitted(number, False, 0, memory)
+    if case.method == "ml":
+        fitted(number, is_clustered=False, seed=0, memory=memory)
     return memory
 
 
-def effects(number: int, is_clustered: bool, seed: int) -> np.ndarray:
-    """The estimated effects of x and of the treatment, and then their standard errors."""
+def effects(number: int, is_clustered: bool, seed: int) -> dict[str, float]:
+    """Return the effects of x and of the treatment in one data set, and their standard errors."""
     case, _ = case_and_process(number)
     fit = fitted(number, is_clustered, seed, dict(first_peaks(number)))
     is_proportional = case.features.change == "percent"
@@ -95,35 +102,65 @@ def effects(number: int, is_clustered: bool, seed: int) -> np.ndarray:
     tables = [fit.marginal_effects(change, proportional=is_proportional, **case.scale)]
     if case.features.kind in ("treatment", "switching"):
         tables.append(fit.treatment_effects(case.by, **case.scale))
-    return np.vstack([table[["estimate", "std_error"]] for table in tables]).T.ravel()
+
+    numbers = {}
+    pairs = np.vstack([table[["estimate", "std_error"]] for table in tables])
+    for position, (estimate, std_error) in enumerate(pairs):
+        numbers[f"estimate {position}"] = estimate
+        numbers[f"std_error {position}"] = std_error
+    return numbers
 
 
-def rows_of(number: int, is_clustered: bool, count: int, report: bool) -> np.ndarray:
-    name = f"effect-errors-{MODELS[number]}" + "-clustered" * is_clustered
-    return replicated(name, functools.partial(effects, number, is_clustered), count, report)
+def case_name(number: int, is_clustered: bool) -> str:
+    """Name a model's case with or without clusters."""
+    return f"{MODELS[number]}-clustered" if is_clustered else str(MODELS[number])
 
 
-def described(rows: np.ndarray) -> str:
-    """The median ratio and the range, over the effects that vary."""
-    if len(rows) < 2:
+def ratio_cell(trials: pd.DataFrame | None) -> str:
+    """Write the median and the range of the ratios, over the effects that vary."""
+    if trials is None or len(trials) < 2:
         return ""
-    estimates, errors = np.split(rows, 2, axis=1)
-    spread = np.nanstd(estimates, axis=0, ddof=1)
-    ratios = np.nanmedian(errors, axis=0)[spread > 1e-9] / spread[spread > 1e-9]
-    low, middle, high = stats.scoreatpercentile(ratios, [0, 50, 100])
-    return f"{middle:.2f} ({low:.2f} to {high:.2f}; {len(rows)} fits)"
+    spreads = trials.filter(like="estimate").std().to_numpy()
+    std_errors = trials.filter(like="std_error").median().to_numpy()
+    varies = spreads > LEAST_SPREAD
+    ratios = std_errors[varies] / spreads[varies]
+    return f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f}; {len(trials)} fits)"
+
+
+def rows(results: dict[str, pd.DataFrame]) -> harness.Rows:
+    """Yield a row for each model that has been run."""
+    for number, model in enumerate(MODELS):
+        plain = results.get(case_name(number, is_clustered=False))
+        clustered = results.get(case_name(number, is_clustered=True))
+        if plain is not None or clustered is not None:
+            yield {
+                "Number": number,
+                "Model": str(model),
+                "Without clusters": ratio_cell(plain),
+                "With clusters": ratio_cell(clustered),
+            }
+
+
+def study(numbers: Iterable[int] = range(len(MODELS))) -> harness.Rates:
+    """Declare the study of the models with these numbers."""
+    return harness.Rates(
+        name="effect-errors",
+        cases={
+            case_name(number, is_clustered): partial(effects, number, is_clustered)
+            for number in numbers
+            for is_clustered in (False, True)
+        },
+        replications=200,
+        tables={"Median standard error over the spread of the estimates": rows},
+    )
 
 
 def main() -> None:
-    parser = study_options(__doc__, 200)
-    parser.add_argument("--models", nargs="+", type=int, default=range(len(MODELS)))
+    parser = harness.parser(__doc__, study())
+    numbers = range(len(MODELS))
+    parser.add_argument("--models", nargs="+", type=int, choices=numbers, default=numbers)
     options = parser.parse_args()
-    warnings.simplefilter("ignore", spsel.SpselWarning)
-    table = []
-    for number in options.models:
-        runs = [rows_of(number, x, options.replications, options.report) for x in (False, True)]
-        table.append([number, MODELS[number], *map(described, runs)])
-    print(markdown(["Number", "Model", "Without clusters", "With clusters"], table))
+    harness.publish(study(options.models), options)
 
 
 if __name__ == "__main__":

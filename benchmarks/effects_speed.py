@@ -3,104 +3,102 @@
 Each task has a process of its own. pyfixest is timed if it is installed.
 """
 
-import argparse
-import json
-import resource
 import warnings
-from collections.abc import Callable
-from importlib import util
+from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
 
 import spsel
-from benchmarks.common import Clock, hardware, in_new_process, markdown, repeated, table
+from benchmarks import harness
+from benchmarks.common import Clock, table
 
-PAIRS = "log(distw) + rta", " | iso_o + iso_d"
-WAYS = ["iso_o", "iso_d"]
+TRADES = "trades ~ log(distw) + rta + comlang_off | iso_o + iso_d"
+FLOW = "log(flow) ~ log(distw) + rta | iso_o + iso_d"
+CLUSTERS = ["iso_o", "iso_d"]
+YEARS = 20
 
 
-def gravity() -> dict[str, float]:
-    """From the data frame to the standard errors, clustered in two ways, once compiled."""
+def gravity() -> harness.Figures:
+    """Time world trade from the data frame to standard errors with two-way clusters, compiled."""
     data = table("gravity.csv").eval("trades = 1 * (flow > 0)")
-    selection = "trades ~ {} + comlang_off{}".format(*PAIRS)
-    outcome = "log(flow) ~ {}{}".format(*PAIRS)
 
-    def own(method: str) -> float:
-        return repeated(
-            lambda: spsel.SampleSelection(selection, outcome, data).fit(method, cluster=WAYS)
-        )
+    def by_spsel(method: str) -> None:
+        spsel.SampleSelection(TRADES, FLOW, data).fit(method, cluster=CLUSTERS)
 
-    def peer() -> None:
+    def by_pyfixest() -> None:
         import pyfixest
 
-        vcov = {"CRV1": "+".join(WAYS)}
-        pyfixest.feglm(selection, data, family="probit", vcov=vcov)
-        pyfixest.feols(outcome, data[data["trades"] > 0], vcov=vcov)
+        vcov = {"CRV1": "+".join(CLUSTERS)}
+        with warnings.catch_warnings(action="ignore"):
+            pyfixest.feglm(TRADES, data, family="probit", vcov=vcov)
+            pyfixest.feols(FLOW, data[data["trades"] > 0], vcov=vcov)
 
-    found = {"two-step": own("twostep"), "ML": own("ml")}
-    return found | ({"pyfixest": repeated(peer)} if util.find_spec("pyfixest") else {})
+    seconds = {
+        "two-step": harness.median_seconds(partial(by_spsel, "twostep")),
+        "ML": harness.median_seconds(partial(by_spsel, "ml")),
+    }
+    if find_spec("pyfixest"):
+        seconds["pyfixest"] = harness.median_seconds(by_pyfixest)
+    return seconds
 
 
-def rows(count: int, method: str) -> dict[str, float]:
-    """A treatment model with a level for every 20 rows, and 20 years. Compilation is included."""
-    rng, (firm, year) = np.random.default_rng(0), np.divmod(np.arange(count), 20)
-    x, z, u, v = rng.normal(size=(4, count))
-    a, b = 0.5 * (rng.normal(size=(2, count // 20))[:, firm] + rng.normal(size=(2, 20))[:, year])
-    s = 1 * (0.5 * x + 0.7 * z + a + u > 0)
-    y = s + x + b + 0.5 * u + v
+def firms(rows: int, method: str) -> harness.Figures:
+    """Time a treatment model of firms that are each seen for 20 years, compilation included."""
+    rng = np.random.default_rng(0)
+    firm, year = np.divmod(np.arange(rows), YEARS)
+    x, z, selection_error, noise = rng.normal(size=(4, rows))
+    firm_effects = rng.normal(size=(2, rows // YEARS))
+    year_effects = rng.normal(size=(2, YEARS))
+    selection_shift, outcome_shift = 0.5 * (firm_effects[:, firm] + year_effects[:, year])
+    s = 1 * (0.5 * x + 0.7 * z + selection_shift + selection_error > 0)
+    y = s + x + outcome_shift + 0.5 * selection_error + noise
     data = pd.DataFrame({"firm": firm, "year": year, "x": x, "z": z, "s": s, "y": y})
+
     clock = Clock()
     model = spsel.TreatmentSelection("s ~ x + z | firm + year", "y ~ x | firm + year", data)
-    is_converged = model.fit(method, cluster="firm").converged
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return {"seconds": clock.read()["cpu"], "GB": peak, "converged": is_converged}
+    fit = model.fit(method, cluster="firm")
+    seconds = clock.read()["cpu"]
+    return {"seconds": seconds, "GB": harness.peak_bytes() / 2**30, "converged": fit.converged}
 
 
-def walmart() -> dict[str, float]:
-    """The default fit, compilation included."""
-    data, edges = table("walmart.csv"), table("countymurders_edges.csv")
-    inside = edges[["focal", "neighbor"]].isin(set(data["fips"])).all(axis=1)
-    w = spsel.Weights.from_edges(edges[inside], "focal", "neighbor", ids=data["fips"].unique())
-    formulas = "any_open ~ log(total_pop) + poly(year, 2)", "log_retail_emp ~ 1 | fips + year"
+def walmart() -> harness.Figures:
+    """Time the default fit of Walmart's entry into counties, compilation included."""
+    data = table("walmart.csv")
+    edges = table("countymurders_edges.csv")
+    is_inside = edges[["focal", "neighbor"]].isin(set(data["fips"])).all(axis=1)
+    w = spsel.Weights.from_edges(edges[is_inside], "focal", "neighbor", ids=data["fips"].unique())
+
     clock = Clock()
-    fit = spsel.TreatmentSelection(
-        *formulas, data, w=w, unit="fips", time="year", absorbing=True
-    ).fit()
+    model = spsel.TreatmentSelection(
+        "any_open ~ log(total_pop) + poly(year, 2)",
+        "log_retail_emp ~ 1 | fips + year",
+        data,
+        w=w,
+        unit="fips",
+        time="year",
+        absorbing=True,
+    )
+    fit = model.fit()
     print(fit.summary())
-    return {
-        "seconds": clock.read()["cpu"],
-        "draws": fit.settings["draws"],
-        "converged": fit.converged,
-    }
+    seconds = clock.read()["cpu"]
+    return {"seconds": seconds, "draws": fit.settings["draws"], "converged": fit.converged}
 
 
-TASKS: dict[str, Callable[[], dict[str, float]]] = {
-    "gravity": gravity,
-    **{
-        f"{method}-{count}": lambda count=count, method=method: rows(count, method)
-        for method in ("twostep", "ml")
-        for count in (100_000, 1_000_000)
+STUDY = harness.Timing(
+    name="effects-speed",
+    cases={
+        "gravity": gravity,
+        **{
+            f"{method}-{rows}": partial(firms, rows, method)
+            for method in ("twostep", "ml")
+            for rows in (100_000, 1_000_000)
+        },
+        "walmart": walmart,
     },
-    "walmart": walmart,
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--task", choices=TASKS, help="run one, and print it as JSON")
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    if options.task:
-        print(json.dumps(TASKS[options.task]()))
-        return
-    found = {x: in_new_process("benchmarks.effects_speed", "--task", x) for x in options.tasks}
-    lines = [
-        [task, ", ".join(f"{k} {x:.3g}" for k, x in own.items())] for task, own in found.items()
-    ]
-    print(hardware(), markdown(["Task", "Figures"], lines), sep="\n\n")
-
+    own_processes=True,
+)
 
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, STUDY, aliases=["--task", "--tasks"])

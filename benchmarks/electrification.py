@@ -1,51 +1,82 @@
 """The effect of electrification on women's employment in KwaZulu-Natal (Dinkelman 2011)."""
 
-import sys
-import warnings
+from functools import partial
 
 import pandas as pd
 
 import spsel
-from benchmarks.common import markdown, reference
+from benchmarks import harness
+from benchmarks.common import table
 
-PAPER = 0.095  # by instrumental variables
+PAPER_EFFECT = 0.095  # by instrumental variables
 SIZE = "~ log(adult_african_f0)"  # the outcome is a share of these women
+SHOWN = {
+    "Effect": ("outcome", "T"),
+    "`correlation`": ("error", "correlation"),
+    "`rho_outcome`": ("spatial", "rho_outcome"),
+}
+LAWS = {
+    "Errors()": spsel.Errors(),
+    "tails": spsel.Errors(tails="t"),
+    "variance": spsel.Errors(variance=SIZE),
+    "tails and variance": spsel.Errors(tails="t", variance=SIZE),
+}
 
 
 def model(data: pd.DataFrame, **options: object) -> spsel.TreatmentSelection:
-    """With the paper's controls, and the land's slope as the instrument."""
+    """Return the model with the paper's controls, and the land's slope as the instrument."""
     controls = " + ".join([*data.loc[:, "base_hhpovrate0":"d_prop_flush"], "C(dccode0)"])
-    formulas = f"T ~ mean_grad_new + {controls}", f"d_prop_emp_f ~ {controls}"
-    return spsel.TreatmentSelection(*formulas, data, unit="spcode", **options)
+    selection = f"T ~ mean_grad_new + {controls}"
+    outcome = f"d_prop_emp_f ~ {controls}"
+    return spsel.TreatmentSelection(selection, outcome, data, unit="spcode", **options)
 
 
-def row(name: str, fit: spsel.Results) -> list[str]:
-    def cell(block: str, term: str) -> str:
-        label = block, term
-        return f"{fit.params[label]:.3f} ({fit.bse[label]:.3f})" if label in fit.params else ""
+def neighbours(data: pd.DataFrame) -> spsel.Weights:
+    """Link each community to its 6 nearest."""
+    return spsel.Weights.from_coordinates(
+        data, "lon", "lat", unit="spcode", k=6, metric="haversine"
+    )
 
+
+def estimates(fit: spsel.Results) -> harness.Figures:
+    """Write a fit's main estimates with their standard errors, and the kinds of its warnings."""
+    cells = dict.fromkeys(SHOWN, "")
+    for heading, label in SHOWN.items():
+        if label in fit.params:
+            cells[heading] = f"{fit.params[label]:.3f} ({fit.bse[label]:.3f})"
     kinds = sorted({type(alert).__name__.removesuffix("Warning") for alert in fit.warnings})
-    cells = cell("outcome", "T"), cell("error", "correlation"), cell("spatial", "rho_outcome")
-    return [name, *cells, ", ".join(kinds)]
+    return cells | {"Warnings": ", ".join(kinds)}
 
 
-def main() -> None:
-    if (path := reference("electrification.csv")) is None:
-        sys.exit("Set SPSEL_REFERENCE to a folder that holds electrification.csv.")
-    warnings.simplefilter("ignore", spsel.SpselWarning)  # the table lists them
-    data = pd.read_csv(path)
-    w = spsel.Weights.from_coordinates(data, "lon", "lat", unit="spcode", k=6, metric="haversine")
-    fits = {
-        "Heckman's two-step, clustered as in the paper": model(data).fit(cluster="placecode0"),
-        "spatial two-step": model(data, w=w).fit(),
-        '`"bayes"`': model(data, w=w).fit("bayes"),
-    }
-    given = spsel.Errors(), spsel.Errors("t"), spsel.Errors(variance=SIZE), spsel.Errors("t", SIZE)
-    for errors in given:
-        fits[f"`{errors}`"] = model(data, w=w, errors=errors).fit()
-    rows = [["the paper's", PAPER, "", "", ""], *(row(*item) for item in fits.items())]
-    print(markdown(["Estimator", "Effect", "`correlation`", "`rho_outcome`", "Warnings"], rows))
+def heckman() -> harness.Figures:
+    """Fit Heckman's two-step, without a network."""
+    return estimates(model(table("electrification.csv")).fit(cluster="placecode0"))
 
+
+def spatial(method: str | None = None, **options: object) -> harness.Figures:
+    """Fit the model on the network, by the default method for its ``options`` unless given one."""
+    data = table("electrification.csv")
+    linked = model(data, w=neighbours(data), **options)
+    return estimates(linked.fit(method) if method else linked.fit())
+
+
+def rows(results: dict[str, harness.Figures]) -> harness.Rows:
+    """Yield the paper's estimate, and then each fit's."""
+    yield {"Estimator": "the paper's", "Effect": PAPER_EFFECT}
+    for name, cells in results.items():
+        yield {"Estimator": name, **cells}
+
+
+STUDY = harness.Once(
+    name="electrification",
+    cases={
+        "Heckman's two-step, clustered as in the paper": heckman,
+        "spatial two-step": spatial,
+        "bayes": partial(spatial, "bayes"),
+        **{f"bayes with {name}": partial(spatial, errors=law) for name, law in LAWS.items()},
+    },
+    tables={"Estimates (standard errors)": rows},
+)
 
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, STUDY)

@@ -1,44 +1,53 @@
 """CPU time for each effective draw with `Errors`, over that with the ideal law on the same data."""
 
-import warnings
+from functools import partial
 
-import numpy as np
+import pandas as pd
 
 import spsel
-from benchmarks.common import Clock, markdown
-from benchmarks.rough import panel
+from benchmarks import harness, rough
+from benchmarks.common import Clock
 
-CASES = {
+DATA_SETS = 3
+CHAINS = 2
+DRAWS = 1000
+# By the kind of rough panel, the law that suits it.
+LAWS = {
     "heavy": spsel.Errors(tails="t"),
-    "unequal": spsel.Errors("t", "~ x + I(x**2)"),
+    "unequal": spsel.Errors(tails="t", variance="~ x + I(x**2)"),
     "serial": spsel.Errors(serial="ar1"),
 }
-DATA_SETS, DRAWS = 3, 1000
 
 
-def costs(kind: str, errors: spsel.Errors) -> np.ndarray:
-    """For each data set, of a draw, an effective draw of the effect, and one of the slowest."""
-    models = [panel(kind, seed).model(errors=errors) for seed in range(DATA_SETS)]
-    models[0].fit("bayes", chains=2, draws=8, warmup=0)  # compiles
-    found = []
+def costs(kind: str, errors: spsel.Errors) -> pd.DataFrame:
+    """Return for each data set the CPU seconds of a draw, and of two kinds of effective draw."""
+    models = [rough.panel(kind, seed).model(errors=errors) for seed in range(DATA_SETS)]
+    models[0].fit("bayes", chains=CHAINS, draws=8, warmup=0)  # compiles
+
+    rows = []
     for model in models:
         clock = Clock()
-        ess = model.fit("bayes", chains=2, draws=DRAWS, warmup=60).diagnostics["ess"]
-        found.append(clock.read()["cpu"] / np.array([2 * DRAWS, ess["outcome", "s"], ess.min()]))
-    return np.array(found)
+        effective = model.fit("bayes", chains=CHAINS, draws=DRAWS, warmup=60).diagnostics["ess"]
+        seconds = clock.read()["cpu"]
+        rows.append(
+            {
+                "A draw": seconds / (CHAINS * DRAWS),
+                "The effect": seconds / effective["outcome", "s"],
+                "The slowest parameter": seconds / effective.min(),
+            }
+        )
+    return pd.DataFrame(rows)
 
 
-def main() -> None:
-    warnings.simplefilter("ignore", spsel.SpselWarning)
-    rows = [
-        [
-            f"`{errors}`",
-            *np.median(costs(kind, errors) / costs(kind, spsel.Errors()), axis=0).round(1),
-        ]
-        for kind, errors in CASES.items()
-    ]
-    print(markdown(["Errors", "A draw", "The effect", "The slowest parameter"], rows))
+def relative_costs(kind: str) -> harness.Figures:
+    """Return the median costs under the law that suits a panel, over those under the ideal law."""
+    ratios = costs(kind, LAWS[kind]) / costs(kind, spsel.Errors())
+    return {"Errors": f"`{LAWS[kind]}`", **ratios.median().round(1)}
 
+
+STUDY = harness.Timing(
+    name="errors-cost", cases={kind: partial(relative_costs, kind) for kind in LAWS}
+)
 
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, STUDY)

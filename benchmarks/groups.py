@@ -4,53 +4,67 @@ Each data set has 2,000 rows in groups of one size. A group shifts both equation
 go with its regressors. The effect and the slope are 1.
 """
 
-import argparse
-import functools
-import warnings
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import spsel
-from benchmarks.common import hardware, markdown, replicated
-from benchmarks.family import SHORT
+from benchmarks import harness
+from benchmarks.designs import SHORT_CHAINS
 
-ROWS, SIZES = 2000, (4, 8, 20, 50)
-JUDGED = [("outcome", "s"), ("outcome", "x")]
+ROWS = 2000
+SIZES = (4, 8, 20, 50)
+METHODS = ("twostep", "ml", "bayes")
+JUDGED = {"Effect covered": ("outcome", "s"), "Slope covered": ("outcome", "x")}
 
 
-def draw(size: int, seed: int) -> pd.DataFrame:
-    rng, group = np.random.default_rng([seed, size]), np.arange(ROWS) // size
-    levels, (a, b) = rng.normal(size=(2, 2, ROWS // size))[..., group]
-    (x, z), (u, own) = rng.normal(size=(2, ROWS)) + levels, rng.normal(size=(2, ROWS))
-    s = 1 * (0.5 * x + 0.7 * z + [0.2, -0.3] @ levels + 0.5 * a + u > 0)
-    y = s + x + levels.mean(0) + 0.4 * (a + b) + 0.5 * u + np.sqrt(0.75) * own
+def data_set(size: int, seed: int) -> pd.DataFrame:
+    """Simulate a treatment model in groups of this size."""
+    rng = np.random.default_rng([seed, size])
+    group = np.arange(ROWS) // size
+    group_means, shifts = rng.normal(size=(2, 2, ROWS // size))[..., group]
+    selection_shift, outcome_shift = shifts
+    x, z = rng.normal(size=(2, ROWS)) + group_means
+    selection_error, noise = rng.normal(size=(2, ROWS))
+    index = 0.5 * x + 0.7 * z + [0.2, -0.3] @ group_means + 0.5 * selection_shift
+    s = 1 * (index + selection_error > 0)
+    mean = s + x + group_means.mean(axis=0) + 0.4 * (selection_shift + outcome_shift)
+    y = mean + 0.5 * selection_error + np.sqrt(0.75) * noise
     return pd.DataFrame({"group": group, "x": x, "z": z, "s": s, "y": y})
 
 
-def replicate(method: str, size: int, seed: int) -> list[float]:
-    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", draw(size, seed), groups="group")
-    fit = model.fit(method, **SHORT | {"draws": 300} if method == "bayes" else {})
-    limits = fit.conf_int().loc[JUDGED].to_numpy()
-    short = spsel.ConvergenceWarning if method == "bayes" else ()
-    warned = any(not isinstance(alert, short) for alert in fit.warnings)
-    return [*(low <= 1 <= high for low, high in limits), warned]
+def trial(method: str, size: int, seed: int) -> dict[str, bool]:
+    """Say which intervals of one fit cover, and whether it warns of more than short chains."""
+    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data_set(size, seed), groups="group")
+    is_sampled = method == "bayes"
+    options = SHORT_CHAINS | {"draws": 300} if is_sampled else {}
+    fit = model.fit(method, **options)
+
+    events = {}
+    for heading, label in JUDGED.items():
+        lower, upper = fit.conf_int().loc[label]
+        events[heading] = lower <= 1 <= upper
+    excused = spsel.ConvergenceWarning if is_sampled else ()
+    events["Warned"] = any(not isinstance(alert, excused) for alert in fit.warnings)
+    return events
+
+
+def study(methods: Sequence[str] = METHODS, sizes: Sequence[int] = SIZES) -> harness.Rates:
+    """Declare the study of these methods and sizes of groups."""
+    cases = {
+        f"{method}-{size}": partial(trial, method, size) for method in methods for size in sizes
+    }
+    return harness.Rates(name="groups", cases=cases, replications=200)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--methods", nargs="+", default=["twostep", "ml", "bayes"])
+    parser = harness.parser(__doc__, study())
+    parser.add_argument("--methods", nargs="+", default=METHODS)
     parser.add_argument("--sizes", nargs="+", type=int, default=SIZES)
-    options, rows = parser.parse_args(), []
-    warnings.simplefilter("ignore", spsel.SpselWarning)
-    for method in options.methods:
-        rows.append([method])
-        for size in options.sizes:
-            work = functools.partial(replicate, method, size)
-            found = replicated(f"groups-{method}-{size}", work, options.replications)
-            rows[-1].append("{:.1f}, {:.1f} ({:.0f})".format(*100 * found.mean(0)))
-    print(hardware(), markdown(["Method", *options.sizes], rows), sep="\n\n")
+    options = parser.parse_args()
+    harness.publish(study(options.methods, options.sizes), options)
 
 
 if __name__ == "__main__":

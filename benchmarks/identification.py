@@ -6,116 +6,141 @@ or its equation lacks a small curve in x. F and the share from the shape are med
 likelihood is ML's, or with a network the posterior's. Lee's bounds have designs of their own.
 """
 
-import argparse
-import functools
-import warnings
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import spsel
-from benchmarks.common import hardware, markdown, replicated
-from benchmarks.family import SHORT, network
+from benchmarks import harness
+from benchmarks.designs import SHORT_CHAINS, nearest_six
 
 FAULTS = ("none", "skewed", "curve")
-CELLS = {
-    "plain": [(False, fault, strength) for fault in FAULTS for strength in (0.03, 0.1, 0.2, 0.5)],
-    "linked": [(True, "none", strength) for strength in (0.1, 0.3, 0.8)],
-}
-EFFECT = "outcome", "s"
+ROWS = 1000
+LINKED_ROWS = 500
+EFFECT = ("outcome", "s")
+REPLICATIONS = 200
+MEDIANS = {"F": ".1f", "Share": ".2f"}  # with their formats; a trial's other numbers are events
 
 
-@functools.cache
-def spreading() -> np.ndarray:
-    return np.linalg.inv(np.eye(500) - 0.5 * network(500).matrix.toarray())
+@cache
+def spatial_multiplier() -> np.ndarray:
+    """Return (I − ρ W)⁻¹ for the linked designs."""
+    return np.linalg.inv(np.eye(LINKED_ROWS) - 0.5 * nearest_six(LINKED_ROWS).matrix.toarray())
 
 
-def draw(linked: bool, fault: str, strength: float, seed: int) -> pd.DataFrame:
+def data_set(is_linked: bool, fault: str, strength: float, seed: int) -> pd.DataFrame:
+    """Simulate a treatment model in which the instrument z has the coefficient ``strength``."""
     rng = np.random.default_rng([seed, FAULTS.index(fault), int(100 * strength)])
-    x, z, u, own = rng.normal(size=(4, 500 if linked else 1000))
+    x, z, selection_error, noise = rng.normal(size=(4, LINKED_ROWS if is_linked else ROWS))
     if fault == "skewed":
-        own = (rng.chisquare(8, len(x)) - 8) / 4
-    u, own = np.array([u, own]) @ spreading().T if linked else (u, own)
-    s = 1 * (0.3 + 0.5 * x + strength * z + u > 0)
-    y = s + x + 0.1 * x**2 * (fault == "curve") + 0.5 * u + np.sqrt(0.75) * own
+        noise = (rng.chisquare(8, len(x)) - 8) / 4
+    if is_linked:
+        selection_error, noise = np.array([selection_error, noise]) @ spatial_multiplier().T
+    s = 1 * (0.3 + 0.5 * x + strength * z + selection_error > 0)
+    y = s + x + 0.1 * x**2 * (fault == "curve") + 0.5 * selection_error + np.sqrt(0.75) * noise
     return pd.DataFrame({"x": x, "z": z, "s": s, "y": y})
 
 
-def replicate(linked: bool, fault: str, strength: float, seed: int) -> list[float]:
-    data, w = draw(linked, fault, strength, seed), network(500) if linked else None
+def trial(is_linked: bool, fault: str, strength: float, seed: int) -> dict[str, float]:
+    """Return the instrument's strength, which intervals cover the effect, and which fits warn."""
+    data = data_set(is_linked, fault, strength, seed)
+    w = nearest_six(LINKED_ROWS) if is_linked else None
     model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, w=w)
-    steps = model.fit("twostep", **SHORT | {"draws": 250} if linked else {})
-    full = model.fit("bayes", **SHORT) if linked else model.fit("ml")
-    intervals = [fit.conf_int().loc[EFFECT] for fit in (steps, full)]
-    if not linked and full.converged:
-        intervals.append(full.conf_int(method="profile", terms=[EFFECT]).loc[EFFECT])
+    if is_linked:
+        twostep = model.fit("twostep", **SHORT_CHAINS | {"draws": 250})
+        likelihood = model.fit("bayes", **SHORT_CHAINS)
     else:
-        intervals.append(intervals[-1])
-    intervals.append(steps.instrumental()[["lower", "upper"]])
-    kinds = spsel.IdentificationWarning, (spsel.IdentificationWarning, spsel.SpecificationWarning)
-    warned = [
-        any(isinstance(x, kind) for x in fit.warnings) for fit in (steps, full) for kind in kinds
-    ]
-    strengths = steps.identification().loc[["excluded_f", "shape_share"], "statistic"]
-    return [*strengths, *(low <= 1 <= high for low, high in intervals), *warned]
+        twostep = model.fit("twostep")
+        likelihood = model.fit("ml")
+    fits = {"Two-step": twostep, "Likelihood": likelihood}
+
+    intervals = {name: fit.conf_int().loc[EFFECT] for name, fit in fits.items()}
+    if not is_linked:
+        intervals["Profile"] = intervals["Likelihood"]  # for a fit that has no peak to start from
+        if likelihood.converged:
+            intervals["Profile"] = likelihood.conf_int(method="profile", terms=[EFFECT]).loc[EFFECT]
+    intervals["Anderson–Rubin"] = twostep.instrumental()[["lower", "upper"]]
+
+    statistics = twostep.identification()["statistic"]
+    numbers = {"F": statistics["excluded_f"], "Share": statistics["shape_share"]}
+    for name, (lower, upper) in intervals.items():
+        numbers[name] = lower <= 1 <= upper
+    either = (spsel.IdentificationWarning, spsel.SpecificationWarning)
+    for name, fit in fits.items():
+        numbers[f"{name} warns"] = has_warning(fit, spsel.IdentificationWarning)
+        numbers[f"{name} warns, or of specification"] = has_warning(fit, either)
+    return numbers
 
 
-def bounds(gain: float, seed: int) -> list[float]:
-    """2,000 rows. Those whom the offer draws in have the top outcomes, so the effect is a bound.
+def has_warning(fit: spsel.Results, category: type | tuple[type, ...]) -> bool:
+    """Say whether a fit gave a warning of this category."""
+    return any(isinstance(alert, category) for alert in fit.warnings)
 
-    ``gain`` is what the offer adds to the chance of selection, which is 0.6 without it.
+
+def bounds_trial(gain: float, seed: int) -> dict[str, bool]:
+    """Say whether the interval of Lee's bounds covers the effect in a trial of 2,000 rows.
+
+    ``gain`` is what the offer adds to the chance of selection, which is 0.6 without it. Those whom
+    the offer draws in have the top outcomes, so the effect is one of the bounds.
     """
     rng = np.random.default_rng(seed)
-    offered, place = rng.integers(2, size=2000), rng.random(2000)
-    y = offered + stats.norm.ppf(place)
-    data = pd.DataFrame(
-        {"offered": offered, "y": np.where(place < 0.6 + gain * offered, y, np.nan)}
-    )
-    low, high = spsel.lee_bounds("y ~ offered", data).conf_int()
-    return [low <= 1 <= high]
+    offered = rng.integers(2, size=2000)
+    quantile = rng.random(2000)
+    y = offered + stats.norm.ppf(quantile)
+    is_selected = quantile < 0.6 + gain * offered
+    data = pd.DataFrame({"offered": offered, "y": np.where(is_selected, y, np.nan)})
+    lower, upper = spsel.lee_bounds("y ~ offered", data).conf_int()
+    return {"Lee's bounds cover": lower <= 1 <= upper}
 
 
-def table(name: str, count: int) -> str:
-    if name == "bounds":
-        found = {
-            x: replicated(f"bounds-{x}", functools.partial(bounds, x), count)
-            for x in (0.02, 0.1, 0.3)
-        }
-        return markdown(
-            ["Gain", "Coverage"], [[k, f"{100 * x.mean():.1f}"] for k, x in found.items()]
-        )
-    rows = []
-    for cell in CELLS[name]:
-        found = replicated(
-            "identification-{}-{}-{}".format(*cell), functools.partial(replicate, *cell), count
-        )
-        f, share = np.median(found[:, :2], axis=0)
-        rates = [f"{100 * rate:.0f}" for rate in found[:, 2:].mean(axis=0)]
-        rates[2] *= name == "plain"
-        rows.append(
-            [
-                cell[1],
-                f"{f:.1f}",
-                f"{share:.2f}",
-                *rates[:4],
-                " / ".join(rates[4:6]),
-                " / ".join(rates[6:]),
-            ]
-        )
-    header = ["Fault", "F", "Share", "Two-step", "Likelihood", "Profile", "Anderson–Rubin"]
-    return markdown([*header, "Two-step warns", "Likelihood warns"], rows)
+def rows(results: dict[str, pd.DataFrame]) -> harness.Rows:
+    """Yield a row for each fault and strength of the instrument."""
+    for name, trials in results.items():
+        row: dict[str, object] = {"Fault, strength": name}
+        for heading, values in trials.items():
+            if heading in MEDIANS:
+                row[heading] = format(np.median(values), MEDIANS[heading])
+            else:
+                row[heading] = harness.Rate.of(values)
+        yield row
+
+
+STUDIES = {
+    "plain": harness.Rates(
+        name="identification-plain",
+        cases={
+            f"{fault}, {strength}": partial(trial, False, fault, strength)
+            for fault in FAULTS
+            for strength in (0.03, 0.1, 0.2, 0.5)
+        },
+        replications=REPLICATIONS,
+        tables={"Coverage and warnings in %, without a network": rows},
+    ),
+    "linked": harness.Rates(
+        name="identification-linked",
+        cases={
+            f"none, {strength}": partial(trial, True, "none", strength)
+            for strength in (0.1, 0.3, 0.8)
+        },
+        replications=REPLICATIONS,
+        tables={"Coverage and warnings in %, on a network": rows},
+    ),
+    "bounds": harness.Rates(
+        name="identification-bounds",
+        cases={f"gain {gain}": partial(bounds_trial, gain) for gain in (0.02, 0.1, 0.3)},
+        replications=REPLICATIONS,
+    ),
+}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument(
-        "--tables", nargs="+", choices=[*CELLS, "bounds"], default=[*CELLS, "bounds"]
-    )
+    parser = harness.parser(__doc__, *STUDIES.values())
+    parser.add_argument("--tables", nargs="+", choices=STUDIES, default=list(STUDIES))
     options = parser.parse_args()
-    warnings.simplefilter("ignore", spsel.SpselWarning)
-    print(hardware(), *(table(name, options.replications) for name in options.tables), sep="\n\n")
+    for name in options.tables:
+        harness.publish(STUDIES[name], options)
 
 
 if __name__ == "__main__":

@@ -5,24 +5,30 @@ one formula. Those tables do hold ready-made columns, so each reading is printed
 its largest departure from the stored column in standard deviations of that column.
 """
 
-import argparse
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from benchmarks import harness
 from benchmarks.false_alarms import sample
 from spsel.builder import specification
 from spsel.builder.ready_made import expressions
 from spsel.builder.specification import Options
 from spsel.formulas import columns, parsing
 
+SAMPLE = 200
+MOST_COLUMNS = 12
+
 
 def readings(table: pd.DataFrame) -> list[str]:
+    """Describe each column that is read as an expression of the table's others."""
     data = columns.gather(table, table.columns).dropna().assign(chosen_=0).reset_index(drop=True)
     formula = "chosen_ ~ " + " + ".join(f"`{name}`" for name in table.columns)
-    given = specification.parse("probit", formula, None, Options(), list(data.columns))
+    parsed = specification.parse("probit", formula, None, Options(), list(data.columns))
     lines = []
-    for name, relation in expressions.find("probit", given, data, ()).items():
+    for name, relation in expressions.find("probit", parsed, data, ()).items():
         computed = columns.values_with_gaps(parsing.coded(name, relation.tree), data).astype(float)
         stored = data[name].astype(float)
         departure = np.abs(computed - stored).max() / stored.std()
@@ -30,18 +36,28 @@ def readings(table: pd.DataFrame) -> list[str]:
     return lines
 
 
+def check_tables(size: int) -> Iterator[harness.Check]:
+    """Yield for each table of the sample, and for each column taken, whether it has a reading."""
+    for title, table in sample(size, seed=1):
+        count = min(MOST_COLUMNS, table.shape[1])
+        lines = readings(table.sample(count, axis="columns", random_state=0))
+        yield harness.Check("tables", bool(lines))
+        for line in lines:
+            yield harness.Check("columns", True, (f"{title}: {line}",))
+        for _ in range(count - len(lines)):
+            yield harness.Check("columns", False)
+
+
+def study(size: int = SAMPLE) -> harness.Tally:
+    """Declare the study of a sample of this many tables."""
+    return harness.Tally(name=f"ready-made-{size}", cases={"tables": partial(check_tables, size)})
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sample", type=int, default=200)
+    parser = harness.parser(__doc__, study())
+    parser.add_argument("--sample", type=int, default=SAMPLE)
     options = parser.parse_args()
-    counts = []
-    for title, table in sample(options.sample, 1):
-        chosen = table.sample(min(12, table.shape[1]), axis="columns", random_state=0)
-        lines = readings(chosen)
-        counts.append(len(lines))
-        if lines:
-            print(f"{title}: {'; '.join(lines)}", flush=True)
-    print(f"{sum(counts)} readings in {np.count_nonzero(counts)} of {len(counts)} tables")
+    harness.publish(study(options.sample), options)
 
 
 if __name__ == "__main__":

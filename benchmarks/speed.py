@@ -1,16 +1,16 @@
 """spsel beside its peers, on Ding and Egger's design with 3 periods and both rho at 0.5.
 
 Each measurement has a process of its own, with the same cores. Only a "later process" finds
-programs on disk. R's timings are kept in ``runs/peers.json``: delete it to measure them again.
+programs on disk. R's packages are left out where they are not installed.
 """
 
-import argparse
 import json
 import os
 import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -20,150 +20,198 @@ import numpy as np
 import pandas as pd
 from scipy import io
 
-from benchmarks import kernels
-from benchmarks.common import RUNS, Clock, hardware, in_new_process, markdown
+from benchmarks import harness, kernels
+from benchmarks.common import Clock, Unavailable, in_new_process
 from spsel import simulate
 from spsel.bayes.samplers.diagnostics import effective_size
 from spsel.estimators.twostep.first_stage import fit_first_stage
 from spsel.model.problem import build_problem
 
-SMALL, LARGE = 500, 5_000
+SMALL = 500  # units
+LARGE = 5_000
 REPEATS = 5
+STARTS = 3
+NOT_INSTALLED = 3  # the exit status of peers.R without its package
 
 
-def model(n_units: int, seed: int = 0) -> Any:
-    return simulate.ding_egger(n_units, seed=seed).model()
+def design_of(n_units: int) -> Any:
+    """Return the design of the model that is timed."""
+    return simulate.ding_egger(n_units, seed=0).model().design
 
 
 def median(runs: list[dict[str, float]]) -> dict[str, float]:
+    """Return the median of each figure over some runs."""
     return pd.DataFrame(runs).median().to_dict()
 
 
-def first_stage() -> dict[str, float]:
-    design, runs = model(SMALL).design, []
+def first_stage() -> harness.Figures:
+    """Time the first stage once it is compiled. ``rate`` is its effective draws a CPU second."""
+    design = design_of(SMALL)
+    runs = []
     for seed in range(1 + REPEATS):
         clock = Clock()
         draws = fit_first_stage(build_problem(design), seed=seed).record.draws
-        runs.append(clock.read() | {"ess": effective_size(draws).min()})
-    return median([run | {"rate": run["ess"] / run["cpu"]} for run in runs[1:]])
+        seconds = clock.read()
+        effective = effective_size(draws).min()
+        runs.append(seconds | {"ess": effective, "rate": effective / seconds["cpu"]})
+    return median(runs[1:])
 
 
-def refits(n_units: int, count: int) -> dict[str, float]:
-    """From the data frame to the summary, on new data, once compiled."""
+def sweep() -> harness.Figures:
+    """Time the first stage's sweep of the latent values alone."""
+    return kernels.sweep_cost(design_of(SMALL))
+
+
+def nuts() -> harness.Figures:
+    """Time the first stage as a plain NUTS model."""
+    return kernels.plain_nuts(design_of(SMALL))
+
+
+def refits(n_units: int, count: int) -> harness.Figures:
+    """Time fits from the data frame to the summary, on new data, once compiled."""
     runs = []
     for seed in range(1 + count):
-        simulation, clock = simulate.ding_egger(n_units, seed=seed), Clock()
+        simulation = simulate.ding_egger(n_units, seed=seed)
+        clock = Clock()
         str(simulation.model().fit().summary())
         runs.append(clock.read())
     return median(runs[1:])
 
 
-TASKS: dict[str, Callable[[], dict[str, float]]] = {
-    "first-stage": first_stage,
-    "sweep": lambda: kernels.sweep_cost(model(SMALL).design),
-    "nuts": lambda: kernels.plain_nuts(model(SMALL).design),
-    "refit": lambda: refits(SMALL, REPEATS),
-    "large": lambda: refits(LARGE, 3),
-}
+def in_double_precision(work: Callable[..., harness.Figures], *arguments: int) -> harness.Figures:
+    """Do some work with JAX's 64-bit numbers, as a fit has them."""
+    with jax.enable_x64(True):
+        return work(*arguments)
 
 
-def starts(count: int) -> tuple[dict[str, float], dict[str, float]]:
-    """Whole processes that import spsel, fit and print: the first on a machine, and the next."""
+def whole_process() -> dict[str, float]:
+    """Time a process that imports spsel, fits and prints."""
+    before = os.times()
+    in_new_process("benchmarks.first_fit", SMALL)
+    after = os.times()
+    user = after.children_user - before.children_user
+    system = after.children_system - before.children_system
+    return {"wall": after.elapsed - before.elapsed, "cpu": user + system}
 
-    def process() -> dict[str, float]:
-        before = os.times()
-        in_new_process("benchmarks.first_fit", SMALL)
-        *_, user, system, wall = np.subtract(os.times(), before)
-        return {"wall": wall, "cpu": user + system}
 
-    runs = []
+def starts(count: int) -> harness.Figures:
+    """Time whole processes: the first on a machine, and a later one that finds its programs."""
+    first = []
+    later = []
     for _ in range(count):
-        with tempfile.TemporaryDirectory() as new, mock.patch.dict(os.environ, SPSEL_CACHE_DIR=new):
-            runs.append([process(), process()])
-    return median([run[0] for run in runs]), median([run[1] for run in runs])
+        with (
+            tempfile.TemporaryDirectory() as empty_folder,
+            mock.patch.dict(os.environ, SPSEL_CACHE_DIR=empty_folder),
+        ):
+            first.append(whole_process())
+            later.append(whole_process())
+    return {"first": median(first), "later": median(later)}
 
 
-def peer(package: str, n_units: int) -> dict[str, float]:
-    """From the journal, or else measured. Empty if it is not installed."""
-    path, key = RUNS / "peers.json", f"{package}, {n_units} units, on {hardware()}"
-    journal = json.loads(path.read_text()) if path.exists() else {}
-    if key not in journal and (timing := r_peer(package, n_units)):
-        RUNS.mkdir(exist_ok=True)
-        path.write_text(json.dumps(journal := journal | {key: timing}, indent=1))
-    return journal.get(key, {})
-
-
-def r_peer(package: str, n_units: int) -> dict[str, float] | None:
-    """None if R or the package is not installed."""
+def in_r(package: str, n_units: int) -> harness.Figures:
+    """Time the first stage by one of R's packages, with its effective draws if it samples."""
     if shutil.which("Rscript") is None:
-        return None
-    design = model(n_units).design
+        raise Unavailable("This needs R.")
+    design = design_of(n_units)
     regressors = np.hstack([design.selection.columns, design.selection.means])
     data = pd.DataFrame(regressors, columns=["x1", "x2", "mean_x1", "mean_x2"])
+    data["s"] = design.system.selected.astype(int)
+
     with tempfile.TemporaryDirectory() as folder:
-        data.assign(s=design.system.selected.astype(int)).to_csv(
-            Path(folder, "data.csv"), index=False
-        )
+        data.to_csv(Path(folder, "data.csv"), index=False)
         io.mmwrite(Path(folder, "weights.mtx"), design.selection.weights, symmetry="general")
         command = ["Rscript", Path(__file__).with_name("peers.R"), package, folder]
         done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
-        if done.returncode == 3:
-            return None
+        if done.returncode == NOT_INSTALLED:
+            raise Unavailable(f"This needs R's package {package}.")
         done.check_returncode()
         timing = json.loads(done.stdout.splitlines()[-1])
-        if (draws := Path(folder, "draws.csv")).exists():
+        draws = Path(folder, "draws.csv")
+        if draws.exists():
             timing["ess"] = effective_size(pd.read_csv(draws).to_numpy()[None]).min()
             timing["rate"] = timing["ess"] / timing["cpu"]
     return timing
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--task", choices=TASKS, help="run one measurement, and print it as JSON")
-    parser.add_argument("--skip", nargs="+", choices=[*TASKS, "starts"], default=[])
-    parser.add_argument("--starts", type=int, default=3, help="first and later processes to time")
-    options = parser.parse_args()
-    if options.task:
-        with jax.enable_x64(True):
-            print(json.dumps(TASKS[options.task]()))
+def rate_rows(results: dict[str, harness.Figures]) -> harness.Rows:
+    """Yield the first stage's effective draws a CPU second beside each peer's."""
+    if "first-stage" not in results:
         return
-    os.environ["SPSEL_CACHE_DIR"] = ""
-    tasks = [task for task in TASKS if task not in options.skip]
-    own = {task: in_new_process("benchmarks.speed", "--task", task) for task in tasks}
-    if "starts" not in options.skip:
-        own["first"], own["later"] = starts(options.starts)
-    peers = {
-        "`semprobit`": peer("spatialprobit", SMALL),
-        "`ProbitSpatialFit`": peer("ProbitSpatial", LARGE),
-        "plain NUTS": own.get("nuts", {}),
-    }
-    per_second = "First stage, effective draws a CPU second"
-    rows = [
-        (per_second, "first-stage", "`semprobit`"),
-        (per_second, "first-stage", "plain NUTS"),
-        ("Process start to summary, the first time", "first", "`semprobit`"),
-        ("The same in a later process", "later", "`semprobit`"),
-        ("A second fit", "refit", "`semprobit`"),
-        (f"A second fit at {LARGE:,} units", "large", "`ProbitSpatialFit`"),
+    rate = results["first-stage"]["rate"]
+    for peer in ("semprobit", "nuts"):
+        row = {"spsel": f"{rate:.4g}", "Peer": peer, "Its figure": "not measured", "Advantage": ""}
+        if peer in results:
+            row["Its figure"] = f"{results[peer]['rate']:.3g}"
+            row["Advantage"] = f"{rate / results[peer]['rate']:.3g} ×"
+        yield row
+
+
+def seconds_rows(results: dict[str, harness.Figures]) -> harness.Rows:
+    """Yield the seconds of each kind of whole fit beside a peer's."""
+    processes = results.get("starts", {})
+    comparisons = [
+        ("Process start to summary, the first time", processes.get("first"), "semprobit"),
+        ("The same in a later process", processes.get("later"), "semprobit"),
+        ("A second fit", results.get("refit"), "semprobit"),
+        (f"A second fit at {LARGE:,} units", results.get("large"), "ProbitSpatialFit"),
     ]
+    for work, ours, peer in comparisons:
+        if ours is None:
+            continue
+        row = {
+            "Work": work,
+            "spsel": f"{ours['wall']:.4g} ({ours['cpu']:.4g})",
+            "Peer": peer,
+            "Its figure": "not measured",
+            "Advantage": "",
+        }
+        if peer in results:
+            theirs = results[peer]
+            row["Its figure"] = f"{theirs['wall']:.3g} ({theirs['cpu']:.3g})"
+            row["Advantage"] = (
+                f"{theirs['wall'] / ours['wall']:.3g} × ({theirs['cpu'] / ours['cpu']:.3g} ×)"
+            )
+        yield row
 
-    def compare(name: str, task: str, other: str) -> list[str]:
-        def cell(form: Callable[[str], str]) -> str:
-            return form("rate") if name == per_second else f"{form('wall')} ({form('cpu')})"
 
-        ours, theirs, power = own[task], peers[other], 1 if name == per_second else -1
-        row = [name, cell(lambda key: f"{ours[key]:.4g}"), other]
-        if not theirs:
-            return [*row, "not measured", ""]
-        advantage = cell(lambda key: f"{(ours[key] / theirs[key]) ** power:.3g} ×")
-        return [*row, cell(lambda key: f"{theirs[key]:.3g}"), advantage]
+def sweep_rows(results: dict[str, harness.Figures]) -> harness.Rows:
+    """Yield the cost of each kind of sweep."""
+    for kind, nanoseconds in results.get("sweep", {}).items():
+        yield {"Sweep": kind, "CPU ns a site": f"{nanoseconds:.0f}"}
 
-    header = ["Measure; seconds are wall (CPU)", "spsel", "Peer", "Its figure", "Advantage"]
-    table = markdown(header, [compare(*row) for row in rows if row[1] in own])
-    print(hardware(), table, sep="\n\n")
-    if "sweep" in own:
-        sweeps = [[name, f"{ns:.0f}"] for name, ns in own["sweep"].items()]
-        print(markdown(["Latent sweep", "CPU ns a site"], sweeps))
+
+def study(n_starts: int = STARTS) -> harness.Timing:
+    """Declare the study, with this many pairs of whole processes."""
+    return harness.Timing(
+        name="speed",
+        cases={
+            "first-stage": partial(in_double_precision, first_stage),
+            "sweep": partial(in_double_precision, sweep),
+            "nuts": partial(in_double_precision, nuts),
+            "refit": partial(in_double_precision, refits, SMALL, REPEATS),
+            "large": partial(in_double_precision, refits, LARGE, 3),
+            "starts": partial(starts, n_starts),
+            "semprobit": partial(in_r, "spatialprobit", SMALL),
+            "ProbitSpatialFit": partial(in_r, "ProbitSpatial", LARGE),
+        },
+        own_processes=True,
+        stored_programs=False,
+        tables={
+            "First stage, effective draws a CPU second": rate_rows,
+            "Wall (CPU) seconds": seconds_rows,
+            "The latent sweep": sweep_rows,
+        },
+    )
+
+
+def main() -> None:
+    cases = list(study().cases)
+    parser = harness.parser(__doc__, study(), aliases=["--task"])
+    parser.add_argument("--skip", nargs="+", choices=cases, default=[], metavar="CASE")
+    parser.add_argument("--starts", type=int, default=STARTS, help="pairs of processes to time")
+    options = parser.parse_args()
+    options.cases = [case for case in options.cases or cases if case not in options.skip]
+    harness.publish(study(options.starts), options)
 
 
 if __name__ == "__main__":

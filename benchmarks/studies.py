@@ -3,158 +3,184 @@
 A fit runs from the data frame to the summary. Unless a row says so, it has compiled already.
 """
 
-import argparse
-import json
-import os
 import sys
-import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import spsel
-from benchmarks import scale
-from benchmarks.common import Clock, hardware, in_new_process, markdown, repeated, table
-from benchmarks.family import WIDER, network
-from benchmarks.heckman import in_r
+from benchmarks import electrification, harness, scale
+from benchmarks.common import Clock, table
+from benchmarks.designs import WIDER_MODELS, nearest_six
+from benchmarks.heckman import seconds_in_r
 
-Pair = tuple[float, float]  # spsel's seconds, and those of its yardstick
-
-
-def beside_r(data: pd.DataFrame, formulas: tuple[str, str], method: str, **options: Any) -> Pair:
-    own = repeated(
-        lambda: str(spsel.SampleSelection(*formulas, data, **options).fit(method).summary())
-    )
-    spelled = [formula.replace("C(", "factor(") for formula in formulas]
-    twice = pd.DataFrame([[*spelled, len(data)]] * 2, columns=["selection", "outcome", "rows"])
-    return own, in_r(data, method, twice)
+SIDES = ["iso_o", "iso_d"]  # the exporter and the importer
 
 
-def insurance() -> Pair:
-    formulas = "D ~ Z + A + C(district)", "spends ~ A + C(district)"
-    return beside_r(table("rsby.csv").eval("spends = Y > 0"), formulas, "ml", family="probit")
+def beside(seconds: float, yardstick: float) -> harness.Figures:
+    """Return spsel's seconds, with those of its yardstick and their ratio unless that is NaN."""
+    if np.isnan(yardstick):
+        return {"spsel": seconds}
+    return {"spsel": seconds, "Yardstick": yardstick, "Ratio": seconds / yardstick}
 
 
-def trade(method: str, continuous: bool = False) -> Pair:
-    """Among 80 countries that each lack some partner, with dummies or 100 random regressors."""
+def beside_r(
+    selection: str, outcome: str, data: pd.DataFrame, method: str, **options: Any
+) -> harness.Figures:
+    """Time a sample selection in spsel, and in R's sampleSelection."""
+
+    def fit() -> None:
+        str(spsel.SampleSelection(selection, outcome, data, **options).fit(method).summary())
+
+    in_r = {
+        "selection": selection.replace("C(", "factor("),
+        "outcome": outcome.replace("C(", "factor("),
+        "rows": len(data),
+    }
+    twice = pd.DataFrame([in_r, in_r])  # R's first fit is not counted either
+    return beside(harness.median_seconds(fit), seconds_in_r(data, method, twice))
+
+
+def insurance() -> harness.Figures:
+    """Time ML for a binary outcome, with dummies for the districts."""
+    data = table("rsby.csv").eval("spends = Y > 0")
+    selection = "D ~ Z + A + C(district)"
+    return beside_r(selection, "spends ~ A + C(district)", data, "ml", family="probit")
+
+
+def trade_data() -> pd.DataFrame:
+    """Return the pairs among up to 80 countries that each have some partners and lack others."""
     data = table("gravity.csv").eval("trades = flow > 0")
-    data = data[data[["iso_o", "iso_d"]].isin(set(data["iso_o"].unique()[:100])).all(axis=1)]
+    data = data[data[SIDES].isin(set(data["iso_o"].unique()[:100])).all(axis=1)]
     while True:
-        shares = [data.groupby(side)["trades"].mean() for side in ("iso_o", "iso_d")]
-        mixed = sorted(set.intersection(*(set(x.index[x % 1 > 0]) for x in shares)))[:80]
-        if (inside := data[["iso_o", "iso_d"]].isin(mixed).all(axis=1)).all():
-            break
-        data = data[inside]
+        shares = [data.groupby(side)["trades"].mean() for side in SIDES]
+        mixed = [set(share.index[(share > 0) & (share < 1)]) for share in shares]
+        countries = sorted(set.intersection(*mixed))[:80]
+        is_inside = data[SIDES].isin(countries).all(axis=1)
+        if is_inside.all():
+            print(len(data), "rows of", len(countries), "countries", file=sys.stderr)
+            return data
+        data = data[is_inside]
+
+
+def trade(method: str, is_continuous: bool = False) -> harness.Figures:
+    """Time a model of trade with dummies for the countries, or with 100 random regressors."""
+    data = trade_data()
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 100)), data.index)
-    terms = " + ".join(f"x{j}" for j in range(100)) if continuous else "C(iso_o) + C(iso_d)"
-    formulas = f"trades ~ log(distw) + comlang_off + {terms}", f"log(flow) ~ log(distw) + {terms}"
-    print(len(data), "rows of", len(mixed), "countries", file=sys.stderr)
-    return beside_r(data.join(noise.add_prefix("x")), formulas, method)
+    noise = noise.add_prefix("x")
+    terms = " + ".join(noise.columns) if is_continuous else "C(iso_o) + C(iso_d)"
+    selection = f"trades ~ log(distw) + comlang_off + {terms}"
+    return beside_r(selection, f"log(flow) ~ log(distw) + {terms}", data.join(noise), method)
 
 
-def first_with_tails() -> Pair:
-    terms, data, clock = "age + female + educ + blhisp + totchr + ins", table("meps.csv"), Clock()
-    formulas = f"dambexp ~ {terms} + income", f"lambexp ~ {terms}"
-    str(spsel.SampleSelection(*formulas, data, errors=spsel.Errors(tails="t")).fit().summary())
-    return clock.read()["cpu"], np.nan
+def first_with_tails() -> harness.Figures:
+    """Time a first fit with t errors, compilation included."""
+    data = table("meps.csv")
+    terms = "age + female + educ + blhisp + totchr + ins"
+    clock = Clock()
+    model = spsel.SampleSelection(
+        f"dambexp ~ {terms} + income", f"lambexp ~ {terms}", data, errors=spsel.Errors(tails="t")
+    )
+    str(model.fit().summary())
+    return {"spsel": clock.read()["cpu"]}
 
 
-def subsample() -> Pair:
-    """With its weights built again, against the same fit once more: the median of four."""
+def subsample() -> harness.Figures:
+    """Time subsamples whose weights are built again, against the same fits once more."""
     data = table("electrification.csv")
 
-    def fit(share: float) -> float:
-        rows, clock = data.sample(frac=share, random_state=0), Clock()
-        w = spsel.Weights.from_coordinates(rows, "lon", "lat", "spcode", k=6, metric="haversine")
-        formulas = "T ~ mean_grad_new + base_hhpovrate0", "d_prop_emp_f ~ base_hhpovrate0"
-        str(spsel.TreatmentSelection(*formulas, rows, unit="spcode", w=w).fit().summary())
+    def timed_fit(share: float) -> float:
+        kept = data.sample(frac=share, random_state=0)
+        clock = Clock()
+        model = spsel.TreatmentSelection(
+            "T ~ mean_grad_new + base_hhpovrate0",
+            "d_prop_emp_f ~ base_hhpovrate0",
+            kept,
+            unit="spcode",
+            w=electrification.neighbours(kept),
+        )
+        str(model.fit().summary())
         return clock.read()["cpu"]
 
-    fit(1.0)
-    return tuple(np.median([[fit(x), fit(x)] for x in (0.99, 0.98, 0.95, 0.9)], axis=0))
+    timed_fit(1.0)
+    new = []
+    again = []
+    for share in (0.99, 0.98, 0.95, 0.9):
+        new.append(timed_fit(share))
+        again.append(timed_fit(share))
+    return beside(np.median(new), np.median(again))
 
 
-def hub() -> Pair:
-    """First fits of 2,000 units for 3 periods, with a unit that is linked to half, and without."""
-
-    def first(links: int) -> float:
-        return in_new_process("benchmarks.studies", "--hub", links)["cpu"]
-
-    return first(1000), first(0)
+def hub() -> harness.Figures:
+    """Time first fits with a unit that is linked to half of the others, and without one."""
+    with_hub = harness.in_own_process(partial(first_with_hub, 1000))
+    without = harness.in_own_process(partial(first_with_hub, 0))
+    return beside(with_hub["cpu"], without["cpu"])
 
 
-def with_a_hub(links: int) -> dict[str, float]:
-    matrix = (scale.planar(2000).matrix > 0).tolil()
-    matrix[0, 1 : 1 + links] = matrix[1 : 1 + links, 0] = True
-    simulation = spsel.simulate.on_weights(
-        spsel.Weights.from_matrix(1.0 * matrix.tocsr(), symmetrize=False), 3
-    )
-    clock = Clock()
-    str(simulation.model().fit().summary())
-    return clock.read()
+def first_with_hub(links: int) -> harness.Figures:
+    """Time a fit of 2,000 units for 3 periods, whose first unit has this many further links."""
+    is_linked = (scale.planar(2000).matrix > 0).tolil()
+    is_linked[0, 1 : 1 + links] = True
+    is_linked[1 : 1 + links, 0] = True
+    w = spsel.Weights.from_matrix(1.0 * is_linked.tocsr(), symmetrize=False)
+    simulation = spsel.simulate.on_weights(w, 3)
+    return harness.timed(lambda: str(simulation.model().fit().summary()))
 
 
-def curve(method: str) -> Pair:
-    """A sensitivity curve of 19 values against one fit, on 500 units."""
-    model = spsel.simulate.on_weights(network(500), kind="treatment").model(
-        **{"w": None} if method == "ml" else {}
-    )
-    return repeated(model.fit(method).sensitivity, 1), repeated(partial(model.fit, method))
+def curve(method: str) -> harness.Figures:
+    """Time a sensitivity curve of 19 values against one fit, on 500 units."""
+    simulation = spsel.simulate.on_weights(nearest_six(500), kind="treatment")
+    model = simulation.model(w=None) if method == "ml" else simulation.model()
+    curve_seconds = harness.median_seconds(model.fit(method).sensitivity, times=1)
+    return beside(curve_seconds, harness.median_seconds(partial(model.fit, method)))
 
 
-def converging(options: dict[str, Any]) -> float:
-    """Default chains on 2,000 linked units: the median of three data sets."""
-    simulate = partial(spsel.simulate.on_weights, network(2000), kind="treatment", **options)
+def chain_seconds(options: dict[str, Any]) -> float:
+    """Return the seconds of default chains on 2,000 linked units: the median of three data sets."""
+    simulate = partial(spsel.simulate.on_weights, nearest_six(2000), kind="treatment", **options)
     models = (simulate(seed=seed).model() for seed in range(4))
-    return repeated(lambda: next(models).fit("bayes"))
+    return harness.median_seconds(lambda: next(models).fit("bayes"))
 
 
-def maximising(options: dict[str, Any]) -> Pair:
-    unlinked = {"kind": "treatment", "rho_selection": 0, "rho_outcome": 0}
-    simulation = spsel.simulate.on_weights(network(10_000), **unlinked, **options)
-    return repeated(lambda: simulation.model(w=None).fit("ml"), 1), np.nan
+@cache
+def binary_chain_seconds() -> float:
+    """Return the seconds of default chains for a binary outcome, which are measured once."""
+    return chain_seconds({"family": "probit"})
 
 
-def against_binary(options: dict[str, Any], known: dict[str, float] = {}) -> Pair:  # noqa: B006
-    if not known:
-        known["binary"] = converging({"family": "probit"})
-    return converging(options), known["binary"]
+def chains(options: dict[str, Any]) -> harness.Figures:
+    """Time default chains for the model with these options, against those for a binary outcome."""
+    yardstick = binary_chain_seconds()
+    return beside(chain_seconds(options), yardstick)
 
 
-TASKS: dict[str, Callable[[], Pair]] = {
+def maximum_likelihood(options: dict[str, Any]) -> harness.Figures:
+    """Time ML on 10,000 unlinked rows, for the model with these options."""
+    simulation = spsel.simulate.on_weights(
+        nearest_six(10_000), kind="treatment", rho_selection=0, rho_outcome=0, **options
+    )
+    return {"spsel": harness.median_seconds(lambda: simulation.model(w=None).fit("ml"), times=1)}
+
+
+TASKS: dict[str, Callable[[], harness.Figures]] = {
     "first-tails": first_with_tails,
     "insurance": insurance,
     "dummies": partial(trade, "twostep"),
-    "regressors": partial(trade, "twostep", True),
-    "regressors-ml": partial(trade, "ml", True),
+    "regressors": partial(trade, "twostep", is_continuous=True),
+    "regressors-ml": partial(trade, "ml", is_continuous=True),
     "subsample": subsample,
     "hub": hub,
     **{f"curve-{method}": partial(curve, method) for method in ("ml", "twostep", "bayes")},
-    **{f"chains-{name}": partial(against_binary, own) for name, own in WIDER.items()},
-    **{f"ml-{name}": partial(maximising, own) for name, own in WIDER.items()},
+    **{f"chains-{name}": partial(chains, options) for name, options in WIDER_MODELS.items()},
+    **{
+        f"ml-{name}": partial(maximum_likelihood, options) for name, options in WIDER_MODELS.items()
+    },
 }
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--hub", type=int, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    os.environ["SPSEL_CACHE_DIR"] = ""
-    warnings.simplefilter("ignore", spsel.SpselWarning)
-    if options.hub is not None:
-        print(json.dumps(with_a_hub(options.hub)))
-        return
-    rows = []
-    for name in options.tasks:
-        own, other = TASKS[name]()
-        rows.append([name, *(f"{x:.3g}".replace("nan", "") for x in (own, other, own / other))])
-        print(*rows[-1], file=sys.stderr)
-    print(hardware(), markdown(["Task", "spsel", "Yardstick", "Ratio"], rows), sep="\n\n")
-
+STUDY = harness.Timing(name="studies", cases=TASKS, stored_programs=False)
 
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, STUDY, aliases=["--tasks"])
