@@ -1,22 +1,19 @@
 """A GPU beside all the cores of its machine: whether their fits agree, and how long they take.
 
-Every run has a process of its own, which finds no stored programs. A few go side by side, so that
-all of them fit into ten minutes on a large machine. Finished runs are kept, and the command goes on
-where it stopped. Without a GPU it gives the CPU's timings, and the steps of a sweep for both.
+Each of the usual cases has a process of its own, which finds no stored programs. A few go side by
+side, to fit into ten minutes on a large machine. Without a GPU they are the CPU's timings, and the
+steps of a sweep for both devices. ``--cases`` runs only those that it names, in this process.
 """
 
-import argparse
-import json
 import os
 import subprocess
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
-from pathlib import Path
+from itertools import product
 from typing import Any
 from unittest import mock
 
@@ -26,8 +23,8 @@ import pandas as pd
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import spsel
-from benchmarks import electrification, scale
-from benchmarks.common import RUNS, Clock, hardware, markdown, reference, table
+from benchmarks import electrification, harness, scale
+from benchmarks.common import Clock, table
 from spsel._utils import devices
 from spsel._utils.compiling import Program
 from spsel.algebra.filters.base import SweepTarget
@@ -55,15 +52,13 @@ def real_model(name: str, linked: bool, **options: Any) -> Any:
     """Return the model of one of the `REAL_DATA`, with its network or without."""
     data = table(f"{name}.csv")
     if name == "electrification":
-        w = spsel.Weights.from_coordinates(
-            data, "lon", "lat", unit="spcode", k=6, metric="haversine"
-        )
-        return electrification.model(data, w=w if linked else None, **options)
+        w = electrification.neighbours(data) if linked else None
+        return electrification.model(data, w=w, **options)
     build, _ = scale.counties()
     return build(**options) if linked else build(w=None, **options)
 
 
-def estimates(name: str, device: str) -> dict[str, dict[str, Any]]:
+def estimates(name: str, device: str) -> harness.Figures:
     """Fit real data by several methods. On a GPU, each fit is made twice with one seed."""
     unlinked = real_model(name, linked=False)
     linked = real_model(name, linked=True)
@@ -85,7 +80,7 @@ def estimates(name: str, device: str) -> dict[str, dict[str, Any]]:
             "effective": result.diagnostics["ess"].min() if "chains" in result.settings else None,
             "repeats": again.params.equals(result.params),
         }
-    return records
+    return {"fits": records}
 
 
 @contextmanager
@@ -107,7 +102,7 @@ def time_in_programs() -> Iterator[list[float]]:
         yield seconds
 
 
-def timings(subject: str, method: str, chains: str, device: str) -> list[dict[str, Any]]:
+def timings(subject: str | int, method: str, chains: int, device: str) -> harness.Figures:
     """Time a first fit and a repeat, each from the data frame to the summary.
 
     ``subject`` is one of the `REAL_DATA`, or a number of units. A simulated repeat has new data on
@@ -122,7 +117,7 @@ def timings(subject: str, method: str, chains: str, device: str) -> list[dict[st
                 build = spsel.simulate.on_weights(network, 3, kind="treatment", seed=seed).model
             seconds.clear()
             clock = Clock()
-            fit = build().fit(method, seed=seed, chains=int(chains), device=device)
+            fit = build().fit(method, seed=seed, chains=chains, device=device)
             str(fit.summary())
             run: dict[str, Any] = clock.read()
             run["programs"] = float(np.nansum(seconds))
@@ -132,17 +127,17 @@ def timings(subject: str, method: str, chains: str, device: str) -> list[dict[st
             runs.append(run)
             if run["wall"] > REPEATED_WITHIN:
                 break
-    return runs
+    return {"runs": runs}
 
 
-def serial_steps(name: str) -> list[int]:
+def serial_steps(name: str) -> harness.Figures:
     """Count the steps of a sweep that must wait for one another, on a CPU and on a GPU."""
     links = normalized(NETWORKS[name]().network.links, "row")
     if not isinstance(links, Groups):
         order = reverse_cuthill_mckee(links)  # as a model gives them
         links = links[order][:, order]
     rng = np.random.default_rng(0)
-    counts = []
+    counts = {}
     for backend in devices.PLATFORMS:
         calls: list[None] = []
 
@@ -162,136 +157,134 @@ def serial_steps(name: str) -> list[int]:
             )
             jax.jit(type(operator).sweep, static_argnums=1)(operator, draw, values, target, ())
         jax.effects_barrier()
-        counts.append(len(calls))
+        counts[backend] = len(calls)
     return counts
 
 
-TASKS: dict[str, Callable[..., Any]] = {
-    task.__name__: task for task in (estimates, timings, serial_steps)
-}
-Run = tuple[object, ...]  # the name of one of the `TASKS`, and its arguments
+def timed(sizes: Sequence[int], device: str) -> list[str]:
+    """Return the names of the cases that time both methods at these sizes."""
+    return [f"{units} {method} 4 {device}" for units in sizes for method in METHODS]
 
 
-def path_of(run: Run) -> Path:
-    """Return the file that holds a run's result."""
-    return RUNS / f"devices-{'-'.join(map(str, run))}.json"
+def all_cases() -> dict[str, Callable[[], harness.Figures]]:
+    """Return every case by name. A timing's name is its data, method, chains and device."""
+    cases = {f"steps {name}": partial(serial_steps, name) for name in NETWORKS}
+    for device in devices.PLATFORMS:
+        cases |= {
+            f"agreement {name} {device}": partial(estimates, name, device) for name in REAL_DATA
+        }
+        settings = [*product([*SMALL, LARGE, LARGEST, *REAL_DATA], METHODS, [4])]
+        settings.append(("electrification", "bayes", 256))
+        for setting in settings:
+            cases[" ".join(map(str, (*setting, device)))] = partial(timings, *setting, device)
+    return cases
 
 
-def result_of(run: Run) -> Any:
-    """Return a run's result, or None if it has not finished."""
-    return json.loads(path_of(run).read_text()) if path_of(run).exists() else None
-
-
-def in_turn(runs: Sequence[Run], deadline: float) -> None:
-    """Make the runs that have no result yet, one after another, until the clock passes a time."""
-    environment = os.environ | {"SPSEL_CACHE_DIR": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    for run in runs:
-        if path_of(run).exists() or time.monotonic() > deadline:
+def agreement_rows(results: dict[str, harness.Figures]) -> harness.Rows:
+    """Yield how far the GPU's estimates and standard errors lie from the CPU's."""
+    for name in REAL_DATA:
+        on_cpu = results.get(f"agreement {name} cpu")
+        on_gpu = results.get(f"agreement {name} gpu")
+        if not (on_cpu and on_gpu):
             continue
-        command = [sys.executable, "-m", "benchmarks.devices", "--one", *map(str, run)]
+        for label, cpu in on_cpu["fits"].items():
+            gpu = on_gpu["fits"][label]
+            errors = pd.Series(cpu["bse"]).replace(0, np.nan)
+            row = {"Data": name, "Fit": label}
+            for key, heading in (("params", "an estimate, in s.e."), ("bse", "a standard error")):
+                gaps = np.subtract(gpu[key], cpu[key]) / errors
+                row[f"Largest gap in {heading}"] = f"{gaps.abs().max():.0e}"
+            if cpu["effective"]:
+                noise = np.sqrt(1 / cpu["effective"] + 1 / gpu["effective"])
+                row["Monte Carlo error"] = f"{noise:.2f}"
+            yield row | {"A seed repeats": "yes" if gpu["repeats"] else "no"}
+
+
+def timing_rows(results: dict[str, harness.Figures]) -> harness.Rows:
+    """Yield each timing. The columns after the repeat's seconds are of a case's last fit."""
+    for case in sorted(case for case in results if "runs" in results[case]):
+        subject, method, chains, device = case.split()
+        first, *later = results[case]["runs"]
+        last = later[0] if later else first
+        yield {
+            "Data or units": subject,
+            "Method": method,
+            "Chains": chains,
+            "Device": device.upper(),
+            "First fit, seconds": f"{first['wall']:.0f}",
+            "Repeat": f"{last['wall']:.1f}" if later else "",
+            "In programs": f"{last['programs']:.1f}",
+            "Effective draws a second of those": f"{last['effective'] / last['programs']:.1f}",
+            "Steps": f"{last['steps']:,}" + ("" if last["converged"] else ", not converged"),
+            "Busy cores": f"{last['cpu'] / last['wall']:.1f}",
+        }
+
+
+def step_rows(results: dict[str, harness.Figures]) -> harness.Rows:
+    """Yield the steps of a sweep on each kind of device."""
+    for name in NETWORKS:
+        if steps := results.get(f"steps {name}"):
+            yield {"Network": name, "Steps on a CPU": steps["cpu"], "On a GPU": steps["gpu"]}
+
+
+STUDY = harness.Timing(
+    name="devices",
+    cases=all_cases(),
+    tables={"Agreement": agreement_rows, "Time": timing_rows, "A sweep": step_rows},
+    stored_programs=False,
+)
+
+
+def in_turn(cases: Sequence[str], deadline: float) -> None:
+    """Run the cases that have no result yet, each in a new process, until a time has passed."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    for case in cases:
+        seconds_left = deadline - time.monotonic()
+        if STUDY.path(case).exists() or seconds_left < 0:
+            continue
+        command = [sys.executable, "-m", "benchmarks.devices", "--cases", case]
         with suppress(subprocess.TimeoutExpired):
-            subprocess.run(command, env=environment, timeout=deadline - time.monotonic())
+            subprocess.run(
+                command, env=environment, timeout=seconds_left, stdout=subprocess.DEVNULL
+            )
 
 
-def run_everything(platforms: Sequence[str], deadline: float) -> None:
-    """Make the default runs. Those that time the CPU wait for the checks of agreement."""
+def run_usual_cases(deadline: float) -> None:
+    """Run the usual cases. Those that time the CPU wait for the checks of agreement."""
 
-    def timed(sizes: Sequence[int], device: str) -> list[Run]:
-        return [("timings", units, method, 4, device) for units in sizes for method in METHODS]
-
-    def side_by_side(*lanes: Sequence[Run]) -> None:
+    def side_by_side(*lanes: Sequence[str]) -> None:
         with ThreadPoolExecutor(len(lanes)) as pool:
             list(pool.map(partial(in_turn, deadline=deadline), lanes))
 
     def on_the_gpu() -> None:
-        side_by_side(*([run] for run in timed([LARGEST], "gpu")))
+        side_by_side(*([case] for case in timed([LARGEST], "gpu")))
         in_turn(timed([LARGE, *SMALL], "gpu"), deadline)
 
-    steps: list[Run] = [("serial_steps", name) for name in NETWORKS]
-    if "gpu" not in platforms:
+    steps = [case for case in STUDY.cases if case.startswith("steps")]
+    if not devices.is_present("gpu"):
         in_turn([*steps, *timed([*SMALL, LARGE], "cpu")], deadline)
         return
-    names = [name for name in REAL_DATA if reference(f"{name}.csv")]
     with ThreadPoolExecutor(1) as pool:
         gpu_lane = pool.submit(on_the_gpu)
-        side_by_side(steps, *([("estimates", name, on)] for name in names for on in platforms))
+        side_by_side(steps, *([case] for case in STUDY.cases if case.startswith("agreement")))
         side_by_side(timed([LARGE], "cpu"), timed(SMALL, "cpu"))
         gpu_lane.result()
 
 
-def agreement_table() -> str:
-    """Return how far the GPU's estimates and standard errors lie from the CPU's."""
-    rows = []
-    for name in REAL_DATA:
-        on_cpu, on_gpu = (result_of(("estimates", name, device)) for device in devices.PLATFORMS)
-        for label in on_cpu if on_cpu and on_gpu else ():
-            cpu = on_cpu[label]
-            gpu = on_gpu[label]
-            errors = pd.Series(cpu["bse"]).replace(0, np.nan)
-            gaps = [
-                (np.subtract(gpu[key], cpu[key]) / errors).abs().max() for key in ("params", "bse")
-            ]
-            noise = ""
-            if cpu["effective"]:
-                noise = f"{np.sqrt(1 / cpu['effective'] + 1 / gpu['effective']):.2f}"
-            repeats = "yes" if gpu["repeats"] else "no"
-            rows.append([name, label, *(f"{gap:.0e}" for gap in gaps), noise, repeats])
-    gaps_in = ["Largest gap in an estimate, in s.e.", "In a standard error", "Monte Carlo error"]
-    return markdown(["Data", "Fit", *gaps_in, "A seed repeats"], rows)
-
-
-def timing_table() -> str:
-    """Return every timing that has finished. The last columns are of a run's last fit."""
-    rows = []
-    for path in RUNS.glob("devices-timings-*.json"):
-        subject, method, chains, device = path.stem.split("-")[2:]
-        first, *later = json.loads(path.read_text())
-        last = later[0] if later else first
-        seconds = [f"{first['wall']:.0f}", f"{last['wall']:.1f}" if later else ""]
-        programs = [f"{last['programs']:.1f}", f"{last['effective'] / last['programs']:.1f}"]
-        steps = f"{last['steps']:,}" + ("" if last["converged"] else ", not converged")
-        busy = f"{last['cpu'] / last['wall']:.1f}"
-        rows.append([subject, method, chains, device.upper(), *seconds, *programs, steps, busy])
-    rows.sort(key=lambda row: (len(row[0]), *row[:4]))
-    header = ["Units", "Method", "Chains", "Device", "First fit, s", "Repeat", "In programs"]
-    return markdown([*header, "Effective draws a second of those", "Steps", "Busy cores"], rows)
-
-
-def steps_table() -> str:
-    """Return the steps of a sweep on each kind of device."""
-    counts = {name: result_of(("serial_steps", name)) for name in NETWORKS}
-    rows = [[name, *steps] for name, steps in counts.items() if steps]
-    return markdown(["Network", "Steps on a CPU", "On a GPU"], rows)
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=9.7, help="after which no run goes on")
-    parser.add_argument(
-        "--time",
-        nargs=4,
-        action="append",
-        metavar=("UNITS", "METHOD", "CHAINS", "DEVICE"),
-        help=f"time only this, with nothing beside it; UNITS may be one of {REAL_DATA}",
-    )
-    parser.add_argument("--one", nargs="+", help=argparse.SUPPRESS)
+    parser = harness.parser(__doc__, STUDY)
+    parser.add_argument("--minutes", type=float, default=9.7, help="after which no case goes on")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", spsel.SpselWarning)
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the other processes need the memory
-    RUNS.mkdir(exist_ok=True)
-    if options.one:
-        task, *arguments = options.one
-        path_of(tuple(options.one)).write_text(json.dumps(TASKS[task](*arguments)))
-        return
-
-    deadline = time.monotonic() + 60 * options.minutes
-    if options.time:
-        in_turn([("timings", *arguments) for arguments in options.time], deadline)
-    else:
-        run_everything(list(filter(devices.is_present, devices.PLATFORMS)), deadline)
-    print(hardware(), agreement_table(), timing_table(), steps_table(), sep="\n\n")
-    if time.monotonic() > deadline:
-        print("The time ran out. Run this again to go on, or raise --minutes.")
+    if options.cases is None and not options.report:
+        if options.again:
+            parser.error("--again needs --cases")
+        deadline = time.monotonic() + 60 * options.minutes
+        run_usual_cases(deadline)
+        if time.monotonic() > deadline:
+            print("The time ran out. Run this again to go on, or raise --minutes.\n")
+        options.report = True
+    harness.publish(STUDY, options)
 
 
 if __name__ == "__main__":

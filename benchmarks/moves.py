@@ -4,9 +4,6 @@ Each model is sampled with its move and without it. The figure is the slowest pa
 draws for a CPU second, once the sampler is compiled.
 """
 
-import argparse
-import json
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -14,7 +11,8 @@ from typing import Any
 from unittest import mock
 
 import spsel
-from benchmarks.common import RUNS, Clock, markdown, table
+from benchmarks import harness
+from benchmarks.common import Clock, table
 from benchmarks.scale import planar
 from spsel.bayes.samplers.blocks.interweaving import Interweaving
 from spsel.bayes.samplers.blocks.joint_hamiltonian import Carrying
@@ -79,41 +77,25 @@ MODELS: dict[str, tuple[type, Callable[[], Any]]] = {
 }
 
 
-def measure(name: str, has_move: bool) -> dict[str, float]:
-    """Return the smallest effective size of one run, and its CPU seconds. Runs are kept."""
-    path = RUNS / f"moves-{name}-{'with' if has_move else 'without'}.json"
-    if not path.exists():
-        move, build = MODELS[name]
-        model = build()
-        with nullcontext() if has_move else mock.patch.object(move, "plan", return_value=None):
+def measure(name: str) -> harness.Figures:
+    """Sample one model with its move and without it, and return the rates of both."""
+    move, build = MODELS[name]
+    model = build()
+    figures: harness.Figures = {"Move": move.__name__}
+    switched_off = mock.patch.object(move, "plan", return_value=None)
+    for label, context in (("with", nullcontext()), ("without", switched_off)):
+        with context:
             model.fit("bayes", warmup=WARMUP, draws=500)  # compiles, for any law that it widens to
             clock = Clock()
             fit = model.fit("bayes", warmup=WARMUP, draws=DRAWS)
-        run = {"cpu": clock.read()["cpu"], "effective": fit.diagnostics["ess"].min()}
-        run["ran"] = move.__name__ in fit.details["acceptance"]
-        RUNS.mkdir(exist_ok=True)
-        path.write_text(json.dumps(run))
-    return json.loads(path.read_text())
+        effective = fit.diagnostics["ess"].min()
+        figures[f"Effective draws, {label}"] = round(effective)
+        figures[f"A CPU second, {label}"] = effective / clock.read()["cpu"]
+    figures["Ratio"] = figures["A CPU second, with"] / figures["A CPU second, without"]
+    return figures
 
 
-def row(name: str) -> list[str]:
-    """Return the table's row for one model."""
-    with_move = measure(name, True)
-    without = measure(name, False)
-    rates = [run["effective"] / run["cpu"] for run in (with_move, without)]
-    sizes = f"{with_move['effective']:,.0f} and {without['effective']:,.0f}"
-    move = MODELS[name][0].__name__ if with_move["ran"] else "none"
-    return [name, move, sizes, *(f"{rate:.1f}" for rate in rates), f"{rates[0] / rates[1]:.1f}"]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    warnings.simplefilter("ignore", spsel.SpselWarning)
-    rows = [row(name) for name in parser.parse_args().models]
-    header = ["Model", "Move", "Effective draws", "A CPU second, with", "Without", "Ratio"]
-    print(markdown(header, rows))
-
+STUDY = harness.Timing(name="moves", cases={name: partial(measure, name) for name in MODELS})
 
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, STUDY)

@@ -15,6 +15,7 @@ from spsel.estimators.estimate import Estimate, Settings
 from spsel.estimators.fitted_effects import hidden_labels
 from spsel.estimators.methods import (
     BAYES,
+    DEFAULT_CHAINS,
     ML,
     TWOSTEP,
     Method,
@@ -32,6 +33,16 @@ class Request(NamedTuple):
     method: Method
     seed: int
     options: Mapping[str, Any]  # of the estimator
+
+    @property
+    def sampled_rows(self) -> int:
+        """The rows times the chains that the fit samples, which is 0 if it has no sampler."""
+        is_linked = self.design.system.sole_selection.weights is not None
+        if not (self.method is BAYES or (self.method is TWOSTEP and is_linked)):
+            return 0
+        chains = self.options.get("chains", DEFAULT_CHAINS)
+        check_count(chains, "chains", 1)
+        return self.design.index.n_rows * chains
 
     def holding(self, values: Mapping[Any, float]) -> "Request":
         """Return this request with more parameters fixed, by the names that ``fix=`` takes."""

@@ -136,15 +136,16 @@ class _SelectionModel:
         progress : bool, optional
             Whether to show a bar. By default, on a terminal or in a notebook.
         device : {"cpu", "gpu"}, optional
-            Where the fit runs, and its predictions and effects. By default a model of over 32,768
-            rows runs on a GPU if JAX finds one, and a smaller model on the CPU.
+            Where the fit runs, and its predictions and effects. By default that is a GPU only if
+            the fit samples many rows or chains, since it takes longer to compile for one.
         sampler : {"gibbs", "nuts"}
             For ``"twostep"`` with weights, and ``"bayes"``, as are the next two entries.
         draws, warmup, chains : int, optional
             Kept and discarded draws for each chain, and the number of chains (4). Without
             ``draws``, they run until each R-hat is below 1.01 and each effective size, of the mean
             and of the tails, is 400. The sampler tunes itself for 100 steps, so keep ``warmup``
-            at that or more for results that you publish.
+            at that or more for results that you publish. On a GPU, ``chains=256`` is quicker for
+            a posterior that mixes slowly.
         prior : Prior for ``"twostep"``, JointPrior for ``"bayes"``, optional
             The default is weak, whatever the units of the data.
         cov_type : str, optional
@@ -330,7 +331,7 @@ def _fit(
 ) -> Results:
     """Fit a model by the method that was ``asked`` for, or by its default, and warn."""
     request = fitting.read_request(design, asked, seed, options)
-    platform = devices.choose(device, design.index.n_rows)
+    platform = devices.choose(device, request.sampled_rows)
     with stage("fitting", progress=progress), devices.running_on(platform):
         estimate = fitting.fit(request, progress)
     estimate.settings["device"] = platform

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import jax
 
 from spsel._utils.exceptions import InputError
-from spsel._utils.sizes import LARGE_NETWORK
 
 PLATFORMS = ("cpu", "gpu")
+WORTH_A_GPU = 400_000  # rows times chains; `benchmarks.devices` has the timings behind it
 _ASKED_FOR = re.compile(r"allocat\w+ (?:of )?([\d.]+ ?(?:bytes|[KMGT]?i?B))")
 
 
@@ -38,15 +38,17 @@ def is_present(name: str) -> bool:
         return False
 
 
-def choose(asked: str | None, n_rows: int) -> str:
+def choose(asked: str | None, sampled_rows: int) -> str:
     """Return the kind of device for a fit: the one that was asked for, or one to suit its size.
 
-    A small model's steps are too short to fill an accelerator, so it runs on the CPU. A device
-    that the user chose by ``jax.default_device`` is kept.
+    ``sampled_rows`` is the fit's rows times its chains, and 0 if it samples nothing. With few of
+    them, a GPU saves less time than it takes to compile for it. A device that the user chose by
+    ``jax.default_device`` is kept.
     """
     if asked is None:
         is_open = jax.default_device.value is None
-        return "cpu" if is_open and n_rows <= LARGE_NETWORK and is_present("cpu") else platform()
+        is_small = sampled_rows < WORTH_A_GPU
+        return "cpu" if is_open and is_small and is_present("cpu") else platform()
     if asked not in (*PLATFORMS, platform()):
         raise InputError(f"device must be 'cpu' or 'gpu', not {asked!r}.")
     if not is_present(asked):

@@ -132,6 +132,7 @@ def _is_probit_with_small_levels(design: Design) -> bool:
     return not design.system.outcomes and has_biasing_levels(design)
 
 
+DEFAULT_CHAINS = 4
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "prior")
 _SANDWICH = ("cov_type", "cluster")
 

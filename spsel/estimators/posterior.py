@@ -45,6 +45,7 @@ from spsel.design.roles import Label
 from spsel.estimators import fitted_effects, widening
 from spsel.estimators.error_findings import Findings, of_posterior, with_checks
 from spsel.estimators.estimate import Details, Estimate, Settings
+from spsel.estimators.methods import DEFAULT_CHAINS
 from spsel.estimators.padding import padded_posterior
 from spsel.model.problem import Problem
 from spsel.model.units import Units
@@ -318,7 +319,7 @@ def _plan(sampling: Sampling, kind: str, algorithm: int | None, pooled: bool) ->
         default = PROBIT_PLAN
     else:
         default = GIBBS_PLAN
-    chains = sampling.get("chains", 4)
+    chains = sampling.get("chains", DEFAULT_CHAINS)
     return make_plan(chains, sampling.get("warmup"), sampling.get("draws"), default)
 
 

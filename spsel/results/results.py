@@ -76,14 +76,14 @@ def _computing(
 ) -> Callable[Concatenate["Results", P], R]:
     """Make a method run in double precision, on the kind of device that the fit ran on.
 
-    A result that was saved where there was another kind gets the one that suits its size.
+    A result that was saved where there was another kind runs on the CPU.
     """
 
     @wraps(method)
     def on_device(results: "Results", /, *args: P.args, **kwargs: P.kwargs) -> R:
         fitted_on = results._estimate.settings.get("device")
         asked = fitted_on if fitted_on and devices.is_present(fitted_on) else None
-        with devices.running_on(devices.choose(asked, results.nobs)):
+        with devices.running_on(devices.choose(asked, sampled_rows=0)):
             return method(results, *args, **kwargs)
 
     return double_precision(on_device)

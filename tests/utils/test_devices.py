@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import spsel
+from spsel import fitting
 from spsel._utils import compiling, devices
-from spsel._utils.sizes import LARGE_NETWORK
 
 GUARD = "xla_cpu_experimental_ynn_fusion_type"  # against wrong sums on a CPU
 
@@ -36,11 +36,32 @@ def probit():
     return spsel.SpatialProbit("s ~ x", pd.DataFrame({"x": x, "s": 1 * (x + noise > 0)}))
 
 
-def test_a_small_model_runs_on_the_cpu_and_a_large_one_on_the_gpu(cuda_install):
-    assert [devices.choose(None, rows) for rows in (500, 10 * LARGE_NETWORK)] == ["cpu", "gpu"]
-    assert devices.choose("cpu", 10 * LARGE_NETWORK) == "cpu"
+@pytest.mark.parametrize(
+    ("method", "is_linked", "options", "expected"),
+    [
+        ("twostep", True, {}, "cpu"),
+        ("twostep", True, {"chains": 512}, "gpu"),
+        ("bayes", False, {"chains": 512}, "gpu"),
+    ],
+)
+def test_only_many_sampled_rows_run_on_the_gpu(cuda_install, method, is_linked, options, expected):
+    simulation = spsel.simulate.ding_egger(500, 3)
+    model = simulation.model() if is_linked else simulation.model(w=None)
+    request = fitting.read_request(model.design, method, 0, options)
+    assert devices.choose(None, request.sampled_rows) == expected
+
+
+def test_a_fit_without_a_sampler_has_no_sampled_rows():
+    simulation = spsel.simulate.ding_egger(500, 3)
+    linked, unlinked = simulation.model().design, simulation.model(w=None).design
+    for design, method in ((linked, "nlls"), (unlinked, "twostep"), (unlinked, "ml")):
+        assert fitting.read_request(design, method, 0, {}).sampled_rows == 0
+
+
+def test_the_users_choice_of_a_device_is_kept(cuda_install):
+    assert devices.choose("cpu", devices.WORTH_A_GPU) == "cpu"
     with jax.default_device(jax.devices("cpu")[0]):
-        assert devices.choose(None, 10 * LARGE_NETWORK) == "cpu"
+        assert devices.choose(None, devices.WORTH_A_GPU) == "cpu"
 
 
 def test_a_program_takes_its_options_from_the_device_that_runs_it(cuda_install, compiled_with):
