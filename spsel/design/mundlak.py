@@ -17,11 +17,12 @@ def chosen_terms(
     columns: Collection[Hashable],
     moving: Collection[str],
 ) -> set[Term]:
-    """Return the terms that get a unit mean, unless it then proves collinear.
+    """Return the terms that may get a unit mean. No check for collinearity is made here.
 
-    ``mundlak`` is the user's option: a list of terms, or else a value that asks for all or none. An
-    offset gets no mean, and nor does a term that reads one of the ``moving`` variables, which are
-    those that move with a left side.
+    ``mundlak`` is the user's option: a list of terms, False for none, or True or "own" for all.
+    ``columns`` are the names of the data's columns. An offset gets no mean, and nor does a term
+    that reads one of the ``moving`` variables. Those are the indicator, the endogenous regressors,
+    the lags of a left side, and the periods since adoption.
     """
     allowed = {
         term

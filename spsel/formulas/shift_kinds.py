@@ -38,7 +38,8 @@ class ShiftKind(ABC):
         """Return the shift of ``values``, with NaN where it is unknown.
 
         Both have the rows of ``line``, indexed from 0. ``name`` is the shift's, for an error.
-        Marginal effects apply it to derivatives too, so a regressor's shift must be linear.
+        The rows come in any order, and ``values`` may hold NaN. ``steps`` is 1 if the formula gives
+        none. Marginal effects apply this to derivatives too, so a regressor's shift must be linear.
         """
 
     def offsets(self, steps: int) -> tuple[int, ...]:
@@ -54,7 +55,10 @@ class ShiftKind(ABC):
         return 0.0
 
     def check_of_left_side(self, name: str) -> None:
-        """Refuse the regressor ``name``, which is this shift of the indicator or the outcome."""
+        """Refuse the regressor ``name``, which is this shift of the indicator or the outcome.
+
+        The message is wrong for a kind that reads only the past, which should override this method.
+        """
         raise InputError(
             f"{name} reads the present or the future of a left side, so it cannot be a "
             "regressor. Use lag() alone, or with absorbing=True write C(since(s)) for an "

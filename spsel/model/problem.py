@@ -107,8 +107,10 @@ class Problem(NamedTuple):
     ) -> np.ndarray:
         """Return the fixed effects of equation ``e`` in the user's units, (..., levels).
 
-        ``coef`` holds the coefficients of the centred data. ``intercept`` is the one that the
-        effects hide, and goes to the first grouping. The map is linear, and takes leading axes.
+        ``device_effects`` are the same effects in the device's units, where they also hold the part
+        of the regressors that the dummies explain. ``coef`` holds the coefficients of the centred
+        data, and serves to take that part out. ``intercept`` is the one that the effects hide, and
+        is added to each level of the first grouping. The map is linear, and takes leading axes.
         """
         scale = self.units.scales[e]
         projection = self.projections[e]
@@ -200,6 +202,7 @@ def _side(
 
     part = equation.role.part
     side = Side(local, spread, operator, observation, real, part, jax.device_put(held))
+    # An ordered equation's intercept is reported in its cut points, unless fixed effects absorb it.
     in_cuts = float(not equation.effects)
     scale = EquationScale(to_user, centring, float(equation.radius), response_scale, in_cuts)
     return side, scale, projection
@@ -208,8 +211,9 @@ def _side(
 def _projection(equation: Equation) -> np.ndarray:
     """Return the coefficients of the regressors on the fixed effects' dummies, (levels, k).
 
-    This part is taken out of the regressors that the effects act beside, or else their coefficients
-    could not move. Those are the local regressors, or under a lag all, but never the intercept.
+    This part is taken out of the regressors, or else their coefficients could not move without the
+    effects. It is 0 for the intercept. It is also 0 for the regressors that spread, unless the
+    equation has a spatial lag, under which the effects spread with them.
     Where the effects have a normal prior, an endogenous regressor is only centred.
     """
     effects = equation.effects

@@ -4,6 +4,10 @@
 Within a row the map takes one variable after another, each given those before it: selection, the
 outcome that is seen, and then the regimes that are not. A variable's "residual" is
 (v - mean) / scale, and its "level" is its quantile where it has bounds, and else a standard normal.
+
+The data confine a bounded value to 0 < sign × (v - edge) < width, as its `Limits` say. The "near"
+end of that interval is the edge, and the "far" end lies a width away. A free row has the sign 0.
+So has a row that "stays", which is held at its present value.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,13 +38,19 @@ class _Column(NamedTuple):
     limits: Limits
 
     def ends(self, centre: Array, sd: Array) -> tuple[Array, Array | None]:
-        """Return the ``near`` and the ``far`` end of the standardised residual's `Window`."""
+        """Return how many s.d. the mean lies past the near end and the far end, towards ``sign``.
+
+        The second is None if no row has a far end.
+        """
         limits = self.limits
         near = limits.sign * ((self.mean - limits.edge) / self.scale + centre) / sd  # type: ignore[operator]
         return near, None if limits.width is None else near - limits.width / (self.scale * sd)
 
     def masses(self, centre: Array, sd: Array) -> tuple[Array, Array | float]:
-        """Return the probabilities of lying beyond the near end, and beyond the far one."""
+        """Return the probabilities of lying past the near end and the far end, towards ``sign``.
+
+        The first includes the interval, whose probability is thus the first less the second.
+        """
         near, far = self.ends(centre, sd)
         return normal_cdf(near), 0.0 if far is None else normal_cdf(far)
 

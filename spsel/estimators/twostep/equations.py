@@ -6,6 +6,11 @@ says how fast each input moves.
 A regime is an outcome equation, and ``e`` is its number. A side is any equation: selection is side
 0, and the regimes follow. Errors spread over the network by R = (I - rho W)⁻¹, whose entries
 come from its products with a few columns, the probes (see `geometry`).
+
+The selection correction is a sum of terms, each with a coefficient in tau. The *controls* are those
+terms before the network rescales them, such as the inverse Mills ratio over the error's s.d. A
+row's *narrowing* is the variance that its error loses once its indicator is known. The *losses* are
+what fitting an outcome's dummies takes from its residuals' average square and products.
 """
 
 from dataclasses import replace
@@ -121,7 +126,8 @@ def with_unit_effects(problem: Problem) -> list[bool]:
     """Return, for each equation, whether its unit effects are estimated from pairs of rows.
 
     The pairs are a unit's rows in two periods. On a network the simulated covariance needs these
-    effects even if another equation has none.
+    effects even if another equation has none. No equation has them in a cross-section, where the
+    fit integrates out selection's effects, or where there are groups but no network.
     """
     design = problem.design
     is_integrated = design.system.sole_selection.effects.integrated is not None
@@ -211,7 +217,10 @@ class Equations:
         )
 
     def selection_point(self, selection: Selection) -> SelectionInputs:
-        """Return the inputs of `condition` at these parameters, with the first stage's index."""
+        """Return what the selection errors' moments depend on, at these parameters.
+
+        The linear index and the errors' variance stay those of the first stage.
+        """
         parameters = Parameters(selection, ()).without_coefs().selection
         return SelectionInputs(parameters, Index(self.index, _UNMOVED), self.selection_variance)
 
@@ -231,7 +240,7 @@ class Equations:
         return self.first.informed(selection_moments), slope
 
     def correction(self, selection_moments: SelectionMoments) -> Correction:
-        """Return what the first stage contributes to an outcome's selection correction."""
+        """Return selection's R times the probes, and the controls, for an outcome's correction."""
         return Correction(self.field.probes, np.asarray(selection_moments.controls))
 
     def regression(self, e: int, selection_moments: SelectionMoments) -> Regression:
@@ -239,15 +248,19 @@ class Equations:
         return Regression(self.outcomes[e], self.spreaders[e], self.correction(selection_moments))
 
     def probed(self, e: int, regime: Regime) -> Probed:
-        """Return R times the probes, for selection and for both of regime ``e``'s rhos."""
+        """Return R times the probes, for selection, for regime ``e``'s errors and for its mean.
+
+        The errors and the mean have different rhos only in the paper's estimator.
+        """
         errors = self.spreaders[e].at(regime.rho_errors).probes
         mean = self.spreaders[e].at(regime.rho).probes
         return self._probed(self.field.probes, errors, mean, regime.rho_errors)
 
     def probed_across(self, regimes: tuple[Regime, ...]) -> Probed:
-        """Return the `Probed` fields for which `Geometry.shared` is R_1 R_0'.
+        """Return R times the probes for both regimes, for the covariance between their errors.
 
-        Regime 0 takes the place of selection, and regime 1 that of the outcome.
+        Regime 0 takes the place of selection, and regime 1 that of the outcome. `geometry` then
+        gives R_1 R_0' as ``shared``, where R_e is regime e's R.
         """
         of_regime_0, of_regime_1 = (
             self.probed(e, regime).errors for e, regime in enumerate(regimes)
@@ -259,7 +272,10 @@ class Equations:
         return Probed(selection, errors, mean, np.float64(rho))
 
     def geometry(self, side: int, probed: Probed, direction: Probed | None = None) -> Geometry:
-        """Return the `Geometry` on one side's network, or its derivative along a ``direction``."""
+        """Return the covariances of errors of variance 1 that have spread over one side's network.
+
+        With a ``direction``, return the derivative of those covariances along it.
+        """
         network = self.problem.sides[side].operator, self.pairs, self.problem.sides[side].real
         if direction is None:
             return geometry(probed, *network)
@@ -331,5 +347,9 @@ class Equations:
 
 
 def losses(table: np.ndarray, narrowing: float) -> Losses:
-    """Return the `Losses` in a table of `FittedDummies.lost`, whose first row is for squares."""
+    """Return a table of what fitted dummies take from the average square and products, by part.
+
+    The table's first row is for squares, and each later row for a kind of pair. ``narrowing`` is
+    the average share of selection's variance that an indicator explains.
+    """
     return Losses(table[0], table[1:], np.float64(narrowing))

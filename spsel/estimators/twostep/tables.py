@@ -3,6 +3,10 @@
 A state is a value of the selection indicator. A simulation draws new indicators, and looks up each
 row's expectations, instruments and variance in these tables, so that nothing is fitted again. A
 regime is an outcome equation, and ``e`` is its number.
+
+The *controls* are the terms of the selection correction before the network rescales them, such as
+the inverse Mills ratio over the error's s.d. An argument ``linear`` holds the two-step's moments at
+their solution, with the fitted parameters and instruments.
 """
 
 from itertools import product
@@ -158,7 +162,7 @@ def own_variance_by_state(
     outcome = equations.outcomes[e]
     n_rows = design.index.n_rows
 
-    # The diagonals of R and of R R', by site.
+    # The diagonals of R = (I - rho W)⁻¹ and of R R', with an entry for each node of the network.
     probed = equations.probed(e, linear.parameters.regimes[e]).errors
     diagonal = np.asarray(row_products(equations.probes, probed))[: len(layout.site_unit)]
     total = np.asarray(linear.point.outcomes[e].geometry.variance.rows)[: n_rows : layout.layers]

@@ -76,6 +76,8 @@ class ErrorLaw(ABC):
         """Sample the latent variables in a NumPyro model, and return them with the parameters.
 
         ``drawn`` holds the value of each of the `priors`. Sites' names start with ``prefix``.
+        NUTS cannot move discrete variables, so a law that has them may raise an `InputError` here.
+        The Gibbs sampler does not call this method.
         """
 
     @abstractmethod
@@ -84,14 +86,18 @@ class ErrorLaw(ABC):
 
     @abstractmethod
     def moved(self, noise: Noise, step: Array) -> Noise:
-        """Move the parameters on an unbounded scale, by the last entries of ``step``, one each."""
+        """Move the parameters on an unbounded scale, by the last entries of ``step``, one each.
+
+        A step of zeros must change nothing. The earlier entries are not the law's.
+        """
 
     @abstractmethod
     def add_log_density(self, total: Array, noise: Noise, squares: Array, n_outcomes: int) -> Array:
         """Add to ``total`` the parameters' log prior, and the log density of the rows' noise.
 
-        The prior is a density on the scale of `moved`, and the latent variables are integrated
-        out. ``squares`` is (rows,). Terms that depend on neither it nor ``noise`` may be left out.
+        The prior is a density on the scale of `moved`, so it includes that scale's Jacobian. The
+        latent variables are integrated out. ``squares`` is (rows,), and is not multiplied by the
+        law's weight. Terms that depend on neither it nor ``noise`` may be left out.
         """
 
     @abstractmethod
@@ -102,7 +108,8 @@ class ErrorLaw(ABC):
     def integrated(self, masses: Masses, noise: Noise, squares: Callable[[], Array]) -> Array:
         """Integrate each row's ``masses`` over the prior of its latent variables.
 
-        ``masses`` takes a row's weight over its present one, and returns logs of shape (2, rows).
-        So does this method, up to a constant for each row. ``squares`` returns each row's square
-        times its present weight.
+        ``masses`` takes a row's weight over its present one, and returns the logs of two integrals
+        of that row's density, (2, rows). This method returns the log of the prior mean of each
+        integral, up to a constant for each row. Only the pointwise likelihood needs it.
+        ``squares`` returns each row's square times its present weight, and may guide a quadrature.
         """
