@@ -7,10 +7,10 @@ class InputError(ValueError):
     Examples
     --------
     >>> try:
-    ...     spsel.Errors(tails="cauchy")
+    ...     spsel.Errors(serial="ar2")
     ... except spsel.InputError as error:
     ...     print(error)
-    tails must be 'normal' or 't', not 'cauchy'.
+    serial must be None or 'ar1', not 'ar2'.
     """
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from issued import warns
+from issued import not_warned, warns
 from scipy import stats
 from study_cases import LABELS, average, bootstrap, fatal, normal_sample, result
 
@@ -218,9 +218,9 @@ def test_resumes_after_kill_9(serial, tmp_path):
     child = subprocess.run([sys.executable, "-c", script, tmp_path, path], env=environment)
     assert child.returncode == -signal.SIGKILL
     assert montecarlo.load(path).replications == 5
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", SpselWarning)
+    with warnings.catch_warnings(record=True, action="always") as issued:
         assert_same(run(20, partial(fatal, str(tmp_path)), path=path), serial)
+    not_warned(issued, SpselWarning, "code", "changed")
 
 
 @kills

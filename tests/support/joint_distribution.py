@@ -235,13 +235,16 @@ class Case:
 
     def _colouring(self, draw):
         """The own noise's s.d. by row, and the matrix that makes innovations persist."""
-        (df, mixing, slopes, phi), rows = draw.noise, len(self.unit)
+        df = draw.noise.df
+        slopes = draw.noise.slopes
+        phi = draw.noise.phi
+        rows = len(self.unit)
         spread = np.ones((len(draw.rho), rows))
         if slopes is not None:
             spread = np.exp(slopes @ np.asarray(self.variance).T)
             spread /= spread.mean(1, keepdims=True)
         if df is not None:
-            spread *= (1 - 2 / df[:, None]) / mixing
+            spread *= (1 - 2 / df[:, None]) / draw.noise.mixing
         if phi is None:
             return np.sqrt(spread), np.eye(rows)
         distance = np.abs(self.period[:, None] - self.period)
