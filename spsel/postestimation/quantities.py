@@ -184,8 +184,8 @@ def observation_for(estimate: Estimate, design: Design, scale: str) -> Observati
     if errors is not None and errors.is_unequal:
         raise InputError(
             "scale='levels' needs normal errors of one variance: under heavy tails the mean of the "
-            f"levels may be infinite. This fit has {errors}. Leave scale out, or build the model with "
-            "errors=spsel.Errors(), which stops the fit from widening their law."
+            f"levels may be infinite. This fit has {errors}. Leave scale out, or build the model "
+            "with errors=spsel.Errors(), which stops the fit from widening their law."
         )
     if outcome.role.error("sigma") not in estimate.labels:
         raise InputError("scale='levels' needs sigma, which this method lacks. Use another method.")
