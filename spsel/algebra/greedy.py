@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 _ONE_BY_ONE = 4096  # up to this many vertices are coloured strictly in order
-_STRETCH = 16  # a stretch's length over the root of the order's: several bandwidths, if planar
+# A stretch has about this many times √n of the n vertices. In a planar graph that is ordered by
+# nearness, that is several times the distance in the order between two linked vertices.
+_STRETCH = 16
 
 
 def colour_in_turn(

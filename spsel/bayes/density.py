@@ -4,6 +4,8 @@ An equation is (I - rho W)(v - L beta) = S delta + ξ, where v is its latent val
 regressors, and S those that spread over the network through R = (I - rho W)⁻¹. Selection is the
 first equation. A *side* is one equation on the device, where the data are centred, scaled and
 whitened (see `spsel.model.problem`). A *site* here is NumPyro's: a named random variable.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 import itertools

@@ -5,6 +5,8 @@ If the model holds, everything in a `Discrepancy` is standard normal, and the ro
 An equation is (I - rho W)(v - L beta) = S delta + ξ, where v is its latent value, L holds its local
 regressors, and S those that *spread* over the network, such as unit means. ξ is a unit effect plus
 a row's own ε. An outcome's *own noise* is the part of its ε that selection's does not explain.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 from collections.abc import Callable, Sequence

@@ -6,6 +6,8 @@ Each later equation's ε is a multiple of selection's, plus its *own noise*.
 The *quasi-differences* u of ε take out its AR(1) part, and are independent from row to row. Without
 serial correlation u is ε. Selection's part of u has one variance, and the own noise has the weight
 w in a row, which is its precision over the average one.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 from collections.abc import Callable

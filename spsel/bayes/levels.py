@@ -6,6 +6,8 @@ value. An *exact* equation is one whose v is seen as it is.
 Fixed effects have a diffuse prior in an exact equation. Elsewhere that would bias the slopes, so
 they are diffuse only along the levels' means of the regressors. In all other directions they are
 normal, as the effects of groups are, with the covariance of a `Component`.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 from collections.abc import Iterator

@@ -7,6 +7,8 @@ with the coefficient phi. *Ideal* errors have none of the three.
 
 The weights are scaled so that Σ_ε stays the average covariance, which leaves its prior, the
 reported parameters and the predictions as they are.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 import math

@@ -4,6 +4,8 @@ A row's error ξ is its unit's effect μ plus its own ε. A rotation within each
 independent, and they then fall into *strata* of equal covariance. Stratum 0 holds the deviations
 from unit means. Each other holds √T times the mean of the units seen T times. With T = 0 for the
 first, every stratum has covariance Σ_ε + T Σ_μ.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 from typing import NamedTuple

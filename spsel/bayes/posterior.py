@@ -3,6 +3,8 @@
 A *side* is one equation on the device, with its latent value v and its weights W. Selection is the
 first. Its error ξ is a unit effect μ plus a row's own ε. All coefficients lie in one vector,
 equation after equation, in the device's units (see `spsel.model.problem`).
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 from collections.abc import Sequence

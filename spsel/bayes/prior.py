@@ -4,6 +4,15 @@ The user's `JointPrior` is in the units of the data. Here it becomes arrays in t
 where each left side is centred and scaled, the regressors are centred and whitened, and W has a
 spectral radius of 1. A *side* is one equation in those units, and its *index* is the mean of its
 latent value. ξ is an equation's error.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. `describe` turns
+them into standard deviations, the unit effects' shares of the variances, correlations and loadings.
+A *component* is the covariance of one grouping's effects, and its *loadings* are the entries of its
+factor over the s.d. of ξ.
+
+A *lag* is a spatial lag of the left side. A *local* regressor acts on its own row, and one that
+*spreads*, such as a unit mean, is multiplied by (I - rho W)⁻¹. An equation is *exact* if its latent
+value is seen as it is. A *level* of fixed effects is one category, such as a region.
 """
 
 import math
@@ -74,8 +83,8 @@ def error_distribution(parameter: Parameter, hyperparameters: Array) -> dist.Dis
 def log_prior(factors: Factors, errors: dict[Parameter, Array]) -> Array:
     """Return the log prior density of the factors, which each `error_distribution` implies.
 
-    It leaves out the constants, which would slow a grid. The scale of a binary equation is left
-    free, and flat in its logarithm.
+    It leaves out the constants, which would slow a grid. The scale of a binary or an ordered
+    equation is left free, and flat in its logarithm.
     """
     described = describe(factors)
     jacobian = math.prod((slope for _, slope in described.values()), start=jnp.ones(()))
@@ -289,7 +298,7 @@ def _equation_prior(
 def _default_precision(equation: Equation, side: Side, scale: EquationScale) -> np.ndarray:
     """Return the precision of the default prior on one side's coefficients, which is a g-prior.
 
-    The index's level is freer than its variation, since it must offset means that spread.
+    The index's level is freer than its variation, since it must offset unit means that spread.
     """
     regressors = np.hstack([side.local, side.spread])
     if side.observation.seen is not None and not equation.lag:

@@ -4,6 +4,8 @@ Leave-one-out needs it. A row's ξ has an entry for each equation, and is a unit
 row's own ε. The terms are those of `spsel.bayes.errors`: u = D ξ are the quasi-differences, which
 take out serial correlation, the *own noise* is the part of ε that selection's does not explain, and
 w is that noise's weight in a row.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 from typing import NamedTuple

@@ -18,7 +18,10 @@ _FEW_VALUES = 7  # an outcome with no more whole values than this is probably or
 
 
 def about_outcome(built: Built) -> list[SpselWarning]:
-    """Return the warnings about the outcome's family, and then those about doubtful values."""
+    """Return the warnings about the outcome's family, and then those about doubtful values.
+
+    A doubtful value is one that may be a code for missing, such as -99, or a misspelt label.
+    """
     system = built.design.system
     if not system.outcomes:
         return []
@@ -27,7 +30,8 @@ def about_outcome(built: Built) -> list[SpselWarning]:
     about_codes = inspect(recorded, [left], left=True)
 
     alerts: list[SpselWarning] = []
-    if built.family is None and system.is_linear and not about_codes:  # such a code is no limit
+    # A code for missing piles up at one end too, and must not be taken for a censoring limit.
+    if built.family is None and system.is_linear and not about_codes:
         alerts += _other_family(system.response[system.observed], left.expr)
     if isinstance(built.family, Censored):
         alerts += _unreached_limits(system, built.family, left.expr)

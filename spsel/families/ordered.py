@@ -76,7 +76,8 @@ class Ordered(Categorical):
     def levels_of(values: pd.Series, name: str, labels: pd.Index) -> tuple[np.ndarray, tuple]:
         """Return each row's code, as a float, and the levels that occur, in order.
 
-        ``values`` must be numbers or an ordered categorical.
+        ``values`` must be numbers or an ordered categorical. For an error, ``name`` names the left
+        side and ``labels`` its rows.
         """
         if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
             _check_order(values.cat.categories, name)
@@ -105,12 +106,13 @@ class Ordered(Categorical):
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
-        """Read ordered ``values``. With under three levels, the result is a binary `Binary`."""
+        """Read ordered ``values``. With under three levels, the result is a `Binary`."""
         codes, levels = cls.levels_of(values, name, labels)
         return cls(codes, None, levels) if len(levels) > 2 else Binary(codes, None)
 
     @property
     def n_cuts(self) -> int:
+        """The number of cuts that are estimated, which is all but the first, as that is 0."""
         return len(self.levels) - 2
 
     @property
@@ -140,7 +142,11 @@ class Ordered(Categorical):
         return self.beyond(latent, measure, None)
 
     def beyond(self, latent: LatentOutcome, measure: int, index: Array | None) -> Array:
-        """Return a level's probability, given that selection's error exceeds -index, if any."""
+        """Return the probability of the level whose code is ``measure``, in a selected row.
+
+        A row is selected if its standardised selection error exceeds -``index``. If ``index`` is
+        None, the probability is unconditional.
+        """
         nearest_cuts = latent.cuts[max(measure - 1, 0) :][:2]
         above = [exceeds(latent, cut, index) for cut in nearest_cuts]
         if measure == 0:
@@ -159,4 +165,5 @@ class _Between(Interval):
     log_probability = Interval.log_mass
 
     def limits_at(self, latent: Array) -> Limits:
+        """Return the bounds on each row's latent value. No row ``stays`` fixed at an exact one."""
         return super().limits_at(latent)._replace(stays=None)

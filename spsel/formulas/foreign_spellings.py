@@ -17,7 +17,8 @@ _LAG = "Write lag(x), lead(x) or diff(x), which keep to a unit's rows and respec
 WITHIN_UNITS = (
     "Make it a column first, as with data.groupby(unit)[name].cumsum() on rows sorted by period."
 )
-# Functions whose value in one row depends on other rows.
+# Functions whose value in one row depends on other rows. `check_call` refuses most of them as bare
+# calls, and `checks/timing.py` warns of other spellings, such as np.cumsum(x) and x.cumsum().
 RUNNING = {
     *("cumsum", "cumprod", "cummax", "cummin", "cummean", "cumcount", "nancumsum", "nancumprod"),
     *("cumulative_sum", "cumulative_prod", "accumulate", "rolling", "expanding", "ewm", "rank"),

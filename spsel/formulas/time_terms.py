@@ -29,7 +29,8 @@ def with_shifts(
     """Return the table with a column for each shift, under the shift's name.
 
     ``unit`` and ``time`` name the panel's columns. ``binary`` holds the left sides that have two
-    states, which are coded as 0 and 1 before they are shifted.
+    states, which are coded as 0 and 1 before they are shifted. A shift ``is_stored`` if the user
+    made it as a column. That column's values then stand where the other period is unknown.
     """
     if not shifts:
         return data
@@ -69,7 +70,11 @@ def periods_read(factor: Factor, shifts: Mapping[str, Shift]) -> set[int]:
 
 
 def check_spacing(line: Timeline, shifts: Mapping[str, Shift], labels: pd.Index) -> None:
-    """Refuse a shift that finds no row at all. ``labels`` are the panel's periods."""
+    """Refuse a shift with ``offsets`` if no unit has two rows that are its ``steps`` apart.
+
+    Only a shift that reads periods at fixed distances has offsets. ``labels`` are the panel's
+    periods.
+    """
     for name, shift in shifts.items():
         if not shift.offsets or (line.rows_at(line.tick - shift.steps) >= 0).any():
             continue

@@ -3,7 +3,8 @@
 A unit departs when it alone takes other data, while all the other units keep theirs. That changes
 its own columns and means. It also changes the ``W()`` terms of its neighbours and the means of its
 group, from where part of the change comes back to it. A state is a value of a row's own treatment.
-A `FormulaInputs` that has a motion gives the derivatives of all this in place of the values.
+A `FormulaInputs` that has a motion gives the derivatives of all this in place of the values. A
+motion says how fast each variable moves in each row.
 """
 
 from collections.abc import Collection

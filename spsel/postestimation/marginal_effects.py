@@ -10,6 +10,8 @@ these effects on a row, which are then averaged over the rows:
 - policy: the total, when the neighbours' take-up of a treatment that spills over also responds.
 
 ``theta`` and the `Setting` are the parameters and the data as `expectations` takes them.
+
+A *motion* says how fast each variable moves in each row, for a derivative.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -3,8 +3,13 @@
 A side is the `FittedFormula` of one equation, or None if the fit lacks that equation. Equations are
 numbered by e, with 0 for selection. A scenario holds the regressors of selection and the outcomes
 in one or more views, which are versions of the data: see `expectations`. A `FormulaInputs` is such
-data, or for a derivative their motion. A row is at risk if its state is a choice, which it no
-longer is after it has adopted an absorbing treatment.
+data. For a derivative it also has a motion, which says how fast each variable moves in each row.
+
+A row's state is its level of the selection indicator. A row is at risk if its state is a choice,
+which it no longer is after it has adopted an absorbing treatment.
+
+R is (I - rho W)⁻¹. A column x reaches its equation by one of three paths: as x, as R x or as R W x.
+The echo of a change in one unit is what comes back to it through other units' ``W()`` terms.
 """
 
 import warnings
@@ -67,8 +72,9 @@ class Predictor:
     ) -> None:
         """Prepare to predict from at most ``draws`` posterior draws, on the given ``scale``.
 
-        If the design is laid over other rows than the fit's, ``other`` holds the fit's own
-        predictor and those rows.
+        ``scale`` is "formula" for the left side as it is written, or "levels" to undo its log. If
+        the design holds other rows than the fit's, ``other`` holds the fit's own predictor and
+        those rows.
         """
         check_count(draws, "draws", 2)
         self._estimate = estimate
@@ -441,7 +447,8 @@ class Predictor:
     def predict(self, data: object = None) -> pd.DataFrame:
         """Return every response for the rows of ``data``, in their order and under their index.
 
-        Without data, it predicts the fitted rows.
+        Without data, it predicts the fitted rows. Rows that the fit dropped are left out of the
+        result if the model has a network, or if ``data`` is the whole table that was fitted.
         """
         if data is None:
             return self.in_user_order(self.expectations())

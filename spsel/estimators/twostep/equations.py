@@ -11,6 +11,9 @@ The selection correction is a sum of terms, each with a coefficient in tau. The 
 terms before the network rescales them, such as the inverse Mills ratio over the error's s.d. A
 row's *narrowing* is the variance that its error loses once its indicator is known. The *losses* are
 what fitting an outcome's dummies takes from its residuals' average square and products.
+
+A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
+two periods of one unit, or as members of one group.
 """
 
 from dataclasses import replace

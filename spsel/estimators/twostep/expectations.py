@@ -6,6 +6,9 @@ the expectations are the moments of a truncated bivariate normal (Rosenbaum 1961
 λ is the inverse Mills ratio, and ψ the factor by which the network changes its coefficient tau.
 Errors spread by R = (I - rho W)⁻¹, which is R_A for selection and R_B for an outcome. Each kind of
 pair identifies one component of the errors, such as the unit effects for a unit's own periods.
+
+A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
+two periods of one unit, or as members of one group.
 """
 
 from typing import NamedTuple

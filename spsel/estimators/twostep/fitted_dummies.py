@@ -6,7 +6,11 @@ G = Ω Q - Q Q'Ω Q / 2. A sum over pairs, with the symmetric matrix M of their 
 loses the trace of (M Q - Q Q'M Q / 2)' Ω Q.
 
 Ω has three components, whose sizes are the fields ``variance``, ``unit_variance`` and
-``unit_spread`` of a `Regime`. They spread over the network by R = (I - rho W)⁻¹.
+``unit_spread`` of a `Regime`. With J marking the pairs of rows of one unit, they multiply
+R R', R (J - I) R' and (R J R' - J) / rho, where R = (I - rho W)⁻¹.
+
+A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
+two periods of one unit, or as members of one group.
 """
 
 import jax
@@ -48,7 +52,7 @@ class FittedDummies:
         self._prepared: tuple[Array, Array] | None = None
 
     def lost(self, rho: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return a table of what an average term loses, and that table's derivative in rho.
+        """Return a table of what the mean square and products lose, and its derivative in rho.
 
         The rows are for squares and then each kind of pair. The columns are for each unit of
         ``variance``, ``unit_variance`` and ``unit_spread``.
@@ -122,6 +126,7 @@ def _lost(
         return jax.ops.segment_sum(values, unit, len(unit))[unit]
 
     def at(rho: Array) -> Array:
+        """Return the table at this rho. ``back`` is R'Q, and ``lasting`` is J R'Q."""
         back = operator.transposed().solve(rho, basis)
         lasting = over_units(back)
         shocks = jnp.stack([back, lasting - back, operator.lag(lasting)])

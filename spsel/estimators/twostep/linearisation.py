@@ -9,6 +9,9 @@ A regime is an outcome equation, and ``e`` is its number. A side is any equation
 side 0. A place is a position in the flat vector of parameters, and a level is one category of a
 factor that has fixed effects. A tangent is a `MomentInputs` that says how fast each input moves.
 A restriction (``over == "fit"``) is a moment with one term for the whole fit, which holds exactly.
+
+A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
+two periods of one unit, or as members of one group.
 """
 
 from collections.abc import Iterator

@@ -5,6 +5,9 @@ indicators of those rows. The same list is evaluated on the data and on simulate
 
 A regime is an outcome equation, and ``e`` is its number. An outcome's structural mean is the part
 that its regressors and fixed effects give, without the selection correction.
+
+A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
+two periods of one unit, or as members of one group.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,8 @@
 """An outcome's rows on the host: their weights, fixed effects and instruments.
 
 The design has the rows in one order. The device has them in the order of the layout, followed by
-rows of padding, and it has rescaled columns.
+rows of padding, and it has rescaled columns. A *side* is one equation on the device. A regressor
+*spreads* if it is multiplied by (I - rho W)⁻¹, as the errors are.
 """
 
 import numpy as np
@@ -87,7 +88,8 @@ class Outcome:
     def exogenous(self, columns: np.ndarray | None = None) -> np.ndarray:
         """Return the exogenous regressors that do not spread, and the endogenous ones' instruments.
 
-        They are in the user's units and the design's order. ``columns`` replace the formula's.
+        They are in the user's units and the design's order. ``columns`` replace the values of the
+        formula's own regressors, for example with those under another state of the treatment.
         """
         equation = self.equation
         endogenous = self.problem.design.system.endogenous
@@ -108,8 +110,9 @@ class Outcome:
         )
 
     def instrumented(self, columns: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Return weighted ``columns`` as the instruments and the exogenous ``others`` predict them.
+        """Return ``columns`` as the instruments and the exogenous ``others`` predict them.
 
+        Both arguments must already be net of the fixed effects, and times the root of ``weight``.
         Without endogenous regressors the result is the same array ``columns``.
         """
         if self._instruments is None:

@@ -3,6 +3,9 @@
 The fit takes all of a unit's periods to be equally alike, and so estimates their average
 covariance. A simulation splits that into a unit effect, which lasts, and an AR(1) with the
 coefficient phi, which passes. That model nests both. A gap is the time between two rows of a unit.
+
+A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
+two periods of one unit, or as members of one group.
 """
 
 from typing import NamedTuple

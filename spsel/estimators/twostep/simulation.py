@@ -7,6 +7,9 @@ A state is a value of the selection indicator, and a regime is an outcome equati
 errors before they spread over the network by R = (I - rho W)⁻¹. The own noise is the part of an
 outcome's error that selection's error does not explain. The functions that take an ``item`` handle
 one data set, and `batched` maps them over several.
+
+A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
+two periods of one unit, or as members of one group.
 """
 
 from collections.abc import Callable

@@ -6,6 +6,9 @@ parameter. So only rho needs a search.
 A regime is an outcome equation. The components are the variances and covariances of the parts of
 the errors: the whole errors, the unit effects and the groups' effects. Selection's error has the
 variance 1, so its components are shares.
+
+A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
+two periods of one unit, or as members of one group.
 """
 
 import functools

@@ -5,7 +5,9 @@ law's latent variables in a row, such as the t law's mixing variable λ, that no
 *weight*, which is its precision over the average one. With the latent variables integrated out, a
 law leaves the noise's variance as it is.
 
-A row's *square* is the sum of the squares of its standardised own noise, over the outcomes.
+A row's *square* is the sum of the squares of its standardised own noise, over the outcomes. A
+switching regression has an outcome for each state, so ``n_outcomes`` may be 2 or more. They share
+the row's latent variables.
 """
 
 from abc import ABC, abstractmethod
@@ -26,7 +28,7 @@ class Noise(NamedTuple):
     """The values of the errors' parameters and latent variables. Each is None if it is absent."""
 
     df: Array | None = None  # the t law's degrees of freedom
-    mixing: Array | None = None  # (rows,) the t law's λ
+    mixing: Array | None = None  # (rows,) a law's latent variable, such as the t law's λ
     slopes: Array | None = None  # of the log variance, on the whitened terms
     phi: Array | None = None  # the AR(1) coefficient
 

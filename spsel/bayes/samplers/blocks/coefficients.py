@@ -5,6 +5,11 @@ columns that spread over the network tie rho to the intercept.
 
 There are k coefficients. The normal equations are those of `normal_equations`, and ``powers``,
 of shape (3, k + 1, k + 1), holds their constant, linear and quadratic term in one rho.
+
+A draw's *relaxation* is its correlation with the value before it, on a normal scale. *Ideal* errors
+are normal, of equal variance, and serially independent. A *pooled probit* is one binary equation
+with no effects and no fixed coefficient. `Posterior.log_jacobian` is the log-determinant of I - rho
+W, less any part that a lag's regressors absorb, plus rho's log prior.
 """
 
 from typing import NamedTuple
@@ -56,7 +61,7 @@ def in_powers(posterior: Posterior, weighed: Array, rho: Array, is_varied: Array
     """Return the normal equations' ``powers`` of the one rho that the mask ``is_varied`` marks.
 
     They are quadratic in it, so three values give them everywhere. The other entries of ``rho``
-    stay as they are, and ``weighed`` comes from `weighed_products`.
+    stay as they are. ``weighed`` holds the columns' cross-products under the errors' precision.
     """
     below, middle, above = jax.vmap(
         lambda value: normal_equations(posterior, weighed, jnp.where(is_varied, value, rho))

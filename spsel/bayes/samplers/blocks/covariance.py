@@ -6,6 +6,8 @@ state is then scaled back (Liu and Wu 1999). Other blocks use the same device.
 
 ε is a row's error, μ the unit effect, and ξ their sum. The covariances are held as `Factors`, and
 a "component" among those is the covariance of one grouping's effects.
+
+A draw's *relaxation* is its correlation with the value before it, on a normal scale.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,8 @@
 
 Drawn between the neighbouring latent values, a cut would hardly move. Here each value keeps its
 place within its interval, and those beyond the last cut keep their distance from it.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 import jax.numpy as jnp

@@ -8,6 +8,9 @@ This is the non-centred half of an interweaving scheme, with the unit effects in
 ε is a row's error, μ the unit effect and ξ their sum, with A for selection and B for the outcome.
 A "step" is a vector of k + 2 changes: in the k selection coefficients, in the slope of ε_A on ε_B,
 and in the log s.d. of μ_A. It is proposed by Gauss-Newton and accepted by Metropolis-Hastings.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. *Ideal* errors
+are normal, of equal variance, and serially independent.
 """
 
 from typing import NamedTuple

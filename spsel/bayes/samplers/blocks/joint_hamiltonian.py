@@ -6,6 +6,11 @@ are standardised.
 
 In the terms of `trajectory`, the parameters are "the few" and the random effects "the many". An
 equation has no scale if its data do not show its variance, as with a binary left side.
+
+ε is a row's error without its unit effect. The *factors* are the Cholesky factors of the errors'
+and the effects' covariances. A `Place` is a pair of flat vectors, the few and the many. The
+*metric* is the log density's curvature, which the trajectories learn while the sampler tunes
+itself.
 """
 
 import jax
@@ -38,7 +43,7 @@ class Carrying(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        """Apply to a count. Elsewhere the move costs ten times what it gains."""
+        """Return the block if a left side is a count. Elsewhere it costs ten times its gain."""
         has_count = any(side.observation.shows is Shows.COUNT for side in context.posterior.sides)
         return cls(context.linked) if has_count else None
 
@@ -61,6 +66,7 @@ class Carrying(Block):
             key, (chart.start, chart.state), chart.at, chart.free, state.metric, span, state.gain
         )
         new = sampler.refitted(end._replace(metric=metric))
+        # Each equation without a scale goes back to a variance of 1, and its unit effects with it.
         return normalized(new, sampler.posterior, attached=True), Info(chance)
 
 

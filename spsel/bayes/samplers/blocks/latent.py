@@ -1,4 +1,7 @@
-"""The latent draw: what is not seen of one equation's left side, given all the others."""
+"""The latent draw: what is not seen of one equation's left side, given all the others.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -3,6 +3,8 @@
 A level is one value of a grouping, such as a region, and has a fixed or a group effect. Where those
 have a normal prior, their covariance across the equations is a "component" of the `Factors`. μ is
 the unit effect.
+
+A draw's *relaxation* is its correlation with the value before it, on a normal scale.
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,8 @@
 An outcome's own noise is the part of its error that selection's error does not explain. Its log
 variance may have slopes in some terms. Its `ErrorLaw` may have parameters, such as the t law's
 degrees of freedom, and latent variables in each row. Those are integrated out of the first draw.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 import math

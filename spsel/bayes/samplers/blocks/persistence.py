@@ -1,4 +1,7 @@
-"""The draw of the errors' AR(1) coefficient phi, with the unit effects integrated out."""
+"""The draw of the errors' AR(1) coefficient phi, with the unit effects integrated out.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+"""
 
 import jax
 import jax.numpy as jnp

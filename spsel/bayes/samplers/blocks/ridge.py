@@ -6,6 +6,8 @@ which the seen outcomes keep their mean and variance. Metropolis-Hastings makes 
 
 v is an equation's latent value and ε its error. An outcome's "own noise" is the part of its ε that
 selection's does not explain.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
 
 from typing import NamedTuple

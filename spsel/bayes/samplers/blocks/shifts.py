@@ -8,6 +8,9 @@ weights W̄, leaves the errors ε as they are if the network is fixed. Otherwise
 A changing network needs a `Schedule` of its own, which stores the units in "slots" and draws them
 in steps of units that are independent. A hub is a unit with very many links, whose row is split
 into `Pieces` by auxiliary normals.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. *Ideal* errors
+are normal, of equal variance, and serially independent.
 """
 
 import jax

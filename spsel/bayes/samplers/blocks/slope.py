@@ -2,6 +2,9 @@
 
 Both sweeps reflect their errors. The product of the two, which informs their covariance tau, would
 end where it began, so tau must see it in between.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. A draw's
+*relaxation* is its correlation with the value before it, on a normal scale.
 """
 
 import jax

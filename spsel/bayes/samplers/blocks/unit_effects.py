@@ -2,6 +2,9 @@
 
 Those residuals are independent of the latent values and the parameters. So between the two blocks,
 others may move with the effects integrated out.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. A draw's
+*relaxation* is its correlation with the value before it, on a normal scale.
 """
 
 import jax
