@@ -1,4 +1,9 @@
-"""Random keys, and batches of independent work spread over the devices."""
+"""Random keys, and batches of independent work spread over the devices.
+
+A *device* is a CPU or a GPU that JAX runs on, and `devices.peers` lists those of the kind in use. A
+`Program` is a function that is compiled as by ``jax.jit``, and cached on disk. A `PyTree` is any
+nesting of arrays in tuples, dicts and dataclasses.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +23,8 @@ _ITEMS = "items"  # the name of a batch's axis on one device
 def key_data(seed: int, stream: int, count: int) -> np.ndarray:
     """Return the raw words of ``count`` independent random keys, with the shape (count, 2).
 
-    Each ``stream`` of one seed has keys of its own. They are made on the host, so nothing compiles.
+    The words are 32-bit integers. ``stream`` is any number that tells one use of a seed from
+    another, and each has keys of its own. They are made with NumPy, so nothing compiles.
     """
     return np.random.SeedSequence([seed, stream]).generate_state(2 * count).reshape(count, 2)
 
@@ -36,7 +42,10 @@ def as_key(words: Array) -> Array:
 def batched(function: Task, size: int, serial: bool = False) -> Task:
     """Compile ``function(item, shared)`` for ``size`` items, split evenly among the devices.
 
-    The result takes the items stacked along their first axis. See `Program` for ``serial``.
+    The result takes the items stacked along their first axis, and ``shared``, and returns their
+    results stacked likewise. It uses the largest number of devices that divides ``size``.
+    ``serial`` keeps XLA from splitting loops among a CPU's threads, which does not pay for short
+    ones.
     """
     n_devices = max(n for n in range(1, len(devices.peers()) + 1) if size % n == 0)
     return _compiled(function, n_devices, serial)
@@ -53,6 +62,7 @@ def _compiled(function: Task, n_devices: int, serial: bool) -> Task:
 
     @functools.wraps(function)
     def mapped(items: PyTree, shared: PyTree) -> PyTree:
+        """Return the stacked results of ``function`` for the stacked ``items``."""
         run = jax.vmap(function, (0, None), axis_name=_ITEMS)
         if n_devices > 1:
             mesh = Mesh(np.array(devices.peers()[:n_devices]), ("batch",))

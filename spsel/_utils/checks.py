@@ -9,7 +9,7 @@ from spsel._utils.exceptions import InputError
 
 
 def check_count(value: object, name: str, least: int) -> None:
-    """Refuse what is not a whole number of at least ``least``."""
+    """Refuse a value, called ``name`` in the message, unless it is an integer >= ``least``."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
@@ -21,7 +21,7 @@ def check_alpha(alpha: float) -> None:
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import a module, or name the extra that installs it."""
+    """Import and return a module, or raise an error that names spsel's ``extra`` to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -2,6 +2,13 @@
 
 A `Program` keeps what it compiles on disk, where a later process finds it without tracing. On a
 first fit, `precompile` rehearses the coming calls on zeros, so that they compile side by side.
+
+In such a *rehearsal* no program runs: each is traced, starts to compile in a thread, and returns
+zeros as a *stand-in* for its result.
+
+A call's *signature* is the nesting of its arguments, with the shape and type of each array. A
+*slot* holds in memory what was compiled for one signature under one state of JAX's settings. An
+*entry* is the folder and the key under which that is stored on disk.
 """
 
 import functools
@@ -52,9 +59,14 @@ _SERIAL = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-ass
 
 @functools.cache
 def _options(platform: str, serial: bool) -> dict[str, bool | str]:
-    """Return the compiler options that spsel wants on a kind of device, and that XLA takes."""
+    """Return the compiler options that spsel wants on a kind of device, and that XLA takes.
+
+    ``platform`` is JAX's name for the kind, and only "cpu" gets any options. ``serial`` adds the
+    one that keeps XLA from splitting loops among threads.
+    """
 
     def works(options: dict[str, bool | str]) -> bool:
+        """Return whether XLA compiles a trivial program with these options."""
         try:
             jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
         except jax.errors.JaxRuntimeError:
@@ -71,7 +83,8 @@ class _Slot:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.compiled: Compiled | None = None
-        self.coming: tuple[Future[Compiled], PyTree] | None = None  # with its result's stand-in
+        # The compilation that a rehearsal started, and the zeros that stand in for the result.
+        self.coming: tuple[Future[Compiled], PyTree] | None = None
 
 
 class _ReadyError(Exception):
@@ -85,7 +98,11 @@ _NEXT: ContextVar[Callable[[], object] | None] = ContextVar("next", default=None
 
 @contextmanager
 def meanwhile(work: Callable[[], object]) -> Iterator[None]:
-    """If `precompile` has to compile anything in this block, do ``work`` and do not just wait."""
+    """Give `precompile`, within this block, ``work`` to do while its programs compile.
+
+    ``work`` is called at most once, without arguments, right after a rehearsal, while the threads
+    compile. A rehearsal that stops at a program which is compiled already does not call it.
+    """
     token = _NEXT.set(work)
     try:
         yield
@@ -96,9 +113,11 @@ def meanwhile(work: Callable[[], object]) -> Iterator[None]:
 def precompile(calls: Callable[[], object]) -> None:
     """Compile side by side, in the background, the programs that ``calls`` goes through.
 
-    None of them runs, and each returns zeros. It stops at a program that is compiled already, since
-    the rest then mostly are too. A call that differs from the real one costs only time, but
-    ``calls`` must leave its zeros in no cache.
+    ``calls`` is run once, as a rehearsal. None of its programs runs, and each returns zeros. It
+    stops at a program that is compiled already, since the rest then mostly are too. A call that
+    differs from the real one costs only time, but ``calls`` must leave its zeros in no cache.
+
+    Nothing is done with one core, with several devices, or in one of JAX's debugging modes.
     """
     if cores() < 2 or len(devices.peers()) > 1 or _is_debugged():
         return
@@ -149,6 +168,11 @@ class Program:
         return self._jitted[platform]
 
     def __call__(self, *args: PyTree) -> PyTree:
+        """Run the function, compiled for the signature of ``args``.
+
+        Within another function's trace it is called as plain Python. In a rehearsal it returns
+        zeros.
+        """
         leaves, tree = jax.tree.flatten(args)
         # JAX takes compiler options on the outermost call only.
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
@@ -197,7 +221,11 @@ class Program:
     def _prepare(
         self, slot: _Slot, args: Arguments, signature: Signature, pool: ThreadPoolExecutor
     ) -> PyTree:
-        """Start to compile the program in the pool, and return zeros shaped like its result."""
+        """Start to compile the program in the pool, and return zeros shaped like its result.
+
+        If it is compiled already, in memory or on disk, `_ReadyError` is raised to end the
+        rehearsal.
+        """
         if slot.coming is None:
             if slot.compiled or ((entry := self._entry(signature)) and store.holds(*entry)):
                 raise _ReadyError
@@ -240,6 +268,7 @@ class Program:
         kept = entry if entry and entry == self._entry(signature) else None
 
         def finish() -> Compiled:
+            """Compile the lowered program, store it on disk if that is possible, and return it."""
             with jax.enable_x64(x64):
                 compiled, is_fresh = _compile(lowered)
             try:
@@ -314,7 +343,13 @@ def _link_lapack() -> None:
 
 
 def use_compilation_cache() -> None:
-    """Turn on JAX's own cache too, which spares NUTS its compilation though not its tracing."""
+    """Turn on JAX's own cache too, which spares NUTS its compilation though not its tracing.
+
+    NUTS is NumPyro's sampler, which is no `Program`. The folder is ``JAX_COMPILATION_CACHE_DIR`` if
+    that is set. Otherwise it is "jax" within ``SPSEL_CACHE_DIR`` or spsel's folder for caches, and
+    old files are deleted from it. An empty variable, or a folder that cannot be written, turns the
+    cache off. This changes JAX's settings for the whole process.
+    """
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     try:
         of_spsel = os.environ.get("SPSEL_CACHE_DIR")

@@ -25,7 +25,7 @@ class SpselWarning(UserWarning):
 
 
 class DataWarning(SpselWarning):
-    """Rows were dropped, or values filled in.
+    """Rows were dropped, values were filled in, or the data may not be what was meant.
 
     Examples
     --------

@@ -1,4 +1,7 @@
-"""The parts of a warning that tell of single rows or units, which a saved file leaves out."""
+"""The parts of a warning that tell of single rows or units, which a saved file leaves out.
+
+The file is that of a fit's saved results, which may be shared with people who may not see the data.
+"""
 
 from typing import TypeVar
 

@@ -6,6 +6,9 @@ process that patches spsel must turn the store off, by setting ``SPSEL_CACHE_DIR
 
 Two programs under one key would give a wrong number in silence. So a name includes the values that
 a function is bound to, and whatever cannot be named in full is never stored.
+
+A *program* is a function as JAX has compiled it. A value's *name* is a description of it in plain
+values, and it is *lasting* if it is the same in every process.
 """
 
 import dataclasses
@@ -68,7 +71,11 @@ def installed_at() -> int:
 
 
 def _stamps() -> list[tuple[str, int, int]]:
-    """Return the path, size and time of change of spsel's files, and of each library's first."""
+    """Return the path, size and time of change of spsel's files, and of one for each library.
+
+    A library's file is the one that importing it runs, its ``__init__.py``. The list is empty if a
+    file cannot be examined.
+    """
     specs = filter(None, map(util.find_spec, _LIBRARIES))
     paths = [*_sources(str(_ROOT)), *(spec.origin for spec in specs if spec.origin)]
     try:
@@ -117,7 +124,11 @@ def _processor() -> tuple[object, ...]:
 
 
 def _name(value: object) -> object:
-    """Name a value by nested tuples and lists, whose ``repr`` is the same in every process."""
+    """Name a value by nested tuples and lists, whose ``repr`` is the same in every process.
+
+    `NoKeyError` is raised for a value that has no such name: a list, a dict or a lambda, for
+    example.
+    """
     if value is NoneType or type(value) in _PLAIN:
         return repr(value)
     match value:

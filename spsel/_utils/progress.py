@@ -24,8 +24,9 @@ class Stage:
     label: str
     total: int | None = None
     done: int = 0
-    began: float = 0.0  # moved on by the stages within it
-    _spent: float = 0.0
+    # When it began, by `time.monotonic`, plus the time of any finished stages within it.
+    began: float = 0.0
+    _spent: float = 0.0  # seconds from ``began`` to the last update
 
     def update(self, count: int) -> None:
         """Record that ``count`` more steps are done."""
@@ -33,6 +34,7 @@ class Stage:
         self._spent = time.monotonic() - self.began
 
     def __str__(self) -> str:
+        """Return the label, with the share done and the time left once those are known."""
         if not self.total or not self.done:
             return self.label
         left = self._spent * max(self.total / self.done - 1, 0)
@@ -54,7 +56,9 @@ def is_wanted(progress: bool | None) -> bool:
 def stage(label: str, total: int | None = None, progress: bool | None = False) -> Iterator[Stage]:
     """Mark a part of the work, of ``total`` steps, for as long as the block runs.
 
-    It joins the line of progress if one is open. Otherwise ``progress`` says whether to open one.
+    It yields the `Stage`, whose ``update`` counts the steps. The stage joins the line of progress
+    if one is open. Otherwise ``progress`` says whether to open one: None does so on a terminal or
+    in a notebook, after a short delay.
     """
     began = time.monotonic()
     part = Stage(label, total, began=began)
@@ -70,7 +74,7 @@ def stage(label: str, total: int | None = None, progress: bool | None = False) -
             yield part
         finally:
             stages.pop()
-            if stages:  # compiling says nothing of the pace of what follows
+            if stages:  # time in an inner stage, such as compiling, is not the outer one's pace
                 stages[-1].began += time.monotonic() - began
 
 
@@ -85,6 +89,7 @@ def _line(delay: float) -> Iterator[list[Stage]]:
     began = time.monotonic()
 
     def draw() -> None:
+        """Redraw the line on standard error until the block is over, and then erase it."""
         if over.wait(delay or _TICK / 20):
             return
         with contextlib.suppress(OSError, ValueError, AttributeError):  # no stream, or a closed one

@@ -9,7 +9,11 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """Declare a field of a `pytree` that holds no array. Each value gets a program of its own."""
+    """Declare a field of a `pytree` that holds no array.
+
+    JAX treats the field as a constant, and compiles again for each value. ``options`` go to
+    `dataclasses.field`.
+    """
     return field(metadata={"static": True}, **options)
 
 

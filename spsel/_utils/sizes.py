@@ -1,4 +1,8 @@
-"""The few sizes that arrays are padded to, so that similar models share their programs."""
+"""The few sizes that arrays are padded to, so that similar models share their programs.
+
+JAX compiles a *program* anew for each shape of its arguments, and rounding sizes up makes fewer
+shapes. A *site* is a row of the matrix of spatial weights.
+"""
 
 import numpy as np
 from jax.typing import ArrayLike

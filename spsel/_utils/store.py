@@ -1,4 +1,8 @@
-"""The user's folder of compiled programs. Loading one runs it, so nobody else may write there."""
+"""The user's folder of compiled programs. Loading one runs it, so nobody else may write there.
+
+A *program* is a function as JAX has compiled it, and its *key* is a text that identifies it and
+names its file. A file or folder is *private* if it is the user's, and nobody else can write to it.
+"""
 
 import contextlib
 import hashlib
@@ -24,7 +28,12 @@ def user_cache() -> Path:
 
 
 def programs_folder() -> Path | None:
-    """Return the folder of programs, or None if the cache is off or has no private place."""
+    """Return the folder of programs, or None if the cache is off or has no private place.
+
+    It is ``SPSEL_CACHE_DIR`` if that is set, where "" turns the cache off. Otherwise it lies within
+    ``JAX_COMPILATION_CACHE_DIR`` or `user_cache`, and is off if JAX's cache is. The folder is made
+    if need be.
+    """
     of_spsel = os.environ.get("SPSEL_CACHE_DIR")
     of_jax = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     is_off_in_jax = of_jax == "" or not jax.config.values["jax_enable_compilation_cache"]
@@ -41,7 +50,7 @@ def programs_folder() -> Path | None:
 
 
 def private(folder: Path) -> Path:
-    """Make the folder if need be, and refuse it if others can write to it."""
+    """Make the folder if need be and return it, or raise `PermissionError` if it is not private."""
     if not folder.parent.exists():
         private(folder.parent)
     folder.mkdir(mode=0o700, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Work on the host that is shared among its cores."""
+"""Work in threads that share the cores of the CPU."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -30,6 +30,6 @@ def side_by_side(
 
 
 def shares(count: int) -> list[slice]:
-    """Cut ``count`` places into consecutive slices, with one for each core if there are enough."""
+    """Cut ``range(count)`` into even slices: one for each core, or each item if those are fewer."""
     n_shares = max(min(cores(), count), 1)
     return [slice(count * j // n_shares, count * (j + 1) // n_shares) for j in range(n_shares)]

@@ -68,6 +68,7 @@ def typed(
         return certain.pop() if len(certain) == 1 else None
 
     def converted(text: pd.Series) -> pd.Series:
+        """Return one column as ids, numbers or booleans, or else as text."""
         if text.name in labels:
             return _label(text)
         if not needed(str(text.name)):
@@ -106,8 +107,10 @@ def _likely_mark(
 ) -> str:
     """Return the decimal mark for values such as 1.234 or 1,234, which can be read with either.
 
-    It is the mark that the other columns have ``settled``, or else the one that is usual with the
-    delimiter. A reading as thousands is refused unless both of those speak for it.
+    ``settled()`` gives the mark that the file's unambiguous columns agree on, or None. That mark is
+    taken, or else the usual one for the delimiter: a comma with semicolons, and otherwise a point.
+    A reading as thousands is refused unless both of those speak for it. ``source`` is the file's
+    name, for messages.
     """
     marked = text[text.str.contains("[0-9][.,][0-9]", na=False)]
     if marked.empty:

@@ -2,6 +2,10 @@
 
 They are found alike in every column that is read. An argument ``formula`` is the text of the code
 that reads the column, and a value that it mentions counts as handled.
+
+A *label* is a value of a column of text or categories. ``name`` is the column's name, for messages.
+`naming` marks the part of a message that shows the data's own values, so that saved results can
+leave it out.
 """
 
 import inspect
@@ -47,8 +51,9 @@ def about(
 ) -> list[SpselWarning]:
     """Return the warnings about one column.
 
-    ``lumped`` says that rows with the same label are treated as one cluster or state. A label such
-    as "Unknown" may have a dummy of its own, but gets a warning if it is lumped.
+    ``lumped`` says that rows with the same label are treated as one group, as in a column of
+    clusters. A label such as "Unknown" is harmless where it gets a dummy of its own, but gets a
+    warning if it is lumped. The warnings are not issued here.
     """
     if values.dtype.kind in "biuf":
         return list(_codes(name, values.to_numpy(float, na_value=np.nan), formula))
@@ -81,7 +86,10 @@ def issue(*alerts: SpselWarning) -> None:
 
 
 def missing_codes(values: np.ndarray) -> list[float]:
-    """Return the values at either end that look like codes and lie apart from the rest."""
+    """Return the values at either end that look like codes and lie apart from the rest.
+
+    The ends are the smallest and the largest of the finite ``values``.
+    """
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     n_low = _codes_at_start(distinct, counts)
     n_high = _codes_at_start(distinct[n_low:][::-1], counts[n_low:][::-1])
@@ -147,7 +155,11 @@ def _codes(name: Hashable, values: np.ndarray, formula: str) -> Iterator[DataWar
 def _missing_words(
     name: Hashable, labels: list[str], formula: str, lumped: bool
 ) -> Iterator[DataWarning]:
-    """Yield a warning if labels such as "n/a" seem to stand for missing."""
+    """Yield a warning if labels such as "n/a" seem to stand for missing.
+
+    With ``lumped``, the rows of each label form one group, and answers such as "don't know" count
+    too.
+    """
     words = [
         label
         for label in labels
@@ -165,7 +177,11 @@ def _missing_words(
 
 
 def _spellings(name: Hashable, counts: dict[Hashable, int], formula: str) -> Iterator[DataWarning]:
-    """Yield a warning about labels that are nearly the same, unless the formula respells them."""
+    """Yield a warning about labels that are nearly the same, unless the formula respells them.
+
+    ``counts`` gives each label's number of rows. A formula respells them if it calls a method such
+    as ``.str.lower()``, and a group whose labels it all mentions is passed over.
+    """
     groups = [
         group for group in _alike(counts) if any(repr(label) not in formula for label in group)
     ]

@@ -42,7 +42,7 @@ def _from_polars(values: Any) -> pd.Series:
         return values.to_pandas()
     with contextlib.suppress(Exception, PanicException):
         return pd.Series(values.to_list())
-    return pd.Series([[]] * len(values))  # `column` refuses these
+    return pd.Series([[]] * len(values))  # empty lists, which `column` refuses if they are used
 
 
 def column_names(frame: pd.DataFrame) -> list[Hashable]:
@@ -81,7 +81,9 @@ def is_nested(values: pd.Series) -> bool:
 def split(frame: pd.DataFrame, by: Hashable, most: int) -> dict[Hashable, np.ndarray]:
     """Return a mask of the rows that have each value of the column ``by``, in sorted order.
 
-    More than ``most`` values are refused, and doubtful ones get a warning.
+    The result maps each value to its mask, and rows with a missing value are in none. More than
+    ``most`` values are refused. Values that look misspelt, or like codes for missing, get a
+    warning.
     """
     codes, names = pd.factorize(column(frame, by), sort=True)
     if not 0 < len(names) <= most:
@@ -151,7 +153,11 @@ def as_floats(values: object) -> np.ndarray:
 
 
 def check_finite(matrix: np.ndarray, names: Iterable[str], labels: pd.Index) -> None:
-    """Refuse infinite and undefined values, naming the column and the user's rows."""
+    """Refuse infinite and undefined values, naming the column and the user's rows.
+
+    ``matrix`` is (rows, columns). ``names`` holds each column's name, and ``labels`` each row's
+    index in the user's table.
+    """
     bad = ~np.isfinite(matrix)
     for name, rows in zip(names, bad.T, strict=True):
         if rows.any():

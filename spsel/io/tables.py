@@ -2,6 +2,9 @@
 
 A text file or a sheet is first read as a grid, which is a frame of each cell's text with no header
 yet. The header is then found, and the columns are given their types.
+
+``expected`` holds names that the caller looks for in the header. A *map* is a shapefile, a
+GeoPackage or a GeoJSON file.
 """
 
 import codecs
@@ -67,14 +70,15 @@ def read_table(
     path : path
         The suffix gives the format; an unknown one is read as text.
     encoding, decimal, sheet : str, optional
-        The text encoding, ``"."`` or ``","``, and the Excel sheet, where the file leaves doubt.
+        The text encoding, the decimal mark (``"."`` or ``","``), and the Excel sheet or the
+        GeoPackage's layer, where the file leaves doubt.
     labels : collection of str
         Columns of ids, which stay text as they are written.
     expected : collection of str
         Some names that may be in the header, to tell it from a title above it. A column that
         differs from one only in letter case takes its spelling.
     needed : callable
-        Whether a column will be used. The others may stay text, and cause no error.
+        Whether the column of this name will be used. The others may stay text, and cause no error.
     """
     path = Path(path).expanduser()
     if path.suffix.lower() in maps.MAPS:
@@ -168,7 +172,11 @@ def read_text(path: Path, encoding: str | None) -> str:
 
 @contextlib.contextmanager
 def reading(path: Path, limit: int = MAX_BYTES) -> Iterator[None]:
-    """Check the file's size, and turn whatever a reader raises into an `InputError` of one line."""
+    """Check the file's size, and turn whatever a reader raises into an `InputError` of one line.
+
+    ``limit`` is the most bytes that the file may have. A zipped format must also unpack to at most
+    `MAX_BYTES`. A `MemoryError` passes through.
+    """
     try:
         _check_bytes(path, path.stat().st_size, limit)
         if path.suffix.lower() in (".npz", *EXCEL) and zipfile.is_zipfile(path):
@@ -207,7 +215,8 @@ def _plain_text(text: str) -> str:
 def _decode_unmarked(raw: bytes, name: str) -> str:
     """Decode a file that has no byte-order mark, as UTF-16, UTF-8 or, with a warning, a code page.
 
-    Binary content gives a NUL, which the caller refuses.
+    ``name`` is the file's, for messages. Binary content gives a NUL, which the caller refuses, and
+    a file that is mostly but not wholly UTF-8 is refused here.
 
     charset-normalizer cannot make the whole choice, because it ranks encodings by how much the
     result looks like prose. It takes most tables in Windows-1252 for another code page. Even when
@@ -355,9 +364,12 @@ def _excel_grid(path: Path, sheet: str | None, expected: Collection[str]) -> pd.
 
 
 def _cell_text(cell: object) -> str:
-    """Return a spreadsheet's cell as text, which is empty if the cell is."""
+    """Return a spreadsheet's cell as text, which is empty if the cell is.
+
+    A number with exactly three decimals gets a fourth, a zero, so that its point cannot be taken to
+    set off thousands.
+    """
     text = _plain_text("" if pd.isna(cell) else str(cell))
-    # A fourth decimal shows that the point of a true number does not set off thousands.
     return text + "0" if isinstance(cell, float) and text[-4:-3] == "." else text
 
 

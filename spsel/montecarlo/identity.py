@@ -1,6 +1,10 @@
 """A description of a study that is the same in every process.
 
 It heads the study's file, so that a run can tell whether an existing file is its own.
+
+A study's `Plan` holds its seed, the ``alpha`` of its intervals, its estimators, and its *design*: a
+function of ``seed`` that returns simulated ``data`` and their ``truth``, or a mapping of several
+such *cells*.
 """
 
 import dataclasses
@@ -44,7 +48,8 @@ def _describe(value: object, parents: tuple[int, ...] = (), *, code: bool = Fals
     """Describe any object by JSON values that hold no memory address.
 
     ``parents`` holds the ids of the objects that contain this one, so that a cycle ends. With
-    ``code`` a named function is described by its body, and otherwise by its name.
+    ``code`` a named function is described by its body, and otherwise by its name. A lambda or an
+    inner function is always described by its body and the values that it captured.
     """
     if id(value) in parents:
         return "..."

@@ -1,4 +1,9 @@
-"""A study's file: a header, then one line of JSON for each finished replication."""
+"""A study's file: a header, then one line of JSON for each finished replication.
+
+The header holds the Monte Carlo study's *identity*: a dict that describes its seed, its design (the
+function that simulates data) and its estimators, with a digest of their code under "code". A `Line`
+is a dict of one replication's results, with its number under "replication".
+"""
 
 import json
 import os
@@ -59,6 +64,7 @@ def opened(
     with _locked(path), path.open("a+b") as file:
 
         def append(line: Mapping[str, object]) -> None:
+            """Write one line of JSON, and wait until it is on the disk."""
             file.write(json.dumps(line).encode() + b"\n")
             file.flush()
             os.fsync(file.fileno())
@@ -94,7 +100,11 @@ def _compare(stored: Identity, identity: Identity, path: Path) -> None:
 
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    """Keep out a second writer. The system lifts the lock however this process ends."""
+    """Keep out a second writer. The system lifts the lock however this process ends.
+
+    A file that another process has locked is refused. Where the file system has no locks, the block
+    runs without one.
+    """
     # A soft lock would outlive a killed study, and keep it from resuming.
     lock = FileLock(f"{path.resolve()}.lock", timeout=0, fallback_to_soft=False)
     try:

@@ -1,7 +1,12 @@
 """One replication of a Monte Carlo study: simulate, fit, and reduce the results to plain values.
 
-A design may return several data sets under different keys, such as one for each sample size. Those
-keys are its cells.
+A *design* is a function of ``seed`` that simulates data, and their *truth* is a Series of the true
+parameters. It may return several data sets under different keys, such as one for each sample size.
+Those keys are its *cells*.
+
+An *estimator* is a mapping of options for a model and its fit, or a function of the simulated data
+and a seed. A parameter is named by its *block*, such as the equation that it belongs to, and its
+*term* within that block.
 """
 
 import time
@@ -33,7 +38,7 @@ class FitSummary(TypedDict):
 
     converged: bool
     error: str | None
-    warnings: list[str]
+    warnings: list[str]  # the names of their classes
     rows: list[list[str | float]]  # the block, the term and the NUMBERS
 
 
@@ -58,7 +63,7 @@ class WithEffects(NamedTuple):
     """A fit's results, together with its average treatment effects."""
 
     results: Results
-    rows: list[list[str | float]]  # of its average treatment effects
+    rows: list[list[str | float]]  # one for each effect, as in `FitSummary`
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ class Plan:
     design: Callable[..., object]
     estimators: dict[str, Estimator]
     seed: int
-    alpha: float
+    alpha: float  # intervals have the level 1 - alpha
 
     def seeds(self, replication: int) -> list[int]:
         """Return the seeds of the data and of the fits, which depend on no other replication."""
@@ -129,7 +134,8 @@ class Plan:
     def _reduce(self, key: Hashable, result: object, truth: pd.Series | None) -> FitSummary:
         """Reduce one result to plain values, with a row for each parameter beside its ``truth``.
 
-        ``key`` names the result in messages. Standard errors and intervals that it lacks are NaN.
+        ``result`` is `Results`, `WithEffects`, a Series of estimates, or the exception of a failed
+        fit. ``key`` names it in messages. Standard errors and intervals that it lacks are NaN.
         """
         if isinstance(result, Exception):
             error = f"{type(result).__name__}: {result}"
@@ -214,7 +220,8 @@ def _truths(simulated: object) -> Truths:
 def _identify(key: Hashable, estimator: str, truths: Truths) -> tuple[Hashable, Hashable]:
     """Return the cell and the estimator's name for a result with this ``key``.
 
-    The key is a cell, or a pair of a cell and a name, or else a name with no cell.
+    The key is a cell, or a pair of a cell and a name, or else a name, whose cell is None.
+    ``truths`` tells which keys are cells, and a bare cell takes the name ``estimator``.
     """
     if key in truths:
         return key, estimator

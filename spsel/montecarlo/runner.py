@@ -1,4 +1,10 @@
-"""The functions that run a Monte Carlo study, resume it, and load it from its file."""
+"""The functions that run a Monte Carlo study, resume it, and load it from its file.
+
+A *design* simulates data, whose ``truth`` holds the true parameters. It may return several data
+sets under different keys, which are its *cells*. A *replication* simulates once and fits every
+estimator. Calling a `Plan` with a replication's number runs it, and returns its `Line`: a dict of
+the results, which is one line of the study's file.
+"""
 
 import inspect
 import os

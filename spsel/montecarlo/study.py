@@ -1,4 +1,13 @@
-"""A study's records, and their summary with Monte Carlo errors."""
+"""A study's records, and their summary with Monte Carlo errors.
+
+A study's *design* simulates data, and each replication fits every estimator to them. A design may
+return several data sets under different keys, which are its *cells*. A parameter is named by its
+*block*, such as the equation that it belongs to, and its *term* within that block.
+
+A `Line` is a dict for one replication, with its number, its seeds and its ``fits``. Each fit has
+``rows``, one for each parameter: the block, the term, and the `NUMBERS`, which are the truth, the
+estimate, its standard error, and the lower and upper ends of its interval.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -69,8 +78,8 @@ class Study:
         DataFrame
             Indexed by cell (if the design has cells), estimator, block and term. It has ``truth``,
             then ``mean``, ``bias``, ``rmse``, ``se_ratio`` (the mean standard error over the
-            spread of the estimates) and ``coverage``, each with its Monte Carlo error in
-            ``*_mcse``, then ``sd``. ``n_estimates`` and ``n_intervals`` count what went in,
+            standard deviation of the estimates) and ``coverage``, each with its Monte Carlo error
+            in ``*_mcse``, then ``sd``. ``n_estimates`` and ``n_intervals`` count what went in,
             ``failed`` the replications without a finite estimate, and ``unconverged`` those with
             one from a fit that did not converge.
         """
@@ -108,7 +117,11 @@ class Study:
     def _table(
         self, rows: Mapping[tuple, Mapping[str, float]], levels: list[str], columns: list[str]
     ) -> pd.DataFrame:
-        """Return ``rows`` as a DataFrame whose index has these ``levels``, less an unused cell."""
+        """Return ``rows`` as a DataFrame with these ``columns``, and these ``levels`` of index.
+
+        ``rows`` maps each index tuple to its values by column. The level ``cell`` is left out if
+        the design has no cells.
+        """
         index = pd.MultiIndex.from_tuples(list(rows), names=levels)
         values = [[row[name] for name in columns] for row in rows.values()]
         table = pd.DataFrame(values, index, columns)

@@ -2,6 +2,9 @@
 
 ``points`` is (rows, 2), and ``axes`` holds the names of its two columns. A band is the distance
 within which units are linked.
+
+The metric is ``"haversine"`` for kilometres on the sphere between longitudes and latitudes, or
+``"euclidean"`` for a plane.
 """
 
 import re
@@ -45,8 +48,9 @@ def check_band(
 ) -> None:
     """Warn if a band seems to be in the wrong units, as it links nearly all units or few.
 
-    ``share`` is the share of all pairs of units that lie within it, and ``lonely`` the share of the
-    units that it leaves without a neighbour.
+    ``on_sphere`` says that the metric is ``"haversine"``. ``share`` is the share of all pairs of
+    units that lie within the band, and ``lonely`` the share of the units that it leaves without a
+    neighbour.
     """
     could_be_degrees = not on_sphere and (in_range(points) or in_range(points[:, ::-1]))
     are_named_degrees = could_be_degrees and named_degrees(axes)

@@ -1,6 +1,10 @@
 """Networks from tables of edges and of groups, and helpers for any table of units.
 
 The builders return `Networks`: one network for each period, or a single one under the key None.
+
+A network holds a square matrix of links and its units' ids, and its ``origin`` says where those ids
+come from. The arguments ``unit``, ``group`` and ``time`` are names of columns. A ``unit`` of None
+means the index, and a ``time`` of None means that there are no periods.
 """
 
 from collections.abc import Hashable, Iterator, Mapping
@@ -29,7 +33,11 @@ def from_edges(
 ) -> Networks:
     """Return the networks of a table with a row for each link, as in `Weights.from_edges`.
 
-    Every period has the same units: ``ids``, or else all that the links name, sorted.
+    ``focal`` and ``neighbor`` name the columns of ids, which give a link's row and column in the
+    matrix. ``weight`` names the column of weights, and without it every link weighs 1.
+
+    Every period has the same units: ``ids``, or else all that the links name, sorted. Only with
+    ``ids`` can units without any link be among them, which ``names_isolates`` records.
     """
     check_size(len(frame), "This edge list", "Drop the weakest links.")
     # The codes and the labels of the focal units, and those of the neighbours.
@@ -101,8 +109,9 @@ def of_table(
 ) -> Network:
     """Return a network whose ids come from a table's column or index, called ``name``.
 
-    An unnamed index may only count rows. The network then keeps ``marks``, each unit's location or
-    group by column, against which the data can be checked.
+    An unnamed index may only count rows. The network then keeps ``marks``, which maps names of
+    columns to each unit's location or group, so that the data's own can be compared with them.
+    ``places`` says where the units lie, for maps.
     """
     if name is not None:
         return Network(links, ids, origin="column", id_name=name, places=places)

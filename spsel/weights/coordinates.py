@@ -3,6 +3,11 @@
 Points in degrees are placed on a sphere in three dimensions, where straight-line distances rank as
 great-circle ones do, so that one k-d tree serves both metrics. In the searches, ``space`` holds the
 points in such straight-line coordinates, and ``reach`` is the band as a straight line.
+
+A unit is linked to its ``k`` nearest, to those within the distance ``band``, to those that are
+both, or with neither option to all. A link weighs 1 / distance ** ``power``. The ``metric`` is
+``"euclidean"`` for a plane, or ``"haversine"`` (``on_sphere``) for kilometres between longitudes
+and latitudes. `Places` holds a point for each row, and whether the points are in degrees.
 """
 
 import numbers as abstract
@@ -42,6 +47,8 @@ def from_coordinates(
     """Return each period's network of points, as in `Weights.from_coordinates`.
 
     ``axes`` names the two columns of coordinates, or is (None, None) for the table's geometry.
+    ``unit`` is the column of ids, or None for the index. ``time`` is the column of periods, or None
+    for one network under the key None.
     """
     _check_options(k, band, power, metric)
     members = unit_ids(frame, unit)
@@ -148,7 +155,10 @@ def _links(
     power: float,
     on_sphere: bool,
 ) -> sparse.csr_array:
-    """Return the links among one period's points, (units, 2), weighted by 1 / distance ** power."""
+    """Return the links among one period's points, (units, 2), weighted by 1 / distance ** power.
+
+    ``ids`` names the points in messages. The result is (units, units).
+    """
     n = len(points)
     # Ties go to the lower index, so this order decides them: by x, then y, then id.
     order = np.lexsort((points[:, 1], points[:, 0]))
@@ -188,7 +198,10 @@ def _on_sphere(degrees: np.ndarray) -> np.ndarray:
 
 
 def _within(space: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two ends of every directed link between points within ``reach`` of each other."""
+    """Return the two ends of every directed link between points within ``reach`` of each other.
+
+    The ends are two arrays of positions in ``space``. Too many links are refused.
+    """
     n = len(space)
     tree = KDTree(space)
     # Counting for a sample of the points keeps a refusal quick.
@@ -205,7 +218,11 @@ def _within(space: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _nearest(space: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two ends of each point's links to its k nearest. Ties go to the lower index."""
+    """Return the two ends of each point's links to its k nearest. Ties go to the lower index.
+
+    The ends are two arrays of positions in ``space``: the points, and their neighbours. A *place*
+    is a distinct point, which several units may share.
+    """
     n = len(space)
     check_size(n * k, f"k={k} for {n:,} units", "Lower k.")
     # Only the first k + 1 units at one place can be anybody's neighbour.

@@ -1,4 +1,9 @@
-"""A check for distances given as weights, which would favour the farthest neighbour."""
+"""A check for distances given as weights, which would favour the farthest neighbour.
+
+``links`` is the square matrix of the values, in which entry (i, j) belongs to the link from unit i
+to unit j. A *triangle* is three units with the links i -> j, i -> k and j -> k, and its *sides* are
+the values of those links.
+"""
 
 import re
 from collections.abc import Hashable

@@ -1,4 +1,8 @@
-"""Where the rows of a GeoDataFrame lie, and in what coordinate system."""
+"""Where the rows of a GeoDataFrame lie, and in what coordinate system.
+
+`Places` holds a point for each row, whether those points are ``degrees`` of longitude and latitude,
+and perhaps each row's shape as its outline. `in_range` tests whether coordinates could be degrees.
+"""
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
@@ -60,10 +64,13 @@ def places_of(shapes: "GeoSeries") -> Places:
 
 
 def measured(shapes: "GeoSeries", metric: str | None, band: float | None) -> Places:
-    """Return the places in the coordinates that distances are to use: degrees only on the sphere.
+    """Return the places for measuring distances: in degrees for the sphere, or else unchanged.
 
-    A ``metric`` that contradicts the coordinate system is refused, and a ``band`` on a Mercator
-    projection gets a warning.
+    ``metric`` is ``"haversine"`` for distances on the sphere, ``"euclidean"`` for those on a plane,
+    or None to follow the coordinate system. One that contradicts the system is refused, and so is
+    None if there is no system and the values could be degrees. ``band`` is the distance within
+    which units are to be linked. It gets a warning on a Mercator projection, unless a metric is
+    given.
     """
     crs = shapes.crs
     could_be_degrees = in_range(shapes.total_bounds.reshape(2, 2))
@@ -100,7 +107,11 @@ def measured(shapes: "GeoSeries", metric: str | None, band: float | None) -> Pla
 
 
 def repeats_degrees(frame: pd.DataFrame, points: np.ndarray) -> bool:
-    """Return whether ``points``, (rows, 2), repeat the degrees of the table's own geometry."""
+    """Return whether ``points``, (rows, 2), repeat the degrees of the table's own geometry.
+
+    They do if the geometry is in degrees, and over 90% of their coordinates lie within 0.01 of the
+    bounds of their row's shape.
+    """
     shapes = geometry_of(frame)
     if shapes is None or not _is_geographic(shapes) or not in_range(points):
         return False

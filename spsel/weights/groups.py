@@ -2,6 +2,9 @@
 
 A group of m members has m (m - 1) links, so large groups cannot be written out as a sparse matrix.
 `Links` is either kind of matrix, and the functions here take both.
+
+A *link* is a non-zero entry of the square matrix of weights, which has a row for each unit and a
+zero diagonal. A *period* is one time of a panel, with a matrix of its own.
 """
 
 from collections.abc import Sequence
@@ -54,9 +57,11 @@ class Groups:
 
     @property
     def T(self) -> "Groups":
+        """The transpose, which is the matrix itself."""
         return self
 
     def __matmul__(self, x: "ArrayLike | Links") -> np.ndarray:
+        """Return the product with ``x``, writing out the links only if ``x`` is sparse too."""
         if isinstance(x, Groups) or sparse.issparse(x):
             return self.tocsr() @ (x.tocsr() if isinstance(x, Groups) else x)
         values = np.asarray(x)
@@ -80,7 +85,11 @@ class Groups:
         return Groups(self.group, self.weight**exponent)
 
     def multiply(self, other: "Links") -> "Links":
-        """Return the elementwise product, which for two `Groups` is their intersections."""
+        """Return the elementwise product, which is `Groups` if ``other`` is.
+
+        Two units are then linked if they share a group in both. With a SciPy array, the result is a
+        SciPy array of its links within groups, times the groups' weights.
+        """
         if isinstance(other, Groups):
             intersection, pair_codes = pd.factorize(self.group * len(other.size) + other.group)
             in_self, in_other = np.divmod(pair_codes, len(other.size))
@@ -99,9 +108,12 @@ class Groups:
         return Groups(group, np.append(self.weight, np.zeros(alone.sum())))
 
     def sample(self, count: int) -> sparse.csr_array:
-        """Return about ``count`` of each row's links, all between an even and an odd rank.
+        """Return a symmetric SciPy array that holds about ``count`` of each row's links.
 
-        They are spread so that every group stays connected, by short paths. Nothing is random.
+        A unit's rank is its position in its group. Each member of even rank is linked, in both
+        directions and with the group's weight, to ``count`` members of odd rank, or to all of them
+        if there are fewer. They are spread so that every group stays connected, by short paths.
+        Nothing is random.
         """
         rank = rank_in_group(self.group)
         members = self.members
@@ -201,14 +213,21 @@ def block_diagonal(blocks: Sequence[Links]) -> Links:
 
 
 def over_periods(blocks: Sequence[Links]) -> Links:
-    """Return the block-diagonal matrix of the periods' links, written out if they are few."""
+    """Return the block-diagonal matrix of the periods' links, written out if they are few.
+
+    They are few if they average at most `FEW_LINKS` a period or `FEW_NEIGHBOURS` a row. Otherwise
+    the result is `Groups` if every block is.
+    """
     links = block_diagonal(blocks)
     few = max(FEW_LINKS * len(blocks), FEW_NEIGHBOURS * links.shape[0])
     return links.tocsr() if links.nnz <= few else links
 
 
 def rank_in_group(group: np.ndarray) -> np.ndarray:
-    """Number the members of each group from 0, in their order."""
+    """Number the members of each group from 0, in their order.
+
+    ``group`` holds each row's group as a whole number, and the result holds each row's number.
+    """
     sizes = np.bincount(group)
     rank = np.empty(len(group), dtype=int)
     starts = np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -42,9 +42,10 @@ def keys(labels: Ids) -> pd.Index:
 def factorize(values: Ids, what: str) -> tuple[np.ndarray, pd.Index]:
     """Return a code for each value, and the distinct labels that the codes point to.
 
-    Labels with the same key count as one. They are sorted by key, so their order depends neither on
-    the order of the rows nor on the spelling. Missing values are refused, in a message that calls
-    the values ``what``.
+    Labels with the same key count as one, under the first of their spellings. They are sorted by
+    key, so their order depends neither on the order of the rows nor on the spelling. Missing values
+    are refused, in a message that calls the values ``what``, and so are texts that differ only in
+    leading zeros.
     """
     codes, labels = pd.factorize(_as_index(values))
     label_keys = keys(labels)
@@ -65,7 +66,10 @@ def factorize(values: Ids, what: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def distinct(values: Ids, what: str) -> pd.Index:
-    """Return the values as an index, in their own order, checked to name each unit once."""
+    """Return the values as an index, in their own order, checked to name each unit once.
+
+    A missing or repeated id is refused, in a message that calls the values ``what``.
+    """
     index = _as_index(values)
     codes, labels = factorize(index, what)
     if len(labels) < len(index):
@@ -82,7 +86,8 @@ def locate(labels: Ids, among: pd.Index) -> np.ndarray:
 def row_numbers(numbers: pd.Index, n: int) -> list[np.ndarray]:
     """Return each way to read these keys as positions among ``n`` rows, counted from 0 or from 1.
 
-    The list holds up to two arrays of positions, all of which count from 0.
+    The list holds up to two arrays of positions, all of which count from 0. It is empty if the keys
+    are not all integers, or fit neither way of counting.
     """
     if numbers.dtype.kind != "i" or not len(numbers):
         return []
@@ -123,7 +128,8 @@ def _key(label: object) -> int | str:
 def _refuse_ambiguous_zeros(labels: pd.Index, label_keys: pd.Index, what: str) -> None:
     """Refuse texts that differ only in leading zeros.
 
-    Within one column, "01" and "1" may be two units or one, and only the user knows which.
+    Within one column, "01" and "1" may be two units or one, and only the user knows which. ``what``
+    names the column in the message.
     """
     shared = label_keys.duplicated(keep=False)
     spellings_by_key: dict[int | str, set[str]] = {}

@@ -2,6 +2,11 @@
 
 The source is the matrix, list or file that the weights are made from. Its labels may be the units'
 ids or mere row numbers, and `Network.origin` records what is known of that.
+
+The origin is "numbers" for labels that run 0, 1, ... or 1, 2, ..., "labels" for a matrix's other
+labels, and "stated" once the user has said what they are. A network's ``names_isolates`` is False
+if it may lack the units without links. An id's *key* is the one form that all its spellings share,
+such as 1 for "01" and "1.0", and `locate` matches ids by key.
 """
 
 from dataclasses import replace
@@ -24,7 +29,8 @@ MatchBy = Literal["id", "position"] | None
 def with_ids(network: Network, ids: Ids | None) -> Network:
     """Return the network with its rows renamed by position to ``ids``, if any are given.
 
-    If the rows have these very ids already, in whatever order, each keeps its own.
+    If the rows have these very ids already, in whatever order, each keeps its own. Rows that are
+    labelled 0, 1, ... in order are always renamed. The wrong number of ids is refused.
     """
     if ids is None:
         return network
@@ -82,7 +88,9 @@ def _check_renaming(source_ids: pd.Index, user_ids: pd.Index) -> None:
 def apply_match_by(network: Network, match_by: MatchBy, ids: Ids | None) -> Network:
     """Return the network with its labels read as ``match_by`` says: as ids, or as positions.
 
-    ``ids`` is applied only for ``"position"``. In the other cases the source has applied it.
+    None changes nothing, and ``"id"`` declares the labels to be ids. ``"position"`` puts the rows
+    in the order of their positions and names them ``ids``, or leaves them without ids if that is
+    None. In the other cases ``ids`` was applied when the source was read.
     """
     if match_by not in ("id", "position", None):
         raise InputError(f"match_by must be 'id', 'position' or None, not {match_by!r}.")
@@ -98,7 +106,9 @@ def _in_order(network: Network, user_ids: pd.Index | None) -> sparse.csr_array:
     """Return the links with their rows in the order that the source's positions give.
 
     A matrix has an order of its own. A list of links has it in its numbers, which may count from 0
-    or from 1, and may skip units without links.
+    or from 1, and may skip units without links. ``user_ids``, if given, tells how many units there
+    are. If the numbers have no single reading, a list that names every unit keeps its order, and
+    any other is refused.
     """
     if network.ids is None or network.origin in ("labels", "numbers"):
         return network.links

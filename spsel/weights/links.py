@@ -1,4 +1,9 @@
-"""One period's links before normalisation, and the checks that every source goes through."""
+"""One period's links before normalisation, and the checks that every source goes through.
+
+A *link* is a non-zero weight that one unit gives to another. `Links` is a square matrix of them: a
+SciPy array, or `Groups`, which links all members of each group and does not store those links. A
+*source* is the table, matrix or file that the weights are made from.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -56,11 +61,14 @@ class Network:
     """
 
     links: Links
-    ids: pd.Index | None
-    names_isolates: bool = True  # False for an edge list, which cannot show a unit without links
+    ids: pd.Index | None  # the id of each row, or None if the rows have only positions
+    # Whether the units without links have rows too. An edge list alone cannot show them.
+    names_isolates: bool = True
     origin: IdSource = "stated"  # where the ids come from
     id_name: Hashable | None = None  # the name that they had there
-    marks: pd.DataFrame | None = None  # each unit's location or group, to check an index against
+    # Each unit's location or group, if the ids are an unnamed index. Comparing these with the
+    # data's shows whether that index names the same units as the data's does.
+    marks: pd.DataFrame | None = None
     places: Places | None = field(default=None, compare=False)  # no estimate depends on them
 
     @property
@@ -77,7 +85,9 @@ def from_triplets(
 ) -> sparse.csr_array:
     """Return the matrix of a list of links, whose ends are positions among ``ids``.
 
-    A repeated link counts once, with a warning. It is refused if its weights differ.
+    Link k runs from ``rows[k]`` to ``columns[k]``, with the weight ``values[k]``. A repeated link
+    counts once, with a warning, and is refused if its weights differ. Missing, infinite and
+    negative weights are refused too.
     """
     n = len(ids)
     _check_values(rows, columns, values, ids)
@@ -104,7 +114,7 @@ def from_triplets(
 def checked(network: Network) -> Network:
     """Return the network without stored zeros or self-links, and refuse invalid weights.
 
-    The matrix is cleaned in place.
+    The matrix is cleaned in place, with a warning if it had self-links. `Groups` need no cleaning.
     """
     links = network.links
     if isinstance(links, Groups):
@@ -175,8 +185,8 @@ def _pairs(rows: np.ndarray, columns: np.ndarray, ids: pd.Index) -> str:
 class ParentNetwork(NamedTuple):
     """A network of which a model may use only some units.
 
-    Device arrays are padded to the whole network's size, so that fits on different subsets of it
-    share their compiled programs.
+    Arrays are padded to the whole network's size, so that fits on different subsets of it have the
+    same shapes, and JAX compiles their code only once.
     """
 
     links: sparse.csr_array

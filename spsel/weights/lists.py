@@ -4,6 +4,10 @@ Three layouts are recognised: lines such as ``a: b, c``; the Census's four colum
 lines that hold a unit, perhaps a count, and its neighbours. The last must be told from an edge list
 and from a matrix, which `tabular` reads. In the code, ``mark`` is the delimiter between fields, and
 ``inner`` is a second one within the last field, or "" if there is none.
+
+An *edge list* has a line for each link. ``name`` is the file's name, for messages. ``ids`` is the
+user's list of unit ids, or None. An id's *key* is the one form that all its spellings share, such
+as 1 for "01" and "1.0". A `Network` holds the matrix of links and the units' ids.
 """
 
 import csv
@@ -41,8 +45,15 @@ def from_lists(
 ) -> Network:
     """Return the network in which each of ``units`` has the neighbours in its list.
 
-    ``name`` is the file's, for messages. ``ids`` is the user's ``ids=``, and ``id_name`` is the
-    name that the file gives to its id variable, if it gives one.
+    ``id_name`` is the name that the file gives to its id variable, if it gives one. A neighbour
+    that is not among ``units`` is refused.
+
+    If ``ids`` includes all of the file's ids, it gives the network's units and their order.
+    Otherwise it renames the file's units by position: in numerical order if they are numbered from
+    0 or 1, and else in the order of the file.
+
+    The network's ``origin`` records whether its ids come from a named "column", are the bare
+    entries of a "list", or are "numbers" that may only count the rows.
     """
     file_ids = distinct(units, name)
     focal = [unit for unit, listed in zip(units, lists, strict=True) for _ in listed]
@@ -64,7 +75,6 @@ def from_lists(
     if user_ids is None:
         return network
 
-    # The user's ids rename the rows by position, unless they include all of the file's.
     if numbers and not id_name:
         network = replace(network, origin="numbers")
     if (locate(file_ids, user_ids) < 0).any():
@@ -111,8 +121,10 @@ def read(
 
 
 def _network(name: str, units: list[str], lists: Lines, ids: Ids | None) -> Network:
-    """Return the network of these lists, in which all units may list themselves."""
-    # Where every unit lists itself, that is the layout and no slip.
+    """Return the network in which each of ``units`` has the neighbours in its list.
+
+    If every unit that lists anything lists itself, those entries are dropped without a warning.
+    """
     if all(unit in listed for unit, listed in zip(units, lists, strict=True) if listed):
         lists = [[j for j in listed if j != i] for i, listed in zip(units, lists, strict=True)]
     return from_lists(name, units, lists, ids)
@@ -237,7 +249,7 @@ def _lists(name: str, rows: Lines, is_bare: bool) -> tuple[list[str], Lines] | N
     # Long lists of unequal lengths can be nothing else, so they may have some faults.
     is_clear = longest > 2 and len({len(listed) for listed in lists}) > 1 and len(named) > 3
     if is_clear and len(named & known) >= 0.75 * len(named) and len(known) > 0.75 * len(units):
-        return units, lists  # its strays and repeats get their own messages
+        return units, lists  # unknown neighbours and repeats get their own messages later
     has_repeats = len(known) < len(units) or any(len(set(listed)) < len(listed) for listed in lists)
     if has_repeats or named - known:
         return None

@@ -1,4 +1,8 @@
-"""Networks from matrices, and from other libraries' graphs (none of which is imported)."""
+"""Networks from matrices, and from other libraries' graphs (none of which is imported).
+
+A `Network` holds a square matrix of links and its units' ids. An id's *key* is the one form that
+all its spellings share, such as 1 for "01" and "1.0", and `locate` matches ids by key.
+"""
 
 import re
 from typing import Any
@@ -17,7 +21,13 @@ from spsel.weights.links import IdSource, Network, from_triplets
 
 
 def from_matrix(source: object, ids: Ids | None = None) -> Network:
-    """Return the network of a square matrix or a graph, with the user's ``ids`` applied, if any."""
+    """Return the network of a square matrix or a graph, with the user's ``ids`` applied, if any.
+
+    ``ids`` renames the rows by position, unless they have these very ids already, in any order. The
+    network's ``origin`` records what the source's own labels are: "positions" if it has none,
+    "numbers" if they run 0, 1, ... or 1, 2, ..., "list" for other NetworkX nodes, and otherwise
+    "labels".
+    """
     if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
         source = with_row_labels(as_frame(source))
     matrix, source_ids = _unpack(source)
@@ -106,7 +116,9 @@ def _is_made_up(names: pd.Index) -> bool:
 def with_row_labels(frame: pd.DataFrame) -> pd.DataFrame:
     """Give a matrix that was read without an index its ids as the index.
 
-    They are in its first column, or else only in its header. Any other shape is returned as it is.
+    They are in its first column if it has one column more than it has rows. A square frame has them
+    in its header, unless those names are a program's defaults, which become 0, 1, ... Any other
+    shape is returned as it is.
     """
     if frame.shape[1] == len(frame) + 1:
         return frame.set_index(frame.columns[0])
@@ -117,9 +129,15 @@ def with_row_labels(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _from_frame(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index | None]:
-    """Return a frame's values, with the columns in the order of the rows, and the units' ids."""
+    """Return a frame's values, with the columns in the order of the rows, and the units' ids.
+
+    The ids are the row labels, or the header if the rows are merely numbered from 0 and do not
+    match it. A header that only counts the columns leaves them in their order, and any other that
+    does not match the rows is refused. A frame that is not square gives zeros of its shape, and
+    None.
+    """
     if frame.shape[0] != frame.shape[1]:
-        return np.broadcast_to(0.0, frame.shape), None  # only its shape, for the caller to refuse
+        return np.broadcast_to(0.0, frame.shape), None  # for the caller to refuse
     values = np.empty(frame.shape)
     for j, (name, entries) in enumerate(frame.items()):
         values[:, j] = numbers(entries, f"Column {name!r} of the weights")

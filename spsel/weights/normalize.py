@@ -1,4 +1,9 @@
-"""Normalisation of non-negative weights, and the spectral radius that bounds rho."""
+"""Normalisation of non-negative weights, and the spectral radius that bounds rho.
+
+The *links* are a square matrix of weights: a SciPy array, or `Groups`, which links all members of
+each group with one weight and does not store those links. rho is the spatial parameter in I - rho
+W, where W is the normalised matrix.
+"""
 
 from typing import Literal
 
@@ -16,7 +21,11 @@ _NEARLY_NILPOTENT = 1e-4  # a spectral radius below this share of the norm count
 
 
 def normalized(links: Links, how: Normalization) -> Links:
-    """Return a copy of the links, normalised as ``how`` says. Rows without links stay zero."""
+    """Return a copy of the links, normalised as ``how`` says. Rows without links stay zero.
+
+    ``"row"`` makes each row sum to 1. ``"minmax"`` divides by `_norm`, ``"spectral"`` divides by
+    `spectral_radius`, and None changes nothing.
+    """
     if isinstance(links, Groups):
         if how == "row":
             row_sums = np.where(links.size > 1, links.weight * (links.size - 1), 1.0)  # by group

@@ -21,7 +21,7 @@ from spsel.weights.links import Networks, warn
 
 _SNAP = 1e-9  # of the largest coordinate: about a centimetre, in degrees or in metres
 _EDGE = 100  # a border is longer than this many snaps, and a corner shorter
-_SLIVER = 1e-3  # of an area's width: a narrower gap is a slip of the pen, and no strait
+_SLIVER = 1e-3  # of an area's width: a narrower gap is an error of drawing, not open water
 _GAP = 5e-3  # of an area's width: a narrower gap is a fault, if the areas run alongside each other
 _ALONGSIDE = 0.1  # of an area's width: how far two areas must run side by side for that
 _SPOT = 40  # perimeter² / area: 16 for a square, and 40 for a strip of 8 by 1
@@ -32,7 +32,12 @@ _IN_PARTS = "join each unit's parts with the GeoDataFrame's dissolve"
 def from_polygons(
     frame: pd.DataFrame, unit: Hashable | None, time: Hashable | None, rule: str
 ) -> Networks:
-    """Return each period's network of touching areas, as in `Weights.from_polygons`."""
+    """Return each period's network of touching areas, as in `Weights.from_polygons`.
+
+    ``unit`` is the column of ids, or None for the index. ``time`` is the column of periods, or None
+    for one network under the key None. ``rule`` is ``"queen"`` or ``"rook"``. Every link weighs 1.
+    Invalid polygons are repaired, and points and lines are refused.
+    """
     if rule not in ("queen", "rook"):
         raise InputError(f"rule must be 'queen' or 'rook', not {rule!r}.")
     shapely = require("shapely", "geo")
@@ -77,6 +82,9 @@ def from_polygons(
 
 def _touching(areas: np.ndarray, ids: pd.Index, rule: str) -> sparse.csr_array:
     """Return the (areas, areas) matrix of which areas meet or overlap, with 1 on its diagonal.
+
+    ``areas`` holds Shapely polygons, and ``ids`` names them in warnings. Under the rook's ``rule``
+    a shared corner does not count, nor does an overlap in a small spot, which gets a warning.
 
     Each area is first grown by a snap. Shared vertices would miss a corner on another's edge, and
     exact contact would miss borders that rounding has moved apart or across each other.
@@ -143,7 +151,8 @@ def _question_islands(areas: np.ndarray, ids: pd.Index, lonely: np.ndarray) -> b
 def _question_gaps(areas: np.ndarray, ids: pd.Index, links: sparse.csr_array) -> None:
     """Warn of areas that run side by side across a narrow gap, and so have no link.
 
-    Corners that nearly meet are no fault.
+    ``links`` says which of the ``areas`` are linked, and ``ids`` names them. Corners that nearly
+    meet are no fault.
     """
     import shapely
 
@@ -183,7 +192,10 @@ def _question_gaps(areas: np.ndarray, ids: pd.Index, links: sparse.csr_array) ->
 
 
 def _pairs(ids: pd.Index, first: np.ndarray, second: np.ndarray) -> str:
-    """Return the subject of a sentence about these pairs of units, which names the first pair."""
+    """Return the subject of a sentence about these pairs of units, which names the first pair.
+
+    ``first`` and ``second`` hold the positions in ``ids`` of each pair's two units.
+    """
     example = f"{listing(ids[first[:1]])} and {listing(ids[second[:1]])}"
     if len(first) == 1:
         return f"Units {example}"

@@ -1,4 +1,8 @@
-"""Networks from a table file, which holds an edge list or a square matrix."""
+"""Networks from a table file, which holds an edge list or a square matrix.
+
+An *edge list* has a row for each link, whose *ends* are the focal unit and the neighbour to which
+it gives a weight. A *grid* is a frame of each cell's text, with no header yet.
+"""
 
 from collections.abc import Hashable
 from itertools import chain
@@ -36,14 +40,19 @@ _EDGE_NAMES = (*_ENDS[:-2], *((name,) for name in (*_WEIGHTS, *_TIMES) if len(na
 class Hints(NamedTuple):
     """What the user says of a file, where the file does not make it clear."""
 
-    time: str | None
+    time: str | None  # the name of an edge list's column of periods
     encoding: str | None
-    decimal: str | None
-    sheet: str | None
+    decimal: str | None  # the decimal mark, "." or ","
+    sheet: str | None  # the sheet of a workbook
 
 
 def read(path: Path, ids: Ids | None, hints: Hints) -> Networks:
-    """Read a table file as a neighbour list, a square matrix or an edge list, whichever it is."""
+    """Read a table file as a neighbour list, a square matrix or an edge list, whichever it is.
+
+    The result has a network for each period, or a single one under the key None. ``ids`` is the
+    user's list of unit ids, or None. It lists all the units of an edge list, and names a matrix's
+    rows.
+    """
     time, encoding, decimal, sheet = hints
     # The delimiter is None if the cells have their types already, and are not all text.
     if path.suffix.lower() in TYPED:
@@ -114,7 +123,11 @@ def _has_row_labels(table: pd.DataFrame) -> bool:
 
 
 def _is_square(table: pd.DataFrame) -> bool:
-    """Return whether the table is a matrix. One as narrow as an edge list needs a zero diagonal."""
+    """Return whether the table is a square matrix without a column of ids.
+
+    It needs at least three rows. With up to four it could be an edge list, so its diagonal must
+    then be zero.
+    """
     if not len(table) == table.shape[1] > 2 or _named_ends(table) is not None:
         return False
     if table.columns[0] == "":  # the corner above row labels
@@ -136,7 +149,9 @@ def _named_ends(table: pd.DataFrame) -> tuple[Hashable, Hashable] | None:
 def _roles(table: pd.DataFrame, source: str, time: str | None) -> tuple[Hashable, ...]:
     """Return an edge list's columns of the focal unit, the neighbour, the weight and the period.
 
-    The last two may be None. Ends without known names are the two columns that remain.
+    The last two may be None. Ends without known names are the two columns that remain, and any
+    further columns get a warning. ``time`` is the user's name for the column of periods, which is
+    tried before `_TIMES`. ``source`` is the file's name, for messages.
     """
     names = {str(name).lower(): name for name in table.columns if name != ""}
     weight = next((names[name] for name in _WEIGHTS if name in names), None)

@@ -2,6 +2,10 @@
 
 It holds a `Network` for each period, or a single one under the key None, with the links before
 normalisation. The other modules of this package build those networks from each kind of source.
+
+A *link* is a non-zero weight that one unit gives to another, and a `Network` is a square matrix of
+links with the units' ids. `Groups` is such a matrix that links all members of each group, and does
+not store those links. rho is a model's spatial parameter, in I - rho W.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -382,7 +386,7 @@ class Weights:
 
     @property
     def network(self) -> Network:
-        """The links before normalisation."""
+        """The links before normalisation, and their ids. Weights that change raise an error."""
         if self.periods is not None:
             raise InputError("These weights change over time. Choose a period with .at(period).")
         return self._networks[None]
@@ -429,7 +433,11 @@ ByPeriod = Weights | dict[Hashable, Weights]  # constant weights, or those of ea
 
 
 def as_weights(source: object) -> ByPeriod:
-    """Return whatever a model takes as ``w`` as constant weights, or as those of each period."""
+    """Return whatever a model takes as ``w`` as constant weights, or as those of each period.
+
+    ``source`` is `Weights`, anything that `Weights.from_matrix` takes, or a mapping from periods to
+    those. Weights that change over time come back as a dict by period.
+    """
     if isinstance(source, Weights):
         periods = source.periods
         return source if periods is None else {period: source.at(period) for period in periods}
@@ -448,14 +456,21 @@ def _in_period(source: object, period: Hashable) -> Weights:
 
 
 def _refuse_given(subject: str, **options: object) -> None:
-    """Refuse the first of these options that is not None, as of no use to the ``subject``."""
+    """Refuse the first of these options that is not None, as of no use to the ``subject``.
+
+    ``subject`` is the start of the message, such as "With k= or band=, a map".
+    """
     for name, value in options.items():
         if value is not None:
             raise InputError(f"{subject} has no use for {name}=. Leave it out.")
 
 
 def _ids_for_source(ids: Ids | None, match_by: MatchBy) -> Ids | None:
-    """Return the ids that a source is to apply itself: none if it holds positions among them."""
+    """Return the ids to pass to the function that builds a network from its source.
+
+    With ``match_by="position"``, the numbers in the table, matrix or file are positions among
+    ``ids``. The result is then None, and `apply_match_by` applies the ids afterwards.
+    """
     return None if match_by == "position" else ids
 
 
