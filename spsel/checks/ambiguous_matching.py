@@ -3,6 +3,13 @@
 The numbers in a weights file may be ids or row positions, and ids may come from a column or from an
 index. Each such way to match is a reading. Throughout, ``place`` holds the row in the weights of
 each unit code, or -1, and ``here`` marks the rows in the periods that these weights serve.
+
+``rows`` describes the data's rows: ``rows.units`` holds the distinct unit ids, ``rows.unit`` each
+row's code among them, and ``rows.position`` gives the rows' order in the user's table. A
+`Placement` records the match of one `Network`, which serves one period or several. The network's
+``origin`` says where its ids came from, such as a table's "index", a matrix's "labels", "numbers"
+that may only count its rows, or a "list" of links. Its ``marks`` are the columns of locations or
+groups from which it was built.
 """
 
 from collections.abc import Iterator
@@ -24,7 +31,7 @@ _BOTH_SIDES = "Name the same id column (unit=) for the weights and for the model
 
 
 def about_matching(weights: MatchedWeights) -> list[SpselWarning]:
-    """Return the first doubt about how the weights were matched, and what the match left out."""
+    """Return the first `_doubt` about the match, if any, and the warnings that matching gave."""
     doubts = filter(None, map(_doubt, weights.placements))
     return [*islice(doubts, 1), *weights.alerts]
 
@@ -32,8 +39,8 @@ def about_matching(weights: MatchedWeights) -> list[SpselWarning]:
 def _doubt(placement: Placement) -> WeightsWarning | None:
     """Return a warning if the rows could as well be matched otherwise than in this ``placement``.
 
-    There is no warning if the user stated how to match, or if the units' locations or groups in the
-    data confirm the match.
+    That is so if another reading gives other links, or if the data contradict the network's marks.
+    There is no warning if the user stated how to match, or if the data confirm the marks.
     """
     name, network, rows, here, place = placement
     if network.origin == "stated":

@@ -1,4 +1,8 @@
-"""Every warning about a new design, in the order in which the user reads them."""
+"""Every warning about a new design, in the order in which the user reads them.
+
+A design is a model's data, arranged for fitting. `Built` holds a new one with what it was built
+from, and with the ``reports``: the warnings that the builder gave on the way.
+"""
 
 from spsel._utils.exceptions import DataWarning, SpselWarning
 from spsel.builder.build import Built
@@ -31,7 +35,7 @@ def findings(built: Built) -> tuple[SpselWarning, ...]:
 
 
 def _about_panel(design: Design) -> list[SpselWarning]:
-    """Return a warning if the data have periods, but lack the ids that would make them a panel."""
+    """Return a warning if the data have several periods, but no id column and no unit twice."""
     index = design.index
     if index.is_panel or index.n_periods == 1 or design.source.unit_column is not None:
         return []

@@ -2,6 +2,11 @@
 
 A code is a number that stands for a missing value, such as -99. A shift is a variable that is made
 from a unit's other periods, such as ``lag(x)``.
+
+A "factor" is a formula's smallest expression, such as ``x`` or ``log(x)``. A `Grouping` divides the
+rows into "levels" by the values of some columns, for fixed or random effects. `inspect` and
+`doubtful_values.about` look for codes, misspelt labels and the like. `Built` holds a new design
+with the formulas and data that it came from.
 """
 
 from collections.abc import Collection, Hashable, Iterable
@@ -81,7 +86,11 @@ def _regressors(
 
 
 def _inside_shifts(shifts: Iterable[Shift], data: pd.DataFrame) -> list[SpselWarning]:
-    """Return warnings about columns whose codes a shift hides, as in ``diff(x)`` or ``lag(-x)``."""
+    """Return warnings about columns whose codes a shift hides, as in ``diff(x)`` or ``lag(-x)``.
+
+    A shift hides them if it combines several periods' values, or if its argument is more than a
+    plain name. Those columns are inspected as they stand in ``data``.
+    """
     hidden = [
         shift.inner
         for shift in shifts

@@ -1,6 +1,9 @@
 """Warnings, before a fit, about equations that can be fitted but are probably not meant.
 
 A row's state is its value of the selection indicator, and ``selected`` marks the treated rows.
+
+`Built` holds a new design with the formulas and data that it came from. The option ``mundlak`` may
+list the terms whose means within units are added as regressors.
 """
 
 from collections.abc import Iterator
@@ -19,7 +22,11 @@ _CHANCE = 1e-6  # a column whose nonzero rows miss a state is doubted if that is
 
 
 def about_terms(built: Built) -> list[SpselWarning]:
-    """Return the warnings about the exclusion restriction, dummies, and hidden treatment terms."""
+    """Return the warnings about the equations' terms.
+
+    They are about a missing exclusion restriction, dummies whose coefficients are not identified,
+    and outcome terms that move with the treatment although the formula does not say so.
+    """
     system = built.design.system
     index = built.design.index
     alerts: list[SpselWarning] = []
@@ -76,7 +83,8 @@ def _held_fixed(
     """Return a warning about terms that move with the treatment in a way that the formula hides.
 
     Such a term reads a variable that defines the treatment, or has a column that is 0 throughout
-    one state. ``unit`` and ``period`` are each row's codes.
+    one state. Treatment effects would wrongly hold it fixed. ``indicator`` is the left side of the
+    selection formula, and ``unit`` and ``period`` are each row's codes.
     """
     name = indicator.expr
     sources = set(parsing.variables([indicator])) - {name}
@@ -103,8 +111,9 @@ def _zero_in_one_state(
 ) -> Iterator[str]:
     """Yield a phrase for each of a term's columns that is 0 throughout a state, beyond chance.
 
-    ``indices`` are the places of those columns. One that is a function of one of the ``keys`` alone
-    is passed over.
+    ``indices`` are the positions of those columns. Each of the ``keys`` holds the rows' codes of
+    units or of periods, and a column that is a function of one key alone is passed over. Nothing is
+    yielded if any of the columns is nonzero in both states.
     """
     active = outcome.columns[:, indices] != 0
     # Where some of a term's levels have both states, the others just lack treated rows.

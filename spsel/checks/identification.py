@@ -3,6 +3,14 @@
 An "excluded" term moves selection and not the outcome. The correction is the inverse Mills ratio λ.
 It differs from the outcome's regressors through the excluded terms, and through the curvature that
 the normal distribution gives it. The "shape share" is the part that rests on that curvature.
+
+An outcome's coefficient is "known" or "fixed" if the user set its value with ``fix=``. A switching
+regression has an outcome equation, or "regime", for each "state", which is a value of the selection
+indicator. A "factor" of fixed effects is a grouping of the rows, and its "levels" are the groups.
+It is "integrated out" if the fit treats its effects as random. A column "spreads" if it passes
+through (I - rho W)⁻¹, as all do under a spatial lag. An equation's "index" is the mean of its
+latent value over its error's s.d. "Places" are positions among an equation's columns, and a label
+is a parameter's block and term.
 """
 
 from collections.abc import Hashable, Iterator
@@ -57,8 +65,10 @@ def known_slopes(design: Design) -> dict[str, float]:
 def excluded_terms(design: Design, equation: Equation | None = None) -> list[Term]:
     """Return the excluded terms of selection, or of this equation.
 
-    They are its exogenous terms that hold a variable of which no outcome estimates a coefficient. A
-    term whose coefficients are fixed at 0 moves nothing, and is not among them.
+    They are its exogenous terms that hold a variable of which no outcome estimates a coefficient.
+    For the equation of an endogenous regressor, they are its instruments. Regressors that the model
+    added itself (``design.controls``) and the weights' row sums ``W(1)`` do not count. A term whose
+    coefficients are fixed at 0 moves nothing, and is not among them.
     """
     equation = equation or design.system.sole_selection
     recipe = equation.recipe
@@ -158,7 +168,14 @@ def between_units(design: Design) -> Iterator[str]:
 def with_identification(estimate: Estimate, design: Design, method: Method) -> Estimate:
     """Return the estimate with the statistics of identification, their warnings, and the notes.
 
-    Each statistic is a list of its value and its p-value, which is NaN where there is no test.
+    ``details["identification"]`` gets "excluded_f" (the Wald test of the excluded terms),
+    "shape_share", "correction_vif" and an "instrument_f" for each endogenous regressor. Each is a
+    list of its value and its p-value, which is NaN where there is no test. ``details["excluded"]``
+    names the excluded columns, and ``details["notes"]`` holds the design's notes and that of
+    `between_units`.
+
+    There are no statistics if the model has no outcome, selection was not fitted, or some estimate
+    is not finite. A fit without posterior draws also gets the warnings of `_small_levels`.
     """
     system = design.system
     selection = system.sole_selection
@@ -228,14 +245,18 @@ def _suggested_calls(estimate: Estimate, design: Design, excluded: list[str]) ->
 
 
 def _rests_on_shape(statistics: dict[str, list[float]], in_two_steps: bool = False) -> bool:
-    """Whether the shape share is above the limit for this method and this strength of exclusion."""
+    """Whether the shape share is above the limit for this method and this strength of exclusion.
+
+    ``statistics`` is as in `with_identification`. The limit is a likelihood's, unless
+    ``in_two_steps`` asks for the two-step estimator's.
+    """
     most = MOST_FROM_SHAPE_IN_TWO_STEPS if in_two_steps else MOST_FROM_SHAPE
     is_strong = statistics["excluded_f"][0] >= STRONG_F
     return statistics["shape_share"][0] > (MOST_FROM_SHAPE_IF_STRONG if is_strong else most)
 
 
 def _estimates_correction(design: Design) -> bool:
-    """Whether the fit estimates a correction, and does not assume it."""
+    """Whether some outcome's correlation with selection is estimated, and not fixed by the user."""
     return any(
         outcome.role.error("correlation") not in design.fixed for outcome in design.system.outcomes
     )
@@ -270,9 +291,10 @@ def _in_the_mean(
 ) -> tuple[np.ndarray, float]:
     """Return equation ``e``'s columns as they enter its mean, and the typical s.d. of its errors.
 
-    The columns are the regressors and then the ``offset``, after the network has spread those that
-    spread. The offset does so only under a lag. The s.d. is the root mean square over the rows,
-    for innovations of variance 1. ``value`` holds the estimates by label.
+    The columns are the regressors and then the ``offset``, which is each row's sum of fixed
+    effects. Those that spread have been multiplied by (I - rho W)⁻¹, the offset only under a lag.
+    The s.d. is the root mean square over the rows, for errors that have variance 1 before they
+    spread. ``value`` holds the estimates by label.
     """
     equation = design.system.equations[e]
     columns = np.column_stack([equation.regressors, offset])
@@ -293,8 +315,10 @@ def _in_the_mean(
 def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float, float]:
     """Return the shape share, and the variance inflation factor of the correction λ.
 
-    λ is computed with and without the own variation of the excluded columns at these ``places``.
-    Both are projected off the outcome's regressors, and the share is their squared correlation.
+    λ is computed with and without the own variation (see `_mills_ratios`) of selection's excluded
+    columns at these ``places``. Both are projected off the outcome's regressors, and the share is
+    their squared correlation. The inflation factor is the fitted λ's sum of squares before that
+    projection over that after it, both net of the constant and the fixed effects.
     """
     system = design.system
     value = dict(zip(estimate.labels, estimate.values, strict=True))
@@ -303,6 +327,7 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
     weight = design.sampling.row_weight * system.sole_selection.seen
 
     def net_of(outcome: Equation, controls: np.ndarray) -> np.ndarray:
+        """Return both versions of λ, net of the ``controls`` and the outcome's fixed effects."""
         return Partialling(design, outcome, controls, weight).residuals(ratios)
 
     def competing(e: int) -> np.ndarray:
@@ -382,9 +407,11 @@ def _first_stage_f(estimate: Estimate, design: Design, equation: Equation) -> li
 def _small_levels(estimate: Estimate, design: Design) -> Iterator[SpselWarning]:
     """Yield a warning for each equation without a scale whose dummies bias its slopes by much.
 
-    Each level's effect is fitted to its own rows' errors, which inflates a probit's slopes. The
-    levels that count are the small ones of fixed effects that were not integrated out, and those
-    of the formula's own categorical terms.
+    An equation has no scale if its left side is binary or ordered. Each level's effect is fitted to
+    its own rows' errors, which inflates a probit's slopes. The levels that count are those of the
+    formula's own categorical terms, and those of the factors that were not integrated out and have
+    too few rows in a level (`is_small`). The warning comes if some slope's estimated bias exceeds
+    half its standard error.
     """
     with np.errstate(all="ignore"):
         z_scores = np.abs(estimate.values) / np.sqrt(np.diag(estimate.cov))

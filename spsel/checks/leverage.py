@@ -6,6 +6,11 @@ jackknife finds such coefficients itself, since it cannot estimate them without 
 
 The error of such a coefficient is called "unseen". A "way" is one clustering of the rows, and a fit
 has one way or two. Without clusters, each unit is one.
+
+A "combination" is a linear combination of an equation's regressors, net of its fixed effects. A
+"block" is an equation's name. ``cluster`` holds each row's cluster code, and ``weight`` its sample
+weight. ``equation.seen`` is unrelated to unseen errors: it marks the rows in which the equation's
+left side is observed.
 """
 
 from collections.abc import Collection
@@ -30,8 +35,9 @@ _HARMLESS = 0.05  # the share of a coefficient's classical variance that may go 
 def without_unseen_errors(estimate: Estimate, design: Design) -> Estimate:
     """Return the estimate without the variances of coefficients that rest on one cluster.
 
-    They are moved from a robust covariance to the details, and a warning names the coefficients.
-    After a jackknife they are in the details already.
+    In a robust covariance they become NaN, and their values go to
+    ``details["one_cluster_variances"]``, by block and term. After a jackknife they are there
+    already. A warning for each block names those that are `_worth_a_warning`.
     """
     if estimate.cov_type == "robust":
         estimate = _with_variances_moved(estimate, design)
@@ -73,9 +79,11 @@ def _with_variances_moved(estimate: Estimate, design: Design) -> Estimate:
 def _worth_a_warning(terms: Collection[str], equation: Equation, design: Design) -> list[str]:
     """Return those of an equation's terms without a standard error that the user should hear of.
 
-    Nobody reads the dummies of all clusters. So if every cluster has a combination to itself, terms
-    are named only where some cluster has more than most, and only those that vary within clusters.
-    A switching regression's effects use its outcomes' dummies, so there all terms are named.
+    All ``terms`` are returned if some cluster of the first way has no combination to itself.
+    Otherwise the formula presumably has a dummy for every cluster, and nobody reads those. Then
+    none is returned unless some cluster has more such combinations than the median one, and if so
+    only the terms that vary within clusters. The treatment effects of a switching regression use
+    its outcomes' dummies, so all terms of those equations are returned.
     """
     if design.system.kind == "switching" and equation not in design.system.selections:
         return list(terms)

@@ -1,4 +1,9 @@
-"""Warnings, before a fit, about the outcome's values and whether its family suits them."""
+"""Warnings, before a fit, about the outcome's values and whether its family suits them.
+
+The family is the user's option ``family``: the way in which a normal latent value is recorded, such
+as binary or censored. `Built` holds a new design with the formulas, data and options that it came
+from. ``name`` is the outcome as its formula writes it.
+"""
 
 from collections.abc import Iterator
 
@@ -39,7 +44,11 @@ def about_outcome(built: Built) -> list[SpselWarning]:
 
 
 def _other_family(values: np.ndarray, name: str) -> Iterator[SpselWarning]:
-    """Yield a warning if an outcome that was given no family is plainly not normal."""
+    """Yield a warning if an outcome that was given no family is plainly not normal.
+
+    That is so if its observed ``values`` are only two, or a few whole numbers, or pile up at their
+    minimum or maximum.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     is_whole = not (distinct % 1).any()
     counts_at_ends = counts[[0, -1]]
@@ -69,7 +78,11 @@ def _other_family(values: np.ndarray, name: str) -> Iterator[SpselWarning]:
 
 
 def _unreached_limits(system: System, family: Censored, name: str) -> Iterator[SpselWarning]:
-    """Yield a warning if nothing is censored, or if the outcome piles up short of a limit."""
+    """Yield a warning for each censoring limit that no row reaches.
+
+    If the other limit is reached, the warning comes only where the outcome piles up short of this
+    one.
+    """
     values = system.response[system.observed]
     open_ends = np.hstack([outcome.observation.open_ends() for outcome in system.outcomes])
     is_reached = np.array([rows.any() for rows in open_ends])

@@ -1,7 +1,9 @@
 """Auxiliary linear regressions on a fit's rows, with its weights, fixed effects and clusters.
 
-They serve the checks of identification, and two-stage least squares. The controls are partialled
-out of the other columns first, as in the Frisch-Waugh-Lovell theorem.
+They serve the checks of identification, and two-stage least squares. The "controls" are regressors
+whose slopes are of no interest. They are partialled out of the other columns first, as in the
+Frisch-Waugh-Lovell theorem. A "way" is one clustering of the rows, and a fit has up to two. An
+equation's "informative" rows are those where its left side is seen and no fixed effect is infinite.
 """
 
 from collections.abc import Iterator
@@ -28,14 +30,14 @@ from spsel.estimators.reference import Reference
 from spsel.model.problem import Problem, layout_of
 
 _TOLERANCE = 1e-8  # a column of which a smaller share is left counts as explained
-_REACH = 0.5  # a regression has no rho, so links are taken to matter moderately
+_REACH = 0.5  # the size of rho that a covariance assumes, as a regression has no rho of its own
 
 
 def robust_sampling(design: Design, estimate: Estimate) -> tuple[Design, Covariance]:
     """Return the design with a regression's clusters, and the covariance that it should take.
 
-    Both follow this fit. Groups that the fit modelled become clusters. Clusters get the jackknife,
-    unless the fit chose the sandwich.
+    If the fit has groups with random effects and no clusters, the groups become the clusters.
+    Clusters get the jackknife, unless the ``estimate`` has the sandwich.
     """
     if design.groups is not None and not design.sampling.clusterings:
         all_rows = np.ones(design.index.n_rows, bool)
@@ -56,9 +58,10 @@ def _one_way_each(fit: LinearisedFit) -> Iterator[LinearisedFit]:
 class Partialling:
     """A projection that takes a constant, fixed effects and controls out of other columns.
 
-    The fixed effects are those of the ``equation``. Every column has all the design's rows. Results
-    are multiplied by the root of each row's weight, and are 0 outside the equation's rows, so that
-    plain sums of products are weighted ones.
+    The fixed effects are those of the ``equation``, ``controls`` is (rows, k), and ``weight`` holds
+    each row's weight. Every column has all the design's rows. Results are multiplied by the root of
+    each row's weight, and are 0 outside the equation's informative rows, so that plain sums of
+    products are weighted ones.
     """
 
     def __init__(
@@ -94,7 +97,11 @@ class Partialling:
         return shifted - np.average(shifted, 0, self._weight)
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
-        """Return what is left of each column. One that is wholly explained becomes exactly 0."""
+        """Return the (rows, k) columns net of the constant, the fixed effects and the controls.
+
+        The result is scaled by the roots of the weights. A column that is wholly explained becomes
+        exactly 0.
+        """
         remainder = self._centred(columns)
         length = np.linalg.norm(self._root * remainder, axis=0)
         if self.equation.effects:
@@ -123,9 +130,12 @@ class Partialling:
     ) -> Computed:
         """Return the covariance of the regressors' slopes, with one instrument for each.
 
-        The instruments, the regressors and the errors are all `residuals`. The controls and the
-        effects are unknowns too, which a jackknife estimates again without each cluster. If it
-        cannot do without one, the matrix is NaN. ``label`` names the slopes in a warning.
+        ``kind`` is the sandwich or the jackknife. The instruments and the regressors, both (rows,
+        k), and the regression's errors, (rows,), are all `residuals`. The controls and the effects
+        are unknowns too, which a jackknife estimates again without each cluster. If it cannot do
+        without one, the matrix is NaN. With two ways, a jackknife gives whichever of the two-way
+        and the one-way matrices has the largest determinant. ``label`` names the slopes in a
+        warning.
         """
         order = self.problem.layout.order
         effects = self.equation.effects

@@ -3,6 +3,11 @@
 The checks are those of `error_statistics`, made on the outcome's quantile residuals. A "fault" is
 what a failed check has found, such as heavy tails. It may bias the estimates, or only shorten the
 intervals, or do neither. That depends on the method and on its covariance.
+
+The checks are named "tails", "skewness", "variance" (heteroskedasticity) and "serial" (correlation
+over time). A quantile residual is transformed to be N(0, 1) if the model holds. Throughout,
+``errors`` is (draws, rows), with one draw for the real residuals and many for simulated noise, and
+``seen`` marks the rows that are checked.
 """
 
 from collections.abc import Collection
@@ -26,6 +31,10 @@ _SHORT = 1.1  # a 95% interval whose standard error should be this much larger c
 
 def with_residual_checks(estimate: Estimate, design: Design, method: str) -> Estimate:
     """Return the estimate with its checks, and a warning for the faults that harm it.
+
+    ``method`` is the estimator's name. The checks go to ``details["checks"]``, which is empty for
+    an outcome that shows too little of its errors, such as a binary one. Estimates that are not
+    finite are returned unchecked.
 
     A fault that only standard errors feel does harm if the fit's sandwich shows that one of the
     outcome's is too small. A fit that did not converge gets no further warning.
@@ -71,10 +80,15 @@ class _Remedies(Findings):
     short: tuple[str, ...] = ()  # those that only its standard errors feel
 
     def level(self, check: str) -> float:
+        """Return the p-value below which a check fails, which is the same for all."""
         return LEVEL
 
     def remedy(self, names: Collection[str]) -> str:
-        """Return another method for a bias, or a robust covariance for intervals that are short."""
+        """Return advice on the faults with these ``names``.
+
+        It is another method for a bias, a robust covariance for short intervals, or else that
+        nothing is needed.
+        """
         biasing = [name for name in names if name in self.biased]
         if biasing:
             return self._against_bias(biasing)
@@ -83,7 +97,10 @@ class _Remedies(Findings):
         return "none: this fit's intervals do not rest on it"
 
     def _against_bias(self, names: Collection[str]) -> str:
-        """Return advice on the methods that bear these faults, of those that can fit the model."""
+        """Return advice to use the two-step, or a Bayesian fit that models the faults ``names``.
+
+        If neither can fit the model, the advice is to transform the outcome or look for outliers.
+        """
         design = self.design
         ways = []
         if TWOSTEP.supports(design):
@@ -101,7 +118,8 @@ def _tests(
     """Check the residuals.
 
     Return each check's z-score and p-value by its name, the quantile residuals as (1, rows), and a
-    mask of the rows that were checked.
+    mask of the rows that were checked. Where clusters, units, a network or fixed effects make the
+    rows dependent, each z-score is calibrated against simulated normal noise that is as dependent.
     """
     rng = np.random.default_rng(0)
     seen = _rows_to_check(design, rng)

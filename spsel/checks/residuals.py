@@ -1,11 +1,17 @@
 """The outcome's residuals at a fit's estimates, on a scale where the model makes them N(0, 1).
 
-On a network an error is R ξ, with R = (I - rho W)⁻¹. The diagonals of products of two such R come
-from "probes", which are vectors of signs. A "site" is a row of the operator that applies R. A
-"side" is the number of an equation: 0 for selection, and 1 for the outcome. Every rho here is the
-user's times the weights' spectral radius.
+On a network an error is R ξ, with R = (I - rho W)⁻¹. To "spread" a column is to multiply it by R.
+An equation's local regressors act on their own row, and its spread ones pass through R. The
+diagonals of products of two such R come from "probes", which are vectors of signs. A "site" is a
+row of the operator that applies R, and stands for one row of the data in each of the `Layout`'s
+"layers", which are periods with the same network. A "side" is the number of an equation: 0 for
+selection, and 1 for the outcome. Every rho here is the user's times the weights' spectral radius.
 
-A row's indicator confines its standardised selection error e to a `Window`.
+A row's indicator confines its standardised selection error e to an interval, its `Window`. tau is
+the covariance of selection's ξ with the outcome's, and sigma is the s.d. of the outcome's. A
+switching regression has an outcome equation, or "regime", for each value of the indicator. A
+"level" of fixed effects is a group of rows with one effect. Effects that are "integrated" were
+treated as random by the fit.
 """
 
 import functools
@@ -43,7 +49,7 @@ class _ByRow(NamedTuple):
     size: np.ndarray  # the factor by which the network scales the error's s.d.
     window: Window  # of selection's error
     correlation: np.ndarray  # of the two errors
-    ends: np.ndarray  # (2, rows) of the standardised error; alike where the outcome is exact
+    ends: np.ndarray  # (2, rows) the standardised error's bounds; equal if it is seen exactly
 
 
 class Residuals:
@@ -88,7 +94,9 @@ class Residuals:
     def _outcome(self, value: dict[Label, float], e: int, details: Details) -> tuple[float, _ByRow]:
         """Return the errors' rho in equation ``e``, and the rows' arrays if all were in its regime.
 
-        ``value`` holds the estimates by label.
+        ``value`` holds the estimates by label, and ``details`` what the fit recorded of this
+        regime. If the fit has no tau or sigma, the residuals are scaled by their root mean square
+        and are taken to be independent of selection.
         """
         design = self._design
         selection = design.system.sole_selection
@@ -142,6 +150,7 @@ class Residuals:
         size = np.sqrt(diagonal(of_errors, of_errors))
         cuts = [value.get(label, 0.0) for label in selection.cuts] or [0.0]
         window = selection.observation.window_among(cuts, mean(*of_selection), selection_sd)
+        # The covariance of the outcome's error with the standardised selection error.
         loading = tau * diagonal((1, rho_mean), of_selection) / selection_sd * selection.seen
         sd = sigma * size
         latent = LatentOutcome(fitted, sd**2, loading)
@@ -184,8 +193,9 @@ class Residuals:
     def normal(self, rows: np.ndarray) -> np.ndarray:
         """Return the quantile residuals (Dunn and Smyth 1996) of the rows in this mask.
 
-        Selection skews an error and narrows it. Its quantile given the indicator shows neither.
-        An error that is only bounded gets a random quantile between those of its ends.
+        Each is Φ⁻¹ of the error's distribution function given the row's indicator, which undoes
+        the skew and the smaller variance that selection causes. An error that is known only to
+        lie between two bounds, as under censoring, gets a random quantile between theirs.
         """
         lower_end, upper_end = self._by_row.ends
         scores = np.zeros(len(rows))
@@ -198,12 +208,20 @@ class Residuals:
         return scores[rows]
 
     def _score(self, errors: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return the normal scores of the standardised ``errors`` of the rows in this mask."""
+        """Return Φ⁻¹ of the distribution function of standardised ``errors``, given the indicator.
+
+        ``errors`` has an entry for each row that the mask ``rows`` marks.
+        """
         window = jax.tree.map(lambda values: values[rows], self._by_row.window)
         return normal_score(errors, self._by_row.correlation[rows], window)
 
     def as_fitted(self, noise: np.ndarray) -> np.ndarray:
-        """Make (draws, rows) of noise as dependent as the network and effects leave residuals."""
+        """Make (draws, rows) of noise as dependent as the network and effects leave residuals.
+
+        The noise is spread at the errors' rho, loses its projection on the dummies of any fixed
+        effects that are not integrated, and is divided by the factor by which R scales each row's
+        s.d.
+        """
         if any(self._rhos):
             by_regime = self._spread(noise, self._rhos, 1)
             noise = by_regime[self._regime, :, np.arange(noise.shape[1])].T
@@ -222,7 +240,7 @@ class Residuals:
 def spread_over(layout: Layout, side: int, rho: float, columns: np.ndarray) -> np.ndarray:
     """Return R times columns that are in the design's order, for the weights of equation ``side``.
 
-    ``rho`` is the user's times the spectral radius.
+    ``columns`` and the result are (rows, k). ``rho`` is the user's times the spectral radius.
     """
     no_columns = np.zeros((layout.device_rows, 0))
     source = Field._make((pad(columns[layout.order], len(no_columns)), no_columns))
@@ -242,7 +260,7 @@ def effects_by_block(estimate: Estimate) -> dict[str, np.ndarray]:
 def _rough_rho(outcome: Equation, u: np.ndarray) -> float:
     """Return a rough rho of the errors ``u``, from their regression on their neighbours'.
 
-    That slope is about 2 rho / (1 + rho²).
+    That slope is about 2 rho / (1 + rho²). ``u`` must be 0 in the rows where the outcome is unseen.
     """
     lag = (outcome.weights @ u / outcome.radius) * outcome.seen
     slope = np.clip(lag @ u / max(lag @ lag, 1e-300), -0.99, 0.99)

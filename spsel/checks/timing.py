@@ -2,6 +2,10 @@
 
 A tick is a period's place in time, and a row's state is its indicator, coded from 0. A treatment
 that is kept for good is absorbing, and a unit adopts it in its first treated period.
+
+Ticks are whole numbers, one for each period, and are None if the periods have no known order. A
+"factor" is a formula's smallest expression, such as ``x`` or ``x.cumsum()``. `Built` holds a new
+design with the formulas and data that it came from.
 """
 
 import ast
@@ -58,7 +62,9 @@ def _running(
     """Yield a warning for each factor that reads other rows, and may read the wrong ones.
 
     ``unit`` is the name of the id column. ``is_whole`` says that no row was dropped and that the
-    periods sort by time, in which case a computation that is grouped by unit is sound.
+    periods sort by time, in which case a computation that is grouped by unit is sound, unless it
+    is a rolling, expanding or exponential window. A rank is sound in a cross-section, or if it is
+    grouped by anything.
     """
     for factor in factors:
         nodes = ast.walk(parsing.tree_of(factor))
@@ -80,7 +86,11 @@ def _running(
 
 
 def _never_reversed(line: Timeline, state: np.ndarray, indicator: str) -> Iterator[SpselWarning]:
-    """Yield a warning if a treatment often switches on and never off, as an absorbing one does."""
+    """Yield a warning if a treatment often switches on and never off, as an absorbing one does.
+
+    ``line`` finds each row's predecessor within its unit, and ``indicator`` is the treatment's
+    name.
+    """
     before = line.rows_at(line.tick - 1)
     change = (state - state[before])[before >= 0]
     if (change > 0).sum() >= _FEWEST_ADOPTIONS and not (change < 0).any():
@@ -92,7 +102,11 @@ def _never_reversed(line: Timeline, state: np.ndarray, indicator: str) -> Iterat
 
 
 def _undated_adoptions(ticks: np.ndarray, labels: pd.Index) -> Iterator[SpselWarning]:
-    """Yield a warning if the whole panel skips a period, in which a unit may have adopted."""
+    """Yield a warning if the whole panel skips a period, in which a unit may have adopted.
+
+    That misleads ``since()``, which counts the periods since adoption. ``labels`` holds the
+    periods' names, in the order of their ``ticks``.
+    """
     order = np.argsort(ticks)
     skips = np.flatnonzero(np.diff(ticks[order]) > 1)
     if len(skips):

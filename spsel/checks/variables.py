@@ -1,4 +1,8 @@
-"""Warnings about the values in the columns that a formula reads, one column at a time."""
+"""Warnings about the values in the columns that a formula reads, one column at a time.
+
+A "factor" is a formula's smallest expression, such as ``x``, ``log(x)`` or ``C(x)``. It need not be
+categorical.
+"""
 
 import pandas as pd
 from formulaic.parser.types import Factor
@@ -12,7 +16,9 @@ from spsel.io.frames import is_nested
 def inspect(frame: pd.DataFrame, factors: list[Factor], left: bool = False) -> list[SpselWarning]:
     """Return warnings about the values in the columns that the factors use.
 
-    ``left`` says that the factors are the left side of a formula, and not regressors.
+    They are about numbers that enter as categories, and about doubtful values, such as -99 for a
+    missing one or a misspelt label. ``left`` says that the factors are the left side of a formula,
+    and not regressors.
     """
     alerts: list[SpselWarning] = []
     variables_by_factor = [parsing.variables([factor]) for factor in factors]
@@ -40,8 +46,9 @@ def inspect(frame: pd.DataFrame, factors: list[Factor], left: bool = False) -> l
 def _numbers_as_categories(name: str, labels: list[object], explicit: bool) -> list[SpselWarning]:
     """Return a warning if a column that enters as dummies seems to hold a numeric variable.
 
-    ``labels`` are its distinct values. If the user wrote ``C(name)``, which is ``explicit``, it
-    takes many numbers and a fraction among them to raise a doubt.
+    ``labels`` are its distinct values. It is doubted if many of them, and more than half, read as
+    numbers, or if only some are text. If the user wrote ``C(name)``, which is ``explicit``, it
+    takes that many numbers and a fraction among them.
     """
     texts = [label for label in labels if isinstance(label, str)]
     numbers = pd.to_numeric(pd.Series(list(map(str, labels))), errors="coerce").dropna()

@@ -1,4 +1,8 @@
-"""Warnings about terms of a formula that mean something else than the user probably thinks."""
+"""Warnings about terms of a formula that mean something else than the user probably thinks.
+
+`Built` holds a new design with the formulas and data that it came from, and ``frame`` holds the
+data's variables.
+"""
 
 import re
 from collections.abc import Iterator
@@ -29,7 +33,8 @@ def about_formulas(built: Built) -> list[SpselWarning]:
 def _ratios(formula: Parsed, frame: pd.DataFrame) -> tuple[SpselWarning, ...]:
     """Return a warning for each ``a / b`` in the formula that was probably meant as a ratio.
 
-    In a formula it nests b in a, which makes sense only if a tells groups apart.
+    In a formula it stands for ``a + a:b``, which makes sense only if a tells groups apart. So the
+    warning comes if a is not categorical and reads a column with more than two values.
     """
     return tuple(
         SpecificationWarning(
@@ -45,7 +50,8 @@ def _ratios(formula: Parsed, frame: pd.DataFrame) -> tuple[SpselWarning, ...]:
 def _factor_codes(formula: Parsed, frame: pd.DataFrame) -> Iterator[SpselWarning]:
     """Yield a warning for each ``as.numeric`` of a factor that would give other numbers in R.
 
-    R's function numbers a factor's levels from 1, whereas ours keeps their values.
+    A factor is here R's: a categorical column, or a call such as ``factor(x)``. R's function
+    numbers its levels from 1, whereas ours keeps their values.
     """
     for inner, bracket in _AS_NUMBER.findall(formula.text):
         name = inner.strip("` ")

@@ -4,6 +4,9 @@ A parameter's label is its block (an equation, or a group such as ``"error"``) a
 the fits may stand a `SingleEstimate`: a single estimate, or a pair of bounds. Throughout,
 ``tables`` maps each one's printed name to a frame with a row for each label and the columns
 `_CELL`, and ``names`` is the user's mapping from terms to printed names.
+
+Intervals are at level ``1 - alpha``. A ``height`` is a position on the y axis. A switching
+regression has an outcome equation, or regime, for each value of the treatment.
 """
 
 import math
@@ -45,7 +48,11 @@ def caption(alpha: float) -> str:
 def draw(
     fits: Mapping[str, Fit | SingleEstimate], terms: TermNames, alpha: float, names: Names
 ) -> "Figure":
-    """Draw a panel for each parameter in ``terms``, or an overview if that is None."""
+    """Draw a panel for each parameter in ``terms``, or an overview if that is None.
+
+    ``fits`` holds the results by name. ``terms`` names parameters, each by its label or by its term
+    alone. An overview shows what `_overview_labels` chooses.
+    """
     full_fits = [fit for fit in fits.values() if isinstance(fit, Fit)]
     has_headline = terms is None and any(map(headline.is_needed, full_fits))
     tables = {}
@@ -86,9 +93,9 @@ def _lone_table(name: str, lone: SingleEstimate, alpha: float) -> pd.DataFrame:
 
 
 def _panel_title(label: Label, among: list[Label], names: Names) -> str:
-    """Return a parameter's printed name, with its equation.
+    """Return a parameter's printed name, after its block if that is selection or an outcome.
 
-    A name that the user gave needs the equation only if another label ``among`` has the term too.
+    A name that the user gave needs the block only if another label ``among`` has the term too.
     """
     block, term = label
     name = printed(term, names)
@@ -100,7 +107,9 @@ def _overview_labels(fits: list[Fit], labels: list[Label]) -> tuple[list[Label],
     """Choose what an overview shows.
 
     Return the treatment's effects, which get a panel each; the other parameters, which share one;
-    and the number of parameters that are left out.
+    and the number of parameters that are left out. The others are up to `MOST_SLOPES` slopes of the
+    outcome, or of a probit, then the spatial parameters and the errors' correlations. ``labels``
+    holds those of all the tables.
     """
     all_facts = [fit._facts for fit in fits]
     treatments = {facts.indicator for facts in all_facts if facts.kind == "treatment"}
@@ -152,7 +161,11 @@ def _overview(
     caption: str,
     names: Names,
 ) -> "Figure":
-    """Draw a panel for each label in ``lead``, and below them one with a row for each other."""
+    """Draw a panel for each label in ``lead``, and below them one with a row for each other.
+
+    ``caption`` labels the x axes, and a note gives ``n_omitted``, the number of parameters that are
+    not shown.
+    """
     heights = [0.3 + 0.36 * len(tables)] * len(lead)
     if others:
         heights.append(0.2 + len(others) * (0.08 + 0.17 * len(tables)))

@@ -3,6 +3,11 @@
 A parameter is labelled by its block (an equation, or a group such as ``"error"``) and its term.
 Beside the fits may stand a `SingleEstimate`: a single estimate, from two-stage least squares or
 Lee's bounds.
+
+In the private functions, ``labels`` is a list of such labels where its type says so, and otherwise
+the user's mapping to printed names. A tidy table has a row for each parameter, with its block,
+term, estimate, standard error, statistic, p-value and two limits. The regimes are the outcome
+equations of a switching regression, ``"outcome_0"``, ``"outcome_1"`` and so on.
 """
 
 import math
@@ -272,7 +277,11 @@ def _chosen(labels: list[Label], keep: Patterns, drop: Patterns) -> list[Label]:
 
 
 def _marginal_rows(fit: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """Return the total marginal effects as rows of a tidy table, and their warnings."""
+    """Return the total marginal effects as rows of a tidy table, and their warnings.
+
+    A total effect includes what passes through the neighbours. The effects are on the outcome, or
+    for a probit on the probability, and their block is "marginal".
+    """
     on = "outcome" if fit._facts.outcomes else "probability"
     effects = fit.marginal_effects(on=on)
     table = effects.xs("total", level="effect")
@@ -292,7 +301,10 @@ def _cells(table: pd.DataFrame, fit: Fit, decimals: int, stars: bool) -> Cells:
 
 
 def _lone_cells(lone: SingleEstimate, decimals: int, stars: bool) -> tuple[str, str]:
-    """Return the two cells of a single estimate. Bounds go in brackets, without stars."""
+    """Return a single estimate's value and its error, as texts.
+
+    A pair of bounds goes in brackets, without stars.
+    """
     values = ", ".join(_rounded(value, decimals) for value in lone.values)
     errors = ", ".join(_rounded(error, decimals) for error in lone.errors)
     if len(lone.values) > 1:
@@ -301,7 +313,11 @@ def _lone_cells(lone: SingleEstimate, decimals: int, stars: bool) -> tuple[str, 
 
 
 def _cell(value: str, error: str, pvalue: float, stars: bool, is_tested: bool) -> tuple[str, str]:
-    """Return the value with its stars and the error in parentheses, padded to align."""
+    """Return the value with its stars and the error in parentheses, padded to align.
+
+    There are stars only if the table has ``stars`` and the parameter ``is_tested``, which says that
+    a test against 0 means something for it.
+    """
     n_stars = sum(pvalue < level for level in comparison_footer.STARS) * is_tested
     mark = ("*" * n_stars).ljust(len(comparison_footer.STARS)) if stars else " "
     return value + mark, f"({error})" + " " * (len(mark) - 1)

@@ -2,6 +2,9 @@
 
 An input is a fit or a `SingleEstimate`: a single estimate, from two-stage least squares or Lee's
 bounds, that is shown beside fits.
+
+A label is a parameter's block (an equation, or a group such as ``"error"``) and its term. A formula
+names the dummy for a level of a categorical variable as in ``region[T.north]``.
 """
 
 import math
@@ -24,7 +27,7 @@ Names = Mapping[str, str | None]  # the user's ``labels``: what to print for a t
 class Controls(NamedTuple):
     """What an equation controls for that has no row in the table."""
 
-    effects: tuple[str, ...] = ()  # the factors of its fixed effects
+    effects: tuple[str, ...] = ()  # the names of the groupings that have fixed effects
     categories: tuple[str, ...] = ()  # the terms none of whose dummies is shown
     others: bool = False  # whether any other regressor is not shown
 
@@ -41,14 +44,14 @@ class SingleEstimate(NamedTuple):
     description: str  # the start of its note, which goes on with "95% interval runs from ..."
     statistics: dict[str, str]  # its cells in the table's footer, by the name of their row
     controls: Controls = Controls()
-    p_value: float = math.nan  # of the test that the limits invert
+    p_value: float = math.nan  # of the test of no effect that goes with the limits
 
 
 def named(results: Fits, alpha: float = 0.05) -> dict[str, Fit | SingleEstimate]:
     """Return the user's results by name, checked to hold at least one fit.
 
-    A list is named by method. If any name repeats, all are numbered. ``alpha`` sets the interval
-    of bounds.
+    A list is named by method. If any name repeats, all are numbered. Lee's bounds get their
+    interval at level ``1 - alpha``.
     """
     if isinstance(results, Mapping):
         names = [str(name) for name in results]
@@ -90,7 +93,11 @@ def _fit_or_lone(result: object, alpha: float) -> Fit | SingleEstimate:
 
 
 def controls(fit: Fit, block: str, shown: Iterable[Label] = ()) -> Controls:
-    """Return what the equation ``block`` controls for, beyond the parameters that are ``shown``."""
+    """Return what the equation ``block`` controls for, beyond the parameters that are ``shown``.
+
+    Unit means, the intercept, the weights' row sums and the treatment do not count as other
+    regressors.
+    """
     equation = fit._facts.equations[block]
     visible = {term for shown_block, term in shown if shown_block == block}
     categories = {
@@ -120,6 +127,7 @@ def printed(term: str, labels: Names) -> str:
     """
 
     def relabelled(part: str) -> str:
+        """Return one part of an interaction under the user's label, or as it is if it has none."""
         label = labels.get(part) or labels.get(variable_of(part))
         if label is not None:
             return str(label)

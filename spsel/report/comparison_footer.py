@@ -3,6 +3,12 @@
 A column is a fit, or a `SingleEstimate`: a single estimate, such as two-stage least squares.
 Throughout, ``shown`` lists the parameters that have a row in the table, and ``labels`` is the
 user's mapping to printed names.
+
+A parameter is labelled by its block (an equation, or a group such as ``"error"``) and its term. A
+"control" is anything in an equation that has no row: a "factor" of fixed effects, which is a
+grouping of the rows; a "category", which is a categorical term with its dummies; or another
+regressor. ``cut`` lists the blocks that are in the table, but may have lost terms to the user's
+``keep`` or ``drop``.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -35,8 +41,8 @@ _RENAMABLE = ("Clustered by", "Sample weights", "Covariance")  # rows whose cell
 def rows(columns: Columns, shown: list[Label], cut: list[str], labels: Names) -> list[list[str]]:
     """Return the footer's rows, each a name and a cell for every column.
 
-    ``cut`` lists the blocks that are in the table, but may have lost terms to ``keep`` or ``drop``.
-    A row is left out if it is empty, or if its label is None.
+    The rows on controls come first, and then the `statistics`. A row is left out if it is empty, or
+    if ``labels`` maps its name to None.
     """
     fits = [fit for fit in columns.values() if isinstance(fit, Fit)]
     by_column = [
@@ -65,7 +71,12 @@ def rows(columns: Columns, shown: list[Label], cut: list[str], labels: Names) ->
 def _control_rows(
     columns: Columns, shown: list[Label], cut: list[str], labels: Names
 ) -> list[list[str]]:
-    """Return a row for each factor of effects, each hidden category, and "Other controls"."""
+    """Return a row for each factor of effects, each hidden category, and "Other controls".
+
+    Random effects of groups get a row too. Each row is a name and a cell for every column: "yes",
+    "no", or the equations that have the control if only some do. "Other controls" is there only if
+    ``cut`` is not empty and some column hides another regressor.
+    """
     hidden = {name: _hidden_controls(column, shown) for name, column in columns.items()}
     # A variable that any column absorbs is called "effects" in all, so that it has one row.
     absorbed = {
@@ -121,7 +132,10 @@ def _hidden_controls(column: Fit | SingleEstimate, shown: list[Label]) -> dict[s
 
 
 def statistics(fit: Fit) -> dict[str, str]:
-    """Return a fit's cells in the footer by the name of their row, with "" where one is absent."""
+    """Return a fit's cells in the footer by the name of their row, with "" where one is absent.
+
+    "Excluded F" tests the regressors of selection that the outcome lacks.
+    """
     details = fit.details
     (clustered, clusters) = clusters_of(fit)
     kinds = dependence_of(fit, fit._facts)
@@ -150,7 +164,8 @@ def notes(
 ) -> list[str]:
     """Return a comparison's notes: a legend, failed fits, and any `SingleEstimate`'s interval.
 
-    ``rounded`` formats a number as the table does.
+    A fit with an estimate at its bound is noted too. ``stars`` says whether the table marks
+    p-values, and ``rounded`` formats a number as the table does.
     """
     fits = {name: fit for name, fit in columns.items() if isinstance(fit, Fit)}
     has_posterior = any(fit.cov_type == "posterior" for fit in fits.values())
@@ -189,7 +204,9 @@ def _p_value_notes(fits: Mapping[str, Fit], shown: list[Label], labels: Names) -
 def of_instrumental(fit: Fit, result: pd.Series, alpha: float) -> SingleEstimate:
     """Return the ``result`` of `Results.instrumental` as a column for a comparison.
 
-    Two-stage least squares has the rows, the clusters and the outcome's controls of its ``fit``.
+    ``result`` holds the estimate, its standard error and the limits of its interval at level ``1 -
+    alpha``. Two-stage least squares has the rows, the clusters and the outcome's controls of its
+    ``fit``.
     """
     block = fit._facts.outcomes[-1].block
     overrides = {

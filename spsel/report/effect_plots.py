@@ -2,6 +2,11 @@
 
 ATE, ATT and ATU are the average effects on all rows, the treated and the untreated. The marginal
 treatment effect (MTE) is the effect at a quantile p of the unobserved resistance to treatment.
+
+Throughout, ``table`` has the columns ``estimate``, ``lower`` and ``upper``, for intervals at level
+``1 - alpha``. ``design`` is the fitted model's data, and ``converged`` says whether its fit did. A
+unit adopts a lasting treatment in its first treated period, and a lead is an estimate for a period
+before that. An outcome has no scale if it is binary or ordered.
 """
 
 from typing import TYPE_CHECKING
@@ -99,7 +104,8 @@ def margins(
     """Draw the MTE with its interval, shading the values of p at which it is extrapolated.
 
     ``table`` is from `Results.mte`, ``average`` is the ATE, and ``probability`` holds each row's
-    predicted probability of treatment.
+    predicted probability of treatment. The MTE is extrapolated outside the range of probabilities
+    that the treated and the untreated rows share.
     """
     fig, [[ax]] = figure(1, 1, (6.8, 4.4))
     [line] = ax.plot(table.index, table["estimate"], label="MTE")

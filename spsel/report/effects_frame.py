@@ -1,4 +1,8 @@
-"""A frame of effects that prints with its warnings."""
+"""A frame of effects that prints with its warnings.
+
+The effects are marginal or treatment effects. A regressor's total effect is the sum of its direct
+effect, on the row itself, and those that take another path, as through the neighbours.
+"""
 
 import html
 import textwrap
@@ -45,9 +49,9 @@ def presented(
 ) -> pd.DataFrame:
     """Return the table as an `EffectsFrame`, or unchanged if it would print the same.
 
-    The frame prints the table's own warnings, and those of ``fit_warnings`` that put an estimate in
-    doubt. ``has_one_effect`` says that direct and total effects coincide, as in a plain
-    cross-section, so that only one of them is printed.
+    The frame prints the warnings in ``table.attrs``, and all ``fit_warnings`` but for each
+    `DataWarning`. ``has_one_effect`` says that direct and total effects coincide, as in a plain
+    cross-section, so that only the total ones are printed.
     """
     doubts = [str(alert) for alert in fit_warnings if not isinstance(alert, DataWarning)]
     notes = tuple(f"Warning: {text}" for text in (*table.attrs.get("warnings", ()), *doubts))

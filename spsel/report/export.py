@@ -28,7 +28,12 @@ def _as_text_cell(name: str) -> str:
 
 
 def json_text(results: Fit, facts: Facts, alpha: float) -> str:
-    """Return the results but for the draws as standard JSON, with intervals at ``1 - alpha``."""
+    """Return the results but for the draws as standard JSON, with intervals at ``1 - alpha``.
+
+    ``facts`` holds the counts and names that the fit keeps of its data. The average treatment
+    effects are included if the model has a treatment whose effect is not simply a coefficient, and
+    they can be computed.
+    """
     effects = headline.of(results, alpha).table if headline.is_needed(results) else None
     content = {
         "model": facts.kind,

@@ -3,6 +3,9 @@
 In a linear treatment model the treatment's coefficient is its effect. In a switching regression,
 with spillovers or lags, or for an outcome that is not linear in its index, it is not. Summaries,
 tables and figures then show the average effects first, as a block of their own.
+
+A block is a section of the table of parameters. A switching regression has an outcome equation for
+each value of the treatment. Intervals are at level ``1 - alpha``.
 """
 
 import warnings
@@ -58,7 +61,10 @@ def of(fit: Fit, alpha: float) -> Headline:
 
 
 def tidy(fit: Fit, alpha: float, effects: pd.DataFrame | None) -> pd.DataFrame:
-    """Return `Fit.tidy`, preceded by the average ``effects``, if any, as a block of their own."""
+    """Return the fit's table of parameters, after any average ``effects`` as a block of their own.
+
+    The table is `Fit.tidy`, and ``effects`` is a `Headline`'s table.
+    """
     table = fit.tidy(alpha)
     if effects is None:
         return table
@@ -68,5 +74,8 @@ def tidy(fit: Fit, alpha: float, effects: pd.DataFrame | None) -> pd.DataFrame:
 
 
 def name_of(key: str | tuple[str, ...]) -> str:
-    """Return the name of a row of `Results.treatment_effects`, with any contrast and category."""
+    """Return the name of a row of `Results.treatment_effects`, from its ``key`` in the index.
+
+    A key of several parts, as for an ordered treatment or outcome, is joined by commas.
+    """
     return key if isinstance(key, str) else ", ".join(map(str, key))

@@ -1,4 +1,8 @@
-"""Results in the shapes that ArviZ and maketables read."""
+"""Results in the shapes that ArviZ and maketables read.
+
+A parameter is labelled by its block (an equation, or a group such as ``"error"``) and its term.
+`Facts` holds the counts and names that a result keeps of its data.
+"""
 
 from collections import Counter
 
@@ -59,6 +63,9 @@ class TableColumn:
 
     maketables takes anything with ``params`` for statsmodels' and fails on a two-level index, so
     it gets this object, which has none.
+
+    The main equation's terms, which are the outcome's or a probit's, keep their names. Most others
+    become "term (block)". A p-value is NaN where a test against 0 means nothing.
     """
 
     def __init__(self, results: Fit, facts: Facts) -> None:
@@ -94,5 +101,5 @@ class TableColumn:
         self._statistics = {"N": results.nobs, "se_type": results.cov_type, "ll": results.llf}
 
     def __maketables_stat__(self, key: str) -> object:
-        """Return the statistic that maketables asks for, or None if the fit has none such."""
+        """Return the statistic that maketables asks for ("N", "se_type" or "ll"), or else None."""
         return self._statistics.get(key)

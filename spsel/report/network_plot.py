@@ -1,4 +1,10 @@
-"""A drawing of one period's network: a map if the units' places are known, else a layout."""
+"""A drawing of one period's network: a map if the units' places are known, else a layout.
+
+`Places` holds the units' coordinates, whether those are degrees, and perhaps their outlines as
+Shapely geometries. A layout gives made-up positions that keep linked units close together.
+``graph`` is a symmetric (units, units) matrix of links, and ``rows`` marks the design's rows in the
+period that is drawn.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -47,7 +53,9 @@ def shading(
 ) -> Shading | None:
     """Return each row's value of what ``color`` names: one of `COLORS`, or a column of the data.
 
-    ``predictor`` is called only if a prediction is needed.
+    "residual" is that of the last equation, "probability" is that of selection, and "effect" is
+    that of the row's own treatment. A ``color`` of None gives None. ``predictor`` is called only if
+    a prediction is needed.
     """
     if color is None:
         return None
@@ -79,7 +87,9 @@ def draw(
 ) -> "Figure":
     """Draw one period's units where they lie or, if that is unknown, by distance along the links.
 
-    The arguments are those of `Results.plot_network`, with its ``color`` resolved to ``shade``.
+    ``x`` and ``y`` name the data's columns of coordinates, if any, and ``period`` is by default the
+    first. ``equation`` names the equation whose weights are drawn. The units are coloured by
+    ``shade``, or without it by whether they are selected.
     """
     all_weights = _weights_of(design, equation)
     if (x is None) != (y is None):
@@ -301,7 +311,8 @@ def arrange(graph: sparse.csr_array) -> np.ndarray:
 def _embed(graph: sparse.csr_array) -> np.ndarray:
     """Return positions, (units, 2) and within about ±1, for one connected component.
 
-    They come from classical scaling of each unit's number of steps to a few far-apart pivots.
+    They come from classical multidimensional scaling of each unit's number of steps to a few
+    far-apart units, the pivots. A tiny or nearly complete component is set on a circle.
     """
     n = graph.shape[0]
     if n < 4 or graph.nnz > 0.8 * n * (n - 1):  # all about equally far apart

@@ -2,6 +2,11 @@
 
 A parameter's label is its block (an equation, or a group such as ``"error"``) and its term. The
 indicator is the left side of the selection equation.
+
+A profile is a two-step or least-squares fit's sum of squared residuals at each value of the
+outcome's spatial parameter rho. Throughout, ``probability`` holds each row's predicted probability
+of selection, and ``selected`` marks the rows that were selected. ``terms`` names parameters, each
+by its label or by its term alone.
 """
 
 from collections.abc import Hashable, Iterable
@@ -48,8 +53,9 @@ def literal(name: object) -> str:
 def trace(draws: pd.DataFrame, terms: TermNames, indicator: str) -> "Figure":
     """Draw each chain's trace and density, in a row of two panels for each parameter.
 
-    ``draws`` is `Fit.draws`. If there are too many parameters and ``terms`` names none, the
-    coefficients of selection and of the outcomes are left out, but for the ``indicator``'s.
+    ``draws`` has a row for each chain and draw, and a column for each label. If there are too many
+    parameters and ``terms`` is None, the coefficients of selection and of the outcomes are left
+    out, but for the ``indicator``'s.
     """
     from scipy.stats import gaussian_kde  # slow to import
 
@@ -110,7 +116,9 @@ def profile(results: Fit) -> "Figure":
 def _profile(ax: "Axes", results: Fit, label: Label, details: dict[str, Any]) -> None:
     """Draw one outcome's profile, with its estimates of rho and the reported one's interval.
 
-    ``label`` is that rho's, and ``details`` its entry in `by_regime`, which this may add to.
+    ``label`` is that rho's. ``details`` is what the fit recorded of this outcome: the profile, and
+    the estimates of rho from the outcome's mean, from its residuals, or from both. The reported
+    estimate is added to it if it is missing.
     """
     rhos = np.array(details["profile"]["rho"], dtype=float)
     sums_of_squares = np.array(details["profile"]["ssr"], dtype=float)

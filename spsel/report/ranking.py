@@ -1,6 +1,9 @@
 """The ranking of fits to the same rows, by how well they predict each row from the others.
 
 The score is the elpd: the expected log predictive density, summed over the rows.
+
+It is estimated from posterior draws by Pareto-smoothed importance sampling, which is unreliable in
+a row whose Pareto k is high. p_loo is the effective number of parameters.
 """
 
 import math

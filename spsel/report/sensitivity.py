@@ -2,6 +2,10 @@
 
 A sensitivity curve follows one estimate as the model is fitted again under a range of assumed
 values, such as those of the errors' correlation.
+
+A `Curve` holds four things: the table of estimates by assumed value; the original fit's value,
+estimate, standard error and limits; the assumption in words; and what is estimated, in words. Its
+intervals are at level ``1 - alpha``, and ``llf`` is a log-likelihood.
 """
 
 from typing import TYPE_CHECKING
@@ -112,7 +116,9 @@ def _heading(text: str) -> str:
 def likelihood_profile(results: Fit, over: str | None) -> "Figure":
     """Draw the highest log-likelihood at each correlation, less its overall maximum.
 
-    There is a panel for each outcome's correlation, unless ``over`` names one regime's.
+    There is a panel for each outcome's correlation, unless ``over`` names one of them, such as
+    "correlation_1" in a switching regression. The correlation is that of the outcome's error with
+    selection's. Only a fit by maximum likelihood has such a profile, and any other is refused.
     """
     from scipy.interpolate import CubicSpline  # slow to load
 

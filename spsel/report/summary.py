@@ -4,6 +4,13 @@ A parameter is labelled by its block and its term. A block is an equation, or a 
 parameters such as ``"spatial"`` or ``"error"``. `Facts` holds the counts and names that a result
 keeps of its data, so a summary can be made from a saved file alone. rho measures an equation's
 spatial dependence, and tau is the covariance of selection's error with an outcome's.
+
+Selection's left side is the "indicator", and its values are "states". ``facts.states`` counts them
+only if the indicator is ordered. A switching regression has an outcome equation, or "regime", for
+each state. A "role" holds an equation's block and the labels of its rho and its error's parameters.
+A tidy table has a row for each parameter, with its block, term, estimate, standard error,
+statistic, p-value and two limits. A "profile" interval inverts the likelihood-ratio test, in place
+of Wald's. A "factor" of fixed effects is a grouping of the rows, and its "levels" are the groups.
 """
 
 import re
@@ -160,7 +167,11 @@ def _model_name(facts: Facts) -> str:
 
 
 def profile_remarks(results: Fit, alpha: float) -> Iterator[str]:
-    """Yield notes on which rows have profile intervals, and on any that spans rejected values."""
+    """Yield notes on which rows have profile intervals, and on any that spans rejected values.
+
+    An interval spans rejected values if the likelihood has two peaks, and dips between them by more
+    than the test at level ``alpha`` allows.
+    """
     profiles = profiles_of(results._estimate)
     if profiles:
         errors = [term for block, term in profiles if block not in results._facts.equations]
@@ -329,7 +340,11 @@ def clusters_of(results: Fit) -> tuple[str, str]:
 
 
 def _fixed_effect_lines(results: Fit, facts: Facts) -> Iterator[str]:
-    """Yield each equation's fixed effects, and how many levels' left side never varies."""
+    """Yield each equation's fixed effects, and how many levels' left side never varies.
+
+    Such a level, as when all its rows are selected, has an infinite effect, and its rows tell that
+    equation nothing. A factor that is integrated out is treated as random, and has no such levels.
+    """
     title = "Effects:"
     fitted = results._estimate.effects
     for block, equation in facts.equations.items():
@@ -380,7 +395,12 @@ def _interpretation_notes(facts: Facts, effects: pd.DataFrame | None) -> Iterato
 
 
 def _test_notes(results: Fit) -> Iterator[str]:
-    """Yield how well the correction is identified, and the test of no selection."""
+    """Yield how well the correction is identified, and the test of no selection.
+
+    The first note gives the F statistic of the regressors that selection has and the outcome lacks,
+    the share of the correction for selection that rests on normality and not on them, and the F of
+    any instruments. The test is of tau = 0, and is left out if a correlation is fixed.
+    """
     roles = results._facts.outcomes
     fixed = results._fixed
     identification = results.details.get("identification")  # each statistic with its p-value
@@ -412,8 +432,9 @@ def _test_notes(results: Fit) -> Iterator[str]:
 def _rho_notes(name: str, details: dict[str, Any], setting: str | None) -> Iterator[str]:
     """Yield the estimates of an outcome's rho, and which of them the table reports.
 
-    ``name`` is the rho's term, ``details`` its entry in `by_regime`, and ``setting`` the fit's
-    option ``rho_from``.
+    A two-step can estimate rho from the outcome's mean, from its residuals, or from both. ``name``
+    is the rho's term, ``details`` its entry in `by_regime`, and ``setting`` the fit's option
+    ``rho_from``, which chooses among those.
     """
     sources = [
         f"{details[key]:.3f} from the {source}"
@@ -436,7 +457,11 @@ def _rho_notes(name: str, details: dict[str, Any], setting: str | None) -> Itera
 
 
 def by_regime(results: Fit) -> dict[str, dict[str, Any]]:
-    """Return the details on each outcome's rho, keyed by that rho's term."""
+    """Return the details on each outcome's rho, keyed by that rho's term.
+
+    They are the fit's ``details["regimes"]`` in turn, or without those all its ``details``, under
+    "rho_outcome".
+    """
     details = results.details
     regimes = {f"rho_outcome_{j}": regime for j, regime in enumerate(details.get("regimes", []))}
     return regimes or {"rho_outcome": details}

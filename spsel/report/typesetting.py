@@ -62,6 +62,7 @@ class Table:
             return ("  " + _plain(row[0]) + pads[0][2:] + "".join(cells)).rstrip()
 
         def wrap(paragraphs: list[str]) -> list[str]:
+            """Return each paragraph wrapped to the table's width, with a hanging indent."""
             wrapper = textwrap.TextWrapper(max(width, MIN_WIDTH), subsequent_indent="    ")
             wrapper.wordsep_re = WORD
             wrapper.break_long_words = False
@@ -80,6 +81,7 @@ class Table:
         """Return the table as HTML."""
 
         def line(row: list[str], tag: str = "td", style: str = "") -> str:
+            """Return a table row whose cells have this ``tag`` and this further CSS ``style``."""
             cells = [
                 f'<{tag} style="text-align:{"right" if j else "left"};white-space:pre;{style}">'
                 f"{html.escape(cell)}</{tag}>"
@@ -124,6 +126,7 @@ class Table:
             return " & ".join([_latex(row[0]), *map(_latex_number, row[1:])]) + r" \\"
 
         def paragraph(lines: list[str]) -> list[str]:
+            """Return the LaTeX that sets these lines in small print, as wide as the table."""
             text = [_latex(line).replace("+", r"+\allowbreak{}") + r"\par" for line in lines]
             start = r"\par\smallskip\begin{minipage}{\wd0}\footnotesize\raggedright"
             start += r"\hyphenpenalty=10000\exhyphenpenalty=10000\relax"  # names stay whole

@@ -2,6 +2,12 @@
 
 This module turns the arguments into a table of regressors and one `TrueEquation` for each equation.
 `process.generate` then draws the errors and the left sides.
+
+In the data, ``s`` is the selection indicator and ``y`` the outcome. A term or an error "spreads" if
+it passes through (I − ρW)⁻¹, and is "local" if it acts on its own row alone. A switching regression
+has an outcome equation, or "regime", for each value of ``s``. The "doses" are the three values of
+an ordered treatment. An outcome's "own noise" is the part of its error that selection's does not
+explain. `ByPeriod` is one `Weights` for all periods, or a dict of them by period.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -268,7 +274,11 @@ def on_weights(
 def _hidden_periods(
     equations: Sequence[object], w: ByPeriod, w_outcome: ByPeriod | None, periods: list[Hashable]
 ) -> list[Hashable]:
-    """Return the periods to simulate before the data begin. Only a lag in time needs any."""
+    """Return the periods to simulate before the data begin. Only a lag in time needs any.
+
+    They are -12 to -1 if some equation has the term "lag(s)" or "lag(y)". ``equations`` holds the
+    coefficients that the user stated for each equation, or None.
+    """
     if not any(term in terms for terms in equations if isinstance(terms, Mapping) for term in LAGS):
         return []
     if isinstance(w, dict) or isinstance(w_outcome, dict) or len(periods) < 3:
@@ -277,7 +287,11 @@ def _hidden_periods(
 
 
 def _per_outcome(value: T | Sequence[T], count: int, name: str) -> Sequence[T]:
-    """Return the argument ``name`` as one value for each of ``count`` outcome equations."""
+    """Return the argument ``name`` as one value for each of ``count`` outcome equations.
+
+    A single ``value`` is repeated. A list or a tuple must have ``count`` entries, and is refused if
+    there is only one outcome.
+    """
     if not isinstance(value, list | tuple):
         return [cast(T, value)] * count
     if count == 1 or len(value) != count:
@@ -324,7 +338,7 @@ def _at(w: ByPeriod, period: Hashable) -> Weights:
 
 
 def _links(w: ByPeriod, present: dict[Hashable, pd.Index]) -> Links:
-    """Return the block-diagonal matrix over periods, normalised among the units present.
+    """Return the (rows, rows) weights, with a block for each period, normalised among its units.
 
     ``present`` holds the ids of each period's units, in the order of the rows.
     """

@@ -1,4 +1,11 @@
-"""The Monte Carlo designs of Ding and Egger (2018) and of Doğan and Taşpınar (2016)."""
+"""The Monte Carlo designs of Ding and Egger (2018) and of Doğan and Taşpınar (2016).
+
+In the data, ``s`` is the selection indicator and ``y`` the outcome. The errors are normal, of equal
+variance and independent over time, unless the options ``df``, ``variance`` or ``phi`` are given.
+``df`` gives t tails to the outcome's own noise, which is the part of its error that selection's
+does not explain. ``variance`` maps regressors to their slopes in that noise's log variance. ``phi``
+makes both idiosyncratic errors AR(1) with that coefficient.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -35,7 +42,7 @@ def ding_egger(
     Units stand on a ring and are linked to the five before and the five behind. Selection depends
     on ``x1``, ``x2`` and their unit means, the outcome on ``x1`` and its mean. There are no
     intercepts. Under one seed, the regressors and ``s`` are the same whatever ``kind``,
-    ``rho_outcome`` and ``correlation`` are, so such cells can share a first stage.
+    ``rho_outcome`` and ``correlation`` are, so such data sets can share one fit of selection.
 
     Parameters
     ----------
@@ -47,9 +54,10 @@ def ding_egger(
     rho_selection, rho_outcome : float
         The spatial parameters, ρ^A and ρ^B.
     correlation : float
-        Between the two unit effects, and between the two idiosyncratic errors. Panel j has 0.
+        Between the two unit effects, and between the two idiosyncratic errors. It is 0 in panel j
+        of the paper's results.
     df, variance, phi : optional
-        Errors that are not ideal, as in `on_weights`.
+        Heavy tails, unequal variances and serial correlation, as in `on_weights`.
     seed : int
     regressor_seed : int, optional
         Give it to hold the regressors fixed while ``seed`` changes.
@@ -107,8 +115,8 @@ def dogan_taspinar(
 ) -> Simulation:
     """Simulate the cross-section of Doğan and Taşpınar (2016), section 4, a quarter unselected.
 
-    Groups have 10 to 15 members. Each member names the next one to four; one for whom these run
-    past the end of the group names, as the paper prints it, only those that wrap to its start.
+    Groups have 10 to 15 members. Each member is linked to the next one to four. If these run past
+    the end of the group, only those that wrap to its start are linked, as the paper prints it.
 
     Parameters
     ----------
@@ -118,7 +126,7 @@ def dogan_taspinar(
     tau : float
         The errors' covariance, σ₁₂. Their variances are 1 and 1.2.
     df, variance : optional
-        Errors that are not ideal, as in `on_weights`.
+        Heavy tails and unequal variances, as in `on_weights`.
     seed : int
     network_seed, regressor_seed : int, optional
         Give them to hold the network or the regressors fixed while ``seed`` changes. A fixed

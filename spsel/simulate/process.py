@@ -5,6 +5,13 @@ It shares no algebra with the estimators, so that an error in theirs cannot canc
 The equations come in the order selection, outcomes, endogenous regressor. A term or an error
 spreads if it passes through (I − ρW)⁻¹, and is local if it acts on its own row alone. An indicator
 is in doses if it is ordered, with three values.
+
+In the data, ``s`` is the indicator, ``y`` the outcome and ``e`` the endogenous regressor. A
+switching regression has an outcome equation, or regime, for each value of ``s``. A `Role` holds an
+equation's name and part in the model, and a parameter's label is its block and its term. An
+equation has a scale if its error's variance can be estimated, which is not so for a binary or
+ordered left side. `Roughness` gives the errors heavy tails, unequal variances or serial
+correlation.
 """
 
 import re
@@ -105,6 +112,7 @@ def generate(
 
     Parameters
     ----------
+    kind : {"sample", "treatment", "switching", "probit"}
     selection, *outcomes : TrueEquation
         The equations, with one outcome for each regime. A probit ignores its one outcome.
     error_cov, unit_cov, group_cov : (equations, equations) array
@@ -114,7 +122,8 @@ def generate(
     bands : list of float, optional
         The outcome is recorded only as lying between two of these.
     hidden : int
-        How many of the first rows come before the data begin. They are left out of the result.
+        How many of the first rows come before the data begin, to start a process with lags in
+        time. They are left out of the result.
     **keywords
         The true model's options, including its weights.
     """
@@ -420,7 +429,8 @@ def _unchanged_by_first_values(
 ) -> dict[Label, float]:
     """Return the parameters that keep their meaning when a fit conditions on the first values.
 
-    They are each rho, and the slopes and treatment effect of each equation that has a scale.
+    A fit with lags in time adds each unit's first values as regressors. What it leaves unchanged
+    is each rho, and the slopes and treatment effect of each equation that has a scale.
     """
     blocks = [role.block for role, is_scaled in zip(roles, has_scale, strict=True) if is_scaled]
     return {

@@ -1,6 +1,9 @@
 """Simulated errors that are heavy-tailed, unequal or serially correlated.
 
 An outcome's own noise is the part of its error that the selection error does not explain.
+
+Ideal errors are normal, of equal variance and independent over time, and rough ones are any others.
+``data`` has a row for each unit and period, with their ids and the regressors.
 """
 
 from collections.abc import Mapping, Sequence
@@ -49,7 +52,7 @@ class Roughness(NamedTuple):
 
         ``errors`` is (equations, rows) with selection first, and ``slopes`` holds the regression of
         each other equation's error on selection's. The own noise is rescaled, keeping its mean
-        variance, and then the errors are made to persist.
+        variance, and then all the errors are made AR(1) if there is a ``phi``.
         """
         spread = self.spread(data) / self.spread(data).mean()
         if self.df is not None:

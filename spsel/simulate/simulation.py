@@ -37,16 +37,19 @@ class Simulation:
         ``outcome``, or ``outcome_0`` and ``outcome_1``, whether seen or not.
     kind : {"sample", "treatment", "switching", "probit"}
     selection, outcome : str
-        The formulas of the true model. A probit has no outcome; unlike regimes have a pair.
+        The formulas of the true model. A probit has no outcome. A switching regression has a tuple
+        with one for each value of ``s``, if they differ.
     w, w_outcome
         The weights. ``w_outcome`` is None where both equations share ``w``.
     unit, time : str
         The id columns. ``time`` is None in a cross-section.
     mundlak, means
-        The true model's unit means, so that ``truth`` lines up with a fit's ``params``. For the
-        models' own defaults, ask for ``model(mundlak=True, means="both")``.
+        The options that say which regressors get a unit mean, and whether those means spread over
+        the network. They make ``truth`` line up with a fit's ``params``. For the models' own
+        defaults, ask for ``model(mundlak=True, means="both")``.
     errors : Errors or None
-        What the true model needs, if the errors are not ideal.
+        The option that models heavy tails, unequal variances or serial correlation, if the errors
+        have any of these.
     family, dependence, selection_family, groups, unit_effects, absorbing, endogenous
         As the models take them.
 
