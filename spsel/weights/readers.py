@@ -1,4 +1,10 @@
-"""Networks from GAL, GWT, Matrix Market and NumPy files; tables are left to `tabular`."""
+"""Networks from GAL, GWT, Matrix Market and NumPy files; tables are left to `tabular`.
+
+A GAL file lists each unit's neighbours, and a GWT or KWT file has a line for each link. ``name`` is
+the file's name, for messages. ``ids`` is the user's list of unit ids, or None. It lists all the
+units of a file of links, and otherwise names the rows. A `Network` holds the matrix of links and
+the units' ids, and `Networks` maps each period to one, or None to the only one.
+"""
 
 import io
 import re
@@ -22,7 +28,12 @@ _FORTRAN = r"(?<=[\d.])[dD](?=[-+]?\d)"  # the letter of an exponent, as in 5D-1
 
 
 def read(path: Path, ids: Ids | None, hints: tabular.Hints, binary: bool | None) -> Networks:
-    """Read the networks in a file that is not a map, in the format that its suffix gives."""
+    """Read the networks in a file that is not a map, in the format that its suffix gives.
+
+    ``hints`` holds the user's options for reading, such as the text encoding. ``binary`` says that
+    every link is to weigh 1. Here it only turns a GWT file's values of 0 into 1, so that they stay
+    links, and the caller does the rest.
+    """
     suffix = path.suffix.lower()
     match suffix:
         case ".gal" | ".gwt" | ".kwt":
@@ -130,7 +141,11 @@ def _gal(name: str, lines: list[str], ids: Ids | None) -> Network:
 
 
 def _gwt(name: str, lines: list[str], ids: Ids | None) -> Network:
-    """Parse a GWT or KWT file: after its header, a line "focal neighbour weight" for each link."""
+    """Parse a GWT or KWT file: after its header, a line "focal neighbour weight" for each link.
+
+    Without ``ids``, the units are those that the links name, and more than the header announces are
+    refused. If they are fewer, ``names_isolates`` is False: units without links are missing.
+    """
     n = _unit_count(name, lines[0])
     rows = [line.split() for line in lines[1:]]
     for number, fields in enumerate(rows, 2):
@@ -163,7 +178,7 @@ def _gwt(name: str, lines: list[str], ids: Ids | None) -> Network:
 def _strays(edges: pd.DataFrame) -> str:
     """Return advice that names the ids most likely to be mistyped.
 
-    A mistyped id is nearly always on one side only, and there once.
+    A mistyped id nearly always occurs only once in the two columns of ``edges`` together.
     """
     counts = pd.concat([edges["focal"], edges["neighbor"]]).value_counts()
     once = counts.index[counts == 1]
