@@ -8,8 +8,16 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 
 import spsel
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.BoundaryWarning",
+    "ignore::spsel.DataWarning",
+    "ignore::spsel.IdentificationWarning",
+    "ignore::spsel.SpecificationWarning",
+)
 
 MODULES = spsel, spsel.simulate, spsel.montecarlo, spsel.datasets
 PUBLIC = {

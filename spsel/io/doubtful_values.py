@@ -9,6 +9,7 @@ leave it out.
 """
 
 import inspect
+import os
 import re
 import unicodedata
 import warnings
@@ -75,7 +76,7 @@ def about(
 
 def issue(*alerts: SpselWarning) -> None:
     """Issue the warnings, attributed to the nearest calling line outside this package."""
-    package = str(Path(__file__).parents[1])
+    package = f"{Path(__file__).parents[1]}{os.sep}"
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

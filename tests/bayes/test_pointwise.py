@@ -16,6 +16,8 @@ from spsel.bayes.pointwise import build_pointwise, log_terms
 from spsel.bayes.posterior import build_posterior
 from spsel.model.problem import Side
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.WeightsWarning")
+
 DATA, EDGES = cases.panel()
 DATA = DATA.assign(y=40 * DATA["y"] + 300, b=1 * (DATA["y"] > 0))
 W, OTHER = (spsel.Weights.from_edges(edges, weight="weight", time="time") for edges in EDGES)

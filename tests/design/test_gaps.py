@@ -10,6 +10,8 @@ from scipy.stats import norm
 import spsel
 from spsel import InputError, SampleSelection, SwitchingRegression, TreatmentSelection
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.DataWarning")
+
 KINDS = [SampleSelection, TreatmentSelection, SwitchingRegression]
 KEYS = {"unit": "id", "time": "t"}
 

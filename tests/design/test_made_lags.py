@@ -8,6 +8,8 @@ import spsel
 from spsel import InputError
 from spsel.estimators.methods import TWOSTEP
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.DataWarning")
+
 DATA = panel(units=80, periods=5, memory=0.5).sort_values(["id", "t"], ignore_index=True)
 DATA = DATA.assign(wage=np.exp(DATA["y"]), word=DATA["s"].map({0: "no", 1: "yes"}))
 

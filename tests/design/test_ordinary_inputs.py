@@ -12,6 +12,10 @@ import spsel
 from spsel import InputError
 from spsel.io.doubtful_values import missing_codes
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.DataWarning", "ignore::spsel.SpecificationWarning"
+)
+
 PANEL = {"unit": "id", "time": "t"}
 
 

@@ -7,6 +7,12 @@ import pytest
 import spsel
 from spsel import InputError
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.DataWarning",
+    "ignore::spsel.IdentificationWarning",
+    "ignore::spsel.WeightsWarning",
+)
+
 PANEL = {"unit": "id", "time": "t"}
 
 

@@ -9,6 +9,12 @@ import spsel
 from spsel import SampleSelection, SwitchingRegression, TreatmentSelection, Weights
 from spsel.model.centring import find_centring
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.BoundaryWarning",
+    "ignore::spsel.DataWarning",
+    "ignore::spsel.IdentificationWarning",
+)
+
 KEYS = {"unit": "id", "time": "t"}
 UNITS = 120
 RNG = np.random.default_rng(1)

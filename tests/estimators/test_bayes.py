@@ -16,6 +16,10 @@ from twostep_cases import assert_lowers_for_cuda, kinds_of, recorded_programs
 import spsel
 from spsel.bayes.samplers.diagnostics import effective_size
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.ConvergenceWarning", "ignore::spsel.IdentificationWarning"
+)
+
 W = spsel.Weights.from_coordinates(POINTS, "east", "north", k=3)
 BINARY = spsel.Weights.from_coordinates(POINTS, "east", "north", k=3, normalize=None)
 PANEL = spsel.simulate.on_weights(W, 3, seed=0)

@@ -9,6 +9,12 @@ from issued import warned
 
 import spsel
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.DataWarning",
+    "ignore::spsel.IdentificationWarning",
+    "ignore::spsel.SpecificationWarning",
+)
+
 DATA, PANEL = villages(), {"unit": "id", "time": "t"}
 SLOPES = [("selection", "x"), ("selection", "z"), ("outcome", "x")]
 

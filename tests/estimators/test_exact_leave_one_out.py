@@ -11,6 +11,8 @@ from spsel.bayes.samplers.diagnostics import effective_size
 from spsel.bayes.samplers.runner import Plan, run_chains
 from spsel.bayes.samplers.thinning import Thinned, thinned_draws
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.WeightsWarning")
+
 # The ids are out of order, so the user's, the design's and the device's orders all differ.
 DATA = pd.DataFrame({"s": [1, 1, 1, 0, 0, 1, 0]}, index=[3, 0, 5, 1, 6, 2, 4])
 LINKS = np.roll(np.eye(7), 1, 1) * 0.7 + np.roll(np.eye(7), -1, 1) * 0.3

@@ -8,6 +8,10 @@ from scipy import stats
 
 import spsel
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.BoundaryWarning", "ignore::spsel.IdentificationWarning"
+)
+
 
 def sample(rows=1200, count=8):
     """Unequal clusters g, regions within them, and years that cut across them."""

@@ -8,6 +8,8 @@ from survey_cases import survey
 
 import spsel
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.IdentificationWarning")
+
 DATA = survey(1200).eval("capital = 1 * (town == 0)\ntoll = 5 + capital * age\narea = town // 8")
 DATA["zone"] = np.where(DATA["town"] == 0, "a", np.where(DATA["town"] % 2, "b", "c"))
 

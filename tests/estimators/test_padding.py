@@ -24,6 +24,8 @@ from spsel.model.problem import build_problem
 from spsel.weights.links import ParentNetwork
 from spsel.weights.normalize import normalized
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.WeightsWarning")
+
 LONG = {"chains": 4, "draws": 2000}
 
 

@@ -23,7 +23,10 @@ MODELS = {
     "outcome alone": lambda data: spsel.TreatmentSelection("s ~ x + z", BOTH[1], data),
 }
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [
+    pytest.mark.usefixtures("x64"),
+    pytest.mark.filterwarnings("ignore::spsel.IdentificationWarning"),
+]
 
 
 @functools.cache

@@ -17,7 +17,10 @@ from spsel.estimators.methods import choose_method
 DATA = levels()
 BOTH = "s ~ x + z | k", "y ~ x | k"
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [
+    pytest.mark.usefixtures("x64"),
+    pytest.mark.filterwarnings("ignore::spsel.WeightsWarning"),
+]
 
 
 @functools.cache

@@ -10,6 +10,8 @@ from twostep_cases import two_regimes
 
 import spsel
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.IdentificationWarning")
+
 EFFECT = "outcome", "s"
 
 

@@ -16,6 +16,8 @@ from spsel._utils.messages import p_cell
 from spsel.estimators.estimate import Estimate
 from spsel.report.typesetting import number
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.IdentificationWarning")
+
 EFFECT = "outcome", "s"
 CORRELATION = "error", "correlation"
 ROW = ["p_value", "lower", "upper"]

@@ -11,6 +11,8 @@ from survey_cases import survey
 import spsel
 from spsel import InputError
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.DataWarning")
+
 PEOPLE, PANEL = survey(120), survey(40, 3)
 SELECTION, OUTCOME = "s ~ x + z + sector", "y ~ x + log(age) + sector"
 

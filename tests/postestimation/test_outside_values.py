@@ -9,6 +9,10 @@ from scipy import stats
 
 import spsel
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.IdentificationWarning", "ignore::spsel.SpecificationWarning"
+)
+
 sm = pytest.importorskip("statsmodels.api")
 iv = pytest.importorskip("linearmodels.iv")
 

@@ -6,6 +6,10 @@ from scipy import stats
 
 import spsel
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.IdentificationWarning", "ignore::spsel.SpecificationWarning"
+)
+
 
 def test_levels_are_the_lognormal_means():
     women = spsel.datasets.mroz()

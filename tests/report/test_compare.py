@@ -8,6 +8,8 @@ from twostep_cases import two_regimes
 
 import spsel
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.IdentificationWarning")
+
 DATA = two_regimes().eval("area = g % 3").eval("T = s")
 
 

@@ -6,6 +6,8 @@ import pytest
 
 import spsel
 
+pytestmark = pytest.mark.filterwarnings("ignore::spsel.ApproximationWarning")
+
 # The posterior of `model()`, with chains=2, warmup=200, draws=16 and log_likelihood=True.
 FILE = Path(__file__).parents[1] / "data" / "rice_farms_v2.spsel"
 

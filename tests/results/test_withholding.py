@@ -11,6 +11,12 @@ from issued import matching
 import spsel
 from spsel import InputError
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spsel.DataWarning",
+    "ignore::spsel.IdentificationWarning",
+    "ignore::spsel.WeightsWarning",
+)
+
 UNITS = 53
 PERIODS = 4
 SHORT = {"draws": 100, "warmup": 100, "chains": 2}
