@@ -5,7 +5,11 @@ regressors, and S those that spread over the network through R = (I - rho W)⁻�
 first equation. A *side* is one equation on the device, where the data are centred, scaled and
 whitened (see `spsel.model.problem`). A *site* here is NumPyro's: a named random variable.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. A *component*
+among them is the covariance of one grouping's effects, and its *loadings* are the entries of its
+factor over the s.d. of ξ. `Levels` hold the effects of one grouping's categories, such as regions.
+*Cuts* are an ordered equation's thresholds above the first, which is 0. A *regime* is one of
+several outcome equations, of which selection lets each row show one.
 """
 
 import itertools
@@ -130,8 +134,8 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
 def row_log_density(coef: Array, rho: Array, side: Side, latent: Array) -> Array:
     """Return each row's share of the log density of one equation's latent values, (rows,).
 
-    The errors are independent standard normals, and the rows that are not padding share the
-    log-determinant equally.
+    The errors are independent standard normals. Every row also gets the log-determinant over the
+    number of real rows. The others are padding, which only fills the arrays to a common size.
     """
     by_row = dist.Normal().log_prob(side.innovations(latent, coef, rho))
     return by_row + side.operator.log_det(rho) / side.real.sum()
@@ -195,7 +199,8 @@ def _sample_scalars(data: ModelData, priors: Mapping[str, object]) -> dict[Key, 
     """Sample each free rho and the numbers that describe the errors' covariances.
 
     ``priors`` holds the user's replacements for the defaults, by term. The values are on the
-    device's scale: rho times the spectral radius, and sigma over the outcome's s.d.
+    device's scale: rho times the spectral radius, and sigma over the outcome's s.d. Each is
+    returned under the name of its quantity and the equations that it belongs to.
     """
     table = _scalar_priors(data)
     names = [parameter.term for parameter in table]
@@ -218,7 +223,10 @@ def _sample_scalars(data: ModelData, priors: Mapping[str, object]) -> dict[Key, 
 
 
 def _sample_cuts(posterior: Posterior) -> tuple[Array, ...]:
-    """Sample each equation's cuts above the first, as positive gaps. It is () if none has any."""
+    """Sample the positive gaps between each equation's cuts, and return the cuts above the first.
+
+    The result is () if no equation has any.
+    """
     counts = [side.observation.n_cuts for side in posterior.sides]
     if not any(counts):
         return ()
@@ -235,7 +243,9 @@ def _sample_cuts(posterior: Posterior) -> tuple[Array, ...]:
 def _sample_levels(posterior: Posterior, factors: Factors) -> tuple[Array, ...]:
     """Sample the effects of each of the posterior's `Levels`.
 
-    NUTS moves their random part standardised, and their diffuse part in its own units.
+    Each result is (its equations, its categories). The effects' random part has a component's
+    covariance, and NUTS moves it standardised. Their diffuse part has a wide normal prior, and NUTS
+    moves it in its own units.
     """
     effects = []
     for t, levels in enumerate(posterior.levels):
@@ -288,6 +298,8 @@ def _sample_latents(
 
     They are written about roughly their mean, so that NUTS can move that mean. Where an outcome is
     not seen, that is its mean given selection and given the regime that is seen there, if any.
+    ``offsets`` holds what the `Levels` add to each equation. The Jacobians join the model's
+    density.
     """
     cov = parameters.cov
     given_selection = cov - jnp.outer(cov[0], cov[0]).at[0].set(0.0)
@@ -315,7 +327,11 @@ def _sample_latents(
 def _sample_seen(
     sides: Sequence[Side], parameters: ParameterValues, offsets: Sequence[Offset]
 ) -> list[_Column]:
-    """Sample each equation's free numbers, and turn them into v where something of it is seen."""
+    """Sample each equation's unconstrained numbers, and turn them into v in the rows that are seen.
+
+    There v is a value that the data allow, such as a positive one where a binary left side is 1.
+    `_sample_latents` fills in the other rows, and adds the ``terms`` to the density.
+    """
     selection_error = jnp.zeros(())  # selection's v less its mean, once that is sampled
     columns = []
     for e, side in enumerate(sides):
@@ -339,7 +355,8 @@ def _sample_seen(
 def _approximate_index(side: Side, coef: Array, rho: Array) -> Array:
     """Approximate L beta + R S delta without a solve.
 
-    It is of first order in rho W, except for the common level of S delta, which spreads in full.
+    It is of first order in rho W, except for the mean of S delta over the rows, which spreads in
+    full.
     """
     direct, spread = side.split(coef)
     level = spread.mean() * rho / (1 - rho)

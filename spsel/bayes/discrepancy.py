@@ -6,7 +6,11 @@ An equation is (I - rho W)(v - L beta) = S delta + ξ, where v is its latent val
 regressors, and S those that *spread* over the network, such as unit means. ξ is a unit effect plus
 a row's own ε. An outcome's *own noise* is the part of its ε that selection's does not explain.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. A *side* is one
+equation as arrays. A *score* is the derivative of the log density towards some departure from the
+model. It is *net of* rho's if its regression on rho's scores is taken out. The *panel* holds the
+unit effects if every equation has them and they spread. Other effects, such as those of regions,
+are `Levels`.
 """
 
 from collections.abc import Callable, Sequence
@@ -107,8 +111,9 @@ def _local_means_score(posterior: Posterior, law: Law, draw: Completion) -> Arra
 def _local_effects_score(posterior: Posterior, law: Law, draw: Completion) -> Array:
     """Return the standardised score towards a smaller rho between units than within them.
 
-    Unit effects that do not spread leave that gap, and a fit takes a rho between the two. So the
-    score is taken net of that of each equation's common rho.
+    The rho between units is the one that acts on the units' means over time. Unit effects that do
+    not spread leave that gap, and a fit takes a rho between the two. So the score is taken net of
+    that of each equation's common rho.
     """
     panel = posterior.panel
     rows = posterior.n_rows

@@ -7,7 +7,10 @@ The *quasi-differences* u of ε take out its AR(1) part, and are independent fro
 serial correlation u is ε. Selection's part of u has one variance, and the own noise has the weight
 w in a row, which is its precision over the average one.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. Σ_ε is the
+covariance of ε across the equations. Its *slopes* are the multiples above. A `Noise` holds the
+current values of what sets w, and the AR(1) coefficient phi. A `NoiseStructure` says which of those
+the model has, and a `Panel` says which rows share a unit effect.
 """
 
 from collections.abc import Callable
@@ -101,7 +104,10 @@ class Law:
         return x if self.weight is None else x * jnp.broadcast_to(self.weight, x.shape)
 
     def _along(self, x: Array, step: int) -> Array:
-        """Return the value in each unit's previous row for a step of 1, or its next row for -1."""
+        """Return the value in each unit's previous row for a step of 1, or its next row for -1.
+
+        It wraps round, so that a unit's last row precedes its first.
+        """
         assert self.serial is not None
         index = self.serial.previous if step > 0 else self.serial.following
         if index is not None:
@@ -118,7 +124,11 @@ class Law:
         return gain * (x - kept * self._along(x, 1))
 
     def unit_sums(self, u: Array) -> tuple[Array, Array]:
-        """Return each unit's sum of u times what a μ of 1 adds to u: plain, and weighted by w."""
+        """Return each unit's sum of u times what a μ of 1 adds to u: plain, and weighted by w.
+
+        The last axis goes from rows to units. Without serial correlation these are the sums of u
+        and of w u.
+        """
         if self.serial is not None:
             u = u * jnp.broadcast_to(self.gain * (1 - self.kept), u.shape)
         plain = self.panel.reduce(u)
@@ -137,8 +147,8 @@ class Law:
     def likelihood(self, xi: Array, binned: bool = False) -> Callable[[Factors], Array]:
         """Return the log density of ξ, (equations, rows), as a function of the factors.
 
-        The unit effects are integrated out. If ``binned``, units of similar weight are taken as
-        alike, which gives a quick stand-in for a search.
+        The unit effects are integrated out, and the constant is left out. If ``binned``, units of
+        similar weight are taken as alike, which gives a quick stand-in for a search.
         """
         panel = self.panel
         n_later = len(xi) - 1  # the equations that have own noise
@@ -168,6 +178,7 @@ class Law:
             unit_means = unit_means.binned() if binned else unit_means
 
         def density(factors: Factors) -> Array:
+            """Return the log density of this ξ at these factors, less its constant."""
             error = factors.covariances()[0]
             # The squares weight selection's part too, which this undoes.
             unweighting = (selection_square - squares[0, 0]) / error[0][0] / 2
@@ -177,7 +188,10 @@ class Law:
         return density
 
     def given_effects(self, errors: Vector, factors: Factors) -> Array:
-        """Return the log density of all equations' ε, less the terms free of the factors."""
+        """Return the log density of all equations' ε, less the terms free of the factors.
+
+        ``errors`` holds each equation's ε, (rows,), so the unit effects are already taken out.
+        """
         own_noise = self.own_noise(errors, factors)
         first = self.difference(errors[0])  # selection's u
         rows = len(errors[0])
@@ -220,7 +234,8 @@ class Law:
     def given_rest(self, errors: Vector, factors: Factors, e: int) -> tuple[Array, Array]:
         """Condition the ε of equation ``e`` on the other equations and the other periods.
 
-        Returns each row's ε less its conditional mean, and the conditional variance.
+        ``errors`` holds every equation's ε. Returns each row's ε less its conditional mean, and the
+        conditional variance.
         """
         if self.ideal:
             return small.given_others(factors.covariances()[0], errors, e)

@@ -5,7 +5,10 @@ equations. Selection is the first equation. Further effects, such as those of gr
 `Component` each. An equation's *whole error* is its ξ plus its group and unit components.
 
 The samplers move `Factors`. The prior is on their *description*: standard deviations, the unit
-effects' shares in the variances, correlations, and the components' loadings.
+effects' shares in the variances, correlations, and the components' *loadings*, which are the
+entries of their Cholesky factors (*roots*) over the s.d. of ξ. A component's *level* is its kind:
+"fixed", "group" or "unit". An effect *spreads* if it is multiplied by (I - rho W)⁻¹ for the network
+W, as ε is.
 """
 
 from collections.abc import Mapping, Sequence
@@ -46,8 +49,9 @@ class Component:
 class Factors(NamedTuple):
     """The covariances of the errors and effects, with each leaf one free number.
 
-    Each later equation's ε is a slope times selection's, plus its *own noise*. Complete data make
-    these independent.
+    Each later equation's ε is a slope times selection's, plus its *own noise*. Given all latent
+    values, these numbers are nearly independent in the posterior. A *leaf* is one scalar of the
+    pytree.
     """
 
     sd: Array  # of the selection's ε
@@ -126,9 +130,11 @@ class Factors(NamedTuple):
 def describe(factors: Factors) -> dict[Key, tuple[Array, Array]]:
     """Return each number that can have a prior, as its value and its factor in the Jacobian.
 
-    The product of those factors is, up to a constant, the Jacobian of the map from ``factors`` to
-    all the numbers. A correlation between two later equations is partial, given those before them.
-    A component's loadings are the entries of its root, in units of the s.d. of ξ.
+    A key is the name of the quantity and the equations that it belongs to. "sigma" is the s.d. of
+    ξ, and "unit_share" is μ's share in its variance. The product of the Jacobian's factors is, up
+    to a constant, the Jacobian of the map from ``factors`` to all the numbers. A correlation
+    between two later equations is partial, given those before them. A component's loadings are the
+    entries of its root, in units of the s.d. of ξ.
     """
     described: dict[Key, tuple[Array, Array]] = {}
     error, unit = factors.covariances()
@@ -180,8 +186,8 @@ def from_description(
     def triangle(quantity: str, share: Mapping[int, Array], cov: Mapping) -> Matrix:
         """Return the Cholesky factor of the part of ξ with this ``share`` of each variance.
 
-        Its partial correlations are the values of ``quantity``, except for the pairs of equations
-        whose covariance ``cov`` gives.
+        ``share`` is by equation. The partial correlations are the values of ``quantity``, except
+        for the pairs of equations whose covariance ``cov`` gives.
         """
         rows: list[list[Array]] = []
         for e in sorted(share):

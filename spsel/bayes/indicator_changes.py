@@ -1,11 +1,15 @@
 """What else would change if one row's indicator did, for each row, as leave-one-out must know.
 
-Such a change to the indicator's other state is a *flip*. Where the indicator enters the neighbours'
-outcomes, or the row's own variance, the row's two states have different densities, and its
-conditional law must be normalised over both.
+The *indicator* is the left side of selection, such as being treated. A change to the indicator's
+other state is a *flip*. Where the indicator enters the neighbours' outcomes, or the row's own
+variance, the row's two states have different densities, and its conditional law must be normalised
+over both.
 
 ξ is an equation's error, A (v - L beta) - S delta with A = I - rho W. L holds the *local*
-regressors, and S those that spread.
+regressors, and S those that spread over the network W. v is the latent value. The *device* is where
+JAX computes: there the rows have another order, and the data are centred, scaled and whitened. A
+`Quadratic` is a normal log density of a step, for all rows at once, and its ``level`` is its value
+at a step of 0.
 """
 
 import itertools
@@ -35,9 +39,10 @@ _MOST_ENTRIES = 20_000_000  # paths of two links in the outcome's network
 class Spill(NamedTuple):
     """What a flip of each row does to the regressors of all rows, in the device's order.
 
-    The fields are sparse matrices on one pattern, whose first entries are the diagonal. Column i
-    holds what a flip of row i does. All but the pattern are by equation, and ``moved`` counts that
-    equation's regressors that a flip moves.
+    The fields are sparse matrices stored as their values at one list of positions, the *pattern*
+    (``row``, ``column``), whose first entries are the diagonal. Column i holds what a flip of row i
+    does. All but the pattern are by equation, and ``moved`` counts that equation's regressors that
+    a flip moves.
     """
 
     row: Array  # (entries,)
@@ -47,7 +52,11 @@ class Spill(NamedTuple):
     slopes: tuple[Array, ...]  # (moved, k) from the device's coefficients to those regressors'
 
     def steps(self, coefs: Sequence[Array], rho: Array) -> list[Array]:
-        """Return each equation's change in ξ, (entries,)."""
+        """Return each equation's change in ξ, (entries,).
+
+        An entry is the change in its ``row`` when its ``column`` flips. ``coefs`` and ``rho`` are
+        by equation.
+        """
         parts = enumerate(zip(self.slopes, coefs, self.changes, strict=True))
         return [
             (to_moved @ coef) @ (rho[e] * lagged - plain)
@@ -78,7 +87,9 @@ class Spill(NamedTuple):
 def build_spill(problem: Problem) -> Spill | None:
     """Return the problem's `Spill`, or raise an `InputError` if it is of a kind that has none.
 
-    It is None where a flip only shifts the row's own outcome, which leaves every ξ as it was.
+    It is None where there is no outcome, or a flip at most shifts the row's own outcome, which
+    leaves every ξ as it was. It refuses an indicator that is ordered or absorbing (once treated,
+    always treated), a network with too many paths of two links, and what `_changes` refuses.
     """
     design = problem.design
     order = problem.layout.order
@@ -136,7 +147,9 @@ def build_spill(problem: Problem) -> Spill | None:
 def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
     """Return the change in each of an equation's columns that a flip moves, by its place.
 
-    Entry (j, i) of a matrix is the column's change in row j when row i flips.
+    Entry (j, i) of a matrix is the column's change in row j when row i flips, in the user's units
+    and order of rows. A unit mean that moves, or a W() of a W() of the indicator, raises an
+    `InputError`.
     """
     recipe = equation.recipe
     indicator = design.system.indicator
@@ -181,7 +194,8 @@ def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
 def variance_change(problem: Problem, whitening: Array | None) -> Array | None:
     """Return `flipped_variance_terms` on the device, for the whitened terms, (rows, terms).
 
-    ``whitening`` is `NoiseStructure.to_user`. The result is None if a flip changes no term.
+    ``whitening``, (1 + terms, terms), maps an intercept and the variance formula's columns to the
+    whitened terms. The result is None if it is None, or if a flip changes no term.
     """
     change = flipped_variance_terms(problem.design)
     if change is None or whitening is None:
@@ -193,8 +207,9 @@ def variance_change(problem: Problem, whitening: Array | None) -> Array | None:
 def flipped_variance_terms(design: Design) -> np.ndarray | None:
     """Return what a flip of each row adds to its columns in the variance formula, (rows, terms).
 
-    It is None if a flip adds nothing. A column counts if a binary indicator alone determines it.
-    Any other that names the indicator raises an `InputError`.
+    That formula is the user's model of the errors' log variance. The result is None if there is
+    none, or if a flip adds nothing. A column counts if a binary indicator alone determines it. Any
+    other that names the indicator raises an `InputError`.
     """
     if design.variance is None:
         return None

@@ -1,13 +1,16 @@
 """Fixed and random effects in a posterior: the effects c of a grouping's levels, and their prior.
 
-An equation holds D c, where D is the sparse matrix of a grouping's dummies, and v is its latent
-value. An *exact* equation is one whose v is seen as it is.
+A *grouping* sorts the rows into categories, such as regions, which are its *levels*. An equation
+holds D c, where D is the sparse matrix of a grouping's dummies, and v is its latent value. An
+*exact* equation is one whose v is seen as it is. Effects *spread* if they are multiplied by
+(I - rho W)⁻¹, as they are in an equation with a spatial *lag* of v.
 
 Fixed effects have a diffuse prior in an exact equation. Elsewhere that would bias the slopes, so
 they are diffuse only along the levels' means of the regressors. In all other directions they are
 normal, as the effects of groups are, with the covariance of a `Component`.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. A `Component` is
+the one among them for a grouping's effects, across equations, and its *root* is that factor.
 """
 
 from collections.abc import Iterator
@@ -33,7 +36,10 @@ _DIFFUSE_SD = 100.0  # of an exact equation's effects, in standard deviations of
 class Levels:
     """The layout and the prior of one grouping's effects, in the equations that share that prior.
 
-    The effects themselves are an argument, c, of shape (equations, levels).
+    The effects themselves are an argument, c, of shape (equations, levels). The *diffuse* part of c
+    has a wide normal prior. It is the part in the span of ``basis``, or all of c if there is no
+    component. The *anchor* holds the fixed effects that least squares finds in v and in W v. Where
+    there is one, c is measured from the first less rho times the second.
     """
 
     codes: Array  # (rows,) each row's level
@@ -102,7 +108,9 @@ def build_levels(problem: Problem, lasting: bool) -> tuple[list[Levels], list[Co
     ) -> Levels:
         """Return the grouping's `Levels` in the equations ``sharing``, with an empty basis.
 
-        With a ``level``, they get a new component at that level, which joins ``components``.
+        ``spreads`` says for each of the model's equations whether the effects spread. Here
+        ``level`` is the kind of effect, not a category. If it is "fixed", "group" or "unit", they
+        get a new component of that kind, which joins ``components``.
         """
         codes = grouping.codes[problem.layout.order]
         n_levels = len(grouping.labels)
@@ -207,6 +215,7 @@ def _means(problem: Problem, grouping: Grouping, sharing: list[int]) -> np.ndarr
 def _anchor(problem: Problem, e: int, grouping: Grouping) -> np.ndarray | None:
     """Return the grouping's effects in v and in W v, (2, levels), or None without a lag.
 
+    They are the least-squares coefficients on the dummies, with v and W scaled as on the device.
     The effects of the exact equation ``e`` are measured from the first less rho times the second.
     Without that anchor c would hold rho still, since the levels' means of W v are far from 0.
     """

@@ -8,7 +8,10 @@ with the coefficient phi. *Ideal* errors have none of the three.
 The weights are scaled so that Σ_ε stays the average covariance, which leaves its prior, the
 reported parameters and the predictions as they are.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. Σ_ε is the
+covariance of ε across the equations. A `Noise` holds the current values of the parameters: the
+law's own, its latent variables in each row, phi, and the ``slopes`` of the log variance on the
+formula's terms.
 """
 
 import math
@@ -44,7 +47,9 @@ class Serial(NamedTuple):
     following: Array | None  # (rows,) each row's next row; None likewise
     gaps: Array  # the distinct numbers of periods since a previous row, after the 0 of a first row
     gap: Array  # (rows,) each row's place in ``gaps``
-    colours: Array  # (colours, rows) bool; no unit's successive rows share one
+    # (colours, rows) bool: a split of the periods into sets, the colours, such that no set holds
+    # two successive rows of a unit. A set's errors are independent given the other sets'.
+    colours: Array
 
 
 @pytree
@@ -111,7 +116,10 @@ class NoiseStructure:
         return noise if self.serial is None else noise._replace(phi=0.7 * uniform[1] - 0.1)
 
     def sampled(self, prefix: str, rows: int) -> Noise:
-        """Sample the parameters in a NumPyro model, at sites whose names start with ``prefix``."""
+        """Sample the parameters in a NumPyro model, at sites whose names start with ``prefix``.
+
+        Return them as a `Noise`, with the law's latent variables for so many ``rows``.
+        """
         priors = self.priors().items()
         drawn = {name: jnp.asarray(numpyro.sample(prefix + name, prior)) for name, prior in priors}
         noise = self.law.sampled(drawn, prefix, rows)
@@ -164,7 +172,10 @@ def build_structure(problem: Problem, by_unit: bool) -> NoiseStructure:
 
 
 def _build_serial(problem: Problem, ticks: np.ndarray, by_unit: bool) -> Serial:
-    """Build the `Serial` of the device's rows, where ``ticks`` is each period's place in time."""
+    """Build the `Serial` of the device's rows, where ``ticks`` is each period's place in time.
+
+    ``by_unit`` says whether the `Panel` knows its units, so that rows in order need no index.
+    """
     order = problem.layout.order
     n_periods = problem.design.index.n_periods
     period = problem.design.index.period[order]
@@ -187,6 +198,10 @@ def _build_serial(problem: Problem, ticks: np.ndarray, by_unit: bool) -> Serial:
 
 
 def log_spread(variance: Array, slopes: Array) -> Array:
-    """Return the log of each row's variance over the average, from the (rows, terms) formula."""
+    """Return the log of each row's variance of the own noise over the average, (rows,).
+
+    ``variance`` holds the variance formula's columns, (rows, terms), and ``slopes`` their
+    coefficients in the log variance.
+    """
     index = variance @ slopes
     return index - jax.nn.logsumexp(index) + np.log(len(index))

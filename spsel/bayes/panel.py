@@ -3,7 +3,8 @@
 A row's error ξ is its unit's effect μ plus its own ε. A rotation within each unit makes the rows
 independent, and they then fall into *strata* of equal covariance. Stratum 0 holds the deviations
 from unit means. Each other holds √T times the mean of the units seen T times. With T = 0 for the
-first, every stratum has covariance Σ_ε + T Σ_μ.
+first, every stratum has covariance Σ_ε + T Σ_μ, where those are the covariances of ε and μ across
+the equations. The strata after the first are the *between* strata.
 
 The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
@@ -35,6 +36,7 @@ class Panel(NamedTuple):
 
     @property
     def n_units(self) -> int:
+        """The number of units, or 0 if the panel holds no unit effects."""
         return len(self.seen)
 
     def reduce(self, x: Array, how: str = "sum") -> Array:
@@ -79,7 +81,9 @@ class Panel(NamedTuple):
 def gaussian(squares: Matrix | Array, cov: Matrix, size: Array) -> Array:
     """Return the log density, less its constant, of ``size`` independent centred normal vectors.
 
-    ``squares`` is the sum of their outer products, and ``cov`` is their covariance.
+    ``squares`` is the sum of their outer products, and ``cov`` is their covariance. Both are
+    indexed as ``[i][j]``. If their entries and ``size`` are arrays, there is a result for each
+    element.
     """
     precision = small.inverse(cov)
     quadratic_form = small.total(

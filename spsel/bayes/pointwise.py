@@ -6,6 +6,12 @@ equation, and ξ holds its errors. A *flip* is a change of one row's indicator t
 A row's latent vector enters its own ξ, and its neighbours' through W. Links lie within periods, so
 those rows belong to different units and are independent: the row's precision is a sum over them.
 The unit effects, the row's unseen outcomes and its variables of the `ErrorLaw` are integrated out.
+
+A *side* is one equation as arrays on the device, where JAX computes. A draw is a `Completion`: the
+parameters, the latent values and their ξ. A `Quadratic` is a normal log density of a step, for all
+rows at once. A row's *weight* is the precision, over its average, of the part of the outcomes'
+errors that selection's does not explain. The *variance terms* are the columns of the formula for
+that part's log variance.
 """
 
 from collections.abc import Sequence
@@ -68,7 +74,12 @@ def build_overlaps(problem: Problem) -> tuple[tuple[Filter, ...], ...]:
 
 
 def log_terms(draw: Completion, data: Pointwise) -> Array:
-    """Return each row's conditional log density at one draw, (rows,) in the user's units."""
+    """Return each row's conditional log density at one draw, (rows,) in the user's units.
+
+    It is the density of what is seen of the row, given the parameters and the other rows' latent
+    vectors. Where a flip would change the regressors or the variance, it is normalised over both
+    states of the indicator.
+    """
     law = RowLaw(data.posterior, draw)
     noise = draw.noise
     spill = data.spill

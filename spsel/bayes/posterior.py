@@ -2,9 +2,17 @@
 
 A *side* is one equation on the device, with its latent value v and its weights W. Selection is the
 first. Its error ξ is a unit effect μ plus a row's own ε. All coefficients lie in one vector,
-equation after equation, in the device's units (see `spsel.model.problem`).
+equation after equation, in the device's units. In those the data are centred and scaled, the
+regressors are whitened, and W has a spectral radius of 1.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+An equation is (I - rho W)(v - local terms) = spreading terms + ξ. So a *local* term acts on its own
+row, and one that *spreads* is multiplied by (I - rho W)⁻¹. The *filter* is I - rho W. An equation
+has a *lag* if it is a spatial lag model, in which the regressors spread too. `Levels` hold the
+effects of one grouping's categories, such as regions. *Cuts* are an ordered equation's thresholds
+above the first, which is 0.
+
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. A *component*
+among them is the covariance of one grouping's effects.
 """
 
 from collections.abc import Sequence
@@ -87,7 +95,7 @@ class Posterior(NamedTuple):
     def is_heckman(self) -> bool:
         """Whether it is a binary choice that is always seen, and at most one exact outcome.
 
-        It must have no `Levels`.
+        An exact outcome is one whose v is seen as it is. The model must have no `Levels`.
         """
         kinds = [type(side.observation) for side in self.sides]
         choice = self.sides[0].observation
@@ -101,7 +109,10 @@ class Posterior(NamedTuple):
     def offsets(self, effects: Sequence[Array], direct: Sequence[Array] = ()) -> list[Offset]:
         """Return each equation's `Offset`, from the ``effects`` of each of the posterior's levels.
 
-        ``direct`` may give each equation a further local part, (rows,), to include.
+        Each of those is (its equations, its categories). ``direct`` may give each equation a
+        further local part, (rows,), to include. Where levels have an ``anchor``, their effects are
+        measured from its first row less rho times its second, and those rows are added to ``plain``
+        and ``lagged``.
         """
         offsets = [Offset(part, 0.0, part) for part in direct] or [Offset()] * len(self.sides)
         for levels, c in zip(self.levels, effects, strict=True):
@@ -133,7 +144,9 @@ class Posterior(NamedTuple):
     def shrinkage(self, factors: Factors) -> list[Array]:
         """Return for each equation the multiplier that normalises its error.
 
-        It gives the whole error a variance of 1 if the data show no scale, and is 1 if they do.
+        The whole error is ε plus the unit and group effects. If the data do not show its scale, as
+        with a binary left side, the multiplier gives it a variance of 1. Otherwise the multiplier
+        is 1.
         """
         return [
             jnp.ones(()) if side.observation.has_scale else lax.rsqrt(variance)
@@ -141,7 +154,12 @@ class Posterior(NamedTuple):
         ]
 
     def log_det(self, equation: int, rho: Array) -> Array:
-        """Return an equation's log det(I - rho W), less the part that a lag's regressors absorb."""
+        """Return an equation's log det(I - rho W), less the part that a lag's regressors absorb.
+
+        That part lies in the span of the regressors and fixed effects that have a diffuse prior.
+        Errors in those directions cannot be told from the coefficients, so they say nothing of rho.
+        Without a lag, nothing is taken off.
+        """
         series = self.sides[equation].operator.chebyshev
         absorbed = self.prior.absorbed[equation]
         return logdet.evaluate(series if absorbed is None else series - absorbed, rho)
@@ -159,7 +177,12 @@ class Posterior(NamedTuple):
     def parameters(
         self, coef: Array, rho: Array, factors: Factors, noise: Noise, cuts: Sequence[Array] = ()
     ) -> ParameterValues:
-        """Return a sampler's values as the `ParameterValues` that `Units` reports."""
+        """Return a sampler's values as the `ParameterValues` that `Units` reports.
+
+        They stay in the device's units, except for those of ``noise``, which holds the parameters
+        of serial correlation, unequal variances and heavy tails. ``cuts`` has an array for each
+        equation, or is empty.
+        """
         error, unit = factors.covariances()
         unit_cov = jnp.array(factors.plus(unit, "unit"))
         coefs = tuple(self.by_equation(coef))
@@ -178,7 +201,8 @@ def build_posterior(
 ) -> tuple[Posterior, Problem]:
     """Return a design's posterior, and the `Problem` that leads back to the user's units.
 
-    A ``pooled`` posterior is that of selection alone, without its unit effects.
+    A ``pooled`` posterior is that of selection alone, without its unit effects and with errors that
+    are normal, equal and independent.
     """
     count = 1 if pooled else None
     problem = build_problem(design, anchored(prior, design.system.equations[:count]), count)

@@ -7,8 +7,8 @@ latent value. ξ is an equation's error.
 
 The *factors* are the Cholesky factors of the errors' and the effects' covariances. `describe` turns
 them into standard deviations, the unit effects' shares of the variances, correlations and loadings.
-A *component* is the covariance of one grouping's effects, and its *loadings* are the entries of its
-factor over the s.d. of ξ.
+A parameter is *held* if the user has fixed it. A *component* is the covariance of one grouping's
+effects, and its *loadings* are the entries of its factor over the s.d. of ξ.
 
 A *lag* is a spatial lag of the left side. A *local* regressor acts on its own row, and one that
 *spreads*, such as a unit mean, is multiplied by (I - rho W)⁻¹. An equation is *exact* if its latent
@@ -83,8 +83,9 @@ def error_distribution(parameter: Parameter, hyperparameters: Array) -> dist.Dis
 def log_prior(factors: Factors, errors: dict[Parameter, Array]) -> Array:
     """Return the log prior density of the factors, which each `error_distribution` implies.
 
-    It leaves out the constants, which would slow a grid. The scale of a binary or an ordered
-    equation is left free, and flat in its logarithm.
+    ``errors`` is `PriorArrays.errors`. The result includes the Jacobian of `describe`, and leaves
+    out the constants, which would slow its evaluation at many points. The scale of a binary or an
+    ordered equation is left free, and flat in its logarithm.
     """
     described = describe(factors)
     jacobian = math.prod((slope for _, slope in described.values()), start=jnp.ones(()))
@@ -95,8 +96,9 @@ def log_prior(factors: Factors, errors: dict[Parameter, Array]) -> Array:
 def log_description_prior(values: dict[Key, Array], errors: dict[Parameter, Array]) -> Array:
     """Return the log prior density, less its constants, of the numbers that `describe` names.
 
-    A sigma that has no prior in ``errors`` is flat in its logarithm. Any other number that has none
-    gets the normal prior of a loading.
+    ``values`` holds them by the name of the quantity and its equations, and ``errors`` is
+    `PriorArrays.errors`. A sigma that has no prior in ``errors`` is flat in its logarithm. Any
+    other number that has none gets the normal prior of a loading.
     """
     with_prior = {(parameter.quantity, parameter.equations): parameter for parameter in errors}
     terms = []
@@ -119,11 +121,12 @@ def log_description_prior(values: dict[Key, Array], errors: dict[Parameter, Arra
 def anchored(prior: JointPrior, equations: tuple[Equation, ...]) -> list[str]:
     """Return the names of the equations that must not be centred under this prior.
 
-    Centring changes the terms that set an equation's level, such as the intercept. So it is ruled
-    out where the prior speaks of one of those, and everywhere if it has a full ``coef_cov``.
+    Centring changes the terms that set an equation's overall mean, such as the intercept. So it is
+    ruled out where the prior speaks of one of those, and everywhere if it has a full ``coef_cov``.
     """
 
     def speaks_of_level(equation_prior: Prior, equation: Equation) -> bool:
+        """Return whether a term that sets the overall mean has a prior sd, or a nonzero mean."""
         is_level = find_centring(equation).is_level
         mean = by_term(equation_prior.mean, equation.names, "mean")
         sd = by_term(equation_prior.sd, equation.names, "sd")
@@ -231,7 +234,8 @@ def _diffuse_span(equation: Equation, columns: np.ndarray) -> np.ndarray:
 def _typical_gaps(columns: np.ndarray) -> np.ndarray:
     """Return each column's typical distance from its mean.
 
-    It is 1/2 for a dummy, however rare, and for the intercept.
+    That is the sum of the squared distances over the sum of the absolute ones. It is 1/2 for a
+    dummy, however rare, and for the intercept.
     """
     gaps = columns - columns.mean(0)
     is_constant = np.ptp(columns, axis=0) == 0
@@ -250,7 +254,10 @@ def _by_equation(prior: JointPrior, equations: tuple[Equation, ...]) -> list[Pri
 
 
 def _error_prior(prior: JointPrior, problem: Problem, effects: bool) -> dict[Parameter, np.ndarray]:
-    """Return the hyperparameters of each free parameter of the errors, as `PriorArrays.errors`."""
+    """Return the hyperparameters of each free parameter of the errors, as `PriorArrays.errors`.
+
+    ``effects`` says whether to include the unit effects' shares and correlations.
+    """
     roles = tuple(equation.role for equation in problem.equations)
     has_scale = tuple(equation.observation.has_scale for equation in problem.equations)
     held = fixing.held(problem.design, *CORRELATIONS)
@@ -272,7 +279,8 @@ def _equation_prior(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Return the prior mean and precision of one side's coefficients, and rho's beta shapes.
 
-    The shapes are None for an equation without weights.
+    The first two are in the device's units, and ``scale.matrix`` maps such coefficients to the
+    user's. The shapes are None for an equation without weights.
     """
     to_user = scale.matrix
     mean = by_term(prior.mean, equation.names, "mean")
@@ -298,7 +306,8 @@ def _equation_prior(
 def _default_precision(equation: Equation, side: Side, scale: EquationScale) -> np.ndarray:
     """Return the precision of the default prior on one side's coefficients, which is a g-prior.
 
-    The index's level is freer than its variation, since it must offset unit means that spread.
+    The index's mean over the rows has a wider prior than its variation, since it must offset unit
+    means that spread.
     """
     regressors = np.hstack([side.local, side.spread])
     if side.observation.seen is not None and not equation.lag:

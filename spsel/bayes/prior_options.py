@@ -2,6 +2,10 @@
 
 "The paper" is Doğan and Taşpınar (2016), and Algorithms 1 to 5 are its samplers. Without an
 algorithm, spsel's default sampler runs.
+
+An equation's *index* is its regressors times their coefficients, and the index's *level* is its
+mean over the rows. Σ is the covariance of selection's and the outcome's errors, σ₁₂ is its entry
+off the diagonal, and ξ² is the variance of the outcome's error given selection's.
 """
 
 from collections.abc import Mapping

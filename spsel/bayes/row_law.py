@@ -3,7 +3,9 @@
 Leave-one-out needs it. A row's ξ has an entry for each equation, and is a unit effect μ plus the
 row's own ε. The terms are those of `spsel.bayes.errors`: u = D ξ are the quasi-differences, which
 take out serial correlation, the *own noise* is the part of ε that selection's does not explain, and
-w is that noise's weight in a row.
+w is that noise's weight in a row, which is its precision over the average one. A row's u is
+``gain`` times its ξ less ``kept`` times the ξ of its unit's previous row. Without serial
+correlation ``gain`` is 1 and ``kept`` is 0.
 
 The *factors* are the Cholesky factors of the errors' and the effects' covariances.
 """
@@ -61,8 +63,9 @@ class Quadratic(NamedTuple):
 class RowLaw:
     """`Law.likelihood` about one draw, as a quadratic in each row's ξ with the other rows held.
 
-    The unit effects are integrated out. With the two parts of `Law.precisions`, the precision of ε
-    is D′ (selection's + w the own noise's) D.
+    The unit effects are integrated out. The inverse of ε's covariance across equations, Σ_ε⁻¹, is
+    the sum of selection's part and the own noise's. The precision of all rows' ε is D′ (selection's
+    + w the own noise's) D.
     """
 
     def __init__(self, posterior: Posterior, draw: Completion) -> None:
@@ -114,7 +117,11 @@ class RowLaw:
         lasting = self._lasting
 
         def sums(u: Array) -> tuple[Array, Array]:
-            """Return `Law.unit_sums` for each row's unit, with that row's added weight."""
+            """Return the sum of u times ``lasting`` over each row's unit: plain, and weighted by w.
+
+            Both are (rows,), and the second includes that row's added weight. ``lasting`` is what a
+            unit effect of 1 adds to u.
+            """
             plain, weighted = (law.panel.repeat(by_unit, len(u)) for by_unit in law.unit_sums(u))
             return plain, weighted + added_weight * lasting * u
 

@@ -39,7 +39,10 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """Return each column's Gelman-Rubin statistic, between the halves of the superchains."""
+    """Return each column's Gelman-Rubin statistic, between the halves of the superchains.
+
+    It is NaN if a chain has fewer than 4 draws, and for a column that never moves.
+    """
     if draws.shape[1] < _MIN_DRAWS:
         return np.full(draws.shape[2], np.nan)
     with np.errstate(all="ignore"):
@@ -132,7 +135,8 @@ def is_enough(draws: np.ndarray) -> bool:
 def worst_diagnostics(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     """Return the smaller effective size, and the larger R-hat, in each row of `summarize`'s table.
 
-    A table from an older saved file has only one of each.
+    The sizes are those of the mean and of the tails, and the R-hats the plain and the rank one. A
+    table from an older saved file has only one of each.
     """
     sizes = table.filter(["ess", "ess_tail"]).min(axis=1, skipna=False)
     r_hats = table.filter(["r_hat", "r_hat_rank"]).max(axis=1, skipna=False)

@@ -1,8 +1,16 @@
 """The Gibbs sampler: a list of blocks, chosen from the model's equations.
 
 `init`, `step`, `pool` and `inspect` are the functions that `run_chains` takes, each for one chain.
-A cycle runs every block once, and a step is one or more cycles. A "side" is one equation on the
-device, and `spsel.bayes.samplers.state` explains the other terms.
+A block is one move that leaves the posterior as it is. A cycle runs every block once, and a step is
+one or more cycles. A "side" is one equation on the device, where JAX computes, and selection is the
+first.
+
+An equation's error ξ is a unit effect μ plus a row's own ε. An outcome's "own noise" is the part of
+its ε that selection's does not explain. The "factors" are the Cholesky factors of the errors' and
+the effects' covariances. A "level" is one category of a grouping, such as a region, and a
+"component" is the covariance of one grouping's effects. "Cuts" are an ordered equation's
+thresholds. An equation "has no scale" if its data do not show its variance, as with a binary left
+side. A parameter is "held" if the user has fixed it.
 """
 
 import jax
@@ -134,7 +142,9 @@ def _first_factors(
 ) -> Factors:
     """Return starting covariances of ε and μ, from uniform numbers.
 
-    The unit effects are independent, and so are the outcomes' own noises.
+    ``for_share`` is one number, for μ's share of the variance. The other two have one for each
+    equation, and set the slopes of the later ε on selection's and the own noises' s.d. The unit
+    effects are independent, and so are the outcomes' own noises.
     """
     has_units = posterior.panel.n_units > 0
     equations = range(len(posterior.sides))
@@ -211,6 +221,7 @@ def step(key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, P
     """Advance a chain by one draw, and return its new state and the parameters to record."""
 
     def cycle(key: Array, state: ChainState, sampler: Sampler) -> ChainState:
+        """Run every block once, and add each one's share of acceptances to the state's sums."""
         # Without the barriers XLA would work a block's scalars out again for every row.
         keys = lax.optimization_barrier(jax.random.split(key, len(sampler.blocks)))
         accepted = []
@@ -220,6 +231,7 @@ def step(key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, P
         return state._replace(accepted=jnp.asarray(state.accepted) + jnp.array(accepted))
 
     def numbered_cycle(turn: Array, state: ChainState) -> ChainState:
+        """Run cycle number ``turn`` of the step, with its own key, and tell the blocks which."""
         return cycle(jax.random.fold_in(key, turn), state, sampler._replace(turn=turn))
 
     if sampler.cycles is None:
@@ -235,10 +247,13 @@ def step(key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, P
 def pool(state: ChainState) -> ChainState:
     """Return the state with the strides and the metric that the chains have tuned between them.
 
+    The strides are the step lengths of the walks in the correlations, and the metric is the
+    Hamiltonian move's mass matrix and step. Each becomes its mean over the chains on this device.
     Lengths are averaged in logarithms, in which they are tuned. A stride keeps its own direction.
     """
 
     def mean_length(lengths: Array) -> Array:
+        """Return the geometric mean over the chains."""
         return jnp.exp(batch_mean(jnp.log(lengths)))
 
     pooled = state

@@ -1,7 +1,9 @@
 """Hamiltonian moves of a few correlated numbers together with many that are nearly independent.
 
 "The few", such as the parameters, get a dense metric. "The many", such as standardised random
-effects, get a diagonal one.
+effects, get a diagonal one. The *metric* is the mass matrix, which is an estimate of H, minus the
+Hessian of the log density. A *place* is a pair of vectors, the few and the many. A *leap* is one
+leapfrog step.
 """
 
 from collections.abc import Callable
@@ -39,7 +41,10 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(cls, few: int, many: int, guess: float) -> "Metric":
-        """Return a metric that has learnt nothing yet, for so many numbers of each kind."""
+        """Return a metric that has learnt nothing yet, for so many numbers of each kind.
+
+        ``guess`` is a first guess at the s.d. of each of the few.
+        """
         squares = jnp.zeros((2, few, few))
         diagonals = jnp.zeros((2, many))
         return cls(squares, diagonals, *jnp.array([guess, _FIRST_STEP]))
@@ -83,7 +88,7 @@ def trajectory(
     Parameters
     ----------
     start
-        The current place, and the extra that belongs to it.
+        The current place, and the extra that ``log_density`` gives there.
     log_density
         Gives the log density at a place, and an extra: whatever the caller wants of that place.
     free

@@ -48,7 +48,8 @@ def draw_on_grid(
 
     ``noise`` has shape (2,), for the proposal and for its acceptance. The histogram's cells have
     these ``edges``, and ``at_midpoints`` is roughly the log density at their midpoints.
-    ``log_density`` evaluates it exactly, at a vector of two points.
+    ``log_density`` evaluates it exactly, at a vector of two points. Return the proposal if
+    Metropolis-Hastings accepts it, and else ``current``.
     """
     # The floor lets a chain that starts far out in a tail leave it.
     height = jnp.exp(jnp.maximum(at_midpoints - at_midpoints.max(), -25.0))
@@ -81,16 +82,17 @@ def draw_scalar(
 ) -> Array:
     """Draw from a density of unknown place and width, which lies within ``bounds``.
 
-    A search narrows a window around the density's mass, and `draw_on_grid` then draws from a
-    histogram that is fine there. The window never depends on ``current``, so the move is exact.
-    ``rough`` is a cheaper stand-in for ``log_density`` in the search. Both take vectors, and
-    ``noise`` has shape (2,).
+    A search narrows an interval, the *window*, around the density's mass, and `draw_on_grid` then
+    draws from a histogram that is fine there. The window never depends on ``current``, so the move
+    is exact. ``rough`` is a cheaper stand-in for ``log_density`` in the search. Both take vectors,
+    and ``noise`` has shape (2,).
     """
     ends = jnp.array(bounds, dtype=current.dtype)
 
     # A search holds the window last evaluated, the next one, the values at the former's nodes,
     # and the count of zooms.
     def narrow(search: tuple) -> tuple:
+        """Evaluate the density across the next window, and find a narrower one about its mass."""
         _, window, _, count = search
         width = window[1] - window[0]
         values = (rough or log_density)(window[0] + width * _PLACES)
@@ -103,6 +105,7 @@ def draw_scalar(
         return window, narrower, values, count + 1
 
     def is_coarse(search: tuple) -> Array:
+        """Return whether to zoom again: at first, and while the window shrinks by over 55%."""
         window, narrower, _, count = search
         shrinks = narrower[1] - narrower[0] < 0.45 * (window[1] - window[0])
         return (count == 0) | (shrinks & (count < _MOST_ZOOMS))
@@ -126,7 +129,8 @@ def draw_scale(
     """Draw a factor g by which to multiply ``dimension`` coordinates of a state (Liu and Wu 1999).
 
     Its density is g^(dimension - 1) exp(linear g - quadratic g² / 2), and its current value is 1.
-    The proposal is over-relaxed in the normal at the mode, and ``noise`` has shape (2,).
+    The proposal is over-relaxed in the normal at the mode, and ``noise`` has shape (2,). A
+    rejection returns 1.
     """
     power = dimension - 1
     mode = (linear + jnp.sqrt(linear**2 + 4 * quadratic * power)) / (2 * quadratic)

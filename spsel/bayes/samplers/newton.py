@@ -1,4 +1,7 @@
-"""Exact moves of several numbers at once, proposed by Newton's method."""
+"""Exact moves of several numbers at once, proposed by Newton's method.
+
+A *place* is a vector of those numbers.
+"""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -56,6 +59,11 @@ def newton_steps(
     spread = (1 - persistence**2) ** 0.5
 
     def attempt(here: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+        """Propose one step, and return the new ``here`` if it is taken, or else the old.
+
+        ``here`` holds a place, its log density, the Cholesky factor of its precision, the mean of
+        the proposal from it, and its extra.
+        """
         is_first, noise = inputs
         place, value, root, centre, _ = here
         shock = noise[:-1]
@@ -89,10 +97,13 @@ def draw_by_newton(
 ) -> Array:
     """Return the place after one of `newton_steps`, with derivatives from autodiff.
 
-    It suits a few numbers on a log-like scale, since 1 is added to every curvature.
+    It suits a few numbers on a log-like scale, since 1 is added to every curvature. A rejection
+    returns ``start``. While ``climbing``, the move is not exact: it takes any step uphill, and no
+    long ones.
     """
 
     def expand(place: Array) -> Expansion[None]:
+        """Expand the density, with each curvature replaced by its absolute value plus 1."""
         value, score, hessian = second_order(log_density, place)
         curvatures, axes = jnp.linalg.eigh(jnp.nan_to_num(hessian))
         precision = (axes * (jnp.abs(curvatures) + 1)[None]) @ axes.T

@@ -77,18 +77,22 @@ def nuts_kernel(model: Model, free: tuple[str, ...], added: tuple[str, ...], war
     kernel = NUTS(model, dense_mass=dense, init_strategy=init_to_uniform(radius=0.5))
 
     def init(key: Array, data: ModelData) -> HMCState:
+        """Return a chain's first state, at a random point."""
         return kernel.init(key, warmup, None, (data,), {})
 
     def step(key: Array, state: HMCState, data: ModelData) -> tuple[HMCState, Transition]:
+        """Make one step of NUTS, and return the new state and what to record of it."""
         state = kernel.sample(state._replace(rng_key=key), (data,), {})
         sites = kernel.postprocess_fn((data,), {})(state.z)
         values = jnp.hstack([sites[name] for name in (REPORTED, *added)])
         return state, Transition(values, state.diverging)
 
     def completion(state: HMCState, data: ModelData) -> Completion:
+        """Return a state's parameters, its latent values, and the errors that they give."""
         return kernel.postprocess_fn((data,), {})(state.z)[COMPLETION]
 
     def inspect(key: Array, state: HMCState, data: ModelData) -> Discrepancy:
+        """Return a state's statistics for the checks of the model's errors."""
         return discrepancy(key, data.posterior, completion(state, data))
 
     return Kernel(init, step, inspect, completion)

@@ -1,12 +1,17 @@
 """Doğan and Taşpınar's (2016) five samplers for a cross-section, composed from shared blocks.
 
-Each prior on Σ is, given a working parameter, an inverse Wishart with Σ₁₁ = 1. The algorithm's
-number is a value, so all five share one compiled program.
+Each prior on Σ is, given a working parameter, an inverse Wishart with Σ₁₁ = 1. A *working
+parameter* is an auxiliary scale that the data do not identify, which Algorithms 4 and 5 draw. The
+algorithm's number is a value, so all five share one compiled program.
 
-The numbers of equations and the symbols are the paper's. β and δ are the coefficients of selection
+Numbers such as (3.9), and the symbols, are the paper's. β and δ are the coefficients of selection
 and of the outcome, and y* is selection's latent value. Σ is the errors' covariance, σ₁₂ its entry
 off the diagonal (``tau``), and ξ² the variance of the outcome's error given selection's.
-``products`` are the cross-products that `regression.moments` gives.
+``products`` are the cross-products of the *columns*, as (1, 2, k + 2, 2, k + 2). Those are the k
+regressors of both equations and then the two left sides, first as they are and then times W. To
+*filter* is to multiply by I - rho W. ``noise`` holds standard normal random numbers. A *block* is
+one move of the chain: calling it returns the new state and the share of its proposals that were
+accepted.
 """
 
 from typing import NamedTuple
@@ -256,6 +261,7 @@ def _walk_rho(
     """
 
     def log_likelihood(rho: Array) -> Array:
+        """Return the errors' log density at this rho, without the log-determinant."""
         squares = _residual_squares(model, products, state.coef, state.rho.at[e].set(rho))
         return model.panel.log_likelihood(squares, state.factors)
 

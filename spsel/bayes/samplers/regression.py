@@ -5,6 +5,12 @@ every equation's regressors, k in all, then over their left sides. A stratum is 
 whose errors are independent and have one covariance once the unit effects are integrated out: the
 deviations from unit means, or the means of the units with one number of periods. Without unit
 effects there is one stratum.
+
+A *side* is one equation as arrays. Its *local* regressors are multiplied by I - rho W, like its
+left side. Those that *spread* are not, so their lags are stored as 0. The left sides are completed
+by draws where they are latent, and are net of any fixed or group effects. The *factors* are the
+Cholesky factors of the errors' and the effects' covariances. *Ideal* errors are normal, of equal
+variance, and serially independent.
 """
 
 import jax.numpy as jnp
@@ -57,7 +63,8 @@ def moments(state: ChainState, sampler: Sampler) -> Array:
 def weigh(posterior: Posterior, products: Array, factors: Factors) -> Array:
     """Return the sum of `moments` over the strata, as (2, j, 2, j).
 
-    Each entry is weighted by its stratum's precision between its two columns' equations.
+    ``products`` is the result of `moments`. Each entry is weighted by its stratum's precision
+    between its two columns' equations.
     """
     precision = jnp.array(small.inverse(posterior.panel.covariance(factors)))
     equation = equation_of(posterior)
@@ -109,8 +116,10 @@ def _explained_by_effects(
 ) -> Array:
     """Return what integrating out the unit effects takes from the columns' weighted products.
 
-    ``differenced`` holds the quasi-differenced columns, as (columns, rows). The last two arguments
-    are the parts of the errors' precision, as (equations, columns).
+    ``differenced`` holds the columns with any AR(1) part taken out, as (columns, rows). The last
+    two arguments are the parts of the errors' precision, as (equations, columns): that of
+    selection's error, and that of what it leaves unexplained in the others. The result is (columns,
+    columns).
     """
     plain_sums, weighted_sums = law.unit_sums(differenced)
     root = small.cholesky(law.effects_cov(factors, differenced.shape[1]))
@@ -128,7 +137,9 @@ def normal_equations(posterior: Posterior, weighed: Array, rho: Array) -> Array:
     """Return the coefficients' normal equations, prior included, as one (k + 1, k + 1) matrix.
 
     It is [[P, P m], [m'P, m'P m + misfit]], where the coefficients are N(m, P⁻¹) given all else.
-    ``weighed`` comes from `weighed_products`.
+    The misfit is the weighted sum of squares at m, the prior's included. ``weighed`` comes from
+    `weighed_products`. A coefficient that the user has fixed gets an independent standard normal in
+    its place, which the caller must overwrite.
     """
     equation = equation_of(posterior)
     k = len(posterior.prior.mean)

@@ -1,6 +1,9 @@
 """Run chains in compiled chunks of steps, with progress, until they have converged.
 
-"Words" are the raw integers of random keys. They are made on the host, and so compile nothing.
+"Words" are the raw integers of random keys. They are made on the host, and so compile nothing. A
+"chunk" is `CHUNK` steps of every chain. A "record" is what one step gives to keep. A "superchain"
+is a set of consecutive chains that start from one point. A "look" is a call of ``inspect``, which
+gives a `Discrepancy`: one draw's statistics for the checks of the model's errors.
 """
 
 import functools
@@ -60,7 +63,8 @@ def make_plan(chains: int, warmup: int | None, draws: int | None, default: Plan)
     """Check the user's options, and return their plan, with ``default`` for those that are None.
 
     A number of draws that the user gave is never extended. The chains of one superchain share the
-    default number among them.
+    default number among them, but each makes at least a chunk. The limit on the draws shrinks with
+    the superchain's size too, by a factor of at most 5.
     """
     for name, value, least in (("chains", chains, 1), ("warmup", warmup, 0), ("draws", draws, 8)):
         if value is not None:
@@ -82,10 +86,12 @@ def programs(
 ) -> tuple[Callable, Callable, Callable]:
     """Return a chain's functions that get compiled: its start, a chunk, and a look at the errors.
 
-    Each takes what belongs to one chain, and then what all chains share, as `batched` wants.
+    The arguments are those of `run_chains`. Each result takes what belongs to one chain, and then
+    what all chains share, as `batched` wants.
     """
 
     def start(words: Array, data: Data) -> State:
+        """Return a chain's first state, from the words of its key."""
         return init(as_key(words), data)
 
     def chunk(item: tuple[Array, State], shared: tuple[Data, Array]) -> tuple[State, Record]:
@@ -101,6 +107,7 @@ def programs(
         blank = jax.tree.map(lambda leaf: jnp.zeros((CHUNK, *leaf.shape), leaf.dtype), shapes)
 
         def advance(j: Array, carry: tuple[State, Record]) -> tuple[State, Record]:
+            """Make step j of the chunk, pool the chains' tuning, and store the step's record."""
             state, records = carry
             state, record = once(words[j], state)
             if pool is not None:
@@ -110,6 +117,7 @@ def programs(
         return lax.fori_loop(span[0], span[1], advance, (state, blank))
 
     def look(item: tuple[Array, State], data: Data) -> Discrepancy | None:
+        """Return what ``inspect`` gives of a chain's state, or None if there is no ``inspect``."""
         if inspect is None:
             return None
         words, state = item
@@ -140,6 +148,8 @@ def run_chains(
         ``init(key, data) -> state`` and ``step(key, state, data) -> (state, record)``. Both are
         written for one chain, and must be the same objects from fit to fit if nothing is to
         compile again.
+    data
+        What all chains share.
     monitor
         Maps the records to what must converge, of shape (chains, draws, quantities). The run also
         ends if any of that is not finite.
@@ -147,12 +157,14 @@ def run_chains(
         Gives something too large to record at every step. It is called at the end of each chunk
         after the warm-up.
     pool
-        Follows every step, and shares what the chains have tuned, by `batch_mean`.
+        Maps a chain's state to a new one after every step. It may average what the chains have
+        tuned, by `batch_mean`.
     review
         Is shown the first full set of what ``inspect`` gives, and may raise an exception to end
         the run there.
     thinned
-        Each is shown the states that it asks for.
+        Stores of something too large to keep at every draw. Each is shown the chains' states at
+        the iterations that it asks for.
     """
     one_start, one_chunk, one_look = programs(init, step, inspect, pool)
     start = batched(one_start, plan.chains)
@@ -161,10 +173,12 @@ def run_chains(
     start_words = key_data(seed, 0, plan.chains // sharing).repeat(sharing, axis=0)
 
     def chunk(item: tuple[np.ndarray, State], shared: tuple) -> tuple[State, Record]:
+        """Advance all chains through a span of a chunk, without threads if they are small."""
         serial = sum(map(np.size, jax.tree.leaves(item))) < _THREADED
         return batched(one_chunk, plan.chains, serial)(item, shared)
 
     def call_each_program() -> None:
+        """Call each program on arguments of the right shapes, so that it can be compiled."""
         item = np.zeros((plan.chains, CHUNK, 2), start_words.dtype), start(start_words, data)
         chunk(item, (data, np.array([0, CHUNK])))
         if inspect is not None:

@@ -12,6 +12,13 @@ outcome's "own noise" is the part of its ε that selection's ε does not explain
 An equation "has no scale" if its data do not show its variance, as with a binary left side. A
 parameter is "held" if the user has fixed it. An over-relaxed draw lands on the far side of its
 distribution from the current value, which makes a chain move faster.
+
+A "block" is one move of the chain, a "cycle" runs every block once, and a "step" is one or more
+cycles and gives one draw. A "level" is one category of a grouping, such as a region. The "factors"
+are the Cholesky factors of the errors' and the effects' covariances. "Cuts" are an ordered
+equation's thresholds. "Ideal" errors are normal, of equal variance, and serially independent. Two
+things are tuned early in a run: the "strides", which are the step lengths of random walks in the
+correlations, and the "metric", which is the mass matrix of a Hamiltonian move.
 """
 
 from abc import ABC, abstractmethod
@@ -108,8 +115,9 @@ class ChainState(NamedTuple):
 class Regressors(NamedTuple):
     """Every equation's k regressors, then their spatial lags.
 
-    The columns that spread are not filtered, so their lags are stored as 0. `Panel` explains the
-    strata.
+    The columns that spread are not multiplied by I - rho W, so their lags are stored as 0. A
+    stratum is a part of a panel whose errors have one covariance: the deviations from unit means,
+    or the means of the units with one number of periods. Without unit effects there is one.
     """
 
     columns: Array  # (2 k, rows)
@@ -182,8 +190,8 @@ class Sampler(NamedTuple):
     def linear_relaxation(self, state: ChainState) -> Array:
         """Return the `relaxation` for the coefficients and μ.
 
-        With levels' effects its sign is turned: `LevelEffects` reflects them already, and a second
-        reflection would undo the first.
+        With levels' effects its sign is turned: the block `LevelEffects` over-relaxes them already,
+        and a second jump to the far side would undo the first.
         """
         return self.relaxation(state) * (-1 if self.posterior.levels else 1)
 

@@ -1,8 +1,9 @@
 """The latent sweep: a Gibbs draw of each latent value given the others, many sites at a time.
 
 A site is a node of the network W. Periods that share one network are layers of the same sites, and
-are swept side by side as columns. The `Filter` decides which sites are independent enough to be
-drawn together, and the `Observation` draws each from its conditional normal, given its data.
+are swept side by side as columns. The `Filter`, which is I - rho W and is called ``operator``,
+decides which sites are independent enough to be drawn together, and the `Observation` draws each
+from its conditional normal, given its data.
 """
 
 import functools
@@ -62,6 +63,10 @@ def _with_lag(relaxed: bool, operator: Filter, fields: tuple) -> tuple[Array, Ar
     """
 
     def draw(level: Array, rules: tuple, current: Array, mean: Array, sd: Array) -> Array:
+        """Draw some sites from their conditional normals, and keep those that are not free.
+
+        ``level`` holds a uniform random number for each.
+        """
         observation, free = rules
         drawn = observation.draw(level, current, mean, sd, relaxed)
         return drawn if free is None else jnp.where(free, drawn, current)

@@ -18,8 +18,9 @@ State = TypeVar("State")
 class Thinned(Generic[State]):
     """A store of ``measure(states)``, of shape (chains, rows), at some iterations of a run.
 
-    It keeps single precision by default. The stride between the iterations is a power of 2, so
-    that a run that is extended only has to drop draws.
+    ``measure`` maps the states of all chains to a number for each row of the data. The store keeps
+    single precision by default. The stride between the iterations is a power of 2, so that a run
+    that is extended only has to drop draws.
     """
 
     def __init__(
@@ -59,6 +60,9 @@ class Thinned(Generic[State]):
 
 
 def thinned_draws(warmup: int, draws: int, count: int) -> range:
-    """Return the places, among a chain's ``draws``, of the ``count`` that a `Thinned` kept."""
+    """Return the places, among a chain's ``draws``, of the ``count`` that a `Thinned` kept.
+
+    ``warmup`` and ``draws`` are the run's final lengths, and ``count`` is for one chain.
+    """
     stride = 1 << round(np.log2(draws / count))
     return range(-warmup % stride, draws, stride)

@@ -1,13 +1,19 @@
 """A map from latent values to their quantiles in a model of independent rows, and back.
 
-`Ridge` holds the quantiles while it moves the parameters, so that the latent values v move along.
-Within a row the map takes one variable after another, each given those before it: selection, the
-outcome that is seen, and then the regimes that are not. A variable's "residual" is
-(v - mean) / scale, and its "level" is its quantile where it has bounds, and else a standard normal.
+The Gibbs block `Ridge` holds the quantiles while it moves the parameters, so that the latent values
+v move along. Within a row the map takes one variable after another, each given those before it:
+selection, the outcome that is seen, and then the regimes that are not. A "regime" is one of several
+outcome equations, of which selection lets each row show one. That order is the "walk". A variable's
+"residual" is (v - mean) / scale, and its "level" is its quantile where it has bounds, and else a
+standard normal.
 
 The data confine a bounded value to 0 < sign × (v - edge) < width, as its `Limits` say. The "near"
 end of that interval is the edge, and the "far" end lies a width away. A free row has the sign 0.
 So has a row that "stays", which is held at its present value.
+
+The "factors" are the Cholesky factors of the covariance of the errors ε: ``sd`` is that of
+selection's ε, and each outcome's ε is one of the ``slopes`` times selection's, plus its "own
+noise", whose covariance has the factor ``own``.
 """
 
 from collections.abc import Callable, Sequence
@@ -78,7 +84,8 @@ Rule = Callable[[int, _Column, Array, Array], Array]
 class RowModel(NamedTuple):
     """A model of independent rows, in which the residuals have the covariance of the errors ε.
 
-    The first three fields have an entry for each equation. A density is NaN outside `_RANGE`.
+    The first three fields have an entry for each equation, with selection first: the bounds on its
+    v, and the mean and the scale of v. A density is NaN outside `_RANGE`.
     """
 
     limits: Sequence[Limits]
@@ -97,6 +104,7 @@ class RowModel(NamedTuple):
         levels = [jnp.zeros(())] * len(values)
 
         def rule(place: int, column: _Column, centre: Array, sd: Array) -> Array:
+            """Record the level and the log density of the given value, and return its residual."""
             residual = (values[place] - column.mean) / column.scale
             z = (residual - centre) / sd
             sign = column.limits.sign
@@ -121,6 +129,7 @@ class RowModel(NamedTuple):
         terms: list[Array] = []
 
         def rule(place: int, column: _Column, centre: Array, sd: Array) -> Array:
+            """Record the value at the given level and its log density, and return its residual."""
             z = levels[place]
             _, current, stays, sign, edge, width = column.limits
             value = column.mean + column.scale * (centre + sd * z)
@@ -158,6 +167,7 @@ class RowModel(NamedTuple):
         for j, limits in enumerate(self.limits[2:], 1):
 
             def pick(if_seen: T, otherwise: T, seen: Array | None = limits.seen) -> T:
+                """Take ``if_seen`` in the rows that show regime j, and else ``otherwise``."""
                 return jax.tree.map(
                     lambda a, b: jnp.where(jnp.asarray(seen), a, b), if_seen, otherwise
                 )

@@ -3,13 +3,17 @@
 Each rho is drawn with the coefficients and unit effects integrated out. That matters, because the
 columns that spread over the network tie rho to the intercept.
 
-There are k coefficients. The normal equations are those of `normal_equations`, and ``powers``,
-of shape (3, k + 1, k + 1), holds their constant, linear and quadratic term in one rho.
+There are k coefficients. Their *normal equations* are one matrix, [[P, P m], [m'P, m'P m +
+misfit]], where the coefficients are N(m, P⁻¹) given all else and the misfit is the weighted sum of
+squares at m. ``powers``, of shape (3, k + 1, k + 1), holds their constant, linear and quadratic
+term in one rho.
 
-A draw's *relaxation* is its correlation with the value before it, on a normal scale. *Ideal* errors
-are normal, of equal variance, and serially independent. A *pooled probit* is one binary equation
-with no effects and no fixed coefficient. `Posterior.log_jacobian` is the log-determinant of I - rho
-W, less any part that a lag's regressors absorb, plus rho's log prior.
+``noise`` holds standard normal random numbers. A *cycle* runs every block of the sampler once, and
+a *step* is the cycles that give one draw. A draw's *relaxation* is its correlation with the value
+before it, on a normal scale. *Ideal* errors are normal, of equal variance, and serially
+independent. A *pooled probit* is one binary equation with no effects and no fixed coefficient.
+`Posterior.log_jacobian` is the log-determinant of I - rho W, less in a spatial lag model the part
+in the span of the regressors with a diffuse prior, plus rho's log prior.
 """
 
 from typing import NamedTuple
@@ -91,10 +95,15 @@ class Coefficients(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block:
+        """Return the block with its tables. It applies to every model."""
         table = proposals(context.posterior, context.regressors)
         return cls(table, cycles(context.posterior) > 1, any(context.linked))
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
+        """Return the new state, and the share of the free rhos that moved, or 1 without any.
+
+        In a pooled probit it also draws a common factor for the latent values.
+        """
         posterior = sampler.posterior
         k = len(state.coef)
         n_equations = len(state.rho)
@@ -108,6 +117,7 @@ class Coefficients(Block):
         old_root = jnp.linalg.cholesky(old_system)
 
         def draw_one(rho: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Draw one equation's rho, and return all of them and the normal equations there."""
             e, rho_noise = inputs
             return self._draw_rho(rho_noise, rho, e, posterior, weighed, relaxation)
 
@@ -159,6 +169,7 @@ class Coefficients(Block):
         powers = in_powers(posterior, weighed, rho, is_varied)
 
         def exact(values: Array) -> Array:
+            """Return the log posterior of equation e's rho at these values, less a constant."""
             jacobians = [
                 jnp.where(is_varied[j], posterior.log_jacobian(j, values), 0)
                 for j in _with_free_rho(posterior)

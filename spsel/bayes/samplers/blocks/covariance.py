@@ -2,12 +2,16 @@
 
 An equation has no scale if its data do not show its variance, as with a binary left side. That
 variance is set free for the length of the update, under the flat prior on its logarithm, and the
-state is then scaled back (Liu and Wu 1999). Other blocks use the same device.
+state is then scaled back (Liu and Wu 1999). Other blocks do the same.
 
-ε is a row's error, μ the unit effect, and ξ their sum. The covariances are held as `Factors`, and
-a "component" among those is the covariance of one grouping's effects.
+ε is a row's error, μ the unit effect, and ξ their sum. The covariances are stored as Cholesky
+factors, the *factors*. A *level* is one category of a grouping, such as a region, and a *component*
+among the factors is the covariance of one grouping's effects. The *random part* of those effects
+has that covariance, and the rest has a wide normal prior. *Cuts* are an ordered equation's
+thresholds. A parameter is *held* if the user has fixed it.
 
-A draw's *relaxation* is its correlation with the value before it, on a normal scale.
+A block's ``plan`` returns it, or None for a model to which it does not apply. Calling it returns
+the chain's new state and the share of its proposals that were accepted.
 """
 
 from collections.abc import Callable
@@ -39,7 +43,8 @@ def prior_given_factors(
     """Return the log prior of the coefficients, cuts and levels' effects, given the factors.
 
     It depends on the factors because the scales are free: the prior is that of the values after
-    they are scaled back. Effects that are held ``standardised`` do not depend on their components.
+    they are scaled back. With ``standardised``, the caller keeps the standardised random parts
+    constant as the factors move, so their density is left out.
     """
     quadratic, linear = scale_terms(posterior, state.coef)
     # How many numbers grow with each equation's scale.
@@ -64,6 +69,7 @@ def prior_given_factors(
         quadratic = quadratic.at[e, e].add(values @ values)
 
     def density(factors: Factors) -> Array:
+        """Return that log prior at these factors, with the Jacobian of scaling back."""
         shrink = posterior.shrinkage(factors)
         of_scaled = [
             count * jnp.log(g) + g * (linear[e] - small.dot(list(quadratic[e]), shrink) / 2)
@@ -81,7 +87,10 @@ def prior_given_factors(
 def free_scale_prior(
     posterior: Posterior, state: ChainState, standardised: bool = False
 ) -> Density:
-    """Return the factors' log prior plus `prior_given_factors`, as a function of the factors."""
+    """Return the factors' log prior plus `prior_given_factors`, as a function of the factors.
+
+    It is the prior under which a block may move the scales that the data do not show.
+    """
     of_others = prior_given_factors(posterior, state, standardised)
     return lambda factors: log_prior(factors, posterior.prior.errors) + of_others(factors)
 
@@ -100,7 +109,8 @@ def rescaled(
 ) -> ChainState:
     """Multiply each equation by its entry of ``shrink``, which must be 1 if it has a scale.
 
-    `normalized` explains ``attached``.
+    That covers its latent values, coefficients, cuts, levels' effects and factors. `normalized`
+    explains ``attached``.
     """
     if attached:
         state = state._replace(effects=tuple(map(jnp.multiply, state.effects, shrink)))
@@ -130,7 +140,10 @@ class Covariance(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        """Apply to every model but the pooled probit, which has no covariance to draw."""
+        """Apply to every model but the pooled probit, which has no covariance to draw.
+
+        That is one binary equation with no effects and no fixed coefficient.
+        """
         return None if context.posterior.is_pooled_probit else cls()
 
     def chart(
@@ -148,11 +161,13 @@ class Covariance(Block):
         lower = state.factors.is_positive - 1.0
 
         def at(values: Array) -> tuple[Factors, Array]:
+            """Return the factors that have these entries, and their log prior."""
             return unravel(values), log_prior(unravel(values), posterior.prior.errors)
 
         return Chart(current, lower, ravel_pytree(typical)[0], at)
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
+        """Draw each number of the `chart` given the others, and scale the state back."""
         posterior = sampler.posterior
         panel = posterior.panel
         law = sampler.law(state)
@@ -168,14 +183,19 @@ class Covariance(Block):
         chart = self.chart(state, posterior, within, overall)
 
         def update(values: Array, inputs: tuple) -> tuple[Array, Array]:
-            """Draw the number that ``is_drawn`` marks, as its image t in (-1, 1)."""
+            """Draw the number that ``is_drawn`` marks, as its image t in (-1, 1).
+
+            Return all the numbers, and whether that one moved.
+            """
             is_drawn, lower, typical, noise = inputs
 
             def values_at(t: Array) -> Array:
+                """Return all the numbers, with the drawn one at the image t."""
                 number = jnp.where(typical > 0, typical * t / (1 - jnp.abs(t)), t)
                 return jnp.where(is_drawn, number, values)
 
             def log_density(likelihood: Density, t: Array) -> Array:
+                """Return the log posterior of t under this likelihood, exact or rough."""
                 factors, prior = chart.at(values_at(t))
                 log_jacobian = jnp.where(typical > 0, -2 * jnp.log(1 - jnp.abs(t)), 0.0)
                 return likelihood(factors) + prior + prior_of_others(factors) + log_jacobian
@@ -211,12 +231,17 @@ class HeldCovariance(Covariance):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
+        """Apply where a correlation or a scale is fixed, in place of `Covariance`."""
         return cls("scale" not in context.held) if context.held else None
 
     def chart(
         self, state: ChainState, posterior: Posterior, within: Array, overall: Array
     ) -> Chart:
-        """Return the numbers to draw, which here are those of `describe` that are free."""
+        """Return the numbers to draw, which here are those of `describe` that are free.
+
+        Those are standard deviations, μ's shares of the variances, correlations, and the
+        *loadings*, which are the entries of each component's factor over the s.d. of ξ.
+        """
         held = posterior.prior.held_correlations
         sides = posterior.sides
 
@@ -229,6 +254,7 @@ class HeldCovariance(Covariance):
                 del values["sigma", (e,)]
 
         def at(drawn: Array) -> tuple[Factors, Array]:
+            """Return the factors that these numbers describe, and the numbers' log prior."""
             description = dict(zip(values, drawn, strict=True))
             factors = from_description(description, len(sides), posterior.components, held)
             if not self.scales:

@@ -1,9 +1,11 @@
 """The draw of an ordered equation's cuts, together with its latent values.
 
-Drawn between the neighbouring latent values, a cut would hardly move. Here each value keeps its
-place within its interval, and those beyond the last cut keep their distance from it.
+The *cuts* are the thresholds between its categories, above the first, which is 0. Drawn between the
+neighbouring latent values, a cut would hardly move. Here each value keeps its place within its
+interval, and those beyond the last cut keep their distance from it.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+A block's ``plan`` returns it, or None for a model to which it does not apply. Calling it returns
+the chain's new state and the share of its proposals that were accepted.
 """
 
 import jax.numpy as jnp
@@ -23,9 +25,11 @@ class Cuts(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
+        """Apply to an equation that has cuts to draw."""
         return cls(e) if context.posterior.sides[e].observation.n_cuts else None
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
+        """Propose new gaps, and stretch the latent values with them if they are accepted."""
         e = self.equation
         posterior = sampler.posterior
         law = sampler.law(state)

@@ -1,16 +1,25 @@
 """A move of the selection equation's parameters that carries its latent values y* along with them.
 
-Where units seldom switch, most y* lie far from zero. They say nothing about the parameters, yet
-pin them down in every Gibbs draw. Here y* = sign · s · softplus(free + sign Δ / s) with ``free``
-held fixed, where Δ is the change in the index: far values follow it, and those near zero stay.
-This is the non-centred half of an interweaving scheme, with the unit effects integrated out.
+A unit *switches* where its selection indicator differs from one period to the next. Where units
+seldom switch, most y* lie far from zero. They say nothing about the parameters, yet pin them down
+in every Gibbs draw. Here y* = sign · s · softplus(free + sign Δ / s) with ``free`` held fixed,
+where sign is that of y*, s is a fixed multiple of its error's s.d., and Δ is the change in the
+index, which is the mean of y*: far values follow it, and those near zero stay. This is the
+non-centred half of an interweaving scheme, with the unit effects integrated out.
 
-ε is a row's error, μ the unit effect and ξ their sum, with A for selection and B for the outcome.
-A "step" is a vector of k + 2 changes: in the k selection coefficients, in the slope of ε_A on ε_B,
-and in the log s.d. of μ_A. It is proposed by Gauss-Newton and accepted by Metropolis-Hastings.
+ε is a row's error, μ the unit effect and ξ their sum, with A for selection and B for the outcome. A
+"step" is a vector of k + 2 changes: in the k selection coefficients, in the slope of ε_A on ε_B,
+and in the log s.d. of μ_A. A "place" is a step in the coordinates of the proposals (see
+`_Flow.step`). It is proposed by Gauss-Newton and accepted by Metropolis-Hastings.
 
 The *factors* are the Cholesky factors of the errors' and the effects' covariances. *Ideal* errors
 are normal, of equal variance, and serially independent.
+
+A *cycle* runs every block of the sampler once. A *stratum* is a part of the panel whose errors have
+one covariance: the deviations from unit means, or the means of the units with one number of
+periods. *Local* regressors act on their own row, and the others *spread* through (I - rho W)⁻¹. A
+block's ``plan`` returns it, or None for a model to which it does not apply. Calling it returns the
+chain's new state and the share of its proposals that were accepted.
 """
 
 from typing import NamedTuple
@@ -50,7 +59,11 @@ class Interweaving(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        """Apply to one continuous outcome in a long panel. Short ones mix well without the move."""
+        """Apply to one continuous outcome in a long panel. Short ones mix well without the move.
+
+        The model must have unit effects and ideal errors, a binary selection that is always seen,
+        and no other effects or fixed coefficients.
+        """
         design = context.problem.design
         posterior = context.posterior
         index = design.index
@@ -71,6 +84,7 @@ class Interweaving(Block):
         return cls(*jax.device_put((weights[order], switch.mean() < _SELDOM)))
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
+        """Make the move in the second cycle, and in any other leave the state as it is."""
         new = lax.cond(
             sampler.turn == 1, lambda: _move(key, state, sampler, self.pivots), lambda: state
         )
@@ -78,7 +92,10 @@ class Interweaving(Block):
 
 
 def _move(key: Array, state: ChainState, sampler: Sampler, pivots: Array) -> ChainState:
-    """Return the state after `TRIES` proposals, scaled back so that Var(ξ_A) is 1."""
+    """Return the state after `TRIES` proposals, scaled back so that Var(ξ_A) is 1.
+
+    ``pivots`` is `Interweaving.pivots`.
+    """
     flow = _Flow(state, sampler, pivots)
     noise = jax.random.normal(key, (TRIES + 1, flow.k + 3))
     blank = flow.free, flow.free  # in the shapes of y* and W y*
@@ -173,7 +190,10 @@ class _Flow:
         return self.state.coef.at[: self.k].add(coef_change), factors
 
     def visit(self, place: Array) -> Expansion[tuple[Array, Array]]:
-        """Return the expansion of the log density at ``place``, with y* and W y* as its extra."""
+        """Return the expansion of the log density at ``place``, with y* and W y* as its extra.
+
+        That is the value, the gradient, and a positive definite stand-in for minus the Hessian.
+        """
         posterior = self.posterior
         sign = self.sign
         width = self.width

@@ -4,13 +4,18 @@ A small count says little of its latent value. That value still pins the paramet
 draw. Here it follows its conditional mean and s.d. as far as its data allow, and the random effects
 are standardised.
 
-In the terms of `trajectory`, the parameters are "the few" and the random effects "the many". An
-equation has no scale if its data do not show its variance, as with a binary left side.
+To *carry* the latent values is to move them with the parameters in that way. In the terms of
+`trajectory`, the parameters are "the few" and the random effects "the many". An equation has no
+scale if its data do not show its variance, as with a binary left side.
 
 ε is a row's error without its unit effect. The *factors* are the Cholesky factors of the errors'
 and the effects' covariances. A `Place` is a pair of flat vectors, the few and the many. The
 *metric* is the log density's curvature, which the trajectories learn while the sampler tunes
 itself.
+
+A *level* is one category of a grouping, such as a region. The random effects are the unit effects,
+and those of levels that have a normal prior with an estimated covariance. A *side* is one equation
+as arrays. Calling the block returns the chain's new state and the chance of acceptance.
 """
 
 import jax
@@ -43,7 +48,10 @@ class Carrying(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        """Return the block if a left side is a count. Elsewhere it costs ten times its gain."""
+        """Return the block if a left side is a count, or else None.
+
+        Elsewhere it costs ten times its gain.
+        """
         has_count = any(side.observation.shows is Shows.COUNT for side in context.posterior.sides)
         return cls(context.linked) if has_count else None
 
@@ -203,7 +211,8 @@ class _Chart:
     def _follow(self, e: int, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Return equation e's latent values at this mean and s.d., and the log density they add.
 
-        The first call must be made at the start of the trajectory, since it sets the rule.
+        The second result is by row, and includes the Jacobian of the move. The first call must be
+        made at the start of the trajectory, since it sets the rule.
         """
         if e not in self.following:
             observation = self.state.observation(e, self.posterior)

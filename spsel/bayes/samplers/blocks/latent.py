@@ -1,6 +1,8 @@
 """The latent draw: what is not seen of one equation's left side, given all the others.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+A *sweep* draws each latent value in turn from its normal given all the others, within what its data
+allow. A block's ``plan`` returns it, or None for a model to which it does not apply. Calling it
+returns the chain's new state and the share of its proposals that were accepted.
 """
 
 import jax
@@ -24,12 +26,15 @@ class LatentSweep(Block):
     def plan(cls, context: Context, e: int) -> Block | None:
         """Apply to an equation with latent values, and relax the draws unless `Carrying` runs.
 
-        Reflected errors keep their squares, which is all that holds `Carrying` back.
+        To relax a draw is to send it to the far side of its conditional. `Carrying` is the
+        Hamiltonian move of a model with counts, and does not run if a correlation or a scale is
+        fixed. It needs the errors' squares to change, which a relaxed draw hardly does to them.
         """
         relaxed = Carrying.plan(context, e) is None or bool(context.held)
         return cls(e, relaxed) if context.posterior.sides[e].observation.is_latent else None
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
+        """Sweep once. Under serial correlation, sweep sets of non-successive periods in turn."""
         e = self.equation
         posterior = sampler.posterior
         law = sampler.law(state)

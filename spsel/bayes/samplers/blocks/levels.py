@@ -1,10 +1,13 @@
 """The draws of the levels' effects, and of their covariances.
 
 A level is one value of a grouping, such as a region, and has a fixed or a group effect. Where those
-have a normal prior, their covariance across the equations is a "component" of the `Factors`. μ is
-the unit effect.
+have a normal prior, their covariance across the equations is a "component" of the *factors*, which
+are the Cholesky factors of the errors' and the effects' covariances. μ is the unit effect. To
+*whiten* or *standardise* is to turn into independent standard normals.
 
-A draw's *relaxation* is its correlation with the value before it, on a normal scale.
+An over-relaxed draw has a negative correlation, the *relaxation*, with the value before it. A
+block's ``plan`` returns it, or None for a model to which it does not apply. Calling it returns the
+chain's new state and the share of its proposals that were accepted.
 """
 
 from collections.abc import Sequence
@@ -39,6 +42,7 @@ class LevelEffects(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
+        """Apply where the model has levels' effects."""
         return cls() if context.posterior.levels else None
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
@@ -49,7 +53,10 @@ class LevelEffects(Block):
         scale, unravel = ravel_pytree(_rough_sd(state, sampler))
 
         def residuals(errors: Vector, coef: Array, effects: Sequence[Array], mu: Vector) -> Array:
-            """Return the errors and the unknowns as one vector of independent standard normals."""
+            """Return the errors and the unknowns as one vector of independent standard normals.
+
+            ``coef`` is measured from its prior mean, and ``effects`` holds each grouping's.
+            """
             pairs = zip(posterior.levels, effects, strict=True)
             of_levels = [levels.whitened(c, factors) for levels, c in pairs]
             of_errors = law.whitened(errors, factors)
@@ -58,7 +65,10 @@ class LevelEffects(Block):
             return ravel_pytree((of_errors, of_coef, of_levels, of_units))[0]
 
         def change(step: Array) -> Array:
-            """Return what a step in the unknowns, in units of ``scale``, adds to `residuals`."""
+            """Return what a step in the unknowns, in units of ``scale``, adds to `residuals`.
+
+            The step is one flat vector, and ``scale`` holds the unknowns' `_rough_sd`.
+            """
             coef, effects, mu = unravel(scale * step)
             parts = map(Side.split, posterior.sides, posterior.by_equation(coef))
             direct, spread = lax.optimization_barrier(tuple(zip(*parts, strict=True)))
@@ -125,13 +135,16 @@ def _rough_sd(state: ChainState, sampler: Sampler) -> tuple:
 class Loadings(Block):
     """The draw of each component's Cholesky factor, with its standardised effects held.
 
-    Given the effects themselves, a small variance could hardly move (Yu and Meng 2011).
+    The *loadings* are that factor's entries. The effects are the factor times the standardised
+    ones, and so move with it. Given the effects themselves, a small variance could hardly move (Yu
+    and Meng 2011).
     """
 
     moves = frozenset({"correlation", "scale"})
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
+        """Apply where some levels' effects have a component."""
         return cls() if context.posterior.components else None
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
@@ -152,6 +165,7 @@ class Loadings(Block):
             return sampler.refitted(state._replace(factors=factors, levels=tuple(effects)))
 
         def whitened(place: Array) -> Array:
+            """Return all whitened errors as one vector, when the loadings are ``place``."""
             return law.whitened(moved(place).errors(posterior.panel), old).ravel()
 
         # The whitened errors are linear in those entries, so their squares are a quadratic.
@@ -162,6 +176,7 @@ class Loadings(Block):
         prior = free_scale_prior(posterior, state, standardised=True)
 
         def log_density(place: Array) -> Array:
+            """Return the log posterior of the loadings ``place``, up to a constant."""
             step = place - start
             misfit = step @ (2 * linear + quadratic @ step)
             return prior(old._replace(components=unravel(place))) - misfit / 2

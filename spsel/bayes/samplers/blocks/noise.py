@@ -1,10 +1,15 @@
-"""The draw of the own noise's spread and tails, and then of its law's latent variables.
+"""The draw of the own noise's variance and tails, and then of its law's latent variables.
 
 An outcome's own noise is the part of its error that selection's error does not explain. Its log
 variance may have slopes in some terms. Its `ErrorLaw` may have parameters, such as the t law's
 degrees of freedom, and latent variables in each row. Those are integrated out of the first draw.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. Among them,
+``own`` is that of the own noise. A `Noise` holds the law's parameters, its latent variables and the
+slopes.
+
+A block's ``plan`` returns it, or None for a model to which it does not apply. Calling it returns
+the chain's new state and the share of its proposals that were accepted.
 """
 
 import math
@@ -37,6 +42,7 @@ class OwnNoise(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
+        """Apply where the model has a variance formula or heavy tails."""
         if not context.posterior.structure.is_unequal:
             return None
         return cls("correlation" not in context.held)
@@ -73,7 +79,10 @@ class OwnNoise(Block):
         def update(
             current: tuple[Factors, Noise], inputs: tuple[Array, Array]
         ) -> tuple[tuple[Factors, Noise], Array]:
-            """Make one proposal, for the s.d., the law and the slopes along ``directions``."""
+            """Make one proposal, for the s.d., the law and the slopes along ``directions``.
+
+            Return the factors and the `Noise` after it, and whether it was accepted.
+            """
             factors, noise = current
             key, directions = inputs
 
@@ -89,6 +98,7 @@ class OwnNoise(Block):
                 return factors._replace(own=grown), reshaped._replace(slopes=slopes)
 
             def density(step: Array) -> Array:
+                """Return the log posterior after a step, with the Jacobian of the s.d.'s growth."""
                 jacobian = len(jax.tree.leaves(factors.own)) * step[0]
                 return log_density(*moved(step)) + (jacobian if self.grows else -(step[0] ** 2) / 2)
 

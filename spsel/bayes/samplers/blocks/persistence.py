@@ -1,6 +1,11 @@
 """The draw of the errors' AR(1) coefficient phi, with the unit effects integrated out.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+ε is a row's error without its unit effect, and Σ_ε its covariance across the equations. The
+*factors* are the Cholesky factors of the errors' and the effects' covariances. In them, ``sd`` and
+``own`` set the size of ε.
+
+A block's ``plan`` returns it, or None for a model to which it does not apply. Calling it returns
+the chain's new state and the share of its proposals that were accepted.
 """
 
 import jax
@@ -26,9 +31,11 @@ class Persistence(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
+        """Apply under serial correlation. Σ_ε grows unless a correlation or a scale is fixed."""
         return None if context.posterior.structure.serial is None else cls(not context.held)
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
+        """Draw phi, then bring each equation whose data show no scale back to a variance of 1."""
         posterior = sampler.posterior
         old = state.factors
         old_phi = jnp.asarray(state.noise.phi)
@@ -36,7 +43,10 @@ class Persistence(Block):
         prior = free_scale_prior(posterior, state)
 
         def at(place: Array) -> tuple[ChainState, Array]:
-            """Return the state at this place, and the log of the Jacobian times phi's prior."""
+            """Return the state at this place, and the log of the Jacobian times phi's prior.
+
+            A place is a vector of one number, atanh(phi / `RHO_MAX`).
+            """
             phi = RHO_MAX * jnp.tanh(place[0])
             growth = jnp.sqrt((1 - old_phi**2) / (1 - phi**2)) if self.grows else 1.0
             grown = jax.tree.map(lambda entry: growth * entry, (old.sd, old.own))
@@ -50,6 +60,7 @@ class Persistence(Block):
             return state._replace(factors=factors, noise=noise), jacobian + phi_prior
 
         def log_density(place: Array) -> Array:
+            """Return the log posterior at this place, up to a constant."""
             new, value = at(place)
             if self.grows:
                 value += prior(new.factors)

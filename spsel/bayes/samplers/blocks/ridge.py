@@ -5,9 +5,17 @@ keeps its quantile in a model of independent rows, while a correlation moves alo
 which the seen outcomes keep their mean and variance. Metropolis-Hastings makes that exact.
 
 v is an equation's latent value and ε its error. An outcome's "own noise" is the part of its ε that
-selection's does not explain.
+selection's does not explain. A "regime" is one of several outcome equations, of which selection
+lets each row show one. "Local" regressors act on their own row, and the others "spread" through
+(I - rho W)⁻¹. An `Offset` is what fixed and group effects add to v and to W v.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. In them, ``sd``
+is that of selection's ε, ``slopes`` are those of the outcomes' ε on it, and ``own`` is the factor
+of the own noise. A "stride" is the signed angle by which one correlation is turned in a proposal
+(see `_turned`).
+
+A block's ``plan`` returns it, or None for a model to which it does not apply. Calling it returns
+the chain's new state and the share of its proposals that were accepted.
 """
 
 from typing import NamedTuple
@@ -72,6 +80,7 @@ class Ridge(Block):
         return state._replace(strides=3 * jnp.ones(pairs) / sampler.posterior.n_rows**0.5)
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
+        """Propose one stride for each pair of equations in turn, and tune the strides."""
         posterior = sampler.posterior
         sides = posterior.sides
         law = sampler.law(state)
@@ -111,7 +120,11 @@ class Ridge(Block):
         def attempt(
             here: tuple[ChainState, Array], inputs: tuple
         ) -> tuple[tuple[ChainState, Array], Array]:
-            """Propose a stride in the one correlation that ``is_moved`` marks."""
+            """Propose a stride in the one correlation that ``is_moved`` marks.
+
+            ``here`` is a state and its log weight, which is its log posterior less its density in
+            the model of rows. Return the next such pair, and whether the proposal was accepted.
+            """
             old, old_weight = here
             is_moved, noise = inputs
             angles = is_moved * stride * (1 + jnp.tanh(noise[0]) / 2)
@@ -145,6 +158,7 @@ def _turned(factors: Factors, angles: Array, kept: list[Array]) -> Factors:
     """
 
     def turn(x: Array, y: Array, angle: Array) -> tuple[Array, Array]:
+        """Rotate the point (x, y) clockwise. The new y is NaN unless it is positive."""
         new_x = x * jnp.cos(angle) + y * jnp.sin(angle)
         new_y = y * jnp.cos(angle) - x * jnp.sin(angle)
         return new_x, jnp.where(new_y > 0, new_y, jnp.nan)
@@ -170,6 +184,7 @@ def _paths(state: ChainState, sampler: Sampler, linked: tuple[bool, ...]) -> lis
 
     Where an outcome is seen, its mean holds its covariance with selection times the inverse Mills
     ratio. So as that covariance grows, its coefficients give up the ratio's regression on them.
+    ``linked`` says whether each equation has a network's weights.
     """
     posterior = sampler.posterior
     rows = posterior.n_rows

@@ -6,11 +6,15 @@ weights W̄, leaves the errors ε as they are if the network is fixed. Otherwise
 -rho (W - W̄) c.
 
 A changing network needs a `Schedule` of its own, which stores the units in "slots" and draws them
-in steps of units that are independent. A hub is a unit with very many links, whose row is split
-into `Pieces` by auxiliary normals.
+in steps of units that are independent. A `Tier` holds its tables for the units with similar numbers
+of links. A hub is a unit with very many links, whose row is split into `Pieces` by auxiliary
+normals, so that its neighbours need not all be drawn one after another. A unit's "room" is the
+interval of shifts that its data allow.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances. *Ideal* errors
-are normal, of equal variance, and serially independent.
+*Ideal* errors are normal, of equal variance, and serially independent. An *over-relaxed* draw lands
+on the far side of its distribution from the current value. A block's ``plan`` returns it, or None
+for a model to which it does not apply. Calling it returns the chain's new state and the share of
+its proposals that were accepted.
 """
 
 import jax
@@ -47,7 +51,10 @@ class UnitShifts(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        """Apply to an equation with latent values and unit effects."""
+        """Apply to an equation with latent values and unit effects.
+
+        On a network that changes, the errors must be ideal and the links not too dense.
+        """
         problem = context.problem
         posterior = context.posterior
         if not (posterior.panel.n_units and posterior.sides[e].observation.is_latent):
@@ -111,7 +118,7 @@ class UnitShifts(Block):
         """Draw each unit's shift on a changing network, from 0 and within its ``room``.
 
         ``sd`` is that of μ, and ``ratio`` the variance of μ over that of ε, all given the other
-        equations. ``pull`` is sd² times the score of the shifts at 0.
+        equations. ``pull`` is sd² times the score of the shifts at 0. The result is (units,).
         """
         assert self.change is not None
         diagonal = schedule.diagonal + ratio * self.change
@@ -128,7 +135,10 @@ class UnitShifts(Block):
         fields = by_slot, 1 + rho**2 * diagonal, level
 
         def step(shift: Array, start: Array, tier: Tier) -> Array:
-            """Draw the shifts of the slots from ``start`` on that make one step."""
+            """Draw the shifts of the slots from ``start`` on that make one step.
+
+            ``shift`` holds the shifts of all slots, and is returned with those replaced.
+            """
             (pull, room), precision, level = jax.tree.map(
                 lambda field: tier.own(field, start), fields
             )

@@ -1,10 +1,14 @@
 """The draw of the slope of an outcome's error ε on selection's, between their two latent sweeps.
 
-Both sweeps reflect their errors. The product of the two, which informs their covariance tau, would
-end where it began, so tau must see it in between.
+A *sweep* draws one equation's latent values, and sends each to the far side of its conditional
+distribution. That roughly turns the sign of its error. After both sweeps the product of the two
+errors, which informs the slope, would end where it began, so the slope must see it in between.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances. A draw's
-*relaxation* is its correlation with the value before it, on a normal scale.
+An *over-relaxed* draw likewise lands on the far side from the current value. The state's *factors*
+are the Cholesky factors of the errors' and the effects' covariances, and hold the slopes.
+
+A block's ``plan`` returns it, or None for a model to which it does not apply. Calling it returns
+the chain's new state and the share of its proposals that were accepted.
 """
 
 import jax

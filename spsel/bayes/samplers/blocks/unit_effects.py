@@ -3,8 +3,9 @@
 Those residuals are independent of the latent values and the parameters. So between the two blocks,
 others may move with the effects integrated out.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances. A draw's
-*relaxation* is its correlation with the value before it, on a normal scale.
+To *over-relax* a standard normal is to draw a new one that has a set correlation with it, the
+*relaxation*. A block's ``plan`` returns it, or None for a model to which it does not apply. Calling
+it returns the chain's new state and the share of its proposals that were accepted.
 """
 
 import jax
@@ -25,6 +26,7 @@ class DetachEffects(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
+        """Apply where every equation has unit effects, and they spread over the network."""
         return cls() if context.posterior.panel.n_units else None
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
