@@ -6,7 +6,12 @@ are cut into *steps*, each of which is drawn at once. The sites are stored step 
 padding, and a place in that order is a *slot*. Sites with similar numbers of neighbours in the
 precision matrix form a *tier*, whose steps share one shape.
 
-The long rows of hubs are cut into *pieces* (see `spsel.algebra.hubs`).
+A *hub* is a site with very many links. Its row is *split* into *pieces* of a few links, each with a
+residual of its own (see `spsel.algebra.hubs`). The other *residuals* are the rows of (I - rho W) v
+less its mean, for the latent values v.
+
+A *whole* network is one of which a model uses only some units. Its ``place`` gives the position in
+its ``links`` of each row that is used.
 """
 
 from collections.abc import Callable
@@ -86,7 +91,10 @@ class Schedule(NamedTuple):
 
 
 def count_pairs(matrix: sparse.csr_array, hubs: np.ndarray) -> float:
-    """Return a bound on the entries of the sweep's tables, if the rows in ``hubs`` are split."""
+    """Return a bound on the number of pairs of sites that the precision matrix links.
+
+    The sweep's tables have an entry for each. The rows in the mask ``hubs`` count as split.
+    """
     component = connected_components(matrix, directed=False)[1]
     degree = np.diff(matrix.indptr).astype(float)
     by_paths = np.bincount(component, degree * (np.where(hubs, PIECE, degree) + 2))
@@ -181,8 +189,9 @@ def _plan(
 ) -> tuple[np.ndarray, list[tuple[int, int, int, int]]]:
     """Return each site's slot, and each tier's steps, degree, entries and width.
 
-    The matrices are those of `_precision`. If ``rounded``, the shapes are rounded up to one of a
-    few sizes, so that similar networks share them.
+    The matrices are those of `_precision`. A tier's degree is the most neighbours that one of its
+    sites has, and its entries the most residuals that one enters. If ``rounded``, the shapes are
+    rounded up to one of a few sizes, so that similar networks share them.
     """
     degree = np.diff(off_diagonal.indptr)
     entries = np.diff(columns.indptr)
@@ -208,7 +217,10 @@ def _plan(
 def _plan_whole(
     links: sparse.csr_array, hubs: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[int, int, int, int]]]:
-    """Return the `_plan` of a whole network, with the rounded shapes that its parts share."""
+    """Return the `_plan` of a whole network, with the rounded shapes that its parts share.
+
+    ``links`` is its W, and ``hubs`` marks the rows to split.
+    """
     _, off_diagonal, columns, _ = _precision(links, hubs)
     return _plan(off_diagonal, columns, rounded=True)
 
@@ -216,7 +228,8 @@ def _plan_whole(
 def _plan_tier(graph: sparse.csr_array, widest: int, rounded: bool) -> tuple[np.ndarray, int, int]:
     """Colour one tier's ``graph``, and cut it into steps of at most ``widest`` sites.
 
-    Returns each site's slot within the tier, the number of steps, and their width.
+    Returns each site's slot within the tier, the number of steps, and their width. If ``rounded``,
+    the last two are rounded up to sizes that similar networks share.
     """
     colour = _first_fit(graph)
     n_colours = int(colour.max()) + 1

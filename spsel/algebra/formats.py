@@ -2,6 +2,10 @@
 
 A *site* is a row of the matrix. Where the matrix is part of a *whole* network, that network decides
 the shapes, rounded up to a few sizes, so that all its parts share their compiled programs.
+A `ParentNetwork` holds the whole's ``links``, and the ``place`` in it of each site that is used.
+
+A *component* is a connected part of the network. The *device* is where JAX computes, and the *host*
+is where NumPy does.
 """
 
 import itertools
@@ -118,6 +122,7 @@ def _cheapest_lengths(degree: np.ndarray) -> tuple[int, int]:
     degrees, counts = np.unique(degree, return_counts=True)
 
     def cost(lengths: tuple[int, int]) -> int:
+        """Return about how many entries a product reads, with rows of these two lengths."""
         length, spill_length = lengths
         n_spilled = counts @ _count_spilled_rows(degrees, length, spill_length)
         return int(length * len(degree) + n_spilled * (spill_length + _SPILL_OVERHEAD))
@@ -153,11 +158,15 @@ class Blocks(NamedTuple):
         return self._unpack(self.value @ self._pack(by_site)).reshape(x.shape)
 
     def solver(self, rho: float) -> jax.tree_util.Partial:
-        """Return a function that multiplies by (I - rho W)⁻¹, inverted once on the host."""
+        """Return a function that multiplies by (I - rho W)⁻¹, inverted once on the host.
+
+        W is this matrix, and the function is a pytree, so it can be passed to compiled code.
+        """
         inverse = np.linalg.inv(np.eye(self.value.shape[1]) - rho * np.asarray(self.value))
         return jax.tree_util.Partial(Blocks.times, self._replace(value=jax.device_put(inverse)))
 
     def transposed(self) -> "Blocks":
+        """Return the transposed matrix, in the same slots."""
         return self._replace(value=self.value.mT)
 
     def solve(self, rho: Array, x: Array) -> Array:

@@ -8,6 +8,10 @@ by the piece's share of the row's weight. Add noise with that weighted mean 0 an
 sd² / share, and the pieces' residuals are independent normals. So given the noise, the pieces are
 the rows of a model in which no row is long. A neighbour's precision grows by about rho² w / `PIECE`
 for a link of weight w, which for a hub's is too little to slow the chain.
+
+A *site* is a row of W, and a *Gibbs sweep* draws each site's latent value v given the others. A
+row's *residual* is its (I - rho W) v less the mean of that, which is its *target*. The *device* is
+where JAX computes, and the *host* is where NumPy does.
 """
 
 from typing import NamedTuple
@@ -45,9 +49,9 @@ class Pieces(NamedTuple):
         return x - take_rows(means, self.hub)
 
     def pull(self, x: Array) -> Array:
-        """Return the change in W' times the targets, if `centred` ``x`` is added to the pieces'.
+        """Return the change in W' times the targets, if each piece's moves by `centred` ``x``.
 
-        A row's target is the mean of its (I - rho W) v. The result is (sites, columns).
+        Each piece counts by its share. The result is (sites, columns).
         """
         weighted = self.share[:, None] * self.centred(x)
         return self.transposed.times(lax.optimization_barrier(weighted))
@@ -116,7 +120,10 @@ def find_hubs(matrix: sparse.csr_array) -> np.ndarray:
 
 
 def split_rows(matrix: sparse.csr_array, hubs: np.ndarray, size: int = PIECE) -> Split:
-    """Cut the rows marked in ``hubs`` into pieces of ``size`` links, which may have any sign."""
+    """Cut the rows marked in ``hubs`` into pieces of up to ``size`` links.
+
+    The links may have any sign, since a piece's share is that of the row's absolute weight.
+    """
     if not hubs.any():
         return Split(matrix, np.zeros(0), np.zeros(0, int))
     long_rows = matrix[hubs]

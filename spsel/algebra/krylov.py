@@ -3,6 +3,8 @@
 With vectors V of the same norm as b, and W V = V H, the combination y = (I - rho H)⁻¹ e₁ leaves a
 relative residual no larger than its last entry. That holds whether or not V is orthogonal, so each
 new vector is made orthogonal to the last two only, which for a symmetric W is all that it takes.
+
+An *operator* is a `Filter`, which holds W and gives the product W x as ``lag``.
 """
 
 from collections.abc import Sequence
@@ -82,12 +84,15 @@ def bases_for(operators: Sequence[Filter], source: Vector) -> list[Krylov[Vector
     """Return a basis for each operator, or None where its own solve is as cheap or memory is short.
 
     An operator that appears several times gets the same basis each time.
+
+    ``source`` is the right side b that all the bases solve for.
     """
     distinct = {id(operator): operator for operator in operators}
     vector_size = sum(part.size for part in jax.tree.leaves(source))
     room = _ENTRIES // (len(distinct) * vector_size)
 
     def basis(operator: Filter) -> Krylov[Vector] | None:
+        """Return a new basis, or None if a direct solve is cheap or too few vectors fit."""
         is_costly = operator.direct_size > _SMALL
         return Krylov(operator, source, room) if is_costly and room >= _FEWEST else None
 

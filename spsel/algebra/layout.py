@@ -3,6 +3,11 @@
 If all periods have the same units and links, W is stored once: a *site* is then a unit, and the
 periods are its *layers*. Otherwise every row is a site, and there is one layer. The sites are
 reordered so that neighbours lie close in memory. An *operator* is the `Filter` of one matrix.
+
+`Groups` is a W in which all members of a group are linked with one weight, stored without its
+links. `Links` is either that or a sparse matrix. A *whole* network is one of which a model uses
+only some units. Its ``place`` gives the position in its ``links`` of each row that is used. The
+*device* is where JAX computes, and the *host* is where NumPy does.
 """
 
 import hashlib
@@ -46,7 +51,7 @@ class Layout:
     log_det_error: float  # the largest estimated error of an operator's log-determinant
     # (units, units) every link of any period or matrix, summed. A few stand for those of `Groups`.
     unit_graph: sparse.csr_array
-    # The units' colours for each number of probes, made on demand.
+    # The units' colours in `spsel.algebra.probes`, by the number of colours, made on demand.
     colourings: dict[int, np.ndarray] = field(default_factory=dict)
     # The network that the only matrix is a part of, with the place of each site in it.
     whole: ParentNetwork | None = None
@@ -172,7 +177,11 @@ def _build_operators(
 
 
 def _can_lend_shapes(whole: ParentNetwork) -> bool:
-    """Whether the parts of this network can take the shapes of their tables from it."""
+    """Whether the parts of this network can take the shapes of their tables from it.
+
+    They can if it has no rows long enough to be cut into pieces (hubs), and if the tables of its
+    Gibbs sweep are small.
+    """
     hubs = find_hubs(whole.links)
     if count_pairs(whole.links, hubs) > _MOST_PAIRS:
         return False
@@ -182,7 +191,8 @@ def _can_lend_shapes(whole: ParentNetwork) -> bool:
 def neighbourhoods(*layouts: Layout) -> sparse.csr_array:
     """Return `locality.neighbourhoods` in the union of the networks of layouts with the same units.
 
-    That is a matrix N with a row for each unit, such that N N' is a HAC kernel.
+    That is a matrix N with a row for each unit, such that N N' is a HAC kernel: it weights each
+    pair of units by how much their neighbourhoods overlap.
     """
     graphs = []
     groups = []
@@ -219,7 +229,10 @@ def _between_units(matrices: list[sparse.csr_array], site_unit: np.ndarray) -> s
 
 
 def _count_layers(matrices: Sequence[Links], unit: np.ndarray) -> int:
-    """Return the number of periods if they all have the same units and links, and otherwise 1."""
+    """Return the number of periods if they all have the same units and links, and otherwise 1.
+
+    ``unit`` is each row's unit, and the rows are sorted by period and unit.
+    """
     units = int(unit.max()) + 1
     periods = len(unit) // units
     if periods == 1 or not np.array_equal(unit, np.tile(unit[:units], periods)):
@@ -232,7 +245,10 @@ def _count_layers(matrices: Sequence[Links], unit: np.ndarray) -> int:
 
 
 def build_operator(matrix: Links, layers: int = 1) -> tuple[Filter, float]:
-    """Return the matrix's filter, and the estimated error of its log-determinant (all layers)."""
+    """Return the matrix's filter, and the estimated error of its log-determinant.
+
+    Both the log-determinant and its error are summed over ``layers`` periods that share the matrix.
+    """
     blocks = None if isinstance(matrix, Groups) else dense_blocks(matrix)
     coefficients, error = logdet.interpolate(matrix, blocks)
     series = jax.device_put(layers * coefficients)
@@ -247,6 +263,10 @@ def filter_for_products(matrix: Links) -> Filter:
 
 
 def _first_filter(matrix: Links, blocks: Blocks | None, series: Array) -> Filter:
-    """Return the filter of the first class in `FILTERS` that accepts the matrix."""
+    """Return the filter of the first class in `FILTERS` that accepts the matrix.
+
+    ``blocks`` is the matrix as dense diagonal blocks, if it has that form, and ``series`` holds the
+    Chebyshev coefficients of its log-determinant.
+    """
     candidates = (kind.of(matrix, blocks, series) for kind in FILTERS)
     return next(filter(None, candidates))

@@ -1,6 +1,9 @@
 """Which units are close enough in the network for their errors to covary.
 
 A simulated covariance uses `correlated_cells`, and a HAC sandwich uses `neighbourhoods`.
+
+A ``graph`` is the (units, units) matrix of the links' weights. A *cell* is a set of units that lie
+close together in it.
 """
 
 from typing import NamedTuple
@@ -47,7 +50,10 @@ def correlated_cells(graph: sparse.csr_array, rho: float) -> Cells:
 
 
 def _cut_into_cells(graph: sparse.csr_array, count: int) -> np.ndarray:
-    """Return each unit's cell, which is that of the nearest of ``count`` evenly spread seeds."""
+    """Return each unit's cell, which is that of the nearest of ``count`` evenly spaced units.
+
+    Those units are the seeds. A connected component that has no seed goes whole into one cell.
+    """
     units = graph.shape[0]
     seeds = reverse_cuthill_mckee(graph)[np.linspace(0, units - 1, count).astype(int)]
     _, _, nearest_seed = dijkstra(
@@ -63,12 +69,15 @@ def _cut_into_cells(graph: sparse.csr_array, count: int) -> np.ndarray:
 def neighbourhoods(
     graph: sparse.csr_array, groups: sparse.csr_array | None = None
 ) -> sparse.csr_array:
-    """Return N, with a row of length 1 for each unit, such that N N' is a HAC kernel.
+    """Return N, with a row of norm 1 for each unit, such that N N' is a HAC kernel.
 
     Such a kernel is positive semidefinite. Two units are weighted by the overlap of their
-    neighbourhoods (Kojevnikov 2021), which grow until they hold about the square root of the number
-    of units. ``groups`` (groups, units) marks the members of groups that the graph leaves out. One
-    column of N stands for all of a group.
+    neighbourhoods (Kojevnikov 2021). These start as a unit and its neighbours, and grow one link at
+    a time while they hold on average at most twice the square root of the number of units, and at
+    most 200.
+
+    ``groups`` (groups, units) marks the members of groups whose links the graph leaves out. N has a
+    column for each unit, and then one for each such group.
     """
     units = graph.shape[0]
     step = (graph + graph.T + sparse.eye_array(units)).astype(bool).tocsr()

@@ -2,6 +2,11 @@
 
 The series is fitted once on the host, through values at a few rho, and is then cheap to evaluate
 and to differentiate on the device. W has a spectral radius of at most 1.
+
+Those few rho are the *nodes*. `Groups` is a W in which all members of a group are linked with one
+weight, stored without its links. `Links` is either that or a sparse matrix, and `Blocks` is a W
+that is stored as dense diagonal blocks. The *device* is where JAX computes, and the *host* is where
+NumPy does.
 """
 
 import jax.numpy as jnp
@@ -145,6 +150,7 @@ def _by_factorisation(matrix: sparse.csr_array, rhos: np.ndarray) -> list[float]
     identity = sparse.eye_array(sites, format="csc")
 
     def factorised(system: sparse.csc_array, **options: object) -> SuperLU:
+        """Return the LU factorisation with pivots on the diagonal. ``options`` are SuperLU's."""
         return splu(system, diag_pivot_thresh=0, options={"SymmetricMode": True}, **options)
 
     def log_det(factor: SuperLU) -> float:
@@ -169,9 +175,10 @@ def by_traces(matrix: sparse.csr_array, rhos: np.ndarray) -> tuple[list[float], 
 
     Returns the estimates, and their standard error at rho = 0.9.
 
-    This is for small worlds, whose powers converge fast to a projection on the leading eigenvector.
-    That part has trace 1 and all the probe noise, so it is taken out of the probes and summed in
-    closed form.
+    A probe is a vector z of random signs, for which z' W^k z estimates the trace. This is for
+    networks in which all paths are short, so that the powers of W converge fast to a projection on
+    the leading eigenvector. That part has trace 1 and all the probe noise, so it is taken out of
+    the probes and summed in closed form.
     """
     sites = matrix.shape[0]
     n_probes = 128

@@ -6,6 +6,11 @@ With P holding one sign for each unit, in the column of that unit's colour, (R_B
 R_B R_A' except for terms between units of one colour. Giving each unit of a component its own
 colour makes it exact; otherwise units of one colour are kept far apart. Colours belong to units,
 not to observations, so products across periods work too.
+
+R_A and R_B are the R of two equations, or at two values of rho. A `Layout` holds a model's networks
+with their sites in the order of the device, where JAX computes. Its *operators* multiply by each W
+and solve with it, and may be padded with unlinked sites. `Groups` is a W in which all members of a
+group are linked with one weight, stored without its links.
 """
 
 import itertools
@@ -45,7 +50,8 @@ class Probes(NamedTuple):
 def probed_diagonal(left: Solved, right: Solved) -> Solved:
     """Return diag(R_left R_right') for every pair of terms, as (sites, terms, terms).
 
-    Each argument is one R times the probes, (sites, probes, terms).
+    Each argument is one R times the probes, (sites, probes, terms). The *terms* are the
+    coefficients of its expansion in rho, such as a value and a slope.
     """
     return left.mT @ right
 
@@ -63,7 +69,8 @@ def choose_probes(layout: Layout, rho: float, some_links: bool = False) -> Probe
     """Return exact probes if they are affordable, or else the fewest that are accurate at ``rho``.
 
     If no affordable number is accurate, the largest is used. With ``some_links`` the probes need
-    serve only the diagonal, and the pairs in `groups.some_links`.
+    serve only the diagonal, and the few links within each group that `Groups.sample` returns. That
+    matters only where the layout's networks are all `Groups`.
     """
     sites = len(layout.site_unit)
     if some_links:
@@ -137,7 +144,10 @@ def _probes(layout: Layout, colour: np.ndarray, count: int, exact: bool) -> Prob
 
 
 def _only_groups(layout: Layout) -> Groups | None:
-    """Return the layout's `Groups` if it has no other network and each unit is one site."""
+    """Return the layout's first `Groups` matrix that has links, or None.
+
+    It is None unless all matrices with links have those same groups, and each unit is one site.
+    """
     linked = [matrix for matrix in layout.matrices if matrix.nnz]
     if not linked or len(layout.site_unit) > layout.unit_graph.shape[0]:
         return None
@@ -151,8 +161,9 @@ def _probes_for_groups(matrix: Groups) -> Probes:
     """Return six columns that are exact on the diagonal, and on the links of `Groups.sample`.
 
     In a group R is a I + b 11', so it is enough that P P' has a unit diagonal, unit row sums, and
-    zeros on those links. The even ranks get three columns and the odd ones the others, and each
-    half lies evenly around a cone.
+    zeros on those links, each of which joins an even and an odd rank. A site's *rank* is its place
+    among its group's members. The even ranks get three columns and the odd ones the others, and
+    each half lies evenly around a cone.
     """
     rank_in_half, half = np.divmod(rank_in_group(matrix.group), 2)
     half_size = (matrix.size[matrix.group] + 1 - half) // 2
@@ -172,8 +183,8 @@ def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_arra
 def _spread_colours(graph: sparse.csr_array, count: int) -> np.ndarray:
     """Give each unit the one of ``count`` colours that a random walk from it least often meets.
 
-    On a lattice this is a distance colouring. A small world has none, but the same rule still
-    separates the pairs that matter most, hubs first.
+    On a lattice this keeps the units of one colour far apart. Where all paths are short nothing
+    can, but the rule still separates the pairs that matter most. Units with many links go first.
     """
     units = graph.shape[0]
     links = (graph + graph.T).tocsr()
@@ -196,6 +207,7 @@ def _spread_colours(graph: sparse.csr_array, count: int) -> np.ndarray:
     turns = itertools.count(1)
 
     def choose(affinity_to_colour: np.ndarray) -> np.ndarray:
+        """Return each unit's least met colour, and among ties the one longest unused."""
         chosen: np.ndarray = (affinity_to_colour + last_used).argmin(1)
         last_used[chosen] = 1e-40 * next(turns)  # breaks ties only
         return chosen

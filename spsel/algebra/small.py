@@ -1,7 +1,7 @@
 """Linear algebra for small matrices, which have a row for each equation of a model.
 
 A matrix is a nested sequence whose entries are arrays, so it stands for many matrices at once.
-Written out entry by entry, their algebra fuses into one loop over units, strata or grid points.
+Written out entry by entry, their algebra compiles to one loop over all those matrices.
 """
 
 from collections.abc import Iterable, Sequence

@@ -4,6 +4,10 @@ A row is "seen" if its y is recorded: under sample selection, an outcome is seen
 selected rows. Throughout, e is selection's standardised error, and ``index`` its standardised
 mean, so that a row is selected if e > -index. The "host" holds NumPy arrays in the user's units,
 and the "device" holds JAX arrays in standardised units.
+
+A *left side* is the variable on the left of a formula, and a *kind* is a subclass. An ordered kind
+has *cuts*, the thresholds on v between its levels. A `Window` is an interval that a standard normal
+is known to lie in. A `LatentOutcome` is the normal law of each row's v, with its covariance with e.
 """
 
 import enum
@@ -41,9 +45,9 @@ class Limits(NamedTuple):
 
     seen: Array | None  # None if every row is seen
     value: Array  # the current v
-    stays: Array | None  # the rows that are held at their value; None if none can be
+    stays: Array | None  # the rows whose v must not move; None if there can be none
     sign: Array | None  # 0 where it is free or stays; None if no row has a bound
-    edge: Array | None = None
+    edge: Array | None = None  # the bound from which ``sign`` points into the allowed range
     width: Array | None = None  # None if no row has two bounds
 
 
@@ -95,7 +99,10 @@ class Observation(ABC):
         """
 
     def placed(self, rows: np.ndarray) -> Self:
-        """Return a copy with its rows where the mask ``rows`` is True, and unseen rows between."""
+        """Return a longer copy, with this one's rows where the mask ``rows`` is True.
+
+        The rows between them are unseen, and hold zeros.
+        """
 
         def spread_out(values: np.ndarray) -> np.ndarray:
             padded = np.zeros(len(rows), values.dtype)
@@ -140,7 +147,10 @@ class Observation(ABC):
         return 0 * values
 
     def given(self, cuts: Any) -> "Observation":
-        """Return the observation at these cuts, each a number or an array over the rows."""
+        """Return the observation at these cuts, each a number or an array over the rows.
+
+        ``cuts`` are those above the first. A kind without cuts returns itself.
+        """
         return self
 
     def guess(self) -> np.ndarray:
@@ -164,7 +174,10 @@ class Observation(ABC):
         return float(values.mean()), float(values.std()) or 1.0
 
     def standardised(self, level: float, scale: float) -> Self:
-        """Return the observation whose latent value is (v - level) / scale."""
+        """Return the observation whose latent value is (v - level) / scale.
+
+        By default nothing changes, which suits a kind whose v has no units.
+        """
         return self
 
     def window(self, mean: Rows, sd: Rows = 1.0) -> Window:
@@ -204,7 +217,10 @@ class Observation(ABC):
         """
 
     def room(self, latent: Array) -> Array:
-        """Return how far v could move down, and up, and leave the data as likely: (2, rows)."""
+        """Return how far v could move down, and up, and leave the data as likely: (2, rows).
+
+        By default it cannot move.
+        """
         return jnp.zeros((2, len(latent)))
 
     def limits_at(self, latent: Array) -> Limits:
@@ -217,7 +233,9 @@ class Observation(ABC):
     def following(self, latent: Array, mean: Array, sd: Array) -> Following:
         """Return the rule by which v follows its normal's mean and s.d., in the rows that are seen.
 
-        At this ``mean`` and ``sd`` the rule gives ``latent``. By default v does not move.
+        A sampler uses it to move v along with the parameters. The rule maps a new mean and s.d. to
+        the new v, and to the log density that the move adds in each row. At this ``mean`` and
+        ``sd`` it gives ``latent``. By default v does not move.
         """
         return lambda mean, sd: (latent, 0 * latent)
 
@@ -229,7 +247,10 @@ class Observation(ABC):
         """
 
     def expected(self, latent: LatentOutcome, measure: int) -> Array:
-        """Return E[y], or the expectation of the quantity at place ``measure`` in `measures`."""
+        """Return E[y], or the expectation of the quantity at place ``measure`` in `measures`.
+
+        By default it is the mean of v.
+        """
         return latent.mean
 
     def beyond(self, latent: LatentOutcome, measure: int, index: Array) -> Array:

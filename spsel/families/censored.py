@@ -1,6 +1,11 @@
 """An outcome that piles up at its limits, as in Tobin's model.
 
 `Censored` is the user's option, and `Tobit` the observation that it leads to.
+
+The *latent value* v is the outcome before it is clipped. A `LatentOutcome` is the normal law of
+each row's v. Its *loading* is the covariance of v with selection's standardised error. A
+``measure`` picks one of an outcome's predicted quantities, and this outcome has only one. An
+`Interval` is an outcome whose v is known to lie between ``low`` and ``high``.
 """
 
 from collections.abc import Hashable
@@ -89,7 +94,11 @@ class Tobit(Interval):
 
     @classmethod
     def read(cls, values: Any, name: str, labels: pd.Index, family: Any = None) -> Observation:
-        """Read ``values``, a pair of the outcome and the table that holds any columns of limits."""
+        """Read ``values``, a pair of the outcome and the table that holds any columns of limits.
+
+        ``family`` is the user's `Censored`. Messages call the outcome ``name``, and its rows by
+        their ``labels``. An outcome beyond its limits, or at one in every row, is refused.
+        """
         recorded, frame = values
         outcome = Exact.read(recorded, name, labels).value
         lower, upper = family.limits(frame)
@@ -113,7 +122,7 @@ class Tobit(Interval):
         return cls(outcome, None, low, high, family)
 
     def standardised(self, level: float, scale: float) -> Interval:  # type: ignore[override]
-        """Return a standardised plain `Interval`, since only predictions need the limits."""
+        """Return a plain `Interval` for (v - level) / scale. Only predictions need the limits."""
         return Interval(self.value, self.seen, self.low, self.high).standardised(level, scale)
 
     def on(self, frame: pd.DataFrame) -> Self:

@@ -1,4 +1,14 @@
-"""A continuous outcome that is seen as it is. `Observation` describes the methods' arguments."""
+"""A continuous outcome y that is seen as it is, and so equals its latent value v.
+
+A row is *seen* if its y is recorded. In `read`, messages call the variable ``name``, and its rows
+by their ``labels``. `constrain` maps the real numbers ``free``, which NUTS samples, to values of v
+that the data allow.
+
+In `log_probability`, v has the ``mean`` and ``sd``, and the correlation tanh(``angle``) with
+selection's standardised error e. A row is selected if e > -``index``, and one that is not seen gets
+the probability of that alone. In `draw`, ``level`` is a uniform random number, ``mean`` is in units
+of ``sd``, and a ``relaxed`` draw tends to land opposite the ``current`` value.
+"""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -32,9 +42,11 @@ class Exact(Observation):
         return cls(outcome, None)
 
     def where_exact(self, values: Any) -> Any:
+        """Return ``values`` unchanged, since every row that is seen shows v itself."""
         return values
 
     def standardised(self, level: float, scale: float) -> Self:
+        """Return a copy that holds (y - level) / scale, and 0 in the rows that are not seen."""
         return replace(self, value=np.where(self.seen, (self.value - level) / scale, 0.0))
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:

@@ -1,6 +1,15 @@
 """An outcome that is known to lie between two numbers.
 
-`Observation` describes the methods' arguments.
+That outcome is the *latent value* v, which is normal. A row is *seen* if its ends are recorded, and
+an end is *open* if it is infinite. On the *device*, where JAX computes, the huge number `ENDLESS`
+stands for infinity. In `read`, messages call the variable ``name``, and its rows by their
+``labels``. `constrain` maps the real numbers ``free``, which NUTS samples, to values of v that the
+data allow.
+
+In `log_probability`, v has the ``mean`` and ``sd``, and the correlation tanh(``angle``) with
+selection's standardised error e. A row is selected if e > -``index``, and one that is not seen gets
+the probability of that alone. In `draw`, ``level`` is a uniform random number, ``mean`` is in units
+of ``sd``, and a ``relaxed`` draw tends to land opposite the ``current`` value.
 """
 
 from dataclasses import replace
@@ -76,15 +85,18 @@ class Interval(Observation):
         return self.low == self.high
 
     def where_exact(self, values: Any) -> Any:
+        """Return ``values`` in the rows whose two ends are equal, and 0 in the others."""
         return self.is_exact * values
 
     def ends(self) -> np.ndarray:
         return np.array([self.low, self.high])
 
     def open_ends(self) -> np.ndarray:
+        """Return whether each row's lower end is open, and its upper one: (2, rows)."""
         return np.isinf(self.ends())
 
     def standardised(self, level: float, scale: float) -> Self:
+        """Return a copy in units of (v - level) / scale, with 0 in the rows that are not seen."""
         value, low, high = (
             np.where(self.seen, np.clip((values - level) / scale, -ENDLESS, ENDLESS), 0.0)
             for values in (self.value, self.low, self.high)
@@ -96,6 +108,7 @@ class Interval(Observation):
         return self.low, namespace(self.low).where(self.is_exact, self.low + 1, self.high)
 
     def window(self, mean: Rows, sd: Rows = 1.0) -> Window:
+        """Return the interval between the `_bounds`, for the standardised (v - mean) / sd."""
         return Window.between(*((end - mean) / sd for end in self._bounds()))
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
@@ -112,7 +125,10 @@ class Interval(Observation):
         return self.where_seen(joint, log_ndtr(index))
 
     def start(self, uniform: Array) -> Array:
-        """Return each ``value``, moved by up to 1 towards the side on which it has more room."""
+        """Return each ``value``, moved by up to 1 towards the side on which it has more room.
+
+        This is where a chain starts. ``uniform`` lies between 0 and 1, and scales the move.
+        """
         down, up = self.room(self.value)
         return self.value + uniform * (jnp.minimum(up, 1) - jnp.minimum(down, 1))
 
@@ -126,10 +142,15 @@ class Interval(Observation):
         return jnp.clip(sd * (mean + error), low, high)
 
     def room(self, latent: Array) -> Array:
+        """Return how far the ``latent`` values could move down, and up, and stay inside."""
         return jnp.stack([latent - self.low, self.high - latent])
 
     def limits_at(self, latent: Array) -> Limits:
-        """Return each row's interval. Its edge is the lower end if there is one, else the upper."""
+        """Return where the ``latent`` values may go, as 0 < sign × (v - edge) < width.
+
+        The edge is the lower end if there is one, and else the upper. The sign is 0 in a row that
+        is not seen, where v is free, and in an exact one, where v ``stays``.
+        """
         seen = self.where_seen(jnp.ones(len(latent), bool), False)
         stays = seen & self.is_exact
         down, up = jnp.minimum(self.room(latent), ENDLESS)
@@ -142,7 +163,8 @@ class Interval(Observation):
         """Map ``free`` into the interval, and return v with the log Jacobian of that map.
 
         An interval with an open end takes a softplus, and a closed one a logistic function. In an
-        exact row, ``free`` is a standard normal that enters nothing.
+        exact row, ``free`` is a standard normal that enters nothing. ``mean`` is roughly that of v,
+        and shifts the softplus.
         """
         low, high = self._bounds()
         sign = jnp.where(low < -ENDLESS / 2, -1.0, 1.0)  # the way from the edge into the interval

@@ -1,6 +1,10 @@
 """The probability of what is seen of one row, in all its equations.
 
 The likelihoods and leave-one-out share it.
+
+Each equation has a normal *latent value*, and an `Observation` that holds what the data show of it.
+Selection's *window* is the interval, from its ``near`` end on, in which the data put its
+standardised error.
 """
 
 from collections.abc import Sequence

@@ -1,6 +1,8 @@
 """A left side with three or more ordered levels, in selection or in an outcome.
 
-`Observation` describes the methods' arguments.
+A *left side* is the variable on the left of a formula. Its level shows between which two *cuts*
+(thresholds) a normal *latent value* v lies. A `LatentOutcome` is the law of each row's v, with all
+the cuts. Messages call the variable ``name``, and its rows by their ``labels``.
 """
 
 import operator
@@ -117,6 +119,7 @@ class Ordered(Categorical):
 
     @property
     def measures(self) -> tuple[str, ...]:
+        """The suffix that names each level's predicted probability, such as ``"[low]"``."""
         return tuple(f"[{level}]" for level in self.levels)
 
     def given(self, cuts: Any) -> "_Between":
@@ -165,5 +168,5 @@ class _Between(Interval):
     log_probability = Interval.log_mass
 
     def limits_at(self, latent: Array) -> Limits:
-        """Return the bounds on each row's latent value. No row ``stays`` fixed at an exact one."""
+        """Return the bounds on each row's latent value, with no row marked as fixed (``stays``)."""
         return super().limits_at(latent)._replace(stays=None)

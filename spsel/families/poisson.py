@@ -1,4 +1,17 @@
-"""A count, whose log rate is the latent value. `Observation` describes the methods' arguments."""
+"""A count y, whose log rate is a normal *latent value* v.
+
+A row is *seen* if its y is recorded. The *host* holds NumPy arrays, and the *device* holds JAX
+arrays in which v is centred. In `read`, messages call the variable ``name``, and its rows by their
+``labels``. `constrain` maps the real numbers ``free``, which NUTS samples, to values of v that the
+data allow. A `LatentOutcome` is the normal law of each row's v. Its *loading* is the covariance of
+v with selection's standardised error. A ``measure`` picks one of an outcome's predicted quantities,
+and a count has only one.
+
+In `log_probability`, v has the ``mean`` and ``sd``, and the correlation tanh(``angle``) with
+selection's standardised error e. A row is selected if e > -``index``, and one that is not seen gets
+the probability of that alone. In `draw`, ``level`` is a uniform random number, ``mean`` is in units
+of ``sd``, and a ``relaxed`` draw tends to land opposite the ``current`` value.
+"""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -52,6 +65,7 @@ class Poisson(Observation):
         return cls(counts, None, 0 * counts)
 
     def guess(self) -> np.ndarray:
+        """Return a rough value of v in each row, from the log of the count plus a half."""
         return np.log(self.value + 0.5) - self.shift
 
     def open_ends(self) -> np.ndarray:
@@ -59,10 +73,11 @@ class Poisson(Observation):
         return np.array([self.value == 0, self.value < 0])
 
     def level_and_scale(self) -> tuple[float, float]:
-        """Return the log of the mean count, and a scale of 1."""
+        """Return what the device subtracts from v, the log of the mean count, and a scale of 1."""
         return float(np.log(self.value[self.seen].mean())), 1.0
 
     def standardised(self, level: float, scale: float) -> Self:
+        """Return a copy whose latent value is v - ``level``. The ``scale`` is always 1."""
         return replace(self, shift=self.seen * (self.shift + level))
 
     def _log_mass(self, v: Array) -> Array:
@@ -99,7 +114,9 @@ class Poisson(Observation):
             mode, width = self._peak(mean, sd)
             start = error = (mode - mean) / sd
             precision = curvature = (sd / width) ** 2
-            for _ in range(3):  # Newton steps: selection moves the mode, and narrows the peak
+            # Newton steps: selection moves the mode, and narrows the peak. The window's mean is
+            # the slope of log Φ, and its narrowing is minus the second derivative.
+            for _ in range(3):
                 selection = Window(1.0, intercept + slope * error)
                 curvature = precision + slope**2 * jnp.clip(selection.narrowing(), 0, 1)
                 error += (slope * selection.mean() - precision * (error - start)) / curvature
@@ -117,6 +134,7 @@ class Poisson(Observation):
         return self.where_seen(total + log_jacobian, log_ndtr(index))
 
     def start(self, uniform: Array) -> Array:
+        """Return a chain's first v, near the log count. ``uniform`` makes the chains differ."""
         return jnp.log(self.value + 0.2 + 0.6 * uniform) - self.shift
 
     def draw(self, level: Array, current: Array, mean: Array, sd: Array, relaxed: bool) -> Array:
@@ -143,7 +161,11 @@ class Poisson(Observation):
         return self.where_seen(drawn, whole_normal(level, current, mean, sd, relaxed))
 
     def following(self, latent: Array, mean: Array, sd: Array) -> Following:
-        """Return the rule by which v keeps its standardised distance from its mode."""
+        """Return the rule by which v keeps its standardised distance from its mode.
+
+        The rule maps a new mean and s.d. of v's normal to the new v, and to the log density that
+        the count and the map's Jacobian add. At this ``mean`` and ``sd`` it gives ``latent``.
+        """
         mode, width = self._peak(mean, sd)
         standard = (latent - mode) / width
 
@@ -155,7 +177,10 @@ class Poisson(Observation):
         return follow
 
     def constrain(self, free: Array, mean: Array) -> tuple[Array, Array]:
-        """Return v, centred and scaled as its count suggests, and the count's log probability."""
+        """Return v, centred and scaled as its count suggests, and the count's log probability.
+
+        That probability lacks its constant term, and ``mean`` is not used.
+        """
         v = self.start(jnp.asarray(0.5)) + free / jnp.sqrt(self.value + 1)
         return v, self._log_mass(v)
 

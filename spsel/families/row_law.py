@@ -3,6 +3,11 @@
 The outcome is jointly normal with e, selection's standardised error. The indicator confines e to a
 `Window`, which shifts the outcome by its loading times the inverse Mills ratio, narrows it, and
 skews it. Predictions use this law in JAX, and the checks of a fit use it in NumPy.
+
+The *indicator* is selection's observed left side. The *loading* is the outcome's covariance with e,
+and the *cuts* are an ordered outcome's thresholds. A window is the interval -near < sign × e <
+-far, where ``sign`` is ±1 and ``far`` is None if that end is open. Its *narrowing* is 1 - Var(e)
+within it.
 """
 
 from typing import NamedTuple
@@ -50,10 +55,10 @@ class LatentOutcome(NamedTuple):
 
 
 def normal_score(error: np.ndarray, correlation: np.ndarray, window: Window) -> np.ndarray:
-    """Return the normal quantile of an outcome's standardised ``error``, given e's window.
+    """Return Φ⁻¹(F(``error``)), for the law F of an outcome's standardised error in e's window.
 
-    ``correlation`` is that of the error with e. The probability of the error's nearer tail is
-    averaged over e in its window, in NumPy.
+    The result is standard normal if the model holds. ``correlation`` is that of the error with e.
+    The probability of the error's nearer tail is averaged over e in its window, in NumPy.
     """
     if not correlation.any():
         return error

@@ -1,6 +1,15 @@
 """A left side of which only a category is seen, and its simplest case, the sign.
 
-`Observation` describes the methods' arguments.
+A *left side* is the variable y on the left of a formula, and v is its normal *latent value*. A row
+is *seen* if its y is recorded. In `read`, messages call the variable ``name``, and its rows by
+their ``labels``. `constrain` maps the real numbers ``free``, which NUTS samples, to values of v
+that the data allow. A `LatentOutcome` is the law of each row's v. A ``measure`` picks one of an
+outcome's predicted quantities, and a binary outcome has only one.
+
+In `log_probability`, v has the ``mean`` and ``sd``, and the correlation tanh(``angle``) with
+selection's standardised error e. A row is selected if e > -``index``, and one that is not seen gets
+the probability of that alone. In `draw`, ``level`` is a uniform random number, ``mean`` is in units
+of ``sd``, and a ``relaxed`` draw tends to land opposite the ``current`` value.
 """
 
 from typing import Any
@@ -44,10 +53,11 @@ class Categorical(Observation):
         return np.full(len(self.value), special.ndtri((codes > 0).mean()))
 
     def open_ends(self) -> np.ndarray:
+        """Mark the rows in the lowest category, and those in the highest: (2, rows)."""
         return np.array([self.value == 0, self.value == self.n_cuts + 1])
 
     def level_and_scale(self) -> tuple[float, float]:
-        """Return 0 and 1, since v has no units to remove."""
+        """Return 0 to subtract from v and 1 to divide it by, since v has no units to remove."""
         return 0.0, 1.0
 
 
@@ -78,6 +88,7 @@ class Binary(Categorical):
         return cls(np.array([*meanings, np.nan])[codes], None)  # a missing value has the code -1
 
     def window(self, mean: Rows, sd: Rows = 1.0) -> Window:
+        """Return the half-line on which y puts the standardised error (v - mean) / sd."""
         return Window(self.sign, self.sign * mean / sd)
 
     def log_probability(self, mean: Array, sd: Array, index: Array, angle: Array) -> Array:
@@ -86,6 +97,7 @@ class Binary(Categorical):
         return self.where_seen(joint, log_ndtr(index))
 
     def start(self, uniform: Array) -> Array:
+        """Return a chain's first v, of the right sign. ``uniform`` makes the chains differ."""
         return self.sign * (0.5 + 1.5 * uniform)
 
     def draw(self, level: Array, current: Array, mean: Array, sd: Array, relaxed: bool) -> Array:
@@ -98,18 +110,24 @@ class Binary(Categorical):
         return sd * sign * (positive_normal(sign * mean + lift, level) - lift)
 
     def room(self, latent: Array) -> Array:
+        """Return how far the ``latent`` values could move down, and up, and keep their signs."""
         is_towards_zero = jnp.stack([self.sign, -self.sign]) > 0
         return jnp.where(is_towards_zero, jnp.abs(latent)[None], jnp.inf)
 
     def limits_at(self, latent: Array) -> Limits:
-        """Return the side of 0 on which each value must stay."""
+        """Return the side of 0 on which each value must stay.
+
+        That is the sign of v, and 0 in a row that is not seen, where v is free.
+        """
         sign = self.where_seen(self.sign, 0.0)
         return Limits(self.seen, latent, None, sign, jnp.zeros_like(latent))
 
     def following(self, latent: Array, mean: Array, sd: Array) -> Following:
         """Return the rule by which values far from 0 keep their distance from the mean.
 
-        Those near 0 stay where they are, so that none changes its sign.
+        Those near 0 stay where they are, so that none changes its sign. The rule maps a new mean
+        and s.d. of v's normal to the new v, and to the log Jacobian of that map up to a constant.
+        At this ``mean`` and ``sd`` it gives ``latent``.
         """
         height = jnp.abs(latent) / (BEND_WIDTH * sd)
         inverse_softplus = height + jnp.log(-jnp.expm1(-height))
@@ -128,9 +146,11 @@ class Binary(Categorical):
         return self.sign * height, argument - height
 
     def expected(self, latent: LatentOutcome, measure: int) -> Array:
+        """Return the probability that y is 1."""
         return exceeds(latent, 0.0, None)
 
     def beyond(self, latent: LatentOutcome, measure: int, index: Array) -> Array:
+        """Return the probability that y is 1, given that selection's error exceeds -index."""
         return exceeds(latent, 0.0, index)
 
 

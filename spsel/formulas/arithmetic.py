@@ -150,7 +150,8 @@ def evaluate(
     """Return the value of a factor's code, given as a syntax tree.
 
     Names are looked up in ``data`` and ``functions``. A transform such as ``center`` writes what it
-    learns into ``state``, or reuses what is already there.
+    learns into ``state``, or reuses what is already there. ``spec`` is formulaic's description of
+    the whole formula, which it passes to the transforms that ask for it.
     """
     rewriter = _Real(data)
     code = ast.unparse(rewriter.visit(copy.deepcopy(tree)))
@@ -208,6 +209,7 @@ class _Real(ast.NodeTransformer):
         self.in_category = False  # whether the node being visited lies inside C() or factor()
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
+        """Replace a column's name by its alias, and leave any other name."""
         return self._aliased(node) if syntax.name_of(node) in self.data else node
 
     def _aliased(self, node: ast.expr) -> ast.expr:
@@ -219,6 +221,7 @@ class _Real(ast.NodeTransformer):
         return ast.Name(alias, ast.Load())
 
     def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
+        """Leave a lambda as it is, since it is given single values and not columns."""
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
@@ -247,6 +250,7 @@ class _Real(ast.NodeTransformer):
         """Round a decimal constant to the precision of the column that it is compared with."""
 
         def stored(side: ast.expr, other: ast.expr) -> ast.expr:
+            """Wrap one operand in `_as_stored` if it is a decimal and the other a column."""
             unsigned = getattr(side, "operand", side)
             number = getattr(unsigned, "value", None)
             needs_rounding = isinstance(number, float) and isinstance(other, ast.Name)

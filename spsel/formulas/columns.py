@@ -3,6 +3,10 @@
 A term is a product of factors, and a factor is one variable or expression. A spec is formulaic's
 `ModelSpec`, which once fitted holds the levels of the categories and what transforms such as
 ``center`` have learnt. A value that cannot be known is NaN.
+
+The *table*, ``data``, is the user's. A ``frame`` holds some of its columns as `gather` returns
+them, and ``used`` is a mask of the rows that an equation is fitted on. A row is *complete* if it
+has every variable that the terms need.
 """
 
 import ast
@@ -220,6 +224,8 @@ def _check_levels(
     """Refuse a categorical factor that has no level in some ``used`` row, or only one level in all.
 
     A row without a level would have no dummy set, and so count as the base.
+
+    ``evaluated`` holds the factors' values in the rows of ``frame``.
     """
     for expression, levels in _levels(spec).items():
         factor = evaluated[expression].factor

@@ -2,6 +2,10 @@
 
 formulaic runs on NumPy and cannot be traced, but its columns are products of factors. So JAX
 differentiates each factor's own expression, and formulaic multiplies the results out.
+
+A *factor* is one variable or expression of a formula, such as ``log(x)``. A *spec* is formulaic's
+fitted `ModelSpec`: a formula's terms, with the levels and the transforms that it has learnt. A
+``frame`` holds the variables, with a row for each observation.
 """
 
 import copy
@@ -159,7 +163,10 @@ def _difference(factor: Factor, spec: ModelSpec, frame: pd.DataFrame, variable: 
 
 
 def jumping(spec: ModelSpec, frame: pd.DataFrame, variable: str) -> list[str]:
-    """Return the numeric factors that jump somewhere within the range of ``variable``."""
+    """Return the numeric factors that jump somewhere within the range of ``variable``.
+
+    Each is given as its expression. A jump is a discontinuity, as in ``I(x > 0)`` or ``floor(x)``.
+    """
     distinct = np.unique(frame[variable].dropna().to_numpy(dtype=float))
     grid = np.quantile(distinct, np.linspace(0, 1, _INTERVALS + 1))
     # Each interval lies beside the other variables of a row from that part of the range.

@@ -2,6 +2,9 @@
 
 Some checks read an outline, which is the formula with a numbered slot such as ``_0_`` in place of
 each factor. Their argument ``spelled`` turns a part of the outline back into the user's words.
+
+A *factor* is one variable or expression of a formula, such as ``log(x)``. ``columns`` are the names
+of the data's columns.
 """
 
 import ast
@@ -48,6 +51,7 @@ def check_stata(text: str, columns: Collection[Hashable]) -> None:
     """Refuse Stata's factor-variable and time-series operators, and show what to write instead."""
 
     def respelled(match: re.Match[str]) -> str:
+        """Return a match such as i.x in this library's spelling, or refuse one such as L.x."""
         base, shift, name = match.groups()
         is_attribute = match[0].partition(".")[0] in columns and hasattr(pd.Series, name)
         if match[0] in columns or name not in columns or is_attribute:
@@ -84,7 +88,8 @@ def check_operators(outline: str, spelled: Callable[[str], str]) -> None:
 def check_instruments(left: str, right: str, spelled: Callable[[str], str]) -> None:
     """Refuse a first stage inside a formula, as fixest, lfe and linearmodels write it.
 
-    ``left`` and ``right`` are the outline before and after its first ``~``.
+    ``left`` and ``right`` are the outline before and after its first ``~``. A first stage is an
+    endogenous regressor's own formula. Any other second ``~`` is refused too.
     """
     if "~" not in right:
         return

@@ -6,6 +6,9 @@ carries its syntax tree in its metadata.
 In this file a lag is the spatial lag ``W(x)``, and a shift is a value from another period, such as
 ``lag(x)`` or ``diff(x)``. Both become variables that are named by their text, and whose columns are
 made later.
+
+In the arguments, ``columns`` are the names of the data's columns, ``what`` says which formula it
+is, such as ``"outcome"``, and ``where`` is the phrase that names the formula in a message.
 """
 
 import ast
@@ -44,7 +47,7 @@ class Shift(NamedTuple):
 
     kind: str  # a key of `SHIFT_KINDS`
     inner: Factor
-    steps: int
+    steps: int  # the 2 of lag(x, 2)
     # Whether the table has it as a column, whose values stand where the other period is unknown.
     is_stored: bool = False
 
@@ -65,7 +68,10 @@ class Shift(NamedTuple):
         return f"{self.kind}({self.inner.expr}{steps})"
 
     def called(self, name: str) -> str:
-        """Return the variable's name for a message, with what it holds if the name does not say."""
+        """Return the variable's name for a message, with what it holds if the name does not say.
+
+        ``name`` is the variable's, which differs from `text` where the user made it as a column.
+        """
         return name if name.startswith(f"{self.kind}(") else f"{name}, which is {self.text},"
 
 
@@ -81,9 +87,10 @@ class Parsed:
     lags: Mapping[str, Factor] = field(default_factory=dict)  # for each W(x), its x
     shifts: Mapping[str, Shift] = field(default_factory=dict)  # inner ones first
     effects: tuple[tuple[str, ...], ...] = ()  # the columns of each fixed effect
-    optional: tuple[Term, ...] = ()  # those of the terms that the user did not write
+    optional: tuple[Term, ...] = ()  # the terms of ``right`` that the user did not write
     ends: tuple[Factor, ...] = ()  # low and high, if the left side is interval(low, high)
-    ready_made: tuple[str, ...] = ()  # the columns that it names, and computes from others
+    # The columns that the user made beforehand from others, and which the formula computes afresh.
+    ready_made: tuple[str, ...] = ()
 
     @property
     def factors(self) -> list[Factor]:
@@ -188,7 +195,11 @@ def _checked_text(text: object, what: str) -> str:
 
 
 def _nestings(outline: "_Outline", operations: list[ASTNode]) -> tuple[tuple[Factor, str], ...]:
-    """Return, for each ``a / b`` between terms, the last factor of a and the operation's text."""
+    """Return, for each ``a / b`` between terms, the last factor of a and the operation's text.
+
+    In a formula that operator nests b within a, and does not divide. ``operations`` are the nodes
+    that `_operations` returns.
+    """
     return tuple(
         (factor, "{} / {}".format(*map(outline.written, node.args)))
         for node in operations
@@ -296,7 +307,10 @@ def variables(among: Iterable[Factor]) -> list[str]:
 
 
 def is_free_of(term: Term, names: Collection[str], lags: Mapping[str, Factor]) -> bool:
-    """Return whether a term reads none of these variables, not even inside one of the ``lags``."""
+    """Return whether a term reads none of these variables, not even inside one of the ``lags``.
+
+    ``lags`` gives the x of each ``W(x)``, by the name of the lag.
+    """
     return all(
         name not in names and (name not in lags or is_free_of(Term([lags[name]]), names, lags))
         for name in variables(term.factors)
@@ -564,7 +578,10 @@ class _Lags(ast.NodeTransformer):
 
 
 def _check_factor(factor: Factor, what: str, columns: Collection[Hashable]) -> None:
-    """Refuse a factor that reads a name outside ``columns``, or calls an unknown function."""
+    """Refuse a factor that reads a name outside ``columns``, or calls an unknown function.
+
+    Code may also use the names in `CONSTANTS`, and call Python's built-in functions.
+    """
     is_code = factor.eval_method is Factor.EvalMethod.PYTHON
     for name in variables([factor]):
         if name not in columns and not (is_code and name in CONSTANTS):

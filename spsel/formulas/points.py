@@ -1,4 +1,10 @@
-"""Data at which to evaluate a formula, or a direction in which to differentiate it."""
+"""Data at which to evaluate a formula, or a direction in which to differentiate it.
+
+Such a `FormulaInputs` is called a *point*. A variable's *motion* is its rate of change along the
+direction, and a *slope* is a derivative in one variable. A *factor* is one variable or expression
+of a formula, such as ``log(x)``. A *spec* is formulaic's fitted `ModelSpec`: a formula's terms,
+with the levels and the transforms that it has learnt.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -35,7 +41,11 @@ class Caveats:
         return sorted(set().union(*self._steps.values()))
 
     def slopes(self, spec: ModelSpec, frame: pd.DataFrame, variable: str) -> np.ndarray:
-        """Return the (rows, columns) derivatives in ``variable``, and record their caveats."""
+        """Return the (rows, columns) derivatives in ``variable``, and record their caveats.
+
+        They are those of the spec's columns at the rows of ``frame``. A factor stays among the
+        `steps` only while it is flat in every call for this spec and variable.
+        """
         slopes = column_slopes(spec, frame, variable)
         key = id(spec), variable
         if key not in self._jumps:

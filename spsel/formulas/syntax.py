@@ -1,6 +1,9 @@
 """The code of one factor, in Python's or R's spelling, as a syntax tree.
 
 A name in backticks is an `ast.Name` that keeps them, so that `ast.unparse` gives the term's label.
+
+A *factor* is one variable or expression of a formula, such as ``log(x)``. The *label* is the text
+by which results name it.
 """
 
 import ast
@@ -137,11 +140,13 @@ class _Special(ast.NodeTransformer):
         self.signs = iter(signs)
 
     def visit_IfExp(self, node: ast.IfExp) -> ast.expr:
+        """Visit the parts of ``a if b else c`` in the order in which they are written."""
         parts = node.body, node.test, node.orelse  # as they are written
         node.body, node.test, node.orelse = map(self.visit, parts)
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        """Give an ``@`` its operator back, and bind it more tightly than a product before it."""
         if not isinstance(node.op, ast.MatMult):
             self.generic_visit(node)
             return node
@@ -184,6 +189,7 @@ class _Elementwise(ast.NodeTransformer):
         """Rewrite ``a < b < c`` as ``(a < b) & (b < c)``, and ``in`` as a call of ``isin``."""
 
         def pair(left: ast.expr, sign: ast.cmpop, right: ast.expr) -> ast.expr:
+            """Return the node for one comparison of a chain."""
             if not isinstance(sign, ast.In | ast.NotIn):
                 return ast.Compare(left, [sign], [right])
             member = call("isin", left, right)

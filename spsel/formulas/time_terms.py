@@ -3,6 +3,11 @@
 To a formula each shift, such as ``lag(x)``, is a variable with that name, and they are made before
 any row is dropped. `shift_kinds` says what each kind computes. A tick is a period's place in time,
 counted in whole steps.
+
+A *factor* is one variable or expression of a formula, such as ``log(x)``. A `Shift` has the factor
+that it holds as ``inner``, the 2 of ``lag(x, 2)`` as ``steps``, and as ``offsets`` the periods that
+it reads, counted from a row's own. ``shifts`` maps each one's name to it. A `Timeline` holds each
+row's unit and tick.
 """
 
 from collections.abc import Hashable, Mapping
@@ -28,9 +33,10 @@ def with_shifts(
 ) -> pd.DataFrame:
     """Return the table with a column for each shift, under the shift's name.
 
-    ``unit`` and ``time`` name the panel's columns. ``binary`` holds the left sides that have two
-    states, which are coded as 0 and 1 before they are shifted. A shift ``is_stored`` if the user
-    made it as a column. That column's values then stand where the other period is unknown.
+    ``unit`` and ``time`` name the panel's columns. ``binary`` holds the formulas' left sides that
+    have two states, by their expressions. These and booleans are coded as 0 and 1 before they are
+    shifted. A shift ``is_stored`` if the user made it as a column. That column's values then stand
+    where the other period is unknown.
     """
     if not shifts:
         return data

@@ -3,6 +3,10 @@
 Serial correlation and lags need both. A step is the usual distance from one period to the next, and
 a period's tick is its place in time as a whole number of steps. In the arguments, ``unit`` and
 ``period`` hold each row's codes, while ``periods`` and ``ticks`` have an entry for each period.
+
+``dtype`` is that of the time column. ``text`` holds the periods' labels as text in lower case, and
+a *reader* is a function that turns it into times, or returns None. A *part* of a year is a half, a
+quarter, a month or a week.
 """
 
 import datetime
@@ -35,7 +39,10 @@ _PARTS_OF_YEARS = (
 
 
 class Succession(NamedTuple):
-    """The row before each row in its unit's time. Each unit's rows form a ring."""
+    """The row before each row in its unit's time.
+
+    Each unit's rows form a ring, in which the first row follows the last.
+    """
 
     previous: np.ndarray  # (rows,) a unit's first row has its last
     gap: np.ndarray  # (rows,) the periods since the previous row; 0 for a first row
@@ -107,7 +114,10 @@ def alphabetical(periods: pd.Index, dtype: object) -> list[SpselWarning]:
 
 
 def why_unfit_for_ar1(ticks: np.ndarray | None, unit: np.ndarray, period: np.ndarray) -> str | None:
-    """Return what an AR(1) needs that these rows lack, as the end of a sentence, or else None."""
+    """Return what an AR(1) needs that these rows lack, as the end of a sentence, or else None.
+
+    ``ticks`` is None if the periods have no order.
+    """
     if np.bincount(unit).max() < 3:
         return (
             "needs a panel (unit= and time=) in which some units have three rows or more: with "

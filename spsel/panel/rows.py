@@ -1,4 +1,8 @@
-"""Which unit and period each row of the user's table belongs to."""
+"""Which unit and period each row of the user's table belongs to.
+
+A row's *id* names its unit. A *code* is a position in the list of distinct units, or of distinct
+periods.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -24,7 +28,7 @@ class Rows:
     n_given: int  # the length of the user's table
     has_ids: bool  # False where a repeated index left only the position to go by
     table: pd.DataFrame  # for its index, and columns that the weights may refer to
-    in_table: np.ndarray  # as position, unless the table is an extract of the user's
+    in_table: np.ndarray  # each row's position in ``table``, which may be a part of the user's
 
     def values(self, name: Hashable) -> pd.Index | None:
         """Return the named column in these rows, or None unless the table has exactly one such."""
@@ -38,7 +42,9 @@ def key_columns(
 ) -> tuple[Hashable | None, Hashable | None]:
     """Return the names of the unit and the period, completed from an index that has two levels.
 
-    If neither was named, the levels are taken in that order, and a warning is added to ``alerts``.
+    They are returned as given if ``unit`` is named, or the index has one level. If only ``time`` is
+    named, the other level is the unit. If neither is, the levels are taken in that order, and a
+    warning is added to ``alerts``.
     """
     if unit is not None and unit == time:
         raise InputError(f"unit and time are both {unit!r}. Leave time out for a cross-section.")
@@ -68,6 +74,7 @@ def identify(
 
     Without ``unit`` the index gives the ids, and without ``time`` there is one period. Return the
     sorted rows and, for the ids and any time column, a mask of the table's rows that lack it.
+    The masks' keys are the columns' names, with "the index" for ids that come from it.
     """
     n_rows = len(data)
     ids = data.index if unit is None else pd.Index(column(data, unit))

@@ -59,7 +59,10 @@ class Timeline(NamedTuple):
             return None
 
     def distances(self) -> range:
-        """Return the numbers of periods by which a column of the user's may have been shifted."""
+        """Return the lags to try when testing whether a column is another one's lag or lead.
+
+        They run from 1 step to the span of the panel, but not past `_FURTHEST`.
+        """
         return range(1, 1 + min(int(np.ptp(self.tick[self.unit >= 0])), _FURTHEST))
 
     def rows_at(self, tick: np.ndarray) -> np.ndarray:
@@ -78,7 +81,7 @@ class Timeline(NamedTuple):
         return np.append(placed, -1)[matches]
 
     def earliest(self, rows: np.ndarray) -> np.ndarray:
-        """Return, for each row, its unit's first tick among ``rows``, or infinity for none."""
+        """Return, for each row, its unit's first tick in the mask ``rows``, or else infinity."""
         # The extra last place takes the rows whose unit is -1, and is then reset.
         by_unit = np.full(self.unit.max() + 2, np.inf)
         np.minimum.at(by_unit, self.unit[rows], self.tick[rows])

@@ -1,4 +1,7 @@
-"""The filter I - rho W on the device: one class for each structure of W, each in its own file."""
+"""The filter I - rho W on the device: one class for each structure of W, each in its own file.
+
+The *device* is where JAX computes.
+"""
 
 from spsel.algebra.filters.base import Filter
 from spsel.algebra.filters.dense import DenseFilter, WideFilter

@@ -3,6 +3,10 @@
 A *site* is a row of W. Periods that share one network are *layers* of the same sites, so that W is
 stored once. A *sweep* draws the latent value of every site in turn, given all the others. It may
 keep the sites in an order of its own, with padding, and a place in that order is a *slot*.
+
+A sweep may first draw *auxiliary normals*: extra variables, given which more sites are independent
+of one another. `Links` is a sparse matrix, or `Groups` whose members are all linked with one
+weight.
 """
 
 from abc import ABC, abstractmethod
@@ -61,8 +65,8 @@ class Filter(ABC):
     def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
         """Build the filter of ``matrix``, or return None if it lacks this class's structure.
 
-        ``blocks`` is the matrix's dense form, if it has one, and ``series`` is the Chebyshev series
-        of its log-determinant.
+        ``blocks`` is the matrix as dense diagonal blocks, if it has that form, and ``series`` is
+        the Chebyshev series of its log-determinant.
         """
 
     @property
@@ -72,7 +76,7 @@ class Filter(ABC):
 
     @property
     def n_levels(self) -> tuple[int, int]:
-        """How many uniform numbers a sweep needs a layer: for slots, and for auxiliary normals."""
+        """The counts of a sweep's uniform numbers in one layer: (slots, auxiliary normals)."""
         return self.n_sites, 0
 
     @property
@@ -97,7 +101,7 @@ class Filter(ABC):
         """Draw each site in turn given the others, and return the new ``values``.
 
         ``fields`` holds whatever else ``draw`` needs to know of a site, such as what is observed
-        there. Its arrays and ``values`` have shape (sites, columns).
+        there. Its arrays and ``values`` have shape (sites, columns). `Draw` describes ``draw``.
         """
 
     def padded(self, matrix: Links, sites: int, whole: ParentNetwork | None) -> Self | None:
@@ -105,7 +109,8 @@ class Filter(ABC):
 
         ``matrix`` is the filter's W, and ``sites`` the new number of sites. The padded tables take
         one of a few shapes, so that similar networks share their compiled programs. If the matrix
-        is part of a ``whole`` network, that network decides the shapes.
+        holds only some units of a ``whole`` network, that network decides the shapes. By default
+        nothing is padded.
         """
         return None
 

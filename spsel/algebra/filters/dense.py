@@ -1,7 +1,16 @@
 """The filter of a network of large dense blocks, which a sweep takes a panel of sites at a time.
 
 A *site* is a row of W, and a *panel* is a run of consecutive sites in each block. Within a panel
-the sites are still drawn one by one, but the pull of all the other sites is one matrix product.
+the sites are still drawn one by one, but what all other sites add to their means is one product.
+
+The *filter* is I - rho W. A *sweep* draws each site's latent value v given all the others, under
+the *target* (I - rho W) v ~ N(mean, sd²), which also holds the random numbers. The *residuals* are
+(I - rho W) v less that mean. A site's *score* is the derivative of the target's log density in its
+v. ``draw(uniform, fields, current, mean, sd)`` makes the draws of some sites, where ``mean`` is in
+units of ``sd``, and ``fields`` is what else it needs of them, such as what is observed.
+
+In `of`, ``blocks`` is W as dense diagonal blocks, if it has that form, and ``series`` is the
+Chebyshev series of its log-determinant.
 """
 
 from collections.abc import Callable
@@ -84,6 +93,7 @@ class DenseFilter(Filter):
 
     @property
     def direct_size(self) -> float:
+        """The size of the systems that a solve factorises, which is that of a block."""
         return self.blocks.value.shape[1]
 
     def transposed(self) -> Self:
@@ -96,6 +106,7 @@ class DenseFilter(Filter):
         return self.blocks.solve(rho, x)
 
     def solver(self, rho: float) -> Callable[[Array], Array]:
+        """Return a function that multiplies by (I - rho W)⁻¹, which is inverted only once."""
         return self.blocks.solver(rho)
 
     def sweep(self, draw: Draw, values: Array, target: SweepTarget, fields: PyTree) -> Array:
@@ -162,6 +173,7 @@ class DenseFilter(Filter):
         """
 
         def draw_site(score: Array, inputs: tuple[Array, Panel]) -> tuple[Array, Array]:
+            """Draw one site, given its place and its part of the panel, and update the scores."""
             lane, site = inputs
             drawn = site.drawn(draw, score[lane])
             move = lax.optimization_barrier(drawn - site.current)
@@ -172,7 +184,7 @@ class DenseFilter(Filter):
 
 @pytree
 class WideFilter(DenseFilter):
-    """The `DenseFilter` for an accelerator, where each step that waits for another is a launch.
+    """The `DenseFilter` for an accelerator, on which each sequential step is costly.
 
     Its panels are wide, and all their sites are drawn at once, over and over with the same random
     numbers. Each round takes the earlier sites' moves from the round before. Round k gets at least
@@ -187,15 +199,18 @@ class WideFilter(DenseFilter):
 
     @staticmethod
     def _width(size: int) -> int:
+        """Return the width that cuts a block evenly into the fewest panels within `_WIDEST`."""
         n_panels = -(-size // _WIDEST)
         return -(-size // n_panels)
 
     def _in_turn(self, draw: Draw, panel: Panel, score: Array) -> Array:
+        """Return the draws of a panel's sites, by rounds that go on until no draw changes."""
         width = len(score)
         lanes = jnp.arange(width)
         is_earlier = (lanes[:, None] < lanes[None])[..., None, None]
 
         def draw_all(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+            """Run one round on the state: the draws, whether any changed, and the rounds so far."""
             before, _, count = state
             moves = before - panel.current
             pull = jnp.where(is_earlier, panel.precision * moves[:, None], 0.0).sum(0)

@@ -2,6 +2,12 @@
 
 The links are never written out. In each group, I - rho W is c I - k 11', with k = rho w = c - 1, so
 products and solves need only sums within groups. A *site* is a row of W.
+
+The *filter* is I - rho W. A *sweep* draws each site's latent value v given all the others, under
+the *target* (I - rho W) v ~ N(mean, sd²), which also holds the random numbers. The *residuals* are
+(I - rho W) v less that mean. A site's *score* is the derivative of the target's log density in its
+v. ``draw(uniform, fields, current, mean, sd)`` makes the draws of some sites, where ``mean`` is in
+units of ``sd``, and ``fields`` is what else it needs of them, such as what is observed.
 """
 
 from typing import Self
@@ -31,7 +37,10 @@ class GroupFilter(Filter):
 
     @classmethod
     def of(cls, matrix: Links, blocks: Blocks | None, series: Array) -> Self | None:
-        """Build the filter, or return None unless the matrix is stored as `Groups`."""
+        """Build the filter, or return None unless the matrix is stored as `Groups`.
+
+        ``series`` is the Chebyshev series of the log-determinant, and ``blocks`` is not used.
+        """
         if not isinstance(matrix, Groups):
             return None
         arrays = matrix.group.astype(np.int32), 1.0 * matrix.size[:, None], matrix.weight[:, None]
@@ -43,6 +52,7 @@ class GroupFilter(Filter):
 
     @property
     def n_levels(self) -> tuple[int, int]:
+        """The counts of a sweep's uniform numbers a column: (sites, auxiliary normals)."""
         return self.n_sites, self.n_sites
 
     def _total(self, x: Array) -> Array:
@@ -54,15 +64,17 @@ class GroupFilter(Filter):
         return take_rows(by_group, self.group)
 
     def _times(self, x: Array) -> Array:
+        """Return W x, for ``x`` of shape (sites, columns)."""
         return self._by_site(self.weight) * (self._by_site(self._total(x)) - x)
 
     def _solve(self, rho: Array, x: Array, tolerance: ArrayLike) -> Array:
-        """Solve in closed form, by the Sherman-Morrison formula."""
+        """Return (I - rho W)⁻¹ x in closed form, by the Sherman-Morrison formula."""
         k = rho * self.weight
         common = self._total(x) * k / (1 + k - k * self.size)
         return (x + self._by_site(common)) / self._by_site(1 + k)
 
     def transposed(self) -> Self:
+        """Return this same filter, since W is symmetric."""
         return self
 
     def sweep(self, draw: Draw, values: Array, target: SweepTarget, fields: PyTree) -> Array:

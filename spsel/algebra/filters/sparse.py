@@ -3,6 +3,15 @@
 A *site* is a row of W. The sweep follows a `Schedule`, which stores the sites in *slots*, cuts them
 into *steps* of sites that are independent given the others, and groups the steps into *tiers* of
 sites with similar numbers of neighbours.
+
+The *filter* is I - rho W. A *sweep* draws each site's latent value v given all the others, under
+the *target* (I - rho W) v ~ N(mean, sd²), which also holds the random numbers. The *residuals* are
+(I - rho W) v less that mean. ``draw(uniform, fields, current, mean, sd)`` makes the draws of some
+sites, where ``mean`` is in units of ``sd``, and ``fields`` is what else it needs of them, such as
+what is observed.
+
+In `of`, ``blocks`` is W as dense diagonal blocks, if it has that form, and ``series`` is the
+Chebyshev series of its log-determinant.
 """
 
 import functools
@@ -49,8 +58,9 @@ class SparseFilter(Filter):
     def padded(self, matrix: Links, sites: int, whole: ParentNetwork | None) -> Self:
         """Return this filter with ``sites`` sites, in the shapes that the whole network decides.
 
-        Without a ``whole``, the matrix is its own whole network. A matrix without links takes only
-        the size of the whole.
+        ``matrix`` is the filter's W, and the new sites have no links. ``whole`` is the network of
+        which it holds only some units, and without one it is its own whole network. A matrix
+        without links takes only the size of the whole.
         """
         enlarged = matrix.tocsr().copy()
         enlarged.resize((sites, sites))
@@ -74,13 +84,16 @@ class SparseFilter(Filter):
 
     @property
     def n_levels(self) -> tuple[int, int]:
+        """The counts of a sweep's uniform numbers a column: (slots, extra normal variables)."""
         return self.schedule.site.size, 0
 
     @property
     def direct_size(self) -> float:
+        """The size of the systems that a solve factorises, which is infinite if it iterates."""
         return np.inf if self.blocks is None else self.blocks.value.shape[1]
 
     def transposed(self) -> Self:
+        """Return the filter of W', which serves products and solves but not sweeps."""
         blocks = None if self.blocks is None else self.blocks.transposed()
         return replace(self, rows=self.columns, columns=self.rows, blocks=blocks)
 
@@ -102,6 +115,7 @@ class SparseFilter(Filter):
         )
 
     def solver(self, rho: float) -> Callable[[Array], Array]:
+        """Return a function that multiplies by (I - rho W)⁻¹, to five digits if it iterates."""
         return Filter.solver(self, rho) if self.blocks is None else self.blocks.solver(rho)
 
     def sweep(self, draw: Draw, values: Array, target: SweepTarget, fields: PyTree) -> Array:
@@ -125,13 +139,19 @@ class SparseFilter(Filter):
         return target.mean - target.rho * self.lag(target.mean, transpose=True)
 
     def _errors(self, values: Array, target: SweepTarget) -> tuple[Array, Array]:
-        """Return the precision and the value of each residual that a site can enter."""
+        """Return the precision and the value of each residual that a site can enter.
+
+        Both are (sites, columns). A site *enters* the residual of each row that its value appears
+        in.
+        """
         return target.sd**-2, self.residuals(values, target)
 
     def _by_tables(self, draw: Callable[..., Array], values: Array, target: SweepTarget) -> Array:
         """Sweep where all sites share one variance, and return the new values by slot.
 
         The precision matrix is then a polynomial in rho of the entries that the tiers store.
+
+        ``draw`` is the ``draw_step`` of `sweep`.
         """
         rho = target.rho
         schedule = self.schedule
@@ -145,6 +165,7 @@ class SparseFilter(Filter):
         pull = take_rows(pull, schedule.site)
 
         def step(latent: Array, start: Array, tier: Tier) -> Array:
+            """Draw the step that begins at slot ``start``, and return all the values by slot."""
             in_step = functools.partial(tier.own, start=start)
             precision = 1 + rho**2 * in_step(schedule.diagonal)[:, None]
             sd = target.sd * jnp.sqrt(1 / precision)  # a loop with an rsqrt is not vectorised
@@ -160,11 +181,14 @@ class SparseFilter(Filter):
         """Sweep where each site has its own variance, and return the new values by slot.
 
         Each site reads the residuals that it enters, and updates them after its draw.
+
+        ``draw`` is the ``draw_step`` of `sweep`.
         """
         # The tables' padding points to one further residual, which has no weight.
         weights, residuals = (jnp.pad(x, ((0, 1), (0, 0))) for x in self._errors(values, target))
 
         def step(carry: tuple[Array, Array], start: Array, tier: Tier) -> tuple[Array, Array]:
+            """Draw the step that begins at slot ``start``, and update values and residuals."""
             latent, residuals = carry
             rows = tier.reached.ravel()
             shape = (*tier.reached.shape, -1)
@@ -222,6 +246,7 @@ def _iterate(system: Callable[[Array], Array], b: Array, tolerance: ArrayLike) -
         return (error > goal) & (count < _MOST_NEUMANN_STEPS)
 
     def refine(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        """Take one Neumann step on the state: x, its squared residual, and the steps so far."""
         x, _, count = state
         residual = b - system(x)
         return x + residual, jnp.vdot(residual, residual), count + 1

@@ -1,6 +1,8 @@
 """The laws of an outcome's own noise, each a subclass of `ErrorLaw`.
 
 `ERROR_LAWS` maps each value of the option ``tails``, such as ``"t"``, to its law.
+
+An outcome's *own noise* is the part of its error that selection's error does not explain.
 """
 
 from spsel.families.error_laws.base import ErrorLaw, Noise

@@ -8,6 +8,9 @@ law leaves the noise's variance as it is.
 A row's *square* is the sum of the squares of its standardised own noise, over the outcomes. A
 switching regression has an outcome for each state, so ``n_outcomes`` may be 2 or more. They share
 the row's latent variables.
+
+A *label* is the pair (equation, term) that names a parameter in a result. A NumPyro *site* is a
+named random variable.
 """
 
 from abc import ABC, abstractmethod
@@ -29,7 +32,7 @@ class Noise(NamedTuple):
 
     df: Array | None = None  # the t law's degrees of freedom
     mixing: Array | None = None  # (rows,) a law's latent variable, such as the t law's λ
-    slopes: Array | None = None  # of the log variance, on the whitened terms
+    slopes: Array | None = None  # of the log variance, on its standardised, decorrelated terms
     phi: Array | None = None  # the AR(1) coefficient
 
 
@@ -61,7 +64,8 @@ class ErrorLaw(ABC):
     def edge_warnings(self, sizes: Mapping[tuple[str, str], float]) -> list[SpselWarning]:
         """Return warnings on those of the law's parameters that near an end of their range.
 
-        ``sizes`` holds the 90% posterior quantile of each free parameter's size, by label.
+        ``sizes`` holds the 90% posterior quantile of each free parameter's absolute value.
+        Its keys are labels.
         """
         return []
 

@@ -1,4 +1,10 @@
-"""Normal own noise. `ErrorLaw` describes the methods' arguments."""
+"""Normal own noise, which adds nothing for a sampler to start, move or draw.
+
+An outcome's *own noise* is the part of its error that selection's error does not explain. A row's
+*weight* is its noise's precision over the average one. ``squares`` holds each row's sum of squared
+standardised own noise, over its ``n_outcomes`` outcomes. A `Noise` holds the values of a law's
+parameters and latent variables.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import ClassVar
@@ -17,6 +23,7 @@ class Normal(ErrorLaw):
     supports: ClassVar = {}
 
     def weight(self, noise: Noise) -> None:
+        """Return None, which means that every row has the weight 1."""
         return None
 
     def priors(self) -> dict[str, Distribution]:
@@ -32,10 +39,15 @@ class Normal(ErrorLaw):
         return noise
 
     def add_log_density(self, total: Array, noise: Noise, squares: Array, n_outcomes: int) -> Array:
+        """Add the log density of the rows' noise to ``total``, up to a constant."""
         return total - squares.sum() / 2
 
     def draw_latent(self, key: Array, noise: Noise, squares: Array, n_outcomes: int) -> Noise:
         return noise
 
     def integrated(self, masses: Masses, noise: Noise, squares: Callable[[], Array]) -> Array:
+        """Return ``masses`` at the factor 1, as there is no latent variable to integrate out.
+
+        ``masses`` maps a factor on each row's weight to the logs of integrals of its density.
+        """
         return masses(1.0)

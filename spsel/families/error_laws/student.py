@@ -1,7 +1,12 @@
-"""Own noise that follows Student's t. `ErrorLaw` describes the methods' arguments.
+"""Own noise that follows Student's t.
 
 With ``df`` degrees of freedom, the law is a normal whose precision has a mixing variable
 λ ~ Gamma(df / 2, df / 2) in each row. It is scaled to keep the noise's variance, so df exceeds 2.
+
+An outcome's *own noise* is the part of its error that selection's error does not explain. A row's
+*weight* is its noise's precision over the average one. ``squares`` holds each row's sum of squared
+standardised own noise, over its ``n_outcomes`` outcomes. A `Noise` holds the values of a law's
+parameters and latent variables. Here they are ``df``, and each row's λ as ``mixing``.
 """
 
 from collections.abc import Callable, Mapping
@@ -32,6 +37,7 @@ class StudentT(ErrorLaw):
     supports: ClassVar = {_DF: (2.0, np.inf)}
 
     def edge_warnings(self, sizes: Mapping[tuple[str, str], float]) -> list[SpselWarning]:
+        """Return a warning if the 90% posterior quantile of df, in ``sizes``, is below 2.5."""
         if sizes.get(_DF, np.inf) < 2.5:
             message = (
                 "The posterior of df lies near 2, where the noise has no variance. Then sigma and "
@@ -41,6 +47,7 @@ class StudentT(ErrorLaw):
         return []
 
     def weight(self, noise: Noise) -> Array:
+        """Return each row's weight given its λ."""
         df, mixing = _values(noise)
         return mixing * df / (df - 2)
 
@@ -49,6 +56,11 @@ class StudentT(ErrorLaw):
         return {"excess_df": dist.Gamma(*EXCESS_DF, validate_args=False)}
 
     def sampled(self, drawn: Mapping[str, Array], prefix: str, rows: int) -> Noise:
+        """Sample the λ of all ``rows`` in a NumPyro model, and return them with df.
+
+        ``drawn`` holds the value of each of the `priors`, and the names of the new NumPyro
+        variables start with ``prefix``.
+        """
         # In units of its prior spread, log λ makes no funnel with df.
         df = 2 + drawn["excess_df"]
         flat = dist.ImproperUniform(dist.constraints.real, (), (rows,))
@@ -69,6 +81,10 @@ class StudentT(ErrorLaw):
         return noise._replace(df=2 + (df - 2) * jnp.exp(step[-1]))
 
     def add_log_density(self, total: Array, noise: Noise, squares: Array, n_outcomes: int) -> Array:
+        """Add to ``total`` the log prior of log(df - 2), and the rows' log t density.
+
+        The λ are integrated out, and constants are left out.
+        """
         df, _ = _values(noise)
         total += self.priors()["excess_df"].log_prob(df - 2) + jnp.log(df - 2)
         gamma_ratio = gammaln((df + n_outcomes) / 2) - gammaln(df / 2)
@@ -77,12 +93,18 @@ class StudentT(ErrorLaw):
         return total + len(squares) * constant - misfit
 
     def draw_latent(self, key: Array, noise: Noise, squares: Array, n_outcomes: int) -> Noise:
+        """Draw each row's λ from its gamma posterior, given df and the ``squares``."""
         df, _ = _values(noise)
         rate = df * (1 + squares / (df - 2)) / 2
         return noise._replace(mixing=draw_gamma(key, (df + n_outcomes) / 2, len(squares)) / rate)
 
     def integrated(self, masses: Masses, noise: Noise, squares: Callable[[], Array]) -> Array:
-        """Integrate each row's ``masses`` over the prior of its λ, by quadrature in log λ."""
+        """Integrate each row's ``masses`` over the prior of its λ, by quadrature in log λ.
+
+        ``masses`` maps a factor on each row's present weight to the logs of two integrals of its
+        density, (2, rows). The result is the log of their prior means, up to a constant for each
+        row. ``squares`` returns each row's square times its present weight, and places the nodes.
+        """
         df, mixing = _values(noise)
         shape = df / 2
         present = jnp.log(mixing)
@@ -93,6 +115,7 @@ class StudentT(ErrorLaw):
         high = jnp.log1p(reach + _CUT / shape)
 
         def add_node(total: Array, share: Array) -> tuple[Array, None]:
+            """Add, in logs, the node that lies this ``share`` of the way from low to high."""
             log_mixing = low + share * (high - low)
             log_prior = shape * (log_mixing - jnp.exp(log_mixing))
             return jnp.logaddexp(total, log_prior + masses(jnp.exp(log_mixing - present))), None

@@ -25,7 +25,10 @@ def overrelax(z: Array, noise: Array, relaxation: Array | float = RELAXATION) ->
 
 
 def positive_normal(mean: Array, uniform: Array) -> Array:
-    """Draw N(mean, 1) truncated to positive values, by its inverse survival function."""
+    """Draw N(mean, 1) truncated to positive values, by its inverse survival function.
+
+    ``uniform`` is the draw's level.
+    """
     bound = -mean
     clamped = jnp.minimum(bound, FAR)
     excess = upper_quantile(uniform * upper_tail(clamped)) - clamped
@@ -41,9 +44,12 @@ def positive_normal(mean: Array, uniform: Array) -> Array:
 def mirrored_level(mean: Array, current: Array, uniform: Array) -> Array:
     """Return a level for `positive_normal`: mostly the opposite of ``current``'s, or else fresh.
 
-    Both keep a uniform level uniform. The fresh ones let the chain forget rounding errors, so that
-    they do not change a seed's draws. Far in the tail, where the level of ``current``
-    would underflow, all are fresh.
+    ``current`` is a draw of N(``mean``, 1) truncated to positive values, and ``uniform`` is a new
+    random number.
+
+    Both kinds keep a uniform level uniform. The fresh ones let the chain forget rounding errors, so
+    that they do not change a seed's draws. Far in the tail, where the level of ``current`` would
+    underflow, all are fresh.
     """
     level = upper_tail(current - mean) / upper_tail(jnp.minimum(-mean, FAR))
     mirrored = jnp.where(uniform < _REFRESH, uniform / _REFRESH, jnp.maximum(1 - level, TINY))

@@ -55,6 +55,7 @@ def bivariate_cdf(h: Array, k: Array, r: Array) -> Array:
     constants = _unfused(jnp.broadcast_arrays(start, half_width, h**2 + k**2, 4 * h * k))
 
     def add_node(total: Array, node: tuple) -> tuple[Array, None]:
+        """Add the integrand at one quadrature ``node``, which is a place and a weight."""
         start, half_width, squares, product = constants
         place, weight = node
         t = start + half_width * (1 + place)
@@ -119,7 +120,7 @@ def log_bivariate_cdf(h: Array, k: Array, angle: Array) -> Array:
         """Return the terms of ∫ φ(x) Φ((base + slope x) / large) dx up to ``end``, by node.
 
         Each term is exp(φ's exponent + Φ's exponent) × a factor, over √(2π), and those three are
-        returned. ``bound`` places the integrand's mode.
+        returned. ``bound`` is h or k, and places the integrand's mode, around which the nodes lie.
         """
         mode = -signed_small * jnp.minimum(bound, 0)
         top = jnp.where(end < mode + _REACH, end, mode + _REACH)
@@ -167,6 +168,8 @@ def _scaled_cdf(z: Array) -> tuple[Array, Array]:
 
 class PairMoments(NamedTuple):
     """What the indicators s of two rows say of their standardised selection errors e = (e1, e2).
+
+    A row's indicator is the sign of z + e, where z is its standardised mean in selection.
 
     For any u_j that is jointly normal with e, and k_j = Cov(u_j, e):
 

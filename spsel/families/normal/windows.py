@@ -1,6 +1,9 @@
 """A standard normal e that is known to lie in an interval, which is called its window.
 
 A window of NumPy arrays computes in NumPy, and any other in JAX. Only `of_pairs` always needs JAX.
+
+In a selection model e is selection's standardised error, and a row's data give the window. φ and Φ
+are the normal density and distribution function.
 """
 
 from collections.abc import Callable
@@ -18,6 +21,8 @@ _OPEN = 1e4  # an end that lies further out than this counts as open
 
 class Window(NamedTuple):
     """The interval ``-near < sign × e < -far``, whose probability is Φ(near) - Φ(far).
+
+    ``sign`` is ±1. ``near`` and ``far`` are minus the lower and the upper end of sign × e.
 
     For a binary left side, ``sign`` is ±1 as the row's indicator is 1 or 0, ``near`` is that sign
     times the standardised mean, and there is no far end.
@@ -43,7 +48,10 @@ class Window(NamedTuple):
 
     @classmethod
     def of_state(cls, state: int, cuts: Rows, mean: Rows, sd: Rows) -> "Window":
-        """Return the window in which ``mean + sd × e`` exceeds just ``state`` of the ``cuts``."""
+        """Return the window in which ``mean + sd × e`` exceeds just ``state`` of the ``cuts``.
+
+        The ``cuts`` are thresholds in rising order, so ``state`` runs from 0 to their number.
+        """
         nearest_cuts = cuts[max(state - 1, 0) :][:2]
         ends = [(cut - mean) / sd for cut in nearest_cuts]
         if state == 0:
@@ -97,7 +105,8 @@ class Window(NamedTuple):
         """Return the moments of pairs of errors with the correlation r, given both their windows.
 
         The window has shape (2, pairs). With far ends, the rectangle is a signed sum of the four
-        quadrants at its corners.
+        quadrants at its corners. The result holds each pair's log probability, the means of its two
+        errors, and their second moments, in the form that `PairMoments` describes.
         """
         sign = jnp.asarray(self.sign)
         if self.far is None:

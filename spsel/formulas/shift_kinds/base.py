@@ -1,6 +1,9 @@
 """The interface of a shift, which is a variable that is made from a unit's other periods.
 
 Throughout, ``steps`` is the 2 of ``lag(x, 2)``.
+
+``line`` holds each row's unit and its *tick*, which is its period's place in time in whole steps. A
+*left side* is what a formula explains: the selection indicator, or the outcome.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +24,7 @@ class ShiftKind(ABC):
     ----------
     takes_categories : whether it may hold ``C(x)``
     mixes_values : whether it does arithmetic on several periods' values, and so copies none of them
-    is_dynamic : whether one of a left side makes the model dynamic, so that it needs first values
+    is_dynamic : whether, applied to a left side, it makes the model need units' first values
     is_event_time : whether it counts the periods since adoption, and so moves with the treatment
     """
 
@@ -46,13 +49,17 @@ class ShiftKind(ABC):
     def own_weight(self, known: np.ndarray, line: Timeline, steps: int) -> np.ndarray | float:
         """Return the weight that a row's own value has in its shift, by row or as one number.
 
-        The effect ``within`` changes one period alone, and moves the shift by this share. ``known``
-        marks the rows that have a value. Only a kind that ``mixes_values`` is asked.
+        The marginal effect ``within`` changes a variable in one period alone, and moves the shift
+        by this share. ``known`` marks the rows that have a value. Only a kind that ``mixes_values``
+        is asked.
         """
         return 0.0
 
     def check_of_left_side(self, name: str) -> None:
-        """Refuse the regressor ``name``, which is this shift of the indicator or the outcome."""
+        """Refuse the regressor ``name``, which is this shift of the indicator or the outcome.
+
+        A kind that may be such a regressor overrides this to do nothing.
+        """
         raise InputError(
             f"{name} is made from a left side, so it cannot be a regressor. The model allows for "
             "a left side's past only, and only as lag() or first(). For an event study, write "

@@ -1,6 +1,11 @@
 """The shifts that read one other period of a unit: ``lag``, ``lead``, ``diff`` and ``first``.
 
-Throughout, ``steps`` is the 2 of ``lag(x, 2)``, and a tick is a period's place in time.
+A *shift* is a variable that is made from a unit's other periods. `apply` returns it for the rows of
+``values``, with NaN where it is unknown, and ``name`` names it in an error. `offsets` returns the
+periods that it reads, with -1 for the one before a row's own.
+
+Throughout, ``steps`` is the 2 of ``lag(x, 2)``. ``line`` holds each row's unit and its *tick*,
+which is its period's place in time in whole steps.
 """
 
 import numpy as np
@@ -25,7 +30,10 @@ class Lag(ShiftKind):
         return (-steps,)
 
     def check_of_left_side(self, name: str) -> None:
-        """Allow it, as the model conditions on first values."""
+        """Allow a lag of the indicator or the outcome as a regressor.
+
+        The model then conditions on each unit's first value of it.
+        """
 
 
 class Lead(ShiftKind):
@@ -52,6 +60,7 @@ class Difference(ShiftKind):
         return 0, -steps
 
     def own_weight(self, known: np.ndarray, line: Timeline, steps: int) -> float:
+        """Return 1, the weight that a row's own value has in its difference."""
         return 1.0
 
 
@@ -68,7 +77,7 @@ class First(ShiftKind):
         return _at(values, line, tick)
 
     def check_of_left_side(self, name: str) -> None:
-        """Allow it, as an initial condition."""
+        """Allow the first indicator or outcome as a regressor, which is an initial condition."""
 
 
 def _at(values: pd.Series, line: Timeline, tick: np.ndarray) -> pd.Series:

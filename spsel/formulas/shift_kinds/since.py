@@ -1,4 +1,8 @@
-"""The shift ``since(s)`` of an event study. A tick is a period's place in time."""
+"""The shift ``since(s)`` of an event study.
+
+A *shift* is a variable that is made from a unit's other periods. ``line`` holds each row's unit and
+its *tick*, which is its period's place in time in whole steps.
+"""
 
 import numpy as np
 import pandas as pd
@@ -19,6 +23,11 @@ class Since(ShiftKind):
     is_event_time = True
 
     def apply(self, values: pd.Series, line: Timeline, steps: int, name: str) -> pd.Series:
+        """Return each row's periods since adoption, from the ``values`` of s, which are 0 or 1.
+
+        They are negative before adoption, and NaN for a unit whose s is never known. ``steps`` and
+        ``name`` are not used.
+        """
         state = values.to_numpy(float)
         adoption = line.earliest(state == 1)
         elapsed = np.where(np.isinf(adoption), -1, line.tick - adoption)
