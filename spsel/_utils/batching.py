@@ -56,6 +56,18 @@ def batch_mean(values: PyTree) -> PyTree:
     return jax.lax.pmean(values, _ITEMS)
 
 
+def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Return a function of LAPACK's that a CPU runs for one item of a batch after another.
+
+    In JAX 0.10 a large batched call waits for threads to take its parts. Two such calls at once can
+    hold all the threads of a small machine, and then wait for ever. So of two calls that do not
+    depend on each other, one must go through this.
+    """
+    return (
+        jax.custom_batching.sequential_vmap(function) if devices.platform() == "cpu" else function
+    )
+
+
 @functools.lru_cache(maxsize=64)
 def _compiled(function: Task, n_devices: int, serial: bool) -> Task:
     """Return the program that maps ``function`` over items, on this number of devices."""

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from spsel._utils.batching import one_at_a_time
 from spsel.bayes.samplers.moves import accepts
 
 _ACCEPTANCE = 0.8  # the rate towards which the step is tuned
@@ -103,7 +104,7 @@ def trajectory(
     The extra where the chain ends up, the tuned metric, and the chance of acceptance.
     """
     start_place, start_extra = start
-    dense, diagonal = metric.roots()
+    dense, diagonal = one_at_a_time(Metric.roots)(metric)
     dense = dense * free[:, None]
     n_few = len(free)
 

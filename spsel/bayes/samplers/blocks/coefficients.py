@@ -114,28 +114,30 @@ class Coefficients(Block):
         relaxation = sampler.relaxation(state)
         weighed = weighed_products(state, sampler, self.linked)
         old_system = normal_equations(posterior, weighed, state.rho)
-        old_root = jnp.linalg.cholesky(old_system)
 
         def draw_one(rho: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
             """Draw one equation's rho, and return all of them and the normal equations there."""
             e, rho_noise = inputs
             return self._draw_rho(rho_noise, rho, e, posterior, weighed, relaxation)
 
-        # Both branches give rho, the normal equations there, and their Cholesky factor.
+        # Both branches give rho, the normal equations there, and the Cholesky factors of the old
+        # and the new ones. Those take one call, for the reason that `one_at_a_time` gives.
         def kept() -> tuple[Array, Array, Array]:
-            return state.rho, old_system, old_root
+            old_root = jnp.linalg.cholesky(old_system)
+            return state.rho, old_system, jnp.stack([old_root, old_root])
 
         def drawn() -> tuple[Array, Array, Array]:
             inputs = jnp.array(spatial), noise[k + 2 :].reshape(n_equations, 2)[: len(spatial)]
             rho, systems = lax.scan(draw_one, state.rho, inputs)
-            return rho, systems[-1], jnp.linalg.cholesky(systems[-1])
+            return rho, systems[-1], jnp.linalg.cholesky(jnp.stack([old_system, systems[-1]]))
 
         if not spatial:
-            rho, system, root = kept()
+            rho, system, roots = kept()
         elif self.rarely:
-            rho, system, root = lax.cond(sampler.turn == 0, drawn, kept)
+            rho, system, roots = lax.cond(sampler.turn == 0, drawn, kept)
         else:
-            rho, system, root = drawn()
+            rho, system, roots = drawn()
+        old_root, root = roots
 
         # The coefficients' standardised residual is independent of rho and of the scale.
         standard = state.coef @ old_root[:k, :k] - old_root[k, :k]

@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spsel._utils.batching import one_at_a_time
 from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.derivatives import second_order
@@ -260,7 +261,7 @@ def _regress(local: Array, spread: Array, share: Array, target: Array) -> Array:
 
     # Regress what the local columns leave of the target on what they leave of the spread ones.
     products = columns.T @ (share[:, None] * columns) - on_local.T @ on_local
-    values, axes = jnp.linalg.eigh(products[:-1, :-1])
+    values, axes = one_at_a_time(jnp.linalg.eigh)(products[:-1, :-1])
     slopes = axes @ (products[-1, :-1] @ axes / (jnp.abs(values) + 1e-3))
     return jnp.append(on_local[:, -1] - on_local[:, :-1] @ slopes, slopes)
 
