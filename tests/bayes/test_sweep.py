@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from spsel._utils import devices
 from spsel.algebra.colouring import build_schedule
 from spsel.algebra.filters import dense as dense_filters
 from spsel.algebra.layout import build_operator
@@ -108,8 +109,9 @@ def test_the_sweep_leaves_the_model_invariant(network, truncated, relaxed, unequ
 def test_on_an_accelerator_a_step_takes_a_whole_colour(monkeypatch):
     """Each step's sites must still be independent, and each site be drawn once."""
     matrix = networks.nearest(60_000)
-    on_cpu = build_schedule(matrix)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with devices.running_on("cpu"):
+        on_cpu = build_schedule(matrix)
+    monkeypatch.setattr(devices, "platform", lambda: "gpu")
     (tier,), _, slot, *_ = build_schedule(matrix)
     steps, _, width = tier.neighbour.shape
     assert steps < 50 < len(on_cpu.tiers[0].neighbour)
@@ -131,9 +133,10 @@ def test_an_accelerator_makes_the_same_draws_where_all_are_linked(
     start, target = rng.standard_normal((3, rows)), rng.standard_normal(rows)
     sd = rng.lognormal(size=rows) if unequal else 1.3
     sign, free = (np.sign(start), None) if truncated else (None, rng.random(rows) < 0.7)
-    one_by_one = build_operator(matrix, 2)[0]
+    with devices.running_on("cpu"):
+        one_by_one = build_operator(matrix, 2)[0]
     with monkeypatch.context() as patch:
-        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(devices, "platform", lambda: "gpu")
         patch.setattr(dense_filters, "_WIDEST", 50)
         at_once = build_operator(matrix, 2)[0]
     assert type(at_once) is dense_filters.WideFilter and len(at_once.columns) == 3
