@@ -33,6 +33,7 @@ nav:
   - Guides:
       - choosing.md
       - effects.md
+      - panels.md
       - networks.md
       - outcomes.md
       - trust.md

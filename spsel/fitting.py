@@ -67,11 +67,13 @@ def read_request(design: Design, asked: str | None, seed: int, given: Mapping[st
     """
     check_count(seed, "seed", 0)
     options = {name: value for name, value in given.items() if value is not None}
+    if options.get("by_period") is False:
+        del options["by_period"]
     names = list(options)
     cluster = options.pop("cluster", None)
     fix = options.pop("fix", {})
     design = fixing.with_fixed(design, fix, labels_of(design))
-    method = choose_method(design, asked)
+    method = choose_method(design, asked, options.pop("by_period", False))
     check_support(method, design)
 
     # On a network the two-step models the groups, as a posterior does.
@@ -94,6 +96,7 @@ def saved_request(design: Design, method: str, settings: Settings) -> Request:
     fix = {(block, term): value for block, term, value in settings.get("fix", [])}
     options: dict[str, Any] = {"fix": fix}
     names = ["cluster", "cov_type", "rho_from", "sampler", "chains", "algorithm", "imputation"]
+    names.append("by_period")
     options |= {name: value for name, value in settings.items() if name in names}
     return read_request(design, method, settings.get("seed", 0), options)
 

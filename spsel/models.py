@@ -129,8 +129,9 @@ class _SelectionModel:
         ----------
         method : {"twostep", "bayes", "ml", "nlls"}
             Ding and Egger's two steps; the joint posterior; maximum likelihood (without weights);
-            or the outcome equation with no correction, as a baseline. The default is
-            the first of ``"twostep"``, ``"ml"`` and ``"bayes"`` that is valid for the model.
+            or the outcome equation with no correction, as a baseline, which under ``endogenous`` is
+            two-stage least squares. The default is the first of ``"twostep"``, ``"ml"`` and
+            ``"bayes"`` that is valid for the model.
         seed : int
             The same seed gives the same result.
         progress : bool, optional
@@ -163,6 +164,10 @@ class _SelectionModel:
             For ``"twostep"``: what identifies ``rho_outcome``. ``"auto"`` takes it from the
             residuals within units, and under a lag from the mean too. ``"mean"`` is Ding and
             Egger's least squares, and ``"residuals"`` takes the unit effects to spread.
+        by_period : bool
+            For ``"twostep"`` without weights: fit a probit and a ``tau`` for each period, as
+            Wooldridge (1995) and Semykina and Wooldridge (2010) do. Their terms end in the period,
+            as in ``tau[1980]``.
         algorithm : {1, 2, 3, 4, 5}, optional
             For ``"bayes"``: one of Doğan and Taşpınar's samplers instead of the default.
         imputation : {"exact", "marginal"}

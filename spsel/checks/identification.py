@@ -17,8 +17,9 @@ from spsel.builder import borrowed_means
 from spsel.checks.partialling import Partialling, robust_sampling
 from spsel.checks.residuals import effects_by_block, spread_over
 from spsel.design.design import Design
+from spsel.design.effects import FixedEffects
 from spsel.design.mundlak import never_changes
-from spsel.design.roles import Label
+from spsel.design.roles import Label, in_period
 from spsel.design.small_levels import integrating, is_small
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
@@ -165,8 +166,10 @@ def with_identification(estimate: Estimate, design: Design, method: Method) -> E
     notes = [*design.notes, *(between_units(design) if method.corrects else ())]
     if notes:
         estimate = replace(estimate, details=estimate.details | {"notes": notes})  # type: ignore[arg-type]
-    if selection.name not in estimate.blocks or not np.isfinite(estimate.values).all():
+    if not np.isfinite(estimate.values).all():
         return estimate
+    if selection.name not in estimate.blocks:
+        return _with_instruments(estimate, design, design.system.observed)
     alerts = list(_small_levels(estimate, design)) if estimate.draws is None else []
     if not system.outcomes:
         return replace(estimate, alerts=(*estimate.alerts, *alerts))
@@ -178,7 +181,7 @@ def with_identification(estimate: Estimate, design: Design, method: Method) -> E
     as_fitted = integrating(design, 1) if is_integrated else design
     share, vif = _shape(estimate, as_fitted, places)
     statistics = {
-        "excluded_f": _wald(estimate, [(selection.name, name) for name in names]),
+        "excluded_f": _excluded_f(estimate, [(selection.name, name) for name in names]),
         "shape_share": [share, np.nan],
         "correction_vif": [vif, np.nan],
     }
@@ -186,7 +189,7 @@ def with_identification(estimate: Estimate, design: Design, method: Method) -> E
         names
         and _estimates_correction(design)
         and method.corrects
-        and _rests_on_shape(statistics, method is TWOSTEP)
+        and _rests_on_shape(statistics, method.name == TWOSTEP.name)
     ):
         f = statistics["excluded_f"][0]
         strength = f" (F = {f:.1f})" if np.isfinite(f) else ""
@@ -201,9 +204,21 @@ def with_identification(estimate: Estimate, design: Design, method: Method) -> E
             )
         )
 
+    details = estimate.details | {"identification": statistics, "excluded": names}
+    estimate = replace(estimate, details=details, alerts=(*estimate.alerts, *alerts))  # type: ignore[arg-type]
+    return _with_instruments(estimate, design, np.ones(design.index.n_rows, bool))
+
+
+def _with_instruments(estimate: Estimate, design: Design, rows: np.ndarray) -> Estimate:
+    """Return the estimate with the strength of any instruments in these rows, and its warnings."""
+    system = design.system
+    if not system.endogenous:
+        return estimate
+    statistics = dict(estimate.details.get("identification", {}))
+    alerts = []
     for equation in system.endogenous:
         key = "instrument_f" + (equation.role.suffix if len(system.endogenous) > 1 else "")
-        statistics[key] = _first_stage_f(estimate, design, equation)
+        statistics[key] = _first_stage_f(estimate, design, equation, rows)
         f = statistics[key][0]
         if f < LEAST_F:
             alerts.append(
@@ -213,7 +228,7 @@ def with_identification(estimate: Estimate, design: Design, method: Method) -> E
                     "short. Find a stronger instrument, or drop the weakest ones."
                 )
             )
-    details = estimate.details | {"identification": statistics, "excluded": names}
+    details = estimate.details | {"identification": statistics}
     return replace(estimate, details=details, alerts=(*estimate.alerts, *alerts))  # type: ignore[arg-type]
 
 
@@ -245,6 +260,22 @@ def is_weak(estimate: Estimate, design: Design) -> bool:
     """Whether a fit estimates a correction that rests too much on normality for a likelihood."""
     statistics = estimate.details.get("identification")
     return statistics is not None and _estimates_correction(design) and _rests_on_shape(statistics)
+
+
+def _excluded_f(estimate: Estimate, labels: list[Label]) -> list[float]:
+    """Return the F statistic of these coefficients of selection, and its p-value.
+
+    With a probit for each period it is the mean of the periods' statistics, and has no p-value.
+    """
+    if not estimate.periods:
+        return _wald(estimate, labels)
+    variances = dict(zip(estimate.labels, np.diag(estimate.cov), strict=True))
+    by_period = []
+    for period in estimate.periods:
+        in_probit = (in_period(label, period) for label in labels)
+        tested = [label for label in in_probit if variances.get(label, 0.0) > 0]
+        by_period.append(_wald(estimate, tested)[0])
+    return [float(np.mean(by_period)), np.nan]
 
 
 def _wald(estimate: Estimate, labels: list[Label]) -> list[float]:
@@ -298,7 +329,9 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
     """
     system = design.system
     value = dict(zip(estimate.labels, estimate.values, strict=True))
-    ratios = _mills_ratios(estimate, design, value, places)
+    ratios = np.zeros((design.index.n_rows, 2))
+    for rows, coef in _probits(estimate, design):
+        ratios[rows] = _mills_ratios(estimate, design, value, coef, places, rows)[rows]
     # A unit that is treated for good has no choice to correct for.
     weight = design.sampling.row_weight * system.sole_selection.seen
 
@@ -326,18 +359,33 @@ def _shape(estimate: Estimate, design: Design, places: list[int]) -> tuple[float
     return float(share), float(whole[:, 0] @ whole[:, 0] / max(fitted, 1e-300))
 
 
+def _probits(estimate: Estimate, design: Design) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield a mask of the rows and the coefficients of the fit's probit, or of each period's."""
+    selection = design.system.sole_selection
+    value = dict(zip(estimate.labels, estimate.values, strict=True))
+    labels = (estimate.in_each_period((selection.name, name)) for name in selection.names)
+    for code, in_probit in enumerate(zip(*labels, strict=True)):
+        rows = (design.index.period == code) | (not estimate.periods)
+        yield rows, np.array([value.get(label, 0.0) for label in in_probit])
+
+
 def _mills_ratios(
-    estimate: Estimate, design: Design, value: dict[Label, float], places: list[int]
+    estimate: Estimate,
+    design: Design,
+    value: dict[Label, float],
+    coef: np.ndarray,
+    places: list[int],
+    in_probit: np.ndarray,
 ) -> np.ndarray:
     """Return λ as it was fitted, and λ without the excluded terms' own variation, as (rows, 2).
 
     Their own variation is their part of selection's index, net of its other regressors and its
-    fixed effects. In the second column that part counts as error.
+    fixed effects. In the second column that part counts as error. The result holds only for the
+    rows ``in_probit``, whose coefficients are ``coef``.
     """
     system = design.system
     selection = system.sole_selection
-    weight = design.sampling.row_weight
-    coef = np.array([value.get((selection.name, name), 0.0) for name in selection.names])
+    weight = design.sampling.row_weight * in_probit
     effects = effects_by_block(estimate).get(selection.name, selection.effects.certain)
     columns, sd = _in_the_mean(design, 0, value, selection.effects.dummies @ effects)
     regressors = columns[:, :-1]
@@ -353,7 +401,7 @@ def _mills_ratios(
     excluded_part = columns[:, excluded] @ coef[excluded] / sd
     others = np.delete(regressors, excluded, 1)
     net = Partialling(design, selection, others, weight).residuals(excluded_part[:, None])
-    rows = selection.effects.informative
+    rows = selection.effects.informative & in_probit
     own_variation = np.zeros(len(weight))
     own_variation[rows] = net[rows, 0] / np.sqrt(weight[rows])
 
@@ -366,14 +414,20 @@ def _mills_ratios(
     return np.column_stack([window.mean() for window in windows])
 
 
-def _first_stage_f(estimate: Estimate, design: Design, equation: Equation) -> list[float]:
+def _first_stage_f(
+    estimate: Estimate, design: Design, equation: Equation, rows: np.ndarray
+) -> list[float]:
     """Return the F statistic of an endogenous regressor's instruments, and its p-value.
 
-    It is from least squares, with a covariance that is robust within the fit's clusters or units.
+    It is from least squares on the marked ``rows``, with a covariance that is robust within the
+    fit's clusters or units.
     """
     design, kind = robust_sampling(design, estimate)
     places = excluded_places(design, equation)
     controls = np.delete(equation.regressors, places, 1)
+    if not rows.all():
+        effects = FixedEffects.of(equation.effects.groupings, rows, np.zeros((2, len(rows)), bool))
+        equation = replace(equation, effects=effects)
     net = Partialling(design, equation, controls, design.sampling.row_weight)
     values = net.residuals(equation.observation.value[:, None])[:, 0]
     return net.f_test(kind, net.basis(equation.regressors[:, places]), values)

@@ -30,7 +30,7 @@ def with_residual_checks(estimate: Estimate, design: Design, method: str) -> Est
     A fault that only standard errors feel does harm if the fit's sandwich shows that one of the
     outcome's is too small. A fit that did not converge gets no further warning.
     """
-    if not design.system.last.observation.shows_errors:
+    if not design.system.last.observation.shows_errors or estimate.periods:
         return replace(estimate, details=estimate.details | {"checks": {}})
     if not np.isfinite(estimate.values).all():
         return estimate

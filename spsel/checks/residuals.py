@@ -61,6 +61,11 @@ class Residuals:
         if not design.system.last.observation.shows_errors:
             noun = design.system.last.observation.noun.capitalize()
             raise InputError(f"{noun} has no residuals to draw. Use plot_probabilities().")
+        if estimate.periods:
+            raise InputError(
+                "by_period=True assumes no law for the outcome's errors, so there is none to draw "
+                "them against. Use residuals(), or fit without it."
+            )
         self._layout = layout_of(design).padded if design.system.is_spatial else None
         self._design = design
         # Each row is in the regime whose outcome it shows.

@@ -42,7 +42,7 @@ _WORD = re.compile(
 _PYTHON_OPTION = re.compile(
     r"""\b(unit|time|mundlak|missing|method|cov_type|rho_from|sampler|means|match_by"""
     r"""|cluster|sample_weights|k|band|metric|rule|family|dependence|log_likelihood"""
-    r"""|unit_effects|absorbing|selection_family|endogenous|groups|device)="""
+    r"""|unit_effects|absorbing|selection_family|endogenous|groups|device|by_period)="""
     r"""(?:['"]([\w-]+)['"]|\('(\w+)', '(\w+)'\)|\[\.\.\.\]|True)?(?![\w'"])"""
 )
 

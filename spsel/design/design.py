@@ -44,6 +44,11 @@ class RowIndex:
         return int(self.period.max()) + 1
 
     @property
+    def period_names(self) -> list[str]:
+        """Each period's label as text."""
+        return self.period_ids.astype(str).tolist()
+
+    @property
     def is_panel(self) -> bool:
         """Whether some unit is seen more than once."""
         return self.n_rows > self.n_units

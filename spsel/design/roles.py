@@ -50,6 +50,12 @@ class Role(NamedTuple):
         return "error", term + self.suffix + (earlier.suffix if earlier else "")
 
 
+def in_period(label: Label, period: str) -> Label:
+    """Return the label of a parameter in one period, where each period has its own."""
+    block, term = label
+    return block, f"{term}[{period}]"
+
+
 def places_of(roles: Iterable[Role], part: Part) -> list[int]:
     """Return the positions of the roles that have this part."""
     return [e for e, role in enumerate(roles) if role.part is part]

@@ -134,6 +134,11 @@ class Equation:
         """The regressors that spread over the network, as the errors do."""
         return self.regressors[:, self.n_local :]
 
+    @property
+    def mean_spreads(self) -> bool:
+        """Whether some regressor spreads over a network, so that the mean depends on rho."""
+        return self.weights is not None and self.n_local < len(self.names)
+
 
 @dataclass(frozen=True, eq=False)
 class System:

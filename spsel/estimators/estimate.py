@@ -10,7 +10,7 @@ import pandas as pd
 from spsel._utils.exceptions import SpselWarning
 from spsel.design.design import Design
 from spsel.design.errors import Addition
-from spsel.design.roles import Label
+from spsel.design.roles import Label, in_period
 from spsel.estimators.fitted_effects import FittedEffects
 
 
@@ -47,6 +47,8 @@ class Details(TypedDict, total=False):
     likelihood_profiles: dict[str, dict[str, dict[str, list[float]]]]  # by block, term and column
     profile_intervals: dict[str, dict[str, list[float]]]  # in files of format 3, at 95%
     one_cluster_variances: dict[str, dict[str, float]]  # too small; by block and term
+    periods: list[str]  # where each has its own probit and tau
+    unbounded_variances: dict[str, dict[str, float]]  # by block and term, in a separated probit
     log_det_error: float
     algebra: str
     algebra_error: float
@@ -87,6 +89,7 @@ class Settings(TypedDict, total=False):
     fix: list[list[Any]]  # block, term and value
     cov_type: str
     rho_from: str
+    by_period: bool
     sampler: str
     algorithm: int | None
     imputation: str
@@ -127,6 +130,15 @@ class Estimate:
         """The blocks that were fitted, even if fixed effects are all that they have."""
         levels = self.effects.levels if self.effects else ()
         return {block for block, *_ in (*self.labels, *levels)}
+
+    @property
+    def periods(self) -> list[str]:
+        """The periods, if each has its own probit and tau. For any other fit there are none."""
+        return self.details.get("periods", [])
+
+    def in_each_period(self, label: Label) -> list[Label]:
+        """Return the labels of a tau or a coefficient of selection: one, or one for each period."""
+        return [in_period(label, period) for period in self.periods] or [label]
 
     def points(self, most: int | None = None, with_effects: bool = False) -> np.ndarray:
         """Return the values of the parameters over which a prediction is averaged, one to a row.

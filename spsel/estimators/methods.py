@@ -4,6 +4,8 @@ import pkgutil
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from spsel._utils.exceptions import InputError
 from spsel.design.design import Design, pools_unit_effects
 from spsel.design.errors import Errors
@@ -43,6 +45,13 @@ DYNAMICS = Feature(
     "{design.past.first_lag} is a lag of the indicator or the outcome. It is correlated with the "
     "unit effects, so a pooled method such as {method!r} is not consistent.",
 )
+LAGGED_OUTCOME = Feature(
+    lambda design: any(
+        shift.inner.expr != design.system.indicator for shift in design.past.own_lags.values()
+    ),
+    "A lag of the outcome is correlated with the unit effects, so a pooled method such as "
+    "{method!r} is not consistent.",
+)
 ABSORBING = Feature(
     lambda design: design.past.absorbing,
     "With absorbing=True, the units that can still adopt are a selected few, so a pooled "
@@ -74,10 +83,13 @@ LAGGED_EFFECTS = Feature(
     "them.",
     "write them as dummies, with C()",
 )
-ENDOGENOUS = Feature(
-    lambda design: design.system.endogenous,
-    "method={method!r} takes every regressor to be exogenous.",
-    "build the model without endogenous=",
+SPREADING_INSTRUMENTS = Feature(
+    lambda design: (
+        design.system.endogenous and any(outcome.mean_spreads for outcome in design.system.outcomes)
+    ),
+    "method={method!r} instruments an endogenous regressor only if no regressor of the outcome "
+    "spreads over the network.",
+    "build the model without a lag and with means='local'",
 )
 
 
@@ -113,6 +125,42 @@ CLUSTERS = Feature(
     lambda design: design.sampling.clusters is not None,
     "A posterior has no clustered form.",
     "leave cluster= out",
+)
+
+
+def _one_probit_only(is_in: Callable[[Design], object], what: str, without: str) -> Feature:
+    """Return a feature that the two-step fits with one probit, but not with one for each period."""
+    return Feature(is_in, f"by_period=True {what}.", without)
+
+
+_NOT_BY_PERIOD = (
+    _one_probit_only(
+        lambda design: not design.system.outcomes,
+        "corrects an outcome, and a probit has none",
+        "fit each period's rows by themselves",
+    ),
+    _one_probit_only(NETWORK.is_in, "has no spatial form", NETWORK.without),
+    _one_probit_only(
+        lambda design: len(design.system.levels) > 2,
+        "needs a binary indicator",
+        "merge its levels into two",
+    ),
+    _one_probit_only(
+        lambda design: design.system.sole_selection.effects,
+        "takes no fixed effects in selection, where each period has its own intercept already",
+        "remove the bar from the selection formula and write any other factor as C(g)",
+    ),
+    _one_probit_only(
+        pools_unit_effects,
+        "is not consistent with fixed effects for the units, as its correction for a row ignores "
+        "the unit's other indicators",
+        "remove those effects, whose place the unit means take",
+    ),
+    _one_probit_only(
+        lambda design: held(design, "correlation"),
+        "has a tau for each period, and no correlation to fix",
+        "fix a coefficient instead",
+    ),
 )
 
 
@@ -160,7 +208,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
     Method(
         "twostep",
         "twostep.fit:fit_twostep",
-        (*_SAMPLING, *_SANDWICH, "rho_from"),
+        (*_SAMPLING, *_SANDWICH, "rho_from", "by_period"),
         (
             ERROR_LAW,
             NONLINEAR,
@@ -197,11 +245,17 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
         "nlls",
         "nlls:fit_nlls",
         _SANDWICH,
-        (ERROR_LAW, NONLINEAR, DYNAMICS, LAGGED_EFFECTS, ENDOGENOUS),
+        (ERROR_LAW, NONLINEAR, LAGGED_OUTCOME, LAGGED_EFFECTS, SPREADING_INSTRUMENTS),
         corrects=False,
     ),
 )
 METHODS = {method.name: method for method in _ALL}
+BY_PERIOD = Method(
+    TWOSTEP.name,
+    "by_period:fit_by_period",
+    (*_SANDWICH, "by_period"),
+    (*_NOT_BY_PERIOD, *TWOSTEP.lacks),
+)
 
 
 def valid_methods(design: Design) -> list[Method]:
@@ -218,8 +272,15 @@ def valid_methods(design: Design) -> list[Method]:
     return sorted(valid, key=defers)
 
 
-def choose_method(design: Design, asked: str | None) -> Method:
-    """Return the method that the user named, or the model's default if ``asked`` is None."""
+def choose_method(design: Design, asked: str | None, by_period: object = False) -> Method:
+    """Return the method that the user named, or the model's default if ``asked`` is None.
+
+    ``by_period`` is that option of ``fit``, which asks for a two-step of its own kind.
+    """
+    if not isinstance(by_period, bool | np.bool_):
+        raise InputError(f"by_period must be True or False, not {by_period!r}.")
+    if by_period and asked in (None, BY_PERIOD.name):
+        return BY_PERIOD
     if asked is None:
         return next((method for method in valid_methods(design) if method.corrects), BAYES)
     if asked not in METHODS:
@@ -232,16 +293,17 @@ def check_support(method: Method, design: Design) -> None:
     for feature in method.lacks:
         if feature.is_in(design):
             reason = feature.refusal.format(method=method.name, design=design)
-            advice = _ways_out(feature, design)
+            advice = _ways_out(method, feature, design)
             raise InputError(f"{reason} {advice[0].upper()}{advice[1:]}.")
 
 
-def _ways_out(feature: Feature, design: Design) -> str:
+def _ways_out(method: Method, feature: Feature, design: Design) -> str:
     """Name the methods that do fit the model, and the way to leave the feature out."""
     ways = []
     others = [f"method={other.name!r}" for other in valid_methods(design) if other.corrects]
     if others and design.system.outcomes:  # a probit has no choice of method
-        ways.append(f"use {' or '.join(others)}")
+        plainly = " without by_period=True" if method is BY_PERIOD else ""
+        ways.append(f"use {' or '.join(others)}{plainly}")
     if feature.without:
         ways.append(feature.without)
     return ", or ".join(ways) or "leave out the options that others lack"
@@ -255,7 +317,7 @@ def check_options(method: Method, design: Design, given: Collection[str]) -> Non
     if all(outcome.weights is None for outcome in system.outcomes):
         allowed.discard("rho_from")
     if not system.outcomes:
-        allowed = allowed - {"algorithm", "imputation"} | {"log_likelihood"}
+        allowed = allowed - {"algorithm", "imputation", "by_period"} | {"log_likelihood"}
         reason = "SpatialProbit"
     if method is TWOSTEP and system.sole_selection.weights is None:
         allowed -= set(_SAMPLING)

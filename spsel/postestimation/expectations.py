@@ -90,6 +90,7 @@ class Setting(NamedTuple):
     observation: Observation  # what turns a latent outcome into a prediction
     state: np.ndarray  # (rows,) each row's own state
     is_given: np.ndarray  # (rows,) where the state is no choice, or the fit takes it as given
+    period: np.ndarray | None  # (rows,) if each period has its own probit and tau
 
 
 class RowDistribution(NamedTuple):
@@ -170,6 +171,8 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
     site = diagonals.site
     first_endogenous = len(setting.scenario)
     at: ModelParameters = ravel_pytree(setting.shapes)[1](theta)
+    if setting.period is not None:
+        at = _in_own_period(at, setting.period)
     # For each equation, what turns the terms of an expansion into its value at this rho.
     weights = [
         basis.weights(at.rho[e], diagonals.of_paths[e].shape[-1])
@@ -226,6 +229,20 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
     return RowDistribution(propensity, sd, cuts, tuple(arms), tuple(indices), setting)
 
 
+def _in_own_period(at: ModelParameters, period: AnyArray) -> ModelParameters:
+    """Return the parameters with each row's own coefficients of selection, and its own taus."""
+    of_selection, *of_others = at.coefs
+    taus = {pair: by_period[period] for pair, by_period in at.cov.items()}
+    return at._replace(coefs=(of_selection[period], *of_others), cov=taus)
+
+
+def _times(columns: AnyArray, coefs: Array) -> Array:
+    """Combine columns, (..., rows, k), by coefficients that are (k,), or (rows, k) by row."""
+    if coefs.ndim == 1:
+        return jnp.matmul(columns, coefs)
+    return jnp.sum(columns * coefs, axis=-1)
+
+
 def _in_levels(by_level: AnyArray, regressors: Regressors) -> Array:
     """Sum a value of each fixed effect's level over every row's levels, (2, views, rows).
 
@@ -243,16 +260,14 @@ def _index(
     ``weight`` turns the terms of this equation's expansions into their values at its rho.
     """
     diagonals = setting.diagonals
-    local_coefs, spread_coefs = jnp.split(at.coefs[e], regressors.local.shape[-1:])
+    local_coefs, spread_coefs = jnp.split(at.coefs[e], regressors.local.shape[-1:], axis=-1)
     # (rows, paths): how much of a row's own value of a column ends in that same row.
     returning = (diagonals.of_paths[e] @ weight)[diagonals.site]
-    total = (
-        regressors.local @ local_coefs
-        + (regressors.added * returning[:, setting.paths[e]]) @ spread_coefs
-    )
+    total = _times(regressors.local, local_coefs)
+    total += _times(regressors.added * returning[:, setting.paths[e]], spread_coefs)
     if regressors.echo.shape[-2]:
         total += regressors.echo @ weight @ spread_coefs[setting.echoed[e]]
-    total = total.swapaxes(0, 1) + regressors.spread @ weight @ spread_coefs
+    total = total.swapaxes(0, 1) + _times(regressors.spread @ weight, spread_coefs)
 
     effects_around, effects_in_row = _in_levels(at.effects[e], regressors)
     spreading = setting.spreading[e]

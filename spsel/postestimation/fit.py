@@ -291,7 +291,8 @@ class Fit:
             A row for each of ``serial`` (in a panel), ``tails``, ``skewness`` and ``variance``,
             and for a posterior with unit means that spread, ``means``.
             ``statistic`` is a z-score, and ``remedy`` says what to do if ``p_value`` is small.
-            The frame has no rows for a probit, or for a binary, ordered or count outcome.
+            The frame has no rows for a probit, for a binary, ordered or count outcome, or after
+            ``by_period``.
         """
         checks = self._estimate.details.get("checks")
         if checks is None:
@@ -320,14 +321,15 @@ class Fit:
     def test_no_selection(self) -> HypothesisTest:
         """Test that ``tau``, the covariance of selection's error with an outcome's, is zero.
 
-        A switching regression has one for each regime, and both are tested. After ``"ml"`` this is
-        the likelihood ratio test, unless the covariance is robust, as it is with clusters or sample
-        weights. Otherwise it is the Wald test. Where ``tau`` has a profile interval, it is the test
-        that goes with that interval.
+        A switching regression has one for each regime, and ``by_period`` one for each period. All
+        are tested. After ``"ml"`` this is the likelihood ratio test, unless the covariance is
+        robust, as it is with clusters or sample weights. Otherwise it is the Wald test. Where
+        ``tau`` has a profile interval, it is the test that goes with that interval.
         """
         labels = [role.error("tau") for role in self._facts.outcomes]
         terms = [term for _, term in labels]
-        hypothesis = f"No selection ({' = '.join(terms)} = 0)"
+        when = " in every period" if self._estimate.periods else ""
+        hypothesis = f"No selection ({' = '.join(terms)} = 0{when})"
         if any(role.error("correlation") in self._fixed for role in self._facts.outcomes):
             raise InputError("The correlation is fixed, so there is no test. Fit without fix=.")
         if self.method != "ml":
@@ -376,7 +378,10 @@ class Fit:
         raised if the fit has none of them.
         """
         free = [
-            label for label in labels if label in self._estimate.labels and label not in self._fixed
+            label
+            for common in labels
+            for label in dict.fromkeys([common, *self._estimate.in_each_period(common)])
+            if label in self._estimate.labels and label not in self._fixed
         ]
         if not free:
             raise InputError(f"There is nothing to test: this {self.method} fit has no {subject}.")

@@ -17,8 +17,9 @@ from spsel.design.effects import Grouping
 from spsel.design.roles import Part
 from spsel.design.system import Equation, ForeignColumn
 from spsel.formulas import columns, parsing
-from spsel.io.frames import check_finite
+from spsel.io.frames import check_finite, column, column_names
 from spsel.postestimation.fitted_table import FittedTable, overlaid, states_in
+from spsel.weights.ids import locate
 
 
 class OtherRows:
@@ -90,6 +91,7 @@ class OtherRows:
         self._state = np.where(np.isnan(state), ~at_risk, state)[rows]
 
         self._unit = np.maximum(unit[rows], 0)
+        self._period = self._periods(data, fitted_row[len(data) :])[rows]
         self._group = None if group is None else group[rows]
         self.frame = frame.take(rows).reset_index(drop=True)
         self.counted = self._counted(was_fitted[rows], origin[rows] < 0)
@@ -124,6 +126,18 @@ class OtherRows:
         in_new_group = ~np.isin(self._group, self._group[was_fitted])
         in_group = or_all_if_none(was_fitted | (in_new_group & has_past), self._group)
         return CountedRows(in_unit, in_group)
+
+    def _periods(self, data: pd.DataFrame, other_rows: np.ndarray) -> np.ndarray:
+        """Return each merged row's period in the fit's codes, or -1 if it is new or unknown.
+
+        ``other_rows`` are the fit's rows that follow the data.
+        """
+        index = self._fit.index
+        time = self._fit.source.time_column
+        codes = np.full(len(data), -1)
+        if time is not None and time in column_names(data):
+            codes = locate(column(data, time), index.period_ids)
+        return np.append(codes, index.period[other_rows])
 
     def _groups(self, data: pd.DataFrame, other_rows: np.ndarray) -> np.ndarray | None:
         """Return each merged row's group, or None if no equation has group means.
@@ -197,7 +211,7 @@ class OtherRows:
         design = replace(
             fit,
             system=system,
-            index=replace(fit.index, unit=self._unit),
+            index=replace(fit.index, unit=self._unit, period=self._period),
             source=fit.source._replace(data=self.frame, position=self.position),
             groups=None if self._group is None else fit.groups._replace(codes=self._group),  # type: ignore[union-attr]
         )

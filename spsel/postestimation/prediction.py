@@ -8,7 +8,7 @@ longer is after it has adopted an absorbing treatment.
 """
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cached_property
 
 import jax
@@ -123,6 +123,7 @@ class Predictor:
             observation=self.observation,
             state=system.state,
             is_given=~system.sole_selection.seen | ("selection" not in self.formulas),
+            period=design.index.period if estimate.periods else None,
         )
         if scale == "levels" and not other:
             self.setting = self.setting._replace(noise=self._level_noise())
@@ -316,6 +317,8 @@ class Predictor:
             placed = selection.placed if frame is None else selection.placed_on(frame)
             at_risk = selection.equation.seen if at_risk is None else at_risk
             has_probability = at_risk & placed & selection.equation.known
+            if self._estimate.periods:  # a new period has no probit
+                has_probability &= self.design.index.period >= 0
             has_probability_if_needed = has_probability | ~at_risk
 
         known_by_arm = [
@@ -388,19 +391,35 @@ class Predictor:
 
         A coefficient that rests on one cluster has no valid variance. That spoils only the effects
         of its own variables. To the others it is a mere level, so it gets the variance that the fit
-        recorded for it, although that is too small.
+        recorded for it, although that is too small. So does one that separates a period's probit.
         """
         cov = self._estimate.cov.copy()
-        for block, variances in self._estimate.details.get("one_cluster_variances", {}).items():
-            spoilt = (
-                self.formulas[block].variables_in(variances) if block in self.formulas else set()
-            )
+        details = self._estimate.details
+        recorded = [
+            *details.get("one_cluster_variances", {}).items(),
+            *details.get("unbounded_variances", {}).items(),
+        ]
+        for block, variances in recorded:
+            spoilt = self._variables_behind(block, variances)
             if self.design.system.kind == "switching" and block != "selection":
                 spoilt.add(self.design.system.indicator)
             if variable not in spoilt:
                 places = [self._estimate.labels.index((block, name)) for name in variances]
                 cov[places, places] = list(variances.values())
         return cov
+
+    def _variables_behind(self, block: str, terms: Collection[str]) -> set[str]:
+        """Return the variables behind these of a block's parameters, in any period."""
+        if block not in self.formulas:
+            return set()
+        formula = self.formulas[block]
+        names = [
+            name
+            for name in formula.equation.names
+            for _, term in ((block, name), *self._estimate.in_each_period((block, name)))
+            if term in terms
+        ]
+        return formula.variables_in(names)
 
     def expectations(
         self,
@@ -499,6 +518,8 @@ class Predictor:
 
     def _predict_any(self, data: pd.DataFrame) -> pd.DataFrame:
         """Predict any rows for a model without a network, where no row reads another unit's."""
+        if self._estimate.periods:
+            self.table.require_keys(data, "After by_period=True, predictions need")
         rows = OtherRows(self.table, data, self._rebuilders)
         table = pd.DataFrame(columns=list(self.responses), dtype=float)
         if len(rows.position):

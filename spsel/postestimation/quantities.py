@@ -96,6 +96,8 @@ def needed_places(estimate: Estimate, design: Design, width: int) -> ModelParame
     Only the needed pairs of equations have an entry. An outcome is tied to selection by ``cov``, an
     endogenous regressor to each earlier equation by ``correlation``, and no outcome to another.
     ``unit_cov`` is empty unless the unit effects are local, and so spread unlike the other errors.
+    If each period has its own probit, selection's coefficients and ``cov`` have a first axis of
+    periods.
     """
     place_of = {label: j for j, label in enumerate(estimate.labels)}
     zero = width
@@ -122,14 +124,22 @@ def needed_places(estimate: Estimate, design: Design, width: int) -> ModelParame
     def by_pair(field: str) -> dict[tuple[int, ...], np.ndarray]:
         return {pair: places([label])[0] for pair, label in of_field(field).items()}
 
+    def by_period(label: Label) -> np.ndarray:
+        return places(estimate.in_each_period(label))
+
     fitted = estimate.blocks
     sigmas = of_field("sigma")
     taus = by_pair("cov")
+    coef_labels = [
+        [(equation.name, name) for name in equation.names if equation.name in fitted]
+        for equation in equations
+    ]
+    coefs = [places(labels) for labels in coef_labels]
+    if estimate.periods:
+        coefs[0] = np.column_stack([by_period(label) for label in coef_labels[0]])
+        taus = {pair: by_period(label) for pair, label in of_field("cov").items()}
     return ModelParameters(
-        coefs=tuple(
-            places([(equation.name, name) for name in equation.names if equation.name in fitted])
-            for equation in equations
-        ),
+        coefs=tuple(coefs),
         cuts=tuple(places(equation.cuts or [None]) for equation in equations),
         rho=places([equation.role.rho for equation in equations]),
         sigma=places([sigmas.get((e,)) for e in range(len(equations))], one),
@@ -186,6 +196,11 @@ def observation_for(estimate: Estimate, design: Design, scale: str) -> Observati
             "scale='levels' needs normal errors of one variance: under t tails the mean of the "
             f"levels is infinite. This fit has {errors}. Leave scale out, or build the model with "
             "errors=spsel.Errors(), which stops the fit from widening their law."
+        )
+    if estimate.periods:
+        raise InputError(
+            "scale='levels' needs the law of the outcome's errors, which by_period=True leaves "
+            "open. Fit without it, or leave scale out."
         )
     if outcome.role.error("sigma") not in estimate.labels:
         raise InputError("scale='levels' needs sigma, which this method lacks. Use another method.")

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Term
 
 from spsel._utils.exceptions import ConvergenceWarning, InputError
 from spsel._utils.messages import listing
@@ -94,11 +95,12 @@ def overidentification(request: Request, estimate: Estimate) -> list[float] | No
         term: [selection.names[j] for j in selection.recipe.spec.term_indices[term]]
         for term in terms
     }
-    strongest = max(
-        terms,
-        key=lambda term: np.nansum([ratios[selection.name, name] ** 2 for name in names[term]]),
-    )
-    terms.remove(strongest)
+
+    def strength(term: Term) -> float:
+        by_name = (estimate.in_each_period((selection.name, name)) for name in names[term])
+        return np.nansum([ratios.get(label, 0.0) ** 2 for labels in by_name for label in labels])
+
+    terms.remove(max(terms, key=strength))
 
     # A term that an offset stands for is not added. That offset's coefficient is freed instead.
     offsets = {}
@@ -230,8 +232,12 @@ def _varied(
                     "a plain term of the outcome, and hold its coefficient with fit(fix=...)."
                 )
             sigma = value_of.get(system.last.role.error("sigma"), 1.0)
+            if estimate.periods:  # such a fit has no sigma
+                sigma = system.response[system.observed].std()
             outcome_scale = sigma if system.kind == "sample" else max(sigma, size)
-            reach = abs(value_of[selection.name, name]) * outcome_scale / 2
+            in_selection = estimate.in_each_period((selection.name, name))
+            slope = np.median([value_of[label] for label in in_selection if label in value_of])
+            reach = abs(slope) * outcome_scale / 2
             start = identification.known_slopes(request.design).get(name, 0.0)
             grid = _round_grid(start, reach)
             labels = [(outcome.name, name) for outcome in system.outcomes]

@@ -87,6 +87,9 @@ def summarize(results: Fit, facts: Facts, alpha: float) -> Table:
     table = headline.tidy(results, alpha, effects)
     # A file of format 3 has only the 95% limits of its profiles, which its summary alone shows.
     saved_limits = results.details.get("profile_intervals", {}) if alpha == 0.05 else {}
+    if results._estimate.periods:
+        table = table[table["block"] != "selection"]
+        remarks.append("The coefficients of the periods' probits are in params['selection'].")
     sections = _sections(results, facts, table, saved_limits)
 
     if saved_limits:
@@ -217,13 +220,15 @@ def estimator_name(results: Fit, facts: Facts) -> str:
     kinds = set(dependence_of(results, facts).values())
     spatial = " and ".join(name for name in ("lag", "errors") if name.rstrip("s") in kinds)
     if results.method == "nlls":
-        return "least squares, not corrected for selection"
+        return "two-stage " * bool(facts.endogenous) + "least squares, not corrected for selection"
     if results.cov_type == "posterior":
         return "Bayesian" + (f", spatial {spatial}" if spatial else "")
     if facts.kind == "probit" and spatial:
         return f"pooled posterior means, spatial {spatial}"
     if results.method == "ml" or facts.kind == "probit":
         return "maximum likelihood"
+    if results._estimate.periods:
+        return "two-step, with a probit for each period"
     if spatial:
         return f"two-step, spatial {spatial}" if "lag" in kinds else "spatial two-step (Ding-Egger)"
     return "two-step " + ("(Wooldridge)" if facts.n_rows > facts.n_units else "(Heckman)")
@@ -385,28 +390,40 @@ def _test_notes(results: Fit) -> Iterator[str]:
     fixed = results._fixed
     identification = results.details.get("identification")  # each statistic with its p-value
     if identification:
-        share = identification["shape_share"][0]
-        strength, _ = identification["excluded_f"]
-        if results.details["excluded"]:
-            excluded = f"excluded F = {number(strength, 1)}"
-        else:
-            excluded = "nothing is excluded"
-        instruments = "".join(
-            f"; {name} = {test[0]:.1f}"
+        instruments = [
+            f"{name} = {test[0]:.1f}"
             for name, test in identification.items()
             if name.startswith("instrument")
-        )
-        basis = f"{share:.0%} of the correction rests on the normal shape"
-        if all(role.error("correlation") in fixed for role in roles):
-            basis = "the correction is assumed, by fix="
-        yield f"Identification: {excluded}, and {basis}{instruments}"
+        ]
+        yield f"Identification: {'; '.join([*_correction_note(results), *instruments])}"
 
-    has_tau = any(role.error("tau") in results.params.index for role in roles)
+    taus = [tau for role in roles for tau in results._estimate.in_each_period(role.error("tau"))]
+    has_tau = any(tau in results.params.index for tau in taus)
     if has_tau and not any(role.error("correlation") in fixed for role in roles):
         try:
             yield str(results.test_no_selection())
-        except InputError:
-            yield "No selection (tau = 0): no test, as tau has no valid standard error"
+        except InputError as error:
+            reason = (
+                f". {error}" if len(taus) > len(roles) else ", as tau has no valid standard error"
+            )
+            yield f"No selection (tau = 0): no test{reason}"
+
+
+def _correction_note(results: Fit) -> Iterator[str]:
+    """Yield what the correction for selection rests on, if the fit has one."""
+    identification = results.details["identification"]
+    if "shape_share" not in identification:
+        return
+    share, _ = identification["shape_share"]
+    strength, _ = identification["excluded_f"]
+    excluded = "nothing is excluded"
+    if results.details["excluded"]:
+        where = " in the average period" if results._estimate.periods else ""
+        excluded = f"excluded F = {number(strength, 1)}{where}"
+    basis = f"{share:.0%} of the correction rests on the normal shape"
+    if all(role.error("correlation") in results._fixed for role in results._facts.outcomes):
+        basis = "the correction is assumed, by fix="
+    yield f"{excluded}, and {basis}"
 
 
 def _rho_notes(name: str, details: dict[str, Any], setting: str | None) -> Iterator[str]:

@@ -217,7 +217,7 @@ class Results(Fit):
                 "This result has no correction for selection to judge: it has no outcome or no "
                 "selection equation, it failed, or an earlier version saved it. Fit it again."
             )
-        if self._design is not None:
+        if self._design is not None and "selection" in self._blocks:
             test = sensitivity.overidentification(self._again(), self._estimate)
             if test:
                 statistics["overidentification"] = test

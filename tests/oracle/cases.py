@@ -155,7 +155,7 @@ class Case:
         lefts = "s", "interval(low, high)" if features.family == "interval" else left
         return [
             f"{name} ~ {' + '.join(itertools.compress(terms, terms.values()))}"
-            + " | k" * features.effects
+            + " | k" * (features.effects and not (features.by_period and name == "s"))
             for name, terms in zip(lefts, (selection, outcome), strict=True)
         ]
 
@@ -197,7 +197,7 @@ class Case:
         if features.method != "point":
             return features.method
         is_linear = features.family in ("gaussian", "none") and not features.endogenous
-        return "twostep" if is_linear else "ml"
+        return "twostep" if is_linear or features.by_period else "ml"
 
     @property
     def fix(self) -> dict[Label, float]:
@@ -209,7 +209,7 @@ class Case:
 
     def design(self, data: pd.DataFrame) -> Any:
         """spsel refuses here if the method cannot fit the model."""
-        options = {"fix": self.fix} if self.fix else {}
+        options = {"fix": self.fix, "by_period": self.features.by_period}
         return read_request(self.model(data).design, self.method, 0, options).design
 
     @cached_property
@@ -221,8 +221,11 @@ class Case:
         """The parameters: one set, or the two draws of a posterior."""
         labels = labels_of(self.fitted_design)
         if self.method == "nlls":
-            others = (SELECTION, "error")
+            others = (SELECTION, "error", REGRESSOR)
             labels = [x for x in labels if x[0] not in others and x[1] != "rho_selection"]
+            labels = [x for x in labels if x[1] != f"rho_{REGRESSOR}"]
+        if self.features.by_period:
+            labels = [x for x in labels if x[0] != REGRESSOR]
         rng = np.random.default_rng(2)
         errors = _error_parameters({term for block, term in labels if block == "error"})
         values = {}
@@ -230,16 +233,40 @@ class Case:
             drawn = rng.choice([-1, 1]) * rng.uniform(0.15, 0.3) / (1 + ("**" in term))
             values[block, term] = errors[term] if block == "error" else SETTINGS.get(term, drawn)
         held = self.fix | {label: 1.0 for label in labels if label[1] == "offset(q)"}
+        if self.features.by_period:
+            return [self._in_each_period(values, held)]
         if self.method != "bayes":
             return [values | held]
         other = {label: x * (1 if label[0] == "error" else 0.8) for label, x in values.items()}
         return [values | held, other | held]
+
+    @property
+    def periods(self) -> list[str]:
+        """Those that have their own probit."""
+        return self.fitted_design.index.period_names if self.features.by_period else []
+
+    def _in_each_period(
+        self, values: dict[Label, float], held: dict[Label, float]
+    ) -> dict[Label, float]:
+        """The outcomes' coefficients, and each period's own of selection and own taus."""
+        rng = np.random.default_rng(4)
+        point = {}
+        for (block, term), value in (values | held).items():
+            if block == SELECTION or term.startswith("tau"):
+                for period in self.periods:
+                    factor = 1.0 if (block, term) in held else rng.uniform(-0.5, 1.3)
+                    point[block, f"{term}[{period}]"] = factor * value
+            elif block != "error":
+                point[block, term] = value
+        return point
 
     @cached_property
     def fixed_effects(self) -> dict[str, np.ndarray]:
         """By block, the effect of each level of k."""
         blocks = dict.fromkeys(block for block, _ in self.points[0])
         blocks = [block for block in blocks if block not in ("spatial", "error")]
+        if self.features.by_period:
+            blocks.remove(SELECTION)
         rng = np.random.default_rng(3)
         effects = {block: rng.permutation(np.linspace(-0.35, 0.4, LEVELS)) for block in blocks}
         return effects if self.features.effects else {}
@@ -252,6 +279,8 @@ class Case:
         settings = {"seed": 0, "fix": [[*label, value] for label, value in self.fix.items()]}
         cov = np.diag(1e-12 * is_free)
         estimate = Estimate(labels, points.mean(axis=0), cov, "hessian", settings=settings)
+        if self.periods:
+            estimate = replace(estimate, details={"periods": self.periods})
         if self.method == "bayes":
             estimate = replace(
                 estimate,

@@ -30,6 +30,7 @@ class Features(NamedTuple):
     levels: bool = False  # the scale
     by: bool = False  # of the treatment effects
     offset: bool = False
+    by_period: bool = False  # a probit and a tau for each
 
     @classmethod
     def read(cls, line: str) -> "Features":
@@ -65,7 +66,10 @@ def rules(model: Features) -> Iterator[tuple[Any, Any]]:
     is_bayes = model.method == "bayes"
     has_lag = model.network == "lag"
     spills = (model.neighbours == "s") | (has_lag & (model.kind == "treatment"))
-    needs_bayes = model.dynamic | model.absorbing | model.local | (has_lag & model.effects)
+    # Under sample selection only the indicator has a lag, and least squares takes that.
+    is_test = (model.method == "nlls") & (model.kind == "sample")
+    needs_bayes = (model.dynamic & ~is_test) | model.absorbing | model.local
+    needs_bayes = needs_bayes | (has_lag & model.effects)
 
     yield has_outcome, model.family != "none"
     yield ~has_outcome, model.family == "none"
@@ -80,7 +84,11 @@ def rules(model: Features) -> Iterator[tuple[Any, Any]]:
     yield needs_bayes, is_bayes
     # Under absorbing=True only the outcome has a past, and an interval has no lag.
     yield model.dynamic & model.absorbing, has_treatment & (model.family != "interval")
-    yield model.method == "nlls", is_linear & ~model.endogenous
+    yield model.method == "nlls", is_linear
+    # Two-stage least squares needs a mean that does not spread.
+    yield (model.method == "nlls") & model.endogenous & has_network, ~has_lag & ~is_panel
+    yield model.by_period, (model.method == "point") & is_linear & is_panel & ~has_network
+    yield model.by_period, ~model.doses & ~model.levels
     # ML has no network. The two-step reports no equation for an endogenous regressor.
     is_twostep = (is_linear | ~has_outcome) & ~spills & ~model.endogenous
     yield (model.method == "point") & has_network, is_twostep
@@ -146,5 +154,9 @@ switching ordered  point none  none none   discrete doses groups endogenous weig
 switching poisson  bayes lag   x    spread discrete groups local lag dynamic absorbing
 switching censored bayes lag   s    both   slope    groups local absorbing fix by offset
 switching interval bayes lag   x    spread percent  groups local lag absorbing fix by offset
+sample    gaussian nlls  none  none both   slope    effects dynamic endogenous weights
+sample    gaussian point none  none both   discrete effects lag endogenous weights by_period
+treatment gaussian point none  none both   percent  groups fix by_period
+switching gaussian point none  none both   slope    by offset by_period
 """  # noqa: E501
 MODELS = [Features.read(line) for line in _ARRAY.strip().splitlines()]

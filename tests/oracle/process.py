@@ -1,7 +1,8 @@
 """A model as a way to make data: indices, errors, and what is recorded of their sum."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,8 @@ REGRESSOR = "e"  # the name of the endogenous regressor, and so of its block
 class Process:
     """A model at one value of its parameters. Its indicator is s, and its outcome y.
 
-    Errors are normal. A parameter that is left out is 0, but a standard deviation is 1.
+    Errors are normal. A parameter that is left out is 0, but a standard deviation is 1. One
+    whose name ends in a period, as tau[2] does, holds in that period alone.
     """
 
     data: pd.DataFrame  # with the rows that only give lags and first values
@@ -35,6 +37,23 @@ class Process:
     fixed_effects: Mapping[str, np.ndarray] = field(default_factory=dict)  # by block, for each k
     weight: str | None = None
     columns: type[Columns] = Columns
+
+    @cached_property
+    def in_periods(self) -> dict[int, "Process"]:
+        """If parameters differ by period, the process that has each period's in all of them."""
+        common = {}
+        by_period: dict[int, dict[Label, float]] = {}
+        for (block, term), value in self.params.items():
+            if dated := re.fullmatch(r"(.+)\[(\d+)\]", term):
+                by_period.setdefault(int(dated[2]), {})[block, dated[1]] = value
+            else:
+                common[block, term] = value
+        return {t: replace(self, params=common | own) for t, own in by_period.items()}
+
+    def _in_own_period(self, by_period: list[np.ndarray]) -> np.ndarray:
+        """Each row from the array of its period, or 0 if that has none."""
+        arrays = zip(self.in_periods, by_period, strict=True)
+        return sum((x.T * (self.layout.period == period)).T for period, x in arrays)
 
     @cached_property
     def coefficients(self) -> dict[str, dict[str, float]]:
@@ -118,6 +137,11 @@ class Process:
 
         If the table has several versions, it has one for each row, and a row is read in its own.
         """
+        if self.in_periods and block == SELECTION:
+            processes = self.in_periods.values()
+            return self._in_own_period(
+                [x.index(block, changed, holds_summaries) for x in processes]
+            )
         terms = self.coefficients[block]
         links = self._networks.get(_side(block))
         columns = self.columns(self.layout, links, terms, self.table, changed, holds_summaries)
@@ -175,6 +199,11 @@ class Process:
     @cached_property
     def loadings(self) -> dict[str, np.ndarray]:
         """By block, the matrix that turns independent standard normals into the rows' errors."""
+        if self.in_periods:
+            by_period = [process.loadings for process in self.in_periods.values()]
+            return {
+                block: self._in_own_period([x[block] for x in by_period]) for block in by_period[0]
+            }
         order = dict.fromkeys([REGRESSOR, SELECTION, *self.arms])
         blocks = [block for block in order if block in self.coefficients]
         size = len(self.data)

@@ -30,6 +30,11 @@ class Columns(NamedTuple):
         levels = None if self.levels is None else sparse.diags_array(factor) @ self.levels
         return Columns(self.places, factor[:, None] * self.dense, levels)
 
+    def taken(self, rows: np.ndarray) -> "Columns":
+        """Return these rows of the matrix."""
+        levels = None if self.levels is None else self.levels[rows]
+        return Columns(self.places, self.dense[rows], levels)
+
     def summed(self, group: np.ndarray, size: int) -> "Columns":
         """Return the sums of the rows within ``size`` groups, given each row's ``group``."""
         levels = None

@@ -138,8 +138,8 @@ class Outcome:
         needed = equation.n_local - bool(equation.effects)  # fixed effects absorb the intercept
         if basis.shape[1] < needed:
             raise InputError(
-                "The two-step needs an instrument for each term that holds an endogenous "
-                "regressor, such as its square. Add the instruments' squares or products, or use "
-                "method='bayes', or without a network 'ml'."
+                "Two-stage least squares needs an instrument for each term that holds an "
+                "endogenous regressor, such as its square. Add the instruments' squares or "
+                "products, or use method='bayes', or without a network 'ml'."
             )
         return basis
