@@ -103,7 +103,7 @@ def saved_request(design: Design, method: str, settings: Settings) -> Request:
 
 def with_clusters(design: Design, cluster: object, method: Method) -> Design:
     """Return the design with the clusters that ``cluster=`` names, on the method's rows."""
-    used = np.ones(design.index.n_rows, bool) if method.corrects else design.system.observed
+    used = design.in_subset if method.corrects else design.system.observed
     clusterings = sampling.read_clusters(design.source.data, cluster, used)
     return replace(design, sampling=replace(design.sampling, clusterings=clusterings))
 
@@ -163,6 +163,8 @@ def _settings(design: Design) -> Settings:
         "sample_weights": design.sampling.is_weighted and str(design.sampling.weights_column),
         "cluster": [*map(str, cluster)] if isinstance(cluster, list) else str(cluster),
         "groups": design.groups and design.groups.name,
+        "subset": design.subset,
+        "unspread": [equation.name for equation in design.system.unspread],
         "absorbing": design.past.absorbing,
         "family": family and repr(family),
         "fix": [[*label, parameter.fixed] for label, parameter in design.fixed.items()],

@@ -40,7 +40,7 @@ class _SelectionModel:
         time: str | None = None,
         mundlak: bool | Literal["own"] | Sequence[str] = True,
         means: Means = "both",
-        dependence: Dependence | Sequence[Dependence] = "error",
+        dependence: Dependence | Sequence[Dependence | None] | None = "error",
         family: Family | None = None,
         errors: Errors | None = None,
         missing: str = "drop",
@@ -50,6 +50,7 @@ class _SelectionModel:
         absorbing: bool = False,
         selection_family: Literal["probit", "ordered"] = "probit",
         endogenous: str | Sequence[str] | None = None,
+        subset: Any = None,
     ) -> None:
         """Check the data, and build the design.
 
@@ -79,9 +80,10 @@ class _SelectionModel:
             How the unit means act on a network. With ``"spread"`` they spread as the errors do,
             and with ``"local"`` they act on their own unit only. ``"both"`` holds either case: it
             has the local term ``mean(x)``, and the term ``W(mean(x))``, which spreads.
-        dependence : {"error", "lag"}, or a pair for selection and outcome
+        dependence : {"error", "lag", None}, or a pair for selection and outcome
             Whether the errors depend on the neighbours' errors, or the latent propensity and the
-            outcome on the neighbours' own. Under a lag every regressor spreads.
+            outcome on the neighbours' own. Under a lag every regressor spreads. With ``None``
+            nothing spreads, and the network serves only ``W(x)`` and the robust covariance.
         family : {"gaussian", "probit", "ordered", "poisson"} or Censored, optional
             Of the outcome. The default is Gaussian, with a warning if it has only a few values, or
             piles up at one end.
@@ -109,6 +111,10 @@ class _SelectionModel:
         endogenous : str or list of str, optional
             For each continuous regressor that is endogenous, a formula with its instruments, such
             as ``"educ ~ motheduc + fatheduc"``. The outcome's exogenous regressors are added.
+        subset : str or column of booleans, optional
+            The rows to fit: a condition such as ``"round == 2"``, or a column. The other rows
+            still supply ``W(x)`` and ``lag(x)``, and need no left side. If errors spread, they
+            spread through those rows too, and the method is ``"bayes"``.
         """
         options = options_of(_SelectionModel, locals())
         self.design = build_design(self._kind, selection, outcome, data, **options)
@@ -250,13 +256,14 @@ class SpatialProbit:
         time: str | None = None,
         mundlak: bool | Literal["own"] | Sequence[str] = True,
         means: Means = "both",
-        dependence: Dependence = "error",
+        dependence: Dependence | None = "error",
         missing: str = "drop",
         sample_weights: str | None = None,
         family: Literal["probit", "ordered"] | None = None,
         groups: str | None = None,
         unit_effects: UnitEffects | None = None,
         absorbing: bool = False,
+        subset: Any = None,
     ) -> None:
         if family not in (None, "probit", "ordered"):
             raise InputError(f"A SpatialProbit's family is 'probit' or 'ordered', not {family!r}.")

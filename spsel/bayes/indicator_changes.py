@@ -158,8 +158,8 @@ def _changes(design: Design, equation: Equation) -> dict[int, sparse.csr_array]:
     # Through terms such as W(s), it also changes the columns of each row that links to it.
     lag_names = neighbour_terms.uses(recipe.lags, [indicator])
     if lag_names:
-        assert equation.weights is not None
-        links = equation.weights.tocoo()
+        assert equation.neighbours is not None
+        links = equation.neighbours.links.tocoo()
         frame = now.take(links.row).reset_index(drop=True)  # a row for each link
         for name in lag_names:
             before = neighbour_terms.inner_values(name, recipe.lags[name], now)

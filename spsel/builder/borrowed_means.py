@@ -21,6 +21,7 @@ from scipy import sparse
 from spsel.builder import missing_values
 from spsel.design import neighbour_terms, rank
 from spsel.design.effects import FixedEffects, Projector
+from spsel.design.neighbours import Neighbours
 from spsel.design.system import ForeignColumn
 from spsel.formulas import columns, parsing
 from spsel.formulas.parsing import Parsed
@@ -40,23 +41,23 @@ def offers_of(
     formula: Parsed,
     exogenous: Collection[Term],
     frame: pd.DataFrame,
-    weights: sparse.csr_array | None,
+    neighbours: Neighbours | None,
     used: np.ndarray,
 ) -> list[Offer]:
     """Return an offer for each column of a formula's ``exogenous`` terms, except the intercept.
 
-    The formula's equation is seen in the ``used`` rows, and has these ``weights``.
+    The formula's equation is seen in the ``used`` rows, and has these ``neighbours``.
     """
     terms = [term for term in formula.right if term in exogenous]
     if not any(term.degree for term in terms):
         return []
     if parsing.lags_of(parsing.factors(terms)):
         # The mean of W(x) moves with the origin of x, unless that of W(1) comes with it.
-        wider = neighbour_terms.with_row_sums(formula, frame, weights, used)
+        wider = neighbour_terms.with_row_sums(formula, frame, neighbours, used)
         terms += [term for term in wider.right if term not in formula.right]
         formula = wider
 
-    frame = neighbour_terms.with_lags(frame, formula.lags, weights)
+    frame = neighbour_terms.with_lags(frame, formula.lags, neighbours)
     spec, matrix, _ = columns.learn(SimpleFormula(terms), frame, used)
     matrix = np.where(np.isfinite(matrix), matrix, np.nan)
     return [

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
-from scipy import sparse
 
 from spsel._utils.exceptions import InputError, SpselWarning
 from spsel._utils.messages import counted
@@ -26,10 +25,12 @@ from spsel.builder import (
     left_sides,
     missing_values,
     specification,
+    subsets,
     treatment,
 )
 from spsel.builder.equations import Sample, build_equation
 from spsel.builder.matching import MatchedWeights, match
+from spsel.builder.missing_values import Gaps
 from spsel.builder.needed_variables import Needs
 from spsel.builder.ready_made import reading as ready_made
 from spsel.builder.specification import Options, Specification
@@ -38,6 +39,7 @@ from spsel.design.design import Design, Past, RowIndex, Sampling, Source
 from spsel.design.effects import Grouping
 from spsel.design.errors import variance_terms
 from spsel.design.mundlak import chosen_terms, never_changes
+from spsel.design.neighbours import Neighbours
 from spsel.design.roles import Kind, Part, places_of, roles_of
 from spsel.design.system import System, coded
 from spsel.families import Censored, Exact, Observation
@@ -119,7 +121,8 @@ class _Builder:
     ----------
     given : the parsed formulas
     networks : for selection, and for the outcome if there is one, whether it has weights
-    lagged : for the same equations, whether the dependence is a spatial lag
+    spreading, lagged : for the same equations, whether errors spread, and whether by a spatial lag
+    inside : a mask of the table's rows that ``subset`` names
     keys : the names of the unit column and the period column, each of which may be None
     line : where each row lies in its unit's time; None unless the periods of a panel have an order
     data : the user's whole table, with a column for each shift
@@ -148,6 +151,7 @@ class _Builder:
         self.lagged = specification.read_dependence(
             options.dependence, self.networks, options.means
         )
+        self.spreading = specification.spreading(options.dependence, self.networks)
         formulas = specification.parse(kind, selection, outcome, options, column_names(data))
         indicator = formulas.selection.left
 
@@ -155,6 +159,7 @@ class _Builder:
         self.rows, self.blank_keys = identify(data, *self.keys)
         self.data = data
         self.line = Timeline.if_any(data, *self.keys)
+        self.inside = subsets.read(options.subset, data, self.keys)
 
         self.notes: list[str] = []
         if not options.as_in_old_files:
@@ -166,8 +171,9 @@ class _Builder:
         ]
         self.frame: pd.DataFrame = self._gather_variables()
 
-        self.state, self.levels = left_sides.indicator_values(
-            indicator, self.frame, options.selection_family
+        self.state = np.full(len(data), np.nan)  # a row outside the subset has none
+        self.state[self.inside], self.levels = left_sides.indicator_values(
+            indicator, self.frame[self.inside], options.selection_family
         )
         if kind == "switching":
             regimes = specification.for_regimes(formulas.outcomes, outcome, len(self.levels))
@@ -181,7 +187,12 @@ class _Builder:
         self.seen = [(self.state == role.state) | (role.state is None) for role in self.roles]
         if options.absorbing:
             line = Timeline.of(data, *self.keys, "absorbing=True")
-            self.seen[0] = history.at_risk(line, self.state, indicator.expr, data.index)
+            self.seen[0] = history.at_risk(line, self._any_state(), indicator.expr, data.index)
+        self.seen = [is_seen & self.inside for is_seen in self.seen]
+
+    def _any_state(self) -> np.ndarray:
+        """Return a binary indicator in all the table's rows, as a unit's past needs it."""
+        return left_sides.indicator_values(self.given.selection.left, self.frame)[0]
 
     def _read_past(self, formulas: Specification) -> None:
         """Add the shifts and first values to the table, and note what makes the model dynamic."""
@@ -255,6 +266,7 @@ class _Builder:
 
         A row leaves if it lacks a variable that selection needs, or has a sample weight of 0. One
         that lacks only what its outcome needs stays for selection, and is marked ``unrecorded``.
+        A row outside the subset stays only if errors spread, and is then seen in no equation.
 
         Afterwards ``frame``, ``state`` and ``seen`` are in design order, by period and then by
         unit. ``kept`` holds those rows of the table, ``position`` their places in it and ``labels``
@@ -266,21 +278,26 @@ class _Builder:
         data = self.data
         weight = np.ones(len(data))
         if options.sample_weights is not None:
-            weight = sampling.read_sample_weights(data, options.sample_weights, any(self.networks))
+            weight = sampling.read_sample_weights(data, options.sample_weights, any(self.spreading))
+        weight = np.where(self.inside, weight, 0.0)
 
         # Sort the gaps into those that drop a row and those that only hide its outcome.
         needs = self._needs()
-        needs.check_outcome_is_seen()
+        if self.kind == "sample":
+            replace(needs, state=self._any_state()).check_outcome_is_seen()
         leaving, lacking_outcome = needs.sort_gaps(weight != 0)
         complete = ~columns.any_of(leaving, len(data)) & (weight != 0)
         unrecorded = columns.any_of(lacking_outcome, len(data))
         missing_values.check_any_left(leaving | lacking_outcome, complete & ~unrecorded)
-        self.keep = keep = complete[rows.position]
+        serving, not_serving = self._outside_rows(needs, complete)
+        in_network = (complete | serving)[rows.position]
+        self.keep = keep = in_network if any(self.spreading) else complete[rows.position]
         # A lag is missing in a unit's first period by its nature, which is no fault of the data.
-        faults = missing_values.merged([leaving], ~needs.before_any_lag())
+        faults = missing_values.merged([leaving, not_serving], ~needs.before_any_lag())
         if options.missing == "raise" and (faults or lacking_outcome):
             missing_values.refuse(
-                missing_values.merged([faults, lacking_outcome], weight != 0), data.index
+                missing_values.merged([faults, lacking_outcome], (weight != 0) | ~self.inside),
+                data.index,
             )
         needs.check_outcomes_left(lacking_outcome, complete)
         for e in self.outcome_places:
@@ -291,16 +308,15 @@ class _Builder:
         self.weight = weight[position]
         self.labels = data.index[position]
         sampling.check_sample_weights(self.weight, options.sample_weights, self.labels)
-        self.state = self.state[position]
+        self.state = np.nan_to_num(self.state[position])
         self.unrecorded = unrecorded[position]
         self.seen = [is_seen[position] for is_seen in self.seen]
         self.chosen = left_sides.selection_of(self.state, self.levels, self.seen[0], self.indicator)
 
-        selection_links = match(options.w, "w", rows, keep)
-        outcome_links = selection_links
-        if options.w_outcome is not None and options.w_outcome is not options.w:
-            outcome_links = match(options.w_outcome, "w_outcome", rows, keep)
-        self.links = [selection_links, outcome_links]
+        self.links = self._matched(in_network)
+        for links in self.links:
+            subsets.check_linked(links, self.inside[position])
+        selection_links, outcome_links = self.links
 
         if lacking_outcome:
             self.reports.rows.insert(0, missing_values.without_outcome(lacking_outcome, len(data)))
@@ -313,6 +329,63 @@ class _Builder:
         _, unit_codes = np.unique(rows.unit[keep], return_inverse=True)
         kept_periods, period_codes = np.unique(rows.period[keep], return_inverse=True)
         self.index = RowIndex(unit_codes, period_codes, rows.periods[kept_periods])
+
+    def _outside_rows(self, needs: Needs, complete: np.ndarray) -> tuple[np.ndarray, Gaps]:
+        """Return the rows outside the subset that stay in the network, and the others' gaps.
+
+        Links lie within a period, so only the periods that have ``complete`` rows matter.
+        """
+        rows = self.rows
+        outside = np.zeros(len(self.data), bool)
+        in_periods = np.isin(rows.period, rows.period[complete[rows.position]])
+        outside[rows.position[in_periods]] = any(self.networks)
+        outside &= ~self.inside
+        if not outside.any():
+            return outside, {}
+
+        selection, *later = self.given.equations
+        lagged = [selection] * self.lagged[0] + later * self.lagged[-1]
+        reaching = self._lags
+        reaching |= {
+            f"dependence='lag' and {factor.expr}": factor
+            for formula in lagged
+            for factor in formula.factors
+        }
+        if self.kind == "treatment" and self.lagged[-1]:
+            reaching["dependence='lag'"] = self.given.selection.left
+        indicator = self.given.selection.left
+        modelled = {self.indicator, *parsing.variables([indicator])}
+        subsets.check_given(reaching, modelled | self.moving if any(self.spreading) else modelled)
+
+        gaps = missing_values.merged([needs.gaps_outside(lagged, any(self.spreading))], outside)
+        return outside & ~columns.any_of(gaps, len(outside)), gaps
+
+    @property
+    def _lags(self) -> dict[str, Factor]:
+        """The x of every ``W(x)`` term in any formula, by the term's name."""
+        return {name: inner for formula in self.given.all for name, inner in formula.lags.items()}
+
+    def _matched(self, in_network: np.ndarray) -> list[MatchedWeights]:
+        """Return the weights of selection and those of the other equations, on the design's rows.
+
+        They are normalised on the rows ``in_network``, of which the design may lack some.
+        """
+        options = self.options
+        position = self.rows.position[in_network]
+        is_outside = ~self.keep[in_network]
+
+        def matched(source: object, name: str) -> MatchedWeights:
+            whole = match(source, name, self.rows, in_network)
+            return subsets.with_outside(whole, name, is_outside, position, self.frame, self._lags)
+
+        links = [matched(options.w, "w")] * 2
+        if options.w_outcome is not None and options.w_outcome is not options.w:
+            links[1] = matched(options.w_outcome, "w_outcome")
+        spreading = self.spreading[0], self.spreading[-1]
+        return [
+            weights if spreads or not weights.neighbours else replace(weights, spreads=False)
+            for weights, spreads in zip(links, spreading, strict=True)
+        ]
 
     def _needs(self) -> Needs:
         """Return what the model needs of each row of the whole table."""
@@ -359,7 +432,7 @@ class _Builder:
 
         variance = None
         for formula in formulas.variance:
-            frame = neighbour_terms.with_lags(self.frame, formula.lags, outcome_links.matrix)
+            frame = neighbour_terms.with_lags(self.frame, formula.lags, outcome_links.neighbours)
             variance = variance_terms(
                 formula.right, frame, system.observed, self.labels, self.reports.variance
             )
@@ -367,7 +440,9 @@ class _Builder:
         index = self._index_with_ticks()
         places = selection_links.places or outcome_links.places
         n_dropped = len(self.data) - len(self.position)
-        has_one_network = selection_links is outcome_links or options.w is None
+        has_one_network = (
+            selection_links.neighbours is outcome_links.neighbours or options.w is None
+        )
         design = Design(
             system,
             index,
@@ -379,13 +454,14 @@ class _Builder:
             means=options.means,
             errors=options.errors,
             variance=variance,
-            parent=outcome_links.whole if has_one_network else None,
+            parent=outcome_links.whole if has_one_network and system.is_spatial else None,
             groups=groups,
             unit_effects=(options.unit_effects or "spread") if system.is_spatial else "spread",
             chose_unit_effects=options.unit_effects is not None,
             past=self.past,
             controls=control_levels,
             fixed=fixing.offsets(system, self.given.equations),
+            subset=None if options.subset is None else subsets.described(options.subset),
         )
         return Built(
             design=design,
@@ -414,6 +490,7 @@ class _Builder:
             unit=self.index.unit,
             state=self.state,
             unrecorded=self.unrecorded,
+            in_subset=self.inside[self.position],
             with_means=with_means if self.index.is_panel else set(),
             means=self.options.means,
             offers=self._offers(formulas, with_means),
@@ -422,10 +499,10 @@ class _Builder:
             groupings={names: Grouping.of(self.kept, names) for names in effect_columns},
         )
 
-    def _weights(self, e: int) -> sparse.csr_array | None:
-        """Return the weights of formula ``e``. All but selection share those of the outcome."""
+    def _neighbours(self, e: int) -> Neighbours | None:
+        """Return the network of formula ``e``. All but selection share that of the outcome."""
         selection_links, outcome_links = self.links
-        return selection_links.matrix if e == 0 else outcome_links.matrix
+        return selection_links.neighbours if e == 0 else outcome_links.neighbours
 
     def _offers(self, formulas: Specification, exogenous: set[Term]) -> list[borrowed_means.Offer]:
         """Return the columns whose unit means are offered to every equation.
@@ -439,9 +516,9 @@ class _Builder:
         for e, formula in enumerate(formulas.equations):
             if e == 0 and never_changes(self.state, self.index.unit):
                 continue  # only differences between units can then move selection
-            weights = self._weights(e)
+            neighbours = self._neighbours(e)
             used = self.seen[e]
-            for offer in borrowed_means.offers_of(formula, exogenous, self.frame, weights, used):
+            for offer in borrowed_means.offers_of(formula, exogenous, self.frame, neighbours, used):
                 if e == 0 or not borrowed_means.tells_state(offer.values, self.state):
                     offers.setdefault(offer.source.name, offer)
         return list(offers.values())
@@ -474,7 +551,7 @@ class _Builder:
         as_written = []
         for e, formula in enumerate(formulas):
             # The W() terms are made from the coded indicator, and set beside the stored one.
-            with_lags = neighbour_terms.with_lags(coded_frame, formula.lags, self._weights(e))
+            with_lags = neighbour_terms.with_lags(coded_frame, formula.lags, self._neighbours(e))
             lag_columns = {name: with_lags[name].copy() for name in formula.lags}
             as_written.append(WrittenFormula(formula, lag_columns))
             holds_treatment = self.kind == "treatment" and e == 1
@@ -547,8 +624,10 @@ class _Builder:
         if groups is None:
             return
         for e, formula in enumerate(formulas.equations):
-            weights = self._weights(e)
-            for control in controls.group_means(formula, weights, self.frame, groups, self.moving):
+            neighbours = self._neighbours(e)
+            for control in controls.group_means(
+                formula, neighbours, self.frame, groups, self.moving
+            ):
                 yield e, control
 
     def _system(self, formulas: Specification, sample: Sample, stored: pd.DataFrame) -> System:
@@ -616,9 +695,10 @@ class _Builder:
 
         regressor_places = places_of(self.roles, Part.REGRESSOR)
         for formula, e in zip(formulas.endogenous, regressor_places, strict=True):
-            values = columns.values_of(formula.left, stored)
+            seen = self.seen[e]
+            values = columns.values_of(formula.left, stored[seen].reset_index(drop=True))
             name = f"endogenous {formula.left.expr}"
-            lefts.append(Exact.read(values, name, self.labels).placed(self.seen[e]))
+            lefts.append(Exact.read(values, name, self.labels[seen]).placed(seen))
         return lefts
 
     def _check_dynamics(self, system: System) -> None:

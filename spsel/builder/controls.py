@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
-from scipy import sparse
 
 from spsel._utils.exceptions import InputError
 from spsel.design import neighbour_terms
 from spsel.design.effects import Grouping
 from spsel.design.mundlak import unit_means
+from spsel.design.neighbours import Neighbours
 from spsel.formulas import columns, parsing
 from spsel.formulas.parsing import Parsed
 
@@ -53,7 +53,7 @@ def read_groups(data: pd.DataFrame, name: Hashable, unit: np.ndarray) -> Groupin
 
 def group_means(
     formula: Parsed,
-    weights: sparse.csr_array | None,
+    neighbours: Neighbours | None,
     frame: pd.DataFrame,
     groups: Grouping,
     moving: Collection[str],
@@ -67,7 +67,7 @@ def group_means(
     if not terms:
         return
 
-    with_lags = neighbour_terms.with_lags(frame, formula.lags, weights)
+    with_lags = neighbour_terms.with_lags(frame, formula.lags, neighbours)
     known = ~columns.any_of(columns.absent(with_lags, parsing.factors(terms)), len(frame))
     spec, matrix, _ = columns.learn(SimpleFormula(terms), with_lags, known)
     for name, values in zip(spec.column_names, matrix.T, strict=True):

@@ -45,6 +45,7 @@ class Sample:
     unit: np.ndarray  # (rows,) codes from 0
     state: np.ndarray  # (rows,) the indicator, coded from 0
     unrecorded: np.ndarray  # the rows that count for selection alone, for a missing value
+    in_subset: np.ndarray  # the rows that are fitted; errors only spread through any others
     with_means: set[Term]  # the terms that get a unit mean
     means: str  # "both", "spread" or "local"
     offers: list[borrowed_means.Offer]  # the columns whose unit means every equation takes
@@ -78,11 +79,12 @@ def build_equation(
         formula = replace(formula, right=SimpleFormula(terms_with_one))
     without_sums = formula
     if not lag:
-        formula = neighbour_terms.with_row_sums(formula, sample.frame, weights.matrix, used)
+        formula = neighbour_terms.with_row_sums(formula, sample.frame, weights.neighbours, used)
     sum_terms = [term for term in formula.right if term not in without_sums.right]
     if parsing.lags_of(parsing.factors(with_means.intersection(without_sums.right))):
         with_means = with_means.union(sum_terms)
-    frame = neighbour_terms.with_lags(sample.frame, formula.lags, weights.matrix)
+    frame = neighbour_terms.with_lags(sample.frame, formula.lags, weights.neighbours)
+    neighbour_terms.check_exposure(frame, parsing.lags_of(formula.factors), used)
     _check_levels(effects, role.block)
     formula = _without_repeats(formula, sum_terms, frame, left, effects)
     sum_terms = [term for term in sum_terms if term in formula.right]
@@ -166,8 +168,10 @@ def build_equation(
     unplaced = np.zeros(len(used), bool)
     if weights.matrix is not None and row_sum is None and (spread.size or formula.lags):
         unplaced = intercept.unplaced(local, spread, weights.matrix, used)
-    if unplaced.any():
-        alerts.append(_unplaced_warning(unplaced, sample.labels, among, role))
+    elif weights.matrix is None and weights.neighbours is not None and formula.lags:
+        unplaced = intercept.unplaced_locally(local, weights.neighbours.sums, used)
+    if (unplaced & sample.in_subset).any():
+        alerts.append(_unplaced_warning(unplaced & sample.in_subset, sample.labels, among, role))
     if role == SELECTION and len(mean_of) and used.all() and never_changes(left.value, sample.unit):
         alerts.append(_constant_state_warning(np.array(names)[mean_of]))
 
@@ -209,6 +213,7 @@ def build_equation(
         names=tuple(names),
         weights=weights.matrix,
         radius=weights.radius,
+        neighbours=weights.neighbours,
         known=known.all(axis=1) & ~unplaced,
         unplaced=unplaced,
         recipe=recipe,
@@ -224,6 +229,8 @@ def build_equation(
 def _words_for_rows(role: Role, sample: Sample) -> tuple[str, str]:
     """Return what messages call the rows that an equation uses, and what they call the others."""
     among, others = role.rows
+    if not sample.in_subset.all():
+        return "fitted", "other"
     if not (role.part is Part.OUTCOME and sample.unrecorded.any()):
         return among, others
     if sample.treatment:

@@ -16,6 +16,7 @@ from spsel._utils.exceptions import InputError, SpselWarning, WeightsWarning
 from spsel._utils.messages import counted, listing
 from spsel._utils.privacy import naming
 from spsel._utils.sizes import LARGE_NETWORK
+from spsel.design.neighbours import Neighbours
 from spsel.io.frames import column_names
 from spsel.panel.rows import Rows
 from spsel.weights.groups import Groups, Links, over_periods, subset
@@ -46,13 +47,23 @@ class Placement(NamedTuple):
 class MatchedWeights:
     """Weights in the order of the design's rows. The defaults stand for no weights."""
 
-    matrix: Links | None = None  # (rows, rows), block-diagonal by period
-    radius: float = 1.0  # rho lies within ±1 / radius
+    neighbours: Neighbours | None = None
+    spreads: bool = True  # whether errors spread over them, or they only serve W(x)
     stranded: frozenset[int] = frozenset()  # units whose only neighbours were dropped rows
     places: Places | None = None  # of each row
     whole: ParentNetwork | None = None  # a cross-section's network, before any row was left out
     placements: tuple[Placement, ...] = ()  # one for each distinct layer
     alerts: tuple[SpselWarning, ...] = ()  # about the units that only one side has
+
+    @property
+    def matrix(self) -> Links | None:
+        """The (rows, rows) weights over which errors spread, block-diagonal by period."""
+        return self.neighbours.links if self.neighbours and self.spreads else None
+
+    @property
+    def radius(self) -> float:
+        """Rho lies within ±1 / radius."""
+        return self.neighbours.radius if self.neighbours and self.spreads else 1.0
 
 
 def match(source: object, name: str, rows: Rows, keep: np.ndarray) -> MatchedWeights:
@@ -105,15 +116,15 @@ def match(source: object, name: str, rows: Rows, keep: np.ndarray) -> MatchedWei
     if not matrix.nnz:
         raise InputError(
             f"{name} has no links among the units that are in the data in the same period. "
-            "Check its ids, or fit the model without weights."
+            "Check its ids, or fit the model without weights. To fit only some units of a network, "
+            "give the whole table and name them with subset=."
         )
     alerts = _unmentioned(name, unlisted)
     alerts += _absences(name, rows, unused_ids, rows.units[sorted(deserted)])
     row_locations = Places.stacked(locations) if len(locations) == len(layers) else None
     whole = _whole(layer.network.links, place) if len(layers) == 1 else None
     return MatchedWeights(
-        matrix=matrix,
-        radius=max(radii),
+        neighbours=Neighbours(matrix, max(radii)),
         stranded=frozenset(stranded),
         places=row_locations,
         whole=whole,
@@ -238,7 +249,7 @@ def _absences(
         sentences.append(
             f"The data lack {counted(len(lacked), 'unit')} of {name}{named_lacked}. Their "
             "links were left out, and the rest normalised again. If they should be in the data, "
-            "check the ids."
+            "check the ids. To fit only some units, give all of them and use subset=."
         )
         if rows.units.name is None and rows.table.index.equals(pd.RangeIndex(rows.n_given)):
             sentences.append(

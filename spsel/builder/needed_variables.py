@@ -106,6 +106,20 @@ class Needs:
         staying = ~columns.any_of(leaving, len(wanted))
         return leaving, missing_values.merged(of_outcome, staying)
 
+    def gaps_outside(self, lagged: list[parsing.Parsed], are_in_design: bool) -> Gaps:
+        """Return the gaps that keep a row outside the subset from serving its neighbours.
+
+        Such a row needs what stands inside W(), and the regressors of the ``lagged`` formulas,
+        which have a spatial lag. If those rows ``are_in_design``, it needs its group too.
+        """
+        reaching = [inner for formula in self.given.all for inner in formula.lags.values()]
+        reaching += [factor for formula in lagged for factor in formula.factors]
+        labels = [name for formula in lagged for names in formula.effects for name in names]
+        if are_in_design and self.options.groups is not None:
+            labels.append(str(self.options.groups))
+        blank = {name: is_blank(column(self.data, name)) for name in labels}
+        return self.blank_keys | columns.absent(self.frame, reaching) | blank
+
     def _absent(self, formula: parsing.Parsed) -> Gaps:
         """Return, for each variable of a formula, the rows that lack it."""
         lacking = left_sides.absent(formula, self.frame)

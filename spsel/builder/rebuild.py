@@ -161,8 +161,23 @@ class Rebuilder:
     def with_lags(self, point: FormulaInputs) -> FormulaInputs:
         """Return the point with a variable for each of the formula's ``W(x)`` terms."""
         for name in self.recipe.lags:
-            point = point.set(name, self.equation.weights @ self.inner(name, point))
+            point = point.set(name, self._lag(name, point))
         return point
+
+    def _lag(self, name: str, point: FormulaInputs) -> np.ndarray:
+        """Return the term ``W(x)`` that has this name, in the form of `FormulaInputs.get`.
+
+        What rows outside a subset add to it is as it was fitted, unless the point holds that too.
+        """
+        assert self.equation.neighbours is not None
+        lagged = self.equation.neighbours.links @ self.inner(name, point)
+        outside = self.equation.neighbours.outside
+        if outside is None:
+            return lagged
+        if outside.variable(name) in point.frame:
+            return lagged + point.get(outside.variable(name))
+        lagged[:, 0] += outside.fitted[name]
+        return lagged
 
     def inner(self, name: str, point: FormulaInputs) -> np.ndarray:
         """Return the x of the term ``W(x)`` that has this name, in the form of `FormulaInputs.get`.

@@ -54,6 +54,7 @@ class Options:
     absorbing: bool = False
     selection_family: str = "probit"
     endogenous: Any = None
+    subset: Any = None
     probed: tuple[Any, ...] = ()  # terms that a check adds to the outcome, without their means
     # To open files of formats 1 to 3: every incomplete row leaves, no column is ready-made, and
     # a regressor that tells the state gives its first value and group mean to every equation.
@@ -357,22 +358,37 @@ def _parse_variance(
     return [formula]
 
 
+def _by_equation(dependence: object, count: int) -> list[str | None]:
+    """Return the option ``dependence`` for selection, and for the outcome if ``count`` is 2."""
+    choices = [dependence] * count if isinstance(dependence, str | None) else dependence
+    if not (
+        isinstance(choices, list | tuple)
+        and len(choices) == count
+        and all(isinstance(choice, str | None) for choice in choices)
+        and set(choices) <= {"error", "lag", None}
+    ):
+        pair = ", or a pair of them for (selection, outcome)" if count > 1 else ""
+        raise InputError(f"dependence must be None, 'error' or 'lag'{pair}, not {dependence!r}.")
+    return list(choices)
+
+
+def spreading(dependence: object, networks: list[bool]) -> list[bool]:
+    """Return whether the errors of selection, and of the outcome if there is one, spread.
+
+    ``networks`` says whether each of those equations has weights.
+    """
+    choices = _by_equation(dependence, len(networks))
+    return [has and choice is not None for has, choice in zip(networks, choices, strict=True)]
+
+
 def read_dependence(dependence: object, networks: list[bool], means: str) -> tuple[bool, ...]:
     """Return whether selection, and the outcome if there is one, has a spatial lag.
 
     ``networks`` says whether each of those equations has weights. A single "lag" applies to those
     that do, whereas a pair must not ask for a lag where there is no network.
     """
-    is_single = isinstance(dependence, str)
-    choices = [dependence] * len(networks) if is_single else dependence
-    if not (
-        isinstance(choices, list | tuple)
-        and len(choices) == len(networks)
-        and all(isinstance(choice, str) and choice in ("error", "lag") for choice in choices)
-    ):
-        pair = ", or a pair of them for (selection, outcome)" if len(networks) > 1 else ""
-        raise InputError(f"dependence must be 'error' or 'lag'{pair}, not {dependence!r}.")
-
+    is_single = isinstance(dependence, str | None)
+    choices = _by_equation(dependence, len(networks))
     asked = [choice == "lag" for choice in choices]
     lagged = tuple(lag and network for lag, network in zip(asked, networks, strict=True))
     lacks_network = not any(lagged) if is_single else list(lagged) != asked

@@ -97,10 +97,11 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     add(
         "--dependence",
         nargs="+",
-        choices=get_args(Dependence),
+        choices=[*get_args(Dependence), "none"],
         default=["error"],
         help="one for all equations, or the selection's and then the outcome's; default: error",
     )
+    add("--subset", metavar="F", help="the rows to fit, as in 'round == 2'; the rest serve W(x)")
     add("--unit", metavar="C", help="the column of ids")
     add("--time", metavar="C", help="the column of periods")
     add(

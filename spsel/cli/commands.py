@@ -42,8 +42,8 @@ _WORD = re.compile(
 _PYTHON_OPTION = re.compile(
     r"""\b(unit|time|mundlak|missing|method|cov_type|rho_from|sampler|means|match_by"""
     r"""|cluster|sample_weights|k|band|metric|rule|family|dependence|log_likelihood"""
-    r"""|unit_effects|absorbing|selection_family|endogenous|groups|device|by_period)="""
-    r"""(?:['"]([\w-]+)['"]|\('(\w+)', '(\w+)'\)|\[\.\.\.\]|True)?(?![\w'"])"""
+    r"""|unit_effects|absorbing|selection_family|endogenous|groups|device|by_period|subset)="""
+    r"""(?:['"]([\w-]+)['"]|\('(\w+)', '(\w+)'\)|(None)|\[\.\.\.\]|True)?(?![\w'"])"""
 )
 
 _DEMO = """\
@@ -169,12 +169,13 @@ def _model(
     if family == "censored":
         family = spsel.Censored(options.lower, options.upper)
     errors = {name: value for name in ERRORS if (value := getattr(options, name))}
+    dependence = [None if choice == "none" else choice for choice in options.dependence]
     values = vars(options) | {
         "w": w,
         "w_outcome": w_outcome,
         "groups": options.random_effects,
         "mundlak": "own" if mundlak == ["own"] else mundlak,
-        "dependence": _one_or_several(options.dependence),
+        "dependence": dependence[0] if len(dependence) == 1 else dependence,
         "family": family,
         "errors": spsel.Errors(**errors) if errors else None,
     }
@@ -210,7 +211,12 @@ def _number(text: str) -> float:
 
 def _read_data(options: argparse.Namespace) -> pd.DataFrame:
     """Read the columns that the flags and formulas name. Ids are read as labels, not numbers."""
-    formulas = [options.selection, *_outcomes(options), options.variance or ""]
+    formulas = [
+        options.selection,
+        *_outcomes(options),
+        options.variance or "",
+        options.subset or "",
+    ]
     words = _variables(" ".join([*formulas, *(options.endogenous or [])]))
     columns_or_numbers = options.sample_weights, options.lower, options.upper
     words += [name for name in columns_or_numbers if isinstance(name, str)]
@@ -353,4 +359,4 @@ def _say(level: str, message: object) -> None:
 def _as_flag(option: re.Match[str]) -> str:
     """An argument that a message names, as it is typed on the command line."""
     flag = "random-effects" if option[1] == "groups" else option[1].replace("_", "-")
-    return " ".join(filter(None, [f"--{flag}", *option.groups()[1:]]))
+    return " ".join(filter(None, [f"--{flag}", *option.groups()[1:-1], option[5] and "none"]))

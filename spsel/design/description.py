@@ -123,14 +123,15 @@ def ordered_index(keys: Sequence[tuple], names: Sequence[Hashable]) -> pd.MultiI
 def describe(design: Design) -> Facts:
     """Return the description of a design that its results keep."""
     levels = design.system.levels
-    counts = np.bincount(design.system.state).tolist()
+    rows = design.in_subset
+    counts = np.bincount(design.system.state[rows]).tolist()
     return Facts(
         kind=design.system.kind,
         indicator=design.system.indicator,
-        n_rows=design.index.n_rows,
-        n_selected=int(design.system.selected.sum()),
+        n_rows=int(rows.sum()),
+        n_selected=int(design.system.selected[rows].sum()),
         n_observed=int(design.system.observed.sum()),
-        n_units=design.index.n_units,
+        n_units=len(np.unique(design.index.unit[rows])),
         n_periods=design.index.n_periods,
         equations={
             equation.name: _describe_equation(equation) for equation in design.system.equations
@@ -201,7 +202,10 @@ def _fingerprint(design: Design) -> list[float]:
         columns.append(design.groups.codes)
     if design.past.absorbing:
         columns += [selection.seen for selection in design.system.selections]
-    if design.sampling.is_weighted:
+    for equation in design.system.unspread:
+        assert equation.neighbours is not None
+        columns.append(1 + equation.neighbours.links @ network_input)
+    if design.sampling.is_weighted or not design.in_subset.all():
         columns.append(design.sampling.weights)
 
     matrix = np.column_stack(columns).astype(float)

@@ -61,7 +61,7 @@ class Source(NamedTuple):
     position: np.ndarray  # (rows,) where each row stood in the user's frame
     unit_column: Hashable | None  # a column or index level of data; None for the index
     time_column: Hashable | None  # None for a cross-section
-    n_dropped: int  # the user's rows that were incomplete, or had a sample weight of 0
+    n_dropped: int  # the user's rows that were incomplete, of weight 0, or outside a subset
     places: Places | None = None  # of each row, if the weights came from a map
     table: pd.DataFrame | None = None  # all of the user's rows in their order, with the shifts
 
@@ -70,7 +70,7 @@ class Source(NamedTuple):
 class Sampling:
     """How the rows were sampled. The clusters belong to one fit, and the weights to the model."""
 
-    weights: np.ndarray  # (rows,) positive, as they were given; ones if none were
+    weights: np.ndarray  # (rows,) as they were given, or else ones; 0 outside a subset
     weights_column: Hashable | None = None
     clusterings: tuple[Grouping, ...] = ()  # a code is -1 in rows that the fit ignores
 
@@ -134,6 +134,7 @@ class Design:
     # The regressors that the model added, each with the grouping within which it is constant.
     controls: Mapping[str, Grouping] = field(default_factory=dict)
     fixed: Mapping[Label, Parameter] = field(default_factory=dict)  # offsets, and a fit's fix=
+    subset: str | None = None  # the words for the rows that are fitted, if not all are
     probing: Callable[..., "Design"] | None = None  # builds it again, with some options changed
 
     @cached_property
@@ -143,6 +144,11 @@ class Design:
             self.index.is_panel and equation.effects.absorb(self.index.unit)
             for equation in self.system.equations
         )
+
+    @property
+    def in_subset(self) -> np.ndarray:
+        """A mask of the rows that are fitted. Any others only let errors spread through them."""
+        return self.sampling.weights > 0
 
     @property
     def has_unit_effects(self) -> bool:

@@ -125,12 +125,16 @@ def unplaced(
 
     Their predictions would depend on the origin of whatever the weights carry.
     """
-    sums = weights.sum(axis=1)
+    if local.shape[1]:
+        return unplaced_locally(local, weights.sum(axis=1), used)
+    if combination(spread, np.ones(len(used))) is None:  # under a lag the intercept spreads too
+        return np.zeros(len(used), bool)
+    return _apart(weights, used)
+
+
+def unplaced_locally(local: np.ndarray, sums: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Return the rows that are `unplaced` where the intercept is local, given the ``sums`` W 1."""
     no_rows = np.zeros(len(used), bool)
-    if not local.shape[1]:  # under a lag the intercept spreads too
-        if combination(spread, np.ones(len(used))) is None:
-            return no_rows
-        return _apart(weights, used)
     if combination(local[used], np.ones(used.sum())) is None:
         return no_rows
 

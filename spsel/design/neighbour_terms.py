@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
-from scipy import sparse
 
 from spsel._utils.exceptions import InputError
 from spsel.design import intercept, rank
+from spsel.design.neighbours import Neighbours
 from spsel.formulas import columns, parsing, syntax
 from spsel.formulas.parsing import Parsed
 from spsel.io.frames import numbers
@@ -24,16 +24,16 @@ ONES = "W(1)"
 
 
 def with_lags(
-    frame: pd.DataFrame, lags: Mapping[str, Factor], weights: sparse.csr_array | None
+    frame: pd.DataFrame, lags: Mapping[str, Factor], neighbours: Neighbours | None
 ) -> pd.DataFrame:
     """Return the frame with a column for each spatial lag.
 
-    The frame's rows must be in the order of the weights, and inner lags must come first.
+    The frame's rows must be in the design's order, and inner lags must come first.
     """
     for name, inner in lags.items():
-        if weights is None:
+        if neighbours is None:
             raise InputError(f"{name} needs a network for its equation. Give the model w=.")
-        lagged = weights @ inner_values(name, inner, frame)
+        lagged = neighbours.lag(name, inner_values(name, inner, frame))
         if name == ONES:  # sums that differ by rounding alone must count as one value
             lagged = np.round(lagged / lagged.max(), 12) * lagged.max()
         frame = frame.assign(**{name: lagged})
@@ -64,20 +64,31 @@ def uses(lags: Mapping[str, Factor], names: Iterable[str]) -> list[str]:
     return [name for name, inner in lags.items() if needed <= set(parsing.variables([inner]))]
 
 
+def check_exposure(frame: pd.DataFrame, lags: Iterable[str], used: np.ndarray) -> None:
+    """Refuse a spatial lag that is 0 in all the ``used`` rows, as in a table that was cut down."""
+    for name in lags:
+        if not frame[name].to_numpy()[used].any():
+            raise InputError(
+                f"{name} is 0 in every row that is fitted, since no neighbour in the table has "
+                "another value. To fit some rows and take their exposure from all, give the whole "
+                "table and name the rows to fit with subset=. Otherwise remove the term."
+            )
+
+
 def with_row_sums(
-    formula: Parsed, frame: pd.DataFrame, weights: sparse.csr_array | None, used: np.ndarray
+    formula: Parsed, frame: pd.DataFrame, neighbours: Neighbours | None, used: np.ndarray
 ) -> Parsed:
     """Return the formula with ``W(1)`` added, if the intercept needs it to absorb an origin.
 
     Adding a constant to x adds a multiple of W's row sums to ``W(x)``. Where those sums differ, the
     fit would depend on where the zero of x lies. ``used`` marks the rows that the equation fits.
     """
-    if weights is None or not formula.lags or ONES in formula.lags:
+    if neighbours is None or not formula.lags or ONES in formula.lags:
         return formula
 
-    _, matrix, _ = columns.learn(formula.right, with_lags(frame, formula.lags, weights), used)
+    _, matrix, _ = columns.learn(formula.right, with_lags(frame, formula.lags, neighbours), used)
     matrix = matrix[used]
-    sums = weights.sum(axis=1)
+    sums = neighbours.sums
     if (
         not np.isfinite(matrix).all()
         or intercept.are_equal(sums)

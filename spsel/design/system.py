@@ -17,6 +17,7 @@ from formulaic import ModelSpec
 from formulaic.parser.types import Factor
 
 from spsel.design.effects import FixedEffects
+from spsel.design.neighbours import Neighbours
 from spsel.design.parameters import Parameter, cut_labels, reported
 from spsel.design.roles import Kind, Label, Part, Role
 from spsel.families import Censored, Observation
@@ -73,7 +74,7 @@ class Equation:
     row_sum: np.ndarray | None  # (rows,) W 1, where the intercept needs it to absorb an origin
     names: tuple[str, ...]  # of ``columns``, ``means`` and ``row_sum`` in turn
     n_local: int  # how many of them are in L; the rest are in S
-    weights: Links | None  # (rows, rows), normalised, with links inside periods only
+    weights: Links | None  # (rows, rows) the W in A, normalised, with links inside periods only
     radius: float  # rho lies within ±1 / radius
     observation: Observation
     known: np.ndarray  # (rows,) bool: False in unseen rows with filled-in columns, or unplaced
@@ -84,6 +85,7 @@ class Equation:
     lag: bool = False  # whether v itself is lagged, so that every regressor spreads
     row_sum_power: int = 1  # 2 where W 1 is a local column, so that ``row_sum`` holds W W 1
     added_sums: tuple[int, ...] = ()  # the regressors that are W 1, which the user did not write
+    neighbours: Neighbours | None = None  # what W(x) reads, even if there are no ``weights``
 
     @property
     def name(self) -> str:
@@ -210,8 +212,22 @@ class System:
 
     @property
     def is_spatial(self) -> bool:
-        """Whether any equation has a network."""
+        """Whether any equation has a network over which its errors spread."""
         return any(equation.weights is not None for equation in self.equations)
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether a row depends on other units' rows, by errors that spread or by a W() term."""
+        return self.is_spatial or any(equation.recipe.lags for equation in self.equations)
+
+    @property
+    def unspread(self) -> list[Equation]:
+        """The equations that have a network over which nothing spreads: ``dependence=None``."""
+        return [
+            equation
+            for equation in self.equations
+            if equation.neighbours and equation.weights is None
+        ]
 
     @property
     def is_linear(self) -> bool:

@@ -83,6 +83,8 @@ class Settings(TypedDict, total=False):
     sample_weights: str
     cluster: str | list[str]
     groups: str
+    subset: str
+    unspread: list[str]  # the blocks that have a network, and dependence=None
     unit_effects: str
     absorbing: bool
     family: str

@@ -27,7 +27,13 @@ class Feature(NamedTuple):
 NETWORK = Feature(
     lambda design: design.system.is_spatial,
     "method={method!r} has no spatial form.",
-    "build the model without weights",
+    "build the model without weights or with dependence=None",
+)
+UNSEEN_ROWS = Feature(
+    lambda design: not design.in_subset.all(),
+    "With errors that spread, the rows outside the subset stay in the network unseen, and "
+    "method={method!r} needs the indicator in every row.",
+    "build the model with dependence=None",
 )
 ERROR_LAW = Feature(
     lambda design: design.errors not in (None, Errors()),
@@ -112,9 +118,9 @@ WITHHELD = Feature(
     "correlation to fix: its tau is neither the whole covariance nor the part within units.",
 )
 SPILLOVER = Feature(
-    lambda design: design.system.spills,
+    lambda design: design.system.spills and (design.system.is_spatial or design.groups),
     "The neighbours' {design.system.indicator} enters the outcome, by W() or by the lag. It is "
-    "endogenous too, and the two-step corrects only for a row's own.",
+    "endogenous too, and method={method!r} corrects only for a row's own.",
 )
 SAMPLE_WEIGHTS = Feature(
     lambda design: design.sampling.is_weighted,
@@ -215,6 +221,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
             DYNAMICS,
             ABSORBING,
             SPILLOVER,
+            UNSEEN_ROWS,
             LOCAL_EFFECTS,
             LAGGED_EFFECTS,
             LINKED_SMALL_LEVELS,
@@ -232,7 +239,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
         "ml",
         "ml:fit_ml",
         _SANDWICH,
-        (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, WITHHELD),
+        (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, SPILLOVER, WITHHELD),
         defers=(has_several_biasing_factors,),
     ),
     Method(
@@ -322,6 +329,11 @@ def check_options(method: Method, design: Design, given: Collection[str]) -> Non
     if method is TWOSTEP and system.sole_selection.weights is None:
         allowed -= set(_SAMPLING)
         reason += " without weights, where nothing is sampled,"
+    if "log_likelihood" in given and not design.in_subset.all():
+        raise InputError(
+            "Leave-one-out cannot score a model whose network holds rows outside the subset. "
+            "Leave log_likelihood out, or build the model with dependence=None."
+        )
     unused = sorted(set(given) - allowed)
     if unused:
         raise InputError(

@@ -132,6 +132,13 @@ def layout_of(design: Design) -> Layout:
     return build_layout(matrices, design.index.unit, design.parent)
 
 
+def layout_of_neighbours(design: Design) -> Layout:
+    """Return the layout of the design's networks, whether or not errors spread over them."""
+    networks = dict.fromkeys(equation.neighbours for equation in design.system.equations)
+    matrices = [network.links / network.radius for network in networks if network is not None]
+    return build_layout(matrices, design.index.unit)
+
+
 def build_problem(
     design: Design, anchored: Collection[str] = (), count: int | None = None
 ) -> Problem:

@@ -97,7 +97,8 @@ class FittedFormula(Rebuilder):
         # No row is its own neighbour, so a simple lag that acts locally never comes back.
         if depth == 1 and not self._comes_back:
             depth = 0
-        return AffectedRows(self.design, self.equation.weights, depth, len(self._near_means) > 0)
+        links = self.equation.neighbours.links if self.equation.neighbours else None
+        return AffectedRows(self.design, links, depth, len(self._near_means) > 0)
 
     def columns(
         self, around: FormulaInputs, departure: FormulaInputs | None = None

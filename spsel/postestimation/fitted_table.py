@@ -30,6 +30,7 @@ from spsel.formulas.points import FormulaInputs
 from spsel.io.frames import as_frame, column, column_names, plain
 from spsel.panel.rows import Rows, identify
 from spsel.panel.timeline import Timeline
+from spsel.postestimation.outside_rows import outside_parts
 from spsel.weights.ids import locate
 
 # The names of working columns, which no user's table has.
@@ -54,6 +55,7 @@ class FittedTable:
     Attributes
     ----------
     shifts : the shifts among those columns, inner ones first
+    outside : by name, the `OutsidePart` of each W() term, where a subset leaves rows outside
     frame : every row of the user's table in its order, as plain columns. If a unit's past matters,
         it also has the columns `UNIT` and `TIME`.
     """
@@ -63,6 +65,7 @@ class FittedTable:
         self.design = design
         self._table = table = design.source.table
         self._all_shifts = {**design.past.shifts, **design.past.initial}
+        self.outside = {part.name: part for part in outside_parts(design)}
         self._lefts = [design.system.sole_selection.recipe.left, design.system.last.recipe.left]
 
         # If treatment is for good, the indicator is needed to tell which rows still have a choice.
@@ -86,6 +89,8 @@ class FittedTable:
         for name in reached:  # the loop also visits the names that it appends
             if name in self._all_shifts:
                 reached += parsing.variables([self._all_shifts[name].inner])
+            elif name in self.outside:
+                reached += self.outside[name].reads
         return list(dict.fromkeys(reached))
 
     def reads_a_left_side(self, name: str) -> bool:
@@ -161,7 +166,34 @@ class FittedTable:
                 )
             else:
                 point = point._replace(frame=self._with_shift(point.frame, name))
-        return point.take(self.design.source.position)
+        in_design = point.take(self.design.source.position)
+        for name, part in self.outside.items():
+            if not moved.isdisjoint(part.reads):
+                self._check_apart(part.outside.position, variable)
+                in_design = in_design.set(name, part.at(point))
+        return in_design
+
+    def _check_apart(self, outside: np.ndarray, variable: str) -> None:
+        """Refuse an effect that would come back to a unit from its own rows ``outside`` the subset.
+
+        Such a row moves its neighbours' W() terms, and so the group means of those.
+        """
+        design = self.design
+        if design.groups is not None and (self._unit[outside] < design.index.n_units).any():
+            raise InputError(
+                f"Some units have rows both in the subset and outside it, so with groups= a unit's "
+                f"own effect of {variable} cannot be told from its spillover. Choose whole units "
+                "or whole periods as the subset, or compare two calls of predict()."
+            )
+
+    def from_outside(self, merged: Merged) -> dict[str, np.ndarray]:
+        """Return the `outside` parts in the design's rows, for a merged table."""
+        if not self.outside:
+            return {}
+        is_fitted = merged.origin >= 0
+        in_order = merged.frame[is_fitted].take(np.argsort(merged.origin[is_fitted]))
+        whole = FormulaInputs(in_order.reset_index(drop=True))
+        return {name: part.at(whole)[:, 0] for name, part in self.outside.items()}
 
     def _own_weight(self, name: str) -> np.ndarray | float:
         """Return the weight that a row's own value has in the shift ``name``."""
@@ -257,9 +289,11 @@ class FittedTable:
             rows[UNIT] = pd.Series(unit).mask(unit < 0)
             rows[TIME] = self._periods_in(data)
 
-        # The other fitted rows matter only through means and shifts.
+        # The other fitted rows matter only through means, shifts and the rows outside a subset.
         others = np.setdiff1d(np.arange(len(self.frame)), origin)
-        if not (design.index.is_panel or design.groups is not None or self._has_past):
+        if not (
+            design.index.is_panel or design.groups is not None or self._has_past or self.outside
+        ):
             others = others[:0]
         frame = pd.DataFrame(
             {name: joined(rows[name], self.frame[name].take(others)) for name in self.frame}

@@ -318,7 +318,8 @@ def _contrasts(
 
 def _levels(predictor: Predictor, variable: str) -> ComparedValues:
     """Return the sorted values of a dummy or a category, and None for a continuous variable."""
-    values = predictor.table.frame[variable].take(predictor.design.source.position)
+    whole = predictor.table.frame[variable]
+    values = whole.take(predictor.design.source.position)
     readers = [formula for formula in predictor.formulas.values() if variable in formula.reads]
     # A level that only unselected rows have has no coefficient in the outcome equation.
     known = np.logical_and.reduce([formula.known for formula in readers])
@@ -332,7 +333,12 @@ def _levels(predictor: Predictor, variable: str) -> ComparedValues:
     categories = {*map(parsing.categorized, factors), *absorbed}
     if values.dtype.kind not in "if" or categories & predictor.table.copies(variable):
         return levels
-    return [0, 1] if set(values.dropna().unique()) == {0, 1} else None
+    outside = [
+        whole.take(part.outside.position)
+        for name, part in predictor.table.outside.items()
+        if variable in predictor.table.sources([name])
+    ]
+    return [0, 1] if set(pd.concat([values, *outside]).dropna().unique()) == {0, 1} else None
 
 
 def _set_to(predictor: Predictor, variable: str, level: object) -> FormulaInputs:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spsel.builder.rebuild import CountedRows, Rebuilder, check_levels, group_mean_name
-from spsel.design.design import Design
+from spsel.design.design import Design, Sampling
 from spsel.design.effects import Grouping
 from spsel.design.roles import Part
 from spsel.design.system import Equation, ForeignColumn
@@ -211,6 +211,7 @@ class OtherRows:
         design = replace(
             fit,
             system=system,
+            sampling=Sampling(np.ones(len(self._unit))),
             index=replace(fit.index, unit=self._unit, period=self._period),
             source=fit.source._replace(data=self.frame, position=self.position),
             groups=None if self._group is None else fit.groups._replace(codes=self._group),  # type: ignore[union-attr]

@@ -37,6 +37,7 @@ from spsel.postestimation.expectations import (
 from spsel.postestimation.fitted_formula import DepartureColumns, FittedFormula
 from spsel.postestimation.fitted_table import FittedTable, align, are_equal, states_in
 from spsel.postestimation.other_rows import OtherRows
+from spsel.postestimation.outside_rows import outside_parts
 from spsel.postestimation.quantities import UncertainQuantities, equations_of, observation_for
 
 _POSITION = "__spsel_position__"  # a column that carries the order of the user's rows
@@ -101,6 +102,9 @@ class Predictor:
         )
         variables = (name for side in self.formulas.values() for name in side.variables)
         self.frame = columns.gather(design.source.data, dict.fromkeys(variables))
+        for part in outside_parts(design):
+            if set(part.reads) <= set(self.frame):
+                self.frame[part.name] = part.fitted
         self.responses = self._responses()
 
         no_columns = np.zeros(0, int)
@@ -316,13 +320,13 @@ class Predictor:
         if selection is not None:
             placed = selection.placed if frame is None else selection.placed_on(frame)
             at_risk = selection.equation.seen if at_risk is None else at_risk
-            has_probability = at_risk & placed & selection.equation.known
+            has_probability = at_risk & placed & selection.equation.known & self.design.in_subset
             if self._estimate.periods:  # a new period has no probit
                 has_probability &= self.design.index.period >= 0
             has_probability_if_needed = has_probability | ~at_risk
 
         known_by_arm = [
-            side.known if frame is None else side.known_on(frame)
+            self.design.in_subset & (side.known if frame is None else side.known_on(frame))
             for side in self._sides[1:]
             if side is not None
         ] or [everyone]
@@ -353,9 +357,10 @@ class Predictor:
                 "regressors that are known whether or not a row is treated."
             )
         is_switching = self.design.system.kind == "switching"
-        if is_switching and which.kind != "probability" and not known.all():
+        n_rows = self.design.in_subset.sum()
+        if is_switching and which.kind != "probability" and known.sum() < n_rows:
             message = (
-                f"The average is over {known.sum():,} of the {len(known):,} rows: the rest lack a "
+                f"The average is over {known.sum():,} of the {n_rows:,} rows: the rest lack a "
                 "regressor of the regime that they are not in, or have a level or a sum of weights "
                 "that it lacks. For all rows, use terms that are known in both regimes."
             )
@@ -468,17 +473,17 @@ class Predictor:
         if not len(frame):
             raise InputError("The data have no rows to predict.")
 
-        is_spatial = self.design.system.is_spatial
-        needed: list[str] = [] if is_spatial else list(self._limits)
+        is_linked = self.design.system.is_linked
+        needed: list[str] = [] if is_linked else list(self._limits)
         for formula in self.formulas.values():
             needed += formula.recipe.variables
-            if not is_spatial:
+            if not is_linked:
                 needed += formula.absorbed
         made_by_model = {self.design.system.indicator, *self.table.shifts, *self.design.controls}
         for name in needed:
             if name not in made_by_model:
                 column(frame, name, nested=True)  # which refuses a table that lacks it
-        return self._predict_linked(frame) if is_spatial else self._predict_any(frame)
+        return self._predict_linked(frame) if is_linked else self._predict_any(frame)
 
     def _predict_linked(self, data: pd.DataFrame) -> pd.DataFrame:
         """Predict for a model with a network, where the data must hold all the fitted rows."""
@@ -499,7 +504,7 @@ class Predictor:
         self._check_changes(frame)
         for formula in self.formulas.values():
             formula.check_complete(frame, aligned.index)
-        frame = frame[list(self.frame)]
+        frame = frame.assign(**self.table.from_outside(merged))[list(self.frame)]
 
         is_treatment = system.kind in ("treatment", "switching")
         states = states_in(design, aligned) if system.spills or is_treatment else None
@@ -514,7 +519,7 @@ class Predictor:
 
         at_risk = self.table.at_risk(merged.frame)[rows]
         table = self.expectations(frame, at_risk=at_risk).set_axis(aligned.index)
-        return table.take(np.argsort(rows))
+        return table[design.in_subset].take(np.argsort(rows[design.in_subset]))
 
     def _predict_any(self, data: pd.DataFrame) -> pd.DataFrame:
         """Predict any rows for a model without a network, where no row reads another unit's."""
@@ -601,6 +606,7 @@ class Predictor:
         return pd.DataFrame(residuals)
 
     def in_user_order(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Put a table of the design's rows in the order of the user's data, under their index."""
+        """Return a table's fitted rows in the order of the user's data, under their index."""
         source = self.design.source
-        return table.set_axis(source.data.index).take(np.argsort(source.position))
+        shown = self.design.in_subset
+        return table.set_axis(source.data.index)[shown].take(np.argsort(source.position[shown]))

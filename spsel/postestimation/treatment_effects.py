@@ -76,7 +76,7 @@ def average(
     group = np.argmax(list(groups.values()), axis=0)
     in_some_group = np.any(list(groups.values()), axis=0)
 
-    populations = _populations(design, pairs) & known & in_some_group
+    populations = _populations(design, pairs) & known & in_some_group & design.in_subset
     if is_timed and linear:
         # By the time since adoption all rows are treated.
         populations[:, [_ATE, _ATU]] = False
@@ -431,7 +431,7 @@ def _long_run(
         table = intervals.by_delta_method(values, jacobian, estimate.cov, alpha, estimate=estimate)
         if table.loc[1, "lower"] <= 0:  # it may not settle, and the ratio has no finite interval
             return []
-    table = table[:1].assign(rows=design.index.n_rows)
+    table = table[:1].assign(rows=int(design.in_subset.sum()))
     return [table.set_axis(pd.Index(["long_run"], name="effect"))]
 
 

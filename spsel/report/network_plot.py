@@ -139,9 +139,9 @@ def _weights_of(design: Design, name: str) -> Links:
     """Return the weights, (rows, rows) over all periods, of the equation with this name."""
     equations = {equation.name: equation for equation in design.system.equations}
     linked = {
-        block: equation.weights
+        block: equation.neighbours.links
         for block, equation in equations.items()
-        if equation.weights is not None
+        if equation.neighbours is not None
     }
     outcome = design.system.outcome if name == "outcome" else None
     if outcome is not None and outcome.name in linked:

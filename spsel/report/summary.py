@@ -294,6 +294,10 @@ def _sample_lines(facts: Facts) -> Iterator[str]:
 
 def _option_lines(results: Fit) -> Iterator[str]:
     """Yield a line for each of the model's options that a reader of the table should know."""
+    if subset := results.settings.get("subset"):
+        yield f"Subset:       {subset}"
+    if blocks := results.settings.get("unspread"):
+        yield f"Network:      no error spreads in {', '.join(blocks)}"
     if results.settings.get("means") == "local":
         yield "Unit means:   local (only the errors spread over the network)"
     if results.settings.get("unit_effects") == "local":

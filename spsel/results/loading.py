@@ -83,11 +83,14 @@ def _as_in_format_3(design: Design) -> Design:
 
 
 def _option_difference(settings: Settings, design: Design) -> str | None:
-    """Say how the design's sample weights or unit effects differ from the fit's, if they do."""
+    """Say how the design's options differ from the fit's, for those that its facts do not show."""
     column = settings.get("sample_weights")
     if (column is None) == design.sampling.is_weighted:
         weighting = f"sample_weights={column!r}" if column else "no sample weights"
         return f"the fit had {weighting}"
+    unspread = settings.get("unspread", [])
+    if unspread != [equation.name for equation in design.system.unspread]:
+        return f"the fit had dependence=None in {', '.join(unspread) or 'no equation'}"
     unit_effects = settings.get("unit_effects", "spread")
     if unit_effects != design.unit_effects:
         return f"the fit had unit_effects={unit_effects!r}"

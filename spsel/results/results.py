@@ -343,7 +343,8 @@ class Results(Fit):
         data : DataFrame, optional
             Without a network, any rows: what needs a missing value is NaN, and a unit's means
             and lags also use its fitted rows in other periods. With a network, the fitted units
-            and periods, in any order, with changed regressors.
+            and periods, in any order, with changed regressors. Rows outside a subset may be
+            changed too, and get no prediction.
         draws : int
             How many posterior draws a Bayesian fit averages over.
         scale : {"formula", "levels"}
@@ -425,7 +426,7 @@ class Results(Fit):
         table = marginal_effects.average(predictor, variables, on, proportional, alpha)
         design = predictor.design
         has_means = design.index.is_panel or design.groups is not None
-        has_one_effect = not (has_means or design.system.is_spatial)
+        has_one_effect = not (has_means or design.system.is_linked)
         return presented(table, self.warnings, has_one_effect)
 
     @_computing

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import listing
-from spsel.builder.specification import read_dependence
+from spsel.builder.specification import read_dependence, spreading
 from spsel.design.roles import Kind
 from spsel.design.system import Dependence, Family, Means
 from spsel.simulate.process import (
@@ -187,6 +187,11 @@ def on_weights(
     # The coefficients of each equation.
     selection = _terms(selection, SELECTION, "selection", panel, grouped=bool(groups))
     n_outcomes = count_outcomes(kind, selection_family == "ordered")
+    if not all(spreading(dependence, [True] * 2)):
+        raise InputError(
+            "To simulate errors that do not spread, set their rho to 0, and give dependence=None "
+            "to the simulation's model()."
+        )
     lagged = read_dependence(dependence, [True] * 2, means)
     defaults = BINARY_REGIMES if family in ("probit", "ordered", "poisson") else REGIMES
     stated_by_regime = _per_outcome(outcome, n_outcomes, "outcome")

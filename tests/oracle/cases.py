@@ -59,7 +59,10 @@ SHARES = {"unit": 0.25, "group": 0.2}  # of the errors' covariance
 class Case:
     """A model with these features, on about so many rows. No link leaves its district."""
 
-    def __init__(self, features: Features, rows: int = 192, districts: int = 1) -> None:
+    def __init__(
+        self, features: Features, rows: int = 192, districts: int = 1, **options: Any
+    ) -> None:
+        self.options = options  # of the model, in place of those that the features give
         self.features = features
         self.is_panel = features.means != "none"
         self.units = rows // PERIODS if self.is_panel else rows
@@ -89,6 +92,8 @@ class Case:
             data["s"] = 1 * (data["period"] >= adoption[unit])
         data = self.with_outcome(data, rng.normal(0.2, 0.8, size), rng)
         data["q"] = rng.uniform(-0.4, 0.4, size)
+        data["chosen"] = unit % 3 != 1
+        data["inside"] = data["chosen"] & ((unit % 5 > 0) | (data["period"] != 2))
         has_left = (data["period"] == PERIODS - 1) & (unit % 8 == 3)
         return data[~has_left].sample(frac=1, random_state=0)
 
@@ -175,7 +180,7 @@ class Case:
             "groups": "group" if features.groups else None,
             "unit_effects": "local" if features.local else None,
             "absorbing": features.absorbing,
-        }
+        } | self.options
         choice = "ordered" if features.doses else "probit"
         with warnings.catch_warnings(action="ignore", category=spsel.SpselWarning):
             if features.kind == "probit":
@@ -316,6 +321,7 @@ class Case:
             absorbing=features.absorbing,
             fixed_effects=self.fixed_effects,
             weight="weight" if features.weights else None,
+            subset=self.options.get("subset"),
         )
 
     @property

@@ -209,7 +209,8 @@ def is_reported(case: Case, *key: Hashable) -> bool:
     if "policy" in key:
         return key[0] != "probability" and key[1] != REGRESSOR
     if "long_run" in key:
-        return is_one_sum and features.neighbours != "s" and not features.doses
+        is_plain = is_one_sum and features.neighbours != "s" and not features.doses
+        return is_plain and features.dynamic
     if case.by == "since":  # all these rows are treated
         return ("ATE" if is_one_sum else "ATT") not in key
     # After adoption a row's state is no choice to condition on.

@@ -37,6 +37,7 @@ class Process:
     fixed_effects: Mapping[str, np.ndarray] = field(default_factory=dict)  # by block, for each k
     weight: str | None = None
     columns: type[Columns] = Columns
+    subset: str | None = None  # a column that marks the rows to predict; all are in the network
 
     @cached_property
     def in_periods(self) -> dict[int, "Process"]:
@@ -64,11 +65,18 @@ class Process:
         return blocks
 
     @cached_property
-    def layout(self) -> Layout:
-        kept = np.ones(len(self.data), bool)
+    def _linked(self) -> np.ndarray:
+        """The rows that are in the network: all that have the past which the model needs."""
+        rows = np.ones(len(self.data), bool)
         if any("lag(" in term for _, term in self.params):
-            kept = Layout(self.data, kept).previous >= 0
-        return Layout(self.data, kept)
+            return Layout(self.data, rows, rows).previous >= 0
+        return rows
+
+    @cached_property
+    def layout(self) -> Layout:
+        kept = self._linked & (self.data[self.subset].to_numpy() if self.subset else True)
+        errors_spread = any(block == "spatial" for block, _ in self.params)
+        return Layout(self.data, kept, self._linked if errors_spread else kept)
 
     @cached_property
     def table(self) -> Table:
@@ -114,12 +122,12 @@ class Process:
 
     @cached_property
     def _networks(self) -> dict[str, sparse.csr_array]:
-        """The links among the kept rows, with each row's sum made 1."""
+        """The links among the linked rows, with each row's sum made 1."""
         networks = {}
         for side, links in self.links.items():
-            among_kept = links.toarray() * np.outer(self.layout.kept, self.layout.kept)
-            sums = among_kept.sum(axis=1, keepdims=True)
-            networks[side] = sparse.csr_array(among_kept / np.where(sums > 0, sums, 1))
+            among_linked = links.toarray() * np.outer(self._linked, self._linked)
+            sums = among_linked.sum(axis=1, keepdims=True)
+            networks[side] = sparse.csr_array(among_linked / np.where(sums > 0, sums, 1))
         return networks
 
     @cached_property

@@ -28,9 +28,12 @@ def averaging(codes: np.ndarray, kept: np.ndarray) -> tuple[sparse.csr_array, np
 
 
 class Layout:
-    """Which rows belong together. The table has the columns unit and period, and perhaps group."""
+    """Which rows belong together. The table has the columns unit and period, and perhaps group.
 
-    def __init__(self, data: pd.DataFrame, kept: np.ndarray) -> None:
+    The ``kept`` rows are predicted, and the ``averaged`` ones enter the means.
+    """
+
+    def __init__(self, data: pd.DataFrame, kept: np.ndarray, averaged: np.ndarray) -> None:
         self.kept = kept
         self.unit = pd.factorize(data["unit"])[0]
         self.period = data["period"].to_numpy() if "period" in data else 0 * self.unit
@@ -39,8 +42,8 @@ class Layout:
         self.previous = keys.get_indexer(list(zip(self.unit, self.period - 1, strict=True)))
         self.first = keys.get_indexer([(unit, self.period.min()) for unit in self.unit])
         self.averages = {
-            "mean": averaging(self.unit, kept),
-            "group_mean": averaging(self.group, kept),
+            "mean": averaging(self.unit, averaged),
+            "group_mean": averaging(self.group, averaged),
         }
 
     def summary(self, name: str, values: np.ndarray) -> np.ndarray:

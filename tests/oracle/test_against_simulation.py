@@ -6,6 +6,8 @@ import re
 import pytest
 from uncompiled import uncompiled
 
+import spsel
+
 from .cases import Case
 from .comparison import Reported, Simulated, compare, questions
 from .features import MODELS, VALUES, Features, allowed, allowed_pairs, pairs_in
@@ -55,6 +57,35 @@ def test_so_it_does_when_compiled_and_on_every_column(model):
     answers = Reported(case, case.results())
     for question in questions(case):
         assert_agrees(compare(question, answers, simulated(model)))
+
+
+# Models that fit some rows of a network, or whose errors do not spread, each with its options.
+APART = {"subset": "inside", "dependence": None}
+PARTS_OF_NETWORKS = [
+    ("probit none point error x none discrete", APART),
+    ("treatment gaussian point error x both slope lag", APART),
+    ("sample gaussian nlls error x both slope groups", APART | {"subset": "chosen"}),
+    ("treatment probit point error s none percent", {"dependence": None}),
+    ("switching gaussian bayes error x both discrete", {"subset": "inside"}),
+    ("sample gaussian bayes lag x none slope", {"subset": "inside"}),
+    ("sample gaussian point error x none slope", {"dependence": ("error", None)}),
+]
+
+
+@pytest.mark.parametrize(("line", "options"), PARTS_OF_NETWORKS, ids=str)
+def test_so_it_does_for_a_subset_and_for_errors_that_do_not_spread(line, options):
+    case = Case(Features.read(line), **options)
+    answers = Reported(case, case.results(), on_every_column=False)
+    simulation = Simulated(case)
+    with uncompiled():
+        for question in questions(case):
+            assert_agrees(compare(question, answers, simulation))
+
+
+def test_an_effect_that_would_return_from_a_units_own_row_outside_is_refused():
+    case = Case(Features.read("sample gaussian nlls error x both slope groups"), **APART)
+    with uncompiled(), pytest.raises(spsel.InputError, match="whole units"):
+        case.results().marginal_effects("x")
 
 
 def left_as_fitted(pattern: str) -> type[Columns]:

@@ -17,7 +17,7 @@ from spsel.estimators.covariances.cluster_warnings import (
     too_few_neighbourhoods,
 )
 from spsel.estimators.matrices import sum_by, without_negative_variances
-from spsel.model.problem import Problem
+from spsel.model.problem import Problem, layout_of_neighbours
 
 
 class Paired(NamedTuple):
@@ -62,9 +62,10 @@ def clustered(
 
     # A HAC, whose kernel is the overlap of the units' neighbourhoods.
     unit = design.index.unit[order][used]
-    n_units = problem.layout.unit_graph.shape[0]
+    layout = layout_of_neighbours(design) if design.system.unspread else problem.layout
+    n_units = layout.unit_graph.shape[0]
     by_unit = sum_by(unit, n_units, terms[used])
-    near = neighbourhoods(problem.layout)
+    near = neighbourhoods(layout)
     smoothed = near.T @ by_unit
     counted = (np.bincount(unit, minlength=n_units) > 0).astype(float)
     n_effective = counted.sum() ** 2 / ((counted @ near) ** 2).sum()
