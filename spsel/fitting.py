@@ -17,10 +17,12 @@ from spsel.estimators.methods import (
     BAYES,
     ML,
     TWOSTEP,
+    UNPOOLED,
     Method,
     check_options,
     check_support,
     choose_method,
+    passed_over,
 )
 from spsel.model.units import labels_of
 
@@ -73,11 +75,13 @@ def read_request(design: Design, asked: str | None, seed: int, given: Mapping[st
     cluster = options.pop("cluster", None)
     fix = options.pop("fix", {})
     design = fixing.with_fixed(design, fix, labels_of(design))
-    method = choose_method(design, asked, options.pop("by_period", False))
+    method = choose_method(design, asked, options)
+    names = [name for name in names if name not in passed_over(method, asked, names)]
+    options = {name: options[name] for name in options if name in names}
     check_support(method, design)
 
     # On a network the two-step models the groups, as a posterior does.
-    models_groups = method is BAYES or (method is TWOSTEP and design.system.is_spatial)
+    models_groups = method in (BAYES, UNPOOLED) or (method is TWOSTEP and design.system.is_spatial)
     if cluster is None and design.groups is not None and not models_groups:
         cluster = design.groups.columns[0]
     if cluster is not None:
@@ -96,7 +100,7 @@ def saved_request(design: Design, method: str, settings: Settings) -> Request:
     fix = {(block, term): value for block, term, value in settings.get("fix", [])}
     options: dict[str, Any] = {"fix": fix}
     names = ["cluster", "cov_type", "rho_from", "sampler", "chains", "algorithm", "imputation"]
-    names.append("by_period")
+    names += ["by_period", "pooled"]
     options |= {name: value for name, value in settings.items() if name in names}
     return read_request(design, method, settings.get("seed", 0), options)
 
@@ -127,7 +131,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         estimate = residual_checks.with_residual_checks(estimate, design, method.name)
         estimate = leverage.without_unseen_errors(estimate, design)
     estimate = identification.with_identification(estimate, design, method)
-    if method is ML and identification.is_weak(estimate, design):
+    if method.name == ML.name and identification.is_weak(estimate, design):
         estimate = profiles.for_weak_instrument(estimate, design)
     if pointwise:
         estimate = posterior.with_log_likelihood(estimate, design, seed, progress)
@@ -135,7 +139,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         counts = [len(clusters.labels) for clusters in design.sampling.clusterings]
         estimate.details["clusters"] = counts if len(counts) > 1 else counts[0]
     settings = Settings(seed=seed) | estimate.settings | _settings(design)
-    return replace(estimate, settings=settings, robust=None, profiler=None)
+    return replace(estimate, settings=settings, robust=None, profiler=None, draw_effects=None)
 
 
 def _cluster_alerts(design: Design) -> list[SpselWarning]:

@@ -174,6 +174,10 @@ class _SelectionModel:
             For ``"twostep"`` without weights: fit a probit and a ``tau`` for each period, as
             Wooldridge (1995) and Semykina and Wooldridge (2010) do. Their terms end in the period,
             as in ``tau[1980]``.
+        pooled : bool, optional
+            For ``"ml"``: ``False`` integrates the random effects of a panel's units, or of
+            ``groups``, out of the likelihood. That is the default for a dynamic or absorbing model.
+            Any other is pooled by default.
         algorithm : {1, 2, 3, 4, 5}, optional
             For ``"bayes"``: one of Doğan and Taşpınar's samplers instead of the default.
         imputation : {"exact", "marginal"}
@@ -283,9 +287,10 @@ class SpatialProbit:
         """Sample the posterior, or without weights maximise the likelihood.
 
         The options are ``sampler``, ``draws``, ``warmup``, ``chains``, ``prior``, ``cov_type``,
-        ``cluster``, ``fix`` and ``log_likelihood``, as in `SampleSelection.fit`. A panel is pooled,
-        with standard errors that allow for unit effects. Where pooling is not valid, as with a lag
-        of the indicator, the posterior holds those effects and ``method`` is ``"bayes"``.
+        ``cluster``, ``fix``, ``pooled`` and ``log_likelihood``, as in `SampleSelection.fit`. A
+        panel is pooled, with standard errors that allow for unit effects. Where pooling is not
+        valid, as with a lag of the indicator, the likelihood integrates those effects out. If
+        errors spread, or a ``prior`` is given, a posterior holds them: ``method`` is ``"bayes"``.
         """
         return _fit(self.design, None, seed, progress, device, options)
 
@@ -348,7 +353,7 @@ def _fit(
     estimate.settings["device"] = platform
     request = request._replace(design=estimate.widened or request.design)
     _issue(estimate.alerts, 5)
-    if asked is None and request.method.name != "twostep":
+    if asked is None and options.get("pooled") is None and request.method.name != "twostep":
         estimate.settings["method"] = "default"
     estimate = replace(estimate, alerts=design.alerts + estimate.alerts)
     return Results(estimate, request.design, request.method.name, request)

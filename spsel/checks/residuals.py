@@ -76,6 +76,8 @@ class Residuals:
         if estimate.effects is not None and estimate.llf is not None:
             estimate = replace(estimate, effects=estimate.effects.drawn(np.random.default_rng(0)))
         self._effects = effects_by_block(estimate)
+        # In a dynamic model, too, only the errors given the random effects follow a simple law.
+        self._random = estimate.draw_effects and estimate.draw_effects()
 
         regimes_details = estimate.details.get("regimes", [estimate.details] * len(outcomes))
         value = dict(zip(estimate.labels, estimate.values.tolist(), strict=True))
@@ -101,6 +103,12 @@ class Residuals:
         equations = selection, outcome
         tau = value.get(outcome.role.error("tau"))
         sigma = value.get(outcome.role.error("sigma"))
+        selection_variance = 1.0
+        if self._random is not None and tau is not None and sigma is not None:
+            level = "unit" if design.groups is None else "group"
+            selection_variance -= value["error", f"{level}_var_{selection.name}"]
+            tau -= value[outcome.role.error(f"{level}_cov")]
+            sigma = np.sqrt(sigma**2 - value["error", f"{level}_var_{outcome.name}"])
         rho_selection = value.get(selection.role.rho, 0.0) * selection.radius
         rho_mean = value.get(outcome.role.rho, 0.0) * outcome.radius
         # A two-step may give the outcome's errors another rho than its mean.
@@ -118,6 +126,8 @@ class Residuals:
             offset = equation.effects.dummies @ effects
             if equation.lag and equation.effects:
                 offset = self._spread(offset[None], [rho], side)[0, 0]
+            if self._random is not None:
+                offset = offset + self._random[(0, e)[side]]
             _, spread_columns = field(side, rho)
             return np.hstack([equation.local, spread_columns]) @ coef + offset
 
@@ -143,7 +153,7 @@ class Residuals:
 
         of_selection = 0, rho_selection
         of_errors = 1, rho_errors
-        selection_sd = np.sqrt(diagonal(of_selection, of_selection))
+        selection_sd = np.sqrt(selection_variance * diagonal(of_selection, of_selection))
         size = np.sqrt(diagonal(of_errors, of_errors))
         cuts = [value.get(label, 0.0) for label in selection.cuts] or [0.0]
         window = selection.observation.window_among(cuts, mean(*of_selection), selection_sd)

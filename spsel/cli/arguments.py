@@ -15,7 +15,15 @@ from spsel.families import FAMILIES
 from spsel.models import MODELS
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
-FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "by_period", "log_likelihood", "device")
+FIT_OPTIONS = (
+    *_SAMPLING,
+    "cov_type",
+    "rho_from",
+    "by_period",
+    "pooled",
+    "log_likelihood",
+    "device",
+)
 _COV_TYPES = ("murphy-topel", "robust", "jackknife", "latent", "hessian", "opg", "classical")
 ERRORS = ("tails", "variance", "serial", "shrink")
 
@@ -169,6 +177,7 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
     )
     add("--rho-from", choices=["auto", "mean", "residuals"], help="default: auto")
     add("--by-period", action="store_const", const=True, help="a probit and a tau for each period")
+    add("--pooled", action=argparse.BooleanOptionalAction, help="ml: or integrate out unit effects")
     add("--algorithm", type=int, choices=range(1, 6))
     add("--imputation", choices=["exact", "marginal"])
     add(

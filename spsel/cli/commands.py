@@ -42,8 +42,9 @@ _WORD = re.compile(
 _PYTHON_OPTION = re.compile(
     r"""\b(unit|time|mundlak|missing|method|cov_type|rho_from|sampler|means|match_by"""
     r"""|cluster|sample_weights|k|band|metric|rule|family|dependence|log_likelihood"""
-    r"""|unit_effects|absorbing|selection_family|endogenous|groups|device|by_period|subset)="""
-    r"""(?:['"]([\w-]+)['"]|\('(\w+)', '(\w+)'\)|(None)|\[\.\.\.\]|True)?(?![\w'"])"""
+    r"""|unit_effects|absorbing|selection_family|endogenous|groups|device|by_period|subset|pooled)="""
+    r"""(?:(?<=pooled=)False|['"]([\w-]+)['"]|"""
+    r"""\('(\w+)', '(\w+)'\)|(None)|\[\.\.\.\]|True)?(?![\w'"])"""
 )
 
 _DEMO = """\
@@ -359,4 +360,6 @@ def _say(level: str, message: object) -> None:
 def _as_flag(option: re.Match[str]) -> str:
     """An argument that a message names, as it is typed on the command line."""
     flag = "random-effects" if option[1] == "groups" else option[1].replace("_", "-")
+    if option[0] == "pooled=False":
+        return "--no-pooled"
     return " ".join(filter(None, [f"--{flag}", *option.groups()[1:-1], option[5] and "none"]))

@@ -26,6 +26,7 @@ from spsel.design.system import Equation, System
 _BIAS_IF_NONLINEAR = 1 / 3
 _BIAS_IF_LINEAR = 1 / 6
 _MOST_BIAS = 0.5  # a 95% interval then covers 92%
+MOST_FACTORS = 5  # equations out of which a quadrature can integrate effects
 _MOST_SHARES = 50  # levels of another factor; each share is a dense column of the likelihood
 
 
@@ -99,6 +100,11 @@ def integrated_factor(equations: Iterable[Equation]) -> Grouping | None:
     return next(filter(None, (equation.effects.integrated for equation in equations)), None)
 
 
+def random_factor(design: Design) -> Grouping:
+    """Return the factor whose levels have random effects: the groups, or else a panel's units."""
+    return design.groups or _clustering(design.source.unit_column, design.index.unit)
+
+
 def whole_levels(grouping: Grouping) -> np.ndarray:
     """Return each row's level. A row that lacks one is a level of its own, after the others."""
     codes = grouping.codes.copy()
@@ -107,13 +113,14 @@ def whole_levels(grouping: Grouping) -> np.ndarray:
     return codes
 
 
-def keeping_levels_together(design: Design) -> Design:
+def keeping_levels_together(design: Design, factor: Grouping | None = None) -> Design:
     """Return the design with clusters that allow for dependence within an integrated level.
 
     Where the user's clusters or a panel's units cut across the levels, those are a second way of
-    clustering. Two ways that the user gave are kept as they are.
+    clustering. Two ways that the user gave are kept as they are. ``factor`` has the levels, and is
+    by default the one that `integrating` has marked.
     """
-    factor = integrated_factor(design.system.equations)
+    factor = factor or integrated_factor(design.system.equations)
     if factor is None:
         return design
     levels = _clustering(factor.name, whole_levels(factor))

@@ -65,6 +65,7 @@ class Details(TypedDict, total=False):
     projected: list[str]  # the error terms that were moved to a valid covariance
     regimes: list["Details"]  # with two outcomes, each one's entries on rho
     integrated: dict[str, str]  # by block, the factor whose effects were integrated out
+    quadrature_nodes: int  # for each unit or group, where their random effects were integrated out
     llf_no_selection: float
     peaks: list[dict[str, float]]
     correlation_profile: dict[str, list[float]]
@@ -92,6 +93,7 @@ class Settings(TypedDict, total=False):
     cov_type: str
     rho_from: str
     by_period: bool
+    pooled: bool  # False, where a likelihood integrated out the random effects
     sampler: str
     algorithm: int | None
     imputation: str
@@ -126,6 +128,8 @@ class Estimate:
     # What the estimator can still work out, until `fitting` has used it.
     robust: Callable[[], np.ndarray] | None = None  # the covariance
     profiler: Callable[[], Any] | None = None
+    # (equations, rows) a draw of each row's random effects given the data, if the fit has them
+    draw_effects: Callable[[], np.ndarray] | None = None
 
     @property
     def blocks(self) -> set[str]:

@@ -30,7 +30,7 @@ def known_effects(model: Likelihood, at: Optimum) -> KnownEffects | None:
     information = sparse.csr_array((0, 0))
     if at.information is not None:
         information = objective.rows * at.information
-    if model.levels is None:
+    if model.levels is None or not model.levels.reported:
         return None if at.information is None else KnownEffects(dummies, information)
     assert isinstance(objective, IntegratedObjective)
 

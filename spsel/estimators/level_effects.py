@@ -8,6 +8,8 @@ Where only other equations have the factor, selection gets an effect all the sam
 is part of selection's error, so no fit reports it. Through it the outcome's effects may go with
 selection, as dummies may.
 
+The random effects of a panel's units, or of ``groups=``, are of that second kind in every equation.
+
 "The device's" rows and coefficients are those of the `Problem`: reordered, centred and whitened.
 """
 
@@ -19,8 +21,9 @@ from scipy import sparse
 from spsel._utils.exceptions import InputError
 from spsel.design import small_levels
 from spsel.design.effects import Grouping
+from spsel.design.small_levels import MOST_FACTORS
 from spsel.estimators.optimize import Optimum
-from spsel.estimators.quadrature import MOST_FACTORS, IntegratedObjective
+from spsel.estimators.quadrature import IntegratedObjective
 from spsel.model.problem import Problem
 
 
@@ -42,7 +45,7 @@ class LevelEffects:
     ----------
     grouping : the factor that is integrated out
     reported : the places of the equations that have the factor
-    equations : those, and selection's if its error has an effect; each brings one factor of z
+    equations : those, and the ones whose error holds an effect; each brings one factor of z
     codes : each device row's level, as `whole_levels` numbers them
     """
 
@@ -52,8 +55,7 @@ class LevelEffects:
         self.reported = [
             e for e, equation in enumerate(problem.equations) if equation.effects.integrated
         ]
-        selection = [0] if self._selection_varies() else []
-        self.equations = sorted({*self.reported, *selection})
+        self.equations = self._with_effects()
         if len(self.equations) > MOST_FACTORS:
             raise InputError(
                 f"The levels of {grouping.name} are too small for dummies in a likelihood, and "
@@ -69,13 +71,14 @@ class LevelEffects:
         return None if grouping is None else cls(problem, grouping)
 
     @property
-    def is_in_selection_error(self) -> bool:
-        """Whether selection lacks the factor, and has an unreported effect within its error."""
-        return self.equations != self.reported
+    def in_errors(self) -> list[int]:
+        """The places of the equations whose effect is an unreported part of their error."""
+        return [e for e in self.equations if e not in self.reported]
 
-    def _selection_varies(self) -> bool:
-        """Whether some level has rows in different states."""
-        return not self.grouping.lies_within(self.problem.design.system.state)
+    def _with_effects(self) -> list[int]:
+        """Return the ``reported`` equations, and selection if some level has both its states."""
+        selection_varies = not self.grouping.lies_within(self.problem.design.system.state)
+        return sorted({*self.reported, *([0] if selection_varies else [])})
 
     def weights(self) -> np.ndarray:
         """Return each level's weight in the likelihood: the mean of its rows' sample weights."""
@@ -134,6 +137,13 @@ class LevelEffects:
         root = _cholesky(cov.reshape(-1, n_levels, n_factors, n_factors))
         mean_in_dummies = sparse.vstack(in_dummies, format="csr")[: n_levels * n_factors]
         return LevelPosterior(mean, root, mean_in_dummies)
+
+
+class RandomEffects(LevelEffects):
+    """The effects of a panel's units or of ``groups=``, as a part of every equation's error."""
+
+    def _with_effects(self) -> list[int]:
+        return list(range(len(self.problem.equations)))
 
 
 def _cholesky(cov: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from spsel.design import fixing
 from spsel.design.effects import Projector
 from spsel.design.parameters import CORRELATIONS
 from spsel.estimators import padding
-from spsel.estimators.level_effects import LevelEffects
+from spsel.estimators.level_effects import LevelEffects, RandomEffects
 from spsel.estimators.optimize import LinearIndex, Objective, Optimum
 from spsel.estimators.quadrature import IntegratedObjective
 from spsel.families import Observation
@@ -35,7 +35,6 @@ from spsel.model.parameters import ParameterValues
 from spsel.model.problem import Problem, whitening
 
 _START_SD = 0.5  # of effects that least squares cannot measure, in the errors' s.d.
-_SELECTION_SLOT = 0
 
 
 class _Indices(NamedTuple):
@@ -89,7 +88,8 @@ class SharedRows:
     observations: Sequence[Observation]
     # For each loading, in the order of the last indices: the mean that it enters, and its factor.
     loadings: tuple[tuple[int, int], ...] = static()
-    is_in_selection_error: bool = static()
+    # The slots that show no scale, and in which the effect is a part of the error.
+    rescaled: tuple[int, ...] = static()
 
 
 def log_likelihood_given(indices: Array, z: Array, data: SharedRows) -> Array:
@@ -98,11 +98,13 @@ def log_likelihood_given(indices: Array, z: Array, data: SharedRows) -> Array:
     Each loading among the ``indices`` adds its multiple of a factor to one mean.
     """
     named = _Indices.of(indices, data.observations)
-    if data.is_in_selection_error:  # the effect and the row's own error have variance 1 together
-        shared_sd = named.loadings[data.loadings.index((_SELECTION_SLOT, 0))]
-        log_sd = jnp.log1p(shared_sd**2) / 2
-        named.means[_SELECTION_SLOT] *= jnp.exp(log_sd)
-        named.log_gaps[_SELECTION_SLOT] = [gap + log_sd for gap in named.log_gaps[_SELECTION_SLOT]]
+    for rescaled in data.rescaled:  # the effect and the row's own error have variance 1 together
+        entering = zip(data.loadings, named.loadings, strict=True)
+        log_sd = (
+            jnp.log1p(sum(loading**2 for (slot, _), loading in entering if slot == rescaled)) / 2
+        )
+        named.means[rescaled] *= jnp.exp(log_sd)
+        named.log_gaps[rescaled] = [gap + log_sd for gap in named.log_gaps[rescaled]]
     for (slot, factor), loading in zip(data.loadings, named.loadings, strict=True):
         named.means[slot] += loading * z[factor]
     return named.log_likelihood(data.observations)
@@ -115,23 +117,34 @@ class LikelihoodParameters(NamedTuple):
     log_sd: np.ndarray  # (equations,)
     angles: np.ndarray  # (equations, equations) atanh of the correlations, below the diagonal
     gaps: tuple[np.ndarray, ...]  # the logs of the gaps between each equation's cuts
-    shared_sd: np.ndarray  # (1,) of an effect in selection's error, over that of the rest of it
+    loadings: np.ndarray  # (equations, equations) of the effects that are part of the errors
 
 
-def as_parameters(point: LikelihoodParameters) -> ParameterValues:
+def as_parameters(
+    point: LikelihoodParameters, has_scale: np.ndarray, are_random: np.ndarray
+) -> ParameterValues:
     """Return the coefficients, covariances and cuts that a point stands for.
 
-    Its correlations are those within levels. If a part of selection's error is shared in a level,
-    the whole error keeps its variance of 1, and its covariances with the others shrink to match.
+    A part of an error may be shared in a level. An equation without a scale then keeps the variance
+    1 for its whole error, and its covariances shrink to match. The correlations are those of the
+    whole errors if the effects ``are_random``, and else those within levels.
     """
     sd = jnp.exp(point.log_sd)
     below = jnp.tanh(point.angles)
     within = (below + below.T + jnp.eye(len(sd))) * jnp.outer(sd, sd)
-    row_share = jnp.ones(len(sd)).at[0].set(1 / jnp.sqrt(1 + point.shared_sd[0] ** 2))
-    cov = (within * jnp.outer(row_share, row_share)).at[0, 0].set(within[0, 0])
-    cuts = tuple(jnp.cumsum(jnp.exp(gaps)) for gaps in point.gaps)
-    coefs = tuple(map(jnp.asarray, point.coefs))
-    return ParameterValues(coefs, 0 * sd, cov, 0 * cov, cuts=cuts, within=within)
+    shared = point.loadings @ point.loadings.T
+    scale = jnp.where(has_scale, 1.0, 1 / jnp.sqrt(1 + jnp.diag(shared)))
+    cov = (within + shared) * jnp.outer(scale, scale)
+    of_effects = shared * jnp.outer(scale, scale)
+    return ParameterValues(
+        coefs=tuple(map(jnp.asarray, point.coefs)),
+        rho=0 * sd,
+        cov=cov,
+        unit_cov=of_effects,
+        group_cov=of_effects,
+        cuts=tuple(jnp.cumsum(jnp.exp(gaps)) for gaps in point.gaps),
+        within=jnp.where(are_random, cov, within),
+    )
 
 
 class LevelMeans(NamedTuple):
@@ -146,6 +159,7 @@ class Likelihood:
     """The likelihood of a problem's equations, which may have been padded.
 
     It lays the parameters out in one vector, finds their starting values, and builds the objective.
+    ``levels`` holds the effects to integrate out, by default those that the problem marks.
 
     Attributes
     ----------
@@ -160,11 +174,11 @@ class Likelihood:
     loadings : (equations, factors) the places of their loadings; -1 for one that is 0
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, levels: LevelEffects | None = None) -> None:
         design = problem.design
         count = len(problem.sides)
         self.problem = problem
-        self.levels = LevelEffects.of(problem)
+        self.levels = levels or LevelEffects.of(problem)
         self.level_means: dict[int, LevelMeans] = {}
         self._rows = design.index.n_rows
         self._order = problem.layout.order
@@ -197,7 +211,7 @@ class Likelihood:
             np.full(count, -1),
             np.full((count, count), -1),
             tuple(np.full(left.n_cuts, -1) for left in lefts),
-            np.full(1, -1),
+            np.full((count, count), -1),
         )
         self.loadings = np.full((count, len(self.levels.equations) if self.levels else 0), -1)
         self._start: list[float] = []
@@ -356,18 +370,27 @@ class Likelihood:
                 loaded = [e for e in equations if e in levels.equations and e >= source]
                 columns = []
                 for e in loaded:
-                    sd = self.level_means[e].start_sd if e in self.level_means else _START_SD
+                    sd = _START_SD * np.exp(self._log_sd[e])
+                    rows = self._shows_error[e]
+                    if e in self.level_means:
+                        sd = self.level_means[e].start_sd
+                        rows = self._seen[e]
                     is_free = levels.share_a_level(e, source)
                     start = sd * (e == source)  # the effects start uncorrelated
                     self.loadings[e, factor] = self._add(start, is_free, sd)
-                    columns.append(self._seen[e] * sd)
+                    columns.append(rows * sd)
                 if columns:
                     loadings.append((mean, factor))
                     indices = [*indices, LinearIndex(np.column_stack(columns))]
 
-        if levels.is_in_selection_error:
-            self.places.shared_sd[0] = self.loadings[0, 0]
-        data = SharedRows(observations, tuple(loadings), levels.is_in_selection_error)
+        in_errors = levels.in_errors
+        self.places.loadings[in_errors, : self.loadings.shape[1]] = self.loadings[in_errors]
+        rescaled = tuple(
+            slot
+            for slot, equations in enumerate(slots)
+            if equations[0] in in_errors and not observations[slot].has_scale
+        )
+        data = SharedRows(observations, tuple(loadings), rescaled)
         count = len(levels.equations)
         return IntegratedObjective(
             log_likelihood_given, indices, data, levels.codes, levels.weights(), count
@@ -414,8 +437,10 @@ class Likelihood:
 
     def reported(self, at: Optimum) -> tuple[np.ndarray, np.ndarray]:
         """Return the labelled values in the user's units, and their Jacobian in the parameters."""
+        has_scale = np.array([side.observation.has_scale for side in self.problem.sides])
+        are_random = np.array(isinstance(self.levels, RandomEffects))
         values, slopes = padding.linearise(
-            self.problem.units, as_parameters, self.natural(at.params)
+            self.problem.units, as_parameters, self.natural(at.params), has_scale, are_random
         )
         places = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self.places)])
         jacobian = np.zeros((len(values), len(at.params)))

@@ -1,7 +1,7 @@
 """The methods, and what each supports. Defaults, refusals and the manual's table follow from it."""
 
 import pkgutil
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,14 @@ from spsel._utils.exceptions import InputError
 from spsel.design.design import Design, pools_unit_effects
 from spsel.design.errors import Errors
 from spsel.design.fixing import held
-from spsel.design.small_levels import has_biasing_levels, has_several_biasing_factors
+from spsel.design.parameters import CORRELATIONS
+from spsel.design.small_levels import (
+    MOST_FACTORS,
+    has_biasing_levels,
+    has_several_biasing_factors,
+    is_small,
+    random_factor,
+)
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
 from spsel.formulas.parsing import variables
@@ -170,6 +177,49 @@ _NOT_BY_PERIOD = (
 )
 
 
+def _has_rival_effects(design: Design) -> bool:
+    """Whether some fixed effects have small levels, or take the place of the random effects."""
+    codes = random_factor(design).codes
+    return any(
+        is_small(grouping, equation) or grouping.lies_within(codes)
+        for equation in design.system.equations
+        for grouping in equation.effects.groupings
+    )
+
+
+_NOT_UNPOOLED = (
+    Feature(
+        lambda design: not (design.index.is_panel or design.groups),
+        "pooled=False integrates out the effects of units or groups, and this model has neither.",
+        "build it with unit= and time=, or with groups=",
+    ),
+    Feature(
+        lambda design: design.index.is_panel and design.groups,
+        "method={method!r} integrates out the effects of units or of groups, but not both.",
+        "leave groups= out and cluster by that column",
+    ),
+    Feature(
+        _has_rival_effects,
+        "method={method!r} cannot integrate out random effects beside fixed effects that have "
+        "small levels, or that absorb them.",
+        "remove that factor from the formulas",
+    ),
+    Feature(
+        lambda design: random_factor(design).lies_within(design.system.state),
+        "{design.system.indicator} never varies within a unit or group, so its random effect "
+        "would be all of selection's error, and method={method!r} cannot integrate it out.",
+    ),
+    Feature(
+        lambda design: len(design.system.equations) > MOST_FACTORS,
+        f"method={{method!r}} integrates random effects out of {MOST_FACTORS} equations at most.",
+    ),
+    Feature(
+        lambda design: held(design, *CORRELATIONS),
+        "With random effects, method={method!r} cannot fix the correlation of the whole errors.",
+    ),
+)
+
+
 def _has_linked_cuts_or_groups(design: Design) -> bool:
     """Whether a model on a network has ordered selection, or groups with random effects."""
     has_cuts = design.system.sole_selection.observation.n_cuts > 0
@@ -238,7 +288,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
     Method(
         "ml",
         "ml:fit_ml",
-        _SANDWICH,
+        (*_SANDWICH, "pooled"),
         (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, SPILLOVER, WITHHELD),
         defers=(has_several_biasing_factors,),
     ),
@@ -263,6 +313,22 @@ BY_PERIOD = Method(
     (*_SANDWICH, "by_period"),
     (*_NOT_BY_PERIOD, *TWOSTEP.lacks),
 )
+UNPOOLED = Method(
+    ML.name,
+    "random_effects:fit_random_effects",
+    ML.options,
+    (ERROR_LAW, NETWORK, *_NOT_UNPOOLED, SPILLOVER),
+    # Each such equation adds a dimension to the quadrature, and a sampler is then the quicker.
+    defers=(lambda design: bool(design.system.endogenous),),
+)
+# Options that only a posterior has a use for, and those that just say how long to sample it.
+_OF_POSTERIOR = ("prior", "log_likelihood", "algorithm", "imputation")
+_OF_CHAINS = ("sampler", "draws", "warmup", "chains")
+
+
+def _likelihood_for(design: Design) -> Method:
+    """Return what "ml" means by default: the pooled likelihood, unless the model has a past."""
+    return UNPOOLED if DYNAMICS.is_in(design) or ABSORBING.is_in(design) else ML
 
 
 def valid_methods(design: Design) -> list[Method]:
@@ -270,7 +336,8 @@ def valid_methods(design: Design) -> list[Method]:
 
     To give any ``errors`` is to ask for the posterior.
     """
-    valid = [method for method in METHODS.values() if method.supports(design)]
+    methods = METHODS | {ML.name: _likelihood_for(design)}
+    valid = [method for method in methods.values() if method.supports(design)]
 
     def defers(method: Method) -> bool:
         has_errors = design.errors is not None and method is not BAYES
@@ -279,20 +346,34 @@ def valid_methods(design: Design) -> list[Method]:
     return sorted(valid, key=defers)
 
 
-def choose_method(design: Design, asked: str | None, by_period: object = False) -> Method:
+def choose_method(
+    design: Design, asked: str | None, options: Mapping[str, object] | None = None
+) -> Method:
     """Return the method that the user named, or the model's default if ``asked`` is None.
 
-    ``by_period`` is that option of ``fit``, which asks for a two-step of its own kind.
+    Among the ``options`` of ``fit``, by_period and pooled each ask for one kind of a method.
     """
-    if not isinstance(by_period, bool | np.bool_):
-        raise InputError(f"by_period must be True or False, not {by_period!r}.")
-    if by_period and asked in (None, BY_PERIOD.name):
+    options = options or {}
+    for name in ("by_period", "pooled"):
+        if not isinstance(options.get(name, False), bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {options[name]!r}.")
+    if options.get("by_period") and asked in (None, BY_PERIOD.name):
         return BY_PERIOD
+    if "pooled" in options and asked in (None, ML.name):
+        return ML if options["pooled"] else UNPOOLED
     if asked is None:
-        return next((method for method in valid_methods(design) if method.corrects), BAYES)
+        default = next((method for method in valid_methods(design) if method.corrects), BAYES)
+        wants_posterior = any(options.get(name) for name in _OF_POSTERIOR)
+        return BAYES if default is UNPOOLED and wants_posterior else default
     if asked not in METHODS:
         raise InputError(f"method must be one of {tuple(METHODS)}, not {asked!r}.")
-    return METHODS[asked]
+    return _likelihood_for(design) if asked == ML.name else METHODS[asked]
+
+
+def passed_over(method: Method, asked: str | None, options: Collection[str]) -> tuple[str, ...]:
+    """Return the options that a fit ignores: the sampler's, if its default needs no sampler."""
+    is_default = asked is None and "pooled" not in options
+    return (*_OF_CHAINS, "log_likelihood") if is_default and method is UNPOOLED else ()
 
 
 def check_support(method: Method, design: Design) -> None:
@@ -304,13 +385,21 @@ def check_support(method: Method, design: Design) -> None:
             raise InputError(f"{reason} {advice[0].upper()}{advice[1:]}.")
 
 
+def _without_variant(method: Method, design: Design) -> str:
+    """Return the words that say to leave out the option which chose this kind of a method."""
+    if method is BY_PERIOD:
+        return " without by_period=True"
+    if method.name == ML.name and method is not _likelihood_for(design):
+        return " without pooled="
+    return ""
+
+
 def _ways_out(method: Method, feature: Feature, design: Design) -> str:
     """Name the methods that do fit the model, and the way to leave the feature out."""
     ways = []
     others = [f"method={other.name!r}" for other in valid_methods(design) if other.corrects]
     if others and design.system.outcomes:  # a probit has no choice of method
-        plainly = " without by_period=True" if method is BY_PERIOD else ""
-        ways.append(f"use {' or '.join(others)}{plainly}")
+        ways.append(f"use {' or '.join(others)}{_without_variant(method, design)}")
     if feature.without:
         ways.append(feature.without)
     return ", or ".join(ways) or "leave out the options that others lack"

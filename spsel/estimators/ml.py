@@ -37,7 +37,7 @@ from spsel.estimators.likelihood import Likelihood
 from spsel.estimators.optimize import FLAT, Optimum, maximize
 from spsel.estimators.peaks import EDGE
 from spsel.estimators.profiles import Profiler, with_profiles
-from spsel.model.problem import build_problem
+from spsel.model.problem import Problem, build_problem
 
 RIVAL_GAP = 1.92  # a likelihood ratio test at 5% does not reject a peak this close to the top
 
@@ -52,25 +52,18 @@ def fit_ml(
     from the peaks of the last, and scan no more. A fit without a memory adds the likelihood
     profiles of the parameters that a rival peak disputes.
     """
-    kind = _choose_covariance(design, cov_type)
-    fit = Maximum(small_levels.integrating(design), memory)
-    estimate = replace(
-        fit.estimate(kind),
-        robust=lambda: fit.covariance(Sandwich()).matrix,
-        profiler=lambda: fit.profiler,
-    )
-    disputed = fit.disputed(estimate.cov) if memory is None else []
-    return with_profiles(estimate, disputed) if disputed else estimate
+    kind = choose_covariance(design, cov_type, design.index.is_panel)
+    return Maximum(small_levels.integrating(design), memory).result(kind, memory is None)
 
 
-def _choose_covariance(design: Design, cov_type: str | None) -> Covariance:
+def choose_covariance(design: Design, cov_type: str | None, pools_units: bool) -> Covariance:
     """Return the covariance that was asked for, or else the first that serves the design.
 
-    In a panel that default allows for a unit's dependent rows.
+    If the likelihood ``pools_units``, that default allows for a unit's dependent rows.
     """
     model_based: list[Covariance] = [ml_covariances.Hessian(), ml_covariances.OuterProduct()]
     robust: list[Covariance] = [Jackknife(), Sandwich()]
-    kinds = robust + model_based if design.index.is_panel else model_based + robust
+    kinds = robust + model_based if pools_units else model_based + robust
     kind = choose(kinds, cov_type, design)
     if kind.follows_sampling and not design.sampling.clusterings and design.index.n_units < 2:
         raise InputError('Clustering by unit needs two units or more. Use cov_type="hessian".')
@@ -88,18 +81,12 @@ class Maximum:
         parameters. Neither is yet corrected for the degrees of freedom of fixed effects.
     """
 
+    tests_by_ratio = True  # whether the fit at an angle of 0 is the one without selection
+
     def __init__(self, design: Design, memory: dict | None = None) -> None:
-        problem = padding.with_padded_units(build_problem(design))
-        parameters = design.system.parameters
-        # A pooled likelihood has no covariances of unit or group effects.
-        pooled = (
-            label
-            for label in problem.labels
-            if label not in parameters or parameters[label].quantity not in COMPONENTS
-        )
         self.design = design
-        self.problem = problem.showing(pooled)
-        self.model = Likelihood(self.problem)
+        self.model = self._likelihood(padding.with_padded_units(build_problem(design)))
+        self.problem = self.model.problem
 
         self.survey = self._surveyed((memory or {}).get("peaks", ()))
         if isinstance(self.model.objective, quadrature.IntegratedObjective):
@@ -110,6 +97,16 @@ class Maximum:
         self.best = self.survey.peaks[0]
         self.values, self.jacobian = self.model.reported(self.best)
         self._growth = self._growth_by_label(robust=False, of_coefficients=False)
+
+    def _likelihood(self, problem: Problem) -> Likelihood:
+        """Return the pooled likelihood, which has no covariances of unit or group effects."""
+        parameters = self.design.system.parameters
+        pooled = (
+            label
+            for label in problem.labels
+            if label not in parameters or parameters[label].quantity not in COMPONENTS
+        )
+        return Likelihood(problem.showing(pooled))
 
     def _surveyed(self, earlier: list[Optimum]) -> peaks.Survey:
         """Find the peaks: from an ``earlier`` fit's if they lead to one, and else by a scan."""
@@ -144,7 +141,8 @@ class Maximum:
             {angle: at._replace(loss=at.loss + shift) for angle, at in profile.items()}
             for profile in profiles
         ]
-        independent = maximize(model.objective, independent, peaks.basis(free_but_angles))
+        if self.tests_by_ratio:
+            independent = maximize(model.objective, independent, peaks.basis(free_but_angles))
         return peaks.Survey(independent, profiles, tops)
 
     def _growth_by_label(self, robust: bool, of_coefficients: bool = True) -> np.ndarray:
@@ -208,6 +206,16 @@ class Maximum:
             self.model, stacked, self._growth[:, None] * self.jacobian
         )
 
+    def result(self, kind: Covariance, with_disputed: bool) -> Estimate:
+        """Return the `estimate`, with the profiles of the `disputed` parameters if asked."""
+        estimate = replace(
+            self.estimate(kind),
+            robust=lambda: self.covariance(Sandwich()).matrix,
+            profiler=lambda: self.profiler,
+        )
+        disputed = self.disputed(estimate.cov) if with_disputed else []
+        return with_profiles(estimate, disputed) if disputed else estimate
+
     def estimate(self, kind: Covariance) -> Estimate:
         """Return the estimate at the highest peak. Its covariance is NaN if the search failed."""
         design = self.design
@@ -219,13 +227,13 @@ class Maximum:
         for at in self.survey.peaks:
             angles = at.params[places]
             edge = EDGE if at.converged else min(EDGE, model.objective.reach)
-            tops.append(_Peak(np.tanh(angles), np.abs(angles) > edge, model.llf(at) / mean_weight))
+            tops.append(Peak(np.tanh(angles), np.abs(angles) > edge, model.llf(at) / mean_weight))
 
         alerts = _failures(self.best, tops, not design.system.is_linear)
         cov = Computed(np.full((len(self.values),) * 2, np.nan), {})
         if not alerts:
             cov = self.covariance(kind)
-            alerts = _cautions(tops, design, kind) + cov.alerts
+            alerts = _rivals(tops) + self._cautions(kind) + cov.alerts
 
         effects = self._effects()
         of_levels = None
@@ -244,7 +252,18 @@ class Maximum:
             alerts=alerts,
         )
 
-    def _details(self, tops: list["_Peak"], mean_weight: float) -> Details:
+    def _cautions(self, kind: Covariance) -> tuple[SpselWarning, ...]:
+        """Return a warning if this kind of covariance takes a panel as independent rows."""
+        design = self.design
+        if not design.index.is_panel or kind.follows_sampling or all(design.without_unit_effects):
+            return ()
+        message = (
+            f'cov_type="{kind.name}" treats the rows of one unit as independent. '
+            'cov_type="robust" allows for unit effects.'
+        )
+        return (SpecificationWarning(message),)
+
+    def _details(self, tops: list["Peak"], mean_weight: float) -> Details:
         """Return the details: the peaks, the scans of the correlations, and what was integrated."""
         model = self.model
         independent, profiles, _ = self.survey
@@ -255,7 +274,7 @@ class Maximum:
             entries = {f"correlation{suffix}": r for suffix, r in correlations}
             details["peaks"].append(entries | {"llf": peak.llf * mean_weight})
 
-        if profiles and not fixing.held(self.design, "correlation"):
+        if profiles and self.tests_by_ratio and not fixing.held(self.design, "correlation"):
             angles = sorted({angle for profile in profiles for angle in profile})
             details["llf_no_selection"] = model.llf(independent)
             details["correlation_profile"] = {"correlation": np.tanh(angles).tolist()} | {
@@ -265,7 +284,7 @@ class Maximum:
                 for suffix, profile in zip(suffixes, profiles, strict=True)
             }
 
-        if model.levels is not None:
+        if model.levels is not None and model.levels.reported:
             blocks = [self.problem.equations[e].name for e in model.levels.reported]
             details["integrated"] = dict.fromkeys(blocks, model.levels.grouping.name)
         return details
@@ -293,7 +312,7 @@ class Maximum:
         )
 
 
-class _Peak(NamedTuple):
+class Peak(NamedTuple):
     """A peak of the likelihood, as the warnings and the details describe it."""
 
     correlations: np.ndarray  # of each outcome's error with selection's
@@ -304,7 +323,7 @@ class _Peak(NamedTuple):
         return " and ".join(f"{correlation:.3f}" for correlation in self.correlations)
 
 
-def _failures(best: Optimum, tops: list[_Peak], nonlinear: bool) -> tuple[SpselWarning, ...]:
+def _failures(best: Optimum, tops: list[Peak], nonlinear: bool) -> tuple[SpselWarning, ...]:
     """Return the reasons, if any, why no standard error is valid.
 
     ``tops`` are the peaks, the highest first. ``nonlinear`` is set for an outcome that is not seen
@@ -324,6 +343,15 @@ def _failures(best: Optimum, tops: list[_Peak], nonlinear: bool) -> tuple[SpselW
                 "give the selection equation a regressor that the outcome equation lacks."
             ),
         )
+    if best.is_unsettled:
+        return (
+            ConvergenceWarning(
+                "The quadrature did not settle: the estimates still moved as it was given more "
+                "nodes, so there are no standard errors. That happens if the integrated effects "
+                "explain nearly all of an error, as when few units ever change their state. Use "
+                'method="bayes".'
+            ),
+        )
     if not best.converged:
         return (
             ConvergenceWarning(
@@ -335,7 +363,7 @@ def _failures(best: Optimum, tops: list[_Peak], nonlinear: bool) -> tuple[SpselW
     return ()
 
 
-def _edge_message(tops: list[_Peak], nonlinear: bool) -> str:
+def _edge_message(tops: list[Peak], nonlinear: bool) -> str:
     """Return the text that says that the highest peak has a correlation of ±1."""
     top = tops[0]
     has_regimes = len(top.at_edge) > 1
@@ -363,8 +391,8 @@ def _other_method(nonlinear: bool) -> str:
     return "bayes" if nonlinear else "twostep"
 
 
-def _cautions(tops: list[_Peak], design: Design, kind: Covariance) -> tuple[SpselWarning, ...]:
-    """Return a converged fit's warnings: a rival peak, or a panel taken as independent rows."""
+def _rivals(tops: list[Peak]) -> tuple[SpselWarning, ...]:
+    """Return a warning if a converged fit has a second peak that is nearly as high."""
     top = tops[0]
     noun = "correlations" if len(top.correlations) > 1 else "a correlation"
     alerts: list[SpselWarning] = [
@@ -377,11 +405,4 @@ def _cautions(tops: list[_Peak], design: Design, kind: Covariance) -> tuple[Spse
         for peak in tops[1:2]
         if top.llf - peak.llf < RIVAL_GAP
     ]
-    if design.index.is_panel and not (kind.follows_sampling or all(design.without_unit_effects)):
-        alerts.append(
-            SpecificationWarning(
-                f'cov_type="{kind.name}" treats the rows of one unit as independent. '
-                'cov_type="robust" allows for unit effects.'
-            )
-        )
     return tuple(alerts)

@@ -37,7 +37,13 @@ class LinearisedPeak(NamedTuple):
         counted = counted_rows(problem.equations)
         if model.levels is None:
             return cls(problem, stacked, to_user, counted, None)
-        problem = problem._replace(design=keeping_levels_together(problem.design))
+        design = problem.design
+        # Without the user's clusters, a sandwich keeps a panel's units together by itself.
+        are_units = not model.levels.reported and design.groups is None
+        if design.sampling.clusterings or not are_units:
+            problem = problem._replace(
+                design=keeping_levels_together(design, model.levels.grouping)
+            )
         return cls(problem, stacked, to_user, counted, model.levels.codes)
 
 

@@ -67,6 +67,7 @@ class Optimum(NamedTuple):
     curvature: float = np.nan  # the Hessian's smallest eigenvalue in the free directions
     steps: int = 0
     tolerance: float = TOLERANCE  # the decrement that its objective can reach
+    is_unsettled: bool = False  # whether a quadrature with more nodes would still move it
 
     @property
     def converged(self) -> bool:
@@ -295,7 +296,7 @@ def maximize(
     the likelihood or its derivatives were not finite.
     """
     tolerance = max(tolerance, objective.tolerance)
-    at = start._replace(tolerance=objective.tolerance)
+    at = start._replace(tolerance=objective.tolerance, is_unsettled=False)
     by_row = objective.by_row(at)
     setbacks = 0  # steps that were cut short, or that gained little
     for steps in range(1, MAX_STEPS + 1):

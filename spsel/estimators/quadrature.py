@@ -36,7 +36,6 @@ from spsel.estimators.optimize import (
 # Each row's log density, from its indices (indices, rows), its level's z (factors, rows) and data.
 FactorDensity = Callable[[Array, Array, PyTree], Array]
 
-MOST_FACTORS = 5
 # The nodes along the first factor, and along each other. Selection's factor comes first, since a
 # binary left side leaves the least normal posterior.
 _RULES = ((5, 3), (10, 5), (15, 7), (25, 11), (40, 15), (70, 21), (120, 31))
@@ -242,6 +241,18 @@ class IntegratedObjective(Objective):
         log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
         return total + log_volume, nodes, np.exp(terms - total)
 
+    def draw(self, at: Optimum, rng: np.random.Generator) -> np.ndarray:
+        """Draw (levels, factors) from normals that have their posteriors' two moments."""
+        values = self.values(at)
+        draws = []
+        for block in self._blocks:
+            _, nodes, shares = self._integrate(block, values[:, block.rows])
+            mean = np.einsum("ql,qkl->kl", shares, nodes)
+            # Independent normal weights on the nodes' deviations give the posterior's covariance.
+            weights = np.sqrt(shares) * rng.normal(size=shares.shape)
+            draws.append(mean + np.einsum("ql,qkl->kl", weights, nodes - mean))
+        return np.hstack(draws).T
+
     def posteriors(self, at: Optimum) -> Iterator[FactorPosterior]:
         """Return the posterior of each block in turn, at this point."""
         values = self.values(at)
@@ -397,7 +408,9 @@ def refined(
             failures += 1
         objective = finer
         peak = higher
-    return objective, peak if move < _UNSETTLED else peak._replace(decrement=np.inf)
+    if move < _UNSETTLED:
+        return objective, peak
+    return objective, peak._replace(decrement=np.inf, is_unsettled=True)
 
 
 def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:

@@ -323,8 +323,9 @@ class Fit:
 
         A switching regression has one for each regime, and ``by_period`` one for each period. All
         are tested. After ``"ml"`` this is the likelihood ratio test, unless the covariance is
-        robust, as it is with clusters or sample weights. Otherwise it is the Wald test. Where
-        ``tau`` has a profile interval, it is the test that goes with that interval.
+        robust, as it is with clusters or sample weights, or random effects were integrated out.
+        Otherwise it is the Wald test. Where ``tau`` has a profile interval, it is the test that
+        goes with that interval.
         """
         labels = [role.error("tau") for role in self._facts.outcomes]
         terms = [term for _, term in labels]
@@ -340,6 +341,8 @@ class Fit:
         restricted_llf = self._estimate.details.get("llf_no_selection")
         if self.cov_type in ROBUST:
             note = "Wald, as the covariance is robust"
+        elif self._estimate.settings.get("pooled") is False:
+            note = "Wald"
         elif restricted_llf is None or self.llf is None:
             note = "Wald, as this result lacks the likelihood without selection; fit again for that"
         elif not self.converged:

@@ -304,6 +304,9 @@ def _option_lines(results: Fit) -> Iterator[str]:
         yield "Unit effects: local (they do not spread over the network)"
     if groups := results.settings.get("groups"):
         yield f"Groups:       {groups} (random effects, with the groups' means of the regressors)"
+    if nodes := results.details.get("quadrature_nodes"):
+        levels = "groups" if groups else "units"
+        yield f"Quadrature:   the {levels}' random effects are integrated out, on {nodes:,} nodes"
     if results.settings.get("absorbing"):
         yield "Absorbing:    selection is the hazard of adoption, among the untreated"
     if errors := results.settings.get("errors"):

@@ -127,25 +127,27 @@ def test_the_two_way_estimate_of_a_real_panel(reference):
 
 
 def assert_recovers(res, truth):
-    """Within four posterior standard deviations."""
-    assert res.method == "bayes" and res.converged
+    """Within four standard errors."""
+    assert res.converged
     for term, value in truth.items():
         assert abs(res.params["outcome", term] - value) < 4 * res.bse["outcome", term]
 
 
 @pytest.mark.slow
-def test_a_dynamic_outcome_and_its_long_run():
+@pytest.mark.parametrize("method", ["ml", "bayes"])
+def test_a_dynamic_outcome_and_its_long_run(method):
     model = spsel.TreatmentSelection("s ~ x + z", "y ~ x + lag(y)", panel(memory=0.5), **PANEL)
-    assert_recovers(res := model.fit(), {"s": 1, "x": 1, "lag(y)": 0.5})
+    assert_recovers(res := model.fit(method), {"s": 1, "x": 1, "lag(y)": 0.5})
     effect = res.treatment_effects().loc["long_run"]
     assert abs(effect["estimate"] - 2) < 4 * effect["std_error"]
 
 
 @pytest.mark.slow
-def test_a_treatment_that_is_kept():
+@pytest.mark.parametrize("method", ["ml", "bayes"])
+def test_a_treatment_that_is_kept(method):
     data = panel(absorbing=True)
     model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, absorbing=True, **PANEL)
-    assert_recovers(model.fit(), {"s": 1, "x": 1})
+    assert_recovers(model.fit(method), {"s": 1, "x": 1})
 
 
 @pytest.mark.slow

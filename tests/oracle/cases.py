@@ -202,6 +202,8 @@ class Case:
         if features.method != "point":
             return features.method
         is_linear = features.family in ("gaussian", "none") and not features.endogenous
+        if features.dynamic or features.absorbing:
+            return "ml"
         return "twostep" if is_linear or features.by_period else "ml"
 
     @property

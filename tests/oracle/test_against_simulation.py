@@ -60,12 +60,15 @@ def test_so_it_does_when_compiled_and_on_every_column(model):
 
 
 # Models that fit some rows of a network, or whose errors do not spread, each with its options.
+# Those with a past are then fitted by the likelihood that has random effects.
 APART = {"subset": "inside", "dependence": None}
 PARTS_OF_NETWORKS = [
     ("probit none point error x none discrete", APART),
     ("treatment gaussian point error x both slope lag", APART),
     ("sample gaussian nlls error x both slope groups", APART | {"subset": "chosen"}),
     ("treatment probit point error s none percent", {"dependence": None}),
+    ("treatment poisson point error x both slope dynamic", {"dependence": None}),
+    ("probit none point error x both discrete absorbing", {"dependence": None}),
     ("switching gaussian bayes error x both discrete", {"subset": "inside"}),
     ("sample gaussian bayes lag x none slope", {"subset": "inside"}),
     ("sample gaussian point error x none slope", {"dependence": ("error", None)}),

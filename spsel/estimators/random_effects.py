@@ -1,0 +1,127 @@
+"""Maximum likelihood with the random effects of a panel's units, or of groups, integrated out.
+
+Each equation's error is the sum of an effect μ, which a unit's or a group's rows share, and the
+row's own error. The effects are a triangular matrix of loadings times standard normal factors, and
+adaptive quadrature integrates over those. The parameters are those of the posterior: ``sigma``,
+``tau`` and ``correlation`` describe the whole errors, and selection's has the variance 1.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spsel._utils.exceptions import BoundaryWarning, SpselWarning
+from spsel._utils.messages import listing
+from spsel._utils.precision import double_precision
+from spsel.design.design import Design
+from spsel.design.parameters import COMPONENTS, Parameter
+from spsel.design.small_levels import random_factor
+from spsel.estimators.covariances.base import Covariance
+from spsel.estimators.estimate import Details, Estimate, Settings
+from spsel.estimators.level_effects import RandomEffects
+from spsel.estimators.likelihood import Likelihood
+from spsel.estimators.ml import Maximum, Peak, choose_covariance
+from spsel.estimators.quadrature import IntegratedObjective
+from spsel.model.problem import Problem
+
+_NO_SHARE = 1e-6  # an effect that has a smaller share of its error's variance has none
+
+
+@double_precision
+def fit_random_effects(
+    design: Design, *, cov_type: str | None = None, memory: dict | None = None, **_: object
+) -> Estimate:
+    """Maximise the likelihood of whole units or groups. ``memory`` is as in `fit_ml`."""
+    kind = choose_covariance(design, cov_type, pools_units=False)
+    return UnpooledMaximum(design, memory).result(kind, memory is None)
+
+
+class UnpooledMaximum(Maximum):
+    """The peaks of the likelihood that has random effects in every equation.
+
+    Its angles are those of the rows' own errors, while the fit reports the whole errors' tau.
+    """
+
+    tests_by_ratio = False
+
+    def _likelihood(self, problem: Problem) -> Likelihood:
+        """Return the likelihood, which reports each covariance of effects that some level shows."""
+        self._levels = RandomEffects(problem, random_factor(self.design))
+        unseen = [
+            parameter.label
+            for parameter in self._components(problem)
+            if not self._levels.share_a_level(*parameter.equations)
+        ]
+        shown = problem.showing(label for label in problem.labels if label not in unseen)
+        return Likelihood(shown, self._levels)
+
+    def _components(self, problem: Problem) -> list[Parameter]:
+        """Return the variances and covariances of the effects, among the problem's labels."""
+        return [
+            parameter
+            for label, parameter in self.design.system.parameters.items()
+            if label in problem.labels and parameter.quantity in COMPONENTS
+        ]
+
+    def _loadings(self) -> np.ndarray:
+        """Return the (equations, factors) loadings at the highest peak, in the device's units."""
+        return self.model.natural(self.best.params).loadings
+
+    def _at_edge(self) -> list[Parameter]:
+        """Return the variances that are 0 at the highest peak, and the covariances with those."""
+        own_variance = np.exp(2 * self.model.natural(self.best.params).log_sd)
+        has_none = (self._loadings() ** 2).sum(axis=1) < _NO_SHARE * own_variance
+        components = self._components(self.problem)
+        return [parameter for parameter in components if has_none[[*parameter.equations]].any()]
+
+    def _cautions(self, kind: Covariance) -> tuple[SpselWarning, ...]:
+        """Return a warning if the likelihood is highest at an edge of the effects' covariance."""
+        terms = [parameter.term for parameter in self._at_edge() if parameter.support[0] == 0]
+        if terms:
+            message = (
+                f"The likelihood is highest where {listing(terms)} is 0, the end of its range, so "
+                "that has no standard error. The data show no random effect there, and the other "
+                "estimates are those of a model without it."
+            )
+            return (BoundaryWarning(message),)
+
+        loadings = self._loadings()
+        if (np.diag(loadings) ** 2 < _NO_SHARE * (loadings**2).sum(axis=1)).any():
+            message = (
+                "The likelihood is highest where the equations' random effects are perfectly "
+                "correlated, which is common if units or groups are few. The standard errors take "
+                'that as known, and may be too small. method="bayes" allows for the doubt.'
+            )
+            return (BoundaryWarning(message),)
+        return ()
+
+    def _details(self, tops: list[Peak], mean_weight: float) -> Details:
+        """Return the details, with the number of nodes."""
+        assert isinstance(self.model.objective, IntegratedObjective)
+        n_nodes = len(self.model.objective.rule.nodes)
+        return super()._details(tops, mean_weight) | Details(quadrature_nodes=n_nodes)
+
+    def estimate(self, kind: Covariance) -> Estimate:
+        estimate = super().estimate(kind)
+        at_edge = [estimate.labels.index(parameter.label) for parameter in self._at_edge()]
+        cov = estimate.cov.copy()
+        cov[at_edge] = cov[:, at_edge] = np.nan
+        return replace(
+            estimate,
+            cov=cov,
+            settings=estimate.settings | Settings(pooled=False),
+            draw_effects=self._draw_effects if self.best.converged else None,
+        )
+
+    def _draw_effects(self) -> np.ndarray:
+        """Draw each level's effects from the normal that has their posterior's mean and covariance.
+
+        The result is (equations, rows), in the user's units and the design's order. It holds only
+        for selection and for equations that have a scale.
+        """
+        assert isinstance(self.model.objective, IntegratedObjective)
+        factors = self.model.objective.draw(self.best, np.random.default_rng(0))
+        loadings = self._loadings()
+        units = np.array([scale.response for scale in self.problem.units.scales])
+        units[0] = 1 / np.sqrt(1 + loadings[0] @ loadings[0])
+        return (units[:, None] * loadings @ factors.T)[:, self._levels.grouping.codes]
