@@ -18,10 +18,12 @@ from spsel.estimators.methods import (
     DEFAULT_CHAINS,
     ML,
     TWOSTEP,
+    UNPOOLED,
     Method,
     check_options,
     check_support,
     choose_method,
+    passed_over,
 )
 from spsel.model.units import labels_of
 
@@ -78,15 +80,19 @@ def read_request(design: Design, asked: str | None, seed: int, given: Mapping[st
     """
     check_count(seed, "seed", 0)
     options = {name: value for name, value in given.items() if value is not None}
+    if options.get("by_period") is False:
+        del options["by_period"]
     names = list(options)
     cluster = options.pop("cluster", None)
     fix = options.pop("fix", {})
     design = fixing.with_fixed(design, fix, labels_of(design))
-    method = choose_method(design, asked)
+    method = choose_method(design, asked, options)
+    names = [name for name in names if name not in passed_over(method, asked, names)]
+    options = {name: options[name] for name in options if name in names}
     check_support(method, design)
 
     # On a network the two-step models the groups, as a posterior does.
-    models_groups = method is BAYES or (method is TWOSTEP and design.system.is_spatial)
+    models_groups = method in (BAYES, UNPOOLED) or (method is TWOSTEP and design.system.is_spatial)
     if cluster is None and design.groups is not None and not models_groups:
         cluster = design.groups.columns[0]
     if cluster is not None:
@@ -105,13 +111,14 @@ def saved_request(design: Design, method: str, settings: Settings) -> Request:
     fix = {(block, term): value for block, term, value in settings.get("fix", [])}
     options: dict[str, Any] = {"fix": fix}
     names = ["cluster", "cov_type", "rho_from", "sampler", "chains", "algorithm", "imputation"]
+    names += ["by_period", "pooled"]
     options |= {name: value for name, value in settings.items() if name in names}
     return read_request(design, method, settings.get("seed", 0), options)
 
 
 def with_clusters(design: Design, cluster: object, method: Method) -> Design:
     """Return the design with the clusters that ``cluster=`` names, on the method's rows."""
-    used = np.ones(design.index.n_rows, bool) if method.corrects else design.system.observed
+    used = design.in_subset if method.corrects else design.system.observed
     clusterings = sampling.read_clusters(design.source.data, cluster, used)
     return replace(design, sampling=replace(design.sampling, clusterings=clusterings))
 
@@ -135,7 +142,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         estimate = residual_checks.with_residual_checks(estimate, design, method.name)
         estimate = leverage.without_unseen_errors(estimate, design)
     estimate = identification.with_identification(estimate, design, method)
-    if method is ML and identification.is_weak(estimate, design):
+    if method.name == ML.name and identification.is_weak(estimate, design):
         estimate = profiles.for_weak_instrument(estimate, design)
     if pointwise:
         estimate = posterior.with_log_likelihood(estimate, design, seed, progress)
@@ -143,7 +150,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         counts = [len(clusters.labels) for clusters in design.sampling.clusterings]
         estimate.details["clusters"] = counts if len(counts) > 1 else counts[0]
     settings = Settings(seed=seed) | estimate.settings | _settings(design)
-    return replace(estimate, settings=settings, robust=None, profiler=None)
+    return replace(estimate, settings=settings, robust=None, profiler=None, draw_effects=None)
 
 
 def _cluster_alerts(design: Design) -> list[SpselWarning]:
@@ -171,6 +178,8 @@ def _settings(design: Design) -> Settings:
         "sample_weights": design.sampling.is_weighted and str(design.sampling.weights_column),
         "cluster": [*map(str, cluster)] if isinstance(cluster, list) else str(cluster),
         "groups": design.groups and design.groups.name,
+        "subset": design.subset,
+        "unspread": [equation.name for equation in design.system.unspread],
         "absorbing": design.past.absorbing,
         "family": family and repr(family),
         "fix": [[*label, parameter.fixed] for label, parameter in design.fixed.items()],

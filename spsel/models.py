@@ -40,7 +40,7 @@ class _SelectionModel:
         time: str | None = None,
         mundlak: bool | Literal["own"] | Sequence[str] = True,
         means: Means = "both",
-        dependence: Dependence | Sequence[Dependence] = "error",
+        dependence: Dependence | Sequence[Dependence | None] | None = "error",
         family: Family | None = None,
         errors: Errors | None = None,
         missing: str = "drop",
@@ -50,6 +50,7 @@ class _SelectionModel:
         absorbing: bool = False,
         selection_family: Literal["probit", "ordered"] = "probit",
         endogenous: str | Sequence[str] | None = None,
+        subset: Any = None,
     ) -> None:
         """Check the data, and build the design.
 
@@ -79,9 +80,10 @@ class _SelectionModel:
             How the unit means act on a network. With ``"spread"`` they spread as the errors do,
             and with ``"local"`` they act on their own unit only. ``"both"`` holds either case: it
             has the local term ``mean(x)``, and the term ``W(mean(x))``, which spreads.
-        dependence : {"error", "lag"}, or a pair for selection and outcome
+        dependence : {"error", "lag", None}, or a pair for selection and outcome
             Whether the errors depend on the neighbours' errors, or the latent propensity and the
-            outcome on the neighbours' own. Under a lag every regressor spreads.
+            outcome on the neighbours' own. Under a lag every regressor spreads. With ``None``
+            nothing spreads, and the network serves only ``W(x)`` and the robust covariance.
         family : {"gaussian", "probit", "ordered", "poisson"} or Censored, optional
             Of the outcome. The default is Gaussian, with a warning if it has only a few values, or
             piles up at one end.
@@ -109,6 +111,10 @@ class _SelectionModel:
         endogenous : str or list of str, optional
             For each continuous regressor that is endogenous, a formula with its instruments, such
             as ``"educ ~ motheduc + fatheduc"``. The outcome's exogenous regressors are added.
+        subset : str or column of booleans, optional
+            The rows to fit: a condition such as ``"round == 2"``, or a column. The other rows
+            still supply ``W(x)`` and ``lag(x)``, and need no left side. If errors spread, they
+            spread through those rows too, and the method is ``"bayes"``.
         """
         options = options_of(_SelectionModel, locals())
         self.design = build_design(self._kind, selection, outcome, data, **options)
@@ -129,8 +135,9 @@ class _SelectionModel:
         ----------
         method : {"twostep", "bayes", "ml", "nlls"}
             Ding and Egger's two steps; the joint posterior; maximum likelihood (without weights);
-            or the outcome equation with no correction, as a baseline. The default is
-            the first of ``"twostep"``, ``"ml"`` and ``"bayes"`` that is valid for the model.
+            or the outcome equation with no correction, as a baseline, which under ``endogenous`` is
+            two-stage least squares. The default is the first of ``"twostep"``, ``"ml"`` and
+            ``"bayes"`` that is valid for the model.
         seed : int
             The same seed gives the same result.
         progress : bool, optional
@@ -164,6 +171,14 @@ class _SelectionModel:
             For ``"twostep"``: what identifies ``rho_outcome``. ``"auto"`` takes it from the
             residuals within units, and under a lag from the mean too. ``"mean"`` is Ding and
             Egger's least squares, and ``"residuals"`` takes the unit effects to spread.
+        by_period : bool
+            For ``"twostep"`` without weights: fit a probit and a ``tau`` for each period, as
+            Wooldridge (1995) and Semykina and Wooldridge (2010) do. Their terms end in the period,
+            as in ``tau[1980]``.
+        pooled : bool, optional
+            For ``"ml"``: ``False`` integrates the random effects of a panel's units, or of
+            ``groups``, out of the likelihood. That is the default for a dynamic or absorbing model.
+            Any other is pooled by default.
         algorithm : {1, 2, 3, 4, 5}, optional
             For ``"bayes"``: one of Doğan and Taşpınar's samplers instead of the default.
         imputation : {"exact", "marginal"}
@@ -246,13 +261,14 @@ class SpatialProbit:
         time: str | None = None,
         mundlak: bool | Literal["own"] | Sequence[str] = True,
         means: Means = "both",
-        dependence: Dependence = "error",
+        dependence: Dependence | None = "error",
         missing: str = "drop",
         sample_weights: str | None = None,
         family: Literal["probit", "ordered"] | None = None,
         groups: str | None = None,
         unit_effects: UnitEffects | None = None,
         absorbing: bool = False,
+        subset: Any = None,
     ) -> None:
         if family not in (None, "probit", "ordered"):
             raise InputError(f"A SpatialProbit's family is 'probit' or 'ordered', not {family!r}.")
@@ -272,9 +288,10 @@ class SpatialProbit:
         """Sample the posterior, or without weights maximise the likelihood.
 
         The options are ``sampler``, ``draws``, ``warmup``, ``chains``, ``prior``, ``cov_type``,
-        ``cluster``, ``fix`` and ``log_likelihood``, as in `SampleSelection.fit`. A panel is pooled,
-        with standard errors that allow for unit effects. Where pooling is not valid, as with a lag
-        of the indicator, the posterior holds those effects and ``method`` is ``"bayes"``.
+        ``cluster``, ``fix``, ``pooled`` and ``log_likelihood``, as in `SampleSelection.fit`. A
+        panel is pooled, with standard errors that allow for unit effects. Where pooling is not
+        valid, as with a lag of the indicator, the likelihood integrates those effects out. If
+        errors spread, or a ``prior`` is given, a posterior holds them: ``method`` is ``"bayes"``.
         """
         return _fit(self.design, None, seed, progress, device, options)
 
@@ -337,7 +354,7 @@ def _fit(
     estimate.settings["device"] = platform
     request = request._replace(design=estimate.widened or request.design)
     _issue(estimate.alerts, 5)
-    if asked is None and request.method.name != "twostep":
+    if asked is None and options.get("pooled") is None and request.method.name != "twostep":
         estimate.settings["method"] = "default"
     estimate = replace(estimate, alerts=design.alerts + estimate.alerts)
     return Results(estimate, request.design, request.method.name, request)

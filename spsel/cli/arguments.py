@@ -15,7 +15,15 @@ from spsel.families import FAMILIES
 from spsel.models import MODELS
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
-FIT_OPTIONS = (*_SAMPLING, "cov_type", "rho_from", "log_likelihood", "device")
+FIT_OPTIONS = (
+    *_SAMPLING,
+    "cov_type",
+    "rho_from",
+    "by_period",
+    "pooled",
+    "log_likelihood",
+    "device",
+)
 _COV_TYPES = ("murphy-topel", "robust", "jackknife", "latent", "hessian", "opg", "classical")
 ERRORS = ("tails", "variance", "serial", "shrink")
 
@@ -97,10 +105,11 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     add(
         "--dependence",
         nargs="+",
-        choices=get_args(Dependence),
+        choices=[*get_args(Dependence), "none"],
         default=["error"],
         help="one for all equations, or the selection's and then the outcome's; default: error",
     )
+    add("--subset", metavar="F", help="the rows to fit, as in 'round == 2'; the rest serve W(x)")
     add("--unit", metavar="C", help="the column of ids")
     add("--time", metavar="C", help="the column of periods")
     add(
@@ -167,6 +176,8 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
         help="hold a parameter, as in --fix error correlation 0.3 (repeatable)",
     )
     add("--rho-from", choices=["auto", "mean", "residuals"], help="default: auto")
+    add("--by-period", action="store_const", const=True, help="a probit and a tau for each period")
+    add("--pooled", action=argparse.BooleanOptionalAction, help="ml: or integrate out unit effects")
     add("--algorithm", type=int, choices=range(1, 6))
     add("--imputation", choices=["exact", "marginal"])
     add(

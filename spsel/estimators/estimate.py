@@ -10,7 +10,7 @@ import pandas as pd
 from spsel._utils.exceptions import SpselWarning
 from spsel.design.design import Design
 from spsel.design.errors import Addition
-from spsel.design.roles import Label
+from spsel.design.roles import Label, in_period
 from spsel.estimators.fitted_effects import FittedEffects
 
 
@@ -47,6 +47,8 @@ class Details(TypedDict, total=False):
     likelihood_profiles: dict[str, dict[str, dict[str, list[float]]]]  # by block, term and column
     profile_intervals: dict[str, dict[str, list[float]]]  # in files of format 3, at 95%
     one_cluster_variances: dict[str, dict[str, float]]  # too small; by block and term
+    periods: list[str]  # where each has its own probit and tau
+    unbounded_variances: dict[str, dict[str, float]]  # by block and term, in a separated probit
     log_det_error: float
     algebra: str
     algebra_error: float
@@ -63,6 +65,7 @@ class Details(TypedDict, total=False):
     projected: list[str]  # the error terms that were moved to a valid covariance
     regimes: list["Details"]  # with two outcomes, each one's entries on rho
     integrated: dict[str, str]  # by block, the factor whose effects were integrated out
+    quadrature_nodes: int  # for each unit or group, where their random effects were integrated out
     llf_no_selection: float
     peaks: list[dict[str, float]]
     correlation_profile: dict[str, list[float]]
@@ -81,12 +84,16 @@ class Settings(TypedDict, total=False):
     sample_weights: str
     cluster: str | list[str]
     groups: str
+    subset: str
+    unspread: list[str]  # the blocks that have a network, and dependence=None
     unit_effects: str
     absorbing: bool
     family: str
     fix: list[list[Any]]  # block, term and value
     cov_type: str
     rho_from: str
+    by_period: bool
+    pooled: bool  # False, where a likelihood integrated out the random effects
     sampler: str
     algorithm: int | None
     imputation: str
@@ -121,12 +128,23 @@ class Estimate:
     # What the estimator can still work out, until `fitting` has used it.
     robust: Callable[[], np.ndarray] | None = None  # the covariance
     profiler: Callable[[], Any] | None = None
+    # (equations, rows) a draw of each row's random effects given the data, if the fit has them
+    draw_effects: Callable[[], np.ndarray] | None = None
 
     @property
     def blocks(self) -> set[str]:
         """The blocks that were fitted, even if fixed effects are all that they have."""
         levels = self.effects.levels if self.effects else ()
         return {block for block, *_ in (*self.labels, *levels)}
+
+    @property
+    def periods(self) -> list[str]:
+        """The periods, if each has its own probit and tau. For any other fit there are none."""
+        return self.details.get("periods", [])
+
+    def in_each_period(self, label: Label) -> list[Label]:
+        """Return the labels of a tau or a coefficient of selection: one, or one for each period."""
+        return [in_period(label, period) for period in self.periods] or [label]
 
     def points(self, most: int | None = None, with_effects: bool = False) -> np.ndarray:
         """Return the values of the parameters over which a prediction is averaged, one to a row.

@@ -1,14 +1,23 @@
 """The methods, and what each supports. Defaults, refusals and the manual's table follow from it."""
 
 import pkgutil
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from spsel._utils.exceptions import InputError
 from spsel.design.design import Design, pools_unit_effects
 from spsel.design.errors import Errors
 from spsel.design.fixing import held
-from spsel.design.small_levels import has_biasing_levels, has_several_biasing_factors
+from spsel.design.parameters import CORRELATIONS
+from spsel.design.small_levels import (
+    MOST_FACTORS,
+    has_biasing_levels,
+    has_several_biasing_factors,
+    is_small,
+    random_factor,
+)
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
 from spsel.formulas.parsing import variables
@@ -25,7 +34,13 @@ class Feature(NamedTuple):
 NETWORK = Feature(
     lambda design: design.system.is_spatial,
     "method={method!r} has no spatial form.",
-    "build the model without weights",
+    "build the model without weights or with dependence=None",
+)
+UNSEEN_ROWS = Feature(
+    lambda design: not design.in_subset.all(),
+    "With errors that spread, the rows outside the subset stay in the network unseen, and "
+    "method={method!r} needs the indicator in every row.",
+    "build the model with dependence=None",
 )
 ERROR_LAW = Feature(
     lambda design: design.errors not in (None, Errors()),
@@ -42,6 +57,13 @@ DYNAMICS = Feature(
     lambda design: design.past.own_lags,
     "{design.past.first_lag} is a lag of the indicator or the outcome. It is correlated with the "
     "unit effects, so a pooled method such as {method!r} is not consistent.",
+)
+LAGGED_OUTCOME = Feature(
+    lambda design: any(
+        shift.inner.expr != design.system.indicator for shift in design.past.own_lags.values()
+    ),
+    "A lag of the outcome is correlated with the unit effects, so a pooled method such as "
+    "{method!r} is not consistent.",
 )
 ABSORBING = Feature(
     lambda design: design.past.absorbing,
@@ -74,10 +96,13 @@ LAGGED_EFFECTS = Feature(
     "them.",
     "write them as dummies, with C()",
 )
-ENDOGENOUS = Feature(
-    lambda design: design.system.endogenous,
-    "method={method!r} takes every regressor to be exogenous.",
-    "build the model without endogenous=",
+SPREADING_INSTRUMENTS = Feature(
+    lambda design: (
+        design.system.endogenous and any(outcome.mean_spreads for outcome in design.system.outcomes)
+    ),
+    "method={method!r} instruments an endogenous regressor only if no regressor of the outcome "
+    "spreads over the network.",
+    "build the model without a lag and with means='local'",
 )
 
 
@@ -100,9 +125,9 @@ WITHHELD = Feature(
     "correlation to fix: its tau is neither the whole covariance nor the part within units.",
 )
 SPILLOVER = Feature(
-    lambda design: design.system.spills,
+    lambda design: design.system.spills and (design.system.is_spatial or design.groups),
     "The neighbours' {design.system.indicator} enters the outcome, by W() or by the lag. It is "
-    "endogenous too, and the two-step corrects only for a row's own.",
+    "endogenous too, and method={method!r} corrects only for a row's own.",
 )
 SAMPLE_WEIGHTS = Feature(
     lambda design: design.sampling.is_weighted,
@@ -113,6 +138,85 @@ CLUSTERS = Feature(
     lambda design: design.sampling.clusters is not None,
     "A posterior has no clustered form.",
     "leave cluster= out",
+)
+
+
+def _one_probit_only(is_in: Callable[[Design], object], what: str, without: str) -> Feature:
+    """Return a feature that the two-step fits with one probit, but not with one for each period."""
+    return Feature(is_in, f"by_period=True {what}.", without)
+
+
+_NOT_BY_PERIOD = (
+    _one_probit_only(
+        lambda design: not design.system.outcomes,
+        "corrects an outcome, and a probit has none",
+        "fit each period's rows by themselves",
+    ),
+    _one_probit_only(NETWORK.is_in, "has no spatial form", NETWORK.without),
+    _one_probit_only(
+        lambda design: len(design.system.levels) > 2,
+        "needs a binary indicator",
+        "merge its levels into two",
+    ),
+    _one_probit_only(
+        lambda design: design.system.sole_selection.effects,
+        "takes no fixed effects in selection, where each period has its own intercept already",
+        "remove the bar from the selection formula and write any other factor as C(g)",
+    ),
+    _one_probit_only(
+        pools_unit_effects,
+        "is not consistent with fixed effects for the units, as its correction for a row ignores "
+        "the unit's other indicators",
+        "remove those effects, whose place the unit means take",
+    ),
+    _one_probit_only(
+        lambda design: held(design, "correlation"),
+        "has a tau for each period, and no correlation to fix",
+        "fix a coefficient instead",
+    ),
+)
+
+
+def _has_rival_effects(design: Design) -> bool:
+    """Whether some fixed effects have small levels, or take the place of the random effects."""
+    codes = random_factor(design).codes
+    return any(
+        is_small(grouping, equation) or grouping.lies_within(codes)
+        for equation in design.system.equations
+        for grouping in equation.effects.groupings
+    )
+
+
+_NOT_UNPOOLED = (
+    Feature(
+        lambda design: not (design.index.is_panel or design.groups),
+        "pooled=False integrates out the effects of units or groups, and this model has neither.",
+        "build it with unit= and time=, or with groups=",
+    ),
+    Feature(
+        lambda design: design.index.is_panel and design.groups,
+        "method={method!r} integrates out the effects of units or of groups, but not both.",
+        "leave groups= out and cluster by that column",
+    ),
+    Feature(
+        _has_rival_effects,
+        "method={method!r} cannot integrate out random effects beside fixed effects that have "
+        "small levels, or that absorb them.",
+        "remove that factor from the formulas",
+    ),
+    Feature(
+        lambda design: random_factor(design).lies_within(design.system.state),
+        "{design.system.indicator} never varies within a unit or group, so its random effect "
+        "would be all of selection's error, and method={method!r} cannot integrate it out.",
+    ),
+    Feature(
+        lambda design: len(design.system.equations) > MOST_FACTORS,
+        f"method={{method!r}} integrates random effects out of {MOST_FACTORS} equations at most.",
+    ),
+    Feature(
+        lambda design: held(design, *CORRELATIONS),
+        "With random effects, method={method!r} cannot fix the correlation of the whole errors.",
+    ),
 )
 
 
@@ -161,13 +265,14 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
     Method(
         "twostep",
         "twostep.fit:fit_twostep",
-        (*_SAMPLING, *_SANDWICH, "rho_from"),
+        (*_SAMPLING, *_SANDWICH, "rho_from", "by_period"),
         (
             ERROR_LAW,
             NONLINEAR,
             DYNAMICS,
             ABSORBING,
             SPILLOVER,
+            UNSEEN_ROWS,
             LOCAL_EFFECTS,
             LAGGED_EFFECTS,
             LINKED_SMALL_LEVELS,
@@ -184,8 +289,8 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
     Method(
         "ml",
         "ml:fit_ml",
-        _SANDWICH,
-        (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, WITHHELD),
+        (*_SANDWICH, "pooled"),
+        (ERROR_LAW, NETWORK, DYNAMICS, ABSORBING, SPILLOVER, WITHHELD),
         defers=(has_several_biasing_factors,),
     ),
     Method(
@@ -198,11 +303,33 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
         "nlls",
         "nlls:fit_nlls",
         _SANDWICH,
-        (ERROR_LAW, NONLINEAR, DYNAMICS, LAGGED_EFFECTS, ENDOGENOUS),
+        (ERROR_LAW, NONLINEAR, LAGGED_OUTCOME, LAGGED_EFFECTS, SPREADING_INSTRUMENTS),
         corrects=False,
     ),
 )
 METHODS = {method.name: method for method in _ALL}
+BY_PERIOD = Method(
+    TWOSTEP.name,
+    "by_period:fit_by_period",
+    (*_SANDWICH, "by_period"),
+    (*_NOT_BY_PERIOD, *TWOSTEP.lacks),
+)
+UNPOOLED = Method(
+    ML.name,
+    "random_effects:fit_random_effects",
+    ML.options,
+    (ERROR_LAW, NETWORK, *_NOT_UNPOOLED, SPILLOVER),
+    # Each such equation adds a dimension to the quadrature, and a sampler is then the quicker.
+    defers=(lambda design: bool(design.system.endogenous),),
+)
+# Options that only a posterior has a use for, and those that just say how long to sample it.
+_OF_POSTERIOR = ("prior", "log_likelihood", "algorithm", "imputation")
+_OF_CHAINS = ("sampler", "draws", "warmup", "chains")
+
+
+def _likelihood_for(design: Design) -> Method:
+    """Return what "ml" means by default: the pooled likelihood, unless the model has a past."""
+    return UNPOOLED if DYNAMICS.is_in(design) or ABSORBING.is_in(design) else ML
 
 
 def valid_methods(design: Design) -> list[Method]:
@@ -210,7 +337,8 @@ def valid_methods(design: Design) -> list[Method]:
 
     To give any ``errors`` is to ask for the posterior.
     """
-    valid = [method for method in METHODS.values() if method.supports(design)]
+    methods = METHODS | {ML.name: _likelihood_for(design)}
+    valid = [method for method in methods.values() if method.supports(design)]
 
     def defers(method: Method) -> bool:
         has_errors = design.errors is not None and method is not BAYES
@@ -219,13 +347,34 @@ def valid_methods(design: Design) -> list[Method]:
     return sorted(valid, key=defers)
 
 
-def choose_method(design: Design, asked: str | None) -> Method:
-    """Return the method that the user named, or the model's default if ``asked`` is None."""
+def choose_method(
+    design: Design, asked: str | None, options: Mapping[str, object] | None = None
+) -> Method:
+    """Return the method that the user named, or the model's default if ``asked`` is None.
+
+    Among the ``options`` of ``fit``, by_period and pooled each ask for one kind of a method.
+    """
+    options = options or {}
+    for name in ("by_period", "pooled"):
+        if not isinstance(options.get(name, False), bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {options[name]!r}.")
+    if options.get("by_period") and asked in (None, BY_PERIOD.name):
+        return BY_PERIOD
+    if "pooled" in options and asked in (None, ML.name):
+        return ML if options["pooled"] else UNPOOLED
     if asked is None:
-        return next((method for method in valid_methods(design) if method.corrects), BAYES)
+        default = next((method for method in valid_methods(design) if method.corrects), BAYES)
+        wants_posterior = any(options.get(name) for name in _OF_POSTERIOR)
+        return BAYES if default is UNPOOLED and wants_posterior else default
     if asked not in METHODS:
         raise InputError(f"method must be one of {tuple(METHODS)}, not {asked!r}.")
-    return METHODS[asked]
+    return _likelihood_for(design) if asked == ML.name else METHODS[asked]
+
+
+def passed_over(method: Method, asked: str | None, options: Collection[str]) -> tuple[str, ...]:
+    """Return the options that a fit ignores: the sampler's, if its default needs no sampler."""
+    is_default = asked is None and "pooled" not in options
+    return (*_OF_CHAINS, "log_likelihood") if is_default and method is UNPOOLED else ()
 
 
 def check_support(method: Method, design: Design) -> None:
@@ -233,16 +382,25 @@ def check_support(method: Method, design: Design) -> None:
     for feature in method.lacks:
         if feature.is_in(design):
             reason = feature.refusal.format(method=method.name, design=design)
-            advice = _ways_out(feature, design)
+            advice = _ways_out(method, feature, design)
             raise InputError(f"{reason} {advice[0].upper()}{advice[1:]}.")
 
 
-def _ways_out(feature: Feature, design: Design) -> str:
+def _without_variant(method: Method, design: Design) -> str:
+    """Return the words that say to leave out the option which chose this kind of a method."""
+    if method is BY_PERIOD:
+        return " without by_period=True"
+    if method.name == ML.name and method is not _likelihood_for(design):
+        return " without pooled="
+    return ""
+
+
+def _ways_out(method: Method, feature: Feature, design: Design) -> str:
     """Name the methods that do fit the model, and the way to leave the feature out."""
     ways = []
     others = [f"method={other.name!r}" for other in valid_methods(design) if other.corrects]
     if others and design.system.outcomes:  # a probit has no choice of method
-        ways.append(f"use {' or '.join(others)}")
+        ways.append(f"use {' or '.join(others)}{_without_variant(method, design)}")
     if feature.without:
         ways.append(feature.without)
     return ", or ".join(ways) or "leave out the options that others lack"
@@ -256,11 +414,16 @@ def check_options(method: Method, design: Design, given: Collection[str]) -> Non
     if all(outcome.weights is None for outcome in system.outcomes):
         allowed.discard("rho_from")
     if not system.outcomes:
-        allowed = allowed - {"algorithm", "imputation"} | {"log_likelihood"}
+        allowed = allowed - {"algorithm", "imputation", "by_period"} | {"log_likelihood"}
         reason = "SpatialProbit"
     if method is TWOSTEP and system.sole_selection.weights is None:
         allowed -= set(_SAMPLING)
         reason += " without weights, where nothing is sampled,"
+    if "log_likelihood" in given and not design.in_subset.all():
+        raise InputError(
+            "Leave-one-out cannot score a model whose network holds rows outside the subset. "
+            "Leave log_likelihood out, or build the model with dependence=None."
+        )
     unused = sorted(set(given) - allowed)
     if unused:
         raise InputError(
