@@ -5,6 +5,11 @@ Wooldridge (2010). Each period's probit gives its rows a control, the inverse Mi
 outcomes are then fitted to all periods at once, with a column of controls for each period, whose
 coefficient is that period's tau. The probits' scores are stacked under the regressions' equations,
 so that a covariance allows for both steps.
+
+Here tau is the covariance of an outcome's error with selection's. In a `Stacked`, the *terms* are
+what rows or pairs of rows add to the estimating equations, and the *slopes* are what they add to
+minus the equations' Jacobian. The *device* is where JAX computes. There the rows have another
+order, and the data are rescaled.
 """
 
 from dataclasses import replace
@@ -26,7 +31,11 @@ from spsel.model.problem import Problem
 
 
 def fit_by_period(design: Design, *, cov_type: str | None = None, **_: object) -> Estimate:
-    """Fit a probit in each period, and then the outcomes with a tau for each period."""
+    """Fit a probit in each period, and then the outcomes with a tau for each period.
+
+    A probit's coefficient that is not finite, as its term predicts some rows for certain, gets a
+    variance of NaN. The computed one is kept in the details, under "unbounded_variances".
+    """
     covariance = choose([Jackknife(), Sandwich()], cov_type, design)
     probits = fit_probits(design)
     estimate = CorrectedByPeriod(problem_of_outcomes(design), probits).estimate(covariance)

@@ -1,6 +1,9 @@
 """The rows that count towards a covariance, and the clusters that they fall into.
 
 A way is one of up to two clusterings.
+
+A level is one category of a factor that has fixed effects. An equation's *informative* rows are
+those whose left side is seen, less any in a level whose effect is infinite.
 """
 
 from collections.abc import Iterable

@@ -10,6 +10,9 @@ coefficient's profile is the least of that over r: the lower envelope of these p
 
 A "trace" is a series of fits, each of which holds r at one value. The loss is minus the mean log
 likelihood, and rise(r) is its height above its minimum.
+
+The *ridge* is the path of the best values along the trace. The *reach* is the square root of the
+likelihood ratio statistic up to which a profile is tabulated.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,11 @@
 Each check, named by a key of `FAULTS`, tests the outcome's errors for one "fault", that is, one way
 of departing from the model. `error_statistics` computes most of the z-scores. A "law" of the errors
 is an `Errors`, and to "widen" it is to let it allow for a fault.
+
+An outcome's *own noise* is the part of its error that selection's error does not explain. A *level*
+is a significance level. The errors' *spread* is their variance, which a *variance formula* may let
+depend on regressors. Unit means or effects *spread* if they reach neighbours through the network,
+as errors do.
 """
 
 import re
@@ -116,7 +121,11 @@ class Findings:
         )
 
     def errors_for(self, names: Collection[str]) -> Errors:
-        """Return the model's errors, widened for these checks' faults where the model allows."""
+        """Return the model's errors, widened for these checks' faults where the model allows.
+
+        "serial" adds an AR(1), "tails" adds t tails, and "variance" adds `terms` to the variance
+        formula. Other checks add nothing.
+        """
         errors = self.design.errors or Errors()
         if "serial" in names and not (self.no_ar1 or self.has_lagged_outcome):
             errors = replace(errors, serial="ar1")

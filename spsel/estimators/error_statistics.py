@@ -2,6 +2,10 @@
 
 Each statistic is standard normal if the errors are independent standard normals. Each is also built
 to stay so under the other faults, so that a failure points at its own cause.
+
+The *faults* are serial correlation, heavy tails, skewness and unequal variance. A *candidate* is a
+term that may enter the formula for the errors' variance, together with its square if it is
+continuous. A *factor* is one multiplicand of a formula's term.
 """
 
 import re
@@ -85,7 +89,12 @@ def _kurtosis_score(kurtosis: np.ndarray, n: float) -> np.ndarray:
 
 
 def p_values(name: str, z: np.ndarray) -> np.ndarray:
-    """Return the p-values of these z-scores, from the tail or tails that the named check tests."""
+    """Return the p-values of these z-scores, from the tail or tails that the named check tests.
+
+    "serial" and "skewness" are two-sided. "means" and "effects", which test whether unit means and
+    unit effects stay with their own unit, give nine tenths of the level to the upper tail. Any
+    other check uses the upper tail alone.
+    """
     if name in ("means", "effects"):
         # A tenth of the level goes to negative dependence, which is rare.
         return np.minimum(special.ndtr(-z) / 0.9, special.ndtr(z) / 0.1)
@@ -206,6 +215,8 @@ def _gain(candidate: Candidate, basis: np.ndarray, squares: np.ndarray) -> _Gain
     """Test how much more of the ``squares`` is explained once a candidate joins the ``basis``.
 
     A part of the candidate is left out if it is collinear with the basis, or has a rare level.
+
+    If no part is left, the log p-value is infinite.
     """
     wider = basis
     terms = []

@@ -1,4 +1,9 @@
-"""What every estimator returns."""
+"""What every estimator returns.
+
+A *label* is a reported parameter's (block, term), where the block is usually its equation. The
+*first stage* is the two-step's fit of selection alone. Here tau is the covariance of an outcome's
+error with selection's.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -22,7 +27,12 @@ class LevelErrors(Protocol):
     def beyond_model(
         self, effects: FittedEffects, slopes: np.ndarray, jacobian: np.ndarray, labels: list[Label]
     ) -> np.ndarray:
-        """See `LevelCovariance.beyond_model`."""
+        """Return what a robust covariance adds to the variance of results that use the effects.
+
+        It is added to the variance from the effects' information. ``slopes`` is (results, levels)
+        and ``jacobian`` is (results, labels): the results' derivatives in the effects and in the
+        parameters.
+        """
 
 
 class Check(TypedDict):

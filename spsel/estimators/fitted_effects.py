@@ -3,6 +3,11 @@
 A "grouping" is a factor such as the firm, and each of its "levels" has an effect. A "label" names a
 reported parameter. The estimators work in "the device's" units, those of the centred and whitened
 data of a `Problem`. This module turns their effects into the user's units.
+
+A *block* is an equation's name. An effect is *integrated out* if the likelihood treats it as normal
+and averages over it. Its *spread* is then a root of its posterior covariance: what it moves by for
+each unit of some standard normal *factors*. *Pooled* draws are those of all chains, one chain after
+another.
 """
 
 from collections.abc import Sequence
@@ -53,6 +58,8 @@ class FittedEffects(NamedTuple):
         """Return (nodes, 1 + factors): a 1, and then equally likely values of the factors.
 
         They match the normal moments to the third, and for up to three factors each one's fifth.
+
+        Without integrated effects there is one node, and it holds only the 1.
         """
         if self.spread is None:
             return np.ones((1, 1))
@@ -238,6 +245,8 @@ def inflation(design: Design, equation: Equation, robust: bool) -> float:
     It is 1 unless the equation's left side is seen exactly. A ``robust`` covariance misses nothing
     of effects that lie within its clusters, so those do not count. A row that is alone in a level
     counts neither as a row nor as a level.
+
+    The factor is n / (n - k), for n rows and k independent dummies.
     """
     effects = equation.effects.as_dummies
     if not (effects and equation.observation.is_linear):

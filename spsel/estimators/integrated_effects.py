@@ -3,6 +3,10 @@
 Every array here is in the device's units, those of the centred and whitened data. A first axis of
 length 1 + parameters holds a value, and then its slope in each of the likelihood's parameters. An
 integrated effect is its prior mean, plus loadings times its level's standard normal factors.
+
+A *level* is one category of a factor, such as one firm, and a *dummy* is an effect that is
+estimated as a parameter. The *loadings* are a triangular root of the effects' prior covariance. The
+*spread* is a root of their posterior covariance, and is 0 for dummies.
 """
 
 from typing import NamedTuple

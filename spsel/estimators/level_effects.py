@@ -11,6 +11,10 @@ selection, as dummies may.
 The random effects of a panel's units, or of ``groups=``, are of that second kind in every equation.
 
 "The device's" rows and coefficients are those of the `Problem`: reordered, centred and whitened.
+
+A *level* is one category of the factor. The *factors* z are not such groupings, but normal
+variables. Selection's *states* are the values of its left side. A factor is *marked* for
+integration in the design if its levels have too few rows for dummies.
 """
 
 from typing import NamedTuple
@@ -143,6 +147,7 @@ class RandomEffects(LevelEffects):
     """The effects of a panel's units or of ``groups=``, as a part of every equation's error."""
 
     def _with_effects(self) -> list[int]:
+        """Return the places of all equations, since each one's error holds an effect."""
         return list(range(len(self.problem.equations)))
 
 

@@ -9,6 +9,13 @@ A row's outcome is that of its own regime. No row shows two outcomes, so the out
 one "slot" and share their indices. Every other equation has a slot to itself.
 
 All is in the device's units and order of rows: those of the centred and whitened `Problem`.
+
+A *level* is one category of a factor such as the firm. Its integrated effects are *loadings* times
+a few standard normal *factors* z, plus a prior mean that is linear in the level's mean regressors,
+with coefficients δ. An `Observation` is what is seen of an equation's latent value. It *has a
+scale* if that shows the errors' s.d., as a binary one does not. *Cuts* are the thresholds of an
+ordered left side. A parameter's *place* is its position in the vector of all parameters. *Padding*
+is rows or columns of zeros that let similar models share compiled programs.
 """
 
 from collections.abc import Collection, Sequence
@@ -128,6 +135,9 @@ def as_parameters(
     A part of an error may be shared in a level. An equation without a scale then keeps the variance
     1 for its whole error, and its covariances shrink to match. The correlations are those of the
     whole errors if the effects ``are_random``, and else those within levels.
+
+    ``has_scale`` has an entry for each equation. The shared part is returned as both ``unit_cov``
+    and ``group_cov``, and every rho is 0.
     """
     sd = jnp.exp(point.log_sd)
     below = jnp.tanh(point.angles)
@@ -448,7 +458,11 @@ class Likelihood:
         return values, jacobian * self.factors
 
     def covariance(self, matrix: np.ndarray) -> np.ndarray:
-        """Return a matrix's inverse among the free parameters, with zeros for the others."""
+        """Return a matrix's inverse among the free parameters, with zeros for the others.
+
+        The ``matrix`` is (parameters, parameters), such as the Hessian. It is not scaled by the
+        rows.
+        """
         inverse = np.zeros(matrix.shape)
         free_block = np.ix_(self.free, self.free)
         inverse[free_block] = np.linalg.inv(matrix[free_block])

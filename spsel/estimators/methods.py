@@ -1,4 +1,11 @@
-"""The methods, and what each supports. Defaults, refusals and the manual's table follow from it."""
+"""The methods, and what each supports. Defaults, refusals and the manual's table follow from it.
+
+The *indicator* is the left side of selection. Errors or regressors *spread* if they reach other
+rows through the network. A factor has *small levels* if its categories have so few rows that
+dummies for them bias a likelihood. A *pooled* method fits a panel's rows as if they were
+independent, and the *unpooled* likelihood integrates out random effects of units or groups. A
+method *defers* if it can fit a model but should not be its default.
+"""
 
 import pkgutil
 from collections.abc import Callable, Collection, Mapping
@@ -142,7 +149,10 @@ CLUSTERS = Feature(
 
 
 def _one_probit_only(is_in: Callable[[Design], object], what: str, without: str) -> Feature:
-    """Return a feature that the two-step fits with one probit, but not with one for each period."""
+    """Return a feature that the two-step fits with one probit, but not with one for each period.
+
+    ``what`` completes the refusal "by_period=True ...", and ``without`` says how to avoid it.
+    """
     return Feature(is_in, f"by_period=True {what}.", without)
 
 
@@ -178,7 +188,10 @@ _NOT_BY_PERIOD = (
 
 
 def _has_rival_effects(design: Design) -> bool:
-    """Whether some fixed effects have small levels, or take the place of the random effects."""
+    """Whether some fixed effects have small levels, or take the place of the random effects.
+
+    They take that place if each of their levels lies within one unit or group.
+    """
     codes = random_factor(design).codes
     return any(
         is_small(grouping, equation) or grouping.lies_within(codes)
@@ -328,7 +341,10 @@ _OF_CHAINS = ("sampler", "draws", "warmup", "chains")
 
 
 def _likelihood_for(design: Design) -> Method:
-    """Return what "ml" means by default: the pooled likelihood, unless the model has a past."""
+    """Return what "ml" means by default: the pooled likelihood, or else the unpooled one.
+
+    It is unpooled if the model has a lag of the indicator or the outcome, or has absorbing=True.
+    """
     return UNPOOLED if DYNAMICS.is_in(design) or ABSORBING.is_in(design) else ML
 
 
@@ -341,6 +357,7 @@ def valid_methods(design: Design) -> list[Method]:
     valid = [method for method in methods.values() if method.supports(design)]
 
     def defers(method: Method) -> bool:
+        """Whether the method goes behind those that may be this model's default."""
         has_errors = design.errors is not None and method is not BAYES
         return has_errors or not method.corrects or any(test(design) for test in method.defers)
 
@@ -387,7 +404,10 @@ def check_support(method: Method, design: Design) -> None:
 
 
 def _without_variant(method: Method, design: Design) -> str:
-    """Return the words that say to leave out the option which chose this kind of a method."""
+    """Return the words that say to leave out the option which chose this kind of a method.
+
+    They start with a space, and are empty if no option chose it.
+    """
     if method is BY_PERIOD:
         return " without by_period=True"
     if method.name == ML.name and method is not _likelihood_for(design):

@@ -3,6 +3,11 @@
 The likelihood may have several peaks in the errors' correlations. `peaks.survey` finds them, by a
 scan over each correlation's atanh, its "angle". The fit reports the highest, and warns of a "rival"
 that is nearly as high. The loss is minus the mean log likelihood.
+
+A *pooled* likelihood takes a panel's rows as independent. A factor has *small levels* if its
+categories have too few rows for dummies. A *profile* is the best log likelihood as one parameter is
+held at each of many values. A *label* is a reported parameter's (block, term), where the block is
+usually its equation. Here tau is the covariance of an outcome's error with selection's.
 """
 
 import copy
@@ -72,6 +77,9 @@ def choose_covariance(design: Design, cov_type: str | None, pools_units: bool) -
 
 class Maximum:
     """The peaks of a design's likelihood, and what follows from the highest.
+
+    ``memory`` is a dict that related fits share. The search starts from its "peaks" if it has any,
+    and stores its own there.
 
     Attributes
     ----------
@@ -207,7 +215,10 @@ class Maximum:
         )
 
     def result(self, kind: Covariance, with_disputed: bool) -> Estimate:
-        """Return the `estimate`, with the profiles of the `disputed` parameters if asked."""
+        """Return the `estimate`, with the profiles of the `disputed` parameters if asked.
+
+        It also gets the functions that work out a robust covariance and further profiles on demand.
+        """
         estimate = replace(
             self.estimate(kind),
             robust=lambda: self.covariance(Sandwich()).matrix,
@@ -264,7 +275,11 @@ class Maximum:
         return (SpecificationWarning(message),)
 
     def _details(self, tops: list["Peak"], mean_weight: float) -> Details:
-        """Return the details: the peaks, the scans of the correlations, and what was integrated."""
+        """Return the details: the peaks, the scans of the correlations, and what was integrated.
+
+        ``tops`` are the peaks, the highest first. Their log likelihoods are at sample weights of
+        mean 1, and ``mean_weight`` takes them back to the user's weights.
+        """
         model = self.model
         independent, profiles, _ = self.survey
         suffixes = [outcome.role.suffix for outcome in self.design.system.outcomes]

@@ -1,6 +1,11 @@
 """The model-based covariances of a maximised likelihood, and the input that any covariance takes.
 
 That input is a `Stacked`: the likelihood's scores and its Hessian, as sums over rows.
+
+Its *terms* are the rows' scores, and its *slopes* are parts of minus the Hessian. ``to_user`` is
+the Jacobian of the reported values in the likelihood's parameters. A *level* is one category of a
+factor, such as one firm. An *index* is a linear function of the parameters through which they enter
+a row, such as an equation's mean.
 """
 
 from typing import NamedTuple
@@ -53,6 +58,7 @@ class Hessian(Covariance[Linearised]):
     name = "hessian"
 
     def of(self, fit: Linearised) -> Computed:
+        """Return the covariance of the reported values, with any fixed effects concentrated out."""
         return Computed(fit.stacked.reported_covariance(fit.to_user, fit.stacked.concentrated), {})
 
 
@@ -62,6 +68,7 @@ class OuterProduct(Covariance[LinearisedPeak]):
     name = "opg"
 
     def of(self, fit: LinearisedPeak) -> Computed:
+        """Return the covariance of the reported values, from the free parameters' scores."""
         (terms,) = fit.stacked.terms
         free = fit.stacked.free
         scores = terms.values.dense[:, free]

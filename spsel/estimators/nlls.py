@@ -3,6 +3,13 @@
 Each outcome is fitted by nonlinear least squares on the rows where it is seen. Given the outcome's
 rho, which spreads some regressors over the network, the regression is linear. Endogenous regressors
 are instrumented, which makes it two-stage least squares.
+
+To *spread* is to be multiplied by (I - rho W)⁻¹. A *control* is a column that corrects for
+selection, such as the inverse Mills ratio, and tau is its coefficient. Only the two-step by period
+passes any. A *regime* is an outcome equation, and a *level* is one category of a factor that has
+fixed effects. The *device* is where JAX computes. There the rows have another order, and the data
+are rescaled. *Padding* is rows or columns of zeros that let similar models share compiled programs.
+A *label* is a reported parameter's (block, term), where the block is usually its equation.
 """
 
 from dataclasses import replace
@@ -233,6 +240,7 @@ class Classical(Covariance[LeastSquares]):
     name = "classical"
 
     def of(self, fit: LeastSquares) -> Computed:
+        """Return the covariance, which for OLS is the residuals' variance times (X'X)⁻¹."""
         variance = fit.stacked.concentrated.copy()  # no row is in two regimes
         for part, places in zip(fit.parts, fit.places, strict=True):
             variance[places] *= part.variance()

@@ -6,6 +6,10 @@ program depends on the columns. Fixed effects are eliminated from each step.
 
 What is minimised is the "loss": minus the mean log likelihood of a row. The "decrement" is g' H⁻¹ g
 for its gradient g and Hessian H, which is twice the gain that a Newton step promises.
+
+A *level* is one category of a factor, and has one fixed effect. A parameter is *held* if the search
+may not move it. `Columns` is a matrix with dense columns for some parameters, and sparse ones for
+the levels.
 """
 
 import functools
@@ -26,7 +30,7 @@ from spsel.design.effects import LevelSolver
 from spsel.estimators.covariances.stacked import Columns
 
 # The thresholds are absolute: the loss is a mean over rows, and the columns are whitened.
-TOLERANCE = 1e-18  # on the squared Newton decrement
+TOLERANCE = 1e-18  # on the decrement
 FLAT = 1e-10  # a smaller curvature counts as none
 MAX_STEPS = 100
 _LONGEST_STEP = 4.0  # in any one parameter; an effect may move twice as far
@@ -191,6 +195,8 @@ class Objective:
 
         Return the point with its loss and derivatives, the Newton step of the effects with the
         parameters held, and that step's decrement.
+
+        ``by_row`` is the result of `by_row` at that point.
         """
         loss, first, second, between = by_row
         columns = [index.columns for index in self.indices]
@@ -371,6 +377,7 @@ def row_derivatives(density: Callable[[Array], Array], point: Array) -> Array:
     """
 
     def first_order(shift: Array) -> tuple[Array, Array]:
+        """Return [f, f'] at the shifted point twice: to be differentiated, and to be kept."""
         value, pull_back = jax.vjp(density, point + shift[:, None])
         value_and_slopes = jnp.vstack([value, *pull_back(jnp.ones_like(value))])
         return value_and_slopes, value_and_slopes
@@ -384,6 +391,7 @@ def _derivatives(density: Density) -> Program:
     """Return the compiled program of a density's `row_derivatives`, one for each density."""
 
     def derivatives(indices: Array, data: PyTree) -> Array:
+        """Return the table of `row_derivatives` at these indices, (indices, rows)."""
         return row_derivatives(lambda moved: density(moved, data), indices)
 
     return Program(derivatives)

@@ -3,6 +3,11 @@
 JAX compiles a program for each shape of its arguments, so similar models are given the same shapes.
 A "side" is one equation's arrays on the device, and `Units` maps the device's parameters back to
 the user's. A mask called ``real`` marks the entries that belong to the model and are not padding.
+
+The *device* is where JAX computes, and the *host* is NumPy. A side's *local* columns act on their
+own row, and its *spread* columns act through the network. A coefficient is *held* if it is fixed. A
+*layout* holds the rows' order and the networks' operators, and its ``padded`` form has more rows.
+Errors are *ideal* if they are normal, with one variance and no serial correlation.
 """
 
 from collections.abc import Callable, Sequence
@@ -69,6 +74,7 @@ def with_padded_units(problem: Problem) -> Problem:
     rows = problem.design.index.n_rows
 
     def padded_side(side: Side) -> Side:
+        """Return the side with zero columns after its spread ones, up to the common width."""
         held = None if side.held is None else np.append(side.held, np.zeros(width - side.size))
         spread = pad(side.spread, rows, width - side.local.shape[1])
         return side._replace(spread=spread, held=held)  # type: ignore[arg-type]
@@ -80,6 +86,7 @@ def _units_for(units: Units, real: Sequence[np.ndarray]) -> Units:
     """Return the units for padded coefficients. ``real`` marks the model's, by equation."""
 
     def widened(scale: EquationScale, is_real: np.ndarray) -> EquationScale:
+        """Return an equation's scale, with a map that ignores the padded coefficients."""
         matrix = np.zeros((len(is_real),) * 2)
         matrix[: is_real.sum(), is_real] = scale.matrix
         return widen(scale, len(is_real))._replace(matrix=matrix)
@@ -108,6 +115,7 @@ def _without_weights(problem: Problem) -> Problem:
     operator = build_layout([sparse.csr_array((rows, rows))], np.arange(rows)).operators[0]
 
     def padded_side(side: Side) -> Side:
+        """Return the side with all its columns as local ones, padded in rows and in width."""
         width = len(units.scales[0].matrix)
         columns = pad(np.hstack([side.local, side.spread]), rows, width)
         return _filled(side, operator, columns, np.zeros((rows, 0)), np.arange(width) < side.size)
@@ -121,6 +129,8 @@ def _filled(
     """Return the side on the device with these padded columns, and its other arrays to match.
 
     ``real`` marks the model's columns, among the local and then the spread ones.
+
+    ``operator`` is I - rho W on the padded rows.
     """
     by_row = jax.tree.map(lambda leaf: pad(leaf, len(local)), (side.observation, side.real))
     held = None

@@ -6,6 +6,10 @@ selection's coefficients: each is scanned in turn, and the peaks are combined.
 
 Throughout, ``free`` marks the parameters that may move, and ``places`` says where the angles lie
 among the parameters. The loss is minus the mean log likelihood.
+
+A *profile* holds the best fit at each scanned value of one angle, and its *tops* are the local
+maxima of the likelihood along it. To *climb* is to maximise from a start. The *effects* are a fit's
+fixed effects.
 """
 
 import itertools
@@ -102,7 +106,8 @@ def _scan(objective: Objective, through: Optimum, free: np.ndarray, place: int) 
     """Return the best fit at each value of the angle at ``place``.
 
     The other correlations stay as they are in ``through``, and the scan goes outwards from there in
-    both directions. If no fit succeeds, ``through`` stands for the angle 0.
+    both directions. If no fit succeeds, ``through`` stands for the angle 0. Here
+    ``free`` must leave out all the angles.
     """
     axis = np.eye(len(free))[place]
 
@@ -143,7 +148,10 @@ def _scan(objective: Objective, through: Optimum, free: np.ndarray, place: int) 
 def curve(
     angles: np.ndarray, heights: np.ndarray, slopes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a finer grid of angles, and the heights there by Hermite's cubics."""
+    """Return a finer grid of angles, and the heights there by Hermite's cubics.
+
+    ``heights`` and ``slopes`` are a function's values and derivatives at the rising ``angles``.
+    """
     t = _BETWEEN[:, None]
     width = np.diff(angles)
     rise = np.diff(heights)

@@ -6,6 +6,9 @@ which is also the slope of the row's log likelihood in its index. Rows are in th
 A probit is separated if some of its terms tell the state of some rows for certain. The likelihood
 is then flat along those terms, far out. Such rows have the control 0, as they do in the limit, and
 the probit's parameters are the directions in which the likelihood still curves.
+
+The *indicator* is the left side of selection, and a row's *state* is its value. A period's tau is
+the coefficient of its control in an outcome's equation.
 """
 
 from collections.abc import Iterator
@@ -66,7 +69,11 @@ def fit_probits(design: Design) -> list[PeriodProbit]:
 
 
 def _fit_probit(design: Design, period: str, rows: np.ndarray) -> PeriodProbit:
-    """Fit selection to the ``rows`` of one period."""
+    """Fit selection to the ``rows`` of one period.
+
+    A term that repeats others within the period is left out, or refused by `_check_repeats`. An
+    `InputError` is also raised if the period has too few rows, or the fit finds no maximum.
+    """
     selection = design.system.sole_selection
     names = np.array(selection.names)
     regressors = selection.regressors[rows]
@@ -144,6 +151,8 @@ def _check_repeats(design: Design, period: str, is_repeat: np.ndarray) -> None:
 
     The data would not tell such a term's effect on selection. A mean that the model added may be
     left out, and so may a term in the period itself, such as its dummies.
+
+    ``is_repeat`` marks the columns of selection that are combinations of others in this period.
     """
     selection = design.system.sole_selection
     may_repeat = {design.source.time_column, *design.controls}

@@ -3,6 +3,13 @@
 The samplers are spsel's own Gibbs sampler, the five algorithms of Doğan and Taşpınar's paper, and
 NUTS. The "law" of the errors is an `Errors`. Where the user left it open, a fit "widens" it with
 whatever the checks of the errors call for, such as t tails, and samples again.
+
+The *ideal* law is normal, with one variance and no serial correlation. *Imputation* is the draw of
+the outcomes that are not seen. A `Completion` is one draw of the parameters together with all
+latent values. A *level* is one category of a factor that has fixed effects. The *device* is where
+JAX computes. There the rows have another order, and the data are rescaled. *Padding* is rows or
+columns of zeros that let similar models share compiled programs. A *label* is a reported
+parameter's (block, term), where the block is usually its equation.
 """
 
 import functools
@@ -99,10 +106,12 @@ def fit_bayes(
     as_printed = imputation == "marginal"
 
     def prior_for(design: Design) -> JointPrior:
+        """Return the prior for this model, which is the default one beside a user's own model."""
         spreading = design.has_unit_effects and design.unit_effects == "spread"
         return choose_prior(None if own_model else prior, algorithm, spreading)
 
     def run(design: Design, review: Review | None = None) -> Estimate:
+        """Sample this model once with the fit's options, and show its checks to ``review``."""
         return sample(
             design,
             prior_for(design),
@@ -149,10 +158,14 @@ def _sample_widening(
 
     Each run is checked early and at its end. The last one is the very run that the wider model
     would have had from the start, with the same seed.
+
+    ``run(design, review)`` samples one model. ``check_support`` raises an `InputError` for a wider
+    model that the fit's options rule out, which is then not tried.
     """
     current = widening.Widening(design)
 
     def review(findings: Findings) -> None:
+        """End the run with a `_TooNarrowError` if the findings call for a wider law."""
         wider = widening.mended(current, findings, check_support)
         if wider is not current:
             raise _TooNarrowError(wider)
@@ -310,7 +323,10 @@ def sample(
 
 
 def _plan(sampling: Sampling, kind: str, algorithm: int | None, pooled: bool) -> Plan:
-    """Return the run's lengths: the user's, and for the others this sampler's defaults."""
+    """Return the run's lengths: the user's, and for the others this sampler's defaults.
+
+    ``kind`` is "gibbs" or "nuts". ``algorithm`` and ``pooled`` are as in `sample`.
+    """
     if kind == "nuts":
         default = NUTS_PLAN
     elif algorithm:
@@ -377,6 +393,7 @@ class _Kept:
         if places:
 
             def measure(states: PyTree) -> np.ndarray:
+                """Return all fixed effects in each chain's state, as (chains, levels)."""
                 effects = jax.device_get(by_level(states, (data, posterior.levels)))
                 return np.hstack([effects[holder][:, row] for holder, row in places])
 
@@ -393,9 +410,11 @@ def _measures(complete: Callable[..., Completion]) -> tuple[Callable, Callable]:
     """
 
     def terms(state: PyTree, shared: tuple[PyTree, Pointwise]) -> Array:
+        """Return each row's log likelihood. ``shared`` starts with the data for ``complete``."""
         return log_terms(complete(state, shared[0]), shared[1])
 
     def effects(state: PyTree, shared: tuple[PyTree, tuple[levels.Levels, ...]]) -> list[Array]:
+        """Return the full effects of each of the `Levels`, which ``shared`` holds second."""
         draw = complete(state, shared[0])
         return [
             holder.whole(drawn, draw.rho)
@@ -406,7 +425,10 @@ def _measures(complete: Callable[..., Completion]) -> tuple[Callable, Callable]:
 
 
 def _acceptance(sampler: Sampler, state: ChainState) -> dict[str, float]:
-    """Return each Gibbs block's rate of acceptance over all chains, by the block's name."""
+    """Return each Gibbs block's rate of acceptance over all chains, by the block's name.
+
+    A block is one update within a step of the sampler.
+    """
     cycles = 1 if sampler.cycles is None else int(sampler.cycles)
     turns = np.asarray(state.steps).mean() * cycles
     names = (

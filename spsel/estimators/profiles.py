@@ -6,6 +6,11 @@ need neither the data nor another fit.
 To "trace" a parameter is to hold it at one value after another, and fit the others again at each.
 The "loss" is minus the mean log likelihood, and a fit's "rise" is its loss above the least. A trace
 goes on until the square root of the likelihood ratio statistic exceeds a bound, the "reach".
+
+The *survey* is the search for the likelihood's peaks, with all the fits that it made. An *envelope*
+approximates another parameter's profile from one trace: it is the least, over the trace, of the
+rise plus a parabola in that parameter. A *label* is a reported parameter's (block, term), where the
+block is usually its equation. Here tau is the covariance of an outcome's error with selection's.
 """
 
 from collections.abc import Iterator, Sequence
@@ -127,7 +132,10 @@ class Profiler:
 
     @cached_property
     def surveyed(self) -> list[tuple[Optimum, np.ndarray]]:
-        """The fits that the search for peaks has met, each with its reported values."""
+        """The fits that the search for peaks has met, each with its reported values.
+
+        They are the peaks, and the fits along each scan of a correlation.
+        """
         scanned = [at for profile in self.survey.profiles for at in profile.values()]
         fits = [*self.survey.peaks, *scanned]
         return [(at, self.model.reported(at)[0] * self.growth) for at in fits]

@@ -8,6 +8,11 @@ The nodes are laid about each level's posterior mode, at the scale of its curvat
 
 A level's score is the posterior mean of its rows' scores. Its Hessian is the posterior mean of
 their Hessians plus the posterior covariance of the score (Louis 1982). Autodiff gives the rows'.
+
+The *loss* is minus the log likelihood over the number of rows. The *decrement* g' H⁻¹ g is twice
+the gain that a Newton step promises. A *rule* is a set of nodes with their weights. A *block* is a
+run of whole levels, and a *chunk* is a fixed number of its rows, which one call of a compiled
+program takes. An `Optimum` is a point of the search, with its parameters and fixed effects.
 """
 
 import copy
@@ -43,7 +48,7 @@ _MOST_NODES = 2500
 _NEGLIGIBLE = 1e-14  # a node with a smaller weight is not needed
 _SETTLED = 0.05  # standard errors by which a rule's estimates may differ from the last rule's
 _UNSETTLED = 0.5  # the same, where no finer rule is affordable
-_TOLERANCE = 1e-12  # on the squared Newton decrement of the mean
+_TOLERANCE = 1e-12  # on the decrement of the loss
 # These are on the decrement of the whole log likelihood. The first rule only scans for peaks.
 _FIRST_TOLERANCE = 1e-5
 _SCAN_TOLERANCE = 0.1
@@ -53,7 +58,7 @@ _ROWS = 1024
 _NODES = 5
 _BLOCK = 8192  # rows whose derivatives at all nodes are held at once
 _MODE_STEPS = 50
-_MODE_TOLERANCE = 1e-8  # on a level's squared Newton decrement
+_MODE_TOLERANCE = 1e-8  # on a level's decrement
 
 
 class Rule(NamedTuple):
@@ -158,6 +163,7 @@ class IntegratedObjective(Objective):
         self.rule = self._rule()
 
     def _rule(self) -> Rule:
+        """Return the current rule of `_RULES`, for this number of factors."""
         first, other = _RULES[self._rung]
         return Rule.of([first] + [other] * (self._modes.shape[1] - 1))
 
@@ -451,15 +457,24 @@ def _programs(density: FactorDensity) -> _Programs:
     """Return a density's compiled programs, which are made once for each density."""
 
     def values(indices: Array, nodes: Array, data: PyTree) -> Array:
+        """Return the log densities, (nodes, rows), where ``nodes`` is (nodes, factors, rows)."""
         return jax.vmap(lambda z: density(indices, z, data))(nodes)
 
     def in_factors(indices: Array, z: Array, data: PyTree) -> Array:
+        """Return each row's table [[f, f'], [f', f'']] of its log density f, as z varies."""
         return row_derivatives(lambda moved: density(indices, moved, data), z)
 
     def in_indices(
         indices: Array, nodes: Array, shares: Array, data: PyTree
     ) -> tuple[Array, Array]:
+        """Return the log densities' first derivatives in the indices, and their second ones.
+
+        The first are (nodes, indices, rows). The second are summed over the nodes with the weights
+        ``shares``, (nodes, rows), to (indices, indices, rows).
+        """
+
         def at_node(z: Array) -> Array:
+            """Return each row's table of derivatives in the indices, at one node's ``z``."""
             return row_derivatives(lambda moved: density(moved, z, data), indices)
 
         derivatives = jax.vmap(at_node)(nodes)

@@ -4,6 +4,10 @@ Each equation's error is the sum of an effect μ, which a unit's or a group's ro
 row's own error. The effects are a triangular matrix of loadings times standard normal factors, and
 adaptive quadrature integrates over those. The parameters are those of the posterior: ``sigma``,
 ``tau`` and ``correlation`` describe the whole errors, and selection's has the variance 1.
+
+A *level* is one unit or group. An *angle* is atanh of a correlation. The *device's units* are those
+of the rescaled data that the likelihood works on. An equation *has a scale* if its data show the
+errors' s.d., as a binary left side does not.
 """
 
 from dataclasses import replace
@@ -31,7 +35,11 @@ _NO_SHARE = 1e-6  # an effect that has a smaller share of its error's variance h
 def fit_random_effects(
     design: Design, *, cov_type: str | None = None, memory: dict | None = None, **_: object
 ) -> Estimate:
-    """Maximise the likelihood of whole units or groups. ``memory`` is as in `fit_ml`."""
+    """Maximise the likelihood of whole units or groups.
+
+    Fits that share a ``memory`` start from the peaks of the last. A fit without one adds likelihood
+    profiles of the parameters on which a second peak, nearly as high, disagrees.
+    """
     kind = choose_covariance(design, cov_type, pools_units=False)
     return UnpooledMaximum(design, memory).result(kind, memory is None)
 
@@ -102,6 +110,10 @@ class UnpooledMaximum(Maximum):
         return super()._details(tops, mean_weight) | Details(quadrature_nodes=n_nodes)
 
     def estimate(self, kind: Covariance) -> Estimate:
+        """Return the estimate at the highest peak, with a way to draw its effects if it converged.
+
+        The parameters of `_at_edge` get NaN in the covariance.
+        """
         estimate = super().estimate(kind)
         at_edge = [estimate.labels.index(parameter.label) for parameter in self._at_edge()]
         cov = estimate.cov.copy()

@@ -87,6 +87,8 @@ def _highest(trial: Trial, values: np.ndarray) -> Bound:
 
     The means are over the rows that either arm would select. The standard error is from the
     jackknife of the clusters, with the cutoffs held.
+
+    The error is NaN if leaving out some cluster leaves no cell with an outcome in both arms.
     """
     cutoffs = _cutoffs(trial, values)
     excess = np.maximum(values - cutoffs[trial.cell, 1 * trial.treated], 0)

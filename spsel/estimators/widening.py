@@ -4,6 +4,11 @@ To widen is to add AR(1) errors, t tails, a term of the variance formula, or loc
 
 What was added is a list of `Addition`. With the user's model it gives the model that was fitted,
 so a saved result needs nothing else.
+
+The *law* is the errors' distribution, an `Errors`. The *variance formula* lets their variance
+depend on regressors. *Local* unit effects stay with their own unit, and do not spread over the
+network. An `Addition` is a dict with the failed check's name, its p-value, and any term that was
+added. `Findings` holds the results of the checks.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -7,6 +7,10 @@ are said to set the *level*. v is the equation's latent value.
 
 Centring frees the default prior and the posterior mean from where the data's zero lies, and
 straightens the ridge between rho and the intercept.
+
+Under a *lag* the equation is (I - rho W) v = X beta + error, so all its columns spread. An
+`Absorber` holds the coefficients for which R W 1 = regressors @ coef / (1 - rho eigenvalue). A row
+is *seen* if its left side is observed.
 """
 
 from typing import NamedTuple, TypeVar
@@ -51,7 +55,11 @@ class Centring(NamedTuple):
         return coef - self._offset(level, rho)
 
     def without_intercept(self, coef: AnyArray, rho: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Shift v so that the first coefficient is 0. Return the new coefficients and the shift."""
+        """Shift v so that the first coefficient is 0. Return the new coefficients and the shift.
+
+        The first coefficient is the intercept. An ordered equation reports it in its thresholds,
+        which must move by the same shift as v.
+        """
         shift = -coef[..., 0] / (1 - rho * self.lagged[0])
         return coef + shift[..., None] * (self.constant - rho[..., None] * self.lagged), shift
 
@@ -116,6 +124,8 @@ def _with_local_sums(equation: Equation, centring: Centring) -> Centring:
     """Complete the centring of an equation whose local columns make W 1.
 
     Then R W 1 = W 1 + rho R W W 1, of which the first is local and the second is the last column.
+
+    If the local columns do not make W 1 after all, no regressor is centred.
     """
     assert equation.weights is not None
     sums = equation.weights.sum(axis=1)
@@ -136,6 +146,8 @@ def _under_lag(equation: Equation, level: float) -> Centring:
     """Return the centring that takes ``level`` from the left side of an equation with a lag.
 
     That takes level (1 - rho W 1) from (I - rho W) v, and the regressors make both 1 and W 1.
+
+    If no columns make a constant, nothing is taken out.
     """
     assert equation.weights is not None
     spread = equation.spread

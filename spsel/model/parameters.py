@@ -3,6 +3,11 @@
 Each estimator moves in coordinates of its own, and has one function that turns them into
 `ParameterValues`. `Units` turns those into `ModelParameters`, which hold what the user reads. A
 `Parameter` gives each entry of that tree its label. Predictions read the same tree.
+
+The *device* is where JAX computes, on rescaled data. An equation's *whole error* is the sum of a
+row's own error, its unit's effect and its group's effect. *Cuts* are the thresholds of an ordered
+left side. A `Parameter` names a ``quantity``, such as "rho", and the one or two ``equations`` that
+it belongs to.
 """
 
 from collections.abc import Mapping

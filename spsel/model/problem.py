@@ -5,6 +5,12 @@ An equation is A (v - L beta) = S delta + ξ, where v is its latent value, A = I
 equation on the device. There its rows are in the layout's order, its left side is centred and
 scaled, and its regressors are centred and whitened. Those are the *device's units*, and `Units`
 maps the parameters back to the user's.
+
+The *layout* holds the order of the rows that suits the networks, and each equation's operator A. To
+*whiten* columns is to recombine them into orthogonal ones of mean square 1. A coefficient is *held*
+if it is fixed and not estimated. A *grouping* is a factor with fixed effects, and its *levels* are
+its categories. A *label* is a reported parameter's (block, term), where the block is usually its
+equation. *Padding* is rows or columns of zeros that let similar models share compiled programs.
 """
 
 from collections.abc import Collection, Iterable
@@ -135,7 +141,11 @@ def layout_of(design: Design) -> Layout:
 
 
 def layout_of_neighbours(design: Design) -> Layout:
-    """Return the layout of the design's networks, whether or not errors spread over them."""
+    """Return the layout of the design's networks, whether or not errors spread over them.
+
+    Unlike `layout_of`, it takes each distinct network once, and does not have one for each
+    equation.
+    """
     networks = dict.fromkeys(equation.neighbours for equation in design.system.equations)
     matrices = [network.links / network.radius for network in networks if network is not None]
     return build_layout(matrices, design.index.unit)
@@ -147,6 +157,8 @@ def build_problem(
     """Put the design's first ``count`` equations, or all of them, on the device.
 
     The equations that are named in ``anchored`` are not centred.
+
+    Their left sides and regressors then keep the user's origin, but are still scaled and whitened.
     """
     layout = layout_of(design)
     equations = design.system.equations[:count]
@@ -166,6 +178,9 @@ def _side(
     """Put one equation on the device, with its rows in ``order``.
 
     Returns the side, the record of how it was scaled, and its `_projection`.
+
+    It is left uncentred if it is ``anchored``, if the user fixed a coefficient that centring would
+    change, or if it has both a spatial lag and fixed effects.
     """
     seen = equation.seen
     n_local = equation.n_local

@@ -3,6 +3,10 @@
 On the device each left side is centred and scaled, the regressors are centred and whitened, and W
 has a spectral radius of 1. `Units` undoes all that, which gives `ModelParameters`, and picks the
 entries that have a label. `label_places` says which those are.
+
+The *device* is where JAX computes. A *label* is a reported parameter's (block, term), where the
+block is usually its equation. *Cuts* are the thresholds of an ordered left side. *Padding* is rows
+or columns of zeros that let similar models share compiled programs.
 """
 
 import functools
@@ -107,6 +111,7 @@ def _linearised(function: Callable[..., ParameterValues]) -> Program:
     """Return the program behind `Units.linearise`, which is made once for each function."""
 
     def report(units: Units, point: object, *args: object) -> tuple[Array, Array]:
+        """Return the labelled values at ``point``, and their Jacobian in the flattened point."""
         flat, unravel = ravel_pytree(point)
         jacobian = jax.jacfwd(lambda x: units(function(unravel(x), *args)))(flat)
         return units(function(point, *args)), jacobian
@@ -150,7 +155,11 @@ def label_places(design: Design, count: int) -> dict[Label, int]:
 
 
 def _is_in_model(parameter: Parameter, design: Design) -> bool:
-    """Return whether the design has what a parameter describes, such as a network or groups."""
+    """Return whether the design has what a parameter describes, such as a network or groups.
+
+    A rho, and the correlation of two outcomes, need spatial weights. Unit effects need a panel in
+    which no fixed effects replace them. Any parameter of another kind is always in the model.
+    """
     equations = [design.system.equations[e] for e in parameter.equations]
     # No row shows two outcomes, but neighbours do.
     if parameter.quantity in ("rho", "regimes_correlation"):

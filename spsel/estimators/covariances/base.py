@@ -1,4 +1,9 @@
-"""The interface of a covariance: the fit that it takes, what it returns, and how one is chosen."""
+"""The interface of a covariance: the fit that it takes, what it returns, and how one is chosen.
+
+A fit's `Problem` holds its data, and its `Stacked` holds its estimating equations with their
+Jacobian. The reported values are its estimates in the user's units, each of which has a *label*.
+rho is the strength of dependence over a network's links.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

@@ -2,6 +2,10 @@
 
 A term is what one row, or one pair of rows, adds to the estimating equations. The meat is the
 estimate of the equations' covariance. A way is one of up to two clusterings.
+
+Units are *near* if their neighbourhoods in the network overlap. The *device's order* of rows is
+that of ``problem.layout.order``. A pair's term is *booked* to a row if it is already included in
+that row's ``terms``.
 """
 
 from typing import NamedTuple
@@ -83,6 +87,9 @@ def _within(terms: np.ndarray, cluster: np.ndarray, paired: Paired | None) -> np
     Each product of two terms that share a cluster counts once (Aronow, Samii and Assenova 2015). A
     pair that joins two clusters is in the sums of both, so the products among the pairs that join
     the same two are taken out once.
+
+    ``cluster`` is each row's cluster, from 0. Those products stay in if taking them out would leave
+    a matrix that is not positive semidefinite.
     """
     n_clusters = int(cluster.max()) + 1
     sums = sum_by(cluster, n_clusters, terms)
@@ -110,6 +117,9 @@ def _two_way(terms: np.ndarray, ways: list[np.ndarray], paired: Paired | None) -
     """Return the two-way meat of Cameron, Gelbach and Miller (2011).
 
     Its negative eigenvalues are set to 0.
+
+    It is the sum of the two ways' meats, less that of their intersections, times G / (G - 1) for
+    the smaller number of clusters G. ``ways`` holds each row's cluster in either way.
     """
     cells = cells_of(*ways)
     counts = np.array([codes.max() + 1 for codes in (*ways, cells)])

@@ -1,4 +1,9 @@
-"""Warnings that a robust covariance rests on few clusters, or that they part dependent rows."""
+"""Warnings that a robust covariance rests on few clusters, or that they part dependent rows.
+
+The *indicator* is the left side of selection, and a *state* is one of its values. rho is the
+strength of dependence over the network. A HAC is a covariance that lets nearby units be correlated.
+Each public function returns a sequence of warnings, which is empty if all is well.
+"""
 
 from collections.abc import Iterator
 
@@ -46,7 +51,10 @@ def too_few_clusters(design: Design) -> tuple[SpselWarning, ...]:
 
 
 def too_few_neighbourhoods(n_effective: float) -> tuple[SpselWarning, ...]:
-    """Return a warning if a HAC's neighbourhoods amount to too few independent clusters."""
+    """Return a warning if a HAC's neighbourhoods amount to too few independent clusters.
+
+    ``n_effective`` is the number of equal and independent clusters that they amount to.
+    """
     if n_effective < _FEWEST_EFFECTIVE:
         basis = f"about {n_effective:.0f} independent clusters"
         return (_few(basis, "Prefer a model-based cov_type."),)

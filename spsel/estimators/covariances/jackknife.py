@@ -5,6 +5,11 @@ when it is left out. That is exact for least squares, and one Newton step otherw
 
 A way is one of up to two clusterings. A level is one category of a factor that has fixed effects. A
 reported value is lost if it rests on a single cluster, without which it is not identified.
+
+In a `Stacked`, the *terms* are what rows or pairs of rows add to the estimating equations, and the
+*slopes* are what they add to minus the equations' Jacobian. A row is *counted* if it says something
+of a parameter. The *device* is where JAX computes. There the rows have another order, and the data
+are rescaled. It may add rows of zeros, the *padding*.
 """
 
 from collections.abc import Iterator
@@ -78,6 +83,9 @@ def without_lost_errors(estimate: Estimate) -> Estimate:
     """Move the variances of what rests on a single cluster from the covariance to the details.
 
     An effect that hardly depends on such a coefficient can then still have a standard error.
+
+    The labels that the details list under "without_jackknife" get a variance of NaN, and their
+    computed variances go under "one_cluster_variances".
     """
     details = estimate.details.copy()
     cov = estimate.cov.copy()
@@ -156,7 +164,9 @@ def _one_way(fit: Linearised, cluster: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def _memberships(rows: np.ndarray, cluster: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield, for each end of the terms' ``rows``, which terms count there and in which clusters.
 
-    A pair that has a row in each of two clusters is in both, and any other pair counts once.
+    ``rows`` is (ends, terms), with one end for single rows and two for pairs. A pair that has a row
+    in each of two clusters is in both, and any other pair counts once. A row whose ``cluster`` is
+    -1 is in none.
     """
     ends = cluster[rows]
     for j, owner in enumerate(ends):

@@ -5,6 +5,10 @@ computed from the fit, such as an average prediction. Let θ be the parameters, 
 the result's slopes in c. The result errs by its slopes in θ, with the effects following θ, and by
 a'(c - response θ). That second part joins the fit's stacked equations as one more unknown. The
 covariance then treats it as it treats any parameter, within clusters or not.
+
+The *response* is how the fitted effects move with θ. The *model's* variance is the inverse of the
+effects' information. The *device's units* are those of the rescaled data that the estimator works
+on. A *label* names a reported parameter.
 """
 
 from collections.abc import Callable
@@ -42,6 +46,7 @@ class LevelCovariance:
         self.source = source
 
     def __reduce__(self) -> tuple[type, tuple]:
+        """Have pickle store None in place of this object."""
         return type(None), ()
 
     @cached_property
@@ -121,9 +126,10 @@ class LevelCovariance:
 
 
 def _levels(problem: Problem, effects: FittedEffects) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each level, the device's unit in the user's units, and whether it has a dummy.
+    """Return, for each level, the scale of its left side and whether the level has a dummy.
 
-    A level that was integrated out has no dummy.
+    An effect in the device's units, times that scale, is in the user's. A level that was integrated
+    out has no dummy.
     """
     blocks = {block for block, *_ in effects.levels}
     fitted = [

@@ -1,4 +1,9 @@
-"""The sandwich: products of the observed terms within clusters, units or neighbourhoods."""
+"""The sandwich: products of the observed terms within clusters, units or neighbourhoods.
+
+A *term* is what one row, or one pair of rows, adds to the estimating equations, and a *moment* is
+one group of such equations. A row is *counted* if it says something of a parameter. A HAC is a
+covariance that lets nearby units be correlated.
+"""
 
 import numpy as np
 

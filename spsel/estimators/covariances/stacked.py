@@ -4,6 +4,10 @@ There is one equation for each unknown. The unknowns are the parameters, which a
 and then the levels of any fixed effects, which are many and sparse. A place is a parameter's
 position among all parameters. Rows are numbered in the device's order, and rows of padding hold
 zeros.
+
+A level is one category of a factor, and its unknown is its effect. The *device* is where JAX
+computes, and the *padding* is rows that it adds to fill its arrays to a common size. The *reported
+values* are the estimates in the user's units, each under a *label*.
 """
 
 from collections.abc import Iterable
@@ -151,7 +155,11 @@ class Stacked:
         return (matrix + matrix.T) / 2
 
     def net(self, values: Columns) -> Columns:
-        """Return terms in the parameters' equations alone, with what they add via the effects."""
+        """Return terms in the parameters' equations alone, with what they add via the effects.
+
+        An error in a level's equation moves its effect, and so the parameters' equations (see
+        `carried`). The result has that added, and no columns for the levels.
+        """
         if values.levels is None:
             return values
         size = len(self.free)
@@ -189,7 +197,11 @@ class Stacked:
         cache: dict[tuple[int, int], Columns] = {}  # many slopes share their right side
 
         def converted(columns: Columns, through: np.ndarray) -> Columns:
-            """Return dense columns, to which the levels that go add ``through`` this matrix."""
+            """Return the columns as dense ones, for the parameters and then the kept levels.
+
+            ``through`` is (levels that go, unknowns that stay), and says what a unit in each of
+            those levels' columns adds to the others.
+            """
             if columns.levels is None:
                 return columns
             key = id(columns), id(through)
@@ -209,7 +221,10 @@ class Stacked:
 
 
 def of_no_row(count: int) -> np.ndarray:
-    """Return the ``rows`` of ``count`` terms or slopes that belong to the whole fit."""
+    """Return the ``rows`` of ``count`` terms or slopes that belong to the whole fit.
+
+    It is an empty array of shape (0, count), since such a term has no row to name.
+    """
     return np.zeros((0, count), int)
 
 

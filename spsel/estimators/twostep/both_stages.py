@@ -1,4 +1,12 @@
-"""Both stages as one stack of equations, from which every covariance of the two-step starts."""
+"""Both stages as one stack of equations, from which every covariance of the two-step starts.
+
+Stage 1 fits selection alone, by sampling on a network and else by maximum likelihood. Stage 2
+solves moments for the outcomes and for the *components*, the variances and covariances of the
+errors' parts. Those are *valid* if they form positive semidefinite matrices. A *regime* is an
+outcome equation. In a `Stacked`, the *terms* are what rows or pairs of rows add to the estimating
+equations, and the *slopes* are what they add to minus the equations' Jacobian. The linearisation
+gives stage 2's terms and slopes at the solution.
+"""
 
 from functools import cached_property
 
@@ -52,7 +60,10 @@ class BothStages:
 
     @cached_property
     def scores(self) -> ScoreData:
-        """The arrays from which a sampled first stage's scores are computed."""
+        """The arrays from which a sampled first stage's scores are computed.
+
+        With groups on a network, they allow for how the groups' effects follow the parameters.
+        """
         equations = self.equations
         side = self.problem.sides[0]
         layout = self.problem.layout

@@ -3,6 +3,11 @@
 Each is D⁻¹ Ω D⁻ᵀ, where D is the Jacobian of the stacked equations of both stages and Ω is their
 covariance. A cell is a compact part of the network. A simulation adds up the equations' terms
 within cells, and keeps only the products of cells that are near enough to covary.
+
+Stage 1 fits selection alone, and stage 2 the rest. The *latent information* is what stage 1 would
+know if selection's latent values y* were seen. *Sweeps* are the Gibbs draws of y* from which its
+actual scores are estimated. A *batch* is several data sets that are simulated together. A *regime*
+is an outcome equation.
 """
 
 from typing import ClassVar
@@ -36,6 +41,7 @@ class InverseInformation(Covariance[BothStages]):
     name = "hessian"
 
     def of(self, fit: BothStages) -> Computed:
+        """Return the first stage's covariance, carried to the reported values."""
         to_user = fit.to_user[:, : len(fit.first.cov)]
         return Computed(to_user @ fit.first.cov @ to_user.T, {})
 
@@ -167,6 +173,8 @@ class Simulated(Covariance[BothStages]):
         first has all equations in one part. The second takes out the first stage's products within
         each period, or under `Latent` all of them. The sweeps' noise does not cancel in those, and
         they are the known information.
+
+        ``cell`` and ``period`` hold those of each row.
         """
         draws, n_cells, _ = batch.sums.shape
         n_first_stage = batch.scores.shape[-1]

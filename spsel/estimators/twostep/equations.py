@@ -14,6 +14,12 @@ what fitting an outcome's dummies takes from its residuals' average square and p
 
 A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
 two periods of one unit, or as members of one group.
+
+An outcome's *structural mean* is what its regressors and fixed effects give, without the
+correction. A `Field` holds R times the probes, and R times the regressors that spread, and a
+`Spreader` computes it at any rho. A `Geometry` holds the entries of R R' and its relatives at the
+rows and pairs. A *state* is a value of the indicator, selection's left side. The *paper* is Ding
+and Egger (2018). The *device* is where JAX computes.
 """
 
 from dataclasses import replace
@@ -105,6 +111,7 @@ def evaluate(
     """
 
     def at(point: MomentInputs) -> Evaluated:
+        """Return the expectations, every moment's terms, and their sums at this point."""
         parameters, selection_moments, outcomes, between_regimes = point
         geometries = [outcome.geometry for outcome in outcomes]
         losses = [outcome.losses for outcome in outcomes]
@@ -204,6 +211,7 @@ class Equations:
         """Return the direction that moves nothing: zeros in the shape of ``tree``."""
 
         def zeros(leaf: Leaf) -> Array:
+            """Return zeros on the device in the leaf's shape. They are made once for each shape."""
             shape = leaf.shape
             if shape not in self._zeros:
                 self._zeros[shape] = jax.device_put(np.zeros(shape))
@@ -212,7 +220,10 @@ class Equations:
         return jax.tree.map(zeros, tree)
 
     def in_states(self, rows: ArrayLike, pairs: ArrayLike) -> States:
-        """Return indicators with these values, broadcast over the rows and over (2, pairs)."""
+        """Return indicators with these values, broadcast over the rows and over (2, pairs).
+
+        The values need not be those that were seen, so a table can be made for any states.
+        """
         observation = self.problem.sides[0].observation
         return States(
             replace(observation, value=np.zeros(len(self.index)) + rows, seen=None),
@@ -272,6 +283,7 @@ class Equations:
 
     @staticmethod
     def _probed(selection: ArrayLike, errors: ArrayLike, mean: ArrayLike, rho: float) -> Probed:
+        """Return a `Probed` whose rho is a float64, so that one compiled program serves."""
         return Probed(selection, errors, mean, np.float64(rho))
 
     def geometry(self, side: int, probed: Probed, direction: Probed | None = None) -> Geometry:

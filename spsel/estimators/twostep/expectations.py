@@ -9,6 +9,13 @@ pair identifies one component of the errors, such as the unit effects for a unit
 
 A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
 two periods of one unit, or as members of one group.
+
+A *regime* is an outcome equation, and its *structural mean* is what its regressors and fixed
+effects give. A *state* is a value of s, and its *window* is the interval in which it puts
+selection's error. The *propensity* is selection's linear index. A *direction* has the shape of a
+point, and says how fast each input moves. A `Geometry` holds entries of R_B R_B' (``variance``),
+R_B R_A' (``shared``) and (R_B R_B' - I) / rho (``spread``). A regime's ``unit_spread`` multiplies
+the last, and is 0 if its unit effects spread as its other errors do.
 """
 
 from typing import NamedTuple
@@ -81,6 +88,7 @@ def condition(
     """Return the selection errors' moments given ``states``, and their directional derivative."""
 
     def at(point: SelectionInputs) -> SelectionMoments:
+        """Return the selection errors' moments at this point, for single rows and for pairs."""
         parameters, index, variance = point
         cuts = parameters.cuts
         group = parameters.group_variance
@@ -226,7 +234,10 @@ def _by_row(regime: Regime, geometry: Geometry, moments: SelectionMoments, lost:
 def _by_pair(
     regime: Regime, geometry: Geometry, moments: SelectionMoments, loadings: Array, pairs: Pairs
 ) -> ByPair:
-    """Return the product and the means of u in each pair, given both rows' indicators."""
+    """Return the product and the means of u in each pair, given both rows' indicators.
+
+    ``loadings`` is the result of `_loadings`.
+    """
     components = regime.variance, regime.unit_variance, regime.group_variance
     covariance = pairs.covariance(*components, geometry.variance.pairs)
     covariance += regime.unit_spread * geometry.spread.pairs
@@ -264,6 +275,8 @@ def _left_by_selection(regime: Regime, narrowing: ArrayLike) -> Array:
 
     The components are those of `Losses`: the variance less the groups' part, the variance of the
     unit effects, and their spread.
+
+    ``narrowing`` is the average share of selection's variance that an indicator explains.
     """
     explained = regime.covariance * narrowing
     variance = regime.variance - regime.group_variance - explained * regime.covariance

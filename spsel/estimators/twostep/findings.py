@@ -1,4 +1,11 @@
-"""The details and warnings that tell a user about stage 2."""
+"""The details and warnings that tell a user about stage 2.
+
+Stage 2 of the two-step fits the outcomes, given a fit of selection. A *regime* is an outcome
+equation. A `Search` holds the sum of squared residuals at several values of its rho, the *profile*,
+and any minimum. A `RhoSource` says whether rho comes from that minimum, from the products of
+neighbours' residuals, or from both. Where its ``mean_serves`` is "rho", the mean has a rho of its
+own, and the errors have ``rho_errors``.
+"""
 
 from collections.abc import Sequence
 

@@ -3,6 +3,12 @@
 Its parameters θ are those of `Selection.first_stage`, in the units of the device's rescaled
 columns. A level is one category of a factor that has fixed effects. Each kind of first stage also
 gives its part of the stacked equations of both stages, from which a covariance is computed.
+
+θ holds the coefficients, the logs of the gaps between an ordered indicator's cuts, the parameters
+of any integrated effects, and rho. *Pooled* means that a unit's periods are taken as independent,
+and *weights* are spatial weights. Levels are *small* if they have too few rows for dummies. The
+*device* is where JAX computes. In a `Stacked`, the *terms* are what rows or pairs of rows add to
+the estimating equations, and the *slopes* are what they add to minus the equations' Jacobian.
 """
 
 from abc import ABC, abstractmethod
@@ -99,9 +105,11 @@ class Sampled(FirstStage):
 
     @property
     def effects_information(self) -> sparse.csr_array:
+        """A diagonal matrix of the inverses of the effects' posterior variances, given θ."""
         return sparse.diags_array(1 / (self.scatter**2).sum(0)).tocsr()
 
     def variance_through_effects(self, carried: np.ndarray) -> np.ndarray:
+        """Return carried' V carried, where V is the effects' posterior covariance given θ."""
         root = self.scatter @ carried
         return root.T @ root
 
@@ -157,14 +165,17 @@ class Maximised(FirstStage):
 
     @property
     def effects_information(self) -> sparse.csr_array:
+        """Minus the log likelihood's Hessian in the fixed effects. It is empty without any."""
         if self.optimum.information is None:
             return sparse.csr_array((0, 0))
         return self.objective.rows * self.optimum.information
 
     def variance_through_effects(self, carried: np.ndarray) -> np.ndarray:
+        """Return carried' I carried, where the information I is the levels' scores' covariance."""
         return carried.T @ (self.effects_information @ carried)
 
     def equations(self, n_levels: int, scores: np.ndarray | None = None) -> TermsAndSlopes:
+        """Return each row's scores as terms and its Hessian as slopes. ``scores`` is not used."""
         terms = []
         slopes = []
         for by_index in self.objective.equations(self.optimum):
@@ -190,10 +201,11 @@ class Integrated(Maximised):
 
     objective: quadrature.IntegratedObjective
     known: KnownEffects  # of all its factors, with slopes in the objective's parameters
-    cells: np.ndarray  # see `level_controls.demeaned_cells`
+    cells: np.ndarray  # codes of the sets of rows whose mean the outcome subtracts; else -1
 
     @cached_property
     def _narrowing(self) -> np.ndarray:
+        """For each row, the variance of its selection error that its level's indicators explain."""
         return level_controls.narrowing(self.objective, self.optimum, self.cells)
 
     def informed(self, selection_moments: SelectionMoments) -> SelectionMoments:

@@ -3,6 +3,10 @@
 A probit is the case with no outcome equation, and a switching regression the case with several.
 Probes are the few columns from which stage 2 gets the entries of R R', where R = (I - rho W)⁻¹. On
 a large network those entries are approximate, and a larger rho needs more probes.
+
+Stage 1 fits selection alone. Stage 2 fits the outcomes and the errors' covariances by moments.
+*Weights* are spatial weights. The *algebra* is that computation from probes. *Padding* is rows or
+columns of zeros that let similar models share compiled programs.
 """
 
 from dataclasses import replace
@@ -75,6 +79,8 @@ def problem_for(design: Design, padded_rows: bool = True) -> Problem:
     """Return the padded problem of the selection equation and the outcomes.
 
     An endogenous regressor's equation is left out, since it only lends its instruments.
+
+    Without ``padded_rows`` no rows are added.
     """
     return padded(build_problem(design, count=design.system.first_endogenous), rows=padded_rows)
 
@@ -117,6 +123,7 @@ def _rehearse(problem: Problem, rho_from: str, covariance: Covariance) -> None:
     signs = _probes(problem, _USUAL_RHO).signs
 
     def calls() -> None:
+        """Run stage 2's covariance on a made-up solution, which calls each of its programs."""
         equations = Equations(problem, stand_in(problem, selection), signs, source)
         solution = Solution(start._replace(selection=selection), frozenset(), ())
         covariance.of(BothStages(equations, solution, 0))

@@ -11,6 +11,10 @@ R R', R (J - I) R' and (R J R' - J) / rho, where R = (I - rho W)⁻¹.
 
 A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
 two periods of one unit, or as members of one group.
+
+The three sizes are the variance of the errors, that of their unit effects, and a term that is 0 if
+the unit effects spread over the network as the other errors do. Under a *lag* the regressors are
+multiplied by R too.
 """
 
 import jax

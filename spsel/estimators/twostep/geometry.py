@@ -6,6 +6,10 @@ Here A is selection and B an outcome.
 
 A site is a node of the network. Periods that share one network share its sites, so one site may
 stand for several consecutive rows.
+
+To *spread* is to be multiplied by R. An ``operator``, or filter, applies W and solves with I - rho
+W. The *pairs* are the pairs of rows whose residuals' products stage 2 uses. A Krylov basis spans
+the first few powers of W times the source, from which R times the source follows cheaply.
 """
 
 from typing import NamedTuple

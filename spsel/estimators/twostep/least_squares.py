@@ -4,6 +4,13 @@ The mean has three blocks of columns. The local ones do not depend on rho. Those
 multiplied by R = (I - rho W)⁻¹. The selection correction ψ λ, whose coefficient is tau, depends on
 rho through the network's factor ψ; λ is the inverse Mills ratio. The last two blocks are called
 varying here.
+
+The *controls* are the correction's terms before ψ. The *probes* are a few columns P for which P P'
+is about the identity, so that R P gives the entries of R R'. A `Field` holds the outcome's R times
+the probes and times the columns that spread, and a `Spreader` computes it at any rho. ψ is the
+diagonal of the outcome's R times the transpose of selection's. The *groups' covariance* is that of
+the outcome's and selection's random group effects. A *profile* holds the sum of squares at each rho
+of `SCAN`.
 """
 
 from typing import NamedTuple
@@ -190,7 +197,10 @@ class Regression:
         return weighted / np.where(self._root_weight > 0, self._root_weight, 1)
 
     def descent(self, rho: float, fit: LinearFit) -> float:
-        """Return minus half the slope in rho of the sum of squares, by the envelope theorem."""
+        """Return minus half the slope in rho of the sum of squares, by the envelope theorem.
+
+        ``fit`` must be the fit at ``rho``. The result is positive if a larger rho would fit better.
+        """
         in_rho = self.varying_slopes(rho, fit.coef, fit.tau).in_rho
         return float(fit.residual @ (self._root_weight[:, 0] * in_rho))
 

@@ -9,6 +9,9 @@ Hessian of the level's log likelihood in the rows' indices.
 
 An outcome that subtracts its own effects out is then exact for levels of any size. Compare Vella
 and Verbeek (1999), whose outcome has random effects.
+
+An *indicator* is a row's left side of selection, and the first stage is its probit. A *device row*
+is a row in the order of ``problem.layout.order``.
 """
 
 import numpy as np
@@ -20,9 +23,11 @@ from spsel.model.problem import Problem
 
 
 def demeaned_cells(problem: Problem, level: np.ndarray) -> np.ndarray:
-    """Return each device row's cell: the rows of its ``level`` whose mean its outcome subtracts.
+    """Return a code for each device row's cell: the rows whose mean its outcome subtracts.
 
-    The code is -1 where the outcome is not seen, or has no effect as narrow as the level.
+    ``level`` is each device row's level. A cell is a category of one of the outcome's fixed
+    effects, if each of those lies within one level. The code is -1 where the outcome is not seen,
+    or has no such fixed effects.
     """
     order = problem.layout.order
     cells = np.full(len(level), -1)

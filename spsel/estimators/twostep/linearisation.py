@@ -12,6 +12,12 @@ A restriction (``over == "fit"``) is a moment with one term for the whole fit, w
 
 A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
 two periods of one unit, or as members of one group.
+
+In the stacked equations of both stages, the *terms* are what rows or pairs of rows add to the
+equations, and the *slopes* are what they add to minus the equations' Jacobian. An `Index` holds a
+number for each row, and selection's is the *propensity*. An *end* is a pair's first or second row.
+A *still* tangent is all zeros. tau holds the coefficients of the selection correction. A regime's
+mean has ``rho``, and its errors have ``rho_errors``, which a restriction usually ties to it.
 """
 
 from collections.abc import Iterator
@@ -328,7 +334,11 @@ class Linearisation:
         return tangent._replace(selection_moments=self._moments_along(direction))
 
     def _with_errors_moved(self, tangent: MomentInputs, e: int) -> MomentInputs:
-        """Return ``tangent`` with all that follows as the rho of regime ``e``'s errors moves."""
+        """Return ``tangent`` with all that follows as the rho of regime ``e``'s errors moves.
+
+        That is the regime's geometry, what fitted dummies take from its squares and products, and
+        the covariances between two regimes.
+        """
         equations = self.equations
         regimes = self.parameters.regimes
         slope = self._probes_slope(e, regimes[e].rho_errors)

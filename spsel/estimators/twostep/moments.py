@@ -8,6 +8,10 @@ that its regressors and fixed effects give, without the selection correction.
 
 A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
 two periods of one unit, or as members of one group.
+
+An *indicator* is a row's left side of selection. tau is the covariance of an outcome's error with
+selection's, and sigma is that error's s.d. A pair's *ends* are its two rows. A *restriction* is an
+equation among the parameters alone.
 """
 
 from collections.abc import Callable

@@ -3,6 +3,9 @@
 The design has the rows in one order. The device has them in the order of the layout, followed by
 rows of padding, and it has rescaled columns. A *side* is one equation on the device. A regressor
 *spreads* if it is multiplied by (I - rho W)⁻¹, as the errors are.
+
+The *host* is NumPy, and the *device* is where JAX computes. A *level* is one category of a factor
+that has fixed effects.
 """
 
 import numpy as np
@@ -36,7 +39,7 @@ def free_coefs(problem: Problem, e: int) -> np.ndarray:
 
 
 def has_free_rho(problem: Problem, equation: Equation) -> bool:
-    """Return whether an equation has a rho to estimate: it has weights, and rho is not fixed."""
+    """Return whether an equation has spatial weights, and a rho that the user has not fixed."""
     return equation.weights is not None and equation.role.rho not in problem.design.fixed
 
 

@@ -65,11 +65,14 @@ def squared_inverse(
     ``diagonal`` is that of R, and ``total`` that of R R', which sums each row's squares. What the
     diagonal leaves of that total is shared among the row's neighbours, as their squared ``weights``
     are.
+
+    ``weights`` is W. All three have an entry, or a row, for each node of the network.
     """
     squares = weights.power(2)
     share = np.maximum(total - diagonal**2, 0) / np.maximum(squares.sum(1), 1e-300)
 
     def times(columns: np.ndarray) -> np.ndarray:
+        """Return the product with ``columns``, in which each node's rows are consecutive."""
         by_site = columns.reshape(len(share), -1)
         product = diagonal[:, None] ** 2 * by_site + share[:, None] * (squares @ by_site)
         return product.reshape(columns.shape)

@@ -4,6 +4,11 @@ Rows are numbered in the device's order. A site is a node of the network. Where 
 one network, a site has ``layers`` consecutive rows, one for each period; otherwise each row is a
 site. A spell is the sequence of one unit's rows. Errors spread by R = (I - rho W)⁻¹, whose entries
 come from its products with a few columns, the probes.
+
+The *device* is where JAX computes, and the `Layout` holds its order of rows and its networks. An
+equation's *whole error* is the sum of a row's own error, its unit's effect and its group's effect.
+A pair's *ends* are its two rows. Lists are *padded* so that similar problems share compiled
+programs.
 """
 
 from collections.abc import Collection, Iterator
@@ -112,6 +117,9 @@ def choose_pairs(problem: Problem, wanted: Collection[Kind], probes: Array) -> P
 
     A large problem gets its strongest links, and a sample of the other pairs that is the same in
     every run.
+
+    ``probes`` serve only to drop the pairs of a group's members that share a column of them, whose
+    entry of R R' the probes cannot give.
     """
     wants_other_periods = Kind.NEIGHBOURS_PERIODS in wanted
     layout = problem.layout
@@ -202,6 +210,8 @@ def _neighbours_periods(
 
     ``ends`` is (2, links). Up to ``count`` distances are taken, each forwards and backwards.
     Returns the pairs' rows, (2, pairs), and the link behind each pair.
+
+    ``phase`` has an entry for each link, and is as in `Spells.distances`.
     """
     first, second = ends
     pairs = [np.zeros((2, 0), int)]

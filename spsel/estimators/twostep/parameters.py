@@ -5,6 +5,11 @@ They have one entry for each moment, and `_as_values` maps them to the model's p
 The device's units are those of the rescaled columns that the estimator works on. The subscript A
 marks selection and B an outcome. μ is an equation's unit effect, and ξ is the sum of μ and the
 row's own error. Both spread over the network by R = (I - rho W)⁻¹.
+
+A *moment* is an estimating equation of stage 2, which follows stage 1's fit of selection alone. The
+*whole error* is ξ plus any group's effect. The *correction* is the mean of an outcome's error given
+selection's left side, the *indicator*. *Cuts* are an ordered indicator's thresholds. The *paper* is
+Ding and Egger (2018).
 """
 
 from typing import Any, NamedTuple

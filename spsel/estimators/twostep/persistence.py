@@ -6,6 +6,11 @@ coefficient phi, which passes. That model nests both. A gap is the time between 
 
 A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
 two periods of one unit, or as members of one group.
+
+A *regime* is an outcome equation, and its *own noise* is the part of its error that selection's
+does not explain. ``valid`` holds the estimates, moved so that their covariance matrices are
+positive semidefinite. ``linear`` holds the two-step's moments at their solution, and ``spells``
+each row's unit and period.
 """
 
 from typing import NamedTuple
@@ -128,6 +133,7 @@ class _Autocovariance:
         """
 
         def misfit(phi: float) -> float:
+            """Return the weighted squared error of the covariances that this phi implies."""
             lasting = self.lasting(self.shares @ self.values, variance, shared, shared_phi, phi)
             fading = shared * shared_phi**self.gaps + (variance - lasting - shared) * phi**self.gaps
             return round(self.shares @ (self.values - lasting - fading) ** 2, 12)

@@ -1,6 +1,11 @@
 """The `Estimate` that users see, built from both stages and a covariance.
 
 A label names a reported value. A regime is an outcome equation, and ``e`` is its number.
+
+Stage 1 fits selection alone, and stage 2 the rest. A covariance of the errors is *valid* if it is
+positive semidefinite. A *hidden* label is an intercept that fixed effects absorb. A `Search` holds
+what least squares says of a regime's rho. The *spread* of effects that stage 1 integrated out is a
+root of their posterior covariance, with one row for each standard normal *factor*.
 """
 
 from dataclasses import replace

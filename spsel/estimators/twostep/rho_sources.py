@@ -1,4 +1,10 @@
-"""Which moments identify the outcome's rho: the values of ``rho_from``."""
+"""Which moments identify the outcome's rho: the values of ``rho_from``.
+
+rho shows in the products of neighbours' residuals. It also shows in the outcome's *mean*, where
+regressors *spread*, that is, are multiplied by (I - rho W)⁻¹. The mean's least-squares equation in
+rho may be unused, may estimate a separate ``rho`` of the mean, or may be added to the equation of
+``rho_errors``, the errors' rho.
+"""
 
 from typing import NamedTuple
 
@@ -32,6 +38,9 @@ def choose_source(design: Design, asked: str) -> RhoSource:
     """Return the source of rho that ``rho_from`` asks for, or refuse one that the design rules out.
 
     Under a lag every regressor spreads, so by default the mean then counts beside the residuals.
+
+    "auto" uses the residuals, net of unit effects if units have enough periods. "residuals" uses
+    them without that, and "mean" gives the mean its own rho.
     """
     # Least squares has no say under instruments, or with a correction that the residuals help set.
     is_tied = fixing.held(design, "correlation") or design.groups is not None

@@ -6,6 +6,12 @@ is estimated by Gibbs sweeps, each of which draws every latent value given all t
 
 θ holds selection's coefficients, the logarithms of the gaps between any cuts, and rho. A site is a
 node of the network, and may stand for one row in each period.
+
+The *indicators* are the left sides of selection, and *cuts* are the thresholds of ordered ones. A
+row's *window* is the interval in which its indicator puts y*. A `Side` is selection's data as JAX
+arrays, on the *device*. The *probes* are a few columns P for which P P' is about the identity. A
+*level* is one category of a factor that has fixed effects. An *over-relaxed* sweep tends to move
+each value to the other side of its conditional mean.
 """
 
 from dataclasses import replace
@@ -71,6 +77,7 @@ def score_data(
     rho = first.selection.rho
 
     def by_row(by_site: np.ndarray) -> np.ndarray:
+        """Repeat each site's value for its rows, and add zeros up to the side's length."""
         return pad(np.repeat(by_site, layout.layers), len(side.local))
 
     # The model gives every row an equal share of the log-determinant. A row's score has mean
@@ -224,9 +231,12 @@ def latent_scores(
     """Return the scores (rows, θ) and the information (θ, θ), as if y* were observed.
 
     That is how Ding and Egger take them.
+
+    ``unit`` is each row's unit, and ``unit_var`` the unit effects' share of the variance.
     """
 
     def density(theta: Array) -> Array:
+        """Return each row's `panel_log_density` at ``theta``."""
         return panel_log_density(theta, data.side, latent, unit, unit_var)
 
     scores = jax.jacfwd(density)(data.theta).at[:, data.rho_place].add(data.centring)

@@ -2,6 +2,11 @@
 
 They are drawn on the host. An outcome's own noise is the part of its error that selection's error
 does not explain, and μ is a unit effect.
+
+A `Persistence` holds the covariances across equations of the groups' effects, of the unit effects
+(``lasting``) and of the remaining errors (``passing``), with the AR(1) coefficients of those. A
+`Regime` holds one outcome's parameters. Its unit effects have the covariance ``unit_variance`` R R'
++ ``unit_spread`` (R R' - I) / rho.
 """
 
 from typing import NamedTuple

@@ -10,6 +10,11 @@ one data set, and `batched` maps them over several.
 
 A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
 two periods of one unit, or as members of one group.
+
+The *first stage* is the probit of selection, whose parameters are θ, latent values y*, and linear
+index the *propensity*. A *moment* is an estimating equation of stage 2, and its *terms* are what
+rows or pairs add to it. ``linear`` holds the moments at their solution. A *cell* is a compact part
+of the network. A random key's *words* are its raw integers.
 """
 
 from collections.abc import Callable
@@ -108,6 +113,7 @@ def _terms(item: tuple, data: _Tabulated) -> TermsByMoment:
         return picked
 
     def of_kind(kind: Kind) -> OfPairs:
+        """Return the expectations for one kind's pairs, in the states that were drawn."""
         index = pair_state[pairs.part(kind)]
         return jax.tree.map(
             lambda table: look_up(table, jnp.broadcast_to(index, table.shape[1:])),
@@ -134,6 +140,8 @@ class _SimulatedRegime:
 
     ``common`` is the variance of the own noise in an average row. If ``is_ideal`` every row has
     that variance, and otherwise it follows the residuals.
+
+    ``table`` holds the expectations and the terms of the selection correction in every state.
 
     Attributes
     ----------

@@ -9,6 +9,11 @@ variance 1, so its components are shares.
 
 A *kind* of pair is one way in which two rows are related: as neighbours in one period or in two, as
 two periods of one unit, or as members of one group.
+
+A *moment* is an estimating equation, whose *terms* are what rows or pairs add to it. An *indicator*
+is a row's left side of selection. tau is the covariance of an outcome's error with selection's, and
+sigma is that error's s.d. A regime's mean has ``rho`` and its errors have ``rho_errors``. They are
+equal unless ``rho_from="mean"``.
 """
 
 import functools
@@ -88,6 +93,7 @@ def _identified_across(equations: Equations) -> list[Moment]:
     """Return the moments across regimes for which some pair has one row in each regime."""
 
     def has_terms(moment: Moment) -> bool:
+        """Return whether some pair of this moment's kind has one row in each regime."""
         in_regime_0, in_regime_1 = (_is_seen(equations, e, moment.over).any(0) for e in (0, 1))
         return bool((in_regime_0 & in_regime_1).any())
 

@@ -7,6 +7,11 @@ regime is an outcome equation, and ``e`` is its number.
 The *controls* are the terms of the selection correction before the network rescales them, such as
 the inverse Mills ratio over the error's s.d. An argument ``linear`` holds the two-step's moments at
 their solution, with the fitted parameters and instruments.
+
+The *propensity* is selection's linear index. A *level* is one category of a factor that has fixed
+effects. The design has the rows in one order, and the *device*, where JAX computes, has them in
+another, followed by rows of zeros. An argument ``exogenous`` holds the outcome's exogenous
+regressors and instruments in every state, as (states, rows, k).
 """
 
 from itertools import product

@@ -4,6 +4,10 @@ An error is the sum of a group's effect, a unit effect μ and a row's own error 
 and covariances are estimated one at a time, so they need not form positive semidefinite matrices.
 The subscript A marks selection, whose whole error has the variance 1. A regime is an outcome
 equation, and tau is the covariance of its whole error with selection's.
+
+A covariance is *valid* if it is positive semidefinite. The *whole error* is the sum of all three
+parts. μ and ε *spread* over the network, and the group's effect does not. A *share* is a part of a
+variance over the whole.
 """
 
 import numpy as np
