@@ -3,6 +3,11 @@
 This module reads the user's table and presents the result. `estimators.trimming` computes the
 bounds. An "arm" is the treated or the untreated rows, and a "cell" is a group of rows that are
 alike in the columns of ``by``.
+
+A row is *selected*, or *seen*, if it has an outcome in principle, such as a wage, and is *recorded*
+if the table also holds that outcome. To *trim* is to drop the highest or the lowest outcomes of the
+arm that is selected more often, until the two arms' rates agree. A `Trial` holds the arrays that
+this needs, and a *factor* is one expression in a formula.
 """
 
 from collections.abc import Hashable, Iterator
@@ -255,7 +260,11 @@ def _read(
 
 
 def _parse(formula: str, data: pd.DataFrame, selected: str | None) -> tuple[Factor, list[Factor]]:
-    """Return the outcome's factor, and a list of the treatment's and then any of ``selected``."""
+    """Return the outcome's factor, and a list of the 0/1 factors.
+
+    The list holds the treatment, and then the condition ``selected`` if one is given. A formula
+    with anything but one treatment on its right is refused.
+    """
     names = column_names(data)
     parsed = parsing.parse(formula, "outcome", names)
     indicators = [factor for factor in parsed.factors if parsing.variables([factor])]
@@ -324,7 +333,8 @@ def _check_cells(
 def _describe(trial: Trial, trimmed: float, directions: np.ndarray) -> Iterator[str]:
     """Yield the summary's lines on the rows, the arms' rates of selection, and the trimming.
 
-    ``trimmed`` and ``directions`` are as `trimming.trimmed` returns them.
+    ``trimmed`` is the share of the selected rows that was trimmed. ``directions`` says for each
+    cell which arm lost them: 1 for the treated, -1 for the untreated, and 0 for neither.
     """
     yield f"Observations: {len(trial.seen):,} ({trial.seen.sum():,} selected)"
     count = int(np.sum(trial.unrecorded))

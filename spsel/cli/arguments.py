@@ -15,6 +15,7 @@ from spsel.families import FAMILIES
 from spsel.models import MODELS
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
+# The flags that go to the model's fit() under their own names.
 FIT_OPTIONS = (
     *_SAMPLING,
     "cov_type",
@@ -25,13 +26,14 @@ FIT_OPTIONS = (
     "device",
 )
 _COV_TYPES = ("murphy-topel", "robust", "jackknife", "latent", "hessian", "opg", "classical")
-ERRORS = ("tails", "variance", "serial", "shrink")
+ERRORS = ("tails", "variance", "serial", "shrink")  # the flags that go to spsel.Errors
 
 
 class _Parser(argparse.ArgumentParser):
     """A parser whose errors take one line, without the long text on usage."""
 
     def error(self, message: str) -> NoReturn:
+        """Print the message in one line, and exit with status 2."""
         self.exit(2, f"spsel: error: {message}. See {self.prog} --help.\n")
 
 
@@ -70,6 +72,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_model(fit: argparse.ArgumentParser) -> None:
+    """Add the data file, and the flags that describe the model, to the ``fit`` command."""
     fit.add_argument(
         "data", type=_path, metavar="DATA", help="CSV, TSV, .dta, .parquet, .xlsx or a map"
     )
@@ -132,6 +135,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
 
 
 def _add_weights(fit: argparse.ArgumentParser) -> None:
+    """Add the flags that read or build the network to the ``fit`` command."""
     group = fit.add_argument_group("weights")
     add_exclusive = group.add_mutually_exclusive_group().add_argument
     add_exclusive(
@@ -154,6 +158,7 @@ def _add_weights(fit: argparse.ArgumentParser) -> None:
 
 
 def _add_estimation(fit: argparse.ArgumentParser) -> None:
+    """Add the flags that choose and tune the estimator to the ``fit`` command."""
     add = fit.add_argument_group("estimation").add_argument
     add(
         "--method",
@@ -187,6 +192,7 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
 
 
 def _add_files(fit: argparse.ArgumentParser) -> None:
+    """Add the flags that name the outputs, or say how to read the inputs, to ``fit``."""
     add = fit.add_argument_group("files").add_argument
     add(
         "--out",

@@ -1,4 +1,9 @@
-"""The ``spsel`` command."""
+"""The ``spsel`` command.
+
+``options`` holds the parsed command line. *Weights* are a network's links, and not sampling
+weights. A *map* is a file of polygons or points, such as a shapefile. A *regime* is one of a
+switching regression's outcome equations.
+"""
 
 import argparse
 import contextlib
@@ -164,6 +169,8 @@ def _model(
 
     A flag that has the name of one of the model's options is handed on as it is, unless it is
     translated here.
+
+    ``w`` is the network or None, and ``w_outcome`` is another for the outcome, if it has its own.
     """
     mundlak = options.mundlak or not options.no_mundlak
     family = options.family
@@ -193,7 +200,7 @@ def _model(
 
 
 def _outcomes(options: argparse.Namespace) -> list[str]:
-    """Return the outcomes' formulas. Without regimes the last counts, as with any other flag."""
+    """Return the outcomes' formulas: all for a switching regression, and else the last given."""
     return options.outcome if options.model == "switching" else options.outcome[-1:]
 
 
@@ -237,7 +244,11 @@ def _read_data(options: argparse.Namespace) -> pd.DataFrame:
 
 
 def _variables(formulas: str) -> list[str]:
-    """The whole names in the formulas that may be columns: x.notna() has x, and log(x) no log."""
+    """Return the names in the formulas' text that may be columns of the data.
+
+    A function or a method that is called is left out, so ``log(x)`` and ``x.notna()`` give only x.
+    A dotted name gives each of its beginnings, and Stata's ``c.age`` or ``i.age`` also gives age.
+    """
     names: list[str] = []
     for *quoted, bare, called in _WORD.findall(formulas):
         parts = bare.split(".")[: -1 if called else None]
@@ -292,6 +303,7 @@ def _check_options(options: argparse.Namespace) -> None:
 
 
 def _is_map(path: Path | None) -> bool:
+    """Return whether a file is named, and has the ending of a map."""
     return path is not None and path.suffix.lower() in MAPS
 
 
@@ -320,6 +332,7 @@ def _read_weights(path: Path | None, options: argparse.Namespace) -> Weights | N
 
 
 def _normalization(options: argparse.Namespace) -> Normalization:
+    """Return how to normalise the weights: by row unless a flag says, and None for ``none``."""
     return None if options.normalize == "none" else options.normalize or "row"
 
 
@@ -352,13 +365,20 @@ def _plain_warnings() -> Iterator[set[str]]:
 
 
 def _say(level: str, message: object) -> None:
-    """Print one line on standard error, with no control character from the user's files."""
+    """Print one line on standard error, with no control character from the user's files.
+
+    ``level`` is "error" or "warning". Python's arguments in the message are rewritten as flags.
+    """
     line = "".join(char if char.isprintable() else " " for char in str(message))
     print(f"spsel: {level}: {_PYTHON_OPTION.sub(_as_flag, line)}", file=sys.stderr)
 
 
 def _as_flag(option: re.Match[str]) -> str:
-    """An argument that a message names, as it is typed on the command line."""
+    """Return a match of `_PYTHON_OPTION` as it is typed on the command line.
+
+    So ``cov_type='robust'`` becomes ``--cov-type robust``. The match's groups are the name, a
+    quoted value, the two values of a pair, and the word None.
+    """
     flag = "random-effects" if option[1] == "groups" else option[1].replace("_", "-")
     if option[0] == "pooled=False":
         return "--no-pooled"

@@ -1,4 +1,9 @@
-"""The average effects that ``spsel fit --effects`` prints and writes."""
+"""The average effects that ``spsel fit --effects`` prints and writes.
+
+A variable's *direct* effect is that of a unit's own change, and its *total* effect that of
+everybody's. The *spillover* is their difference. The *within* effect changes one row, and holds the
+means of its unit and its group.
+"""
 
 import pandas as pd
 
@@ -10,7 +15,12 @@ NUMBERS = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
 
 
 def collect(results: Results) -> pd.DataFrame:
-    """Return one table of the treatment's effects, if there is one, and the marginal effects."""
+    """Return one table of the treatment's effects, if there is one, and the marginal effects.
+
+    The columns are ``on`` (what is affected), ``variable``, ``effect`` (such as "ATE" or "direct"),
+    ``change`` (such as "0 to 1") and the `NUMBERS`. ``attrs["warnings"]`` holds the warnings'
+    texts.
+    """
     facts = results._facts
     tables = []
     warned: list[str] = []

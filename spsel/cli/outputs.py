@@ -12,7 +12,11 @@ WRITERS = {".csv": "to_csv", ".json": "to_json", ".tex": "to_latex", ".spsel": "
 
 
 def check(path: Path, inputs: Sequence[Path | None], flag: str = "--out") -> None:
-    """Refuse, before the fit, a file that ``flag`` cannot write or that is one of the inputs."""
+    """Refuse, before the fit, a file that ``flag`` cannot write or that is one of the inputs.
+
+    A name with the wrong ending is refused too: ``--out`` takes those of `WRITERS`, and any other
+    flag only ``.csv``.
+    """
     endings = list(WRITERS) if flag == "--out" else [".csv"]
     if path.suffix.lower() not in endings:
         raise InputError(
@@ -31,7 +35,12 @@ def check(path: Path, inputs: Sequence[Path | None], flag: str = "--out") -> Non
 
 
 def write(results: Results, paths: Sequence[Path], save_effects: bool = False) -> None:
-    """Write every file that can be written; if one cannot, keep the fit somewhere else."""
+    """Write the results to each of the ``paths``, and go on if one cannot be written.
+
+    Each path's ending chooses its format. After a failure it saves the fit in the temporary folder,
+    and raises an `InputError` that says where. ``save_effects`` keeps in a ``.spsel`` file the
+    fixed effects that are otherwise left out, as they may tell of single persons.
+    """
     faults = []
     for path in paths:
         try:

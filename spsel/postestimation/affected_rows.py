@@ -2,6 +2,10 @@
 
 A direct effect changes one unit's data at a time. That moves the ``W(x)`` of its neighbours, and
 part of what those rows gain comes back to the unit through R = (I - rho W)⁻¹.
+
+W is the network's matrix of weights, and a row is one unit in one period. The *source* is the row
+that changes, and a *target* is another row whose ``W()`` term moves with it. A *unit mean* is a
+regressor that averages a column over a unit's periods.
 """
 
 from functools import cached_property
@@ -71,7 +75,9 @@ class AffectedRows:
         """Lay out changes at the targets along `pairs`, as (entries, columns + means).
 
         ``columns`` holds the changes in some columns, and ``shares`` what those add to some of the
-        targets' unit means. Both have a row for each pair of a source and a target.
+        targets' unit means. Both have a row for each pair of a source and a target. The result is
+        block diagonal. Its first rows hold ``columns``. The rest hold the ``shares`` summed by pair
+        of units, and repeated for each period that has both units.
         """
         _, sum_by_unit_pair, unit_pair = self._through_means
         means = (sum_by_unit_pair @ shares)[unit_pair]

@@ -2,6 +2,10 @@
 
 It is Moran's I with a wild bootstrap. Flipping the signs of whole units keeps each row's variance
 and each unit's dependence over time, and breaks only the dependence between units.
+
+A *left side* is what an equation explains, and its ``block`` is "selection" or "outcome". ``theta``
+is the flat vector of the fit's parameters. The *design* is the model's data as arrays, with the
+rows in an order of its own.
 """
 
 import warnings
@@ -74,6 +78,9 @@ def _gradient_of_expectation(
     """Return the derivatives of a left side's expectation in the ``free`` part of theta.
 
     The result is (rows, free). ``held`` is the remaining end of theta.
+
+    An ordered left side's expectation is the sum of its categories' probabilities times 1, 2, and
+    so on.
     """
     on = tuple(predictor.behind_residuals[block])
     flat = programs.jacobian(free, held, predictor.setting, static=(expectations.responses, on))
@@ -142,10 +149,12 @@ def _moran(
     scale = len(residuals) / weights.sum()
 
     def project(errors: np.ndarray) -> np.ndarray:
+        """Return the columns of ``errors`` less their fit on the effects and the basis."""
         # This removes the estimation error to first order, whichever estimator made it.
         return effects.residuals(errors) - basis @ (basis.T @ errors)
 
     def statistic(errors: np.ndarray) -> np.ndarray:
+        """Return Moran's I of each column of ``errors``, (rows, samples)."""
         return scale * (errors * (weights @ errors)).sum(axis=0) / (errors**2).sum(axis=0)
 
     errors = project(residuals[:, None])

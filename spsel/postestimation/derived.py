@@ -1,4 +1,9 @@
-"""A user's function of the parameters, with its uncertainty."""
+"""A user's function of the parameters, with its uncertainty.
+
+A parameter's *profile* is a table of its likelihood ratio statistic at several values, which some
+fits keep. ``facts`` describes the model, and gives each parameter's range. In shapes, p counts the
+parameters and q the function's values.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -35,9 +40,11 @@ class _ByName:
 def table(
     function: Callable[[Any], Any], estimate: Estimate, facts: Facts, alpha: float
 ) -> pd.DataFrame:
-    """Return a table like `Fit.tidy`, with a row for each of the function's values.
+    """Return a table of estimates, tests and intervals for each of the function's values.
 
-    Call it in double precision.
+    ``function`` takes the parameters by name, and returns a number, an array or a dict of those. A
+    posterior evaluates it at every draw. The columns are those of `Fit.tidy`, and the intervals
+    have the level ``1 - alpha``. Call it in double precision.
     """
     names: list[str] = []
 

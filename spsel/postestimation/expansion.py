@@ -4,10 +4,19 @@ Predictions need R at every draw of rho, or its derivative at the estimate. Both
 of a few solves: a Chebyshev series over the range of the draws, or a value and a slope. So the
 network is solved a few times here, and the code that loops over draws has no solve in it.
 
-The coefficients of such a sum are its terms. They lie on a last axis of length ``size``, and
-`Basis.weights` turns them into the value at one rho. A side is an equation's number, which is 0 for
-selection. A site is a row of the matrix that is solved: periods with the same network share their
-sites. A probe is a column of signs, from whose solves entries of R are read: see `algebra.probes`.
+The coefficients of such a sum are its *terms*. They lie on a last axis of length ``size``, and
+`Basis.weights` turns them into the value at one rho. A *side* is an equation's number, which is 0
+for selection. An equation's *index* is the mean of its latent variable. It has a *lag* if its left
+side has a spatial lag, so that its regressors and group effects *spread*: R multiplies them.
+
+An *operator*, or `Filter`, holds W over its spectral *radius*, and solves with it. A `Layout` holds
+each equation's operator and their order of the rows, which is not that of the *design*, the model's
+data. A *site* is a row of the matrix that is solved: periods with the same network share their
+sites. The *device* is where JAX computes.
+
+A *probe* is a column with random signs on some sites that lie far apart, and 0 elsewhere. Each site
+has its sign in one probe. R times that probe, times the sign, is nearly R's column for that site in
+the rows near it. So a few solves give the entries of R on and near its diagonal.
 """
 
 import enum
@@ -237,8 +246,10 @@ class Spread:
     def collect(self, side: int, x: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """Return the terms, (rows, m, size), of each row i's sum of M_ik x_ik over its pairs.
 
-        M is the matrix of a column's `Path`, and x is (pairs, m). A local column brings nothing
-        back from other rows.
+        The pairs (i, k) are the equation's ``pairs`` of rows. x is (pairs, m), and holds what a
+        change at row i adds to each of m columns in row k. M is R or R W, by the column's `Path`.
+        So the sum is what comes back to row i's index. A local column brings nothing back from
+        other rows.
         """
         entries = self._entries[side]
         rows = self._pairs[side][0]
@@ -318,6 +329,7 @@ class Spread:
         along = [self._along_paths(side, terms) for side, terms in enumerate(solved)]
 
         def entries(side: int) -> np.ndarray:
+            """Return this block's part in R and R W at an equation's pairs of rows."""
             rows, columns = self._site[self._pairs[side]]
             if self._expansions[side].operator is None:
                 return np.zeros((len(rows), *along[side].shape[2:]))

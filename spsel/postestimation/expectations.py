@@ -7,6 +7,18 @@ A state is a level of the selection indicator, and an arm is the outcome in one 
 version of the data, and several are computed at once. A measure is one of the things that an
 outcome's family predicts, such as the probability of one category. Equations are numbered by e and
 j, with 0 for selection. R = (I - rho W)⁻¹ comes as ``size`` terms of a series: see `expansion`.
+
+The *selection indicator* is the left side of selection, such as being treated. An *index* is the
+mean of a latent variable, and *cuts* are the thresholds that turn that variable into categories.
+tau is the covariance of selection's error with an outcome's. A column *spreads* over the network W
+if R multiplies it, and is *local* otherwise. Under a *lag*, which is a spatial lag of the left
+side, every column spreads. A row *departs* when it takes other data while the other units keep
+theirs, which are the data *around* it. A *level* of a grouping, such as one firm, has a fixed
+effect.
+
+`Diagonals` holds the series of the diagonals of R, R W and R_e R_j' by *site*, which is a row of W
+that several periods may share. A `LatentOutcome` holds an outcome's latent mean, its variance, its
+covariance with selection's standardised error, and its cuts. The *device* is where JAX computes.
 """
 
 from typing import NamedTuple
@@ -62,7 +74,10 @@ Scenario = tuple[Regressors, ...]  # selection, then the outcomes
 
 
 def stacked(*scenarios: Scenario) -> Scenario:
-    """Return one scenario, on the device, that has the views of all these in turn."""
+    """Return one scenario, on the device, that has the views of all these in turn.
+
+    A scenario holds the `Regressors` of selection and of each outcome.
+    """
     return jax.device_put(jax.tree.map(lambda *views: np.concatenate(views), *scenarios))
 
 
@@ -120,7 +135,11 @@ class RowDistribution(NamedTuple):
         return self.setting.observation.expected(self.arm(arm), measure)
 
     def given(self, arm: int, state: int, measure: int) -> Array:
-        """Return the expected outcome in the state ``arm``, given that a row chooses ``state``."""
+        """Return the expected outcome in the state ``arm``, given that a row chooses ``state``.
+
+        It averages over the selection errors that lead to ``state``. With ``arm`` equal to
+        ``state`` this is the outcome that is seen, and otherwise a counterfactual one.
+        """
         window = self.window(state)
         turned = self.arm(arm).turned(window)
         return window.average(lambda index: self.setting.observation.beyond(turned, measure, index))
@@ -180,6 +199,7 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
     ]
 
     def index(e: int, regressors: Regressors) -> Array:
+        """Return the mean of equation e's latent variable, (states, views, rows)."""
         return _index(at, setting, e, regressors, weights[e])
 
     def by_row(whole: Array, e: int, j: int) -> Array:
@@ -230,7 +250,10 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
 
 
 def _in_own_period(at: ModelParameters, period: AnyArray) -> ModelParameters:
-    """Return the parameters with each row's own coefficients of selection, and its own taus."""
+    """Return the parameters with each row's own coefficients of selection, and its own taus.
+
+    In ``at`` those have a first axis of periods, and ``period`` holds each row's period.
+    """
     of_selection, *of_others = at.coefs
     taus = {pair: by_period[period] for pair, by_period in at.cov.items()}
     return at._replace(coefs=(of_selection[period], *of_others), cov=taus)
@@ -258,6 +281,9 @@ def _index(
     """Return the mean of equation e's latent variable, (states, views, rows).
 
     ``weight`` turns the terms of this equation's expansions into their values at its rho.
+
+    ``at`` holds the parameters. The mean adds up the local columns, the columns that spread, the
+    part of the row's departure that ends in the row itself, and the fixed effects.
     """
     diagonals = setting.diagonals
     local_coefs, spread_coefs = jnp.split(at.coefs[e], regressors.local.shape[-1:], axis=-1)
@@ -309,7 +335,11 @@ def responses(theta: Array, setting: Setting, on: tuple[Response, ...]) -> Array
 
 
 def unexplained(theta: Array, setting: Setting) -> Array:
-    """Return the variance of each row's outcome given its state, (rows,), as a share of sigma²."""
+    """Return the variance of each row's outcome given its state, (rows,), as a share of sigma².
+
+    It is the latent outcome's variance. Where the state is taken as given it tells nothing of the
+    errors, so the variance is the unconditional one.
+    """
     rows = rows_of(theta, setting)
     sigmas = ravel_pytree(setting.shapes)[1](theta).sigma[1 : len(setting.scenario)]
     shares = []

@@ -1,6 +1,12 @@
 """The part of a result that describes its parameters: estimates, intervals and tests.
 
 It needs no data, and every report starts from it.
+
+A parameter's *label* is its block, such as "outcome", and its term. A *profile interval* holds the
+values that a likelihood ratio test does not reject. ``rho`` is an equation's spatial parameter.
+*Mundlak terms* are regressors' means over a unit's periods. A *factor* is a column with a fixed
+effect for each of its values, or *levels*. An `Estimate` holds what the estimator returned, and
+`Facts` describe the model without its data.
 """
 
 import copy
@@ -397,6 +403,9 @@ def from_base_levels(effects: FittedEffects) -> np.ndarray:
     In each equation the first factor holds the intercept. Every other factor is shifted so that
     its first finite level is 0, and the first factor takes up that shift. A level whose left side
     never varies is infinite.
+
+    ``effects.levels`` holds each effect's block, factor and level. ``effects.certain`` is the sign
+    of an infinite effect, and 0 for any other.
     """
     values = np.where(effects.certain != 0, np.copysign(np.inf, effects.certain), effects.values)
     blocks = np.array([block for block, _, _ in effects.levels])

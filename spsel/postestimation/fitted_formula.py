@@ -5,6 +5,13 @@ its own columns and means. It also changes the ``W()`` terms of its neighbours a
 group, from where part of the change comes back to it. A state is a value of a row's own treatment.
 A `FormulaInputs` that has a motion gives the derivatives of all this in place of the values. A
 motion says how fast each variable moves in each row.
+
+A `FormulaInputs`, or *point*, is a table of variables (``frame``) at which the formula is
+evaluated. The *indicator* is the treatment's column. A regressor is *local* if it acts on its own
+row only, and *spreads* if R = (I - rho W)⁻¹ carries it over the network W. An equation has a *lag*
+if its left side has a spatial lag, whereas ``recipe.lags`` are its ``W()`` terms. A *pair* is a
+*source* row that departs and a *target* row whose ``W()`` terms then move. A *place* is a position
+among columns or effects.
 """
 
 from collections.abc import Collection
@@ -44,6 +51,11 @@ class DepartureColumns(NamedTuple):
 
 class FittedFormula(Rebuilder):
     """Builds an equation's regressors from changed data, with each change's reach to other units.
+
+    The base class evaluates the formula and takes the means. Its ``states`` are the values of a
+    row's own treatment that the equation has columns for, or only None. If the ``design`` holds
+    other rows than the fit's, ``fitted`` is the builder for the fit's own, and ``counted`` says
+    which rows enter the means.
 
     Attributes
     ----------
@@ -149,6 +161,8 @@ class FittedFormula(Rebuilder):
         """Return the variables behind the coefficients of these names.
 
         A unit mean or a group mean leads to the variables of the column that it is the mean of.
+
+        The variables are the columns of the data that those coefficients' terms read, at any depth.
         """
         behind = np.arange(self.equation.columns.shape[1])
         behind[self.group_means] = self.group_sources

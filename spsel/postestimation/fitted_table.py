@@ -7,6 +7,16 @@ out of a prediction. So every change is made to the whole table.
 A control is a column that the model added, and that is constant within a unit or a group. A left
 side is the indicator or the outcome. A `FormulaInputs`'s motion says how fast its variables move,
 for a derivative.
+
+A `FormulaInputs`, or *point*, is a table of variables with such a motion or none. The *design* is
+the model as it was built, on the rows that the fit kept, in an order of its own. The *indicator* is
+the left side of selection, and a row's *state* is its value there, counted from 0. A treatment is
+*absorbing* if a unit that adopts it stays treated. A *factor* is one expression in a formula, and a
+shift's ``inner`` is the factor that it shifts. A shift *mixes values* if it computes with them, as
+a difference does, and does not merely copy one.
+
+If a model is fitted to a subset, the rows *outside* it still enter their neighbours' ``W()`` terms.
+An *outside part* is what they add to one such term, and counts as a variable here.
 """
 
 import contextlib
@@ -84,7 +94,10 @@ class FittedTable:
         self._specs: dict[str, ModelSpec] = {}
 
     def sources(self, names: Iterable[str]) -> list[str]:
-        """Return these variables, followed by all that the shifts among them read, at any depth."""
+        """Return these variables, followed by all that the shifts among them read, at any depth.
+
+        An outside part leads in the same way to the variables of its ``W()`` term.
+        """
         reached = list(names)
         for name in reached:  # the loop also visits the names that it appends
             if name in self._all_shifts:
@@ -177,6 +190,9 @@ class FittedTable:
         """Refuse an effect that would come back to a unit from its own rows ``outside`` the subset.
 
         Such a row moves its neighbours' W() terms, and so the group means of those.
+
+        ``outside`` holds the positions of the outside rows in the table, and ``variable`` is named
+        in the message. Only a model with groups is refused.
         """
         design = self.design
         if design.groups is not None and (self._unit[outside] < design.index.n_units).any():
@@ -187,7 +203,11 @@ class FittedTable:
             )
 
     def from_outside(self, merged: Merged) -> dict[str, np.ndarray]:
-        """Return the `outside` parts in the design's rows, for a merged table."""
+        """Return, by name, what the rows outside the subset add to each ``W()`` term.
+
+        The values are for the design's rows, (rows,), with the variables as the ``merged`` table
+        has them.
+        """
         if not self.outside:
             return {}
         is_fitted = merged.origin >= 0
@@ -196,7 +216,11 @@ class FittedTable:
         return {name: part.at(whole)[:, 0] for name, part in self.outside.items()}
 
     def _own_weight(self, name: str) -> np.ndarray | float:
-        """Return the weight that a row's own value has in the shift ``name``."""
+        """Return the weight that a row's own value has in the shift ``name``.
+
+        It is the shift's derivative in the same row's value, by row of `frame`: 1 for a difference,
+        for example. It is a plain 0 for a shift that only copies a value, such as a lag.
+        """
         shift = self.shifts[name]
         if not shift.rule.mixes_values:
             return 0.0
@@ -215,6 +239,7 @@ class FittedTable:
         """The shifts whose inner expression takes its value in one row from other rows."""
 
         def is_by_row(spec: ModelSpec) -> bool:
+            """Return whether the expression's value in a row depends on that row alone."""
             by_column = rebuild.by_row(lambda part: columns.evaluate(spec, part)[0], self.frame)
             return bool(by_column.all())
 
@@ -387,7 +412,11 @@ class FittedTable:
         return overlaid(fitted, periods, place < 0)
 
     def _check_steps(self, frame: pd.DataFrame, origin: np.ndarray) -> None:
-        """Refuse new periods that would change the length of a step between the fitted ones."""
+        """Refuse new periods that would change the length of a step between the fitted ones.
+
+        ``frame`` and ``origin`` are as in `Merged`. A step is the distance in time that a lag of 1
+        spans.
+        """
         if (origin >= 0).all():
             return
         what = next(iter(self.shifts), "absorbing=True")
@@ -450,7 +479,11 @@ class FittedTable:
 
 
 def _places_among(rows: Rows, fitted: Rows) -> np.ndarray:
-    """Return each row's place among the ``fitted`` ones, by unit and period, or -1 for none."""
+    """Return each row's place among the ``fitted`` ones, by unit and period, or -1 for none.
+
+    A `Rows` holds each row's codes (``unit``, ``period``) and the labels that those stand for
+    (``units``, ``periods``).
+    """
     unit = locate(rows.units, fitted.units)[rows.unit]
     period = locate(rows.periods, fitted.periods)[rows.period]
     n_units = len(fitted.units)

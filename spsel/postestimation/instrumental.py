@@ -4,6 +4,11 @@ The instruments are the regressors of selection that the outcome excludes. The i
 and Rubin's. It holds each effect a for which the instruments look uncorrelated with y - a s, where
 y is the outcome and s the treatment. A mix is the pair of weights on y and on s in such a
 combination: any multiple of (1, -a), so that (0, 1) stands for an infinite effect.
+
+The *controls* are the outcome's exogenous regressors. A `Partialling` takes them and the fixed
+effects out of any columns by least squares. A `Reference` is the law that a test refers to: normal,
+or Student's t with ``df`` degrees of freedom. A *state* is a value of the treatment, and a
+switching regression has an outcome equation for each.
 """
 
 import warnings
@@ -94,7 +99,11 @@ def _pooled(design: Design) -> Equation:
 
 
 def _response_and_controls(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """Return the outcome less its terms of known coefficient, and its other exogenous columns."""
+    """Return the outcome less its terms of known coefficient, and its other exogenous columns.
+
+    A coefficient is known if the user holds it at a value. The results are (rows,) and (rows,
+    controls), and the second has the columns of every outcome equation.
+    """
     system = design.system
     known = identification.known_slopes(design)
     known.pop(system.indicator, None)  # its coefficient is what is asked for
@@ -154,13 +163,15 @@ class _AndersonRubin:
 def _hull(excess: Callable[[np.ndarray], float], estimate: float, scale: float) -> np.ndarray:
     """Return the least and the greatest effect whose mix has no positive ``excess``.
 
-    The search is over angles, for the effects ``estimate + scale * tan(angle)``. The limits are NaN
-    if every effect is rejected, and infinite if an infinite effect is not. It warns if the set is
-    empty or falls in pieces.
+    ``excess`` takes a mix, and is positive if the test rejects its effect. The search is over
+    angles, for the effects ``estimate + scale * tan(angle)``. The limits are NaN if every effect is
+    rejected, and infinite if an infinite effect is not. It warns if the set is empty or falls in
+    pieces.
     """
     from scipy.optimize import brentq  # slow to load
 
     def excess_at(angle: float) -> float:
+        """Return the ``excess`` of the effect at this angle."""
         mix = np.array([np.cos(angle), -estimate * np.cos(angle) - scale * np.sin(angle)])
         return excess(mix)
 
@@ -190,7 +201,10 @@ def _hull(excess: Callable[[np.ndarray], float], estimate: float, scale: float) 
 
 
 def _check(design: Design) -> None:
-    """Refuse a model that 2SLS cannot serve, and warn if its effect would be a local one."""
+    """Refuse a model that 2SLS cannot serve, and warn if the effect differs between rows.
+
+    2SLS then gives a local effect: the average among those whose choice the instruments move.
+    """
     system = design.system
     need = identification.unmet_by_instrumenting(design)
     if need:

@@ -2,6 +2,11 @@
 
 In shapes, p is the number of parameters and q that of a function's values. A profile is the table
 of one parameter's likelihood ratio statistic that a fit may keep: see `likelihood_ratio`.
+
+A *label* is a parameter's block and term. ``facts`` describes the model, and gives each parameter's
+range. Intervals have the level ``1 - alpha``. A `Reference` is the law that the tests refer to:
+normal, or Student's t. `Estimate.points` gives a posterior's draws, one to a row, and for any other
+fit one row with the estimate.
 """
 
 import numpy as np
@@ -150,7 +155,12 @@ def moved_only_by(jacobian: np.ndarray, estimate: Estimate, j: int) -> np.ndarra
 
 
 def multiples(values: np.ndarray, jacobian: np.ndarray, estimate: Estimate, j: int) -> np.ndarray:
-    """Mark the functions, (q,), whose value is a multiple of the j-th parameter."""
+    """Mark the functions, (q,), whose value is a multiple of the j-th parameter.
+
+    ``values`` and ``jacobian`` are the functions' values and derivatives at the estimate. A
+    function counts if it depends on that parameter alone, and equals its derivative times the
+    parameter.
+    """
     is_proportional = np.isclose(values, jacobian[:, j] * estimate.values[j], rtol=1e-8, atol=0)
     return moved_only_by(jacobian, estimate, j) & is_proportional
 
@@ -170,8 +180,9 @@ def by_draws(draws: np.ndarray, alpha: float) -> pd.DataFrame:
 def by_thinned_draws(draws: np.ndarray, estimate: Estimate, alpha: float) -> pd.DataFrame:
     """Return the table of `COLUMNS` for functions, (draws, q), of some of a posterior's draws.
 
-    The draws must be those that `Estimate.points` keeps when it thins. A function that equals a
-    parameter takes that parameter's row, which rests on all the draws.
+    The functions must have been evaluated at the evenly spaced draws that
+    ``estimate.points(len(draws))`` gives. A function that equals a parameter takes that parameter's
+    row, which rests on all the draws.
     """
     rows = by_draws(draws, alpha)
     thinned = estimate.points(len(draws), with_effects=True)[:, : len(estimate.labels)]

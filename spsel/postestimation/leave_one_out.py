@@ -2,6 +2,10 @@
 
 The elpd is the sum over rows of each one's log density, as the other rows predict it. A row is
 doubtful if its importance ratios have a heavy tail that carries enough weight to matter.
+
+A row's *importance ratios* are 1 over its likelihood at each draw, and reweight the posterior as if
+the row were left out. A row's *term* is its share in the elpd. The *design* is the model's data,
+with the rows in an order of its own, and ``facts`` describes the model without the data.
 """
 
 from collections.abc import Iterable
@@ -114,7 +118,8 @@ def doubts(table: pd.DataFrame, name: str, tolerated: float) -> tuple[SpselWarni
     """Return a warning if the doubtful rows could move the elpd by more than is ``tolerated``.
 
     ``table`` is the pointwise table of the fit called ``name``. A sound fit of many rows has a few
-    doubtful ones. Their error is some part of their p_loo.
+    doubtful ones. Their error is some part of their p_loo, so the warning comes if their summed
+    p_loo reaches both ``tolerated`` and `_NEGLIGIBLE`. Otherwise the tuple is empty.
     """
     rows = table[table["doubtful"]].sort_values("p_loo", ascending=False)
     cost = rows["p_loo"].sum()
@@ -138,8 +143,10 @@ def standard_error(
 ) -> tuple[float, tuple[SpselWarning, ...]]:
     """Return the standard error of the sum of ``terms``, (rows,), and any warning about it.
 
-    It is a HAC on the union of the designs' networks, clustered by unit. If that leaves too few
-    effective clusters, the units count as independent. Without a design, the rows do.
+    The centred terms are summed by unit, and the variance allows for covariances between units that
+    are near in any of the designs' networks (a HAC estimate). The number of *effective clusters* is
+    about the number of units over the size of such a neighbourhood. If it is too small, the units
+    count as independent. Without a design, the rows do.
     """
     known = [design for design in designs if design is not None]
     unit = known[0].index.unit if known else np.arange(len(terms))

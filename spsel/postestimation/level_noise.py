@@ -3,6 +3,9 @@
 A dummy is its level's effect plus the mean error of its rows. So E exp(dummy) is too large by
 exp(v / 2), where v is that mean's variance. An effect that was drawn or integrated out has a normal
 law that allows for its uncertainty, and needs no such correction.
+
+A *factor* is a column with fixed effects, such as the firm, and a *level* is one of its values. A
+*dummy* here is the estimate of one level's effect.
 """
 
 import numpy as np
@@ -20,7 +23,7 @@ def has_noise(estimate: Estimate, equation: Equation) -> bool:
 def of_levels(
     estimate: Estimate, design: Design, equation: Equation, variance: np.ndarray
 ) -> np.ndarray:
-    """Return v for each level of an equation's fixed effects, (levels,).
+    """Return v, the variance of the mean error in each level of an equation, (levels,).
 
     ``variance`` holds each row's error variance. v is 0 for a factor that was integrated out.
     With several factors a row's v is taken as the sum of its levels', which is exact on average.

@@ -2,6 +2,9 @@
 
 A parameter's profile gives, for each value, the likelihood ratio statistic of the hypothesis that
 the parameter has that value. Its interval holds the values that this test does not reject.
+
+``critical`` is the critical value of a normal or t statistic, such as 1.96. A *label* is a
+parameter's block, such as "outcome", and its term.
 """
 
 from dataclasses import dataclass

@@ -12,6 +12,14 @@ these effects on a row, which are then averaged over the rows:
 ``theta`` and the `Setting` are the parameters and the data as `expectations` takes them.
 
 A *motion* says how fast each variable moves in each row, for a derivative.
+
+A *response* is one thing that the fit predicts, such as the probability of selection. A `Predictor`
+joins a fit to its data. A *scenario* holds all the equations' regressors in one or more *views*,
+which are versions of the data. A change has three views: one row changes with its means held, one
+unit changes, and all units change. The *indicator* is the left side of selection. *Take-up* is the
+probability of choosing the treatment, which *spills over* if the neighbours' treatment is in the
+outcome, and is *absorbing* if a unit never leaves it. A *control* is a column that the model added,
+such as a group mean.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -126,7 +134,11 @@ def _table_of(
 
 
 def _is_lost(predictor: Predictor, contrast: Contrast, which: Response, shares: np.ndarray) -> bool:
-    """Return whether a contrast takes an averaged row to fixed effects that are not identified."""
+    """Return whether a contrast takes an averaged row to fixed effects that are not identified.
+
+    ``which`` is the response, and the averaged rows are those with positive ``shares``. An example
+    is a change to a level for which the fit has no effect. A derivative is never lost.
+    """
     has_fixed_effects = any(formula.absorbed for formula in predictor.formulas.values())
     if contrast.start is None or not has_fixed_effects:
         return False
@@ -142,6 +154,7 @@ def _by_row(
     """
 
     def predicted(scenario: Scenario) -> Array:
+        """Return the responses under these regressors, (responses, views, rows)."""
         return responses(theta, setting._replace(scenario=scenario), on)
 
     if start is not None:
@@ -172,6 +185,7 @@ def _effects(
         changed, direction, mean_rise = take_up
 
         def predicted(scenario: Scenario) -> Array:
+            """Return the responses under these regressors, (responses, views, rows)."""
             return responses(theta, setting._replace(scenario=scenario), on)
 
         passed_on = jax.jvp(predicted, (changed,), (direction,))[1]
@@ -234,6 +248,7 @@ def _responses(predictor: Predictor, on: str | Iterable[str] | None) -> tuple[st
         )
 
     def matching(asked: str) -> list[str]:
+        """Return the responses that a name stands for, or the name itself if there are none."""
         # The name of an ordered response stands for all its categories.
         return [name for name in available if asked in (name, name.partition("[")[0])] or [asked]
 
@@ -303,7 +318,8 @@ def _contrasts(
 ) -> Iterator[Contrast]:
     """Yield a variable's contrasts: its derivative, or each of its levels against the first.
 
-    ``asked`` holds the two values that the user wants compared, if any.
+    ``asked`` holds the two values that the user wants compared, if any. ``proportional`` and
+    ``alerts`` are as in `_derivative`.
     """
     predictor.check_changeable(variable)
     levels = asked or _levels(predictor, variable)
@@ -398,6 +414,11 @@ def _views(
     moved = [name for name in predictor.frame if variable in table.sources([name])]
 
     def in_design_rows(in_own_row: bool) -> FormulaInputs:
+        """Return the change in the fitted rows, carried to the variable's lags and differences.
+
+        With ``in_own_row``, each row sees its own change only, and not that of its unit's other
+        periods.
+        """
         point = table.changed(whole, variable, in_own_row)
         return point._replace(frame=predictor.frame.assign(**point.frame[moved]))
 

@@ -3,6 +3,12 @@
 Those rows may be fitted ones with changes, or new ones. They are first merged with the fitted
 table, because a row's unit means, group means and lags also read rows that the user left out. A
 control is a column that the model added, such as a group mean or a first value.
+
+A *design* is a model's equations and data as arrays. A *rebuilder* makes one equation's regressors
+from a table of variables. The *indicator* is the left side of selection, and a row's *state* is its
+value there, counted from 0. A row is *at risk* if its state is a choice, which it no longer is once
+its unit has adopted a treatment that lasts. A row's *origin* is its position in the fitted table,
+or -1 if it is new. A `ForeignColumn` names one column of a formula's matrix.
 """
 
 from collections.abc import Mapping
@@ -110,6 +116,9 @@ class OtherRows:
 
         A row that the fit dropped, or would drop for lack of a past, stays out of the means. A new
         row joins its unit's means as a further period, but takes its group's as they are.
+
+        For each of the design's rows, ``was_fitted`` says whether the fit used it, and ``is_new``
+        whether the fitted table lacks it. A dropped row is neither.
         """
         fit = self._fit
         variables = [name for rebuilder in self._fitted.values() for name in rebuilder.variables]
@@ -130,7 +139,7 @@ class OtherRows:
     def _periods(self, data: pd.DataFrame, other_rows: np.ndarray) -> np.ndarray:
         """Return each merged row's period in the fit's codes, or -1 if it is new or unknown.
 
-        ``other_rows`` are the fit's rows that follow the data.
+        ``other_rows`` holds the positions in the fit of the merged rows that follow the data.
         """
         index = self._fit.index
         time = self._fit.source.time_column
@@ -142,7 +151,7 @@ class OtherRows:
     def _groups(self, data: pd.DataFrame, other_rows: np.ndarray) -> np.ndarray | None:
         """Return each merged row's group, or None if no equation has group means.
 
-        ``other_rows`` are the fit's rows that follow the data. New groups get the highest codes.
+        ``other_rows`` is as in `_periods`. New groups get the highest codes, and a missing one -1.
         """
         groups = self._fit.groups
         controls = (name for rebuilder in self._fitted.values() for name in rebuilder.controls)

@@ -1,4 +1,10 @@
-"""What the rows outside a subset add to the ``W(x)`` terms, when the table is changed."""
+"""What the rows outside a subset add to the ``W(x)`` terms, when the table is changed.
+
+``W(x)`` is the weighted sum of x over a row's neighbours. If a model is fitted to a subset of the
+user's table, the *design* holds only those rows, but the rows *outside* still count as neighbours.
+An `Outside` holds their positions in the table and their links. A `FormulaInputs` is a table of
+variables. For a derivative it has a *motion*, which says how fast each variable moves in each row.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -34,13 +40,14 @@ class OutsidePart:
 
     @property
     def fitted(self) -> np.ndarray:
-        """Its values in the design's rows, for the table as it was fitted."""
+        """What the outside rows add in the design's rows, for the table as it was fitted."""
         return self.outside.fitted[self._term]
 
     def at(self, whole: FormulaInputs) -> np.ndarray:
-        """Return it in the design's rows, in the form of `FormulaInputs.get`.
+        """Return what the outside rows add to W(x) in the design's rows, for a changed table.
 
-        ``whole`` has all the rows of the user's table, in their order.
+        ``whole`` has all the rows of the user's table, in their order. The result is (rows, 1), or
+        if ``whole`` has a motion (rows, 2), with the derivative second.
         """
         rows = whole.take(self.outside.position)
         values = inner_values(self._term, self._inner, rows.frame)[:, None]
@@ -50,7 +57,7 @@ class OutsidePart:
 
     @cached_property
     def _spec(self) -> ModelSpec:
-        """What differentiates x."""
+        """The formula's specification of x on the outside rows, by which x is differentiated."""
         assert self._design.source.table is not None
         rows = self._design.source.table.take(self.outside.position)
         return spec_of(self._inner, columns.gather(rows, columns.present(rows, [self._inner])))

@@ -10,6 +10,13 @@ which it no longer is after it has adopted an absorbing treatment.
 
 R is (I - rho W)⁻¹. A column x reaches its equation by one of three paths: as x, as R x or as R W x.
 The echo of a change in one unit is what comes back to it through other units' ``W()`` terms.
+
+The *design* is the model's data as arrays, with the rows in an order of its own. A `FittedFormula`,
+or *rebuilder*, makes one equation's regressors from changed data. A `Response` is one thing to
+predict, and an *arm* is the outcome in one state. A *control* is a column that the model added,
+such as a group mean, and a *shift* is a lag, a difference or a first value of a unit. A row is
+*placed* if the fit identifies its intercept, given its fixed effects and its weights.
+``self.spread`` applies R, as a short series in rho.
 """
 
 import warnings
@@ -152,7 +159,11 @@ class Predictor:
         return Endogenous(regressors, left.value, left.seen & side.known)
 
     def _level_noise(self) -> tuple[np.ndarray | None, ...]:
-        """Return `Setting.noise`: by equation, the variances of its fitted dummies, or None."""
+        """Return `Setting.noise`: by equation, the variances of its fitted dummies, or None.
+
+        A dummy is the estimate of one fixed effect, and its variance is given over sigma². That
+        noise would inflate a mean that is taken out of logarithms.
+        """
         estimate = self._estimate
         outcomes = self.design.system.outcomes
         if not any(level_noise.has_noise(estimate, outcome) for outcome in outcomes):
@@ -243,6 +254,8 @@ class Predictor:
         """Return equation e's regressors for the data as they are, in the form of ``point``.
 
         If that has a motion, they are the regressors' derivatives, which are 0.
+
+        The regressors are in one view, and ``point`` is read only for whether it has a motion.
         """
         level = float(point.motion is None)
         return jax.tree.map(lambda x: level * np.asarray(x), self.setting.scenario[e])
@@ -265,7 +278,11 @@ class Predictor:
         return tuple(scenario)
 
     def _with_means_held(self, alone: Scenario, point: FormulaInputs) -> Scenario:
-        """Return ``alone`` with the unit means, the group means and the first values as fitted."""
+        """Return ``alone`` with the unit means, the group means and the first values as fitted.
+
+        ``alone`` is a result of `_alone`. ``point`` is read only for whether it has a motion, in
+        which case the held columns get derivatives of 0.
+        """
         scenario = list(alone)
         for e, side in enumerate(self._sides):
             if side is not None:
@@ -284,7 +301,9 @@ class Predictor:
     ) -> Regressors:
         """Return equation e's regressors in one view, once R has acted on the ``built`` columns.
 
-        Pass `Regressors.spread` as ``spread`` if it is already known, which spares the solves.
+        ``built`` holds the columns before the network acts on them. The result adds R times the
+        columns that spread, and the echo. Pass the first of those as ``spread`` if it is already
+        known, which spares the solves.
         """
         if spread is None:
             spread = self.spread.apply(e, built.spread, side.paths)[None]
@@ -391,8 +410,10 @@ class Predictor:
     ) -> pd.DataFrame:
         """Return a table of estimates and intervals for an effect ``of`` a variable.
 
-        The variable is by default the treatment. The statistic's function takes the parameters,
-        the `setting`, these ``arrays`` and its options.
+        ``statistic`` is a tuple of a function and its options. The function takes the flat
+        parameters, the `setting`, these ``arrays`` and those options. The table has a row for each
+        of its values, with intervals at level ``1 - alpha``. ``of`` is by default the treatment,
+        and only chooses the covariance: see `_cov_for`.
         """
         cov = self._cov_for(of or self.design.system.indicator)
         return programs.with_intervals(statistic, self.uncertain, cov, alpha, self.setting, *arrays)
@@ -400,9 +421,10 @@ class Predictor:
     def _cov_for(self, variable: str) -> np.ndarray:
         """Return the parameters' covariance to use for the effect of a variable.
 
-        A coefficient that rests on one cluster has no valid variance. That spoils only the effects
-        of its own variables. To the others it is a mere level, so it gets the variance that the fit
-        recorded for it, although that is too small. So does one that separates a period's probit.
+        A coefficient has no valid variance if it rests on one cluster, or if it predicts selection
+        perfectly in one period's probit. That spoils only the effects of its own variables, which
+        keep the invalid variance. To the other effects it is a mere intercept, so it gets the
+        variance that the fit recorded for it, although that may be too small.
         """
         cov = self._estimate.cov.copy()
         details = self._estimate.details
@@ -420,7 +442,11 @@ class Predictor:
         return cov
 
     def _variables_behind(self, block: str, terms: Collection[str]) -> set[str]:
-        """Return the variables behind these of a block's parameters, in any period."""
+        """Return the data's variables that a block's coefficients ``terms`` are made from.
+
+        A term may be the name of one period's coefficient. A block without a formula has no
+        variables.
+        """
         if block not in self.formulas:
             return set()
         formula = self.formulas[block]

@@ -3,6 +3,10 @@
 ``theta`` is a flat vector of `ModelParameters`. A statistic is a tuple of a function and
 its options, and is evaluated as ``function(theta, *arrays, *options)``. The tuple is hashable and
 selects the compiled program, whereas the arrays are that program's arguments.
+
+``static`` is such a tuple. An `UncertainQuantities` holds the values of theta to evaluate at, as
+the rows of ``thetas``: a posterior's draws, the one estimate, or the *nodes* of a rule that
+averages over effects which the fit integrated out.
 """
 
 from collections.abc import Callable, Hashable
@@ -25,6 +29,7 @@ def _compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     program = cache(lambda static: Program(partial(function, static=static)))
 
     def call(*arrays: PyTree, static: Hashable) -> PyTree:
+        """Run the program that was compiled for ``static`` on these arrays."""
         return program(static)(*arrays)
 
     return call
@@ -41,6 +46,9 @@ def with_intervals(
 
     They come from the posterior draws if there are any, and otherwise from the delta method with
     ``cov``, the covariance of the labelled parameters.
+
+    The labelled parameters are those that the fit's table shows, so not the fixed effects. The
+    intervals have the level ``1 - alpha``.
     """
     if uncertain.has_draws:
         draws = _by_draw(uncertain.thetas, *arrays, static=statistic)

@@ -1,4 +1,11 @@
-"""Which of a fit's numbers predictions read, and how their uncertainty reaches a result."""
+"""Which of a fit's numbers predictions read, and how their uncertainty reaches a result.
+
+The *labelled* parameters are those that the fit's table shows, each under a block and a term. The
+fixed effects are not among them. A *place* is a position in a vector. *Cuts* are an ordered left
+side's thresholds, rho is an equation's spatial parameter, and tau is the covariance of an outcome's
+error with selection's. Unit effects are *local* if they do not spread over the network. An
+`Observation` says how a left side follows from its latent value.
+"""
 
 import ast
 
@@ -109,10 +116,15 @@ def needed_places(estimate: Estimate, design: Design, width: int) -> ModelParame
     outcomes = set(design.system.outcome_places)
 
     def places(labels: list, absent: int = zero) -> np.ndarray:
+        """Return the places of these labels, with ``absent`` for one that the fit lacks."""
         return np.array([place_of.get(label, absent) for label in labels], int)
 
     def of_field(field: str) -> dict[tuple[int, ...], Label]:
-        """Return the labels of a field's entries by their equations, but for pairs of outcomes."""
+        """Return the labels of a field's entries by their equations, but for pairs of outcomes.
+
+        ``field`` names an attribute of `ModelParameters`, such as "sigma". A key holds the number
+        of one equation, or those of a pair.
+        """
         return {
             parameter.equations: label
             for label, parameter in design.system.parameters.items()
@@ -122,9 +134,11 @@ def needed_places(estimate: Estimate, design: Design, width: int) -> ModelParame
         }
 
     def by_pair(field: str) -> dict[tuple[int, ...], np.ndarray]:
+        """Return the place of each of a field's entries, by its pair of equations."""
         return {pair: places([label])[0] for pair, label in of_field(field).items()}
 
     def by_period(label: Label) -> np.ndarray:
+        """Return the places of a parameter's values in each period, (periods,)."""
         return places(estimate.in_each_period(label))
 
     fitted = estimate.blocks

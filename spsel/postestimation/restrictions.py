@@ -1,4 +1,8 @@
-"""Linear restrictions on named parameters, however they are written."""
+"""Linear restrictions on named parameters, however they are written.
+
+A parameter's *label* is its block and its term, as in ``("outcome", "educ")``. Its *name* is that
+label, the text ``"[outcome]educ"``, or the term alone if only one block has it.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -25,8 +29,10 @@ def linear(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the matrix and the target of ``matrix @ params = target``.
 
-    ``restrictions`` and ``value`` are as `Fit.wald_test` takes them. The matrix has a row for each
-    restriction and a column for each label. The target has one entry, or one for each row.
+    ``restrictions`` is a name, a mapping from names to multipliers, text such as ``"x1 = x2 = 0"``,
+    a list of those, or a matrix. ``value`` holds the right-hand sides, unless the text states them.
+    The matrix has a row for each restriction and a column for each label. The target has one entry,
+    or one for each row.
     """
     if isinstance(restrictions, pd.DataFrame):
         restrictions = restrictions.to_dict("records")
@@ -95,6 +101,7 @@ def _equations(text: str, labels: list[Label]) -> np.ndarray:
     any_name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
 
     def slot_or_number(word: re.Match[str]) -> str:
+        """Return a matched name as its slot, and a matched number without an exponent."""
         name, number, stray = word.groups()
         if number:  # formulaic reads no exponents
             return f" {np.format_float_positional(float(number))} "
@@ -106,6 +113,7 @@ def _equations(text: str, labels: list[Label]) -> np.ndarray:
     slots = [f"_{j}" for j in range(len(labels))]
 
     def row_of(side: str) -> np.ndarray:
+        """Return one side of an equation as its multipliers, followed by minus its constant."""
         parsed = LinearConstraints.from_spec(side, slots)
         return np.append(parsed.constraint_matrix[0], parsed.constraint_values[0])
 

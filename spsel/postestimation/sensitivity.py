@@ -4,6 +4,11 @@ A curve fits the model again along a grid of values of one assumption: the error
 the direct effect on the outcome of an excluded regressor, which is one that only selection has. To
 probe such a term is to add it to the outcomes. An offset is a term of the outcome whose coefficient
 is held at a known value.
+
+A `Request` is all that it takes to fit again: the model and its data (``design``), the method and
+its options. A *label* is a parameter's block and term. A *profile* is a table of one parameter's
+likelihood ratio statistic, which gives its interval where the excluded regressors are weak.
+Intervals have the level ``1 - alpha``. The ATE is the average treatment effect.
 """
 
 import warnings
@@ -97,6 +102,7 @@ def overidentification(request: Request, estimate: Estimate) -> list[float] | No
     }
 
     def strength(term: Term) -> float:
+        """Return the sum of the squared test statistics of a term's coefficients in selection."""
         by_name = (estimate.in_each_period((selection.name, name)) for name in names[term])
         return np.nansum([ratios.get(label, 0.0) ** 2 for labels in by_name for label in labels])
 
@@ -296,9 +302,13 @@ def _target(estimate: Estimate, design: Design, of: object, alpha: float) -> _Ta
 
 
 def _effect(estimate: Estimate, design: Design, parts: tuple, alpha: float) -> _Target:
-    """Return as a target the last of the treatment effects whose index has all these ``parts``."""
+    """Return as a target the last of the treatment effects whose index has all these ``parts``.
+
+    ``parts`` are values in the index of the table of effects, such as ``("2 vs 0", "ATT")``.
+    """
 
     def table_of(fitted: Estimate, fitted_design: Design) -> pd.DataFrame:
+        """Return a fit's table of average treatment effects."""
         predictor = cache(partial(Predictor, fitted, fitted_design, _DRAWS))
         return treatment_effects.average(fitted, fitted_design, predictor, None, alpha)
 
@@ -321,6 +331,7 @@ def _effect(estimate: Estimate, design: Design, parts: tuple, alpha: float) -> _
         name += f" on the probability of {key['category']}"
 
     def measure(fitted: Estimate, fitted_design: Design) -> np.ndarray:
+        """Return the chosen effect's `COLUMNS` in this fit."""
         rows = table if fitted is estimate else table_of(fitted, fitted_design)
         return rows[COLUMNS].to_numpy(float)[place]
 
@@ -342,6 +353,7 @@ def _parameter(estimate: Estimate, design: Design, of: object, alpha: float) -> 
     facts = describe(design)
 
     def measure(fitted: Estimate, _: Design) -> np.ndarray:
+        """Return the parameter's `COLUMNS` in this fit."""
         j = fitted.labels.index(label)
         error = intervals.standard_errors(fitted.cov)[j]
         return np.array([fitted.values[j], error, *intervals.limits(fitted, facts, alpha)[j]])

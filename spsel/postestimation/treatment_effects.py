@@ -8,6 +8,13 @@ effect moves everybody, and the spillover is the total less the ATE.
 In a linear model each effect is a sum of coefficients, times what the contrast adds to their
 columns, which is called its gap. Other models need a `Predictor`. ``theta`` and the `Setting` are
 the parameters and the data as `expectations` takes them.
+
+A `Predictor` joins a fit to its data, and the *design* is those data, in an order of their own.
+`rows_of` gives each row's joint law of selection and outcomes. There ``expected(a, m)`` is the mean
+outcome in state a, and ``given(a, s, m)`` is that mean if the row chooses state s. m numbers the
+*measures* of the outcome: the probabilities of an ordered outcome's categories, or else its one
+mean. A *view* is one version of the data. A *propensity* is a probability of treatment. A treatment
+is *absorbing* if a unit that adopts it stays treated.
 """
 
 import itertools
@@ -62,6 +69,10 @@ def average(
     The index has the effect, and where there are several, the group of ``by``, the contrast and the
     outcome's category. ``by="since"`` groups by the time since adoption, unless the data have a
     column of that name. An effect with no rows is left out.
+
+    ``predictor`` is called only if the effect is not linear. ``scale`` is "formula" for the outcome
+    as it is written, or "levels" to undo its logarithm. A linear model may add the rows of `_leads`
+    or of `_long_run`.
     """
     _require_treatment(design)
     system = design.system
@@ -229,7 +240,7 @@ def _require_treatment(design: Design, simple: str | None = None) -> None:
 
 
 def _extremes(design: Design, frame: pd.DataFrame) -> list[FormulaInputs]:
-    """Return the data with everybody in each state in turn, if the treatment spills over."""
+    """Return the data with everybody in each state in turn, or [] if nothing spills over."""
     system = design.system
     if not system.spills:
         return []
@@ -356,7 +367,10 @@ def _combined(
 
 
 def _gaps(estimate: Estimate, design: Design) -> tuple[list[list[np.ndarray]], list[int]]:
-    """Return the model's `_added_columns`, and the places of those columns' coefficients."""
+    """Return the model's `_added_columns`, and where their coefficients are in the estimate.
+
+    The columns are computed once for each model.
+    """
     outcome = design.system.last
     if design.system not in _GAPS:
         _GAPS[design.system] = _added_columns(design)
@@ -450,7 +464,8 @@ def _since(design: Design) -> dict[Hashable, np.ndarray]:
 def _leads(estimate: Estimate, design: Design, alpha: float) -> pd.DataFrame | None:
     """Return a row for the outcome in each period before adoption, against the last of them.
 
-    These are the coefficients of the term ``C(before(s))``. Without that term it returns None.
+    These are the coefficients of the term ``C(before(s))``, which has a dummy for each number of
+    periods before a unit adopts the treatment s. Without that term it returns None.
     """
     outcome = design.system.last
     lead_term = f"C(before({design.system.indicator}))"

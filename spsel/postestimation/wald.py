@@ -1,4 +1,9 @@
-"""Wald tests of linear restrictions, and the result of any test."""
+"""Wald tests of linear restrictions, and the result of any test.
+
+A parameter has a *profile interval* if the fit keeps a table of its likelihood ratio statistic, and
+takes its interval from that. A `Reference` is the law that tests refer to: normal, or Student's t
+after a jackknife.
+"""
 
 from dataclasses import dataclass
 
@@ -63,8 +68,9 @@ def linear_test(
 ) -> HypothesisTest:
     """Test ``restrictions @ params = value`` by a Wald test, under the name ``hypothesis``.
 
-    The restrictions may have any form that `Fit.wald_test` takes. One restriction on one parameter
-    gets the likelihood ratio test instead, if that parameter has a profile interval.
+    The restrictions are names of parameters, mappings from names to multipliers, the text of
+    equations, or a matrix: see `Fit.wald_test`. One restriction on one parameter gets the
+    likelihood ratio test instead, if that parameter has a profile interval.
     """
     matrix, target = linear(restrictions, value, estimate.labels)
     used = matrix.any(axis=0)  # a NaN elsewhere in the covariance does no harm

@@ -2,6 +2,11 @@
 
 Nothing is pickled, so reading a file runs no code from it. A file in an older format is brought up
 to date by `MIGRATIONS`, one version at a time.
+
+An `Estimate` holds what the estimator returned, and `Facts` describe the model without its data. A
+*label* is a pair of a *block*, such as "outcome", and a term. A *level* is one category that has a
+fixed effect, such as one firm. A warning is saved with its text, and with a second text that names
+no row or unit.
 """
 
 import dataclasses
@@ -47,7 +52,8 @@ Unchecked = dict[str, Any]  # JSON from a file: any use of it may raise one of t
 class FileOrigin(NamedTuple):
     """What a result remembers of the file that it came from.
 
-    A factor is a set of fixed effects or a term of dummies, labelled as in `withholding`.
+    A *factor* is a set of fixed effects or a term of dummies, labelled by its block and its name.
+    It is *personal* if its levels have so few rows that their effects may tell of single persons.
     """
 
     version: int = VERSION  # the format of the release that made the fit
@@ -110,7 +116,10 @@ def _header(estimate: Estimate, facts: Facts, method: str, origin: FileOrigin) -
 
 
 def _arrays(estimate: Estimate) -> dict[str, np.ndarray]:
-    """Return the arrays to save, by the name of their member in the archive."""
+    """Return the arrays to save, by the name of their member in the archive.
+
+    The effects' sparse information matrix is saved as its rows, columns and values, (3, entries).
+    """
     arrays = {"values": estimate.values, "cov": estimate.cov}
     optional = {"draws": estimate.draws, "diagnostics": estimate.diagnostics}
     effects = estimate.effects
@@ -218,7 +227,12 @@ def _read_array(archive: zipfile.ZipFile, name: str, *shape: int | None) -> np.n
 def _fitted_effects(
     header: Unchecked, archive: zipfile.ZipFile, n_labels: int
 ) -> FittedEffects | None:
-    """Read the fixed effects, if the fit has any, with what the file holds of their uncertainty."""
+    """Read the fixed effects, if the fit has any, with what the file holds of their uncertainty.
+
+    A posterior has draws of them. Another fit has their slopes in the ``n_labels`` parameters and
+    their information matrix, unless factors were left out. Effects that were integrated out also
+    have a ``spread``, which describes their law given the data.
+    """
     levels = header["levels"]
     if levels is None:
         return None

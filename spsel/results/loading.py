@@ -1,4 +1,10 @@
-"""The loading of saved results, and the check that a model is the one that they came from."""
+"""The loading of saved results, and the check that a model is the one that they came from.
+
+A `Design` is a model's equations with their data. `Facts` describe it without the data, but with a
+*fingerprint*: a few numbers that are computed from them. A `FileOrigin` holds the format's version
+and the *personal* factors: fixed effects or dummies with so few rows that they may tell of single
+persons. Those that the file leaves out are *withheld*.
+"""
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
@@ -73,7 +79,11 @@ def load(path: PathLike, model: object = None) -> Results:
 
 
 def _as_in_format_3(design: Design) -> Design:
-    """Return the design that the same call built in the releases that wrote formats 1 to 3."""
+    """Return the design that the same call built in the releases that wrote formats 1 to 3.
+
+    ``design.probing`` builds the model again with some options changed. In those formats an
+    equation takes the unit means of its own regressors only, and by default they only spread.
+    """
     assert design.probing is not None
     return design.probing(
         mundlak="own" if design.mundlak is True else design.mundlak,
@@ -83,7 +93,11 @@ def _as_in_format_3(design: Design) -> Design:
 
 
 def _option_difference(settings: Settings, design: Design) -> str | None:
-    """Say how the design's options differ from the fit's, for those that its facts do not show."""
+    """Say how the design's options differ from the fit's, for those that its facts do not show.
+
+    The options are the sample weights, the equations with ``dependence=None``, and
+    ``unit_effects``. It returns None if they agree.
+    """
     column = settings.get("sample_weights")
     if (column is None) == design.sampling.is_weighted:
         weighting = f"sample_weights={column!r}" if column else "no sample weights"
@@ -98,7 +112,10 @@ def _option_difference(settings: Settings, design: Design) -> str | None:
 
 
 def _difference(saved: Facts, rebuilt: Facts, origin: FileOrigin) -> str | None:
-    """Describe the first way in which the model's facts differ from the saved ones, if any."""
+    """Describe the first way in which the model's facts differ from the saved ones, if any.
+
+    The model may have one term more than the fit: `ROW_SUM`, the sum of a row's weights.
+    """
     for field, aspect in ASPECTS.items():
         if getattr(saved, field) != getattr(rebuilt, field):
             return f"its {aspect} is {getattr(rebuilt, field)}, not {getattr(saved, field)}"

@@ -2,6 +2,13 @@
 
 `Fit`, its base, has what needs only the estimates. This class adds predictions and effects, which
 need the data, and figures, exports and saving. It hands the work to `postestimation` and `report`.
+
+The *design* is the model's equations with their data, and its `Facts` describe it without the data.
+A `Predictor` joins the estimate to the design, and a `Request` is all that it takes to fit again.
+The *indicator* is the left side of selection, and a row's *state* is its value there. *Excluded*
+regressors are those that only selection has, and the *correction* is what selection adds to the
+outcome's mean. A parameter's *profile* is its likelihood ratio statistic at several values. A
+*factor* is a column with a fixed effect or a dummy for each of its values, or *levels*.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -81,6 +88,7 @@ def _computing(
 
     @wraps(method)
     def on_device(results: "Results", /, *args: P.args, **kwargs: P.kwargs) -> R:
+        """Call the method on the fit's kind of device, if this machine has one."""
         fitted_on = results._estimate.settings.get("device")
         asked = fitted_on if fitted_on and devices.is_present(fitted_on) else None
         with devices.running_on(devices.choose(asked, sampled_rows=0)):
@@ -714,6 +722,7 @@ class Results(Fit):
             return estimate
 
         def fit_again() -> tuple:
+            """Fit again, and return what the fixed effects' robust errors are computed from."""
             refitted = self._again().estimate().of_levels
             assert refitted is not None
             return refitted.source()

@@ -6,6 +6,10 @@ person's id. The same goes for a term of many such dummies, as in ``C(id)``.
 A factor here is either kind: fixed effects that a formula names after its bar, or a term of
 dummies. It is labelled by its block and that name or term. A factor with such small levels is
 called personal.
+
+A *block* is an equation's name, such as "outcome". `Facts` describe a model without its data, and a
+`Design` has the data too. A level is *small* if it has fewer than `FEWEST_ROWS` rows, or fewer that
+show the equation's left side.
 """
 
 import re
@@ -140,6 +144,7 @@ def _scrubbed(value: Any, dummies: re.Pattern[str]) -> Any:
     """
 
     def names_dummy(entry: Any) -> bool:
+        """Return whether a text, or the second of a pair, holds a dummy's name."""
         term = entry[-1] if isinstance(entry, list | tuple) and len(entry) == 2 else entry
         return isinstance(term, str) and bool(dummies.search(term))
 
