@@ -6,6 +6,10 @@ its changes within units.
 
 Each equation offers its exogenous columns, and another equation accepts those whose means it can
 use. A row's state is the value of the selection indicator, coded from 0.
+
+A regressor is excluded if another equation has it and this one does not. ``unit`` holds each row's
+unit code, ``effects`` are an equation's fixed effects, and ``neighbours`` is the network that its
+``W(x)`` terms read.
 """
 
 from collections.abc import Collection, Sequence
@@ -46,7 +50,9 @@ def offers_of(
 ) -> list[Offer]:
     """Return an offer for each column of a formula's ``exogenous`` terms, except the intercept.
 
-    The formula's equation is seen in the ``used`` rows, and has these ``neighbours``.
+    ``used`` marks the rows of ``frame`` in which the equation's left side is observed, and a column
+    that is unknown in all of them is not offered. If a term holds ``W(x)``, the row sums ``W(1)``
+    are offered too, where the formula needs them.
     """
     terms = [term for term in formula.right if term in exogenous]
     if not any(term.degree for term in terms):
@@ -125,7 +131,8 @@ def change_within(
 def _basis_within(regressors: np.ndarray, projector: Projector) -> np.ndarray:
     """Return an orthonormal basis of the regressors' residuals on the projector's dummies.
 
-    It is 0 outside the rows that the projector uses.
+    A `Projector` does least squares on dummies, in the rows where its weight is 1. The basis is
+    (rows, rank), and 0 in the other rows.
     """
     scaled = rank.standardized(np.column_stack([np.ones(len(regressors)), regressors]))
     residuals = projector.weight[:, None] * projector.residuals(scaled)

@@ -5,6 +5,19 @@ made from a unit's other periods, such as ``lag(x)``, whereas the ``lags`` of a 
 spatial lags, such as ``W(x)``. A control is a regressor that the model adds: a group mean, or a
 unit's first value in a dynamic model. Equations are numbered with selection first, then the
 outcomes, then the endogenous regressors.
+
+A model's ``kind`` is "probit" (selection alone), "sample" (an outcome that only selected rows
+show), "treatment" (one outcome equation, which holds the indicator) or "switching" (an outcome
+equation, or regime, for each value of the indicator). A model is dynamic if it holds a lag in time
+of a left side. A treatment is absorbing if a unit keeps it for good. A factor is one variable or
+expression of a formula, such as ``log(x)``, and a term is a product of factors.
+
+The design is the model as arrays, on the rows that are kept. A row is seen in an equation if its
+left side is observed there. Errors spread if they are multiplied by (I - rho W)⁻¹ for the weights
+W. A gap is a missing value, and `Gaps` maps a variable to a mask of the rows that lack it. A column
+tells the state if whether it is missing depends on the state, or if it is constant in some state.
+``options.as_in_old_files`` turns off the rules that saved fits of formats 1 to 3 were built
+without.
 """
 
 from collections.abc import Iterator
@@ -94,7 +107,8 @@ def build(
 ) -> Built:
     """Lay a model's inputs out as arrays, or refuse them.
 
-    ``selection`` and ``outcome`` are the formulas, and ``outcome`` is None for a probit.
+    ``selection`` and ``outcome`` are the formulas, and ``outcome`` is None for a probit. A
+    switching regression may have a list of outcome formulas, one for each regime.
     """
     if not 0 < len(data) <= MAX_ROWS:
         raise InputError(f"The data have {len(data):,} rows; spsel takes 1 to {MAX_ROWS:,}.")
@@ -134,6 +148,9 @@ class _Builder:
     optional_initial : those that a row may lack, each with the regressor that it is taken from
     lagged_lefts : for the indicator and for the outcome, the names of its lags in time
     moving : the variables that are not exogenous
+    past : the shifts and first values, as the design keeps them
+    rows, blank_keys : the rows that have a unit and a period, sorted, and the gaps in those two
+    mundlak : which terms get unit means: True, False, "own" or a list
     reports, notes : the warnings so far, and the lines for the summary
     """
 
@@ -191,7 +208,10 @@ class _Builder:
         self.seen = [is_seen & self.inside for is_seen in self.seen]
 
     def _any_state(self) -> np.ndarray:
-        """Return a binary indicator in all the table's rows, as a unit's past needs it."""
+        """Return a binary indicator as 0, 1 or NaN in all the table's rows.
+
+        Unlike ``state``, it has values outside the subset too, where a unit's past may lie.
+        """
         return left_sides.indicator_values(self.given.selection.left, self.frame)[0]
 
     def _read_past(self, formulas: Specification) -> None:
@@ -238,7 +258,11 @@ class _Builder:
     def _outcome_initial(
         self, formulas: Specification, initial: dict[str, parsing.Shift], lefts: list[Factor]
     ) -> dict[str, Factor]:
-        """Return the first values of the regressors that selection lacks, each with its factor."""
+        """Return the first values of the regressors that selection lacks, each with its factor.
+
+        ``initial`` holds all the first values by name, and ``lefts`` the indicator and any outcome.
+        One is returned if it reads a variable that neither those nor selection's regressors read.
+        """
         if self.options.as_in_old_files:
             return {}
         needed = formulas.sources([*lefts, *formulas.selection.factors])
@@ -333,7 +357,10 @@ class _Builder:
     def _outside_rows(self, needs: Needs, complete: np.ndarray) -> tuple[np.ndarray, Gaps]:
         """Return the rows outside the subset that stay in the network, and the others' gaps.
 
-        Links lie within a period, so only the periods that have ``complete`` rows matter.
+        A row stays if it has every variable that reaches its neighbours. Links lie within a period,
+        so only the periods that have ``complete`` rows matter. A term that would carry an outside
+        row's indicator to a fitted row is refused. If errors spread, so is one that would carry any
+        other variable that is not exogenous.
         """
         rows = self.rows
         outside = np.zeros(len(self.data), bool)
@@ -375,6 +402,7 @@ class _Builder:
         is_outside = ~self.keep[in_network]
 
         def matched(source: object, name: str) -> MatchedWeights:
+            """Return one option's weights, with what rows outside the design add to ``W(x)``."""
             whole = match(source, name, self.rows, in_network)
             return subsets.with_outside(whole, name, is_outside, position, self.frame, self._lags)
 
@@ -508,7 +536,9 @@ class _Builder:
         """Return the columns whose unit means are offered to every equation.
 
         They come from the ``exogenous`` terms. A column that selection lacks is held back if it
-        tells the state, since its mean is then not exogenous.
+        tells the state, since its mean is then not exogenous. There are none unless ``mundlak`` is
+        True and the model is a panel with several equations. Selection offers none if no unit ever
+        changes its state.
         """
         if self.mundlak is not True or not self.index.is_panel or len(formulas.equations) == 1:
             return []
@@ -526,7 +556,9 @@ class _Builder:
     def _with_indicator(self) -> tuple[Specification, list[WrittenFormula]]:
         """Return the formulas rewritten in terms of the coded indicator, and each as it was before.
 
-        The coded indicator joins ``self.frame`` in a treatment model, or if a ``W()`` term reads
+        The coded indicator is 0 or 1, or an ordered category if it has more levels. Terms that only
+        recode it are computed from it, and a treatment model's outcome gets it as a regressor. It
+        replaces the stored one in ``self.frame`` in a treatment model, or if a ``W()`` term reads
         it.
         """
         frame = self.frame
@@ -608,8 +640,8 @@ class _Builder:
     ) -> Iterator[tuple[int, controls.Control]]:
         """Yield the first values that may have gaps, then the group means.
 
-        Each comes with the number of an equation that it belongs to. A gap in a first value is
-        filled with the mean of the others.
+        Each is yielded as (equation number, control), once for every equation that it belongs to. A
+        gap in a first value is filled with the mean of the others.
         """
         for name, regressor in self.optional_initial.items():
             first = self.frame[name].astype(float)
@@ -724,7 +756,11 @@ class _Builder:
                     )
 
     def _index_with_ticks(self) -> RowIndex:
-        """Return the index with each period's place in time, refusing an AR(1) that lacks one."""
+        """Return the rows' index with its ticks, which are the periods' places in time.
+
+        They are None in a cross-section, or if the periods have no order. AR(1) errors are refused
+        if the ticks cannot serve them.
+        """
         index = self.index
         errors = self.options.errors
         _, time = self.keys
@@ -751,7 +787,10 @@ def _refuse_neighbours_choice(
 
 
 def _with_probed(outcome: parsing.Parsed, terms: tuple[Any, ...]) -> parsing.Parsed:
-    """Return the outcome formula with the ``terms`` that a check adds to it."""
+    """Return the outcome formula with these ``terms`` added, and any ``W(x)`` that they hold.
+
+    They are the probed terms, which a check after a fit adds to a copy of the model.
+    """
     new_lags = parsing.lags_of(parsing.factors(terms))
     right = SimpleFormula(dict.fromkeys([*outcome.right, *terms]))
     return replace(outcome, right=right, lags={**outcome.lags, **new_lags})

@@ -1,6 +1,9 @@
 """Controls: regressors that the model adds, and that are constant within a group or a unit.
 
 They are the group means that go with random effects of groups, and a dynamic model's first values.
+
+A dynamic model holds a lag in time of a left side, and conditions on each unit's values in its
+first period. A `Grouping` holds each row's group as ``codes``, and the groups' ``labels``.
 """
 
 from collections.abc import Collection, Hashable, Iterable, Iterator
@@ -61,6 +64,8 @@ def group_means(
     """Yield the group mean of each exogenous column of a formula that varies within a group.
 
     A column is exogenous if it reads none of the ``moving`` variables. An offset gets no mean.
+    ``neighbours`` is the network that the formula's ``W(x)`` terms read. A mean is taken over the
+    rows of ``frame`` in which the column is known.
     """
     terms = [term for term in formula.right if parsing.is_free_of(term, moving, formula.lags)]
     terms = [term for term in terms if not parsing.is_offset(term)]

@@ -6,6 +6,17 @@ regressor, so that the fit does not depend on the origin of a variable that W ca
 the formula's term ``W(1)``, or as a last regressor that spreads (see `design.intercept`).
 
 In the checks, ``where`` opens the message and names the equation and its rows.
+
+A row is used, or seen, if the equation's left side is observed in it. Its state is the value of the
+selection indicator, coded from 0. A `Role` says which equation this is, and its ``block`` is the
+equation's name. ``effects`` are the fixed effects, and a level is one of their categories. A row is
+informative if it is seen and none of its levels has an infinite effect, as one has in a probit
+where all its rows are 1.
+
+A left side has no scale if it is binary or ordered, and cuts are an ordered one's thresholds.
+Columns separate if they predict such a left side perfectly in some rows, so that no estimate is
+finite. A row is unplaced if it is not used and the used rows cannot tell what its sum of weights
+adds to its prediction, as for an isolate, which has no neighbour.
 """
 
 from collections.abc import Callable
@@ -38,7 +49,7 @@ _MOST_CULPRITS = 30  # the separating columns that a message lists
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The complete rows in design order, and everything else that the equations share."""
+    """The rows that are kept, by period and then by unit, and all that the equations share."""
 
     frame: pd.DataFrame
     labels: pd.Index  # the user's index, for messages
@@ -47,7 +58,9 @@ class Sample:
     unrecorded: np.ndarray  # the rows that count for selection alone, for a missing value
     in_subset: np.ndarray  # the rows that are fitted; errors only spread through any others
     with_means: set[Term]  # the terms that get a unit mean
-    means: str  # "both", "spread" or "local"
+    # Whether the unit means are "local" or "spread". With "both", mean(x) is local and W(mean(x))
+    # is added as a regressor that spreads.
+    means: str
     offers: list[borrowed_means.Offer]  # the columns whose unit means every equation takes
     treatment: str | None  # the indicator, if the outcome equation holds it
     moving: set[str]  # the variables that are not exogenous
@@ -66,7 +79,9 @@ def build_equation(
     """Build and check one equation, adding any warnings to ``alerts``.
 
     ``left`` is what is seen of its left side, and in which rows. ``lag`` says whether it has a
-    spatial lag of that left side, under which every regressor spreads.
+    spatial lag of that left side, under which every regressor spreads. The result holds the
+    formula's columns, with unknown values in unused rows filled by the used rows' mean, then the
+    unit means, then any row sums.
     """
     used = left.seen
     with_means = sample.with_means
@@ -227,7 +242,10 @@ def build_equation(
 
 
 def _words_for_rows(role: Role, sample: Sample) -> tuple[str, str]:
-    """Return what messages call the rows that an equation uses, and what they call the others."""
+    """Return what messages call the rows that an equation uses, and what they call the others.
+
+    An example is ("selected", "unselected").
+    """
     among, others = role.rows
     if not sample.in_subset.all():
         return "fitted", "other"
@@ -239,7 +257,11 @@ def _words_for_rows(role: Role, sample: Sample) -> tuple[str, str]:
 
 
 def _unseen_levels_warning(expression: str, levels: str, others: str, role: Role) -> DataWarning:
-    """Return the warning that some levels of a category occur only in rows that are not used."""
+    """Return the warning that some levels of a category occur only in rows that are not used.
+
+    ``expression`` is the category, ``levels`` lists those levels, and ``others`` is the word for
+    the unused rows. `naming` marks the phrase that a saved file leaves out for privacy.
+    """
     message = (
         f"{expression} is {levels} only in {others} rows, so the {role.block} "
         "equation has no coefficient for that. The rows still count for selection."
@@ -249,7 +271,7 @@ def _unseen_levels_warning(expression: str, levels: str, others: str, role: Role
 
 
 def _gappy_means_warning(names: list[str]) -> DataWarning:
-    """Return the warning that these columns have unit means, and gaps that depend on the state."""
+    """Return the warning that these columns have unit means, yet are missing by state."""
     return DataWarning(
         f"The unit means of {', '.join(names)} use only the rows where they are known "
         "(the overall mean for a unit with none). Being known depends on selection, so "
@@ -260,7 +282,10 @@ def _gappy_means_warning(names: list[str]) -> DataWarning:
 def _unplaced_warning(
     unplaced: np.ndarray, labels: pd.Index, among: str, role: Role
 ) -> DataWarning:
-    """Return the warning that the ``unplaced`` rows have a row sum which no used row has."""
+    """Return the warning that the ``unplaced`` rows have a row sum which no used row has.
+
+    ``labels`` is the user's index, and ``among`` is the word for the used rows.
+    """
     named = f" (index {listing(labels[unplaced])})"
     message = (
         f"The weights of {counted(int(unplaced.sum()), 'row')}{named} have a sum that no "
@@ -287,7 +312,8 @@ def _without_repeats(
     """Return the formula without those added terms that are collinear or cause separation.
 
     The added terms are the ones that the user did not write: ``formula.optional``, and the row
-    ``sums``.
+    ``sums``. The formula is returned as it is if only the sums were added and there are no fixed
+    effects, or if a column is not finite in a row that is seen.
     """
     optional = [term for term in [*formula.optional, *sums] if term in formula.right]
     if not (formula.optional or (sums and effects)):
@@ -345,7 +371,10 @@ def _check_absorbed(
 def _check_limits(
     matrix: np.ndarray, names: np.ndarray, left: Observation, effects: FixedEffects, where: str
 ) -> None:
-    """Refuse columns that only mark rows which are censored, or whose count is 0."""
+    """Refuse columns that only mark rows which are censored, or whose count is 0.
+
+    Such columns have no finite coefficients. ``names`` are those of the columns of ``matrix``.
+    """
     rows = effects.informative
     involved, decided = beyond_limits(matrix[rows], left.open_ends()[:, rows])
     if len(involved):
@@ -391,7 +420,8 @@ def _without_separation(
 
     If the formula's own columns, ``matrix``, predict a category of the left side perfectly in the
     ``used`` rows, they are refused. For that message, ``find_one_sided`` gives the levels and
-    columns that are seen in one category only, and the number of rows that they decide.
+    columns that are seen in one category only, and the number of rows that they decide. The result
+    is a mask of the terms, and a warning about any that leave is added to ``alerts``.
     """
     n_columns = len(names)
     keep = np.ones(len(terms), bool)

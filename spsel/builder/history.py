@@ -4,6 +4,13 @@ A shift is a variable that is made from a unit's other periods: ``lag``, ``lead`
 ``first`` or ``since``. A treatment that is kept for good is absorbing, and a unit adopts it in its
 first treated period. A tick is a period's place in time, and a row's state is its indicator, coded
 from 0.
+
+The indicator is the left side of selection, such as being treated. A factor is one variable or
+expression of a formula, such as ``log(x)``, and a term is a product of factors. A shift's ``inner``
+is the factor inside it. ``since(s)`` is event time, the number of periods since adoption, which is
+negative before it and -1 for a unit that never adopts. An event study has a dummy for each such
+period, and its leads are those before adoption. ``kind`` is the type of model, and in the kind
+"sample" only selected rows show the outcome.
 """
 
 import ast
@@ -48,7 +55,10 @@ def initial_values(kind: Kind, formulas: Specification, absorbing: bool) -> dict
 
     If the indicator or the outcome is lagged, they are those of the left sides, of whatever is
     lagged of them, and of the plain exogenous regressors. Otherwise there is only the indicator's,
-    and only if the treatment is ``absorbing``. Shifts that no model can allow for are refused.
+    and only if the treatment is ``absorbing``. Shifts that no model can allow for are refused. A
+    first value is a variable's value in its unit's first period. A regressor is plain if it is no
+    ``C()`` category or offset, and holds no shift or ``W()``. The outcome as a left side gets none
+    under sample selection, or if it is an interval.
     """
     indicator = formulas.selection.left
     lefts = [indicator, *(outcome.left for outcome in formulas.outcomes[:1])]
@@ -112,10 +122,10 @@ def _check_shifts(
 
 
 def at_risk(line: Timeline, state: np.ndarray, indicator: str, labels: pd.Index) -> np.ndarray:
-    """Return the rows in which a unit can still adopt, up to and including that of its adoption.
+    """Return a mask of the rows in which a unit can still adopt, up to and including its adoption.
 
-    A unit that enters treated has none. A treatment that returns to 0 is refused, with the
-    ``labels`` of those rows.
+    ``line`` holds each row's unit and tick. A unit that enters treated has no such row. A treatment
+    that returns to 0 is refused, with the ``indicator``'s name and the ``labels`` of those rows.
     """
     adoption = line.earliest(state == 1)
     reverts = (state == 0) & (line.tick > adoption)
@@ -157,7 +167,10 @@ def _rewritten(term: Term, names: list[str], indicator: Factor) -> Iterable[Term
     since = syntax.call("as_integer", time)
 
     def clipped(label: str, clip: str, base: int) -> Factor:
-        """Return dummies for event time, clipped at their ``base`` by "pmax" or "pmin"."""
+        """Return a factor named ``label``, with dummies for event time against period ``base``.
+
+        If ``clip`` is "pmax" the earlier periods count as the base, and if "pmin" the later ones.
+        """
         values = syntax.call("whole", syntax.call(clip, since, ast.Constant(base)))
         contrast = syntax.call("Treatment", ast.Constant(base))
         return parsing.coded(label, syntax.call("C", values, contrast))
@@ -195,7 +208,10 @@ def _event_time(factor: Factor, names: list[str]) -> ast.expr | None:
 
 
 def _check_base(factor: Factor, has_leads: bool) -> None:
-    """Refuse a contrast of the user's that differs from the one that an event study has."""
+    """Refuse a contrast in the factor ``C(x, ...)`` unless its base is the event study's.
+
+    The base is the period without a dummy. It is -1 if the study ``has_leads``, and otherwise 0.
+    """
     call = cast(ast.Call, parsing.tree_of(factor))
     arguments = (*call.args[1:], *(keyword.value for keyword in call.keywords))
     contrast = [ast.unparse(argument) for argument in arguments]

@@ -1,6 +1,12 @@
 """Reading and checking the left sides: the indicator, the outcome and any endogenous regressor.
 
 A row's state is the place of its indicator among the indicator's ``levels``, counted from 0.
+
+The indicator is the left side of selection, and its levels are the values that it takes. A factor
+is a formula's variable or expression, such as ``log(wage)``. An `Observation` holds a left side's
+``value`` in every row, and the mask ``seen`` of the rows in which it is observed. A formula's
+``ends`` are the low and the high of a left side ``interval(low, high)``. A regime is one of several
+outcome equations, and cuts are the thresholds of an ordered left side.
 """
 
 from typing import Any
@@ -25,7 +31,8 @@ def indicator_values(
 ) -> tuple[np.ndarray, tuple]:
     """Return each row's state, which is NaN where it is missing, and the indicator's levels.
 
-    The levels are (0, 1) unless the indicator is ordered and has more than two.
+    The levels are (0, 1) unless the indicator is ordered and has more than two. ``family`` is
+    "ordered", or else the indicator is read as binary.
     """
     known = ~columns.any_of(columns.absent(frame, [factor]), len(frame))
     state = np.full(len(frame), np.nan)
@@ -62,7 +69,10 @@ def selection_of(state: np.ndarray, levels: tuple, seen: np.ndarray, indicator: 
 
 
 def absent(formula: Parsed, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """Return, by variable, the rows that lack the left side. An interval needs only one end."""
+    """Return, by variable, a mask of the rows that lack the left side.
+
+    An interval has one entry, which marks the rows that lack both of its ends.
+    """
     if not formula.ends:
         return columns.absent(frame, [formula.left])
     ends = (columns.any_of(columns.absent(frame, [end]), len(frame)) for end in formula.ends)
@@ -70,7 +80,7 @@ def absent(formula: Parsed, frame: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def recorded_variables(left: Factor, frame: pd.DataFrame, observed: np.ndarray) -> pd.DataFrame:
-    """Return the variables that a left side reads, in the ``observed`` rows and in plain types."""
+    """Return the variables that a left side reads, in the ``observed`` rows, indexed from 0."""
     recorded = frame.loc[observed, columns.present(frame, [left])].reset_index(drop=True)
     return pd.DataFrame({name: plain(values) for name, values in recorded.items()})
 

@@ -3,6 +3,15 @@
 A layer is the `Weights` that serve one period; constant weights are the same layer in every period.
 A unit's place is its row in a layer, or -1 if the layer lacks it. Throughout, ``name`` is the
 argument that holds the weights, such as "w", and ``keep`` marks the ``rows`` that the design uses.
+
+`Rows` holds the table's rows that have a unit and a period, sorted by period and then by unit, with
+a code for each of the two. The design is the model on the rows that are kept. An isolate is a unit
+without neighbours. Errors spread if they are multiplied by (I - rho W)⁻¹. `Groups` is a network
+that links all members of a group, stored without its links. `Places`, unlike a unit's place, are
+locations on a map.
+
+A network's ``origin`` says where its ids come from, such as a named "column", a table's unnamed
+"index", or labels that are only the row "numbers". Its ``id_name`` is their name there.
 """
 
 from collections.abc import Hashable
@@ -69,7 +78,9 @@ class MatchedWeights:
 def match(source: object, name: str, rows: Rows, keep: np.ndarray) -> MatchedWeights:
     """Return the block-diagonal weights of the rows in ``keep``.
 
-    ``source`` is the weights as the user gave them, or None.
+    ``source`` is the weights as the user gave them, or None. The result also holds the warnings
+    about units that only the data or only the weights have. Weights with no link among the kept
+    rows are refused.
     """
     if source is None:
         return MatchedWeights()
@@ -146,9 +157,10 @@ def _refuse_column(source: object, name: str, rows: Rows) -> None:
 
 
 def _whole(links: Links, place: np.ndarray) -> ParentNetwork | None:
-    """Return the network as it was given, if the rows at ``place`` make up most of it.
+    """Return the network as it was given, if the rows at ``place`` are two thirds of it or more.
 
-    It is None too for a large network, for groups, and if the network lacks one of the rows.
+    Fits on different parts of it can then share compiled code. It is None too for a large network,
+    for groups, and if the network lacks one of the rows.
     """
     is_near = links.shape[0] <= min(1.5 * len(place), LARGE_NETWORK) and (place >= 0).all()
     return ParentNetwork(links, place) if is_near and not isinstance(links, Groups) else None
@@ -271,8 +283,9 @@ def _absences(
 def _numbered(network: Network, rows: Rows) -> Network:
     """Return the network with the ids 0, 1, ... if its row numbers must be read as ids.
 
-    That is so for a table with those labels if they are named after the data's id column, or if the
-    data have an id column and matching by position cannot serve.
+    This concerns only weights whose labels are the row numbers, and data with an id column. The
+    numbers are ids if they have that column's name, or if matching by position cannot serve: in a
+    panel, or where the two sizes differ. Any other network is returned as it is.
     """
     if network.ids is not None or network.origin != "numbers" or not rows.has_ids:
         return network
@@ -351,7 +364,8 @@ def _check_size(
 ) -> None:
     """Refuse weights that would have too many links over all periods. Groups store no links.
 
-    A period that keeps a share p of a layer's units is taken to keep p² of its links.
+    A period that keeps a share p of a layer's units is taken to keep p² of its links. ``layers``
+    holds each period's weights, and ``places`` each layer's place for every unit code.
     """
     if all(isinstance(layer.network.links, Groups) for layer in layers.values()):
         return

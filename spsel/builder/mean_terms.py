@@ -3,6 +3,10 @@
 A Mundlak term is the unit mean of a regressor, ``mean(x)``, or its spatial lag, ``W(mean(x))``. It
 is the equation's own if x is one of its columns, and borrowed if x belongs to another equation.
 Throughout, ``matrix`` is the (rows, k) array of the equation's columns.
+
+A mean is plain if it is not lagged, and a column's place is its position in ``matrix``. ``effects``
+are the equation's fixed effects, and ``unit`` holds each row's unit code. A regressor spreads if it
+is multiplied by (I - rho W)⁻¹, for the weights W and the spatial coefficient rho.
 """
 
 from collections.abc import Collection, Sequence
@@ -45,6 +49,9 @@ def plain_means(
     """Return the unit means of the terms ``with_means``, then those of the accepted ``offers``.
 
     A mean that is collinear with the columns, the effects and the earlier means is left out.
+    ``spec`` names the columns and their terms. An offer is another equation's column, and is
+    accepted if it changes within units apart from the fixed effects and the columns that get a mean
+    here.
     """
     own_terms = [term for term in spec.term_indices if term in with_means]
     places = [j for term in own_terms for j in spec.term_indices[term]]
@@ -68,12 +75,15 @@ def with_lagged_means(
 ) -> list[MeanTerm]:
     """Return these terms and ``W(mean(x))`` for each, as far as they add to the equation's span.
 
-    The new terms spread, so their columns depend on rho. Columns that are independent at rho = 0
-    are so at almost every rho, and that is where the rank is tested. On a fixed network
-    ``mean(W(x))``, ``W(mean(x))`` and ``W(mean(W(x)))`` span two dimensions, and a pair keeps its
-    rank at 0 only if it has the last.
+    The plain means come first in the result. A mean that equals the row sums of W gets no lag.
 
-    An equation's own terms go before borrowed ones, since only they move in an effect.
+    The new terms spread, so their columns depend on rho. Columns that are independent at rho = 0
+    are so at almost every rho, and that is where the rank is tested. On a fixed network the first
+    two of ``mean(W(x))``, ``W(mean(x))`` and ``W(mean(W(x)))`` coincide at rho = 0, so the second
+    leaves and the last takes its place.
+
+    Where terms are collinear an equation's own stay rather than borrowed ones, since only they
+    follow a change in x when a marginal effect is computed.
     """
     sums = weights.sum(axis=1)
     lagged = [

@@ -1,6 +1,9 @@
 """Missing values by variable and row: their patterns, and what the user is told of them.
 
 A gap is a missing value. A row's state is the value of the selection indicator, coded from 0.
+
+A `Timeline` holds each row's unit and its tick, which is its period's place in time. The unit is -1
+for a row without an id or a period.
 """
 
 from collections.abc import Iterable

@@ -2,6 +2,13 @@
 
 A gap is a missing value. A row's state is the value of the selection indicator, coded from 0. A
 shift is a variable that is made from a unit's other periods, such as ``lag(x)``.
+
+`Gaps` maps a variable to a mask of the rows that lack it. The indicator is the left side of
+selection, such as being treated. In a model of the kind "sample", only selected rows show the
+outcome. A formula's ``lags`` are its ``W(x)`` terms, its ``effects`` are the columns of its fixed
+effects, and its ``ready_made`` columns are those that the user computed from others. The subset is
+the rows that ``subset=`` names to be fitted. ``options.as_in_old_files`` keeps the rules of saved
+fits of formats 1 to 3, in which every incomplete row leaves.
 """
 
 from collections.abc import Iterator
@@ -39,7 +46,7 @@ class Needs:
     seen: list[np.ndarray]  # for each equation, the rows whose state shows its left side
     blank_keys: Gaps  # in the unit id and the period
     line: Timeline | None  # None unless the table is a panel whose periods have an order
-    past: Past
+    past: Past  # the shifts, and as ``own_lags`` those that are lags of a left side
     first_values: list[str]  # the initial conditions that a unit must have
     outcome_has_lag: bool  # whether the outcome has a spatial lag of itself
 
@@ -61,7 +68,11 @@ class Needs:
         return placed & ((line.tick + min(distances) < first) | (line.tick + max(distances) > last))
 
     def check_outcome_is_seen(self) -> None:
-        """Refuse an outcome that reads a period in which its unit was not selected."""
+        """Refuse an outcome that reads a period in which its unit was not selected.
+
+        An example is ``diff(wage)`` after a year out of work. The check applies only to sample
+        selection in a panel, with an indicator that reads no other period.
+        """
         if self.kind != "sample" or self.line is None or self.options.as_in_old_files:
             return
         left = self.given.outcomes[0].left
@@ -83,7 +94,9 @@ class Needs:
     def sort_gaps(self, wanted: np.ndarray) -> tuple[Gaps, Gaps]:
         """Return the gaps that drop a row, and the gaps that only hide its outcome.
 
-        Only the ``wanted`` rows count, and no row is in both results.
+        Only the ``wanted`` rows count, and no row is in both results. A gap in what only the
+        outcome needs still drops a row that does not count for selection, or one that lacks the
+        variable as a lag does, for want of a period.
         """
         of_row = list(self._gaps_of_rows())
         of_outcome = []
@@ -109,8 +122,10 @@ class Needs:
     def gaps_outside(self, lagged: list[parsing.Parsed], are_in_design: bool) -> Gaps:
         """Return the gaps that keep a row outside the subset from serving its neighbours.
 
-        Such a row needs what stands inside W(), and the regressors of the ``lagged`` formulas,
-        which have a spatial lag. If those rows ``are_in_design``, it needs its group too.
+        Such a row needs its id and period, what stands inside W(), and the regressors and fixed
+        effects of the ``lagged`` formulas, which have a spatial lag of their left side. If those
+        rows ``are_in_design``, meaning that they stay in the model's arrays for errors to pass
+        through, it needs its group too. The masks cover the whole table.
         """
         reaching = [inner for formula in self.given.all for inner in formula.lags.values()]
         reaching += [factor for formula in lagged for factor in formula.factors]
@@ -182,10 +197,11 @@ class Needs:
             yield self._everywhere(self._absent(formula), reason)
 
     def _everywhere(self, lacking: Gaps, reason: str) -> Gaps:
-        """Return the gaps of variables that every row needs, unless they depend on the state.
+        """Return ``lacking``, the gaps of variables that every row needs, after checking them.
 
-        Such gaps are refused, since dropping their rows would bias selection. ``reason`` ends the
-        message, and says why every row needs the variable.
+        Gaps that depend on the state are refused, since dropping their rows would bias selection.
+        Those of a shift or of selection's own variables are refused only if they fill a whole
+        state. ``reason`` ends the message, and says why every row needs the variable.
         """
         has_state = ~np.isnan(self.state)
         of_selection = self._absent(self.given.selection)

@@ -1,12 +1,23 @@
 """The one place where an equation's regressors are built again, for a table that was changed.
 
 Each step repeats one of the builder's with what that had learnt: the treatment's state, the
-neighbours' values, the formula's columns, and the means. A `FormulaInputs` is a frame of variables.
-One that has a motion, which is the speed of each variable that changes, goes through the same steps
-and gives the regressors' derivatives.
+neighbours' values, the formula's columns, and the means. A point, or `FormulaInputs`, holds a
+``frame`` of variables. It may also have a motion, which is the speed, or rate of change in each
+row, of every variable that changes. Such a point goes through the same steps and gives the
+regressors' derivatives.
 
 A state is a value of the treatment, coded from 0. A control is a regressor that the model added: a
 group mean, or a unit's first value in a dynamic model.
+
+The design is the model's arrays, with rows by period and then by unit. An equation's ``recipe``
+holds its spec, which is formulaic's record of the terms with their learnt transforms and
+categories, and as ``lags`` the x of each ``W(x)``. A factor is one variable or expression of a
+formula. A level is a category, of a factor or of a fixed effect. ``since(s)`` counts the periods
+since a unit adopted a treatment for good, and is negative before that.
+
+A row is seen if the equation's left side is observed in it. It is placed if the fit identifies the
+constant part of its prediction: the sum of its fixed effects, and what its sum of weights adds. It
+is known if it is placed and all its columns can be computed.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -136,7 +147,9 @@ class Rebuilder:
         """Return the point with every row's treatment set to ``state``, one value or one a row.
 
         None keeps the frame's treatment, or else takes the observed one. ``since(s)`` is made to
-        agree: a row that is treated has adopted by now, and one that is not has yet to.
+        agree: a row that is treated has adopted by now, and one that is not has yet to. A state
+        that is given does not move, so the treatment leaves the motion. The point is returned as it
+        is if the equation reads neither the treatment nor ``since(s)``.
         """
         system = self.design.system
         name = system.indicator
@@ -165,9 +178,10 @@ class Rebuilder:
         return point
 
     def _lag(self, name: str, point: FormulaInputs) -> np.ndarray:
-        """Return the term ``W(x)`` that has this name, in the form of `FormulaInputs.get`.
+        """Return the term ``W(x)`` that has this name, as (rows, 1), or (rows, 2) with its speed.
 
-        What rows outside a subset add to it is as it was fitted, unless the point holds that too.
+        Rows outside ``subset=`` may be neighbours without being in the design. What they add is as
+        it was fitted, unless the point has a variable that holds it.
         """
         assert self.equation.neighbours is not None
         lagged = self.equation.neighbours.links @ self.inner(name, point)
@@ -204,11 +218,12 @@ class Rebuilder:
     def own_matrix(
         self, point: FormulaInputs, before: FormulaInputs, state: int | np.ndarray | None
     ) -> np.ndarray:
-        """Return the checked columns of the design's rows, each set to its own treatment ``state``.
+        """Return the formula's columns in the design's rows, each in its own treatment ``state``.
 
-        ``point`` is already in that state, and ``before`` is the point as it was before. What the
-        periods before adoption add is a unit's own path, and no effect of the treatment. So a row
-        that is made to adopt early keeps it.
+        ``point`` is already in that state, and ``before`` is the point as it was before. Columns
+        that are not finite in a `known` row are refused. In an event study, the dummies of the
+        periods before adoption describe a unit's own path, and no effect of the treatment. So a row
+        that is made to adopt early keeps the values that it had in them.
         """
 
         def untreated_matrix(since: Mapping[str, object]) -> np.ndarray:
@@ -229,7 +244,8 @@ class Rebuilder:
 
         They are the columns, filled in as they were for the fit, then their means and the row sums.
         In the place of the equation's own ``W(mean(x))`` stands ``mean(x)``, to which the caller
-        applies W. If the point has a motion, ``matrix`` and the result are derivatives.
+        applies W. If the point has a motion, ``matrix`` and the result are derivatives. Means and
+        controls that come from another equation's regressors keep their fitted values.
         """
         equation = self.equation
         level = float(point.motion is None)  # a constant has no derivative
@@ -257,7 +273,9 @@ class Rebuilder:
     def _group_gaps(self) -> np.ndarray:
         """Return what must be added to `_by_group` to give the fit's group means, for each row.
 
-        It is what those means had from rows in which this equation's column is unknown.
+        It is (rows, group means): the fit's stored means less `_by_group` of the fit's own data.
+        The two differ where the stored means counted rows in which this equation's column is
+        unknown.
         """
         fitted = self._fitted
         assert self.design.groups is not None and fitted.design.groups is not None
@@ -269,9 +287,10 @@ class Rebuilder:
         return gaps[codes]
 
     def levels(self, frame: pd.DataFrame) -> FixedEffects:
-        """Return the fixed effects at the levels that the frame gives.
+        """Return the equation's fixed effects, with each row at the levels that the frame gives it.
 
-        Under a spatial lag, a level that has no effect is refused.
+        The result says which levels the rows have, and holds no estimates. Under a spatial lag, a
+        level that has no effect is refused.
         """
         if all(frame[name].equals(self.frame[name]) for name in self.absorbed):
             return self.equation.effects
@@ -286,11 +305,16 @@ class Rebuilder:
 
     @cached_property
     def placed(self) -> np.ndarray:
-        """The design's own rows whose level the fit identifies, as `placed_on` finds them."""
+        """A mask of the design's own rows that are placed, as `placed_on` finds them."""
         return self.placed_on(self.frame)
 
     def placed_on(self, frame: pd.DataFrame) -> np.ndarray:
-        """Return the rows whose level the fit identifies, given their fixed effects and weights."""
+        """Return a mask of the frame's rows for which the fit identifies the prediction's constant.
+
+        Each of a row's fixed effects must occur in a row that is seen. With several, a chain of
+        seen rows must connect them. And its sum of weights must be one that the fit can allow for,
+        which an isolate's is not if no isolate was seen.
+        """
         effects = self.levels(frame)
         placed = effects.known & ~(self.equation.unplaced & self.equation.effects.known)
         if len(effects.groupings) > 1:
@@ -320,12 +344,20 @@ class Rebuilder:
         return np.isfinite(self.evaluate(frame)[0]).all(axis=1) & self.placed_on(frame)
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[np.ndarray, columns.LevelsByFactor]:
-        """Return the columns in the first of the `states`, and the levels without a coefficient."""
+        """Return the columns in the first of the `states`, and the levels without a coefficient.
+
+        The ``W(x)`` terms read the frame's treatment, or else the observed one. A column is NaN
+        where it is unknown, and the levels are listed by their factor.
+        """
         around = self.with_lags(self.in_state(FormulaInputs(frame), None))
         return columns.evaluate(self.recipe.spec, self.in_state(around, self.states[0]).frame)
 
     def check(self, matrix: np.ndarray, point: FormulaInputs, rows: np.ndarray) -> None:
-        """Refuse columns that cannot be computed in these rows of the design."""
+        """Refuse columns that cannot be computed in these rows of the design.
+
+        ``matrix`` holds the columns at ``point``, or their derivatives if it has a motion, already
+        cut to the positions ``rows``.
+        """
         if np.isfinite(matrix).all():
             return
         if point.motion is None:
@@ -338,7 +370,10 @@ class Rebuilder:
         )
 
     def check_complete(self, frame: pd.DataFrame, labels: pd.Index) -> None:
-        """Refuse a gap where the fitted data had a value, since a network needs every row."""
+        """Refuse a missing value in a row where the fit knew the columns, or in any x of ``W(x)``.
+
+        A network needs every row. ``labels`` names the frame's rows in the message.
+        """
         absent = columns.absent(frame, parsing.factors(self.recipe.spec.terms))
         gaps = {name: rows & self.equation.known for name, rows in absent.items()}
         for name, rows in (gaps | columns.absent(frame, self.recipe.lags.values())).items():

@@ -2,6 +2,17 @@
 
 A shift is a variable that is made from a unit's other periods, such as ``lag(x)``. The ``lags`` of
 a formula are its spatial lags, such as ``W(x)``. Throughout, ``names`` are the table's columns.
+
+A model's ``kind`` is "probit" (selection alone), "sample" (an outcome that only selected rows
+show), "treatment" (one outcome equation, which holds the indicator) or "switching" (an outcome
+equation, or regime, for each value of the indicator). The indicator is the left side of selection,
+such as being treated. A factor is one variable or expression of a formula, such as ``log(x)``, and
+a term is a product of factors. A formula's ``ends`` are the low and the high of a left side
+``interval(low, high)``, and its ``effects`` are its fixed effects.
+
+Errors spread if they are multiplied by (I - rho W)⁻¹ for the weights W. They do so under
+``dependence="error"`` and under ``"lag"``, where the regressors spread too. An absorbing treatment
+is one that a unit keeps for good.
 """
 
 from collections.abc import Collection, Hashable, Iterable
@@ -56,8 +67,9 @@ class Options:
     endogenous: Any = None
     subset: Any = None
     probed: tuple[Any, ...] = ()  # terms that a check adds to the outcome, without their means
-    # To open files of formats 1 to 3: every incomplete row leaves, no column is ready-made, and
-    # a regressor that tells the state gives its first value and group mean to every equation.
+    # To open files of formats 1 to 3: every incomplete row leaves, no column is recognised as made
+    # from others, and every equation gets the first value and the group mean even of a regressor
+    # that is missing or constant according to the indicator.
     as_in_old_files: bool = False
 
     def __post_init__(self) -> None:
@@ -80,7 +92,11 @@ class Options:
 
     @property
     def chosen_means(self) -> bool | str | list[str]:
-        """The option ``mundlak``, normalised to True, False, "own" or a list of terms."""
+        """The option ``mundlak``, normalised to True, False, "own" or a list of terms.
+
+        It says which regressors get unit means. With True every equation holds those of all the
+        equations, and with "own" only those of its own.
+        """
         if isinstance(self.mundlak, bool | np.bool_):
             return bool(self.mundlak)
         if isinstance(self.mundlak, str):
@@ -97,7 +113,10 @@ class Options:
         return Tobit if isinstance(self.family, Censored) else FAMILIES[self.family or "gaussian"]
 
     def check_errors(self, kind: type[Observation]) -> None:
-        """Refuse heavy tails or unequal variances with a nonlinear family or with endogeneity."""
+        """Refuse heavy tails or unequal variances with a nonlinear family or with endogeneity.
+
+        ``kind`` is the class that reads the outcome.
+        """
         if self.errors is None or not self.errors.is_unequal:
             return
         if not kind.is_linear:
@@ -144,7 +163,10 @@ class Specification(NamedTuple):
         return Specification(selection, outcomes, endogenous, variance)
 
     def with_shifts(self, shifts: dict[str, Shift]) -> "Specification":
-        """Return the specification with these columns of the table read as shifts."""
+        """Return the specification with these columns of the table read as shifts.
+
+        They are stored with selection's formula, whichever formula reads them.
+        """
         selection = replace(self.selection, shifts={**shifts, **self.selection.shifts})
         return self._replace(selection=selection)
 
@@ -204,7 +226,10 @@ def _check_treatment_options(kind: Kind, options: Options) -> None:
 
 
 def _check_outcomes(outcomes: list[Parsed], indicator: Factor, options: Options) -> None:
-    """Refuse an outcome that has a second role, differs by regime, or conflicts with an option."""
+    """Refuse an outcome that has a second role, differs by regime, or conflicts with an option.
+
+    A second role is that of the indicator, or of one of its own regressors.
+    """
     for outcome in outcomes:
         if outcome.left in (indicator, *outcome.factors):
             raise InputError(
@@ -264,7 +289,11 @@ def _endogenous_variables(
 def _parse_endogenous(
     option: object, selection: Parsed, outcomes: list[Parsed], names: Collection[Hashable]
 ) -> list[Parsed]:
-    """Parse the ``option`` endogenous=, which is None, one formula or a list of formulas."""
+    """Parse the ``option`` endogenous=, which is None, one formula or a list of formulas.
+
+    Each left side must read a regressor of the outcome, have no other equation, and not be named
+    like a block of the results, such as "selection".
+    """
     texts: Any
     if option is None:
         texts = []
@@ -385,7 +414,8 @@ def read_dependence(dependence: object, networks: list[bool], means: str) -> tup
     """Return whether selection, and the outcome if there is one, has a spatial lag.
 
     ``networks`` says whether each of those equations has weights. A single "lag" applies to those
-    that do, whereas a pair must not ask for a lag where there is no network.
+    that do, whereas a pair must not ask for a lag where there is no network. A lag is also refused
+    if the option ``means`` is "local", which keeps unit means from spreading.
     """
     is_single = isinstance(dependence, str | None)
     choices = _by_equation(dependence, len(networks))

@@ -3,6 +3,10 @@
 A row outside the subset is not fitted, and needs no left side. If no error spreads it leaves the
 design, and only adds to its neighbours' ``W(x)``. If errors spread it stays in the design, as a row
 in which no equation is seen, since shocks pass through it.
+
+The design is the model's arrays. Errors spread if they are multiplied by (I - rho W)⁻¹ for the
+weights W, and a row is seen in an equation if its left side is observed there. `MatchedWeights` are
+weights in the order of the rows, whose ``matrix`` is None unless errors spread.
 """
 
 from collections.abc import Collection, Hashable, Mapping
@@ -94,7 +98,8 @@ def with_outside(
     """Return the weights of the design's rows alone, with what the others add to each ``W(x)``.
 
     ``matched`` has all the network's rows. Those stand at ``position`` in the table's ``frame``,
-    and the design lacks the ones that ``is_outside`` marks. ``option`` names the network.
+    and the design lacks the ones that ``is_outside`` marks. ``option`` names the network. ``lags``
+    gives the x of each ``W(x)`` by name. An x that depends on other rows is refused.
     """
     if matched.neighbours is None or not is_outside.any():
         return matched

@@ -4,6 +4,10 @@ A treatment effect sets the indicator and evaluates the formula again, so every 
 the treatment must be computed from that one column. A twin is another column or expression that
 only recodes the indicator, such as a column of "yes" and "no". Throughout, ``selected`` marks the
 treated rows.
+
+The indicator is the left side of selection, and a row's state is whether it is treated. A factor is
+one variable or expression of a formula, such as ``log(x)``, and a term is a product of factors. A
+lookup factor reads the column of its name, and runs no code.
 """
 
 import ast
@@ -26,7 +30,8 @@ def with_indicator(
 ) -> Parsed:
     """Return the formula with the 0/1 indicator in it once, and its twins computed from that.
 
-    Setting the one column named ``indicator.expr`` then sets the treatment in every term.
+    Setting the one column named ``indicator.expr`` then sets the treatment in every term. ``frame``
+    holds the variables as they are stored, and a column for each ``W(x)``.
     """
     lookup = Factor(indicator.expr, eval_method="lookup")
     twins = _Twins(indicator, frame.drop(columns=list(outcome.lags)), selected)
@@ -80,6 +85,7 @@ def with_doses(outcome: Parsed, indicator: Factor) -> Parsed:
     lookup = Factor(indicator.expr, eval_method="lookup")
 
     def spelled(factor: Factor) -> Factor:
+        """Return the indicator's column for the indicator or ``C()`` of it, else the factor."""
         return lookup if indicator.expr in (factor.expr, parsing.categorized(factor)) else factor
 
     terms = [Term(map(spelled, term.factors)) for term in outcome.right]
@@ -141,7 +147,11 @@ class _Twins(ast.NodeTransformer):
         return syntax.call("ifelse", state, ast.Constant(if_treated), ast.Constant(if_untreated))
 
     def _values(self, node: ast.AST) -> pd.Series | None:
-        """Return the values of a node that could be a twin, or None for any other node."""
+        """Return the values of a node that could be a twin, or None for any other node.
+
+        A column always could. An expression could if it reads only the indicator's columns, unless
+        it reads an indicator that is itself a column of numbers.
+        """
         name = syntax.name_of(node)
         if name is not None:
             return self.frame.get(name)

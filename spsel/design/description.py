@@ -2,6 +2,11 @@
 
 A row is seen in an equation if its left side is observed there. A block is an equation's name in
 ``params``, and a state is a value of the selection indicator.
+
+The design is the model on its data. Mundlak terms are unit means of regressors, and a level is a
+category of a fixed effect. A role says which equation of the model one is, and a label is a
+parameter's (block, term). A fingerprint is a list of numbers that almost any change to the data
+would move.
 """
 
 import hashlib
@@ -63,8 +68,8 @@ class Facts:
     kind: Kind
     indicator: str
     n_rows: int
-    n_selected: int
-    n_observed: int
+    n_selected: int  # the rows whose indicator is above its lowest value
+    n_observed: int  # the rows in which an outcome is seen
     n_units: int
     n_periods: int
     equations: dict[str, EquationFacts]  # by block
@@ -97,7 +102,10 @@ class Facts:
         return {parameter.label: parameter for parameter in parameters}
 
     def is_testable(self, label: Label, value: float) -> bool:
-        """Return whether a z test against 0 means something for this parameter at this estimate."""
+        """Return whether a z test against 0 means something for this parameter at this estimate.
+
+        It does not for a parameter that cannot be negative, or for a correlation beyond ±1.
+        """
         return label not in self.parameters or self.parameters[label].is_testable(value)
 
     def has_rows_of(self, other: "Facts") -> bool:

@@ -2,6 +2,11 @@
 
 Their rows are in design order, by period and then by unit. A shift is a unit's value in another
 period, such as ``lag(x)``, and μ is an equation's random effect for each unit of a panel.
+
+Errors and effects spread if they are multiplied by (I - rho W)⁻¹ for the weights W, and are local
+if they are not. The subset is the rows that ``subset=`` names to be fitted. A `Grouping` holds each
+row's category as ``codes``, and the categories' ``labels``. A dynamic model holds a lag in time of
+a left side.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -120,15 +125,15 @@ class Design:
     index: RowIndex
     source: Source
     sampling: Sampling
-    alerts: tuple[SpselWarning, ...]
+    alerts: tuple[SpselWarning, ...]  # the warnings about the model and its data
     notes: tuple[str, ...] = ()  # for the summary: how the model read the data
     mundlak: bool | str | list[str] = True  # True, False, "own" or the terms that the user listed
-    means: str = "both"
+    means: str = "both"  # the unit means are "local" or "spread"; "both" adds W(mean(x)) to local
     errors: Errors | None = None
     variance: VarianceTerms | None = None  # the columns of the variance formula in ``errors``
     parent: ParentNetwork | None = None  # a cross-section's network, before any row was left out
     groups: Grouping | None = None  # the groups that have random effects
-    unit_effects: str = "spread"
+    unit_effects: str = "spread"  # or "local"
     chose_unit_effects: bool = False  # if the user did not, a posterior may make them local
     past: Past = field(default_factory=Past)
     # The regressors that the model added, each with the grouping within which it is constant.
@@ -165,7 +170,8 @@ def pools_unit_effects(design: Design) -> bool:
     """Return whether fixed effects have replaced the μ of a later equation, but not selection's.
 
     A pooled method's tau, the covariance of the outcome's error with selection's, is then neither
-    the whole covariance nor the part within units.
+    the whole covariance nor the part within units. A pooled method is one that has no μ of its own,
+    and takes μ as part of each row's error.
     """
     n_selections = len(design.system.selections)
     selections_lack = design.without_unit_effects[:n_selections]

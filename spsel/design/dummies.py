@@ -2,6 +2,10 @@
 
 Dummies absorb what neighbours share, which is the evidence on the spatial coefficient rho. A row is
 seen if the equation's left side is observed in it.
+
+The information on rho is Fisher's, at rho = 0. An equation's ``radius`` is at least the spectral
+radius of its weights W, and rho lies within ±1 / radius. A grouping is the categories of one fixed
+effect.
 """
 
 import numpy as np
@@ -33,7 +37,8 @@ def dummy_positions(equation: Equation) -> np.ndarray:
 def unidentified(equation: Equation) -> list[SpselWarning]:
     """Return a warning if dummies leave next to no information on rho in the rows that are seen.
 
-    The dummies among the columns are judged together, and each fixed effect on its own.
+    The dummies among the columns are judged together, and each fixed effect on its own. The result
+    is a list, which is empty if there is nothing to warn of.
     """
     places = dummy_positions(equation)
     if equation.weights is None or not (len(places) or equation.effects):

@@ -3,6 +3,10 @@
 A grouping divides the rows into levels, such as firms or pairs of a state and a year. The matrix D
 of all the levels' dummies is kept sparse. A row is seen if its equation's left side is observed in
 it. A level is certain if its effect would be infinite, as in a probit where all its rows are 1.
+
+A row is informative if it is seen and has no certain level. A grouping is integrated out if a
+likelihood treats its effects as random, and fits no dummies for it. An index is a row's linear
+predictor.
 """
 
 from collections.abc import Hashable, Sequence
@@ -190,6 +194,7 @@ class FixedEffects:
         """Return the effects with ``grouping`` marked as integrated out, if it is among them.
 
         None of its levels is then certain, and those of the other groupings are found again.
+        ``open_ends`` is as in `of`.
         """
         others = [other for other in self.groupings if other.columns != grouping.columns]
         if len(others) == len(self.groupings):
@@ -233,7 +238,10 @@ class FixedEffects:
             remaining = remaining & ~single
 
     def on(self, data: pd.DataFrame) -> "FixedEffects":
-        """Return the same effects in the rows of another table, to predict those rows."""
+        """Return the same effects in the rows of another table, to predict those rows.
+
+        Every row counts as seen, and which levels are certain or estimable stays as it was fitted.
+        """
         groupings = tuple(grouping.on(data) for grouping in self.groupings)
         return replace(self, groupings=groupings, seen=np.ones(len(data), bool))
 
@@ -269,7 +277,11 @@ class FixedEffects:
         return np.split(by_level, ends, axis=-1)[:-1]
 
     def absorb(self, codes: np.ndarray) -> bool:
-        """Return whether one grouping's dummies span an effect for each of these codes of rows."""
+        """Return whether one grouping's dummies span an effect for each of these codes of rows.
+
+        ``codes`` gives each row a category, such as its unit. The answer is True if every level of
+        some grouping lies within one category.
+        """
         return any(grouping.lies_within(codes) for grouping in self.groupings)
 
     def __getstate__(self) -> dict[str, object]:

@@ -1,6 +1,9 @@
 """The law that the user gives the errors, and the columns of its variance formula.
 
 An outcome's own noise is the part of its error that selection's error does not explain.
+
+A law is a distribution. One that is a mixture, as the t is, is normal with a random variance in
+each row. A parameter's label is its (block, term) in the results.
 """
 
 import re
@@ -100,7 +103,11 @@ class Errors:
         return replace(self, variance="~ " + " + ".join(filter(None, [self.terms, *terms])))
 
     def labels(self, outcomes: Sequence[Role], variance: "VarianceTerms | None") -> list[Label]:
-        """Return the labels of the parameters that these errors add to a model."""
+        """Return the labels of the parameters that these errors add to a model.
+
+        They are those of the tails, phi, and the variance formula. ``outcomes`` are the outcome
+        equations' roles, each of which gets its own intercept in that formula.
+        """
         labels: list[Label] = list(self.law.supports)
         if self.serial:
             labels.append(PHI.label)
@@ -143,7 +150,8 @@ def variance_terms(
 
     ``seen`` marks the rows that have an outcome, and ``labels`` names the rows in messages. In the
     other rows a value that is unknown, or far from those seen, is replaced by the mean of those
-    seen. Far values also add a warning to ``alerts``.
+    seen. Far values also add a warning to ``alerts``. A value is far if it lies beyond the seen
+    range by more than half of that range.
     """
     spec, matrix, _ = columns.learn(terms, frame, seen)
     names = list(spec.column_names)
@@ -179,5 +187,5 @@ def variance_terms(
 
 
 def is_rare(column: np.ndarray) -> bool:
-    """Return whether all but a few rows have one value."""
+    """Return whether fewer than `_FEWEST` rows differ from the column's median."""
     return bool((column != np.median(column)).sum() < _FEWEST)

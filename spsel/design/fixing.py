@@ -2,6 +2,11 @@
 
 A parameter's label is its pair (block, term) in ``params``. The index ``e`` is an equation's
 position in the system, where selection is 0.
+
+A block is an equation's name or a heading such as "error". A `Parameter` has a ``quantity`` that
+says what it is, such as "rho" for a spatial coefficient, the positions of the one or two
+``equations`` that it belongs to, and its ``fixed`` value or None. An offset is a term
+``offset(x)``, whose coefficient is 1.
 """
 
 from collections.abc import Mapping, Sequence
@@ -118,8 +123,9 @@ def held(design: Design, *quantities: str) -> dict[tuple[int, ...], float]:
 def constants(design: Design) -> dict[Label, float]:
     """Return the values of the fixed parameters, and of any tau that a fixed correlation settles.
 
-    The covariance tau equals the correlation if that is 0. It also does if the outcome has no scale
-    of its own, and no fixed effects have replaced unit effects.
+    They are keyed by label. tau is the covariance of an outcome's error with selection's, and
+    equals their correlation if that is 0. It also does if the outcome is binary or ordered, so that
+    its variance is 1, and no fixed effects have replaced a panel's random unit effects.
     """
     values = {
         label: parameter.fixed

@@ -7,6 +7,10 @@ A constant c in a spread column reaches the index as c R 1 = c (1 + rho R W 1). 
 the first part, and the second too if all rows of W have one sum. Otherwise W 1 must be spread as a
 column of its own. If W 1 is a local column already, as beside W(x), the two would coincide at
 rho = 0. Since R W 1 = W 1 + rho R W W 1, spreading W W 1 then serves as well, and stays apart.
+
+``local`` and ``spread`` hold those two kinds of column, each as (rows, k). Under a spatial lag of
+the left side every column spreads, so ``local`` has none. The index is a row's linear predictor,
+and an isolate is a row without neighbours.
 """
 
 from typing import NamedTuple
@@ -29,9 +33,9 @@ class Absorber(NamedTuple):
 
 
 def combination(columns: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    """Return weights on an intercept and dummies that give ``target``, or None if there are none.
+    """Return coefficients on an intercept and dummies that give ``target``, or None if none do.
 
-    There is a weight for each column. It is 0 unless the column takes only its extremes and 0.
+    There is one for each column. It is 0 unless the column takes only its extremes and 0.
     """
     if not len(columns.T):
         return None
@@ -58,7 +62,8 @@ def local_absorber(
     """Return how the local columns absorb R W 1 in the used rows, or None if they cannot.
 
     They can if W 1 is an eigenvector of W, and a combination of their intercept and dummies. That
-    holds for equal row sums, and for isolates that have a dummy.
+    holds for equal row sums, and for isolates that have a dummy. Without weights there is nothing
+    to absorb, and the coefficients are 0.
     """
     if weights is None:
         return Absorber(np.zeros(local.shape[1]), 0.0)
@@ -79,7 +84,13 @@ def local_absorber(
 def row_sums(
     local: np.ndarray, spread: np.ndarray, weights: sparse.csr_array | None, used: np.ndarray
 ) -> np.ndarray | None:
-    """Return W 1 if the other columns cannot absorb an origin without it, or else None."""
+    """Return W 1 if the other columns cannot absorb an origin without it, or else None.
+
+    It is None if nothing spreads, if the equation has no intercept or dummies that sum to one, if
+    the local columns absorb R W 1, or if W 1 adds nothing to a constant and the spread columns.
+    Under a lag it is also None if the used rows have one sum and only rows apart from them have
+    another, since no coefficient could be estimated for it.
+    """
     ones = np.ones(len(local))
     if weights is None or not spread.shape[1]:
         return None
@@ -133,7 +144,12 @@ def unplaced(
 
 
 def unplaced_locally(local: np.ndarray, sums: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Return the rows that are `unplaced` where the intercept is local, given the ``sums`` W 1."""
+    """Return a mask of the unused rows whose sum of weights the local columns cannot account for.
+
+    The ``sums`` W 1 are written as a combination of the intercept and dummies in the used rows, and
+    the rows where that combination is wrong are marked. None is marked if there is no such
+    combination, or no intercept.
+    """
     no_rows = np.zeros(len(used), bool)
     if combination(local[used], np.ones(used.sum())) is None:
         return no_rows

@@ -46,14 +46,18 @@ def chosen_terms(
 
 
 def never_changes(state: np.ndarray, unit: np.ndarray) -> bool:
-    """Return whether every unit is in one state throughout."""
+    """Return whether every unit is in one state throughout.
+
+    ``state`` is each row's selection indicator, and ``unit`` its unit's code from 0.
+    """
     return bool((unit_means(state[:, None], unit)[:, 0] == state).all())
 
 
 def unit_means(columns: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Return, in the shape of ``columns``, the mean of each row's unit over its finite values.
 
-    A unit without any finite value in a column gets that column's grand mean.
+    A unit without any finite value in a column gets that column's grand mean. ``columns`` is (rows,
+    k), and ``unit`` holds each row's code from 0, of a unit or any other group.
     """
     known = np.isfinite(columns)
     members = sparse.csr_array((np.ones(len(unit)), (unit, np.arange(len(unit)))))

@@ -2,6 +2,10 @@
 
 To a formula it is a variable with that name. A mapping called ``lags`` gives, for each such name,
 the factor x inside it.
+
+A factor is a formula's variable or expression. `Neighbours` is the network on the design's rows,
+which are the rows that the model keeps, by period and then by unit. ``W(1)`` is each row's sum of
+weights.
 """
 
 import ast
@@ -78,10 +82,11 @@ def check_exposure(frame: pd.DataFrame, lags: Iterable[str], used: np.ndarray) -
 def with_row_sums(
     formula: Parsed, frame: pd.DataFrame, neighbours: Neighbours | None, used: np.ndarray
 ) -> Parsed:
-    """Return the formula with ``W(1)`` added, if the intercept needs it to absorb an origin.
+    """Return the formula with ``W(1)`` added, if its fit would else depend on the zero of an x.
 
-    Adding a constant to x adds a multiple of W's row sums to ``W(x)``. Where those sums differ, the
-    fit would depend on where the zero of x lies. ``used`` marks the rows that the equation fits.
+    Adding a constant to x adds a multiple of W's row sums to ``W(x)``, which an intercept absorbs
+    only if those sums are equal. So the term is added if the formula has a ``W(x)`` and an
+    intercept, and its columns do not span the sums in the ``used`` rows, which the equation fits.
     """
     if neighbours is None or not formula.lags or ONES in formula.lags:
         return formula

@@ -2,6 +2,10 @@
 
 Under ``subset=`` the network may hold rows that the design lacks. Those are *outside*. They are not
 fitted, but their x is part of their neighbours' ``W(x)``.
+
+The design is the model's arrays, and the fitted table is the data that they were built from. A
+changed table is one that a prediction or an effect puts in its place. A term is named by its text,
+such as ``"W(x)"``.
 """
 
 from collections.abc import Mapping

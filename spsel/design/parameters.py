@@ -3,6 +3,12 @@
 The indices ``e`` and ``j`` are positions among the equations, where the selections come first. For
 each equation, rho is the spatial coefficient, sigma the error's standard deviation, and tau its
 covariance with a selection's error. ``has_scale`` says whether its sigma is free, and not 1.
+
+A label is a parameter's (block, term) in the results. A role says whether an equation is a
+selection, an outcome or an endogenous regressor, and makes its labels. Regimes are the outcome
+equations of a switching regression. Unit and group effects are random effects of a panel's units
+and of ``groups=``. An outcome's own noise is the part of its error that selection's does not
+explain.
 """
 
 from collections.abc import Iterator, Sequence
@@ -51,7 +57,7 @@ class Parameter(NamedTuple):
 
 
 def _of_law(law: ErrorLaw) -> list[Parameter]:
-    """Return the parameters of a law of the own noise."""
+    """Return the parameters of a distribution of the own noise, such as the t's ``df``."""
     return [Parameter(label, label[1], support=support) for label, support in law.supports.items()]
 
 
@@ -111,6 +117,8 @@ def with_priors(
     """Yield the free parameters of the errors' covariance, which have independent priors.
 
     ``effects`` says whether there are unit effects. `joint_model` takes these parameters' terms.
+    They are each free sigma, the partial correlations of the errors and of the unit effects, and
+    each "unit_share", which is the unit effect's share in the variance.
     """
     correlations = ["error_correlation", "unit_correlation"] if effects else ["error_correlation"]
     for e, role in enumerate(roles):

@@ -1,4 +1,8 @@
-"""Tests of which columns are collinear, which give the same answer in any units."""
+"""Tests of which columns are collinear, which give the same answer in any units.
+
+``effects`` are an equation's fixed effects. A row is informative if its left side is observed and
+none of its fixed effects is infinite, as one is in a probit where all rows of a category are 1.
+"""
 
 from collections.abc import Sequence
 
@@ -73,7 +77,8 @@ def within(matrix: np.ndarray, effects: FixedEffects) -> np.ndarray:
     """Return the matrix with the fixed effects projected out of all but its first column.
 
     That column must be an intercept. If there are effects, the others are 0 in rows that are not
-    informative, and throughout where the effects leave only rounding of them.
+    informative, and throughout where the effects leave only rounding of them. Without effects the
+    matrix is returned as it is.
     """
     if not effects:
         return matrix

@@ -1,4 +1,11 @@
-"""The equations that each kind of model has, and the labels of their parameters."""
+"""The equations that each kind of model has, and the labels of their parameters.
+
+A model's ``kind`` is "probit" (selection alone), "sample" (an outcome that only selected rows
+show), "treatment" (one outcome equation, which holds the indicator) or "switching" (an outcome
+equation, or regime, for each value of the indicator). The indicator is the left side of selection,
+such as being treated. A row is seen in an equation if its left side is observed there. A block is a
+heading of the results' ``params``, and a term is a name under it.
+"""
 
 import enum
 from collections.abc import Iterable
@@ -40,7 +47,8 @@ class Role(NamedTuple):
         """Return the label of a parameter of the equation's error, such as ``"sigma"``.
 
         With ``earlier``, it is one that it shares with that earlier equation, such as a
-        correlation.
+        correlation. For example, ``"sigma"`` of regime 1 is ("error", "sigma_1"), and
+        ``"correlation"`` between two regimes is ("error", "correlation_regimes").
         """
         if earlier is not None and self.part is Part.REGRESSOR:
             return "error", f"{term}_{self.block}_{earlier.block}"

@@ -1,4 +1,9 @@
-"""Reading and checking of sample weights, clusters and the columns that group the rows."""
+"""Reading and checking of sample weights, clusters and the columns that group the rows.
+
+A `Grouping` holds each row's category, or level, as ``codes``, which are -1 for none, and the
+levels' ``labels``. A singleton is a row that is alone in a level of a fixed effect, which therefore
+fits it exactly.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -80,7 +85,11 @@ def read_clusters(data: pd.DataFrame, cluster: object, used: np.ndarray) -> tupl
 
 
 def doubt_singletons(clusters: Grouping, outcomes: Sequence[Equation]) -> list[SpselWarning]:
-    """Return a warning if few clusters are left without the rows that are alone in a level."""
+    """Return a warning if few clusters remain once the outcomes' singletons are set aside.
+
+    Few is under `_FEW_CLUSTERS`, and under half of the clusters that the outcomes use. Otherwise
+    the list is empty.
+    """
     seen = np.any([outcome.effects.informative for outcome in outcomes], axis=0)
     alone = np.any([outcome.effects.alone for outcome in outcomes], axis=0)
     if not alone.any():

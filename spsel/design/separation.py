@@ -2,6 +2,9 @@
 
 With a row a_i = ±x_i signed by the indicator, the data are separated if some direction b has
 a_i'b >= 0 for all i and > 0 for some (Albert and Anderson 1984).
+
+The indicator is the probit's left side, and a row's state is its value. A direction decides the
+rows in which a_i'b > 0. Cuts are the thresholds of an ordered indicator.
 """
 
 import numpy as np
@@ -22,7 +25,8 @@ def separating(matrix: np.ndarray, selected: np.ndarray) -> tuple[np.ndarray, in
     """Return the positions of a few columns that together separate, and how many rows they decide.
 
     ``selected`` is each row's state: 0 or 1, or its level from 0 if the indicator is ordered.
-    Without separation there are no positions, and the count is 0.
+    Without separation there are no positions, and the count is 0. With more than two levels, a row
+    counts once for each adjacent cut at which it is decided.
     """
     n_columns = matrix.shape[1]
     n_levels = int(selected.max()) + 1
@@ -48,7 +52,9 @@ def beyond_limits(matrix: np.ndarray, open_ends: np.ndarray) -> tuple[np.ndarray
     """Return what `separating` does, for an outcome that is open at one end in some rows.
 
     ``open_ends`` is (2, rows), and says whether a row would fit best at -∞, and at +∞. Columns
-    separate if they add up to 0 in the other rows, and in the open ones point to the open end.
+    separate if they add up to 0 in the other rows, and in the open ones point to the open end. An
+    open row is a censored one, or a count of 0. Nothing is found if the other rows are fewer than
+    the columns.
     """
     is_open = open_ends.any(axis=0)
     no_separation = np.zeros(0, int), 0
@@ -76,7 +82,8 @@ def one_sided(
     """Return each level and column that is seen in one state only, and how many rows they decide.
 
     They are described for a message. Only the ``used`` rows count. A numeric column is listed if
-    its sign gives the state wherever it is not 0.
+    its sign gives the state wherever it is not 0. ``matrix`` holds the columns that the formula's
+    ``spec`` makes from ``frame``, and ``selected`` is a mask. A level is a category of a term.
     """
     frame = frame[used].reset_index(drop=True)
     matrix = matrix[used]

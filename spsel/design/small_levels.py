@@ -6,6 +6,10 @@ have so few rows that a dummy for each would bias the fit.
 A dummy is fitted to its own level's errors. In a likelihood that biases the other parameters by a
 multiple of levels / rows, while their standard errors fall as 1 / √rows (Hahn and Newey 2004). The
 choice between dummies and integration therefore needs only those two counts.
+
+To integrate a factor out is to treat its effects as normal about a regression on its levels' means,
+and to average the likelihood over them. An equation is linear if its left side is observed as it
+is, and has no scale if that is binary or ordered. A row is seen if its left side is observed.
 """
 
 from collections.abc import Hashable, Iterable
@@ -118,7 +122,8 @@ def keeping_levels_together(design: Design, factor: Grouping | None = None) -> D
 
     Where the user's clusters or a panel's units cut across the levels, those are a second way of
     clustering. Two ways that the user gave are kept as they are. ``factor`` has the levels, and is
-    by default the one that `integrating` has marked.
+    by default the one that `integrating` has marked. Clusters or units that lie within the levels
+    give way to them, and those that contain the levels stay alone.
     """
     factor = factor or integrated_factor(design.system.equations)
     if factor is None:
@@ -186,6 +191,8 @@ def usable_means(means: np.ndarray, equation: Equation) -> np.ndarray:
 
     A mean is left out if it is collinear with earlier ones and the dummies or, in an equation
     without a scale, if it separates the states. The constant is kept only if there are no dummies.
+    ``means`` is (levels, m). The dummies are those of the factors that are not integrated out, and
+    to separate is to predict the left side perfectly in some rows.
     """
     effects = equation.effects
     assert effects.integrated is not None

@@ -4,6 +4,12 @@ Each equation has a normal latent value v, and a row is seen if something of v i
 local regressor acts on its own row, while a spread one passes over the network W as the errors do.
 Mundlak terms are the regressors' means within units. A row's state is its value of the selection
 indicator, counted from 0.
+
+The indicator is the left side of selection, such as being treated. A model's ``kind`` is "probit"
+(selection alone), "sample" (an outcome that only selected rows show), "treatment" (one outcome
+equation, which holds the indicator) or "switching" (an outcome equation, or regime, for each value
+of the indicator). The design is the model on the rows that are kept. A spec is formulaic's record
+of a formula's terms, with their learnt transforms and categories.
 """
 
 from collections.abc import Iterable, Mapping
@@ -76,12 +82,14 @@ class Equation:
     n_local: int  # how many of them are in L; the rest are in S
     weights: Links | None  # (rows, rows) the W in A, normalised, with links inside periods only
     radius: float  # rho lies within ±1 / radius
-    observation: Observation
+    observation: Observation  # the left side's values, and the rows in which it is seen
     known: np.ndarray  # (rows,) bool: False in unseen rows with filled-in columns, or unplaced
     recipe: Recipe
     effects: FixedEffects  # under a lag they spread, as all regressors do
     exogenous: np.ndarray  # (regressors,) bool: those that move with no left side
-    unplaced: np.ndarray | np.bool_ = np.False_  # see `intercept.unplaced`
+    # (rows,) the rows without a prediction, since the rows that are seen cannot tell what their
+    # sum of weights or one of their fixed effects adds.
+    unplaced: np.ndarray | np.bool_ = np.False_
     lag: bool = False  # whether v itself is lagged, so that every regressor spreads
     row_sum_power: int = 1  # 2 where W 1 is a local column, so that ``row_sum`` holds W W 1
     added_sums: tuple[int, ...] = ()  # the regressors that are W 1, which the user did not write
@@ -106,8 +114,8 @@ class Equation:
     def mean_sources(self) -> np.ndarray:
         """For each Mundlak term, the place in ``recipe.mean_of`` of the column behind it.
 
-        It is -1 for a term that comes from another equation's formula. Such a term is a control,
-        which no effect moves.
+        It is -1 for a term that comes from another equation's formula. Such a term keeps its fitted
+        values when a variable is changed to compute an effect.
         """
         recipe = self.recipe
         borrowed = np.full(len(recipe.borrowed), -1)
@@ -240,7 +248,10 @@ class System:
         return self.sole_selection.observation.value.astype(int)
 
     def coded(self, state: object) -> object:
-        """Return these states in the form in which the formulas read the indicator."""
+        """Return these states in the form in which the formulas read the indicator.
+
+        That is floats 0 and 1, or ordered categories if the indicator has more than two levels.
+        """
         return coded(np.asarray(state), self.levels)
 
     @cached_property

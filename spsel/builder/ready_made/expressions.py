@@ -2,6 +2,12 @@
 
 Such a column is called ready-made. This module chooses which columns to compare and in which rows,
 and settles conflicts between the results. The numerical tests are in `relations`.
+
+An `Operand` is a column, a dummy or a simple function of a column, with its text, syntax tree and
+values. A `Relation` is an expression in operands that reproduces one column, and its ``rank`` is
+lower the more plausible it is. A factor is one variable or expression of a formula, such as
+``log(x)``, and a term is a product of factors. A shift is a value from another period, such as
+``lag(x)``. The indicator is the left side of selection, such as being treated.
 """
 
 import ast
@@ -70,7 +76,8 @@ def _without_conflicts(
 ) -> dict[str, Relation]:
     """Choose at most one relation for each column, with no cycle, in the order of ``names``.
 
-    The lowest rank wins. In a tie, the column that the formulas name later is the ready-made one.
+    The lowest rank wins. In a tie, the column that the formulas name later is the ready-made one. A
+    column among the ``endogenous`` ones keeps a relation only if that reads another of them.
     """
     accepted: dict[str, Relation] = {}
     by_priority = sorted(
@@ -157,7 +164,11 @@ def _dummies(text: str, tree: ast.expr, values: pd.Series) -> Iterator[Operand]:
 
 
 def _indicator(left: Factor, data: pd.DataFrame) -> Iterator[Operand]:
-    """Yield the treatment as a factor of products, in the spelling of the selection formula."""
+    """Yield the treatment as a factor of products, in the spelling of the selection formula.
+
+    A numeric one is yielded as it is. One with labels, or with more than two values, gives a dummy
+    for each. Nothing is yielded if it cannot be evaluated yet.
+    """
     if set(parsing.variables([left])) - parsing.CONSTANTS - set(columns.present(data, [left])):
         return  # it holds a shift, which is not made yet
     try:

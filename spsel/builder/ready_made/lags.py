@@ -5,6 +5,10 @@ is refused, since it is not exogenous and the model cannot make it again.
 
 A `Shift` says which lag or lead a column holds. ``line`` places each row in its unit's time, and is
 None unless the table is a panel whose periods have an order.
+
+The indicator is the left side of selection, such as being treated. A lag is recoded if it is
+relabelled, transformed monotonically, or copied in most rows but not all. A tick is a period's
+place in time, and a factor is a formula's variable or expression.
 """
 
 import contextlib
@@ -105,7 +109,10 @@ def of_regressors(
     instrumented = formulas.sources(formula.left for formula in formulas.endogenous)
 
     def seems_made(name: str, other: str) -> tuple[int, bool]:
-        """Score how likely ``name`` was made from ``other``: by its gaps, then by its name."""
+        """Score how likely ``name`` was made from ``other``, where a higher pair is likelier.
+
+        The pair is its number of missing values, and whether its name contains the other's.
+        """
         return int(np.isnan(regressors[name]).sum()), other.lower() in name.lower()
 
     candidates: list[tuple[str, Shift]] = []
@@ -195,6 +202,8 @@ def _telling_rows(rows: np.ndarray, past: np.ndarray, present: np.ndarray) -> np
     """Return a sample of the ``rows``, then a sample of those in which the left side changed.
 
     It is empty if the left side seldom changes, since a lag cannot then be told from a constant.
+    ``rows`` and the result are positions. ``past`` holds the left side's lag in every row of the
+    table, and ``present`` the left side itself.
     """
     changed = rows[past[rows] != present[rows]]
     if len(changed) < _FEWEST_CHANGES:
@@ -213,6 +222,8 @@ def _follows(
     """Return whether, in these rows, a column seems to have been made from the ``past`` values.
 
     It does if it mostly equals them, relabels them one to one, or is a monotone function of them.
+    Equality and monotony count only if both ``are_numbers``, and not codes of labels. A column that
+    never varies within a period does not follow.
     """
     values = values[rows]
     past = past[rows]

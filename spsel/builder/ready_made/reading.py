@@ -1,6 +1,11 @@
 """A model's formulas with each ready-made column replaced by its expression.
 
 A ready-made column is one that the user computed from others, such as a square or a lag.
+
+A lag is recoded if it was relabelled or transformed. A factor is one variable or expression of a
+formula. Its label is the text that names its coefficient, and its tree is the code that computes
+it. A formula's ``lags`` are its ``W(x)`` terms, and its ``shifts`` are values from other periods,
+such as ``lag(x)``.
 """
 
 import ast

@@ -50,8 +50,8 @@ class Operand(NamedTuple):
     text: str  # as the summary shows it
     tree: ast.expr  # that computes it
     values: np.ndarray  # (rows,) NaN where it is missing
-    is_column: bool = False
-    only_in_products: bool = False
+    is_column: bool = False  # whether it is a column of the table as it stands
+    only_in_products: bool = False  # whether it is tried only as the a or b of a * b
 
 
 class Relation(NamedTuple):
@@ -71,7 +71,10 @@ class Relation(NamedTuple):
 def relations(
     targets: Sequence[Operand], sources: Sequence[Operand], rows: np.ndarray
 ) -> Iterator[Relation]:
-    """Yield every way in which a target follows from one or two of the sources, in these rows."""
+    """Yield every way in which a target follows from one or two of the sources, in these rows.
+
+    ``rows`` is a mask. A copy is passed over if the target has more missing values than its source.
+    """
     n_missing = {operand.text: np.isnan(operand.values).sum() for operand in (*targets, *sources)}
     targets = list(_usable(targets, rows))
     sources = list(_usable(sources, rows))
@@ -183,6 +186,8 @@ def _coefficients(
 
     It tries the shape's last term as it is, then a multiple of it, then all the terms. It returns
     None if none of these holds, or if the operands have so few values that a fit could be chance.
+    It also returns None if a straight line fits about as well as a curved shape, or if the target
+    has two values and the shape is neither a copy nor a product.
     """
     ones = np.ones((len(target), 1))
     terms = np.hstack([ones, _terms(shape, operands)])
@@ -191,7 +196,10 @@ def _coefficients(
         return None
 
     def holds(coef: np.ndarray, with_decimals: bool) -> bool:
-        """Return whether every row fits within the rounding of the target and the operands."""
+        """Return whether every row fits within the rounding of the target and the operands.
+
+        ``with_decimals`` is as in `_rounding`.
+        """
         fitted = terms @ coef
         allowed = _rounding(target, with_decimals) + 1e-13 * (np.abs(terms) @ np.abs(coef)).max()
         for j, operand in enumerate(operands):
@@ -281,4 +289,5 @@ class _Operands(ast.NodeTransformer):
         self.trees = dict(zip("ab", trees, strict=False))
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
+        """Return the operand's tree for a or b, and any other name as it is."""
         return self.trees.get(node.id, node)
