@@ -68,7 +68,7 @@ def typeset(effects: pd.DataFrame) -> Table:
         notes.append("A regressor's effects on the outcome hold the neighbours' treatment fixed.")
     return Table(
         title="Average effects",
-        header=["", "estimate", "std err", "P>|z|", "[2.5%", "97.5%]"],
+        header=["", "estimate", "std err", "p-value", "[2.5%", "97.5%]"],
         sections=list(sections.items()),
         notes=[*notes, *effects.attrs.get("warnings", ())],
     )

@@ -1,6 +1,5 @@
 """The files that ``spsel fit --out`` writes."""
 
-import os
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -42,23 +41,23 @@ def write(results: Results, paths: Sequence[Path], save_effects: bool = False) -
     fixed effects that are otherwise left out, as they may tell of single persons.
     """
     faults = []
+    saving = {"effects": True} if save_effects else {}
     for path in paths:
         try:
             writer = WRITERS[path.suffix.lower()]
-            options = {"effects": True} if save_effects and writer == "save" else {}
+            options = saving if writer == "save" else {}
             getattr(results, writer)(path, **options)
         except (InputError, OSError) as error:
             faults.append(str(error))
     if faults:
-        raise InputError(" ".join([*faults, _rescue(results)]))
+        raise InputError(" ".join([*faults, _rescue(results, saving)]))
 
 
-def _rescue(results: Results) -> str:
-    """Save the fit in the temporary folder, and return a sentence that says where."""
+def _rescue(results: Results, saving: dict[str, bool]) -> str:
+    """Save the fit with these options in a private temporary folder, and say where."""
     try:
-        handle, spare = tempfile.mkstemp(prefix="spsel-", suffix=".spsel")
-        os.close(handle)
-        results.save(spare)
+        spare = Path(tempfile.mkdtemp(prefix="spsel-"), "fit.spsel")
+        results.save(spare, **saving)
     except (InputError, OSError):
         return "Nor could the fit be saved in the temporary folder."
     return f"The fit is saved in {spare}"

@@ -216,7 +216,7 @@ class Fit:
         Parameters
         ----------
         function : callable
-            It takes the parameters, by the names that `wald_test` takes, and uses ``jax.numpy``.
+            It takes the parameters, each by its own name in `wald_test`, and uses ``jax.numpy``.
             It may give a number, several, or a dict of them.
         alpha : float
             The intervals have the level ``1 - alpha``.

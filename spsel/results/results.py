@@ -164,7 +164,7 @@ class Results(Fit):
             profile intervals hold the values that the likelihood ratio does not reject. They stay
             right where the instrument is weak.
         terms : name or list of names, optional
-            The parameters, named as `wald_test` takes them. The default is all.
+            Single parameters, each named as in `wald_test`. The default is all.
 
         Examples
         --------
