@@ -5,6 +5,7 @@ import sys
 import tempfile
 import warnings
 import zipfile
+from unittest import mock
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from issued import warned
 
 import spsel
 from spsel._utils import compiling
-from spsel.cli import commands
+from spsel.cli import commands, outputs
 
 N = 60
 MODEL = ["--model", "sample", "--selection", "works ~ `edad años` + z"]
@@ -295,6 +296,14 @@ def test_a_fit_survives_a_folder_that_vanishes(fit, folder, monkeypatch):
     assert status == 1 and "Intercept" in out and (folder / "r.json").exists()
     rescued = spsel.load(errors.partition("saved in ")[2].strip())
     np.testing.assert_allclose(rescued.params["outcome"], OLS)
+
+
+def test_a_rescued_fit_keeps_the_effects_that_were_asked_for(tmp_path, monkeypatch):
+    results = mock.Mock(**{"save.side_effect": [OSError("The disk is full."), None]})
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with pytest.raises(spsel.InputError, match="saved in"):
+        outputs.write(results, [tmp_path / "r.spsel"], save_effects=True)
+    assert [call.kwargs for call in results.save.call_args_list] == [{"effects": True}] * 2
 
 
 def test_a_fit_that_failed_has_its_own_status(fit, folder, monkeypatch):
