@@ -303,6 +303,12 @@ class _Builder:
         weight = np.ones(len(data))
         if options.sample_weights is not None:
             weight = sampling.read_sample_weights(data, options.sample_weights, any(self.spreading))
+            if self._lags and (weight[self.inside] == 0).any():
+                raise InputError(
+                    "A sample weight of 0 would drop its row from the network too, and so change "
+                    f"its neighbours' {next(iter(self._lags))}. Leave such rows out with "
+                    f"subset='{options.sample_weights} > 0', or remove them from the table."
+                )
         weight = np.where(self.inside, weight, 0.0)
 
         # Sort the gaps into those that drop a row and those that only hide its outcome.
@@ -313,6 +319,10 @@ class _Builder:
         complete = ~columns.any_of(leaving, len(data)) & (weight != 0)
         unrecorded = columns.any_of(lacking_outcome, len(data))
         missing_values.check_any_left(leaving | lacking_outcome, complete & ~unrecorded)
+        if self.past.own_lags or options.absorbing:
+            assert self.line is not None
+            n_late = history.count_late(self.line, self._with_a_past(), complete, weight == 0)
+            self.past = self.past._replace(n_late=n_late)
         serving, not_serving = self._outside_rows(needs, complete)
         in_network = (complete | serving)[rows.position]
         self.keep = keep = in_network if any(self.spreading) else complete[rows.position]
@@ -353,6 +363,15 @@ class _Builder:
         _, unit_codes = np.unique(rows.unit[keep], return_inverse=True)
         kept_periods, period_codes = np.unique(rows.period[keep], return_inverse=True)
         self.index = RowIndex(unit_codes, period_codes, rows.periods[kept_periods])
+
+    def _with_a_past(self) -> np.ndarray:
+        """Return the table's rows that follow their unit's first values, and shape later rows."""
+        assert self.line is not None
+        known = columns.values_with_gaps(self.given.selection.left, self.frame).notna().to_numpy()
+        if self.past.own_lags:
+            return known & self.data[list(self.past.own_lags)].notna().all(axis=1).to_numpy()
+        adoption = self.line.earliest(self._any_state() == 1)
+        return known & (self.line.tick > self.line.earliest(known)) & (self.line.tick <= adoption)
 
     def _outside_rows(self, needs: Needs, complete: np.ndarray) -> tuple[np.ndarray, Gaps]:
         """Return the rows outside the subset that stay in the network, and the others' gaps.

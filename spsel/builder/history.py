@@ -139,6 +139,31 @@ def at_risk(line: Timeline, state: np.ndarray, indicator: str, labels: pd.Index)
     return (line.tick <= adoption) & (adoption > entry)
 
 
+def count_late(
+    line: Timeline, with_past: np.ndarray, fitted: np.ndarray, unwanted: np.ndarray
+) -> int:
+    """Count the units that lose the rows between their first values and their ``fitted`` rows.
+
+    The model would take what happened in those rows as unrelated to the unit's effect. Only the
+    rows ``with_past`` count. The user left out the ``unwanted`` ones, which is refused if a later
+    row of the unit is fitted. Any others lack a value.
+    """
+    skipped = with_past & ~fitted
+    last_fitted = -line._replace(tick=-line.tick).earliest(fitted)
+    n_unwanted = int((skipped & unwanted & (line.tick < last_fitted)).sum())
+    if n_unwanted:
+        raise InputError(
+            f"subset= or a sample weight of 0 leaves out {counted(n_unwanted, 'row')} between a "
+            "unit's first values and rows of it that are fitted. That biases a dynamic or "
+            "absorbing model. Cut the table itself, so that it starts with the period that the "
+            "first lags read, or leave out only whole units or last periods."
+        )
+
+    first_fitted = line.earliest(fitted)
+    is_early = skipped & np.isfinite(first_fitted) & (line.tick < first_fitted)
+    return len(np.unique(line.unit[is_early]))
+
+
 def as_event_study(outcome: Parsed, indicator: Factor) -> Parsed:
     """Write each term in ``since`` so that it moves with the treatment, and repeats no other.
 

@@ -49,6 +49,8 @@ def with_residual_checks(estimate: Estimate, design: Design, method: str) -> Est
     findings.method = method
     if method == "ml":
         findings.biased = ("tails", "skewness", "variance")
+    if estimate.settings.get("pooled") is False:  # the likelihood holds the law of a unit's rows
+        findings.biased += ("serial",)
     is_spatial_twostep = method == "twostep" and design.system.is_spatial
     if estimate.cov_type not in ("robust", "jackknife") and not is_spatial_twostep:
         findings.short = ("serial", "variance")

@@ -109,6 +109,7 @@ class Past(NamedTuple):
     own_lags: Mapping[str, Shift] = {}  # the lags of left sides, which make the model dynamic
     absorbing: bool = False  # whether a unit stays treated once it has adopted
     initial: Mapping[str, Shift] = {}  # the first values that a dynamic model conditions on
+    n_late: int = 0  # the units that lose the rows which follow their first values
 
     @property
     def first_lag(self) -> str:

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spsel._utils.exceptions import BoundaryWarning, SpselWarning
+from spsel._utils.exceptions import BoundaryWarning, InputError, SpselWarning
 from spsel._utils.messages import listing
 from spsel._utils.precision import double_precision
 from spsel.design.design import Design
@@ -40,8 +40,23 @@ def fit_random_effects(
     Fits that share a ``memory`` start from the peaks of the last. A fit without one adds likelihood
     profiles of the parameters on which a second peak, nearly as high, disagrees.
     """
+    _check_weights(design)
     kind = choose_covariance(design, cov_type, pools_units=False)
     return UnpooledMaximum(design, memory).result(kind, memory is None)
+
+
+def _check_weights(design: Design) -> None:
+    """Refuse sample weights that vary within a unit or group, whose rows have one likelihood."""
+    codes = random_factor(design).codes
+    weights = design.sampling.row_weight
+    means = np.bincount(codes, weights) / np.bincount(codes)
+    if not np.allclose(weights, means[codes], rtol=1e-6, atol=0):
+        level = "unit" if design.groups is None else "group"
+        raise InputError(
+            f"The sample weight {design.sampling.weights_column!r} varies within a {level}, but a "
+            f"likelihood with random effects weighs whole {level}s. Give each {level} one weight, "
+            "such as a panel's longitudinal weight, or pool the rows if the model has no past."
+        )
 
 
 class UnpooledMaximum(Maximum):

@@ -147,6 +147,7 @@ def statistics(fit: Fit) -> dict[str, str]:
         "Outcome": outcome_kind(fit._facts),
         "Excluded F": "" if strength is None else number(strength, 1),
         "Spatial lag": "both" if len(lagged) > 1 else "".join(lagged),
+        "Random effects": "integrated out" if fit.settings.get("pooled") is False else "",
         "Covariance": fit.cov_type,
         "Clustered by": clustered,
         "Clusters": clusters,
@@ -222,7 +223,9 @@ def of_instrumental(fit: Fit, result: pd.Series, alpha: float) -> SingleEstimate
         tuple(limits),
         alpha,
         "two-stage least squares, with the F of its linear first stage. Its Anderson-Rubin",
-        statistics(fit) | overrides | {"Spatial lag": "", "Log-likelihood": ""},
+        statistics(fit)
+        | overrides
+        | {"Spatial lag": "", "Random effects": "", "Log-likelihood": ""},
         controls(fit, block),
         result.attrs.get("p_value", float(Reference().p_value(estimate / error))),
     )
