@@ -63,9 +63,10 @@ def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     hold all the threads of a small machine, and then wait for ever. So of two calls that do not
     depend on each other, one must go through this.
     """
-    return (
-        jax.custom_batching.sequential_vmap(function) if devices.platform() == "cpu" else function
-    )
+    if devices.platform() != "cpu":
+        return function
+    # Without the lambda, JAX would trace the function's default arguments too.
+    return jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
 
 
 @functools.lru_cache(maxsize=64)
