@@ -115,13 +115,15 @@ def test_a_mass_at_a_limit_names_the_family():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["ml", "bayes"])
-def test_skewed_spending_is_no_tobit_and_its_transform_is(method):
+@pytest.mark.parametrize(
+    ("method", "category"), [("ml", spsel.SpecificationWarning), ("bayes", spsel.BoundaryWarning)]
+)
+def test_skewed_spending_is_no_tobit_and_its_transform_is(method, category):
     """A Tobit would take the skewness for selection, and give an absurd effect."""
     sim = simulated(
         1000, family=spsel.Censored(lower=0), kind="treatment", rho_selection=0, rho_outcome=0
     )
     skewed = sim.model(w=None, data=sim.data.eval("y = sinh(y)")).fit(method)
-    warned(skewed.warnings, spsel.SpecificationWarning, "transform")
+    warned(skewed.warnings, category, "transform")
     sound = sim.model(w=None).fit(method)
     assert list(sound.check().index) == ["tails", "skewness", "variance"] and not sound.warnings
