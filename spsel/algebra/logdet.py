@@ -4,9 +4,9 @@ The series is fitted once on the host, through values at a few rho, and is then 
 and to differentiate on the device. W has a spectral radius of at most 1.
 
 Those few rho are the *nodes*. `Groups` is a W in which all members of a group are linked with one
-weight, stored without its links. `Links` is either that or a sparse matrix, and `Blocks` is a W
-that is stored as dense diagonal blocks. The *device* is where JAX computes, and the *host* is where
-NumPy does.
+weight, stored without its links. Such groups are called *equal*, though their sizes may differ.
+`Links` is either that or a sparse matrix, and `Blocks` is a W that is stored as dense diagonal
+blocks. The *device* is where JAX computes, and the *host* is where NumPy does.
 """
 
 import jax.numpy as jnp
@@ -73,7 +73,8 @@ def _count_nodes(matrix: Links, blocks: Blocks | None) -> int:
     """Return at how many values of rho to compute the log-determinant.
 
     The error grows with the size, but the posterior narrows faster, so large networks can do with
-    fewer factorisations. Equal groups and large dense ``blocks`` need none for a further node.
+    fewer factorisations. `Groups` have a closed form, and large dense ``blocks`` are reduced once
+    for all rho, so a further node is cheap and both get the full number.
     """
     if isinstance(matrix, Groups) or (blocks is not None and blocks.value.shape[1] > _SMALL_BLOCK):
         return _TERMS

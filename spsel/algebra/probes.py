@@ -1,6 +1,9 @@
 """Entries of R R' near the diagonal, from a few solves, where R = (I - rho W)⁻¹.
 
 A *probe* is a vector of random signs on the units of one colour, and a *site* is a row of W.
+A *unit* is a member of the network, such as a firm. It is one site if all periods have the same
+units and links, and otherwise it has a site for each of its periods. The units are split into
+classes called *colours*, one for each probe. A *component* is a connected part of the network.
 
 With P holding one sign for each unit, in the column of that unit's colour, (R_B P)(R_A P)' is
 R_B R_A' except for terms between units of one colour. Giving each unit of a component its own
@@ -78,7 +81,8 @@ def choose_probes(layout: Layout, rho: float, some_links: bool = False) -> Probe
         if groups is not None:
             return _probes_for_groups(groups)
 
-    # Exact probes take as many colours as the largest component has units.
+    # Exact probes take as many colours as the largest component has units. A padded layout takes
+    # that number from the ``whole`` network of which it is a part, if there is one.
     component = connected_components(layout.unit_graph, directed=False)[1]
     largest = int(np.bincount(component).max())
     if layout.is_padded and layout.whole is not None:

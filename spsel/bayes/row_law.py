@@ -7,7 +7,10 @@ w is that noise's weight in a row, which is its precision over the average one. 
 ``gain`` times its ξ less ``kept`` times the ξ of its unit's previous row. Without serial
 correlation ``gain`` is 1 and ``kept`` is 0.
 
-The *factors* are the Cholesky factors of the errors' and the effects' covariances.
+The *factors* are the Cholesky factors of the errors' and the effects' covariances. `Law` is the
+joint distribution of all rows' ξ, and `Law.likelihood` is its log density. A `Posterior` holds the
+model and its data. A `Completion` is one draw of the parameters and the latent values, with the ξ
+that they imply.
 """
 
 from typing import NamedTuple
@@ -26,7 +29,7 @@ from spsel.bayes.posterior import Posterior
 class Quadratic(NamedTuple):
     """The log density ``level - slope′ x - x′ precision x / 2`` of a step x, in every row.
 
-    x has an entry for each equation, and the leaves are (rows,).
+    x has an entry for each equation, and each entry of the three fields is an array, (rows,).
     """
 
     level: Array

@@ -85,6 +85,8 @@ def with_lagged_means(
     Where terms are collinear an equation's own stay rather than borrowed ones, since only they
     follow a change in x when a marginal effect is computed.
     """
+    # ``row_sum`` is the column of W's row sums, which an equation has where its intercept needs it
+    # to absorb a change in a regressor's origin.
     sums = weights.sum(axis=1)
     lagged = [
         MeanTerm(f"W({term.name})", weights @ term.values, term.column, is_lagged=True)
@@ -121,6 +123,9 @@ def values_of(terms: list[MeanTerm], n_rows: int) -> np.ndarray:
 def _independent(
     terms: list[MeanTerm], matrix: np.ndarray, effects: FixedEffects
 ) -> list[MeanTerm]:
-    """Return the terms that add to the span of the columns, the effects and the earlier terms."""
+    """Return the terms that add to the span of the columns, the effects and the earlier terms.
+
+    Only the rows in ``effects.seen`` count, which are those where the left side is observed.
+    """
     combined = rank.within(np.hstack([matrix, values_of(terms, len(matrix))]), effects)
     return keeping(terms, rank.independent(combined[effects.seen])[matrix.shape[1] :])

@@ -100,6 +100,10 @@ def with_outside(
     ``matched`` has all the network's rows. Those stand at ``position`` in the table's ``frame``,
     and the design lacks the ones that ``is_outside`` marks. ``option`` names the network. ``lags``
     gives the x of each ``W(x)`` by name. An x that depends on other rows is refused.
+
+    The result's ``neighbours.outside.fitted`` maps the name of each ``W(x)``, and ``W(1)`` for the
+    row sums, to what the outside rows add to it. The result keeps no ``whole``, which is a
+    cross-section's network before any row was left out.
     """
     if matched.neighbours is None or not is_outside.any():
         return matched

@@ -28,7 +28,13 @@ _WINDOW_BY_GROUP = re.compile(r"groupby\([^)]*\)\.(rolling|expanding|ewm)")
 
 
 def about_time(built: Built) -> list[SpselWarning]:
-    """Return the warnings about the periods, terms that read other rows, and adoptions."""
+    """Return the warnings about the periods, terms that read other rows, and adoptions.
+
+    The order of the periods is doubted if only the alphabet gives it, or if the errors are AR(1)
+    and the labels may mislead. A model of the ``kind`` "sample" is one of sample selection, so it
+    has no treatment to adopt. ``built.keep`` marks the table's rows that the design has, and
+    ``built.written`` holds the formulas' factors as the user wrote them.
+    """
     design = built.design
     system = design.system
     source = design.source

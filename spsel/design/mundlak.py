@@ -20,9 +20,12 @@ def chosen_terms(
     """Return the terms that may get a unit mean. No check for collinearity is made here.
 
     ``mundlak`` is the user's option: a list of terms, False for none, or True or "own" for all.
-    ``columns`` are the names of the data's columns. An offset gets no mean, and nor does a term
-    that reads one of the ``moving`` variables. Those are the indicator, the endogenous regressors,
-    the lags of a left side, and the periods since adoption.
+    With "own" an equation gets only the means of its own terms, but that is not decided here.
+    ``equations`` are the parsed formulas, and ``columns`` are the names of the data's columns.
+
+    An offset, whose coefficient is fixed at 1, gets no mean. Nor does a term that reads one of the
+    ``moving`` variables. Those are the indicator (the left side of selection), the endogenous
+    regressors, the lags of a left side, and the number of periods since a unit was first treated.
     """
     allowed = {
         term
