@@ -13,7 +13,7 @@ import jax
 from spsel._utils.exceptions import InputError
 
 PLATFORMS = ("cpu", "gpu")
-WORTH_A_GPU = 400_000  # rows times chains; `benchmarks.devices` has the timings behind it
+WORTH_A_GPU = 400_000  # rows times chains; provisional, until `benchmarks.devices` has timed it
 _ASKED_FOR = re.compile(r"allocat\w+ (?:of )?([\d.]+ ?(?:bytes|[KMGT]?i?B))")
 
 
