@@ -177,6 +177,7 @@ class Dense:
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_the_terms_are_the_dense_conditionals(name, x64):
     design = MODELS[name]().design
     posterior, problem = build_posterior(design, spsel.JointPrior())

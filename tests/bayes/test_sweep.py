@@ -83,6 +83,7 @@ def swept(operator, start, rho, target, sd, sign, free, relaxed):
     ],
 )
 @pytest.mark.parametrize("rho", [0.85, -0.85])
+@pytest.mark.slow
 def test_the_sweep_leaves_the_model_invariant(network, truncated, relaxed, unequal, rho):
     """An exact draw, swept given its own signs, is again an exact draw: white innovations."""
     matrix, rng, draws, sd = network(), np.random.default_rng(0), 4000, 1.3
@@ -125,6 +126,7 @@ def test_on_an_accelerator_a_step_takes_a_whole_colour(monkeypatch):
     [(True, True, False), (True, False, True), (False, True, True)],
 )
 @pytest.mark.parametrize("rho", [0.95, -0.85])
+@pytest.mark.slow
 def test_an_accelerator_makes_the_same_draws_where_all_are_linked(
     monkeypatch, truncated, relaxed, unequal, rho
 ):

@@ -350,6 +350,7 @@ def test_the_command_caches_in_the_users_folder_and_bears_a_closed_pipe(folder):
     assert any((folder / "spsel" / "jax").iterdir())
 
 
+@pytest.mark.slow
 def test_the_demo(capsys, monkeypatch):
     def remember(*args, **options):
         fits.append(real(*args, **options))

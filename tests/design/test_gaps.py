@@ -38,6 +38,7 @@ def gappy(name="q"):
 @pytest.mark.parametrize(
     ("name", "outcome"), [("q", "y ~ x + q"), ("y", "y ~ x"), ("k", "y ~ x | k")]
 )
+@pytest.mark.slow
 def test_the_two_step_has_the_whole_probit(kind, name, outcome):
     with warns(spsel.DataWarning, "dropped", "outcome", "selection"):
         res = kind("s ~ x + z", outcome, gappy(name)).fit()

@@ -105,6 +105,7 @@ def test_a_state_that_never_changes_leaves_the_instruments_mean_excluded():
     "terms", ["x", "x + W(x)", "x + q + e + C(t)", "x + C(village)", "x + W(x) | village"]
 )
 @pytest.mark.parametrize("rho", [0, -0.5])
+@pytest.mark.slow
 def test_both_holds_local_and_spread_means_and_has_full_rank(w, terms, rho):
     def columns(means):
         equation = build(

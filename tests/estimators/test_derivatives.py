@@ -162,6 +162,7 @@ def appendix_jacobian(panel, first, second, power):
 
 
 @pytest.mark.parametrize("kind", ["sample", "treatment"])
+@pytest.mark.slow
 def test_the_second_stage_agrees_with_finite_differences_and_the_appendix(kind):
     panel, first = panel_of(kind), first_stage()[1]
     fit, k, seen = two_step(panel, "mean"), len(first), panel.seen(panel.s)

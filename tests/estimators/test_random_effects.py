@@ -138,6 +138,7 @@ def test_groups_are_integrated_out_as_units_are():
     np.testing.assert_allclose(grouped.bse, as_panel.bse, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_absorbing_treatment_takes_it_by_default_and_passes_over_the_samplers_options():
     data = panel(500).eval("y = y + 0.5 * (kept - s)")
     data["first(kept)"] = data.groupby("id")["kept"].transform("first")  # for the grid
@@ -169,6 +170,7 @@ def test_weights_count_as_copies_of_units_and_fixed_effects_as_dummies():
     )
 
 
+@pytest.mark.slow
 def test_a_saved_fit_and_the_command_give_the_same(fitted, tmp_path):
     DATA.to_csv(tmp_path / "panel.csv", index=False)
     words = ["fit", str(tmp_path / "panel.csv"), "--model", "sample", "--no-pooled"]

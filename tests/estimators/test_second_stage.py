@@ -64,6 +64,7 @@ def test_estimates_equal_the_dense_formulas(kind, rho_from):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_default_takes_rho_from_within_units_as_the_dense_formulas_do(kind):
     panel, first = panel_of(kind), first_stage()[1]
     rho = optimize.brentq(lambda rho: panel.within_units(first, rho)[-1], 0.05, 0.8, xtol=1e-9)
@@ -130,6 +131,7 @@ def dense_covariance(kind, rho_from, draws=12_000):
 
 
 @pytest.mark.parametrize(("kind", "rho_from"), CASES)
+@pytest.mark.slow
 def test_murphy_topel_equals_the_dense_formula_within_simulation_error(kind, rho_from, monkeypatch):
     """The dense formula has one variance for the own noise, and no serial correlation."""
     monkeypatch.setattr(covariances, "NOISE_TARGET", 0.015)

@@ -60,6 +60,7 @@ def equations_of_a_level(peer, is_treatment, is_absorbed, first, second, level):
         (spsel.SampleSelection, "y ~ x"),
     ],
 )
+@pytest.mark.slow
 def test_the_estimates_solve_equations_that_are_written_apart(kind, outcome):
     peer = probit()
     res = kind(BOTH[0], outcome, DATA).fit()

@@ -76,6 +76,7 @@ PARTS_OF_NETWORKS = [
 
 
 @pytest.mark.parametrize(("line", "options"), PARTS_OF_NETWORKS, ids=str)
+@pytest.mark.slow
 def test_so_it_does_for_a_subset_and_for_errors_that_do_not_spread(line, options):
     case = Case(Features.read(line), **options)
     answers = Reported(case, case.results(), on_every_column=False)

@@ -32,6 +32,7 @@ def treatment(data=PEOPLE, outcome=OUTCOME, selection=SELECTION, method="twostep
         (spsel.SpatialProbit, None, "twostep"),
     ],
 )
+@pytest.mark.slow
 def test_some_rows_get_their_fitted_predictions(model, outcome, method):
     given = (SELECTION,) if outcome is None else (SELECTION, outcome)
     options = {"family": "probit"} if method == "ml" else {}

@@ -29,6 +29,7 @@ def fitted(request):
     return model, model.fit(method, **({"cov_type": "classical"} if method == "nlls" else {}))
 
 
+@pytest.mark.slow
 def test_predictions_and_effects(fitted):
     _, res = fitted
     values = [res.params] if res.method != "bayes" else [res.draws.iloc[j] for j in (0, -1)]

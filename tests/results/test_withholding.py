@@ -65,6 +65,7 @@ def path(tmp_path):
         ("y ~ x + id | t", {"method": "nlls"}),
     ],
 )
+@pytest.mark.slow
 def test_the_model_brings_back_what_the_file_leaves_out(outcome, options, path):
     res = model(outcome).fit(**options)
     res.save(path)

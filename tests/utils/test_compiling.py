@@ -380,6 +380,7 @@ simulation.model(w=None).fit("ml")
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_every_program_of_a_fit_has_a_name():
     """One without is compiled anew by each process, and nothing else shows it."""
     command = [sys.executable, "-c", FITS]
