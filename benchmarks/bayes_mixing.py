@@ -46,7 +46,7 @@ def simulated_rows(studies: dict[str, spsel.montecarlo.Study]) -> harness.Rows:
         }
 
 
-def guns() -> spsel.TreatmentSelection:
+def guns(errors: spsel.Errors | None = None) -> spsel.TreatmentSelection:
     """Return a model of the effect of shall-carry laws on violent crime in the US states."""
     controls = "log(prisoners) + afam + log(income)"
     return spsel.TreatmentSelection(
@@ -56,6 +56,7 @@ def guns() -> spsel.TreatmentSelection:
         w=spsel.Weights.from_edges(table("guns_edges.csv")),
         unit="state",
         time="year",
+        errors=errors,
     )
 
 

@@ -12,6 +12,7 @@ from unittest import mock
 
 import spsel
 from benchmarks import harness
+from benchmarks.bayes_mixing import guns
 from benchmarks.common import Clock, table
 from benchmarks.scale import planar
 from spsel.bayes.samplers.blocks.interweaving import Interweaving
@@ -27,15 +28,6 @@ def simulated(units: int, n_periods: int | None = None, **options: Any) -> Any:
     options.setdefault("kind", "treatment")
     simulation = spsel.simulate.on_weights(planar(units), n_periods, **options)
     return simulation.model(errors=spsel.Errors())
-
-
-def guns() -> spsel.TreatmentSelection:
-    """Return a model of right-to-carry laws and violent crime, in 48 states over 23 years."""
-    shared = "log(prisoners) + afam + log(income)"
-    formulas = f"law ~ {shared} + male", f"log(violent) ~ {shared}"
-    w = spsel.Weights.from_edges(table("guns_edges.csv"))
-    options = {"unit": "state", "time": "year", "errors": spsel.Errors()}
-    return spsel.TreatmentSelection(*formulas, table("guns.csv"), w=w, **options)
 
 
 def trips() -> spsel.TreatmentSelection:
@@ -63,7 +55,7 @@ LITTLE_DISPERSION = {
 }
 RARE_EVENTS = {"family": "poisson", "outcome": {"Intercept": -2.5, "x1": 0.3, "s": 0.5}}
 MODELS: dict[str, tuple[type, Callable[[], Any]]] = {
-    "Guns": (Interweaving, guns),
+    "Guns": (Interweaving, partial(guns, spsel.Errors())),
     "long panel": (Interweaving, partial(simulated, 100, 12, **SELDOM_SWITCHING)),
     "switching": (Ridge, partial(simulated, 1000, kind="switching")),
     "binary": (Ridge, partial(simulated, 1000, family="probit")),

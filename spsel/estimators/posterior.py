@@ -57,10 +57,10 @@ from spsel.estimators.padding import padded_posterior
 from spsel.model.problem import Problem
 from spsel.model.units import Units
 
-PROBIT_PLAN = Plan(chains=4, warmup=100, draws=250, most=10_000)
-GIBBS_PLAN = Plan(chains=4, warmup=200, draws=500, most=20_000)
-ALGORITHM_PLAN = Plan(chains=4, warmup=1000, draws=2000, most=50_000)
-NUTS_PLAN = Plan(chains=4, warmup=500, draws=500, most=4000)
+PROBIT_PLAN = Plan(DEFAULT_CHAINS, warmup=100, draws=250, most=10_000)
+GIBBS_PLAN = Plan(DEFAULT_CHAINS, warmup=200, draws=500, most=20_000)
+ALGORITHM_PLAN = Plan(DEFAULT_CHAINS, warmup=1000, draws=2000, most=50_000)
+NUTS_PLAN = Plan(DEFAULT_CHAINS, warmup=500, draws=500, most=4000)
 _MOST_DIVERGED = 0.002  # the share of NUTS's draws that may diverge without a warning
 
 # Is shown the checks of the errors during a run, and may raise an exception to end the run.
@@ -335,7 +335,7 @@ def _plan(sampling: Sampling, kind: str, algorithm: int | None, pooled: bool) ->
         default = PROBIT_PLAN
     else:
         default = GIBBS_PLAN
-    chains = sampling.get("chains", DEFAULT_CHAINS)
+    chains = sampling.get("chains", default.chains)
     return make_plan(chains, sampling.get("warmup"), sampling.get("draws"), default)
 
 
