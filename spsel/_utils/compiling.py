@@ -12,11 +12,13 @@ A call's *signature* is the nesting of its arguments, with the shape and type of
 """
 
 import functools
+import gc
 import logging
 import os
 import pickle
 import tempfile
 import threading
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -29,7 +31,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
-from spsel._utils import devices, store
+from spsel._utils import devices, mappings, store
 from spsel._utils.program_key import installed_at, program_key, settings
 from spsel._utils.progress import stage
 from spsel._utils.threads import cores
@@ -42,6 +44,7 @@ Entry = tuple[Path, str]  # the folder of a stored program, and its key
 _LOG = logging.getLogger("spsel")
 _MOST_SHAPES = 256  # of one program, in memory
 _MOST_THREADS = 6
+_PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()
 _HEARD = threading.local()  # ``hit``: whether JAX's cache served this thread's last compilation
 
 _CPU_OPTIONS: dict[str, bool | str] = {
@@ -157,6 +160,7 @@ class Program:
         self._serial = serial
         self._slots: dict[Hashable, _Slot] = {}
         self._jitted: dict[str, jax.stages.Wrapped] = {}  # by kind of device
+        _PROGRAMS.add(self)
 
     @property
     def jitted(self) -> jax.stages.Wrapped:
@@ -186,6 +190,8 @@ class Program:
         if slot is None:
             if len(self._slots) >= _MOST_SHAPES:
                 self._slots.clear()
+            if mappings.are_half_used():
+                _unload_all()
             slot = self._slots.setdefault(place, _Slot())
         if pool is not None:
             with slot.lock:
@@ -279,6 +285,14 @@ class Program:
             return compiled
 
         return finish, traced.out_info
+
+
+def _unload_all() -> None:
+    """Drop every compiled program from memory. One that is needed again comes from the disk."""
+    for program in list(_PROGRAMS):
+        program._slots.clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 def _stand_in(shape: jax.ShapeDtypeStruct) -> object:

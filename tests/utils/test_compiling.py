@@ -420,3 +420,27 @@ def test_each_compiler_option_still_has_its_effect():
     assert "outer_dimension_partitions" in text(own)[0] or compiling.cores() < 2
     if (name := "xla_cpu_use_fusion_emitters") in own:  # newer versions of JAX refuse it
         assert len(text(own)[1]) != len(text(own | {name: True})[1])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the regions of memory")
+def test_programs_leave_memory_before_the_process_runs_out_of_regions(tmp_path):
+    """At the limit the compiler aborts the process. So this one is told of a lower limit."""
+    script = """
+import pathlib, sys
+import numpy as np
+from spsel._utils import compiling, mappings
+
+def regions():
+    return len(pathlib.Path("/proc/self/maps").read_text().splitlines())
+
+program = compiling.Program(lambda x: (2 * x).sum())
+program(np.ones(1))
+start = regions()
+program(np.ones(2))
+each = regions() - start
+mappings._LIMIT = pathlib.Path(sys.argv[1])
+mappings._LIMIT.write_text(str(2 * (start + 4 * each)))
+assert [program(np.ones(n)) for n in range(3, 23)] == list(range(6, 46, 2))
+assert 0 < regions() - start < 10 * each
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "limit"], check=True)
