@@ -37,6 +37,7 @@ nav:
       - networks.md
       - outcomes.md
       - trust.md
+      - normality.md
       - warnings.md
       - tables.md
       - stata-and-r.md
