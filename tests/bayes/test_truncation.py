@@ -71,7 +71,7 @@ def test_pair_moments_equal_a_double_integral(z, signs, r):
 
     found = jax.jit(pair_moments)(z[:, None], signs[:, None], np.array([r]))
     expected = np.log(mass.sum()), first, np.diag(second), second[0, 1]
-    for value, exact in zip(found, expected, strict=True):
+    for value, exact in zip(found[:4], expected, strict=True):
         np.testing.assert_allclose(value.squeeze(), exact, rtol=1e-6, atol=1e-8)
     _, gradient, hessian = dense.pair_probability(z, signs > 0, r)
     np.testing.assert_allclose(gradient, first, rtol=1e-6, atol=1e-8)
@@ -84,7 +84,7 @@ def test_pair_moments_stay_finite_for_any_pair():
     )
     first, second, sign, r = np.array(list(grid)).T
     found = jax.jit(pair_moments)(np.stack([first, second]), np.stack([sign**2, sign]), r)
-    assert all(np.isfinite(part).all() for part in found)
+    assert all(np.isfinite(part).all() for part in found[:4])
 
 
 def test_the_log_of_the_bivariate_cdf_holds_in_the_tails_and_next_to_one():

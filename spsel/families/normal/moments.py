@@ -180,12 +180,15 @@ class PairMoments(NamedTuple):
     first: Array  # (2, pairs)
     second_own: Array  # (2, pairs) the diagonal of second
     second_cross: Array  # (pairs,) its entry off the diagonal
+    # If asked for: ∂ᵃ⁺ᵇP / ∂z_1ᵃ ∂z_2ᵇ over P by (a, b), for the probability P of s.
+    derivatives: dict[tuple[int, int], Array] | None = None
 
 
-def pair_moments(z: Array, sign: Array, r: Array) -> PairMoments:
+def pair_moments(z: Array, sign: Array, r: Array, order: int = 0) -> PairMoments:
     """Return the moments of a bivariate normal e, given sign × (z + e) > 0 (Rosenbaum 1961).
 
-    ``z`` and ``sign`` have shape (2, pairs), and the correlation ``r`` has shape (pairs,).
+    ``z`` and ``sign`` have shape (2, pairs), and the correlation ``r`` has shape (pairs,). With
+    an ``order`` of 2 or more, the result holds the probability's derivatives up to that order.
     """
     z = jnp.clip(z, -8.0, 8.0)  # further out, the probability of a pair can underflow
     z, sign, r = _unfused((z, sign, r))  # or each result would gather them again
@@ -197,4 +200,38 @@ def pair_moments(z: Array, sign: Array, r: Array) -> PairMoments:
     density = jnp.exp(log_density(z)) / probability[None]
     first = sign * density * normal_cdf(sign[::-1] * other_index)
     cross = agreement * density[0] * jnp.exp(log_density(other_index[0])) / root
-    return PairMoments(jnp.log(probability), first, -z * first - (r * cross)[None], cross)
+    moments = PairMoments(jnp.log(probability), first, -z * first - (r * cross)[None], cross)
+    return moments._replace(derivatives=_derivatives(moments, z, r, order)) if order else moments
+
+
+def _derivatives(
+    moments: PairMoments, z: Array, r: Array, order: int
+) -> dict[tuple[int, int], Array]:
+    """Return `PairMoments.derivatives` up to this ``order``, from the first and second moments.
+
+    With D for a derivative in z, the probability satisfies D₁²P + r D₁D₂P = -z₁ D₁P, and the same
+    with the rows exchanged. Differentiating both gives each order from the two below it.
+    """
+    table = {
+        (1, 0): moments.first[0],
+        (0, 1): moments.first[1],
+        (2, 0): moments.second_own[0],
+        (0, 2): moments.second_own[1],
+        (1, 1): moments.second_cross,
+    }
+
+    def by_first(a: int, b: int) -> Array:
+        """Return the entry (a + 1, b) plus r times the entry (a, b + 1)."""
+        return -z[0] * table[a, b] - ((a - 1) * table[a - 1, b] if a > 1 else 0.0)
+
+    def by_second(a: int, b: int) -> Array:
+        """Return the entry (a, b + 1) plus r times the entry (a + 1, b)."""
+        return -z[1] * table[a, b] - ((b - 1) * table[a, b - 1] if b > 1 else 0.0)
+
+    for n in range(2, order):
+        for a in range(1, n):
+            table[a + 1, n - a] = (by_first(a, n - a) - r * by_second(a, n - a)) / (1 - r**2)
+        table[1, n] = by_second(1, n - 1) - r * table[2, n - 1]
+        table[n + 1, 0] = by_first(n, 0) - r * table[n, 1]
+        table[0, n + 1] = by_second(0, n) - r * table[1, n]
+    return table

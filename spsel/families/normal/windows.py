@@ -9,6 +9,7 @@ are the normal density and distribution function.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -101,20 +102,21 @@ class Window(NamedTuple):
         """Return 1 - Var(e) within the window, which is the variance that the window removes."""
         return self.mean() ** 2 + self.average(lambda index: index * _hazard(index))
 
-    def of_pairs(self, r: Array) -> PairMoments:
+    def of_pairs(self, r: Array, order: int = 0) -> PairMoments:
         """Return the moments of pairs of errors with the correlation r, given both their windows.
 
         The window has shape (2, pairs). With far ends, the rectangle is a signed sum of the four
         quadrants at its corners. The result holds each pair's log probability, the means of its two
-        errors, and their second moments, in the form that `PairMoments` describes.
+        errors, and their second moments, in the form that `PairMoments` describes. With an
+        ``order`` it also holds the probability's derivatives up to that order.
         """
         sign = jnp.asarray(self.sign)
         if self.far is None:
-            return pair_moments(sign * self.near, sign, r)
+            return pair_moments(sign * self.near, sign, r, order)
 
         ends = self.near, self.far
         corners = [
-            pair_moments(sign * jnp.stack([ends[a][0], ends[b][1]]), sign, r)
+            pair_moments(sign * jnp.stack([ends[a][0], ends[b][1]]), sign, r, order)
             for a, b in ((0, 0), (1, 1), (0, 1), (1, 0))
         ]
         masses = [jnp.exp(corner.log_probability) for corner in corners]
@@ -122,8 +124,10 @@ class Window(NamedTuple):
         total = jnp.maximum(sum(masses), 1e-9 * masses[0])
 
         # Every field after the log probability is a moment, and is averaged over the corners.
-        by_moment = zip(*(corner[1:] for corner in corners), strict=True)
-        moments = (sum(map(jnp.multiply, masses, values)) / total for values in by_moment)
+        moments = jax.tree.map(
+            lambda *values: sum(map(jnp.multiply, masses, values)) / total,
+            *(corner[1:] for corner in corners),
+        )
         return PairMoments(jnp.log(total), *moments)
 
 
