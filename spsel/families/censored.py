@@ -8,7 +8,7 @@ each row's v. Its *loading* is the covariance of v with selection's standardised
 `Interval` is an outcome whose v is known to lie between ``low`` and ``high``.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
@@ -24,8 +24,9 @@ from spsel._utils.pytrees import pytree, static
 from spsel.families.base import Observation
 from spsel.families.exact import Exact
 from spsel.families.interval import Interval
+from spsel.families.normal.arrays import Rows
 from spsel.families.normal.moments import RAREST, bivariate_cdf, log_density, normal_cdf
-from spsel.families.normal.windows import ENDLESS
+from spsel.families.normal.windows import ENDLESS, Window
 from spsel.families.row_law import LatentOutcome
 from spsel.io.frames import column, numbers
 
@@ -122,35 +123,52 @@ class Tobit(Interval):
         return cls(outcome, None, low, high, family)
 
     def standardised(self, level: float, scale: float) -> Interval:  # type: ignore[override]
-        """Return a plain `Interval` for (v - level) / scale. Only predictions need the limits."""
-        return Interval(self.value, self.seen, self.low, self.high).standardised(level, scale)
+        """Return an `Interval` for (v - level) / scale. Only predictions need the limits."""
+        return _HalfOpen(self.value, self.seen, self.low, self.high).standardised(level, scale)
 
     def on(self, frame: pd.DataFrame) -> Self:
         """Return a copy with the limits of the rows of ``frame``, a huge number standing for ∞."""
         return replace(self, limits=np.clip(self.option.limits(frame), -(ENDLESS**9), ENDLESS**9))
 
-    def expected(self, latent: LatentOutcome, measure: int) -> Array:
-        """Return E[y], which is what `beyond` gives if selection is independent of the outcome."""
-        independent = latent._replace(loading=0 * latent.loading)
-        return self.beyond(independent, measure, jnp.zeros(()))
+    def _clipping(self, latent: LatentOutcome, excess: Callable[[Array, float], Array]) -> Array:
+        """Return what clipping at the limits adds to a mean of v.
 
-    def beyond(self, latent: LatentOutcome, measure: int, index: Array) -> Array:
-        """Return E[y] given that the standardised selection error exceeds -index.
-
-        It is the mean of v, corrected by what the clipping removes at each limit.
+        ``excess(h, side)`` is the mean of max(h + side × u, 0), for v's standardised error u. The
+        ``side`` is -1 for the lower limit, and 1 for the upper.
         """
         sd = jnp.sqrt(latent.variance)
+        total = jnp.zeros(())
+        stated = self.option.lower, self.option.upper
+        for side, limit, option in zip((-1.0, 1.0), self.limits, stated, strict=True):
+            if option is not None:
+                h = jnp.maximum(side * (latent.mean - limit) / sd, -2 * RAREST)
+                total -= side * sd * excess(h, side)
+        return total
+
+    def expected(self, latent: LatentOutcome, measure: int) -> Array:
+        """Return E[y], which is the mean of v, corrected by what the clipping removes."""
+        return latent.mean + self._clipping(
+            latent, lambda h, _: h * normal_cdf(h) + jnp.exp(log_density(h))
+        )
+
+    def beyond(self, latent: LatentOutcome, measure: int, index: Array) -> Array:
+        """Return E[y] given that the standardised selection error exceeds -index."""
         clipped_index = jnp.clip(index, -RAREST, RAREST)
 
-        def excess(limit: Array, side: float) -> Array:
-            """Return the conditional mean of max(side (v - limit), 0), for a ``side`` of ±1."""
-            h = jnp.maximum(side * (latent.mean - limit) / sd, -2 * RAREST)
+        def excess(h: Array, side: float) -> Array:
             h, k, r = jnp.broadcast_arrays(h, clipped_index, side * latent.correlation)
             root = jnp.sqrt(1 - r**2)
             edges = jnp.exp(log_density(h)) * normal_cdf((k - r * h) / root)
             edges += r * jnp.exp(log_density(k)) * normal_cdf((h - r * k) / root)
-            return sd * (h * bivariate_cdf(h, k, r) + edges) / normal_cdf(k)
+            return (h * bivariate_cdf(h, k, r) + edges) / normal_cdf(k)
 
-        unclipped = Interval.beyond(self, latent, measure, index)
-        below_lower = excess(self.limits[0], -1.0)
-        return unclipped + below_lower - excess(self.limits[1], 1.0)
+        return Interval.beyond(self, latent, measure, index) + self._clipping(latent, excess)
+
+
+@pytree
+class _HalfOpen(Interval):
+    """An `Interval` in which every row that is not exact has an open end."""
+
+    def window(self, mean: Rows, sd: Rows = 1.0) -> Window:
+        """Return the window without its far end, which halves the cost of a likelihood."""
+        return super().window(mean, sd)._replace(far=None)

@@ -29,7 +29,7 @@ from spsel.families.base import Limits, Observation, Shows
 from spsel.families.exact import Exact
 from spsel.families.normal.arrays import Rows, namespace
 from spsel.families.normal.draws import normal_between
-from spsel.families.normal.moments import log_bivariate_cdf
+from spsel.families.normal.log_bivariate import log_bivariate_cdf
 from spsel.families.normal.windows import ENDLESS, Window
 from spsel.io.frames import numbers
 

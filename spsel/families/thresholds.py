@@ -28,7 +28,8 @@ from spsel._utils.pytrees import pytree
 from spsel.families.base import Following, Limits, Observation, Shows
 from spsel.families.normal.arrays import Rows
 from spsel.families.normal.draws import FAR, mirrored_level, positive_normal
-from spsel.families.normal.moments import RAREST, bivariate_cdf, log_bivariate_cdf, normal_cdf
+from spsel.families.normal.log_bivariate import log_bivariate_cdf
+from spsel.families.normal.moments import RAREST, bivariate_cdf, normal_cdf
 from spsel.families.normal.windows import Window
 from spsel.families.row_law import LatentOutcome
 from spsel.weights.ids import keys

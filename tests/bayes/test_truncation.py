@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from spsel.families.normal.moments import bivariate_cdf, log_bivariate_cdf, pair_moments
+from spsel.families.normal.log_bivariate import log_bivariate_cdf
+from spsel.families.normal.moments import bivariate_cdf, pair_moments
 from spsel.families.normal.windows import Window
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -2,8 +2,8 @@
 
 The Gibbs sampler's sweep over the latent values spends most of its time on these. JAX's own
 evaluate several approximations to pick one, and on a CPU call a logarithm that is not vectorised.
-The barriers keep each loop short enough for a processor to overlap its turns. These functions are
-not meant for differentiation.
+The barriers keep each loop short enough for a processor to overlap its turns. Only `quick_log_cdf`
+may be differentiated.
 """
 
 import functools
@@ -24,9 +24,31 @@ _ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))  # the bits of √½
 @jax.jit  # a draw needs it three times, and is then traced once
 def upper_tail(x: Array) -> Array:
     """Return P(Z > x) for a standard normal Z, to a relative 3e-13."""
-    t = _KNEE / (_KNEE + jnp.abs(x))
-    tail = t * _polynomial(_tail_series(), 2 * t - 1) * jnp.exp(-0.5 * x * x)
+    tail = scaled_tail(x) * jnp.exp(-0.5 * x * x)
     return lax.optimization_barrier(jnp.where(x < 0, 1 - tail, tail))
+
+
+def scaled_tail(x: Array) -> Array:
+    """Return P(Z > |x|) × exp(x² / 2), which cannot underflow, to a relative 3e-13."""
+    t = _KNEE / (_KNEE + jnp.abs(x))
+    return t * _polynomial(_tail_series(), 2 * t - 1)
+
+
+@jax.custom_jvp
+def quick_log_cdf(z: Array) -> Array:
+    """Return log Φ(z) to an absolute 3e-13."""
+    tail = scaled_tail(z)
+    exponent = -0.5 * z * z
+    factor = jnp.where(z < 0, tail, 1 - tail * jnp.exp(exponent))
+    return jnp.where(z < 0, exponent, 0.0) + _log(factor)
+
+
+@quick_log_cdf.defjvp
+def _quick_log_cdf_jvp(point: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    """Return log Φ at the ``point``, and its derivative φ / Φ along ``change``."""
+    (z,) = point
+    value = quick_log_cdf(z)
+    return value, jnp.exp(-0.5 * z * z - value) / np.sqrt(2 * np.pi) * change[0]
 
 
 def upper_quantile(p: Array) -> Array:
