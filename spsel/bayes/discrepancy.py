@@ -46,7 +46,7 @@ class Completion(NamedTuple):
 class Discrepancy(NamedTuple):
     """The statistics of one draw that the checks of the errors read."""
 
-    own_noise: Array  # (rows,) standardised, of the outcome that each row shows; 0 if it shows none
+    own_noise: Array  # (rows,) standardised, of the outcome that each row shows, if it shows one
     # The scores towards unit "means" and unit "effects" that do not spread, over their s.d. It is
     # empty unless the panel holds unit effects.
     scores: dict[str, Array]
@@ -79,7 +79,8 @@ def discrepancy(key: Array, posterior: Posterior, draw: Completion) -> Discrepan
         for side, noise, row in later
         if side.part is Part.OUTCOME
     )
-    return Discrepancy(seen if law.weight is None else seen * jnp.sqrt(law.weight), scores)
+    normal_part = seen if law.weight is None else seen * jnp.sqrt(law.weight)
+    return Discrepancy(posterior.structure.law.normal_scores(draw.noise, normal_part), scores)
 
 
 def _local_means_score(posterior: Posterior, law: Law, draw: Completion) -> Array:

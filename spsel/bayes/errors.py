@@ -5,7 +5,8 @@ Each later equation's ε is a multiple of selection's, plus its *own noise*.
 
 The *quasi-differences* u of ε take out its AR(1) part, and are independent from row to row. Without
 serial correlation u is ε. Selection's part of u has one variance, and the own noise has the weight
-w in a row, which is its precision over the average one.
+w in a row, which is its precision over the average one. Skewed noise also has a mean in each row,
+which is the row's *offset* times the noise's average s.d.
 
 The *factors* are the Cholesky factors of the errors' and the effects' covariances. Σ_ε is the
 covariance of ε across the equations. Its *slopes* are the multiples above. A `Noise` holds the
@@ -13,6 +14,7 @@ current values of what sets w, and the AR(1) coefficient phi. A `NoiseStructure`
 the model has, and a `Panel` says which rows share a unit effect.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,11 +25,27 @@ from jax import Array, lax
 from spsel.algebra import small
 from spsel.algebra.small import Matrix, Vector
 from spsel.bayes.factors import Factors
-from spsel.bayes.noise import NoiseStructure
+from spsel.bayes.noise import NoiseStructure, noise_sds
 from spsel.bayes.panel import Panel, gaussian
 from spsel.families.error_laws import Noise
 
 _BINS = (3, 6)  # of the units, by each of their two ``shares``
+
+
+def _less_offset(products: Array, factors: Factors, count: int) -> Matrix:
+    """Return the products of ``count`` series, once the own noise's mean is taken from them.
+
+    The first series are the equations'. If ``products`` has one more, that is the offset's.
+    """
+    places = range(count)
+    if len(products) == count:
+        return [[products[i, j] for j in places] for i in places]
+    sds = [0.0, *noise_sds(factors), 0.0][:count]
+    with_offset = [products[i, -1] - sds[i] * products[-1, -1] / 2 for i in places]
+    return [
+        [products[i, j] - sds[i] * with_offset[j] - sds[j] * with_offset[i] for j in places]
+        for i in places
+    ]
 
 
 class _UnitMeans(NamedTuple):
@@ -37,7 +55,7 @@ class _UnitMeans(NamedTuple):
     """
 
     # (equations + 1, equations + 1, units) the products of each equation's weighted mean, and last
-    # of selection's plain mean less its weighted one.
+    # of selection's plain mean less its weighted one. An offset's weighted mean comes after those.
     products: Array
     shares: Array  # (2, units) of Σ_ε in a mean's covariance: of selection's part, and of the rest
     size: Array  # (units,) how many units each place stands for
@@ -46,7 +64,7 @@ class _UnitMeans(NamedTuple):
         """Return the log density of the means, less its constant, with μ integrated out."""
         error, unit = factors.covariances()
         shares = self.shares
-        m = self.products
+        m = _less_offset(self.products, factors, len(error) + 1)
         from_selection = small.gram([row[:1] for row in factors.error])  # its part of Σ_ε
         cov = small.plus(small.plus(unit, shares[1], error), shares[0] - shares[1], from_selection)
 
@@ -54,7 +72,7 @@ class _UnitMeans(NamedTuple):
         # is an equation's weighted mean, plus its slope times the last of the means.
         slopes = list(enumerate((jnp.ones(()), *factors.slopes)))
         squares = [
-            [m[i, j] + a * m[-1, j] + b * (m[i, -1] + a * m[-1, -1]) for j, b in slopes]
+            [m[i][j] + a * m[-1][j] + b * (m[i][-1] + a * m[-1][-1]) for j, b in slopes]
             for i, a in slopes
         ]
         return gaussian(squares, cov, self.size).sum()
@@ -79,6 +97,8 @@ class Law:
     ----------
     weight
         (rows,) w, or None if all rows have the same.
+    offset
+        (rows,) or None if the noise is symmetric. Where there is one, there are weights too.
     ideal
         Whether there are neither weights nor serial correlation.
     kept, gain
@@ -92,12 +112,30 @@ class Law:
         self.panel = panel
         self.serial = structure.serial
         self.weight = structure.weight(noise)
+        self.offset = structure.offset(noise)
         if self.serial is not None and noise.phi is not None:
             kept = jnp.append(0.0, noise.phi ** self.serial.gaps[1:].astype(float))
             self.gains = lax.rsqrt(1 - kept**2)
             self.kept = kept[self.serial.gap]
             self.gain = self.gains[self.serial.gap]
         self.ideal = self.weight is None and self.serial is None
+
+    def without_offset(self) -> "Law":
+        """Return this law with a mean of 0, under which `whitened` is linear in the errors."""
+        centred = copy.copy(self)
+        centred.offset = None
+        return centred
+
+    def less_mean(self, u: Vector, factors: Factors) -> list[Array]:
+        """Return each equation's u less the mean of its own noise. Selection has none."""
+        if self.offset is None:
+            return list(u)
+        later = zip(u[1:], noise_sds(factors), strict=True)
+        return [u[0], *(of_equation - sd * self.offset for of_equation, sd in later)]
+
+    def shocks(self, errors: Vector, factors: Factors) -> list[Array]:
+        """Return each equation's u less its mean, from its ε."""
+        return self.less_mean([self.difference(error) for error in errors], factors)
 
     def weighted(self, x: Array) -> Array:
         """Multiply ``x``, (..., rows), by each row's weight."""
@@ -157,6 +195,8 @@ class Law:
             return lambda factors: panel.log_likelihood(squares, factors)
 
         u = self.difference(xi)
+        if self.offset is not None:  # its multiple depends on the factors
+            u = jnp.vstack([u, self.offset])
         selection_square = u[0] @ u[0]  # without weights
         squares = self.weighted(u) @ u.T
         constant = 0.0 if self.weight is None else n_later * jnp.log(self.weight).sum() / 2
@@ -173,7 +213,7 @@ class Law:
             selection_square = selection_square - selection_mean @ plain[0]
             squares = squares - means @ weighted.T
             constant += jnp.log(shares[0] * shares[1] ** n_later).sum() / 2
-            means = jnp.vstack([means, selection_mean - means[0]])
+            means = jnp.vstack([means[: len(xi)], selection_mean - means[0], means[len(xi) :]])
             unit_means = _UnitMeans(means[:, None] * means[None], shares, jnp.ones(panel.n_units))
             unit_means = unit_means.binned() if binned else unit_means
 
@@ -182,7 +222,8 @@ class Law:
             error = factors.covariances()[0]
             # The squares weight selection's part too, which this undoes.
             unweighting = (selection_square - squares[0, 0]) / error[0][0] / 2
-            value = constant + gaussian(squares, error, panel.size[0]) - unweighting
+            centred = _less_offset(squares, factors, len(xi))
+            value = constant + gaussian(centred, error, panel.size[0]) - unweighting
             return value if unit_means is None else value + unit_means.log_likelihood(factors)
 
         return density
@@ -223,7 +264,7 @@ class Law:
         """Return the mean of each unit's μ given ξ, and the Cholesky factor of its covariance."""
         of_selection, of_noise = self.precisions(factors)
         cov = self.effects_cov(factors, len(xi[0]))
-        sums = (self.unit_sums(self.difference(errors)) for errors in xi)
+        sums = map(self.unit_sums, self.shocks(xi, factors))
         plain, weighted = zip(*sums, strict=True)
         pull = [
             small.dot(selection_row, plain) + small.dot(noise_row, weighted)
@@ -240,7 +281,7 @@ class Law:
         if self.ideal:
             return small.given_others(factors.covariances()[0], errors, e)
         of_selection, of_noise = self.precisions(factors)
-        u = [self.difference(error) for error in errors]
+        u = self.shocks(errors, factors)
         pull = small.dot(of_selection[e], u) + self.weighted(small.dot(of_noise[e], u))
         precision = of_selection[e][e] + self.weighted(jnp.full_like(pull, of_noise[e][e]))
         if self.serial is not None:  # a row's ε enters its own u, and that of the next row
@@ -258,6 +299,9 @@ class Law:
         return white.at[0].set(self.difference(errors[0]) / factors.sd)
 
     def own_noise(self, errors: Vector, factors: Factors) -> list[Array]:
-        """Return each later equation's u less its regression on selection's, from all their ε."""
-        selection, *later = (self.difference(error) for error in errors)
+        """Return each later equation's u less its mean and its regression on selection's.
+
+        ``errors`` holds every equation's ε.
+        """
+        selection, *later = self.shocks(errors, factors)
         return [u - slope * selection for u, slope in zip(later, factors.slopes, strict=True)]

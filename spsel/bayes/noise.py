@@ -2,8 +2,9 @@
 
 A later equation's ε is a multiple of selection's, plus its *own noise*. A variance formula and
 heavy tails give that noise a *weight* in each row, which is its precision over the average one.
-The tails are those of an `ErrorLaw`. With serial correlation, each unit's ε is an AR(1) process
-with the coefficient phi. *Ideal* errors have none of the three.
+Skewness also gives it an *offset*, which is its mean over its average s.d. The tails and the
+skewness are those of an `ErrorLaw`. With serial correlation, each unit's ε is an AR(1) process with
+the coefficient phi. *Ideal* errors have none of these.
 
 The weights are scaled so that Σ_ε stays the average covariance, which leaves its prior, the
 reported parameters and the predictions as they are.
@@ -71,7 +72,7 @@ class NoiseStructure:
     @property
     def is_unequal(self) -> bool:
         """Whether the rows have a `weight`."""
-        return self.heavy or self.variance is not None
+        return self.heavy or self.law.is_skewed or self.variance is not None
 
     @property
     def is_ideal(self) -> bool:
@@ -87,6 +88,32 @@ class NoiseStructure:
         if of_law is not None:
             weights.append(of_law)
         return math.prod(weights[1:], start=weights[0]) if weights else None
+
+    def offset(self, noise: Noise) -> Array | None:
+        """Return each row's mean of the own noise over the average s.d., or None if all are 0."""
+        of_law = self.law.offset(noise)
+        return None if of_law is None else of_law * self.relative_sd(noise)
+
+    def relative_sd(self, noise: Noise) -> Array | float:
+        """Return what the variance formula multiplies each row's s.d. of the own noise by."""
+        if self.variance is None or noise.slopes is None:
+            return 1.0
+        return jnp.exp(log_spread(self.variance, noise.slopes) / 2)
+
+    def with_shared_offset(
+        self, error_cov: small.Matrix, noise: Noise, factors: Factors
+    ) -> small.Matrix:
+        """Return Σ_ε, from the ``error_cov`` that the factors give.
+
+        The two differ only between skewed outcomes. The factors hold the correlation of their
+        normal parts, and the offset that they share adds to it.
+        """
+        share = self.law.offset_share(noise)
+        if share is None or len(factors.own) < 2:
+            return error_cov
+        all_shared = small.gram([(), *((sd,) for sd in noise_sds(factors))])
+        gap = small.plus(all_shared, -1.0, small.gram([(), *factors.own]))
+        return small.plus(error_cov, share, gap)
 
     def priors(self) -> dict[str, dist.Distribution]:
         """Return the priors of those parameters that the structure has, by name.
@@ -195,6 +222,11 @@ def _build_serial(problem: Problem, ticks: np.ndarray, by_unit: bool) -> Serial:
     rings = (None, None) if is_in_order else (previous, np.argsort(previous))
     gaps, gap_place = np.unique(gap, return_inverse=True)
     return Serial(*jax.device_put((*rings, gaps, gap_place, colours)))
+
+
+def noise_sds(factors: Factors) -> list[Array]:
+    """Return the average s.d. of each later equation's own noise."""
+    return [jnp.sqrt(small.dot(row, row)) for row in factors.own]
 
 
 def log_spread(variance: Array, slopes: Array) -> Array:

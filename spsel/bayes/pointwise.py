@@ -101,27 +101,33 @@ def log_terms(draw: Completion, data: Pointwise) -> Array:
     if data.variance is not None and noise.slopes is not None:
         weight_ratio = jnp.exp(-data.variance @ noise.slopes)
 
-    def masses(factor: Array | float) -> Array:
+    structure = data.posterior.structure
+    offset = structure.offset(noise)
+
+    def masses(factor: Array | float, added: Array | None) -> Array:
         """Return the logs of two integrals of each row's density, (2, rows).
 
         The first is over what is not seen, and the second over everything. The row's weight is
-        multiplied by ``factor``.
+        multiplied by ``factor``, and ``added`` joins the offset that its `ErrorLaw` gives it.
         """
-        mass, mean, cov = law.own(factor).plus(around).integrated(draw.latent)
+        added = None if added is None else added * structure.relative_sd(noise)
+        mass, mean, cov = law.own(factor, added).plus(around).integrated(draw.latent)
         seen = mass + _log_seen(data, shown, mean, cov)
         if spill is None and data.variance is None:
             return jnp.stack([seen, mass])
 
         # Each state has its own density, on its side of 0 in selection's latent value.
         same_state = mass + log_ndtr(sign * mean[0] * lax.rsqrt(cov[0][0]))
-        flipped = law.own(factor * weight_ratio)
+        if offset is not None and added is not None:  # the mean grows with the noise's s.d.
+            added = (offset + added) * lax.rsqrt(weight_ratio) - offset
+        flipped = law.own(factor * weight_ratio, added)
         if steps is not None:  # their first entries are those of the row itself
             flipped = flipped.shifted([step[: len(sign)] for step in steps])
         mass, mean, cov = flipped.plus(around_flipped).integrated(draw.latent)
         other_state = mass + log_ndtr(-sign * mean[0] * lax.rsqrt(cov[0][0]))
         return jnp.stack([seen, jnp.logaddexp(same_state, other_state)])
 
-    integrals = data.posterior.structure.law.integrated(masses, noise, law.squares)
+    integrals = structure.law.integrated(masses, noise, law.squares)
     return integrals[0] - integrals[1]
 
 

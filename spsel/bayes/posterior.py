@@ -184,6 +184,7 @@ class Posterior(NamedTuple):
         equation, or is empty.
         """
         error, unit = factors.covariances()
+        error = self.structure.with_shared_offset(error, noise, factors)
         unit_cov = jnp.array(factors.plus(unit, "unit"))
         coefs = tuple(self.by_equation(coef))
         of_noise = self.structure.reported(noise, factors)
@@ -191,7 +192,9 @@ class Posterior(NamedTuple):
         if factors.components:
             zeros = [[0 * entry for entry in row] for row in error]
             group_cov = jnp.array(factors.plus(zeros, "group"))
-            within = jnp.array(factors.correlated())
+            within = jnp.array(
+                self.structure.with_shared_offset(factors.correlated(), noise, factors)
+            )
             values = values._replace(cov=values.cov + group_cov, group_cov=group_cov, within=within)
         return values._replace(cuts=tuple(cuts))
 

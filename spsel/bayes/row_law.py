@@ -23,6 +23,7 @@ from spsel.algebra import small
 from spsel.algebra.small import Matrix, Vector
 from spsel.bayes.discrepancy import Completion
 from spsel.bayes.errors import Law
+from spsel.bayes.noise import noise_sds
 from spsel.bayes.posterior import Posterior
 
 
@@ -78,7 +79,7 @@ class RowLaw:
         self._of_selection, self._of_noise = law.precisions(draw.factors)
         ones = jnp.ones(posterior.n_rows)
         self._weight = law.weighted(ones)
-        self._u = list(law.difference(draw.xi))
+        self._u = law.less_mean(list(law.difference(draw.xi)), draw.factors)
         self._gain: Array = ones if law.serial is None else law.gain
         self._kept: Array | float = 0.0 if law.serial is None else law.kept
         self._lasting = law.difference(ones)  # what a unit effect of 1 adds to u
@@ -87,10 +88,11 @@ class RowLaw:
         """Return the square of each row's standardised own noise, with the unit effects left in."""
         return self._weight * small.dot(self._u, small.times(self._of_noise, self._u))
 
-    def own(self, factor: Array | float = 1.0) -> Quadratic:
+    def own(self, factor: Array | float = 1.0, added_offset: Array | None = None) -> Quadratic:
         """Return the log density of a step in each row's own ξ.
 
-        For each row, it is as if that row's weight alone were multiplied by ``factor``.
+        For each row, it is as if that row's weight alone were multiplied by ``factor``, and its
+        own noise's mean alone grew by ``added_offset`` times the noise's average s.d.
         """
         u = self._u
         gain = self._gain
@@ -106,15 +108,25 @@ class RowLaw:
         ]
         plain = self._diagonal(1.0)
         weighted = self._diagonal(weight) + added_weight * gain**2
+
+        # What the change in the mean takes from the row's pull, which is its precision times u.
+        lost_pull = None
+        if added_offset is not None:
+            added = [0 * added_offset, *(sd * added_offset for sd in noise_sds(self._factors))]
+            lost_pull = [weight * factor * pull for pull in small.times(self._of_noise, added)]
+            level += small.dot(lost_pull, u) - small.dot(lost_pull, added) / 2
+            slope = [entry - gain * lost for entry, lost in zip(slope, lost_pull, strict=True)]
+
         quadratic = Quadratic(level, slope, self._mixed(plain, weighted))
         if self._law.panel.n_units:
-            return quadratic.plus(self._effects(added_weight))
+            return quadratic.plus(self._effects(added_weight, lost_pull))
         return quadratic
 
-    def _effects(self, added_weight: Array) -> Quadratic:
+    def _effects(self, added_weight: Array, lost_pull: Vector | None) -> Quadratic:
         """Return what integrating out the effects of each row's unit adds to that row's quadratic.
 
-        For each row, it is as if that row alone had its ``added_weight``.
+        For each row, it is as if that row alone had its ``added_weight``, and its precision
+        times u fell by ``lost_pull``.
         """
         law = self._law
         lasting = self._lasting
@@ -136,6 +148,8 @@ class RowLaw:
             small.dot(selection_row, plain) + small.dot(noise_row, weighted)
             for selection_row, noise_row in zip(self._of_selection, self._of_noise, strict=True)
         ]
+        if lost_pull is not None:
+            pull = [entry - lasting * lost for entry, lost in zip(pull, lost_pull, strict=True)]
         zero = jnp.zeros(())
         level, mean, cov = Quadratic(zero, pull, precision).integrated([zero] * len(pull))
 

@@ -113,21 +113,22 @@ class Options:
         return Tobit if isinstance(self.family, Censored) else FAMILIES[self.family or "gaussian"]
 
     def check_errors(self, kind: type[Observation]) -> None:
-        """Refuse heavy tails or unequal variances with a nonlinear family or with endogeneity.
+        """Refuse a wider law of the own noise with a discrete outcome or with endogeneity.
 
         ``kind`` is the class that reads the outcome.
         """
         if self.errors is None or not self.errors.is_unequal:
             return
-        if not kind.is_linear:
+        if not kind.shows_errors:
             raise InputError(
-                f"With family={kind.family!r}, tails and variance would change the probabilities "
-                f"themselves. Leave them out: of Errors, only serial='ar1' goes with {kind.noun}."
+                f"With family={kind.family!r}, tails, skewed and variance would change the "
+                "probabilities themselves. Leave them out: of Errors, only serial='ar1' goes with "
+                f"{kind.noun}."
             )
         if self.endogenous is not None:
             raise InputError(
-                "tails and variance describe the outcome's own noise, which an endogenous "
-                "regressor shares. Leave them out, and use method='twostep', which needs neither."
+                "tails, skewed and variance describe the outcome's own noise, which an endogenous "
+                "regressor shares. Leave them out, and use method='twostep', which needs none."
             )
 
 

@@ -26,7 +26,7 @@ FIT_OPTIONS = (
     "device",
 )
 _COV_TYPES = ("murphy-topel", "robust", "jackknife", "latent", "hessian", "opg", "classical")
-ERRORS = ("tails", "variance", "serial", "shrink")  # the flags that go to spsel.Errors
+ERRORS = ("tails", "skewed", "variance", "serial", "shrink")  # the flags that go to spsel.Errors
 
 
 class _Parser(argparse.ArgumentParser):
@@ -127,6 +127,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     add("--unit-effects", choices=get_args(UnitEffects), help="how far they act")
     add("--absorbing", action="store_true", help="a unit that is treated stays so")
     add("--tails", choices=TAILS, help="of the own noise; 'normal' stops bayes widening its law")
+    add("--skewed", action="store_true", help="let that noise be skewed")
     add("--variance", metavar="F", help="terms in that noise's log variance, as in '~ log(size)'")
     add("--shrink", action="store_true", help="shrink the slopes of --variance towards 0")
     add("--serial", choices=["ar1"], help="let a unit's errors persist")

@@ -20,7 +20,7 @@ from spsel._utils.messages import listing
 from spsel.design import rank
 from spsel.design.parameters import PHI
 from spsel.design.roles import Label, Role
-from spsel.families.error_laws import ERROR_LAWS, ErrorLaw
+from spsel.families.error_laws import ERROR_LAWS, SKEWED_LAWS, ErrorLaw
 from spsel.formulas import columns
 from spsel.io.frames import check_finite
 
@@ -31,10 +31,10 @@ _FEWEST = 5  # the fewest rows that can tell a variance of their own
 
 @dataclass(frozen=True, repr=False)
 class Errors:
-    """Errors that are heavy-tailed, unequal or serially correlated, for ``fit("bayes")``.
+    """Errors that are heavy-tailed, skewed, unequal or serially correlated.
 
-    The outcome's error is a multiple of the selection's, plus its own noise. ``tails`` and
-    ``variance`` describe that noise, so selection stays a probit.
+    The outcome's error is a multiple of the selection's, plus its own noise. ``tails``, ``skewed``
+    and ``variance`` describe that noise, so selection stays a probit.
 
     A model without ``errors`` lets ``fit("bayes")`` choose among these by its checks. A model that
     has them is fitted as it is given, so ``Errors()`` keeps the errors normal, equal and
@@ -48,6 +48,9 @@ class Errors:
         Terms in the logarithm of the noise's variance, such as ``"~ log(size) + sector"``.
     serial : {None, "ar1"}
         With ``"ar1"``, both errors of a unit follow an AR(1) process with one coefficient, ``phi``.
+    skewed : bool
+        Whether the noise is skew-normal, or with t tails skew-t. Its parameter ``skew`` lies
+        between -1 and 1. It is 0 for symmetric noise, and positive if the right tail is the longer.
     shrink : bool
         Whether the prior shrinks the slopes of ``variance`` towards 0, as it does for a formula
         that the fit chose. It moves small and uncertain slopes, and leaves large ones nearly alone.
@@ -61,6 +64,7 @@ class Errors:
     tails: Literal["normal", "t"] = "normal"
     variance: str | None = None
     serial: Literal["ar1"] | None = None
+    skewed: bool = field(default=False, kw_only=True)
     shrink: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -74,15 +78,16 @@ class Errors:
             raise InputError(
                 f"variance must be the right side of a formula, such as '~ size', not {text!r}."
             )
-        if not isinstance(self.shrink, bool | np.bool_):
-            raise InputError(f"shrink must be True or False, not {self.shrink!r}.")
+        for name in ("skewed", "shrink"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.shrink and text is None:
             raise InputError("shrink=True acts on the slopes of variance=. Give that formula too.")
 
     @property
     def law(self) -> ErrorLaw:
-        """The law of the own noise that ``tails`` names."""
-        return ERROR_LAWS[self.tails]
+        """The law of the own noise that ``tails`` and ``skewed`` name."""
+        return (SKEWED_LAWS if self.skewed else ERROR_LAWS)[self.tails]
 
     @property
     def terms(self) -> str:
@@ -91,8 +96,8 @@ class Errors:
 
     @property
     def is_unequal(self) -> bool:
-        """Whether the own noise has a variance for each row."""
-        return self.law.is_mixture or bool(self.variance)
+        """Whether the own noise is other than normal with one variance."""
+        return self.law.is_mixture or self.law.is_skewed or bool(self.variance)
 
     def with_heavy_tails(self) -> "Errors":
         """Return these errors with t tails, unless their tails are heavy already."""
@@ -105,7 +110,7 @@ class Errors:
     def labels(self, outcomes: Sequence[Role], variance: "VarianceTerms | None") -> list[Label]:
         """Return the labels of the parameters that these errors add to a model.
 
-        They are those of the tails, phi, and the variance formula. ``outcomes`` are the outcome
+        They are those of the law, phi, and the variance formula. ``outcomes`` are the outcome
         equations' roles, each of which gets its own intercept in that formula.
         """
         labels: list[Label] = list(self.law.supports)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spsel.design.roles import Label, Part, Role, places_of
-from spsel.families.error_laws import ERROR_LAWS, ErrorLaw, StudentT
+from spsel.families.error_laws import ERROR_LAWS, SKEWED_LAWS, ErrorLaw
 
 # The ranges in which a parameter can lie.
 REAL = (-np.inf, np.inf)
@@ -61,9 +61,10 @@ def _of_law(law: ErrorLaw) -> list[Parameter]:
     return [Parameter(label, label[1], support=support) for label, support in law.supports.items()]
 
 
-(DF,) = _of_law(StudentT())  # for the simulator, which draws t errors
+DF, SKEW = _of_law(SKEWED_LAWS["t"])
+_LAWS = (*ERROR_LAWS.values(), *SKEWED_LAWS.values())
 PHI = Parameter(("error", "phi"), "phi", support=CORRELATION)  # the coefficient of AR(1) errors
-OF_NOISE = (*(parameter for law in ERROR_LAWS.values() for parameter in _of_law(law)), PHI)
+OF_NOISE = (*dict.fromkeys(parameter for law in _LAWS for parameter in _of_law(law)), PHI)
 
 
 def cut_labels(role: Role, count: int) -> list[Label]:

@@ -189,7 +189,15 @@ def observation_for(estimate: Estimate, design: Design, scale: str) -> Observati
     errors = design.errors
     if scale not in ("formula", "levels"):
         raise InputError(f"scale must be 'formula' or 'levels', not {scale!r}.")
+    is_widened = errors is not None and errors.is_unequal
     if scale == "formula":
+        if is_widened and not outcome.observation.predicts_latent:
+            raise InputError(
+                f"The mean of {outcome.observation.noun} is worked out only for normal errors of "
+                f"one variance, and this fit has {errors}. To predict the outcome before it is "
+                "censored, write it as interval(low, high) with the censored ends missing. That "
+                "gives the same estimates."
+            )
         return outcome.observation.on(design.source.data)
 
     tree = parsing.tree_of(outcome.recipe.left)
@@ -205,7 +213,7 @@ def observation_for(estimate: Estimate, design: Design, scale: str) -> Observati
             f"this outcome is {outcome.recipe.left.expr}. Write log() in the formula, or leave "
             "scale out."
         )
-    if errors is not None and errors.is_unequal:
+    if is_widened:
         raise InputError(
             "scale='levels' needs normal errors of one variance: under heavy tails the mean of the "
             f"levels may be infinite. This fit has {errors}. Leave scale out, or build the model "

@@ -100,6 +100,7 @@ def on_weights(
     family: Family | None = None,
     selection_family: str = "probit",
     df: float | None = None,
+    skew: float | None = None,
     variance: Mapping[str, float] | None = None,
     phi: float | None = None,
     seed: int = 0,
@@ -145,10 +146,13 @@ def on_weights(
         latent variable passes 0 and 1, and each dose of a treatment adds the effect ``"s"``.
     df : float, optional
         Gives the outcome's own noise t tails.
+    skew : float, optional
+        Makes that noise skewed. It lies between -1 and 1, as the parameter of `spsel.Errors` does.
     variance : mapping, optional
         Slopes of that noise's log variance, by regressor, as in ``{"x1": 0.8}``.
     phi : float, optional
-        Makes both idiosyncratic errors AR(1). None of the three changes the average covariance.
+        Makes both idiosyncratic errors AR(1). None of the four changes an error's average variance,
+        or its covariance with selection's.
     seed : int
     regressor_seed : int, optional
         Give it to hold the regressors fixed while ``seed`` changes.
@@ -262,7 +266,7 @@ def on_weights(
         error_cov=error_cov,
         unit_cov=unit_cov,
         group_cov=group_cov if groups else None,
-        rough=Roughness(df, variance, phi),
+        rough=Roughness(df, variance, phi, skew),
         bands=bands,
         hidden=sum(len(present[period]) for period in hidden),
         seed=seed,

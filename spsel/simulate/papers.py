@@ -1,10 +1,10 @@
 """The Monte Carlo designs of Ding and Egger (2018) and of Doğan and Taşpınar (2016).
 
 In the data, ``s`` is the selection indicator and ``y`` the outcome. The errors are normal, of equal
-variance and independent over time, unless the options ``df``, ``variance`` or ``phi`` are given.
+variance and independent over time, unless ``df``, ``skew``, ``variance`` or ``phi`` is given.
 ``df`` gives t tails to the outcome's own noise, which is the part of its error that selection's
-does not explain. ``variance`` maps regressors to their slopes in that noise's log variance. ``phi``
-makes both idiosyncratic errors AR(1) with that coefficient.
+does not explain, and ``skew`` makes it skewed. ``variance`` maps regressors to their slopes in that
+noise's log variance. ``phi`` makes both idiosyncratic errors AR(1) with that coefficient.
 """
 
 from collections.abc import Mapping
@@ -32,6 +32,7 @@ def ding_egger(
     rho_outcome: float = 0.5,
     correlation: float = 0.5,
     df: float | None = None,
+    skew: float | None = None,
     variance: Mapping[str, float] | None = None,
     phi: float | None = None,
     seed: int = 0,
@@ -56,8 +57,8 @@ def ding_egger(
     correlation : float
         Between the two unit effects, and between the two idiosyncratic errors. It is 0 in panel j
         of the paper's results.
-    df, variance, phi : optional
-        Heavy tails, unequal variances and serial correlation, as in `on_weights`.
+    df, skew, variance, phi : optional
+        Heavy tails, skewness, unequal variances and serial correlation, as in `on_weights`.
     seed : int
     regressor_seed : int, optional
         Give it to hold the regressors fixed while ``seed`` changes.
@@ -95,7 +96,7 @@ def ding_egger(
         TrueEquation(selection, rho_selection, links),
         TrueEquation(outcome, rho_outcome, links),
     )
-    rough = Roughness(df, variance, phi)
+    rough = Roughness(df, variance, phi, skew)
     return generate(
         data, kind, *equations, error_cov=cov, unit_cov=cov, seed=seed, w=w, rough=rough
     )
@@ -108,6 +109,7 @@ def dogan_taspinar(
     rho_outcome: float = 0.4,
     tau: float = 0.3,
     df: float | None = None,
+    skew: float | None = None,
     variance: Mapping[str, float] | None = None,
     seed: int = 0,
     network_seed: int | None = None,
@@ -125,8 +127,8 @@ def dogan_taspinar(
         The paper's λ and ρ, which are both 0.1 or both 0.4.
     tau : float
         The errors' covariance, σ₁₂. Their variances are 1 and 1.2.
-    df, variance : optional
-        Heavy tails and unequal variances, as in `on_weights`.
+    df, skew, variance : optional
+        Heavy tails, skewness and unequal variances, as in `on_weights`.
     seed : int
     network_seed, regressor_seed : int, optional
         Give them to hold the network or the regressors fixed while ``seed`` changes. A fixed
@@ -159,7 +161,7 @@ def dogan_taspinar(
         TrueEquation({"Intercept": 0.4, "x2": 1.2}, rho_outcome, links),
         error_cov=[[1.0, tau], [tau, 1.2]],
         unit_cov=np.zeros((2, 2)),
-        rough=Roughness(df, variance),
+        rough=Roughness(df, variance, skew=skew),
         seed=seed,
         w=Weights.from_matrix(links, ids=np.arange(n), symmetrize=False),
     )

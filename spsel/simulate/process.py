@@ -158,6 +158,7 @@ def generate(
         raise InputError("Every error needs a positive variance, in error_cov or in unit_cov.")
     lags = np.array([equation.lag for equation in equations])
     spreading, local, noise_truth = _errors(data, covs, rough, roles, lags, options, seed)
+    total_cov = total_cov + rough.added_cov(covs["error"])
 
     # What is seen only in sign is put on the scale where its error has variance 1.
     has_scale = [
@@ -248,7 +249,7 @@ def _check_kind(kind: Kind, count: int, options: Options, in_doses: bool) -> Non
     if options.absorbing and (kind == "sample" or in_doses):
         raise InputError("absorbing=True needs a binary treatment.")
     if kind == "probit" and options.errors:
-        raise InputError("df, variance and phi belong to a model with an outcome. Leave them out.")
+        raise InputError("df, skew, variance and phi need a model with an outcome. Leave them out.")
 
 
 def _errors(
@@ -272,7 +273,8 @@ def _errors(
     # The regression of each later equation's error on that of selection.
     slopes = error_cov[0, 1:] / error_cov[0, 0] if error_cov[0, 0] else 0 * error_cov[0, 1:]
     normal = _normal(rng, error_cov, len(data))
-    spreading = rough.apply(normal, slopes, data, stream(seed, _TAIL_STREAM))
+    noise_variances = np.diag(error_cov)[1:] - slopes * error_cov[0, 1:]
+    spreading = rough.apply(normal, slopes, noise_variances, data, stream(seed, _TAIL_STREAM))
 
     local = np.zeros_like(spreading)
     for level, name in ("unit", UNIT), ("group", GROUP):
@@ -284,7 +286,6 @@ def _errors(
         spreading += effects * spreads
         local += effects * ~spreads
 
-    noise_variances = np.diag(error_cov)[1:] - slopes * error_cov[0, 1:]
     return spreading, local, rough.truth(data, roles[1:], noise_variances)
 
 

@@ -1,4 +1,4 @@
-"""Simulated errors that are heavy-tailed, unequal or serially correlated.
+"""Simulated errors that are heavy-tailed, skewed, unequal or serially correlated.
 
 An outcome's own noise is the part of its error that the selection error does not explain.
 
@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from spsel._utils.exceptions import InputError
 from spsel.design.errors import Errors
-from spsel.design.parameters import DF, PHI
+from spsel.design.parameters import DF, PHI, SKEW
 from spsel.design.roles import Label, Role
 from spsel.panel.periods import check_clock, ticks_of
 from spsel.simulate.simulation import INTERCEPT, TIME, UNIT
@@ -27,6 +28,7 @@ class Roughness(NamedTuple):
     df: float | None = None  # the degrees of freedom of the own noise's t tails
     variance: Mapping[str, float] | None = None  # the slopes of its log variance, by regressor
     phi: float | None = None  # the AR(1) coefficient of all the idiosyncratic errors
+    skew: float | None = None  # of the own noise, between -1 and 1
 
     def errors(self) -> Errors | None:
         """Return the option ``errors`` that the true model needs, or None for ideal errors."""
@@ -36,6 +38,7 @@ class Roughness(NamedTuple):
             "normal" if self.df is None else "t",
             "~ " + " + ".join(self.variance) if self.variance else None,
             None if self.phi is None else "ar1",
+            skewed=self.skew is not None,
         )
 
     def spread(self, data: pd.DataFrame) -> np.ndarray:
@@ -46,15 +49,22 @@ class Roughness(NamedTuple):
         return np.exp(data[slopes.index].to_numpy(float) @ slopes.to_numpy())
 
     def apply(
-        self, errors: np.ndarray, slopes: np.ndarray, data: pd.DataFrame, rng: np.random.Generator
+        self,
+        errors: np.ndarray,
+        slopes: np.ndarray,
+        noise_variances: np.ndarray,
+        data: pd.DataFrame,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """Make normal errors rough, in place, and return them.
 
         ``errors`` is (equations, rows) with selection first, and ``slopes`` holds the regression of
-        each other equation's error on selection's. The own noise is rescaled, keeping its mean
-        variance, and then all the errors are made AR(1) if there is a ``phi``.
+        each other equation's error on selection's. ``noise_variances`` holds what that leaves. This
+        own noise is reshaped, keeping its mean variance, and then all the errors are made AR(1) if
+        there is a ``phi``.
         """
-        spread = self.spread(data) / self.spread(data).mean()
+        by_formula = self.spread(data) / self.spread(data).mean()
+        spread = by_formula.copy()
         if self.df is not None:
             if not 2 < self.df < np.inf:
                 raise InputError(f"df must be a finite number above 2, not {self.df}.")
@@ -62,9 +72,35 @@ class Roughness(NamedTuple):
         own_noise = errors[1:] - np.outer(slopes, errors[0])
         errors[1:] += own_noise * (np.sqrt(spread) - 1)
 
+        if self.skew is not None:
+            folded = np.abs(rng.standard_normal(len(data))) * np.sqrt(spread)
+            folded -= self._folded_mean() * np.sqrt(by_formula)
+            normal = own_noise * np.sqrt(spread)
+            mixed = self.skew * np.outer(np.sqrt(noise_variances), folded)
+            mixed += np.sqrt(1 - self.skew**2) * normal
+            errors[1:] += mixed / np.sqrt(1 - (self.skew * self._folded_mean()) ** 2) - normal
+
         if self.phi is not None:
             _make_persistent(errors, self.phi, data)
         return errors
+
+    def _folded_mean(self) -> float:
+        """Return the mean absolute value of a normal or t variable that has the variance 1."""
+        if self.skew is not None and not abs(self.skew) < 1:
+            raise InputError(f"skew must lie between -1 and 1, not {self.skew}.")
+        if self.df is None:
+            return np.sqrt(2 / np.pi)
+        return 2 * np.sqrt(self.df - 2) / ((self.df - 1) * special.beta(self.df / 2, 0.5))
+
+    def added_cov(self, error_cov: np.ndarray) -> np.ndarray:
+        """Return what skewness adds to the errors' covariance, as the regimes share its source."""
+        if self.skew is None:
+            return 0 * error_cov
+        explained = np.outer(error_cov[0], error_cov[0]) / (error_cov[0, 0] or 1)
+        own_cov = error_cov - explained
+        sd = np.sqrt(np.diag(own_cov).clip(0))
+        normal_share = (1 - self.skew**2) / (1 - (self.skew * self._folded_mean()) ** 2)
+        return (1 - normal_share) * (np.outer(sd, sd) - own_cov)
 
     def truth(
         self, data: pd.DataFrame, roles: Sequence[Role], noise_variances: np.ndarray
@@ -77,6 +113,8 @@ class Roughness(NamedTuple):
         truth = {}
         if self.df is not None:
             truth[DF.label] = self.df
+        if self.skew is not None:
+            truth[SKEW.label] = self.skew
         if self.phi is not None:
             truth[PHI.label] = self.phi
         if self.variance:

@@ -17,6 +17,7 @@ SLOW = [
     "binary, treatment, lag",
     "long panel, treatment",
     "all errors, gaps, sample",
+    "skewed, switching, all errors, gaps",
     "several cycles, sample",
     "hubs, panel",
     "groups, panel, t",

@@ -44,6 +44,12 @@ MODELS = {
     "the neighbours' treatment": lambda: spsel.TreatmentSelection(
         "s ~ x + d", "y ~ x + W(s) + s:W(s)", **PANEL, errors=spsel.Errors(variance="~ s + x")
     ),
+    "skewed, with a variance that the treatment moves": lambda: spsel.TreatmentSelection(
+        "s ~ x + d", "y ~ x", **PANEL, errors=spsel.Errors("normal", "~ s + x", "ar1", skewed=True)
+    ),
+    "skewed t, switching": lambda: spsel.SwitchingRegression(
+        "s ~ x + d", "y ~ x", DATA.query("time == 2002"), errors=spsel.Errors("t", skewed=True)
+    ),
     "a lagged binary outcome, balanced": lambda: BALANCED.model(
         dependence=("error", "lag"), errors=spsel.Errors(serial="ar1"), mundlak=False
     ),
@@ -65,6 +71,8 @@ def some_draw(posterior, rng):
         None if variance is None else rng.uniform(0.3, 0.6, variance.shape[1]),
         None if serial is None else 0.6,
     )
+    if allowed.law.is_skewed:
+        noise = noise._replace(skew=-0.8, lift=abs(rng.normal(size=rows)))
     latent = []
     for side in posterior.sides:
         free = rng.normal(size=rows)
@@ -112,7 +120,20 @@ class Dense:
             for part in (np.eye(design.index.n_units)[design.index.unit], carried)
         )
 
-    def mean(self, s):
+        self.skew, df = params.get(("error", "skew"), 0.0), params.get(("error", "df"))
+        self.centre = 2 * (stats.norm if df is None else stats.t(df)).expect(lb=0)
+        self.variance = (1 if df is None else df / (df - 2)) - (self.skew * self.centre) ** 2
+        self.shared = np.outer(self.error[0], self.error[0]) / self.error[0, 0]
+        self.sds = np.sqrt(np.diag(self.error - self.shared).clip(0))
+
+    def spread(self, s):
+        if (terms := self.design.variance) is None:
+            return np.ones(self.n) / self.variance
+        slopes = [self.params["variance", name] for name in terms.names]
+        columns = np.where(np.array(terms.names) == "s", s[:, None], terms.columns)
+        return np.exp(columns @ slopes) / np.exp(terms.columns @ slopes).mean() / self.variance
+
+    def mean(self, s, lift):
         parts = []
         for e, inverse in zip(self.design.system.equations, self.inverses, strict=True):
             columns = dict(zip(e.names, e.regressors.T, strict=True))
@@ -123,26 +144,29 @@ class Dense:
             for name, column in columns.items():
                 spread = e.lag or name.startswith(("W(mean(", "row_sum"))
                 parts[-1] += self.params[e.name, name] * (inverse @ column if spread else column)
-        return np.concatenate(parts)
+        offset = self.skew * (lift - self.centre) * np.sqrt(self.spread(s))
+        return np.concatenate(
+            [
+                x + sd * shocks @ offset
+                for x, sd, shocks in zip(parts, self.sds, self.shocks, strict=True)
+            ]
+        )
 
     def cov(self, s, mixing):
-        spread = 1 / mixing
-        if (df := self.params.get(("error", "df"))) is not None:
-            spread = spread * (df - 2) / df
-        if (terms := self.design.variance) is not None:
-            slopes = [self.params["variance", name] for name in terms.names]
-            columns = np.where(np.array(terms.names) == "s", s[:, None], terms.columns)
-            spread = spread * np.exp(columns @ slopes) / np.exp(terms.columns @ slopes).mean()
-        shared = np.outer(self.error[0], self.error[0]) / self.error[0, 0]
+        shared, spread = self.shared, self.spread(s) / mixing
+        # The part of the noise that is not normal is common to the regimes.
+        inflation = self.variance + (self.skew * self.centre) ** 2
+        of_lift = self.skew**2 * (inflation - self.centre**2) * np.outer(self.sds, self.sds)
+        normal = (self.variance * (self.error - shared) - of_lift) / inflation
 
         def block(e, f):
-            by_row = shared[e, f] + (self.error - shared)[e, f] * spread
+            by_row = shared[e, f] + normal[e, f] * spread
             lasting = self.unit[e, f] * self.effects[e] @ self.effects[f].T
             return lasting + (self.shocks[e] * by_row) @ self.shocks[f].T
 
         return np.block([[block(e, f) for f in range(len(shared))] for e in range(len(shared))])
 
-    def joint(self, latent, s, cov, row, with_outcome):
+    def joint(self, latent, lift, s, cov, row, with_outcome):
         """log p(the other rows' latent values, this row's state, and perhaps its outcome)."""
         signs, given = {row: 2 * s[row] - 1}, np.arange(len(latent)) % self.n != row
         for e, equation in enumerate(self.design.system.outcomes if with_outcome else (), 1):
@@ -150,7 +174,7 @@ class Dense:
                 signs[e * self.n + row] = 2 * equation.observation.value[row] - 1
             elif equation.seen[row]:
                 given[e * self.n + row] = True
-        mean, own, sign = self.mean(s), list(signs), np.array(list(signs.values()))
+        mean, own, sign = self.mean(s, lift), list(signs), np.array(list(signs.values()))
         root = np.linalg.cholesky(cov[given][:, given])
         white = linalg.solve_triangular(root, np.c_[latent - mean, cov[:, own]][given], lower=True)
         gap, cross = white[:, 0], white[:, 1:]
@@ -160,7 +184,7 @@ class Dense:
             sign * (mean[own] + gap @ cross), cov=left
         )
 
-    def term(self, latent, mixing, row):
+    def term(self, latent, mixing, lift, row):
         s, df = self.design.system.selected * 1.0, self.params.get(("error", "df"))
         flipped, logs = np.where(np.arange(self.n) == row, 1 - s, s), []
         for at in [0.0] if df is None else np.arange(-12, 3, 0.5):
@@ -171,7 +195,11 @@ class Dense:
                 (s, cov, row, False),
                 (flipped, self.cov(flipped, own), row, False),
             )
-            logs.append([prior + self.joint(latent, *state) for state in states])
+            nodes, weights = special.roots_legendre(32 if self.skew else 1)
+            for size, weight in zip(4 * (1 + nodes), weights, strict=True):
+                lifts = np.where(np.arange(self.n) == row, size * np.exp(-at / 2), lift)
+                by_state = [self.joint(latent, lifts, *state) for state in states]
+                logs.append(prior + np.log(weight) - size**2 / 2 + np.array(by_state))
         seen, *both = special.logsumexp(logs, axis=0)
         return seen - np.logaddexp(*both)
 
@@ -194,10 +222,15 @@ def test_the_terms_are_the_dense_conditionals(name, x64):
     heavy = draw.noise.mixing is not None
     mixing = draw.noise.mixing[place] if heavy else np.ones(design.index.n_rows)
     # With t tails the reference is slow: a unit's first, middle and last rows, in both regimes.
-    rows = [5, 40, 41, 75] if heavy else range(0, design.index.n_rows, 3)
+    rows = [5, 40, 41, 75] if heavy or dense.skew else range(0, design.index.n_rows, 3)
+    if heavy and dense.skew:
+        rows = [design.system.selected.argmin(), design.system.selected.argmax()]
+    lift = draw.noise.lift[place] if dense.skew else 0 * mixing
     assert len(set(design.system.selected[rows])) == 2
-    expected = [dense.term(latent, mixing, row) for row in rows]
-    np.testing.assert_allclose(terms[place][rows], expected, atol=1e-5 if heavy else 1e-8)
+    expected = [dense.term(latent, mixing, lift, row) for row in rows]
+    np.testing.assert_allclose(
+        terms[place][rows], expected, atol=1e-5 if heavy or dense.skew else 1e-8
+    )
 
 
 @pytest.mark.parametrize(

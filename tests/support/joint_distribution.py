@@ -35,6 +35,7 @@ from spsel.bayes.samplers.regression import build_regressors
 from spsel.bayes.samplers.state import TUNING, ChainState
 from spsel.design.roles import Part
 from spsel.estimators.posterior import gibbs_sampler
+from spsel.families.error_laws.skewed import SKEW_MAX
 from spsel.families.normal.windows import ENDLESS
 from spsel.families.poisson import Poisson
 
@@ -229,12 +230,14 @@ class Case:
         if errors.tails == "t":
             shape, rate = EXCESS_DF
             noise = noise._replace(df=2 + rng.gamma(shape, 1 / rate, n))
+        if errors.skewed:
+            noise = noise._replace(skew=rng.uniform(-SKEW_MAX, SKEW_MAX, n))
         if errors.variance:
             noise = noise._replace(slopes=rng.normal(0, VARIANCE_SD, (n, self.variance.shape[1])))
         return noise._replace(phi=rng.uniform(-RHO_MAX, RHO_MAX, n)) if errors.serial else noise
 
     def _colouring(self, draw):
-        """The own noise's s.d. by row, and the matrix that makes innovations persist."""
+        """The own noise's s.d. and mean by row, and the matrix that makes innovations persist."""
         df = draw.noise.df
         slopes = draw.noise.slopes
         phi = draw.noise.phi
@@ -243,15 +246,29 @@ class Case:
         if slopes is not None:
             spread = np.exp(slopes @ np.asarray(self.variance).T)
             spread /= spread.mean(1, keepdims=True)
+        mean = 0 * spread
         if df is not None:
-            spread *= (1 - 2 / df[:, None]) / draw.noise.mixing
+            spread = spread / draw.noise.mixing
+        variance = 1.0 if df is None else (df / (df - 2))[:, None]
+        if draw.noise.skew is not None:
+            skew, law = draw.noise.skew[:, None], stats.norm if df is None else stats.t(df[:, None])
+            centre = 2 * law.pdf(0) * (1.0 if df is None else (df / (df - 1))[:, None])
+            variance = variance - (skew * centre) ** 2
+            size = np.sqrt(spread * (1.0 if df is None else draw.noise.mixing) / variance)
+            mean = size * skew * (draw.noise.lift - centre)
+            spread = spread * (1 - skew**2)
+        sd = np.sqrt(spread / variance)
         if phi is None:
-            return np.sqrt(spread), np.eye(rows)
+            return sd, mean, np.eye(rows)
         distance = np.abs(self.period[:, None] - self.period)
         correlation = phi[:, None, None] ** distance * (self.unit[:, None] == self.unit)
         by_time = np.argsort(self.period, kind="stable")
         root, back = np.linalg.cholesky(correlation[:, by_time][:, :, by_time]), np.argsort(by_time)
-        return np.sqrt(spread), root[:, back][:, :, back]
+        return sd, mean, root[:, back][:, :, back]
+
+    def _noise_sds(self, draw):
+        """Of each equation's own noise, (chains, equations, 1)."""
+        return np.linalg.norm(np.linalg.cholesky(draw.error_cov)[..., 1:], axis=2, keepdims=True)
 
     def _category(self, draw, e):
         cuts = np.pad(draw.cuts[e], ((0, 0), (1, 0)))
@@ -288,9 +305,13 @@ class Case:
         if (df := draw.noise.df) is not None:
             mixing = rng.chisquare(df[:, None], (n, rows)) / df[:, None]
             draw = draw._replace(noise=draw.noise._replace(mixing=mixing))
-        white, (sd, persisting) = rng.standard_normal((n, count, rows)), self._colouring(draw)
+        if draw.noise.skew is not None:
+            lift = abs(rng.standard_normal((n, rows))) / np.sqrt(1.0 if df is None else mixing)
+            draw = draw._replace(noise=draw.noise._replace(lift=lift))
+        white, (sd, mean, persisting) = rng.standard_normal((n, count, rows)), self._colouring(draw)
         white[:, 1:] *= sd[:, None]
-        errors = np.linalg.cholesky(draw.error_cov) @ white @ persisting.mT
+        errors = np.linalg.cholesky(draw.error_cov) @ white + self._noise_sds(draw) * mean[:, None]
+        errors = errors @ persisting.mT
         root = np.linalg.cholesky(draw.unit_cov) if self.panel else draw.unit_cov
         effects = root @ rng.standard_normal((n, count, self.unit.max() + 1))
         draw = draw._replace(effects=effects, latent=np.zeros((n, count, rows)))
@@ -419,7 +440,8 @@ class Case:
             }
         if self.panel:
             values["unit share"] = draw.unit_cov[:, 0, 0]
-        df, _, slopes, phi = draw.noise
+        df, _, slopes, phi, skew, _ = draw.noise
+        values |= {} if skew is None else {"skew": skew}
         values |= {} if df is None else {"log excess df": np.log(df - 2)}
         values |= {} if slopes is None else {f"variance {j}": x for j, x in enumerate(slopes.T)}
         values |= {} if phi is None else {"phi": phi, "phi × share": phi * draw.unit_cov[:, 0, 0]}
@@ -432,13 +454,17 @@ class Case:
             direct, spread = self._parts(draw, e)
             rest = draw.latent[:, e] - direct
             errors[:, e] = rest - draw.rho[:, [e]] * (rest @ self.weights[e].T) - spread
-        sd, persisting = self._colouring(draw)
+        sd, mean, persisting = self._colouring(draw)
         innovations = np.linalg.solve(persisting, errors.mT).mT
+        innovations -= self._noise_sds(draw) * mean[:, None]
         white = np.linalg.solve(np.linalg.cholesky(draw.error_cov), innovations)
         series = {f"ε{e}": white[:, e] / (sd if e else 1) for e in self.each}
         if (df := draw.noise.df) is not None:
             series["λ1"] = stats.chi2.cdf(draw.noise.mixing * df[:, None], df[:, None]) - 0.5
             values["λ × ε1²"] = (series["λ1"] * series["ε1"] ** 2).mean(1)
+        if draw.noise.skew is not None:
+            series["u1"] = draw.noise.lift * np.sqrt(1.0 if df is None else draw.noise.mixing)
+            values["skew × u × ε1"] = draw.noise.skew * (series["u1"] * series["ε1"]).mean(1)
         if draw.noise.phi is not None:
             for name in ("ε0", "ε1"):
                 products = series[name] * (series[name] @ self.earlier.T)

@@ -35,6 +35,8 @@ class Variant:
 
 
 ALL_ERRORS = spsel.Errors("t", "~ x1 + x2", "ar1")
+SKEWED = spsel.Errors(skewed=True)
+ALL_SKEWED = spsel.Errors("t", "~ x1 + x2", "ar1", skewed=True)
 DOSES, ENDOGENOUS = {"selection_family": "ordered"}, {"endogenous": "e ~ x3"}
 GROUPS, LOCAL, KEPT = {"groups": "g"}, {"unit_effects": "local"}, {"absorbing": True}
 VARIANTS = {
@@ -56,6 +58,17 @@ VARIANTS = {
     "AR(1), treatment": Variant("treatment", 6, 5, errors=spsel.Errors(serial="ar1")),
     "all errors, gaps, sample": Variant(units=7, periods=5, changing=True, errors=ALL_ERRORS),
     "all errors, gaps, no weights": Variant("treatment", 7, 5, True, False, errors=ALL_ERRORS),
+    "skewed, sample": Variant(errors=SKEWED),
+    "skewed, switching, all errors, gaps": Variant("switching", 9, 5, True, errors=ALL_SKEWED),
+    "skewed, doses, random effects": Variant(
+        "treatment", 36, errors=SKEWED, options=GROUPS | DOSES
+    ),
+    "skewed t, interval, fixed correlation": Variant(
+        units=24, errors=spsel.Errors("t", skewed=True), family="interval", fix={"correlation": 0.4}
+    ),
+    "skewed, censored, panel": Variant(
+        "treatment", 10, 3, errors=SKEWED, family=spsel.Censored(0, 2)
+    ),
     **{f"Algorithm {j}": Variant(algorithm=j) for j in range(1, 6)},
     "Algorithm 3, treatment": Variant("treatment", algorithm=3),
     **{f"Algorithm {j}, marginal": Variant(algorithm=j, marginal=True) for j in range(1, 6)},

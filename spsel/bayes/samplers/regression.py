@@ -92,6 +92,10 @@ def weighed_products(state: ChainState, sampler: Sampler, linked: bool) -> Array
         columns += [lagged, *left_lagged]
     lags = 2 if linked else 1
     differenced = law.difference(jnp.vstack(columns))
+    if law.offset is not None:  # the own noise's mean leaves the left sides, and not their lags
+        of_left = slice(len(plain), len(plain) + len(left))
+        centred = law.less_mean(list(differenced[of_left]), factors)
+        differenced = differenced.at[of_left].set(jnp.stack(centred))
 
     # The precision has two parts, here of shape (equations, columns). Only that of the outcomes'
     # own noise takes the rows' weights.

@@ -2,8 +2,9 @@
 
 An outcome's *own noise* is the part of its error that selection's error does not explain. Given a
 law's latent variables in a row, such as the t law's mixing variable λ, that noise is normal with a
-*weight*, which is its precision over the average one. With the latent variables integrated out, a
-law leaves the noise's variance as it is.
+*weight*, which is its precision over the average one. A skewed law also gives it a mean, its
+*offset*, in units of the noise's s.d. With the latent variables integrated out, a law leaves the
+noise's mean at 0 and its variance as it is.
 
 A row's *square* is the sum of the squares of its standardised own noise, over the outcomes. A
 switching regression has an outcome for each state, so ``n_outcomes`` may be 2 or more. They share
@@ -23,8 +24,9 @@ from numpyro.distributions import Distribution
 
 from spsel._utils.exceptions import SpselWarning
 
-# From a factor on each row's weight, to the logs of some integrals of that row's density.
-Masses = Callable[[Array | float], Array]
+# From a factor on each row's weight and a change in its offset, which may be None, to the logs of
+# some integrals of that row's density.
+Masses = Callable[[Array | float, Array | None], Array]
 
 
 class Noise(NamedTuple):
@@ -34,6 +36,21 @@ class Noise(NamedTuple):
     mixing: Array | None = None  # (rows,) a law's latent variable, such as the t law's λ
     slopes: Array | None = None  # of the log variance, on its standardised, decorrelated terms
     phi: Array | None = None  # the AR(1) coefficient
+    skew: Array | None = None  # of a skewed law, between -1 and 1
+    lift: Array | None = None  # (rows,) a skewed law's positive latent variable
+
+
+class StandardNoise(NamedTuple):
+    """Products of each row's own noise, after each outcome's is divided by its s.d. in that row.
+
+    They are taken under the inverse of the outcomes' correlation matrix. With one outcome they are
+    the noise's square, the noise itself, and 1. The law's own weight and offset are left in.
+    """
+
+    squares: Array  # (rows,) of the noise with itself
+    sums: Array  # (rows,) of the noise with a vector of ones
+    ones: Array  # of that vector with itself
+    n_outcomes: int
 
 
 @dataclass(frozen=True)
@@ -47,7 +64,9 @@ class ErrorLaw(ABC):
     name
         The value of the option ``tails`` that chooses it.
     is_mixture
-        Whether it weights the rows, which makes its tails heavy.
+        Whether it weights the rows unequally, which makes its tails heavy.
+    is_skewed
+        Whether it gives the rows offsets.
     supports
         The range of each of its parameters, by label and in reported order. A label's term is the
         parameter's field in `Noise`.
@@ -55,6 +74,7 @@ class ErrorLaw(ABC):
 
     name: ClassVar[str]
     is_mixture: ClassVar[bool]
+    is_skewed: ClassVar[bool] = False
     supports: ClassVar[dict[tuple[str, str], tuple[float, float]]]
 
     def reported(self, noise: Noise) -> list[Array]:
@@ -68,6 +88,21 @@ class ErrorLaw(ABC):
         Its keys are labels.
         """
         return []
+
+    def offset(self, noise: Noise) -> Array | None:
+        """Return each row's offset given its latent variables, or None if all are 0."""
+        return None
+
+    def offset_share(self, noise: Noise) -> Array | None:
+        """Return the share of the noise's variance that is the offset's, or None without one."""
+        return None
+
+    def normal_scores(self, noise: Noise, normal_part: Array) -> Array:
+        """Return a standard normal for each row that grows with its noise, for the checks.
+
+        ``normal_part`` is the noise less its offset, standardised given the latent variables.
+        """
+        return normal_part
 
     @abstractmethod
     def weight(self, noise: Noise) -> Array | None:
@@ -98,24 +133,24 @@ class ErrorLaw(ABC):
         """
 
     @abstractmethod
-    def add_log_density(self, total: Array, noise: Noise, squares: Array, n_outcomes: int) -> Array:
+    def add_log_density(self, total: Array, noise: Noise, standard: StandardNoise) -> Array:
         """Add to ``total`` the parameters' log prior, and the log density of the rows' noise.
 
         The prior is a density on the scale of `moved`, so it includes that scale's Jacobian. The
-        latent variables are integrated out. ``squares`` is (rows,), and is not multiplied by the
-        law's weight. Terms that depend on neither it nor ``noise`` may be left out.
+        latent variables are integrated out. Terms that depend on neither ``standard`` nor
+        ``noise`` may be left out.
         """
 
     @abstractmethod
-    def draw_latent(self, key: Array, noise: Noise, squares: Array, n_outcomes: int) -> Noise:
-        """Draw each row's latent variables, given the parameters and the (rows,) ``squares``."""
+    def draw_latent(self, key: Array, noise: Noise, standard: StandardNoise) -> Noise:
+        """Draw each row's latent variables, given the parameters and the rows' noise."""
 
     @abstractmethod
     def integrated(self, masses: Masses, noise: Noise, squares: Callable[[], Array]) -> Array:
         """Integrate each row's ``masses`` over the prior of its latent variables.
 
-        ``masses`` takes a row's weight over its present one, and returns the logs of two integrals
-        of that row's density, (2, rows). This method returns the log of the prior mean of each
-        integral, up to a constant for each row. Only the pointwise likelihood needs it.
+        ``masses`` takes a row's weight over its present one and its offset less its present one. It
+        returns the logs of two integrals of that row's density, (2, rows). This method returns the
+        log of the prior mean of each, up to a constant for each row. Only leave-one-out needs it.
         ``squares`` returns each row's square times its present weight, and may guide a quadrature.
         """

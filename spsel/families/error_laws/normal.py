@@ -12,7 +12,7 @@ from typing import ClassVar
 from jax import Array
 from numpyro.distributions import Distribution
 
-from spsel.families.error_laws.base import ErrorLaw, Masses, Noise
+from spsel.families.error_laws.base import ErrorLaw, Masses, Noise, StandardNoise
 
 
 class Normal(ErrorLaw):
@@ -38,11 +38,11 @@ class Normal(ErrorLaw):
     def moved(self, noise: Noise, step: Array) -> Noise:
         return noise
 
-    def add_log_density(self, total: Array, noise: Noise, squares: Array, n_outcomes: int) -> Array:
+    def add_log_density(self, total: Array, noise: Noise, standard: StandardNoise) -> Array:
         """Add the log density of the rows' noise to ``total``, up to a constant."""
-        return total - squares.sum() / 2
+        return total - standard.squares.sum() / 2
 
-    def draw_latent(self, key: Array, noise: Noise, squares: Array, n_outcomes: int) -> Noise:
+    def draw_latent(self, key: Array, noise: Noise, standard: StandardNoise) -> Noise:
         return noise
 
     def integrated(self, masses: Masses, noise: Noise, squares: Callable[[], Array]) -> Array:
@@ -50,4 +50,4 @@ class Normal(ErrorLaw):
 
         ``masses`` maps a factor on each row's weight to the logs of integrals of its density.
         """
-        return masses(1.0)
+        return masses(1.0, None)

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from spsel._utils.exceptions import BoundaryWarning, SpselWarning
-from spsel.families.error_laws.base import ErrorLaw, Masses, Noise
+from spsel.families.error_laws.base import ErrorLaw, Masses, Noise, StandardNoise
 
 EXCESS_DF = (2.0, 0.1)  # the shape and the rate of the gamma prior on df - 2
 _DF = "error", "df"
@@ -80,23 +80,26 @@ class StudentT(ErrorLaw):
         df, _ = _values(noise)
         return noise._replace(df=2 + (df - 2) * jnp.exp(step[-1]))
 
-    def add_log_density(self, total: Array, noise: Noise, squares: Array, n_outcomes: int) -> Array:
+    def add_log_density(self, total: Array, noise: Noise, standard: StandardNoise) -> Array:
         """Add to ``total`` the log prior of log(df - 2), and the rows' log t density.
 
         The λ are integrated out, and constants are left out.
         """
         df, _ = _values(noise)
+        squares = standard.squares
+        n_outcomes = standard.n_outcomes
         total += self.priors()["excess_df"].log_prob(df - 2) + jnp.log(df - 2)
         gamma_ratio = gammaln((df + n_outcomes) / 2) - gammaln(df / 2)
         constant = gamma_ratio - n_outcomes * jnp.log(df - 2) / 2
         misfit = (df + n_outcomes) * jnp.log1p(squares / (df - 2)).sum() / 2
         return total + len(squares) * constant - misfit
 
-    def draw_latent(self, key: Array, noise: Noise, squares: Array, n_outcomes: int) -> Noise:
+    def draw_latent(self, key: Array, noise: Noise, standard: StandardNoise) -> Noise:
         """Draw each row's λ from its gamma posterior, given df and the ``squares``."""
         df, _ = _values(noise)
-        rate = df * (1 + squares / (df - 2)) / 2
-        return noise._replace(mixing=draw_gamma(key, (df + n_outcomes) / 2, len(squares)) / rate)
+        rate = df * (1 + standard.squares / (df - 2)) / 2
+        shape = (df + standard.n_outcomes) / 2
+        return noise._replace(mixing=draw_gamma(key, shape, len(rate)) / rate)
 
     def integrated(self, masses: Masses, noise: Noise, squares: Callable[[], Array]) -> Array:
         """Integrate each row's ``masses`` over the prior of its λ, by quadrature in log λ.
@@ -118,7 +121,8 @@ class StudentT(ErrorLaw):
             """Add, in logs, the node that lies this ``share`` of the way from low to high."""
             log_mixing = low + share * (high - low)
             log_prior = shape * (log_mixing - jnp.exp(log_mixing))
-            return jnp.logaddexp(total, log_prior + masses(jnp.exp(log_mixing - present))), None
+            at_node = masses(jnp.exp(log_mixing - present), None)
+            return jnp.logaddexp(total, log_prior + at_node), None
 
         nothing = jnp.full((2, len(present)), -jnp.inf)
         total, _ = lax.scan(add_node, nothing, jnp.linspace(0, 1, _NODES))

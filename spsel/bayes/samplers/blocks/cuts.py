@@ -51,7 +51,7 @@ class Cuts(Block):
         white = law.whitened(errors, state.factors).ravel()
         slopes = jnp.stack(
             [
-                law.whitened(replaced(zeros, e, change), state.factors).ravel()
+                law.without_offset().whitened(replaced(zeros, e, change), state.factors).ravel()
                 for change in (below - state.rho[e] * below_lagged).T
             ]
         )

@@ -1,4 +1,4 @@
-"""The draw of the own noise's variance and tails, and then of its law's latent variables.
+"""The draw of the own noise's variance, tails and skew, and then of its law's latent variables.
 
 An outcome's own noise is the part of its error that selection's error does not explain. Its log
 variance may have slopes in some terms. Its `ErrorLaw` may have parameters, such as the t law's
@@ -22,11 +22,11 @@ from jax import Array, lax
 from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.bayes.factors import Factors
-from spsel.bayes.noise import log_spread
+from spsel.bayes.noise import log_spread, noise_sds
 from spsel.bayes.prior import log_prior
 from spsel.bayes.samplers.newton import draw_by_newton
 from spsel.bayes.samplers.state import SETTLING, Block, ChainState, Context, Info, Sampler
-from spsel.families.error_laws import Noise
+from spsel.families.error_laws import Noise, StandardNoise
 
 _AT_ONCE = 4  # slopes of the log variance in one proposal
 
@@ -42,7 +42,7 @@ class OwnNoise(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        """Apply where the model has a variance formula or heavy tails."""
+        """Apply where the model has a variance formula, heavy tails or skewness."""
         if not context.posterior.structure.is_unequal:
             return None
         return cls("correlation" not in context.held)
@@ -52,29 +52,37 @@ class OwnNoise(Block):
         keys = jax.random.split(key)
         error_law = posterior.structure.law
         variance = posterior.structure.variance
-        own_noise = sampler.law(state).own_noise(state.errors(posterior.panel), state.factors)
+        law = sampler.law(state).without_offset()
+        own_noise = law.own_noise(state.errors(posterior.panel), state.factors)
         n_outcomes = len(own_noise)
         rows = len(own_noise[0])
 
-        def standard_squares(factors: Factors, noise: Noise) -> tuple[Array, Array]:
-            """Return the square of each row's standardised noise, and the log Jacobian of that."""
+        def standardised(factors: Factors, noise: Noise) -> tuple[StandardNoise, Array]:
+            """Return each row's standardised noise, and the log Jacobian of standardising it."""
             cov = small.gram(factors.own)
-            squares = small.dot(own_noise, small.times(small.inverse(cov), own_noise))
+            precision = small.inverse(cov)
+            sds = noise_sds(factors)
+            pull = small.times(precision, own_noise)
+            squares = small.dot(own_noise, pull)
+            sums = small.dot(sds, pull)
             jacobian = -rows * jnp.log(small.determinant(cov)) / 2
-            if variance is None or noise.slopes is None:
-                return squares, jacobian
-            spread = log_spread(variance, noise.slopes)
-            return squares * jnp.exp(-spread), jacobian - n_outcomes * spread.sum() / 2
+            if variance is not None and noise.slopes is not None:
+                spread = log_spread(variance, noise.slopes)
+                squares *= jnp.exp(-spread)
+                sums *= jnp.exp(-spread / 2)
+                jacobian -= n_outcomes * spread.sum() / 2
+            ones = small.dot(sds, small.times(precision, sds))
+            return StandardNoise(squares, sums, ones, n_outcomes), jacobian
 
         def log_density(factors: Factors, noise: Noise) -> Array:
             """Return the log posterior without the latent variables, on the scale of the steps."""
-            squares, value = standard_squares(factors, noise)
+            standard, value = standardised(factors, noise)
             priors = posterior.structure.priors()
             if self.grows:
                 value += log_prior(factors, posterior.prior.errors)
             if noise.slopes is not None:
                 value += priors["variance"].log_prob(noise.slopes)
-            return error_law.add_log_density(value, noise, squares, n_outcomes)
+            return error_law.add_log_density(value, noise, standard)
 
         def update(
             current: tuple[Factors, Noise], inputs: tuple[Array, Array]
@@ -115,8 +123,8 @@ class OwnNoise(Block):
         inputs = jax.random.split(keys[0], turns), jnp.asarray(directions)
         (factors, noise), taken = lax.scan(update, (state.factors, state.noise), inputs)
 
-        squares, _ = standard_squares(factors, noise)
-        noise = error_law.draw_latent(keys[1], noise, squares, n_outcomes)
+        standard, _ = standardised(factors, noise)
+        noise = error_law.draw_latent(keys[1], noise, standard)
         return state._replace(factors=factors, noise=noise), Info(taken.sum() / turns)
 
 

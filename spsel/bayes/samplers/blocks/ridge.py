@@ -30,6 +30,7 @@ from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.algebra.derivatives import second_order
 from spsel.bayes.factors import Factors
+from spsel.bayes.noise import noise_sds
 from spsel.bayes.posterior import Offset, Posterior
 from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized
 from spsel.bayes.samplers.moves import accepts
@@ -102,6 +103,11 @@ class Ridge(Block):
             coef = state.coef - jnp.hstack([path.coef * step for path, step, _ in parts])
             fitted = tuple(fitted - path.fitted * step for path, step, fitted in parts)
             means = [path.mean - path.shift * step for path, step, _ in parts]
+            if law.offset is not None:
+                means[1:] = [
+                    mean + sd * law.offset
+                    for mean, sd in zip(means[1:], noise_sds(factors), strict=True)
+                ]
             rows = RowModel(limits, means, [path.scale for path in paths], factors, law.weight)
             return state._replace(coef=coef, factors=factors, fitted=fitted), rows
 

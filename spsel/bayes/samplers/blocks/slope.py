@@ -48,7 +48,7 @@ class Slope(Block):
         law = sampler.law(state)
 
         # Regress what the other equations leave of the outcome's error on selection's error.
-        errors = [law.difference(error) for error in state.errors(posterior.panel)]
+        errors = law.shocks(state.errors(posterior.panel), old)
         residual, variance = small.given_others(old.covariances()[0], errors, self.equation)
         weighted = law.weighted(errors[0])
         square = weighted @ errors[0]
