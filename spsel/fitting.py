@@ -24,7 +24,9 @@ from spsel.estimators.methods import (
     check_support,
     choose_method,
     passed_over,
+    refusal_of,
 )
+from spsel.families.series import series_in
 from spsel.model.units import labels_of
 
 
@@ -50,6 +52,8 @@ class Request(NamedTuple):
         """Return this request with more parameters fixed, by the names that ``fix=`` takes."""
         design = fixing.with_fixed(self.design, values, labels_of(self.design))
         check_support(self.method, design)
+        if refusal := refusal_of(series_in(self.options), design):
+            raise InputError(refusal)
         if not self.method.corrects and _fixes_selection(design):
             raise InputError(
                 f"method={self.method.name!r} has no selection equation to fix anything of."
@@ -111,7 +115,7 @@ def saved_request(design: Design, method: str, settings: Settings) -> Request:
     fix = {(block, term): value for block, term, value in settings.get("fix", [])}
     options: dict[str, Any] = {"fix": fix}
     names = ["cluster", "cov_type", "rho_from", "sampler", "chains", "algorithm", "imputation"]
-    names += ["by_period", "pooled"]
+    names += ["by_period", "pooled", "degree", "basis"]
     options |= {name: value for name, value in settings.items() if name in names}
     return read_request(design, method, settings.get("seed", 0), options)
 
@@ -125,7 +129,7 @@ def with_clusters(design: Design, cluster: object, method: Method) -> Design:
 
 def fit(request: Request, progress: bool | None) -> Estimate:
     """Run the estimator and then every check, and record the settings that were in force."""
-    from spsel.checks import identification, leverage, residual_checks
+    from spsel.checks import identification, leverage, normality, residual_checks
     from spsel.estimators import posterior, profiles  # slow to load
 
     design, method, seed, options = request
@@ -140,6 +144,7 @@ def fit(request: Request, progress: bool | None) -> Estimate:
     if method is not BAYES:
         estimate = replace(estimate, alerts=(*estimate.alerts, *_cluster_alerts(design)))
         estimate = residual_checks.with_residual_checks(estimate, design, method.name)
+        estimate = normality.with_normality(estimate, design)
         estimate = leverage.without_unseen_errors(estimate, design)
     estimate = identification.with_identification(estimate, design, method)
     if method.name == ML.name and identification.is_weak(estimate, design):

@@ -171,6 +171,13 @@ class _SelectionModel:
             For ``"twostep"``: what identifies ``rho_outcome``. ``"auto"`` takes it from the
             residuals within units, and under a lag from the mean too. ``"mean"`` is Ding and
             Egger's least squares, and ``"residuals"`` takes the unit effects to spread.
+        degree : int
+            For ``"twostep"``: the number of terms in the correction, from 1 to 4. With more than
+            one, the outcome's error may be a curve in selection's, so the two need not be jointly
+            normal. The terms' coefficients are ``tau``, ``tau2`` and so on.
+        basis : {"normal", "uniform"}
+            For ``"twostep"``: whether that curve is a polynomial in selection's normal error, or,
+            without weights, in its quantile, as in the separate approach of Stata's ``mtefe``.
         by_period : bool
             For ``"twostep"`` without weights: fit a probit and a ``tau`` for each period, as
             Wooldridge (1995) and Semykina and Wooldridge (2010) do. Their terms end in the period,

@@ -68,6 +68,16 @@ def row_products(left: ArrayLike, right: ArrayLike) -> Array:
     return jnp.multiply(left, right).sum(1)
 
 
+def entry_signs(solved: np.ndarray, unsigned: np.ndarray) -> np.ndarray:
+    """Return the signs that turn R P into entries of R, as (sites, probes).
+
+    An entry of R P is nearly the entry of R for the nearest unit of that colour, times that unit's
+    sign. ``solved`` is R P, and ``unsigned`` is R times the probes' absolute values. A sum of
+    products of three or more entries of R needs these signs, which cancel only in pairs.
+    """
+    return np.sign(solved) * np.sign(unsigned)
+
+
 def choose_probes(layout: Layout, rho: float, some_links: bool = False) -> Probes:
     """Return exact probes if they are affordable, or else the fewest that are accurate at ``rho``.
 

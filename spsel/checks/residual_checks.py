@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from spsel._utils.exceptions import ConvergenceWarning
-from spsel.checks.residuals import Residuals
+from spsel.checks.residuals import Residuals, has_law
 from spsel.design.design import Design
 from spsel.estimators import error_statistics
 from spsel.estimators.error_findings import LEVEL, Findings, with_checks
@@ -39,7 +39,7 @@ def with_residual_checks(estimate: Estimate, design: Design, method: str) -> Est
     A fault that only standard errors feel does harm if the fit's sandwich shows that one of the
     outcome's is too small. A fit that did not converge gets no further warning.
     """
-    if not design.system.last.observation.shows_errors or estimate.periods:
+    if not design.system.last.observation.shows_errors or not has_law(estimate):
         return replace(estimate, details=estimate.details | {"checks": {}})
     if not np.isfinite(estimate.values).all():
         return estimate

@@ -36,10 +36,16 @@ from spsel.estimators.padding import block_width
 from spsel.estimators.twostep.geometry import Field, spread
 from spsel.families.normal.windows import ENDLESS, Window
 from spsel.families.row_law import LatentOutcome, normal_score
+from spsel.families.series import series_in
 from spsel.model.problem import layout_of
 
 _EDGE = 0.99  # the largest size of a row's correlation with selection
 _TOLERANCE = 1e-6  # of a solve with I - rho W
+
+
+def has_law(estimate: Estimate) -> bool:
+    """Return whether the fit's correction is that of jointly normal errors with one covariance."""
+    return series_in(estimate.settings).is_linear and not estimate.periods
 
 
 class _ByRow(NamedTuple):
@@ -67,9 +73,10 @@ class Residuals:
         if not design.system.last.observation.shows_errors:
             noun = design.system.last.observation.noun.capitalize()
             raise InputError(f"{noun} has no residuals to draw. Use plot_probabilities().")
-        if estimate.periods:
+        if not has_law(estimate):
+            option = "by_period=True" if estimate.periods else series_in(estimate.settings)
             raise InputError(
-                "by_period=True assumes no law for the outcome's errors, so there is none to draw "
+                f"{option} assumes no law for the outcome's errors, so there is none to draw "
                 "them against. Use residuals(), or fit without it."
             )
         self._layout = layout_of(design).padded if design.system.is_spatial else None

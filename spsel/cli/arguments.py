@@ -12,6 +12,7 @@ from spsel.builder.specification import CHOICES
 from spsel.design.errors import TAILS
 from spsel.design.system import Dependence, UnitEffects
 from spsel.families import FAMILIES
+from spsel.families.series import BASES
 from spsel.models import MODELS
 
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "algorithm", "imputation")
@@ -20,6 +21,8 @@ FIT_OPTIONS = (
     *_SAMPLING,
     "cov_type",
     "rho_from",
+    "degree",
+    "basis",
     "by_period",
     "pooled",
     "log_likelihood",
@@ -182,6 +185,8 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
         help="hold a parameter, as in --fix error correlation 0.3 (repeatable)",
     )
     add("--rho-from", choices=["auto", "mean", "residuals"], help="default: auto")
+    add("--degree", type=int, metavar="N", help="twostep: terms in the correction; default: 1")
+    add("--basis", choices=BASES, help="of those terms; default: normal")
     add("--by-period", action="store_const", const=True, help="a probit and a tau for each period")
     add("--pooled", action=argparse.BooleanOptionalAction, help="ml: or integrate out unit effects")
     add("--algorithm", type=int, choices=range(1, 6))

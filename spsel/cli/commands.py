@@ -47,9 +47,10 @@ _WORD = re.compile(
 _PYTHON_OPTION = re.compile(
     r"""\b(unit|time|mundlak|missing|method|cov_type|rho_from|sampler|means|match_by"""
     r"""|cluster|sample_weights|k|band|metric|rule|family|dependence|log_likelihood"""
-    r"""|unit_effects|absorbing|selection_family|endogenous|groups|device|by_period|subset|pooled)="""
+    r"""|unit_effects|absorbing|selection_family|endogenous|groups|device|by_period|subset|pooled"""
+    r"""|degree|basis)="""
     r"""(?:(?<=pooled=)False|['"]([\w-]+)['"]|"""
-    r"""\('(\w+)', '(\w+)'\)|(None)|\[\.\.\.\]|True)?(?![\w'"])"""
+    r"""\('(\w+)', '(\w+)'\)|(?<=degree=)(\d)|(None)|\[\.\.\.\]|True)?(?![\w'"])"""
 )
 
 _DEMO = """\
@@ -377,9 +378,9 @@ def _as_flag(option: re.Match[str]) -> str:
     """Return a match of `_PYTHON_OPTION` as it is typed on the command line.
 
     So ``cov_type='robust'`` becomes ``--cov-type robust``. The match's groups are the name, a
-    quoted value, the two values of a pair, and the word None.
+    quoted value, the two values of a pair, a degree, and the word None.
     """
     flag = "random-effects" if option[1] == "groups" else option[1].replace("_", "-")
     if option[0] == "pooled=False":
         return "--no-pooled"
-    return " ".join(filter(None, [f"--{flag}", *option.groups()[1:-1], option[5] and "none"]))
+    return " ".join(filter(None, [f"--{flag}", *option.groups()[1:-1], option[6] and "none"]))

@@ -79,6 +79,7 @@ class Details(TypedDict, total=False):
     llf_no_selection: float
     peaks: list[dict[str, float]]
     correlation_profile: dict[str, list[float]]
+    next_term: list[float]  # a two-step's test of it, until that becomes the check "normality"
     checks: dict[str, Check]
     widened: list[Addition]  # what a posterior added to the law of its errors, in order
 
@@ -102,6 +103,8 @@ class Settings(TypedDict, total=False):
     fix: list[list[Any]]  # block, term and value
     cov_type: str
     rho_from: str
+    degree: int  # with the basis, where the two-step's correction is not Heckman's
+    basis: str
     by_period: bool
     pooled: bool  # False, where a likelihood integrated out the random effects
     sampler: str

@@ -22,11 +22,13 @@ from spsel.design.small_levels import (
     MOST_FACTORS,
     has_biasing_levels,
     has_several_biasing_factors,
+    integrating,
     is_small,
     random_factor,
 )
 from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
+from spsel.families.series import Series
 from spsel.formulas.parsing import variables
 
 
@@ -196,6 +198,42 @@ _NOT_BY_PERIOD = (
 )
 
 
+# What no correction but Heckman's fits. Each ``method`` is the options that ask for another.
+_NOT_CURVED = (
+    Feature(
+        lambda design: design.system.is_spatial and design.groups,
+        "On a network {method} cannot tell the groups' effects from the errors that spread.",
+        "leave groups= out and cluster by that column",
+    ),
+    Feature(
+        lambda design: (
+            not design.system.is_spatial
+            and integrating(design, 1).system.sole_selection.effects.integrated is not None
+        ),
+        "{method} has no terms for a probit whose small levels are integrated out.",
+        "take that factor out of selection's formula and give it as groups=",
+    ),
+)
+_WITHOUT_COVARIANCE = (
+    Feature(NETWORK.is_in, "{method} has no spatial form.", "use basis='normal'"),
+    Feature(
+        lambda design: held(design, "correlation"),
+        "{method} has no correlation of the errors to hold at a value.",
+        "use basis='normal'",
+    ),
+)
+
+
+def refusal_of(series: Series, design: Design) -> str | None:
+    """Return why the two-step cannot fit a model with this correction, or None if it can."""
+    lacks = () if series.is_linear else _NOT_CURVED
+    for feature in lacks if series.has_covariance else (*_WITHOUT_COVARIANCE, *lacks):
+        if feature.is_in(design):
+            reason = feature.refusal.format(method=series)
+            return f"{reason} Leave degree= and basis= out, or {feature.without}."
+    return None
+
+
 def _has_rival_effects(design: Design) -> bool:
     """Whether some fixed effects have small levels, or take the place of the random effects.
 
@@ -261,6 +299,7 @@ def _is_probit_with_small_levels(design: Design) -> bool:
 DEFAULT_CHAINS = 4
 _SAMPLING = ("sampler", "draws", "warmup", "chains", "prior")
 _SANDWICH = ("cov_type", "cluster")
+_SERIES = ("degree", "basis")
 
 
 class Method(NamedTuple):
@@ -287,7 +326,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
     Method(
         "twostep",
         "twostep.fit:fit_twostep",
-        (*_SAMPLING, *_SANDWICH, "rho_from", "by_period"),
+        (*_SAMPLING, *_SANDWICH, *_SERIES, "rho_from", "by_period"),
         (
             ERROR_LAW,
             NONLINEAR,
@@ -378,7 +417,8 @@ def choose_method(
 ) -> Method:
     """Return the method that the user named, or the model's default if ``asked`` is None.
 
-    Among the ``options`` of ``fit``, by_period and pooled each ask for one kind of a method.
+    Among the ``options`` of ``fit``, by_period and pooled each ask for one kind of a method, and
+    degree and basis ask for the two-step.
     """
     options = options or {}
     for name in ("by_period", "pooled"):
@@ -388,6 +428,8 @@ def choose_method(
         return BY_PERIOD
     if "pooled" in options and asked in (None, ML.name):
         return ML if options["pooled"] else UNPOOLED
+    if asked is None and design.system.outcomes and any(name in options for name in _SERIES):
+        return TWOSTEP
     if asked is None:
         default = next((method for method in valid_methods(design) if method.corrects), BAYES)
         wants_posterior = any(options.get(name) for name in _OF_POSTERIOR)
@@ -443,7 +485,7 @@ def check_options(method: Method, design: Design, given: Collection[str]) -> Non
     if all(outcome.weights is None for outcome in system.outcomes):
         allowed.discard("rho_from")
     if not system.outcomes:
-        allowed = allowed - {"algorithm", "imputation", "by_period"} | {"log_likelihood"}
+        allowed = allowed - {"algorithm", "imputation", "by_period", *_SERIES} | {"log_likelihood"}
         reason = "SpatialProbit"
     if method is TWOSTEP and system.sole_selection.weights is None:
         allowed -= set(_SAMPLING)
@@ -452,6 +494,11 @@ def check_options(method: Method, design: Design, given: Collection[str]) -> Non
         raise InputError(
             "Leave-one-out cannot score a model whose network holds rows outside the subset. "
             "Leave log_likelihood out, or build the model with dependence=None."
+        )
+    if method is BY_PERIOD and any(name in given for name in _SERIES):
+        raise InputError(
+            "by_period=True has one term of the correction in each period. Leave it out, or leave "
+            "degree= and basis= out."
         )
     unused = sorted(set(given) - allowed)
     if unused:

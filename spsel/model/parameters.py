@@ -54,6 +54,7 @@ class ModelParameters(NamedTuple):
     unit_cov: ByPair  # the part of ``cov`` that belongs to the unit effects
     group_cov: ByPair  # and the part that belongs to the groups' effects
     noise: Any = None  # the parameters of the errors' law
+    curves: tuple = ()  # each outcome's coefficients of a correction that is not linear
     effects: tuple = ()  # the fixed effects of each equation
 
     def of(self, parameter: Parameter) -> Any:

@@ -37,7 +37,7 @@ from spsel._utils.compiling import Program
 from spsel._utils.exceptions import ApproximationWarning, SpselWarning
 from spsel.algebra.filters import Filter
 from spsel.algebra.layout import Layout
-from spsel.algebra.probes import choose_probes, probe_error, probed_diagonal
+from spsel.algebra.probes import choose_probes, entry_signs, probe_error, probed_diagonal
 from spsel.design.design import Design
 from spsel.model.problem import layout_of
 
@@ -91,6 +91,9 @@ class Diagonals(NamedTuple):
     # R is I there for an equation that has no lag.
     of_groups: dict[Pair, np.ndarray]
     site: Array | np.ndarray  # (rows,) the site of each row of the design
+    # For each outcome e, if its correction is not linear: each row's sum of R_e's entries times the
+    # k-th powers of selection's, (terms of the correction, sites, size e, size 0).
+    powers: tuple[Array, ...] = ()
 
 
 class Expansion:
@@ -171,6 +174,7 @@ class Spread:
     pairs : for each equation, the rows and columns, (2, pairs), of the entries of R that are needed
         beside its diagonal
     variances : whether the variances of the outcomes' errors are needed
+    n_powers : the number of terms in a correction that is not linear, and else 0
 
     Attributes
     ----------
@@ -184,6 +188,7 @@ class Spread:
         rhos: list[np.ndarray | None],
         pairs: list[np.ndarray],
         variances: bool,
+        n_powers: int = 0,
     ) -> None:
         spatial = any(rho is not None for rho in rhos)
         layout = layout_of(design) if spatial else None
@@ -197,6 +202,7 @@ class Spread:
             for e, rho in enumerate(rhos)
         ]
         self._pairs = pairs
+        self._n_powers = n_powers
         self.alerts: list[SpselWarning] = []
         self._equations = design.system.equations
 
@@ -208,7 +214,7 @@ class Spread:
 
         # Without a network, one site and one probe stand for all the rows.
         blocks = [np.ones((1, 1))] if layout is None else self._probes(layout)
-        probed_diagonals, products, self._entries = functools.reduce(
+        probed_diagonals, products, self._entries, powers = functools.reduce(
             lambda total, part: jax.tree.map(np.add, total, part), map(self._probed, blocks)
         )
 
@@ -221,7 +227,7 @@ class Spread:
         if design.groups is not None and any(equation.lag for equation in self._equations):
             of_groups = self._of_groups(design.groups.dummies)
         bases = tuple(expansion.basis for expansion in self._expansions)
-        diagonals = Diagonals(bases, path_diagonals, products, of_groups, self._site)
+        diagonals = Diagonals(bases, path_diagonals, products, of_groups, self._site, powers)
         self.diagonals = jax.device_put(diagonals)
 
     def spreading(self, side: int) -> tuple[Filter, np.ndarray] | None:
@@ -316,11 +322,11 @@ class Spread:
         return np.stack([solved, lagged], axis=2)
 
     def _probed(self, signs: np.ndarray) -> tuple:
-        """Return the terms that one block of probes, (sites, probes), adds to three sums.
+        """Return the terms that one block of probes, (sites, probes), adds to four sums.
 
         They are each equation's diagonals of R and R W, (sites, 2, size); the
-        `Diagonals.products`; and each equation's entries of R and R W at its pairs of rows,
-        (pairs, 2, size).
+        `Diagonals.products`; each equation's entries of R and R W at its pairs of rows,
+        (pairs, 2, size); and the `Diagonals.powers`.
         """
         solved = [expansion(signs) for expansion in self._expansions]
         # A site's colour is the probe that holds its sign. That sign is 0 if another block has it.
@@ -337,7 +343,28 @@ class Spread:
 
         diagonals = tuple(np.einsum("sp,spjk->sjk", signs, terms) for terms in along)
         products = {(e, j): probed_diagonal(solved[e], solved[j]) for e, j in self._needed}
-        return diagonals, products, tuple(map(entries, range(len(solved))))
+        powers = self._powers(signs, *solved) if self._n_powers else ()
+        return diagonals, products, tuple(map(entries, range(len(solved)))), powers
+
+    def _powers(
+        self, signs: np.ndarray, selection: np.ndarray, *outcomes: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return what one block of probes adds to `Diagonals.powers`.
+
+        The other arguments hold the terms of each equation's R times those ``signs``. Only a
+        two-step has such a correction, so the terms are a value and any slope.
+        """
+        value = selection[..., :1]
+        unsigned = self._expansions[0](np.abs(signs))[..., :1]
+        entries = entry_signs(value, unsigned) * value
+        is_slope = np.arange(selection.shape[-1]) > 0
+        powers = [
+            selection * entries ** (k - 1) * np.where(is_slope, k, 1)
+            for k in range(1, self._n_powers + 1)
+        ]
+        return tuple(
+            np.stack([probed_diagonal(outcome, power) for power in powers]) for outcome in outcomes
+        )
 
     def _probes(self, layout: Layout) -> Iterator[np.ndarray]:
         """Yield the probes in blocks of (sites, some probes), and warn if they are inaccurate."""

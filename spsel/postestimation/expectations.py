@@ -21,6 +21,7 @@ that several periods may share. A `LatentOutcome` holds an outcome's latent mean
 covariance with selection's standardised error, and its cuts. The *device* is where JAX computes.
 """
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -33,6 +34,7 @@ from spsel.algebra.filters import Filter
 from spsel.families.base import Observation
 from spsel.families.normal.windows import Window
 from spsel.families.row_law import LatentOutcome
+from spsel.families.series import LINEAR, Series
 from spsel.model.parameters import ModelParameters
 from spsel.postestimation.expansion import Diagonals, Path
 
@@ -106,6 +108,7 @@ class Setting(NamedTuple):
     state: np.ndarray  # (rows,) each row's own state
     is_given: np.ndarray  # (rows,) where the state is no choice, or the fit takes it as given
     period: np.ndarray | None  # (rows,) if each period has its own probit and tau
+    series: Series = LINEAR  # the terms of the correction
 
 
 class RowDistribution(NamedTuple):
@@ -117,6 +120,9 @@ class RowDistribution(NamedTuple):
     arms: tuple[LatentOutcome, ...]  # the outcome in each state; one for all; or none, in a probit
     indices: tuple[Array, ...]  # of those arms: their means with no correction
     setting: Setting
+    # Of those arms, if the correction is not linear: its terms' coefficients in each row,
+    # (terms, 1, rows or 1). The arms themselves are then independent of selection.
+    curves: tuple[Array, ...] = ()
 
     def window(self, state: int) -> Window:
         """Return the interval of the standardised selection error in which ``state`` is chosen."""
@@ -130,6 +136,13 @@ class RowDistribution(NamedTuple):
         """Return the latent outcome in ``state``. A single arm serves all the states."""
         return self.arms[min(state, len(self.arms) - 1)]
 
+    def curve(self, arm: int, terms: Callable[[Series], Iterable[Array]]) -> Array | float:
+        """Return a correction that is not linear, given what its series' ``terms`` come to."""
+        if not self.curves:
+            return 0.0
+        coefficients = self.curves[min(arm, len(self.curves) - 1)]
+        return sum(map(jnp.multiply, coefficients, terms(self.setting.series)))
+
     def expected(self, arm: int, measure: int) -> Array:
         """Return the expected outcome in the state ``arm``, whatever a row chooses."""
         return self.setting.observation.expected(self.arm(arm), measure)
@@ -142,14 +155,16 @@ class RowDistribution(NamedTuple):
         """
         window = self.window(state)
         turned = self.arm(arm).turned(window)
-        return window.average(lambda index: self.setting.observation.beyond(turned, measure, index))
+        mean = window.average(lambda index: self.setting.observation.beyond(turned, measure, index))
+        return mean + self.curve(arm, lambda series: series.means(window))
 
     def at_margin(self, arm: int, resistance: Array, measure: int) -> Array:
         """Return the expected outcome in the state ``arm``, at one value of selection's error.
 
         That error, once standardised, is minus ``resistance``.
         """
-        return self.setting.observation.expected(self.arm(arm).at_error(-resistance), measure)
+        mean = self.setting.observation.expected(self.arm(arm).at_error(-resistance), measure)
+        return mean + self.curve(arm, lambda series: series.at(-resistance))
 
     def in_own_state(self, by_state: list[Array]) -> Array:
         """Pick each row's value from the array of the state that it is in."""
@@ -233,6 +248,7 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
     sd = jnp.sqrt(cov[0, 0])
     arms = []
     indices = []
+    curves = []
     for e, regressors in enumerate(setting.scenario[1:], 1):
         correction = error_means[e]
         noise = setting.noise[e]
@@ -241,12 +257,18 @@ def rows_of(theta: Array, setting: Setting) -> RowDistribution:
         for in_state in index(e, regressors):
             indices.append(in_state)
             arms.append(LatentOutcome(in_state + correction, cov[e, e], cov[e, 0] / sd, at.cuts[e]))
+            if at.curves:
+                psi = (diagonals.powers[e - 1] @ weights[0] @ weights[e])[:, None, site]
+                scaled = [psi[k] / sd ** (k + 1) for k in range(len(psi))]
+                curves.append(at.curves[e - 1][:, None, None] * jnp.stack(scaled))
 
     propensity = index(0, setting.scenario[0])[0] + error_means[0]
     # A fit without selection has no cuts. Its tau is 0, so any that leave room between them serve.
     has_selection = at.coefs[0].size or at.effects[0].size
     cuts = at.cuts[0] if has_selection else jnp.arange(at.cuts[0].size)
-    return RowDistribution(propensity, sd, cuts, tuple(arms), tuple(indices), setting)
+    return RowDistribution(
+        propensity, sd, cuts, tuple(arms), tuple(indices), setting, tuple(curves)
+    )
 
 
 def _in_own_period(at: ModelParameters, period: AnyArray) -> ModelParameters:

@@ -30,6 +30,7 @@ from spsel.design.roles import Label
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.fitted_effects import FittedEffects
 from spsel.estimators.reference import Reference
+from spsel.families.series import series_in
 from spsel.postestimation import derived, intervals, wald
 from spsel.postestimation.leave_one_out import LeaveOneOut, leave_one_out
 from spsel.postestimation.likelihood_ratio import profiles_of
@@ -295,7 +296,9 @@ class Fit:
         -------
         DataFrame
             A row for each of ``serial`` (in a panel), ``tails``, ``skewness`` and ``variance``,
-            and for a posterior with unit means that spread, ``means``.
+            and for a posterior with unit means that spread, ``means``. The two-step adds
+            ``normality``, the robust test that its correction needs no further term. With another
+            ``degree`` or ``basis`` than the default, that is its only row.
             ``statistic`` is a z-score, and ``remedy`` says what to do if ``p_value`` is small.
             The frame has no rows for a probit, for a binary, ordered or count outcome, or after
             ``by_period``.
@@ -328,12 +331,15 @@ class Fit:
         """Test that ``tau``, the covariance of selection's error with an outcome's, is zero.
 
         A switching regression has one for each regime, and ``by_period`` one for each period. All
-        are tested. After ``"ml"`` this is the likelihood ratio test, unless the covariance is
+        are tested, with the further coefficients that a ``degree`` brings.
+
+        After ``"ml"`` this is the likelihood ratio test, unless the covariance is
         robust, as it is with clusters or sample weights, or random effects were integrated out.
         Otherwise it is the Wald test. Where ``tau`` has a profile interval, it is the test that
         goes with that interval.
         """
-        labels = [role.error("tau") for role in self._facts.outcomes]
+        names = series_in(self._estimate.settings).names
+        labels = [role.error(name) for role in self._facts.outcomes for name in names]
         terms = [term for _, term in labels]
         when = " in every period" if self._estimate.periods else ""
         hypothesis = f"No selection ({' = '.join(terms)} = 0{when})"

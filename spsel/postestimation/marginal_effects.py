@@ -104,9 +104,9 @@ def _table_of(
     """
     system = predictor.design.system
     on = tuple(predictor.responses[name] for name in names)
-    take_up = _take_up(predictor, variable, contrast)
+    take_up = neighbours_take_up(predictor, variable, contrast)
     table = predictor.with_intervals(
-        (_effects, on), alpha, contrast.start, contrast.end, take_up, shares, of=variable
+        (average_effects, on), alpha, contrast.start, contrast.end, take_up, shares, of=variable
     )
     effects = EFFECTS if take_up is None else (*EFFECTS, "policy")
     table = _without_rounding_noise(table, len(effects))
@@ -165,7 +165,7 @@ def _by_row(
     return jax.jvp(predicted, (at_rest,), (end,))[1]
 
 
-def _effects(
+def average_effects(
     theta: Array,
     setting: Setting,
     start: Scenario | None,
@@ -176,8 +176,8 @@ def _effects(
 ) -> Array:
     """Return a contrast's average effects, (responses, effects), in the order of `EFFECTS`.
 
-    The policy effect follows if there is a ``take_up``, as `_take_up` gives it. ``shares`` holds
-    each row's weight in the averages, (responses, rows).
+    The policy effect follows if there is a ``take_up``, as `neighbours_take_up` gives it.
+    ``shares`` holds each row's weight in the averages, (responses, rows).
     """
     within, direct, total = jnp.moveaxis(_by_row(theta, setting, start, end, on), 1, 0)
     effects = [direct, total - direct, total, within]
@@ -197,7 +197,7 @@ def _effects(
     return (jnp.stack(effects, 1) * shares[:, None]).sum(-1)
 
 
-def _take_up(
+def neighbours_take_up(
     predictor: Predictor, variable: str, contrast: Contrast
 ) -> tuple[Scenario, Scenario, np.ndarray] | None:
     """Return what a policy effect needs, or None if the contrast has no such effect.
@@ -213,12 +213,17 @@ def _take_up(
     if "probability" not in predictor.responses or predictor.design.past.absorbing:
         return None
 
-    arrays = predictor.setting, contrast.start, contrast.end
-    flat = programs.mean_of_draws(predictor.thetas, *arrays, static=(_by_row, _CHOICE))
-    _, _, rise = np.reshape(flat, (3, -1))  # the view in which all units change
+    rise = rise_in_take_up(predictor, contrast)
     frame = contrast.frames[-1].assign(**{system.indicator: system.coded(system.state)})
     direction = predictor.scenario(FormulaInputs(frame, {system.indicator: rise}, Caveats()))
     return stacked(predictor.scenario(FormulaInputs(frame))), stacked(direction), rise
+
+
+def rise_in_take_up(predictor: Predictor, contrast: Contrast) -> np.ndarray:
+    """Return the rise in each row's probability of treatment if all units change, (rows,)."""
+    arrays = predictor.setting, contrast.start, contrast.end
+    flat = programs.mean_of_draws(predictor.thetas, *arrays, static=(_by_row, _CHOICE))
+    return np.reshape(flat, (3, -1))[-1]
 
 
 def _without_rounding_noise(table: pd.DataFrame, n_effects: int) -> pd.DataFrame:

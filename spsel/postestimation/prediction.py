@@ -33,6 +33,7 @@ from spsel._utils.exceptions import DataWarning, InputError, SpselWarning
 from spsel.design.design import Design
 from spsel.estimators.estimate import Estimate
 from spsel.families import Interval
+from spsel.families.series import series_in
 from spsel.formulas import columns, parsing
 from spsel.formulas.points import FormulaInputs
 from spsel.io.frames import as_frame, column
@@ -107,11 +108,13 @@ class Predictor:
         self.uncertain = UncertainQuantities(estimate, design, draws)
         self.observation = observation_for(estimate, design, scale)
         self.thetas = self.uncertain.thetas
+        series = series_in(estimate.settings)
         self.spread = Spread(
             design,
             rhos=[self.uncertain.rho(e) for e in range(len(equations))],
             pairs=[side.reach.pairs if side else np.zeros((2, 0), int) for side in sides],
             variances=not self.observation.predicts_latent,
+            n_powers=0 if series.is_linear else series.degree,
         )
         variables = (name for side in self.formulas.values() for name in side.variables)
         self.frame = columns.gather(design.source.data, dict.fromkeys(variables))
@@ -141,6 +144,7 @@ class Predictor:
             state=system.state,
             is_given=~system.sole_selection.seen | ("selection" not in self.formulas),
             period=design.index.period if estimate.periods else None,
+            series=series,
         )
         if scale == "levels" and not other:
             self.setting = self.setting._replace(noise=self._level_noise())
@@ -293,6 +297,22 @@ class Predictor:
                     spread=at_rest.spread,
                     added=np.where(is_mean, 0.0, alone[e].added),
                     echo=np.where(is_mean[side.echoed, None], 0.0, alone[e].echo),
+                )
+        return tuple(scenario)
+
+    def with_fitted_means(self, point: FormulaInputs) -> Scenario:
+        """Return the `scenario` of ``point``, with all means and first values as fitted."""
+        scenario = list(self.scenario(point))
+        for e, side in enumerate(self._sides):
+            if side is not None:
+                at_rest = self._at_rest(e, point)
+                changed = scenario[e]
+                is_local_mean, is_mean = np.split(side.is_mean, [side.n_local])
+                scenario[e] = changed._replace(
+                    local=np.where(is_local_mean, at_rest.local, changed.local),
+                    spread=np.where(is_mean[:, None], at_rest.spread, changed.spread),
+                    added=np.where(is_mean, at_rest.added, changed.added),
+                    echo=np.where(is_mean[side.echoed, None], at_rest.echo, changed.echo),
                 )
         return tuple(scenario)
 
@@ -502,6 +522,12 @@ class Predictor:
         """
         if data is None:
             return self.in_user_order(self.expectations())
+        frame = self._with_needed_columns(data)
+        is_linked = self.design.system.is_linked
+        return self._predict_linked(frame) if is_linked else self._predict_any(frame)
+
+    def _with_needed_columns(self, data: object) -> pd.DataFrame:
+        """Return the user's table as a frame, or refuse one that lacks rows or a regressor."""
         frame = as_frame(data)
         if not len(frame):
             raise InputError("The data have no rows to predict.")
@@ -516,12 +542,18 @@ class Predictor:
         for name in needed:
             if name not in made_by_model:
                 column(frame, name, nested=True)  # which refuses a table that lacks it
-        return self._predict_linked(frame) if is_linked else self._predict_any(frame)
+        return frame
 
-    def _predict_linked(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Predict for a model with a network, where the data must hold all the fitted rows."""
+    def changed_frame(self, data: object) -> pd.DataFrame:
+        """Return `frame` with the regressors of a changed table, which has all the fitted rows."""
+        return self._in_fitted_rows(self._with_needed_columns(data))[0]
+
+    def _in_fitted_rows(self, data: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
+        """Return `frame` as a changed table has it, that table's fitted rows, and those at risk.
+
+        All three are in the design's order. The second has each row's `_POSITION` in the table.
+        """
         design = self.design
-        system = design.system
         aligned = align(design, data.assign(**{_POSITION: np.arange(len(data))}))
         rows = aligned[_POSITION].to_numpy()
         origin = self.table.origins(data)
@@ -529,7 +561,7 @@ class Predictor:
         groups = design.groups
         if groups is not None and (groups.on(aligned).codes != groups.codes).any():
             raise InputError(
-                f"On a network the rows keep their groups. Leave {groups.name} as it was fitted."
+                f"The fitted rows keep their groups here. Leave {groups.name} as it was fitted."
             )
 
         merged = self.table.merged(data, origin)
@@ -538,6 +570,14 @@ class Predictor:
         for formula in self.formulas.values():
             formula.check_complete(frame, aligned.index)
         frame = frame.assign(**self.table.from_outside(merged))[list(self.frame)]
+        return frame, aligned, self.table.at_risk(merged.frame)[rows]
+
+    def _predict_linked(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Predict for a model with a network, where the data must hold all the fitted rows."""
+        design = self.design
+        system = design.system
+        frame, aligned, at_risk = self._in_fitted_rows(data)
+        rows = aligned[_POSITION].to_numpy()
 
         is_treatment = system.kind in ("treatment", "switching")
         states = states_in(design, aligned) if system.spills or is_treatment else None
@@ -550,7 +590,6 @@ class Predictor:
                 )
             frame[system.indicator] = system.coded(np.where(np.isnan(states), system.state, states))
 
-        at_risk = self.table.at_risk(merged.frame)[rows]
         table = self.expectations(frame, at_risk=at_risk).set_axis(aligned.index)
         return table[design.in_subset].take(np.argsort(rows[design.in_subset]))
 

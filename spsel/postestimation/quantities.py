@@ -19,6 +19,7 @@ from spsel.design.system import Equation
 from spsel.estimators.estimate import Estimate
 from spsel.families import Observation
 from spsel.families.poisson import Poisson
+from spsel.families.series import series_in
 from spsel.formulas import parsing
 from spsel.model.parameters import FIELDS, ModelParameters
 from spsel.postestimation import intervals
@@ -104,7 +105,8 @@ def needed_places(estimate: Estimate, design: Design, width: int) -> ModelParame
     endogenous regressor to each earlier equation by ``correlation``, and no outcome to another.
     ``unit_cov`` is empty unless the unit effects are local, and so spread unlike the other errors.
     If each period has its own probit, selection's coefficients and ``cov`` have a first axis of
-    periods.
+    periods. A correction that is not linear has all its coefficients in ``curves``, and a ``cov``
+    of 0.
     """
     place_of = {label: j for j, label in enumerate(estimate.labels)}
     zero = width
@@ -152,6 +154,12 @@ def needed_places(estimate: Estimate, design: Design, width: int) -> ModelParame
     if estimate.periods:
         coefs[0] = np.column_stack([by_period(label) for label in coef_labels[0]])
         taus = {pair: by_period(label) for pair, label in of_field("cov").items()}
+    series = series_in(estimate.settings)
+    curves = []
+    if not series.is_linear:
+        roles = [outcome.role for outcome in design.system.outcomes]
+        curves = [places([role.error(name) for name in series.names]) for role in roles]
+        taus = dict.fromkeys(taus, places([None])[0])
     return ModelParameters(
         coefs=tuple(coefs),
         cuts=tuple(places(equation.cuts or [None]) for equation in equations),
@@ -161,6 +169,7 @@ def needed_places(estimate: Estimate, design: Design, width: int) -> ModelParame
         correlation={pair: at for pair, at in by_pair("correlation").items() if pair not in taus},
         unit_cov=by_pair("unit_cov") if design.unit_effects == "local" else {},
         group_cov=by_pair("group_cov"),
+        curves=tuple(curves),
         effects=tuple(
             len(place_of) + np.flatnonzero(effect_blocks == equation.name) for equation in equations
         ),
@@ -219,9 +228,11 @@ def observation_for(estimate: Estimate, design: Design, scale: str) -> Observati
             f"levels may be infinite. This fit has {errors}. Leave scale out, or build the model "
             "with errors=spsel.Errors(), which stops the fit from widening their law."
         )
-    if estimate.periods:
+    series = series_in(estimate.settings)
+    if estimate.periods or not series.is_linear:
+        option = "by_period=True" if estimate.periods else series
         raise InputError(
-            "scale='levels' needs the law of the outcome's errors, which by_period=True leaves "
+            f"scale='levels' needs the law of the outcome's errors, which {option} leaves "
             "open. Fit without it, or leave scale out."
         )
     if outcome.role.error("sigma") not in estimate.labels:

@@ -37,7 +37,7 @@ from spsel.estimators.estimate import Estimate
 from spsel.formulas import parsing
 from spsel.formulas.points import FormulaInputs
 from spsel.io.frames import as_floats, split
-from spsel.postestimation import intervals, programs
+from spsel.postestimation import intervals, overlap, programs
 from spsel.postestimation.expectations import Response, Scenario, Setting, rows_of, stacked
 from spsel.postestimation.fitted_formula import FittedFormula
 from spsel.postestimation.prediction import Predictor
@@ -109,6 +109,9 @@ def average(
         views = stacked(fitted.setting.scenario, *extremes)
         measures = fitted.observation.measures
         table = fitted.with_intervals((_averages, len(groups), pairs), alpha, views, shares, group)
+        if overlap.applies(fitted):
+            outside = _extrapolated(overlap.of(fitted), shares, group, len(groups))
+            table["extrapolated"] = outside.repeat(len(measures))
 
     contrasts = [f"{system.levels[b]} vs {system.levels[a]}" for a, b in pairs]
     categories = [name[1:-1] for name in measures]  # without their brackets
@@ -126,6 +129,20 @@ def average(
     elif by is None and linear and len(pairs) == 1:
         table = pd.concat([table, *_long_run(estimate, design, shares[:, 0, _ATE], alpha)])
     return table if linear else predictor().warned(table, alerts)
+
+
+def _extrapolated(
+    common: overlap.Overlap, shares: np.ndarray, group: np.ndarray, n_groups: int
+) -> np.ndarray:
+    """Return the share of each effect's weight that lies outside the overlap, (groups, effects).
+
+    ``shares`` holds each row's weight in its ``group``'s averages, (rows, 1, effects). The result
+    is NaN for a spillover and a total, which are no means over a row's own resistance.
+    """
+    by_effect = (shares[:, 0, : _ATU + 1] * common.by_row()).T
+    outside = np.full((n_groups, shares.shape[-1]), np.nan)
+    outside[:, : _ATU + 1] = _sums_by_group(by_effect[None], group, n_groups)[0].T
+    return outside
 
 
 class _IndexLevel(NamedTuple):
@@ -218,6 +235,8 @@ def marginal(design: Design, predictor: LazyPredictor, p: object, alpha: float) 
     alerts: list[SpselWarning] = []
     weight = fitted.averaged(_OUTCOME, alerts) * design.sampling.row_weight
     table = fitted.with_intervals((_at_margins,), alpha, special.ndtri(grid), weight / weight.sum())
+    if overlap.applies(fitted) and not _is_linear(design):
+        table["extrapolated"] = 1.0 - overlap.of(fitted).holds(grid)
     return fitted.warned(table.set_axis(pd.Index(grid, name="p")), alerts)
 
 

@@ -30,7 +30,7 @@ from spsel.report.compared_fits import (
     printed,
     variable_of,
 )
-from spsel.report.summary import clusters_of, dependence_of, outcome_kind
+from spsel.report.summary import clusters_of, dependence_of, outcome_kind, series_name
 from spsel.report.typesetting import number
 
 Columns = Mapping[str, Fit | SingleEstimate]
@@ -148,6 +148,7 @@ def statistics(fit: Fit) -> dict[str, str]:
         "Excluded F": "" if strength is None else number(strength, 1),
         "Spatial lag": "both" if len(lagged) > 1 else "".join(lagged),
         "Random effects": "integrated out" if fit.settings.get("pooled") is False else "",
+        "Correction": series_name(fit).replace(" in the", ",").removesuffix(" basis"),
         "Covariance": fit.cov_type,
         "Clustered by": clustered,
         "Clusters": clusters,
@@ -225,7 +226,7 @@ def of_instrumental(fit: Fit, result: pd.Series, alpha: float) -> SingleEstimate
         "two-stage least squares, with the F of its linear first stage. Its Anderson-Rubin",
         statistics(fit)
         | overrides
-        | {"Spatial lag": "", "Random effects": "", "Log-likelihood": ""},
+        | {"Spatial lag": "", "Random effects": "", "Correction": "", "Log-likelihood": ""},
         controls(fit, block),
         result.attrs.get("p_value", float(Reference().p_value(estimate / error))),
     )

@@ -17,6 +17,7 @@ from scipy import special
 
 from spsel._utils.exceptions import InputError
 from spsel.design.design import Design
+from spsel.postestimation.overlap import Overlap
 from spsel.report.coefficient_plot import caption, mark, write
 from spsel.report.plots import MOST_GROUPS, figure, literal
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 # The values of p at which the MTE is drawn. They lie closer at the ends, where the curve bends.
 MARGINS = special.ndtr(special.ndtri(0.99) * np.linspace(-1, 1, 33))
+_BINS = np.linspace(0, 1, 41).tolist()  # of the propensities
 MEANINGS = {
     "ATE": "ATE: on all",
     "ATT": "ATT: on the treated",
@@ -65,6 +67,10 @@ def averages(table: pd.DataFrame, design: Design, alpha: float, converged: bool)
         ax.set_ylabel(literal(table.index.names[0]))
     elif design.system.spills:
         names[:3] = (f"Direct {name}" for name in names[:3])
+    gap = " " if grouped else "\n"
+    for j, share in enumerate(table.get("extrapolated", ())):
+        if np.isfinite(share):
+            names[j] += f"{gap}({share:.0%} extrapolated)"
     ax.set_yticks(range(len(table)), names)
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
     ax.locator_params(axis="x", nbins=5)
@@ -96,18 +102,17 @@ def _event_study(table: pd.DataFrame, design: Design, alpha: float, converged: b
 def margins(
     table: pd.DataFrame,
     average: float,
-    probability: np.ndarray,
+    overlap: Overlap,
     design: Design,
     alpha: float,
     converged: bool,
 ) -> "Figure":
     """Draw the MTE with its interval, shading the values of p at which it is extrapolated.
 
-    ``table`` is from `Results.mte`, ``average`` is the ATE, and ``probability`` holds each row's
-    predicted probability of treatment. The MTE is extrapolated outside the range of probabilities
-    that the treated and the untreated rows share.
+    ``table`` is from `Results.mte`, and ``average`` is the ATE. A panel beneath the curve shows the
+    propensities of the treated and of the untreated, from which the ``overlap`` comes.
     """
-    fig, [[ax]] = figure(1, 1, (6.8, 4.4))
+    fig, [[ax], [beneath]] = figure(2, 1, (6.8, 5.8), sharex=True, height_ratios=[3, 1.2])
     [line] = ax.plot(table.index, table["estimate"], label="MTE")
     band = f"{100 * (1 - alpha):g}% interval"
     limits = table["lower"], table["upper"]
@@ -115,18 +120,27 @@ def margins(
     ax.axhline(average, color="k", linestyle="--", linewidth=1, label="ATE")
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
 
-    known = np.isfinite(probability)
+    known = np.isfinite(overlap.propensity)
     selected = design.system.selected
-    by_state = probability[known & selected], probability[known & ~selected]
-    low = max(map(np.min, by_state))
-    high = min(map(np.max, by_state))
-    # Outside the probabilities that both states have, only normality speaks.
-    ax.axvspan(0, low, color="0.93", zorder=-1, label="no overlap: extrapolated")
-    ax.axvspan(high, 1, color="0.93", zorder=-1)
+    for name, rows, colour in (("untreated", ~selected, "C1"), ("treated", selected, "C2")):
+        weights = design.sampling.row_weight[known & rows]
+        propensity = overlap.propensity[known & rows]
+        shares = 100 * weights / weights.sum()
+        beneath.hist(propensity, _BINS, weights=shares, color=colour, alpha=0.55, label=name)
 
-    ax.set(xlim=(0, 1), ylabel=_effect_of(design), xlabel="p: unobserved resistance to treatment")
+    # Outside the propensities that both states have, only the model's shape speaks.
+    lower = min(overlap.lower, overlap.upper)
+    for panel, label in ((ax, "no overlap: extrapolated"), (beneath, None)):
+        panel.axvspan(0, lower, color="0.9", lw=0, zorder=-1, label=label)
+        panel.axvspan(overlap.upper, 1, color="0.9", lw=0, zorder=-1)
+
+    ax.set(xlim=(0, 1), ylabel=_effect_of(design))
     ax.set_title("Marginal treatment effect" + _doubt(converged))
-    fig.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+    beneath.set(
+        xlabel="p: resistance to treatment (above), and probability of treatment (below)",
+        ylabel="% of the state",
+    )
+    fig.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
     return fig
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from spsel._utils.exceptions import InputError, SpselWarning
+from spsel.postestimation import overlap
 from spsel.postestimation.fit import Fit
 
 BLOCK = "effects"  # the block under which the average effects are listed
@@ -24,7 +25,7 @@ class Headline(NamedTuple):
     """A fit's average treatment effects, if they could be computed, and the notes to print."""
 
     table: pd.DataFrame | None  # as `Results.treatment_effects` gives it
-    notes: list[str]  # its warnings, or why there is none
+    notes: list[str]  # its overlap and its warnings, or why there is none
 
 
 def is_needed(fit: Fit) -> bool:
@@ -57,7 +58,8 @@ def of(fit: Fit, alpha: float) -> Headline:
         except InputError as error:
             return Headline(None, [f"No average treatment effects: {error}"])
     alerts = [record.message for record in caught if isinstance(record.message, SpselWarning)]
-    return Headline(table, [f"Treatment effects: {alert}" for alert in alerts])
+    notes = [overlap.sentence(fit.overlap())] if "extrapolated" in table else []  # type: ignore[attr-defined]
+    return Headline(table, notes + [f"Treatment effects: {alert}" for alert in alerts])
 
 
 def tidy(fit: Fit, alpha: float, effects: pd.DataFrame | None) -> pd.DataFrame:

@@ -25,6 +25,7 @@ from spsel._utils.messages import counted, listing, p_cell, p_text, short
 from spsel.bayes.samplers.diagnostics import worst_diagnostics
 from spsel.design.description import Facts
 from spsel.estimators import widening
+from spsel.families.series import series_in
 from spsel.postestimation.fit import Fit
 from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.report import headline
@@ -240,9 +241,17 @@ def estimator_name(results: Fit, facts: Facts) -> str:
         return "maximum likelihood"
     if results._estimate.periods:
         return "two-step, with a probit for each period"
+    if series_name(results):
+        return f"two-step, {series_name(results)}" + (f", spatial {spatial}" if spatial else "")
     if spatial:
         return f"two-step, spatial {spatial}" if "lag" in kinds else "spatial two-step (Ding-Egger)"
     return "two-step " + ("(Wooldridge)" if facts.n_rows > facts.n_units else "(Heckman)")
+
+
+def series_name(results: Fit) -> str:
+    """Return the degree and basis of a fit's correction in words, or "" for Heckman's."""
+    series = series_in(results.settings)
+    return "" if series.is_linear else f"degree {series.degree} in the {series.basis} basis"
 
 
 def _preamble(results: Fit, facts: Facts) -> Iterator[str]:
@@ -448,6 +457,8 @@ def _correction_note(results: Fit) -> Iterator[str]:
         where = " in the average period" if results._estimate.periods else ""
         excluded = f"excluded F = {number(strength, 1)}{where}"
     basis = f"{share:.0%} of the correction rests on the normal shape"
+    if series_name(results):
+        basis = f"{share:.0%} of Heckman's correction would rest on the normal shape"
     if all(role.error("correlation") in results._fixed for role in results._facts.outcomes):
         basis = "the correction is assumed, by fix="
     yield f"{excluded}, and {basis}"

@@ -34,15 +34,19 @@ from spsel.io.frames import split
 from spsel.io.writing import PathLike, deliver
 from spsel.postestimation import (
     dependence,
+    heterogeneity,
     instrumental,
     intervals,
     marginal_effects,
+    overlap,
+    policy,
     sensitivity,
     treatment_effects,
 )
 from spsel.postestimation.fit import ROBUST, Fit, label_index
 from spsel.postestimation.likelihood_ratio import profiles_of
 from spsel.postestimation.prediction import Predictor
+from spsel.postestimation.wald import HypothesisTest
 from spsel.report import (
     coefficient_plot,
     comparison_footer,
@@ -467,7 +471,8 @@ class Results(Fit):
             treatment is in the outcome, ``total`` compares treating everybody with treating
             nobody, and ``spillover`` is that less ``ATE``. ``rows`` counts those averaged. A
             dynamic model adds ``long_run``. An ordered treatment has these for each ``contrast``,
-            and an ordered outcome for each ``category``.
+            and an ordered outcome for each ``category``. Unless the effect is a sum of
+            coefficients, ``extrapolated`` is the share of its weight outside the `overlap`.
         """
         check_alpha(alpha)
         check_count(draws, "draws", 2)
@@ -497,10 +502,85 @@ class Results(Fit):
         -------
         DataFrame
             Indexed by ``p``. It is flat for a `TreatmentSelection` with a continuous outcome.
+            In a switching regression it may bend after a two-step with a ``degree`` above 1.
+            Unless it is flat, ``extrapolated`` is 1 where ``p`` lies outside the `overlap`.
         """
         check_alpha(alpha)
         table = treatment_effects.marginal(self._data(), partial(self._predictor, draws), p, alpha)
         return presented(table, self.warnings)
+
+    @_computing
+    def overlap(self, *, draws: int = DRAWS) -> pd.Series:
+        """Report the propensities that both states show, and how much each effect extrapolates.
+
+        A row's propensity is its probability of selection. The data tell the marginal effect only
+        at propensities that both states have. Elsewhere it follows from the model's shape.
+
+        Returns
+        -------
+        Series
+            ``lower`` and ``upper`` bound those propensities. Each state has ten rows at or beyond
+            either limit, or a quarter of its rows if that is fewer. For a treatment, ``ATE``,
+            ``ATT`` and ``ATU`` are the shares of these effects' weights on `mte` that lie outside.
+            ``attrs["rows_outside"]`` is the share of rows whose own propensity does.
+
+        Examples
+        --------
+        >>> treated.overlap().index.tolist()
+        ['lower', 'upper', 'ATE', 'ATT', 'ATU']
+        """
+        return overlap.table(self._predictor(draws))
+
+    @_computing
+    def policy_effect(
+        self, changed: object, *, alpha: float = 0.05, draws: int = DRAWS, scale: str = "formula"
+    ) -> pd.DataFrame:
+        """Return the effect of a policy that changes who takes up the treatment.
+
+        Parameters
+        ----------
+        changed : DataFrame
+            The fitted table, with other values of some regressors of selection. The means of units
+            and groups stay as they were fitted.
+        alpha : float
+            The intervals are at level ``1 - alpha``.
+        draws : int
+            How many posterior draws a Bayesian fit uses.
+        scale : {"formula", "levels"}
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            ``take_up`` is the change in the share that is treated, ``outcome`` the change in the
+            mean outcome, and ``per_entrant`` their ratio: the policy-relevant treatment effect.
+            Where neighbours' treatment is in the outcome, it responds too. ``extrapolated`` is the
+            share of the rows' moves in propensity that lies outside the `overlap`.
+        """
+        check_alpha(alpha)
+        table = policy.effect(self._predictor(draws, scale), changed, alpha)
+        return presented(table, self.warnings)
+
+    @_computing
+    def test_no_heterogeneity(self, kind: str = "unobserved") -> HypothesisTest:
+        """Test that the treatment's effect in a switching regression is the same for all rows.
+
+        Parameters
+        ----------
+        kind : {"unobserved", "observed"}
+            The first tests that `mte` is flat, so that rows do not select on their gains. The
+            second tests that the regimes have the same slopes. It does not compare fixed effects.
+        """
+        if kind not in ("unobserved", "observed"):
+            raise InputError(f"kind must be 'unobserved' or 'observed', not {kind!r}.")
+        if self._facts.kind != "switching":
+            raise InputError(
+                "A test of heterogeneity compares the regimes of a SwitchingRegression. In a "
+                "TreatmentSelection, test the treatment's interactions with wald_test()."
+            )
+        if kind == "observed":
+            return heterogeneity.observed(self._estimate, self._facts)
+        return heterogeneity.unobserved(self._estimate, self._predictor())
 
     def plot_coefficients(
         self, terms: plots.TermNames = None, *, alpha: float = 0.05, labels: Names | None = None
@@ -520,17 +600,14 @@ class Results(Fit):
 
     @_computing
     def plot_mte(self, *, alpha: float = 0.05) -> "Figure":
-        """Draw `mte` with pointwise intervals.
+        """Draw `mte` with pointwise intervals, above the propensities of both states.
 
-        The figure is shaded where the probabilities of the treated and of the untreated do not
-        overlap, since the curve is extrapolated there.
+        The figure is shaded outside their `overlap`, since the curve is extrapolated there.
         """
         table = self.mte(effect_plots.MARGINS, alpha=alpha)
         average = self.treatment_effects().loc["ATE", "estimate"]
-        probability = self._predictor().probability()
-        return effect_plots.margins(
-            table, average, probability, self._data(), alpha, self.converged
-        )
+        common = overlap.of(self._predictor())
+        return effect_plots.margins(table, average, common, self._data(), alpha, self.converged)
 
     def plot_trace(self, terms: plots.TermNames = None) -> "Figure":
         """Draw each chain's trace and density, for the parameters in ``terms``.

@@ -103,6 +103,7 @@ def on_weights(
     skew: float | None = None,
     variance: Mapping[str, float] | None = None,
     phi: float | None = None,
+    tau2: float | Sequence[float] | None = None,
     seed: int = 0,
     regressor_seed: int | None = None,
     groups: int | None = None,
@@ -153,6 +154,9 @@ def on_weights(
     phi : float, optional
         Makes both idiosyncratic errors AR(1). None of the four changes an error's average variance,
         or its covariance with selection's.
+    tau2 : float, or one for each regime, optional
+        Adds ``tau2`` (e² - 1) to the outcome's error, for selection's standardised error e. The
+        error is then convex in e, or U-shaped if the two are uncorrelated, and needs ``degree=2``.
     seed : int
     regressor_seed : int, optional
         Give it to hold the regressors fixed while ``seed`` changes.
@@ -269,6 +273,7 @@ def on_weights(
         rough=Roughness(df, variance, phi, skew),
         bands=bands,
         hidden=sum(len(present[period]) for period in hidden),
+        tau2=() if tau2 is None else _per_outcome(tau2, n_outcomes, "tau2"),
         seed=seed,
         w=w,
         w_outcome=w_outcome,

@@ -29,6 +29,7 @@ from spsel.builder.specification import Options
 from spsel.design.parameters import CORRELATIONS, reported
 from spsel.design.roles import Kind, Label, Part, Role, roles_of
 from spsel.families import Censored
+from spsel.simulate.curvature import bend
 from spsel.simulate.roughness import Roughness
 from spsel.simulate.simulation import (
     ENDOGENOUS,
@@ -106,6 +107,7 @@ def generate(
     rough: Roughness = Roughness(),  # noqa: B008 (immutable)
     bands: Sequence[float] | None = None,
     hidden: int = 0,
+    tau2: Sequence[float] = (),
     **keywords: Any,
 ) -> Simulation:
     """Add ``s`` and ``y`` to a frame of ids and regressors, and return them with the truth.
@@ -124,6 +126,8 @@ def generate(
     hidden : int
         How many of the first rows come before the data begin, to start a process with lags in
         time. They are left out of the result.
+    tau2 : list of float
+        For each outcome, how far its error bends in selection's. By default it is linear.
     **keywords
         The true model's options, including its weights.
     """
@@ -159,6 +163,15 @@ def generate(
     lags = np.array([equation.lag for equation in equations])
     spreading, local, noise_truth = _errors(data, covs, rough, roles, lags, options, seed)
     total_cov = total_cov + rough.added_cov(covs["error"])
+
+    if tau2:
+        if kind == "probit" or local.any() or rough.phi or not options.observation.has_scale:
+            raise InputError(
+                "tau2 needs an outcome that is not binary or ordered, and errors without groups=, "
+                "phi= or local unit effects. Leave those out, or leave tau2 out."
+            )
+        covs = bend(spreading, covs | {"error": total_cov}, tau2)
+        total_cov = covs["error"]
 
     # What is seen only in sign is put on the scale where its error has variance 1.
     has_scale = [
@@ -216,6 +229,7 @@ def generate(
     truth = dict(_coefficients(fitted_roles, equations, scale, options, in_doses))
     truth |= dict(_dependence(fitted_roles, equations, has_scale[:n_equations], scaled_covs))
     truth |= noise_truth
+    truth |= {role.error("tau2"): value for role, value in zip(roles[1:], tau2, strict=False)}
     if hidden:
         truth = _unchanged_by_first_values(truth, roles, has_scale)
     index = pd.MultiIndex.from_tuples(truth, names=["block", "term"])

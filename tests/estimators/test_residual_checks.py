@@ -71,7 +71,8 @@ def test_strong_selection_is_no_fault(method):
     """Given the indicator, these errors are skewed and unequal. Each z-score is about N(0, 1)."""
     with warnings.catch_warnings(action="ignore"):
         table = model(frame(r=0.9)).fit(method).check()
-    assert list(table.index) == ["tails", "skewness", "variance"]
+    assert list(table.index[:3]) == ["tails", "skewness", "variance"]
+    assert ("normality" in table.index) == (method == "twostep")
     assert (table["statistic"].abs() < 3.5).all()
 
 

@@ -102,7 +102,7 @@ def test_figures_of_the_effects(spilling):
 def test_the_marginal_effect_is_drawn_with_its_band(switching):
     figure = switching.plot_mte(alpha=0.2)
     figure.draw_without_rendering()
-    [ax] = figure.axes
+    ax, _ = figure.axes
     p, curve = ax.lines[0].get_xydata().T
     table = switching.mte(p, alpha=0.2)
     np.testing.assert_allclose(curve, table["estimate"])

@@ -12,13 +12,16 @@ from functools import cached_property
 
 import numpy as np
 
+from spsel.design.roles import Label
 from spsel.estimators.clusters import counted_rows
 from spsel.estimators.covariances.stacked import Stacked
 from spsel.estimators.twostep import validity
 from spsel.estimators.twostep.equations import Equations
 from spsel.estimators.twostep.first_stage import Sampled, TermsAndSlopes
 from spsel.estimators.twostep.linearisation import Linearisation, free_parameters
+from spsel.estimators.twostep.next_term import NextTerm
 from spsel.estimators.twostep.outcomes import dummies_on_rows
+from spsel.estimators.twostep.parameters import Parameters
 from spsel.estimators.twostep.scores import ScoreData, net_of_groups, score_data, scores_of_the_data
 from spsel.estimators.twostep.solving import Solution
 
@@ -28,6 +31,7 @@ class BothStages:
 
     Attributes
     ----------
+    problem : the problem, whose labels name all the coefficients of the correction
     parameters : the estimates, whose components need not form a valid covariance of the errors
     free : a mask of the flat parameters that were estimated
     valid : the parameters, moved to a valid covariance of the errors
@@ -40,16 +44,33 @@ class BothStages:
         self, equations: Equations, solution: Solution, seed: int, progress: bool | None = False
     ) -> None:
         self.equations = equations
-        self.problem = equations.problem
+        self.problem = equations.problem._replace(labels=_labels(equations))
         self.first = equations.first
         self.seed = seed
         self.progress = progress
         self.parameters = parameters = solution.parameters
         self.free = free_parameters(equations, solution)
-        self.valid = validity.nearest_valid(parameters)
-        variances = [regime.variance for regime in parameters.regimes]
-        self.shown = validity.with_variances(self.valid, variances)
-        self.values, self.to_user = self.shown.reported(self.problem.units)
+        self.valid = self.shown = parameters
+        if equations.series.has_covariance:
+            self.valid = validity.nearest_valid(parameters)
+            variances = [regime.variance for regime in parameters.regimes]
+            self.shown = validity.with_variances(self.valid, variances)
+        self.values, self.to_user = self.reported(self.shown)
+
+    def reported(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values of the labels at these parameters, and their Jacobian."""
+        equations = self.equations
+        values, jacobian = parameters.reported(self.problem.units)
+        labels = list(equations.problem.labels)
+        flat = parameters.flat()
+        for outcome, places in zip(equations.outcomes, parameters.places().regimes, strict=True):
+            labels += map(outcome.equation.role.error, equations.series.names[1:])
+            slopes = outcome.scale.response * (places.tau[1:, None] == np.arange(len(flat)))
+            values = np.append(values, outcome.scale.response * flat[places.tau[1:]])
+            jacobian = np.vstack([jacobian, slopes])
+        place_of = {label: j for j, label in enumerate(labels)}
+        order = [place_of[label] for label in self.problem.labels]
+        return values[order], jacobian[order]
 
     @cached_property
     def linear(self) -> Linearisation:
@@ -57,6 +78,17 @@ class BothStages:
         # The covariances across regimes enter linearly, so any valid value serves.
         parameters = self.parameters._replace(across=self.valid.across)
         return Linearisation(self.equations, parameters, self.free)
+
+    @cached_property
+    def next_term(self) -> NextTerm | None:
+        """The test of one more term in the correction, or None without an outcome to test.
+
+        Nor is there one under a fixed correlation, since a wrong value would look like a curve.
+        """
+        correlations = self.equations.correlations
+        if not correlations or any(held is not None for held in correlations):
+            return None
+        return NextTerm(self.linear)
 
     @cached_property
     def scores(self) -> ScoreData:
@@ -135,3 +167,18 @@ class BothStages:
             *(regime.rho_errors for regime in self.parameters.regimes),
         ]
         return float(np.abs(rhos).max())
+
+
+def _labels(equations: Equations) -> tuple[Label, ...]:
+    """Return the problem's labels, with each tau followed by the correction's other coefficients.
+
+    A series whose first coefficient is no covariance has no correlation.
+    """
+    series = equations.series
+    replaced: dict[Label, list[Label]] = {}
+    for outcome in equations.outcomes:
+        role = outcome.equation.role
+        replaced[role.error("tau")] = [role.error(name) for name in series.names]
+        if not series.has_covariance:
+            replaced[role.error("correlation")] = []
+    return tuple(new for label in equations.problem.labels for new in replaced.get(label, [label]))

@@ -16,6 +16,7 @@ import numpy as np
 
 from spsel._utils.exceptions import ApproximationWarning, InputError
 from spsel._utils.progress import stage
+from spsel._utils.sizes import pad
 from spsel.algebra.locality import Cells, correlated_cells
 from spsel.design.design import Design
 from spsel.estimators.covariances.base import Computed, Covariance, choose
@@ -24,8 +25,9 @@ from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, of_no_row
 from spsel.estimators.estimate import Details
 from spsel.estimators.matrices import sum_by
-from spsel.estimators.twostep import moments, persistence
+from spsel.estimators.twostep import moments, persistence, validity
 from spsel.estimators.twostep.both_stages import BothStages
+from spsel.estimators.twostep.next_term import ScoreError
 from spsel.estimators.twostep.outcomes import on_rows
 from spsel.estimators.twostep.pairs import Spells
 from spsel.estimators.twostep.simulation import Batch, Simulator
@@ -109,11 +111,16 @@ class Simulated(Covariance[BothStages]):
         cell = on_rows(problem, cells.of_unit[problem.design.index.unit])
         period = on_rows(problem, problem.design.index.period)
         law = self._law(fit)
-        simulator = Simulator(fit.linear, fit.valid, law, fit.scores, cell, self.as_in_the_paper)
+        tested = fit.next_term.by_state if fit.next_term else None
+        simulator = Simulator(
+            fit.linear, fit.valid, law, fit.scores, cell, self.as_in_the_paper, tested
+        )
         batch_size = _batch_size(len(cell))
         kernel = cells.kernel[: cell.max() + 1, : cell.max() + 1]
 
-        total = np.zeros((len(fit.free),) * 2)  # of the equations' products, over all draws
+        # The equations' products over all draws. The scores of the next terms follow the equations.
+        size = len(fit.free)
+        total = np.zeros((size + len(fit.parameters.regimes),) * 2)
         variances: list[np.ndarray] = []  # of the reported values, in each batch's draws
         informations = []
         with stage("standard errors", 2 * batch_size, fit.progress) as bar:
@@ -124,6 +131,7 @@ class Simulated(Covariance[BothStages]):
                 weights = fit.to_user @ stacked.influence
 
                 by_draw = np.einsum("ij,ij->i", weights @ known, weights)
+                weights = pad(weights, len(weights), len(total))
                 for sign, sums in self._sums(batch, cell, period):
                     near = sign * (kernel @ sums)
                     leading = slice(sums.shape[-1])  # the equations that this table has
@@ -149,12 +157,16 @@ class Simulated(Covariance[BothStages]):
             )
             alerts += (ApproximationWarning(message),)
         details = Details(simulation_draws=draws, simulation_noise=noise)
-        matrix = stacked.reported_covariance(fit.to_user, known + total / draws)
+        if fit.next_term:
+            variance = _of_scores(fit, fit.next_term.error(stacked), stacked, known, total / draws)
+            details["next_term"] = fit.next_term.test(variance)
+        matrix = stacked.reported_covariance(fit.to_user, known + total[:size, :size] / draws)
         return Computed(matrix, details, alerts)
 
     def _law(self, fit: BothStages) -> persistence.Persistence:
         """Return the law that the errors are drawn from, which fades with time as the data do."""
-        return persistence.of_the_data(fit.linear, fit.valid, Spells(fit.problem))
+        linear_part = validity.with_higher_terms(fit.valid, validity.higher_terms(fit.valid), -1)
+        return persistence.of_the_data(fit.linear, linear_part, Spells(fit.problem))
 
     def _known(self, fit: BothStages, informations: list) -> tuple[Stacked, np.ndarray]:
         """Return the stacked equations, and the part of their variance that is not simulated.
@@ -170,7 +182,8 @@ class Simulated(Covariance[BothStages]):
         """Return two tables of sums, each after the sign with which its products count.
 
         Each is (draws, parts, cells, equations), and products are taken only within a part. The
-        first has all equations in one part. The second takes out the first stage's products within
+        first has all equations and the next terms' scores in one part.
+        The second takes out the first stage's products within
         each period, or under `Latent` all of them. The sweeps' noise does not cancel in those, and
         they are the known information.
 
@@ -181,7 +194,7 @@ class Simulated(Covariance[BothStages]):
         part = np.zeros_like(period) if self.as_in_the_paper else period
         scores = sum_by(part * n_cells + cell, (part.max() + 1) * n_cells, batch.scores)
         scores = _centred(scores.reshape(draws, -1, n_cells, n_first_stage))
-        sums = _centred(batch.sums)
+        sums = _centred(np.dstack([batch.sums, batch.tested]))
         sums[..., :n_first_stage] = scores.sum(1)
         return [(1, sums[:, None]), (-1, scores)]
 
@@ -220,6 +233,22 @@ class Latent(Simulated):
         known = np.zeros((len(fit.free),) * 2)
         known[:size, :size] = information
         return fit.stacked_on(((), (slopes,))), known
+
+
+def _of_scores(
+    fit: BothStages, error: ScoreError, stacked: Stacked, known: np.ndarray, simulated: np.ndarray
+) -> np.ndarray:
+    """Return the covariance of the scores that test each regime's next term.
+
+    ``known`` is the part of the ``stacked`` equations' covariance that is not ``simulated``, which
+    covers the scores too.
+    """
+    size = len(fit.first.cov)
+    of_first, of_second = np.split(error.of_parameters, [size])
+    weights = np.vstack([error.of_parameters, np.eye(of_first.shape[1])])
+    variance = weights.T @ simulated @ weights + of_first.T @ known[:size, :size] @ of_first
+    through_levels = error.of_levels + stacked.carried[:, size:] @ of_second
+    return variance + fit.first.variance_through_effects(through_levels[fit.linear.levels[0]])
 
 
 def _batch_size(n_rows: int) -> int:

@@ -32,6 +32,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spsel._utils.compiling import Program
+from spsel.algebra.probes import entry_signs
 from spsel.design import fixing
 from spsel.estimators.twostep.expectations import (
     Expected,
@@ -46,6 +47,7 @@ from spsel.estimators.twostep.expectations import (
 from spsel.estimators.twostep.first_stage import FirstStage
 from spsel.estimators.twostep.fitted_dummies import FittedDummies
 from spsel.estimators.twostep.geometry import (
+    Curve,
     Geometry,
     Probed,
     Spreader,
@@ -58,6 +60,7 @@ from spsel.estimators.twostep.outcomes import Outcome
 from spsel.estimators.twostep.pairs import Kind, Pairs, choose_pairs
 from spsel.estimators.twostep.parameters import Leaf, Parameters, Regime, Selection
 from spsel.estimators.twostep.rho_sources import RhoSource
+from spsel.families.series import LINEAR, Series
 from spsel.model.problem import Problem
 
 Tree = TypeVar("Tree")
@@ -115,8 +118,9 @@ def evaluate(
         parameters, selection_moments, outcomes, between_regimes = point
         geometries = [outcome.geometry for outcome in outcomes]
         losses = [outcome.losses for outcome in outcomes]
+        weights = [outcome.weight for outcome in outcomes]
         expected = expectations(
-            parameters, selection_moments, geometries, losses, between_regimes, pairs
+            parameters, selection_moments, geometries, losses, weights, between_regimes, pairs
         )
         errors = tuple(
             StructuralErrors(
@@ -157,6 +161,7 @@ class Equations:
 
     Attributes
     ----------
+    series : the terms of the correction
     source : which moments identify the outcome's rho
     lasting : for each equation, whether it has unit effects to estimate
     pairs : the pairs of rows that the moments sum over
@@ -168,15 +173,22 @@ class Equations:
     """
 
     def __init__(
-        self, problem: Problem, first: FirstStage, probes: Array, source: RhoSource
+        self,
+        problem: Problem,
+        first: FirstStage,
+        probes: Array,
+        source: RhoSource,
+        series: Series = LINEAR,
     ) -> None:
         design = problem.design
         self.problem = problem
         self.first = first
         self.probes = probes
         self.source = source
+        self.series = series
         self.outcomes = [Outcome(problem, e) for e in problem.outcome_places]
-        self.lasting = with_unit_effects(problem)
+        # The pairs' moments are for errors that have a covariance with selection's.
+        self.lasting = [lasts and series.has_covariance for lasts in with_unit_effects(problem)]
 
         wanted = {
             # A simulation reads serial correlation off these, whatever effects there are.
@@ -202,6 +214,16 @@ class Equations:
         probed = self.field.probes
         self.selection_probed = self._probed(probed, probed, probed, first.selection.rho)
         self.selection_variance = self.geometry(0, self.selection_probed).variance
+
+        self._curve = None
+        self._powers: tuple[Array, ...] = ()
+        if not series.is_linear:
+            unsigned = Spreader(side, jax.device_put(np.abs(probes)), searched=False)
+            solved = np.asarray(probed)
+            signs = entry_signs(solved, np.asarray(unsigned.at(first.selection.rho).probes))
+            self._curve = Curve(series, jax.device_put(signs))
+            powers = (solved * (signs * solved) ** k for k in range(1, series.degree))
+            self._powers = jax.device_put(tuple(powers))
 
         indicator = np.asarray(side.observation.value)
         indicator_of_pairs = indicator[np.asarray(self.pairs.rows)]
@@ -236,7 +258,8 @@ class Equations:
         The linear index and the errors' variance stay those of the first stage.
         """
         parameters = Parameters(selection, ()).without_coefs().selection
-        return SelectionInputs(parameters, Index(self.index, _UNMOVED), self.selection_variance)
+        propensity = Index(self.index, _UNMOVED)
+        return SelectionInputs(parameters, propensity, self.selection_variance, self.series)
 
     def condition(
         self,
@@ -255,7 +278,7 @@ class Equations:
 
     def correction(self, selection_moments: SelectionMoments) -> Correction:
         """Return selection's R times the probes, and the controls, for an outcome's correction."""
-        return Correction(self.field.probes, np.asarray(selection_moments.controls))
+        return Correction(self.field.probes, np.asarray(selection_moments.controls), self._powers)
 
     def regression(self, e: int, selection_moments: SelectionMoments) -> Regression:
         """Return the least-squares problem of regime ``e``'s mean, with its correction."""
@@ -268,7 +291,8 @@ class Equations:
         """
         errors = self.spreaders[e].at(regime.rho_errors).probes
         mean = self.spreaders[e].at(regime.rho).probes
-        return self._probed(self.field.probes, errors, mean, regime.rho_errors)
+        probed = self._probed(self.field.probes, errors, mean, regime.rho_errors)
+        return probed._replace(curve=self._curve)
 
     def probed_across(self, regimes: tuple[Regime, ...]) -> Probed:
         """Return R times the probes for both regimes, for the covariance between their errors.

@@ -16,8 +16,12 @@ selection's error. The *propensity* is selection's linear index. A *direction* h
 point, and says how fast each input moves. A `Geometry` holds entries of R_B R_B' (``variance``),
 R_B R_A' (``shared``) and (R_B R_B' - I) / rho (``spread``). A regime's ``unit_spread`` multiplies
 the last, and is 0 if its unit effects spread as its other errors do.
+
+The formulas here are for a correction that is linear in selection's error. `curves` has what any
+other `Series` changes in them.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -26,11 +30,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from spsel._utils.compiling import Program
+from spsel.estimators.twostep import curves
+from spsel.estimators.twostep.curves import CurveMoments
 from spsel.estimators.twostep.geometry import Entries, Geometry
 from spsel.estimators.twostep.pairs import Kind, Pairs
 from spsel.estimators.twostep.parameters import Leaf, Parameters, Regime, Selection
 from spsel.families import Observation
 from spsel.families.normal.moments import PairMoments
+from spsel.families.series import Series
 
 _EDGE = 0.9999  # of the correlation of two selection errors
 
@@ -68,17 +75,19 @@ class SelectionInputs(NamedTuple):
     parameters: Selection
     propensity: Index
     variance: Entries  # R_A R_A'
+    series: Series
 
 
 class SelectionMoments(NamedTuple):
     """The moments of the selection errors, given the indicators. They are the costly part."""
 
     sd: Array  # (rows,) of the error, once it has spread
-    controls: Leaf  # (rows, terms) the correction's terms before ψ: λ / sd
+    controls: Leaf  # (rows, terms) the correction's terms before ψ, of which the first is λ / sd
     narrowing: Leaf  # (rows,) what is taken from a variance, for each unit of squared covariance
     pairs: PairMoments
     scores: Array  # (pairs,) of a pair's likelihood, in the share of variance that its kind shows
     first_state: Array  # (pairs,) the indicator of each pair's first row
+    curve: CurveMoments | None = None  # unless the correction is linear
 
 
 @Program
@@ -89,7 +98,7 @@ def condition(
 
     def at(point: SelectionInputs) -> SelectionMoments:
         """Return the selection errors' moments at this point, for single rows and for pairs."""
-        parameters, index, variance = point
+        parameters, index, variance, series = point
         cuts = parameters.cuts
         group = parameters.group_variance
         sd = jnp.sqrt(_in_rows(1.0, group, variance.rows))
@@ -99,13 +108,20 @@ def condition(
         covariance = pairs.covariance(1.0, parameters.unit_variance, group, variance.pairs)
         windows = states.pairs.given(cuts).window(index.of_pairs(pairs), sd[pairs.rows])
         correlation = jnp.clip(covariance / sd_product, -_EDGE, _EDGE)
-        paired = windows.of_pairs(correlation)
+        has_curved_pairs = pairs.which.size and not series.is_linear
+        paired = windows.of_pairs(correlation, 2 * series.degree if has_curved_pairs else 0)
         # A rectangle's log probability has this derivative in the correlation (Price's theorem).
         scores = paired.second_cross * _covariance_slope(pairs, variance.pairs) / sd_product
 
         controls = (window.mean() / sd)[:, None]
+        curve = None
+        if not series.is_linear:
+            curve = curves.curve_moments(series, window, sd, paired.derivatives or {}, pairs.rows)
+            controls = curve.rows[: series.degree].T
+            paired = paired._replace(derivatives=None)
         narrowing = window.narrowing() / sd**2
-        return SelectionMoments(sd, controls, narrowing, paired, scores, states.pairs.value[0])
+        first_state = states.pairs.value[0]
+        return SelectionMoments(sd, controls, narrowing, paired, scores, first_state, curve)
 
     return jax.jvp(at, (point,), (direction,))
 
@@ -173,22 +189,31 @@ def expectations(
     moments: SelectionMoments,
     geometries: list[Geometry],
     losses: list[Losses],
+    weights: list[Array],
     between_regimes: Array | None,
     pairs: Pairs,
 ) -> Expected:
     """Return what the model expects of every row and every pair, given the indicators.
 
-    ``geometries`` and ``losses`` have an entry for each regime. ``between_regimes`` is (2, pairs):
-    R_1 R_0' at the pairs, with either end as the row of regime 1.
+    ``geometries``, ``losses`` and the rows' ``weights`` have an entry for each regime.
+    ``between_regimes`` is (2, pairs): R_1 R_0' at the pairs, with either end in regime 1.
     """
     by_row = []
     by_pair = []
     loadings = []
     lost_products = []
-    for regime, geometry, lost in zip(parameters.regimes, geometries, losses, strict=True):
+    for regime, geometry, lost, weight in zip(
+        parameters.regimes, geometries, losses, weights, strict=True
+    ):
+        correction, explained = _given_own_indicator(regime, geometry, moments)
         components = _left_by_selection(regime, lost.narrowing)
+        if moments.curve:
+            average = jnp.average(explained / geometry.variance.rows, weights=weight)
+            components = components.at[0].set(regime.variance - average)
+        variance = _in_rows(regime.variance, regime.group_variance, geometry.variance.rows)
+        variance += regime.unit_spread * geometry.spread.rows
+        by_row.append(ByRow(correction, variance - explained - lost.squares @ components))
         loadings.append(_loadings(regime, geometry, moments.sd, pairs))
-        by_row.append(_by_row(regime, geometry, moments, lost.squares @ components))
         by_pair.append(_by_pair(regime, geometry, moments, loadings[-1], pairs))
         lost_products.append(lost.products @ components)
 
@@ -200,6 +225,10 @@ def expectations(
         mixed_loadings = jnp.where(in_regime_1[None], loadings[1], loadings[0])
         unconditional = pairs.covariance(*parameters.across, spread)
         across = unconditional + _added_by_selection(mixed_loadings, moments.pairs)
+    if moments.curve and moments.curve.pairs:
+        by_pair, across = _with_curves(
+            by_pair, across, parameters, moments, geometries, loadings, pairs
+        )
 
     def of_kind(kind: Kind) -> OfPairs:
         """Cut out the pairs of one kind, and subtract what fitted dummies take from them."""
@@ -217,18 +246,59 @@ def expectations(
     return Expected(tuple(by_row), tuple(map(of_kind, Kind)))
 
 
-def _by_row(regime: Regime, geometry: Geometry, moments: SelectionMoments, lost: Array) -> ByRow:
-    """Return the mean and the variance of u in each row, given the row's indicator.
-
-    ``lost`` is what fitting the outcome's dummies takes from the average square.
-    """
+def _given_own_indicator(
+    regime: Regime, geometry: Geometry, moments: SelectionMoments
+) -> tuple[Array, Array]:
+    """Return the mean of u given each row's indicator, and what that takes from u's variance."""
+    if moments.curve and geometry.curve:
+        return curves.by_row(regime.tau, geometry.curve, moments.curve)
     shared = geometry.shared_in_mean
     unspread = regime.group_covariance * (1 - shared)  # what the first term lacks for groups
     correction = shared * (moments.controls @ regime.tau) + unspread * moments.controls[:, 0]
-    variance = _in_rows(regime.variance, regime.group_variance, geometry.variance.rows)
-    variance += regime.unit_spread * geometry.spread.rows
-    explained = (regime.covariance * shared + unspread) ** 2 * moments.narrowing
-    return ByRow(correction, variance - explained - lost)
+    return correction, (regime.covariance * shared + unspread) ** 2 * moments.narrowing
+
+
+def _with_curves(
+    by_pair: list[ByPair],
+    across: Array | None,
+    parameters: Parameters,
+    moments: SelectionMoments,
+    geometries: list[Geometry],
+    loadings: list[Array],
+    pairs: Pairs,
+) -> tuple[list[ByPair], Array | None]:
+    """Add the higher terms' part to the expectations of each regime's pairs, and ``across`` two.
+
+    ``loadings`` holds each regime's `_loadings`.
+    """
+    curve = moments.curve
+    assert curve is not None
+    entries = [geometry.curve for geometry in geometries if geometry.curve]
+    q = jnp.where(pairs.same_period, 1.0, parameters.selection.unit_variance)
+    sd = moments.sd[pairs.rows]
+    sd_of_loadings = jnp.stack([sd, sd[::-1]])
+
+    ends = []
+    curved = []
+    for e, (product, means, levers) in enumerate(by_pair):
+        covariances = loadings[e] * sd_of_loadings
+        regime = parameters.regimes[e]
+        first, second = curves.ends_of(regime, entries[e], covariances, pairs.same_period, q)
+        ends.append((first, second))
+        product += curves.added_to_product(first, second, entries[e].both, q, curve)
+        added = jnp.stack([curves.added_to_mean(end, curve) for end in ends[e]])
+        curved.append(ByPair(product, jnp.asarray(means) + added, levers))
+    if across is None:
+        return curved, None
+
+    def by_regime(where_0: curves.End, where_1: curves.End) -> curves.End:
+        """Pick each pair's values by the state of its first row."""
+        return jax.tree.map(partial(jnp.where, moments.first_state == 0), where_0, where_1)
+
+    mixed = by_regime(ends[0][0], ends[1][0]), by_regime(ends[1][1], ends[0][1])
+    # The mean of both regimes' sums is right to first order in the difference of their rhos.
+    both = jax.tree.map(lambda *sums: sum(sums) / 2, entries[0].both, entries[1].both)
+    return curved, across + curves.added_to_product(*mixed, both, q, curve)
 
 
 def _by_pair(

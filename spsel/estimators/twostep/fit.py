@@ -31,10 +31,12 @@ from spsel.estimators.twostep.both_stages import BothStages
 from spsel.estimators.twostep.covariances import Latent, choose_covariance
 from spsel.estimators.twostep.equations import Equations
 from spsel.estimators.twostep.first_stage import FirstStage, fit_first_stage, stand_in
+from spsel.estimators.twostep.next_term import check_degree
 from spsel.estimators.twostep.parameters import Parameters
 from spsel.estimators.twostep.reporting import Report
 from spsel.estimators.twostep.rho_sources import choose_source
 from spsel.estimators.twostep.solving import Solution, solve
+from spsel.families.series import LINEAR, Series, series_in
 from spsel.model.problem import Problem, build_problem
 
 _USUAL_RHO = 0.75  # probes are chosen before the outcome's rho is known
@@ -47,6 +49,8 @@ def fit_twostep(
     progress: bool | None,
     cov_type: str | None = None,
     rho_from: str = "auto",
+    degree: int = LINEAR.degree,
+    basis: str = LINEAR.basis,
     prior: object = None,
     memory: dict | None = None,
     **sampling: Unpack[Sampling],
@@ -54,12 +58,16 @@ def fit_twostep(
     """Fit a design by the two-step, and return its estimate.
 
     ``prior`` and ``sampling`` apply to a first stage that is sampled. ``rho_from`` chooses the
-    moments that identify the outcome's rho. Fits that share a ``memory`` share their first stage.
+    moments that identify the outcome's rho. ``degree`` and ``basis`` choose the correction's terms.
+    Fits that share a ``memory`` share their first stage.
     """
     memory = {} if memory is None else memory
+    series = series_in({"degree": degree, "basis": basis})
     if not design.system.is_spatial:
         design = small_levels.integrating(design, 1)
     covariance = choose_covariance(design, cov_type)
+    if isinstance(covariance, Latent) and not series.is_linear:
+        raise InputError(f"The paper's cov_type='latent' has no {series}. Leave cov_type out.")
     design = small_levels.keeping_levels_together(design)
     choose_source(design, rho_from)  # a wrong one is refused before anything is sampled
 
@@ -68,11 +76,11 @@ def fit_twostep(
     _check_neighbours(problem)
 
     if "first" not in memory:
-        with meanwhile(partial(_rehearse, problem, rho_from, covariance)):
+        with meanwhile(partial(_rehearse, problem, rho_from, covariance, series)):
             memory["first"] = fit_first_stage(
                 problem, seed=seed, progress=progress, prior=prior, **sampling
             )
-    return TwoStep(problem, memory["first"], rho_from, seed, progress).estimate(covariance)
+    return TwoStep(problem, memory["first"], rho_from, seed, progress, series).estimate(covariance)
 
 
 def problem_for(design: Design, padded_rows: bool = True) -> Problem:
@@ -100,14 +108,18 @@ def _check_neighbours(problem: Problem) -> None:
             )
 
 
-def _probes(problem: Problem, rho: float) -> Probes:
-    """Return probes that are accurate at ``rho``; without a network, one column of ones."""
+def _probes(problem: Problem, rho: float, series: Series) -> Probes:
+    """Return probes that are accurate at ``rho``; without a network, one column of ones.
+
+    A ``series`` with higher terms needs single entries of R, and not only those of R R'.
+    """
     if any(equation.weights is not None for equation in problem.equations):
-        return choose_probes(problem.layout, rho, some_links=problem.design.groups is None)
+        some_links = problem.design.groups is None and series.is_linear
+        return choose_probes(problem.layout, rho, some_links)
     return Probes(jax.device_put(np.ones((problem.sides[0].operator.n_sites, 1))), exact=True)
 
 
-def _rehearse(problem: Problem, rho_from: str, covariance: Covariance) -> None:
+def _rehearse(problem: Problem, rho_from: str, covariance: Covariance, series: Series) -> None:
     """Have stage 2's programs compiled while those of the first stage's chains are.
 
     Compiling needs only the shapes, so stage 2 is run through with arbitrary parameters.
@@ -117,14 +129,14 @@ def _rehearse(problem: Problem, rho_from: str, covariance: Covariance) -> None:
     if problem.equations[0].effects.integrated is not None:
         return  # no chains run meanwhile
 
-    start = Parameters.start(problem)
+    start = Parameters.start(problem, series.degree)
     selection = start.selection._replace(rho=_USUAL_RHO)
     source = choose_source(problem.design, rho_from)
-    signs = _probes(problem, _USUAL_RHO).signs
+    signs = _probes(problem, _USUAL_RHO, series).signs
 
     def calls() -> None:
         """Run stage 2's covariance on a made-up solution, which calls each of its programs."""
-        equations = Equations(problem, stand_in(problem, selection), signs, source)
+        equations = Equations(problem, stand_in(problem, selection), signs, source, series)
         solution = Solution(start._replace(selection=selection), frozenset(), ())
         covariance.of(BothStages(equations, solution, 0))
 
@@ -144,14 +156,17 @@ class TwoStep:
         rho_from: str = "auto",
         seed: int = 0,
         progress: bool | None = False,
+        series: Series = LINEAR,
     ) -> None:
         self.problem = problem
         self._rho_from = rho_from
         source = choose_source(problem.design, rho_from)
-        self._probes = _probes(problem, max(abs(first.selection.rho), _USUAL_RHO))
+        self._probes = _probes(problem, max(abs(first.selection.rho), _USUAL_RHO), series)
 
         while True:
-            equations = Equations(problem, first, self._probes.signs, source)
+            equations = Equations(problem, first, self._probes.signs, source, series)
+            if series.degree > 1:
+                check_degree(equations)
             self.solution = solve(equations)
             parameters = self.solution.parameters
             if not np.isfinite(parameters.flat()).all():
@@ -166,7 +181,7 @@ class TwoStep:
             self._algebra_error = probe_error(problem.layout, self._probes, largest_rho)
             if self._algebra_error <= findings.LARGE_ALGEBRA_ERROR:
                 break
-            better_probes = _probes(problem, largest_rho)
+            better_probes = _probes(problem, largest_rho, series)
             if better_probes.signs.shape[1] <= self._probes.signs.shape[1]:
                 break
             self._probes = better_probes

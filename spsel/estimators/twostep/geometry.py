@@ -12,6 +12,7 @@ W. The *pairs* are the pairs of rows whose residuals' products stage 2 uses. A K
 the first few powers of W times the source, from which R times the source follows cheaply.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,7 +25,9 @@ from spsel._utils.compiling import Program
 from spsel.algebra.filters import Filter
 from spsel.algebra.formats import take_rows
 from spsel.algebra.krylov import bases_for
+from spsel.estimators.twostep.curves import CurveEntries, orders
 from spsel.estimators.twostep.pairs import Pairs
+from spsel.families.series import Series
 from spsel.model.problem import Side
 
 _PAIR_CHUNK = 2**16  # entries gathered at a time: small enough to stay in the cache
@@ -99,6 +102,13 @@ class Spreader:
         return field
 
 
+class Curve(NamedTuple):
+    """A correction that is not linear, with what the powers of R_A's entries need."""
+
+    series: Series
+    signs: ArrayLike  # (sites, probes) times these, R_A P holds entries of R_A
+
+
 class Probed(NamedTuple):
     """R times the probes, for each R that an outcome's moments hold."""
 
@@ -106,6 +116,7 @@ class Probed(NamedTuple):
     errors: ArrayLike  # R_B, at the rho of the outcome's errors
     mean: ArrayLike  # R_M, at the rho of its mean
     rho_errors: ArrayLike
+    curve: Curve | None = None
 
 
 class Entries(NamedTuple):
@@ -122,6 +133,7 @@ class Geometry(NamedTuple):
     spread: Entries  # (R_B R_B' - I) / rho_B, which is W + W' at 0
     shared: Entries  # R_B R_A'
     shared_in_mean: Array  # the diagonal of R_M R_A'
+    curve: CurveEntries | None = None
 
 
 @Program
@@ -130,7 +142,7 @@ def geometry(probed: Probed, operator: Filter, pairs: Pairs, real: Array) -> Geo
 
     ``operator`` is the outcome's filter. ``real`` marks the rows, and only its length matters.
     """
-    selection, errors, mean, rho = map(jnp.asarray, probed)
+    selection, errors, mean, rho = map(jnp.asarray, probed[:-1])
     # With L = W R = (R - I) / rho and H = (R + I) / 2, (R R' - I) / rho = L H' + H L'.
     lagged = operator.lag(errors)
     halfway = errors - rho * lagged / 2
@@ -145,12 +157,7 @@ def geometry(probed: Probed, operator: Filter, pairs: Pairs, real: Array) -> Geo
         a2, b2, l2, h2 = second
         return jnp.stack([b1 * b2, l1 * h2 + h1 * l2, b1 * a2, a1 * b2], axis=1).sum(-1)
 
-    n_pairs = pairs.sites.shape[1]
-    chunk_size = max(1, min(n_pairs, _PAIR_CHUNK // n_probes))
-    padded_sites = jnp.pad(pairs.sites, ((0, 0), (0, -n_pairs % chunk_size)))
-    chunks = padded_sites.reshape(2, -1, chunk_size).swapaxes(0, 1)
-    by_site_pair = jax.lax.map(between, chunks).reshape(-1, 4)
-    variance, spread, first_shared, second_shared = by_site_pair[pairs.which].T
+    variance, spread, first_shared, second_shared = _at_pairs(between, pairs, n_probes)
 
     def diagonal(left: Array, right: Array) -> Array:
         """Return the diagonal of left right', with each site's entry repeated for its rows."""
@@ -161,7 +168,57 @@ def geometry(probed: Probed, operator: Filter, pairs: Pairs, real: Array) -> Geo
         Entries(2 * diagonal(lagged, halfway), spread),
         Entries(diagonal(errors, selection), jnp.stack([first_shared, second_shared])),
         diagonal(mean, selection),
+        probed.curve and _curve_entries(probed, probed.curve, pairs, len(real)),
     )
+
+
+def _at_pairs(between: Callable[[Array], Array], pairs: Pairs, n_probes: int) -> Array:
+    """Return (k, pairs) from a function that maps sites, (2, some pairs), to (some pairs, k)."""
+    n_pairs = pairs.sites.shape[1]
+    chunk_size = max(1, min(n_pairs, _PAIR_CHUNK // n_probes))
+    padded_sites = jnp.pad(pairs.sites, ((0, 0), (0, -n_pairs % chunk_size)))
+    chunks = padded_sites.reshape(2, -1, chunk_size).swapaxes(0, 1)
+    by_chunk = jax.lax.map(between, chunks)
+    return by_chunk.reshape(-1, by_chunk.shape[-1])[pairs.which].T
+
+
+def _curve_entries(probed: Probed, curve: Curve, pairs: Pairs, n_rows: int) -> CurveEntries:
+    """Return the sums of products of R_A's and R_B's entries that a series' terms need."""
+    degree = curve.series.degree
+    errors = jnp.asarray(probed.errors)
+    signs = jnp.asarray(curve.signs)
+    entries = signs * probed.selection
+
+    def with_powers(factor: Array, count: int) -> Array:
+        """Return (count, rows): each row's sums of ``factor`` times R_A's entries' powers."""
+        sums = jnp.stack([(factor * entries**k).sum(1) for k in range(1, count + 1)])
+        return sums.repeat(n_rows // len(factor), axis=1)
+
+    loadings = with_powers(signs * probed.mean, degree)
+    squares = with_powers(errors**2, 2 * degree - 1)
+    if not pairs.which.size:
+        return CurveEntries(loadings, squares, ({}, {}), {})
+
+    of_one_end = list(orders(2, degree))
+    of_both = list(orders(1, 2 * degree - 2))
+    stacked = jnp.hstack([entries, errors, signs])
+
+    def between(ends: Array) -> Array:
+        """Return (pairs, sums): those with the first end's R_B, the second's, and both."""
+        (a1, b1, s1), (a2, b2, s2) = (jnp.split(take_rows(stacked, end), 3, axis=1) for end in ends)
+        products = [
+            outcome * (s1 if a else s2) * a1**a * a2**b
+            for outcome in (b1, b2)
+            for a, b in of_one_end
+        ]
+        products += [b1 * b2 * a1**a * a2**b for a, b in of_both]
+        return jnp.stack([values.sum(-1) for values in products], axis=1)
+
+    sums = iter(_at_pairs(between, pairs, errors.shape[1]))
+    first, second, both = (
+        {powers: next(sums) for powers in listed} for listed in (of_one_end, of_one_end, of_both)
+    )
+    return CurveEntries(loadings, squares, (first, second), both)
 
 
 @Program

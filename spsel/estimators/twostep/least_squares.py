@@ -47,15 +47,19 @@ class Correction(NamedTuple):
 
     probes: ArrayLike  # (sites, probes) selection's R times the probes
     controls: np.ndarray  # (rows, terms); with no terms the mean is not corrected
+    # What takes the place of ``probes`` in the ψ of each later term, if the terms' ψ differ. For
+    # the k-th term, it holds the k-th powers of the entries of selection's R.
+    powers: tuple[ArrayLike, ...] = ()
 
     def columns(self, field: Field) -> np.ndarray:
         """Return the varying columns of the mean: those that spread, and then the correction.
 
         They are linear in the outcome's ``field``, so its derivative gives theirs.
         """
-        shared = np.asarray(row_products(field.probes, self.probes))
-        shared = shared.repeat(len(self.controls) // len(shared))
-        return _by_column(field.columns, shared[:, None] * self.controls)
+        by_term = [row_products(field.probes, probes) for probes in (self.probes, *self.powers)]
+        shared = np.array(by_term).T
+        shared = shared.repeat(len(self.controls) // len(shared), axis=0)
+        return _by_column(field.columns, shared * self.controls)
 
     def of_groups(self, field: Field) -> np.ndarray:
         """Return what the correction's first term lacks, for each unit of the groups' covariance.
@@ -142,12 +146,13 @@ class Regression:
     ) -> LinearFit:
         """Fit the mean at ``rho`` by least squares, or with instruments by two-stage least squares.
 
-        ``tau`` is held at its value unless that is NaN, and ``group_covariance`` is always held.
-        ``tolerance`` is that of the products with R.
+        The correction's first coefficient is held at ``tau`` unless that is NaN, and
+        ``group_covariance`` is always held. ``tolerance`` is that of the products with R.
         """
         field = self.spreader.at(rho) if tolerance is None else self.spreader.at(rho, tolerance)
         all_varying = self._net(self.correction.columns(field))
-        held = np.append(self._held_spread, np.full(self.correction.controls.shape[1], tau))
+        is_first = np.arange(self.correction.controls.shape[1]) == 0
+        held = np.append(self._held_spread, np.where(is_first, tau, np.nan))
         varying = all_varying * np.isnan(held)
         response = self._response - all_varying @ np.nan_to_num(held)
         if group_covariance:

@@ -91,6 +91,8 @@ class Linearisation:
     levels : for each equation, where its fixed effects lie among all ``n_levels`` levels
     mean_instruments : for each regime, the instruments of its mean, without the rows' weights
     instruments : for each moment in use, what multiplies its terms in the equations that it enters
+    residual_slopes : once `slopes` has run, each direction that moves a regime's residuals, as the
+        regime, the residuals' derivatives, and the direction's unknowns
     """
 
     def __init__(self, equations: Equations, parameters: Parameters, free: np.ndarray) -> None:
@@ -98,6 +100,7 @@ class Linearisation:
         self.parameters = parameters
         self.places = parameters.places()
         self.free = free
+        self.residual_slopes: list[tuple[int, np.ndarray, Columns]] = []
         self.selection_moments: SelectionMoments = equations.condition(parameters.selection)[0]
         self.point = equations.point(parameters, self.selection_moments)
         self.value = equations.evaluate(self.point)[0].on_host()
@@ -172,14 +175,15 @@ class Linearisation:
 
     def terms(self) -> Iterator[Terms]:
         """Yield what the rows or pairs of each moment in use add to the equations."""
-        design = self.equations.problem.design
         for moment, instruments in self.instruments.items():
-            growth = 1.0
-            if moment.name == moments.MEAN.name:
-                growth = inflation(design, self.equations.outcomes[moment.regime].equation, True)
+            growth = self.growth(moment.regime) if moment.name == moments.MEAN.name else 1.0
             if moment.over != "fit":  # a restriction holds exactly
                 values = instruments.scaled(self.value.terms[moment.key])
                 yield Terms(self.rows_of(moment), values, growth)
+
+    def growth(self, e: int) -> float:
+        """Return what a regime's squared residuals lack for its fixed effects, as a factor."""
+        return inflation(self.equations.problem.design, self.equations.outcomes[e].equation, True)
 
     def slopes(self, by_row: bool) -> Iterator[Slopes]:
         """Yield the parts of minus the Jacobian, one for each direction and each moment it moves.
@@ -187,6 +191,7 @@ class Linearisation:
         Unless they are needed ``by_row``, as by a jackknife, each part is added up at once to spare
         memory.
         """
+        self.residual_slopes = []
         for direction in self._directions():
             changes = self.equations.evaluate(self.point, direction.tangent)[1].on_host().terms
             for moment, instruments in self.instruments.items():
@@ -195,6 +200,9 @@ class Linearisation:
                 rows = self.rows_of(moment)
                 if direction.end is not None and direction.end >= len(rows):
                     continue
+                if moment.name == moments.MEAN.name:
+                    of_residuals = moment.regime, changes[moment.key], direction.unknowns
+                    self.residual_slopes.append(of_residuals)
 
                 # Each term's row of the unknowns. A single parameter has only one such row.
                 at = np.zeros(rows.shape[1], int) if direction.end is None else rows[direction.end]
@@ -312,7 +320,7 @@ class Linearisation:
         """
         equations = self.equations
         probed = equations.probed(e, self.parameters.regimes[e])
-        direction = equations.still(probed)._replace(**slopes)
+        direction = equations.still(probed)._replace(**slopes)  # type: ignore[arg-type]
         return tangent.with_outcome(
             e, geometry=equations.geometry(self._side_of(e), probed, direction)
         )

@@ -103,13 +103,16 @@ class Parameters(NamedTuple):
     across: Across | None = None  # with two regimes; among more, it is not estimated
 
     @classmethod
-    def start(cls, problem: Problem) -> "Parameters":
-        """Return the parameters of a model without dependence, whose coefficients are all 0."""
+    def start(cls, problem: Problem, n_terms: int = 1) -> "Parameters":
+        """Return the parameters of a model without dependence, whose coefficients are all 0.
+
+        Each regime's correction has ``n_terms`` of them.
+        """
         selection_side, *outcome_sides = problem.sides
         selection = Selection(
             np.zeros(selection_side.size), np.zeros(selection_side.observation.n_cuts)
         )
-        regimes = tuple(Regime(np.zeros(side.size), np.zeros(1)) for side in outcome_sides)
+        regimes = tuple(Regime(np.zeros(side.size), np.zeros(n_terms)) for side in outcome_sides)
         return cls(selection, regimes, Across() if len(regimes) == 2 else None)
 
     @property

@@ -18,7 +18,7 @@ from spsel.design import fixing
 from spsel.design.design import pools_unit_effects
 from spsel.design.parameters import COMPONENTS
 from spsel.estimators import fitted_effects
-from spsel.estimators.covariances.base import Covariance
+from spsel.estimators.covariances.base import Covariance, LinearisedFit
 from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.estimate import Details, Estimate, Settings
@@ -27,6 +27,7 @@ from spsel.estimators.twostep import findings, validity
 from spsel.estimators.twostep.both_stages import BothStages
 from spsel.estimators.twostep.first_stage import Integrated, Maximised
 from spsel.estimators.twostep.least_squares import Search, at_bound
+from spsel.estimators.twostep.next_term import NextTerm
 from spsel.estimators.twostep.outcomes import has_free_rho
 
 _PAIRED = (*COMPONENTS, "regimes_correlation")  # what only pairs of rows show
@@ -48,7 +49,6 @@ class Report:
         self._fit = fit
         self._searches = searches
         design = fit.problem.design
-        units = fit.problem.units
         labels = fit.problem.labels
 
         # A value is fixed if no free parameter moves it, or if it rests on a covariance across
@@ -60,19 +60,20 @@ class Report:
         by_label = design.system.parameters
         is_paired = [label in by_label and by_label[label].quantity in _PAIRED for label in labels]
         self.kept = np.flatnonzero(~(self._is_fixed & is_paired))
-        as_estimated = fit.parameters.reported(units)[0]
+        as_estimated = fit.reported(fit.parameters)[0]
         self.moved = ~np.isclose(fit.values, as_estimated, rtol=1e-9, atol=0, equal_nan=True)
 
         # As in Stata, sigma follows from a correlation that is truncated. With fixed effects for
         # the units in the outcome alone, tau is no covariance and sets no bound.
         regimes = fit.parameters.regimes
         raw = [regime.covariance / np.sqrt(max(regime.variance, 1e-300)) for regime in regimes]
-        truncated = [] if pools_unit_effects(design) else np.flatnonzero(np.abs(raw) > 1).tolist()
+        has_bound = fit.equations.series.has_covariance and not pools_unit_effects(design)
+        truncated = np.flatnonzero(np.abs(raw) > 1).tolist() if has_bound else []
         self.raw_correlations = {e: float(raw[e]) for e in truncated}
         self.values = fit.values
         if truncated:
             variances = [max(regime.variance, regime.covariance**2) for regime in regimes]
-            self.values = np.array(validity.with_variances(fit.valid, variances).reported(units)[0])
+            self.values = fit.reported(validity.with_variances(fit.valid, variances))[0]
         for e in truncated:
             label = design.system.outcomes[e].role.error("correlation")
             self.values[labels.index(label)] = np.sign(raw[e])
@@ -83,10 +84,13 @@ class Report:
         design = fit.problem.design
         labels = fit.problem.labels
         record = fit.first.record
+        series = fit.equations.series
 
         computed = covariance.of(fit)
         matrix, failed = self._with_gaps(computed.matrix)
         details = record.details | computed.details | self._details()
+        if fit.next_term and not ("next_term" in details and design.system.is_spatial):
+            details["next_term"] = _robust_test(fit, fit.next_term)
         alerts = [*record.alerts, *computed.alerts, *self._alerts()]
         if failed:
             alerts.append(findings.singular_alert())
@@ -109,7 +113,7 @@ class Report:
             effects=effects,
             of_levels=of_levels,
             details=details,
-            settings=record.settings | Settings(cov_type=covariance.name),
+            settings=record.settings | Settings(cov_type=covariance.name, **series.options),  # type: ignore[typeddict-item]
             alerts=tuple(alerts),
             robust=None
             if design.groups
@@ -210,6 +214,14 @@ class Report:
             fit.problem, effects, coefs, reported, information, has_variance, is_maximised, spread
         )
         return fitted.for_labels(self.kept.tolist())
+
+
+def _robust_test(fit: BothStages, next_term: NextTerm) -> list[float]:
+    """Return the z-score and the p-value of the correction's next term, by the sandwich."""
+    scores = next_term.as_equations(fit.stacked)
+    identity = np.eye(len(scores.free))
+    linearised = LinearisedFit(fit.problem, scores, identity, fit.counted, fit.reach)
+    return next_term.test(Sandwich().of(linearised).matrix)
 
 
 def _with_integrated(

@@ -133,6 +133,7 @@ class Batch(NamedTuple):
     scores: np.ndarray  # (draws, rows, θ) of the first stage
     sums: np.ndarray  # (draws, cells, parameters) of stage 2's equations
     information: np.ndarray | None  # (draws, θ, θ) if the latent values count as seen
+    tested: np.ndarray  # (draws, cells, regimes) of the residuals times the correction's next term
 
 
 class _SimulatedRegime:
@@ -141,7 +142,8 @@ class _SimulatedRegime:
     ``common`` is the variance of the own noise in an average row. If ``is_ideal`` every row has
     that variance, and otherwise it follows the residuals.
 
-    ``table`` holds the expectations and the terms of the selection correction in every state.
+    ``table`` holds the expectations and the terms of the selection correction in every state, and
+    ``tested`` the correction's next term, (states, rows).
 
     Attributes
     ----------
@@ -149,7 +151,13 @@ class _SimulatedRegime:
     """
 
     def __init__(
-        self, linear: Linearisation, e: int, table: tables.Tables, common: float, is_ideal: bool
+        self,
+        linear: Linearisation,
+        e: int,
+        table: tables.Tables,
+        tested: np.ndarray,
+        common: float,
+        is_ideal: bool,
     ) -> None:
         design = linear.equations.problem.design
         self._outcome: Outcome = linear.equations.outcomes[e]
@@ -160,7 +168,8 @@ class _SimulatedRegime:
         columns = columns or [equation.columns] * len(design.system.levels)
         exogenous = np.array([self._outcome.exogenous(in_state) for in_state in columns])
         exogenous, self._dummies = tables.completed(linear, e, exogenous)
-        self._instruments = tables.instruments_by_state(linear, e, exogenous, table.controls)
+        instruments = tables.instruments_by_state(linear, e, exogenous, table.controls)
+        self._instruments = np.dstack([instruments, tested])
         self._correction = table.expected.rows[e].correction
 
         variance = np.full(self._correction.shape, common)
@@ -186,7 +195,7 @@ class _SimulatedRegime:
         """Return the errors less their fitted effects, the rows' weights, and the mean's terms.
 
         ``state`` and the first two results are (draws, rows). The terms are (draws, rows,
-        equations).
+        equations + 1), where the last has the correction's next term as its instrument.
         """
         spreading = shocks.common + shocks.own_noise * self._own_sd[state, self._rows]
         errors = shocks.group + np.asarray(batched(_spread, len(state))(spreading, self._solver))
@@ -212,8 +221,10 @@ class Simulator:
     """A source of simulated data sets, whose moments it adds up within cells of rows.
 
     ``valid`` holds the parameters to draw from, ``law`` how the errors persist, and ``cell`` each
-    row's cell. With ``as_in_the_paper`` the own noise has one variance, and the first stage sees
-    the latent values y*.
+    row's cell. The ``law`` leaves out the correction's higher terms, which are added to its draws.
+    With ``as_in_the_paper`` the own noise has one variance, and the first stage sees
+    the latent values y*. ``tested`` is each regime's next term of the correction, (regimes, states,
+    rows), if that is tested.
     """
 
     def __init__(
@@ -224,6 +235,7 @@ class Simulator:
         scores: ScoreData,
         cell: np.ndarray,
         as_in_the_paper: bool,
+        tested: np.ndarray | None = None,
     ) -> None:
         equations = linear.equations
         problem = equations.problem
@@ -235,8 +247,10 @@ class Simulator:
         # In the simulated model one rho serves the mean and the errors.
         regimes = tuple(regime._replace(rho=regime.rho_errors) for regime in valid.regimes)
         table = tables.tabulate(linear, valid._replace(regimes=regimes))
+        if tested is None:
+            tested = np.zeros((len(regimes), *table.controls.shape[:2]))
         self._regimes = [
-            _SimulatedRegime(linear, e, table, variance, as_in_the_paper)
+            _SimulatedRegime(linear, e, table, tested[e], variance, as_in_the_paper)
             for e, variance in enumerate(self._shocks.own_variance[1:])
         ]
 
@@ -282,10 +296,16 @@ class Simulator:
 
         n_cells = int(self._cell.max()) + 1
         sums = np.zeros((size, n_cells, len(linear.free)))
+        tested = np.zeros((size, n_cells, len(self._regimes)))
         outcomes = []
+        _, *higher_terms = linear.equations.series.at(of_selection.common)
         for e, regime in enumerate(self._regimes):
-            errors, weight, of_mean = regime.draw(state.astype(int), of_regimes[e], rng)
-            sums[..., linear.mean_instruments[e].places] += sum_by(self._cell, n_cells, of_mean)
+            curve = sum(map(np.multiply, linear.parameters.regimes[e].tau[1:], higher_terms))
+            shocks = of_regimes[e]._replace(common=of_regimes[e].common + curve)
+            errors, weight, of_mean = regime.draw(state.astype(int), shocks, rng)
+            by_cell = sum_by(self._cell, n_cells, of_mean)
+            sums[..., linear.mean_instruments[e].places] += by_cell[..., :-1]
+            tested[..., e] = by_cell[..., -1]
             outcomes.append((errors, weight))
 
         # A pair's term counts in the cell of its first row.
@@ -294,4 +314,4 @@ class Simulator:
             if moment.over != "fit" and moment.name != moments.MEAN.name:
                 cell = self._cell[linear.rows_of(moment)[0]]
                 sums[..., instruments.places] += sum_by(cell, n_cells, terms[moment.key][..., None])
-        return Batch(scores, sums, information)
+        return Batch(scores, sums, information, tested)

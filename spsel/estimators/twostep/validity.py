@@ -10,6 +10,8 @@ parts. μ and ε *spread* over the network, and the group's effect does not. A *
 variance over the whole.
 """
 
+from math import factorial
+
 import numpy as np
 from scipy import linalg
 
@@ -20,6 +22,48 @@ EDGE = 0.995  # of a share or a squared correlation: a simulation needs matrices
 
 def nearest_valid(parameters: Parameters) -> Parameters:
     """Return nearby parameters under which every component of the errors has a valid covariance."""
+    curves = higher_terms(parameters)
+    return with_higher_terms(_valid_if_linear(with_higher_terms(parameters, curves, -1)), curves, 1)
+
+
+def higher_terms(parameters: Parameters) -> np.ndarray:
+    """Return what a correction's Hermite terms beyond the first add to the regimes' covariances.
+
+    The result is (2, regimes, regimes): within a row, and between two periods of a unit. A regime
+    without unit effects has nothing of the second.
+    """
+    regimes = parameters.regimes
+    share = np.clip(parameters.selection.unit_variance, 0, 1)
+    parts = np.zeros((2, len(regimes), len(regimes)))
+    by_order = zip(*(regime.tau[1:] for regime in regimes), strict=True)
+    for k, taus in enumerate(by_order, 2):
+        lasting = np.array(taus) * [regime.unit_variance != 0 for regime in regimes]
+        parts += factorial(k) * np.array(
+            [np.outer(taus, taus), share**k * np.outer(lasting, lasting)]
+        )
+    return parts
+
+
+def with_higher_terms(parameters: Parameters, parts: np.ndarray, sign: int) -> Parameters:
+    """Return the parameters with ``sign`` times the ``parts`` from `higher_terms` added."""
+    whole, unit = sign * parts
+    regimes = tuple(
+        regime._replace(
+            variance=regime.variance + whole[e, e], unit_variance=regime.unit_variance + unit[e, e]
+        )
+        for e, regime in enumerate(parameters.regimes)
+    )
+    across = parameters.across
+    if across is not None:
+        across = across._replace(
+            covariance=across.covariance + whole[0, 1],
+            unit_covariance=across.unit_covariance + unit[0, 1],
+        )
+    return parameters._replace(regimes=regimes, across=across)
+
+
+def _valid_if_linear(parameters: Parameters) -> Parameters:
+    """Return nearby valid parameters, for outcomes whose errors are linear in selection's."""
     valid_groups = _with_valid_groups(parameters)
     # Without the groups' effects, selection's error is scaled back to a variance of 1.
     scale = np.sqrt(1 - valid_groups.selection.group_variance)
