@@ -34,6 +34,7 @@ from spsel.bayes.samplers.blocks.noise import OwnNoise
 from spsel.bayes.samplers.blocks.persistence import Persistence
 from spsel.bayes.samplers.blocks.ridge import Ridge
 from spsel.bayes.samplers.blocks.shifts import UnitShifts
+from spsel.bayes.samplers.blocks.skewed_regression import SkewedRegression
 from spsel.bayes.samplers.blocks.slope import Slope
 from spsel.bayes.samplers.blocks.unit_effects import DetachEffects, DrawEffects
 from spsel.bayes.samplers.regression import build_regressors
@@ -54,6 +55,7 @@ SHARED: tuple[type[Block], ...] = (
     LevelEffects,
     Loadings,
     Carrying,
+    SkewedRegression,
     OwnNoise,
 )
 BY_EQUATION: tuple[type[Block], ...] = (Slope, UnitShifts, LatentSweep, Cuts, Ridge)

@@ -23,7 +23,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
-from jax.scipy.special import gammaln, log_ndtr, ndtri
+from jax.scipy.special import gammaln, ndtri
 
 from spsel._utils.exceptions import SpselWarning
 from spsel.families.error_laws.base import ErrorLaw, Masses, Noise, StandardNoise
@@ -31,6 +31,7 @@ from spsel.families.error_laws.student import StudentT, draw_gamma
 from spsel.families.error_laws.t_tail import log_t_cdf, t_stretch
 from spsel.families.normal.draws import TINY, positive_normal
 from spsel.families.normal.moments import normal_cdf
+from spsel.families.normal.tails import quick_log_cdf
 
 SKEW_MAX = 0.999  # at 1 the noise would have no normal part
 _SKEW = "error", "skew"
@@ -133,7 +134,7 @@ class SkewNormal(ErrorLaw):
     def add_log_density(self, total: Array, noise: Noise, standard: StandardNoise) -> Array:
         """Add to ``total`` the skew's log prior, and the rows' skew-normal log density."""
         given = _GivenNoise.of(noise, standard)
-        by_row = log_ndtr(given.mean * jnp.sqrt(given.precision)) - given.misfit / 2
+        by_row = quick_log_cdf(given.mean * jnp.sqrt(given.precision)) - given.misfit / 2
         return total + _log_skew_prior(noise) + (given.log_height + by_row).sum()
 
     def draw_latent(self, key: Array, noise: Noise, standard: StandardNoise) -> Noise:

@@ -22,7 +22,7 @@ from jax import Array, lax
 from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
 from spsel.bayes.factors import Factors
-from spsel.bayes.noise import log_spread, noise_sds
+from spsel.bayes.noise import NoiseStructure, log_spread, noise_sds
 from spsel.bayes.prior import log_prior
 from spsel.bayes.samplers.newton import draw_by_newton
 from spsel.bayes.samplers.state import SETTLING, Block, ChainState, Context, Info, Sampler
@@ -54,29 +54,10 @@ class OwnNoise(Block):
         variance = posterior.structure.variance
         law = sampler.law(state).without_offset()
         own_noise = law.own_noise(state.errors(posterior.panel), state.factors)
-        n_outcomes = len(own_noise)
-        rows = len(own_noise[0])
-
-        def standardised(factors: Factors, noise: Noise) -> tuple[StandardNoise, Array]:
-            """Return each row's standardised noise, and the log Jacobian of standardising it."""
-            cov = small.gram(factors.own)
-            precision = small.inverse(cov)
-            sds = noise_sds(factors)
-            pull = small.times(precision, own_noise)
-            squares = small.dot(own_noise, pull)
-            sums = small.dot(sds, pull)
-            jacobian = -rows * jnp.log(small.determinant(cov)) / 2
-            if variance is not None and noise.slopes is not None:
-                spread = log_spread(variance, noise.slopes)
-                squares *= jnp.exp(-spread)
-                sums *= jnp.exp(-spread / 2)
-                jacobian -= n_outcomes * spread.sum() / 2
-            ones = small.dot(sds, small.times(precision, sds))
-            return StandardNoise(squares, sums, ones, n_outcomes), jacobian
 
         def log_density(factors: Factors, noise: Noise) -> Array:
             """Return the log posterior without the latent variables, on the scale of the steps."""
-            standard, value = standardised(factors, noise)
+            standard, value = standardised(own_noise, factors, noise, posterior.structure)
             priors = posterior.structure.priors()
             if self.grows:
                 value += log_prior(factors, posterior.prior.errors)
@@ -123,9 +104,30 @@ class OwnNoise(Block):
         inputs = jax.random.split(keys[0], turns), jnp.asarray(directions)
         (factors, noise), taken = lax.scan(update, (state.factors, state.noise), inputs)
 
-        standard, _ = standardised(factors, noise)
+        standard, _ = standardised(own_noise, factors, noise, posterior.structure)
         noise = error_law.draw_latent(keys[1], noise, standard)
         return state._replace(factors=factors, noise=noise), Info(taken.sum() / turns)
+
+
+def standardised(
+    own_noise: small.Vector, factors: Factors, noise: Noise, structure: NoiseStructure
+) -> tuple[StandardNoise, Array]:
+    """Return the outcomes' ``own_noise`` as its law reads it, and the log Jacobian of that map."""
+    n_outcomes = len(own_noise)
+    cov = small.gram(factors.own)
+    precision = small.inverse(cov)
+    sds = noise_sds(factors)
+    pull = small.times(precision, own_noise)
+    squares = small.dot(own_noise, pull)
+    sums = small.dot(sds, pull)
+    jacobian = -len(squares) * jnp.log(small.determinant(cov)) / 2
+    if structure.variance is not None and noise.slopes is not None:
+        spread = log_spread(structure.variance, noise.slopes)
+        squares *= jnp.exp(-spread)
+        sums *= jnp.exp(-spread / 2)
+        jacobian -= n_outcomes * spread.sum() / 2
+    ones = small.dot(sds, small.times(precision, sds))
+    return StandardNoise(squares, sums, ones, n_outcomes), jacobian
 
 
 def _slope_directions(terms: int) -> np.ndarray:
