@@ -15,7 +15,7 @@ from spsel._utils.exceptions import InputError
 from spsel.postestimation.expectations import Response
 from spsel.postestimation.prediction import Predictor
 
-_FEWEST_ROWS = 10  # of each state at or beyond a limit, so that a few strays do not set it
+_FEWEST_ROWS = 5  # of each state at or beyond a limit, so that a few strays do not set it
 
 
 class Overlap(NamedTuple):

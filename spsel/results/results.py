@@ -519,7 +519,7 @@ class Results(Fit):
         Returns
         -------
         Series
-            ``lower`` and ``upper`` bound those propensities. Each state has ten rows at or beyond
+            ``lower`` and ``upper`` bound those propensities. Each state has five rows at or beyond
             either limit, or a quarter of its rows if that is fewer. For a treatment, ``ATE``,
             ``ATT`` and ``ATU`` are the shares of these effects' weights on `mte` that lie outside.
             ``attrs["rows_outside"]`` is the share of rows whose own propensity does.
