@@ -41,7 +41,7 @@ from spsel.builder import (
     subsets,
     treatment,
 )
-from spsel.builder.equations import Sample, build_equation
+from spsel.builder.equations import Sample, SeparationError, build_equation
 from spsel.builder.matching import MatchedWeights, match
 from spsel.builder.missing_values import Gaps
 from spsel.builder.needed_variables import Needs
@@ -54,7 +54,7 @@ from spsel.design.errors import variance_terms
 from spsel.design.mundlak import chosen_terms, never_changes
 from spsel.design.neighbours import Neighbours
 from spsel.design.roles import Kind, Part, places_of, roles_of
-from spsel.design.system import System, coded
+from spsel.design.system import Equation, System, coded
 from spsel.families import Censored, Exact, Observation
 from spsel.formulas import columns, parsing, time_terms
 from spsel.io.frames import column, column_names
@@ -146,6 +146,7 @@ class _Builder:
     seen : for each equation, the rows in which its left side is seen
     initial : the names of the first values that a dynamic model conditions on
     optional_initial : those that a row may lack, each with the regressor that it is taken from
+    binary_lefts : the left sides that have two states, by their expressions
     lagged_lefts : for the indicator and for the outcome, the names of its lags in time
     moving : the variables that are not exogenous
     past : the shifts and first values, as the design keeps them
@@ -222,14 +223,14 @@ class _Builder:
             Timeline.of(self.data, *self.keys, "absorbing=True")
 
         families = options.selection_family, options.family
-        binary_lefts = {
+        self.binary_lefts = {
             left.expr: left
             for left, family in zip(lefts, families, strict=False)
             if family == "probit"
         }
-        initial = history.initial_values(self.kind, formulas, options.absorbing)
+        initial = history.initial_values(self.kind, formulas, options)
         self.data = time_terms.with_shifts(
-            self.data, {**formulas.shifts, **initial}, *self.keys, binary_lefts
+            self.data, {**formulas.shifts, **initial}, *self.keys, self.binary_lefts
         )
         if self.line is not None:
             time_terms.check_spacing(self.line, formulas.shifts, self.rows.periods)
@@ -311,6 +312,10 @@ class _Builder:
                 )
         weight = np.where(self.inside, weight, 0.0)
 
+        if not options.as_in_old_files and (self.past.own_lags or options.absorbing):
+            self._start_with_fitted_rows(weight != 0)
+            data = self.data
+
         # Sort the gaps into those that drop a row and those that only hide its outcome.
         needs = self._needs()
         if self.kind == "sample":
@@ -321,8 +326,7 @@ class _Builder:
         missing_values.check_any_left(leaving | lacking_outcome, complete & ~unrecorded)
         if self.past.own_lags or options.absorbing:
             assert self.line is not None
-            n_late = history.count_late(self.line, self._with_a_past(), complete, weight == 0)
-            self.past = self.past._replace(n_late=n_late)
+            history.check_unbroken(self.line, complete, self._with_a_past() & (weight == 0))
         serving, not_serving = self._outside_rows(needs, complete)
         in_network = (complete | serving)[rows.position]
         self.keep = keep = in_network if any(self.spreading) else complete[rows.position]
@@ -345,6 +349,9 @@ class _Builder:
         self.state = np.nan_to_num(self.state[position])
         self.unrecorded = unrecorded[position]
         self.seen = [is_seen[position] for is_seen in self.seen]
+        if self.past.entry is not None:
+            self.past = self.past._replace(entry=self.past.entry[position])
+            self.seen[0] = self.seen[0] & ~self.past.entry
         self.chosen = left_sides.selection_of(self.state, self.levels, self.seen[0], self.indicator)
 
         self.links = self._matched(in_network)
@@ -363,6 +370,33 @@ class _Builder:
         _, unit_codes = np.unique(rows.unit[keep], return_inverse=True)
         kept_periods, period_codes = np.unique(rows.period[keep], return_inverse=True)
         self.index = RowIndex(unit_codes, period_codes, rows.periods[kept_periods])
+
+    def _start_with_fitted_rows(self, wanted: np.ndarray) -> None:
+        """Let each unit's past end where its fitted rows begin, which may be late in the table.
+
+        A dynamic model takes its first values from just before those rows. An absorbing model that
+        has none marks its entry rows, which count as seen until the rows are chosen. ``wanted``
+        marks the rows that the user has not left out.
+        """
+        line = self.line
+        assert line is not None
+        past = self.past
+        needs = self._needs()
+        if not past.initial:  # an entry row counts, even if it is treated and lacks its outcome
+            needs = replace(needs, seen=[self.inside, *needs.seen[1:]])
+        fitted = wanted & ~columns.any_of(needs.sort_gaps(wanted)[0], len(wanted))
+
+        if past.initial:
+            early = history.before_first_values(line, fitted, past.own_lags.values())
+            if early.any():
+                self.past = past._replace(early=early)
+                self.data = time_terms.with_shifts(
+                    self.data, past.initial, *self.keys, self.binary_lefts, early
+                )
+                self.frame = self._gather_variables()
+        elif (entry := history.entry_rows(line, self._any_state(), fitted)) is not None:
+            self.past = past._replace(early=line.tick <= line.earliest(entry), entry=entry)
+            self.seen[0] = self.seen[0] | entry
 
     def _with_a_past(self) -> np.ndarray:
         """Return the table's rows that follow their unit's first values, and shape later rows."""
@@ -543,6 +577,7 @@ class _Builder:
             offers=self._offers(formulas, with_means),
             treatment=self.indicator if self.kind == "treatment" else None,
             moving=self.moving,
+            is_hazard=self.past.absorbing,
             groupings={names: Grouping.of(self.kept, names) for names in effect_columns},
         )
 
@@ -683,16 +718,8 @@ class _Builder:
 
     def _system(self, formulas: Specification, sample: Sample, stored: pd.DataFrame) -> System:
         """Build every equation, and check them as a system. Left sides are read from ``stored``."""
-        selection_links, outcome_links = self.links
-        selection = build_equation(
-            self.roles[0],
-            formulas.selection,
-            sample,
-            self.chosen,
-            selection_links,
-            self.lagged[0],
-            self.reports.selection,
-        )
+        _, outcome_links = self.links
+        selection = self._selection(formulas.selection, sample)
 
         lefts = self._left_sides(formulas, stored)
         equations = [selection]
@@ -732,6 +759,36 @@ class _Builder:
         _check_instruments(system)
         self._check_dynamics(system)
         return system
+
+    def _selection(self, formula: parsing.Parsed, sample: Sample) -> Equation:
+        """Build the selection equation.
+
+        If nobody enters an absorbing treatment treated, the first rows are ordinary ones. But a
+        dummy for their period would predict them perfectly, and then they leave selection.
+        """
+        selection_links, _ = self.links
+
+        def built() -> Equation:
+            """Return the equation on the rows in which ``self.chosen`` is seen."""
+            alerts = self.reports.selection
+            lag = self.lagged[0]
+            return build_equation(
+                self.roles[0], formula, sample, self.chosen, selection_links, lag, alerts
+            )
+
+        try:
+            return built()
+        except SeparationError:
+            if not self.past.absorbing or self.past.initial or self.past.entry is not None:
+                raise
+        assert self.line is not None
+        early = self.line.tick <= self.line.tick[self.position[self.seen[0]]].min()
+        if self.state[early[self.position]].any():
+            return built()  # the first period is not the cause
+        self.past = self.past._replace(early=early)
+        self.seen[0] = self.seen[0] & ~early[self.position]
+        self.chosen = left_sides.selection_of(self.state, self.levels, self.seen[0], self.indicator)
+        return built()
 
     def _left_sides(self, formulas: Specification, stored: pd.DataFrame) -> list[Observation]:
         """Return what is seen of each equation's left side."""

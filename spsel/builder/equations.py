@@ -64,7 +64,12 @@ class Sample:
     offers: list[borrowed_means.Offer]  # the columns whose unit means every equation takes
     treatment: str | None  # the indicator, if the outcome equation holds it
     moving: set[str]  # the variables that are not exogenous
+    is_hazard: bool  # whether selection is seen only where a unit can still adopt
     groupings: dict[tuple[str, ...], Grouping]  # by their columns
+
+
+class SeparationError(InputError):
+    """The refusal of columns that predict a discrete left side perfectly."""
 
 
 def build_equation(
@@ -117,8 +122,9 @@ def build_equation(
     _check_rows(int(used.sum()), len(names), where)
     rank.check_rank(matrix[used], names, where, None if role == SELECTION else sample.treatment)
     _check_absorbed(matrix, names, effects, where)
-    for expression, levels in unseen.items():
-        alerts.append(_unseen_levels_warning(expression, listing(levels), others, role))
+    if not (sample.is_hazard and role == SELECTION):  # a hazard predicts only the rows that it uses
+        for expression, levels in unseen.items():
+            alerts.append(_unseen_levels_warning(expression, listing(levels), others, role))
 
     # Choose the unit means, and check that the estimates can be finite.
     terms = mean_terms.plain_means(spec, matrix, with_means, sample.offers, effects, sample.unit)
@@ -471,7 +477,7 @@ def _separation_error(
     else:
         state = "are selected"
         among = "among the selected or the unselected"
-    return InputError(
+    return SeparationError(
         f"Perfect separation: {listed} can tell for certain whether "
         f"{n_certain:,} of the {n_rows:,} rows {state}, so the {role.block} equation has "
         f"no finite estimate. Remove the term, merge a category that is seen only {among}, or "

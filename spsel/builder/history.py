@@ -26,7 +26,7 @@ from formulaic.parser.types import Factor, Term
 
 from spsel._utils.exceptions import InputError
 from spsel._utils.messages import counted, listing
-from spsel.builder.specification import Specification
+from spsel.builder.specification import Options, Specification
 from spsel.design.roles import Kind
 from spsel.formulas import columns, parsing, syntax
 from spsel.formulas.parsing import Parsed, Shift
@@ -50,24 +50,30 @@ def own_lags(formulas: Specification, left: Factor) -> dict[str, Shift]:
     return shifts
 
 
-def initial_values(kind: Kind, formulas: Specification, absorbing: bool) -> dict[str, Shift]:
-    """Return the first values that the model conditions on, by name (Wooldridge 2005).
+def initial_values(kind: Kind, formulas: Specification, options: Options) -> dict[str, Shift]:
+    """Return the first values that a dynamic model conditions on, by name (Wooldridge 2005).
 
-    If the indicator or the outcome is lagged, they are those of the left sides, of whatever is
-    lagged of them, and of the plain exogenous regressors. Otherwise there is only the indicator's,
-    and only if the treatment is ``absorbing``. Shifts that no model can allow for are refused. A
-    first value is a variable's value in its unit's first period. A regressor is plain if it is no
-    ``C()`` category or offset, and holds no shift or ``W()``. The outcome as a left side gets none
-    under sample selection, or if it is an interval.
+    They are those of the left sides, of whatever is lagged of them, and of the plain exogenous
+    regressors. A regressor is plain if it is no ``C()`` category or offset, and holds no shift or
+    ``W()``. The outcome as a left side gets none under sample selection, or if it is an interval.
+    Shifts that no model can allow for are refused.
+
+    An absorbing treatment needs none for itself, nor for its lags inside ``W()``, since its first
+    rows get an equation of their own.
     """
     indicator = formulas.selection.left
     lefts = [indicator, *(outcome.left for outcome in formulas.outcomes[:1])]
     shifts_by_left = [own_lags(formulas, left) for left in lefts]
-    _check_shifts(kind, formulas, shifts_by_left, absorbing)
+    _check_shifts(kind, formulas, shifts_by_left, options.absorbing)
     left_shifts = [shift for shifts in shifts_by_left for shift in shifts.values()]
-    if not any(shift.rule.is_dynamic for shift in left_shifts):
+
+    lags = [name for of in shifts_by_left for name, shift in of.items() if shift.rule.is_dynamic]
+    if options.absorbing and not options.as_in_old_files:
+        direct = parsing.variables(factor for formula in formulas.all for factor in formula.factors)
+        lags = [name for name in lags if name in direct or name not in shifts_by_left[0]]
+    if not lags:
         first = Shift("first", indicator, 1)
-        return {first.text: first} if absorbing else {}
+        return {first.text: first} if options.absorbing and options.as_in_old_files else {}
 
     # An outcome has no first value if it may be unseen, or is known only to lie in an interval.
     outcome_is_known = kind != "sample" and not any(outcome.ends for outcome in formulas.outcomes)
@@ -139,29 +145,40 @@ def at_risk(line: Timeline, state: np.ndarray, indicator: str, labels: pd.Index)
     return (line.tick <= adoption) & (adoption > entry)
 
 
-def count_late(
-    line: Timeline, with_past: np.ndarray, fitted: np.ndarray, unwanted: np.ndarray
-) -> int:
-    """Count the units that lose the rows between their first values and their ``fitted`` rows.
+def before_first_values(line: Timeline, fitted: np.ndarray, lags: Iterable[Shift]) -> np.ndarray:
+    """Return the rows that precede all that the ``lags`` of their unit's ``fitted`` rows read.
 
-    The model would take what happened in those rows as unrelated to the unit's effect. Only the
-    rows ``with_past`` count. The user left out the ``unwanted`` ones, which is refused if a later
-    row of the unit is fitted. Any others lack a value.
+    First values must come from just before the fitted rows. What happened in any rows between
+    would be taken as unrelated to the unit's effect.
     """
-    skipped = with_past & ~fitted
-    last_fitted = -line._replace(tick=-line.tick).earliest(fitted)
-    n_unwanted = int((skipped & unwanted & (line.tick < last_fitted)).sum())
-    if n_unwanted:
-        raise InputError(
-            f"subset= or a sample weight of 0 leaves out {counted(n_unwanted, 'row')} between a "
-            "unit's first values and rows of it that are fitted. That biases a dynamic or "
-            "absorbing model. Cut the table itself, so that it starts with the period that the "
-            "first lags read, or leave out only whole units or last periods."
-        )
-
     first_fitted = line.earliest(fitted)
-    is_early = skipped & np.isfinite(first_fitted) & (line.tick < first_fitted)
-    return len(np.unique(line.unit[is_early]))
+    longest = max(shift.steps for shift in lags)
+    return np.isfinite(first_fitted) & (line.tick < first_fitted - longest)
+
+
+def entry_rows(line: Timeline, state: np.ndarray, fitted: np.ndarray) -> np.ndarray | None:
+    """Return each unit's first ``fitted`` row if some unit enters treated, and otherwise None.
+
+    A unit enters treated if it is not known to have been untreated until that row. ``state`` is 0,
+    1 or NaN in all the table's rows.
+    """
+    first_fitted = line.earliest(fitted)
+    adoption = line.earliest(state == 1)
+    enters_treated = (adoption < first_fitted) | (adoption == line.earliest(~np.isnan(state)))
+    is_first = fitted & (line.tick == first_fitted)
+    return is_first if (is_first & enters_treated).any() else None
+
+
+def check_unbroken(line: Timeline, fitted: np.ndarray, left_out: np.ndarray) -> None:
+    """Refuse rows that the user has ``left_out`` between ``fitted`` rows of their unit."""
+    last_fitted = -line._replace(tick=-line.tick).earliest(fitted)
+    n_between = int((left_out & (line.tick > line.earliest(fitted)) & (line.tick < last_fitted)).sum())
+    if n_between:
+        raise InputError(
+            f"subset= or a sample weight of 0 leaves out {counted(n_between, 'row')} between rows "
+            "of a unit that are fitted. That biases a dynamic or absorbing model. Leave out only "
+            "whole units, first periods or last periods."
+        )
 
 
 def as_event_study(outcome: Parsed, indicator: Factor) -> Parsed:

@@ -109,7 +109,11 @@ class Past(NamedTuple):
     own_lags: Mapping[str, Shift] = {}  # the lags of left sides, which make the model dynamic
     absorbing: bool = False  # whether a unit stays treated once it has adopted
     initial: Mapping[str, Shift] = {}  # the first values that a dynamic model conditions on
-    n_late: int = 0  # the units that lose the rows which follow their first values
+    # A mask of the rows of the user's table that precede the model of their unit: those before the
+    # ones that give its first values, or else those up to its entry row.
+    early: np.ndarray | None = None
+    entry: np.ndarray | None = None  # (rows,) each unit's first, if some enter treated; see `entry`
+    n_late: int = 0
 
     @property
     def first_lag(self) -> str:

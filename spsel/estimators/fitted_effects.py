@@ -18,6 +18,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from spsel.design.design import Design
+from spsel.design.entry import entry_labels
 from spsel.design.effects import LevelSolver
 from spsel.design.system import Equation
 from spsel.estimators.clusters import clusters_or_units
@@ -228,11 +229,12 @@ def by_equation(problem: Problem, effects: np.ndarray) -> list[np.ndarray]:
 
 
 def hidden_labels(design: Design) -> list[tuple[str, str]]:
-    """Return the labels of the intercepts that are not reported, as fixed effects hold them.
+    """Return the labels of the coefficients that are estimated but not reported.
 
-    In each equation it is the first grouping's effects that do so.
+    They are the intercepts that an equation's first grouping of fixed effects holds, and any
+    coefficients of an absorbing treatment's entry equation.
     """
-    return [
+    return entry_labels(design) + [
         (equation.name, equation.names[0])
         for equation in design.system.equations
         if equation.effects

@@ -97,6 +97,8 @@ class SharedRows:
     loadings: tuple[tuple[int, int], ...] = static()
     # The slots that show no scale, and in which the effect is a part of the error.
     rescaled: tuple[int, ...] = static()
+    # By the place of an index, each row's share in its penalty. See `Likelihood._apart_on_entry`.
+    penalties: dict[int, Array]
 
 
 def log_likelihood_given(indices: Array, z: Array, data: SharedRows) -> Array:
@@ -114,7 +116,8 @@ def log_likelihood_given(indices: Array, z: Array, data: SharedRows) -> Array:
         named.log_gaps[rescaled] = [gap + log_sd for gap in named.log_gaps[rescaled]]
     for (slot, factor), loading in zip(data.loadings, named.loadings, strict=True):
         named.means[slot] += loading * z[factor]
-    return named.log_likelihood(data.observations)
+    penalty = sum(share * jnp.log1p(indices[a] ** 2) for a, share in data.penalties.items())
+    return named.log_likelihood(data.observations) - penalty
 
 
 class LikelihoodParameters(NamedTuple):
@@ -229,6 +232,7 @@ class Likelihood:
         self._free: list[bool] = []
         self._effects: list[np.ndarray] = []
         self._log_sd = np.zeros(count)
+        self._penalties: dict[int, np.ndarray] = {}
 
         indices = self._indices(slots, lefts, is_alone)
         if self.levels is None:
@@ -261,7 +265,8 @@ class Likelihood:
         held = {pair: np.arctanh(r) for pair, r in held_correlations.items()}
         for earlier, later in combinations(slots, 2):
             starts = {(e, j): held.get((e, j), 0.0) for j in earlier for e in later}
-            indices.append(self._scalar(self.places.angles, starts, held))
+            index = self._scalar(self.places.angles, starts, held)
+            indices.append(self._apart_on_entry(index, len(indices)) if earlier == [0] else index)
 
         for slot in slots:
             indices += [self._gap(slot, j, lefts) for j in range(lefts[slot[0]].n_cuts)]
@@ -391,7 +396,10 @@ class Likelihood:
                     columns.append(rows * sd)
                 if columns:
                     loadings.append((mean, factor))
-                    indices = [*indices, LinearIndex(np.column_stack(columns))]
+                    index = LinearIndex(np.column_stack(columns))
+                    if equations == [0]:
+                        index = self._apart_on_entry(index, len(indices))
+                    indices = [*indices, index]
 
         in_errors = levels.in_errors
         self.places.loadings[in_errors, : self.loadings.shape[1]] = self.loadings[in_errors]
@@ -400,11 +408,35 @@ class Likelihood:
             for slot, equations in enumerate(slots)
             if equations[0] in in_errors and not observations[slot].has_scale
         )
-        data = SharedRows(observations, tuple(loadings), rescaled)
+        data = SharedRows(observations, tuple(loadings), rescaled, self._penalties)
         count = len(levels.equations)
         return IntegratedObjective(
             log_likelihood_given, indices, data, levels.codes, levels.weights(), count
         )
+
+    def _apart_on_entry(self, index: LinearIndex, place: int) -> LinearIndex:
+        """Give the last parameters, which are those of ``index``, twins for any entry rows.
+
+        Those are the first rows under an absorbing treatment (see `design.entry`). The index is
+        selection's loading or one of its angles, and will have this ``place`` among the indices.
+
+        A few units that enter treated would often send a twin x to infinity, so the likelihood is
+        divided by 1 + x². For the loading, that is a uniform prior on the effect's correlation with
+        the entry row's error.
+        """
+        design = self.problem.design
+        if design.past.entry is None:
+            return index
+        entry = design.past.entry[self._order, None]
+        starts = np.array(self._start[-index.columns.shape[1] :])
+        has_twin = (index.columns * entry).any(axis=0)
+        for start in starts[has_twin]:
+            self._add(start)
+
+        twins = (index.columns * entry)[:, has_twin]
+        weights = design.sampling.row_weight[self._order] @ (twins != 0)
+        self._penalties[place] = (twins != 0) @ (1 / weights)
+        return LinearIndex(np.hstack([index.columns * ~entry, twins]))
 
     def _scalar(self, places: np.ndarray, starts: dict, held: Collection = ()) -> LinearIndex:
         """Add one parameter for each key of ``starts``, and return their common index.

@@ -18,6 +18,7 @@ from spsel._utils.exceptions import BoundaryWarning, InputError, SpselWarning
 from spsel._utils.messages import listing
 from spsel._utils.precision import double_precision
 from spsel.design.design import Design
+from spsel.design.entry import with_entry_rows
 from spsel.design.parameters import COMPONENTS, Parameter
 from spsel.design.small_levels import random_factor
 from spsel.estimators.covariances.base import Covariance
@@ -42,7 +43,7 @@ def fit_random_effects(
     """
     _check_weights(design)
     kind = choose_covariance(design, cov_type, pools_units=False)
-    return UnpooledMaximum(design, memory).result(kind, memory is None)
+    return UnpooledMaximum(with_entry_rows(design), memory).result(kind, memory is None)
 
 
 def _check_weights(design: Design) -> None:

@@ -12,6 +12,7 @@ row's unit and tick.
 
 from collections.abc import Hashable, Mapping
 
+import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
@@ -30,13 +31,14 @@ def with_shifts(
     unit: Hashable | None,
     time: Hashable | None,
     binary: Mapping[str, Factor],
+    unread: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """Return the table with a column for each shift, under the shift's name.
 
     ``unit`` and ``time`` name the panel's columns. ``binary`` holds the formulas' left sides that
     have two states, by their expressions. These and booleans are coded as 0 and 1 before they are
     shifted. A shift ``is_stored`` if the user made it as a column. That column's values then stand
-    where the other period is unknown.
+    where the other period is unknown. The shifts take the values of any ``unread`` rows as unknown.
     """
     if not shifts:
         return data
@@ -48,6 +50,8 @@ def with_shifts(
         values = columns.values_with_gaps(shift.inner, data)
         if shift.inner.expr in binary or values.dtype == bool:
             values = pd.Series(Binary.read(values, shift.inner.expr, data.index).value)
+        if unread is not None:
+            values = values.mask(unread)
         moved = shift.rule.apply(values, line, shift.steps, name)
         if shift.is_stored and name in column_names(data):
             stored = numbers(column(data, name), name)

@@ -46,6 +46,7 @@ from spsel.weights.ids import locate
 # The names of working columns, which no user's table has.
 UNIT = "__spsel_unit__"
 TIME = "__spsel_time__"
+_EARLY = "__spsel_early__"  # 1 in the rows that `Past.early` marks
 _VALUES = "__spsel_values__"
 
 
@@ -91,6 +92,7 @@ class FittedTable:
         if self._has_past:
             self.frame[UNIT] = pd.Series(self._unit).mask(self._unit < 0)
             self.frame[TIME] = column(table, design.source.time_column)
+            self.frame[_EARLY] = 0.0 if design.past.early is None else 1.0 * design.past.early
         self._specs: dict[str, ModelSpec] = {}
 
     def sources(self, names: Iterable[str]) -> list[str]:
@@ -274,16 +276,27 @@ class FittedTable:
                 for equation in (system.sole_selection, system.last)
                 if isinstance(equation.observation, Binary)
             }
-            made = plain(time_terms.with_shifts(frame, {name: shift}, UNIT, TIME, binary)[name])
+            unread = self._unread(frame, shift)
+            made = plain(
+                time_terms.with_shifts(frame, {name: shift}, UNIT, TIME, binary, unread)[name]
+            )
         stays = (kept | made.isna().to_numpy()) & frame[name].notna().to_numpy()
         return frame.assign(**{name: overlaid(made, frame[name], stays)})
 
-    @staticmethod
-    def _shift_of(values: np.ndarray, frame: pd.DataFrame, shift: Shift) -> pd.Series:
+    def _unread(self, frame: pd.DataFrame, shift: Shift) -> np.ndarray | None:
+        """Return the rows that are too early for a first value, or None for any other shift."""
+        past = self.design.past
+        if past.early is None or shift.text not in past.initial:
+            return None
+        return frame[_EARLY].to_numpy(float) == 1
+
+    def _shift_of(self, values: np.ndarray, frame: pd.DataFrame, shift: Shift) -> pd.Series:
         """Apply a shift to ``values``, (rows,), by the units and periods of the frame."""
         keyed = frame[[UNIT, TIME]].assign(**{_VALUES: values})
         lookup = Shift(shift.kind, Factor(_VALUES, eval_method="lookup"), shift.steps)
-        return time_terms.with_shifts(keyed, {shift.text: lookup}, UNIT, TIME, {})[shift.text]
+        unread = self._unread(frame, shift)
+        shifts = {shift.text: lookup}
+        return time_terms.with_shifts(keyed, shifts, UNIT, TIME, {}, unread)[shift.text]
 
     def merged(self, data: pd.DataFrame, origin: np.ndarray) -> Merged:
         """Return the table in which ``data`` replace the rows at their ``origin``, or are new rows.
@@ -339,14 +352,19 @@ class FittedTable:
     def at_risk(self, frame: pd.DataFrame) -> np.ndarray:
         """Mark the rows of a merged table whose state is a choice.
 
-        That is every row, unless the treatment is absorbing: after adoption there is no choice.
+        That is every row, unless the treatment is absorbing: after adoption there is no choice. If
+        units may enter treated, there is none in a unit's first row either.
         """
         state = states_in(self.design, frame) if self.design.past.absorbing else None
         if state is None or frame[UNIT].isna().any():
             return np.ones(len(frame), bool)
         line = Timeline.of(frame, UNIT, TIME, "absorbing=True")
-        is_open = np.isinf(line.earliest(~np.isnan(state)))  # nothing is known of the unit
-        return history.at_risk(line, state, self.design.system.indicator, frame.index) | is_open
+        first_known = line.earliest(~np.isnan(state))
+        at_risk = history.at_risk(line, state, self.design.system.indicator, frame.index)
+        at_risk &= frame[_EARLY].to_numpy(float) != 1
+        if self.design.past.entry is not None:
+            at_risk &= line.tick > first_known
+        return at_risk | np.isinf(first_known)  # nothing is known of such a unit
 
     def _control_on(self, name: str, data: pd.DataFrame) -> np.ndarray:
         """Return a control's fitted value for each row's unit or group, and NaN for a new one."""
