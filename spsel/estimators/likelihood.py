@@ -425,7 +425,7 @@ class Likelihood:
         the entry row's error.
         """
         design = self.problem.design
-        if design.past.entry is None:
+        if design.past.entry is None or self.levels is None:
             return index
         entry = design.past.entry[self._order, None]
         starts = np.array(self._start[-index.columns.shape[1] :])

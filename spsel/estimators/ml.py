@@ -238,7 +238,9 @@ class Maximum:
         for at in self.survey.peaks:
             angles = at.params[places]
             edge = EDGE if at.converged else min(EDGE, model.objective.reach)
-            tops.append(Peak(np.tanh(angles), np.abs(angles) > edge, model.llf(at) / mean_weight))
+            at_edge = np.abs(angles) > edge
+            correlations = np.tanh(angles) if at_edge.any() else self._correlations(at)
+            tops.append(Peak(correlations, at_edge, model.llf(at) / mean_weight))
 
         alerts = _failures(self.best, tops, not design.system.is_linear)
         cov = Computed(np.full((len(self.values),) * 2, np.nan), {})
@@ -262,6 +264,10 @@ class Maximum:
             settings={"cov_type": kind.name},
             alerts=alerts,
         )
+
+    def _correlations(self, at: Optimum) -> np.ndarray:
+        """Return the correlation of each outcome's error with selection's, at a peak."""
+        return np.tanh(at.params[self.model.places.angles[self.problem.outcome_places, 0]])
 
     def _cautions(self, kind: Covariance) -> tuple[SpselWarning, ...]:
         """Return a warning if this kind of covariance takes a panel as independent rows."""

@@ -46,7 +46,7 @@ FactorDensity = Callable[[Array, Array, PyTree], Array]
 _RULES = ((5, 3), (10, 5), (15, 7), (25, 11), (40, 15), (70, 21), (120, 31))
 _MOST_NODES = 2500
 _NEGLIGIBLE = 1e-14  # a node with a smaller weight is not needed
-_SETTLED = 0.05  # standard errors by which a rule's estimates may differ from the last rule's
+SETTLED = 0.05  # standard errors by which a rule's estimates may differ from the last rule's
 _UNSETTLED = 0.5  # the same, where no finer rule is affordable
 _TOLERANCE = 1e-12  # on the decrement of the loss
 # These are on the decrement of the whole log likelihood. The first rule only scans for peaks.
@@ -138,6 +138,7 @@ class IntegratedObjective(Objective):
 
     roughness = 0.01
     patience = 8
+    last_step = 0.0  # standard errors: a finer rule's search ends with a step no longer than this
     profile_reach = 3.3  # each point costs many times what it does without a quadrature
     reach = 2.0  # beyond that correlation, a posterior has an edge that few nodes cannot follow
 
@@ -400,11 +401,12 @@ def refined(
     peak = start
     move = np.inf  # in standard errors
     failures = 0
-    while move > _SETTLED and failures < 2:
+    while move > SETTLED and failures < 2:
         finer = objective.finer()
         if finer is None:
             break
-        higher = maximize(finer, peak, free)
+        tolerance = max(finer.tolerance, finer.last_step**2 / finer.rows)
+        higher = maximize(finer, peak, free, tolerance)._replace(tolerance=tolerance)
         if not np.isfinite(higher.loss):
             break
         step = higher.params - peak.params

@@ -12,6 +12,7 @@ errors' s.d., as a binary left side does not.
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from spsel._utils.exceptions import BoundaryWarning, InputError, SpselWarning
@@ -21,14 +22,17 @@ from spsel.design.design import Design
 from spsel.design.entry import with_entry_rows
 from spsel.design.parameters import COMPONENTS, Parameter
 from spsel.design.small_levels import random_factor
+from spsel.estimators import peaks
 from spsel.estimators.covariances.base import Covariance
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.level_effects import RandomEffects
 from spsel.estimators.likelihood import Likelihood
 from spsel.estimators.ml import Maximum, Peak, choose_covariance
-from spsel.estimators.quadrature import IntegratedObjective
+from spsel.estimators.optimize import Optimum
+from spsel.estimators.quadrature import SETTLED, IntegratedObjective
 from spsel.model.problem import Problem
 
+_SHARP = peaks.GRID[0] / 2  # an angle's standard error, below which a scan steps over its peak
 _NO_SHARE = 1e-6  # an effect that has a smaller share of its error's variance has none
 
 
@@ -77,7 +81,50 @@ class UnpooledMaximum(Maximum):
             if not self._levels.share_a_level(*parameter.equations)
         ]
         shown = problem.showing(label for label in problem.labels if label not in unseen)
-        return Likelihood(shown, self._levels)
+        model = Likelihood(shown, self._levels)
+        assert isinstance(model.objective, IntegratedObjective)
+        model.objective.last_step = SETTLED
+        return model
+
+    def _surveyed(self, earlier: list[Optimum]) -> peaks.Survey:
+        """Find the peaks, by a scan of this likelihood only if it is flat in a correlation.
+
+        Such a scan takes most of a fit's time. Sharp peaks also show in the pooled likelihood,
+        which needs no quadrature, so the search first climbs from those.
+        """
+        model = self.model
+        if earlier or not model.scanned:
+            return super()._surveyed(earlier)
+        reached = peaks.climbed(model.objective, self._pooled_peaks(), model.free, model.scanned)
+        if reached and reached[0].converged:
+            variances = np.diag(model.covariance(reached[0].hessian)) / model.objective.rows
+            if variances[model.scanned].max() < _SHARP**2:
+                return peaks.Survey(model.start, [], reached)
+        return super()._surveyed(earlier)
+
+    def _pooled_peaks(self) -> list[Optimum]:
+        """Return a start at each peak of the pooled likelihood that a quadrature can reach."""
+        model = self.model
+        pooled = Likelihood(self.problem)
+        pooled.objective.reach = model.objective.reach
+        pooled.objective.scan_tolerance = model.objective.scan_tolerance
+        tops = peaks.survey(pooled.objective, pooled.start, pooled.free, pooled.scanned).peaks
+
+        theirs = np.hstack([leaf.ravel() for leaf in jax.tree.leaves(pooled.places)])
+        ours = np.hstack([leaf.ravel() for leaf in jax.tree.leaves(model.places)])
+        starts = []
+        for top in tops:
+            if top.converged and np.abs(top.params[pooled.scanned]).max() < model.objective.reach:
+                params = model.start.params.copy()
+                params[ours[theirs >= 0]] = top.params[theirs[theirs >= 0]]
+                starts.append(model.objective.start(params, top.effects))
+        return starts
+
+    def _correlations(self, at: Optimum) -> np.ndarray:
+        """Return the correlation of each outcome's whole error with selection's, at a peak."""
+        values = dict(zip(self.problem.labels, self.model.reported(at)[0], strict=True))
+        outcomes = self.design.system.outcomes
+        return np.array([values[outcome.role.error("correlation")] for outcome in outcomes])
 
     def _components(self, problem: Problem) -> list[Parameter]:
         """Return the variances and covariances of the effects, among the problem's labels."""
