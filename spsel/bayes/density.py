@@ -14,7 +14,7 @@ several outcome equations, of which selection lets each row show one.
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -28,10 +28,16 @@ from numpyro.distributions import constraints
 from spsel._utils.exceptions import InputError
 from spsel.algebra.logdet import RHO_MAX
 from spsel.bayes.discrepancy import Completion
-from spsel.bayes.errors import Law
+from spsel.bayes.entry_law import law_of
 from spsel.bayes.factors import Factors, Key, from_description
 from spsel.bayes.posterior import Offset, Posterior
-from spsel.bayes.prior import CUT_SD, LOADING_SD, error_distribution, stretched_beta
+from spsel.bayes.prior import (
+    CUT_SD,
+    LOADING_SD,
+    entry_log_prior,
+    error_distribution,
+    stretched_beta,
+)
 from spsel.design.parameters import POSITIVE, Parameter
 from spsel.design.roles import Label, Part
 from spsel.families import Observation
@@ -105,6 +111,7 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
     factors = from_description(scalars, count, posterior.components, prior.held_correlations)
     if factors.components:
         factors = factors.scaled(posterior.shrinkage(factors))
+    factors = _with_entry(factors, posterior)
     noise = posterior.structure.sampled(PREFIX, posterior.n_rows)
     cuts = _sample_cuts(posterior)
     levels = _sample_levels(posterior, factors)
@@ -121,7 +128,7 @@ def joint_model(data: ModelData, **priors: dist.Distribution) -> dict[Label, Arr
     xi -= jnp.stack(from_levels)
 
     # Their density.
-    density = Law(posterior.panel, posterior.structure, noise).likelihood(xi)(factors)
+    density = law_of(posterior.panel, posterior.structure, noise).likelihood(xi)(factors)
     density += sum(posterior.log_det(e, rho[e]) for e in range(count))
     numpyro.factor(PREFIX + "density", density)
 
@@ -220,6 +227,18 @@ def _sample_scalars(data: ModelData, priors: Mapping[str, object]) -> dict[Key, 
             value = jnp.asarray(numpyro.sample(PREFIX + name, default))
         values[parameter.quantity, parameter.equations] = value
     return values
+
+
+def _with_entry(factors: Factors, posterior: Posterior) -> Factors:
+    """Sample the numbers of the posterior's `Entry` if it has one, and add them to the factors."""
+    if posterior.entry is None:
+        return factors
+    flat = dist.ImproperUniform(constraints.real, (), (len(posterior.sides),))
+    log_scale, *slopes = jnp.asarray(numpyro.sample(PREFIX + "entry", flat))
+    entry = replace(posterior.entry, log_scale=log_scale, slopes=tuple(slopes))
+    factors = factors._replace(entry=entry)
+    numpyro.factor(PREFIX + "entry_prior", entry_log_prior(factors))
+    return factors
 
 
 def _sample_cuts(posterior: Posterior) -> tuple[Array, ...]:

@@ -23,6 +23,7 @@ from jax.scipy.linalg import solve_triangular
 
 from spsel.algebra import small
 from spsel.algebra.derivatives import second_order
+from spsel.bayes.entry_law import law_of
 from spsel.bayes.errors import Law
 from spsel.bayes.factors import Factors
 from spsel.bayes.posterior import Posterior
@@ -57,7 +58,7 @@ def discrepancy(key: Array, posterior: Posterior, draw: Completion) -> Discrepan
     panel = posterior.panel
     factors = draw.factors
     errors = list(draw.xi)
-    law = Law(panel, posterior.structure, draw.noise)
+    law = law_of(panel, posterior.structure, draw.noise)
 
     scores: dict[str, Array] = {}
     if panel.n_units:

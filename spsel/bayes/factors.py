@@ -46,6 +46,28 @@ class Component:
         return small.gram([rows.get(e, ()) for e in range(count)])
 
 
+@pytree
+class Entry:
+    """Selection's ε in the entry rows of an absorbing treatment (see `entry_law`).
+
+    It is exp(``log_scale``) times the sum of an ordinary ε and ``slopes`` times the later ones.
+    """
+
+    log_scale: Array
+    slopes: tuple[Array, ...]  # on each later equation's ε
+    n_coefficients: int = static()  # of the entry equation
+
+    @property
+    def mix(self) -> list[Array]:
+        """What the ordinary ε exceeds that one by, for each unit of each equation's ε."""
+        return [jnp.expm1(-self.log_scale), *(-slope for slope in self.slopes)]
+
+    def scaled(self, by: Vector) -> "Entry":
+        """Return the numbers after each equation e is multiplied by ``by[e]``."""
+        slopes = (slope * by[0] / by[e] for e, slope in enumerate(self.slopes, 1))
+        return replace(self, slopes=tuple(slopes))
+
+
 class Factors(NamedTuple):
     """The covariances of the errors and effects, with each leaf one free number.
 
@@ -59,6 +81,7 @@ class Factors(NamedTuple):
     own: Triangle  # the Cholesky factor of the own noise's covariance
     unit: Triangle  # that of Σ_μ; empty unless every equation has a μ, and it spreads
     components: tuple[Component, ...] = ()
+    entry: Entry | None = None
 
     @classmethod
     def of(cls, error: Matrix, unit: Matrix, components: Sequence[Component] = ()) -> "Factors":
@@ -84,7 +107,8 @@ class Factors(NamedTuple):
         roots = [self.own, self.unit, *(component.root for component in self.components)]
         is_diagonal = [np.arange(len(row))[::-1] == 0 for root in roots for row in root]
         is_sd = np.arange(len(self.error)) == 0  # among ``sd`` and the slopes
-        return np.concatenate([is_sd, *is_diagonal])
+        of_entry = np.zeros(0 if self.entry is None else len(self.error), bool)
+        return np.concatenate([is_sd, *is_diagonal, of_entry])
 
     def covariances(self) -> tuple[Matrix, Matrix]:
         """Return Σ_ε and Σ_μ. The second is all 0 if ``unit`` is empty."""
@@ -124,7 +148,8 @@ class Factors(NamedTuple):
             [[factor * entry for entry in row] for factor, row in zip(by, triangle, strict=False)]
             for triangle in (self.error, self.unit)
         )
-        return Factors.of(error, unit, [component.scaled(by) for component in self.components])
+        scaled = Factors.of(error, unit, [component.scaled(by) for component in self.components])
+        return scaled._replace(entry=self.entry and self.entry.scaled(by))
 
 
 def describe(factors: Factors) -> dict[Key, tuple[Array, Array]]:

@@ -141,7 +141,10 @@ def build_levels(problem: Problem, lasting: bool) -> tuple[list[Levels], list[Co
             levels = replace(new_levels(grouping, sharing, has_lag, "fixed"), basis=basis)
         # A level without a seen row has an effect only if that spreads to other rows.
         has_effect = is_estimable | np.array(levels.spreads)[:, None]
-        all_levels.append(replace(levels, member=levels.member * has_effect[:, levels.codes]))
+        member = levels.member * has_effect[:, levels.codes]
+        if sharing[0] == 0 and design.past.entry is not None:  # the entry equation has no effects
+            member[0, design.past.entry[problem.layout.order]] = 0.0
+        all_levels.append(replace(levels, member=member))
 
     if design.groups is not None:
         all_levels.append(new_levels(design.groups, [*all_places], has_lag, "group"))
@@ -163,8 +166,8 @@ def _shared(problem: Problem) -> Iterator[tuple[Grouping, list[int]]]:
     for e, equation in enumerate(problem.equations):
         for grouping in equation.effects.groupings:
             key = grouping.columns, e if equation.observation.is_linear else None
-            _, sharing = together.setdefault(key, (grouping, []))
-            sharing.append(e)
+            _, sharing = together.get(key, (grouping, []))
+            together[key] = grouping, [*sharing, e]  # selection's grouping may lack entry rows
     yield from together.values()
 
 

@@ -21,6 +21,14 @@ from spsel.algebra.small import Matrix
 from spsel.bayes.factors import Factors
 
 
+class EntryRows(NamedTuple):
+    """The rows in which units enter an absorbing treatment's panel (see `entry_law`)."""
+
+    rows: Array  # (units,) each unit's, or 0 if it has none
+    present: Array  # (units,) 1 if it has one, and else 0
+    marks: Array  # (rows,) 1 in those rows, and else 0
+
+
 class Panel(NamedTuple):
     """Which rows share a unit effect, and the strata that they form.
 
@@ -33,6 +41,7 @@ class Panel(NamedTuple):
     member: Array  # (strata - 1, units) 1 / T for the units of each between stratum, else 0
     periods: Array  # (strata,) T
     size: Array  # (strata,) degrees of freedom
+    entry: EntryRows | None = None
 
     @property
     def n_units(self) -> int:
@@ -92,11 +101,13 @@ def gaussian(squares: Matrix | Array, cov: Matrix, size: Array) -> Array:
     return -(size * jnp.log(small.determinant(cov)) + quadratic_form) / 2
 
 
-def build_panel(unit: np.ndarray, effects: bool, layered: bool) -> Panel:
+def build_panel(
+    unit: np.ndarray, effects: bool, layered: bool, entry: np.ndarray | None = None
+) -> Panel:
     """Build the `Panel` of rows with these units.
 
     ``effects`` says whether it holds unit effects, and ``layered`` whether the rows are ordered as
-    unit * periods + period.
+    unit * periods + period. ``entry`` is a mask of any entry rows.
     """
     seen = np.bincount(unit).astype(float) if effects else np.zeros(0)
     periods, n_units = np.unique(seen, return_counts=True)  # of each between stratum
@@ -107,4 +118,8 @@ def build_panel(unit: np.ndarray, effects: bool, layered: bool) -> Panel:
         np.append(0.0, periods),
         np.append(len(unit) - len(seen), n_units).astype(float),
     )
-    return Panel(*jax.device_put(arrays))
+    if entry is None:
+        return Panel(*jax.device_put(arrays))
+    rows = np.bincount(unit, entry * np.arange(len(unit))).astype(np.int32)
+    entry_rows = rows, np.bincount(unit, 1.0 * entry), 1.0 * entry
+    return Panel(*jax.device_put(arrays), EntryRows(*jax.device_put(entry_rows)))

@@ -27,6 +27,7 @@ from spsel.algebra.filters import Filter
 from spsel.algebra.layout import filter_for_products
 from spsel.algebra.small import Matrix, Vector
 from spsel.bayes.discrepancy import Completion
+from spsel.bayes.entry_row_law import EntryRowLaw
 from spsel.bayes.indicator_changes import Spill, build_spill, variance_change
 from spsel.bayes.posterior import Posterior
 from spsel.bayes.row_law import Quadratic, RowLaw
@@ -80,7 +81,7 @@ def log_terms(draw: Completion, data: Pointwise) -> Array:
     vectors. Where a flip would change the regressors or the variance, it is normalised over both
     states of the indicator.
     """
-    law = RowLaw(data.posterior, draw)
+    law = (RowLaw if data.posterior.entry is None else EntryRowLaw)(data.posterior, draw)
     noise = draw.noise
     spill = data.spill
     at_draw = law.own()

@@ -18,18 +18,20 @@ among them is the covariance of one grouping's effects.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from spsel.algebra import logdet
-from spsel.bayes.factors import Component, Factors
+from spsel.bayes.factors import Component, Entry, Factors
 from spsel.bayes.levels import Levels, build_levels
 from spsel.bayes.noise import NoiseStructure, build_structure
 from spsel.bayes.panel import Panel, build_panel
 from spsel.bayes.prior import PriorArrays, anchored, resolve_prior, stretched_beta
 from spsel.bayes.prior_options import JointPrior
 from spsel.design.design import Design
+from spsel.design.entry import is_entry_term, with_entry_rows
 from spsel.families import Binary, Exact
 from spsel.families.error_laws import Noise
 from spsel.model.parameters import ParameterValues
@@ -56,6 +58,7 @@ class Posterior(NamedTuple):
     structure: NoiseStructure  # how the errors may depart from being normal, equal and independent
     levels: tuple[Levels, ...] = ()  # all other effects: fixed ones, and those of groups and units
     components: tuple[Component, ...] = ()  # of the levels' covariances, for their shapes only
+    entry: Entry | None = None  # with entry rows: the numbers at which they are ordinary ones
 
     @property
     def n_rows(self) -> int:
@@ -208,16 +211,22 @@ def build_posterior(
     are normal, equal and independent.
     """
     count = 1 if pooled else None
+    design = with_entry_rows(design)
     problem = build_problem(design, anchored(prior, design.system.equations[:count]), count)
 
     # The panel holds the unit effects if all equations have them and they spread. Else levels do.
     has_units = design.index.is_panel and not pooled
     in_panel = has_units and design.has_unit_effects and design.unit_effects == "spread"
-    panel = build_panel(problem.unit, in_panel, problem.layout.layers > 1)
+    entry_rows = None if design.past.entry is None else design.past.entry[problem.layout.order]
+    panel = build_panel(problem.unit, in_panel, problem.layout.layers > 1, entry_rows)
     levels, components = build_levels(problem, has_units and not in_panel)
 
     structure = NoiseStructure() if pooled else build_structure(problem, in_panel)
     arrays = resolve_prior(prior, problem, in_panel)
     posterior = Posterior(problem.sides, panel, arrays, structure, tuple(levels), tuple(components))
+    if entry_rows is not None:
+        zero, *slopes = jax.device_put([np.zeros(())] * len(problem.sides))
+        entry = Entry(zero, tuple(slopes), int(is_entry_term(design).sum()))
+        posterior = posterior._replace(entry=entry)
     shown = (label for label in problem.labels if not pooled or label[0] != "error")
     return posterior, problem.showing(shown)

@@ -33,6 +33,7 @@ from spsel.bayes.factors import Factors, Key, describe
 from spsel.bayes.prior_options import JointPrior, Prior, by_term, covariance_matrix, hyperparameter
 from spsel.design import fixing, parameters
 from spsel.design.effects import Projector
+from spsel.design.entry import is_entry_term
 from spsel.design.parameters import CORRELATIONS, POSITIVE, SHARE, Parameter
 from spsel.design.roles import Part
 from spsel.design.system import Equation
@@ -46,6 +47,7 @@ _ROW_SUM_SD = 1.5  # a few isolates may separate, and then nothing else holds th
 _DIFFUSE_SD = 5.0  # a prior is diffuse if a dummy's step in its term moves the index by more
 _SIGMA_SCALE = 2.5  # of sigma's half-normal prior, in standard deviations of the observed outcome
 LOADING_SD = 1.5  # of the entries of a component's Cholesky factor, in standard deviations of ξ
+ENTRY_SD = 0.7  # of each number of an `Entry`, whose slopes count in the errors' s.d.
 CUT_SD = 10.0  # of the normal prior on an ordered equation's cuts
 
 
@@ -90,7 +92,29 @@ def log_prior(factors: Factors, errors: dict[Parameter, Array]) -> Array:
     described = describe(factors)
     jacobian = math.prod((slope for _, slope in described.values()), start=jnp.ones(()))
     values = {key: value for key, (value, _) in described.items()}
-    return log_description_prior(values, errors) + jnp.log(jacobian)
+    return log_description_prior(values, errors) + jnp.log(jacobian) + entry_log_prior(factors)
+
+
+def entry_log_prior(factors: Factors) -> Array | float:
+    """Return the log prior of the factors' `Entry` given the rest, less constants, or else 0.
+
+    Its numbers are normal about the values at which an entry row is an ordinary one. But the entry
+    equation's coefficients have a wide prior on a scale that grows with its error, which alone
+    would favour a large error. A factor of 1 / s.d. for each coefficient takes that pull away.
+    """
+    entry = factors.entry
+    if entry is None:
+        return 0.0
+    selection, *later = factors.variances(whole=False)
+    ratios = [variance / selection for variance in later]
+    squares = entry.log_scale**2 + small.dot([slope**2 for slope in entry.slopes], ratios)
+    normal = small.total(jnp.log(ratio) for ratio in ratios) / 2 - squares / ENTRY_SD**2 / 2
+
+    error = factors.covariances()[0]
+    weights = [jnp.ones(()), *entry.slopes]
+    own_variance = jnp.exp(2 * entry.log_scale) * small.dot(weights, small.times(error, weights))
+    relative_variance = 1 + (own_variance - error[0][0]) / factors.variances()[0]
+    return normal - entry.n_coefficients * jnp.log(relative_variance) / 2
 
 
 def log_description_prior(values: dict[Key, Array], errors: dict[Parameter, Array]) -> Array:
@@ -156,10 +180,12 @@ def resolve_prior(prior: JointPrior, problem: Problem, effects: bool) -> PriorAr
     if prior.coef_cov is not None:
         if any(equation_prior.sd is not None for equation_prior in priors):
             raise InputError("Give the prior either coef_cov or each equation's sd, not both.")
-        root = np.linalg.cholesky(covariance_matrix(prior.coef_cov, len(precision), "coef_cov"))
+        is_users = ~is_entry_term(problem.design)[: len(precision)]
+        root = np.linalg.cholesky(covariance_matrix(prior.coef_cov, is_users.sum(), "coef_cov"))
         to_user = linalg.block_diag(*(scale.matrix for scale in scales))
-        scaled = linalg.solve_triangular(root, to_user, lower=True)
-        precision = scaled.T @ scaled
+        scaled = linalg.solve_triangular(root, to_user[is_users], lower=True)
+        others = np.linalg.inv(to_user)[:, ~is_users] @ to_user[~is_users]  # keep the default
+        precision = scaled.T @ scaled + others.T @ precision @ others
 
     fixed_rho = {
         e: value * scales[e].radius

@@ -172,7 +172,9 @@ def entry_rows(line: Timeline, state: np.ndarray, fitted: np.ndarray) -> np.ndar
 def check_unbroken(line: Timeline, fitted: np.ndarray, left_out: np.ndarray) -> None:
     """Refuse rows that the user has ``left_out`` between ``fitted`` rows of their unit."""
     last_fitted = -line._replace(tick=-line.tick).earliest(fitted)
-    n_between = int((left_out & (line.tick > line.earliest(fitted)) & (line.tick < last_fitted)).sum())
+    n_between = int(
+        (left_out & (line.tick > line.earliest(fitted)) & (line.tick < last_fitted)).sum()
+    )
     if n_between:
         raise InputError(
             f"subset= or a sample weight of 0 leaves out {counted(n_between, 'row')} between rows "

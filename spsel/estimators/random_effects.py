@@ -33,6 +33,7 @@ from spsel.estimators.quadrature import SETTLED, IntegratedObjective
 from spsel.model.problem import Problem
 
 _SHARP = peaks.GRID[0] / 2  # an angle's standard error, below which a scan steps over its peak
+_START_SHARE = 1 / 3  # of the effects in the errors' covariance
 _NO_SHARE = 1e-6  # an effect that has a smaller share of its error's variance has none
 
 
@@ -117,8 +118,26 @@ class UnpooledMaximum(Maximum):
             if top.converged and np.abs(top.params[pooled.scanned]).max() < model.objective.reach:
                 params = model.start.params.copy()
                 params[ours[theirs >= 0]] = top.params[theirs[theirs >= 0]]
-                starts.append(model.objective.start(params, top.effects))
+                starts.append(model.objective.start(self._with_shares(params), top.effects))
         return starts
+
+    def _with_shares(self, params: np.ndarray) -> np.ndarray:
+        """Return the pooled ``params`` with a share of their errors' covariance in the effects."""
+        model = self.model
+        whole = model.natural(params)
+        has_scale = model.places.log_sd >= 0
+        own_share = 1 - _START_SHARE
+        own_sd = np.where(has_scale, np.exp(whole.log_sd) * own_share**0.5, 1.0)
+        correlations = np.tanh(whole.angles[:, 0])  # with selection
+        loadings = np.diag(np.sqrt(1 - correlations**2))
+        loadings[1:, 0] = correlations[1:]
+        loadings *= own_sd[:, None] * (_START_SHARE / own_share) ** 0.5
+
+        shared = params.copy()
+        shared[model.places.log_sd[has_scale]] = np.log(own_sd[has_scale])
+        places = model.loadings[model.loadings >= 0]
+        shared[places] = loadings[model.loadings >= 0] / model.factors[places]
+        return np.where(model.free, shared, params)
 
     def _correlations(self, at: Optimum) -> np.ndarray:
         """Return the correlation of each outcome's whole error with selection's, at a peak."""

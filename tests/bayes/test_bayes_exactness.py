@@ -29,7 +29,8 @@ SLOW = [
     "count, treatment, panel",
     "endogenous, sample",
     "random effects, doses, lag",
-    "absorbing, fixed effects",
+    "entry, all errors, gaps",
+    "entry, fixed effects",
     "fixed correlation, panel",
 ]
 

@@ -26,13 +26,15 @@ from spsel._utils.batching import as_key, batched, key_data
 from spsel._utils.sizes import pad
 from spsel.algebra.filters import dense
 from spsel.algebra.logdet import RHO_MAX
-from spsel.bayes.factors import Factors
+from spsel.bayes.factors import Entry, Factors
 from spsel.bayes.noise import Noise
 from spsel.bayes.posterior import build_posterior
+from spsel.bayes.prior import ENTRY_SD
 from spsel.bayes.samplers import gibbs
 from spsel.bayes.samplers.blocks import coefficients
 from spsel.bayes.samplers.regression import build_regressors
 from spsel.bayes.samplers.state import TUNING, ChainState
+from spsel.design.entry import with_entry_rows
 from spsel.design.roles import Part
 from spsel.estimators.posterior import gibbs_sampler
 from spsel.families.error_laws.skewed import SKEW_MAX
@@ -46,6 +48,8 @@ PANEL = {"unit_correlation": (2, 3), "unit_share_selection": (4, 2), "unit_share
 WISHART = {"wishart_df": 6, "wishart_scale": [[3.0, 2.0], [2.0, 5.0]]}
 CONDITIONAL = {"tau_mean": 0.6, "tau_spread": 0.4, "residual_shape": 3, "residual_scale": 2}
 EXCESS_DF, VARIANCE_SD, CUT_SD, LOADING_SD = (3.0, 1.0), 0.7, 1.2, 0.7
+# In place of the entry equation's number of coefficients, with which only the posterior is proper.
+ENTRY_POWER = 2
 # The default priors are too wide for these few rows to show a fault.
 NARROWER = {
     "families.error_laws.student.EXCESS_DF": EXCESS_DF,
@@ -76,6 +80,7 @@ class Draw(NamedTuple):
     cuts: list = ()  # of each equation, above the first
     roots: list = ()  # of each component's covariance
     levels: list = ()  # the effects of each grouping, (equations, levels)
+    entry: np.ndarray | None = None  # (equations,) the entry rows' log scale, then their slopes
 
 
 def z_scores(variant, chains, rounds, seed=0):
@@ -124,7 +129,8 @@ def _stacked(triangle, n):
 
 class Case:
     def __init__(self, variant):
-        self.variant, self.design = variant, (design := design_of(variant))
+        given_design = design_of(variant)
+        self.variant, self.design = variant, (design := with_entry_rows(given_design))
         self.equations, self.each = design.system.equations, range(len(design.system.equations))
         self.panel = design.has_unit_effects and design.unit_effects == "spread"
         shapes = RHO_SHAPES if variant.spatial else [(1, 1)] * 2
@@ -136,7 +142,7 @@ class Case:
             mock.patch.object(coefficients, "cycles", return_value=variant.cycles),
             mock.patch.object(dense, "_SMALLEST_BLOCK", 8 if variant.network == "dense" else 128),
         ):
-            posterior, problem = build_posterior(design, prior)
+            posterior, problem = build_posterior(given_design, prior)
             given = posterior, problem, prior, variant.algorithm, variant.marginal
             self.sampler, units = gibbs_sampler(*given)
         if self.sampler.cycles is not None:
@@ -147,6 +153,7 @@ class Case:
         order, self.unit, rows = problem.layout.order, problem.unit, design.index.n_rows
         self.period, self.variance = design.index.period[order], posterior.structure.variance
         self.earlier = (self.unit[:, None] == self.unit) & (self.period[:, None] > self.period)
+        self.entering = None if design.past.entry is None else design.past.entry[order]
         self.columns = [e.regressors[order] for e in self.equations]
         pairs = zip(self.equations, problem.projections, strict=True)
         self.projected = [(e.effects.dummies @ own)[order] for e, own in pairs]
@@ -172,10 +179,30 @@ class Case:
         if self.variant.algorithm is not None:
             cov = _paper_prior(rng, n, self.variant.algorithm)
             return Draw(coefs, rho, cov, 0 * cov, cuts=cuts)
-        error, unit, *roots = self._covariances(rng, n)
+        entry = None
+        if self.entering is None:
+            error, unit, *roots = self._covariances(rng, n)
+        else:
+            entry, error, unit, *roots = self._with_entry(rng, n)
         levels = [self._effects_from_prior(rng, own, roots, n) for own in self.levels]
         noise = self._noise_from_prior(rng, n)
-        return Draw(coefs, rho, error, unit, noise=noise, cuts=cuts, roots=roots, levels=levels)
+        return Draw(coefs, rho, error, unit, None, None, noise, cuts, roots, levels, entry)
+
+    def _with_entry(self, rng, count):
+        """The entry rows' numbers and `_covariances`, resampled by their prior's last factor."""
+        error, unit, *roots = self._covariances(rng, 100 * count)
+        sd = np.sqrt(np.diagonal(error + unit, axis1=1, axis2=2))
+        entry = rng.normal(0, ENTRY_SD, sd.shape) * sd[:, :1] / sd
+        row = self._entry_row(entry)
+        variance = 1 - error[:, 0, 0] + np.einsum("ce,cef,cf->c", row, error, row)
+        weight = variance ** (-ENTRY_POWER / 2)
+        chosen = rng.choice(len(weight), count, p=weight / weight.sum())
+        return [x[chosen] for x in (entry, error, unit, *roots)]
+
+    @staticmethod
+    def _entry_row(entry):
+        """What each equation's ordinary error adds to selection's in an entry row."""
+        return np.exp(entry[:, :1]) * np.column_stack([np.ones(len(entry)), entry[:, 1:]])
 
     def _covariances(self, rng, count):
         """Of ε and μ, and the components' factors. A fixed correlation rejects some draws."""
@@ -312,6 +339,9 @@ class Case:
         white[:, 1:] *= sd[:, None]
         errors = np.linalg.cholesky(draw.error_cov) @ white + self._noise_sds(draw) * mean[:, None]
         errors = errors @ persisting.mT
+        if draw.entry is not None:
+            mixed = np.einsum("ce,cer->cr", self._entry_row(draw.entry), errors)
+            errors[:, 0] = np.where(self.entering, mixed, errors[:, 0])
         root = np.linalg.cholesky(draw.unit_cov) if self.panel else draw.unit_cov
         effects = root @ rng.standard_normal((n, count, self.unit.max() + 1))
         draw = draw._replace(effects=effects, latent=np.zeros((n, count, rows)))
@@ -376,10 +406,14 @@ class Case:
         lagged = np.einsum("cer,eqr->ceq", latent, self.weights)
         rows = self.sampler.posterior.n_rows
         pairs = zip(self.levels, draw.levels, strict=True)
+        factors = Factors.of(*roots, components)
+        if draw.entry is not None:
+            log_scale, *slopes = draw.entry.T
+            factors = factors._replace(entry=Entry(log_scale, tuple(slopes), ENTRY_POWER))
         return ChainState(
             coef,
             draw.rho,
-            Factors.of(*roots, components).scaled(1 / size),
+            factors.scaled(1 / size),
             *(tuple(pad(x[:, e], n, rows) for e in self.each) for x in (latent, lagged)),
             (),
             tuple(draw.effects[:, e] / size[e] for e in self.each if self.panel),
@@ -411,6 +445,7 @@ class Case:
             state.cuts or draw.cuts,
             [_stacked(each.root, n) for each in factors.components],
             [c * size[list(own.equations), None] for own, c in pairs],
+            factors.entry and np.stack(jax.tree.leaves(factors.entry), 1),
         )
         for e, equation in enumerate(self.equations):
             if not isinstance(equation.observation, Poisson):
@@ -440,6 +475,8 @@ class Case:
             }
         if self.panel:
             values["unit share"] = draw.unit_cov[:, 0, 0]
+        if draw.entry is not None:
+            values |= {f"entry {j}": np.tanh(x) for j, x in enumerate(draw.entry.T)}
         df, _, slopes, phi, skew, _ = draw.noise
         values |= {} if skew is None else {"skew": skew}
         values |= {} if df is None else {"log excess df": np.log(df - 2)}
@@ -454,6 +491,12 @@ class Case:
             direct, spread = self._parts(draw, e)
             rest = draw.latent[:, e] - direct
             errors[:, e] = rest - draw.rho[:, [e]] * (rest @ self.weights[e].T) - spread
+        if draw.entry is not None:
+            row = self._entry_row(draw.entry)
+            ordinary = (errors[:, 0] - np.einsum("ce,cer->cr", row[:, 1:], errors[:, 1:])) / row[
+                :, :1
+            ]
+            errors[:, 0] = np.where(self.entering, ordinary, errors[:, 0])
         sd, mean, persisting = self._colouring(draw)
         innovations = np.linalg.solve(persisting, errors.mT).mT
         innovations -= self._noise_sds(draw) * mean[:, None]
@@ -479,6 +522,7 @@ class Case:
         for name, x in series.items():
             e = int(name[1])
             others = {"1": 1, "x": self.columns[e][:, 1]}
+            others |= {} if draw.entry is None else {"itself on entry": x * self.entering}
             others |= {other: y for other, y in series.items() if other >= name}
             others |= {"its lag": x @ self.weights[e].T} if self.variant.spatial else {}
             values |= {f"{name} × {other}": (x * y).mean(1) for other, y in others.items()}

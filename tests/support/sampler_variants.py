@@ -32,6 +32,7 @@ class Variant:
     options: dict = field(default_factory=dict)  # of the model
     effects: tuple = ("", "")  # what follows each formula's bar
     fix: dict = field(default_factory=dict)
+    entering: bool = False  # whether some units enter an absorbing treatment treated
 
 
 ALL_ERRORS = spsel.Errors("t", "~ x1 + x2", "ar1")
@@ -116,6 +117,27 @@ VARIANTS = {
     "absorbing, fixed effects": Variant(
         "treatment", 12, 4, options=KEPT, effects=("", "unit + period")
     ),
+    "entry": Variant("treatment", 12, 4, options=KEPT, entering=True),
+    "entry, probit, lag": Variant("probit", 16, 4, dependence="lag", options=KEPT, entering=True),
+    "entry, all errors, gaps": Variant(
+        "treatment", 14, 4, True, errors=ALL_ERRORS, options=KEPT, entering=True
+    ),
+    "entry, skewed AR(1), fixed correlation": Variant(
+        "treatment",
+        12,
+        4,
+        errors=spsel.Errors(serial="ar1", skewed=True),
+        options=KEPT,
+        fix={"correlation": -0.3},
+        entering=True,
+    ),
+    "entry, censored, switching": Variant(
+        "switching", 16, 4, family=spsel.Censored(0, 2), options=KEPT, entering=True
+    ),
+    "entry, count": Variant("treatment", 12, 4, family="poisson", options=KEPT, entering=True),
+    "entry, fixed effects": Variant(
+        "treatment", 16, 4, options=KEPT, effects=("period", "unit + period"), entering=True
+    ),
     "fixed correlation": Variant(fix={"correlation": 0.4, "rho_outcome": 0.3}),
     "fixed correlation, panel": Variant("treatment", 8, 3, fix={"correlation": -0.3}),
     "fixed coefficients": Variant(fix={("selection", "x1"): 0.5, ("outcome", "x2"): -0.4}),
@@ -161,6 +183,8 @@ def _left_sides(data, variant):
         data["s"] = data["x1"].rank() % 3
     if variant.options.get("absorbing"):
         data["s"] = data["period"] > data["unit"] % variant.periods
+    if variant.entering:
+        data["s"] = data["period"] >= data["unit"] % (variant.periods + 1)
     if family in ("probit", "ordered", "poisson"):
         data["y"] = rank % (2 if family == "probit" else 4)
     if isinstance(family, spsel.Censored):

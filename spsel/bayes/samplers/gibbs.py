@@ -26,6 +26,7 @@ from spsel.bayes.posterior import Posterior
 from spsel.bayes.samplers.blocks import coefficients
 from spsel.bayes.samplers.blocks.covariance import Covariance, HeldCovariance, normalized
 from spsel.bayes.samplers.blocks.cuts import Cuts
+from spsel.bayes.samplers.blocks.entry import EntryErrors
 from spsel.bayes.samplers.blocks.interweaving import Interweaving
 from spsel.bayes.samplers.blocks.joint_hamiltonian import Carrying
 from spsel.bayes.samplers.blocks.latent import LatentSweep
@@ -52,6 +53,7 @@ SHARED: tuple[type[Block], ...] = (
     Persistence,
     Interweaving,
     DrawEffects,
+    EntryErrors,
     LevelEffects,
     Loadings,
     Carrying,
@@ -113,12 +115,13 @@ def init(key: Array, sampler: Sampler) -> ChainState:
     for_noise_law = uniform[5:]
 
     factors = _first_factors(posterior, for_effects[0], for_slopes, for_noise_sd)
+    factors = _completed(factors, posterior, 0.3 + 0.5 * for_effects[-1])
     cuts, latent = _first_latent(posterior, for_latent)
     draws_rho = jnp.array([shapes is not None for shapes in posterior.prior.rho])
     state = ChainState(
         coef=posterior.holding(jnp.zeros_like(posterior.prior.mean)),
         rho=jnp.where(draws_rho, 1.1 * for_rho - 0.4, posterior.prior.held_rho),
-        factors=_completed(factors, posterior, 0.3 + 0.5 * for_effects[-1]),
+        factors=factors._replace(entry=posterior.entry),
         latent=latent,
         lagged=tuple(side.operator.lag(v) for side, v in zip(sides, latent, strict=True)),
         fitted=tuple(jnp.zeros_like(v) for v in latent),

@@ -28,6 +28,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spsel.bayes.entry_law import law_of
 from spsel.bayes.errors import Law
 from spsel.bayes.factors import Factors
 from spsel.bayes.panel import Panel
@@ -197,7 +198,7 @@ class Sampler(NamedTuple):
 
     def law(self, state: ChainState) -> Law:
         """Return the distribution of the errors, at the state's parameters of the noise."""
-        return Law(self.posterior.panel, self.posterior.structure, state.noise)
+        return law_of(self.posterior.panel, self.posterior.structure, state.noise)
 
     def refitted(self, state: ChainState) -> ChainState:
         """Return the state with new ``fitted`` values, after a change in ``coef``, c or rho."""

@@ -28,6 +28,7 @@ from spsel._utils.compiling import Program
 from spsel._utils.pytrees import pytree, static
 from spsel.algebra.logdet import ATANH_MAX, RHO_MAX
 from spsel.bayes.posterior import Posterior
+from spsel.bayes.samplers.entry_products import entry_products
 from spsel.bayes.samplers.moves import draw_on_grid, draw_scalar, draw_scale
 from spsel.bayes.samplers.regression import normal_equations, weighed_products
 from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Regressors, Sampler
@@ -113,6 +114,8 @@ class Coefficients(Block):
         noise = jax.random.normal(key, (k + 2 * n_equations + 2,))
         relaxation = sampler.relaxation(state)
         weighed = weighed_products(state, sampler, self.linked)
+        if posterior.entry is not None:
+            weighed += entry_products(state, sampler, len(weighed))
         old_system = normal_equations(posterior, weighed, state.rho)
 
         def draw_one(rho: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:

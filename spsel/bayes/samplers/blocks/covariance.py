@@ -26,10 +26,12 @@ from jax.flatten_util import ravel_pytree
 
 from spsel._utils.pytrees import pytree, static
 from spsel.algebra import small
+from spsel.bayes.entry_law import EntryLaw
 from spsel.bayes.factors import Factors, describe, from_description
 from spsel.bayes.panel import gaussian
 from spsel.bayes.posterior import Posterior
-from spsel.bayes.prior import CUT_SD, log_description_prior, log_prior
+from spsel.bayes.prior import CUT_SD, entry_log_prior, log_description_prior, log_prior
+from spsel.bayes.samplers.blocks.unit_effects import detached, reattached
 from spsel.bayes.samplers.moves import draw_scalar
 from spsel.bayes.samplers.regression import scale_terms
 from spsel.bayes.samplers.state import Block, ChainState, Context, Info, Sampler
@@ -153,16 +155,18 @@ class Covariance(Block):
 
         ``within`` and ``overall`` are each equation's rough s.d. of ε and of ξ.
         """
-        current, unravel = ravel_pytree(state.factors)
-        ones = jax.tree.map(jnp.ones_like, state.factors)
+        drawn = state.factors._replace(entry=None)
+        current, unravel = ravel_pytree(drawn)
+        ones = jax.tree.map(jnp.ones_like, drawn)
         typical_error = ones.scaled(within).error
         lasting = ones.scaled(overall)
         typical = Factors.of(typical_error, lasting.unit, lasting.components)
-        lower = state.factors.is_positive - 1.0
+        lower = drawn.is_positive - 1.0
 
         def at(values: Array) -> tuple[Factors, Array]:
             """Return the factors that have these entries, and their log prior."""
-            return unravel(values), log_prior(unravel(values), posterior.prior.errors)
+            factors = unravel(values)._replace(entry=state.factors.entry)
+            return factors, log_prior(factors, posterior.prior.errors)
 
         return Chart(current, lower, ravel_pytree(typical)[0], at)
 
@@ -170,11 +174,13 @@ class Covariance(Block):
         """Draw each number of the `chart` given the others, and scale the state back."""
         posterior = sampler.posterior
         panel = posterior.panel
-        law = sampler.law(state)
+        holds_effects = posterior.entry is not None and panel.n_units > 0
+        if holds_effects:
+            state = reattached(state, sampler)
         xi = jnp.stack(state.innovations())
         prior_of_others = prior_given_factors(posterior, state)
-        exact_likelihood = law.likelihood(xi)
-        rough_likelihood = law.likelihood(xi, binned=True)
+        exact_likelihood = _likelihood(state, sampler, binned=False)
+        rough_likelihood = _likelihood(state, sampler, binned=True)
 
         # A typical value must scale as its number does. Stratum 0 is what varies within units.
         squares = jnp.diagonal(panel.products(xi, xi), axis1=1, axis2=2)
@@ -213,8 +219,29 @@ class Covariance(Block):
         noise = jax.random.normal(key, (size, 2))
         inputs = np.eye(size, dtype=bool), chart.lower, chart.typical, noise
         drawn, taken = lax.scan(update, chart.current, inputs)
-        new = normalized(state._replace(factors=chart.at(drawn)[0]), posterior)
-        return new, Info(taken.sum() / size)
+        new = normalized(state._replace(factors=chart.at(drawn)[0]), posterior, holds_effects)
+        return detached(new, sampler) if holds_effects else new, Info(taken.sum() / size)
+
+
+def _likelihood(state: ChainState, sampler: Sampler, binned: bool) -> Density:
+    """Return the log density of the state's errors, as a function of all factors but `Entry`.
+
+    The unit effects are integrated out, unless there are entry rows. Then no few sums would give
+    that density, so it is the one given μ, which the state must hold.
+    """
+    law = sampler.law(state)
+    if not isinstance(law, EntryLaw):
+        return law.likelihood(jnp.stack(state.innovations()), binned)
+
+    errors = law.ordinary(state.errors(law.panel), state.factors)
+    of_errors = law.plain.likelihood(jnp.stack(errors), binned)
+    if not state.effects:
+        return of_errors
+    squares = [[first @ second for second in state.effects] for first in state.effects]
+    size = jnp.asarray(law.panel.n_units)
+    return lambda factors: (
+        of_errors(factors._replace(unit=())) + gaussian(squares, factors.covariances()[1], size)
+    )
 
 
 @pytree
@@ -259,7 +286,9 @@ class HeldCovariance(Covariance):
             factors = from_description(description, len(sides), posterior.components, held)
             if not self.scales:
                 factors = factors.scaled(posterior.shrinkage(factors))
-            return factors, log_description_prior(description, posterior.prior.errors)
+            factors = factors._replace(entry=state.factors.entry)
+            prior = log_description_prior(description, posterior.prior.errors)
+            return factors, prior + entry_log_prior(factors)
 
         # Only a number between two different equations can be negative. Shares and correlations
         # lie within (-1, 1) already, and a component's loading is typically 1.

@@ -45,7 +45,8 @@ class LatentSweep(Block):
             """Sweep the rows that ``free`` marks, or all if it is None."""
             residual, variance = law.given_rest(state.errors(posterior.panel), state.factors, e)
             target = state.latent[e] - rho * state.lagged[e] - residual
-            if law.serial is not None and law.weight is None and law.serial.previous is None:
+            is_alike = law.weight is None and posterior.entry is None
+            if law.serial is not None and is_alike and law.serial.previous is None:
                 variance = variance.reshape(posterior.panel.n_units, -1)[0]  # alike in a period
             latent, lagged = sweep(
                 key,

@@ -62,7 +62,8 @@ class UnitShifts(Block):
         if problem.layout.layers > 1:  # every period has the same units and links
             return cls(e)
         # On a network that changes, a shift moves ε, and takes it to be ideal.
-        is_valid = posterior.structure.is_ideal or problem.equations[e].weights is None
+        is_ideal = posterior.structure.is_ideal and posterior.entry is None
+        is_valid = is_ideal or problem.equations[e].weights is None
         return _for_changing(problem, e) if is_valid else None
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:

@@ -30,9 +30,7 @@ class DetachEffects(Block):
         return cls() if context.posterior.panel.n_units else None
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
-        means, root = sampler.law(state).effects(state.innovations(), state.factors)
-        centred = [effect - mean for effect, mean in zip(state.effects, means, strict=True)]
-        return state._replace(effects=tuple(small.forward(root, centred))), Info()
+        return detached(state, sampler), Info()
 
 
 @pytree
@@ -44,9 +42,20 @@ class DrawEffects(DetachEffects):
         relaxation = sampler.linear_relaxation(state)
         pairs = zip(state.effects, noise, strict=True)
         standard = [overrelax(old, fresh, relaxation) for old, fresh in pairs]
+        return reattached(state._replace(effects=tuple(standard)), sampler), Info()
 
-        means, root = sampler.law(state).effects(state.innovations(), state.factors)
-        effects = tuple(
-            mean + small.dot(row, standard) for mean, row in zip(means, root, strict=True)
-        )
-        return state._replace(effects=effects), Info()
+
+def detached(state: ChainState, sampler: Sampler) -> ChainState:
+    """Return the state with the standardised residuals of its μ in their place."""
+    means, root = sampler.law(state).effects(state.innovations(), state.factors)
+    centred = [effect - mean for effect, mean in zip(state.effects, means, strict=True)]
+    return state._replace(effects=tuple(small.forward(root, centred)))
+
+
+def reattached(state: ChainState, sampler: Sampler) -> ChainState:
+    """Return the state with the μ that its residuals stand for: the inverse of `detached`."""
+    means, root = sampler.law(state).effects(state.innovations(), state.factors)
+    pairs = zip(means, root, strict=True)
+    return state._replace(
+        effects=tuple(mean + small.dot(row, state.effects) for mean, row in pairs)
+    )
