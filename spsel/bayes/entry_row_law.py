@@ -34,7 +34,7 @@ class EntryRowLaw(RowLaw):
         self._marks = law.marks
 
     def _with_mix(self, diagonal: Array, marks: Array) -> Matrix:
-        """Return ``diagonal`` times the identity, with ``marks`` times d′ added to its first row."""
+        """Return ``diagonal`` times the identity, plus ``marks`` times d′ in its first row."""
         assert self._factors.entry is not None
         mix = self._factors.entry.mix
         places = range(len(mix))

@@ -106,7 +106,11 @@ class Process:
         if not self.absorbing:
             return layout.kept
         was_treated = layout.lag(self.table["s"])[:, 0] + self.state[layout.first] > 0
-        return layout.kept & ~was_treated
+        # If units enter treated, a model without first values takes their first rows as given.
+        is_first = layout.kept & (layout.period == layout.period[layout.kept].min())
+        has_first_values = any(term.startswith("first(") for _, term in self.params)
+        has_entry = self.state[layout.first].any() or (is_first & was_treated).any()
+        return layout.kept & ~was_treated & ~(is_first & (has_entry and not has_first_values))
 
     def cuts(self, block: str) -> list[float]:
         """The first is 0 where an intercept or fixed effects take its place."""

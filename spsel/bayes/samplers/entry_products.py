@@ -17,7 +17,7 @@ from spsel.bayes.samplers.state import ChainState, Sampler
 
 
 def entry_products(state: ChainState, sampler: Sampler, lags: int) -> Array:
-    """Return what the entry rows add to `weighed_products`, whose first axis has length ``lags``."""
+    """Return what the entry rows add to `weighed_products`, which has so many ``lags``."""
     law = sampler.law(state)
     assert isinstance(law, EntryLaw)
     factors = state.factors

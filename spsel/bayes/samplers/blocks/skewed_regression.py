@@ -33,10 +33,14 @@ class SkewedRegression(Block):
 
     @classmethod
     def plan(cls, context: Context, e: int) -> Block | None:
-        """Apply where the noise is skewed, and no outcome has a fixed coefficient."""
+        """Apply where the noise is skewed, and no outcome has a fixed coefficient.
+
+        It does not apply with entry rows, where an outcome's error enters selection's too.
+        """
         posterior = context.posterior
         are_free = all(side.held is None for side in posterior.sides[1:])
-        return cls() if posterior.structure.law.is_skewed and are_free else None
+        is_valid = are_free and posterior.entry is None
+        return cls() if posterior.structure.law.is_skewed and is_valid else None
 
     def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
         outcomes = range(1, len(state.rho))
