@@ -317,7 +317,7 @@ class _Builder:
             data = self.data
 
         # Sort the gaps into those that drop a row and those that only hide its outcome.
-        needs = self._needs()
+        needs = self._needs(may_enter=self.past.entry is not None)
         if self.kind == "sample":
             replace(needs, state=self._any_state()).check_outcome_is_seen()
         leaving, lacking_outcome = needs.sort_gaps(weight != 0)
@@ -375,15 +375,12 @@ class _Builder:
         """Let each unit's past end where its fitted rows begin, which may be late in the table.
 
         A dynamic model takes its first values from just before those rows. An absorbing model that
-        has none marks its entry rows, which count as seen until the rows are chosen. ``wanted``
-        marks the rows that the user has not left out.
+        has none marks its entry rows. ``wanted`` marks the rows that the user has not left out.
         """
         line = self.line
         assert line is not None
         past = self.past
-        needs = self._needs()
-        if not past.initial:  # an entry row counts, even if it is treated and lacks its outcome
-            needs = replace(needs, seen=[self.inside, *needs.seen[1:]])
+        needs = self._needs(may_enter=not past.initial)
         fitted = wanted & ~columns.any_of(needs.sort_gaps(wanted)[0], len(wanted))
 
         if past.initial:
@@ -396,7 +393,6 @@ class _Builder:
                 self.frame = self._gather_variables()
         elif (entry := history.entry_rows(line, self._any_state(), fitted)) is not None:
             self.past = past._replace(early=line.tick <= line.earliest(entry), entry=entry)
-            self.seen[0] = self.seen[0] | entry
 
     def _with_a_past(self) -> np.ndarray:
         """Return the table's rows that follow their unit's first values, and shape later rows."""
@@ -468,8 +464,12 @@ class _Builder:
             for weights, spreads in zip(links, spreading, strict=True)
         ]
 
-    def _needs(self) -> Needs:
-        """Return what the model needs of each row of the whole table."""
+    def _needs(self, may_enter: bool) -> Needs:
+        """Return what the model needs of each row of the whole table.
+
+        If units ``may_enter`` treated, a treated row stays even without its outcome. It may be an
+        entry row, and otherwise it counts in the unit means of one.
+        """
         return Needs(
             kind=self.kind,
             given=self.given,
@@ -478,7 +478,7 @@ class _Builder:
             frame=self.frame,
             state=self.state,
             levels=self.levels,
-            seen=list(self.seen),
+            seen=[self.inside if may_enter else self.seen[0], *self.seen[1:]],
             blank_keys=self.blank_keys,
             line=self.line,
             past=self.past,
