@@ -47,7 +47,7 @@ _MOST_THREADS = 6
 _PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()
 _HEARD = threading.local()  # ``hit``: whether JAX's cache served this thread's last compilation
 
-_CPU_OPTIONS: dict[str, bool | str] = {
+_CPU_OPTIONS: dict[str, int | str] = {
     # XLA's older code generator compiles these programs in half the time and runs them no slower.
     # Newer versions of JAX no longer have it.
     "xla_cpu_use_fusion_emitters": False,
@@ -58,17 +58,19 @@ _CPU_OPTIONS: dict[str, bool | str] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _SERIAL = {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
+_BRIEF = {"xla_backend_optimization_level": 0}  # compiles 3 times as fast, and runs 5 times slower
 
 
 @functools.cache
-def _options(platform: str, serial: bool) -> dict[str, bool | str]:
+def _options(platform: str, serial: bool, brief: bool = False) -> dict[str, int | str]:
     """Return the compiler options that spsel wants on a kind of device, and that XLA takes.
 
     ``platform`` is JAX's name for the kind, and only "cpu" gets any options. ``serial`` adds the
-    one that keeps XLA from splitting loops among threads.
+    one that keeps XLA from splitting loops among threads, and ``brief`` the one that leaves the
+    machine code unoptimised.
     """
 
-    def works(options: dict[str, bool | str]) -> bool:
+    def works(options: dict[str, int | str]) -> bool:
         """Return whether XLA compiles a trivial program with these options."""
         try:
             jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
@@ -76,7 +78,9 @@ def _options(platform: str, serial: bool) -> dict[str, bool | str]:
             return False
         return True
 
-    wanted = _CPU_OPTIONS | (_SERIAL if serial else {}) if platform == "cpu" else {}
+    if platform != "cpu":
+        return {}
+    wanted = _CPU_OPTIONS | (_SERIAL if serial else {}) | (_BRIEF if brief else {})
     return {name: value for name, value in wanted.items() if works({name: value})}
 
 
@@ -151,13 +155,17 @@ class Program:
 
     It is kept on disk if it is spsel's own, and closes over nothing that may change. A later
     process then does not run its Python at all. Whatever goes wrong there costs only time.
-    A ``serial`` one has loops too short to be worth splitting among threads.
+    A ``serial`` one has loops too short to be worth splitting among threads. A ``brief`` one
+    runs for far less time than it would take to optimise.
     """
 
-    def __init__(self, function: Callable[..., PyTree], serial: bool = False) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], serial: bool = False, brief: bool = False
+    ) -> None:
         functools.update_wrapper(self, function, updated=())
         self._function = function
         self._serial = serial
+        self._brief = brief
         self._slots: dict[Hashable, _Slot] = {}
         self._jitted: dict[str, jax.stages.Wrapped] = {}  # by kind of device
         _PROGRAMS.add(self)
@@ -167,7 +175,7 @@ class Program:
         """The function under ``jax.jit``, with spsel's compiler options for the running device."""
         platform = devices.platform()
         if platform not in self._jitted:
-            options = _options(platform, self._serial)
+            options = _options(platform, self._serial, self._brief)
             self._jitted[platform] = jax.jit(self._function, compiler_options=options)
         return self._jitted[platform]
 
@@ -253,7 +261,7 @@ class Program:
             if folder is None:
                 return None
             return folder, program_key(
-                self._function, tree, repr((kinds, _CPU_OPTIONS, self._serial))
+                self._function, tree, repr((kinds, _CPU_OPTIONS, self._serial, self._brief))
             )
         except Exception as error:
             _LOG.debug("Cannot name %r: %r", self._function, error)

@@ -292,14 +292,19 @@ class Objective:
 
 
 def maximize(
-    objective: Objective, start: Optimum, free: np.ndarray, tolerance: float = 0.0
+    objective: Objective,
+    start: Optimum,
+    free: np.ndarray,
+    tolerance: float = 0.0,
+    patience: float = np.inf,
 ) -> Optimum:
     """Maximise the likelihood from ``start``, by Newton's method with a backtracking line search.
 
     The parameters move in the span of the orthonormal columns of ``free``. The search ends once the
-    decrement is within ``tolerance`` or the objective's own tolerance, whichever is larger. A
-    search that fails raises nothing: its result has not ``converged``, and its loss is infinite if
-    the likelihood or its derivatives were not finite.
+    decrement is within ``tolerance`` or the objective's own tolerance, whichever is larger. It
+    gives up after ``patience`` steps that are cut short or gain little, or sooner if the objective
+    says so. A search that fails raises nothing: its result has not ``converged``, and its loss is
+    infinite if the likelihood or its derivatives were not finite.
     """
     tolerance = max(tolerance, objective.tolerance)
     at = start._replace(tolerance=objective.tolerance, is_unsettled=False)
@@ -335,7 +340,7 @@ def maximize(
         # Shorten the step until the loss falls by enough.
         least_gain = 1e-4 * decrement - objective.roughness * np.sqrt(decrement)
         while True:
-            if setbacks > objective.patience:
+            if setbacks > min(patience, objective.patience):
                 return at
             trial = at.moved(length * step)
             trial = trial._replace(effects=trial.effects + length * effects_step)

@@ -14,6 +14,7 @@ fixed effects.
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,9 @@ EDGE = np.arctanh(0.9999)  # a correlation beyond this counts as ±1
 _ROUNDING = 1e-9  # a smaller change in the loss may be rounding
 _SAME_PEAK = 1e-3  # two peaks are one if none of their angles differ by more
 _HOPELESS = 150.0  # a scan stops once the log-likelihood has fallen by this much
+_FAR_BELOW = 32.0  # a fit this far below the best is rejected by 8 standard errors
+_ROUGH = 1e-3  # the share of its fall to which such a fit is maximised
+_PATIENCE = 4  # setbacks of such a fit, after which the scan stops
 _BETWEEN = np.arange(8) / 8  # the shares of the way between two angles at which `curve` is given
 _MOST_ROUNDS = 4  # of scanning several correlations in turn
 
@@ -67,7 +71,7 @@ def survey(objective: Objective, start: Optimum, free: np.ndarray, places: Seque
         profiles = [_scan(objective, through, free_but_angles, place) for place in places]
         # A start takes one top of each profile: their own angles, and the mean of all else.
         starts = []
-        for tops in itertools.product(*map(_tops, profiles, places)):
+        for tops in itertools.product(*map(partial(_tops, rows=objective.rows), profiles, places)):
             params, effects = (np.mean(part, axis=0) for part in zip(*tops, strict=True))
             params[places] = [top[place] for (top, _), place in zip(tops, places, strict=True)]
             starts.append(objective.start(params, effects))
@@ -123,12 +127,19 @@ def _scan(objective: Objective, through: Optimum, free: np.ndarray, place: int) 
             distance *= 2 * np.cosh(last.params[place] / 2) ** 2
             slopes = last.along_held(axis, free) - axis
 
+            fall = last.loss - lowest_loss
+            tolerance = objective.scan_tolerance
+            patience = objective.patience
+            if fall * objective.rows > _FAR_BELOW:
+                patience = min(patience, _PATIENCE)
+                tolerance = max(tolerance, _ROUGH * fall)
+
             # If that start fails, try again with the other parameters as they were.
             for step in (distance * slopes + gap * axis, gap * axis):
-                fit = maximize(objective, last.moved(step), basis(free), objective.scan_tolerance)
-                if fit.decrement <= objective.scan_tolerance:
+                fit = maximize(objective, last.moved(step), basis(free), tolerance, patience)
+                if fit.decrement <= tolerance:
                     break
-                if np.isfinite(objective.patience):  # a quadrature fails here, and further out
+                if np.isfinite(patience):  # the fits further out would be harder still
                     return
             if not np.isfinite(fit.loss):
                 return
@@ -161,22 +172,24 @@ def curve(
     return np.append(fine_angles.T, angles[-1]), np.append(fine_heights.T, heights[-1])
 
 
-def _tops(profile: Profile, place: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def _tops(profile: Profile, place: int, rows: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the parameters and the effects near each local maximum of a profile, as starts.
 
     A plateau that lasts to an end of the scan has its top at that end. A profile that is flat
-    throughout has its top at the angle nearest to 0.
+    throughout has its top at the angle nearest to 0. A top at a correlation of ±1 is left out if
+    it is far below the best, as climbing there is slow. ``rows`` scales the loss to a sum.
     """
     fits = list(profile.values())
     scanned = np.array([(angle, at.loss, at.gradient[place]) for angle, at in profile.items()]).T
     angles, loss = curve(*scanned)
+    is_futile = (np.abs(angles) > EDGE) & ((loss - loss.min()) * rows > _FAR_BELOW)
     if np.ptp(loss) <= _ROUNDING:
         loss = np.abs(angles)
     loss = np.pad(loss - _ROUNDING * np.abs(angles), 1, constant_values=np.inf)
     is_top = (loss[:-2] > loss[1:-1]) & (loss[1:-1] <= loss[2:])
 
     tops = []
-    for j in np.flatnonzero(is_top):
+    for j in np.flatnonzero(is_top & ~is_futile):
         # Interpolate between the fits on either side. The last fit has none to its right.
         piece = j // len(_BETWEEN)
         t = _BETWEEN[j % len(_BETWEEN)]

@@ -26,6 +26,7 @@ from spsel.design.design import Design
 from spsel.design.parameters import REAL
 from spsel.design.roles import Label
 from spsel.estimators import peaks
+from spsel.estimators.curved_constraint import maximize_on_surface
 from spsel.estimators.envelopes import TracedFits
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.likelihood import Likelihood
@@ -36,8 +37,9 @@ from spsel.estimators.reference import Reference
 _ROOT_STEP = 0.6  # between two points near the top; further out it is a share of the root
 _LONGEST_STEP = 0.2  # in the likelihood's own parameters, whose scales are about 1
 _MOST_POINTS = 60  # on each side of the estimate
-_MOST_TURNS = 8  # of a constraint that is not linear in the likelihood's parameters
-_TOLERANCE = 1e-11  # on the Newton decrement
+_MOST_TURNS = 8  # of Newton's method, on the way to the value 0
+_LARGEST_ANGLE = peaks.EDGE + 0.5  # the atanh of a correlation from which a fit may start
+_TOLERANCE = 1e-5  # on the gain in the likelihood ratio statistic that a last Newton step promises
 
 Table = dict[str, list[float]]  # one profile, in the columns "value", "statistic" and "slope"
 Tables = dict[str, dict[str, Table]]  # by block and term
@@ -195,6 +197,10 @@ class _Point(NamedTuple):
         """The unit vector in the likelihood's parameters along which the value rises fastest."""
         return self.gradient / np.linalg.norm(self.gradient)
 
+    def is_parallel(self, other: "_Point") -> bool:
+        """Whether the value rises in the same direction at the other point, up to rounding."""
+        return not np.abs(self.direction - other.direction).max() > 1e-12
+
 
 class _Trace:
     """One parameter's profile, followed outwards from the maximum.
@@ -212,6 +218,7 @@ class _Trace:
         self._support = REAL if parameter is None else parameter.support
         self._top = self._point(profiler.best)
         self._scale = scale
+        self._tolerance = _TOLERANCE / model.objective.rows
 
     def points(self, reach: float) -> list[_Point]:
         """Return the best fits at rising values of the parameter, with one at 0 if they span it."""
@@ -343,25 +350,35 @@ class _Trace:
         nearest, _ = min(higher, key=lambda fit_and_distance: fit_and_distance[1])
         start = self._point(nearest)
         rival = self._step(start, following.direction @ (following.fit.params - start.fit.params))
-        return rival if rival.fit.loss < following.fit.loss - _TOLERANCE else following
+        return rival if rival.fit.loss < following.fit.loss - self._tolerance else following
 
     def _step(self, point: _Point, length: float) -> _Point:
         """Move this far in the direction of the value's gradient, and fit the other parameters.
 
-        The value may not be linear in the parameters, so the fit is repeated while its gradient
-        keeps turning.
+        If the value's gradient turns on the way, the fits that share a value lie on a curve.
         """
         step = point.fit.along(point.direction, self._free) * length
         if np.abs(step).max() > 1.5:  # the Hessian is nearly flat here, and no guide
             step = point.direction * length
-        point = self._point(point.fit.moved(step))
-        for _ in range(_MOST_TURNS):
-            direction = point.direction
-            others = self._others(point)
-            point = self._point(maximize(self._model.objective, point.fit, others, _TOLERANCE))
-            if not direction @ point.direction < 1 - 1e-6:
-                break
-        return point
+        # A correlation that has run on towards ±1 is brought back to where it can move again.
+        angles = self._model.scanned
+        reached = point.fit.params[angles] + step[angles]
+        step[angles] += reached.clip(-_LARGEST_ANGLE, _LARGEST_ANGLE) - reached
+        start = self._point(point.fit.moved(step))
+        objective = self._model.objective
+        others = self._others(start)
+        if start.is_parallel(point):
+            ended = self._point(maximize(objective, start.fit, others, self._tolerance))
+            if ended.is_parallel(start):
+                return ended
+
+        def traced(fit: Optimum) -> tuple[float, np.ndarray]:
+            _, value, gradient = self._point(fit)
+            return value, gradient
+
+        return self._point(
+            maximize_on_surface(objective, start.fit, traced, others, self._tolerance)
+        )
 
     def _at_zero(self, point: _Point) -> _Point:
         """Return the best fit at the value 0, by Newton's method from a point nearby.

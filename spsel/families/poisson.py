@@ -29,15 +29,12 @@ from spsel._utils.pytrees import pytree
 from spsel.families.base import Following, Observation, Shows
 from spsel.families.exact import Exact
 from spsel.families.normal.draws import whole_normal
-from spsel.families.normal.moments import log_density
+from spsel.families.normal.moments import log_density, unfused
+from spsel.families.normal.step_rule import step_rule
+from spsel.families.normal.tails import quick_log_cdf
 from spsel.families.normal.windows import Window
 from spsel.families.row_law import LatentOutcome
 
-# The trapezoid rule in t, for nodes at 3 sinh(t) widths from the mode: dense at the peak, and
-# reaching far into the long left tail of a small count.
-_STEPS = np.linspace(-2.0, 2.0, 33)
-_NODES = 3 * np.sinh(_STEPS)
-_WEIGHTS = 3 * np.cosh(_STEPS) * (_STEPS[1] - _STEPS[0])
 _LOGISTIC = 0.58  # the scale of the logistic that is nearest a standard normal
 
 
@@ -109,29 +106,41 @@ class Poisson(Observation):
         intercept = index * jnp.cosh(angle)
         slope = jnp.sinh(angle)
 
-        def nodes(mean: Array, sd: Array, intercept: Array, slope: Array) -> tuple[Array, Array]:
-            """Return the errors at the nodes, and their weights, each of shape (nodes, rows)."""
-            mode, width = self._peak(mean, sd)
-            start = error = (mode - mean) / sd
-            precision = curvature = (sd / width) ** 2
-            # Newton steps: selection moves the mode, and narrows the peak. The window's mean is
-            # the slope of log Φ, and its narrowing is minus the second derivative.
-            for _ in range(3):
-                selection = Window(1.0, intercept + slope * error)
-                curvature = precision + slope**2 * jnp.clip(selection.narrowing(), 0, 1)
-                error += (slope * selection.mean() - precision * (error - start)) / curvature
-            spread = (curvature * precision) ** -0.25
-            return error[None] + _NODES[:, None] * spread[None], _WEIGHTS[:, None] * spread[None]
+        # The nodes are laid at these values, and are not differentiated through the rule.
+        laid_mean, laid_sd, laid_slope = lax.stop_gradient((mean, sd, slope))
+        mode, width = self._peak(laid_mean, laid_sd)
+        centre = _mode_with_selection(
+            (mode - laid_mean) / laid_sd, width / laid_sd, lax.stop_gradient(intercept), laid_slope
+        )
+        z = lax.stop_gradient(intercept) + laid_slope * centre
+        distances, weights = step_rule(width / laid_sd, z, laid_slope)
+        errors, weights = unfused((centre[None] + distances, weights))
+        v = laid_mean[None] + laid_sd[None] * errors
 
-        errors, weights = nodes(*lax.stop_gradient((mean, sd, intercept, slope)))
-        # The nodes stay where they are in v, so that a large count's sharp peak does not move.
-        v = lax.stop_gradient(mean + sd * errors)
-        errors = (v - mean) / sd
+        # As the mean and s.d. change, the nodes move as the peak does: hardly at all in v for a
+        # large count, and hardly at all in the error for a small s.d. Derivatives then keep their
+        # digits. The peak follows this share of a change in the mean.
+        share = (width / laid_sd) ** 2
+        by_row = jnp.stack([mean - laid_mean, sd - laid_sd, share, (1 - share) / sd])
+        in_mean, in_sd, v_per_change, error_per_change = unfused(by_row)[:, None]
+        change = in_mean + in_sd * errors
+        v += v_per_change * change
+        errors -= error_per_change * change
+        log_jacobian = jnp.log1p(-(1 - share) * (sd - laid_sd) / sd)  # 0, but it has a derivative
 
-        terms = self._log_mass(v) + log_density(errors) + log_ndtr(intercept + slope * errors)
-        total = jax.nn.logsumexp(terms + jnp.log(weights), axis=0) - gammaln(self.value + 1)
-        log_jacobian = jnp.log(lax.stop_gradient(sd) / sd)  # 0, but it has a derivative
-        return self.where_seen(total + log_jacobian, log_ndtr(index))
+        # The count's log probability is taken less its height, so a large one keeps its digits.
+        count = jnp.maximum(self.value, 1)
+        log_count, shift = unfused(jnp.stack([jnp.log(count), self.shift]))
+        excess = jnp.minimum(v + (shift - log_count)[None], 100)
+        log_mass = self.value[None] * excess - count[None] * jnp.expm1(excess)
+        height = self.value * log_count - count - gammaln(self.value + 1)
+
+        intercept, slope = unfused(jnp.stack([intercept, slope]))
+        selected = quick_log_cdf(intercept[None] + slope[None] * errors)
+        terms = unfused(log_mass + log_density(errors) + selected)
+        largest = lax.stop_gradient(terms.max(axis=0))
+        total = largest + jnp.log(jnp.sum(weights * jnp.exp(terms - largest[None]), axis=0))
+        return self.where_seen(total + height + log_jacobian, log_ndtr(index))
 
     def start(self, uniform: Array) -> Array:
         """Return a chain's first v, near the log count. ``uniform`` makes the chains differ."""
@@ -192,3 +201,18 @@ class Poisson(Observation):
         """Return the mean count, given that the standardised selection error exceeds -index."""
         ratio = jnp.exp(log_ndtr(index + latent.loading) - log_ndtr(index))
         return self.expected(latent, measure) * ratio
+
+
+def _mode_with_selection(mode: Array, width: Array, intercept: Array, slope: Array) -> Array:
+    """Return the mode in u of a normal peak of this ``mode`` and ``width``, times Φ(z).
+
+    Here z = intercept + slope × u. Newton's method finds it from the peak's own mode.
+    """
+
+    def step(_: Array, u: Array) -> Array:
+        # The window's mean is the slope of log Φ, and its narrowing minus the second derivative.
+        selection = Window(1.0, intercept + slope * u)
+        curvature = width**-2 + slope**2 * jnp.clip(selection.narrowing(), 0, 1)
+        return u + (slope * selection.mean() - (u - mode) / width**2) / curvature
+
+    return lax.fori_loop(0, 3, step, mode)

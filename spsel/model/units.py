@@ -116,7 +116,7 @@ def _linearised(function: Callable[..., ParameterValues]) -> Program:
         jacobian = jax.jacfwd(lambda x: units(function(unravel(x), *args)))(flat)
         return units(function(point, *args)), jacobian
 
-    return Program(report)
+    return Program(report, brief=True)
 
 
 def label_places(design: Design, count: int) -> dict[Label, int]:

@@ -22,15 +22,20 @@ from spsel._utils.compiling import Program, PyTree
 from spsel.postestimation.quantities import UncertainQuantities
 
 Statistic = tuple  # a function of (theta, *arrays, *options), then its options
+_BRIEF_WORK = 2_000_000  # entries passed over, up to which a program is not worth optimising
 
 
 def _compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Decorate a function so that it is compiled once for each value of its keyword ``static``."""
-    program = cache(lambda static: Program(partial(function, static=static)))
+    """Decorate a function so that it is compiled once for each value of its keyword ``static``.
+
+    Its first argument is one theta or several, and it may pass over the arrays for each entry.
+    """
+    program = cache(lambda static, brief: Program(partial(function, static=static), brief=brief))
 
     def call(*arrays: PyTree, static: Hashable) -> PyTree:
         """Run the program that was compiled for ``static`` on these arrays."""
-        return program(static)(*arrays)
+        largest = max(map(np.size, jax.tree.leaves(arrays)))
+        return program(static, np.size(arrays[0]) * largest <= _BRIEF_WORK)(*arrays)
 
     return call
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spsel.families.normal.moments import log_density, _unfused as unfused
+from spsel.families.normal.moments import log_density, unfused
 from spsel.families.normal.tails import quick_log_cdf, scaled_tail
 
 _NODES, _WEIGHTS = (part[:, None] for part in np.polynomial.legendre.leggauss(36))
@@ -55,7 +55,7 @@ def _sums(top: Array, half_width: Array, base: Array, slope: Array, log_height: 
     The nodes x lie between ``top`` and twice the ``half_width`` below it.
     """
     shape = top.shape
-    by_row = [part.reshape(1, -1) for part in (top, half_width, base, slope, log_height)]
+    by_row = jnp.stack([top, half_width, base, slope, log_height]).reshape(5, 1, -1)
     top, half_width, base, slope, log_height = unfused(by_row)  # a loop of its own is vectorised
     x = top - half_width * (1 + _NODES)
     z = base + slope * x

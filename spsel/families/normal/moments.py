@@ -4,29 +4,22 @@ e1 and e2 are standard normals with the correlation r. φ and Φ are the normal 
 distribution function, and Φ₂(h, k; r) is P(e1 < h, e2 < k).
 """
 
-import functools
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import log_ndtr
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_FINE_RULE = np.polynomial.legendre.leggauss(36)
-_REACH = 7.0  # standard deviations on either side of an integrand's mode
 _LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
 RAREST = 20.0  # standard deviations, beyond which a probability's square would underflow
-_FAR = -15.0  # below it, the asymptotic series of Φ / φ is exact to 1e-13
-# That series' coefficients in 1 / z², over √(2π), from the highest power down.
-_TAIL_SERIES = (np.cumprod(1.0 - 2 * np.arange(9)) / np.sqrt(2 * np.pi))[::-1].tolist()
 _LARGE = 2048  # entries, from which an array goes behind a barrier
 
 Arrays = TypeVar("Arrays")
 
 
-def _unfused(arrays: Arrays) -> Arrays:
+def unfused(arrays: Arrays) -> Arrays:
     """Return the arrays behind a barrier that stops XLA from fusing loops, if all are large.
 
     XLA cannot compile such a barrier inside a very small loop.
@@ -52,7 +45,7 @@ def bivariate_cdf(h: Array, k: Array, r: Array) -> Array:
     half_width = (r / (1 + jnp.sqrt(1 - r**2)) - start) / 2
 
     # Kept apart, each node's loop is small enough for XLA to vectorise.
-    constants = _unfused(jnp.broadcast_arrays(start, half_width, h**2 + k**2, 4 * h * k))
+    constants = unfused(jnp.broadcast_arrays(start, half_width, h**2 + k**2, 4 * h * k))
 
     def add_node(total: Array, node: tuple) -> tuple[Array, None]:
         """Add the integrand at one quadrature ``node``, which is a place and a weight."""
@@ -60,7 +53,7 @@ def bivariate_cdf(h: Array, k: Array, r: Array) -> Array:
         place, weight = node
         t = start + half_width * (1 + place)
         exponent = (squares * (1 + t**2) - product * t) * (1 + t**2) / (1 - t**2) ** 2
-        return total + _unfused(weight * jnp.exp(-exponent / 2) / (1 + t**2)), None
+        return total + unfused(weight * jnp.exp(-exponent / 2) / (1 + t**2)), None
 
     integral, _ = lax.scan(add_node, jnp.zeros_like(constants[0]), (_NODES, _WEIGHTS))
     at_start = jnp.where(from_below, 0.0, normal_cdf(h) * normal_cdf(k))
@@ -79,91 +72,9 @@ def _bivariate_cdf_jvp(point: tuple, change: tuple) -> tuple[Array, Array]:
     return bivariate_cdf(*point), in_h * change[0] + in_k * change[1] + in_r * change[2]
 
 
-def _log_slopes(h: Array, k: Array, r: Array, root: Array) -> tuple[Array, Array, Array]:
-    """Return the logs of Φ₂'s derivatives in h, k and r, where ``root`` is √(1 - r²).
-
-    They are in closed form, so that no quadrature is differentiated.
-    """
-    k_given_h = (k - r * h) / root
-    h_given_k = (h - r * k) / root
-    in_r = log_density(h) + log_density(k_given_h) - jnp.log(root)
-    in_h = log_density(h) + log_ndtr(k_given_h)
-    in_k = log_density(k) + log_ndtr(h_given_k)
-    return in_h, in_k, in_r
-
-
 def log_density(z: Array) -> Array:
     """Return log φ(z)."""
     return -(z**2) / 2 - _LOG_ROOT_2PI
-
-
-@jax.custom_jvp
-def log_bivariate_cdf(h: Array, k: Array, angle: Array) -> Array:
-    """Return log P(e1 < h, e2 < k) at the correlation tanh(angle), for a likelihood.
-
-    It is dearer than `bivariate_cdf`, but as accurate in any tail and next to ±1. It integrates
-    over whichever of e1 + e2 and e1 - e2 varies less, so the integrand is never steep. Over the
-    difference there are two pieces to add, as one or the other bound holds the sum back. Over the
-    sum, the difference lies between two bounds, and the second piece is subtracted.
-    """
-    h, k = jnp.where(h < k, h, k), jnp.where(h < k, k, h)  # now h is the lower
-    positive = angle >= 0
-    size = jnp.where(positive, angle, -angle)
-    # The s.d. of (e1 + e2) / 2 and of (e1 - e2) / 2, in order of size: √((1 ∓ |r|) / 2).
-    small = jnp.sqrt(lax.logistic(-2 * size))
-    large = jnp.sqrt(lax.logistic(2 * size))
-    signed_small = jnp.where(positive, small, -small)
-    end = jnp.where(positive, k - h, h + k) / (2 * small)
-    nodes, weights = (part.reshape(-1, *(1,) * h.ndim) for part in _FINE_RULE)
-
-    def piece(bound: Array, end: Array, base: Array, slope: Array) -> tuple[Array, Array, Array]:
-        """Return the terms of ∫ φ(x) Φ((base + slope x) / large) dx up to ``end``, by node.
-
-        Each term is exp(φ's exponent + Φ's exponent) × a factor, over √(2π), and those three are
-        returned. ``bound`` is h or k, and places the integrand's mode, around which the nodes lie.
-        """
-        mode = -signed_small * jnp.minimum(bound, 0)
-        top = jnp.where(end < mode + _REACH, end, mode + _REACH)
-        half_width = (top - mode + jnp.hypot(jnp.maximum(mode - top, 0), _REACH)) / 2
-        x = top[None] - half_width[None] * (1 + nodes)
-        exponent, factor = _scaled_cdf((base / large)[None] + (slope / large)[None] * x)
-        return -(x**2) / 2, exponent, factor * half_width[None] * weights
-
-    second_bound = jnp.where(positive, k, h)
-    second_end = jnp.where(positive, -end, end)
-    second_base = jnp.where(positive, k, -k)
-    pieces = piece(h, end, h, signed_small), piece(second_bound, second_end, second_base, small)
-
-    # Sum relative to the largest exponent, so that nothing underflows.
-    largest = jnp.maximum(*(of_density + of_cdf for of_density, of_cdf, _ in pieces)).max(0)
-    first, second = (
-        jnp.exp(of_density - largest[None] + of_cdf) * factor
-        for of_density, of_cdf, factor in pieces
-    )
-    total = (first + jnp.where(positive, 1.0, -1.0)[None] * second).sum(0)
-    return largest + jnp.log(jnp.maximum(total, 1e-100)) - _LOG_ROOT_2PI
-
-
-@log_bivariate_cdf.defjvp
-def _log_bivariate_cdf_jvp(point: tuple, change: tuple) -> tuple[Array, Array]:
-    """Return log Φ₂ at the ``point`` (h, k, angle), and its derivative along ``change``."""
-    h, k, angle = point
-    value = log_bivariate_cdf(*point)
-    root = 1 / jnp.cosh(angle)
-    log_slopes = _log_slopes(h, k, jnp.tanh(angle), root)
-    in_h, in_k, in_r = (jnp.exp(log_slope - value) for log_slope in log_slopes)
-    return value, in_h * change[0] + in_k * change[1] + in_r * root**2 * change[2]
-
-
-def _scaled_cdf(z: Array) -> tuple[Array, Array]:
-    """Return an exponent and a factor such that Φ(z) = exp(exponent) × factor.
-
-    Neither can underflow, and they are cheaper than ``log_ndtr``.
-    """
-    is_far = z < _FAR
-    inverse = -1 / jnp.minimum(z, _FAR + 1)
-    series = inverse * functools.reduce(lambda total, c: total * inverse**2 + c, _TAIL_SERIES)
-    return jnp.where(is_far, -(z**2) / 2, 0.0), jnp.where(is_far, series, normal_cdf(z))
 
 
 class PairMoments(NamedTuple):
@@ -191,7 +102,7 @@ def pair_moments(z: Array, sign: Array, r: Array, order: int = 0) -> PairMoments
     an ``order`` of 2 or more, the result holds the probability's derivatives up to that order.
     """
     z = jnp.clip(z, -8.0, 8.0)  # further out, the probability of a pair can underflow
-    z, sign, r = _unfused((z, sign, r))  # or each result would gather them again
+    z, sign, r = unfused((z, sign, r))  # or each result would gather them again
     agreement = sign[0] * sign[1]
     probability = jnp.maximum(bivariate_cdf(sign[0] * z[0], sign[1] * z[1], agreement * r), 1e-150)
 

@@ -16,6 +16,8 @@ from jax import Array, lax
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
+from spsel.families.normal.moments import unfused
+
 _KNEE = 5.0  # the tail's series is in t = _KNEE / (_KNEE + |x|), which lies between 0 and 1
 _ROOTS = (0.4, 0.961)  # the range of (-2 log p)^(-1/8), for p from 1/2 down to underflow
 _ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))  # the bits of √½
@@ -37,10 +39,11 @@ def scaled_tail(x: Array) -> Array:
 @jax.custom_jvp
 def quick_log_cdf(z: Array) -> Array:
     """Return log Φ(z) to an absolute 3e-13."""
-    tail = scaled_tail(z)
+    z = unfused(z)
+    tail = unfused(scaled_tail(z))
     exponent = -0.5 * z * z
-    factor = jnp.where(z < 0, tail, 1 - tail * jnp.exp(exponent))
-    return jnp.where(z < 0, exponent, 0.0) + _log(factor)
+    factor = unfused(jnp.where(z < 0, tail, 1 - tail * jnp.exp(exponent)))
+    return unfused(jnp.where(z < 0, exponent, 0.0) + _log(factor))
 
 
 @quick_log_cdf.defjvp
