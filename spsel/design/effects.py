@@ -17,14 +17,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
+from spsel.design.level_solver import LevelSolver
 from spsel.io.frames import column
 from spsel.weights.ids import factorize, is_blank, locate
 
 CERTAIN = 40.0  # an index this large stands for an infinite one
-_RIDGE = 1e-11  # added to a diagonal of ones, so that redundant levels need not be dropped
-_DENSE = 2000  # the most levels for a dense factorisation
 _PROBES = 48  # the most random vectors in a sketch of the projection
 _ENTRIES = 5_000_000  # the entries that such a sketch should not exceed
 
@@ -74,45 +72,6 @@ class Grouping(NamedTuple):
         row_codes = [locate(column(data, name), labels) for name, labels in pairs]
         level_codes = pd.MultiIndex.from_arrays(self.labels.codes)
         return self._replace(codes=level_codes.get_indexer(pd.MultiIndex.from_arrays(row_codes)))
-
-
-class LevelSolver:
-    """A solver of systems in D'WD, where D holds the dummies and W the rows' weights.
-
-    The matrix is singular where some levels are sums of others, so it is scaled to a unit diagonal
-    and given a tiny ridge. ``rank`` is its rank without that ridge.
-    """
-
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        size = matrix.shape[0]
-        diagonal = matrix.diagonal()
-        self._scale = np.where(diagonal > 0, 1 / np.sqrt(np.maximum(diagonal, 1e-300)), 0.0)
-
-        if size <= _DENSE and matrix.nnz >= size**2 / 16:
-            scaled = matrix.toarray() * self._scale * self._scale[:, None]
-            factor = linalg.lu_factor(scaled + _RIDGE * np.eye(size), check_finite=False)
-            self._order = np.arange(size)
-            pivots = np.diag(factor[0])
-            self._solve = lambda x: linalg.lu_solve(factor, x, check_finite=False)
-        else:
-            scale = sparse.diags_array(self._scale)
-            # Levels with few partners go first, which leaves a small dense corner.
-            self._order = np.argsort(np.diff(matrix.indptr))
-            scaled = (scale @ matrix @ scale + _RIDGE * sparse.eye_array(size)).tocsr()
-            ordered = scaled[self._order][:, self._order].tocsc()
-            factor = splu(ordered, "NATURAL", 0.0, options={"SymmetricMode": True})
-            self._solve = factor.solve
-            pivots = factor.U.diagonal()
-
-        self.rank = int((np.abs(pivots) > max(1e-7, 100 * size * _RIDGE)).sum())
-
-    def __call__(self, right_side: np.ndarray) -> np.ndarray:
-        """Return a solution for a right side of shape (levels,) or (levels, k)."""
-        scale = self._scale.reshape(-1, *(1,) * (right_side.ndim - 1))
-        solution = np.zeros(right_side.shape)
-        if right_side.size:
-            solution[self._order] = self._solve((scale * right_side)[self._order])
-        return scale * solution
 
 
 class Projector:

@@ -18,8 +18,8 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from spsel.design.design import Design
-from spsel.design.effects import LevelSolver
 from spsel.design.entry import entry_labels
+from spsel.design.level_solver import LevelSolver
 from spsel.design.system import Equation
 from spsel.estimators.clusters import clusters_or_units
 from spsel.model.problem import Problem

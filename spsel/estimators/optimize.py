@@ -26,7 +26,7 @@ from scipy import sparse
 
 from spsel._utils.compiling import Program, PyTree
 from spsel._utils.sizes import coarse_size
-from spsel.design.effects import LevelSolver
+from spsel.design.level_solver import LevelSolver
 from spsel.estimators.covariances.stacked import Columns
 
 # The thresholds are absolute: the loss is a mean over rows, and the columns are whitened.

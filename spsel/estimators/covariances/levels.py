@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from spsel.design.effects import LevelSolver
+from spsel.design.level_solver import LevelSolver
 from spsel.design.roles import Label
 from spsel.estimators.clusters import clusters_or_units
 from spsel.estimators.covariances.base import LinearisedFit

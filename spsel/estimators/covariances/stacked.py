@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spsel.design.effects import LevelSolver
+from spsel.design.level_solver import LevelSolver
 from spsel.estimators.matrices import invert, sum_by
 
 
