@@ -53,7 +53,7 @@ UNSEEN_ROWS = Feature(
 )
 ERROR_LAW = Feature(
     lambda design: design.errors not in (None, Errors()),
-    "Only method='bayes' fits {design.errors}.",
+    "method={method!r} does not fit {design.errors}.",
     "build the model without errors=, and allow for such errors by cov_type='robust' or cluster=",
 )
 NONLINEAR = Feature(
@@ -280,6 +280,37 @@ _NOT_UNPOOLED = (
 )
 
 
+_NOT_WITH_NOISE = (
+    Feature(
+        lambda design: design.errors and design.errors.serial,
+        "method={method!r} does not fit serial='ar1'.",
+        "leave that out, as the standard errors allow for it",
+    ),
+    Feature(
+        lambda design: design.errors and design.errors.shrink,
+        "shrink=True is a prior, which method={method!r} does not have.",
+        "leave it out",
+    ),
+    Feature(
+        lambda design: any(
+            is_small(grouping, equation)
+            for equation in design.system.equations
+            for grouping in equation.effects.groupings
+        ),
+        "method={method!r} integrates out fixed effects with small levels only if the errors are "
+        "normal, of one variance.",
+        "build the model without errors=",
+    ),
+    Feature(
+        lambda design: (
+            design.errors and design.errors.variance and any(held(design, "correlation").values())
+        ),
+        "Under a variance formula, method={method!r} can fix the correlation only at 0.",
+        "leave variance out",
+    ),
+)
+
+
 def _has_linked_cuts_or_groups(design: Design) -> bool:
     """Whether a model on a network has ordered selection, or groups with random effects."""
     has_cuts = design.system.sole_selection.observation.n_cuts > 0
@@ -383,9 +414,20 @@ UNPOOLED = Method(
     # Each such equation adds a dimension to the quadrature, and a sampler is then the quicker.
     defers=(lambda design: bool(design.system.endogenous),),
 )
+WITH_NOISE = Method(
+    ML.name,
+    "noise_ml:fit_with_noise",
+    ML.options,
+    (*(feature for feature in ML.lacks if feature is not ERROR_LAW), *_NOT_WITH_NOISE),
+)
 # Options that only a posterior has a use for, and those that just say how long to sample it.
 _OF_POSTERIOR = ("prior", "log_likelihood", "algorithm", "imputation")
 _OF_CHAINS = ("sampler", "draws", "warmup", "chains")
+
+
+def _pooled_for(design: Design) -> Method:
+    """Return the pooled likelihood for the model's law of the errors."""
+    return WITH_NOISE if ERROR_LAW.is_in(design) else ML
 
 
 def _likelihood_for(design: Design) -> Method:
@@ -393,7 +435,7 @@ def _likelihood_for(design: Design) -> Method:
 
     It is unpooled if the model has a lag of the indicator or the outcome, or has absorbing=True.
     """
-    return UNPOOLED if DYNAMICS.is_in(design) or ABSORBING.is_in(design) else ML
+    return UNPOOLED if DYNAMICS.is_in(design) or ABSORBING.is_in(design) else _pooled_for(design)
 
 
 def valid_methods(design: Design) -> list[Method]:
@@ -427,7 +469,7 @@ def choose_method(
     if options.get("by_period") and asked in (None, BY_PERIOD.name):
         return BY_PERIOD
     if "pooled" in options and asked in (None, ML.name):
-        return ML if options["pooled"] else UNPOOLED
+        return _pooled_for(design) if options["pooled"] else UNPOOLED
     if asked is None and design.system.outcomes and any(name in options for name in _SERIES):
         return TWOSTEP
     if asked is None:

@@ -148,7 +148,7 @@ def with_errors(sim=SIM, data=None, **options):
             ),
             "have an order",
         ),
-        (lambda: with_errors(tails="t").fit("twostep"), "Only method='bayes' fits"),
+        (lambda: with_errors(tails="t").fit("twostep"), "does not fit.*method='bayes'"),
         (lambda: with_errors(ding_egger(40, 1), tails="t").fit(algorithm=1), "to be ideal"),
         (lambda: ding_egger(df=2), "above 2"),
         (lambda: ding_egger(phi=1), "within ±1"),
