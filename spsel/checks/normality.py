@@ -40,9 +40,9 @@ def with_normality(estimate: Estimate, design: Design) -> Estimate:
         if not series.is_linear:
             shape = f"does not follow selection's as {series} says"
         message = (
-            f"The outcome's error {shape} ({p_text(p_value)} for the correction's next term), or "
-            "an equation lacks a curve in a regressor. The estimates may be biased. To allow for "
-            f"that, {remedy}."
+            f"The outcome's error {shape} ({p_text(p_value)} for the correction's next term), so "
+            f"the estimates may be biased. To allow for that, {remedy}. An excluded regressor "
+            "that belongs in the outcome, or a curve that an equation lacks, fails this check too."
         )
         if design.system.kind == "treatment":
             message += (

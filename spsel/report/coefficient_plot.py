@@ -63,6 +63,8 @@ def draw(
         effects = headline.of(fit, alpha).table if has_headline else None
         table = headline.tidy(fit, alpha, effects)
         key = literal(name) + ("" if fit.converged else "\n(not converged)")
+        if effects is not None and "extrapolated" in effects and "ATE" in effects.index:
+            key += f"\n({effects.loc['ATE', 'extrapolated']:.0%} of the ATE extrapolated)"
         tables[key] = table.set_index(["block", "term"]).reindex(columns=_CELL)
 
     labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))

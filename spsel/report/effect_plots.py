@@ -134,6 +134,11 @@ def margins(
         panel.axvspan(0, lower, color="0.9", lw=0, zorder=-1, label=label)
         panel.axvspan(overlap.upper, 1, color="0.9", lw=0, zorder=-1)
 
+    # A polynomial runs off at both ends, and would flatten the rest of the curve.
+    middle = table.loc[0.05:0.95, ["estimate", "lower", "upper"]].to_numpy()
+    shown = np.append(middle[np.isfinite(middle)], [0.0, np.nan_to_num(average)])
+    room = 0.15 * (np.ptp(shown) or 1.0)
+    ax.set_ylim(shown.min() - room, shown.max() + room)
     ax.set(xlim=(0, 1), ylabel=_effect_of(design))
     ax.set_title("Marginal treatment effect" + _doubt(converged))
     beneath.set(
