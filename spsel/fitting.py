@@ -146,6 +146,8 @@ def fit(request: Request, progress: bool | None) -> Estimate:
         estimate = residual_checks.with_residual_checks(estimate, design, method.name)
         estimate = normality.with_normality(estimate, design)
         estimate = leverage.without_unseen_errors(estimate, design)
+    elif not design.system.last.observation.shows_errors:
+        estimate = residual_checks.with_moment_checks(estimate, design)
     estimate = identification.with_identification(estimate, design, method)
     if method.name == ML.name and identification.is_weak(estimate, design):
         estimate = profiles.for_weak_instrument(estimate, design)

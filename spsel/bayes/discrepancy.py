@@ -47,9 +47,11 @@ class Completion(NamedTuple):
 class Discrepancy(NamedTuple):
     """The statistics of one draw that the checks of the errors read."""
 
-    own_noise: Array  # (rows,) standardised, of the outcome that each row shows, if it shows one
+    # (rows,) standardised, of the outcome that each row shows, if it shows one. A probit has no
+    # outcome, and its own errors stand here.
+    own_noise: Array
     # The scores towards unit "means" and unit "effects" that do not spread, over their s.d. It is
-    # empty unless the panel holds unit effects.
+    # empty unless the panel holds unit effects and the outcome shows its errors.
     scores: dict[str, Array]
 
 
@@ -60,6 +62,9 @@ def discrepancy(key: Array, posterior: Posterior, draw: Completion) -> Discrepan
     errors = list(draw.xi)
     law = law_of(panel, posterior.structure, draw.noise)
 
+    outcomes = [side for side in posterior.sides if side.part is Part.OUTCOME]
+    shows_errors = any(side.observation.shows_errors for side in outcomes)
+
     scores: dict[str, Array] = {}
     if panel.n_units:
         normals = list(jax.random.normal(key, (len(errors), panel.n_units)))
@@ -69,11 +74,14 @@ def discrepancy(key: Array, posterior: Posterior, draw: Completion) -> Discrepan
             for xi, mean, row in zip(errors, means, root, strict=True)
         ]
         errors = [xi - effect for xi, effect in zip(errors, effects, strict=True)]
+    if panel.n_units and shows_errors:
         scores = {
             "means": _local_means_score(posterior, law, draw),
             "effects": _local_effects_score(posterior, law, draw),
         }
 
+    if not outcomes:
+        return Discrepancy(law.whitened(errors, factors)[0], scores)
     later = zip(posterior.sides[1:], law.own_noise(errors, factors), factors.own, strict=True)
     seen = small.total(
         side.observation.where_seen(noise / jnp.sqrt(small.dot(row, row)), 0.0)

@@ -4,8 +4,9 @@ The checks are those of `error_statistics`, made on the outcome's quantile resid
 what a failed check has found, such as heavy tails. It may bias the estimates, or only shorten the
 intervals, or do neither. That depends on the method and on its covariance.
 
-The checks are named "tails", "skewness", "variance" (heteroskedasticity) and "serial" (correlation
-over time). A quantile residual is transformed to be N(0, 1) if the model holds. Throughout,
+The checks are named "tails", "skewness", "variance" (heteroskedasticity), "serial" (correlation
+over time) and "curve" (a square that the formula lacks).
+A quantile residual is transformed to be N(0, 1) if the model holds. Throughout,
 ``errors`` is (draws, rows), with one draw for the real residuals and many for simulated noise, and
 ``seen`` marks the rows that are checked.
 """
@@ -17,13 +18,16 @@ import numpy as np
 from scipy import special
 
 from spsel._utils.exceptions import ConvergenceWarning
+from spsel.checks.conditional_moments import moment_tests
+from spsel.checks.fitted_noise import FittedNoise
 from spsel.checks.residuals import Residuals, has_law
 from spsel.design.design import Design
-from spsel.estimators import error_statistics
+from spsel.design.errors import Errors
+from spsel.estimators import curves, error_statistics
 from spsel.estimators.error_findings import LEVEL, Findings, with_checks
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.matrices import sum_by
-from spsel.estimators.methods import BAYES, TWOSTEP
+from spsel.estimators.methods import BAYES, TWOSTEP, WITH_NOISE
 
 _MOST_ROWS = 50_000  # more would cost time, and find only faults too small to matter
 _SHORT = 1.1  # a 95% interval whose standard error should be this much larger covers 92.5%
@@ -32,24 +36,26 @@ _SHORT = 1.1  # a 95% interval whose standard error should be this much larger c
 def with_residual_checks(estimate: Estimate, design: Design, method: str) -> Estimate:
     """Return the estimate with its checks, and a warning for the faults that harm it.
 
-    ``method`` is the estimator's name. The checks go to ``details["checks"]``, which is empty for
-    an outcome that shows too little of its errors, such as a binary one. Estimates that are not
-    finite are returned unchecked.
+    ``method`` is the estimator's name. The checks go to ``details["checks"]``. Estimates that
+    are not finite are returned unchecked.
 
     A fault that only standard errors feel does harm if the fit's sandwich shows that one of the
     outcome's is too small. A fit that did not converge gets no further warning.
     """
-    if not design.system.last.observation.shows_errors or not has_law(estimate):
+    if not design.system.last.observation.shows_errors:
+        return with_moment_checks(estimate, design)
+    if not has_law(estimate):
         return replace(estimate, details=estimate.details | {"checks": {}})
     if not np.isfinite(estimate.values).all():
         return estimate
     with np.errstate(all="ignore"):
-        findings = _Remedies(design, *_tests(Residuals(estimate, design), design))
+        findings = _Remedies(design, *_tests(estimate, design))
 
     findings.method = method
     if method == "ml":
         findings.biased = ("tails", "skewness", "variance")
-    if estimate.settings.get("pooled") is False:  # the likelihood holds the law of a unit's rows
+    findings.is_pooled = estimate.settings.get("pooled") is not False
+    if not findings.is_pooled:  # the likelihood holds the law of a unit's rows
         findings.biased += ("serial",)
     is_spatial_twostep = method == "twostep" and design.system.is_spatial
     if estimate.cov_type not in ("robust", "jackknife") and not is_spatial_twostep:
@@ -62,6 +68,20 @@ def with_residual_checks(estimate: Estimate, design: Design, method: str) -> Est
     elif may_shorten and _has_short_intervals(estimate, design):
         harmful += findings.short
     return with_checks(estimate, findings, harmful)
+
+
+def with_moment_checks(estimate: Estimate, design: Design) -> Estimate:
+    """Return the estimate of a binary, ordered or count left side with its checks, and no warning.
+
+    A model that conditional moments do not serve keeps any checks that its sampler made.
+    """
+    if not error_statistics.has_moment_checks(design):
+        return replace(estimate, details={"checks": {}} | estimate.details)  # type: ignore[operator]
+    if not np.isfinite(estimate.values).all():
+        return estimate
+    with np.errstate(all="ignore"):
+        tests, square = moment_tests(estimate, design)
+    return with_checks(estimate, Findings(design, tests, np.zeros(0), square=square), harmful=())
 
 
 def _has_short_intervals(estimate: Estimate, design: Design) -> bool:
@@ -78,6 +98,7 @@ class _Remedies(Findings):
     """The findings of a fit without a posterior, whose remedies depend on what a fault harms."""
 
     method = ""
+    is_pooled = True  # False for a likelihood with random effects
     biased: tuple[str, ...] = ()  # the faults that move this fit's estimates
     short: tuple[str, ...] = ()  # those that only its standard errors feel
 
@@ -94,12 +115,26 @@ class _Remedies(Findings):
         biasing = [name for name in names if name in self.biased]
         if biasing:
             return self._against_bias(biasing)
+        if "curve" in names:
+            return super().remedy(names)
+        advice = "none: this fit's intervals do not rest on it"
         if set(names) & set(self.short):
-            return f"use fit({self.method!r}, cov_type='robust')"
-        return "none: this fit's intervals do not rest on it"
+            advice = f"use fit({self.method!r}, cov_type='robust')"
+        wider = self.errors_for(names)
+        if self.method == "twostep" and wider != Errors() and self.refit(wider):
+            advice += f"; a likelihood needs errors=spsel.{wider} and {self.refit(wider)}"
+        return advice
+
+    def refit(self, wider: Errors) -> str:
+        """Return the call that fits the model with these errors, by ML if it can, or else ""."""
+        design = replace(self.design, errors=wider)
+        if self.is_pooled and WITH_NOISE.supports(design):
+            cluster = design.sampling.cluster_option
+            return f"fit('ml', cluster={cluster!r})" if cluster else "fit('ml')"
+        return super().refit(wider) if BAYES.supports(design) else ""
 
     def _against_bias(self, names: Collection[str]) -> str:
-        """Return advice to use the two-step, or a Bayesian fit that models the faults ``names``.
+        """Return advice to use the two-step, or a likelihood that models the faults ``names``.
 
         If neither can fit the model, the advice is to transform the outcome or look for outliers.
         """
@@ -109,24 +144,31 @@ class _Remedies(Findings):
             cluster = design.sampling.cluster_option
             option = f"cluster={cluster!r}" if cluster else "cov_type='robust'"
             ways.append(f"use fit('twostep', {option})")
-        if BAYES.supports(design):
+        if self.refit(self.errors_for(names)):
             ways.append(super().remedy(names))
         return "; or ".join(ways) or self.reshaping()
 
 
 def _tests(
-    residuals: Residuals, design: Design
-) -> tuple[dict[str, tuple[float, float]], np.ndarray, np.ndarray]:
-    """Check the residuals.
+    estimate: Estimate, design: Design
+) -> tuple[dict[str, tuple[float, float]], np.ndarray, np.ndarray, str | None]:
+    """Check the residuals, against the law of the errors that the fit has.
 
-    Return each check's z-score and p-value by its name, the quantile residuals as (1, rows), and a
-    mask of the rows that were checked. Where clusters, units, a network or fixed effects make the
-    rows dependent, each z-score is calibrated against simulated normal noise that is as dependent.
+    Return each check's z-score and p-value by its name, the quantile residuals as (1, rows), a mask
+    of the rows that were checked, and the square that the formula most misses. Where clusters,
+    units, a network or fixed effects make the rows dependent, each z-score is calibrated against
+    simulated normal noise that is as dependent.
     """
+    residuals = Residuals(estimate, design)
+    law = None
+    if design.errors is not None and design.errors.is_unequal:
+        law = FittedNoise.of(dict(zip(estimate.labels, estimate.values, strict=True)), design)
     rng = np.random.default_rng(0)
     seen = _rows_to_check(design, rng)
     errors = np.zeros((1, design.index.n_rows))
-    errors[0, seen] = residuals.normal(seen)
+    errors[0, seen] = residuals.normal(seen, law)
+    squares = curves.Squares.of(design, seen)
+    by_square = squares.scores(errors)[0]
     scores = {name: z[0] for name, z in _statistics(design, errors, seen).items()}
 
     groups = [clustering.codes for clustering in design.sampling.clusterings]
@@ -135,20 +177,30 @@ def _tests(
     outcome = design.system.last
     if scores and (groups or outcome.weights is not None or outcome.effects):
         # Dependent rows widen the statistics, so normal errors as dependent give their null.
-        noise = _grouped_noise(design, errors, seen, groups, rng)
-        draws = len(noise)
-        for name, null in _statistics(design, residuals.as_fitted(noise), seen).items():
-            # Against so few draws the statistic is a t, which is turned back into a z-score.
-            t = (scores[name] - null.mean()) / (null.std(ddof=1) * np.sqrt(1 + 1 / draws))
-            tail = max(special.stdtr(draws - 1, -abs(t)), 1e-300)
-            scores[name] = -np.sign(t) * special.ndtri(tail)
+        noise = residuals.as_fitted(_grouped_noise(design, errors, seen, groups, rng))
+        for name, null in _statistics(design, noise, seen).items():
+            scores[name] = _calibrated(scores[name], null)
+        by_square = _calibrated(by_square, squares.scores(noise))
 
     tests = {
         name: (float(z), float(error_statistics.p_values(name, z)))
         for name, z in scores.items()
         if np.isfinite(z)
     }
-    return tests, errors, seen
+    if not (squares.terms and np.isfinite(by_square).all()):
+        return tests, errors, seen, None
+    z, p_value = curves.strongest(by_square)
+    tests["curve"] = float(z), float(p_value)
+    return tests, errors, seen, squares.terms[np.abs(by_square).argmax()]
+
+
+def _calibrated(scores: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """Return z-scores of the ``scores``, against a first axis of draws under the ``null``."""
+    # Against so few draws the statistic is a t, which is turned back into a z-score.
+    draws = len(null)
+    t = (scores - null.mean(0)) / (null.std(0, ddof=1) * np.sqrt(1 + 1 / draws))
+    tail = np.maximum(special.stdtr(draws - 1, -np.abs(t)), 1e-300)
+    return -np.sign(t) * special.ndtri(tail)
 
 
 def _rows_to_check(design: Design, rng: np.random.Generator) -> np.ndarray:

@@ -28,6 +28,7 @@ from spsel._utils.exceptions import InputError
 from spsel._utils.sizes import pad
 from spsel.algebra.layout import Layout
 from spsel.algebra.probes import choose_probes, row_products
+from spsel.checks.fitted_noise import FittedNoise
 from spsel.design.design import Design
 from spsel.design.roles import Label
 from spsel.design.system import Equation
@@ -212,30 +213,33 @@ class Residuals:
 
         return at
 
-    def normal(self, rows: np.ndarray) -> np.ndarray:
+    def normal(self, rows: np.ndarray, noise: FittedNoise | None = None) -> np.ndarray:
         """Return the quantile residuals (Dunn and Smyth 1996) of the rows in this mask.
 
         Each is Φ⁻¹ of the error's distribution function given the row's indicator, which undoes
         the skew and the smaller variance that selection causes. An error that is known only to
-        lie between two bounds, as under censoring, gets a random quantile between theirs.
+        lie between two bounds, as under censoring, gets a random quantile between theirs. The
+        outcome's own noise is taken as normal, unless ``noise`` gives its law.
         """
         lower_end, upper_end = self._by_row.ends
         scores = np.zeros(len(rows))
-        scores[rows] = self._score(lower_end[rows], rows)
+        scores[rows] = self._score(lower_end[rows], rows, noise)
         bounded = rows & (lower_end < upper_end)
         if bounded.any():
-            low, high = special.ndtr([scores[bounded], self._score(upper_end[bounded], bounded)])
+            upper_scores = self._score(upper_end[bounded], bounded, noise)
+            low, high = special.ndtr([scores[bounded], upper_scores])
             level = np.random.default_rng(0).uniform(low, np.maximum(low, high))
             scores[bounded] = special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
         return scores[rows]
 
-    def _score(self, errors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _score(self, errors: np.ndarray, rows: np.ndarray, noise: FittedNoise | None) -> np.ndarray:
         """Return Φ⁻¹ of the distribution function of standardised ``errors``, given the indicator.
 
         ``errors`` has an entry for each row that the mask ``rows`` marks.
         """
         window = jax.tree.map(lambda values: values[rows], self._by_row.window)
-        return normal_score(errors, self._by_row.correlation[rows], window)
+        own_tail = None if noise is None else functools.partial(noise.log_tail, rows)
+        return normal_score(errors, self._by_row.correlation[rows], window, own_tail)
 
     def as_fitted(self, noise: np.ndarray) -> np.ndarray:
         """Make (draws, rows) of noise as dependent as the network and effects leave residuals.

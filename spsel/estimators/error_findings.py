@@ -21,17 +21,18 @@ from spsel._utils.exceptions import SpecificationWarning
 from spsel._utils.messages import p_text
 from spsel.design.design import Design
 from spsel.design.errors import Errors
-from spsel.estimators import error_statistics
+from spsel.estimators import curves, error_statistics
 from spsel.estimators.estimate import Check, Estimate
 from spsel.estimators.methods import TWOSTEP
+from spsel.families.base import Shows
 from spsel.formulas import parsing
 from spsel.panel import periods
 
 LEVEL = 0.01  # four checks then raise at most 4% of false alarms together
 # A posterior's p-values are too large, and for these checks so much that sound data seldom reach
 # this level. A spread that is unequal also moves the estimates more than any other fault as faint.
-_RAISED_LEVELS = dict.fromkeys(("variance", "means", "effects"), 0.05)
-# For each check, the words that complete "The outcome's errors are ...".
+_RAISED_LEVELS = dict.fromkeys(("variance", "skewness", "means", "effects"), 0.05)
+# For each check that can warn, the words that complete "The outcome's errors are ...".
 FAULTS = {
     "serial": "serially correlated",
     "tails": "heavy-tailed",
@@ -47,6 +48,9 @@ _LOGGED = re.compile(r"(?i)(?<![a-z])(log|ln|asinh|arcsinh|ihs)|log(?![a-z])")
 _ADVICE_ON_SPREAD = (
     "look for a term that either equation lacks, as no further regressor of the outcome explains "
     "the spread"
+)
+_ADVICE_IF_DISCRETE = (
+    "add squares or products of the regressors, which can stand in for another law of the errors"
 )
 _ADVICE_BEYOND_AR1 = "add period dummies, or a trend that differs between groups"
 
@@ -66,6 +70,7 @@ class Findings:
     tests : the z-score and the p-value of each check, by its name
     errors : (draws, rows) the standardised errors that were checked
     seen : (rows,) which rows were checked; by default, all that have an outcome
+    square : the square of a regressor that the check "curve" most misses
 
     Attributes
     ----------
@@ -78,11 +83,13 @@ class Findings:
         tests: dict[str, tuple[float, float]],
         errors: np.ndarray,
         seen: np.ndarray | None = None,
+        square: str | None = None,
     ) -> None:
         self.design = design
         self.tests = tests
         self.failed = [name for name, (_, p) in tests.items() if p < self.level(name)]
         self._errors = errors
+        self._square = square
         self._seen = design.system.observed if seen is None else seen
 
     def level(self, check: str) -> float:
@@ -123,14 +130,16 @@ class Findings:
     def errors_for(self, names: Collection[str]) -> Errors:
         """Return the model's errors, widened for these checks' faults where the model allows.
 
-        "serial" adds an AR(1), "tails" adds t tails, and "variance" adds `terms` to the variance
-        formula. Other checks add nothing.
+        "serial" adds an AR(1), "tails" adds t tails, "skewness" adds a skew, and "variance" adds
+        `terms` to the variance formula. Other checks add nothing.
         """
         errors = self.design.errors or Errors()
         if "serial" in names and not (self.no_ar1 or self.has_lagged_outcome):
             errors = replace(errors, serial="ar1")
-        if self.design.system.endogenous or not self.design.system.is_linear:
-            return errors  # these models refuse t tails and a variance formula
+        if self.design.system.endogenous or not self.design.system.last.observation.shows_errors:
+            return errors  # these models refuse any other law of the own noise
+        if "skewness" in names:
+            errors = replace(errors, skewed=True)
         if "tails" in names:
             errors = errors.with_heavy_tails()
         if "variance" in names and self.terms:
@@ -149,7 +158,9 @@ class Findings:
         if wider != current:
             options.append(f"errors=spsel.{wider}")
         if options:
-            steps.append(f"build the model with {', '.join(options)} and fit('bayes')")
+            steps.append(f"build the model with {', '.join(options)} and {self.refit(wider)}")
+        if "skewness" in names and not current.skewed and wider.skewed and self._transformation():
+            steps.append(f"or {self._transformation()}")
 
         without_option = [
             name for name in names if name not in _REMEDIES and self.errors_for([name]) == current
@@ -157,9 +168,18 @@ class Findings:
         steps += dict.fromkeys(self._advice(name) for name in without_option)
         return "; ".join(steps)
 
+    def refit(self, wider: Errors) -> str:
+        """Return the call that fits the model with these errors."""
+        return "fit('bayes')"
+
     def _advice(self, name: str) -> str:
         """Return advice on a fault that no law of the errors allows for in this model."""
         system = self.design.system
+        if name == "curve":
+            formula = "the outcome's formula" if system.outcomes else "the formula"
+            return f"add {self._square} to {formula}"
+        if not system.last.observation.shows_errors:
+            return _ADVICE_IF_DISCRETE
         if name == "serial":
             if self.has_lagged_outcome:
                 return "add a further lag of the outcome"
@@ -168,12 +188,17 @@ class Findings:
             return _ADVICE_BEYOND_AR1
         if system.endogenous and TWOSTEP.supports(self.design):
             return "use fit('twostep'), which does not rest on the law of the outcome's own noise"
-        if name == "variance" and system.is_linear and not system.endogenous:
+        if name == "variance" and not system.endogenous:
             return _ADVICE_ON_SPREAD
         return self.reshaping()
 
     def reshaping(self) -> str:
-        """Return advice on the outcome itself, for a fault that no law of the errors allows for.
+        """Return advice on the outcome itself, for a fault that no law of the errors allows for."""
+        advice = "look for outliers, or for a term that the outcome equation lacks"
+        return self._transformation() or advice
+
+    def _transformation(self) -> str | None:
+        """Return advice to transform the outcome, or None if that is unlikely to help.
 
         A logarithm helps only a positive outcome with a wide range and a long right tail.
         """
@@ -187,7 +212,7 @@ class Findings:
             return "transform the outcome, for example by log(), or look for outliers"
         if values.min() == 0 and leans_right and not (is_logged or self.design.system.is_linear):
             return "transform the outcome and its limits, for example by asinh()"
-        return "look for outliers, or for a term that the outcome equation lacks"
+        return None
 
 
 def of_posterior(design: Design, noise: np.ndarray, locality: dict[str, np.ndarray]) -> Findings:
@@ -199,8 +224,10 @@ def of_posterior(design: Design, noise: np.ndarray, locality: dict[str, np.ndarr
 
     Twice the median p-value is a p-value too, however the draws depend on each other.
     """
-    scores = error_statistics.statistics(design, noise)
     outcome = design.system.last
+    # A category says so little of its error that only the mean's shape can be told from such draws.
+    shows = outcome.observation.shows
+    scores = {} if shows is Shows.CATEGORY else error_statistics.statistics(design, noise)
     if outcome.weights is not None and locality:
         if outcome.means.size and design.means == "spread":
             scores["means"] = locality["means"]
@@ -210,7 +237,18 @@ def of_posterior(design: Design, noise: np.ndarray, locality: dict[str, np.ndarr
     for name, z in scores.items():
         median_p_value = float(np.median(error_statistics.p_values(name, z)))
         tests[name] = float(np.median(z)), min(1.0, 2 * median_p_value)
-    return Findings(design, tests, noise)
+
+    squares = curves.Squares.of(design, np.ones(design.index.n_rows, bool))
+    if not squares.terms:
+        return Findings(design, tests, noise)
+    # The pooled probit leaves the unit effects in its errors.
+    is_pooled = design.index.is_panel and not design.system.outcomes
+    by_square = squares.scores(noise, design.index.unit if is_pooled else None)
+    _, p_values = curves.strongest(by_square)
+    medians = np.median(by_square, axis=0)
+    place = np.abs(medians).argmax()
+    tests["curve"] = float(medians[place]), min(1.0, 2 * float(np.median(p_values)))
+    return Findings(design, tests, noise, square=squares.terms[place])
 
 
 def with_checks(
@@ -226,7 +264,8 @@ def with_checks(
     }
     design = findings.design
     alerts = estimate.alerts
-    if table and design.index.is_panel and design.index.ticks is None and "serial" not in table:
+    lacks_order = design.index.is_panel and design.index.ticks is None and "serial" not in table
+    if table and lacks_order and design.system.last.observation.shows_errors:
         remedy = f"not checked, as the periods have no order. {periods.WAY_OUT}"
         table["serial"] = Check(statistic=np.nan, p_value=np.nan, remedy=remedy)
 

@@ -20,6 +20,7 @@ from spsel._utils.threads import shares, side_by_side
 from spsel.design import rank
 from spsel.design.design import Design
 from spsel.design.errors import is_rare
+from spsel.design.small_levels import is_small
 from spsel.formulas import parsing
 from spsel.panel.periods import succession
 
@@ -73,6 +74,23 @@ def statistics(
         cube_root = np.cbrt(chi_square / df)
         scores["variance"] = (cube_root - 1) * np.sqrt(4.5 * df) + (2 / (9 * df)) ** 0.5
     return scores
+
+
+def has_moment_checks(design: Design) -> bool:
+    """Whether a fit of this model is checked by conditional moments.
+
+    Those serve a left side that does not show its errors, if each row's law follows from its own
+    exogenous regressors. That rules out a network, a past, and effects that are integrated out.
+    """
+    system = design.system
+    is_tied = system.is_spatial or system.spills or design.past.own_lags or design.past.absorbing
+    has_small_levels = any(
+        is_small(grouping, equation)
+        for equation in system.equations
+        for grouping in equation.effects.groupings
+    )
+    is_simple = not (is_tied or system.endogenous or has_small_levels)
+    return is_simple and not system.last.observation.shows_errors
 
 
 def _kurtosis_score(kurtosis: np.ndarray, n: float) -> np.ndarray:

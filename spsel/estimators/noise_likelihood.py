@@ -128,9 +128,8 @@ class NoiseLikelihood(Likelihood):
         self._formula = _variance_formula(problem)
         super().__init__(problem)
         ideal = self.objective
-        self.objective = _NoiseObjective(
-            noisy_log_likelihood, ideal.indices, self._data, ideal.weight
-        )
+        kind = _MixtureObjective if self._errors.law.is_mixture else _NoiseObjective
+        self.objective = kind(noisy_log_likelihood, ideal.indices, self._data, ideal.weight)
 
     def _indices(
         self, slots: list[list[int]], lefts: list[Observation], is_alone: np.ndarray
@@ -194,6 +193,12 @@ class _NoiseObjective(Objective):
 
     tolerance = 1e-14
     reach = 3.25
+
+
+class _MixtureObjective(_NoiseObjective):
+    """That loss under t tails, where each row is worked out at many nodes."""
+
+    chunk = 256
 
 
 def _variance_formula(problem: Problem) -> _Variance | None:

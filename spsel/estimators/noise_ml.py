@@ -72,8 +72,8 @@ class NoiseMaximum(Maximum):
         for label, value in self._at_ends().items():
             if label == SKEW.label:
                 meaning = (
-                    "The noise is at least as skewed as this law can be, so the other estimates may "
-                    "be biased. Transform the outcome, or use the two-step without errors=."
+                    "The noise is at least as skewed as this law can be, so the other estimates "
+                    "may be biased. Transform the outcome, or use the two-step without errors=."
                 )
             elif np.isclose(value, DF_RANGE[0]):
                 meaning = (
@@ -91,7 +91,7 @@ class NoiseMaximum(Maximum):
         return tuple(alerts)
 
     def _details(self, tops: list[Peak], mean_weight: float) -> Details:
-        """Return the details. A variance formula has no scan, as it ran over another correlation."""
+        """Return the details, less the scan if a variance formula made it another's."""
         details = super()._details(tops, mean_weight)
         if self.design.variance is not None:
             details.pop("correlation_profile", None)

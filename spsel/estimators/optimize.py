@@ -39,7 +39,6 @@ _LONGEST_STEP = 4.0  # in any one parameter; an effect may move twice as far
 _STATIONARY = 1e-6
 _SADDLE = 1e-4
 _ESCAPE = 0.1
-_CHUNK = 4096  # rows; a density that is a quadrature needs kilobytes for each
 
 # Each row's log density, from an array (indices, rows) and the rows' data.
 Density = Callable[[Array, PyTree], Array]
@@ -130,6 +129,7 @@ class Objective:
     patience = np.inf  # how many steps that are cut short, or gain little, a search may take
     scan_tolerance = 1e-7  # a decrement whose step leaves the loss right to about 1e-10
     profile_reach = 8.0  # the root of a likelihood ratio statistic at which a profile may end
+    chunk = 4096  # rows; a density that is a quadrature needs kilobytes for each
     reach = np.inf  # the largest atanh of a correlation that is worth scanning
 
     def __init__(
@@ -148,7 +148,7 @@ class Objective:
         distinct = np.unique(self._copies, return_index=True)[1]
 
         # The distinct rows are taken in chunks of one size. The last is filled up with repeats.
-        size = min(max(coarse_size(len(distinct)), 256), _CHUNK)
+        size = min(max(coarse_size(len(distinct)), 256), self.chunk)
         self._chunks = np.resize(distinct, (-(-len(distinct) // size), size))
         self._data = [
             jax.device_put(jax.tree.map(lambda leaf, chunk=chunk: leaf[chunk], data))

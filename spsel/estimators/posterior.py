@@ -49,8 +49,8 @@ from spsel.design.dummies import advice_at_edge
 from spsel.design.errors import Errors
 from spsel.design.parameters import PHI
 from spsel.design.roles import Label
-from spsel.estimators import fitted_effects, widening
-from spsel.estimators.error_findings import Findings, of_posterior, with_checks
+from spsel.estimators import error_statistics, fitted_effects, widening
+from spsel.estimators.error_findings import FAULTS, Findings, of_posterior, with_checks
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.methods import DEFAULT_CHAINS
 from spsel.estimators.padding import padded_posterior
@@ -219,6 +219,7 @@ def sample(
     labels = list(problem.labels)
     alerts: list[SpselWarning] = []
     details = Details()
+    shows_errors = design.system.last.observation.shows_errors
 
     def reviewed(discrepancy: Discrepancy | None) -> Findings | None:
         """Check some draws' errors, if they are finite, and show the findings to ``review``."""
@@ -229,11 +230,11 @@ def sample(
             return None
         noise = noise[:, np.argsort(problem.layout.order)]
         findings = of_posterior(design, noise, jax.device_get(discrepancy.scores))
-        if review is not None:
+        if review is not None and shows_errors:
             review(findings)
         return findings
 
-    early_review = None if review is None else reviewed
+    early_review = reviewed if review is not None and shows_errors else None
     run = functools.partial(
         run_chains, plan=plan, seed=seed, progress=progress, review=early_review
     )
@@ -241,7 +242,8 @@ def sample(
     unwatched = [*fixing.constants(design), *fitted_effects.hidden_labels(design)]
     is_watched = [label not in unwatched for label in labels]
     extra_labels: list[Label] = []  # of the sites that a user's model adds
-    checks_errors = bool(problem.outcomes) and design.system.last.observation.shows_errors
+    is_first_stage = pooled and bool(design.system.outcomes)
+    checks_errors = not (is_first_stage or error_statistics.has_moment_checks(design))
 
     if kind == "nuts":
         # A fresh object for a user's function, whose globals may have changed since it compiled.
@@ -317,9 +319,9 @@ def sample(
         ),
         alerts=(*alerts, *diagnostics.check(table), *_findings(flat, problem, as_printed)),
     )
-    if not (checks_errors or pooled):
-        return replace(estimate, details=details | Details(checks={}))
-    return estimate if findings is None else with_checks(estimate, findings)
+    if findings is None:
+        return estimate
+    return with_checks(estimate, findings, harmful=FAULTS if shows_errors else ())
 
 
 def _plan(sampling: Sampling, kind: str, algorithm: int | None, pooled: bool) -> Plan:

@@ -1,6 +1,7 @@
 """Widening the law of a posterior's errors, where the data fail a check of the narrower law.
 
-To widen is to add AR(1) errors, t tails, a term of the variance formula, or local unit effects.
+To widen is to add AR(1) errors, t tails, skewness, a term of the variance formula, or local unit
+effects.
 
 What was added is a list of `Addition`. With the user's model it gives the model that was fitted,
 so a saved result needs nothing else.
@@ -28,6 +29,7 @@ from spsel.panel import periods
 _ADDED = {
     "serial": "AR(1) errors",
     "tails": "t tails",
+    "skewness": "skewness",
     "variance": "a variance formula",
     "effects": "local unit effects",
 }
@@ -57,6 +59,8 @@ def widened(design: Design, additions: Sequence[Addition]) -> Design:
                 errors = replace(law, serial="ar1")
             case {"check": "tails"}:
                 errors = law.with_heavy_tails()
+            case {"check": "skewness"}:
+                errors = replace(law, skewed=True)
             case {"check": "variance", "term": str(term)} if term in offered:
                 errors = replace(law.with_terms([term]), shrink=True)
             case {"check": "effects"}:
@@ -121,16 +125,19 @@ def _proposals(findings: Findings) -> Iterator[list[Addition]]:
         return []
 
     serial = if_failed("serial", errors.serial is None)
-    tails = if_failed("tails", not errors.law.is_mixture)
+    # The mean of a censored outcome is predicted only under normal noise of one variance.
+    is_free = findings.design.system.last.observation.predicts_latent
+    tails = if_failed("tails", is_free and not errors.law.is_mixture)
+    skewness = if_failed("skewness", is_free and not errors.skewed)
     variance = [
         Addition(check="variance", p_value=failure["p_value"], term=term)
-        for failure in if_failed("variance", can_be_added=True)
+        for failure in if_failed("variance", is_free)
         for term in findings.variance_terms(excluded=True)
     ]
 
-    # Unequal normal errors look heavy-tailed, so the tails are judged again under a first formula.
-    if variance and errors.variance is None:
-        yield serial + variance
+    # Unequal or skewed errors look heavy-tailed, so the tails are judged again after them.
+    if skewness or (variance and errors.variance is None):
+        yield serial + skewness + variance
     yield serial + tails + variance
     # This check assumes the right law of the errors, and its remedy does not nest what it replaces.
     yield if_failed("effects", not findings.design.chose_unit_effects)

@@ -10,6 +10,7 @@ and the *cuts* are an ordered outcome's thresholds. A window is the interval -ne
 within it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,13 +55,21 @@ class LatentOutcome(NamedTuple):
         )
 
 
-def normal_score(error: np.ndarray, correlation: np.ndarray, window: Window) -> np.ndarray:
+def normal_score(
+    error: np.ndarray,
+    correlation: np.ndarray,
+    window: Window,
+    own_tail: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+) -> np.ndarray:
     """Return Φ⁻¹(F(``error``)), for the law F of an outcome's standardised error in e's window.
 
     The result is standard normal if the model holds. ``correlation`` is that of the error with e.
     The probability of the error's nearer tail is averaged over e in its window, in NumPy.
+
+    What e leaves of the error is normal, unless ``own_tail`` is given. That takes its standardised
+    values and a mask, and returns the log of the lower tail in the mask and of the upper elsewhere.
     """
-    if not correlation.any():
+    if own_tail is None and not correlation.any():
         return error
     # This is 1 where the lower tail is the nearer.
     tail_sign = np.where(error < correlation * window.mean(), 1.0, -1.0)
@@ -68,7 +77,8 @@ def normal_score(error: np.ndarray, correlation: np.ndarray, window: Window) -> 
     conditional_sd = np.sqrt(1 - correlation**2)
 
     # The nodes are equally spaced normal scores of sign × e within its window.
-    nodes = np.linspace(-6, 6, 1 + int(np.ceil(12 / conditional_sd.min())))
+    density = 1 if own_tail is None else 3  # a skewed law has a steep side
+    nodes = np.linspace(-6, 6, 1 + density * int(np.ceil(12 / conditional_sd.min())))
     log_weights = special.log_softmax(-(nodes**2) / 2)
     log_near = special.log_ndtr(window.near)
     log_far = None if window.far is None else special.log_ndtr(window.far)
@@ -78,6 +88,10 @@ def normal_score(error: np.ndarray, correlation: np.ndarray, window: Window) -> 
         if log_far is not None:
             log_level = np.logaddexp(log_level, log_far + special.log_ndtr(-node))
         signed_error = -special.ndtri_exp(log_level)
-        at_node = special.log_ndtr(tail_sign * (error - slope * signed_error) / conditional_sd)
+        noise = (error - slope * signed_error) / conditional_sd
+        if own_tail is None:
+            at_node = special.log_ndtr(tail_sign * noise)
+        else:
+            at_node = own_tail(noise, tail_sign > 0)
         log_tail = np.logaddexp(log_tail, log_weight + at_node)
     return tail_sign * special.ndtri_exp(log_tail)

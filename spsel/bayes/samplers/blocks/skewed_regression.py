@@ -53,7 +53,7 @@ class SkewedRegression(Block):
 
 
 def _draw(key: Array, state: ChainState, sampler: Sampler, e: int) -> ChainState:
-    """Return the state with new coefficients and a new slope in equation ``e``, not yet refitted."""
+    """Return the state with new coefficients and a new slope in equation ``e``, unrefitted."""
     posterior = sampler.posterior
     structure = posterior.structure
     prior = posterior.prior
