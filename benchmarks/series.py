@@ -141,6 +141,15 @@ def size_trial(design: str, seed: int) -> dict[str, bool]:
     return {"Rejected at 5%": p_value < 0.05, "At 1%": p_value < 0.01}
 
 
+def size_on_rings(seed: int) -> dict[str, bool]:
+    """Say whether the test rejects on the rings. It is the linear case of `trial` alone."""
+    rho = NETWORKS["rings"]
+    p_value = (
+        model_of(simulated("linear", rho, seed), rho).fit().check().loc["normality", "p_value"]
+    )
+    return {"Rejected at 5%": p_value < 0.05, "At 1%": p_value < 0.01}
+
+
 def cost(rho: float) -> harness.Figures:
     """Return the median CPU seconds of a whole fit of each degree, once both are compiled."""
     seconds: dict[int, list[float]] = {1: [], 2: []}
@@ -171,7 +180,8 @@ COVERAGE = harness.Rates(
 DESIGNS = ("skewed, unequal noise", "doses", "20 clusters", "panel", "panel, fixed effects")
 SIZE = harness.Rates(
     name="series",
-    cases={f"size, {design}": partial(size_trial, design) for design in DESIGNS},
+    cases={f"size, {design}": partial(size_trial, design) for design in DESIGNS}
+    | {"size, rings": size_on_rings},
     replications=300,
 )
 COST = harness.Once(

@@ -30,6 +30,8 @@ def with_normality(estimate: Estimate, design: Design) -> Estimate:
     z, p_value = test
     series = series_in(estimate.settings)
     remedy = _remedy(series, design) if np.isfinite(p_value) else _UNTESTED
+    if estimate.periods and remedy.startswith("use"):
+        remedy += ", which has one probit for all periods"
     normality = Check(statistic=z, p_value=p_value, remedy=remedy)
     details["checks"] = details["checks"] | {"normality": normality}
 

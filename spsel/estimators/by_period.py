@@ -23,6 +23,7 @@ from spsel.design.roles import in_period
 from spsel.estimators.covariances.base import choose
 from spsel.estimators.covariances.jackknife import Jackknife
 from spsel.estimators.covariances.sandwich import Sandwich
+from spsel.estimators.covariances.score_test import ResidualSlope, ScoreTest, Tested
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms
 from spsel.estimators.estimate import Details, Estimate, Settings
 from spsel.estimators.nlls import LeastSquares, problem_of_outcomes
@@ -38,11 +39,12 @@ def fit_by_period(design: Design, *, cov_type: str | None = None, **_: object) -
     """
     covariance = choose([Jackknife(), Sandwich()], cov_type, design)
     probits = fit_probits(design)
-    estimate = CorrectedByPeriod(problem_of_outcomes(design), probits).estimate(covariance)
+    fit = CorrectedByPeriod(problem_of_outcomes(design), probits)
+    estimate = fit.estimate(covariance)
 
     # A coefficient that is not finite has no standard error, but effects need a number for it.
     cov = estimate.cov.copy()
-    details = Details(periods=design.index.period_names)
+    details = Details(periods=design.index.period_names, next_term=fit.next_term().by_sandwich(fit))
     for probit in probits:
         for block, term in probit.labels(probit.unbounded):
             j = estimate.labels.index((block, term))
@@ -94,15 +96,42 @@ class CorrectedByPeriod(LeastSquares):
         self.to_user = np.roll(to_user, len(probit_labels), axis=0)  # the probits' labels lead
 
     @cached_property
+    def _indices(self) -> list[Columns]:
+        """For each probit, the slopes of its rows' index in its parameters."""
+        widths = [probit.columns.shape[1] for probit in self._probits]
+        starts = len(self.parameters.flat()) + np.cumsum([0, *widths[:-1]])
+        return [
+            Columns(start + np.arange(width), probit.columns)
+            for start, width, probit in zip(starts, widths, self._probits, strict=True)
+        ]
+
+    def next_term(self) -> ScoreTest:
+        """Return the test of a second Hermite term, with one coefficient for all periods."""
+        term = np.zeros((len(self.problem.sides[0].local), 1))
+        slopes = []
+        for t, (probit, index) in enumerate(zip(self._probits, self._indices, strict=True)):
+            rows = self._device_row[probit.rows]
+            term[rows, 0] = probit.control_slope + probit.control**2  # P''/P, from P'/P
+            for e, part in enumerate(self.parts):
+                slopes.append(ResidualSlope(e, -part.tau[t] * probit.control_slope, index, rows))
+
+        parts = []
+        regressions = self.normal_equations()
+        for e, part in enumerate(self.parts):
+            column = part.outcome.weight * part.outcome.net(term)[:, 0]
+            parts.append(Tested(column, part.residuals, regressions.terms[e].inflation))
+            slopes.append(ResidualSlope(e, -1.0, regressions.slopes[e].right))
+        return ScoreTest(parts, slopes)
+
+    @cached_property
     def stacked(self) -> Stacked:
         """The normal equations of the regressions, and the scores of the probits."""
         regressions = self.normal_equations()
         terms = list(regressions.terms)
         slopes = list(regressions.slopes)
         n_unknowns = len(regressions.free)
-        for t, probit in enumerate(self._probits):
+        for t, (probit, index) in enumerate(zip(self._probits, self._indices, strict=True)):
             rows = self._device_row[probit.rows]
-            index = Columns(n_unknowns + np.arange(probit.columns.shape[1]), probit.columns)
             n_unknowns += len(index.places)
             in_control = index.scaled(probit.control_slope)
             terms.append(Terms(rows[None], index.scaled(probit.weight * probit.control)))

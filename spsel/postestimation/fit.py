@@ -298,10 +298,9 @@ class Fit:
             A row for each of ``serial`` (in a panel), ``tails``, ``skewness`` and ``variance``,
             and for a posterior with unit means that spread, ``means``. The two-step adds
             ``normality``, the robust test that its correction needs no further term. With another
-            ``degree`` or ``basis`` than the default, that is its only row.
+            ``degree`` or ``basis`` than the default, or ``by_period``, that is its only row.
             ``statistic`` is a z-score, and ``remedy`` says what to do if ``p_value`` is small.
-            The frame has no rows for a probit, for a binary, ordered or count outcome, or after
-            ``by_period``.
+            The frame has no rows for a probit, or for a binary, ordered or count outcome.
         """
         checks = self._estimate.details.get("checks")
         if checks is None:

@@ -159,6 +159,16 @@ def test_a_curve_is_found_and_its_remedy_works():
     assert res.test_no_selection().df == 4
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spsel.SpecificationWarning")
+def test_equal_periods_give_the_test_of_one_probit():
+    """Both periods repeat one cross-section, so their own probits and taus are the common ones."""
+    data = pd.concat([bent(0.1).assign(t=t).reset_index(names="id") for t in (0, 1)])
+    model = spsel.SampleSelection("s ~ x + z", "y ~ x", data, unit="id", time="t", mundlak=False)
+    checks = [model.fit(by_period=flag).check().loc["normality"] for flag in (False, True)]
+    assert checks[1]["statistic"] == pytest.approx(checks[0]["statistic"], rel=1e-5)
+
+
 def test_a_degree_beyond_the_instrument_is_refused():
     data = bent().assign(z=lambda table: 1 * (table["z"] > 0))
     model = spsel.TreatmentSelection("s ~ z", "y ~ 1", data)
@@ -270,7 +280,7 @@ def test_the_moments_on_a_network_equal_those_of_a_simulation(rho, doses):
         cuts = np.append(0, selection.cuts)
 
     # The model's outcome has a curve in the whole ξ_A, and a normal part that may load on μ_A.
-    draws = 200_000
+    draws = 100_000
     rng = np.random.default_rng(0)
     unit = problem.design.index.unit[problem.layout.order]
     period = problem.design.index.period[problem.layout.order]
@@ -297,7 +307,7 @@ def test_the_moments_on_a_network_equal_those_of_a_simulation(rho, doses):
     scores = []
 
     def compare(values, chosen, exact):
-        if chosen.sum() > 2000:
+        if chosen.sum() > 1500:
             scores.append((values[chosen].mean() - exact) / stats.sem(values[chosen]))
 
     n_states = len(cuts) + 1

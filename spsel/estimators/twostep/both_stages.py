@@ -14,12 +14,12 @@ import numpy as np
 
 from spsel.design.roles import Label
 from spsel.estimators.clusters import counted_rows
+from spsel.estimators.covariances.score_test import ScoreTest
 from spsel.estimators.covariances.stacked import Stacked
-from spsel.estimators.twostep import validity
+from spsel.estimators.twostep import next_term, validity
 from spsel.estimators.twostep.equations import Equations
 from spsel.estimators.twostep.first_stage import Sampled, TermsAndSlopes
 from spsel.estimators.twostep.linearisation import Linearisation, free_parameters
-from spsel.estimators.twostep.next_term import NextTerm
 from spsel.estimators.twostep.outcomes import dummies_on_rows
 from spsel.estimators.twostep.parameters import Parameters
 from spsel.estimators.twostep.scores import ScoreData, net_of_groups, score_data, scores_of_the_data
@@ -80,7 +80,7 @@ class BothStages:
         return Linearisation(self.equations, parameters, self.free)
 
     @cached_property
-    def next_term(self) -> NextTerm | None:
+    def next_term(self) -> ScoreTest | None:
         """The test of one more term in the correction, or None without an outcome to test.
 
         Nor is there one under a fixed correlation, since a wrong value would look like a curve.
@@ -88,7 +88,8 @@ class BothStages:
         correlations = self.equations.correlations
         if not correlations or any(held is not None for held in correlations):
             return None
-        return NextTerm(self.linear)
+        _ = self._second_stage  # whose slopes the test reads
+        return next_term.score_test(self.linear)
 
     @cached_property
     def scores(self) -> ScoreData:

@@ -22,12 +22,13 @@ from spsel.design.design import Design
 from spsel.estimators.covariances.base import Computed, Covariance, choose
 from spsel.estimators.covariances.jackknife import Jackknife
 from spsel.estimators.covariances.sandwich import Sandwich
+from spsel.estimators.covariances.score_test import ScoreError
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, of_no_row
 from spsel.estimators.estimate import Details
 from spsel.estimators.matrices import sum_by
 from spsel.estimators.twostep import moments, persistence, validity
 from spsel.estimators.twostep.both_stages import BothStages
-from spsel.estimators.twostep.next_term import ScoreError
+from spsel.estimators.twostep.next_term import next_by_state
 from spsel.estimators.twostep.outcomes import on_rows
 from spsel.estimators.twostep.pairs import Spells
 from spsel.estimators.twostep.simulation import Batch, Simulator
@@ -111,7 +112,7 @@ class Simulated(Covariance[BothStages]):
         cell = on_rows(problem, cells.of_unit[problem.design.index.unit])
         period = on_rows(problem, problem.design.index.period)
         law = self._law(fit)
-        tested = fit.next_term.by_state if fit.next_term else None
+        tested = next_by_state(fit.linear) if fit.next_term else None
         simulator = Simulator(
             fit.linear, fit.valid, law, fit.scores, cell, self.as_in_the_paper, tested
         )
@@ -159,7 +160,7 @@ class Simulated(Covariance[BothStages]):
         details = Details(simulation_draws=draws, simulation_noise=noise)
         if fit.next_term:
             variance = _of_scores(fit, fit.next_term.error(stacked), stacked, known, total / draws)
-            details["next_term"] = fit.next_term.test(variance)
+            details["next_term"] = fit.next_term.result(variance)
         matrix = stacked.reported_covariance(fit.to_user, known + total[:size, :size] / draws)
         return Computed(matrix, details, alerts)
 

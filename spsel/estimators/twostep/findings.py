@@ -124,8 +124,8 @@ def truncation_alert(raw: float) -> SpselWarning:
     return BoundaryWarning(
         f"The two-step correlation came out as {raw:.3f}, outside [-1, 1], and was truncated. The "
         "correction is weakly identified or the errors are not normal. Find a stronger regressor "
-        "that enters the selection equation only, or use method='bayes', or without a network 'ml'. "
-        "If check() rejects normality, raise the two-step's degree= instead."
+        "that enters the selection equation only, or use method='bayes', or without a network "
+        "'ml'. If check() rejects normality, raise the two-step's degree= instead."
     )
 
 

@@ -28,6 +28,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from spsel.estimators.covariances.score_test import ResidualSlope
 from spsel.estimators.covariances.stacked import Columns, Slopes, Terms, of_no_row, placed_levels
 from spsel.estimators.fitted_effects import inflation
 from spsel.estimators.twostep import moments
@@ -91,8 +92,7 @@ class Linearisation:
     levels : for each equation, where its fixed effects lie among all ``n_levels`` levels
     mean_instruments : for each regime, the instruments of its mean, without the rows' weights
     instruments : for each moment in use, what multiplies its terms in the equations that it enters
-    residual_slopes : once `slopes` has run, each direction that moves a regime's residuals, as the
-        regime, the residuals' derivatives, and the direction's unknowns
+    residual_slopes : once `slopes` has run, the directions that move some regime's residuals
     """
 
     def __init__(self, equations: Equations, parameters: Parameters, free: np.ndarray) -> None:
@@ -100,7 +100,7 @@ class Linearisation:
         self.parameters = parameters
         self.places = parameters.places()
         self.free = free
-        self.residual_slopes: list[tuple[int, np.ndarray, Columns]] = []
+        self.residual_slopes: list[ResidualSlope] = []
         self.selection_moments: SelectionMoments = equations.condition(parameters.selection)[0]
         self.point = equations.point(parameters, self.selection_moments)
         self.value = equations.evaluate(self.point)[0].on_host()
@@ -202,7 +202,7 @@ class Linearisation:
                     continue
                 if moment.name == moments.MEAN.name:
                     of_residuals = moment.regime, changes[moment.key], direction.unknowns
-                    self.residual_slopes.append(of_residuals)
+                    self.residual_slopes.append(ResidualSlope(*of_residuals))
 
                 # Each term's row of the unknowns. A single parameter has only one such row.
                 at = np.zeros(rows.shape[1], int) if direction.end is None else rows[direction.end]

@@ -18,7 +18,7 @@ from spsel.design import fixing
 from spsel.design.design import pools_unit_effects
 from spsel.design.parameters import COMPONENTS
 from spsel.estimators import fitted_effects
-from spsel.estimators.covariances.base import Covariance, LinearisedFit
+from spsel.estimators.covariances.base import Covariance
 from spsel.estimators.covariances.levels import LevelCovariance
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.estimate import Details, Estimate, Settings
@@ -27,7 +27,6 @@ from spsel.estimators.twostep import findings, validity
 from spsel.estimators.twostep.both_stages import BothStages
 from spsel.estimators.twostep.first_stage import Integrated, Maximised
 from spsel.estimators.twostep.least_squares import Search, at_bound
-from spsel.estimators.twostep.next_term import NextTerm
 from spsel.estimators.twostep.outcomes import has_free_rho
 
 _PAIRED = (*COMPONENTS, "regimes_correlation")  # what only pairs of rows show
@@ -90,7 +89,7 @@ class Report:
         matrix, failed = self._with_gaps(computed.matrix)
         details = record.details | computed.details | self._details()
         if fit.next_term and not ("next_term" in details and design.system.is_spatial):
-            details["next_term"] = _robust_test(fit, fit.next_term)
+            details["next_term"] = fit.next_term.by_sandwich(fit)
         alerts = [*record.alerts, *computed.alerts, *self._alerts()]
         if failed:
             alerts.append(findings.singular_alert())
@@ -214,14 +213,6 @@ class Report:
             fit.problem, effects, coefs, reported, information, has_variance, is_maximised, spread
         )
         return fitted.for_labels(self.kept.tolist())
-
-
-def _robust_test(fit: BothStages, next_term: NextTerm) -> list[float]:
-    """Return the z-score and the p-value of the correction's next term, by the sandwich."""
-    scores = next_term.as_equations(fit.stacked)
-    identity = np.eye(len(scores.free))
-    linearised = LinearisedFit(fit.problem, scores, identity, fit.counted, fit.reach)
-    return next_term.test(Sandwich().of(linearised).matrix)
 
 
 def _with_integrated(
