@@ -453,11 +453,9 @@ FITS = [
         lambda: model("I(y + 0.5 * faint^3) ~ x").fit("twostep", cov_type="robust"),
     ),
     case(
-        (spsel.SpecificationWarning, "errors=spsel.Errors(tails='t')", "fit('bayes')"),
+        (spsel.SpecificationWarning, "errors=spsel.Errors(tails='t')", "fit('ml')"),
         lambda: model("I(y + 0.5 * faint^3) ~ x").fit("ml"),
-        lambda: model("I(y + 0.5 * faint^3) ~ x", errors=spsel.Errors(tails="t")).fit(
-            "bayes", draws=100
-        ),
+        lambda: model("I(y + 0.5 * faint^3) ~ x", errors=spsel.Errors(tails="t")).fit("ml"),
         slow=True,
     ),
     case(

@@ -44,7 +44,7 @@ def test_a_binary_selected_outcome_matches_r():
     fit = model.fit("ml", cov_type="opg")
     labels = [*terms(fit, "selection"), *terms(fit, "outcome"), ("error", "correlation")]
     assert_matches_r(fit, MROZ_BINARY, labels)
-    assert fit.check().empty
+    assert list(fit.check().index) == ["tails", "skewness", "variance", "curve"]
     with pytest.raises(spsel.InputError, match="plot_probabilities"):
         fit.plot_residuals()
 

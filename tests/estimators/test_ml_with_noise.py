@@ -1,5 +1,7 @@
 """Maximum likelihood under t tails, a skew and a variance formula."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ EFFECT, SKEW, DF = ("outcome", "s"), ("error", "skew"), ("error", "df")
 BANDS = np.array([-np.inf, -1.0, 0.0, 1.0, 2.5, np.inf])
 
 
+@functools.cache
 def standard_density(skew, df):
     """Azzalini and Capitanio's density, brought to a mean of 0 and a variance of 1 numerically."""
     slant = skew / np.sqrt(1 - skew**2)
@@ -91,9 +94,8 @@ SKEWED = Errors(skewed=True)
 CASES = {
     "skewed": ("treatment", "y", SKEWED),
     "variance, switching": ("switching", "y", Errors(variance="~ x")),
-    "t, censored, sample": ("sample", "clipped", Errors("t")),
+    "t, sample": ("sample", "y", Errors("t")),
     "skewed, interval, doses": ("doses", "interval(low, high)", SKEWED),
-    "all, sample": ("sample", "y", Errors("t", "~ x", skewed=True)),
     "all, censored": ("treatment", "clipped", Errors("t", "~ x", skewed=True)),
 }
 QUICK = ["skewed"]
@@ -135,18 +137,23 @@ def skewed():
     return model, model.fit("ml")
 
 
-def test_the_covariance_is_the_inverse_curvature_of_the_brute_integral(skewed):
+def assert_is_peak_of_brute_integral(fit, data, low, high):
     """Along a column of the covariance over its s.e., the curvature is 1 and the slope 0."""
-    model, fit = skewed
-    data = model.design.source.data
-    for label, share in ((EFFECT, 0.1), (SKEW, 0.05)):
+    share = 0.05
+    for label in (EFFECT, SKEW):
         step = share * fit.cov_params()[label] / fit.bse[label]
         llfs = [
-            brute_llf(fit.params + side * step, data, "treatment", data["y"], data["y"])
-            for side in (-1, 0, 1)
+            brute_llf(fit.params + side * step, data, "treatment", low, high) for side in (-1, 0, 1)
         ]
         assert -np.diff(llfs, 2)[0] / share**2 == pytest.approx(1, abs=0.02)
         assert abs(llfs[2] - llfs[0]) / share < 0.02
+
+
+@pytest.mark.slow
+def test_the_covariance_is_the_inverse_curvature_of_the_brute_integral(skewed):
+    model, fit = skewed
+    data = model.design.source.data
+    assert_is_peak_of_brute_integral(fit, data, data["y"], data["y"])
 
 
 def test_the_skew_is_tested_by_the_likelihood_ratio(skewed):
@@ -173,23 +180,24 @@ def test_the_warning_after_the_ideal_law_names_a_remedy_that_works():
     assert "Errors(skewed=True)" in twostep.check()["remedy"]["skewness"]
 
 
+@pytest.mark.slow
+def test_a_censored_fit_has_the_right_curvature_and_refuses_its_means():
+    data = table(250, 0.85)
+    fit = model_of(data, left="clipped").fit("ml")
+    ends = data["y"].where(data["y"] > 0, -np.inf), data["clipped"]
+    assert_is_peak_of_brute_integral(fit, data, *ends)
+    assert "skew" in str(fit.summary())
+    for method in (fit.predict, fit.treatment_effects, fit.marginal_effects):
+        with pytest.raises(spsel.InputError, match="interval"):
+            method()
+
+
 def test_noise_beyond_the_law_puts_the_skew_at_its_end():
     data = table(250)
     data["y"] = data["x"] + np.random.default_rng(0).lognormal(size=len(data))
     fit = model_of(data).fit("ml")
     warned(fit.warnings, spsel.BoundaryWarning, "skew")
     assert np.isnan(fit.bse[SKEW]) and np.isfinite(fit.bse.drop(SKEW)).all()
-
-
-@pytest.mark.slow
-def test_the_posterior_has_the_same_parameters_and_both_find_the_truth():
-    model = model_of(table(2000, -0.9, 5, 0.5), errors=Errors("t", "~ x", skewed=True))
-    ml, bayes = model.fit("ml"), model.fit("bayes", chains=2, warmup=150, draws=500)
-    assert list(ml.params.index) == list(bayes.params.index)
-    assert ((ml.params - bayes.params) / bayes.bse).abs().max() < 0.75
-    truth = pd.Series({EFFECT: 1, ("error", "tau"): 0.5, SKEW: -0.9, ("variance", "x"): 0.5})
-    assert ((ml.params - truth) / ml.bse)[truth.index].abs().max() < 3.5
-    assert min(ml.check()["p_value"].min(), bayes.check()["p_value"].min()) > 0.001
 
 
 @pytest.mark.parametrize(

@@ -144,9 +144,8 @@ def test_the_plot_draws_every_residual_and_survives_saving(tmp_path):
     pyplot.close("all")
 
 
-def test_a_probit_has_nothing_to_check():
+def test_a_probit_has_no_residuals_to_draw():
     fit = spsel.SpatialProbit("s ~ x + z", frame()).fit()
-    assert (len(fit.check()), list(fit.check())) == (0, ["statistic", "p_value", "remedy"])
     with pytest.raises(spsel.InputError, match="plot_probabilities"):
         fit.plot_residuals()
 

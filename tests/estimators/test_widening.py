@@ -136,6 +136,10 @@ def heavy(design):
     return np.random.default_rng(1).standard_t(3, size=(4, design.index.n_rows))
 
 
+def leaning(design):
+    return np.random.default_rng(1).exponential(size=(4, design.index.n_rows))
+
+
 def persistent(design):
     lasting = np.random.default_rng(2).normal(size=(4, len(POINTS)))
     return normal(design) + lasting[:, design.index.unit]
@@ -173,6 +177,9 @@ def test_the_spread_is_traced_to_a_term_of_any_kind(outcome, log_spread, term):
     [
         ("y ~ x", {}, normal, None),
         ("y ~ x", {}, heavy, Errors(tails="t")),
+        ("y ~ x", {}, leaning, Errors(skewed=True)),
+        ("y ~ x", {"errors": Errors(skewed=True)}, leaning, Errors("t", skewed=True)),
+        ("clipped ~ x", {"family": spsel.Censored(lower=0)}, leaning, None),
         ("y ~ x", {}, persistent, Errors(serial="ar1")),
         ("y ~ x + lag(y)", {}, persistent, None),
         ("clipped ~ x", {"family": spsel.Censored(lower=0)}, heavy, None),

@@ -126,4 +126,5 @@ def test_skewed_spending_is_no_tobit_and_its_transform_is(method, category):
     skewed = sim.model(w=None, data=sim.data.eval("y = sinh(y)")).fit(method)
     warned(skewed.warnings, category, "transform")
     sound = sim.model(w=None).fit(method)
-    assert list(sound.check().index) == ["tails", "skewness", "variance"] and not sound.warnings
+    assert list(sound.check().index) == ["tails", "skewness", "variance", "curve"]
+    assert not sound.warnings
