@@ -295,12 +295,14 @@ class Fit:
         Returns
         -------
         DataFrame
-            A row for each of ``serial`` (in a panel), ``tails``, ``skewness`` and ``variance``,
-            and for a posterior with unit means that spread, ``means``. The two-step adds
+            A row for each of ``serial`` (in a panel), ``tails``, ``skewness``, ``variance`` and
+            ``curve``, which looks for the square of a regressor that the formula lacks. A posterior
+            with unit means that spread has ``means`` too. The two-step adds
             ``normality``, the robust test that its correction needs no further term. With another
             ``degree`` or ``basis`` than the default, or ``by_period``, that is its only row.
             ``statistic`` is a z-score, and ``remedy`` says what to do if ``p_value`` is small.
-            The frame has no rows for a probit, or for a binary, ordered or count outcome.
+            A probit, and a binary, ordered or count outcome, have fewer rows or none on a network,
+            and with a lagged left side, an endogenous regressor or small levels.
         """
         checks = self._estimate.details.get("checks")
         if checks is None:
