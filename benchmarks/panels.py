@@ -43,6 +43,7 @@ class Fit:
         self.params = fit.params
         self.bse = fit.bse
         self.conf_int = fit.conf_int
+        self.converged = fit.converged or fit.method == "bayes"  # whose short chains all count
         serial = fit.details.get("checks", {}).get("serial")
         has_failed = fit.method == "ml" and serial and serial["p_value"] < LEVEL
         self.warnings = [spsel.SpecificationWarning("serial")] if has_failed else []

@@ -32,7 +32,7 @@ from spsel.estimators.optimize import Optimum
 from spsel.estimators.quadrature import SETTLED, IntegratedObjective
 from spsel.model.problem import Problem
 
-_SHARP = peaks.GRID[0] / 2  # an angle's standard error, below which a scan steps over its peak
+_SHARP = peaks.GRID[0]  # a peak is sharp if its angles have standard errors below a scan's step
 _START_SHARE = 1 / 3  # of the effects in the errors' covariance
 _NO_SHARE = 1e-6  # an effect that has a smaller share of its error's variance has none
 
