@@ -8,10 +8,11 @@ import numpy as np
 
 from spsel._utils.checks import check_count
 from spsel._utils.exceptions import InputError, SpselWarning
+from spsel._utils.messages import p_text
 from spsel.design import fixing, sampling
 from spsel.design.design import Design, pools_unit_effects
 from spsel.estimators.covariances.jackknife import without_lost_errors
-from spsel.estimators.estimate import Estimate, Settings
+from spsel.estimators.estimate import Addition, Estimate, Settings
 from spsel.estimators.fitted_effects import hidden_labels
 from spsel.estimators.methods import (
     BAYES,
@@ -104,6 +105,36 @@ def read_request(design: Design, asked: str | None, seed: int, given: Mapping[st
         check_support(method, design)
     check_options(method, design, names)
     return Request(design, method, int(seed), options).holding({})
+
+
+def in_place_of_default(
+    design: Design, request: Request, estimate: Estimate, given: Mapping[str, Any]
+) -> Request | None:
+    """Return the request that must replace a default fit, or None if its ``estimate`` can stand.
+
+    Serially correlated errors bias the likelihood with random effects, so the posterior with AR(1)
+    errors takes over. A model that it cannot fit is refused. ``design`` and ``given`` are what
+    `read_request` got.
+    """
+    from spsel.estimators import error_findings, widening  # slow to load
+
+    check = estimate.details.get("checks", {}).get("serial")
+    if request.method is not UNPOOLED or not (check and check["p_value"] < error_findings.LEVEL):
+        return None
+    added = (Addition(check="serial", p_value=check["p_value"]),)
+    try:
+        widening.widened(design, added)
+        posterior = read_request(design, BAYES.name, request.seed, given)
+    except InputError as error:
+        way_out = f"A posterior would allow for that, but it is ruled out here. {error}"
+        if error_findings.Findings(design, {}, np.zeros(0)).has_lagged_outcome:
+            way_out = "Add a further lag of the outcome, and a lag of each of its regressors."
+        raise InputError(
+            f"The outcome's errors are serially correlated ({p_text(check['p_value'])}), which "
+            f"biases the likelihood of a dynamic or absorbing model. {way_out} To see the "
+            "likelihood's estimates all the same, use fit('ml')."
+        ) from None
+    return posterior._replace(options={**posterior.options, "added": added})
 
 
 def saved_request(design: Design, method: str, settings: Settings) -> Request:

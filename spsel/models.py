@@ -19,6 +19,7 @@ from spsel.design.design import Design
 from spsel.design.errors import Errors
 from spsel.design.roles import Kind
 from spsel.design.system import Dependence, Family, Means, UnitEffects
+from spsel.estimators.estimate import Estimate
 from spsel.io.frames import as_frame
 from spsel.results.results import Results
 
@@ -106,6 +107,7 @@ class _SelectionModel:
             they spread, unless ``errors`` is unset too and a check of ``"bayes"`` finds them local.
         absorbing : bool
             Whether a unit that is treated stays so. Selection is then the hazard of adoption.
+            If some units enter the panel treated, all first rows get an equation of their own.
         selection_family : {"probit", "ordered"}
             With ``"ordered"``, the treatment has several doses.
         endogenous : str or list of str, optional
@@ -354,14 +356,26 @@ def _fit(
     options: dict[str, Any],
 ) -> Results:
     """Fit a model by the method that was ``asked`` for, or by its default, and warn."""
+
+    def run(request: fitting.Request) -> Estimate:
+        """Fit on the device that suits the request."""
+        platform = devices.choose(device, request.sampled_rows)
+        with stage("fitting", progress=progress), devices.running_on(platform):
+            estimate = fitting.fit(request, progress)
+        estimate.settings["device"] = platform
+        return estimate
+
     request = fitting.read_request(design, asked, seed, options)
-    platform = devices.choose(device, request.sampled_rows)
-    with stage("fitting", progress=progress), devices.running_on(platform):
-        estimate = fitting.fit(request, progress)
-    estimate.settings["device"] = platform
+    estimate = run(request)
+    is_default = asked is None and options.get("pooled") is None
+    if is_default and (
+        successor := fitting.in_place_of_default(design, request, estimate, options)
+    ):
+        request = successor
+        estimate = run(request)
     request = request._replace(design=estimate.widened or request.design)
     _issue(estimate.alerts, 5)
-    if asked is None and options.get("pooled") is None and request.method.name != "twostep":
+    if is_default and request.method.name != "twostep":
         estimate.settings["method"] = "default"
     estimate = replace(estimate, alerts=design.alerts + estimate.alerts)
     return Results(estimate, request.design, request.method.name, request)

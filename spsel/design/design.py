@@ -113,7 +113,6 @@ class Past(NamedTuple):
     # ones that give its first values, or else those up to its entry row.
     early: np.ndarray | None = None
     entry: np.ndarray | None = None  # (rows,) each unit's first, if some enter treated; see `entry`
-    n_late: int = 0
 
     @property
     def first_lag(self) -> str:

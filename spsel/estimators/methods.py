@@ -79,15 +79,6 @@ ABSORBING = Feature(
     "With absorbing=True, the units that can still adopt are a selected few, so a pooled "
     "correction such as {method!r} is not consistent.",
 )
-_MOST_LATE = 0.1  # the share of units that may start late; the bias grows with that share
-LATE_START = Feature(
-    lambda design: design.past.n_late > _MOST_LATE * design.index.n_units,
-    "In {design.past.n_late:,} units, a missing value or a longer lag drops the rows that follow "
-    "the first values. Those are then too early to stand for the unit's past, which biases a "
-    "dynamic or absorbing model.",
-    "make any longer lag of a regressor a column, and then cut the table so that each unit has "
-    "only one period before its first complete row, or as many as its left sides are lagged",
-)
 LOCAL_EFFECTS = Feature(
     lambda design: design.system.is_spatial and design.unit_effects == "local",
     "The two-step's first stage takes selection's unit effects to spread over the network, and "
@@ -389,7 +380,7 @@ TWOSTEP, ML, BAYES, NLLS = _ALL = (
         "bayes",
         "posterior:fit_bayes",
         (*_SAMPLING, "algorithm", "imputation", "log_likelihood"),
-        (LATE_START, SAMPLE_WEIGHTS, CLUSTERS),
+        (SAMPLE_WEIGHTS, CLUSTERS),
     ),
     Method(
         "nlls",
@@ -410,7 +401,7 @@ UNPOOLED = Method(
     ML.name,
     "random_effects:fit_random_effects",
     ML.options,
-    (LATE_START, ERROR_LAW, NETWORK, *_NOT_UNPOOLED, SPILLOVER),
+    (ERROR_LAW, NETWORK, *_NOT_UNPOOLED, SPILLOVER),
     # Each such equation adds a dimension to the quadrature, and a sampler is then the quicker.
     defers=(lambda design: bool(design.system.endogenous),),
 )

@@ -51,7 +51,7 @@ from spsel.design.parameters import PHI
 from spsel.design.roles import Label
 from spsel.estimators import error_statistics, fitted_effects, widening
 from spsel.estimators.error_findings import FAULTS, Findings, of_posterior, with_checks
-from spsel.estimators.estimate import Details, Estimate, Settings
+from spsel.estimators.estimate import Addition, Details, Estimate, Settings
 from spsel.estimators.methods import DEFAULT_CHAINS
 from spsel.estimators.padding import padded_posterior
 from spsel.model.problem import Problem
@@ -87,6 +87,7 @@ def fit_bayes(
     imputation: str = "exact",
     memory: object = None,
     may_widen: bool = False,
+    added: tuple[Addition, ...] = (),
     **sampling: Unpack[Sampling],
 ) -> Estimate:
     """Sample the posterior of all equations.
@@ -96,6 +97,7 @@ def fit_bayes(
 
     With ``may_widen``, a law of the errors that the user left open is widened as its checks
     require. A refit, as along a sensitivity curve, leaves that off and so keeps its fit's law.
+    The widening starts from what an earlier fit's checks have ``added``.
     The paper's algorithms are samplers for the ideal law, so to ask for one is to choose that law.
     """
     own_model = prior if callable(prior) and not isinstance(prior, type) else None
@@ -134,7 +136,7 @@ def fit_bayes(
             flipped_variance_terms(wider)
 
     if may_widen and design.errors is None and algorithm is None:
-        estimate = _sample_widening(design, run, check_support)
+        estimate = _sample_widening(design, added, run, check_support)
     else:
         estimate = run(design)
     name = "default" if prior is None else getattr(prior, "__name__", repr(prior))
@@ -151,6 +153,7 @@ class _TooNarrowError(Exception):
 
 def _sample_widening(
     design: Design,
+    added: tuple[Addition, ...],
     run: Callable[[Design, Review], Estimate],
     check_support: Callable[[Design], None],
 ) -> Estimate:
@@ -162,7 +165,7 @@ def _sample_widening(
     ``run(design, review)`` samples one model. ``check_support`` raises an `InputError` for a wider
     model that the fit's options rule out, which is then not tried.
     """
-    current = widening.Widening(design)
+    current = widening.Widening(widening.widened(design, added) if added else design, added)
 
     def review(findings: Findings) -> None:
         """End the run with a `_TooNarrowError` if the findings call for a wider law."""

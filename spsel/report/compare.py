@@ -102,6 +102,8 @@ def compare(
             columns.append({fit.label: _lone_cells(fit, decimals, stars)})
             continue
         table = headline.tidy(fit, 0.05, headlines[name].table if has_headline else None)
+        if fit._estimate.periods and not (asked or keep):  # a probit for each would fill pages
+            table = table[table["block"] != "selection"]
         if "marginal" in (asked or ()):
             marginal, warned = _marginal_rows(fit)
             table = pd.concat([table, marginal])

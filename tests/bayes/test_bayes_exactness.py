@@ -29,8 +29,8 @@ SLOW = [
     "count, treatment, panel",
     "endogenous, sample",
     "random effects, doses, lag",
-    "entry, all errors, gaps",
     "entry, fixed effects",
+    "entry, probit, lag",
     "fixed correlation, panel",
 ]
 

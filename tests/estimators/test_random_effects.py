@@ -29,17 +29,28 @@ def panel(n_units=150, n_periods=4, seed=0, share=0.4):
     columns |= {"dose": np.digitize(index, [-0.4, 0.8]), "village": unit % 25, "h": h}
     columns |= {"e": h + 0.5 * in_outcome + 0.5 * b + e, "weight": 1.0 + unit % 3}
     columns["count"] = rng.poisson(np.exp(columns["y"]))
-    columns["kept"] = np.maximum.accumulate(1 * (index > 1.5), axis=1)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
 DATA = panel()
 
 
-def by_grid(params, data, kind, indicator="s", n_nodes=24):
-    """Return each unit's log likelihood at these reported parameters, on a plain product grid."""
+def both_below(first, second, correlation):
+    """Return the bivariate normal probability, by Plackett's integral."""
+    probability = special.ndtr(first) * special.ndtr(second)
+    for node, weight in zip(*special.roots_sh_legendre(8), strict=True):
+        c = node * correlation
+        height = np.exp(-(first**2 - 2 * c * first * second + second**2) / (2 * (1 - c**2)))
+        probability += weight * correlation * height / (2 * np.pi * np.sqrt(1 - c**2))
+    return probability
+
+
+def by_grid(params, data, kind, n_nodes=24, bounds=None):
+    """Return each unit's log likelihood at these reported parameters, on a plain product grid.
+
+    ``bounds`` takes the parameters, and gives the limits between which each latent outcome lies.
+    """
     error = params["error"].rename(lambda term: term.replace("group", "unit"))
-    is_binary = "sigma" not in error
     whole = np.array([[1, error["tau"]], [error["tau"], error.get("sigma", 1.0) ** 2]])
     shared = error[["unit_var_selection", "unit_cov", "unit_cov", "unit_var_outcome"]]
     shared = shared.to_numpy().reshape(2, 2)
@@ -52,32 +63,23 @@ def by_grid(params, data, kind, indicator="s", n_nodes=24):
     log_weights = np.log(np.outer(weights, weights).ravel() / weights.sum() ** 2)
 
     def mean(block):
-        coefs = params[block]
+        coefs = params[block].filter(regex="^(?!cut_)")
         return (data.assign(Intercept=1.0)[coefs.index] @ coefs).to_numpy()[:, None]
 
-    s = data[[indicator]].to_numpy()
+    s = data[["s"]].to_numpy()
     y = data[["y"]].to_numpy()
     sign = 2 * s - 1
     index = (mean("selection") + effects[0]) / sd[0]
     outcome = mean("outcome") + effects[1]
-    if is_binary:
-        # Plackett's integral gives the bivariate normal probability.
-        first = sign * index
-        second = (2 * (y > 0) - 1) * outcome / sd[1]
-        signed = sign * (2 * (y > 0) - 1) * r
-        probability = special.ndtr(first) * special.ndtr(second)
-        for node, weight in zip(*special.roots_sh_legendre(8), strict=True):
-            c = node * signed
-            height = np.exp(-(first**2 - 2 * c * first * second + second**2) / (2 * (1 - c**2)))
-            probability += weight * signed * height / (2 * np.pi * np.sqrt(1 - c**2))
-        rows = np.log(np.maximum(probability, 1e-300))
-    else:
-        residual = (y - outcome) / sd[1]
-        choice = special.log_ndtr(sign * (index + r * residual) / np.sqrt(1 - r**2))
-        if indicator == "kept":
-            by_unit = data.groupby("id")[["kept"]]  # one that enters treated has no choice
-            choice *= (by_unit.shift(fill_value=0) + by_unit.transform("first")).to_numpy() == 0
-        rows = choice - residual**2 / 2 - np.log(sd[1] * np.sqrt(2 * np.pi))
+    residual = (y - outcome) / sd[1]
+    choice = special.log_ndtr(sign * (index + r * residual) / np.sqrt(1 - r**2))
+    rows = choice - residual**2 / 2 - np.log(sd[1] * np.sqrt(2 * np.pi))
+    if bounds is not None:
+        low, high = (np.clip(np.asarray(end), -50, 50)[:, None] for end in bounds(params))
+        below = [
+            both_below(sign * index, (end - outcome) / sd[1], -sign * r) for end in (low, high)
+        ]
+        rows = np.where(low == high, rows, np.log(np.maximum(below[1] - below[0], 1e-300)))
     if kind == "sample":
         rows = np.where(s == 1, rows, special.log_ndtr(-index))
     by_unit = rows.reshape(data["id"].nunique(), -1, rows.shape[1]).sum(axis=1)
@@ -115,6 +117,7 @@ def test_it_maximises_the_likelihood_on_a_grid_and_has_its_covariances(fitted):
     assert_is_the_maximum(fitted, DATA, "sample")
     error = fitted.params["error"]
     assert error["correlation"] == pytest.approx(error["tau"] / error["sigma"])
+    assert fitted.details["peaks"][0]["correlation"] == pytest.approx(error["correlation"])
 
     start, by_unit = on_grid(fitted, DATA, "sample", n_nodes=16)
     scores = approx_fprime(start.to_numpy(), by_unit, centered=True)
@@ -136,22 +139,6 @@ def test_groups_are_integrated_out_as_units_are():
     assert grouped.cov_type == "hessian" and "group_cov" in grouped.params["error"]
     np.testing.assert_allclose(grouped.params, as_panel.params, atol=1e-6)
     np.testing.assert_allclose(grouped.bse, as_panel.bse, rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_an_absorbing_treatment_takes_it_by_default_and_passes_over_the_samplers_options():
-    data = panel(500).eval("y = y + 0.5 * (kept - s)")
-    data["first(kept)"] = data.groupby("id")["kept"].transform("first")  # for the grid
-    model = spsel.TreatmentSelection(
-        "kept ~ x + z", "y ~ x", data.iloc[:, :-1], absorbing=True, **PANEL
-    )
-    res = model.fit(draws=8, warmup=0)
-    assert (res.method, res.settings["pooled"]) == ("ml", False)
-    assert_is_the_maximum(res, data, "treatment", indicator="kept")
-    with pytest.raises(spsel.InputError, match="does not use draws"):
-        model.fit("ml", draws=8)
-    with pytest.raises(spsel.InputError, match=r"not consistent.*without pooled="):
-        model.fit(pooled=True)
 
 
 @pytest.mark.slow
@@ -237,7 +224,32 @@ def test_what_it_cannot_fit_is_refused(of_model, of_fit, cause):
 @pytest.mark.slow
 def test_a_binary_outcome_has_a_whole_error_of_variance_1():
     model = spsel.TreatmentSelection("s ~ x + z", "I(y > 0) ~ x", DATA, family="probit", **PANEL)
-    assert_is_the_maximum(model.fit(pooled=False), DATA, "treatment")
+    bounds = np.where(DATA["y"] > 0, [[0], [np.inf]], [[-np.inf], [0]])
+    assert_is_the_maximum(model.fit(pooled=False), DATA, "treatment", bounds=lambda _: bounds)
+
+
+def between_cuts(params):
+    cuts = np.array([-np.inf, *params["outcome"][["cut_1", "cut_2"]], np.inf])
+    grade = np.digitize(DATA["y"], [0, 1])
+    return cuts[grade], cuts[grade + 1]
+
+
+BANDS = np.floor(DATA["y"]), np.floor(DATA["y"]) + 1
+CENSORED = DATA["y"].where(DATA["y"] > 0, -np.inf), DATA["y"].clip(0)
+BOUNDED = {
+    "censored": ("top", {"family": spsel.Censored(lower=0)}, lambda _: CENSORED),
+    "interval": ("interval(low, high)", {}, lambda _: BANDS),
+    "ordered": ("grade", {"family": "ordered"}, between_cuts),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("left", "options", "bounds"), BOUNDED.values(), ids=BOUNDED)
+def test_a_bounded_outcome_maximises_its_likelihood_on_a_grid(left, options, bounds):
+    grade = np.digitize(DATA["y"], [0, 1])
+    data = DATA.assign(top=DATA["y"].clip(0), low=BANDS[0], high=BANDS[1], grade=grade)
+    res = sample(data, f"{left} ~ x", **options).fit(pooled=False)
+    assert_is_the_maximum(res, DATA, "sample", bounds=bounds, n_nodes=16)
 
 
 @pytest.mark.slow

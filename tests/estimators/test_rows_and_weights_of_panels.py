@@ -33,34 +33,63 @@ PASTS = [("s ~ x + lag(s)", {}), ("kept ~ x", {"absorbing": True})]
 
 
 @pytest.mark.parametrize(("formula", "options"), PASTS)
-def test_a_model_with_a_past_may_not_skip_the_rows_after_its_first_values(formula, options):
+def test_a_model_with_a_past_may_not_skip_rows_between_those_that_it_fits(formula, options):
     def build(data=DATA, **more):
         return spsel.SpatialProbit(formula, data, **PANEL, **options, **more)
 
-    for subset in ("t >= 3", "t != 3"):
-        with pytest.raises(spsel.InputError, match="first values"):
-            build(subset=subset)
-    with pytest.raises(spsel.InputError, match="first values"):
-        build(DATA.assign(weight=1.0 * (DATA["t"] >= 3)), sample_weights="weight")
-    for subset in ("t >= 1", "t <= 3", "id < 300"):
+    with pytest.raises(spsel.InputError, match="between rows"):
+        build(subset="t != 3")
+    with pytest.raises(spsel.InputError, match="between rows"):
+        build(DATA.assign(weight=1.0 * (DATA["t"] != 3)), sample_weights="weight")
+    for subset in ("t >= 1", "t >= 3", "t <= 3", "id < 300"):
         build(subset=subset)
 
 
-def test_a_longer_lag_that_drops_those_rows_is_refused_with_a_way_out():
-    model = spsel.SpatialProbit("s ~ lag(s) + lag(x, 3)", DATA, **PANEL)
-    for options in ({}, {"pooled": False}, {"prior": spsel.JointPrior()}):
-        with pytest.raises(spsel.InputError, match=r"600 units.*cut the table"):
-            model.fit(**options)
+def test_first_values_come_from_just_before_the_fitted_rows():
+    """A longer lag, a subset and missing values all give the model of a table that was cut."""
+    data = DATA.assign(earlier=DATA.groupby("id")["z"].shift(3))
+    late = data["id"] % 2 == 0
 
-    cut = DATA.assign(earlier=DATA.groupby("id")["x"].shift(3)).query("t >= 2")
-    fit = spsel.SpatialProbit("s ~ lag(s) + earlier", cut, **PANEL).fit()
-    assert abs(fit.params["selection", "lag(s)"]) < 4 * fit.bse["selection", "lag(s)"]
+    def model(selection, table, **options):
+        return spsel.TreatmentSelection(selection, "y ~ x + lag(y)", table, **PANEL, **options)
+
+    def first_values(design):
+        outcome = pd.DataFrame(design.system.last.regressors, columns=design.system.last.names)
+        return outcome[["first(s)", "first(y)", "first(x)"]]
+
+    cut = first_values(model("s ~ x + z", data.query("t >= 2")).design)
+    for other in (model("s ~ x + lag(z, 3)", data), model("s ~ x + z", data, subset="t >= 3")):
+        pd.testing.assert_frame_equal(first_values(other.design), cut)
+    with warns(spsel.DataWarning, "z"):
+        gappy = model("s ~ x + z", data.assign(z=data["z"].mask(late & (data["t"] < 3))))
+    partly_cut = model("s ~ x + z", data[~late | (data["t"] >= 2)])
+    pd.testing.assert_frame_equal(first_values(gappy.design), first_values(partly_cut.design))
 
 
-def test_serial_errors_bias_a_dynamic_fit_whatever_its_covariance():
-    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x + lag(y)", panel(serial=0.5), **PANEL)
+def test_a_late_start_predicts_and_has_effects_as_the_cut_table_does():
+    formula = "s ~ x + z + lag(s)"
+    late = spsel.SpatialProbit(formula, DATA, subset="t >= 3", **PANEL).fit()
+    cut = spsel.SpatialProbit(formula, DATA.query("t >= 2"), **PANEL).fit()
+    np.testing.assert_allclose(late.params, cut.params, atol=1e-8)
+    assert abs(late.params["selection", "lag(s)"]) < 4 * late.bse["selection", "lag(s)"]
+    changed = DATA.eval("x = x + t")
+    pd.testing.assert_frame_equal(
+        late.predict(changed).loc[DATA["t"] >= 3], cut.predict(changed.query("t >= 2")).dropna()
+    )
+    np.testing.assert_allclose(*(fit.marginal_effects("x")["estimate"] for fit in (late, cut)))
+
+
+@pytest.mark.slow
+def test_serial_errors_refuse_a_default_fit_with_a_lagged_outcome_and_a_further_lag_mends_it():
+    def model(outcome):
+        return spsel.TreatmentSelection("s ~ x + z", outcome, panel(serial=0.5), **PANEL)
+
+    with pytest.raises(spsel.InputError, match=r"serially.*further lag.*fit\('ml'\)"):
+        model("y ~ x + lag(y)").fit()
     with warns(spsel.SpecificationWarning, "serially", "further lag"):
-        model.fit(cov_type="robust")
+        model("y ~ x + lag(y)").fit("ml", cov_type="robust")
+    mended = model("y ~ x + lag(y) + lag(y, 2) + lag(x) + lag(s)").fit()
+    assert abs(mended.params["outcome", "s"] - 1) < 4 * mended.bse["outcome", "s"]
 
 
 def test_random_effects_refuse_weights_that_vary_within_a_unit():

@@ -419,7 +419,7 @@ class Case:
             tuple(draw.effects[:, e] / size[e] for e in self.each if self.panel),
             np.full(n, TUNING),
             draw.noise,
-            rng.choice([-0.4, 0.4], (n, count * (count - 1) // 2)),
+            rng.choice([-0.4, 0.4], (n, max(count * (count - 1) // 2, 1))),
             tuple(c / size[list(own.equations), None] for own, c in pairs),
             tuple(draw.cuts) if np.hstack(draw.cuts).size else (),
         )
