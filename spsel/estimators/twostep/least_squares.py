@@ -30,6 +30,8 @@ from spsel.estimators.twostep.outcomes import Outcome
 SCAN = np.array(
     [-RHO_MAX, -0.8, -0.6, -0.4, -0.2, 0, 0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.88, 0.94, 0.98, RHO_MAX]
 )
+# Those of a profile that is only drawn. A solve at an end costs as much as all of these together.
+DRAWN = SCAN[1:-1]
 
 
 def at_bound(rho: float) -> bool:
@@ -209,11 +211,11 @@ class Regression:
         in_rho = self.varying_slopes(rho, fit.coef, fit.tau).in_rho
         return float(fit.residual @ (self._root_weight[:, 0] * in_rho))
 
-    def scan(self) -> dict[float, float]:
-        """Return the sum of squares at each rho of `SCAN`. A failed fit gets twice the largest."""
-        ssr = np.array([self.fit(rho, tolerance=1e-5).ssr for rho in SCAN])
+    def scan(self, rhos: np.ndarray = SCAN) -> dict[float, float]:
+        """Return the sum of squares at each of ``rhos``. A failed fit gets twice the largest."""
+        ssr = np.array([self.fit(rho, tolerance=1e-5).ssr for rho in rhos])
         ssr[~np.isfinite(ssr)] = 2 * np.nanmax(ssr)
-        return dict(zip(SCAN.tolist(), ssr.tolist(), strict=True))
+        return dict(zip(rhos.tolist(), ssr.tolist(), strict=True))
 
 
 def _regress(columns: np.ndarray, norms: np.ndarray) -> np.ndarray:

@@ -271,12 +271,11 @@ class _Solver:
             return self._with_components(self._mean(rho), rho, rho)[0]
 
         source = self._equations.source
-        if source.mean_serves or equation.spread.size:
+        if source.mean_serves:
             profile = self._regression.scan()
-            if source.mean_serves:
-                self.search = Search(profile, least_squares.minimise(self._regression, profile))
-            else:
-                self.search = Search(profile, None)
+            self.search = Search(profile, least_squares.minimise(self._regression, profile))
+        elif equation.spread.size:
+            self.search = Search(self._regression.scan(least_squares.DRAWN), None)
         minimum = self.search.minimum
 
         @functools.cache
