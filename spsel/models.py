@@ -89,9 +89,9 @@ class _SelectionModel:
             Of the outcome. The default is Gaussian, with a warning if it has only a few values, or
             piles up at one end.
         errors : Errors, optional
-            Heavy tails, unequal variances or serial correlation, for ``"bayes"``. By default that
-            method adds those that its checks call for. Errors that are given are fitted as they
-            are, so ``Errors()`` is the ideal law.
+            Heavy tails, skewness, unequal variances or serial correlation, for ``"bayes"``. By
+            default that method adds those that its checks call for. Errors that are given are
+            fitted as they are, so ``Errors()`` is the ideal law. ``"ml"`` takes all but the last.
         missing : {"drop", "raise"}
             What to do with incomplete rows. One that lacks only the outcome, or a regressor of the
             outcome, is dropped from that equation and still counts for selection.

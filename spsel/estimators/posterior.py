@@ -130,11 +130,13 @@ def fit_bayes(
     def check_support(wider: Design) -> None:
         """Raise an `InputError` if a widened model does not go with this fit's options."""
         prior_for(wider)
+        _check_regimes(wider)
         if own_model and wider.unit_effects != design.unit_effects:
             raise InputError("A NumPyro model may name the priors of unit effects that spread.")
         if sampling.get("log_likelihood"):
             flipped_variance_terms(wider)
 
+    _check_regimes(design)
     if may_widen and design.errors is None and algorithm is None:
         estimate = _sample_widening(design, added, run, check_support)
     else:
@@ -142,6 +144,15 @@ def fit_bayes(
     name = "default" if prior is None else getattr(prior, "__name__", repr(prior))
     settings = Settings(algorithm=algorithm, imputation=imputation, prior=name)
     return replace(estimate, settings=estimate.settings | settings)
+
+
+def _check_regimes(design: Design) -> None:
+    """Refuse to fix the correlation between regimes that share the source of their skewness."""
+    if design.errors and design.errors.skewed and fixing.held(design, "regimes_correlation"):
+        raise InputError(
+            "With skewed=True, the correlation between the regimes moves with the skew and cannot "
+            "be fixed. Leave out one of the two."
+        )
 
 
 class _TooNarrowError(Exception):

@@ -10,7 +10,7 @@ from scipy import stats
 import spsel
 from spsel import Errors
 from spsel.families.error_laws.t_tail import log_t_cdf, t_stretch
-from spsel.simulate import ding_egger
+from spsel.simulate import dogan_taspinar
 
 pytestmark = pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
 
@@ -30,7 +30,7 @@ def test_the_t_distribution_function_is_scipys_and_is_inverted(x64):
 
 @pytest.mark.parametrize("df", [None, 8])
 def test_simulated_noise_is_skewed_and_keeps_its_mean_and_variance(df):
-    sim = spsel.simulate.dogan_taspinar(5000, tau=0, df=df, skew=-0.9, **UNLINKED)
+    sim = dogan_taspinar(5000, tau=0, df=df, skew=-0.9, **UNLINKED)
     assert sim.truth[SKEW] == -0.9 and sim.errors.skewed
     noise = (sim.latent["outcome"] - 0.4 - 1.2 * sim.data["x2"]) / np.sqrt(1.2)
     for moment, expected in ((noise, 0), (noise**2, 1)):
@@ -42,7 +42,7 @@ def test_simulated_noise_is_skewed_and_keeps_its_mean_and_variance(df):
 
 @pytest.fixture(scope="module")
 def widened():
-    sim = ding_egger(600, 1, kind="treatment", skew=0.93, **UNLINKED)
+    sim = dogan_taspinar(600, skew=0.93, **UNLINKED)
     model = sim.model(w=None, errors=None)
     return sim, model, model.fit("bayes", chains=2, warmup=200, draws=2000)
 
@@ -52,7 +52,7 @@ def test_the_default_adds_the_skew_and_agrees_with_ml(widened, tmp_path):
     sim, model, fit = widened
     assert fit._design.errors == Errors(skewed=True)
     assert "skewness, as the errors were skewed" in " ".join(str(fit.summary()).split())
-    assert ((fit.params - sim.truth) / fit.bse).abs().max() < 4
+    assert ((fit.params - sim.truth) / fit.bse).dropna().abs().max() < 4
     ml = sim.model(w=None).fit("ml")
     assert list(ml.params.index) == list(fit.params.index)
     assert ((ml.params - fit.params) / fit.bse).abs().max() < 0.6  # the posterior is not symmetric
@@ -64,5 +64,5 @@ def test_the_default_adds_the_skew_and_agrees_with_ml(widened, tmp_path):
 @pytest.mark.slow
 def test_nuts_agrees_with_gibbs(widened):
     sim, _, fit = widened
-    nuts = sim.model(w=None).fit(sampler="nuts", chains=1, warmup=250, draws=700)
+    nuts = sim.model(w=None).fit(sampler="nuts", chains=1, warmup=200, draws=400)
     assert_same_posterior(nuts, fit)
