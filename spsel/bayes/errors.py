@@ -40,7 +40,7 @@ def _less_offset(products: Array, factors: Factors, count: int) -> Matrix:
     places = range(count)
     if len(products) == count:
         return [[products[i, j] for j in places] for i in places]
-    sds = [0.0, *noise_sds(factors), 0.0][:count]
+    sds = [jnp.zeros(()), *noise_sds(factors), jnp.zeros(())][:count]
     with_offset = [products[i, -1] - sds[i] * products[-1, -1] / 2 for i in places]
     return [
         [products[i, j] - sds[i] * with_offset[j] - sds[j] * with_offset[i] for j in places]

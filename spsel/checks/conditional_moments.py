@@ -31,7 +31,6 @@ from spsel.estimators import curves, error_statistics
 from spsel.estimators.estimate import Estimate
 from spsel.estimators.matrices import sum_by
 from spsel.families.base import Shows
-from spsel.families.normal.moments import log_density
 from spsel.families.normal.windows import Window
 
 _MOST_ROWS = 5000  # more would cost time, and find only faults too small to matter
@@ -80,7 +79,7 @@ def moment_tests(
     rows: _Rows = jax.tree.map(lambda *each: np.array(each)[regime[seen], seen], *by_equation)
     squares = curves.Squares.of(design, seen)
     terms = _Terms(design, seen, regime[seen], squares.columns[seen])
-    values = sum(equation.observation.value for equation in equations)[seen]
+    values = np.sum([equation.observation.value for equation in equations], axis=0)[seen]
 
     # The covariance of the scores and the moments, summed over what each row might have shown.
     weight = design.sampling.row_weight[seen]
@@ -164,7 +163,7 @@ def _given_category(rows: _Rows, category: int) -> _Moments:
     moments = _integrated(rows, nodes, weights)
 
     # A cut's score is the density at that end of the category, over the category's probability.
-    density = np.exp(log_density(ends.T)) * _of_rest(rows, ends.T)[0]
+    density = _density(ends.T) * _of_rest(rows, ends.T)[0]
     density /= np.exp(rows.window.log_probability()) * np.maximum(moments.probability, 1e-300)
     of_edges = np.zeros_like(rows.edges)
     of_edges[:, category : category + 2] = density.T * [-1, 1]
@@ -185,6 +184,11 @@ def _given_count(rows: _Rows, counts: np.ndarray) -> _Moments:
     return _integrated(rows, nodes, weights * np.exp(log_mass - log_mass.max(0)))
 
 
+def _density(x: np.ndarray) -> np.ndarray:
+    """Return the standard normal density."""
+    return np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
+
+
 def _rule(rows: _Rows, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return Gauss-Legendre nodes in η between two ends, and their weights times η's density.
 
@@ -194,7 +198,7 @@ def _rule(rows: _Rows, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, n
     places, weights = (part[:, None] for part in special.roots_legendre(count))
     half_width = (high - low) / 2
     nodes = low + half_width * (1 + places)
-    return nodes, weights * half_width * np.exp(log_density(nodes))
+    return nodes, weights * half_width * _density(nodes)
 
 
 def _of_rest(rows: _Rows, nodes: np.ndarray) -> list[np.ndarray]:
@@ -209,7 +213,7 @@ def _of_rest(rows: _Rows, nodes: np.ndarray) -> list[np.ndarray]:
     def beyond(index: np.ndarray) -> list[np.ndarray]:
         """Return the integrals over sign × e > -index."""
         start = np.clip(-(index + slope * nodes) / root, -30, 30)
-        height = np.exp(log_density(start))
+        height = _density(start)
         square = start * start
         factors = 1.0, start, square - 1, start * (square - 3)
         return [special.ndtr(-start), *(height * factor for factor in factors)]

@@ -71,8 +71,8 @@ class _NoisyRows(NamedTuple):
 
 def noisy_log_likelihood(indices: Array, data: _NoisyRows) -> Array:
     """Return each row's log likelihood. The noise's indices come after those of ideal errors."""
-    parts = jax.tree.structure(data.has)
-    noise = jax.tree.unflatten(parts, list(indices[-parts.num_leaves :]))
+    leaves, parts = jax.tree.flatten(data.has)
+    noise = jax.tree.unflatten(parts, list(indices[-len(leaves) :]))
     df = None if noise.df is None else df_at(noise.df)
     skew = None if noise.skew is None else skew_at(noise.skew)
 
@@ -162,7 +162,7 @@ class NoiseLikelihood(Likelihood):
 
         has = jax.tree.map(lambda _: np.zeros(self._rows), places)
         self._data = _NoisyRows(
-            [lefts[0], outcome], has, is_alone.any(0) if is_alone.any() else None
+            [lefts[0], outcome], has, is_alone.max(0) if is_alone.any() else None
         )
         return indices
 

@@ -219,7 +219,7 @@ def _along_path_jvp(arguments: tuple, change: tuple) -> tuple[Array, Array]:
     )
     corner = jnp.exp(log_density(index) + log_density(end_given_index) - log_unit) / largest
     in_with_e = corner * (2 * normal_cdf(-jnp.tan(last_turn) * end_given_index) - 1)
-    in_with_u = 2 * jnp.exp(log_density(end / root) + log_density(0.0) - log_unit) / root
+    in_with_u = 2 * jnp.exp(log_density(end / root) + log_density(0 * end) - log_unit) / root
     in_with_u *= normal_cdf((index * root**2 - with_e * end) / (root * room))
 
     in_tilt = in_with_e * largest - in_with_u * with_e * jnp.sin(last_turn)
