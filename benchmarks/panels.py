@@ -3,15 +3,20 @@
 Each data set has 160 units in 6 periods, from `spsel.simulate.on_weights`. Under the absorbing
 treatment about an eighth of the units enter treated. The last column says how often a likelihood's
 check of serial correlation fails, which sends a default fit on to the posterior, or refuses it.
+
+A likelihood skips the profiles that a weak instrument calls for, which take fifteen times as long
+as the fit. It is so judged by Wald intervals, which then cover less.
 """
 
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import spsel
 from benchmarks import harness
 from benchmarks.designs import SHORT_CHAINS, nearest_six
 from benchmarks.family import UNLINKED, WITH_A_PAST, judged
+from spsel.estimators import profiles
 from spsel.estimators.error_findings import LEVEL
 from spsel.simulate import Simulation
 
@@ -39,7 +44,8 @@ class Fit:
         network = {} if simulation.truth["spatial"].any() else {"w": None}
         # A posterior keeps the ideal law, so that a chance alarm compiles no other sampler.
         law = {"errors": spsel.Errors()} if options["method"] == "bayes" else {}
-        fit = simulation.model(**network, **law).fit(seed=seed, **options)
+        with mock.patch.object(profiles, "for_weak_instrument", lambda estimate, _: estimate):
+            fit = simulation.model(**network, **law).fit(seed=seed, **options)
         self.params = fit.params
         self.bse = fit.bse
         self.conf_int = fit.conf_int

@@ -44,7 +44,7 @@ class EntryLaw(Law):
         super().__init__(panel, structure, noise)
         assert panel.entry is not None
         self.plain = Law(panel, structure, noise)
-        self.rows, self.present, self.marks = panel.entry
+        self.rows, self.present, self.marks, self._unit = panel.entry
 
     def without_offset(self) -> Law:
         centred = super().without_offset()
@@ -59,8 +59,12 @@ class EntryLaw(Law):
 
     def ordinary(self, errors: Vector, factors: Factors) -> list[Array]:
         """Return the ordinary errors that each equation's ε stands for."""
-        added = small.dot(self.mix(factors), [error[self.rows] for error in errors])
-        return [errors[0].at[self.rows].add(added), *errors[1:]]
+        assert factors.entry is not None
+        return [errors[0] + self.marks * small.dot(factors.entry.mix, errors), *errors[1:]]
+
+    def _on_entry(self, by_unit: Array) -> Array:
+        """Put each unit's value in its entry row, and 0 in the others. A scatter would be slow."""
+        return self.marks * jnp.take(by_unit, self._unit, mode="clip")
 
     def log_jacobian(self, factors: Factors) -> Array:
         """Return the log Jacobian of `ordinary`."""
@@ -161,7 +165,6 @@ class EntryLaw(Law):
         residual, variance = self.plain.given_rest(ordinary, factors, e)
         d = self.mix(factors)[e]
         own = self.pulls_of(self.marks, factors)
-        pull = (residual / variance).at[self.rows].add(d * self.pull(ordinary, factors))
-        precision = jnp.broadcast_to(1 / variance, pull.shape)
-        precision = precision.at[self.rows].add(d * (2 * own[e] + d * own[0]))
+        pull = residual / variance + self._on_entry(d * self.pull(ordinary, factors))
+        precision = 1 / variance + self._on_entry(d * (2 * own[e] + d * own[0]))
         return pull / precision, 1 / precision

@@ -27,6 +27,7 @@ class EntryRows(NamedTuple):
     rows: Array  # (units,) each unit's, or 0 if it has none
     present: Array  # (units,) 1 if it has one, and else 0
     marks: Array  # (rows,) 1 in those rows, and else 0
+    unit: Array  # (rows,) each row's unit
 
 
 class Panel(NamedTuple):
@@ -121,5 +122,5 @@ def build_panel(
     if entry is None:
         return Panel(*jax.device_put(arrays))
     rows = np.bincount(unit, entry * np.arange(len(unit))).astype(np.int32)
-    entry_rows = rows, np.bincount(unit, 1.0 * entry), 1.0 * entry
+    entry_rows = rows, np.bincount(unit, 1.0 * entry), 1.0 * entry, unit.astype(np.int32)
     return Panel(*jax.device_put(arrays), EntryRows(*jax.device_put(entry_rows)))

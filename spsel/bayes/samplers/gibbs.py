@@ -27,6 +27,7 @@ from spsel.bayes.samplers.blocks import coefficients
 from spsel.bayes.samplers.blocks.covariance import Covariance, HeldCovariance, normalized
 from spsel.bayes.samplers.blocks.cuts import Cuts
 from spsel.bayes.samplers.blocks.entry import EntryErrors
+from spsel.bayes.samplers.blocks.hazard import HazardEffects
 from spsel.bayes.samplers.blocks.interweaving import Interweaving
 from spsel.bayes.samplers.blocks.joint_hamiltonian import Carrying
 from spsel.bayes.samplers.blocks.latent import LatentSweep
@@ -54,6 +55,7 @@ SHARED: tuple[type[Block], ...] = (
     Interweaving,
     DrawEffects,
     EntryErrors,
+    HazardEffects,
     LevelEffects,
     Loadings,
     Carrying,
