@@ -9,7 +9,6 @@ rows in an order of its own.
 """
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -102,21 +101,16 @@ def _effects_projector(design: Design, block: str, seen: np.ndarray) -> Projecto
 
 def _matched(design: Design, w: object) -> Links:
     """Return the user's weights ``w`` as a matrix on the design's rows, in the design's order."""
-    rows, _ = identify(design.source.data, design.source.unit_column, design.source.time_column)
-    # Weights without ids go by position in the user's table, which design.source.data has lost.
-    order = rows.position
-    rows = replace(
-        rows,
-        position=design.source.position[order],
-        n_given=design.index.n_rows + design.source.n_dropped,
-    )
-    weights = match(w, "w", rows, np.ones(design.index.n_rows, dtype=bool))
+    # They are matched to the whole table, which also has the rows outside a subset.
+    source = design.source
+    assert source.table is not None
+    rows, _ = identify(source.table, source.unit_column, source.time_column)
+    weights = match(w, "w", rows, np.isin(rows.position, source.position))
     if weights.matrix is None:
         raise InputError("The test needs weights, such as spsel.Weights.from_groups(...).")
     for alert in about_matching(weights):
         warnings.warn(alert, stacklevel=5)
-    to_design_order = np.argsort(order)
-    return subset(weights.matrix, to_design_order)
+    return weights.matrix
 
 
 def _orthonormal(gradient: np.ndarray) -> np.ndarray:

@@ -215,7 +215,9 @@ def test_a_saved_fit_reports_and_fits_again_as_it_did(fitted, tmp_path):
     pd.testing.assert_frame_equal(loaded.predict(), res.predict())
     pd.testing.assert_frame_equal(loaded.identification(), res.identification())
     assert np.isfinite(res.identification()["statistic"]).all()
-    assert "tau[2003]" in str(spsel.compare({"by period": res, "plain": model.fit("nlls")}))
+    table = str(spsel.compare({"by period": res, "plain": model.fit("nlls")}))
+    assert "tau[2003]" in table and "z[2003]" not in table
+    assert "z[2003]" in str(spsel.compare([res], blocks="selection"))
 
 
 def test_sensitivity_varies_a_direct_effect_and_what_needs_a_law_is_refused(fitted):

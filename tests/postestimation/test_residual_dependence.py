@@ -103,3 +103,16 @@ def test_refusals():
         plain().test_residual_dependence(None)
     with pytest.raises(InputError, match="19 or more"):
         plain().test_residual_dependence(W, replications=5)
+
+
+@pytest.mark.filterwarnings("error::spsel.SpselWarning")
+def test_a_subset_takes_the_whole_network_without_a_warning():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(200, 2)), columns=["x", "u"]).eval("s = x + u > 0")
+    data = data.assign(id=rng.permutation(200), village=np.arange(200) // 10)
+    w = spsel.Weights.from_groups(data, "id", "village")
+    res = spsel.SpatialProbit("s ~ x", data, unit="id", subset="village < 15").fit()
+    residuals = (data["s"] - res.predict()["probability"])[:150].to_numpy(float)
+    links = np.kron(np.eye(15), 1 - np.eye(10))
+    table = res.test_residual_dependence(w)
+    assert table.loc["selection", "moran_i"] == pytest.approx(moran(residuals, links), abs=1e-3)
