@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
+import results_cases
 from scipy import special, stats
 
 import spsel
@@ -218,3 +219,19 @@ def test_effects_on_a_network_equal_dense_formulas(rho):
     steps = 1e-5 * np.eye(len(truth))
     slopes = [(dense(truth + h, changed) - dense(truth - h, changed)) / 2e-5 for h in steps]
     np.testing.assert_allclose(found["std_error"], np.linalg.norm(slopes, axis=0), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_policy_moves_the_neighbours_treatment_too():
+    """The outcome is linear in the treatment, so it follows the propensities."""
+    data = results_cases.panel()[0]
+    model = results_cases.model(selection="s ~ x + d", outcome="y ~ x + W(s)", mundlak=False)
+    res = results_cases.results(model, "ml")
+    changed = data.assign(d=1)
+    rise = (res.predict(changed) - res.predict())["probability"].to_numpy()
+    weights = results_cases.dense_weights(data, results_cases.panel()[1][1])
+    own, neighbours = res.params["outcome"][["s", "W(s)"]]
+    policy = res.policy_effect(changed)
+    assert policy.loc["take_up", "estimate"] == pytest.approx(rise.mean())
+    expected = (own * rise + neighbours * weights @ rise).mean()
+    assert policy.loc["outcome", "estimate"] == pytest.approx(expected)
