@@ -20,13 +20,14 @@ from jax import Array, lax
 
 from spsel._utils.batching import batch_mean
 from spsel._utils.compiling import Program
+from spsel.algebra import small
 from spsel.bayes.discrepancy import Completion, Discrepancy, discrepancy
 from spsel.bayes.factors import Factors, describe, from_description
 from spsel.bayes.posterior import Posterior
 from spsel.bayes.samplers.blocks import coefficients
 from spsel.bayes.samplers.blocks.covariance import Covariance, HeldCovariance, normalized
 from spsel.bayes.samplers.blocks.cuts import Cuts
-from spsel.bayes.samplers.blocks.entry import EntryErrors
+from spsel.bayes.samplers.blocks.entry import EntryErrors, UnitLoadings
 from spsel.bayes.samplers.blocks.hazard import HazardEffects
 from spsel.bayes.samplers.blocks.interweaving import Interweaving
 from spsel.bayes.samplers.blocks.joint_hamiltonian import Carrying
@@ -55,6 +56,7 @@ SHARED: tuple[type[Block], ...] = (
     Interweaving,
     DrawEffects,
     EntryErrors,
+    UnitLoadings,
     HazardEffects,
     LevelEffects,
     Loadings,
@@ -132,6 +134,11 @@ def init(key: Array, sampler: Sampler) -> ChainState:
         noise=posterior.structure.start(for_noise_law[:, 0], posterior.n_rows),
         cuts=cuts,
     )
+
+    if posterior.entry is not None and n_units:  # their covariance is then drawn given them
+        standard_effects = jax.random.normal(jax.random.fold_in(key, 1), (len(sides), n_units))
+        effects = small.times(state.factors.unit, list(standard_effects))
+        state = state._replace(effects=tuple(effects))
 
     # The levels' effects start from the normal part of their prior, or at 0 if that has none.
     keys = jax.random.split(key, len(posterior.levels))

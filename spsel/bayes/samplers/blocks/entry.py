@@ -1,4 +1,4 @@
-"""The draw of how the entry rows' errors differ from the others (see `entry_law`).
+"""The draws that a panel with entry rows adds (see `entry_law`). μ is the unit effect.
 
 The entry equation's latent values v show only their signs. So they and its coefficients can grow
 together with its errors, which changes how much the unit effect counts there and little else.
@@ -13,10 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from spsel._utils.pytrees import pytree
+from spsel.algebra import small
 from spsel.bayes.factors import Factors
 from spsel.bayes.prior import entry_log_prior
+from spsel.bayes.samplers.blocks.covariance import free_scale_prior, normalized
 from spsel.bayes.samplers.newton import draw_by_newton
 from spsel.bayes.samplers.state import SETTLING, Block, ChainState, Context, Info, Sampler
 from spsel.design.entry import is_entry_term
@@ -76,3 +79,55 @@ class EntryErrors(Block):
         new = state.with_latent(0, grown, side.operator.lag(grown))
         new = new._replace(coef=state.coef + growth * coef, factors=factors_at(step))
         return sampler.refitted(new), Info(1.0 * (step[0] != 0))
+
+
+@pytree
+class UnitLoadings(Block):
+    """The draw of the Cholesky factor of the unit effects' covariance, with μ moving along.
+
+    With entry rows, `Covariance` draws that factor given μ. A small variance could then hardly
+    move, so here the standardised effects are held instead (Yu and Meng 2011).
+    """
+
+    moves = frozenset({"correlation", "scale"})
+
+    @classmethod
+    def plan(cls, context: Context, e: int) -> Block | None:
+        """Apply where the panel has entry rows, and holds the unit effects."""
+        panel = context.posterior.panel
+        return cls() if panel.entry is not None and panel.n_units else None
+
+    def __call__(self, key: Array, state: ChainState, sampler: Sampler) -> tuple[ChainState, Info]:
+        posterior = sampler.posterior
+        law = sampler.law(state)
+        start, unravel = ravel_pytree(state.factors.unit)
+        standard = small.forward(state.factors.unit, state.effects)
+
+        def moved(place: Array) -> ChainState:
+            """Return the state whose factor has the entries ``place``."""
+            root = unravel(place)
+            factors = state.factors._replace(unit=root)
+            return state._replace(factors=factors, effects=tuple(small.times(root, standard)))
+
+        def whitened(place: Array) -> Array:
+            """Return all whitened errors as one vector. They are linear in the ``place``."""
+            return law.whitened(moved(place).errors(posterior.panel), state.factors).ravel()
+
+        slopes = jax.jacfwd(whitened)(start).T
+        linear = slopes @ whitened(start)
+        quadratic = slopes @ slopes.T
+        prior = free_scale_prior(posterior, state)
+
+        def log_density(place: Array) -> Array:
+            """Return the log posterior, or NaN, which rejects, if the diagonal is not positive."""
+            step = place - start
+            root = unravel(place)
+            value = prior(state.factors._replace(unit=root)) - step @ (
+                linear + quadratic @ step / 2
+            )
+            return value + jnp.where(jnp.stack([row[-1] for row in root]).min() > 0, 0.0, jnp.nan)
+
+        place = draw_by_newton(key, start, log_density, state.steps < SETTLING)
+        return normalized(moved(place), posterior, attached=True), Info(
+            1.0 * (place[0] != start[0])
+        )
