@@ -62,7 +62,7 @@ def test_the_default_adds_the_skew_and_agrees_with_ml(widened, tmp_path):
 
 
 @pytest.mark.slow
-def test_nuts_agrees_with_gibbs(widened):
-    sim, _, fit = widened
-    nuts = sim.model(w=None).fit(sampler="nuts", chains=1, warmup=200, draws=400)
-    assert_same_posterior(nuts, fit)
+def test_nuts_agrees_with_gibbs():
+    model = spsel.simulate.ding_egger(100, 1, kind="treatment", skew=0.7, **UNLINKED).model(w=None)
+    nuts = model.fit(sampler="nuts", chains=1, warmup=200, draws=600)
+    assert_same_posterior(nuts, model.fit(chains=1, draws=3000))
