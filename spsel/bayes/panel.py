@@ -123,4 +123,4 @@ def build_panel(
         return Panel(*jax.device_put(arrays))
     rows = np.bincount(unit, entry * np.arange(len(unit))).astype(np.int32)
     entry_rows = rows, np.bincount(unit, 1.0 * entry), 1.0 * entry, unit.astype(np.int32)
-    return Panel(*jax.device_put(arrays), EntryRows(*jax.device_put(entry_rows)))
+    return Panel(*jax.device_put(arrays))._replace(entry=EntryRows(*jax.device_put(entry_rows)))

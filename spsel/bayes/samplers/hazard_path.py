@@ -39,7 +39,7 @@ def hazard_path(
     sign = 2.0 * state - 1
     periods = [np.flatnonzero(time == tick) for tick in np.unique(time)]
     coef = np.zeros(columns.shape[1])
-    fits = []
+    fits: list[tuple[np.ndarray, ...]] = []
     for sd in np.exp(LOG_SDS):
         for _ in range(_STEPS if fits else _FIRST_STEPS):
             mean = np.zeros(n_units)
