@@ -285,6 +285,7 @@ class _Terms:
         self._has_scale = equations[0].observation.has_scale
         self._has_selection = bool(system.outcomes)
         self._squares = squares
+        self._is_binary = not (self._has_scale or equations[0].observation.n_cuts)
 
         # The first part of a candidate is the term itself, and any second one is its square.
         offered = error_statistics.candidates(design)
@@ -302,6 +303,10 @@ class _Terms:
     def of(self, moments: _Moments) -> np.ndarray:
         """Return the scores and then the moments at one outcome, (checked rows, columns)."""
         _, first, second, third, fourth = moments.hermite.T[..., None]
+        if self._is_binary:  # or the few rows that go against long odds would decide the tests
+            variance = (moments.probability * (1 - moments.probability))[:, None]
+            third = third * variance
+            fourth = fourth * variance
         of_errors = [moments.of_cuts]
         if self._has_scale:
             of_errors.append(moments.of_sd[:, None])
