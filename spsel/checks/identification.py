@@ -252,7 +252,11 @@ def _with_instruments(estimate: Estimate, design: Design, rows: np.ndarray) -> E
 def _suggested_calls(estimate: Estimate, design: Design, excluded: list[str]) -> str:
     """Return the calls that test how much this fit's correction matters, as they can be typed."""
     correlation = design.system.last.role.error("correlation")
-    over = correlation[1] if correlation in estimate.labels else excluded[0]
+    # Under a variance formula, only a posterior can hold the correlation at a value.
+    can_be_held = correlation in estimate.labels and (
+        design.variance is None or estimate.llf is None
+    )
+    over = correlation[1] if can_be_held else excluded[0]
     call = "sensitivity()" if over == "correlation" else f"sensitivity({over!r})"
     if unmet_by_instrumenting(design):
         return call

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from spsel.design.errors import Errors
-from spsel.estimators import padding
+from spsel.estimators import fitted_effects, padding
 from spsel.estimators.likelihood import (
     Likelihood,
     LikelihoodParameters,
@@ -90,7 +90,7 @@ class _Variance(NamedTuple):
     columns: np.ndarray  # (rows, terms) centred and whitened
     shares: np.ndarray  # (rows,) the rows' weights, which add up to 1
     to_user: np.ndarray  # (1 + terms, terms) from the slopes to the user's coefficients
-    sizes: np.ndarray  # (outcomes,) what each left side was divided by
+    sizes: np.ndarray  # (outcomes,) from each noise's s.d. on the device to the reported one
 
 
 def _as_parameters(
@@ -211,4 +211,7 @@ def _variance_formula(problem: Problem) -> _Variance | None:
     to_user = whitening(columns)[:, 1:]
     weights = design.sampling.row_weight[order]
     sizes = np.array([problem.units.scales[e].response for e in problem.outcome_places])
+    # The variance is corrected for the degrees of freedom of fixed effects, as sigma is.
+    outcomes = design.system.outcomes
+    sizes *= np.sqrt([fitted_effects.inflation(design, outcome, False) for outcome in outcomes])
     return _Variance(columns[order] @ to_user, weights / weights.sum(), to_user, sizes)

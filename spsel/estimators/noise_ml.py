@@ -57,6 +57,12 @@ class NoiseMaximum(Maximum):
     def _likelihood(self, problem: Problem) -> Likelihood:
         return NoiseLikelihood(super()._likelihood(problem).problem)
 
+    def _correlations(self, at: Optimum) -> np.ndarray:
+        """Return the correlations at a peak as they are reported, which is for an average row."""
+        values = dict(zip(self.problem.labels, self.model.reported(at)[0], strict=True))
+        outcomes = self.design.system.outcomes
+        return np.array([values[outcome.role.error("correlation")] for outcome in outcomes])
+
     def _at_ends(self) -> dict[Label, float]:
         """Return those of df and the skew that are at an end of their range, with their values."""
         places = self.model.noise_places

@@ -131,8 +131,8 @@ def likelihood_profile(results: Fit, over: str | None) -> "Figure":
         choices = " or ".join(map(repr, llf_columns))
         raise InputError(
             f"Only method='ml' has a likelihood to draw, over={choices} "
-            "where that is not fixed and the likelihood is pooled. Otherwise use "
-            "sensitivity().plot(), or after 'ml' conf_int(method='profile')."
+            "where that is not fixed and the likelihood is pooled, with no variance formula. "
+            "Otherwise use sensitivity().plot(), or after 'ml' conf_int(method='profile')."
         )
 
     fig, axes = figure(len(shown), 1, (6.4, 1 + 3 * len(shown)))

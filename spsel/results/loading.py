@@ -10,6 +10,7 @@ from spsel._utils.exceptions import InputError
 from spsel._utils.precision import double_precision
 from spsel.design.description import Facts, agree, describe
 from spsel.design.design import Design
+from spsel.design.errors import Errors
 from spsel.design.intercept import ROW_SUM
 from spsel.estimators import widening
 from spsel.estimators.estimate import Settings
@@ -62,8 +63,10 @@ def load(path: PathLike, model: object = None) -> Results:
         raise InputError(f"model must be an spsel model, not a {type(model).__name__}.")
 
     design = model.design if origin.version > 3 else _as_in_format_3(model.design)
-    design = widening.restored(design, estimate.details.get("widened", []))
-    difference = _option_difference(estimate.settings, design)
+    additions = estimate.details.get("widened", [])
+    design = widening.restored(design, additions)
+    difference = None if additions else _law_difference(estimate.settings, design)
+    difference = difference or _option_difference(estimate.settings, design)
     difference = difference or _difference(facts, describe(design), origin)
     if difference:
         raise InputError(
@@ -90,6 +93,14 @@ def _as_in_format_3(design: Design) -> Design:
         means="spread" if design.means == "both" else design.means,
         as_in_old_files=True,
     )
+
+
+def _law_difference(settings: Settings, design: Design) -> str | None:
+    """Say how the design's ``errors`` differ from the fit's in more than spacing, if they do."""
+    fitted = settings.get("errors", repr(Errors()))
+    if fitted.replace(" ", "") == repr(design.errors or Errors()).replace(" ", ""):
+        return None
+    return f"the fit had errors=spsel.{fitted}"
 
 
 def _option_difference(settings: Settings, design: Design) -> str | None:

@@ -170,6 +170,36 @@ def test_a_saved_fit_is_whole(skewed, tmp_path):
     assert str(spsel.load(path, model).summary()) == str(fit.summary())
 
 
+def test_a_saved_fit_refuses_a_model_with_another_law(skewed, tmp_path):
+    model, fit = skewed
+    ideal = model_of(model.design.source.data, errors=None)
+    for saved, other, law in ((fit, ideal, "skewed=True"), (ideal.fit("ml"), model, "")):
+        saved.save(path := tmp_path / "fit.spsel")
+        with pytest.raises(spsel.InputError, match=rf"had errors=spsel.Errors\({law}\)"):
+            spsel.load(path, other)
+    spsel.load(path, model_of(model.design.source.data, errors=Errors()))
+
+
+@pytest.mark.slow
+def test_a_variance_formula_agrees_with_sigma_and_the_peaks_under_fixed_effects():
+    data = table(250, slope=1.0).assign(g=np.arange(250) % 3)
+    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x | g", data, errors=Errors(variance="~ x"))
+    fit = model.fit("ml")
+    error, variance = fit.params["error"], fit.params["variance"]
+    by_row = np.exp(variance["Intercept"] + variance["x"] * data["x"])
+    assert by_row.mean() == pytest.approx(error["sigma"] ** 2 - error["tau"] ** 2)
+    assert fit.details["peaks"][0]["correlation"] == pytest.approx(error["correlation"])
+
+
+@pytest.mark.slow
+def test_a_weak_instrument_under_a_variance_formula_is_sent_to_a_curve_that_works():
+    data = table(250, slope=0.5)
+    data["z"] += 6 * np.random.default_rng(1).normal(size=len(data))
+    fit = model_of(data, errors=Errors(variance="~ x")).fit("ml")
+    warned(fit.warnings, spsel.IdentificationWarning, "sensitivity('z')")
+    assert fit.sensitivity("z", [0.0]).table["llf"].item() == pytest.approx(fit.llf)
+
+
 def test_the_warning_after_the_ideal_law_names_a_remedy_that_works():
     data = table(250, 0.97)
     ideal = model_of(data, errors=None).fit("ml")
