@@ -13,31 +13,44 @@ import numpy as np
 from jax import Array
 
 from spsel._utils.exceptions import InputError
+from spsel._utils.messages import listing
 from spsel.design.description import Facts
 from spsel.estimators.estimate import Estimate
 from spsel.postestimation import programs, wald
-from spsel.postestimation.expectations import Setting, rows_of
+from spsel.postestimation.expectations import Response, Setting, rows_of
 from spsel.postestimation.prediction import Predictor
 from spsel.postestimation.wald import HypothesisTest
+
+_CONSTANTS = ("Intercept", "row_sum")  # the columns that are no slopes
 
 
 def observed(estimate: Estimate, facts: Facts) -> HypothesisTest:
     """Test that each term but the intercept has one coefficient in all regimes.
 
-    A regime that lacks a term has the coefficient 0 for it. Fixed effects are not compared.
+    Fixed effects are not compared. Regimes with different columns are refused: where one lacks a
+    level of a category, that level's coefficient is unknown, and the others may have another base.
     """
-    first, *later = (role.block for role in facts.outcomes)
-    names = dict.fromkeys(
-        name for role in facts.outcomes for name in facts.equations[role.block].names
-    )
+    slopes = {
+        role.block: [name for name in facts.equations[role.block].names if name not in _CONSTANTS]
+        for role in facts.outcomes
+    }
+    first, *later = slopes
+    names = dict.fromkeys(name for of_regime in slopes.values() for name in of_regime)
+    for block, of_regime in slopes.items():
+        if lacking := [name for name in names if name not in of_regime]:
+            raise InputError(
+                f"The regimes' slopes cannot all be compared, as {block} has none for "
+                f"{listing(lacking)}. Give the regimes the same terms, and merge any level that "
+                "one state lacks with another. To compare some slopes only, use wald_test()."
+            )
+
     variances = dict(zip(estimate.labels, np.diag(estimate.cov), strict=True))
     restrictions = []
-    for name in (name for name in names if name not in ("Intercept", "row_sum")):
+    for name in names:
         for block in later:
             signs = {(block, name): 1.0, (first, name): -1.0}
-            fitted = {label: sign for label, sign in signs.items() if label in variances}
-            if any(variances[label] != 0 for label in fitted):  # else it is fixed, or absent
-                restrictions.append(fitted)
+            if any(variances.get(label, 0) != 0 for label in signs):  # else both are fixed
+                restrictions.append(signs)
     if not restrictions:
         raise InputError("There is nothing to test: the regimes have no free slope.")
     hypothesis = "No observed heterogeneity (equal slopes in the regimes)"
@@ -54,7 +67,8 @@ def unobserved(estimate: Estimate, predictor: Predictor) -> HypothesisTest:
     uncertain = predictor.uncertain
     theta = predictor.thetas.mean(axis=0)
     free, held = np.split(theta, [len(theta) - uncertain.n_effects])
-    arrays = predictor.setting, predictor.design.sampling.row_weight
+    weight = predictor.averaged(Response("outcome"), []) * predictor.design.sampling.row_weight
+    arrays = predictor.setting, weight / weight.mean()  # the rows that the MTE averages over
     gaps = np.asarray(programs.mean_of_draws(theta[None], *arrays, static=(_gaps,)))
     slopes = np.asarray(programs.jacobian(free, held, *arrays, static=(_gaps,)))
 

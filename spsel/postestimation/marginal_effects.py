@@ -106,7 +106,7 @@ def _table_of(
     on = tuple(predictor.responses[name] for name in names)
     take_up = neighbours_take_up(predictor, variable, contrast)
     table = predictor.with_intervals(
-        (average_effects, on), alpha, contrast.start, contrast.end, take_up, shares, of=variable
+        (average_effects, on), alpha, contrast.start, contrast.end, take_up, shares, of=[variable]
     )
     effects = EFFECTS if take_up is None else (*EFFECTS, "policy")
     table = _without_rounding_noise(table, len(effects))

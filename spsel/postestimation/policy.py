@@ -14,7 +14,7 @@ from jax import Array
 from spsel._utils.exceptions import InputError, SpecificationWarning, SpselWarning
 from spsel._utils.messages import listing
 from spsel.formulas.points import FormulaInputs
-from spsel.postestimation import marginal_effects, overlap
+from spsel.postestimation import marginal_effects, overlap, programs
 from spsel.postestimation.expectations import Response, Scenario, Setting, stacked
 from spsel.postestimation.fitted_table import are_equal
 from spsel.postestimation.marginal_effects import Contrast
@@ -45,7 +45,7 @@ def effect(predictor: Predictor, changed: object, alpha: float) -> pd.DataFrame:
             "The table moves some rows to fixed effects that the fit does not identify. Leave "
             "those rows at their levels."
         )
-    direct = [name for name in moved if any(name in each.recipe.variables for each in outcomes)]
+    direct = [name for name in moved if any(name in each.variables for each in outcomes)]
     if direct:
         message = (
             f"The table changes {listing(direct)}, which the outcome holds too. The rows outcome "
@@ -60,9 +60,14 @@ def effect(predictor: Predictor, changed: object, alpha: float) -> pd.DataFrame:
     contrast = Contrast("policy", "", start, end, (predictor.frame, frame))
     neighbours = marginal_effects.neighbours_take_up(predictor, in_selection[0], contrast)
     weight = averaged * predictor.design.sampling.row_weight
-    table = predictor.with_intervals(
-        (_effects,), alpha, start, end, neighbours, weight / weight.sum()
-    )
+    arrays = start, end, neighbours, weight / weight.sum()
+    means = None
+    if len(predictor.thetas) > 1 and not predictor.uncertain.has_draws:
+        means = programs.mean_of_draws(
+            predictor.thetas, predictor.setting, *arrays, None, static=(_effects,)
+        )
+    of = [*moved, predictor.design.system.indicator]
+    table = predictor.with_intervals((_effects,), alpha, *arrays, means, of=of)
 
     common = overlap.of(predictor)
     before = common.propensity[averaged]
@@ -102,10 +107,15 @@ def _effects(
     end: Scenario,
     neighbours: tuple[Scenario, Scenario, Array] | None,
     shares: Array,
+    means: Array | None,
 ) -> Array:
     """Return the `ROWS`, with the rows of the data weighted by ``shares``.
 
     ``neighbours`` says how the neighbours' take-up responds, if their treatment is in the outcome.
+
+    Where the fit integrated effects out, the result is averaged over their nodes, and ``means`` is
+    that average. The last row is then the tangent to the ratio of the means, since its own mean and
+    slopes are that ratio's, which those of each node's ratio are not.
     """
     on = Response("probability", 1), _OUTCOME
     of_take_up, of_outcome = marginal_effects.average_effects(
@@ -113,4 +123,7 @@ def _effects(
     )
     take_up = of_take_up[_TOTAL]
     outcome = of_outcome[_TOTAL if neighbours is None else -1]
-    return jnp.stack([take_up, outcome, outcome / take_up])
+    if means is None:
+        return jnp.stack([take_up, outcome, outcome / take_up])
+    ratio = means[1] / means[0]
+    return jnp.stack([take_up, outcome, ratio + (outcome - ratio * take_up) / means[0]])

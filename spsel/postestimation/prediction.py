@@ -426,20 +426,20 @@ class Predictor:
         return table
 
     def with_intervals(
-        self, statistic: programs.Statistic, alpha: float, *arrays: PyTree, of: str | None = None
+        self, statistic: programs.Statistic, alpha: float, *arrays: PyTree, of: Collection[str] = ()
     ) -> pd.DataFrame:
-        """Return a table of estimates and intervals for an effect ``of`` a variable.
+        """Return a table of estimates and intervals for an effect ``of`` some variables.
 
         ``statistic`` is a tuple of a function and its options. The function takes the flat
         parameters, the `setting`, these ``arrays`` and those options. The table has a row for each
         of its values, with intervals at level ``1 - alpha``. ``of`` is by default the treatment,
         and only chooses the covariance: see `_cov_for`.
         """
-        cov = self._cov_for(of or self.design.system.indicator)
+        cov = self._cov_for(of or [self.design.system.indicator])
         return programs.with_intervals(statistic, self.uncertain, cov, alpha, self.setting, *arrays)
 
-    def _cov_for(self, variable: str) -> np.ndarray:
-        """Return the parameters' covariance to use for the effect of a variable.
+    def _cov_for(self, variables: Collection[str]) -> np.ndarray:
+        """Return the parameters' covariance to use for the effect of some variables.
 
         A coefficient has no valid variance if it rests on one cluster, or if it predicts selection
         perfectly in one period's probit. That spoils only the effects of its own variables, which
@@ -456,7 +456,7 @@ class Predictor:
             spoilt = self._variables_behind(block, variances)
             if self.design.system.kind == "switching" and block != "selection":
                 spoilt.add(self.design.system.indicator)
-            if variable not in spoilt:
+            if spoilt.isdisjoint(variables):
                 places = [self._estimate.labels.index((block, name)) for name in variances]
                 cov[places, places] = list(variances.values())
         return cov

@@ -460,7 +460,8 @@ def _correction_note(results: Fit) -> Iterator[str]:
     if series_name(results):
         basis = f"{share:.0%} of Heckman's correction would rest on the normal shape"
     if all(role.error("correlation") in results._fixed for role in results._facts.outcomes):
-        basis = "the correction is assumed, by fix="
+        part = "'s first term" if series_name(results) else ""
+        basis = f"the correction{part} is assumed, by fix="
     yield f"{excluded}, and {basis}"
 
 

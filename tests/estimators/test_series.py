@@ -177,6 +177,15 @@ def test_a_degree_beyond_the_instrument_is_refused():
     assert np.isnan(model.fit(degree=2).check().loc["normality", "p_value"])
 
 
+def test_an_endogenous_regressor_uses_up_some_of_the_instruments_values():
+    """Four cells identify the intercept, the slope of q, and two terms."""
+    data = bent().assign(z=lambda table: 1 * (table["z"] > 0), v=lambda table: table["g"] % 2)
+    data = data.assign(q=data["x"] + data["v"])
+    model = spsel.SampleSelection("s ~ z + v", "y ~ q", data, endogenous="q ~ z + v")
+    with pytest.raises(spsel.InputError, match=r"2 terms.*degree=2"):
+        model.fit("twostep", degree=3)
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

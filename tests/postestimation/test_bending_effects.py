@@ -235,3 +235,67 @@ def test_a_policy_moves_the_neighbours_treatment_too():
     assert policy.loc["take_up", "estimate"] == pytest.approx(rise.mean())
     expected = (own * rise + neighbours * weights @ rise).mean()
     assert policy.loc["outcome", "estimate"] == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_a_policy_under_a_lag_spreads_the_rise_in_take_up():
+    data, edges = results_cases.panel()
+    formulas = {"selection": "s ~ x + d", "outcome": "y ~ x"}
+    model = results_cases.model(**formulas, mundlak=False, dependence=("error", "lag"))
+    res = results_cases.results(model, "ml")
+    changed = data.assign(d=1)
+    rise = (res.predict(changed) - res.predict())["probability"].to_numpy()
+    lag = res.params["spatial", "rho_outcome"] * results_cases.dense_weights(data, edges[1])
+    spread = np.linalg.solve(np.eye(len(data)) - lag, res.params["outcome", "s"] * rise)
+    assert res.policy_effect(changed).loc["outcome", "estimate"] == pytest.approx(spread.mean())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
+def test_the_effect_on_an_entrant_is_a_ratio_of_means_over_integrated_effects():
+    rng = np.random.default_rng(0)
+    x, z, e, noise = rng.standard_normal((4, 1000))
+    family = np.arange(1000) // 4
+    s = 1 * (-0.8 + 0.5 * x + z + 1.2 * rng.standard_normal(250)[family] + e > 0)
+    y = 1 + x + s * (1 + x + e) + 0.5 * noise
+    data = pd.DataFrame({"x": x, "z": z, "s": s, "y": y, "family": family})
+    res = spsel.SwitchingRegression("s ~ x + z | family", "y ~ x", data).fit()
+    changed = data.assign(z=z + 0.3)
+    take_up, outcome = (res.predict(changed) - res.predict())[["probability", "outcome"]].mean()
+    found = res.policy_effect(changed)["estimate"]
+    np.testing.assert_allclose(found, [take_up, outcome, outcome / take_up], rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
+def test_a_policy_that_one_cluster_shows_has_no_standard_error():
+    data = bent().assign(pilot=lambda table: 1 * (table["g"] == 0))
+    res = spsel.SwitchingRegression("s ~ x + z + pilot", "y ~ x", data).fit(cluster="g")
+    assert res.policy_effect(data.assign(pilot=1))["std_error"].isna().all()
+    assert res.policy_effect(data.assign(z=data["z"] + 1))["std_error"].gt(0).all()
+
+
+@pytest.mark.slow
+def test_a_policy_that_moves_the_outcomes_fixed_effects_warns():
+    data = bent().assign(g=lambda table: table["g"] % 3)
+    res = spsel.SwitchingRegression("s ~ x + z + C(g)", "y ~ x | g", data).fit(degree=2)
+    with pytest.warns(spsel.SpecificationWarning, match="direct effect"):
+        res.policy_effect(data.assign(g=1))
+
+
+@pytest.mark.parametrize("level", [0, 2])
+def test_a_level_that_one_state_lacks_is_not_tested_as_a_slope_of_zero(level):
+    data = bent()
+    sector = (data["g"] % 3).mask((data["s"] == 1) & (data["g"] % 3 == level), 1)
+    model = spsel.SwitchingRegression(FORMULAS[0], "y ~ x + C(sector)", data.assign(sector=sector))
+    with pytest.raises(spsel.InputError, match=r"outcome_1 has none for .*C\(sector\)"):
+        model.fit(degree=2).test_no_heterogeneity("observed")
+
+
+@pytest.mark.slow
+def test_a_fixed_correlation_holds_only_the_first_term():
+    free = fitted().params
+    fix = {name: free["error", name] for name in ("correlation_0", "correlation_1")}
+    res = spsel.SwitchingRegression(*FORMULAS, bent()).fit(degree=2, fix=fix)
+    np.testing.assert_allclose(res.params, free, atol=1e-8)
+    assert "first term is assumed" in " ".join(res.summary().as_text().split())

@@ -39,6 +39,7 @@ def check_degree(equations: Equations) -> None:
     """Refuse a series that has more terms than the propensities can tell from the regressors.
 
     The variation that a network gives the errors' variances does not count, as it is no instrument.
+    An endogenous regressor counts as the instruments and the terms predict it.
     """
     series = equations.series
     terms = _in_own_state(equations, _terms_by_state(equations, 1.0, series.degree))
@@ -47,8 +48,8 @@ def check_degree(equations: Equations) -> None:
     for outcome in equations.outcomes:
         root = np.sqrt(outcome.weight)[:, None]
         regressors = np.hstack([outcome.side.local, outcome.side.spread])[:, outcome.free]
-        basis = linalg.orth(root * outcome.net(regressors), _COLLINEAR)
         net = root * outcome.net(terms) / np.linalg.norm(root * terms, axis=0)
+        basis = linalg.orth(outcome.instrumented(root * outcome.net(regressors), net), _COLLINEAR)
         supported = int((linalg.svdvals(net - basis @ (basis.T @ net)) > _COLLINEAR).sum())
         if supported < series.degree:
             lower = f"Use degree={supported}, or add" if supported else "Add"
