@@ -569,7 +569,8 @@ class Results(Fit):
         ----------
         kind : {"unobserved", "observed"}
             The first tests that `mte` is flat, so that rows do not select on their gains. The
-            second tests that the regimes have the same slopes. It does not compare fixed effects.
+            second tests that the regimes have the same slopes. It does not compare fixed effects,
+            and needs the same columns in all regimes.
         """
         if kind not in ("unobserved", "observed"):
             raise InputError(f"kind must be 'unobserved' or 'observed', not {kind!r}.")
