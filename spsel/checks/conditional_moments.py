@@ -81,15 +81,16 @@ def moment_tests(
     terms = _Terms(design, seen, regime[seen], squares.columns[seen])
     values = np.sum([equation.observation.value for equation in equations], axis=0)[seen]
 
-    # The covariance of the scores and the moments, summed over what each row might have shown.
+    # The products of the scores and the moments, summed over what each row might have shown.
     weight = design.sampling.row_weight[seen]
-    cov = 0.0
+    products = []
     observed = np.zeros((seen.sum(), 1))
     for value, chance, moments in _outcomes(rows, values, rng):
-        columns = terms.of(moments) * weight[:, None]
+        columns = terms.of(moments)
         observed = np.where((value == values)[:, None], columns, observed)
-        cov = cov + (columns * chance[:, None]).T @ columns
-    scores = _scores(design, terms, np.asarray(cov), observed, by_equation[0].window, is_drawn)
+        products.append(_products(columns, chance, weight))
+    expected = np.sum(products, axis=0)
+    scores = _scores(design, terms, expected, observed, by_equation[0].window, is_drawn)
 
     tests = {}
     for name, of_check in scores.items():
@@ -98,6 +99,15 @@ def moment_tests(
             tests[name] = float(z), float(p_value)
     missed = squares.terms[np.nanargmax(np.abs(scores["curve"]))] if "curve" in tests else None
     return tests, missed
+
+
+def _products(columns: np.ndarray, chance: np.ndarray | float, weight: np.ndarray) -> np.ndarray:
+    """Return the columns' expected products, summed with the sample weights and with their squares.
+
+    The first says how fast the columns' weighted sums move with the parameters, and the second is
+    the covariance of those sums.
+    """
+    return np.array([(columns.T * (chance * weight**power)) @ columns for power in (1, 2)])
 
 
 def _rows_of(estimate: Estimate, design: Design, equation: Equation) -> _Rows:
@@ -329,33 +339,32 @@ class _Terms:
 def _scores(
     design: Design,
     terms: _Terms,
-    cov: np.ndarray,
+    products: np.ndarray,
     observed: np.ndarray,
     window: Window,
     is_drawn: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Return each check's z-scores, with NaN for a moment that the scores leave nothing of.
 
-    ``observed`` holds the columns of ``terms`` at the outcomes that were seen, and ``cov`` their
-    covariance. The rows that are drawn but have no outcome add what they say of selection.
+    ``observed`` holds the columns of ``terms`` at the outcomes that were seen, and ``products``
+    their `_products`. The rows that are drawn but have no outcome add what they say of selection.
     """
+    weight = design.sampling.row_weight
     by_row = np.zeros((len(is_drawn), observed.shape[1]))
     by_row[terms.seen] = observed
     unseen = is_drawn & ~terms.seen & design.system.sole_selection.seen
     width = terms.selection.shape[1]
-    of_selection = (window.mean() * design.sampling.row_weight)[unseen, None]
-    by_row[unseen, :width] = terms.selection[unseen] * of_selection
-    cov = cov.copy()
-    cov[:width, :width] += by_row[unseen, :width].T @ by_row[unseen, :width]
+    by_row[unseen, :width] = terms.selection[unseen] * window.mean()[unseen, None]
+    products = products + _products(by_row[unseen], 1.0, weight[unseen])
 
     # Regress the moments on the scores, with all columns at one size.
-    size = np.sqrt(np.maximum(np.diag(cov), 1e-300))
-    cov /= np.outer(size, size)
-    by_row = by_row[is_drawn] / size
+    size = np.sqrt(np.maximum(np.diag(products[1]), 1e-300))
+    information, cov = products / np.outer(size, size)
     count = len(cov) - sum(terms.widths.values())
-    slopes = np.linalg.pinv(cov[:count, :count], 1e-11, hermitian=True) @ cov[:count, count:]
-    net = by_row[:, count:] - by_row[:, :count] @ slopes
-    variance = np.diag(cov[count:, count:] - cov[count:, :count] @ slopes)
+    inverse = np.linalg.pinv(information[:count, :count], 1e-11, hermitian=True)
+    to_net = np.vstack([-inverse @ information[:count, count:], np.eye(len(cov) - count)])
+    net = (by_row * weight[:, None] / size)[is_drawn] @ to_net
+    variance = (to_net * (cov @ to_net)).sum(0)
     variance = np.where(variance > _COLLINEAR, variance, np.nan)
 
     # Rows of one unit or cluster add their covariances, as the sample shows them.

@@ -50,15 +50,21 @@ def test_the_moments_are_those_of_simulated_rows(window, is_count):
     assert np.abs(gaps).max() < 4
 
 
-def test_a_probits_curve_is_its_score_test():
+@pytest.mark.parametrize("slope", [0.0, 0.9], ids=["equal weights", "weights that follow q"])
+def test_a_probits_curve_is_its_score_test(slope):
     data = frame(curve=0.05)
-    fit = spsel.SpatialProbit("b ~ q", data).fit()
+    w = np.exp(slope * data["q"].to_numpy())
+    fit = spsel.SpatialProbit("b ~ q", data.assign(w=w), sample_weights="w").fit()
     columns = np.column_stack([np.ones(ROWS), data["q"], data["q"] ** 2])
     index = columns[:, :2] @ fit.params.to_numpy()
     weight = stats.norm.pdf(index) / (special.ndtr(index) * special.ndtr(-index))
-    score = columns.T @ (weight * (data["b"] - special.ndtr(index)))
-    information = (columns.T * weight * stats.norm.pdf(index)) @ columns
-    expected = score @ np.linalg.solve(information, score)
+    score = columns.T @ (w * weight * (data["b"] - special.ndtr(index)))
+    information, cov = (
+        (columns.T * w**k * weight * stats.norm.pdf(index)) @ columns for k in (1, 2)
+    )
+    # This is the square's coefficient after one step of scoring, over its sandwich variance.
+    last_row = np.linalg.inv(information)[-1]
+    expected = (last_row @ score) ** 2 / (last_row @ cov @ last_row)
     assert fit.check()["statistic"]["curve"] ** 2 == pytest.approx(expected, rel=1e-3)
 
 
