@@ -52,6 +52,17 @@ def binary(rows: int) -> Any:
     return by_ml(data, data["latent"] > 0, "probit")
 
 
+def doses(rows: int, levels: int, method: str, linked: bool = False) -> Any:
+    """Fit the effects of a treatment with many doses."""
+    x, z, selection_error, noise = np.random.default_rng(0).normal(size=(4, rows))
+    s = pd.qcut(0.5 * x + 0.8 * z + selection_error, levels, labels=False)
+    y = 0.1 * s + x + 0.5 * selection_error + noise
+    data = pd.DataFrame({"x": x, "z": z, "s": s, "y": y})
+    w = spsel.simulate.ding_egger(rows).w if linked else None
+    model = spsel.TreatmentSelection("s ~ x + z", "y ~ x", data, w=w, selection_family="ordered")
+    return model.fit(method)
+
+
 def zambia(**options: Any) -> Any:
     """Fit the poverty gap of Zambian farms, which is 0 for many, in two regimes."""
     return spsel.SwitchingRegression(
@@ -84,6 +95,9 @@ FITS: dict[str, Callable[[], Any]] = {
     "zambia": zambia,
     "zambia-endogenous": partial(zambia, endogenous="Farm_size ~ Land_holding"),
     "ordered": partial(ordered, 1500, 20),
+    "doses-ml": partial(doses, 1500, 20, "ml"),
+    "doses-twostep": partial(doses, 1500, 20, "twostep"),
+    "doses-linked": partial(doses, 1500, 20, "twostep", linked=True),
     "binary": partial(binary, 10_000),
     "crossed-20000": partial(crossed, 20_000),
     "crossed-200000": partial(crossed, 200_000),

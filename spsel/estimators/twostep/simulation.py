@@ -107,10 +107,7 @@ def _terms(item: tuple, data: _Tabulated) -> TermsByMoment:
 
     def look_up(table: Array, index: Array) -> Array:
         """Return, for each entry, its value in the layer of ``table`` that ``index`` names."""
-        picked = table[0]
-        for j in range(1, len(table)):
-            picked = jnp.where(index == j, table[j], picked)
-        return picked
+        return jnp.take_along_axis(table, index.astype(int)[None], 0, mode="promise_in_bounds")[0]
 
     def of_kind(kind: Kind) -> OfPairs:
         """Return the expectations for one kind's pairs, in the states that were drawn."""

@@ -8,6 +8,7 @@ A block's ``plan`` returns it, or None for a model to which it does not apply. C
 the chain's new state and the share of its proposals that were accepted.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -49,12 +50,12 @@ class Cuts(Block):
         errors = state.errors(posterior.panel)
         zeros = [0 * latent for latent in state.latent]
         white = law.whitened(errors, state.factors).ravel()
-        slopes = jnp.stack(
-            [
-                law.without_offset().whitened(replaced(zeros, e, change), state.factors).ravel()
-                for change in (below - state.rho[e] * below_lagged).T
-            ]
-        )
+
+        def slope(change: Array) -> Array:
+            """Return what this change in the equation's errors adds to all whitened errors."""
+            return law.without_offset().whitened(replaced(zeros, e, change), state.factors).ravel()
+
+        slopes = jax.vmap(slope, 1)(below - state.rho[e] * below_lagged)
         linear = slopes @ white
         quadratic = slopes @ slopes.T
 
