@@ -95,6 +95,6 @@ class _OnSurface:
         """Return the function's second derivatives, roughly. They only steer the search."""
         turning = np.zeros((len(gradient),) * 2)
         for j in np.flatnonzero(self._normal):
-            nudged = at._replace(params=at.params + _NUDGE * np.eye(1, len(gradient), j)[0])
+            nudged = at._replace(params=at.params + _NUDGE * (np.arange(len(gradient)) == j))
             turning[j] = (self._function(nudged)[1] - gradient) / _NUDGE
         return (turning + turning.T) / 2
