@@ -25,7 +25,8 @@ from spsel.formulas import columns
 from spsel.io.frames import check_finite
 
 TAILS = tuple(ERROR_LAWS)
-_RIGHT_SIDE = r"\s*~?(?=\s*\S)(`[^`]*`|[^~`])+"
+# A later tilde must be quoted, or follow an operator as Python's negation does in I(~took).
+_RIGHT_SIDE = r"\s*~?(?=\s*\S)(`[^`]*`|[(,*/&|+-]\s*~|[^~`])+"
 _FEWEST = 5  # the fewest rows that can tell a variance of their own
 
 
