@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -340,3 +341,17 @@ def test_the_moments_on_a_network_equal_those_of_a_simulation(rho, doses):
                 compare(errors[first][:, i] * errors[second][:, k], chosen, of_kind.across[j, pair])
     assert len(scores) > 100
     assert np.abs(scores).max() < 4.5
+
+
+def test_sigma_is_at_least_the_spread_of_the_curve():
+    """On the rice farms, the residuals' moment alone puts the untreated regime's below it."""
+    inputs = "log(size) + log(seed) + log(urea) + log(totlabor)"
+    formulas = f"high_yield ~ {inputs} + log(pseed)", f"log(goutput) ~ {inputs}"
+    with warnings.catch_warnings(action="ignore", category=spsel.IdentificationWarning):
+        res = spsel.SwitchingRegression(*formulas, spsel.datasets.rice_farms()).fit(degree=3)
+    errors = res.params["error"]
+    spread = np.sqrt(errors[["tau_0", "tau2_0", "tau3_0"]] ** 2 @ [1, 2, 6])
+    assert errors["sigma_0"] == pytest.approx(spread)
+    assert errors["correlation_0"] == pytest.approx(errors["tau_0"] / spread)
+    assert res.bse["error"][["sigma_0", "correlation_0"]].isna().all()
+    assert res.bse["error"][["tau_0", "tau2_0", "tau3_0"]].notna().all()

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from spsel.design.design import pools_unit_effects
 from spsel.design.roles import Label
 from spsel.estimators.clusters import counted_rows
 from spsel.estimators.covariances.score_test import ScoreTest
@@ -53,9 +54,23 @@ class BothStages:
         self.valid = self.shown = parameters
         if equations.series.has_covariance:
             self.valid = validity.nearest_valid(parameters)
-            variances = [regime.variance for regime in parameters.regimes]
-            self.shown = validity.with_variances(self.valid, variances)
+            self.shown = validity.with_variances(self.valid, self._variances())
         self.values, self.to_user = self.reported(self.shown)
+
+    def _variances(self) -> list[float]:
+        """Return each regime's variance, raised to what a correction that bends explains of it.
+
+        A fixed correlation would move with it, and beside fixed effects for the units in the
+        outcome alone the taus are no covariances. There the variance stays as it was estimated.
+        """
+        has_bound = not (self.equations.series.is_linear or pools_unit_effects(self.problem.design))
+        of_curves = np.diag(validity.higher_terms(self.parameters)[0])
+        return [
+            max(regime.variance, regime.covariance**2 + of_curves[e])
+            if has_bound and self.equations.correlations[e] is None
+            else regime.variance
+            for e, regime in enumerate(self.parameters.regimes)
+        ]
 
     def reported(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of the labels at these parameters, and their Jacobian."""

@@ -64,7 +64,7 @@ class Report:
 
         # As in Stata, sigma follows from a correlation that is truncated. With fixed effects for
         # the units in the outcome alone, tau is no covariance and sets no bound.
-        regimes = fit.parameters.regimes
+        regimes = fit.shown.regimes
         raw = [regime.covariance / np.sqrt(max(regime.variance, 1e-300)) for regime in regimes]
         has_bound = fit.equations.series.has_covariance and not pools_unit_effects(design)
         truncated = np.flatnonzero(np.abs(raw) > 1).tolist() if has_bound else []
