@@ -392,7 +392,8 @@ class _Builder:
                 )
                 self.frame = self._gather_variables()
         elif (entry := history.entry_rows(line, self._any_state(), fitted)) is not None:
-            self.past = past._replace(early=line.tick <= line.earliest(entry), entry=entry)
+            start = line.earliest(entry)  # infinite for a unit that is not fitted
+            self.past = past._replace(early=np.isfinite(start) & (line.tick <= start), entry=entry)
 
     def _with_a_past(self) -> np.ndarray:
         """Return the table's rows that follow their unit's first values, and shape later rows."""

@@ -127,6 +127,8 @@ class _Iterated:
 
     def _iterate(self, right_side: np.ndarray, tolerance: float) -> np.ndarray | None:
         """Return a solution to this relative tolerance, or None if none is reached."""
+        if not np.isfinite(right_side).all():
+            return np.full(len(right_side), np.nan)  # as the factors would give
         solution, failed = gcrotmk(
             self._core, right_side, rtol=tolerance, M=self._preconditioner, maxiter=_MOST_CYCLES
         )

@@ -40,12 +40,36 @@ def separating(matrix: np.ndarray, selected: np.ndarray) -> tuple[np.ndarray, in
         matrix = np.hstack([matrix[np.append(above, below)], cut_dummies])
         selected = np.arange(len(matrix)) < len(above)
 
+    involved, decided = _separated(matrix, selected)
+    return involved[involved < n_columns], int(decided.sum())
+
+
+def undecided(matrix: np.ndarray, selected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return masks of the rows that no direction decides, and of the columns that those identify.
+
+    A probit's likelihood is highest in the limit where the other rows are certain, and is then that
+    of these rows and columns. The first column must be the intercept, and ``selected`` is 0 or 1.
+    """
+    rows = np.ones(len(matrix), bool)
+    while len(np.unique(selected[rows])) == 2:
+        # The test of rank needs as many rows as columns, and repeating them changes no rank.
+        tall = np.tile(matrix[rows], (matrix.shape[1] // rows.sum() + 1, 1))
+        identified = independent(tall)
+        decided = _separated(matrix[np.ix_(rows, identified)], selected[rows])[1]
+        if not decided.any():
+            return rows, identified
+        rows[rows] = ~decided
+    return np.zeros(len(matrix), bool), np.zeros(matrix.shape[1], bool)
+
+
+def _separated(matrix: np.ndarray, selected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of a few columns that separate two states, and the rows they decide."""
     signed = standardized(matrix) * (np.where(selected, 1, -1) * np.sqrt(len(matrix)))[:, None]
     direction = None if _overlaps(signed) else _sparsest_direction(signed)
     if direction is None:
-        return np.zeros(0, int), 0
+        return np.zeros(0, int), np.zeros(len(matrix), bool)
     involved = np.flatnonzero(np.abs(direction) > _SLACK * np.abs(direction).max())
-    return involved[involved < n_columns], int((signed @ direction > 10 * _SLACK).sum())
+    return involved, signed @ direction > 10 * _SLACK
 
 
 def beyond_limits(matrix: np.ndarray, open_ends: np.ndarray) -> tuple[np.ndarray, int]:

@@ -341,6 +341,7 @@ class FittedTable:
 
         if is_placed:
             self._check_steps(frame, origin)
+            frame[_EARLY] = self._early_in(frame)
             for name in self.shifts:
                 kept = np.zeros(len(frame), bool)
                 if name in supplied:
@@ -348,6 +349,33 @@ class FittedTable:
                 is_initial_condition = name in design.controls and self.reads_a_left_side(name)
                 frame = self._with_shift(frame, name, kept | is_initial_condition)
         return Merged(frame, origin, np.append(unit, self._unit[others]))
+
+    def _early_in(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return `_EARLY` for a merged table, whose units that were not fitted start late too.
+
+        They lose the first periods that the formulas' lags cost every fitted unit.
+        """
+        past = self.design.past
+        early = frame[_EARLY].to_numpy(float)
+        if past.early is None:
+            return early
+
+        def age_in(table: pd.DataFrame) -> np.ndarray:
+            """Return each row's distance in time from its unit's first row."""
+            line = Timeline.of(table, UNIT, TIME, "The model's past")
+            return line.tick - line.earliest(line.unit >= 0)
+
+        shifted = (Factor(name, eval_method="lookup") for name in past.shifts)
+        reach = -min([0, *(min(time_terms.periods_read(of, past.shifts)) for of in shifted)])
+        if past.initial:
+            n_early = reach - max(shift.steps for shift in past.own_lags.values())
+        else:
+            n_early = reach + (past.entry is not None)
+        n_units = self.design.index.n_units
+        in_model = ~past.early & (self._unit >= 0) & (self._unit < n_units)
+        n_early = min(n_early, age_in(self.frame)[in_model].min())
+        is_new = frame[UNIT].to_numpy(float) >= n_units
+        return np.where(is_new, age_in(frame) < n_early, early)
 
     def at_risk(self, frame: pd.DataFrame) -> np.ndarray:
         """Mark the rows of a merged table whose state is a choice.

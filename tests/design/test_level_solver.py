@@ -58,6 +58,15 @@ def test_residuals_and_rank_are_those_of_dense_least_squares(name, markets):
 
 
 @pytest.mark.usefixtures("core")
+def test_a_missing_value_spoils_only_its_own_column():
+    matrix = dummies(*careers(0, 1))
+    x = np.ones((matrix.shape[0], 2))
+    x[-1, 0] = np.nan
+    residuals = Projector(matrix, np.ones(len(x))).residuals(x)
+    assert np.isnan(residuals[-1, 0]) and np.abs(residuals[:, 1]).max() < 1e-6
+
+
+@pytest.mark.usefixtures("core")
 def test_one_equations_levels_may_enter_anothers():
     worker, firm, _ = careers(2, 1)
     first, second = dummies(firm), dummies(worker, firm)

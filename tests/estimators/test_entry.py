@@ -16,22 +16,27 @@ from spsel.bayes.entry_law import EntryLaw
 from spsel.bayes.entry_row_law import EntryRowLaw
 from spsel.bayes.factors import Factors
 from spsel.bayes.posterior import build_posterior
+from spsel.design.entry import with_entry_rows
 from spsel.families.error_laws import Noise
 
 KEPT = {"unit": "id", "time": "t", "absorbing": True, "mundlak": False}
 
 
-def panel(n_units=400, n_periods=6, unseen=2, serial=0.0):
-    """Adoption began ``unseen`` periods before the data. Each error's unit share is a half."""
+def panel(n_units=400, n_periods=6, unseen=2, serial=0.0, barred=0):
+    """Adoption began ``unseen`` periods before the data. Each error's unit share is a half.
+
+    Units with an odd id cannot adopt in the first ``barred`` periods.
+    """
     rng = np.random.default_rng(0)
     x, z, u, v = rng.normal(size=(4, n_units, n_periods + unseen))
     a, b = rng.normal(size=(2, n_units, 1))
     for t in range(1, n_periods + unseen):
         for error in (u, v):
             error[:, t] = serial * error[:, t - 1] + np.sqrt(1 - serial**2) * error[:, t]
-    s = np.maximum.accumulate(1 * (0.4 * x + z + (a + u) / np.sqrt(2) > 1.5), axis=1)
+    unit, t = np.indices(x.shape)
+    adopts = (0.4 * x + z + (a + u) / np.sqrt(2) > 1.5) & ((unit % 2 == 0) | (t >= barred))
+    s = np.maximum.accumulate(1 * adopts, axis=1)
     y = x + s + (0.5 * (a + u) + 0.866 * (b + v)) / np.sqrt(2)
-    unit, t = np.indices(s.shape)
     columns = {"id": unit, "t": t, "x": x, "z": z, "s": s, "y": y}
     return pd.DataFrame({name: values[:, unseen:].ravel() for name, values in columns.items()})
 
@@ -122,6 +127,41 @@ def test_if_nobody_enters_treated_the_first_period_is_ordinary_unless_it_separat
         assert design.past.entry is None and design.selection.seen.sum() == rows.sum()
 
 
+@pytest.mark.slow
+def test_a_group_of_which_none_could_enter_treated_is_not_taken_for_keener():
+    data = panel(3000, 5, unseen=3, barred=4).eval("odd = id % 2")
+    res = model("s ~ x + z + odd", "y ~ x + odd", data).fit()
+    truth = {("selection", "odd"): 0, ("outcome", "odd"): 0, ("selection", "Intercept"): -1.5}
+    for label, value in truth.items():
+        assert abs(res.params[label] - value) < 3 * res.bse[label], label
+
+
+def test_the_entry_equation_has_the_time_of_entry_and_leaves_out_the_rows_that_are_certain():
+    def seen_on_entry(formula, data):
+        design = with_entry_rows(model(formula, data=data).design)
+        is_seen = design.selection.seen & design.past.entry
+        return design.selection.regressors[is_seen], design.source.data[is_seen]
+
+    columns, rows = seen_on_entry("s ~ x | t", DATA.query("t >= 2 + id % 3"))
+    cohorts = pd.get_dummies(rows["t"], dtype=float).to_numpy()
+    assert cohorts.shape == (400, 3)
+    np.testing.assert_allclose(columns @ np.linalg.lstsq(columns, cohorts)[0], cohorts, atol=1e-9)
+
+    _, rows = seen_on_entry("s ~ x + odd", panel(barred=3).eval("odd = id % 2"))
+    assert sorted(rows["id"]) == list(range(0, 400, 2))
+    by_rule = DATA.assign(z=DATA["z"] + 20 * DATA["s"] * (DATA["t"] == 2))
+    assert with_entry_rows(model(data=by_rule).design).past.entry is None
+
+
+@pytest.mark.slow
+def test_units_that_were_not_fitted_have_a_hazard_after_the_row_in_which_they_would_enter():
+    res = model("s ~ x + z + lag(x)", subset="id < 300").fit()
+    has_hazard = (DATA.groupby("id")["s"].shift() == 0) & (DATA["t"] > 3)
+    for data in (DATA.query("id >= 300"), DATA.eval("id = id + 1000")):
+        predicted = res.predict(data)["probability"]
+        np.testing.assert_array_equal(predicted.notna(), has_hazard[data.index])
+
+
 def test_a_late_start_enters_in_the_first_fitted_row_and_old_files_keep_their_model():
     design = model("s ~ x + lag(z)").design
     assert (design.source.data["t"][design.past.entry] == 3).all()
@@ -141,6 +181,8 @@ def test_serial_errors_send_the_default_on_to_the_posterior(tmp_path):
     assert spsel.load(tmp_path / "fit.spsel", model(data=data)).params.equals(res.params)
     with pytest.raises(spsel.InputError, match=r"serially.*cluster.*fit\('ml'\)"):
         model(data=data.eval("village = id % 40")).fit(cluster="village")
+    with pytest.warns(spsel.SpselWarning, match="serially"):
+        assert model(data=data, errors=spsel.Errors()).fit().method == "ml"
 
 
 @pytest.mark.slow

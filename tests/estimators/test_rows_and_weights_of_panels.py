@@ -80,6 +80,13 @@ def test_a_late_start_predicts_and_has_effects_as_the_cut_table_does():
 
 
 @pytest.mark.slow
+def test_new_units_take_their_first_values_as_late_as_the_fitted_ones():
+    res = spsel.SpatialProbit("s ~ x + lag(z, 3) + lag(s)", DATA, **PANEL).fit()
+    fitted = res.predict()
+    np.testing.assert_allclose(res.predict(DATA.eval("id = id + 1000")).loc[fitted.index], fitted)
+
+
+@pytest.mark.slow
 def test_serial_errors_refuse_a_default_fit_with_a_lagged_outcome_and_a_further_lag_mends_it():
     def model(outcome):
         return spsel.TreatmentSelection("s ~ x + z", outcome, panel(serial=0.5), **PANEL)
