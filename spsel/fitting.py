@@ -113,16 +113,14 @@ def in_place_of_default(
     """Return the request that must replace a default fit, or None if its ``estimate`` can stand.
 
     Serially correlated errors bias the likelihood with random effects, so the posterior with AR(1)
-    errors takes over. A model that it cannot fit is refused. Errors that the user gave are fitted
-    as they are. ``design`` and ``given`` are what `read_request` got.
+    errors takes over. A model that it cannot fit is refused. ``design`` and ``given`` are what
+    `read_request` got.
     """
     from spsel.estimators import error_findings, widening  # slow to load
 
     check = estimate.details.get("checks", {}).get("serial")
-    has_failed = check is not None and check["p_value"] < error_findings.LEVEL
-    if request.method is not UNPOOLED or design.errors is not None or not has_failed:
+    if request.method is not UNPOOLED or not (check and check["p_value"] < error_findings.LEVEL):
         return None
-    assert check is not None
     added = (Addition(check="serial", p_value=check["p_value"]),)
     try:
         widening.widened(design, added)

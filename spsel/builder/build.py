@@ -350,8 +350,9 @@ class _Builder:
         self.unrecorded = unrecorded[position]
         self.seen = [is_seen[position] for is_seen in self.seen]
         if self.past.entry is not None:
-            self.past = self.past._replace(entry=self.past.entry[position])
-            self.seen[0] = self.seen[0] & ~self.past.entry
+            entry = self.past.entry[position]
+            self.past = self.past._replace(entry=entry)
+            self.seen[0] = self.seen[0] & ~entry
         self.chosen = left_sides.selection_of(self.state, self.levels, self.seen[0], self.indicator)
 
         self.links = self._matched(in_network)

@@ -181,8 +181,6 @@ def test_serial_errors_send_the_default_on_to_the_posterior(tmp_path):
     assert spsel.load(tmp_path / "fit.spsel", model(data=data)).params.equals(res.params)
     with pytest.raises(spsel.InputError, match=r"serially.*cluster.*fit\('ml'\)"):
         model(data=data.eval("village = id % 40")).fit(cluster="village")
-    with pytest.warns(spsel.SpselWarning, match="serially"):
-        assert model(data=data, errors=spsel.Errors()).fit().method == "ml"
 
 
 @pytest.mark.slow
