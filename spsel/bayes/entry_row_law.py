@@ -60,8 +60,8 @@ class EntryRowLaw(RowLaw):
 
         # The log density of minus the effects, integrated over them.
         products = (_product(_transposed(reach), part) for part in (weighed, added))
-        precision = [list(map(by_unit, *rows)) for rows in zip(*products, strict=True)]
-        precision = small.plus(small.inverse(self._factors.covariances()[1]), 1.0, precision)
+        from_rows = [list(map(by_unit, *rows)) for rows in zip(*products, strict=True)]
+        precision = small.plus(small.inverse(self._factors.covariances()[1]), 1.0, from_rows)
         pulls = (small.times(_transposed(part), self._u) for part in (weighed, added))
         pull = list(map(by_unit, *pulls))
         if lost_pull is not None:

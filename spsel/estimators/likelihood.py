@@ -18,7 +18,7 @@ ordered left side. A parameter's *place* is its position in the vector of all pa
 is rows or columns of zeros that let similar models share compiled programs.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import accumulate, combinations
 from typing import NamedTuple
 
@@ -98,7 +98,7 @@ class SharedRows:
     # The slots that show no scale, and in which the effect is a part of the error.
     rescaled: tuple[int, ...] = static()
     # By the place of an index, each row's share in its penalty. See `Likelihood._apart_on_entry`.
-    penalties: dict[int, Array]
+    penalties: Mapping[int, Array | np.ndarray]
 
 
 def log_likelihood_given(indices: Array, z: Array, data: SharedRows) -> Array:

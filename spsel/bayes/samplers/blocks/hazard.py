@@ -54,7 +54,8 @@ class HazardEffects(Block):
         assert index.ticks is not None
         time = index.ticks[index.period[problem.layout.order]]
         by_row = columns, side.observation.value, problem.unit, time
-        path = hazard_path(*(np.asarray(array)[rows] for array in by_row), posterior.panel.n_units)
+        columns, state, unit, time = (np.asarray(array)[rows] for array in by_row)
+        path = hazard_path(columns, state, unit, time, posterior.panel.n_units)
         return cls(jax.device_put(path), context.linked[0])
 
     def started(self, state: ChainState, sampler: Sampler) -> ChainState:
