@@ -84,9 +84,13 @@ def test_weights_without_ids_follow_the_users_rows():
     with warns(spsel.DataWarning, "dropped", 1):
         res = plain("sample", "nlls", **options)
     matrix = cases.dense_weights(DATA, EDGES)
-    with warns(spsel.WeightsWarning, "row 5"):
-        by_id = res.test_residual_dependence(spsel.Weights.from_matrix(matrix, ids=DATA.index))
+    by_id = res.test_residual_dependence(spsel.Weights.from_matrix(matrix, ids=DATA.index))
     pd.testing.assert_frame_equal(res.test_residual_dependence(matrix), by_id)
+
+    is_kept = DATA.index != "row 5"
+    without_the_row = plain("sample", "nlls", **options | {"data": DATA[is_kept]})
+    expected = without_the_row.test_residual_dependence(matrix[is_kept][:, is_kept])
+    pd.testing.assert_frame_equal(by_id, expected)
 
 
 def test_dummies_for_the_networks_groups_get_a_warning():
