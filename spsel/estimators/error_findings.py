@@ -159,7 +159,11 @@ class Findings:
             options.append(f"errors=spsel.{wider}")
         if options:
             steps.append(f"build the model with {', '.join(options)} and {self.refit(wider)}")
-        if "skewness" in names and not current.skewed and wider.skewed and self._transformation():
+        # A censored outcome has no predictions under a wider law, so a transformation may suit it.
+        is_widened = replace(wider, serial=current.serial) != current
+        loses_predictions = is_widened and not self.design.system.last.observation.predicts_latent
+        gains_skew = wider.skewed and not current.skewed
+        if (gains_skew or loses_predictions) and self._transformation():
             steps.append(f"or {self._transformation()}")
 
         without_option = [
