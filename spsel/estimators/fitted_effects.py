@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from spsel.design import fixing
 from spsel.design.design import Design
 from spsel.design.entry import entry_labels
 from spsel.design.level_solver import LevelSolver
@@ -194,8 +195,9 @@ def linearised(
 
     # Slopes in the parameters become slopes in the labels, through the inverse of the Jacobian.
     norms = np.linalg.norm(reported[1:], axis=0)
-    is_shown = [label not in hidden_labels(problem.design) for label in problem.labels]
-    used = is_valid & (norms > 0) & is_shown
+    # A fixed value's slopes may be rounding errors rather than 0.
+    left_out = {*hidden_labels(problem.design), *fixing.constants(problem.design)}
+    used = is_valid & (norms > 0) & [label not in left_out for label in problem.labels]
     directions = reported[1:, used] / norms[used]
     to_labels = np.zeros((len(directions), len(used)))
     to_labels[:, used] = np.linalg.pinv(directions, 1e-10).T / norms[used]

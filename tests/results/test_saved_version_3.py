@@ -32,4 +32,9 @@ def test_its_contents_are_read():
 def test_it_predicts_as_a_new_fit_does():
     old, new = spsel.load(FILE, model()), model().fit("ml", fix={"correlation": 0.3})
     np.testing.assert_allclose(old.predict(), new.predict(), atol=1e-6)
-    np.testing.assert_allclose(old.treatment_effects(), new.treatment_effects(), atol=1e-6)
+    saved, fitted = old.treatment_effects(), new.treatment_effects()
+    np.testing.assert_allclose(saved["estimate"], fitted["estimate"], atol=1e-6)
+    # The file's effects have slopes of 1e14 in the fixed correlation, which are rounding errors
+    # and move its standard errors in the sixth digit. A new fit has no such slopes.
+    np.testing.assert_allclose(saved, fitted, rtol=1e-4)
+    assert np.abs(new._estimate.effects.slopes).max() < 1e3
