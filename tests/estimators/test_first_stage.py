@@ -196,6 +196,7 @@ def step_with_latent(key, state, sampler):
 
 
 @pytest.mark.parametrize("chains", [1, 4])
+@pytest.mark.slow
 def test_the_kernel_targets_the_numpyro_density(density_case, chains):
     """Under the target, each score has mean 0, and mean -1 when multiplied by its variable."""
     sampler, data, *_ = density_case

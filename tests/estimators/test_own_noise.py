@@ -48,6 +48,7 @@ def test_units_and_origins_do_not_matter_and_variances_stay_positive(power, orig
 
 
 @pytest.mark.filterwarnings("ignore::spsel.SpselWarning")
+@pytest.mark.slow
 def test_a_slopes_standard_error_grows_as_whites_does(monkeypatch, x64):
     """White's standard error has an error of its own, of about 12% in so few rows."""
     panel = panel_of("treatment")
