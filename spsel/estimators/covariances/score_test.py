@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from spsel.design.effects import LevelSolver
+from spsel.design.level_solver import LevelSolver
 from spsel.estimators.covariances.base import Linearised, LinearisedFit
 from spsel.estimators.covariances.sandwich import Sandwich
 from spsel.estimators.covariances.stacked import Columns, Slopes, Stacked, Terms, of_no_row

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spsel.families.normal.moments import log_density, unfused
+from spsel.families.normal.moments import LOG_ROOT_2PI, log_density, unfused
 from spsel.families.normal.tails import quick_log_cdf, scaled_tail
 
 _NODES, _WEIGHTS = (part[:, None] for part in np.polynomial.legendre.leggauss(36))
 _REACH = 7.0  # standard deviations on either side of an integrand's mode
-_LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
 
 @jax.custom_jvp
@@ -47,7 +46,7 @@ def log_bivariate_cdf(h: Array, k: Array, angle: Array) -> Array:
     highest = jnp.minimum(mode, top)
     log_height = -(highest**2 + jnp.minimum(base + slope * highest, 0) ** 2).min(axis=0) / 2
     first, second = half_width * _sums(top, half_width, base, slope, jnp.stack([log_height] * 2))
-    return log_height + jnp.log(jnp.maximum(first + sign * second, 1e-100)) - _LOG_ROOT_2PI
+    return log_height + jnp.log(jnp.maximum(first + sign * second, 1e-100)) - LOG_ROOT_2PI
 
 
 def _sums(top: Array, half_width: Array, base: Array, slope: Array, log_height: Array) -> Array:

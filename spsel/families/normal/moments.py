@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
+LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
 RAREST = 20.0  # standard deviations, beyond which a probability's square would underflow
 _LARGE = 2048  # entries, from which an array goes behind a barrier
 
@@ -74,7 +74,7 @@ def _bivariate_cdf_jvp(point: tuple, change: tuple) -> tuple[Array, Array]:
 
 def log_density(z: Array) -> Array:
     """Return log φ(z)."""
-    return -(z**2) / 2 - _LOG_ROOT_2PI
+    return -(z**2) / 2 - LOG_ROOT_2PI
 
 
 class PairMoments(NamedTuple):
